@@ -1,0 +1,106 @@
+"""The Fisher density 2 Re(B^H B), B = W^H du/dpsi: at any angles, and by FFT on a grid."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from irs_torch.model.grid import Grid, GridSum
+from irs_torch.model.signal import with_derivatives
+from irs_torch.model.surface import Surface, surface_for
+from irs_torch.model.tensors import Device, as_pattern
+
+
+def density_matrices(W: Tensor, surface: Surface, angles: Tensor) -> Tensor:
+    """The dense reference: W (..., N, K) and angles (..., L, dims) to (..., L, dims, dims)."""
+    slopes = with_derivatives(surface, surface.response(angles))[..., 1:, :]
+    B = (slopes.flatten(-3, -2) @ W.conj()).unflatten(-2, (-1, surface.dims))
+    return 2 * (B.conj() @ B.mT).real
+
+
+def fisher_density(W: Any, angles: Any, *, surface: Surface | None = None) -> Tensor:
+    """2 |W^H du/dpsi|^2: the information on an angle per unit SNR and gain variance.
+
+    W is (..., elements, pilots) and ``angles`` (..., points); the result is (..., points), in
+    1 / psi^2. On a planar surface the angles are (..., points, 2) and the result holds a 2 x 2
+    matrix for each point.
+    """
+    W = as_pattern(W, batched=True)
+    surface = surface_for(W, surface)
+    F = density_matrices(W, surface, surface.inner_angles(angles, W.device))
+    return F[..., 0, 0] if surface.dims == 1 else F
+
+
+def inverse_diagonal(F: Tensor) -> Tensor:
+    """The diagonal (..., dims) of the inverse of 1 x 1 or 2 x 2 densities; inf if singular."""
+    if F.shape[-1] == 1:
+        return F[..., 0].clamp(min=0).reciprocal()
+    diagonal = F.diagonal(dim1=-2, dim2=-1)
+    product = diagonal.prod(-1, keepdim=True)
+    determinant = product - F[..., 0, 1:] ** 2
+    regular = (determinant > 1e-12 * product) & (diagonal.amin(-1, True) > 0)
+    return torch.where(regular, diagonal.flip(-1) / torch.where(regular, determinant, 1), math.inf)
+
+
+class _CrossSpectrum(torch.autograd.Function):
+    """W to the density (dims, dims, *bins) on FFT bins. The backward is one inverse FFT."""
+
+    @staticmethod
+    def forward(ctx: Any, W: Tensor, surface: Surface, weights: Tensor, bins: list[int]) -> Tensor:
+        padded = W.new_zeros(surface.dims, W.shape[1], *bins)
+        ctx.used = (..., *(slice(n) for n in surface.sizes))
+        torch.mul(surface.to_lattice(W.T), weights, out=padded[ctx.used])
+        spectrum = torch.view_as_real(torch.fft.fftn(padded, dim=list(range(2, padded.ndim))))
+        ctx.save_for_backward(spectrum, weights)
+        ctx.surface = surface
+        products = (spectrum[:, None] * spectrum).sum(2)
+        return products[..., 0] + products[..., 1]
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
+        spectrum, weights = ctx.saved_tensors
+        # Repeating for the real and imaginary parts keeps the product vectorised.
+        grad = torch.stack([grad + grad.transpose(0, 1)] * 2, -1)[:, :, None]
+        mixed = grad[0] * spectrum[0]
+        for other in range(1, len(spectrum)):
+            mixed.addcmul_(grad[other], spectrum[other])
+        axes = list(range(2, mixed.ndim - 1))
+        back = torch.fft.ifftn(torch.view_as_complex(mixed), dim=axes, norm="forward")
+        back = back[ctx.used] * weights
+        return ctx.surface.from_lattice(sum(back[1:], back[0])).T, None, None, None
+
+
+class GridDensity:
+    """W (N, K) to the density (grid.size, dims, dims), in K N log N operations.
+
+    A grid that falls on FFT bins is read off directly. For any other, the density is a
+    trigonometric polynomial, so 2N bins fix it and one more transform moves it to the grid.
+    """
+
+    def __init__(self, surface: Surface, grid: Grid, device: Device = None) -> None:
+        self._surface = surface
+        weights = math.sqrt(2) * math.pi * surface.coordinates(device).T
+        self._weights = surface.to_lattice(weights)[:, None] + 0j
+        self._bins = [round(2 / step) for step in grid.steps]
+        self._index = self._resample = None
+        if all(n <= m <= 4 * n for n, m in zip(surface.sizes, self._bins, strict=True)):
+            points = grid.points(device)
+            bins = points.new_tensor(self._bins)
+            where = points * points.new_tensor(surface.signs) * bins / 2
+            if (where - where.round()).abs().max() < 1e-9:
+                index = where.round().remainder(bins).long()
+                self._index = index[:, -1] + (surface.dims - 1) * self._bins[-1] * index[:, 0]
+        if self._index is None:
+            self._bins = [2 * n for n in surface.sizes]
+            self._resample = GridSum(surface, grid, device, lags=True)
+
+    def __call__(self, W: Tensor) -> Tensor:
+        F: Tensor = _CrossSpectrum.apply(W, self._surface, self._weights, self._bins)
+        if self._resample is None:
+            return F.flatten(2)[..., self._index].permute(2, 0, 1)
+        axes = list(range(2, F.ndim))
+        lags = torch.fft.fftshift(torch.fft.fftn(F, dim=axes, norm="forward"), axes)
+        return self._resample(lags).real.permute(2, 0, 1)

@@ -1,0 +1,93 @@
+"""The paper's two bounds: Bayesian (Theorem 1, Corollary 1) and hybrid (Theorem 2)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from irs_torch import limits
+from irs_torch.bounds.density import density_matrices, inverse_diagonal
+from irs_torch.errors import real, whole
+from irs_torch.model.sector import sector_for
+from irs_torch.model.signal import with_derivatives
+from irs_torch.model.surface import Surface, surface_for
+from irs_torch.model.tensors import as_pattern, linear_snr, power
+
+
+@dataclass(frozen=True)
+class Bound:
+    """Lower bounds on mean square errors, as linear values.
+
+    ``angles`` (..., paths), or planar (..., paths, 2), is in psi^2. ``gains`` (..., paths) and
+    ``direct`` (...) bound E|alpha - estimate|^2. ``gain_information`` is the complex matrix
+    J_aa (..., 1 + paths, 1 + paths), direct path first, prior included.
+    """
+
+    angles: Tensor
+    gains: Tensor
+    direct: Tensor
+    gain_information: Tensor
+
+
+def _bound(surface: Surface, gram: Tensor, density: Tensor, snr_db: float, var: float) -> Bound:
+    snr, var = linear_snr(snr_db), real("gain_variance", var, 1e-30, 1e30)
+    J = snr * gram + torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device) / var
+    # Rounding can drown the prior at a huge SNR, and leave coinciding paths singular.
+    jitter = torch.diag_embed(1e-15 * J.diagonal(dim1=-2, dim2=-1))
+    errors = torch.linalg.inv(J + jitter).diagonal(dim1=-2, dim2=-1).real
+    angles = surface.outer_angles(inverse_diagonal(density)) / (snr * var)
+    return Bound(angles, errors[..., 1:], errors[..., 0], J)
+
+
+def hybrid_crb(
+    W: Any,
+    angles: Any,
+    *,
+    snr_db: float = 5.0,
+    gain_variance: float = 1.0,
+    surface: Surface | None = None,
+) -> Bound:
+    """Theorem 2. The angles are fixed unknowns; all gains are random with a Gaussian prior.
+
+    W is (..., elements, pilots); ``angles`` is (..., paths), or planar (..., paths, 2).
+    """
+    W = as_pattern(W, batched=True)
+    surface = surface_for(W, surface)
+    psi = surface.inner_angles(angles, W.device)
+    A = surface.response(psi) @ W.conj()
+    A = torch.cat([torch.ones_like(A[..., :1, :]), A], -2)
+    density = density_matrices(W, surface, psi)
+    return _bound(surface, A.conj() @ A.mT, density, snr_db, gain_variance)
+
+
+def bayesian_crb(
+    W: Any,
+    *,
+    paths: int = 3,
+    snr_db: float = 5.0,
+    angle_range: Any = None,
+    gain_variance: float = 1.0,
+    surface: Surface | None = None,
+) -> Bound:
+    """Theorem 1. Gains are Gaussian and angles uniform over ``angle_range``; all are unknown.
+
+    W is (..., elements, pilots). The default range gives Corollary 1.
+    """
+    W = as_pattern(W, batched=True)
+    surface = surface_for(W, surface)
+    whole("paths", paths, 1, limits.PATHS)
+    whole("elements, for the Bayesian bound,", surface.elements, 2, limits.COVARIANCE_ELEMENTS)
+    sector = sector_for(surface, angle_range)
+    X = with_derivatives(surface, W.mH)
+    # E[conj(x_d . u) (x_e . u)] summed over pilots: entry (0, 0) is E|a|^2, the rest E B^H B.
+    moments = torch.einsum(
+        "...kdn,...ken->...de", X.conj(), X @ sector.covariance(surface, W.device)
+    ).real
+    mean = sector.characteristic(surface.coordinates(W.device)) @ W.conj()
+    A = torch.stack([torch.ones_like(mean), *[mean] * paths], -2)
+    spread = moments[..., 0, 0] - power(mean).sum(-1)
+    is_path = torch.arange(paths + 1, device=W.device) > 0
+    gram = A.conj() @ A.mT + torch.diag_embed(spread[..., None] * is_path)
+    density = 2 * torch.stack([moments[..., 1:, 1:]] * paths, -3)
+    return _bound(surface, gram, density, snr_db, gain_variance)

@@ -1,0 +1,41 @@
+"""The one error that bad input raises, and the checks that several modules share."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Bad input. The message is one line that names the cause and the mend."""
+
+
+def whole(name: str, value: object, low: int, high: int) -> int:
+    """Return ``value`` as an int in [low, high], or refuse it."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputError(f"{name} must be a whole number, not {value!r}")
+    if not low <= int(value) <= high:
+        raise InputError(f"{name} must be from {low} to {high}, not {value}")
+    return int(value)
+
+
+def real(name: str, value: object, low: float, high: float) -> float:
+    """Return ``value`` as a finite float in [low, high], or refuse it."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{name} must be a number, not {value!r}")
+    if not (low <= float(value) <= high and math.isfinite(value)):
+        raise InputError(f"{name} must be a number from {low:g} to {high:g}, not {value}")
+    return float(value)
+
+
+def choice(name: str, value: object, options: Iterable[str]) -> str:
+    """Return ``value`` if it is one of ``options``, or refuse it."""
+    names = list(options)
+    if not isinstance(value, str) or value not in names:
+        raise InputError(f"{name} must be one of {', '.join(names)}, not {value!r}")
+    return value
+
+
+def nearest(word: str, options: Iterable[str]) -> str:
+    """The option that ``word`` most resembles."""
+    return difflib.get_close_matches(word, list(options), n=1, cutoff=0)[0]

@@ -1,0 +1,1 @@
+"""Surfaces, priors, the signal model and fixed patterns."""

@@ -1,0 +1,94 @@
+"""The signal model y = alpha_0 1 + W^H h + n at unit pilot power, and its sampler."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from irs_torch import limits
+from irs_torch.errors import InputError, whole
+from irs_torch.model.sector import sector_for
+from irs_torch.model.surface import Surface
+from irs_torch.model.tensors import COMPLEX, Device, as_pattern, linear_snr
+
+
+@dataclass(frozen=True)
+class Channels:
+    """A batch of channels.
+
+    ``channel`` is (count, elements) and ``direct`` (count,). ``gains`` is (count, paths) and
+    ``angles`` (count, paths), or (count, paths, 2) on a planar surface.
+    """
+
+    channel: Tensor
+    direct: Tensor
+    angles: Tensor
+    gains: Tensor
+
+
+def synthesise(surface: Surface, angles: Tensor, gains: Tensor) -> Tensor:
+    """h = sum_l alpha_l u(psi_l) from angles (..., paths, dims) and gains (..., paths)."""
+    return (gains[..., None, :] @ surface.response(angles))[..., 0, :]
+
+
+def sample_channels(
+    surface: Surface,
+    count: int,
+    *,
+    paths: int = 3,
+    angle_range: Any = None,
+    generator: torch.Generator | None = None,
+    device: Device = None,
+) -> Channels:
+    """Draw from the paper's prior: uniform angles, gains CN(0, 1), a direct path CN(1, 1).
+
+    Draws are made on the CPU, so a seed gives the same channels on every device.
+    """
+    shape = (whole("count", count, 1, limits.TRIALS), whole("paths", paths, 1, limits.PATHS))
+    if count * paths * surface.elements > 8 * limits.FILE_ENTRIES:
+        raise InputError(f"{count} channels of this size do not fit one batch; draw fewer at once")
+    angles = sector_for(surface, angle_range).sample(shape, generator).to(device)
+    gains = torch.randn(shape, dtype=COMPLEX, generator=generator).to(device)
+    direct = 1 + torch.randn(count, dtype=COMPLEX, generator=generator).to(device)
+    return Channels(synthesise(surface, angles, gains), direct, surface.outer_angles(angles), gains)
+
+
+def observe(
+    W: Any, channels: Channels, *, snr_db: float | None, generator: torch.Generator | None = None
+) -> Tensor:
+    """Received pilots (count, pilots), with noise of variance 1 / SNR; none if SNR is None."""
+    W = as_pattern(W)
+    if W.shape[0] != channels.channel.shape[-1]:
+        raise InputError(
+            f"W has {W.shape[0]} rows but the channels have {channels.channel.shape[-1]} elements"
+        )
+    y = channels.direct[..., None] + channels.channel @ W.conj()
+    if snr_db is None:
+        return y
+    noise = torch.randn(y.shape, dtype=COMPLEX, generator=generator).to(y.device)
+    return y + noise / math.sqrt(linear_snr(snr_db))
+
+
+def without_direct(x: Tensor) -> Tensor:
+    """Project the constant vector, and with it the direct path, out of the last (pilot) axis."""
+    return x - x.mean(-1, keepdim=True)
+
+
+def with_derivatives(surface: Surface, x: Tensor, *, centred: bool = False) -> Tensor:
+    """Stack x (..., elements) with j pi m x for each axis: (..., 1 + dims, elements).
+
+    Applied to u this gives du/dpsi. ``centred`` counts m from the middle of the surface, which
+    adds a multiple of u to each derivative and makes the two orthogonal.
+    """
+    position = surface.coordinates(x.device)
+    if centred:
+        position = position - position.mean(0)
+    factors = torch.cat([torch.ones_like(position[:, :1]), 1j * math.pi * position], -1)
+    return x[..., None, :] * factors.T
+
+
+def most_paths(surface: Surface, pilots: int) -> int:
+    """The most paths whose real unknowns, with the direct path's two, the pilots can match."""
+    return 2 * min(pilots - 1, surface.elements) // (2 + surface.dims)

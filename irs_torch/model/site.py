@@ -1,0 +1,149 @@
+"""A site: the ray-traced paths from the base station, and to each user."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from irs_torch.errors import InputError
+from irs_torch.model.sector import Sector, enclosing
+from irs_torch.model.surface import Surface
+from irs_torch.model.tensors import COMPLEX, phasor, power
+
+BASE_STATION = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """One entry per path, with angles in the surface's frame.
+
+    ``owner`` is the index of the path's user in ``users``, or -1 for the base station's link.
+    ``gain`` is the complex amplitude. Build one with ``Site.from_paths``.
+    """
+
+    users: tuple[str, ...]
+    owner: Tensor
+    gain: Tensor
+    azimuth_deg: Tensor
+    elevation_deg: Tensor
+    dropped_paths: int = 0
+    dropped_users: int = 0
+
+    @classmethod
+    def from_paths(
+        cls,
+        users: tuple[str, ...],
+        owner: Tensor,
+        gain: Tensor,
+        azimuth_deg: Tensor,
+        elevation_deg: Tensor,
+    ) -> "Site":
+        """Drop the paths from behind the surface, and the users that are left with none."""
+        if not all(torch.isfinite(x).all() for x in (gain, azimuth_deg, elevation_deg)):
+            raise InputError("the site holds NaN or infinite values; remove those paths")
+        ahead = azimuth_deg.deg2rad().cos() * elevation_deg.deg2rad().cos() > 1e-12
+        keep = ahead & (gain != 0)
+        served = owner[keep & (owner != BASE_STATION)].unique()
+        for link, present in (("base station", (owner[keep] < 0).any()), ("user", len(served))):
+            if not present:
+                raise InputError(
+                    f"no {link} path arrives from in front of the surface; check which way it faces"
+                )
+        site = cls(users, owner[keep], gain[keep], azimuth_deg[keep], elevation_deg[keep])
+        dropped = int((~ahead & (gain != 0)).sum())
+        return replace(
+            site.subset(served), dropped_paths=dropped, dropped_users=len(users) - len(served)
+        )
+
+    def subset(self, users: Tensor) -> "Site":
+        """The same site with only these users, given by index."""
+        renumber = torch.full((len(self.users) + 1,), -2)
+        renumber[users], renumber[BASE_STATION] = torch.arange(len(users)), BASE_STATION
+        owner = renumber[self.owner]
+        keep = owner >= BASE_STATION
+        names = tuple(self.users[i] for i in users.tolist())
+        parts = (owner, self.gain, self.azimuth_deg, self.elevation_deg)
+        return Site(names, *(x[keep] for x in parts))
+
+    def split(self) -> tuple["Site", "Site"]:
+        """The users at even and at odd positions, counted from 0."""
+        if len(self.users) < 2:
+            raise InputError("a site needs at least 2 users, so that one can be held out")
+        index = torch.arange(len(self.users))
+        return self.subset(index[::2]), self.subset(index[1::2])
+
+    def amplitudes(self) -> Tensor:
+        """The gains, scaled so that the mean cascaded power per element is 1."""
+        is_base = self.owner == BASE_STATION
+        gain = self.gain / torch.where(
+            is_base, *(self.gain[m].abs().max() for m in (is_base, ~is_base))
+        )
+        base, users = power(gain[is_base]).sum(), power(gain[~is_base]).sum() / len(self.users)
+        return gain * torch.where(is_base, base, users).rsqrt()
+
+    def angles(self, surface: Surface) -> Tensor:
+        """Each path's normalised angles (paths, dims) on its own hop."""
+        return surface.direction(self.azimuth_deg, self.elevation_deg)
+
+    def sector(self, surface: Surface) -> Sector:
+        """The cascaded angles of all but the outer 1% of the power on each side of each hop."""
+        angles, powers = self.angles(surface), power(self.amplitudes())
+        ends = angles.new_zeros(surface.dims, 2)
+        for hop in (self.owner == BASE_STATION, self.owner != BASE_STATION):
+            for axis in range(surface.dims):
+                values, order = angles[hop, axis].sort()
+                mass = powers[hop][order].cumsum(0)
+                ends[axis] += values[
+                    torch.searchsorted(mass, mass[-1] * mass.new_tensor([0.01, 0.99]))
+                ]
+        # Half a beam of margin keeps a site with one path from having no width.
+        margin = 1 / ends.new_tensor(surface.sizes)[:, None]
+        return enclosing((ends + margin * ends.new_tensor([-1, 1])).tolist())
+
+    def channels(self, surface: Surface) -> Tensor:
+        """The users' cascaded channels (users, elements), at a mean power of 1 per element."""
+        hops = torch.zeros(len(self.users) + 1, surface.elements, dtype=COMPLEX)
+        rows = self.owner.remainder(len(hops))
+        parts = (
+            x.split(2**20 // surface.elements)
+            for x in (rows, self.amplitudes(), self.angles(surface))
+        )
+        for row, gain, angles in zip(*parts, strict=True):
+            hops.index_add_(0, row, gain[:, None] * surface.response(angles))
+        channels = hops[:-1].mul_(hops[-1])
+        return channels.div_(power(channels).mean().sqrt().clamp(min=1e-150))
+
+
+@dataclass(frozen=True, eq=False)
+class SiteModel:
+    """What is learned from a site: zones of users, each with a share and a channel covariance.
+
+    On a lattice, E h_m conj(h_n) depends only on the offset between two elements. ``lags`` holds
+    it as (zones, 2 rows - 1, 2 columns - 1), with offset zero in the middle.
+    """
+
+    weights: Tensor
+    lags: Tensor
+
+    def covariance(self, zone: int | None = None) -> Tensor:
+        """(elements, elements), for one zone or for the whole site."""
+        lags = (self.weights[:, None, None] * self.lags).sum(0) if zone is None else self.lags[zone]
+        rows, columns = ((n + 1) // 2 for n in lags.shape)
+        index = torch.arange(rows * columns)
+        offset = index // columns * lags.shape[1] + index % columns
+        return lags.flatten()[offset[:, None] - offset + lags.numel() // 2]
+
+
+def lag_sum(surface: Surface, angles: Tensor, powers: Tensor) -> Tensor:
+    """The lags (2 rows - 1, 2 columns - 1) of paths that add in power."""
+    both = angles.new_zeros(len(angles), 2)
+    both[:, list(surface.axes)] = angles * angles.new_tensor(surface.signs)
+    total = torch.zeros(2 * surface.rows - 1, 2 * surface.columns - 1, dtype=COMPLEX)
+    block = 2**20 // max(total.shape)
+    for psi, weight in zip(both.split(block), powers.split(block), strict=True):
+        across, down = (
+            phasor(torch.pi * psi[:, axis, None] * torch.arange(1 - n, n))
+            for axis, n in enumerate((surface.columns, surface.rows))
+        )
+        total += (down * weight[:, None]).T @ across
+    return total

@@ -1,0 +1,135 @@
+"""The geometry of a linear or planar surface."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from irs_torch import limits
+from irs_torch.errors import InputError, real, whole
+from irs_torch.model.tensors import REAL, Device, as_tensor, phasor
+
+HORIZONTAL, VERTICAL = 0, 1
+
+
+@dataclass(frozen=True)
+class Surface:
+    """A rows x columns lattice, numbered row by row from the top left, seen from the front.
+
+    A path has one normalised angle for each axis with more than one element, in the order
+    (horizontal, vertical); right and up are positive. The element in row r and column c
+    responds with exp(j pi (c psi_h - r psi_v)).
+
+    ``spacing`` is (horizontal, vertical), in wavelengths.
+    """
+
+    rows: int
+    columns: int
+    spacing: tuple[float, float] = (0.5, 0.5)
+
+    def __post_init__(self) -> None:
+        whole("rows", self.rows, 1, limits.ELEMENTS)
+        whole("columns", self.columns, 1, limits.ELEMENTS)
+        whole("elements", self.elements, 2, limits.ELEMENTS)
+        if not isinstance(self.spacing, tuple | list) or len(self.spacing) != 2:
+            raise InputError("spacing must be a pair: (horizontal, vertical) in wavelengths")
+        spacing = tuple(real("spacing in wavelengths", d, 1e-3, 100) for d in self.spacing)
+        object.__setattr__(self, "spacing", spacing)
+
+    def __str__(self) -> str:
+        return str(self.columns) if self.rows == 1 else f"{self.rows}x{self.columns}"
+
+    @property
+    def elements(self) -> int:
+        return self.rows * self.columns
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """The axes along which the surface resolves an angle."""
+        return tuple(axis for axis, n in enumerate((self.columns, self.rows)) if n > 1)
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """Elements along each of ``axes``."""
+        return tuple(n for n in (self.columns, self.rows) if n > 1)
+
+    @property
+    def signs(self) -> tuple[int, ...]:
+        """Rows count downwards while the vertical angle counts upwards."""
+        return tuple(-1 if axis == VERTICAL else 1 for axis in self.axes)
+
+    @property
+    def dims(self) -> int:
+        """Angles per path."""
+        return len(self.axes)
+
+    def coordinates(self, device: Device = None) -> Tensor:
+        """(elements, dims) positions in units of the spacing, from the top left element."""
+        index = torch.arange(self.elements, device=device)
+        both = torch.stack([index % self.columns, -(index // self.columns)], -1)
+        return both[:, list(self.axes)].to(REAL)
+
+    def response(self, angles: Tensor) -> Tensor:
+        """u(psi): (..., dims) normalised angles to (..., elements)."""
+        return phasor(angles @ (math.pi * self.coordinates(angles.device).T))
+
+    def direction(self, azimuth_deg: Tensor, elevation_deg: Tensor) -> Tensor:
+        """The normalised angles (..., dims) of one hop; a cascaded path has the sum of two."""
+        azimuth, elevation = azimuth_deg.deg2rad(), elevation_deg.deg2rad()
+        cosines = (azimuth.sin() * elevation.cos(), elevation.sin())
+        return torch.stack([2 * self.spacing[a] * cosines[a] for a in self.axes], -1)
+
+    def to_lattice(self, x: Tensor) -> Tensor:
+        """(..., elements) to (..., *sizes)."""
+        return x if self.dims == 1 else x.unflatten(-1, (self.rows, self.columns)).mT
+
+    def from_lattice(self, x: Tensor) -> Tensor:
+        """(..., *sizes) to (..., elements)."""
+        return x if self.dims == 1 else x.mT.flatten(-2)
+
+    def inner_angles(self, angles: Any, device: Device = None) -> Tensor:
+        """Users' angles, (..., paths) or planar (..., paths, 2), as (..., paths, dims)."""
+        tensor = as_tensor("angles", angles, REAL, device)
+        if self.dims == 1:
+            return torch.atleast_1d(tensor)[..., None]
+        if tensor.ndim < 2 or tensor.shape[-1] != 2:
+            raise InputError("angles on a planar surface must have shape (..., paths, 2)")
+        return tensor
+
+    def outer_angles(self, angles: Tensor) -> Tensor:
+        """The inverse of ``inner_angles``."""
+        return angles[..., 0] if self.dims == 1 else angles
+
+
+def parse_elements(elements: object) -> tuple[int, int]:
+    """(rows, columns) from ``32``, ``"16x16"`` or a pair."""
+    if isinstance(elements, str):
+        match = re.fullmatch(r"\s*(?:(\d{1,12})\s*[xX\u00d7]\s*)?(\d{1,12})\s*", elements)
+        if not match:
+            raise InputError(f"elements must be a count or ROWSxCOLUMNS, not {elements!r}")
+        elements = (int(match[1] or 1), int(match[2]))
+    if not isinstance(elements, tuple | list) or len(elements) != 2:
+        return 1, whole("elements", elements, 2, limits.ELEMENTS)
+    rows, columns = (whole("elements per axis", n, 0, 10**12) for n in elements)
+    whole("elements", rows * columns, 2, limits.ELEMENTS)
+    return rows, columns
+
+
+def surface_for(W: Tensor, surface: Surface | None) -> Surface:
+    """``surface`` checked against W; a half-wavelength line if None."""
+    if surface is None:
+        return Surface(1, W.shape[-2])
+    if surface.elements != W.shape[-2]:
+        raise InputError(
+            f"W has {W.shape[-2]} rows but the surface has {surface.elements} elements; "
+            "W must be elements x pilots"
+        )
+    return surface
+
+
+def wrap(angles: Tensor) -> Tensor:
+    """Normalised angles, or their differences, brought into [-1, 1)."""
+    return (angles + 1).remainder(2) - 1

@@ -1,0 +1,57 @@
+"""Conversions at the library's edge, and seeded random streams."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from irs_torch import limits
+from irs_torch.errors import InputError, real
+
+REAL = torch.float64
+COMPLEX = torch.complex128
+Device = torch.device | str | None
+
+
+def as_tensor(name: str, value: Any, dtype: torch.dtype, device: Device = None) -> Tensor:
+    """A finite tensor from a tensor, array or nested list. Keeps the autograd graph."""
+    if not isinstance(value, Tensor):
+        try:
+            value = torch.from_numpy(np.array(value, complex if dtype.is_complex else float))
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be an array of numbers") from None
+    tensor: Tensor = value.to(device=device, dtype=dtype).resolve_conj()
+    if not torch.isfinite(tensor).all():
+        raise InputError(f"{name} holds NaN or infinite values; remove or replace them")
+    return tensor
+
+
+def as_pattern(W: Any, *, batched: bool = False) -> Tensor:
+    """W as a complex128 tensor (elements, pilots), with leading axes if ``batched``."""
+    tensor = as_tensor("W", getattr(W, "W", W), COMPLEX)
+    if tensor.ndim < 2 or (tensor.ndim > 2 and not batched) or tensor.numel() == 0:
+        raise InputError(f"W must be elements x pilots, not of shape {tuple(tensor.shape)}")
+    return tensor
+
+
+def linear_snr(snr_db: float) -> float:
+    """A checked SNR in dB as a power ratio."""
+    return float(10 ** (real("snr_db", snr_db, *limits.SNR_DB) / 10))
+
+
+def power(x: Tensor) -> Tensor:
+    """|x|^2, without the square root that ``abs`` takes."""
+    return x.real.square() + x.imag.square()
+
+
+def phasor(phase: Tensor) -> Tensor:
+    """exp(j phase); several times faster than the complex exponential."""
+    return torch.complex(phase.cos(), phase.sin())
+
+
+def stream(seed: int, purpose: str) -> torch.Generator:
+    """A CPU generator of its own for each purpose, so training never sees scoring's draws."""
+    digest = hashlib.sha256(f"{purpose}:{seed}".encode()).digest()
+    return torch.Generator().manual_seed(int.from_bytes(digest[:7], "big"))
