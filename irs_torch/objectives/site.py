@@ -1,0 +1,67 @@
+"""The objective for a known site: the error of the best linear estimator."""
+
+import torch
+from torch import Tensor
+
+from irs_torch.errors import real
+from irs_torch.model.signal import without_direct
+from irs_torch.model.site import SiteModel
+from irs_torch.model.tensors import COMPLEX, Device, linear_snr, stream
+
+_RANK = 64
+
+
+class SiteLoss:
+    """The LMMSE channel NMSE (linear) at a site, the direct path unknown.
+
+    The share ``zone_weight`` of the loss is the error once the user's zone is known, which the
+    mixture estimator approaches. The rest is the error under the whole site's covariance, which
+    keeps the zones apart and the pattern good for a plain LMMSE receiver.
+    """
+
+    def __init__(
+        self,
+        model: SiteModel,
+        *,
+        snr_db: float = 5.0,
+        zone_weight: float = 0.2,
+        device: Device = None,
+    ) -> None:
+        self._covariance = model.covariance().to(device)
+        self._total = float(self._covariance.trace().real)
+        # The floor keeps the inverse regular along the direction that was projected out.
+        self._noise = max(1 / linear_snr(snr_db), 1e-9 * self._total)
+        share = real("zone_weight", zone_weight, 0, 1)
+        self._weights = torch.cat([model.weights.new_tensor([1 - share]), share * model.weights])
+        self._weights = self._weights.to(device)
+        zones = [_compress(model.covariance(zone)) for zone in range(len(model.weights))]
+        self._bases, self._values, self._rest = (
+            torch.stack(part).to(device) for part in zip(*zones, strict=True)
+        )
+
+    def __call__(self, W: Tensor) -> Tensor:
+        V = without_direct(W)
+        cross, inner = self._covariance @ V, V.mH @ V
+        seen = self._bases @ V
+
+        def zone_moment(order: int) -> Tensor:
+            """V^H C^order V for every zone."""
+            rest = self._rest[:, None, None] ** order
+            return seen.mH @ ((self._values[..., None] ** order - rest) * seen) + rest * inner
+
+        received = torch.cat([(V.mH @ cross)[None], zone_moment(1)])
+        explained = torch.cat([(cross.mH @ cross)[None], zone_moment(2)])
+        noise = self._noise * torch.eye(W.shape[1], dtype=W.dtype, device=W.device)
+        gain = torch.linalg.solve(received + noise, explained).diagonal(dim1=1, dim2=2).real
+        return 1 - self._weights @ gain.sum(1) / self._total
+
+
+def _compress(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The leading eigenvectors (as conjugate rows), their values, and the mean of the others."""
+    size = len(covariance)
+    basis = torch.randn(size, min(size, _RANK), dtype=COMPLEX, generator=stream(0, "subspace"))
+    for _ in range(3):
+        basis = torch.linalg.qr(covariance @ basis).Q
+    values, vectors = torch.linalg.eigh(basis.mH @ covariance @ basis)
+    rest = (covariance.trace().real - values.sum()).clamp(min=0) / max(1, size - _RANK)
+    return (basis @ vectors).mH.resolve_conj(), values, rest

@@ -1,0 +1,56 @@
+"""An annealed relaxation for surfaces with a few states."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from irs_torch.model.states import States
+from irs_torch.model.tensors import power
+from irs_torch.solvers.run import Loss, Options, Run
+
+_FINAL_TEMPERATURE, _NOISE, _RATE = 0.2, 0.7, 0.1
+
+
+class AnnealRun(Run):
+    """Each entry of W is a softmax mix of the states, and cooling pushes it onto one of them.
+
+    Noise on the logits makes an undecided entry costly, and shakes off poor early choices.
+    """
+
+    entries: Tensor
+    noise: Tensor
+
+    def __init__(
+        self,
+        loss: Loss,
+        start: Tensor,
+        options: Options,
+        states: States,
+        generator: torch.Generator,
+    ) -> None:
+        super().__init__(loss, replace(options, tolerance=0))
+        entries = states.entries(start.device)
+        gap = power(entries[:, None] - entries).sort(1).values[:, 1].mean()
+        self.logits = nn.Parameter(-2 * power(states.align(start) - entries[:, None, None]) / gap)
+        self.register_buffer("entries", torch.view_as_real(entries))
+        self.register_buffer("noise", torch.zeros_like(self.logits))
+        self.optimizer = torch.optim.Adam([self.logits], lr=_RATE, eps=1e-3 / start.numel())
+        self._generator = generator
+
+    def forward(self) -> Tensor:
+        temperature = _FINAL_TEMPERATURE ** (self.steps / self.options.max_steps)
+        mix = ((self.logits + self.noise) / temperature).softmax(0)
+        return torch.view_as_complex(torch.tensordot(mix, self.entries, ([0], [0])))
+
+    def advance(self, optimizer: Any) -> float:
+        self.noise.copy_(_NOISE * torch.randn(self.noise.shape, generator=self._generator))
+        optimizer.step(closure=self.closure)
+        self.noise.zero_()
+        # The schedule ends this run, not the size of a step.
+        return math.nan if self.logits.isnan().any() else 1.0
+
+    def indices(self) -> Tensor:
+        return self.logits.argmax(0)

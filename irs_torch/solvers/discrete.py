@@ -1,0 +1,78 @@
+"""Local search over state indices, with kicks out of local minima."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from irs_torch.model.states import States
+from irs_torch.solvers.run import Loss
+
+# Failed single changes in a row after which a pattern counts as a local minimum.
+_PATIENCE = 64
+
+
+class DiscreteSearch:
+    """Tries changes of state in the order that the gradient predicts, and keeps true gains.
+
+    The budget counts evaluations of the loss, not seconds, so that a seed fixes the result.
+    """
+
+    def __init__(self, loss: Loss, states: States, start: Tensor, budget: int) -> None:
+        self._loss, self._entries, self.budget = loss, states.entries(start.device), budget
+        self._shape = start.shape
+        self.best = start.flatten().clone()
+        self.best_value = self._value(self.best)
+        self.history = [self.best_value]
+        # What the linear prediction missed when each change was last tried.
+        self._bias = self._entries.real.new_zeros(start.numel() * len(self._entries))
+
+    def _value(self, indices: Tensor) -> float:
+        self.budget -= 1
+        with torch.no_grad():
+            value = float(self._loss(self._entries[indices].view(self._shape)))
+        return value if math.isfinite(value) else math.inf
+
+    def _slopes(self, indices: Tensor) -> Tensor:
+        """The first-order change of the loss for each (entry, state); inf for staying put."""
+        self.budget -= 2
+        with torch.enable_grad():
+            W = self._entries[indices].requires_grad_()
+            (grad,) = torch.autograd.grad(self._loss(W.view(self._shape)), W)
+        slopes = (grad.conj()[:, None] * (self._entries - W.detach()[:, None])).real
+        return slopes.nan_to_num(0, 0, 0).scatter(1, indices[:, None], math.inf).flatten()
+
+    def _descend(self, indices: Tensor, value: float, block: int) -> None:
+        count = len(self._entries)
+        while self.budget > 0:
+            slopes = self._slopes(indices)
+            tries = min(_PATIENCE + block, len(indices) * (count - 1))
+            moves = (slopes + self._bias).topk(tries, largest=False).indices.tolist()
+            while moves and self.budget > 0:
+                trial = indices.clone()
+                for move in reversed(moves[:block]):
+                    trial[move // count] = move % count
+                new = self._value(trial)
+                if block == 1 and math.isfinite(new - value):
+                    self._bias[moves[0]] = new - value - slopes[moves[0]]
+                if new < value - 1e-13 * abs(value) or (math.isinf(value) and new < value):
+                    indices, value = trial, new
+                    break
+                moves, block = moves[block == 1 :], max(1, block // 2)
+            else:
+                break
+        if value < self.best_value:
+            self.best, self.best_value = indices, value
+            self.history.append(value)
+
+    def run(self, generator: torch.Generator) -> Tensor:
+        """The best indices (elements, pilots) found within the budget."""
+        size, count = len(self.best), len(self._entries)
+        self._descend(self.best, self.best_value, max(1, size // 256))
+        while self.budget > 0:
+            kicks = int(torch.randint(2, 13, (), generator=generator))
+            where = torch.randperm(size, generator=generator)[:kicks].to(self.best.device)
+            indices = self.best.clone()
+            indices[where] = torch.randint(count, where.shape, generator=generator).to(where)
+            self._descend(indices, self._value(indices), 1)
+        return self.best.view(self._shape)

@@ -1,0 +1,120 @@
+"""One solver run, stepped from outside so that a plain loop and Lightning give the same W."""
+
+import math
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from irs_torch.errors import InputError
+from irs_torch.model.tensors import REAL
+from irs_torch.progress import Progress, silent
+
+Loss = Callable[[Tensor], Tensor]
+
+CONVERGED, STEP_CAP, STATIONARY = "converged", "step cap", "did not move"
+
+
+@dataclass(frozen=True)
+class Options:
+    """What a solver may be told. A solver ignores the rates of the others."""
+
+    beta: float = 1.0
+    tolerance: float = 1e-10
+    max_steps: int = 1000
+    step_size: float = 1.0
+    learning_rate: float = 0.1
+
+
+@dataclass(frozen=True)
+class Result:
+    """A finished run. ``history`` holds the loss at the start and after each step."""
+
+    W: Tensor
+    history: Tensor
+    steps: int
+    seconds: float
+    stop: str
+
+
+class Run(nn.Module, ABC):
+    """The state of a solver. Call ``step`` until ``stop`` is set, then take ``result``."""
+
+    optimizer: torch.optim.Optimizer
+
+    def __init__(self, loss: Loss, options: Options) -> None:
+        super().__init__()
+        self.loss, self.options = loss, options
+        self.history: list[float] = []
+        self.steps, self.seconds = 0, 0.0
+        self.stop: str | None = None
+        self.backward: Callable[[Tensor], object] = Tensor.backward
+
+    @abstractmethod
+    def forward(self) -> Tensor:
+        """The current W."""
+
+    def evaluate(self) -> Tensor:
+        """The checked loss of the current W."""
+        value = self.loss(self())
+        if not isinstance(value, Tensor) or value.numel() != 1 or value.is_complex():
+            raise InputError("the loss must return one real number as a tensor")
+        if not math.isfinite(value.item()):
+            raise InputError(
+                f"the loss is {value.item()} after {self.steps} steps; try another start or seed"
+            )
+        return value.squeeze() if value.ndim else value
+
+    def closure(self) -> Tensor:
+        """Fill the gradients. The loss is scaled to start at 1: torch's thresholds are absolute."""
+        self.optimizer.zero_grad()
+        value = self.evaluate()
+        if not value.requires_grad:
+            raise InputError("the loss does not depend on W; build it from torch operations on W")
+        if len(self.history) == self.steps:
+            self.history.append(value.item())
+        scaled = value / (abs(self.history[0]) or 1.0)
+        self.backward(scaled)
+        return scaled.detach()
+
+    def advance(self, optimizer: Any) -> float:
+        """Take one step and return |W_new - W_old|^2 / |W_old|^2."""
+        (phases,) = self.parameters()
+        before = phases.detach().clone()
+        optimizer.step(closure=self.closure)
+        return float((phases.detach() - before).div_(2).sin_().square_().mean()) * 4
+
+    def step(self, optimizer: Any = None) -> None:
+        """One step, through ``optimizer`` if that wraps this run's own."""
+        began = time.perf_counter()
+        change = self.advance(optimizer or self.optimizer)
+        self.steps += 1
+        if math.isnan(change):
+            raise InputError(f"the gradient is NaN at step {self.steps}; check the loss")
+        if change <= self.options.tolerance:
+            self.stop = STATIONARY if self.steps == 1 else CONVERGED
+        elif self.steps >= self.options.max_steps:
+            self.stop = STEP_CAP
+        self.seconds += time.perf_counter() - began
+
+    def result(self) -> Result:
+        with torch.no_grad():
+            history = torch.tensor([*self.history, self.evaluate().item()], dtype=REAL)
+            W = self().detach().clone(memory_format=torch.contiguous_format)
+        return Result(W, history, self.steps, self.seconds, self.stop or "interrupted")
+
+
+Driver = Callable[[Run, Progress], Result]
+
+
+def drive(run: Run, progress: Progress = silent) -> Result:
+    """Step a run to its end."""
+    with torch.enable_grad():
+        while run.stop is None:
+            run.step()
+            progress("steps", run.steps, run.options.max_steps)
+    return run.result()
