@@ -1,0 +1,51 @@
+"""What a pattern measures of one path: exactly at any angle, and tabulated on a grid."""
+
+import torch
+from torch import Tensor
+
+from irs_torch.model.grid import Grid, GridSum
+from irs_torch.model.sector import Sector
+from irs_torch.model.signal import with_derivatives, without_direct
+from irs_torch.model.surface import Surface
+from irs_torch.model.tensors import power
+
+
+class Dictionary:
+    """a(psi) = W^H u(psi) without the direct path, divided by ``scale`` to unit mean power."""
+
+    def __init__(self, W: Tensor, surface: Surface, sector: Sector) -> None:
+        self.surface, self.sector, self.pilots = surface, sector, W.shape[1]
+        linear = surface.dims == 1
+        self.grid = Grid.resolving(surface, sector, 4 if linear else 3, 16 if linear else 6)
+        self.points = self.grid.points(W.device)
+        V = without_direct(W.conj()).T
+        atoms = GridSum(surface, self.grid, W.device)(surface.to_lattice(V)).T
+        self.scale = float(power(atoms).sum(-1).mean().sqrt().clamp(min=1e-150))
+        self.atoms = (atoms / self.scale).contiguous()
+        self.energy = power(self.atoms).sum(-1)
+        stacked = with_derivatives(surface, V / self.scale, centred=True)
+        self._stacked = stacked.permute(2, 1, 0).flatten(1)
+        parts = torch.view_as_real(torch.stack([self.atoms, 1j * self.atoms])).flatten(-2)
+        self._real_atoms = parts.flatten(0, 1).T.contiguous()
+        self.beamwidth = self.points.new_tensor([2 / n for n in surface.sizes])
+
+    def exact(self, angles: Tensor) -> Tensor:
+        """a and its slopes, (..., 1 + dims, pilots), at angles (..., dims)."""
+        return (self.surface.response(angles) @ self._stacked).unflatten(-1, (-1, self.pilots))
+
+    def overlap(self, vectors: Tensor) -> Tensor:
+        """sum_i |a_g^H v_i|^2 for vectors (M, count, pilots): (M, grid.size)."""
+        parts = torch.view_as_real(vectors).flatten(-2) @ self._real_atoms
+        return parts.square_().view(len(vectors), -1, self.grid.size).sum(1)
+
+    def peaks(self, score: Tensor) -> Tensor:
+        """Which entries of score (M, grid.size) are no lower than their neighbours."""
+        field = score.unflatten(-1, self.grid.counts)
+        keep = torch.ones_like(field, dtype=torch.bool)
+        for axis, periodic in enumerate(self.sector.periodic, 1):
+            for shift, edge in ((1, 0), (-1, -1)):
+                higher = field >= field.roll(shift, axis)
+                if not periodic:
+                    higher.select(axis, edge).fill_(True)
+                keep &= higher
+        return keep.flatten(1)

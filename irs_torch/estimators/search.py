@@ -1,0 +1,171 @@
+"""Find the angles of L paths: a quick refined beam first, wider on-grid beams where in doubt."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from irs_torch.estimators.dictionary import Dictionary
+from irs_torch.estimators.fitting import extend, refine
+
+# Entries in the largest temporary array; small enough to stay in the cache.
+_BLOCK = 2**19
+# The width of the first beam, and the factor by which each later one grows.
+_FIRST, _GROWTH = 4, 12
+# Search on while more than this many wrong fits, in log, could be as good as the best so far.
+_DOUBT = -9.0
+
+
+@dataclass(frozen=True)
+class Beam:
+    """Candidates for each of T measurements: angles (T, B, L, dims) and costs (T, B)."""
+
+    angles: Tensor
+    cost: Tensor
+
+    def best(self, count: int) -> "Beam":
+        cost, order = self.cost.topk(min(count, self.cost.shape[1]), largest=False)
+        return Beam(self.angles.take_along_dim(order[..., None, None], 1), cost)
+
+    def join(self, other: "Beam") -> "Beam":
+        angles = torch.cat([self.angles, other.angles], 1)
+        return Beam(angles, torch.cat([self.cost, other.cost], 1))
+
+
+@dataclass(frozen=True)
+class Search:
+    """The moves of a beam search on measurements y (T, K) of unit energy."""
+
+    book: Dictionary
+    y: Tensor
+    ridge: Tensor
+
+    def subset(self, rows: Tensor) -> "Search":
+        return Search(self.book, self.y[rows], self.ridge[rows])
+
+    def _blocks(self, beam: Beam, size: int) -> list[tuple[Tensor, Tensor, Tensor]]:
+        """Angles, y and ridge for each candidate, in blocks that need ``size`` entries a row."""
+        width, rows = beam.cost.shape[1], max(32, _BLOCK // size)
+        flat = (self.y.repeat_interleave(width, 0), self.ridge.repeat_interleave(width, 0))
+        parts = (x.split(rows) for x in (beam.angles.flatten(0, 1), *flat))
+        return list(zip(*parts, strict=True))
+
+    def empty(self) -> Beam:
+        angles = self.ridge.new_zeros(len(self.y), 1, 0, self.book.surface.dims)
+        return Beam(angles, self.ridge.new_ones(len(self.y), 1))
+
+    def _cells(self, angles: Tensor) -> Tensor:
+        """The index of the grid point nearest to each angle."""
+        grid, new = self.book.grid, angles.new_tensor
+        cell = ((angles - new(grid.starts)) / new(grid.steps)).round_().clamp_(min=0)
+        cell = cell.minimum(new(grid.counts) - 1).long()
+        return cell[..., -1] + (len(grid.counts) - 1) * grid.counts[-1] * cell[..., 0]
+
+    def grow(self, beam: Beam, children: int, *, on_grid: bool = False) -> Beam:
+        """Add a path to every candidate, at each of the ``children`` best peaks."""
+        book, found = self.book, []
+        children = min(children, book.grid.size)
+        size = 2 * book.grid.size * (beam.angles.shape[2] or 1)
+        for angles, y, ridge in self._blocks(beam, size):
+            if on_grid or not angles.shape[1]:
+                A = book.atoms[self._cells(angles)]
+            else:
+                A = book.exact(angles)[:, :, 0]
+            cost = extend(book, A, y, ridge)
+            if children == 1:
+                found.append(tuple(cost.min(1, keepdim=True)))
+                continue
+            if not on_grid:
+                cost.masked_fill_(~book.peaks(-cost), math.inf)
+            found.append(tuple(cost.topk(children, largest=False)))
+        cost, cells = (torch.cat(x).view(len(self.y), -1) for x in zip(*found, strict=True))
+        parents = beam.angles.repeat_interleave(children, 1)
+        return Beam(torch.cat([parents, book.points[cells][:, :, None]], 2), cost)
+
+    def distinct(self, beam: Beam, count: int) -> Beam:
+        """The ``count`` best candidates, with repeats of the same grid cells last."""
+        beam = beam.best(4 * count)
+        cells = self._cells(beam.angles) + 1
+        # A sum of scrambled cell numbers does not depend on the order of the paths.
+        mixed = cells * 2_654_435_761 % 2_147_483_647
+        key, order = (mixed * mixed % 2_147_483_629).sum(-1).sort(stable=True)
+        repeat = torch.zeros_like(key, dtype=torch.bool)
+        repeat.scatter_(1, order[:, 1:], key[:, 1:] == key[:, :-1])
+        return Beam(beam.angles, beam.cost.masked_fill(repeat, math.inf)).best(count)
+
+    def refine(self, beam: Beam, steps: int) -> Beam:
+        size = 2 * beam.angles.shape[2] * max(self.book.surface.elements, 4 * self.book.pilots)
+        done = [refine(self.book, *block, steps) for block in self._blocks(beam, size)]
+        angles, cost = (torch.cat(x) for x in zip(*done, strict=True))
+        return Beam(angles.view(beam.angles.shape), cost.view(beam.cost.shape))
+
+    def swap(self, beam: Beam, children: int) -> Beam:
+        """Take each path out of each candidate in turn and look for it afresh."""
+        paths = beam.angles.shape[2]
+        others = [[j for j in range(paths) if j != i] for i in range(paths)]
+        rest = Beam(beam.angles[:, :, others].flatten(1, 2), beam.cost.repeat_interleave(paths, 1))
+        return self.grow(rest, children)
+
+    def narrow(self, paths: int, width: int) -> Beam:
+        """Refining after each path lets a weak path show beside a strong one."""
+        beam = self.empty()
+        for level in range(1, paths + 1):
+            beam = self.distinct(self.grow(beam, width), width)
+            beam = self.refine(beam, 3 if level == paths else 1)
+        return beam
+
+    def wide(self, paths: int, width: int) -> Beam:
+        """Paths of like strength shift each other's peaks, so follow grid points, not peaks."""
+        beam = self.empty()
+        children = math.ceil(math.sqrt(2 * width))
+        for level in range(1, paths):
+            beam = self.grow(beam, 2 * children if level == 1 else children, on_grid=True)
+            beam = self.distinct(beam, width)
+        beam = self.distinct(self.grow(beam, 1, on_grid=True), max(4, width // 4))
+        return self.refine(self.distinct(self.refine(beam, 1), max(4, width // 32)), 3)
+
+    def improve(self, beam: Beam, count: int) -> Beam:
+        """Swap moves on the ``count`` best candidates."""
+        beam = self.distinct(beam, _FIRST)
+        paths = beam.angles.shape[2]
+        swapped = self.refine(self.swap(beam.best(count), 2), 3)
+        return self.distinct(beam.join(swapped), _FIRST)
+
+
+def log_false_alarms(book: Dictionary, residual: Tensor, paths: int) -> Tensor:
+    """The log of how many sets of wrong angles should leave as small a share of y unexplained.
+
+    A random subspace of d out of n complex dimensions leaves a Beta(n - d, d) share. Each angle
+    counts as half a dimension, and the sector offers about two fresh tries a beamwidth.
+    """
+    free = min(book.pilots - 1, book.surface.elements)
+    used = paths * (1 + book.surface.dims / 2)
+    spare = max(free - used, 0.25)
+    tries = paths * math.log(2**book.surface.dims * book.sector.cells(book.surface))
+    tail = math.lgamma(spare + used) - math.lgamma(spare + 1) - math.lgamma(used)
+    return tries - math.lgamma(paths + 1) + tail + spare * residual.clamp(min=1e-20).log()
+
+
+def find_paths(search: Search, paths: int, effort: int, noise: Tensor | None) -> Beam:
+    """The best few candidates for each measurement. ``noise`` (T,) is its variance, if known."""
+    book = search.book
+    beam = search.narrow(paths, min(effort, _FIRST))
+    if paths == 1 or effort < _FIRST:
+        return beam
+    beam = search.improve(beam, 1)
+    # The right fit leaves one noise variance for each pilot that the angles have not used up.
+    spare = book.pilots - 1 - paths * book.surface.dims / 2
+    width = _FIRST
+    while width < effort:
+        width = min(effort, width * _GROWTH)
+        doubtful = log_false_alarms(book, beam.cost[:, 0], paths) > _DOUBT
+        if noise is not None:
+            doubtful &= beam.cost[:, 0] > noise * spare
+        for rows in doubtful.nonzero()[:, 0].split(max(1, _BLOCK // (4 * width * paths))):
+            if len(rows):
+                part = search.subset(rows)
+                found = part.wide(paths, width).join(Beam(beam.angles[rows], beam.cost[rows]))
+                found = part.improve(found, max(1, min(4, width // 64)))
+                beam.angles[rows], beam.cost[rows] = found.angles, found.cost
+    return beam
