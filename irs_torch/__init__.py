@@ -1,0 +1,60 @@
+"""Pilot patterns and channel estimators for intelligent reflecting surfaces.
+
+The names below are the public API (docs/api.md), with ``irs_torch.lightning.DesignModule``.
+"""
+
+from irs_torch.bounds.conditional import ConditionalBound, conditional_crb
+from irs_torch.bounds.density import fisher_density
+from irs_torch.bounds.paper import Bound, bayesian_crb, hybrid_crb
+from irs_torch.designing import design
+from irs_torch.errors import InputError
+from irs_torch.estimation import Estimate, estimate
+from irs_torch.evaluation.intervals import Score
+from irs_torch.io.checkpoint import save
+from irs_torch.io.exports import export
+from irs_torch.io.imports import load
+from irs_torch.io.sionna import site_from_sionna
+from irs_torch.io.sites import load_site, save_site
+from irs_torch.model.baselines import baseline
+from irs_torch.model.phases import PhasePattern, balance_first_row
+from irs_torch.model.signal import Channels, observe, sample_channels
+from irs_torch.model.site import Site
+from irs_torch.model.surface import Surface
+from irs_torch.objectives.channel import ChannelLoss
+from irs_torch.objectives.hybrid import HybridLoss
+from irs_torch.pattern import Pattern
+from irs_torch.scoring import evaluate
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Bound",
+    "ChannelLoss",
+    "Channels",
+    "ConditionalBound",
+    "Estimate",
+    "HybridLoss",
+    "InputError",
+    "Pattern",
+    "PhasePattern",
+    "Score",
+    "Site",
+    "Surface",
+    "balance_first_row",
+    "baseline",
+    "bayesian_crb",
+    "conditional_crb",
+    "design",
+    "estimate",
+    "evaluate",
+    "export",
+    "fisher_density",
+    "hybrid_crb",
+    "load",
+    "load_site",
+    "observe",
+    "sample_channels",
+    "save",
+    "save_site",
+    "site_from_sionna",
+]

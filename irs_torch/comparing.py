@@ -1,0 +1,105 @@
+"""Put designs and baselines side by side, on the same draws."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from torch import Tensor
+
+from irs_torch import limits
+from irs_torch.designing import design_one
+from irs_torch.model.baselines import BASELINES
+from irs_torch.pattern import Pattern
+from irs_torch.progress import Progress, labelled, silent
+from irs_torch.scoring import Row, score
+from irs_torch.settings import Settings
+from irs_torch.solvers.run import Driver, drive
+
+PAPER_PGM = "paper-pgm"
+
+
+def for_scoring(settings: Settings) -> Settings:
+    """The same settings, with half of a site's users held out."""
+    return replace(settings, world=settings.world.for_scoring())
+
+
+def design_rows(
+    settings: Settings, method: str, driver: Driver = drive, progress: Progress = silent
+) -> Iterator[Row]:
+    """The design's row; then, with states, those of its rounded and continuous forms."""
+    world = settings.world
+    made = design_one(settings, method, driver, labelled(progress, method))
+    yield score(method, made.pattern.W, settings, None, progress, made.pattern)
+    if world.states and made.continuous is not None:
+        rounded = world.states.entries(world.device)[world.states.round(made.continuous)]
+        yield score(f"{method} rounded", rounded, settings, None, progress)
+        free = replace(world, states=None)
+        yield score(f"{method} continuous", made.continuous, settings, free, progress)
+
+
+def to_save(
+    row: Row, settings: Settings, driver: Driver = drive, progress: Progress = silent
+) -> Pattern:
+    """A design with its scores. A site's pattern is fitted again, to all of its users."""
+    pattern = row.pattern
+    assert pattern is not None
+    if settings.world.site:
+        pattern = design_one(settings, row.name, driver, labelled(progress, "all users")).pattern
+        pattern = replace(pattern, estimator=row.estimator or pattern.estimator)
+    scores = {name: s.value for name, s in row.scores.items()} | {"trials": row.trials}
+    return replace(pattern, scores=scores)
+
+
+def reference(name: str, settings: Settings) -> Tensor:
+    """A baseline, or the paper's design at its own defaults, under the surface's states."""
+    if name != PAPER_PGM:
+        return design_one(settings, name).pattern.W
+    states = settings.world.states
+    paper = replace(
+        settings,
+        world=replace(settings.world, states=None, site=None),
+        objective="hybrid",
+        look_angles=None,
+        init="random",
+        restarts=1,
+        step_size=1.0,
+        tolerance=1e-10,
+        max_steps=None,
+    )
+    W = design_one(paper, "pgm").pattern.W
+    return states.entries(W.device)[states.round(W)] if states else W
+
+
+def reference_names(settings: Settings, with_paper: bool) -> list[str]:
+    world = settings.world
+    names = ["random", "sweep", "dft-spaced"]
+    if not world.site:
+        names += ["dft-shifted", "dft-first"]
+    if world.states:
+        names.insert(1, "hadamard")
+    elif not world.site:
+        names.append("on-off")
+    # One pilot cannot resolve two angles, so the paper's objective is then infinite.
+    return [PAPER_PGM] * (with_paper and settings.pilots >= world.surface.dims) + names
+
+
+def reference_rows(settings: Settings, names: list[str], progress: Progress = silent) -> list[Row]:
+    return [score(name, reference(name, settings), settings, None, progress) for name in names]
+
+
+def against_pilots(rows: list[Row], settings: Settings, progress: Progress = silent) -> list[Row]:
+    """The table's designs and references again at a quarter, half and twice the pilots."""
+    most = min(limits.PILOTS, limits.PATTERN_ENTRIES // settings.world.surface.elements)
+    counts = {max(3, settings.pilots // 4), max(3, settings.pilots // 2), 2 * settings.pilots}
+    rows = [row for row in rows if row.pattern or row.name in (*BASELINES, PAPER_PGM)]
+    curve = list(rows)
+    for pilots in sorted(k for k in counts - {settings.pilots} if k <= most):
+        # Shorter runs: the curve is a guide, and must not cost more than the design.
+        short = replace(settings, pilots=pilots, init="random", restarts=1, max_steps=60)
+        for row in rows:
+            step = labelled(progress, f"{pilots} pilots")
+            if row.pattern:
+                W = design_one(short, row.name, progress=step).pattern.W
+            else:
+                W = reference(row.name, short)
+            curve.append(score(row.name, W, replace(short, estimator=row.estimator), None, step))
+    return sorted(curve, key=lambda row: row.W.shape[1])

@@ -1,0 +1,172 @@
+"""Design one pattern: build the loss, run the solver, and move onto the surface's states."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from irs_torch.errors import InputError
+from irs_torch.model.baselines import BASELINES, baseline
+from irs_torch.model.phases import random_phases
+from irs_torch.model.states import States
+from irs_torch.model.tensors import REAL, phasor, stream
+from irs_torch.objectives import OBJECTIVES
+from irs_torch.pattern import Pattern
+from irs_torch.progress import Progress, silent
+from irs_torch.settings import Settings, resolve
+from irs_torch.solvers import SOLVERS
+from irs_torch.solvers.anneal import AnnealRun
+from irs_torch.solvers.discrete import DiscreteSearch
+from irs_torch.solvers.run import Driver, Loss, Options, Result, drive
+
+
+@dataclass(frozen=True)
+class Design:
+    """The pattern and, on a surface with states, the continuous design that it grew from."""
+
+    pattern: Pattern
+    continuous: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Task:
+    """What a solver needs."""
+
+    name: str
+    loss: Loss
+    start: Tensor
+    options: Options
+    evaluations: int
+
+
+def _baseline(name: str, settings: Settings) -> Tensor:
+    world = settings.world
+    W = baseline(
+        name,
+        world.surface,
+        settings.pilots,
+        angle_range=world.sector,
+        beta=world.beta,
+        seed=settings.seed,
+    )
+    return W.to(world.device)
+
+
+def prepare(settings: Settings, method: str) -> Task:
+    world, objective, init = settings.world, settings.objective_for(method), settings.init
+    name = objective if isinstance(objective, str) else "custom"
+    # A user's loss may be costly, so it gets the channel objective's budgets.
+    entry = OBJECTIVES.get(name, OBJECTIVES["channel"])
+    loss = (
+        objective
+        if callable(objective)
+        else entry.build(world, settings.look_angles, settings.seed)
+    )
+    start = _baseline(init, settings) if isinstance(init, str) else init.to(world.device)
+    if (start.abs() - math.sqrt(world.beta)).abs().max() > 1e-15:
+        start = math.sqrt(world.beta) * phasor(start.angle())
+    options = Options(
+        world.beta,
+        settings.tolerance,
+        settings.max_steps or entry.max_steps,
+        settings.step_size,
+        settings.learning_rate,
+    )
+    return Task(
+        name, loss, start, options, int(entry.evaluations * min(1, 16 / start.numel() ** 0.5))
+    )
+
+
+def _best_run(
+    task: Task, method: str, settings: Settings, driver: Driver, progress: Progress
+) -> Result:
+    generator, start = stream(settings.seed, "restarts"), task.start
+    best, seconds = None, 0.0
+    for _ in range(settings.restarts):
+        result = driver(SOLVERS[method](task.loss, start, task.options), progress)
+        seconds += result.seconds
+        if best is None or result.history[-1] < best.history[-1]:
+            best = result
+        phases = random_phases(start.shape[0], start.shape[1], generator).to(start.device)
+        start = math.sqrt(task.options.beta) * phasor(phases)
+    assert best is not None
+    return replace(best, seconds=seconds)
+
+
+def _discretise(
+    task: Task, states: States, continuous: Result, seed: int, driver: Driver, progress: Progress
+) -> Result:
+    """Search briefly from the rounded pattern and from annealed ones, then long from the best."""
+    began, generator = time.perf_counter(), stream(seed, "states")
+    options = replace(task.options, max_steps=min(400, 2 * task.options.max_steps))
+    starts = [states.round(continuous.W)]
+    for _ in range(max(1, task.evaluations // 4000)):
+        run = AnnealRun(task.loss, continuous.W, options, states, generator)
+        driver(run, progress)
+        starts.append(run.indices())
+    brief = task.evaluations // (2 * len(starts))
+    searches = [DiscreteSearch(task.loss, states, start, brief) for start in starts]
+    for done, search in enumerate(searches):
+        progress("discrete search", done, len(searches) + 1)
+        search.run(generator)
+    best = min(searches, key=lambda search: search.best_value)
+    best.budget = task.evaluations // 2
+    W = states.entries(task.start.device)[best.run(generator)]
+    if math.isinf(best.best_value):
+        raise InputError("no pattern of these states has a finite loss; use more pilots")
+    found = torch.tensor([x for x in best.history if math.isfinite(x)], dtype=REAL)
+    history = torch.cat([continuous.history, found])
+    seconds = continuous.seconds + time.perf_counter() - began
+    return Result(W, history, len(history) - 1, seconds, "search budget")
+
+
+def design_one(
+    settings: Settings, method: str, driver: Driver = drive, progress: Progress = silent
+) -> Design:
+    """Run one solver, or build one baseline under the surface's states."""
+    world, states = settings.world, settings.world.states
+    about: dict[str, Any] = {
+        "surface": world.surface,
+        "sector": world.sector,
+        "states": states,
+        "site_model": world.site_model,
+        "estimator": "mixture" if world.site else "ml",
+        "method": method,
+        "settings": settings.record | {"method": method},
+    }
+    if method in BASELINES:
+        W = _baseline(method, settings)
+        if states and method == "on-off":
+            raise InputError("on-off needs elements that can be off; drop bits and states")
+        return Design(
+            Pattern(W=states.entries(W.device)[states.round(W)] if states else W, **about)
+        )
+    task = prepare(settings, method)
+    result = continuous = _best_run(task, method, settings, driver, progress)
+    if states:
+        result = _discretise(task, states, continuous, settings.seed, driver, progress)
+    about["settings"] |= {"objective": task.name, "max_steps": task.options.max_steps}
+    pattern = Pattern(objective=task.name, **vars(result), **about)
+    return Design(pattern, continuous.W if states else None)
+
+
+def design(
+    elements: int | str | tuple[int, int] | None = None,
+    pilots: int = 8,
+    *,
+    method: str = "lbfgs",
+    **settings: Any,
+) -> Pattern:
+    """Design a pattern. The keywords are the design command's flags, with underscores.
+
+    The default is the recommended design: L-BFGS on the channel objective, for 32 elements.
+    ``objective`` may also be your own function from W to a real scalar, ``init`` a matrix or a
+    ``Pattern``, ``states`` a list of complex coefficients, and ``site`` a ``Site``.
+    """
+    resolved = resolve({"elements": elements, "pilots": pilots, "method": method, **settings})
+    if len(resolved.methods) > 1:
+        raise InputError("design returns one pattern; call it once for each method")
+    return design_one(resolved, resolved.methods[0]).pattern

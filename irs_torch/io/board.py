@@ -1,0 +1,41 @@
+"""The OpenSourceRIS board's commands: one line a pilot, the top left element in the top bit."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from irs_torch.errors import InputError
+from irs_torch.io.text import read_text
+from irs_torch.model.presets import PRESETS, spacing_from_pitch
+from irs_torch.model.surface import Surface
+
+_PRESET = PRESETS["opensourceris"]
+BOARD = Surface(16, 16, spacing_from_pitch(_PRESET["pitch_mm"], _PRESET["frequency_ghz"]))
+
+
+def board_lines(bits: np.ndarray) -> str:
+    """From bits (256, pilots)."""
+    packed = np.packbits(bits.T.astype(np.uint8), axis=1)
+    return "".join(f"!0x{row.tobytes().hex().upper()}\n" for row in packed)
+
+
+def is_board_file(path: Path) -> bool:
+    with path.open("rb") as file:
+        head = file.read(4096)
+    binary = head.startswith((b"\x93NUMPY", b"PK", b"MATLAB", b"\x89HDF"))
+    return not binary and b"!0x" in head.replace(b"\0", b"").lower()
+
+
+def read_board(path: Path) -> np.ndarray:
+    """Bits (256, pilots). Comments, and title lines above the first command, are passed over."""
+    rows: list[bytes] = []
+    for line, raw in enumerate(read_text(path).lower().split("\n"), 1):
+        text = raw.strip(" \t\"',;")
+        if match := re.fullmatch(r"!0x([0-9a-f]{64})", text):
+            rows.append(bytes.fromhex(match[1]))
+        elif text and not text.startswith("#") and (rows or "0x" in text):
+            raise InputError(f"{path}, line {line}: a command is !0x and 64 hex digits; mend it")
+    if not rows:
+        raise InputError(f"{path} holds no commands; each line is !0x and 64 hex digits")
+    return np.unpackbits(np.frombuffer(b"".join(rows), np.uint8).reshape(-1, 32), axis=1).T

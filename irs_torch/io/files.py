@@ -1,0 +1,115 @@
+"""Bounded reads, and atomic writes that do not replace a different result."""
+
+import csv
+import io
+import json
+import math
+import os
+import uuid
+import zipfile
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from irs_torch import limits
+from irs_torch.errors import InputError
+
+AnyPath = str | os.PathLike[str]
+
+
+def readable(path: AnyPath) -> Path:
+    """``path``, if it is a file within the size limit, packed or unpacked."""
+    path = Path(path)
+    if not path.is_file():
+        state = "is not a file" if path.exists() else "does not exist"
+        raise InputError(f"{path} {state}; check the path")
+    size = path.stat().st_size
+    if not size:
+        raise InputError(f"{path} is empty; save it again")
+    if zipfile.is_zipfile(path):
+        with parsing(path, "zip archive"), zipfile.ZipFile(path) as archive:
+            size = max(size, sum(entry.file_size for entry in archive.infolist()))
+    if size > limits.FILE_BYTES:
+        raise InputError(f"{path} is past the limit of {limits.FILE_BYTES >> 20} MB; split it")
+    return path
+
+
+@contextmanager
+def parsing(path: Path, kind: str) -> Iterator[None]:
+    """Turn whatever a parser raises on a damaged file into one line."""
+    try:
+        yield
+    except (InputError, PermissionError):
+        raise
+    except Exception as error:
+        raise InputError(f"{path} is cut short, damaged or not a {kind}; save it again") from error
+
+
+def write(path: AnyPath, data: bytes, *, overwrite: bool = False) -> None:
+    """Readers see the old file or the new one, never a part of either."""
+    path = Path(path)
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; give a file name")
+    if not overwrite and path.exists() and path.read_bytes() != data:
+        raise different(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with temporary.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def different(path: Path) -> InputError:
+    return InputError(
+        f"{path} holds a different result; choose another place, "
+        "or replace it with --force (overwrite=True in Python)"
+    )
+
+
+class OutputFolder:
+    """A folder that belongs to one set of settings, which it keeps in settings.json."""
+
+    def __init__(self, path: AnyPath, record: Any, names: Iterable[str], force: bool) -> None:
+        self.path, self._marker = Path(path), Path(path) / "settings.json"
+        self._record = json.dumps(record, indent=1, sort_keys=True).encode() + b"\n"
+        existing = next(p for p in (self.path, *self.path.absolute().parents) if p.exists())
+        if not existing.is_dir() or not os.access(existing, os.W_OK):
+            raise InputError(f"{existing} is not a folder that can be written to; change --out")
+        if force:
+            return
+        if self._marker.exists():
+            if self._marker.read_bytes() != self._record:
+                raise different(self.path)
+        elif any((self.path / name).exists() for name in names):
+            raise different(self.path)
+
+    def claim(self) -> None:
+        write(self._marker, self._record, overwrite=True)
+
+    def write(self, name: str, data: bytes) -> None:
+        write(self.path / name, data, overwrite=True)
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, float) and math.isnan(value):
+        raise InputError("a result is NaN and was not saved; try less extreme settings")
+    if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
+        # A spreadsheet would run it as a formula.
+        return "'" + value
+    return json.dumps(value) if isinstance(value, list | tuple) else value
+
+
+def csv_bytes(rows: Sequence[Mapping[str, Any]]) -> bytes:
+    """A tidy table; a cell that a row lacks is left empty."""
+    text = io.StringIO()
+    columns = list(dict.fromkeys(name for row in rows for name in row))
+    writer = csv.DictWriter(text, columns, lineterminator="\n")
+    writer.writeheader()
+    writer.writerows({name: _cell(value) for name, value in row.items()} for row in rows)
+    return text.getvalue().encode(errors="replace")

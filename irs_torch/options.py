@@ -1,0 +1,170 @@
+"""Every setting, once: its type, default and help. Flags, sweep keys and keywords all read this."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from os import PathLike, fspath
+from typing import Any
+
+from irs_torch import limits
+from irs_torch.errors import InputError, choice, nearest, real, whole
+from irs_torch.estimators import ESTIMATORS
+from irs_torch.io.imports import LAYOUTS, VALUES
+from irs_torch.model.baselines import BASELINES
+from irs_torch.model.presets import PRESETS
+from irs_torch.model.sector import check_range
+from irs_torch.model.surface import Surface, parse_elements
+from irs_torch.objectives import OBJECTIVES
+from irs_torch.solvers import SOLVERS
+
+Check = Callable[[str, Any], Any]
+
+
+@dataclass(frozen=True)
+class Option:
+    """``parse`` reads one word of text; ``count`` is how many words, as in argparse's nargs."""
+
+    group: str
+    parse: type
+    check: Check
+    help: str
+    default: Any = None
+    count: int | str | None = None
+    metavar: str | tuple[str, ...] | None = None
+
+
+def _whole(low: int, high: int) -> Check:
+    return partial(whole, low=low, high=high)
+
+
+def _real(low: float, high: float) -> Check:
+    return partial(real, low=low, high=high)
+
+
+def _one_of(options: Any) -> Check:
+    return partial(choice, options=options)
+
+
+def _elements(name: str, value: Any) -> int | str:
+    surface = Surface(*parse_elements(value))
+    return surface.columns if surface.rows == 1 else str(surface)
+
+
+def _pair(low: float, high: float, *, rising: bool = False) -> Check:
+    """One number, which stands for both, or two."""
+
+    def check(name: str, value: Any) -> list[float]:
+        values = list(value) if isinstance(value, tuple | list) else [value]
+        if len(values) not in (1, 2):
+            raise InputError(f"{name} takes one or two numbers, not {len(values)}")
+        first, last = (real(name, x, low, high) for x in (values[0], values[-1]))
+        if rising and first > last:
+            raise InputError(f"{name} must run from low to high, not from {first:g} to {last:g}")
+        return [first, last]
+
+    return check
+
+
+def _range(name: str, value: Any) -> list[float]:
+    return list(check_range(name, value))
+
+
+def _text(name: str, value: Any) -> str:
+    if not isinstance(value, str | PathLike) or not fspath(value):
+        raise InputError(f"{name} must be text, not {value!r}")
+    return str(fspath(value))
+
+
+def _text_or_object(name: str, value: Any) -> Any:
+    """A name or a file; from Python, also the thing itself."""
+    return _text(name, value) if isinstance(value, str | PathLike | int | float) else value
+
+
+def _methods(name: str, value: Any) -> list[str]:
+    values = value if isinstance(value, tuple | list) and value else [value]
+    return list(dict.fromkeys(choice(name, x, [*SOLVERS, *BASELINES]) for x in values))
+
+
+def _objective(name: str, value: Any) -> Any:
+    return value if callable(value) else choice(name, value, OBJECTIVES)
+
+
+_LO_HI = ("LO", "HI")
+_degrees = _pair(-90, 90, rising=True)
+
+# fmt: off
+OPTIONS = {
+    "elements": Option("surface", str, _elements, "a count, or ROWSxCOLUMNS", 32, metavar="N"),
+    "spacing": Option("surface", float, _pair(1e-3, 100),
+        "in wavelengths: one value, or horizontal and vertical (default: 0.5)", count="+"),
+    "pitch_mm": Option("surface", float, _pair(1e-3, 1e4),
+        "the spacing in mm instead, with --frequency-ghz", count="+", metavar="MM"),
+    "frequency_ghz": Option("surface", float, _real(1e-3, 1e4), "the carrier", metavar="GHZ"),
+    "preset": Option("surface", str, _one_of(PRESETS), f"a board: {', '.join(PRESETS)}"),
+    "beta": Option("surface", float, _real(1e-12, 1), "the power an element reflects (default: 1)"),
+    "bits": Option("surface", int, _whole(1, 8), "use 2^BITS evenly spaced phases"),
+    "states": Option("surface", str, _text_or_object,
+        "a CSV of measured states: amplitude,phase_deg", metavar="FILE"),
+
+    "paths": Option("prior", int, _whole(1, limits.PATHS), "cascaded paths", 3, metavar="L"),
+    "snr_db": Option("prior", float, _real(*limits.SNR_DB), "pilot power over noise", 5.0,
+        metavar="DB"),
+    "angles": Option("prior", float, _range,
+        "range of the normalised (horizontal) angle (default: -1 1)", count=2, metavar=_LO_HI),
+    "vertical_angles": Option("prior", float, _range,
+        "range of the normalised vertical angle (default: -1 1)", count=2, metavar=_LO_HI),
+    "user_azimuth": Option("prior", float, _degrees,
+        "the users' range in degrees, instead of --angles", count=2, metavar=_LO_HI),
+    "user_elevation": Option("prior", float, _degrees, "likewise", count=2, metavar=_LO_HI),
+    "bs_azimuth": Option("prior", float, _degrees,
+        "the base station in degrees: a value or a range (default: 0)", count="+", metavar="DEG"),
+    "bs_elevation": Option("prior", float, _degrees, "likewise", count="+", metavar="DEG"),
+    "site": Option("prior", str, _text_or_object,
+        "ray-traced paths: a CSV, or a folder with Info_BR.txt and Info_RM.txt", metavar="FILE"),
+    "facing": Option("prior", float, _real(-360, 360),
+        "for a site folder: the azimuth that the surface faces", metavar="DEG"),
+
+    "pilots": Option("design", int, _whole(1, limits.PILOTS), "columns of W", 8, metavar="K"),
+    "method": Option("design", str, _methods,
+        f"one or more of {', '.join(SOLVERS)}, or a baseline's name to save it "
+        "(default: all three; lbfgs alone for the channel and site objectives)", count="+"),
+    "objective": Option("design", str, _objective,
+        f"{', '.join(OBJECTIVES)} (default: hybrid for pgm and adam, channel for lbfgs, "
+        "site with --site)"),
+    "look_angles": Option("design", int, _whole(1, limits.LOOK_ANGLES),
+        "for the hybrid objective (default: one per element; with states, two per axis)",
+        metavar="COUNT"),
+    "init": Option("design", str, _text_or_object,
+        f"the start: a pattern file, or one of {', '.join(BASELINES)}", "random",
+        metavar="NAME_OR_FILE"),
+    "restarts": Option("design", int, _whole(1, 1000),
+        "runs to keep the best of; all but the first start at random", 1),
+    "step_size": Option("design", float, _real(1e-9, 1e3), "PGM's delta", 1.0),
+    "learning_rate": Option("design", float, _real(1e-9, 1e3), "Adam's, in radians", 0.1),
+    "tolerance": Option("design", float, _real(0, 1),
+        "stop when |change of W|^2 / |W|^2 falls to this", 1e-10),
+    "max_steps": Option("design", int, _whole(1, 10**7),
+        "the step cap (default: 1000 for the hybrid objective, else 200)"),
+
+    "trials": Option("scoring", int, _whole(0, limits.TRIALS),
+        "simulated channels behind the real error; 0 skips it (default: by size)"),
+    "estimator": Option("estimator", str, _one_of(ESTIMATORS),
+        f"{', '.join(ESTIMATORS)} (default: ml; for a site, the best)"),
+    "effort": Option("estimator", int, _whole(1, limits.EFFORT),
+        "the widest beam of the ml search (default: 576, less on large problems)"),
+    "seed": Option("scoring", int, _whole(0, 2**63 - 1), "fixes every random draw", 0),
+    "device": Option("estimator", str, lambda name, value: str(value), "a torch device", "cpu"),
+
+    "layout": Option("pattern files", str, _one_of(LAYOUTS), " or ".join(LAYOUTS)),
+    "values": Option("pattern files", str, _one_of(VALUES), f"one of {', '.join(VALUES)}"),
+    "variable": Option("pattern files", str, _text, "which matrix of a .mat or .npz file"),
+}
+# fmt: on
+
+
+def check_options(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings that are given and not None, each checked on its own."""
+    for name in given:
+        if name not in OPTIONS:
+            raise InputError(f"unknown setting {name!r}; the nearest is {nearest(name, OPTIONS)!r}")
+    return {k: OPTIONS[k].check(k, value) for k, value in given.items() if value is not None}

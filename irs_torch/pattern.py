@@ -1,0 +1,52 @@
+"""A pattern with what is known about it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from irs_torch.model.sector import Sector
+from irs_torch.model.site import SiteModel
+from irs_torch.model.states import States
+from irs_torch.model.surface import Surface
+from irs_torch.model.tensors import REAL, power
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Pattern:
+    """``W`` is complex128 (elements, pilots). The surface applies its conjugate, ``reflection``.
+
+    ``history`` holds the loss at the start and after each of ``steps`` steps, and ``stop`` says
+    why the solver ended. A pattern from another tool's file has no settings and no history.
+    """
+
+    W: Tensor = field(repr=False)
+    surface: Surface
+    sector: Sector | None = None
+    states: States | None = None
+    site_model: SiteModel | None = field(default=None, repr=False)
+    estimator: str = "ml"
+    method: str = "imported"
+    objective: str = ""
+    settings: dict[str, Any] = field(default_factory=dict, repr=False)
+    history: Tensor = field(default_factory=lambda: torch.zeros(0, dtype=REAL), repr=False)
+    steps: int = 0
+    seconds: float = 0.0
+    stop: str = ""
+    scores: dict[str, float] = field(default_factory=dict, repr=False)
+
+    @property
+    def reflection(self) -> Tensor:
+        """The physical reflection coefficients (elements, pilots)."""
+        return self.W.conj().resolve_conj()
+
+    @property
+    def state_indices(self) -> Tensor | None:
+        """Each entry's state (elements, pilots), counted from 0; None for continuous phases."""
+        return self.states.nearest(self.W) if self.states else None
+
+    @property
+    def beta(self) -> float:
+        """The largest power that an element reflects."""
+        return self.states.beta if self.states else min(1.0, round(float(power(self.W).max()), 12))
