@@ -1,6 +1,6 @@
 """Pilot patterns and channel estimators for intelligent reflecting surfaces.
 
-The names below are the public API (docs/api.md), with ``irs_torch.lightning.DesignModule``.
+The names below are the public API (docs/api.md), with ``irs_torch.experiments.DesignModule``.
 """
 
 from irs_torch.bounds.conditional import ConditionalBound, conditional_crb

@@ -30,7 +30,7 @@ def design_rows(
     made = design_one(settings, method, driver, labelled(progress, method))
     yield score(method, made.pattern.W, settings, None, progress, made.pattern)
     if world.states and made.continuous is not None:
-        rounded = world.states.entries(world.device)[world.states.round(made.continuous)]
+        rounded = world.states.rounded(made.continuous)
         yield score(f"{method} rounded", rounded, settings, None, progress)
         free = replace(world, states=None)
         yield score(f"{method} continuous", made.continuous, settings, free, progress)
@@ -45,8 +45,7 @@ def to_save(
     if settings.world.site:
         pattern = design_one(settings, row.name, driver, labelled(progress, "all users")).pattern
         pattern = replace(pattern, estimator=row.estimator or pattern.estimator)
-    scores = {name: s.value for name, s in row.scores.items()} | {"trials": row.trials}
-    return replace(pattern, scores=scores)
+    return replace(pattern, scores={k: x for k, x in row.flat().items() if k != "pattern"})
 
 
 def reference(name: str, settings: Settings) -> Tensor:
@@ -66,7 +65,7 @@ def reference(name: str, settings: Settings) -> Tensor:
         max_steps=None,
     )
     W = design_one(paper, "pgm").pattern.W
-    return states.entries(W.device)[states.round(W)] if states else W
+    return states.rounded(W) if states else W
 
 
 def reference_names(settings: Settings, with_paper: bool) -> list[str]:

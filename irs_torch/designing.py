@@ -102,7 +102,7 @@ def _discretise(
     """Search briefly from the rounded pattern and from annealed ones, then long from the best."""
     began, generator = time.perf_counter(), stream(seed, "states")
     options = replace(task.options, max_steps=min(400, 2 * task.options.max_steps))
-    starts = [states.round(continuous.W)]
+    starts = [states.nearest(states.rounded(continuous.W))]
     for _ in range(max(1, task.evaluations // 4000)):
         run = AnnealRun(task.loss, continuous.W, options, states, generator)
         driver(run, progress)
@@ -123,33 +123,38 @@ def _discretise(
     return Result(W, history, len(history) - 1, seconds, "search budget")
 
 
+def describe(settings: Settings, method: str, task: Task | None = None) -> dict[str, Any]:
+    """A ``Pattern``'s fields, but for the solver's result."""
+    world, record = settings.world, settings.record | {"method": method}
+    if task:
+        record |= {"objective": task.name, "max_steps": task.options.max_steps}
+    return {
+        "surface": world.surface,
+        "sector": world.sector,
+        "states": world.states,
+        "site_model": world.site_model,
+        "estimator": "mixture" if world.site else "ml",
+        "method": method,
+        "objective": task.name if task else "",
+        "settings": record,
+    }
+
+
 def design_one(
     settings: Settings, method: str, driver: Driver = drive, progress: Progress = silent
 ) -> Design:
     """Run one solver, or build one baseline under the surface's states."""
-    world, states = settings.world, settings.world.states
-    about: dict[str, Any] = {
-        "surface": world.surface,
-        "sector": world.sector,
-        "states": states,
-        "site_model": world.site_model,
-        "estimator": "mixture" if world.site else "ml",
-        "method": method,
-        "settings": settings.record | {"method": method},
-    }
+    states = settings.world.states
     if method in BASELINES:
-        W = _baseline(method, settings)
         if states and method == "on-off":
             raise InputError("on-off needs elements that can be off; drop bits and states")
-        return Design(
-            Pattern(W=states.entries(W.device)[states.round(W)] if states else W, **about)
-        )
+        W = _baseline(method, settings)
+        return Design(Pattern(W=states.rounded(W) if states else W, **describe(settings, method)))
     task = prepare(settings, method)
     result = continuous = _best_run(task, method, settings, driver, progress)
     if states:
         result = _discretise(task, states, continuous, settings.seed, driver, progress)
-    about["settings"] |= {"objective": task.name, "max_steps": task.options.max_steps}
-    pattern = Pattern(objective=task.name, **vars(result), **about)
+    pattern = Pattern(**vars(result), **describe(settings, method, task))
     return Design(pattern, continuous.W if states else None)
 
 

@@ -34,7 +34,7 @@ class Pattern:
     steps: int = 0
     seconds: float = 0.0
     stop: str = ""
-    scores: dict[str, float] = field(default_factory=dict, repr=False)
+    scores: dict[str, Any] = field(default_factory=dict, repr=False)
 
     @property
     def reflection(self) -> Tensor:

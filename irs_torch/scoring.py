@@ -1,6 +1,6 @@
 """Score one pattern, as a row of a table."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -69,6 +69,12 @@ def score(
     return Row(name, W, error_scores(samples, world) | scores, estimator, trials, pattern)
 
 
+def world_of(pattern: Pattern, world: Scenario) -> Scenario:
+    """``world`` with the pattern's own hardware, if the pattern does not fit the world's."""
+    fits = world.states.holds(pattern.W) if world.states else pattern.beta <= world.beta + 1e-6
+    return world if fits else replace(world, states=pattern.states, beta=pattern.beta)
+
+
 def evaluate(W: Any, **settings: Any) -> dict[str, Score]:
     """Score a matrix or a ``Pattern``. The keywords are the evaluate command's flags.
 
@@ -79,4 +85,5 @@ def evaluate(W: Any, **settings: Any) -> dict[str, Score]:
     if not matrix.any():
         raise InputError("W is all zeros and measures nothing; give a pattern")
     pattern = W if isinstance(W, Pattern) else Pattern(W=matrix, surface=surface_for(matrix, None))
-    return score("W", matrix, resolve(inherit(pattern, check_options(settings)))).scores
+    resolved = resolve(inherit(pattern, check_options(settings)))
+    return score("W", matrix, resolved, world_of(pattern, resolved.world)).scores

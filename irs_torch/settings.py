@@ -194,6 +194,12 @@ def inherit(pattern: Pattern, given: Mapping[str, Any]) -> dict[str, Any]:
     return known | dict(given)
 
 
+def default_methods(given: Mapping[str, Any]) -> list[str]:
+    """PGM and Adam are there to compare on the paper's objective."""
+    objective = given.get("objective") or ("site" if given.get("site") else "hybrid")
+    return list(SOLVERS) if objective == "hybrid" else ["lbfgs"]
+
+
 def resolve(given: Mapping[str, Any]) -> Settings:
     """Settings from keywords named as in ``OPTIONS``. Reads the files that they name."""
     defaults = {name: o.default for name, o in OPTIONS.items() if o.default is not None}
@@ -213,8 +219,7 @@ def resolve(given: Mapping[str, Any]) -> Settings:
     sector, device = _sector(values, surface, site), _device(values["device"])
     world = Scenario(surface, sector, values["paths"], values["snr_db"], beta, device, states, site)
     init = _init(values, surface)
-    everything = objective == "hybrid" or (objective is None and not site)
-    methods = values.get("method") or (list(SOLVERS) if everything else ["lbfgs"])
+    methods = values.get("method") or default_methods(values)
 
     record = {name: values.get(name) for name in OPTIONS} | {"method": methods, "beta": beta}
     record["objective"] = "custom" if callable(objective) else objective
@@ -227,4 +232,5 @@ def resolve(given: Mapping[str, Any]) -> Settings:
         parts = (site.owner, site.gain, site.azimuth_deg, site.elevation_deg)
         record["site"] = f"sha256:{digest(*parts)}"
     plain: dict[str, Any] = {k: values.get(k) for k in Settings.__annotations__ if k in OPTIONS}
-    return Settings(world=world, methods=tuple(methods), record=record, **plain | {"init": init})
+    plain["init"] = init
+    return Settings(world=world, methods=tuple(methods), record=record, **plain)

@@ -128,7 +128,6 @@ class Search:
     def improve(self, beam: Beam, count: int) -> Beam:
         """Swap moves on the ``count`` best candidates."""
         beam = self.distinct(beam, _FIRST)
-        paths = beam.angles.shape[2]
         swapped = self.refine(self.swap(beam.best(count), 2), 3)
         return self.distinct(beam.join(swapped), _FIRST)
 

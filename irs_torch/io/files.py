@@ -72,15 +72,20 @@ def different(path: Path) -> InputError:
     )
 
 
+def check_folder(path: Path) -> None:
+    """Refuse, before any work, a folder that could not be made or written to."""
+    existing = next(p for p in (path, *path.absolute().parents) if p.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise InputError(f"{existing} is not a folder that can be written to; change --out")
+
+
 class OutputFolder:
     """A folder that belongs to one set of settings, which it keeps in settings.json."""
 
     def __init__(self, path: AnyPath, record: Any, names: Iterable[str], force: bool) -> None:
         self.path, self._marker = Path(path), Path(path) / "settings.json"
         self._record = json.dumps(record, indent=1, sort_keys=True).encode() + b"\n"
-        existing = next(p for p in (self.path, *self.path.absolute().parents) if p.exists())
-        if not existing.is_dir() or not os.access(existing, os.W_OK):
-            raise InputError(f"{existing} is not a folder that can be written to; change --out")
+        check_folder(self.path)
         if force:
             return
         if self._marker.exists():

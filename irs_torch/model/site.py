@@ -62,8 +62,8 @@ class Site:
         owner = renumber[self.owner]
         keep = owner >= BASE_STATION
         names = tuple(self.users[i] for i in users.tolist())
-        parts = (owner, self.gain, self.azimuth_deg, self.elevation_deg)
-        return Site(names, *(x[keep] for x in parts))
+        angles = self.azimuth_deg[keep], self.elevation_deg[keep]
+        return Site(names, owner[keep], self.gain[keep], *angles)
 
     def split(self) -> tuple["Site", "Site"]:
         """The users at even and at odd positions, counted from 0."""
@@ -75,11 +75,9 @@ class Site:
     def amplitudes(self) -> Tensor:
         """The gains, scaled so that the mean cascaded power per element is 1."""
         is_base = self.owner == BASE_STATION
-        gain = self.gain / torch.where(
-            is_base, *(self.gain[m].abs().max() for m in (is_base, ~is_base))
-        )
-        base, users = power(gain[is_base]).sum(), power(gain[~is_base]).sum() / len(self.users)
-        return gain * torch.where(is_base, base, users).rsqrt()
+        powers = power(self.gain)
+        base, users = powers[is_base].sum(), powers[~is_base].sum() / len(self.users)
+        return self.gain * torch.where(is_base, base, users).rsqrt()
 
     def angles(self, surface: Surface) -> Tensor:
         """Each path's normalised angles (paths, dims) on its own hop."""

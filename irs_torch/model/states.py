@@ -76,6 +76,6 @@ class States:
         widest = gaps[gaps.abs().round(decimals=9).argmax()]
         return entries.mean() + W * widest / (2 * math.sqrt(self.beta))
 
-    def round(self, W: Tensor) -> Tensor:
-        """State indices for a continuous pattern."""
-        return self.nearest(self.align(W))
+    def rounded(self, W: Tensor) -> Tensor:
+        """A continuous pattern moved onto the states, entry by entry."""
+        return self.entries(W.device)[self.nearest(self.align(W))]

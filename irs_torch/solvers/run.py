@@ -52,7 +52,6 @@ class Run(nn.Module, ABC):
         self.history: list[float] = []
         self.steps, self.seconds = 0, 0.0
         self.stop: str | None = None
-        self.backward: Callable[[Tensor], object] = Tensor.backward
 
     @abstractmethod
     def forward(self) -> Tensor:
@@ -78,7 +77,7 @@ class Run(nn.Module, ABC):
         if len(self.history) == self.steps:
             self.history.append(value.item())
         scaled = value / (abs(self.history[0]) or 1.0)
-        self.backward(scaled)
+        self._backward(scaled)
         return scaled.detach()
 
     def advance(self, optimizer: Any) -> float:
@@ -88,8 +87,11 @@ class Run(nn.Module, ABC):
         optimizer.step(closure=self.closure)
         return float((phases.detach() - before).div_(2).sin_().square_().mean()) * 4
 
-    def step(self, optimizer: Any = None) -> None:
-        """One step, through ``optimizer`` if that wraps this run's own."""
+    def step(
+        self, optimizer: Any = None, backward: Callable[[Tensor], object] = Tensor.backward
+    ) -> None:
+        """One step. Lightning passes its wrappers of the optimiser and of the backward pass."""
+        self._backward = backward
         began = time.perf_counter()
         change = self.advance(optimizer or self.optimizer)
         self.steps += 1

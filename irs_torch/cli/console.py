@@ -1,0 +1,132 @@
+"""Tables and progress in the terminal."""
+
+import sys
+import time
+from collections.abc import Callable, Sequence
+
+from irs_torch.model.scenario import Scenario
+from irs_torch.scoring import Row
+
+
+class ProgressLine:
+    """Says where the work is: in place on a terminal, and every few seconds in a log."""
+
+    def __init__(self) -> None:
+        self._live = sys.stderr.isatty()
+        self._due = time.monotonic() + (0.5 if self._live else 3)
+
+    def __call__(self, label: str, done: int, total: int) -> None:
+        if time.monotonic() >= self._due:
+            self._due = time.monotonic() + (0.1 if self._live else 5)
+            text = f"{label} {done}/{total}"
+            print(
+                f"\r{text[:78]:78}\r" if self._live else f"{text}\n",
+                end="",
+                file=sys.stderr,
+                flush=True,
+            )
+
+    def __enter__(self) -> "ProgressLine":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._live:
+            print(f"\r{'':78}\r", end="", file=sys.stderr, flush=True)
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    """The first column to the left, the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = (
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    )
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def _metric(
+    name: str, form: str, scale: float = 1, *, interval: bool = True
+) -> Callable[[Row], str]:
+    def cell(row: Row) -> str:
+        if name not in row.scores:
+            return ""
+        value, low, high = (scale * x for x in row.scores[name])
+        reach = max(high - value, value - low) if high > low else 0
+        return f"{value:{form}}" + f" +-{reach:{form}}" * (interval and abs(value) < float("inf"))
+
+    return cell
+
+
+def _run(name: str, form: str) -> Callable[[Row], str]:
+    return lambda row: (
+        format(getattr(row.pattern, name), form) if row.pattern and row.pattern.steps else ""
+    )
+
+
+COLUMNS: dict[str, tuple[str, str, Callable[[Row], str]]] = {
+    "objective": ("", "objective", _run("objective", "")),
+    "estimator": ("", "estimator", lambda row: row.estimator),
+    "median": ("median", "NMSE dB", _metric("median_nmse_db", ".1f")),
+    "mean": ("mean", "NMSE dB", _metric("mean_nmse_db", ".1f")),
+    "outage": ("outage", "%", _metric("outage", ".1f", 100)),
+    "angle_error": ("angle error", "x 1000", _metric("angle_error", ".2f", 1000)),
+    "share": ("beamforming", "% of ideal", _metric("beamforming_share", ".1f", 100)),
+    "rate": ("rate", "bit/s/Hz", _metric("rate_bits", ".2f")),
+    "channel_bound": ("channel", "bound dB", _metric("channel_bound_db", ".1f")),
+    "angle": ("angle", "bound dB", _metric("angle_bound_db", ".2f", interval=False)),
+    "gain": ("gain", "bound dB", _metric("gain_bound_db", ".1f", interval=False)),
+    "gain_interval": ("gain", "bound dB", _metric("gain_bound_db", ".1f")),
+    "worst": ("worst", "angle dB", _metric("worst_angle_db", ".1f", interval=False)),
+    "gap": ("above", "floor dB", _metric("floor_gap_db", ".3f", interval=False)),
+    "steps": ("", "steps", _run("steps", "d")),
+    "time": ("time", "s", _run("seconds", ".2f")),
+}
+
+
+def score_table(rows: Sequence[Row], names: Sequence[str], recommended: str = "") -> str:
+    """The columns in ``names`` that have something to show."""
+    labels = [row.name + " (recommended)" * (row.name == recommended) for row in rows]
+    columns = [["", "pattern", *labels]]
+    for top, bottom, cell in map(COLUMNS.__getitem__, names):
+        if any(cells := [cell(row) for row in rows]):
+            columns.append([top, bottom, *(text or "-" for text in cells)])
+    return table(list(zip(*columns, strict=True)))
+
+
+def heading(world: Scenario, pilots: int) -> str:
+    """What the table is about."""
+    words = [f"{world.surface} elements", f"{pilots} pilots", f"SNR {world.snr_db:g} dB"]
+    if world.surface.spacing != (0.5, 0.5):
+        words.insert(1, "spacing {:.3g} x {:.3g} wavelengths".format(*world.surface.spacing))
+    if world.states:
+        words.append(f"{len(world.states.values)} states")
+    if world.beta != 1:
+        words.append(f"beta {world.beta:.3g}")
+    if site := world.site:
+        return (
+            f"{', '.join(words)}\nSite: {len(site.users)} users; dropped {site.dropped_paths} "
+            f"paths from behind the surface and {site.dropped_users} users with no path."
+        )
+    return (
+        f"{', '.join(words)}, {world.paths} path{'s' * (world.paths > 1)}, angles in {world.sector}"
+    )
+
+
+def footnote(rows: Sequence[Row], world: Scenario) -> str:
+    """How the scores were taken."""
+    lines, row = [], rows[0]
+    if world.site and world.held_out and row.trials:
+        lines.append(
+            f"Learned from {len(world.site.users)} users; scored in {row.trials} trials on the "
+            f"{len(world.held_out.users)} others. +- is a 95% interval."
+        )
+    elif row.trials:
+        lines.append(
+            f"Real error: {row.estimator} estimator, {row.trials} fresh channels, 95% intervals; "
+            "an outage is an NMSE above -10 dB."
+        )
+    if not world.site:
+        floor = "exact" if all(world.sector.periodic) else "dual"
+        lines.append(
+            f"Angle and gain bounds: hybrid CRB per path, off the design grid; {floor} floor."
+        )
+    return "\n".join(lines)

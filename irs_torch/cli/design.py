@@ -1,0 +1,126 @@
+"""Design pilot patterns, compare them with the baselines, and save them."""
+
+import argparse
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+from irs_torch.cli import console, flags
+from irs_torch.comparing import (
+    against_pilots,
+    design_rows,
+    for_scoring,
+    reference_names,
+    reference_rows,
+    to_save,
+)
+from irs_torch.io.checkpoint import check_replaceable, save
+from irs_torch.io.files import OutputFolder, csv_bytes
+from irs_torch.model.signal import most_paths
+from irs_torch.options import OPTIONS
+from irs_torch.scoring import Row
+from irs_torch.settings import Settings, resolve
+from irs_torch.solvers.run import STATIONARY, STEP_CAP
+
+_COLUMNS = ("objective", "median", "outage", "angle", "gain", "worst", "gap", "steps", "time")
+_SITE_COLUMNS = ("objective", "estimator", "mean", "median", "share", "steps", "time")
+_FILES = ("results.csv", "comparison.png")
+_SITE_FILES = ("pilots.csv", "pilots.png", "coverage.png")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    flags.add_folder(parser, "under checkpoints/, named after the settings")
+    flags.add_force(parser)
+    flags.add_options(parser, OPTIONS)
+
+
+def _notes(rows: list[Row], settings: Settings) -> Iterator[str]:
+    world = settings.world
+    if not world.site and most_paths(world.surface, settings.pilots) < world.paths:
+        yield (
+            f"{settings.pilots} pilot(s) on {world.surface.elements} elements cannot identify "
+            f"{world.paths} path(s), whatever the hybrid bound says"
+        )
+    for row in rows:
+        if not (pattern := row.pattern):
+            continue
+        if pattern.stop == STATIONARY:
+            yield f"{row.name} did not move: its start is a stationary point; try another --init"
+        late = pattern.history[pattern.steps * 3 // 4 :]
+        if pattern.stop == STEP_CAP and late[-1] < 0.99 * late[0]:
+            yield f"{row.name} was still improving at the step cap; raise --max-steps"
+        if pattern.objective != "hybrid" or world.site or world.states:
+            continue
+        seen = 10 * math.log10(pattern.history[-1]) - world.snr_db
+        if (excess := row.scores["angle_bound_db"].value - seen) > 0.3:
+            yield f"{row.name} is {excess:.1f} dB worse off its look-angles; raise --look-angles"
+
+
+def _recommended(rows: list[Row], settings: Settings) -> str:
+    """The design made for real error, unless the table shows that another row beats it."""
+    world = settings.world
+    if not world.site and most_paths(world.surface, settings.pilots) < world.paths:
+        return ""
+    metric = "mean_nmse_db" if world.site else "median_nmse_db"
+    rivals = [r.scores[metric].high for r in rows if r.trials and "continuous" not in r.name]
+    for row in rows:
+        if row.pattern and row.name == "lbfgs" and row.pattern.objective in ("channel", "site"):
+            return row.name if not rivals or row.scores[metric].low <= min(rivals) else ""
+    return ""
+
+
+def _figures(rows: list[Row], curve: list[Row], settings: Settings) -> dict[str, bytes]:
+    from irs_torch.plots.comparison import comparison_figure
+    from irs_torch.plots.coverage import coverage_figure
+    from irs_torch.plots.curves import pilots_figure
+    from irs_torch.plots.style import render
+
+    world = settings.world
+    figures = {"comparison.png": comparison_figure(rows, world)}
+    if world.site:
+        shown = [row for row in rows if " " not in row.name]
+        figures["coverage.png"] = coverage_figure(shown, world.surface, world.site)
+    if curve:
+        figures["pilots.png"] = pilots_figure(curve)
+    return {name: render(figure) for name, figure in figures.items()}
+
+
+def run(args: argparse.Namespace) -> int:
+    settings = resolve(flags.given(args))
+    world, scored = settings.world, for_scoring(settings)
+    names = [f"{method}.pt" for method in settings.methods]
+    out = args.out or Path("checkpoints", flags.folder_name(settings, settings.record))
+    folder = OutputFolder(out, settings.record, [*names, *_FILES, *_SITE_FILES], args.force)
+
+    with console.ProgressLine() as progress:
+        rows = [row for m in settings.methods for row in design_rows(scored, m, progress=progress)]
+        patterns = [to_save(row, settings, progress=progress) for row in rows if row.pattern]
+        with_paper = all(pattern.objective != "hybrid" for pattern in patterns)
+        others = [n for n in reference_names(scored, with_paper) if n not in settings.methods]
+        rows += reference_rows(scored, others, progress)
+        curve = against_pilots(rows, scored, progress) if world.site and rows[0].trials else []
+    files = {"results.csv": csv_bytes([row.flat() for row in rows])} | _figures(
+        rows, curve, settings
+    )
+    if curve:
+        files["pilots.csv"] = csv_bytes([{"pilots": row.W.shape[1]} | row.flat() for row in curve])
+
+    print(console.heading(world, settings.pilots), end="\n\n")
+    columns = _SITE_COLUMNS if world.site else _COLUMNS
+    print(console.score_table(rows, columns, _recommended(rows, settings)), end="\n\n")
+    print(console.footnote(rows, scored.world))
+    if world.site:
+        print(f"The saved pattern and estimator are fitted to all {len(world.site.users)} users.")
+    for note in _notes(rows, settings):
+        print(f"Note: {note}.")
+
+    if not args.force:
+        for name, pattern in zip(names, patterns, strict=True):
+            check_replaceable(pattern, folder.path / name)
+    folder.claim()
+    for name, pattern in zip(names, patterns, strict=True):
+        save(pattern, folder.path / name, overwrite=True)
+    for name, data in files.items():
+        folder.write(name, data)
+    print(f"Saved in {folder.path}: {', '.join([*names, *files])}")
+    return 0

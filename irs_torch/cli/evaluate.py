@@ -1,0 +1,94 @@
+"""Score your own patterns beside the baselines, on the same channels and noise."""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+
+from irs_torch.cli import console, flags
+from irs_torch.comparing import for_scoring, reference, reference_names
+from irs_torch.errors import InputError
+from irs_torch.io.files import OutputFolder, csv_bytes
+from irs_torch.pattern import Pattern
+from irs_torch.progress import labelled
+from irs_torch.scoring import score, world_of
+from irs_torch.settings import Settings, digest, inherit, load_with, resolve
+
+_ERRORS = ("median", "mean", "outage", "angle_error", "share", "rate")
+_BOUNDS = ("channel_bound", "angle", "gain_interval", "worst", "gap")
+_SNR_OFFSETS = (-15, -7.5, 7.5, 15)
+_CURVE_TRIALS = 200
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "files", nargs="+", metavar="FILE", help="patterns of one size, in any format"
+    )
+    flags.add_folder(parser, "under checkpoints/, named after the settings")
+    flags.add_force(parser)
+    wanted = ("surface", "prior", "scoring", "estimator", "pattern files")
+    flags.add_options(parser, wanted, inherits=True)
+
+
+def _check_alike(patterns: dict[str, Pattern], settings: Settings) -> None:
+    surface = settings.world.surface
+    for name, pattern in patterns.items():
+        own = pattern.surface
+        reshaped = pattern.settings and (own.rows, own.columns) != (surface.rows, surface.columns)
+        if pattern.W.shape != (surface.elements, settings.pilots) or reshaped:
+            raise InputError(
+                f"{name} has {own} elements and {pattern.W.shape[1]} pilots, not {surface} and "
+                f"{settings.pilots}; evaluate one size at a time"
+            )
+
+
+def run(args: argparse.Namespace) -> int:
+    given, paths = flags.given(args), list(dict.fromkeys(args.files))
+    unique = len({Path(path).name for path in paths}) == len(paths)
+    patterns = {Path(path).name if unique else path: load_with(path, given) for path in paths}
+    settings = resolve(inherit(next(iter(patterns.values())), given))
+    _check_alike(patterns, settings)
+    if settings.trials == 0:
+        raise InputError("evaluate measures the real error; give at least 1 trial")
+    record = settings.record | {"patterns": {name: digest(p.W) for name, p in patterns.items()}}
+    out = args.out or Path("checkpoints", "evaluate_" + flags.folder_name(settings, record))
+    folder = OutputFolder(out, record, ("results.csv", "snr.csv", "snr.png"), args.force)
+
+    scored = for_scoring(settings)
+    entries = [(name, p.W, world_of(p, scored.world)) for name, p in patterns.items()]
+    for name in reference_names(scored, with_paper=bool(scored.world.site)):
+        entries.append((name, reference(name, scored), scored.world))
+    with console.ProgressLine() as progress:
+        rows = [score(name, W, scored, world, progress) for name, W, world in entries]
+        curve = [(scored.world.snr_db, row) for row in rows]
+        for offset in _SNR_OFFSETS:
+            snr = min(300, max(-100, scored.world.snr_db + offset))
+            step = labelled(progress, f"{snr:g} dB")
+            for row, (_, W, world) in zip(rows, entries, strict=True):
+                short = replace(
+                    scored, trials=min(row.trials, _CURVE_TRIALS), estimator=row.estimator
+                )
+                curve.append((snr, score(row.name, W, short, replace(world, snr_db=snr), step)))
+    curve.sort(key=lambda point: point[0])
+
+    print(console.heading(settings.world, settings.pilots), end="\n\n")
+    print(console.score_table(rows, ("estimator",) * bool(scored.world.site) + _ERRORS), end="\n\n")
+    if not scored.world.site:
+        print(console.score_table(rows, _BOUNDS), end="\n\n")
+    print(console.footnote(rows, scored.world))
+    for name, pattern in patterns.items():
+        if pattern.site_model and not settings.world.site:
+            print(f"Note: {name} was designed for a site; add --site to score it there.")
+        elif pattern.site_model and pattern.settings.get("site") == settings.record["site"]:
+            print(
+                f"Note: {name} was fitted to all of this site's users, so its score is optimistic."
+            )
+
+    from irs_torch.plots.curves import snr_figure
+    from irs_torch.plots.style import render
+
+    folder.claim()
+    folder.write("results.csv", csv_bytes([row.flat() for row in rows]))
+    folder.write("snr.csv", csv_bytes([{"snr_db": snr} | row.flat() for snr, row in curve]))
+    folder.write("snr.png", render(snr_figure(curve)))
+    print(f"Saved in {folder.path}: results.csv, snr.csv, snr.png")
+    return 0

@@ -1,0 +1,30 @@
+"""Write a pattern for MATLAB, NumPy, a spreadsheet or a board."""
+
+import argparse
+from pathlib import Path
+
+from irs_torch.cli import flags
+from irs_torch.io.board import BOARD
+from irs_torch.io.exports import FORMATS, export
+from irs_torch.settings import load_with
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", metavar="IN", help="a pattern in any format")
+    parser.add_argument("target", metavar="OUT", type=Path)
+    parser.add_argument("--format", choices=list(FORMATS), help="(default: by the ending of OUT)")
+    flags.add_force(parser)
+    flags.add_options(parser, ("elements", "bits", "states", "pattern files"), inherits=True)
+    parser.epilog = (
+        "--elements, --bits and --states describe an input that does not say them itself."
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    given, for_board = flags.given(args), args.format == "opensourceris"
+    pattern = load_with(args.source, {"elements": str(BOARD)} | given if for_board else given)
+    export(pattern, args.target, format=args.format, overwrite=args.force)
+    print(f"Saved {args.target}: {pattern.surface} elements, {pattern.W.shape[1]} pilots")
+    if for_board and pattern.settings and pattern.surface.spacing == (0.5, 0.5):
+        print("Note: designed for half-wave spacing; --preset opensourceris gives the board's.")
+    return 0

@@ -1,0 +1,36 @@
+"""Design and score every combination of the settings in a YAML or TOML file."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from irs_torch.cli import flags
+from irs_torch.errors import whole
+from irs_torch.io.files import check_folder
+from irs_torch.jobs import read_plan
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "config", type=Path, help="the design command's settings; any may be a list"
+    )
+    flags.add_folder(parser, "the config's out, or checkpoints/sweep_CONFIG")
+    parser.add_argument("--devices", type=int, default=1, help="processes on this machine")
+
+
+def run(args: argparse.Namespace) -> int:
+    plan, devices = read_plan(args.config), whole("devices", args.devices, 1, 256)
+    out = args.out or plan.out or Path("checkpoints", f"sweep_{args.config.stem}")
+    check_folder(out)
+
+    from irs_torch.experiments.sweep import run_sweep
+
+    outcome = run_sweep(plan, out, devices)
+    if outcome is None:
+        return 0
+    for index, message in sorted(outcome.failures.items()):
+        print(f"error: job {plan.label(plan.jobs[index])}: {message}", file=sys.stderr)
+    if outcome.kept:
+        print(f"The earlier table had other rows and is kept as {outcome.kept}")
+    print(f"{outcome.ran} ran, {outcome.reused} reused, {len(outcome.failures)} failed; see {out}")
+    return int(bool(outcome.failures))

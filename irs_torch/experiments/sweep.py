@@ -1,0 +1,145 @@
+"""Run a plan's jobs over Fabric's processes. A job is done once its one file exists."""
+
+import os
+import sys
+from dataclasses import dataclass
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.fabric import Fabric
+from lightning.fabric.strategies import DDPStrategy
+
+from irs_torch import __version__
+from irs_torch.comparing import design_rows, for_scoring, to_save
+from irs_torch.errors import InputError
+from irs_torch.experiments.module import drive_with_lightning, quiet_lightning
+from irs_torch.io.checkpoint import save
+from irs_torch.io.files import csv_bytes, write
+from irs_torch.io.imports import load
+from irs_torch.jobs import Plan
+from irs_torch.plots.style import render
+from irs_torch.plots.sweep import sweep_figure
+from irs_torch.settings import digest, resolve
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """``failures`` maps a job's index to its error; ``kept`` is where an older table went."""
+
+    ran: int
+    reused: int
+    failures: dict[int, str]
+    kept: Path | None
+
+
+def _launch(devices: int | None) -> Fabric:
+    """Fabric starts the processes, or joins those that torchrun or SLURM started."""
+    env = os.environ
+    if "LOCAL_WORLD_SIZE" in env:
+        total, nodes = (
+            int(env["WORLD_SIZE"]),
+            int(env["WORLD_SIZE"]) // int(env["LOCAL_WORLD_SIZE"]),
+        )
+    elif "SLURM_NTASKS" in env and env.get("SLURM_JOB_NAME") not in ("bash", "interactive"):
+        total, nodes = int(env["SLURM_NTASKS"]), int(env.get("SLURM_NNODES", 1))
+    else:
+        total, nodes = devices or 1, 1
+    # Processes meet only at the start and the end, which may be days apart.
+    strategy: Any = DDPStrategy(timeout=timedelta(days=30)) if total > 1 else "auto"
+    with quiet_lightning():
+        fabric = Fabric(
+            accelerator="cpu", devices=total // nodes, num_nodes=nodes, strategy=strategy
+        )
+        fabric.launch()
+    if torch.cuda.is_available():
+        torch.cuda.set_device(fabric.local_rank % torch.cuda.device_count())
+    return fabric
+
+
+def _message(error: Exception) -> str:
+    kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+    return kind + " ".join(str(error).split())
+
+
+def _survey(plan: Plan, out: Path) -> tuple[dict[int, Path], list[int], dict[int, str]]:
+    """Each job's file, the jobs still to do, and those whose settings do not resolve."""
+    files, missing, failures = {}, [], {}
+    present = {path.stem[-16:]: path for path in (out / "patterns").glob("*.pt")}
+    for index, job in enumerate(plan.jobs):
+        try:
+            key = digest(resolve(job).record, __version__)
+        except (InputError, OSError) as error:
+            failures[index] = _message(error)
+            continue
+        if key not in present:
+            missing.append(index)
+        files[index] = present.setdefault(key, out / "patterns" / f"{plan.label(job)}_{key}.pt")
+    # Sorting by digest shuffles slow and quick jobs evenly over the processes.
+    return files, sorted(missing, key=lambda index: files[index].stem[-16:]), failures
+
+
+def _run_job(job: dict[str, Any], path: Path) -> None:
+    settings = resolve(job)
+    row = next(design_rows(for_scoring(settings), job["method"], drive_with_lightning))
+    save(to_save(row, settings, drive_with_lightning), path)
+
+
+def _report(plan: Plan, out: Path, files: dict[int, Path], failures: dict[int, str]) -> Path | None:
+    rows = []
+    for index, job in enumerate(plan.jobs):
+        try:
+            pattern = None if index in failures else load(files[index])
+        except InputError as error:
+            failures[index], pattern = f"{error}, or delete it and rerun", None
+        if pattern is None:
+            rows.append(job | {"status": "failed", "error": failures[index]})
+            continue
+        main = {k: pattern.settings[k] for k in ("elements", "pilots", "paths", "snr_db", "seed")}
+        file = files[index].relative_to(out).as_posix()
+        rows.append(job | main | {"status": "done", "file": file} | pattern.scores)
+    table, data, kept = out / "results.csv", csv_bytes(rows), None
+    if table.exists():
+        old = table.read_bytes()
+        results = {line for line in old.splitlines()[1:] if b",failed," not in line}
+        if not results <= set(data.splitlines()):
+            kept = out / f"results-{digest(old.hex())}.csv"
+            write(kept, old)
+    write(table, data, overwrite=True)
+    if done := [row for row in rows if row["status"] == "done"]:
+        write(out / "sweep.png", render(sweep_figure(done, plan.varying)), overwrite=True)
+    return kept
+
+
+def run_sweep(plan: Plan, out: Path, devices: int | None = None) -> Outcome | None:
+    """Do the missing jobs and write the table. Only the first process gets the outcome."""
+    fabric, threads = _launch(devices), torch.get_num_threads()
+    files, missing, failures = fabric.broadcast(
+        _survey(plan, out) if fabric.is_global_zero else ({}, [], {})
+    )
+    share, own = missing[fabric.global_rank :: fabric.world_size], {}
+    # Threads split sums differently, and the last bits of a sum can steer a solver.
+    torch.set_num_threads(1)
+    try:
+        for count, index in enumerate(share, 1):
+            try:
+                _run_job(plan.jobs[index], files[index])
+            except Exception as error:
+                own[index] = _message(error)
+            state = "failed" if index in own else "done"
+            print(
+                f"[process {fabric.global_rank}: {count}/{len(share)}] "
+                f"{plan.label(plan.jobs[index])} {state}",
+                file=sys.stderr,
+                flush=True,
+            )
+    finally:
+        torch.set_num_threads(threads)
+    for rank in range(fabric.world_size):
+        failures |= fabric.broadcast(own, rank)
+    if not fabric.is_global_zero:
+        return None
+    kept = _report(plan, out, files, failures)
+    ran = len(set(missing) - failures.keys())
+    return Outcome(ran, len(plan.jobs) - ran - len(failures), failures, kept)

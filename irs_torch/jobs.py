@@ -1,0 +1,93 @@
+"""Turn a sweep's config into its jobs."""
+
+import itertools
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from irs_torch import limits
+from irs_torch.errors import InputError, nearest
+from irs_torch.io.config import read_config
+from irs_torch.model.baselines import BASELINES
+from irs_torch.options import OPTIONS, Option, check_options
+from irs_torch.settings import default_methods
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Each job's settings, the names of those that vary, and the config's own output folder."""
+
+    jobs: list[dict[str, Any]]
+    varying: list[str]
+    out: Path | None
+
+    def label(self, job: dict[str, Any]) -> str:
+        """The job's varying settings, fit for a file name."""
+        values = (Path(x).stem if isinstance(x, str) else x for x in map(job.get, self.varying))
+        words = (f"{k}={x}" for k, x in zip(self.varying, values, strict=True))
+        return re.sub(r"[^\w.,=-]", "", "_".join(words), flags=re.ASCII)[:150] or "job"
+
+
+def _parsed(name: str, option: Option, value: Any, depth: int = 0) -> Any:
+    if isinstance(value, dict) or (isinstance(value, list) and (depth or not option.count)):
+        raise InputError(f"{name} is nested too deeply; give a value or a list of values")
+    if isinstance(value, list):
+        return [_parsed(name, option, x, 1) for x in value]
+    if not isinstance(value, str):
+        return value
+    if value.strip().lower() in ("", "~", "null", "none"):
+        return None
+    try:
+        return option.parse(value.strip())
+    except ValueError:
+        # The option's own check words the refusal.
+        return value
+
+
+def _choices(name: str, value: Any, folder: Path) -> list[Any]:
+    option, choices = OPTIONS[name], value if isinstance(value, list) else [value]
+    if not choices:
+        raise InputError(f"{name} is an empty list; give a value or drop the key")
+    flat = isinstance(value, list) and not any(isinstance(x, list) for x in value)
+    if flat and option.count == 2:
+        choices = [value]
+    elif flat and option.count == "+" and option.parse is float and len(value) == 2:
+        raise InputError(f"{name} reads two ways; write [[a, b]] for a pair, [[a], [b]] to sweep")
+    checked: list[Any] = []
+    for raw in choices:
+        parsed = _parsed(name, option, raw)
+        is_file = name in ("site", "states", "init") and parsed not in list(BASELINES)
+        if isinstance(parsed, str) and is_file:
+            parsed = str(folder / parsed)
+        elif parsed is not None and is_file and not isinstance(parsed, str):
+            raise InputError(f"{name} must be a file name, not {parsed!r}")
+        found = check_options({name: parsed}).get(name)
+        checked += found if name == "method" and found else [found]
+    return [x for i, x in enumerate(checked) if x not in checked[:i]]
+
+
+def read_plan(path: Path) -> Plan:
+    """Check every key and value. Files are named relative to the config."""
+    config = read_config(path)
+    try:
+        for name in config.keys() - {*OPTIONS, "out"}:
+            raise InputError(
+                f"unknown key {name!r}; the nearest is {nearest(name, [*OPTIONS, 'out'])!r}"
+            )
+        out = config.pop("out", None)
+        if out is not None and not isinstance(out, str):
+            raise InputError("out must be one folder name")
+        axes = {name: _choices(name, value, path.parent) for name, value in config.items()}
+        if math.prod(map(len, axes.values())) > limits.SWEEP_JOBS:
+            raise InputError(f"the lists make more than {limits.SWEEP_JOBS} jobs; shorten them")
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    jobs = []
+    for combination in itertools.product(*axes.values()):
+        job = dict(zip(axes, combination, strict=True))
+        methods = [job["method"]] if job.get("method") else default_methods(job)
+        jobs += [job | {"method": method} for method in methods]
+    varying = [name for name in jobs[0] if any(job[name] != jobs[0][name] for job in jobs)]
+    return Plan(jobs, varying, path.parent / out if out else None)
