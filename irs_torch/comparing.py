@@ -43,6 +43,7 @@ def to_save(
     pattern = row.pattern
     assert pattern is not None
     if settings.world.site:
+        settings = replace(settings, objective=settings.objective or pattern.objective or None)
         pattern = design_one(settings, row.name, driver, labelled(progress, "all users")).pattern
         pattern = replace(pattern, estimator=row.estimator or pattern.estimator)
     return replace(pattern, scores={k: x for k, x in row.flat().items() if k != "pattern"})
@@ -62,7 +63,8 @@ def reference(name: str, settings: Settings) -> Tensor:
         restarts=1,
         step_size=1.0,
         tolerance=1e-10,
-        max_steps=None,
+        # In a sector PGM creeps on for thousands of steps, and gains under 0.01 dB by it.
+        max_steps=150,
     )
     W = design_one(paper, "pgm").pattern.W
     return states.rounded(W) if states else W
@@ -86,19 +88,30 @@ def reference_rows(settings: Settings, names: list[str], progress: Progress = si
 
 
 def against_pilots(rows: list[Row], settings: Settings, progress: Progress = silent) -> list[Row]:
-    """The table's designs and references again at a quarter, half and twice the pilots."""
-    most = min(limits.PILOTS, limits.PATTERN_ENTRIES // settings.world.surface.elements)
+    """The table's designs and references again at a quarter, half and twice the pilots.
+
+    The curve is a guide and must not cost more than the design: its runs are short, its patterns
+    are rounded to the states, and each keeps the estimator that it has in the table.
+    """
+    world = settings.world
+    most = min(limits.PILOTS, limits.PATTERN_ENTRIES // world.surface.elements)
     counts = {max(3, settings.pilots // 4), max(3, settings.pilots // 2), 2 * settings.pilots}
     rows = [row for row in rows if row.pattern or row.name in (*BASELINES, PAPER_PGM)]
     curve = list(rows)
     for pilots in sorted(k for k in counts - {settings.pilots} if k <= most):
-        # Shorter runs: the curve is a guide, and must not cost more than the design.
-        short = replace(settings, pilots=pilots, init="random", restarts=1, max_steps=60)
+        step = labelled(progress, f"{pilots} pilots")
+        short = replace(settings, pilots=pilots, init="random", restarts=1, max_steps=40)
         for row in rows:
-            step = labelled(progress, f"{pilots} pilots")
-            if row.pattern:
-                W = design_one(short, row.name, progress=step).pattern.W
+            if row.pattern and row.pattern.objective:
+                # Only fewer pilots are likely to change which objective fits.
+                objective = settings.objective or (
+                    row.pattern.objective if pilots > settings.pilots else None
+                )
+                free = replace(short, world=replace(world, states=None), objective=objective)
+                W = design_one(free, row.name, progress=step).pattern.W
+                W = world.states.rounded(W) if world.states else W
             else:
                 W = reference(row.name, short)
-            curve.append(score(row.name, W, replace(short, estimator=row.estimator), None, step))
+            scored = replace(short, estimator=row.estimator, trials=min(row.trials, 150))
+            curve.append(score(row.name, W, scored, None, step))
     return sorted(curve, key=lambda row: row.W.shape[1])

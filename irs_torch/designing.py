@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from irs_torch.errors import InputError
+from irs_torch.evaluation.errors import site_errors
 from irs_torch.model.baselines import BASELINES, baseline
 from irs_torch.model.phases import random_phases
 from irs_torch.model.states import States
 from irs_torch.model.tensors import REAL, phasor, stream
-from irs_torch.objectives import OBJECTIVES
+from irs_torch.objectives import OBJECTIVES, Tuning
 from irs_torch.pattern import Pattern
 from irs_torch.progress import Progress, silent
 from irs_torch.settings import Settings, resolve
@@ -55,16 +56,42 @@ def _baseline(name: str, settings: Settings) -> Tensor:
     return W.to(world.device)
 
 
+def _site_objective(settings: Settings) -> str:
+    """Try both objectives briefly on half of the known users, and score them on the others.
+
+    Rich scattering favours the covariance; a few clear paths favour finding their angles.
+    """
+    world = replace(settings.world, states=None, held_out=None)
+    if (
+        settings.estimator in ("lmmse", "mixture")
+        or len(world.site.users if world.site else ()) < 2
+    ):
+        return "site"
+    world, errors = world.for_scoring(), {}
+    for name in ("site", "channel"):
+        trial = replace(
+            settings, world=world, objective=name, max_steps=30, restarts=1, init="random"
+        )
+        W = design_one(trial, "lbfgs").pattern.W
+        errors[name] = min(site_errors(W, world, settings.seed, 64).values())
+    return min(errors, key=lambda name: errors[name])
+
+
+def _objective(settings: Settings, method: str) -> str | Loss:
+    if settings.objective is not None:
+        return settings.objective
+    if settings.world.site:
+        return _site_objective(settings)
+    return "channel" if method == "lbfgs" else "hybrid"
+
+
 def prepare(settings: Settings, method: str) -> Task:
-    world, objective, init = settings.world, settings.objective_for(method), settings.init
+    world, objective, init = settings.world, _objective(settings, method), settings.init
     name = objective if isinstance(objective, str) else "custom"
     # A user's loss may be costly, so it gets the channel objective's budgets.
     entry = OBJECTIVES.get(name, OBJECTIVES["channel"])
-    loss = (
-        objective
-        if callable(objective)
-        else entry.build(world, settings.look_angles, settings.seed)
-    )
+    tuning = Tuning(settings.look_angles, settings.zone_weight, settings.seed)
+    loss = objective if callable(objective) else entry.build(world, tuning)
     start = _baseline(init, settings) if isinstance(init, str) else init.to(world.device)
     if (start.abs() - math.sqrt(world.beta)).abs().max() > 1e-15:
         start = math.sqrt(world.beta) * phasor(start.angle())

@@ -130,10 +130,12 @@ OPTIONS = {
         "(default: all three; lbfgs alone for the channel and site objectives)", count="+"),
     "objective": Option("design", str, _objective,
         f"{', '.join(OBJECTIVES)} (default: hybrid for pgm and adam, channel for lbfgs, "
-        "site with --site)"),
+        "the better of site and channel with --site)"),
     "look_angles": Option("design", int, _whole(1, limits.LOOK_ANGLES),
         "for the hybrid objective (default: one per element; with states, two per axis)",
         metavar="COUNT"),
+    "zone_weight": Option("design", float, _real(0, 1),
+        "for the site objective: 0 designs for a plain LMMSE receiver, 1 for known zones", 0.2),
     "init": Option("design", str, _text_or_object,
         f"the start: a pattern file, or one of {', '.join(BASELINES)}", "random",
         metavar="NAME_OR_FILE"),
@@ -151,7 +153,7 @@ OPTIONS = {
     "estimator": Option("estimator", str, _one_of(ESTIMATORS),
         f"{', '.join(ESTIMATORS)} (default: ml; for a site, the best)"),
     "effort": Option("estimator", int, _whole(1, limits.EFFORT),
-        "the widest beam of the ml search (default: 576, less on large problems)"),
+        "the widest beam of the ml search (default: 400, less on large problems)"),
     "seed": Option("scoring", int, _whole(0, 2**63 - 1), "fixes every random draw", 0),
     "device": Option("estimator", str, lambda name, value: str(value), "a torch device", "cpu"),
 

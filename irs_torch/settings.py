@@ -45,6 +45,7 @@ class Settings:
     methods: tuple[str, ...]
     objective: str | Loss | None
     look_angles: int | None
+    zone_weight: float
     init: str | Tensor
     restarts: int
     step_size: float
@@ -56,11 +57,6 @@ class Settings:
     effort: int | None
     seed: int
     record: dict[str, Any]
-
-    def objective_for(self, method: str) -> str | Loss:
-        if self.objective is not None:
-            return self.objective
-        return "site" if self.world.site else "channel" if method == "lbfgs" else "hybrid"
 
 
 def digest(*parts: Any) -> str:

@@ -22,11 +22,11 @@ class Dictionary:
         atoms = GridSum(surface, self.grid, W.device)(surface.to_lattice(V)).T
         self.scale = float(power(atoms).sum(-1).mean().sqrt().clamp(min=1e-150))
         self.atoms = (atoms / self.scale).contiguous()
-        self.energy = power(self.atoms).sum(-1)
+        self.energy = power(self.atoms).sum(-1).float()
         stacked = with_derivatives(surface, V / self.scale, centred=True)
         self._stacked = stacked.permute(2, 1, 0).flatten(1)
         parts = torch.view_as_real(torch.stack([self.atoms, 1j * self.atoms])).flatten(-2)
-        self._real_atoms = parts.flatten(0, 1).T.contiguous()
+        self._real_atoms = parts.flatten(0, 1).T.float().contiguous()
         self.beamwidth = self.points.new_tensor([2 / n for n in surface.sizes])
 
     def exact(self, angles: Tensor) -> Tensor:
@@ -34,8 +34,11 @@ class Dictionary:
         return (self.surface.response(angles) @ self._stacked).unflatten(-1, (-1, self.pilots))
 
     def overlap(self, vectors: Tensor) -> Tensor:
-        """sum_i |a_g^H v_i|^2 for vectors (M, count, pilots): (M, grid.size)."""
-        parts = torch.view_as_real(vectors).flatten(-2) @ self._real_atoms
+        """sum_i |a_g^H v_i|^2 for vectors (M, count, pilots): (M, grid.size).
+
+        This only ranks grid points, and is most of the search's time, so it is single precision.
+        """
+        parts = torch.view_as_real(vectors).flatten(-2).float() @ self._real_atoms
         return parts.square_().view(len(vectors), -1, self.grid.size).sum(1)
 
     def peaks(self, score: Tensor) -> Tensor:

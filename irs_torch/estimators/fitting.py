@@ -31,7 +31,7 @@ def fit(A: Tensor, y: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
 
 def extend(book: Dictionary, A: Tensor, y: Tensor, ridge: Tensor) -> Tensor:
     """The cost (M, grid.size) after adding each grid atom to A and refitting all gains."""
-    room = book.energy + ridge[:, None]
+    room = book.energy * (1 + 1e-5) + ridge[:, None].float()
     cost, residual = energy(y), y
     if A.shape[1]:
         factor = torch.linalg.cholesky_ex(_regular_gram(A, ridge))[0]
@@ -39,7 +39,7 @@ def extend(book: Dictionary, A: Tensor, y: Tensor, ridge: Tensor) -> Tensor:
         along = Q.conj() @ y[..., None]
         cost, residual = cost - energy(along[..., 0]), y - (along.mT @ Q)[:, 0]
         room = (room - book.overlap(Q)).clamp_(min=1e-12)
-    return torch.addcdiv(cost[:, None], book.overlap(residual[:, None]), room, value=-1)
+    return torch.addcdiv(cost[:, None].float(), book.overlap(residual[:, None]), room, value=-1)
 
 
 def _newton(book: Dictionary, angles: Tensor, y: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:

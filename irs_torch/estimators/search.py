@@ -12,7 +12,7 @@ from irs_torch.estimators.fitting import extend, refine
 # Entries in the largest temporary array; small enough to stay in the cache.
 _BLOCK = 2**19
 # The width of the first beam, and the factor by which each later one grows.
-_FIRST, _GROWTH = 4, 12
+_FIRST, _GROWTH = 4, 10
 # Search on while more than this many wrong fits, in log, could be as good as the best so far.
 _DOUBT = -9.0
 
@@ -81,7 +81,7 @@ class Search:
             found.append(tuple(cost.topk(children, largest=False)))
         cost, cells = (torch.cat(x).view(len(self.y), -1) for x in zip(*found, strict=True))
         parents = beam.angles.repeat_interleave(children, 1)
-        return Beam(torch.cat([parents, book.points[cells][:, :, None]], 2), cost)
+        return Beam(torch.cat([parents, book.points[cells][:, :, None]], 2), cost.double())
 
     def distinct(self, beam: Beam, count: int) -> Beam:
         """The ``count`` best candidates, with repeats of the same grid cells last."""
@@ -107,10 +107,9 @@ class Search:
         rest = Beam(beam.angles[:, :, others].flatten(1, 2), beam.cost.repeat_interleave(paths, 1))
         return self.grow(rest, children)
 
-    def narrow(self, paths: int, width: int) -> Beam:
+    def narrow(self, beam: Beam, paths: int, width: int) -> Beam:
         """Refining after each path lets a weak path show beside a strong one."""
-        beam = self.empty()
-        for level in range(1, paths + 1):
+        for level in range(beam.angles.shape[2] + 1, paths + 1):
             beam = self.distinct(self.grow(beam, width), width)
             beam = self.refine(beam, 3 if level == paths else 1)
         return beam
@@ -146,11 +145,16 @@ def log_false_alarms(book: Dictionary, residual: Tensor, paths: int) -> Tensor:
     return tries - math.lgamma(paths + 1) + tail + spare * residual.clamp(min=1e-20).log()
 
 
-def find_paths(search: Search, paths: int, effort: int, noise: Tensor | None) -> Beam:
-    """The best few candidates for each measurement. ``noise`` (T,) is its variance, if known."""
+def find_paths(search: Search, paths: int, effort: int, noise: Tensor | None, fewer: Beam) -> Beam:
+    """The best few candidates for each measurement. ``noise`` (T,) is its variance, if known.
+
+    A search of the least effort only extends ``fewer``, a fit with fewer paths.
+    """
     book = search.book
-    beam = search.narrow(paths, min(effort, _FIRST))
-    if paths == 1 or effort < _FIRST:
+    if effort < _FIRST:
+        return search.narrow(fewer, paths, effort)
+    beam = search.narrow(search.empty(), paths, _FIRST)
+    if paths == 1:
         return beam
     beam = search.improve(beam, 1)
     # The right fit leaves one noise variance for each pilot that the angles have not used up.
@@ -159,7 +163,8 @@ def find_paths(search: Search, paths: int, effort: int, noise: Tensor | None) ->
     while width < effort:
         width = min(effort, width * _GROWTH)
         doubtful = log_false_alarms(book, beam.cost[:, 0], paths) > _DOUBT
-        if noise is not None:
+        # The widest beam is costly, so a fit that noise alone can explain is spared it.
+        if noise is not None and width == effort:
             doubtful &= beam.cost[:, 0] > noise * spare
         for rows in doubtful.nonzero()[:, 0].split(max(1, _BLOCK // (4 * width * paths))):
             if len(rows):

@@ -21,8 +21,13 @@ class PathEstimator(ABC):
         self.book = Dictionary(known.W, known.surface, known.sector)
 
     @abstractmethod
-    def locate(self, y: Tensor, paths: int, noise: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Angles (T, paths, dims) for y of unit energy, and the ridge (T,) for their gains."""
+    def locate(
+        self, y: Tensor, paths: int, noise: Tensor | None, fewer: Beam
+    ) -> tuple[Tensor, Tensor]:
+        """Angles (T, paths, dims) for y of unit energy, and the ridge (T,) for their gains.
+
+        ``fewer`` holds the angles found at the last order tried, and may be built on.
+        """
 
     def __call__(self, y: Tensor) -> Fit:
         book, widest = self.book, self.orders[-1]
@@ -32,18 +37,20 @@ class PathEstimator(ABC):
         angles = size.new_zeros(len(y), widest, book.surface.dims)
         gains = y.new_zeros(len(y), widest)
         best = torch.full_like(size, math.inf)
-        misses = torch.zeros_like(size)
+        misses, latest, known = torch.zeros_like(size), angles.clone(), 0
         for paths in self.orders:
             rows = (misses < 2).nonzero()[:, 0]
             if not len(rows):
                 break
             part = None if noise is None else noise[rows]
-            found, ridge = self.locate(y[rows], paths, part)
+            fewer = Beam(latest[rows, None, :known], best[rows, None])
+            found, ridge = self.locate(y[rows], paths, part, fewer)
+            latest[rows, :paths], known = found, paths
             fitted, residual = fit(book.exact(found)[:, :, 0], y[rows], ridge)
             score = self._order_score(energy(residual), paths, part)
             better = score < best[rows]
             # Too low an order can fit no better than chance; only a convincing fit ends the search.
-            enough = best[rows] < 0 if part is None else best[rows] < 3 * self._plausible(paths)
+            enough = best[rows] < -20 if part is None else best[rows] < 3 * self._plausible(paths)
             misses[rows] = torch.where(better, 0, misses[rows] + enough)
             rows = rows[better]
             order = fitted[better].abs().argsort(1, descending=True)
@@ -63,35 +70,36 @@ class PathEstimator(ABC):
     def _order_score(self, left: Tensor, paths: int, noise: Tensor | None) -> Tensor:
         """Lower is better, across orders."""
         if noise is None:
-            return log_false_alarms(self.book, left, paths)
+            # The second term leans towards low noise: a lost path costs more than a spurious one.
+            return log_false_alarms(self.book, left, paths) + left.clamp(min=1e-20).log()
         return left / noise.clamp(min=1e-20) + paths * self._penalty()
 
 
 class MaximumLikelihood(PathEstimator):
     """Beam search and Gauss-Newton refinement, with a Gaussian prior on the gains."""
 
-    def locate(self, y: Tensor, paths: int, noise: Tensor | None) -> tuple[Tensor, Tensor]:
+    def locate(
+        self, y: Tensor, paths: int, noise: Tensor | None, fewer: Beam
+    ) -> tuple[Tensor, Tensor]:
         book = self.book
         # Keep the widest beam's work about level as the dictionary grows.
-        effort = self.known.effort or max(8, min(576, 2**24 // (book.grid.size * book.pilots)))
+        effort = self.known.effort or max(8, min(400, 2**24 // (book.grid.size * book.pilots)))
         assumed = torch.full_like(y[:, 0].real, 1e-4) if noise is None else noise.clamp(min=1e-7)
         search = Search(book, y, paths * assumed)
-        beam = search.refine(find_paths(search, paths, effort, noise).best(2), 2).best(1)
-        # The prior biases the fit by the noise that it assumes. Where the residual shows far less
-        # noise, follow it down, so that clean input is recovered exactly.
-        ridge, angles = search.ridge, beam.angles
-        rows = torch.arange(len(y), device=y.device)
-        for _ in range(6):
-            part = Search(book, y[rows], ridge[rows])
-            angles[rows] = part.refine(Beam(angles[rows], beam.cost[rows]), 2).angles
-            left = energy(fit(book.exact(angles[rows, 0])[:, :, 0], part.y, part.ridge)[1])
-            lower = 30 * paths * left
-            clean = lower < part.ridge
-            rows = rows[clean]
-            if not len(rows):
-                break
-            ridge[rows] = lower[clean]
-        return angles[:, 0], ridge
+        beam = search.refine(find_paths(search, paths, effort, noise, fewer).best(2), 4)
+        angles, ridge = beam.best(1).angles[:, 0], search.ridge
+        if book.pilots - 1 - paths * (1 + book.surface.dims / 2) < 1:
+            return angles, ridge
+        # The prior biases the fit by the noise that it assumes. Where a fit without it leaves far
+        # less than that noise, the input is clean and that fit is exact.
+        bare = Search(book, y, torch.full_like(ridge, 1e-18))
+        beam = bare.refine(beam, 2).best(1)
+        rows = (beam.cost[:, 0] < 0.03 * assumed).nonzero()[:, 0]
+        if len(rows):
+            beam = bare.subset(rows).refine(Beam(beam.angles[rows], beam.cost[rows]), 12)
+            clean = beam.cost[:, 0] < 1e-4 * assumed[rows]
+            angles[rows[clean]], ridge[rows[clean]] = beam.angles[clean, 0], bare.ridge[rows[clean]]
+        return angles, ridge
 
 
 class MatchingPursuit(PathEstimator):
@@ -99,17 +107,21 @@ class MatchingPursuit(PathEstimator):
 
     refinements = 0
 
-    def locate(self, y: Tensor, paths: int, noise: Tensor | None) -> tuple[Tensor, Tensor]:
+    def locate(
+        self, y: Tensor, paths: int, noise: Tensor | None, fewer: Beam
+    ) -> tuple[Tensor, Tensor]:
         book = self.book
         search = Search(book, y, torch.full_like(y[:, 0].real, 1e-12))
-        beam, residual = search.empty(), y
-        for _ in range(paths):
+        beam = fewer
+        while beam.angles.shape[2] < paths:
+            residual = y
+            if beam.angles.shape[2]:
+                residual = fit(book.exact(beam.angles[:, 0])[:, :, 0], y, search.ridge)[1]
             match = book.overlap(residual[:, None]) / (book.energy + 1e-9)
             added = book.points[match.argmax(1)][:, None, None]
             beam = Beam(torch.cat([beam.angles, added], 2), beam.cost)
             if self.refinements:
                 beam = search.refine(beam, self.refinements)
-            residual = fit(book.exact(beam.angles[:, 0])[:, :, 0], y, search.ridge)[1]
         return beam.angles[:, 0], search.ridge
 
 

@@ -20,14 +20,14 @@ from irs_torch.model.tensors import COMPLEX, linear_snr, power, stream
 from irs_torch.progress import Progress, silent
 
 OUTAGE_NMSE = 0.1
-_SCREENING_TRIALS, _SITE_EFFORT = 48, 2
+_SCREENING_TRIALS, _SITE_EFFORT = 32, 2
 
 
 def default_trials(world: Scenario, pilots: int) -> int:
     """As many as a few seconds allow."""
-    if world.held_out:
-        return 2000
-    return max(48, min(600, 2**22 // (world.surface.elements * pilots)))
+    if world.site:
+        return 500
+    return max(48, min(500, 2**22 // (world.surface.elements * pilots)))
 
 
 def _draws(world: Scenario, trials: int, seed: int) -> Iterator[Channels]:
@@ -101,15 +101,18 @@ def simulate(
     return columns
 
 
+def site_errors(W: Tensor, world: Scenario, seed: int, trials: int) -> dict[str, float]:
+    """Each fitting estimator's total error on a site's held-out users."""
+    names = ["mixture", "lmmse", "ml"][: 2 + (most_paths(world.surface, W.shape[1]) > 0)]
+    return {name: float(simulate(W, world, name, trials, seed)["error"].sum()) for name in names}
+
+
 def best_estimator(W: Tensor, world: Scenario, seed: int) -> str:
     """ML for a sector, or LMMSE where pilots are too few; at a site, the best of a short trial."""
-    identifiable = most_paths(world.surface, W.shape[1]) >= (1 if world.site else world.paths)
     if not world.site:
-        return "ml" if identifiable else "lmmse"
-    names = ["mixture", "lmmse", "ml"][: 2 + identifiable]
-    return min(
-        names, key=lambda n: simulate(W, world, n, _SCREENING_TRIALS, seed)["error"].sum().item()
-    )
+        return "ml" if most_paths(world.surface, W.shape[1]) >= world.paths else "lmmse"
+    errors = site_errors(W, world, seed, _SCREENING_TRIALS)
+    return min(errors, key=lambda name: errors[name])
 
 
 def error_scores(samples: dict[str, Tensor], world: Scenario) -> dict[str, Score]:

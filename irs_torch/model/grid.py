@@ -64,7 +64,8 @@ class _AxisSum:
             return
         before, after = i * start, first * (start + step * g)
         self.size = round(2 / step)
-        if not (abs(self.size * step - 2) < 1e-13 and length <= self.size <= 4 * (length + count)):
+        fits = max(length, count) <= self.size <= 4 * (length + count)
+        if not (fits and abs(self.size * step - 2) < 1e-13):
             # Bluestein: i g = (i^2 + g^2 - (g - i)^2) / 2 turns the sum into a convolution.
             self.size = 1 << (length + count - 2).bit_length()
             lag = torch.arange(self.size, dtype=REAL, device=device)

@@ -19,11 +19,12 @@ def best_reflection(
         return math.sqrt(beta) * phasor(direct.angle()[..., None] - channel.angle())
     values = states.entries(channel.device).conj().resolve_conj()
     best, gain = torch.zeros_like(channel), torch.full_like(direct.real, -1)
+    away = 1e4 * channel.sgn()
     # The optimum aligns every element with one common phase; try a few.
     for turn in range(_TARGETS):
         target = direct.angle()[..., None] + 2 * math.pi * turn / _TARGETS
         # Seen from far enough, the nearest state is the one that reaches farthest that way.
-        chosen = values[states.nearest(1e4 * phasor(channel.angle() - target))]
+        chosen = values[states.nearest(away * phasor(-target))]
         reached = power(direct + (chosen * channel).sum(-1))
         best, gain = torch.where((reached > gain)[..., None], chosen, best), gain.maximum(reached)
     return best

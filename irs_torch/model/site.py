@@ -131,17 +131,33 @@ class SiteModel:
         offset = index // columns * lags.shape[1] + index % columns
         return lags.flatten()[offset[:, None] - offset + lags.numel() // 2]
 
+    def spectrum(self, surface: Surface, angles: Tensor) -> Tensor:
+        """u^H C u: the site's power as a beam sees it, at cascaded angles (points, dims)."""
+        across, down = (
+            x.conj() * (n - torch.arange(1 - n, n).abs())
+            for x, n in zip(
+                _lag_phasors(surface, angles), (surface.columns, surface.rows), strict=True
+            )
+        )
+        lags = (self.weights[:, None, None] * self.lags).sum(0)
+        return ((down @ lags) * across).sum(-1).real.clamp(min=0)
+
+
+def _lag_phasors(surface: Surface, angles: Tensor) -> list[Tensor]:
+    """Each path's phase at every offset across the surface, and at every offset down it."""
+    both = angles.new_zeros(len(angles), 2)
+    both[:, list(surface.axes)] = angles * angles.new_tensor(surface.signs)
+    return [
+        phasor(torch.pi * both[:, axis, None] * torch.arange(1 - n, n))
+        for axis, n in enumerate((surface.columns, surface.rows))
+    ]
+
 
 def lag_sum(surface: Surface, angles: Tensor, powers: Tensor) -> Tensor:
     """The lags (2 rows - 1, 2 columns - 1) of paths that add in power."""
-    both = angles.new_zeros(len(angles), 2)
-    both[:, list(surface.axes)] = angles * angles.new_tensor(surface.signs)
     total = torch.zeros(2 * surface.rows - 1, 2 * surface.columns - 1, dtype=COMPLEX)
     block = 2**20 // max(total.shape)
-    for psi, weight in zip(both.split(block), powers.split(block), strict=True):
-        across, down = (
-            phasor(torch.pi * psi[:, axis, None] * torch.arange(1 - n, n))
-            for axis, n in enumerate((surface.columns, surface.rows))
-        )
+    for psi, weight in zip(angles.split(block), powers.split(block), strict=True):
+        across, down = _lag_phasors(surface, psi)
         total += (down * weight[:, None]).T @ across
     return total

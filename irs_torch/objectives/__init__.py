@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from irs_torch.errors import InputError
 from irs_torch.model.scenario import Scenario
 from irs_torch.objectives.channel import ChannelLoss
 from irs_torch.objectives.hybrid import HybridLoss
@@ -13,18 +12,28 @@ from irs_torch.objectives.site import SiteLoss
 
 
 @dataclass(frozen=True)
+class Tuning:
+    """The settings that belong to an objective; each takes its own."""
+
+    look_angles: int | None
+    zone_weight: float
+    seed: int
+
+
+@dataclass(frozen=True)
 class Objective:
-    """How to build a loss from (scenario, look-angles, seed), and how much work it is worth.
+    """How to build a loss, and how much work it is worth.
 
     ``evaluations`` is the discrete search's budget on a pattern of up to 256 entries.
     """
 
-    build: Callable[[Scenario, int | None, int], Callable[[Tensor], Tensor]]
+    build: Callable[[Scenario, Tuning], Callable[[Tensor], Tensor]]
     max_steps: int
     evaluations: int
 
 
-def _hybrid(world: Scenario, look_angles: int | None, seed: int) -> HybridLoss:
+def _hybrid(world: Scenario, tuning: Tuning) -> HybridLoss:
+    look_angles = tuning.look_angles
     if look_angles is None and world.states:
         # A discrete search finds the gaps between N look-angles and hides its errors there.
         look_angles = 2**world.surface.dims * world.surface.elements
@@ -33,21 +42,26 @@ def _hybrid(world: Scenario, look_angles: int | None, seed: int) -> HybridLoss:
     )
 
 
-def _channel(world: Scenario, look_angles: int | None, seed: int) -> ChannelLoss:
+def _channel(world: Scenario, tuning: Tuning) -> ChannelLoss:
+    def density(angles: Tensor) -> Tensor:
+        assert world.site_model is not None
+        # A weak path costs as much error as a strong one, so follow amplitude, not power.
+        return world.site_model.spectrum(world.surface, angles.view(len(angles), -1)).sqrt()
+
     return ChannelLoss(
         world.surface,
         paths=world.paths,
         snr_db=world.snr_db,
         angle_range=world.sector,
-        seed=seed,
+        density=density if world.site else None,
+        seed=tuning.seed,
         device=world.device,
     )
 
 
-def _site(world: Scenario, look_angles: int | None, seed: int) -> SiteLoss:
-    if world.site_model is None:
-        raise InputError("the site objective needs a site; give one with --site")
-    return SiteLoss(world.site_model, snr_db=world.snr_db, device=world.device)
+def _site(world: Scenario, tuning: Tuning) -> SiteLoss:
+    assert world.site_model is not None
+    return SiteLoss(world.site_model, world.snr_db, tuning.zone_weight, world.device)
 
 
 OBJECTIVES = {

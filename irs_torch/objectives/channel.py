@@ -1,6 +1,7 @@
 """A loss that follows the real channel error: the local error plus that of mistaken angles."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -13,7 +14,16 @@ from irs_torch.model.grid import Grid, GridSum
 from irs_torch.model.sector import sector_for
 from irs_torch.model.signal import with_derivatives, without_direct
 from irs_torch.model.surface import Surface
-from irs_torch.model.tensors import COMPLEX, REAL, Device, linear_snr, phasor, power, stream
+from irs_torch.model.tensors import (
+    COMPLEX,
+    REAL,
+    Device,
+    as_tensor,
+    linear_snr,
+    phasor,
+    power,
+    stream,
+)
 
 _SAMPLES = 1024
 _PAIRS = 2**19
@@ -26,6 +36,9 @@ class ChannelLoss:
     The local term is the conditional channel bound, averaged over seeded channels and capped by a
     weak prior. The ambiguity term sums, over pairs of angles, the chance of taking one for the
     other times the error that follows. Both are NMSEs, so they add with no weight to tune.
+
+    Angles are uniform over ``angle_range`` unless ``density`` maps angles (points,), or planar
+    (points, 2), to their relative probabilities.
     """
 
     def __init__(
@@ -35,6 +48,7 @@ class ChannelLoss:
         paths: int = 3,
         snr_db: float = 5.0,
         angle_range: Any = None,
+        density: Callable[[Tensor], Tensor] | None = None,
         seed: int = 0,
         device: Device = None,
     ) -> None:
@@ -46,10 +60,19 @@ class ChannelLoss:
         kernel = _Kernel(surface, grid, device)
         generator = stream(seed, "channel loss")
 
-        # Every path visits every grid point equally often, so no angle is left unscored.
-        rounds = max(math.ceil(_SAMPLES / grid.size), 2 if grid.size <= _SAMPLES else 1)
-        count = grid.size * (rounds if paths > 1 else 1)
-        cells = [torch.randperm(count, generator=generator) % grid.size for _ in range(paths)]
+        chance = torch.ones(grid.size, dtype=REAL)
+        if density:
+            chance = as_tensor("density", density(surface.outer_angles(grid.points())), REAL)
+            if chance.shape != (grid.size,) or chance.min() < 0 or not chance.any():
+                raise InputError("density must give one non-negative value a point, not all zero")
+        chance = chance / chance.sum()
+
+        # Every path visits each grid point as often as its chance says, so none goes unscored.
+        rounds = math.ceil(_SAMPLES / grid.size)
+        count = grid.size * (rounds if paths > 1 or density else 1)
+        quantiles = (torch.arange(count, dtype=REAL) + 0.5) / count
+        visits = torch.searchsorted(chance.cumsum(0), quantiles)
+        cells = [visits[torch.randperm(count, generator=generator)] for _ in range(paths)]
         self._cells = torch.stack(cells, 1).to(device)
         self._check_size((2 + surface.dims) * paths)
         turns = torch.rand(count, paths, dtype=REAL, generator=generator)
@@ -63,7 +86,8 @@ class ChannelLoss:
         self._rivals = rivals.to(device)
         alike = kernel.correlation(torch.arange(grid.size, device=device)[:, None], self._rivals)
         # The main lobe belongs to the local term; beyond it, count one rival a beamwidth.
-        self._harm = (1 - alike) * (alike < 0.5) * sector.cells(surface) / alike.numel()
+        share = chance[:, None].to(device) * sector.cells(surface) / len(rivals)
+        self._harm = (1 - alike) * (alike < 0.5) * share
 
     def _check_size(self, width: int) -> None:
         if self._cells.numel() * (2 + self._surface.dims) * width > _JACOBIAN_ENTRIES:

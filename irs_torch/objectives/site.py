@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from irs_torch.errors import real
 from irs_torch.model.signal import without_direct
 from irs_torch.model.site import SiteModel
 from irs_torch.model.tensors import COMPLEX, Device, linear_snr, stream
@@ -20,20 +19,14 @@ class SiteLoss:
     """
 
     def __init__(
-        self,
-        model: SiteModel,
-        *,
-        snr_db: float = 5.0,
-        zone_weight: float = 0.2,
-        device: Device = None,
+        self, model: SiteModel, snr_db: float, zone_weight: float, device: Device = None
     ) -> None:
         self._covariance = model.covariance().to(device)
         self._total = float(self._covariance.trace().real)
         # The floor keeps the inverse regular along the direction that was projected out.
         self._noise = max(1 / linear_snr(snr_db), 1e-9 * self._total)
-        share = real("zone_weight", zone_weight, 0, 1)
-        self._weights = torch.cat([model.weights.new_tensor([1 - share]), share * model.weights])
-        self._weights = self._weights.to(device)
+        whole_site = model.weights.new_tensor([1 - zone_weight])
+        self._weights = torch.cat([whole_site, zone_weight * model.weights]).to(device)
         zones = [_compress(model.covariance(zone)) for zone in range(len(model.weights))]
         self._bases, self._values, self._rest = (
             torch.stack(part).to(device) for part in zip(*zones, strict=True)
