@@ -191,6 +191,7 @@ def read_arrays(path: AnyPath) -> Contents:
         found = reader(path)
     arrays = {k: x for k, x in found.items() if x.dtype.kind in "biufc" and x.size}
     text = "".join(map(str, found[ABOUT].flat)).lower() if ABOUT in found.keys() - arrays else ""
+    text = re.sub(r"(?<=\d),(?=\d)", ".", text)
     about = dict(re.findall(r"(\w+)=([^\s,;\"|]+)", text)) if TAG in text else {}
     return Contents(path, arrays, about)
 

@@ -12,10 +12,11 @@ from irs_torch.model.site import BASE_STATION, Site, SiteModel, lag_sum
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import REAL, linear_snr, power
 
-# Candidates: the angular spread given to each path, in beamwidths, and the share of the power
-# that is moved from what was seen to everywhere else.
+# Candidates for the angular spread given to each path, in beamwidths.
 _SPREADS = (0.0, 0.1, 0.2, 0.4, 0.8)
-_SHARES = (0.001, 0.01, 0.1)
+# Candidates for the power moved from where paths were seen to everywhere, in users' worth. It is
+# never less than one: a few users that agree by chance would pass any validation.
+_UNSEEN_USERS = (1, 4)
 _FOLDS, _ZONES, _USERS_PER_ZONE = 4, 24, 6
 
 
@@ -38,7 +39,7 @@ def fit_site(site: Site, surface: Surface, snr_db: float) -> SiteModel:
     if users > 1:
         spread, share = _validate(surface, *group_sums(torch.arange(users) % _FOLDS), snr_db)
     else:
-        spread, share = _SPREADS[-1], _SHARES[-1]
+        spread, share = _SPREADS[-1], 0.5
     strongest = powers.new_zeros(users).scatter_reduce(0, owner, powers, "amax")
     leads = powers == strongest[owner]
     position = angles.new_zeros(users, surface.dims).index_put((owner[leads],), angles[leads])
@@ -63,7 +64,8 @@ def _validate(surface: Surface, sums: Tensor, counts: Tensor, snr_db: float) -> 
     # No pattern measures a direction with less noise than one beam aimed at it.
     noise = max(1e-9, 1 / (surface.elements * linear_snr(snr_db)))
     identity, one = torch.eye(surface.elements, dtype=REAL), torch.ones(1, dtype=REAL)
-    scores = dict.fromkeys(itertools.product(_SPREADS, _SHARES), 0.0)
+    shares = [unseen / (unseen + int(counts.sum())) for unseen in _UNSEEN_USERS]
+    scores = dict.fromkeys(itertools.product(_SPREADS, shares), 0.0)
     for held, count in zip(sums, counts, strict=True):
         rest = (sums.sum(0) - held) / (counts.sum() - count)
         target = SiteModel(one, held[None]).covariance() + count * noise * identity

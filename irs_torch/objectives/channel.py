@@ -99,15 +99,17 @@ class ChannelLoss:
     def __call__(self, W: Tensor) -> Tensor:
         surface, pilots = self._surface, W.shape[1]
         self._check_size(pilots)
+        # Beyond this, rounding would drown the prior that keeps coinciding paths invertible.
+        snr = min(self._snr, 1e8 / W.numel())
         stacked = with_derivatives(surface, without_direct(W.conj()).T, centred=True)
         table = self._sum(surface.to_lattice(stacked)).permute(2, 1, 0).contiguous()
         picked = table.index_select(0, self._cells.flatten()).unflatten(0, self._cells.shape)
-        F = 2 * self._snr * real_gram(jacobian(picked, self._gains)) + self._prior
+        F = 2 * snr * real_gram(jacobian(picked, self._gains)) + self._prior
         local = (torch.linalg.inv(F) * self._gram).sum((1, 2)).mean()
 
         a = table[:, 0]
         energy = power(a).sum(-1)
-        rivals = (a * (energy[:, None] + 1 / self._snr).rsqrt()).index_select(0, self._rivals)
+        rivals = (a * (energy[:, None] + 1 / snr).rsqrt()).index_select(0, self._rivals)
         real, real_rivals = (torch.view_as_real(x).flatten(1) for x in (a, rivals))
         turned = torch.view_as_real(1j * rivals).flatten(1)
         distance = energy[:, None] - (real @ real_rivals.T).square() - (real @ turned.T).square()
@@ -115,7 +117,7 @@ class ChannelLoss:
         left = max(pilots - 2 - (1 + surface.dims / 2) * (self._paths - 1), 0.5) / max(
             pilots - 2, 1
         )
-        mistaken = (1 + left * self._snr / 4 * distance.clamp(min=0)).pow(-2)
+        mistaken = (1 + left * snr / 4 * distance.clamp(min=0)).pow(-2)
         return local / (surface.elements * self._paths) + (self._harm * mistaken).sum()
 
 

@@ -40,10 +40,17 @@ def coverage_figure(rows: Sequence[Row], surface: Surface, site: Site) -> Figure
     for axes, row in zip(panels, rows, strict=False):
         gain = _gain_db(row.W, surface, site, directions).view(len(degrees), -1).T
         image = axes.imshow(
-            gain, origin="lower", extent=(-90, 90, -90, 90), vmin=-15, vmax=15, aspect="auto"
+            gain.numpy(),
+            origin="lower",
+            extent=(-90, 90, -90, 90),
+            vmin=-15,
+            vmax=15,
+            aspect="auto",
         )
-        size = 1 + 14 * (strength[strong] / strength.max()).sqrt()
-        axes.scatter(*dots, s=size, c="#D55E00", linewidths=0, alpha=0.7)
+        size = 0.5 + 6 * (strength[strong] / strength.max()).sqrt()
+        axes.scatter(
+            dots[0].numpy(), dots[1].numpy(), s=size.numpy(), c="#D55E00", linewidths=0, alpha=0.7
+        )
         label(axes, "azimuth (deg)", "elevation (deg)", row.name)
         axes.grid(False)
     for axes in panels[len(rows) :]:

@@ -1,0 +1,104 @@
+"""Outage against time for each estimator, growth with the trials, and the plot of the bounds.
+
+Usage: python benchmarks/estimators.py FIGURE.png
+"""
+
+import sys
+import time
+from typing import Any
+
+import torch
+from common import markdown, measure
+
+import irs_torch
+from irs_torch.io.files import write
+from irs_torch.model.surface import wrap
+from irs_torch.plots.style import label, new_figure, render
+
+SURFACE, TRIALS = irs_torch.Surface(1, 32), 4000
+VARIANTS: dict[str, dict[str, Any]] = {
+    "omp": {"estimator": "omp"},
+    "nomp": {"estimator": "nomp"},
+    "ml, effort 4": {"effort": 4},
+    "ml, effort 40": {"effort": 40},
+    "ml, default": {},
+    "ml, effort 2000": {"effort": 2000},
+    "ml, SNR unknown": {"snr_db": None},
+    "ml, paths unknown": {"paths": None},
+    "ml, both unknown": {"paths": None, "snr_db": None},
+}
+GROWTH = """
+import sys, time, irs_torch
+W = irs_torch.baseline("random")
+irs_torch.evaluate(W, trials=10)
+began = time.perf_counter()
+irs_torch.evaluate(W, snr_db=20, trials=int(sys.argv[1]))
+print(time.perf_counter() - began)
+"""
+
+
+def outage(W: torch.Tensor, snr_db: float, changes: dict[str, Any]) -> tuple[float, float]:
+    generator = torch.Generator().manual_seed(1)
+    truth = irs_torch.sample_channels(SURFACE, TRIALS, generator=generator)
+    y = irs_torch.observe(W, truth, snr_db=snr_db, generator=generator)
+    options: dict[str, Any] = {"paths": 3, "snr_db": snr_db, **changes}
+    began = time.perf_counter()
+    error = irs_torch.estimate(y, W, **options).channel - truth.channel
+    seconds = time.perf_counter() - began
+    nmse = (error.norm(dim=1) / truth.channel.norm(dim=1)) ** 2
+    return 100 * float((nmse > 0.1).double().mean()), 1000 * seconds / TRIALS
+
+
+def one_path(W: torch.Tensor, snr_db: float) -> list[float]:
+    """The angle's MSE and its conditional, hybrid and Bayesian bounds, in dB."""
+    generator = torch.Generator().manual_seed(2)
+    drawn = irs_torch.sample_channels(SURFACE, TRIALS, paths=1, generator=generator)
+    size = drawn.gains.abs()
+    truth = irs_torch.Channels(drawn.channel / size, drawn.direct, drawn.angles, drawn.gains / size)
+    y = irs_torch.observe(W, truth, snr_db=snr_db, generator=generator)
+    squares = (
+        wrap(irs_torch.estimate(y, W, 1, snr_db).angles - truth.angles) ** 2,
+        irs_torch.conditional_crb(W, truth.angles, truth.gains, snr_db=snr_db).angles,
+        irs_torch.hybrid_crb(W, truth.angles, snr_db=snr_db).angles,
+        irs_torch.bayesian_crb(W, paths=1, snr_db=snr_db).angles,
+    )
+    return [float(10 * x.mean().log10()) for x in squares]
+
+
+def plot_bounds(W: torch.Tensor, path: str) -> None:
+    snrs = range(-15, 21, 5)
+    levels = [one_path(W, snr) for snr in snrs]
+    names = ("ml estimator", "conditional bound", "hybrid bound", "Bayesian bound")
+    markdown(["SNR", *names], [["20 dB", *(f"{x:.2f}" for x in levels[-1])]])
+    figure = new_figure(6.4, 4)
+    axes = figure.subplots()
+    for curve, name, style in zip(
+        zip(*levels, strict=True), names, ("o", "-", "--", ":"), strict=True
+    ):
+        axes.plot(snrs, curve, style, label=name)
+    label(axes, "SNR (dB)", "mean square angle error (dB)", "One path of unit gain; N=32, K=8, PGM")
+    axes.legend()
+    write(path, render(figure), overwrite=True)
+
+
+def main(path: str) -> None:
+    patterns = [irs_torch.design(method="pgm", seed=seed).W for seed in range(3)]
+    rows = []
+    for name, changes in VARIANTS.items():
+        shares, times = zip(*(outage(W, 20, changes) for W in patterns), strict=True)
+        low = outage(patterns[0], 5, changes)[0]
+        rows.append((name, ", ".join(f"{x:.1f}" for x in shares), f"{low:.1f}", sum(times) / 3))
+    markdown(
+        ["estimator", "outage % at 20 dB", "at 5 dB", "ms a trial", "time over nomp"],
+        [[*row[:3], f"{row[3]:.2f}", f"{row[3] / rows[1][3]:.1f}"] for row in rows],
+    )
+    runs = {trials: measure("-c", GROWTH, str(trials)) for trials in (2000, 20000)}
+    markdown(
+        ["trials", "seconds", "peak MB"],
+        [[n, f"{float(output):.1f}", f"{memory:.0f}"] for n, (_, memory, output) in runs.items()],
+    )
+    plot_bounds(patterns[0], path)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

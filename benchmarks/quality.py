@@ -1,0 +1,53 @@
+"""Real error and certificates at N=32, K=8, L=3, 5 dB, and the cost of one bit."""
+
+from typing import Any
+
+from common import interval, markdown
+
+import irs_torch
+
+RANGES = ((-1, 1), (-0.25, 0.25), (0.1, 0.6), (-1, -0.5), (0.8, 1.3))
+SEEDS = range(5)
+
+
+def real_error() -> None:
+    rows = []
+    for angles in RANGES:
+        cells = []
+        for method in ("lbfgs", "pgm", "random", "sweep"):
+            pattern = irs_torch.design(method=method, angles=angles)
+            scores = irs_torch.evaluate(pattern, trials=4000, seed=1)
+            cells.append(f"{interval(scores['median_nmse_db'])}, {scores['outage'].value:.1%}")
+        rows.append([list(angles), *cells])
+    markdown(["range", "channel design", "the paper's PGM", "random phases", "beam sweep"], rows)
+
+
+def spread(metric: str, offset: float, sign: float, **settings: Any) -> str:
+    designs = (irs_torch.design(seed=seed, **settings) for seed in SEEDS)
+    values = [offset + sign * irs_torch.evaluate(p, trials=0)[metric].value for p in designs]
+    return f"{min(values):.2f} to {max(values):.2f}"
+
+
+def certificates() -> None:
+    rows = []
+    for width in (0.1, 0.25, 0.5, 1.0, 1.5, 1.8, 2.0):
+        case: dict[str, Any] = {"method": "pgm", "angles": (-1, width - 1)}
+        gaps = (spread("floor_gap_db", 0, 1, look_angles=n, **case) for n in (32, 128))
+        rows.append([width, *gaps])
+    markdown(["sector width", "dB above the floor, N look-angles", "4N look-angles"], rows)
+
+
+def one_bit() -> None:
+    rows = []
+    for angles in RANGES[:2]:
+        case: dict[str, Any] = {"method": "pgm", "angles": angles, "look_angles": 64}
+        # The angle bound at 5 dB, turned back into the harmonic mean of the density.
+        cells = (spread("angle_bound_db", -5, -1, bits=bits, **case) for bits in (None, 2, 1))
+        rows.append([list(angles), *cells])
+    markdown(["range", "continuous", "2 bits", "1 bit"], rows)
+
+
+if __name__ == "__main__":
+    real_error()
+    certificates()
+    one_bit()

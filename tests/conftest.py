@@ -1,0 +1,95 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+import irs_torch
+from irs_torch.cli import main
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+@pytest.fixture(scope="session")
+def root():
+    return ROOT
+
+
+@pytest.fixture(scope="session")
+def environment():
+    """For child processes: this checkout on the path, and all traffic on loopback."""
+    loopback = "lo" if Path("/sys/class/net/lo").exists() else "lo0"
+    names = {"PYTHONPATH": str(ROOT), "MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": loopback}
+    return os.environ | names
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def generator():
+    return torch.Generator().manual_seed(7)
+
+
+@pytest.fixture(scope="session")
+def pgm():
+    return irs_torch.design(method="pgm")
+
+
+@pytest.fixture(scope="session")
+def street():
+    return irs_torch.load_site(ROOT / "train/sites/street.csv")
+
+
+@pytest.fixture
+def run(capsys):
+    """Run a command that must succeed, and return what it printed."""
+
+    def call(line):
+        status = main(line.split())
+        printed = capsys.readouterr()
+        assert status == 0, printed.err
+        return printed.out
+
+    return call
+
+
+@pytest.fixture
+def refused(capsys):
+    """Run a command that must fail with one line, and return that line."""
+
+    def call(line):
+        assert main(line.split()) == 2
+        lines = [x for x in capsys.readouterr().err.splitlines() if x.startswith("error: ")]
+        assert len(lines) == 1
+        return lines[0]
+
+    return call
+
+
+RESAVED = {
+    "bom": lambda text: text.encode("utf-8-sig"),
+    "utf16": lambda text: text.encode("utf-16"),
+    "utf16 without bom": lambda text: text.encode("utf-16-le"),
+    "crlf": lambda text: text.replace("\n", "\r\n").encode(),
+    "semicolons": lambda text: text.replace(",", ";").encode(),
+    "decimal commas": lambda text: text.replace(",", ";").replace(".", ",").encode(),
+    "tabs": lambda text: text.replace(",", "\t").encode(),
+    "title": lambda text: ("Messung f\u00fcr Halle 3\n\n" + text).encode("cp1252"),
+    "upper case": lambda text: text.upper().encode(),
+    "padding": lambda text: text.replace(",", " , ").replace("\n", ",,\n\n").encode(),
+}
+
+
+@pytest.fixture(params=RESAVED)
+def resaved(request):
+    """Write a clean table as people's tools would save it."""
+
+    def write(text):
+        path = Path("resaved.csv")
+        path.write_bytes(RESAVED[request.param](text))
+        return path
+
+    return write

@@ -1,0 +1,146 @@
+import csv
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import torch
+
+import irs_torch
+from irs_torch.cli import main
+from irs_torch.jobs import read_plan
+
+CONFIG = "elements: 12\npilots: [4, 6]\npaths: 1\nseed: [0, 1]\nmax-steps: 40\ntrials: 20\n"
+
+
+def results(folder):
+    with Path(folder, "results.csv").open() as file:
+        rows = [row | {"seconds": ""} for row in csv.DictReader(file)]
+    return rows, [irs_torch.load(Path(folder, row["file"])).W.tolist() for row in rows]
+
+
+@pytest.fixture(scope="module")
+def alone(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("sweep")
+    (folder / "c.yaml").write_text(CONFIG)
+    assert main(["sweep", str(folder / "c.yaml"), "--out", str(folder)]) == 0
+    return folder
+
+
+def command(root, alone, *flags):
+    return [sys.executable, root / "train/sweep.py", alone / "c.yaml", "--out", "o", *flags]
+
+
+def test_sweep_uses_the_design_commands_solvers(alone):
+    rows, patterns = results(alone)
+    assert len(rows) == 12 and (alone / "sweep.png").exists()
+    for row, W in zip(rows[:3], patterns, strict=False):
+        plain = irs_torch.design(12, 4, method=row["method"], paths=1, max_steps=40)
+        assert torch.allclose(plain.W, plain.W.new_tensor(W), atol=1e-6)
+
+
+def test_two_processes_give_the_one_process_result(root, alone, environment):
+    done = subprocess.run(
+        command(root, alone, "--devices", "2"),
+        env=environment,
+        capture_output=True,
+        text=True,
+        timeout=240,
+    )
+    assert done.returncode == 0, done.stderr
+    assert "[process 0: 6/6]" in done.stderr and "[process 1: 6/6]" in done.stderr
+    assert results("o") == results(alone)
+
+
+def test_a_killed_sweep_resumes_to_the_same_result(root, alone, environment, run):
+    process = subprocess.Popen(command(root, alone), env=environment, stderr=subprocess.DEVNULL)
+    try:
+        while process.poll() is None and len(list(Path("o").rglob("*.pt"))) < 2:
+            time.sleep(0.01)
+    finally:
+        process.kill()
+        process.wait()
+    finished = {path: path.stat().st_mtime_ns for path in Path("o").rglob("*.pt")}
+    assert 2 <= len(finished) < 12
+    assert f"{len(finished)} reused" in run(f"sweep {alone}/c.yaml --out o")
+    assert all(path.stat().st_mtime_ns == stamp for path, stamp in finished.items())
+    assert results("o") == results(alone)
+
+
+def test_changed_settings_and_files_are_never_reused(run):
+    def sweep(seed, snr_db):
+        irs_torch.save(irs_torch.baseline("random", 6, 3, seed=seed), "start.pt", overwrite=True)
+        Path("c.toml").write_text(
+            f'elements=6\npilots=3\nmethod="pgm"\ninit="start.pt"\ntrials=0\nsnr_db={snr_db}'
+        )
+        return run("sweep c.toml --out o")
+
+    assert "1 ran" in sweep(0, 5) and "1 reused" in sweep(0, 5)
+    assert "1 ran" in sweep(1, 5) and "1 ran" in sweep(1, 6)
+    assert len(list(Path("o").glob("results*.csv"))) == 3
+
+
+def test_failing_jobs_do_not_stop_the_others(capsys):
+    Path("c.yaml").write_text(
+        "pilots: [1, 8]\ninit: [random, gone.npy]\nmethod: pgm\nestimator: ml\ntrials: 5\nout: o"
+    )
+    assert main(["sweep", "c.yaml"]) == 1
+    printed = capsys.readouterr().err
+    assert "gone.npy" in printed and "can identify" in printed
+    with open("o/results.csv") as file:
+        assert [row["status"] for row in csv.DictReader(file)] == [
+            "failed",
+            "failed",
+            "done",
+            "failed",
+        ]
+
+
+def test_a_sweep_of_format_one_opens_and_is_reused(root, run):
+    shutil.copytree(root / "tests/data/sweep_1", "old")
+    before = results("old")
+    assert "0 ran, 2 reused" in run("sweep old/config.yaml --out old")
+    assert results("old") == before
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("pilot: 4", "'pilot'; the nearest is 'pilots'"),
+        ("pilots: [4, many]", "pilots must be a whole number"),
+        ("pilots: 4.5", "pilots must be a whole number"),
+        ("pilots: 4\npilots: 8", "twice"),
+        ("pilots: []", "empty"),
+        ("pilots: {a: 1}", "nested"),
+        ("spacing: [0.25, 0.5]", "two ways"),
+        ("angles: [0, 0.5, 1]", "two numbers"),
+        ("pilots: [4", "cannot be read"),
+        ("- 4", "must list settings"),
+    ],
+)
+def test_bad_configs_are_refused_before_any_work(refused, text, words):
+    Path("c.yaml").write_text(text)
+    assert words in refused("sweep c.yaml --out o")
+    assert not Path("o").exists()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        (
+            "c.yaml",
+            "Tolerance: 1e-10\nangles: [-0.5, 0.5]\nmethod:\n\t- pgm\nelements: [16x16, 010]\n",
+        ),
+        (
+            "c.toml",
+            'tolerance = 1e-10\nangles = [-0.5, 0.5]\nmethod = "pgm"\nelements = ["16x16", 10]\n',
+        ),
+    ],
+)
+def test_config_variants(name, text, encoding):
+    Path(name).write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    shared = {"tolerance": 1e-10, "angles": [-0.5, 0.5], "method": "pgm"}
+    assert read_plan(Path(name)).jobs == [shared | {"elements": n} for n in ("16x16", 10)]

@@ -1,0 +1,86 @@
+import pytest
+import torch
+
+import irs_torch
+from irs_torch import Surface
+from irs_torch.model.site import SiteModel, lag_sum
+from irs_torch.model.site_fit import fit_site
+from irs_torch.model.tensors import power
+from irs_torch.objectives.site import SiteLoss
+
+SURFACE = Surface(4, 6, (0.5, 0.3))
+
+
+def test_lags_give_the_covariance_and_spectrum_of_explicit_paths(generator):
+    angles, probes = (
+        2 * torch.rand(2, 5, 2, dtype=torch.float64, generator=generator) - 1
+    ).unbind()
+    powers = torch.rand(5, dtype=torch.float64, generator=generator)
+    model = SiteModel(torch.ones(1).double(), lag_sum(SURFACE, angles, powers)[None])
+    u, v = SURFACE.response(angles), SURFACE.response(probes)
+    assert torch.allclose(model.covariance(), (u.T * powers) @ u.conj())
+    assert torch.allclose(model.spectrum(SURFACE, probes), power(v.conj() @ u.T) @ powers)
+
+
+def test_channels_and_model_have_unit_power_per_element(street):
+    assert power(street.channels(SURFACE)).mean() == pytest.approx(1)
+    assert fit_site(street, SURFACE, 0).covariance().diagonal().real.mean() == pytest.approx(1)
+
+
+def test_split_keeps_users_apart(street):
+    known, held_out = street.split()
+    assert known.users == street.users[::2] and held_out.users == street.users[1::2]
+    cosine = torch.cosine_similarity(
+        held_out.channels(SURFACE).real, street.channels(SURFACE)[1::2].real
+    )
+    assert cosine.min() > 1 - 1e-9
+
+
+@pytest.mark.parametrize("weight", [0, 0.7])
+def test_site_loss_matches_the_textbook_lmmse_error(street, weight):
+    model, W = fit_site(street, SURFACE, 3), irs_torch.baseline("random", SURFACE, 5)
+    A = (torch.eye(5).to(W) - 1 / 5) @ W.mH
+
+    def error(C):
+        gain = C @ A.mH @ torch.linalg.inv(A @ C @ A.mH + 10**-0.3 * torch.eye(5).to(W))
+        return (C - gain @ A @ C).trace().real / SURFACE.elements
+
+    zoned = sum(w * error(model.covariance(z)) for z, w in enumerate(model.weights))
+    expected = (1 - weight) * error(model.covariance()) + weight * zoned
+    assert SiteLoss(model, 3, weight)(W) == pytest.approx(float(expected), rel=1e-6)
+
+
+def test_smoothing_protects_a_model_of_few_users(street):
+    surface, few = Surface(8, 8), street.subset(torch.arange(4))
+    unseen = street.subset(torch.arange(4, 200)).channels(surface)
+    W = irs_torch.baseline("random", surface, 32)
+    seen = few.channels(surface)
+
+    def error(C):
+        gain = C @ W @ torch.linalg.inv(W.mH @ C @ W + 0.1 * torch.eye(32))
+        return power(unseen @ W.conj() @ gain.T - unseen).mean()
+
+    assert error(fit_site(few, surface, 10).covariance()) < error(seen.T @ seen.conj() / 4)
+
+
+def test_defaults_win_on_the_traced_street(street):
+    def error(method):
+        known = street.split()[0]
+        pattern = irs_torch.design("8x8", 12, method=method, site=known, snr_db=0, max_steps=60)
+        return irs_torch.evaluate(pattern, site=street, trials=300)["mean_nmse_db"].value
+
+    assert error("lbfgs") < min(error("random"), error("sweep"), error("dft-spaced")) - 0.5
+
+
+@pytest.mark.parametrize(("bits", "target"), [(None, -11.1), (1, -10.8)])
+def test_factory_targets_hold_even_with_plain_lmmse(root, bits, target):
+    folder = root.parent / "shared/data/factory-60ghz"
+    if not folder.exists():
+        pytest.skip("the factory data set is not part of this repository")
+    site = irs_torch.load_site(folder, facing=270)
+    pattern = irs_torch.design("16x16", 32, site=site.split()[0], snr_db=0, bits=bits)
+    plain, best = (
+        irs_torch.evaluate(pattern, site=site, estimator=name)["mean_nmse_db"].value
+        for name in ("lmmse", "mixture")
+    )
+    assert best < plain <= target
