@@ -79,8 +79,7 @@ def reference_names(settings: Settings, with_paper: bool) -> list[str]:
         names.insert(1, "hadamard")
     elif not world.site:
         names.append("on-off")
-    # One pilot cannot resolve two angles, so the paper's objective is then infinite.
-    return [PAPER_PGM] * (with_paper and settings.pilots >= world.surface.dims) + names
+    return [PAPER_PGM] * with_paper + names
 
 
 def reference_rows(settings: Settings, names: list[str], progress: Progress = silent) -> list[Row]:

@@ -160,7 +160,7 @@ def describe(settings: Settings, method: str, task: Task | None = None) -> dict[
         "sector": world.sector,
         "states": world.states,
         "site_model": world.site_model,
-        "estimator": "mixture" if world.site else "ml",
+        "estimator": "mixture" if world.site and not (task and task.name == "channel") else "ml",
         "method": method,
         "objective": task.name if task else "",
         "settings": record,

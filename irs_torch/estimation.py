@@ -85,7 +85,7 @@ def estimate(
     channel, reflection = (flat.new_empty(len(flat), elements) for _ in range(2))
     direct = flat.new_empty(len(flat))
     angles, gains = [], []
-    size = batch_size(surface)
+    size = batch_size(matrix)
     for first in range(0, max(1, len(flat)), size):
         rows = slice(first, first + size)
         # An empty batch still needs the shapes of an answer.

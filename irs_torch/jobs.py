@@ -37,7 +37,7 @@ def _parsed(name: str, option: Option, value: Any, depth: int = 0) -> Any:
         return [_parsed(name, option, x, 1) for x in value]
     if not isinstance(value, str):
         return value
-    if value.strip().lower() in ("", "~", "null", "none"):
+    if value.strip().lower() in ("~", "null", "none"):
         return None
     try:
         return option.parse(value.strip())

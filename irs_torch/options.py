@@ -153,7 +153,7 @@ OPTIONS = {
     "estimator": Option("estimator", str, _one_of(ESTIMATORS),
         f"{', '.join(ESTIMATORS)} (default: ml; for a site, the best)"),
     "effort": Option("estimator", int, _whole(1, limits.EFFORT),
-        "the widest beam of the ml search (default: 400, less on large problems)"),
+        "the widest beam of the ml search (default: 400, less on large problems, 2 at a site)"),
     "seed": Option("scoring", int, _whole(0, 2**63 - 1), "fixes every random draw", 0),
     "device": Option("estimator", str, lambda name, value: str(value), "a torch device", "cpu"),
 

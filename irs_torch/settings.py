@@ -24,7 +24,7 @@ from irs_torch.model.sector import Sector, physical_sector, visible_range
 from irs_torch.model.site import Site
 from irs_torch.model.states import States
 from irs_torch.model.surface import VERTICAL, Surface, parse_elements
-from irs_torch.model.tensors import COMPLEX, as_pattern, as_tensor
+from irs_torch.model.tensors import COMPLEX, as_pattern
 from irs_torch.options import OPTIONS, check_options
 from irs_torch.pattern import Pattern
 from irs_torch.solvers import SOLVERS
@@ -121,11 +121,7 @@ def _states(given: Mapping[str, Any]) -> States | None:
     states = given.get("states")
     if states is None:
         return States.uniform(given["bits"], given.get("beta", 1.0)) if "bits" in given else None
-    if isinstance(states, str):
-        return load_states(states)
-    if isinstance(states, States):
-        return states
-    return States(tuple(as_tensor("states", states, COMPLEX).flatten().tolist()))
+    return load_states(states) if isinstance(states, str) else States.of(states)
 
 
 def _site(given: Mapping[str, Any]) -> Site | None:

@@ -7,6 +7,7 @@ from pathlib import Path
 from irs_torch.cli import console, flags
 from irs_torch.errors import InputError
 from irs_torch.estimation import Estimate, estimate
+from irs_torch.evaluation.errors import best_estimator
 from irs_torch.io.files import write
 from irs_torch.io.measurements import PILOT_AXES, estimate_writer, load_measurements
 from irs_torch.model.tensors import COMPLEX, as_tensor
@@ -60,10 +61,11 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"{args.pattern} has {len(pattern.W)} elements; check --elements")
     pattern = replace(pattern, surface=world.surface, sector=world.sector, states=world.states)
     if world.site:
-        assumed = pattern.settings | {"snr_db": world.snr_db}
-        pattern = replace(
-            pattern, site_model=world.site_model, estimator="mixture", settings=assumed
+        best = given.get("estimator") or best_estimator(
+            pattern.W.to(world.device), world.for_scoring(), 0
         )
+        assumed = pattern.settings | {"snr_db": world.snr_db}
+        pattern = replace(pattern, site_model=world.site_model, estimator=best, settings=assumed)
     y = load_measurements(source, pattern.W.shape[1], args.pilots_in, args.measurement_variable)
     found = estimate(
         as_tensor("y", y, COMPLEX, world.device),

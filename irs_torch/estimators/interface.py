@@ -58,9 +58,9 @@ class Fit:
 Estimator = Callable[[Tensor], Fit]
 
 
-def batch_size(surface: Surface) -> int:
+def batch_size(W: Tensor) -> int:
     """How many measurements to hand an estimator at once; this bounds the working memory."""
-    return max(16, min(1000, 2**18 // surface.elements))
+    return max(16, min(1000, 2**18 // max(W.shape)))
 
 
 def direct_gain(y: Tensor, W: Tensor, channel: Tensor) -> Tensor:

@@ -78,12 +78,18 @@ class PathEstimator(ABC):
 class MaximumLikelihood(PathEstimator):
     """Beam search and Gauss-Newton refinement, with a Gaussian prior on the gains."""
 
+    def _default_effort(self) -> int:
+        if self.known.site_model:
+            # A site has a tail of weak paths that no search can fit, so doubt never ends.
+            return 2
+        # Keep the widest beam's work about level as the dictionary grows.
+        return max(8, min(400, 2**24 // (self.book.grid.size * self.book.pilots)))
+
     def locate(
         self, y: Tensor, paths: int, noise: Tensor | None, fewer: Beam
     ) -> tuple[Tensor, Tensor]:
         book = self.book
-        # Keep the widest beam's work about level as the dictionary grows.
-        effort = self.known.effort or max(8, min(400, 2**24 // (book.grid.size * book.pilots)))
+        effort = self.known.effort or self._default_effort()
         assumed = torch.full_like(y[:, 0].real, 1e-4) if noise is None else noise.clamp(min=1e-7)
         search = Search(book, y, paths * assumed)
         beam = search.refine(find_paths(search, paths, effort, noise, fewer).best(2), 4)

@@ -20,7 +20,7 @@ from irs_torch.model.tensors import COMPLEX, linear_snr, power, stream
 from irs_torch.progress import Progress, silent
 
 OUTAGE_NMSE = 0.1
-_SCREENING_TRIALS, _SITE_EFFORT = 32, 2
+_SCREENING_TRIALS = 32
 
 
 def default_trials(world: Scenario, pilots: int) -> int:
@@ -30,9 +30,9 @@ def default_trials(world: Scenario, pilots: int) -> int:
     return max(48, min(500, 2**22 // (world.surface.elements * pilots)))
 
 
-def _draws(world: Scenario, trials: int, seed: int) -> Iterator[Channels]:
+def _draws(world: Scenario, trials: int, size: int, seed: int) -> Iterator[Channels]:
     """Batches of channels; the same for every pattern, and unseen by any design."""
-    generator, size = stream(seed, "scoring channels"), batch_size(world.surface)
+    generator = stream(seed, "scoring channels")
     users = world.held_out.channels(world.surface) if world.held_out else None
     order = None if users is None else torch.randperm(len(users), generator=generator)
     for first in range(0, trials, size):
@@ -71,12 +71,12 @@ def simulate(
 ) -> dict[str, Tensor]:
     """One value a trial for each quantity that applies."""
     surface, snr = world.surface, linear_snr(world.snr_db)
-    paths, effort = (None, effort or _SITE_EFFORT) if world.site else (world.paths, effort)
+    paths = None if world.site else world.paths
     known = Knowledge(W, surface, world.sector, paths, 1 / snr, effort, world.site_model)
     solve, noise = ESTIMATORS[estimator](known), stream(seed, "scoring noise")
     columns: dict[str, Tensor] = {}
     done = 0
-    for truth in _draws(world, trials, seed):
+    for truth in _draws(world, trials, batch_size(W), seed):
         y = observe(W, truth, snr_db=world.snr_db, generator=noise)
         fit = solve(without_direct(y))
         batch = {"error": energy(fit.channel - truth.channel), "energy": energy(truth.channel)}

@@ -26,7 +26,11 @@ def _about(pattern: Pattern, values: str) -> str:
     """One line from which ``load`` knows what the numbers mean."""
     surface = pattern.surface
     words = [TAG, f"values={values}", f"layout={LAYOUTS[0]}", f"elements={surface}"]
-    words += [f"spacing={_joined(surface.spacing)}", f"beta={pattern.beta!r}"]
+    words += [
+        f"pilots={pattern.W.shape[1]}",
+        f"spacing={_joined(surface.spacing)}",
+        f"beta={pattern.beta!r}",
+    ]
     if pattern.sector:
         words.append(f"range={_joined(end for r in pattern.sector.ranges for end in r)}")
     if pattern.states:

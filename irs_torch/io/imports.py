@@ -3,6 +3,7 @@
 import logging
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -91,15 +92,15 @@ def load(
     layout: str | None = None,
     values: str | None = None,
     variable: str | None = None,
-    states: States | None = None,
+    states: Any = None,
 ) -> Pattern:
     """Read a .pt, .npy, .npz, .mat or CSV file, or a board's command lines.
 
     Our own files describe themselves. For others, ``elements`` gives the surface, ``layout`` the
-    orientation, ``values`` what the numbers are, ``variable`` which matrix, and ``states`` what
-    indices stand for. A complex matrix counts as W unless told otherwise.
+    orientation, ``values`` what the numbers are, ``variable`` which matrix, and ``states`` the
+    coefficients that indices stand for. A complex matrix counts as W unless told otherwise.
     """
-    path = readable(path)
+    path, states = readable(path), None if states is None else States.of(states)
     contents = _contents(path)
     if isinstance(contents, Pattern):
         return contents
@@ -129,6 +130,11 @@ def load(
     if len(data) != (size or len(data)):
         raise InputError(
             f"{path} has {len(data)} elements in this layout, not {size}; check --layout"
+        )
+    if name in ("", *_NAMED) and about.get("pilots", str(data.shape[1])) != str(data.shape[1]):
+        raise InputError(
+            f"{path} has {data.shape[1]} pilots but was exported with {about['pilots']}; "
+            "export it again, or drop its irs_torch description"
         )
     check_size(*data.shape)
 

@@ -166,9 +166,9 @@ def _grid(table: Table) -> np.ndarray:
 
 def _text(path: Path) -> dict[str, Any]:
     table = read_table(path)
-    if any(comment.startswith("# name: ") for comment in table.comments):
+    if any(comment.startswith("# name: ") for _, comment in table.comments):
         return _octave_text(table)
-    about = [comment for comment in table.comments if TAG in comment.lower()]
+    about = [comment for _, comment in table.comments if TAG in comment.lower()]
     return {"": _grid(table), ABOUT: np.array(about[0] if about else "")}
 
 

@@ -39,8 +39,7 @@ def _table(path: Path) -> Table:
 
 def _from_csv(path: Path) -> Site:
     table = _table(path)
-    position, names = table.header(COLUMNS)
-    top = table.lines[position][0]
+    top, names = table.header(COLUMNS)
     for column in COLUMNS:
         if column not in names:
             raise table.error(
@@ -48,7 +47,7 @@ def _from_csv(path: Path) -> Site:
             )
     users: dict[str, int] = {}
     owners, rows = [], []
-    for line, row in table.records(position, names):
+    for line, row in table.records(top, names):
         link, user = row["link"].lower(), row["user"].removeprefix("'")
         if link not in ("bs", "user"):
             raise table.error(line, f"link is {row['link'][:40]!r}; write bs or user")

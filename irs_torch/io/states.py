@@ -19,15 +19,14 @@ def load_states(path: AnyPath) -> States:
     States count from 0 down the rows, unless a ``state`` column numbers them from 0.
     """
     table = read_table(path)
-    position, names = table.header((*_AMPLITUDES, *_PHASES, *_INDICES))
-    top = table.lines[position][0]
+    top, names = table.header((*_AMPLITUDES, *_PHASES, *_INDICES))
     amplitude, phase, index = (
         next((name for name in group if name in names), "")
         for group in (_AMPLITUDES, _PHASES, _INDICES)
     )
     if not amplitude or not phase:
         raise table.error(top, "the header must name amplitude (or amplitude_db) and phase_deg")
-    records = list(table.records(position, names))
+    records = list(table.records(top, names))
     rows = [[table.real(line, k, row[k]) for k in (amplitude, phase)] for line, row in records]
     # A bare "phase" is in degrees if radians cannot explain it.
     if phase == "phase" and rows and max(abs(angle) for _, angle in rows) <= 2 * math.pi + 0.01:

@@ -49,7 +49,10 @@ def read_text(path: AnyPath) -> str:
 
 def number(cell: str) -> complex | None:
     """The value of ``1.5``, ``1,5``, ``1+2i`` or ``(1+2j)``; None for anything else."""
-    text = cell.lower().lstrip("'").strip("() ").replace("*", "").replace("+-", "-")
+    text = cell.lower().lstrip("'").strip().replace("*", "").replace("+-", "-")
+    # Python brackets complex numbers. Around a real one, a spreadsheet means a minus sign.
+    if text.startswith("(") and text.endswith(("i)", "j)")):
+        text = text[1:-1].strip()
     text = re.sub(r" *([+-]) *", r"\1", text)
     if not _NUMBER.fullmatch(text):
         return None
@@ -65,11 +68,11 @@ def column_name(cell: str) -> str:
 
 @dataclass(frozen=True)
 class Table:
-    """The non-empty rows of a file with their line numbers, and its comment lines."""
+    """The non-empty rows of a file, and its comments, with their line numbers."""
 
     path: Path
     lines: list[Line]
-    comments: list[str]
+    comments: list[tuple[int, str]]
 
     def error(self, line: int, message: str) -> InputError:
         return InputError(f"{self.path}, line {line}: {message}")
@@ -80,19 +83,24 @@ class Table:
             raise self.error(line, f"{name} is {cell[:40]!r}; write a finite number")
         return value.real
 
-    def header(self, known: Collection[str]) -> tuple[int, list[str]]:
-        """The position and column names of the early row that holds most of ``known``."""
-        rows = [[column_name(cell) for cell in cells] for _, cells in self.lines[:50]]
-        position = max(range(len(rows)), key=lambda i: len(set(rows[i]) & set(known)))
+    def header(self, known: Collection[str]) -> Line:
+        """The line and column names of the early row that holds most of ``known``."""
+        # NumPy writes its header as a comment.
+        commented = [(line, re.split(r"[,;\t]", text)) for line, text in self.comments[:50]]
+        rows = [
+            (line, list(map(column_name, cells))) for line, cells in self.lines[:50] + commented
+        ]
+        line, names = max(rows, key=lambda row: len(set(row[1]) & set(known)))
         for name in known:
-            if rows[position].count(name) > 1:
-                raise self.error(self.lines[position][0], f"two columns are named {name}; keep one")
-        return position, rows[position]
+            if names.count(name) > 1:
+                raise self.error(line, f"two columns are named {name}; keep one")
+        return line, names
 
-    def records(self, position: int, names: list[str]) -> Iterator[tuple[int, dict[str, str]]]:
-        """The rows below the header at ``position``, by column name."""
-        for line, cells in self.lines[position + 1 :]:
-            if cells == self.lines[position][1]:
+    def records(self, top: int, names: list[str]) -> Iterator[tuple[int, dict[str, str]]]:
+        """The rows below the header on line ``top``, by column name."""
+        header = next((cells for line, cells in self.lines if line == top), None)
+        for line, cells in self.lines:
+            if line <= top or cells == header:
                 continue
             if len(cells) > len(names):
                 raise self.error(
@@ -119,13 +127,13 @@ def read_table(path: AnyPath) -> Table:
     path, text = Path(path), read_text(path)
     if sum(map(text.count, ",;\t\n")) > limits.FILE_ENTRIES:
         raise InputError(f"{path} is past the limit of {limits.FILE_ENTRIES} values; split it")
-    comments, numbered = [], []
+    comments = []
+    numbered: list[tuple[int, str]] = []
     for line, raw in enumerate(text.split("\n"), 1):
         bare = raw.lstrip('" \t')
-        if bare.startswith(("#", "%", "sep=")) and not bare.startswith(
-            ("#N", "#DIV", "#VAL", "#REF")
-        ):
-            comments.append(bare)
+        # Below the first row, "#3" and "#N/A" are cells.
+        if re.match(r"[#%](\s|$)" if numbered else r"[#%](?!N/A|[A-Z/0]+!)|sep=", bare):
+            comments.append((line, bare))
         elif raw.strip():
             numbered.append((line, _SPACED_COMPLEX.sub(r"\1", raw)))
     separator = _separator([raw for _, raw in numbered])

@@ -3,13 +3,14 @@
 import cmath
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from irs_torch import limits
 from irs_torch.errors import InputError, whole
-from irs_torch.model.tensors import COMPLEX, Device, power
+from irs_torch.model.tensors import COMPLEX, Device, as_tensor, power
 
 # Passive, with room for values that were rounded to two decimals.
 PASSIVE = 1.02
@@ -35,6 +36,13 @@ class States:
             for j in range(i):
                 if abs(value - self.values[j]) < 1e-9:
                     raise InputError(f"states {j} and {i} are duplicates; list each state once")
+
+    @classmethod
+    def of(cls, values: Any) -> "States":
+        """From a list or array of complex coefficients."""
+        if isinstance(values, cls):
+            return values
+        return cls(tuple(as_tensor("states", values, COMPLEX).flatten().tolist()))
 
     @classmethod
     def uniform(cls, bits: int, beta: float = 1.0) -> "States":

@@ -25,7 +25,7 @@ def scoring_grid(surface: Surface, sector: Sector) -> Grid:
     """The fine grid on which hybrid bounds are reported; it avoids the default look-angles."""
     if surface.dims == 1:
         return Grid.resolving(surface, sector, 16, max(256, 2 * surface.elements))
-    return Grid.resolving(surface, sector, 6, 2 * max(surface.sizes))
+    return Grid.resolving(surface, sector, 6, 37)
 
 
 @lru_cache(maxsize=64)

@@ -11,7 +11,7 @@ from irs_torch.model.states import States
 from irs_torch.model.tensors import power
 from irs_torch.solvers.run import Loss, Options, Run
 
-_FINAL_TEMPERATURE, _NOISE, _RATE = 0.2, 0.7, 0.1
+_FINAL_TEMPERATURE, _NOISE, _RATE = 0.5, 1.5, 0.2
 
 
 class AnnealRun(Run):

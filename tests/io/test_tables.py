@@ -67,6 +67,7 @@ def test_site_variants(resaved):
         ("user,3", "relay,3", "line 5.*relay"),
         ("bs,,", "user,9,", "line 1.*link bs"),
         ("-71.5", "loud", "line 4.*power_db"),
+        ("-71.5", "(71.5)", "line 4.*power_db"),
         ("-71.5", "nan", "line 4.*power_db"),
         ("-12.5", "102.5", "line 5.*elevation"),
         ("30.25", "130.25", "no base station path"),
@@ -75,6 +76,13 @@ def test_site_variants(resaved):
 def test_bad_sites(old, new, words):
     with pytest.raises(InputError, match=words):
         load_site(written(SITE.replace(old, new)))
+
+
+def test_a_commented_header_counts_and_a_user_may_start_with_a_hash():
+    text = (
+        "# user,link,power_db,phase_deg,azimuth_deg,elevation_deg\n,bs,0,0,0,0\n#3,user,0,0,0,0\n"
+    )
+    assert load_site(written(text)).users == ("#3",)
 
 
 def test_site_round_trips(street):
