@@ -32,19 +32,20 @@ def certificates() -> None:
     rows = []
     for width in (0.1, 0.25, 0.5, 1.0, 1.5, 1.8, 2.0):
         case: dict[str, Any] = {"method": "pgm", "angles": (-1, width - 1)}
-        gaps = (spread("floor_gap_db", 0, 1, look_angles=n, **case) for n in (32, 128))
+        gaps = (spread("floor_gap_db", 0, 1, look_angles=n, **case) for n in (None, 32, 128))
         rows.append([width, *gaps])
-    markdown(["sector width", "dB above the floor, N look-angles", "4N look-angles"], rows)
+    markdown(["sector width", "default", "N look-angles", "4N look-angles"], rows)
 
 
 def one_bit() -> None:
     rows = []
     for angles in RANGES[:2]:
-        case: dict[str, Any] = {"method": "pgm", "angles": angles, "look_angles": 64}
+        case: dict[str, Any] = {"method": "pgm", "angles": angles}
         # The angle bound at 5 dB, turned back into the harmonic mean of the density.
-        cells = (spread("angle_bound_db", -5, -1, bits=bits, **case) for bits in (None, 2, 1))
+        kinds: list[dict[str, Any]] = [{"look_angles": 128}, {"bits": 2}, {"bits": 1}]
+        cells = (spread("angle_bound_db", -5, -1, **case, **kind) for kind in kinds)
         rows.append([list(angles), *cells])
-    markdown(["range", "continuous", "2 bits", "1 bit"], rows)
+    markdown(["range", "continuous, 4N look-angles", "2 bits", "1 bit"], rows)
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ def main(site: irs_torch.Site) -> None:
     cases: dict[str, dict[str, Any]] = {f"default, K={k}": {"pilots": k} for k in (8, 16, 32)}
     cases["1 bit, K=32"] = {"pilots": 32, "bits": 1}
     for weight in (0, 0.8):
-        case = {"pilots": 32, "objective": "site", "zone_weight": weight}
+        case: dict[str, Any] = {"pilots": 32, "objective": "site", "zone_weight": weight}
         cases[f"site objective, zone weight {weight}, K=32"] = case
     rows = [["random phases, K=32", *(x for e in random[32].values() for x in (f"{e:.2f}", 32))]]
     for name, case in cases.items():

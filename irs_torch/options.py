@@ -132,7 +132,8 @@ OPTIONS = {
         f"{', '.join(OBJECTIVES)} (default: hybrid for pgm and adam, channel for lbfgs, "
         "the better of site and channel with --site)"),
     "look_angles": Option("design", int, _whole(1, limits.LOOK_ANGLES),
-        "for the hybrid objective (default: one per element; with states, two per axis)",
+        "for the hybrid objective (default: N; twice as many per axis with states or in a "
+        "sector wider than 1)",
         metavar="COUNT"),
     "zone_weight": Option("design", float, _real(0, 1),
         "for the site objective: 0 designs for a plain LMMSE receiver, 1 for known zones", 0.2),

@@ -12,6 +12,8 @@ from irs_torch.model.signal import with_derivatives
 from irs_torch.model.surface import Surface, surface_for
 from irs_torch.model.tensors import Device, as_pattern
 
+_DENSE_ENTRIES = 2**12
+
 
 def density_matrices(W: Tensor, surface: Surface, angles: Tensor) -> Tensor:
     """The dense reference: W (..., N, K) and angles (..., L, dims) to (..., L, dims, dims)."""
@@ -78,6 +80,7 @@ class GridDensity:
 
     A grid that falls on FFT bins is read off directly. For any other, the density is a
     trigonometric polynomial, so 2N bins fix it and one more transform moves it to the grid.
+    The smallest problems use one matrix product, which takes less time than planning an FFT.
     """
 
     def __init__(self, surface: Surface, grid: Grid, device: Device = None) -> None:
@@ -85,7 +88,10 @@ class GridDensity:
         weights = math.sqrt(2) * math.pi * surface.coordinates(device).T
         self._weights = surface.to_lattice(weights)[:, None] + 0j
         self._bins = [round(2 / step) for step in grid.steps]
-        self._index = self._resample = None
+        self._index = self._resample = self._slopes = None
+        if surface.dims == 1 and surface.elements * grid.size <= _DENSE_ENTRIES:
+            self._slopes = (weights * surface.response(grid.points(device))).conj().resolve_conj()
+            return
         if all(n <= m <= 4 * n for n, m in zip(surface.sizes, self._bins, strict=True)):
             points = grid.points(device)
             bins = points.new_tensor(self._bins)
@@ -98,6 +104,9 @@ class GridDensity:
             self._resample = GridSum(surface, grid, device, lags=True)
 
     def __call__(self, W: Tensor) -> Tensor:
+        if self._slopes is not None:
+            b = torch.view_as_real(self._slopes.mm(W))
+            return (b * b).sum((1, 2), keepdim=True)
         F: Tensor = _CrossSpectrum.apply(W, self._surface, self._weights, self._bins)
         if self._resample is None:
             return F.flatten(2)[..., self._index].permute(2, 0, 1)

@@ -54,6 +54,8 @@ def _notes(rows: list[Row], settings: Settings) -> Iterator[str]:
         seen = 10 * math.log10(pattern.history[-1]) - world.snr_db
         if (excess := row.scores["angle_bound_db"].value - seen) > 0.3:
             yield f"{row.name} is {excess:.1f} dB worse off its look-angles; raise --look-angles"
+        elif pattern.stop != STATIONARY and row.scores["floor_gap_db"].value > 0.4:
+            yield f"{row.name} may be in a local minimum; try --restarts 4"
 
 
 def _recommended(rows: list[Row], settings: Settings) -> str:

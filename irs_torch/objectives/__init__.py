@@ -34,8 +34,10 @@ class Objective:
 
 def _hybrid(world: Scenario, tuning: Tuning) -> HybridLoss:
     look_angles = tuning.look_angles
-    if look_angles is None and world.states:
-        # A discrete search finds the gaps between N look-angles and hides its errors there.
+    # Solvers hide nulls between N look-angles where these are under two to a beamwidth, unless
+    # they cover the whole period, which fixes the mean density. A discrete search does even then.
+    sparse = any(1 + 1e-9 < width < 2 - 1e-9 for width in world.sector.widths)
+    if look_angles is None and (sparse or world.states):
         look_angles = 2**world.surface.dims * world.surface.elements
     return HybridLoss(
         world.surface, angle_range=world.sector, look_angles=look_angles, device=world.device

@@ -37,4 +37,8 @@ class HybridLoss:
         self._density = GridDensity(surface, self.grid, device)
 
     def __call__(self, W: Tensor) -> Tensor:
-        return inverse_diagonal(self._density(W)).sum() / self.grid.size
+        F = self._density(W)
+        if F.shape[-1] == 1:
+            # The same value in fewer operations; on small surfaces their count sets the speed.
+            return F.abs().reciprocal().mean()
+        return inverse_diagonal(F).sum() / self.grid.size

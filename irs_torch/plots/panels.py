@@ -27,6 +27,9 @@ def panel_figure(panels: Sequence[Panel]) -> Figure:
             style = look(name, markerfacecolor="none", markevery=every, markersize=5)
             (handles[name],) = axes.plot(x, y, **style)
         axes.set(xscale=panel.scales[0], yscale=panel.scales[1])
+        if panel.scales[0] == "log":
+            axes.set_xlim(10 ** math.floor(math.log10(axes.dataLim.x0)), None)
+            axes.tick_params(axis="x", which="minor", labelbottom=False)
         if len(x) <= 20:
             axes.set_xticks(x)
         label(axes, panel.x_label, panel.y_label, panel.title)

@@ -70,7 +70,8 @@ class Run(nn.Module, ABC):
 
     def closure(self) -> Tensor:
         """Fill the gradients. The loss is scaled to start at 1: torch's thresholds are absolute."""
-        self.optimizer.zero_grad()
+        for parameter in self.optimizer.param_groups[0]["params"]:
+            parameter.grad = None
         value = self.evaluate()
         if not value.requires_grad:
             raise InputError("the loss does not depend on W; build it from torch operations on W")

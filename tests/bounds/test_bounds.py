@@ -173,7 +173,7 @@ def test_bounds_are_batched_and_differentiable():
         )
 
 
-@pytest.mark.parametrize("surface", [Surface(1, 6), Surface(3, 4), Surface(5, 1), Surface(1, 200)])
+@pytest.mark.parametrize("surface", [Surface(1, 6), Surface(3, 4), Surface(70, 1), Surface(1, 200)])
 @pytest.mark.parametrize(("angle_range", "factor"), [(None, 1), (None, 2), ((-0.2, 0.43), 3)])
 def test_fft_density_and_its_backward_match_the_dense_path(surface, angle_range, factor):
     grid = Grid.over(sector_for(surface, angle_range), tuple(factor * n for n in surface.sizes))

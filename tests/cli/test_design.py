@@ -98,7 +98,10 @@ def test_init_from_files_starts_at_that_pattern(run, pgm):
 
 @pytest.mark.parametrize(
     ("flags", "words"),
-    [("--init dft-spaced --step-size 0.5", "did not move"), ("--angles -0.9 0.9", "--look-angles")],
+    [
+        ("--init dft-spaced --step-size 0.5", "did not move"),
+        ("--angles -0.9 0.9 --look-angles 32", "--look-angles"),
+    ],
 )
 def test_poor_runs_are_pointed_out(run, flags, words):
     assert words in run(f"design --method pgm --trials 0 {flags}")

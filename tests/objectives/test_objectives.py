@@ -53,7 +53,7 @@ def test_no_pattern_is_below_a_floor(seed):
     assert gap_db(pattern) < 0.4
 
 
-@pytest.mark.parametrize("angles", [(-0.25, 0.25), (0.3, 0.4), (0, 1)])
+@pytest.mark.parametrize("angles", [(-0.25, 0.25), (0.3, 0.4), (0, 1), (-0.9, 0.9)])
 def test_default_sector_designs_are_certified(angles):
     assert 0 <= gap_db(irs_torch.design(method="pgm", angles=angles)) < 0.4
 
