@@ -1,14 +1,20 @@
 """What the benchmarks share: Markdown tables, and a command's time and peak memory."""
 
 import csv
-import os
 import subprocess
 import sys
-import time
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from irs_torch import Score
+
+# A child starts out with its parent's peak memory, so a small process must stand between.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+began = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True)
+print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -23,14 +29,11 @@ def interval(score: Score, scale: float = 1) -> str:
 
 def measure(*arguments: str) -> tuple[float, float, str]:
     """Wall seconds, peak MB and the output of a fresh Python process. Linux only."""
-    began = time.perf_counter()
-    process = subprocess.Popen([sys.executable, *arguments], stdout=subprocess.PIPE, text=True)
-    assert process.stdout is not None
-    output = process.stdout.read()
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"error: {' '.join(arguments)} failed")
-    return time.perf_counter() - began, usage.ru_maxrss / 1024, output
+    command = [sys.executable, "-S", "-c", _LAUNCHER, sys.executable, *arguments]
+    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
+    output, _, last = done.stdout.rstrip().rpartition("\n")
+    seconds, kilobytes = map(float, last.split())
+    return seconds, kilobytes / 1024, output
 
 
 def read_results(folder: str) -> list[dict[str, str]]:

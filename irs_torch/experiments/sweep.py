@@ -11,7 +11,6 @@ import torch
 from lightning.fabric import Fabric
 from lightning.fabric.strategies import DDPStrategy
 
-from irs_torch import __version__
 from irs_torch.comparing import design_rows, for_scoring, to_save
 from irs_torch.errors import InputError
 from irs_torch.experiments.module import drive_with_lightning, quiet_lightning
@@ -69,7 +68,8 @@ def _survey(plan: Plan, out: Path) -> tuple[dict[int, Path], list[int], dict[int
     present = {path.stem[-16:]: path for path in (out / "patterns").glob("*.pt")}
     for index, job in enumerate(plan.jobs):
         try:
-            key = digest(resolve(job).record, __version__)
+            # Open settings are left out, so that a setting added later renames no finished job.
+            key = digest({k: x for k, x in resolve(job).record.items() if x is not None})
         except (InputError, OSError) as error:
             failures[index] = _message(error)
             continue
