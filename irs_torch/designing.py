@@ -13,6 +13,7 @@ from irs_torch.evaluation.errors import site_errors
 from irs_torch.model.baselines import BASELINES, baseline
 from irs_torch.model.phases import random_phases
 from irs_torch.model.states import States
+from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import REAL, phasor, stream
 from irs_torch.objectives import OBJECTIVES, Tuning
 from irs_torch.pattern import Pattern
@@ -186,7 +187,7 @@ def design_one(
 
 
 def design(
-    elements: int | str | tuple[int, int] | None = None,
+    elements: int | str | tuple[int, int] | Surface | None = None,
     pilots: int = 8,
     *,
     method: str = "lbfgs",

@@ -51,7 +51,8 @@ def estimate(
     """Estimate h and alpha_0 from y = alpha_0 + W^H h + n, of shape (..., pilots).
 
     W is a matrix (elements, pilots) or a ``Pattern``, which brings its surface, angle range,
-    states and site estimator. ``snr_db`` is 1 / noise variance. Without ``paths`` the order is
+    states and site estimator. ``snr_db`` is 1 / noise variance; ``lmmse`` and ``mixture`` take it
+    as relative to the prior's power, whatever the units of y. Without ``paths`` the order is
     chosen for each measurement. ``effort`` is the width of the widest beam in the search.
     """
     matrix = as_pattern(W).detach()

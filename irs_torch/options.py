@@ -169,5 +169,10 @@ def check_options(given: Mapping[str, Any]) -> dict[str, Any]:
     """The settings that are given and not None, each checked on its own."""
     for name in given:
         if name not in OPTIONS:
-            raise InputError(f"unknown setting {name!r}; the nearest is {nearest(name, OPTIONS)!r}")
+            meant = {"surface": "elements", "angle_range": "angles"}.get(name)
+            raise InputError(
+                f"unknown setting {name!r}; the nearest is {meant or nearest(name, OPTIONS)!r}"
+            )
+    if isinstance(surface := given.get("elements"), Surface):
+        given = {"spacing": surface.spacing, **given, "elements": str(surface)}
     return {k: OPTIONS[k].check(k, value) for k, value in given.items() if value is not None}

@@ -23,7 +23,7 @@ from irs_torch.model.scenario import Scenario
 from irs_torch.model.sector import Sector, physical_sector, visible_range
 from irs_torch.model.site import Site
 from irs_torch.model.states import States
-from irs_torch.model.surface import VERTICAL, Surface, parse_elements
+from irs_torch.model.surface import VERTICAL, Surface, as_surface, parse_elements
 from irs_torch.model.tensors import COMPLEX, as_pattern
 from irs_torch.options import OPTIONS, check_options
 from irs_torch.pattern import Pattern
@@ -80,6 +80,8 @@ def _with_preset(given: dict[str, Any]) -> dict[str, Any]:
     preset = dict(PRESETS.get(given.get("preset", ""), {}))
     if "states" in given:
         preset.pop("bits", None)
+    if "spacing" in given:
+        preset = {k: x for k, x in preset.items() if k not in _SPACING}
     return preset | given
 
 
@@ -116,7 +118,7 @@ def _sector(given: Mapping[str, Any], surface: Surface, site: Site | None) -> Se
     return Sector(tuple((r[0], r[1]) if r else visible_range(surface, axis) for r, axis in pairs))
 
 
-def _states(given: Mapping[str, Any]) -> States | None:
+def states_of(given: Mapping[str, Any]) -> States | None:
     _exclusive(given, ("states",), ("bits", "beta"))
     states = given.get("states")
     if states is None:
@@ -147,9 +149,15 @@ def _device(name: str) -> torch.device:
 
 def load_with(path: str, given: Mapping[str, Any]) -> Pattern:
     """Read a pattern file, with the checked settings as hints where the file is silent."""
-    given = _with_preset(dict(given))
-    hints = {name: given.get(name) for name in ("elements", "layout", "values", "variable")}
-    return load(path, states=_states(given), **hints)
+    full = _with_preset(dict(given))
+    hints = {name: full.get(name) for name in ("elements", "layout", "values", "variable")}
+    try:
+        return load(path, states=states_of(given), **hints)
+    except InputError:
+        # A preset's ideal states stand in only for a file that has none of its own.
+        if full.get("bits") == given.get("bits"):
+            raise
+        return load(path, states=states_of(full), **hints)
 
 
 def _init(given: Mapping[str, Any], surface: Surface) -> str | Tensor:
@@ -169,15 +177,37 @@ def _init(given: Mapping[str, Any], surface: Surface) -> str | Tensor:
     return W
 
 
+def check_surface(name: str, pattern: Pattern, surface: Surface) -> None:
+    """Refuse a pattern that was made for another surface. A bare matrix fits any of its size."""
+    own = pattern.surface
+    is_bare = own.rows == 1 and not pattern.settings and not pattern.sector
+    if own.elements != surface.elements or not (is_bare or own.rows == surface.rows):
+        raise InputError(f"{name} has {own} elements, not {surface}; use one size and shape")
+
+
+def check_states(name: str, pattern: Pattern, states: States | None) -> None:
+    """Refuse states that the pattern is not made of."""
+    if states and not states.holds(pattern.W):
+        raise InputError(
+            f"{name} is not made of these states, and is never rounded; "
+            "drop --bits and --states, or design with them"
+        )
+
+
 def inherit(pattern: Pattern, given: Mapping[str, Any]) -> dict[str, Any]:
     """Checked settings, completed by what the pattern knows wherever they are silent."""
     surface = pattern.surface
+    if asked := _with_preset(dict(given)).get("elements"):
+        check_surface("the pattern", pattern, as_surface(asked))
     known: dict[str, Any] = {k: pattern.settings.get(k) for k in ("paths", "snr_db")}
     known |= {"elements": str(surface), "pilots": pattern.W.shape[1]}
     if not given.keys() & _SPACING:
         known["spacing"] = surface.spacing
-    if pattern.sector and not given.keys() & {*_NORMALISED, *_PHYSICAL, "site"}:
-        known |= dict(zip(_NORMALISED, pattern.sector.ranges, strict=False))
+    if given.keys() & _PHYSICAL:
+        known |= {name: pattern.settings.get(name) for name in _PHYSICAL}
+    elif pattern.sector and "site" not in given:
+        names = _NORMALISED[1:] if "vertical_angles" in given and surface.dims == 1 else _NORMALISED
+        known |= dict(zip(names, pattern.sector.ranges, strict=False))
     if not given.keys() & _HARDWARE:
         known |= {"states": pattern.states} if pattern.states else {"beta": pattern.beta}
     if "preset" in given:
@@ -198,7 +228,7 @@ def resolve(given: Mapping[str, Any]) -> Settings:
     values = defaults | _with_preset(check_options(given))
     surface = _surface(values)
     check_size(surface.elements, values["pilots"])
-    states, site, objective = _states(values), _site(values), values.get("objective")
+    states, site, objective = states_of(values), _site(values), values.get("objective")
     if objective == "site" and not site:
         raise InputError("the site objective needs a site; give one with --site")
     if site:

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from irs_torch.errors import InputError
 from irs_torch.model.signal import with_derivatives
-from irs_torch.model.surface import Surface, surface_for
-from irs_torch.model.tensors import COMPLEX, as_pattern, as_tensor, linear_snr, power
+from irs_torch.model.surface import Surface, placed
+from irs_torch.model.tensors import COMPLEX, as_tensor, linear_snr, power
 
 # The smallest eigenvalue of the equilibrated information that float64 still inverts well.
 _SINGULAR = 1e-12
@@ -56,8 +56,7 @@ def conditional_crb(
     W is (..., elements, pilots), ``gains`` (..., paths) and ``angles`` (..., paths), or planar
     (..., paths, 2). The information is 2 SNR Re(J^H J), J the Jacobian of the noise-free y.
     """
-    W = as_pattern(W, batched=True)
-    surface = surface_for(W, surface)
+    W, surface = placed(W, surface)
     psi = surface.inner_angles(angles, W.device)
     gains = torch.atleast_1d(as_tensor("gains", gains, COMPLEX, W.device))
     if gains.shape[-1] != psi.shape[-2]:

@@ -9,8 +9,8 @@ from torch.autograd.function import once_differentiable
 
 from irs_torch.model.grid import Grid, GridSum
 from irs_torch.model.signal import with_derivatives
-from irs_torch.model.surface import Surface, surface_for
-from irs_torch.model.tensors import Device, as_pattern
+from irs_torch.model.surface import Surface, placed
+from irs_torch.model.tensors import COMPLEX, Device
 
 _DENSE_ENTRIES = 2**12
 
@@ -29,8 +29,7 @@ def fisher_density(W: Any, angles: Any, *, surface: Surface | None = None) -> Te
     1 / psi^2. On a planar surface the angles are (..., points, 2) and the result holds a 2 x 2
     matrix for each point.
     """
-    W = as_pattern(W, batched=True)
-    surface = surface_for(W, surface)
+    W, surface = placed(W, surface)
     F = density_matrices(W, surface, surface.inner_angles(angles, W.device))
     return F[..., 0, 0] if surface.dims == 1 else F
 
@@ -104,6 +103,7 @@ class GridDensity:
             self._resample = GridSum(surface, grid, device, lags=True)
 
     def __call__(self, W: Tensor) -> Tensor:
+        W = W.to(COMPLEX)
         if self._slopes is not None:
             b = torch.view_as_real(self._slopes.mm(W))
             return (b * b).sum((1, 2), keepdim=True)

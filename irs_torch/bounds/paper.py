@@ -11,8 +11,8 @@ from irs_torch.bounds.density import density_matrices, inverse_diagonal
 from irs_torch.errors import real, whole
 from irs_torch.model.sector import sector_for
 from irs_torch.model.signal import with_derivatives
-from irs_torch.model.surface import Surface, surface_for
-from irs_torch.model.tensors import as_pattern, linear_snr, power
+from irs_torch.model.surface import Surface, placed
+from irs_torch.model.tensors import linear_snr, power
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,7 @@ def hybrid_crb(
 
     W is (..., elements, pilots); ``angles`` is (..., paths), or planar (..., paths, 2).
     """
-    W = as_pattern(W, batched=True)
-    surface = surface_for(W, surface)
+    W, surface = placed(W, surface)
     psi = surface.inner_angles(angles, W.device)
     A = surface.response(psi) @ W.conj()
     A = torch.cat([torch.ones_like(A[..., :1, :]), A], -2)
@@ -72,10 +71,11 @@ def bayesian_crb(
 ) -> Bound:
     """Theorem 1. Gains are Gaussian and angles uniform over ``angle_range``; all are unknown.
 
-    W is (..., elements, pilots). The default range gives Corollary 1.
+    W is (..., elements, pilots). The default is a ``Pattern``'s own range, or else the full
+    one, which gives Corollary 1.
     """
-    W = as_pattern(W, batched=True)
-    surface = surface_for(W, surface)
+    angle_range = getattr(W, "sector", None) if angle_range is None else angle_range
+    W, surface = placed(W, surface)
     whole("paths", paths, 1, limits.PATHS)
     whole("elements, for the Bayesian bound,", surface.elements, 2, limits.COVARIANCE_ELEMENTS)
     sector = sector_for(surface, angle_range)

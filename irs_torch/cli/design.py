@@ -67,7 +67,8 @@ def _recommended(rows: list[Row], settings: Settings) -> str:
     rivals = [r.scores[metric].high for r in rows if r.trials and "continuous" not in r.name]
     for row in rows:
         if row.pattern and row.name == "lbfgs" and row.pattern.objective in ("channel", "site"):
-            return row.name if not rivals or row.scores[metric].low <= min(rivals) else ""
+            is_best = not rivals or -math.inf < row.scores[metric].low <= min(rivals)
+            return row.name if is_best else ""
     return ""
 
 

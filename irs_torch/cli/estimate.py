@@ -5,13 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from irs_torch.cli import console, flags
-from irs_torch.errors import InputError
 from irs_torch.estimation import Estimate, estimate
 from irs_torch.evaluation.errors import best_estimator
 from irs_torch.io.files import write
 from irs_torch.io.measurements import PILOT_AXES, estimate_writer, load_measurements
 from irs_torch.model.tensors import COMPLEX, as_tensor
-from irs_torch.settings import inherit, load_with, resolve
+from irs_torch.settings import check_states, inherit, load_with, resolve
 
 _SHOWN = 5
 
@@ -57,8 +56,7 @@ def run(args: argparse.Namespace) -> int:
     to_bytes = estimate_writer(out)
     pattern = load_with(args.pattern, given)
     world = resolve(inherit(pattern, given)).world
-    if world.surface.elements != len(pattern.W):
-        raise InputError(f"{args.pattern} has {len(pattern.W)} elements; check --elements")
+    check_states(args.pattern, pattern, world.states)
     pattern = replace(pattern, surface=world.surface, sector=world.sector, states=world.states)
     if world.site:
         best = given.get("estimator") or best_estimator(
@@ -77,6 +75,7 @@ def run(args: argparse.Namespace) -> int:
     )
     write(out, to_bytes({k: x.cpu().numpy() for k, x in vars(found).items()}), overwrite=args.force)
     name = given.get("estimator", pattern.estimator)
+    print(f"{world.surface} elements, angles in {world.sector}")
     print(
         f"{len(y)} measurement(s), {name} estimator" + f"; the first {_SHOWN}:" * (len(y) > _SHOWN)
     )

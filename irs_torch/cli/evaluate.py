@@ -11,7 +11,7 @@ from irs_torch.io.files import OutputFolder, csv_bytes
 from irs_torch.pattern import Pattern
 from irs_torch.progress import labelled
 from irs_torch.scoring import score, world_of
-from irs_torch.settings import Settings, digest, inherit, load_with, resolve
+from irs_torch.settings import Settings, check_surface, digest, inherit, load_with, resolve
 
 _ERRORS = ("median", "mean", "outage", "angle_error", "share", "rate")
 _BOUNDS = ("channel_bound", "angle", "gain_interval", "worst", "gap")
@@ -30,14 +30,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _check_alike(patterns: dict[str, Pattern], settings: Settings) -> None:
-    surface = settings.world.surface
     for name, pattern in patterns.items():
-        own = pattern.surface
-        reshaped = pattern.settings and (own.rows, own.columns) != (surface.rows, surface.columns)
-        if pattern.W.shape != (surface.elements, settings.pilots) or reshaped:
+        check_surface(name, pattern, settings.world.surface)
+        if pattern.W.shape[1] != settings.pilots:
             raise InputError(
-                f"{name} has {own} elements and {pattern.W.shape[1]} pilots, not {surface} and "
-                f"{settings.pilots}; evaluate one size at a time"
+                f"{name} has {pattern.W.shape[1]} pilots, not {settings.pilots}; "
+                "evaluate one size at a time"
             )
 
 
@@ -76,6 +74,8 @@ def run(args: argparse.Namespace) -> int:
         print(console.score_table(rows, _BOUNDS), end="\n\n")
     print(console.footnote(rows, scored.world))
     for name, pattern in patterns.items():
+        if world_of(pattern, scored.world) is not scored.world:
+            print(f"Note: {name} does not fit that hardware, and is scored on its own.")
         if pattern.site_model and not settings.world.site:
             print(f"Note: {name} was designed for a site; add --site to score it there.")
         elif pattern.site_model and pattern.settings.get("site") == settings.record["site"]:

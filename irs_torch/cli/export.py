@@ -6,7 +6,8 @@ from pathlib import Path
 from irs_torch.cli import flags
 from irs_torch.io.board import BOARD
 from irs_torch.io.exports import FORMATS, export
-from irs_torch.settings import load_with
+from irs_torch.model.surface import as_surface
+from irs_torch.settings import check_states, check_surface, load_with, states_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,6 +24,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     given, for_board = flags.given(args), args.format == "opensourceris"
     pattern = load_with(args.source, {"elements": str(BOARD)} | given if for_board else given)
+    check_states(args.source, pattern, states_of(given))
+    if "elements" in given:
+        check_surface(args.source, pattern, as_surface(given["elements"]))
     export(pattern, args.target, format=args.format, overwrite=args.force)
     print(f"Saved {args.target}: {pattern.surface} elements, {pattern.W.shape[1]} pilots")
     if for_board and pattern.settings and pattern.surface.spacing == (0.5, 0.5):

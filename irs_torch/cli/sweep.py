@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from irs_torch.cli import flags
-from irs_torch.errors import whole
+from irs_torch.errors import InputError, whole
 from irs_torch.io.files import check_folder
 from irs_torch.jobs import read_plan
 
@@ -22,6 +22,8 @@ def run(args: argparse.Namespace) -> int:
     plan, devices = read_plan(args.config), whole("devices", args.devices, 1, 256)
     out = args.out or plan.out or Path("checkpoints", f"sweep_{args.config.stem}")
     check_folder(out)
+    if (out / "settings.json").exists():
+        raise InputError(f"{out} holds another command's results; choose another --out")
 
     from irs_torch.experiments.sweep import run_sweep
 

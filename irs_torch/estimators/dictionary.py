@@ -20,7 +20,9 @@ class Dictionary:
         self.points = self.grid.points(W.device)
         V = without_direct(W.conj()).T
         atoms = GridSum(surface, self.grid, W.device)(surface.to_lattice(V)).T
-        self.scale = float(power(atoms).sum(-1).mean().sqrt().clamp(min=1e-150))
+        # Without the floor, a pattern that is blind to the sector would turn noise into huge gains.
+        least = max(1e-3 * float(power(W).sum()), 1e-300)
+        self.scale = max(float(power(atoms).sum(-1).mean()), least) ** 0.5
         self.atoms = (atoms / self.scale).contiguous()
         self.energy = power(self.atoms).sum(-1).float()
         stacked = with_derivatives(surface, V / self.scale, centred=True)

@@ -87,6 +87,8 @@ def read_checkpoint(path: AnyPath) -> Pattern | torch.Tensor:
                 f"{path} holds Python objects, which are not read; save W as a plain tensor"
             ) from None
         if isinstance(saved, torch.Tensor) or "format_version" not in saved:
+            if not isinstance(saved, torch.Tensor) and "W" not in saved:
+                raise InputError(f"{path} has no entry W; save the matrix itself, or a Pattern")
             bare: torch.Tensor = saved if isinstance(saved, torch.Tensor) else saved["W"]
             check_size(max(bare.shape), min(bare.shape) if bare.ndim > 1 else 1)
             return bare.detach().resolve_conj()

@@ -54,7 +54,12 @@ def _to_W(path: Path, data: np.ndarray, values: str | None, states: States | Non
             _log.warning(
                 "%s is read as W; add --values reflection if it holds physical coefficients", path
             )
-        return data
+        if data.imag.any() or not (
+            states and len(states.values) == 2 and np.isin(data, (-1, 1)).all()
+        ):
+            return data
+        # Signs stand for the two states: +1 for the first, -1 for the second.
+        data, values = (1 - data.real) / 2, "states"
     if values in ("W", "reflection"):
         return data.conj() if values == "reflection" else data
     if data.imag.any():
@@ -122,7 +127,7 @@ def load(
             states = States(tuple(numbers["states"]))
     shape = about.get("elements", elements)
     size = None if shape is None else math.prod(parse_elements(shape))
-    if layout is None and (name == "W" and len(data) == (size or len(data))):
+    if layout is None and name == "W" and data.shape[0] == data.shape[1]:
         layout = LAYOUTS[0]
     if layout is None and len(data) == size:
         layout = about.get("layout")
@@ -138,7 +143,9 @@ def load(
         )
     check_size(*data.shape)
 
-    values = values or _NAMED.get(name) or about.get("values")
+    # Other tools call either convention W, so that name alone settles nothing.
+    if name != "W" or about or both:
+        values = values or _NAMED.get(name) or about.get("values")
     W = torch.tensor(_to_W(path, data, values and choice("values", values, VALUES), states) + 0j)
     if values in ("degrees", "radians") and "beta" in numbers:
         W = W * math.sqrt(abs(numbers["beta"][0]))

@@ -10,7 +10,7 @@ from torch import Tensor
 from irs_torch.errors import choice, real
 from irs_torch.model.phases import balance_first_row, check_size, random_phases
 from irs_torch.model.sector import Sector, sector_for
-from irs_torch.model.surface import Surface, parse_elements
+from irs_torch.model.surface import Surface, as_surface
 from irs_torch.model.tensors import COMPLEX, REAL, phasor, stream
 
 
@@ -99,7 +99,7 @@ def baseline(
     ``angle_range`` steers the sweep; ``seed`` draws the random phases and Hadamard columns.
     """
     build = BASELINES[choice("the baseline", name, BASELINES)]
-    surface = elements if isinstance(elements, Surface) else Surface(*parse_elements(elements))
+    surface = as_surface(elements)
     check_size(surface.elements, pilots)
     W = build(surface, pilots, sector_for(surface, angle_range), seed)
     return math.sqrt(real("beta", beta, 1e-12, 1)) * W.contiguous()

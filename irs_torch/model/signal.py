@@ -10,7 +10,7 @@ from torch import Tensor
 from irs_torch import limits
 from irs_torch.errors import InputError, whole
 from irs_torch.model.sector import sector_for
-from irs_torch.model.surface import Surface
+from irs_torch.model.surface import Surface, as_surface
 from irs_torch.model.tensors import COMPLEX, Device, as_pattern, linear_snr
 
 
@@ -46,6 +46,7 @@ def sample_channels(
 
     Draws are made on the CPU, so a seed gives the same channels on every device.
     """
+    surface = as_surface(surface)
     shape = (whole("count", count, 1, limits.TRIALS), whole("paths", paths, 1, limits.PATHS))
     if count * paths * surface.elements > 8 * limits.FILE_ENTRIES:
         raise InputError(f"{count} channels of this size do not fit one batch; draw fewer at once")
@@ -60,6 +61,8 @@ def observe(
 ) -> Tensor:
     """Received pilots (count, pilots), with noise of variance 1 / SNR; none if SNR is None."""
     W = as_pattern(W)
+    if not isinstance(channels, Channels):
+        raise InputError("channels must be Channels, as sample_channels returns")
     if W.shape[0] != channels.channel.shape[-1]:
         raise InputError(
             f"W has {W.shape[0]} rows but the channels have {channels.channel.shape[-1]} elements"

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from irs_torch import limits
 from irs_torch.errors import InputError, real, whole
-from irs_torch.model.tensors import REAL, Device, as_tensor, phasor
+from irs_torch.model.tensors import REAL, Device, as_pattern, as_tensor, phasor
 
 HORIZONTAL, VERTICAL = 0, 1
 
@@ -118,10 +118,20 @@ def parse_elements(elements: object) -> tuple[int, int]:
     return rows, columns
 
 
+def as_surface(surface: Any) -> Surface:
+    """A ``Surface`` as it is, or one at half-wave spacing from ``32`` or ``"16x16"``."""
+    return surface if isinstance(surface, Surface) else Surface(*parse_elements(surface))
+
+
+def placed(W: Any, surface: Any) -> tuple[Tensor, Surface]:
+    """A batch of matrices, or a ``Pattern``'s, with the surface given or else the pattern's own."""
+    matrix = as_pattern(W, batched=True)
+    return matrix, surface_for(matrix, surface or getattr(W, "surface", None))
+
+
 def surface_for(W: Tensor, surface: Surface | None) -> Surface:
     """``surface`` checked against W; a half-wavelength line if None."""
-    if surface is None:
-        return Surface(1, W.shape[-2])
+    surface = as_surface(surface or W.shape[-2])
     if surface.elements != W.shape[-2]:
         raise InputError(
             f"W has {W.shape[-2]} rows but the surface has {surface.elements} elements; "

@@ -13,7 +13,7 @@ from irs_torch.errors import InputError, whole
 from irs_torch.model.grid import Grid, GridSum
 from irs_torch.model.sector import sector_for
 from irs_torch.model.signal import with_derivatives, without_direct
-from irs_torch.model.surface import Surface
+from irs_torch.model.surface import Surface, as_surface
 from irs_torch.model.tensors import (
     COMPLEX,
     REAL,
@@ -52,6 +52,7 @@ class ChannelLoss:
         seed: int = 0,
         device: Device = None,
     ) -> None:
+        surface = as_surface(surface)
         self._surface, self._snr = surface, linear_snr(snr_db)
         self._paths = whole("paths", paths, 1, limits.PATHS)
         sector = sector_for(surface, angle_range)

@@ -9,7 +9,7 @@ from irs_torch.bounds.density import GridDensity, inverse_diagonal
 from irs_torch.errors import whole
 from irs_torch.model.grid import Grid
 from irs_torch.model.sector import sector_for
-from irs_torch.model.surface import Surface
+from irs_torch.model.surface import Surface, as_surface
 from irs_torch.model.tensors import Device
 
 
@@ -30,6 +30,7 @@ class HybridLoss:
         look_angles: int | None = None,
         device: Device = None,
     ) -> None:
+        surface = as_surface(surface)
         total = surface.elements if look_angles is None else look_angles
         ratio = whole("look_angles", total, 1, limits.LOOK_ANGLES) / surface.elements
         counts = tuple(max(1, round(n * ratio ** (1 / surface.dims))) for n in surface.sizes)
