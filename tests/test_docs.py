@@ -1,0 +1,62 @@
+import inspect
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import irs_torch
+from irs_torch.cli import main
+from irs_torch.experiments import DesignModule
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"(?:<!-- file: (\S+) -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
+# Appended to the examples, so that full-size commands finish quickly.
+QUICK = {
+    "design": ["--trials", "4", "--max-steps", "2", "--estimator", "omp"],
+    "evaluate": ["--trials", "4"],
+}
+
+
+@pytest.mark.filterwarnings("ignore:::lightning")
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+)
+def test_examples_run(page):
+    Path("train").symlink_to(ROOT / "train")
+    ran = 0
+    for name, language, code in BLOCK.findall(page.read_text()):
+        if name:
+            Path(name).write_text(code)
+        elif language == "python":
+            exec(compile(code, str(page), "exec"), {})
+            ran += 1
+        elif language == "sh":
+            for line in code.replace("\\\n", "").splitlines():
+                words = shlex.split(line.replace("python train/design.py", "irs-torch design"))
+                if words[1] != "train/bootstrap.py":
+                    assert main(words[1:] + QUICK.get(words[1], [])) == 0, line
+                    ran += 1
+    assert ran
+
+
+def test_reference_lists_exactly_the_public_names_with_their_arguments():
+    text = (ROOT / "docs/api.md").read_text()
+    listed = dict(re.findall(r"^\| `(\w+)(?:\((.*?)\))?` \|", text, re.MULTILINE))
+    public = {name: getattr(irs_torch, name) for name in irs_torch.__all__}
+    public["DesignModule"] = DesignModule
+    assert listed.keys() == public.keys()
+    for name, arguments in listed.items():
+        if arguments:
+            assert re.findall(r"\w+", arguments) == list(inspect.signature(public[name]).parameters)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_resolve(page):
+    links = re.findall(r"\]\((?!https)([^)#]+)(?:#([^)]+))?\)", page.read_text())
+    for target, anchor in links:
+        assert (page.parent / target).exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
