@@ -63,7 +63,7 @@ def reference(name: str, settings: Settings) -> Tensor:
         restarts=1,
         step_size=1.0,
         tolerance=1e-10,
-        # In a sector PGM creeps on for thousands of steps, and gains under 0.01 dB by it.
+        # In a sector PGM creeps on to any cap, and gains next to nothing by it.
         max_steps=150,
     )
     W = design_one(paper, "pgm").pattern.W

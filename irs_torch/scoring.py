@@ -10,13 +10,14 @@ from irs_torch.errors import InputError
 from irs_torch.evaluation.bounds import bound_scores
 from irs_torch.evaluation.errors import best_estimator, default_trials, error_scores, simulate
 from irs_torch.evaluation.intervals import Score
+from irs_torch.inheriting import inherit
 from irs_torch.model.scenario import Scenario
 from irs_torch.model.surface import surface_for
 from irs_torch.model.tensors import as_pattern
 from irs_torch.options import check_options
 from irs_torch.pattern import Pattern
 from irs_torch.progress import Progress, labelled, silent
-from irs_torch.settings import Settings, inherit, resolve
+from irs_torch.settings import Settings, resolve
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,17 +23,16 @@ from irs_torch.model.scenario import Scenario
 from irs_torch.model.sector import Sector, physical_sector, visible_range
 from irs_torch.model.site import Site
 from irs_torch.model.states import States
-from irs_torch.model.surface import VERTICAL, Surface, as_surface, parse_elements
+from irs_torch.model.surface import VERTICAL, Surface, parse_elements
 from irs_torch.model.tensors import COMPLEX, as_pattern
 from irs_torch.options import OPTIONS, check_options
 from irs_torch.pattern import Pattern
 from irs_torch.solvers import SOLVERS
 from irs_torch.solvers.run import Loss
 
-_NORMALISED = ("angles", "vertical_angles")
-_PHYSICAL = ("user_azimuth", "user_elevation", "bs_azimuth", "bs_elevation")
-_SPACING = ("spacing", "pitch_mm", "frequency_ghz", "preset")
-_HARDWARE = ("bits", "states", "beta")
+NORMALISED = ("angles", "vertical_angles")
+PHYSICAL = ("user_azimuth", "user_elevation", "bs_azimuth", "bs_elevation")
+SPACING = ("spacing", "pitch_mm", "frequency_ghz", "preset")
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,12 +75,12 @@ def _exclusive(given: Mapping[str, Any], first: tuple[str, ...], second: tuple[s
             raise InputError(f"{a} and {b} set the same thing; give only one of them")
 
 
-def _with_preset(given: dict[str, Any]) -> dict[str, Any]:
+def with_preset(given: dict[str, Any]) -> dict[str, Any]:
     preset = dict(PRESETS.get(given.get("preset", ""), {}))
     if "states" in given:
         preset.pop("bits", None)
     if "spacing" in given:
-        preset = {k: x for k, x in preset.items() if k not in _SPACING}
+        preset = {k: x for k, x in preset.items() if k not in SPACING}
     return preset | given
 
 
@@ -97,23 +96,23 @@ def _surface(given: Mapping[str, Any]) -> Surface:
 
 
 def _sector(given: Mapping[str, Any], surface: Surface, site: Site | None) -> Sector:
-    _exclusive(given, _NORMALISED, _PHYSICAL)
-    _exclusive(given, ("site",), _NORMALISED + _PHYSICAL)
+    _exclusive(given, NORMALISED, PHYSICAL)
+    _exclusive(given, ("site",), NORMALISED + PHYSICAL)
     if site:
         return site.sector(surface)
-    if given.keys() & _PHYSICAL:
+    if given.keys() & PHYSICAL:
         # A horizontal line cannot see elevation, so its users lie in the horizontal plane.
         elevation = (-90, 90) if VERTICAL in surface.axes else (0, 0)
         users = (given.get("user_azimuth", (-90, 90)), given.get("user_elevation", elevation))
         base = (given.get("bs_azimuth", (0, 0)), given.get("bs_elevation", (0, 0)))
         return physical_sector(surface, base, users)
     if surface.dims == 1:
-        _exclusive(given, _NORMALISED[:1], _NORMALISED[1:])
+        _exclusive(given, NORMALISED[:1], NORMALISED[1:])
         if "vertical_angles" in given and VERTICAL not in surface.axes:
             raise InputError("a single row has no vertical angle; give elements as ROWSxCOLUMNS")
         ranges = [given.get("angles") or given.get("vertical_angles")]
     else:
-        ranges = [given.get(name) for name in _NORMALISED]
+        ranges = [given.get(name) for name in NORMALISED]
     pairs = zip(ranges, surface.axes, strict=True)
     return Sector(tuple((r[0], r[1]) if r else visible_range(surface, axis) for r, axis in pairs))
 
@@ -149,7 +148,7 @@ def _device(name: str) -> torch.device:
 
 def load_with(path: str, given: Mapping[str, Any]) -> Pattern:
     """Read a pattern file, with the checked settings as hints where the file is silent."""
-    full = _with_preset(dict(given))
+    full = with_preset(dict(given))
     hints = {name: full.get(name) for name in ("elements", "layout", "values", "variable")}
     try:
         return load(path, states=states_of(given), **hints)
@@ -177,45 +176,6 @@ def _init(given: Mapping[str, Any], surface: Surface) -> str | Tensor:
     return W
 
 
-def check_surface(name: str, pattern: Pattern, surface: Surface) -> None:
-    """Refuse a pattern that was made for another surface. A bare matrix fits any of its size."""
-    own = pattern.surface
-    is_bare = own.rows == 1 and not pattern.settings and not pattern.sector
-    if own.elements != surface.elements or not (is_bare or own.rows == surface.rows):
-        raise InputError(f"{name} has {own} elements, not {surface}; use one size and shape")
-
-
-def check_states(name: str, pattern: Pattern, states: States | None) -> None:
-    """Refuse states that the pattern is not made of."""
-    if states and not states.holds(pattern.W):
-        raise InputError(
-            f"{name} is not made of these states, and is never rounded; "
-            "drop --bits and --states, or design with them"
-        )
-
-
-def inherit(pattern: Pattern, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Checked settings, completed by what the pattern knows wherever they are silent."""
-    surface = pattern.surface
-    if asked := _with_preset(dict(given)).get("elements"):
-        check_surface("the pattern", pattern, as_surface(asked))
-    known: dict[str, Any] = {k: pattern.settings.get(k) for k in ("paths", "snr_db")}
-    known |= {"elements": str(surface), "pilots": pattern.W.shape[1]}
-    if not given.keys() & _SPACING:
-        known["spacing"] = surface.spacing
-    if given.keys() & _PHYSICAL:
-        known |= {name: pattern.settings.get(name) for name in _PHYSICAL}
-    elif pattern.sector and "site" not in given:
-        names = _NORMALISED[1:] if "vertical_angles" in given and surface.dims == 1 else _NORMALISED
-        known |= dict(zip(names, pattern.sector.ranges, strict=False))
-    if not given.keys() & _HARDWARE:
-        known |= {"states": pattern.states} if pattern.states else {"beta": pattern.beta}
-    if "preset" in given:
-        del known["elements"]
-        known.pop("beta", None)
-    return known | dict(given)
-
-
 def default_methods(given: Mapping[str, Any]) -> list[str]:
     """PGM and Adam are there to compare on the paper's objective."""
     objective = given.get("objective") or ("site" if given.get("site") else "hybrid")
@@ -225,7 +185,7 @@ def default_methods(given: Mapping[str, Any]) -> list[str]:
 def resolve(given: Mapping[str, Any]) -> Settings:
     """Settings from keywords named as in ``OPTIONS``. Reads the files that they name."""
     defaults = {name: o.default for name, o in OPTIONS.items() if o.default is not None}
-    values = defaults | _with_preset(check_options(given))
+    values = defaults | with_preset(check_options(given))
     surface = _surface(values)
     check_size(surface.elements, values["pilots"])
     states, site, objective = states_of(values), _site(values), values.get("objective")

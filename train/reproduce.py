@@ -1,10 +1,6 @@
-"""The same as `irs-torch reproduce`, from a checkout."""
+"""The same as `irs-torch reproduce`."""
 
-import sys
-from pathlib import Path
+from launch import launch
 
 if __name__ == "__main__":
-    sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-    from irs_torch.cli import main
-
-    sys.exit(main(["reproduce", *sys.argv[1:]]))
+    launch("reproduce")

@@ -7,10 +7,11 @@ from pathlib import Path
 from irs_torch.cli import console, flags
 from irs_torch.estimation import Estimate, estimate
 from irs_torch.evaluation.errors import best_estimator
+from irs_torch.inheriting import check_states, inherit
 from irs_torch.io.files import write
 from irs_torch.io.measurements import PILOT_AXES, estimate_writer, load_measurements
 from irs_torch.model.tensors import COMPLEX, as_tensor
-from irs_torch.settings import check_states, inherit, load_with, resolve
+from irs_torch.settings import load_with, resolve
 
 _SHOWN = 5
 

@@ -7,11 +7,12 @@ from pathlib import Path
 from irs_torch.cli import console, flags
 from irs_torch.comparing import for_scoring, reference, reference_names
 from irs_torch.errors import InputError
+from irs_torch.inheriting import check_surface, inherit
 from irs_torch.io.files import OutputFolder, csv_bytes
 from irs_torch.pattern import Pattern
 from irs_torch.progress import labelled
 from irs_torch.scoring import score, world_of
-from irs_torch.settings import Settings, check_surface, digest, inherit, load_with, resolve
+from irs_torch.settings import Settings, digest, load_with, resolve
 
 _ERRORS = ("median", "mean", "outage", "angle_error", "share", "rate")
 _BOUNDS = ("channel_bound", "angle", "gain_interval", "worst", "gap")

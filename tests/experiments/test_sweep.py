@@ -82,6 +82,17 @@ def test_changed_settings_and_files_are_never_reused(run):
     assert len(list(Path("o").glob("results*.csv"))) == 3
 
 
+def test_sites_and_states_run_through_lightning(run, street):
+    irs_torch.save_site(street.subset(torch.arange(12)), "site.csv")
+    Path("c.yaml").write_text(
+        "elements: 2x3\nsite: site.csv\nbits: [null, 1]\nmax_steps: 3\ntrials: 6"
+    )
+    run("sweep c.yaml --out o")
+    rows, (continuous, binary) = results("o")
+    assert all(row["mean_nmse_db"] for row in rows)
+    assert {x for row in binary for x in row} == {1, -1} != {x for row in continuous for x in row}
+
+
 def test_failing_jobs_do_not_stop_the_others(capsys):
     Path("c.yaml").write_text(
         "pilots: [1, 8]\ninit: [random, gone.npy]\nmethod: pgm\nestimator: ml\ntrials: 5\nout: o"

@@ -115,6 +115,14 @@ def test_exports_round_trip(ending, hardware, pilots):
     )
 
 
+def test_an_export_that_lost_a_column_is_refused():
+    export(W, "p.csv")
+    header, *rows = Path("p.csv").read_text().splitlines()
+    Path("p.csv").write_text("\n".join([header, *(row.rpartition(",")[0] for row in rows)]))
+    with pytest.raises(InputError, match="exported with 3"):
+        load("p.csv")
+
+
 def test_exports_are_physical_for_other_tools():
     for ending in ("mat", "npy", "npz", "csv"):
         export(W, f"p.{ending}")
