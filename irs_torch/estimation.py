@@ -14,8 +14,8 @@ from irs_torch.model.reflection import best_reflection
 from irs_torch.model.sector import sector_for
 from irs_torch.model.signal import without_direct
 from irs_torch.model.surface import Surface, surface_for
-from irs_torch.model.tensors import COMPLEX, as_pattern, as_tensor, linear_snr
-from irs_torch.pattern import Pattern
+from irs_torch.model.tensors import COMPLEX, as_tensor, linear_snr
+from irs_torch.pattern import to_pattern
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +55,8 @@ def estimate(
     as relative to the prior's power, whatever the units of y. Without ``paths`` the order is
     chosen for each measurement. ``effort`` is the width of the widest beam in the search.
     """
-    matrix = as_pattern(W).detach()
-    pattern = W if isinstance(W, Pattern) else Pattern(W=matrix, surface=surface_for(matrix, None))
+    pattern = to_pattern(W)
+    matrix = pattern.W
     y = as_tensor("y", y, COMPLEX)
     elements, pilots = matrix.shape
     if y.ndim == 0 or y.shape[-1] != pilots:

@@ -32,7 +32,7 @@ def check_states(name: str, pattern: Pattern, states: States | None) -> None:
 def inherit(pattern: Pattern, given: Mapping[str, Any]) -> dict[str, Any]:
     """Checked settings, completed by what the pattern knows wherever they are silent."""
     surface = pattern.surface
-    if asked := with_preset(dict(given)).get("elements"):
+    if asked := with_preset(given).get("elements"):
         check_surface("the pattern", pattern, as_surface(asked))
     known: dict[str, Any] = {k: pattern.settings.get(k) for k in ("paths", "snr_db")}
     known |= {"elements": str(surface), "pilots": pattern.W.shape[1]}

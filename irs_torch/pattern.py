@@ -1,6 +1,6 @@
 """A pattern with what is known about it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -9,8 +9,8 @@ from torch import Tensor
 from irs_torch.model.sector import Sector
 from irs_torch.model.site import SiteModel
 from irs_torch.model.states import States
-from irs_torch.model.surface import Surface
-from irs_torch.model.tensors import REAL, power
+from irs_torch.model.surface import Surface, surface_for
+from irs_torch.model.tensors import REAL, as_pattern, power
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,3 +50,11 @@ class Pattern:
     def beta(self) -> float:
         """The largest power that an element reflects."""
         return self.states.beta if self.states else min(1.0, round(float(power(self.W).max()), 12))
+
+
+def to_pattern(W: Any) -> Pattern:
+    """A ``Pattern`` with its W checked; a bare matrix is put on a half-wavelength line."""
+    matrix = as_pattern(W).detach()
+    if isinstance(W, Pattern):
+        return replace(W, W=matrix)
+    return Pattern(W=matrix, surface=surface_for(matrix, None))

@@ -13,9 +13,8 @@ from irs_torch.evaluation.intervals import Score
 from irs_torch.inheriting import inherit
 from irs_torch.model.scenario import Scenario
 from irs_torch.model.surface import surface_for
-from irs_torch.model.tensors import as_pattern
 from irs_torch.options import check_options
-from irs_torch.pattern import Pattern
+from irs_torch.pattern import Pattern, to_pattern
 from irs_torch.progress import Progress, labelled, silent
 from irs_torch.settings import Settings, resolve
 
@@ -82,9 +81,8 @@ def evaluate(W: Any, **settings: Any) -> dict[str, Score]:
     A ``Pattern`` is scored under its own prior unless the keywords give another. The same seed
     gives every pattern the same channels and noise.
     """
-    matrix = as_pattern(W)
-    if not matrix.any():
+    pattern = to_pattern(W)
+    if not pattern.W.any():
         raise InputError("W is all zeros and measures nothing; give a pattern")
-    pattern = W if isinstance(W, Pattern) else Pattern(W=matrix, surface=surface_for(matrix, None))
     resolved = resolve(inherit(pattern, check_options(settings)))
-    return score("W", matrix, resolved, world_of(pattern, resolved.world)).scores
+    return score("W", pattern.W, resolved, world_of(pattern, resolved.world)).scores

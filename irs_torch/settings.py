@@ -75,13 +75,13 @@ def _exclusive(given: Mapping[str, Any], first: tuple[str, ...], second: tuple[s
             raise InputError(f"{a} and {b} set the same thing; give only one of them")
 
 
-def with_preset(given: dict[str, Any]) -> dict[str, Any]:
+def with_preset(given: Mapping[str, Any]) -> dict[str, Any]:
     preset = dict(PRESETS.get(given.get("preset", ""), {}))
     if "states" in given:
         preset.pop("bits", None)
     if "spacing" in given:
         preset = {k: x for k, x in preset.items() if k not in SPACING}
-    return preset | given
+    return {**preset, **given}
 
 
 def _surface(given: Mapping[str, Any]) -> Surface:
@@ -148,7 +148,7 @@ def _device(name: str) -> torch.device:
 
 def load_with(path: str, given: Mapping[str, Any]) -> Pattern:
     """Read a pattern file, with the checked settings as hints where the file is silent."""
-    full = with_preset(dict(given))
+    full = with_preset(given)
     hints = {name: full.get(name) for name in ("elements", "layout", "values", "variable")}
     try:
         return load(path, states=states_of(given), **hints)

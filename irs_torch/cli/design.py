@@ -16,7 +16,6 @@ from irs_torch.comparing import (
 )
 from irs_torch.io.checkpoint import check_replaceable, save
 from irs_torch.io.files import OutputFolder, csv_bytes
-from irs_torch.model.signal import most_paths
 from irs_torch.options import OPTIONS
 from irs_torch.scoring import Row
 from irs_torch.settings import Settings, resolve
@@ -36,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _notes(rows: list[Row], settings: Settings) -> Iterator[str]:
     world = settings.world
-    if not world.site and most_paths(world.surface, settings.pilots) < world.paths:
+    if not world.identifiable(settings.pilots):
         yield (
             f"{settings.pilots} pilot(s) on {world.surface.elements} elements cannot identify "
             f"{world.paths} path(s), whatever the hybrid bound says"
@@ -61,7 +60,7 @@ def _notes(rows: list[Row], settings: Settings) -> Iterator[str]:
 def _recommended(rows: list[Row], settings: Settings) -> str:
     """The design made for real error, unless the table shows that another row beats it."""
     world = settings.world
-    if not world.site and most_paths(world.surface, settings.pilots) < world.paths:
+    if not world.identifiable(settings.pilots):
         return ""
     metric = "mean_nmse_db" if world.site else "median_nmse_db"
     rivals = [r.scores[metric].high for r in rows if r.trials and "continuous" not in r.name]

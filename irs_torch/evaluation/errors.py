@@ -110,7 +110,7 @@ def site_errors(W: Tensor, world: Scenario, seed: int, trials: int) -> dict[str,
 def best_estimator(W: Tensor, world: Scenario, seed: int) -> str:
     """ML for a sector, or LMMSE where pilots are too few; at a site, the best of a short trial."""
     if not world.site:
-        return "ml" if most_paths(world.surface, W.shape[1]) >= world.paths else "lmmse"
+        return "ml" if world.identifiable(W.shape[1]) else "lmmse"
     errors = site_errors(W, world, seed, _SCREENING_TRIALS)
     return min(errors, key=lambda name: errors[name])
 

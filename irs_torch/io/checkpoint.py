@@ -16,7 +16,7 @@ from irs_torch.model.site import SiteModel
 from irs_torch.model.states import States
 from irs_torch.model.surface import Surface, surface_for
 from irs_torch.model.tensors import COMPLEX, REAL, as_pattern, as_tensor
-from irs_torch.pattern import Pattern
+from irs_torch.pattern import Pattern, to_pattern
 
 FORMAT_VERSION = 1
 _PLAIN = {
@@ -36,7 +36,7 @@ def _to_dict(pattern: Pattern) -> dict[str, Any]:
     indices = pattern.state_indices
     return {
         "format_version": FORMAT_VERSION,
-        "W": as_pattern(pattern.W).detach().cpu().clone(memory_format=torch.contiguous_format),
+        "W": pattern.W.cpu().clone(memory_format=torch.contiguous_format),
         "surface": {
             "rows": surface.rows,
             "columns": surface.columns,
@@ -124,9 +124,7 @@ def check_replaceable(pattern: Pattern, path: Path) -> None:
 
 def save(pattern: Any, path: AnyPath, *, overwrite: bool = False) -> None:
     """Write a ``Pattern``, or a bare matrix, atomically. A different result is not replaced."""
-    if not isinstance(pattern, Pattern):
-        W = as_pattern(pattern).detach()
-        pattern = Pattern(W=W, surface=surface_for(W, None))
+    pattern = to_pattern(pattern)
     if Path(path).suffix.lower() not in (".pt", ".pth"):
         raise InputError(
             f"save writes .pt files, not {Path(path).name}; use export for other formats"

@@ -35,6 +35,11 @@ def readable(path: AnyPath) -> Path:
     return path
 
 
+def check_entries(path: Path, entries: int) -> None:
+    if entries > limits.FILE_ENTRIES:
+        raise InputError(f"{path} is past the limit of {limits.FILE_ENTRIES} values; split it")
+
+
 @contextmanager
 def parsing(path: Path, kind: str) -> Iterator[None]:
     """Turn whatever a parser raises on a damaged file into one line."""

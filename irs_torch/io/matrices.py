@@ -9,9 +9,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from irs_torch import limits
 from irs_torch.errors import InputError
-from irs_torch.io.files import AnyPath, parsing, readable
+from irs_torch.io.files import AnyPath, check_entries, parsing, readable
 from irs_torch.io.text import Table, column_name, number, read_table, read_text
 
 ABOUT, TAG = "about", "irs_torch"
@@ -45,11 +44,6 @@ class Contents:
         return candidates[0]
 
 
-def _check_size(path: Path, entries: int) -> None:
-    if entries > limits.FILE_ENTRIES:
-        raise InputError(f"{path} is past the limit of {limits.FILE_ENTRIES} values; split it")
-
-
 def _npy_array(path: Path, file: IO[bytes]) -> np.ndarray:
     start = file.tell()
     version = np.lib.format.read_magic(file)
@@ -58,7 +52,7 @@ def _npy_array(path: Path, file: IO[bytes]) -> np.ndarray:
     shape, _, dtype = header(file)
     if dtype.hasobject:
         raise InputError(f"{path} holds pickled objects, which are not read; save a numeric array")
-    _check_size(path, math.prod(shape) * max(1, dtype.itemsize // 16))
+    check_entries(path, math.prod(shape) * max(1, dtype.itemsize // 16))
     file.seek(start)
     return formats.read_array(file, allow_pickle=False)
 
@@ -91,7 +85,7 @@ def _mat_hdf5(path: Path) -> dict[str, Any]:
         # Links and external storage would read other files.
         names = [k for k in file if isinstance(file.get(k, getlink=True), h5py.HardLink)]
         items = {k: file[k] for k in names if isinstance(file[k], h5py.Dataset)}
-        _check_size(
+        check_entries(
             path, sum((x.size or 0) * max(1, x.dtype.itemsize // 16) for x in items.values())
         )
         for name, item in items.items():
@@ -112,7 +106,7 @@ def _mat(path: Path) -> dict[str, Any]:
     from scipy.io import loadmat, whosmat
 
     listing = [x for x in whosmat(path) if x[2] not in ("struct", "cell", "object", "sparse")]
-    _check_size(path, sum(math.prod(shape) for _, shape, _ in listing))
+    check_entries(path, sum(math.prod(shape) for _, shape, _ in listing))
     names = [name for name, _, _ in listing]
     return {k: x for k, x in loadmat(path, variable_names=names).items() if k in names}
 

@@ -8,9 +8,8 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from irs_torch import limits
 from irs_torch.errors import InputError
-from irs_torch.io.files import AnyPath, parsing, readable
+from irs_torch.io.files import AnyPath, check_entries, parsing, readable
 
 _LOOKALIKES = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": "", "\u200b": ""}
@@ -125,8 +124,7 @@ def _separator(lines: list[str]) -> str | None:
 
 def read_table(path: AnyPath) -> Table:
     path, text = Path(path), read_text(path)
-    if sum(map(text.count, ",;\t\n")) > limits.FILE_ENTRIES:
-        raise InputError(f"{path} is past the limit of {limits.FILE_ENTRIES} values; split it")
+    check_entries(path, sum(map(text.count, ",;\t\n")))
     comments = []
     numbered: list[tuple[int, str]] = []
     for line, raw in enumerate(text.split("\n"), 1):

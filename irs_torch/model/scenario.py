@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 
 from irs_torch.model.sector import Sector
+from irs_torch.model.signal import most_paths
 from irs_torch.model.site import Site, SiteModel
 from irs_torch.model.site_fit import fit_site
 from irs_torch.model.states import States
@@ -29,6 +30,10 @@ class Scenario:
     @cached_property
     def site_model(self) -> SiteModel | None:
         return fit_site(self.site, self.surface, self.snr_db) if self.site else None
+
+    def identifiable(self, pilots: int) -> bool:
+        """Whether the pilots can identify the prior's paths. A site has no set number of them."""
+        return self.site is not None or most_paths(self.surface, pilots) >= self.paths
 
     def for_scoring(self) -> "Scenario":
         """Hold out every second user of the site, if there is one."""

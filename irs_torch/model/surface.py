@@ -12,7 +12,7 @@ from irs_torch import limits
 from irs_torch.errors import InputError, real, whole
 from irs_torch.model.tensors import REAL, Device, as_pattern, as_tensor, phasor
 
-HORIZONTAL, VERTICAL = 0, 1
+VERTICAL = 1
 
 
 @dataclass(frozen=True)

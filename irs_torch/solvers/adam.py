@@ -3,19 +3,13 @@
 import torch
 from torch import Tensor
 
-from irs_torch.model.phases import PhasePattern
-from irs_torch.solvers.run import Loss, Options, Run
+from irs_torch.solvers.run import Loss, Options, PhaseRun
 
 
-class AdamRun(Run):
+class AdamRun(PhaseRun):
     def __init__(self, loss: Loss, start: Tensor, options: Options) -> None:
-        super().__init__(loss, options)
-        self.pattern = PhasePattern.from_matrix(start, beta=options.beta)
+        super().__init__(loss, start, options)
         # Each phase's gradient shrinks with the size of W, so epsilon must too.
         self.optimizer = torch.optim.Adam(
             self.pattern.parameters(), lr=options.learning_rate, eps=1e-3 / start.numel()
         )
-
-    def forward(self) -> Tensor:
-        W: Tensor = self.pattern()
-        return W

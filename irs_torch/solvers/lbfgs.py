@@ -3,14 +3,12 @@
 import torch
 from torch import Tensor
 
-from irs_torch.model.phases import PhasePattern
-from irs_torch.solvers.run import Loss, Options, Run
+from irs_torch.solvers.run import Loss, Options, PhaseRun
 
 
-class LbfgsRun(Run):
+class LbfgsRun(PhaseRun):
     def __init__(self, loss: Loss, start: Tensor, options: Options) -> None:
-        super().__init__(loss, options)
-        self.pattern = PhasePattern.from_matrix(start, beta=options.beta)
+        super().__init__(loss, start, options)
         self.optimizer = torch.optim.LBFGS(
             self.pattern.parameters(),
             max_iter=1,
@@ -21,10 +19,6 @@ class LbfgsRun(Run):
             line_search_fn="strong_wolfe",
         )
         self._last: tuple[Tensor, Tensor, float] | None = None
-
-    def forward(self) -> Tensor:
-        W: Tensor = self.pattern()
-        return W
 
     def closure(self) -> Tensor:
         phases = self.pattern.phases

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from irs_torch.errors import InputError
+from irs_torch.model.phases import PhasePattern
 from irs_torch.model.tensors import REAL
 from irs_torch.progress import Progress, silent
 
@@ -81,12 +82,9 @@ class Run(nn.Module, ABC):
         self._backward(scaled)
         return scaled.detach()
 
+    @abstractmethod
     def advance(self, optimizer: Any) -> float:
         """Take one step and return |W_new - W_old|^2 / |W_old|^2."""
-        (phases,) = self.parameters()
-        before = phases.detach().clone()
-        optimizer.step(closure=self.closure)
-        return float((phases.detach() - before).div_(2).sin_().square_().mean()) * 4
 
     def step(
         self, optimizer: Any = None, backward: Callable[[Tensor], object] = Tensor.backward
@@ -109,6 +107,24 @@ class Run(nn.Module, ABC):
             history = torch.tensor([*self.history, self.evaluate().item()], dtype=REAL)
             W = self().detach().clone(memory_format=torch.contiguous_format)
         return Result(W, history, self.steps, self.seconds, self.stop or "interrupted")
+
+
+class PhaseRun(Run):
+    """A run whose optimiser moves the phases of W."""
+
+    def __init__(self, loss: Loss, start: Tensor, options: Options) -> None:
+        super().__init__(loss, options)
+        self.pattern = PhasePattern.from_matrix(start, beta=options.beta)
+
+    def forward(self) -> Tensor:
+        W: Tensor = self.pattern()
+        return W
+
+    def advance(self, optimizer: Any) -> float:
+        phases = self.pattern.phases
+        before = phases.detach().clone()
+        optimizer.step(closure=self.closure)
+        return float((phases.detach() - before).div_(2).sin_().square_().mean()) * 4
 
 
 Driver = Callable[[Run, Progress], Result]
