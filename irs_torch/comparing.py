@@ -96,7 +96,7 @@ def against_pilots(rows: list[Row], settings: Settings, progress: Progress = sil
     most = min(limits.PILOTS, limits.PATTERN_ENTRIES // world.surface.elements)
     counts = {max(3, settings.pilots // 4), max(3, settings.pilots // 2), 2 * settings.pilots}
     rows = [row for row in rows if row.pattern or row.name in (*BASELINES, PAPER_PGM)]
-    curve = list(rows)
+    curve, continuous = list(rows), replace(world, states=None) if world.states else world
     for pilots in sorted(k for k in counts - {settings.pilots} if k <= most):
         step = labelled(progress, f"{pilots} pilots")
         short = replace(settings, pilots=pilots, init="random", restarts=1, max_steps=40)
@@ -106,7 +106,7 @@ def against_pilots(rows: list[Row], settings: Settings, progress: Progress = sil
                 objective = settings.objective or (
                     row.pattern.objective if pilots > settings.pilots else None
                 )
-                free = replace(short, world=replace(world, states=None), objective=objective)
+                free = replace(short, world=continuous, objective=objective)
                 W = design_one(free, row.name, progress=step).pattern.W
                 W = world.states.rounded(W) if world.states else W
             else:

@@ -4,6 +4,7 @@ import argparse
 from dataclasses import replace
 from pathlib import Path
 
+from irs_torch import limits
 from irs_torch.cli import console, flags
 from irs_torch.comparing import for_scoring, reference, reference_names
 from irs_torch.errors import InputError
@@ -60,13 +61,15 @@ def run(args: argparse.Namespace) -> int:
         rows = [score(name, W, scored, world, progress) for name, W, world in entries]
         curve = [(scored.world.snr_db, row) for row in rows]
         for offset in _SNR_OFFSETS:
-            snr = min(300, max(-100, scored.world.snr_db + offset))
+            snr = min(limits.SNR_DB[1], max(limits.SNR_DB[0], scored.world.snr_db + offset))
+            # A scenario fits its site once, so patterns in the same one must share it.
+            shifted = {world: replace(world, snr_db=snr) for _, _, world in entries}
             step = labelled(progress, f"{snr:g} dB")
             for row, (_, W, world) in zip(rows, entries, strict=True):
                 short = replace(
                     scored, trials=min(row.trials, _CURVE_TRIALS), estimator=row.estimator
                 )
-                curve.append((snr, score(row.name, W, short, replace(world, snr_db=snr), step)))
+                curve.append((snr, score(row.name, W, short, shifted[world], step)))
     curve.sort(key=lambda point: point[0])
 
     print(console.heading(settings.world, settings.pilots), end="\n\n")
