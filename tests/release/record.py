@@ -1,0 +1,118 @@
+"""Describe what a release offers, as JSON. Usage, in a checkout of it: python record.py OUT.json"""
+
+import contextlib
+import csv
+import inspect
+import io
+import json
+import os
+import re
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+import torch
+
+import irs_torch
+from irs_torch.cli import main
+from irs_torch.experiments import DesignModule
+
+SITE = "link,user,power_db,phase_deg,azimuth_deg,elevation_deg\nbs,,-60,0,-20,0\n" + "".join(
+    f"user,{user},{-70 - 9 * echo},{37 * user},{5 * user - 30 + 25 * echo},0\n"
+    for user in range(8)
+    for echo in range(2)
+)
+SMALL = "--elements 8 --pilots 5 --paths 1 --max-steps 3 --trials 6"
+# Later lines read what earlier ones wrote.
+LINES = (
+    f"design {SMALL}",
+    f"design {SMALL} --bits 1 --objective channel --out states",
+    f"design {SMALL} --site site.csv --out site",
+    "evaluate states/lbfgs.pt --trials 6 --out scores",
+    "estimate states/lbfgs.pt y.npy --paths 1",
+    "estimate states/lbfgs.pt y.npy --paths 1 --out h.mat",
+    "estimate site/lbfgs.pt y.npy --estimator mixture --out h.csv",
+    *(f"export states/lbfgs.pt out.{ending}" for ending in ("mat", "npz", "npy", "csv")),
+    "sweep sweep.yaml",
+)
+
+
+def public():
+    return {name: getattr(irs_torch, name) for name in irs_torch.__all__} | {
+        "DesignModule": DesignModule,
+        "Site.from_paths": irs_torch.Site.from_paths,
+        "Site.split": irs_torch.Site.split,
+        "Site.subset": irs_torch.Site.subset,
+        "Site.channels": irs_torch.Site.channels,
+        "PhasePattern.from_matrix": irs_torch.PhasePattern.from_matrix,
+    }
+
+
+def arguments(thing):
+    """Each argument's kind and default, in order."""
+    if thing is irs_torch.InputError:
+        return {}
+    return {
+        p.name: [p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(thing).parameters.values()
+    }
+
+
+def printed(*words):
+    with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
+        assert main(words) == 0, words
+    return text.getvalue()
+
+
+def flags(command):
+    """Each flag with the words that it takes, from the usage line."""
+    usage = " ".join(printed(command, "--help").split())
+    found = re.findall(r"\[(--[\w-]+)((?:[^][]|\[[^]]*\])*)\]", usage)
+    return {flag: "+" if "..." in rest else len(rest.split()) for flag, rest in found}
+
+
+def contents(path):
+    """The names inside a file: its columns, arrays or keys."""
+    if path.suffix == ".csv" and not path.read_text().startswith("#"):
+        with path.open() as file:
+            return next(csv.reader(file))
+    if path.suffix == ".npz":
+        return list(np.load(path))
+    if path.suffix == ".mat":
+        return [name for name, _, _ in scipy.io.whosmat(path)]
+    if path.suffix == ".pt":
+        return list(torch.load(path, weights_only=True))
+    return list(json.loads(path.read_text())) if path.suffix == ".json" else []
+
+
+def written_files():
+    """Run every line in the current folder."""
+    Path("site.csv").write_text(SITE)
+    Path("sweep.yaml").write_text("elements: 8\npaths: 1\nmethod: [pgm, random]\ntrials: 6\n")
+    np.save("y.npy", np.exp(1j * np.arange(5.0) ** 2))
+    before = set(Path().iterdir())
+    for line in LINES:
+        printed(*line.split())
+    paths = sorted(path for path in set(Path().rglob("*")) - before if path.is_file())
+    return {path.as_posix(): contents(path) for path in paths}
+
+
+if __name__ == "__main__":
+    target = Path(sys.argv[1]).resolve()
+    commands = ("design", "evaluate", "estimate", "export", "sweep", "reproduce")
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        record = {
+            "arguments": {name: arguments(thing) for name, thing in public().items()},
+            "flags": {command: flags(command) for command in commands},
+            "files": written_files(),
+        }
+    parts = (
+        f'"{key}": {{\n'
+        + ",\n".join(f" {json.dumps(k)}: {json.dumps(x)}" for k, x in part.items())
+        + "\n}"
+        for key, part in record.items()
+    )
+    target.write_text("{" + ",\n".join(parts) + "}\n")
