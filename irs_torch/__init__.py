@@ -6,10 +6,7 @@ The names below are the public API (docs/api.md), with ``irs_torch.experiments.D
 from irs_torch.bounds.conditional import ConditionalBound, conditional_crb
 from irs_torch.bounds.density import fisher_density
 from irs_torch.bounds.paper import Bound, bayesian_crb, hybrid_crb
-from irs_torch.designing import design
-from irs_torch.errors import InputError
-from irs_torch.estimation import Estimate, estimate
-from irs_torch.evaluation.intervals import Score
+from irs_torch.core.errors import InputError
 from irs_torch.io.checkpoint import save
 from irs_torch.io.exports import export
 from irs_torch.io.imports import load
@@ -18,12 +15,15 @@ from irs_torch.io.sites import load_site, save_site
 from irs_torch.model.baselines import baseline
 from irs_torch.model.phases import PhasePattern, balance_first_row
 from irs_torch.model.signal import Channels, observe, sample_channels
-from irs_torch.model.site import Site
 from irs_torch.model.surface import Surface
 from irs_torch.objectives.channel import ChannelLoss
 from irs_torch.objectives.hybrid import HybridLoss
-from irs_torch.pattern import Pattern
-from irs_torch.scoring import evaluate
+from irs_torch.priors.site_paths import Site
+from irs_torch.scenario.pattern import Pattern
+from irs_torch.scores.intervals import Score
+from irs_torch.tasks.design import design
+from irs_torch.tasks.estimate import Estimate, estimate
+from irs_torch.tasks.evaluate import evaluate
 
 __version__ = "0.1.0"
 

@@ -3,7 +3,7 @@ import itertools
 import pytest
 
 import irs_torch
-from irs_torch.jobs import read_plan
+from irs_torch.settings.plan import read_plan
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,8 @@ def main(arguments: list[str]) -> int:
         sys.exit("error: irs_torch needs Python 3.11 or newer; run this with one")
     install()
     if arguments[:1] == ["test"]:
-        return subprocess.call([PYTHON, "-m", "pytest", *arguments[1:]], cwd=ROOT)
+        parallel = ["-n", "auto", "--maxprocesses", "4", "--dist", "worksteal"]
+        return subprocess.call([PYTHON, "-m", "pytest", *parallel, *arguments[1:]], cwd=ROOT)
     return subprocess.call([PYTHON, "-m", "irs_torch", *(arguments or ["design"])])
 
 

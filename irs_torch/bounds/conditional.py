@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from irs_torch.errors import InputError
+from irs_torch.core.errors import InputError
 from irs_torch.model.signal import with_derivatives
 from irs_torch.model.surface import Surface, placed
 from irs_torch.model.tensors import COMPLEX, as_tensor, linear_snr, power

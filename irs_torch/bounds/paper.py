@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from irs_torch import limits
 from irs_torch.bounds.density import density_matrices, inverse_diagonal
-from irs_torch.errors import real, whole
+from irs_torch.core import limits
+from irs_torch.core.errors import real, whole
 from irs_torch.model.sector import sector_for
 from irs_torch.model.signal import with_derivatives
 from irs_torch.model.surface import Surface, placed

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 from irs_torch import __version__
 from irs_torch.cli import design, estimate, evaluate, export, reproduce, sweep
-from irs_torch.errors import InputError
+from irs_torch.core.errors import InputError
 
 COMMANDS = {
     "design": design,

@@ -4,8 +4,8 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 
-from irs_torch.model.scenario import Scenario
-from irs_torch.scoring import Row
+from irs_torch.scenario.world import Scenario
+from irs_torch.tasks.evaluate import Row
 
 
 class ProgressLine:
@@ -101,30 +101,15 @@ def heading(world: Scenario, pilots: int) -> str:
         words.append(f"{len(world.states.values)} states")
     if world.beta != 1:
         words.append(f"beta {world.beta:.3g}")
-    if site := world.site:
-        return (
-            f"{', '.join(words)}\nSite: {len(site.users)} users; dropped {site.dropped_paths} "
-            f"paths from behind the surface and {site.dropped_users} users with no path."
-        )
-    return (
-        f"{', '.join(words)}, {world.paths} path{'s' * (world.paths > 1)}, angles in {world.sector}"
-    )
+    return ", ".join(words) + world.prior.heading()
 
 
 def footnote(rows: Sequence[Row], world: Scenario) -> str:
     """How the scores were taken."""
     lines, row = [], rows[0]
-    if world.site and world.held_out and row.trials:
-        lines.append(
-            f"Learned from {len(world.site.users)} users; scored in {row.trials} trials on the "
-            f"{len(world.held_out.users)} others. +- is a 95% interval."
-        )
-    elif row.trials:
-        lines.append(
-            f"Real error: {row.estimator} estimator, {row.trials} fresh channels, 95% intervals; "
-            "an outage is an NMSE above -10 dB."
-        )
-    if not world.site:
+    if row.trials:
+        lines.append(world.prior.footnote(row.trials, row.estimator))
+    if "floor_gap_db" in row.scores:
         floor = "exact" if all(world.sector.periodic) else "dual"
         lines.append(
             f"Angle and gain bounds: hybrid CRB per path, off the design grid; {floor} floor."

@@ -6,7 +6,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from irs_torch.cli import console, flags
-from irs_torch.comparing import (
+from irs_torch.io.checkpoint import check_replaceable, save
+from irs_torch.io.files import OutputFolder, csv_bytes
+from irs_torch.settings.options import OPTIONS
+from irs_torch.settings.resolve import Settings, resolve
+from irs_torch.solvers.run import STATIONARY, STEP_CAP
+from irs_torch.tasks.compare import (
     against_pilots,
     design_rows,
     for_scoring,
@@ -14,17 +19,9 @@ from irs_torch.comparing import (
     reference_rows,
     to_save,
 )
-from irs_torch.io.checkpoint import check_replaceable, save
-from irs_torch.io.files import OutputFolder, csv_bytes
-from irs_torch.options import OPTIONS
-from irs_torch.scoring import Row
-from irs_torch.settings import Settings, resolve
-from irs_torch.solvers.run import STATIONARY, STEP_CAP
+from irs_torch.tasks.evaluate import Row
 
-_COLUMNS = ("objective", "median", "outage", "angle", "gain", "worst", "gap", "steps", "time")
-_SITE_COLUMNS = ("objective", "estimator", "mean", "median", "share", "steps", "time")
-_FILES = ("results.csv", "comparison.png")
-_SITE_FILES = ("pilots.csv", "pilots.png", "coverage.png")
+_FILES = ("results.csv", "comparison.png", "pilots.csv", "pilots.png", "coverage.png")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,7 +45,7 @@ def _notes(rows: list[Row], settings: Settings) -> Iterator[str]:
         late = pattern.history[pattern.steps * 3 // 4 :]
         if pattern.stop == STEP_CAP and late[-1] < 0.99 * late[0]:
             yield f"{row.name} was still improving at the step cap; raise --max-steps"
-        if pattern.objective != "hybrid" or world.site or world.states:
+        if pattern.objective != "hybrid" or "floor_gap_db" not in row.scores or world.states:
             continue
         seen = 10 * math.log10(pattern.history[-1]) - world.snr_db
         if (excess := row.scores["angle_bound_db"].value - seen) > 0.3:
@@ -62,10 +59,10 @@ def _recommended(rows: list[Row], settings: Settings) -> str:
     world = settings.world
     if not world.identifiable(settings.pilots):
         return ""
-    metric = "mean_nmse_db" if world.site else "median_nmse_db"
+    metric = world.prior.report.metric
     rivals = [r.scores[metric].high for r in rows if r.trials and "continuous" not in r.name]
     for row in rows:
-        if row.pattern and row.name == "lbfgs" and row.pattern.objective in ("channel", "site"):
+        if row.pattern and row.name == "lbfgs" and row.pattern.objective != "hybrid":
             is_best = not rivals or -math.inf < row.scores[metric].low <= min(rivals)
             return row.name if is_best else ""
     return ""
@@ -79,9 +76,9 @@ def _figures(rows: list[Row], curve: list[Row], settings: Settings) -> dict[str,
 
     world = settings.world
     figures = {"comparison.png": comparison_figure(rows, world)}
-    if world.site:
+    if rays := world.prior.rays():
         shown = [row for row in rows if " " not in row.name]
-        figures["coverage.png"] = coverage_figure(shown, world.surface, world.site)
+        figures["coverage.png"] = coverage_figure(shown, world, rays)
     if curve:
         figures["pilots.png"] = pilots_figure(curve)
     return {name: render(figure) for name, figure in figures.items()}
@@ -90,9 +87,10 @@ def _figures(rows: list[Row], curve: list[Row], settings: Settings) -> dict[str,
 def run(args: argparse.Namespace) -> int:
     settings = resolve(flags.given(args))
     world, scored = settings.world, for_scoring(settings)
+    report = world.prior.report
     names = [f"{method}.pt" for method in settings.methods]
     out = args.out or Path("checkpoints", flags.folder_name(settings, settings.record))
-    folder = OutputFolder(out, settings.record, [*names, *_FILES, *_SITE_FILES], args.force)
+    folder = OutputFolder(out, settings.record, [*names, *_FILES], args.force)
 
     with console.ProgressLine() as progress:
         rows = [row for m in settings.methods for row in design_rows(scored, m, progress=progress)]
@@ -100,7 +98,7 @@ def run(args: argparse.Namespace) -> int:
         with_paper = all(pattern.objective != "hybrid" for pattern in patterns)
         others = [n for n in reference_names(scored, with_paper) if n not in settings.methods]
         rows += reference_rows(scored, others, progress)
-        curve = against_pilots(rows, scored, progress) if world.site and rows[0].trials else []
+        curve = against_pilots(rows, scored, progress) if report.curve and rows[0].trials else []
     files = {"results.csv": csv_bytes([row.flat() for row in rows])} | _figures(
         rows, curve, settings
     )
@@ -108,12 +106,12 @@ def run(args: argparse.Namespace) -> int:
         files["pilots.csv"] = csv_bytes([{"pilots": row.W.shape[1]} | row.flat() for row in curve])
 
     print(console.heading(world, settings.pilots), end="\n\n")
-    columns = _SITE_COLUMNS if world.site else _COLUMNS
-    print(console.score_table(rows, columns, _recommended(rows, settings)), end="\n\n")
+    columns = (*report.columns, "steps", "time")
+    print(console.score_table(rows, columns, _recommended(rows, scored)), end="\n\n")
     print(console.footnote(rows, scored.world))
-    if world.site:
-        print(f"The saved pattern and estimator are fitted to all {len(world.site.users)} users.")
-    for note in _notes(rows, settings):
+    if examples := world.prior.examples():
+        print(f"The saved pattern and estimator are fitted to all {examples} users.")
+    for note in _notes(rows, scored):
         print(f"Note: {note}.")
 
     if not args.force:

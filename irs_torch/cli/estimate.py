@@ -5,13 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from irs_torch.cli import console, flags
-from irs_torch.estimation import Estimate, estimate
-from irs_torch.evaluation.errors import best_estimator
-from irs_torch.inheriting import check_states, inherit
 from irs_torch.io.files import write
 from irs_torch.io.measurements import PILOT_AXES, estimate_writer, load_measurements
 from irs_torch.model.tensors import COMPLEX, as_tensor
-from irs_torch.settings import load_with, resolve
+from irs_torch.scores.simulate import best_estimator
+from irs_torch.settings.inherit import check_states, inherit
+from irs_torch.settings.resolve import load_with, resolve
+from irs_torch.tasks.estimate import Estimate, estimate
 
 _SHOWN = 5
 
@@ -59,12 +59,14 @@ def run(args: argparse.Namespace) -> int:
     world = resolve(inherit(pattern, given)).world
     check_states(args.pattern, pattern, world.states)
     pattern = replace(pattern, surface=world.surface, sector=world.sector, states=world.states)
-    if world.site:
+    if world.prior.examples():
         best = given.get("estimator") or best_estimator(
             pattern.W.to(world.device), world.for_scoring(), 0
         )
         assumed = pattern.settings | {"snr_db": world.snr_db}
-        pattern = replace(pattern, site_model=world.site_model, estimator=best, settings=assumed)
+        pattern = replace(
+            pattern, site_model=world.belief.site_model, estimator=best, settings=assumed
+        )
     y = load_measurements(source, pattern.W.shape[1], args.pilots_in, args.measurement_variable)
     found = estimate(
         as_tensor("y", y, COMPLEX, world.device),

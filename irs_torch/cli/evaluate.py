@@ -4,16 +4,16 @@ import argparse
 from dataclasses import replace
 from pathlib import Path
 
-from irs_torch import limits
 from irs_torch.cli import console, flags
-from irs_torch.comparing import for_scoring, reference, reference_names
-from irs_torch.errors import InputError
-from irs_torch.inheriting import check_surface, inherit
+from irs_torch.core import limits
+from irs_torch.core.errors import InputError
+from irs_torch.core.progress import labelled
 from irs_torch.io.files import OutputFolder, csv_bytes
-from irs_torch.pattern import Pattern
-from irs_torch.progress import labelled
-from irs_torch.scoring import score, world_of
-from irs_torch.settings import Settings, digest, load_with, resolve
+from irs_torch.scenario.pattern import Pattern
+from irs_torch.settings.inherit import check_surface, inherit
+from irs_torch.settings.resolve import EXAMPLES, Settings, digest, load_with, resolve
+from irs_torch.tasks.compare import for_scoring, reference, reference_names
+from irs_torch.tasks.evaluate import score, world_of
 
 _ERRORS = ("median", "mean", "outage", "angle_error", "share", "rate")
 _BOUNDS = ("channel_bound", "angle", "gain_interval", "worst", "gap")
@@ -41,6 +41,17 @@ def _check_alike(patterns: dict[str, Pattern], settings: Settings) -> None:
             )
 
 
+def _learned_from(pattern: Pattern, settings: Settings) -> str:
+    """Whether the pattern's examples make this score unfair, either way."""
+    for name, examples in EXAMPLES.items():
+        if own := pattern.settings.get(name):
+            if not settings.record.get(name):
+                return f"was designed for {examples}; add --{name} to score it there"
+            if own == settings.record[name]:
+                return f"was fitted to all of {examples}, so its score is optimistic"
+    return ""
+
+
 def run(args: argparse.Namespace) -> int:
     given, paths = flags.given(args), list(dict.fromkeys(args.files))
     unique = len({Path(path).name for path in paths}) == len(paths)
@@ -54,8 +65,9 @@ def run(args: argparse.Namespace) -> int:
     folder = OutputFolder(out, record, ("results.csv", "snr.csv", "snr.png"), args.force)
 
     scored = for_scoring(settings)
+    bounds = scored.world.prior.report.bounds
     entries = [(name, p.W, world_of(p, scored.world)) for name, p in patterns.items()]
-    for name in reference_names(scored, with_paper=bool(scored.world.site)):
+    for name in reference_names(scored, with_paper=not bounds):
         entries.append((name, reference(name, scored), scored.world))
     with console.ProgressLine() as progress:
         rows = [score(name, W, scored, world, progress) for name, W, world in entries]
@@ -73,19 +85,15 @@ def run(args: argparse.Namespace) -> int:
     curve.sort(key=lambda point: point[0])
 
     print(console.heading(settings.world, settings.pilots), end="\n\n")
-    print(console.score_table(rows, ("estimator",) * bool(scored.world.site) + _ERRORS), end="\n\n")
-    if not scored.world.site:
+    print(console.score_table(rows, ("estimator",) * (not bounds) + _ERRORS), end="\n\n")
+    if bounds:
         print(console.score_table(rows, _BOUNDS), end="\n\n")
     print(console.footnote(rows, scored.world))
     for name, pattern in patterns.items():
         if world_of(pattern, scored.world) is not scored.world:
             print(f"Note: {name} does not fit that hardware, and is scored on its own.")
-        if pattern.site_model and not settings.world.site:
-            print(f"Note: {name} was designed for a site; add --site to score it there.")
-        elif pattern.site_model and pattern.settings.get("site") == settings.record["site"]:
-            print(
-                f"Note: {name} was fitted to all of this site's users, so its score is optimistic."
-            )
+        if note := _learned_from(pattern, settings):
+            print(f"Note: {name} {note}.")
 
     from irs_torch.plots.curves import snr_figure
     from irs_torch.plots.style import render

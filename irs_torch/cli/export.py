@@ -4,11 +4,11 @@ import argparse
 from pathlib import Path
 
 from irs_torch.cli import flags
-from irs_torch.inheriting import check_states, check_surface
 from irs_torch.io.board import BOARD
 from irs_torch.io.exports import FORMATS, export
 from irs_torch.model.surface import as_surface
-from irs_torch.settings import load_with, states_of
+from irs_torch.settings.inherit import check_states, check_surface
+from irs_torch.settings.resolve import load_with, states_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

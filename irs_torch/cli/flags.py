@@ -5,8 +5,8 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from irs_torch.options import OPTIONS, check_options
-from irs_torch.settings import Settings, digest
+from irs_torch.settings.options import WORDS, check_options
+from irs_torch.settings.resolve import Settings, digest
 
 
 def add_options(
@@ -14,7 +14,7 @@ def add_options(
 ) -> None:
     """Add the options that ``wanted`` names, singly or by group."""
     groups: dict[str, Any] = {}
-    for name, option in OPTIONS.items():
+    for name, option in WORDS.items():
         if name in wanted or option.group in wanted:
             if option.group not in groups:
                 groups[option.group] = parser.add_argument_group(option.group)
@@ -40,11 +40,11 @@ def add_folder(parser: argparse.ArgumentParser, default: str) -> None:
 
 
 def given(args: argparse.Namespace) -> dict[str, Any]:
-    return check_options({name: value for name, value in vars(args).items() if name in OPTIONS})
+    return check_options({name: value for name, value in vars(args).items() if name in WORDS})
 
 
 def folder_name(settings: Settings, record: Any) -> str:
     """The main settings in words, and a digest of all of them."""
     world = settings.world
-    prior = "site" if world.site else f"l{world.paths}"
+    prior = world.prior.label()
     return f"n{world.surface}_k{settings.pilots}_{prior}_snr{world.snr_db:g}_{digest(record)[:6]}"

@@ -5,9 +5,9 @@ import sys
 from pathlib import Path
 
 from irs_torch.cli import flags
-from irs_torch.errors import InputError, whole
+from irs_torch.core.errors import InputError, whole
 from irs_torch.io.files import check_folder
-from irs_torch.jobs import read_plan
+from irs_torch.settings.plan import read_plan
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

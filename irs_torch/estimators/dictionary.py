@@ -3,25 +3,31 @@
 import torch
 from torch import Tensor
 
+from irs_torch.estimators.interface import Knowledge
 from irs_torch.model.grid import Grid, GridSum
-from irs_torch.model.sector import Sector
-from irs_torch.model.signal import with_derivatives, without_direct
-from irs_torch.model.surface import Surface
+from irs_torch.model.signal import with_derivatives
 from irs_torch.model.tensors import power
+
+# By the number of angles: grid points to a beamwidth, and the fewest along an axis. A plane gets
+# fewer, as its grid grows with their square.
+_GRID = {1: (4, 16), 2: (3, 6)}
+# The least power credited to a pattern, as a share of a flat one's. Without it, a pattern that is
+# blind to the sector would turn noise into huge gains.
+_BLIND = 1e-3
 
 
 class Dictionary:
     """a(psi) = W^H u(psi) without the direct path, divided by ``scale`` to unit mean power."""
 
-    def __init__(self, W: Tensor, surface: Surface, sector: Sector) -> None:
+    def __init__(self, known: Knowledge) -> None:
+        W, surface, sector = known.W, known.surface, known.belief.sector
+        self.free = known.receiver.free(W.shape[1])
         self.surface, self.sector, self.pilots = surface, sector, W.shape[1]
-        linear = surface.dims == 1
-        self.grid = Grid.resolving(surface, sector, 4 if linear else 3, 16 if linear else 6)
+        self.grid = Grid.resolving(surface, sector, *_GRID[surface.dims])
         self.points = self.grid.points(W.device)
-        V = without_direct(W.conj()).T
+        V = known.receiver.project(W.conj()).T
         atoms = GridSum(surface, self.grid, W.device)(surface.to_lattice(V)).T
-        # Without the floor, a pattern that is blind to the sector would turn noise into huge gains.
-        least = max(1e-3 * float(power(W).sum()), 1e-300)
+        least = max(_BLIND * float(power(W).sum()), 1e-300)
         self.scale = max(float(power(atoms).sum(-1).mean()), least) ** 0.5
         self.atoms = (atoms / self.scale).contiguous()
         self.energy = power(self.atoms).sum(-1).float()

@@ -11,6 +11,13 @@ from torch import Tensor
 
 from irs_torch.estimators.dictionary import Dictionary
 
+# The longest step, in beamwidths; a longer one could leave the lobe that it started on.
+_REACH = 0.4
+# A step that failed is tried again this many times shorter.
+_RETREAT = 3
+# Keeps an atom that is already in the fit from looking new in single precision.
+_SINGLE_ROUNDING = 1e-5
+
 
 def energy(x: Tensor) -> Tensor:
     """|x|^2 over the last axis."""
@@ -31,7 +38,7 @@ def fit(A: Tensor, y: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
 
 def extend(book: Dictionary, A: Tensor, y: Tensor, ridge: Tensor) -> Tensor:
     """The cost (M, grid.size) after adding each grid atom to A and refitting all gains."""
-    room = book.energy * (1 + 1e-5) + ridge[:, None].float()
+    room = book.energy * (1 + _SINGLE_ROUNDING) + ridge[:, None].float()
     cost, residual = energy(y), y
     if A.shape[1]:
         factor = torch.linalg.cholesky_ex(_regular_gram(A, ridge))[0]
@@ -57,7 +64,7 @@ def _newton(book: Dictionary, angles: Tensor, y: Tensor, ridge: Tensor) -> tuple
     curvature = (cross[..., 1:] * weight[:, None]).real.contiguous()
     curvature.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-9).add_(1e-30)
     step = torch.linalg.solve_ex(curvature, cross[..., :1].real)[0].view(-1, paths, dims)
-    reach = 0.4 * book.beamwidth
+    reach = _REACH * book.beamwidth
     return cost.nan_to_num_(math.inf), step.nan_to_num_(0, 0, 0).clamp_(-reach, reach)
 
 
@@ -70,6 +77,9 @@ def refine(
         trial = book.sector.confine(angles + step)
         new_cost, new_step = _newton(book, trial, y, ridge)
         better = (new_cost < cost)[:, None, None]
-        angles, step = torch.where(better, trial, angles), torch.where(better, new_step, step / 3)
+        angles, step = (
+            torch.where(better, trial, angles),
+            torch.where(better, new_step, step / _RETREAT),
+        )
         cost = torch.minimum(cost, new_cost)
     return angles, cost

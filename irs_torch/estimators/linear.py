@@ -3,29 +3,32 @@
 import torch
 from torch import Tensor
 
-from irs_torch import limits
-from irs_torch.errors import InputError, whole
-from irs_torch.estimators.interface import Fit, Knowledge
-from irs_torch.model.signal import without_direct
+from irs_torch.core import limits
+from irs_torch.core.errors import InputError, whole
+from irs_torch.estimators.interface import CoherentEstimator, Knowledge
 from irs_torch.model.tensors import power
 
 
-class LeastSquares:
+class LeastSquares(CoherentEstimator):
     """The channel of least norm that explains the measurements."""
 
     def __init__(self, known: Knowledge) -> None:
-        self._surface = known.surface
-        self._filter = torch.linalg.pinv(without_direct(known.W.conj()), atol=1e-10, rtol=1e-12)
+        super().__init__(known)
+        V = known.receiver.project(known.W.conj())
+        self._filter = torch.linalg.pinv(V, atol=1e-10, rtol=1e-12)
 
-    def __call__(self, y: Tensor) -> Fit:
-        return Fit.without_paths(y @ self._filter, self._surface)
+    def solve(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return self.without_paths(y @ self._filter)
 
 
 class _Gaussian:
     """The LMMSE filter and the likelihood of y for h ~ CN(0, C)."""
 
-    def __init__(self, W: Tensor, covariance: Tensor, noise: float) -> None:
-        V = without_direct(W)
+    def __init__(self, known: Knowledge, covariance: Tensor) -> None:
+        if (noise := known.noise) is None:
+            raise InputError("this estimator needs the noise level; give snr_db")
+        V, covariance = known.receiver.project(known.W), covariance.to(known.W.device)
+        self._free = known.receiver.free(V.shape[1])
         cross = covariance @ V
         values, self._basis = torch.linalg.eigh(V.mH @ cross)
         self._variances = values.clamp(min=0) + noise + 1e-13 * float(covariance.trace().real)
@@ -37,48 +40,36 @@ class _Gaussian:
     def log_likelihood(self, y: Tensor) -> Tensor:
         """With the overall scale of y left free, so that its units do not matter."""
         spread = (power(y @ self._basis.conj()) / self._variances).sum(-1).clamp(min=1e-300)
-        return -(y.shape[-1] - 1) * spread.log() - self._variances.log().sum()
+        return -self._free * spread.log() - self._variances.log().sum()
 
 
-def _noise(known: Knowledge) -> float:
-    if known.noise is None:
-        raise InputError("this estimator needs the noise level; give snr_db")
-    return known.noise
-
-
-class Lmmse:
+class Lmmse(CoherentEstimator):
     """The best linear estimator for the site's covariance, or else for the sector's."""
 
     def __init__(self, known: Knowledge) -> None:
-        surface = self._surface = known.surface
+        super().__init__(known)
+        surface, belief = known.surface, known.belief
         whole("elements, for lmmse,", surface.elements, 2, limits.COVARIANCE_ELEMENTS)
-        if known.site_model:
-            covariance = known.site_model.covariance().to(known.W.device)
-        else:
-            covariance = (known.paths or 1) * known.sector.covariance(surface, known.W.device)
-        self._gaussian = _Gaussian(known.W, covariance, _noise(known))
+        self._gaussian = _Gaussian(known, belief.covariance(surface))
 
-    def __call__(self, y: Tensor) -> Fit:
-        return Fit.without_paths(self._gaussian.estimate(y), self._surface)
+    def solve(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return self.without_paths(self._gaussian.estimate(y))
 
 
-class Mixture:
+class Mixture(CoherentEstimator):
     """The posterior mean when the user is in one of the site's zones, each with its covariance."""
 
     def __init__(self, known: Knowledge) -> None:
-        model, W = known.site_model, known.W
-        if model is None:
+        super().__init__(known)
+        if (model := known.belief.site_model) is None:
             raise InputError("the mixture estimator needs a site; give a site or a site's pattern")
-        self._surface, self._prior = known.surface, model.weights.log().to(W.device)
-        self._zones = [
-            _Gaussian(W, model.covariance(zone).to(W.device), _noise(known))
-            for zone in range(len(model.weights))
-        ]
+        self._prior = model.weights.log().to(known.W.device)
+        self._zones = [_Gaussian(known, model.covariance(z)) for z in range(len(model.weights))]
 
-    def __call__(self, y: Tensor) -> Fit:
+    def solve(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         likelihood = torch.stack([zone.log_likelihood(y) for zone in self._zones], -1)
         posterior = (likelihood + self._prior).softmax(-1)
-        channel = y.new_zeros(len(y), self._surface.elements)
+        channel = y.new_zeros(len(y), self.known.surface.elements)
         for zone, weight in zip(self._zones, posterior.T, strict=True):
             channel += weight[:, None] * zone.estimate(y)
-        return Fit.without_paths(channel, self._surface)
+        return self.without_paths(channel)

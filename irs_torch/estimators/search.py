@@ -15,6 +15,17 @@ _BLOCK = 2**19
 _FIRST, _GROWTH = 4, 10
 # Search on while more than this many wrong fits, in log, could be as good as the best so far.
 _DOUBT = -9.0
+# Gauss-Newton steps that settle an angle from a grid point. One is enough to rank candidates.
+_SETTLE = 3
+# Candidates looked at for each one kept, since many are one set of angles in another order.
+_REPEATS = 4
+# A wide beam keeps one candidate in this many for one step, and then one in so many to settle:
+# a step costs far more than a look at the grid.
+_STEPPED, _SETTLED = 4, 32
+# Swap moves are tried on one candidate in this many, and at most on the first beam's width.
+_SWAPPED = 64
+# A fit that uses up every dimension still counts this many as spare, so that its chance is finite.
+_LEAST_SPARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -85,7 +96,7 @@ class Search:
 
     def distinct(self, beam: Beam, count: int) -> Beam:
         """The ``count`` best candidates, with repeats of the same grid cells last."""
-        beam = beam.best(4 * count)
+        beam = beam.best(_REPEATS * count)
         cells = self._cells(beam.angles) + 1
         # A sum of scrambled cell numbers does not depend on the order of the paths.
         mixed = cells * 2_654_435_761 % 2_147_483_647
@@ -111,7 +122,7 @@ class Search:
         """Refining after each path lets a weak path show beside a strong one."""
         for level in range(beam.angles.shape[2] + 1, paths + 1):
             beam = self.distinct(self.grow(beam, width), width)
-            beam = self.refine(beam, 3 if level == paths else 1)
+            beam = self.refine(beam, _SETTLE if level == paths else 1)
         return beam
 
     def wide(self, paths: int, width: int) -> Beam:
@@ -121,13 +132,14 @@ class Search:
         for level in range(1, paths):
             beam = self.grow(beam, 2 * children if level == 1 else children, on_grid=True)
             beam = self.distinct(beam, width)
-        beam = self.distinct(self.grow(beam, 1, on_grid=True), max(4, width // 4))
-        return self.refine(self.distinct(self.refine(beam, 1), max(4, width // 32)), 3)
+        beam = self.distinct(self.grow(beam, 1, on_grid=True), max(_FIRST, width // _STEPPED))
+        beam = self.distinct(self.refine(beam, 1), max(_FIRST, width // _SETTLED))
+        return self.refine(beam, _SETTLE)
 
     def improve(self, beam: Beam, count: int) -> Beam:
         """Swap moves on the ``count`` best candidates."""
         beam = self.distinct(beam, _FIRST)
-        swapped = self.refine(self.swap(beam.best(count), 2), 3)
+        swapped = self.refine(self.swap(beam.best(count), 2), _SETTLE)
         return self.distinct(beam.join(swapped), _FIRST)
 
 
@@ -137,9 +149,9 @@ def log_false_alarms(book: Dictionary, residual: Tensor, paths: int) -> Tensor:
     A random subspace of d out of n complex dimensions leaves a Beta(n - d, d) share. Each angle
     counts as half a dimension, and the sector offers about two fresh tries a beamwidth.
     """
-    free = min(book.pilots - 1, book.surface.elements)
+    free = min(book.free, book.surface.elements)
     used = paths * (1 + book.surface.dims / 2)
-    spare = max(free - used, 0.25)
+    spare = max(free - used, _LEAST_SPARE)
     tries = paths * math.log(2**book.surface.dims * book.sector.cells(book.surface))
     tail = math.lgamma(spare + used) - math.lgamma(spare + 1) - math.lgamma(used)
     return tries - math.lgamma(paths + 1) + tail + spare * residual.clamp(min=1e-20).log()
@@ -158,7 +170,7 @@ def find_paths(search: Search, paths: int, effort: int, noise: Tensor | None, fe
         return beam
     beam = search.improve(beam, 1)
     # The right fit leaves one noise variance for each pilot that the angles have not used up.
-    spare = book.pilots - 1 - paths * book.surface.dims / 2
+    spare = book.free - paths * book.surface.dims / 2
     width = _FIRST
     while width < effort:
         width = min(effort, width * _GROWTH)
@@ -166,10 +178,10 @@ def find_paths(search: Search, paths: int, effort: int, noise: Tensor | None, fe
         # The widest beam is costly, so a fit that noise alone can explain is spared it.
         if noise is not None and width == effort:
             doubtful &= beam.cost[:, 0] > noise * spare
-        for rows in doubtful.nonzero()[:, 0].split(max(1, _BLOCK // (4 * width * paths))):
+        for rows in doubtful.nonzero()[:, 0].split(max(1, _BLOCK // (_REPEATS * width * paths))):
             if len(rows):
                 part = search.subset(rows)
                 found = part.wide(paths, width).join(Beam(beam.angles[rows], beam.cost[rows]))
-                found = part.improve(found, max(1, min(4, width // 64)))
+                found = part.improve(found, max(1, min(_FIRST, width // _SWAPPED)))
                 beam.angles[rows], beam.cost[rows] = found.angles, found.cost
     return beam

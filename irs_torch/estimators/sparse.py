@@ -1,24 +1,44 @@
 """Estimators that fit paths: maximum likelihood off the grid, and two greedy references."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 import torch
 from torch import Tensor
 
 from irs_torch.estimators.dictionary import Dictionary
 from irs_torch.estimators.fitting import energy, fit
-from irs_torch.estimators.interface import Fit, Knowledge
+from irs_torch.estimators.interface import CoherentEstimator, Knowledge
 from irs_torch.estimators.search import Beam, Search, find_paths, log_false_alarms
 from irs_torch.model.signal import synthesise
 
+# Too low an order can fit no better than chance, so only a convincing fit ends the search for
+# the order: with unknown noise, one whose score is below this; with known noise, one within this
+# factor of what the right order scores.
+_CONVINCING, _PLAUSIBLE = -20, 3
+# The search ends after this many higher orders in a row have failed to beat a convincing fit.
+_MISSES = 2
+# Noise alone beats the log of the number of beams by this many variances about once in twenty.
+_MARGIN = 3
+# The noise, as a share of y, that sets the gains' prior: where unknown, and at the least. Less
+# would let two nearly equal angles fit the noise with huge opposite gains.
+_UNKNOWN_NOISE, _LEAST_NOISE = 1e-4, 1e-7
+# Residuals, in assumed noise variances, below which the input may be, and is, free of noise.
+_MAYBE_CLEAN, _CLEAN = 0.03, 1e-4
+# Gauss-Newton steps for the winner, and for a clean input to reach rounding error.
+_POLISH, _EXACT = 4, 12
+# The default effort keeps the widest beam's work, in dictionary entries, about level.
+_WORK, _LEAST_EFFORT, _MOST_EFFORT = 2**24, 8, 400
+# Among many weak paths doubt never ends, so a wide search would only cost time.
+_DIFFUSE_EFFORT = 2
 
-class PathEstimator(ABC):
+
+class PathEstimator(CoherentEstimator):
     """Scales the measurements, chooses the order, and turns angles into a channel."""
 
     def __init__(self, known: Knowledge) -> None:
-        self.known, self.orders = known, known.orders()
-        self.book = Dictionary(known.W, known.surface, known.sector)
+        super().__init__(known)
+        self.orders, self.book = known.orders(), Dictionary(known)
 
     @abstractmethod
     def locate(
@@ -29,7 +49,7 @@ class PathEstimator(ABC):
         ``fewer`` holds the angles found at the last order tried, and may be built on.
         """
 
-    def __call__(self, y: Tensor) -> Fit:
+    def solve(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         book, widest = self.book, self.orders[-1]
         size = energy(y).sqrt().clamp(min=1e-150)
         y = y / size[:, None]
@@ -39,7 +59,7 @@ class PathEstimator(ABC):
         best = torch.full_like(size, math.inf)
         misses, latest, known = torch.zeros_like(size), angles.clone(), 0
         for paths in self.orders:
-            rows = (misses < 2).nonzero()[:, 0]
+            rows = (misses < _MISSES).nonzero()[:, 0]
             if not len(rows):
                 break
             part = None if noise is None else noise[rows]
@@ -49,20 +69,21 @@ class PathEstimator(ABC):
             fitted, residual = fit(book.exact(found)[:, :, 0], y[rows], ridge)
             score = self._order_score(energy(residual), paths, part)
             better = score < best[rows]
-            # Too low an order can fit no better than chance; only a convincing fit ends the search.
-            enough = best[rows] < -20 if part is None else best[rows] < 3 * self._plausible(paths)
-            misses[rows] = torch.where(better, 0, misses[rows] + enough)
+            bar = _CONVINCING if part is None else _PLAUSIBLE * self._plausible(paths)
+            misses[rows] = torch.where(better, 0, misses[rows] + (best[rows] < bar))
             rows = rows[better]
             order = fitted[better].abs().argsort(1, descending=True)
             best[rows] = score[better]
             angles[rows, :paths] = found[better].take_along_dim(order[..., None], 1)
             gains[rows, :paths] = fitted[better].gather(1, order)
         gains *= size[:, None] / book.scale
-        return Fit(synthesise(book.surface, angles, gains), angles, gains)
+        return synthesise(book.surface, angles, gains), angles, gains
 
     def _penalty(self) -> float:
         """What a path fitted to noise alone rarely gains, in noise variances."""
-        return math.log(self.book.sector.cells(self.book.surface)) + 3 + self.book.surface.dims
+        return (
+            math.log(self.book.sector.cells(self.book.surface)) + _MARGIN + self.book.surface.dims
+        )
 
     def _plausible(self, paths: int) -> float:
         return self.book.pilots + paths * self._penalty()
@@ -79,31 +100,31 @@ class MaximumLikelihood(PathEstimator):
     """Beam search and Gauss-Newton refinement, with a Gaussian prior on the gains."""
 
     def _default_effort(self) -> int:
-        if self.known.site_model:
-            # A site has a tail of weak paths that no search can fit, so doubt never ends.
-            return 2
-        # Keep the widest beam's work about level as the dictionary grows.
-        return max(8, min(400, 2**24 // (self.book.grid.size * self.book.pilots)))
+        if self.known.belief.diffuse:
+            return _DIFFUSE_EFFORT
+        affordable = _WORK // (self.book.grid.size * self.book.pilots)
+        return max(_LEAST_EFFORT, min(_MOST_EFFORT, affordable))
 
     def locate(
         self, y: Tensor, paths: int, noise: Tensor | None, fewer: Beam
     ) -> tuple[Tensor, Tensor]:
         book = self.book
         effort = self.known.effort or self._default_effort()
-        assumed = torch.full_like(y[:, 0].real, 1e-4) if noise is None else noise.clamp(min=1e-7)
+        unknown = torch.full_like(y[:, 0].real, _UNKNOWN_NOISE)
+        assumed = unknown if noise is None else noise.clamp(min=_LEAST_NOISE)
         search = Search(book, y, paths * assumed)
-        beam = search.refine(find_paths(search, paths, effort, noise, fewer).best(2), 4)
+        beam = search.refine(find_paths(search, paths, effort, noise, fewer).best(2), _POLISH)
         angles, ridge = beam.best(1).angles[:, 0], search.ridge
-        if book.pilots - 1 - paths * (1 + book.surface.dims / 2) < 1:
+        if book.free - paths * (1 + book.surface.dims / 2) < 1:
             return angles, ridge
         # The prior biases the fit by the noise that it assumes. Where a fit without it leaves far
         # less than that noise, the input is clean and that fit is exact.
         bare = Search(book, y, torch.full_like(ridge, 1e-18))
         beam = bare.refine(beam, 2).best(1)
-        rows = (beam.cost[:, 0] < 0.03 * assumed).nonzero()[:, 0]
+        rows = (beam.cost[:, 0] < _MAYBE_CLEAN * assumed).nonzero()[:, 0]
         if len(rows):
-            beam = bare.subset(rows).refine(Beam(beam.angles[rows], beam.cost[rows]), 12)
-            clean = beam.cost[:, 0] < 1e-4 * assumed[rows]
+            beam = bare.subset(rows).refine(Beam(beam.angles[rows], beam.cost[rows]), _EXACT)
+            clean = beam.cost[:, 0] < _CLEAN * assumed[rows]
             angles[rows[clean]], ridge[rows[clean]] = beam.angles[clean, 0], bare.ridge[rows[clean]]
         return angles, ridge
 

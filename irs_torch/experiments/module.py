@@ -4,19 +4,20 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
-from irs_torch.designing import describe, prepare
-from irs_torch.errors import InputError, choice
-from irs_torch.pattern import Pattern
-from irs_torch.progress import Progress, silent
-from irs_torch.settings import resolve
+from irs_torch.core.errors import InputError, choice
+from irs_torch.core.progress import Progress, silent
+from irs_torch.scenario.pattern import Pattern
+from irs_torch.settings.keywords import ModuleKeywords, lists_settings
+from irs_torch.settings.resolve import resolve
 from irs_torch.solvers import SOLVERS
 from irs_torch.solvers.run import Result, Run
+from irs_torch.tasks.design import describe, prepare
 
 
 class _RunModule(LightningModule):
@@ -46,6 +47,7 @@ class _RunModule(LightningModule):
             self.trainer.should_stop = True
 
 
+@lists_settings()
 class DesignModule(_RunModule):
     """Design with continuous phases under your own ``Trainer``, loggers and callbacks.
 
@@ -53,7 +55,7 @@ class DesignModule(_RunModule):
     the current W, and ``pattern()`` the result. The trainer must use the ``device`` given here.
     """
 
-    def __init__(self, method: str = "pgm", **settings: Any) -> None:
+    def __init__(self, method: str = "pgm", **settings: Unpack[ModuleKeywords]) -> None:
         resolved = resolve({"method": choice("method", method, SOLVERS), **settings})
         if resolved.world.states or resolved.restarts > 1:
             raise InputError(

@@ -11,16 +11,16 @@ import torch
 from lightning.fabric import Fabric
 from lightning.fabric.strategies import DDPStrategy
 
-from irs_torch.comparing import design_rows, for_scoring, to_save
-from irs_torch.errors import InputError
+from irs_torch.core.errors import InputError
 from irs_torch.experiments.module import drive_with_lightning, quiet_lightning
 from irs_torch.io.checkpoint import save
 from irs_torch.io.files import csv_bytes, write
 from irs_torch.io.imports import load
-from irs_torch.jobs import Plan
 from irs_torch.plots.style import render
 from irs_torch.plots.sweep import sweep_figure
-from irs_torch.settings import digest, resolve
+from irs_torch.settings.plan import Plan
+from irs_torch.settings.resolve import digest, resolve
+from irs_torch.tasks.compare import design_rows, for_scoring, to_save
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from irs_torch.errors import InputError
+from irs_torch.core.errors import InputError
 from irs_torch.io.text import read_text
 from irs_torch.model.presets import PRESETS, spacing_from_pitch
 from irs_torch.model.surface import Surface

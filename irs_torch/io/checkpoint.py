@@ -8,15 +8,15 @@ from typing import Any
 
 import torch
 
-from irs_torch.errors import InputError
+from irs_torch.core.errors import InputError
 from irs_torch.io.files import AnyPath, different, parsing, readable, write
 from irs_torch.model.phases import check_size
 from irs_torch.model.sector import sector_for
-from irs_torch.model.site import SiteModel
 from irs_torch.model.states import States
 from irs_torch.model.surface import Surface, surface_for
 from irs_torch.model.tensors import COMPLEX, REAL, as_pattern, as_tensor
-from irs_torch.pattern import Pattern, to_pattern
+from irs_torch.priors.site_model import SiteModel
+from irs_torch.scenario.pattern import Pattern, to_pattern
 
 FORMAT_VERSION = 1
 _PLAIN = {

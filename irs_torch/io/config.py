@@ -7,7 +7,7 @@ from typing import Any
 
 import yaml
 
-from irs_torch.errors import InputError
+from irs_torch.core.errors import InputError
 from irs_torch.io.files import AnyPath
 from irs_torch.io.text import read_text
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from irs_torch.errors import InputError, choice
+from irs_torch.core.errors import InputError, choice
 from irs_torch.io.board import BOARD, board_lines
 from irs_torch.io.files import AnyPath, write
 from irs_torch.io.imports import LAYOUTS
@@ -15,7 +15,7 @@ from irs_torch.io.matrices import ABOUT, TAG
 from irs_torch.model.states import States
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import as_pattern
-from irs_torch.pattern import Pattern
+from irs_torch.scenario.pattern import Pattern
 
 
 def _joined(values: Iterable[complex]) -> str:

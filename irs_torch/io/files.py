@@ -12,8 +12,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from irs_torch import limits
-from irs_torch.errors import InputError
+from irs_torch.core import limits
+from irs_torch.core.errors import InputError
 
 AnyPath = str | os.PathLike[str]
 

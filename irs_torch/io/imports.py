@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from irs_torch.errors import InputError, choice
+from irs_torch.core.errors import InputError, choice
 from irs_torch.io.board import BOARD, is_board_file, read_board
 from irs_torch.io.checkpoint import read_checkpoint
 from irs_torch.io.files import AnyPath, parsing, readable
@@ -17,7 +17,7 @@ from irs_torch.model.phases import check_size
 from irs_torch.model.sector import sector_for
 from irs_torch.model.states import PASSIVE, States
 from irs_torch.model.surface import Surface, parse_elements
-from irs_torch.pattern import Pattern
+from irs_torch.scenario.pattern import Pattern
 
 LAYOUTS = ("elements-by-pilots", "pilots-by-elements")
 VALUES = ("W", "reflection", "degrees", "radians", "states")

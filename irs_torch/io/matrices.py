@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from irs_torch.errors import InputError
+from irs_torch.core.errors import InputError
 from irs_torch.io.files import AnyPath, check_entries, parsing, readable
 from irs_torch.io.text import Table, column_name, number, read_table, read_text
 

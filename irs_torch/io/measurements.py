@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from irs_torch.errors import InputError
+from irs_torch.core.errors import InputError
 from irs_torch.io.exports import mat_bytes, npz_bytes
 from irs_torch.io.files import AnyPath, csv_bytes
 from irs_torch.io.matrices import finite_matrix, read_arrays

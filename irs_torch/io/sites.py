@@ -4,12 +4,12 @@ from pathlib import Path
 
 import torch
 
-from irs_torch import limits
-from irs_torch.errors import InputError
+from irs_torch.core import limits
+from irs_torch.core.errors import InputError
 from irs_torch.io.files import AnyPath, csv_bytes, write
 from irs_torch.io.text import Table, read_table
-from irs_torch.model.site import BASE_STATION, Site
 from irs_torch.model.tensors import REAL, phasor
+from irs_torch.priors.site_paths import BASE_STATION, Site
 
 COLUMNS = ("link", "user", "power_db", "phase_deg", "azimuth_deg", "elevation_deg")
 _BASE_FILE, _USER_FILE = "Info_BR.txt", "Info_RM.txt"

@@ -3,7 +3,7 @@
 import cmath
 import math
 
-from irs_torch.errors import InputError
+from irs_torch.core.errors import InputError
 from irs_torch.io.files import AnyPath
 from irs_torch.io.text import read_table
 from irs_torch.model.states import States

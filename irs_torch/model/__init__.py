@@ -1,1 +1,1 @@
-"""Surfaces, priors, the signal model and fixed patterns."""
+"""Surfaces, their states and responses, the signal model and fixed patterns."""

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from irs_torch.errors import choice, real
+from irs_torch.core.errors import choice, real
 from irs_torch.model.phases import balance_first_row, check_size, random_phases
 from irs_torch.model.sector import Sector, sector_for
 from irs_torch.model.surface import Surface, as_surface

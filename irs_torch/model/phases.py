@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from irs_torch import limits
-from irs_torch.errors import InputError, real, whole
+from irs_torch.core import limits
+from irs_torch.core.errors import InputError, real, whole
 from irs_torch.model.tensors import REAL, as_pattern, phasor
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from irs_torch.errors import InputError, real
+from irs_torch.core.errors import InputError, real
 from irs_torch.model.surface import Surface, wrap
 from irs_torch.model.tensors import REAL, Device, phasor
 

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from irs_torch import limits
-from irs_torch.errors import InputError, whole
+from irs_torch.core import limits
+from irs_torch.core.errors import InputError, whole
 from irs_torch.model.sector import sector_for
 from irs_torch.model.surface import Surface, as_surface
 from irs_torch.model.tensors import COMPLEX, Device, as_pattern, linear_snr
@@ -26,6 +26,9 @@ class Channels:
     direct: Tensor
     angles: Tensor
     gains: Tensor
+
+    def to(self, device: Device) -> "Channels":
+        return Channels(**{name: x.to(device) for name, x in vars(self).items()})
 
 
 def synthesise(surface: Surface, angles: Tensor, gains: Tensor) -> Tensor:
@@ -74,11 +77,6 @@ def observe(
     return y + noise / math.sqrt(linear_snr(snr_db))
 
 
-def without_direct(x: Tensor) -> Tensor:
-    """Project the constant vector, and with it the direct path, out of the last (pilot) axis."""
-    return x - x.mean(-1, keepdim=True)
-
-
 def with_derivatives(surface: Surface, x: Tensor, *, centred: bool = False) -> Tensor:
     """Stack x (..., elements) with j pi m x for each axis: (..., 1 + dims, elements).
 
@@ -90,8 +88,3 @@ def with_derivatives(surface: Surface, x: Tensor, *, centred: bool = False) -> T
         position = position - position.mean(0)
     factors = torch.cat([torch.ones_like(position[:, :1]), 1j * math.pi * position], -1)
     return x[..., None, :] * factors.T
-
-
-def most_paths(surface: Surface, pilots: int) -> int:
-    """The most paths whose real unknowns, with the direct path's two, the pilots can match."""
-    return 2 * min(pilots - 1, surface.elements) // (2 + surface.dims)

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from irs_torch import limits
-from irs_torch.errors import InputError, whole
+from irs_torch.core import limits
+from irs_torch.core.errors import InputError, whole
 from irs_torch.model.tensors import COMPLEX, Device, as_tensor, power
 
 # Passive, with room for values that were rounded to two decimals.

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from irs_torch import limits
-from irs_torch.errors import InputError, real, whole
+from irs_torch.core import limits
+from irs_torch.core.errors import InputError, real, whole
 from irs_torch.model.tensors import REAL, Device, as_pattern, as_tensor, phasor
 
 VERTICAL = 1

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from irs_torch import limits
-from irs_torch.errors import InputError, real
+from irs_torch.core import limits
+from irs_torch.core.errors import InputError, real
 
 REAL = torch.float64
 COMPLEX = torch.complex128

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from irs_torch.model.scenario import Scenario
 from irs_torch.objectives.channel import ChannelLoss
 from irs_torch.objectives.hybrid import HybridLoss
 from irs_torch.objectives.site import SiteLoss
+from irs_torch.scenario.world import Scenario
 
 
 @dataclass(frozen=True)
@@ -25,11 +25,13 @@ class Objective:
     """How to build a loss, and how much work it is worth.
 
     ``evaluations`` is the discrete search's budget on a pattern of up to 256 entries.
+    ``estimators`` are those that the loss models, best first.
     """
 
     build: Callable[[Scenario, Tuning], Callable[[Tensor], Tensor]]
     max_steps: int
     evaluations: int
+    estimators: tuple[str, ...] = ()
 
 
 def _hybrid(world: Scenario, tuning: Tuning) -> HybridLoss:
@@ -45,29 +47,26 @@ def _hybrid(world: Scenario, tuning: Tuning) -> HybridLoss:
 
 
 def _channel(world: Scenario, tuning: Tuning) -> ChannelLoss:
-    def density(angles: Tensor) -> Tensor:
-        assert world.site_model is not None
-        # A weak path costs as much error as a strong one, so follow amplitude, not power.
-        return world.site_model.spectrum(world.surface, angles.view(len(angles), -1)).sqrt()
-
     return ChannelLoss(
         world.surface,
         paths=world.paths,
         snr_db=world.snr_db,
         angle_range=world.sector,
-        density=density if world.site else None,
+        density=world.belief.density(world.surface),
         seed=tuning.seed,
         device=world.device,
+        receiver=world.receiver,
     )
 
 
 def _site(world: Scenario, tuning: Tuning) -> SiteLoss:
-    assert world.site_model is not None
-    return SiteLoss(world.site_model, world.snr_db, tuning.zone_weight, world.device)
+    model = world.belief.site_model
+    assert model is not None
+    return SiteLoss(model, world.snr_db, tuning.zone_weight, world.device, world.receiver)
 
 
 OBJECTIVES = {
     "hybrid": Objective(_hybrid, max_steps=1000, evaluations=16_000),
-    "channel": Objective(_channel, max_steps=200, evaluations=1_000),
-    "site": Objective(_site, max_steps=200, evaluations=1_000),
+    "channel": Objective(_channel, max_steps=200, evaluations=1_000, estimators=("ml",)),
+    "site": Objective(_site, max_steps=200, evaluations=1_000, estimators=("mixture", "lmmse")),
 }

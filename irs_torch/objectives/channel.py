@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from irs_torch import limits
 from irs_torch.bounds.conditional import jacobian, real_gram
-from irs_torch.errors import InputError, whole
+from irs_torch.core import limits
+from irs_torch.core.errors import InputError, whole
 from irs_torch.model.grid import Grid, GridSum
 from irs_torch.model.sector import sector_for
-from irs_torch.model.signal import with_derivatives, without_direct
+from irs_torch.model.signal import with_derivatives
 from irs_torch.model.surface import Surface, as_surface
 from irs_torch.model.tensors import (
     COMPLEX,
@@ -24,6 +24,8 @@ from irs_torch.model.tensors import (
     power,
     stream,
 )
+from irs_torch.receivers.coherent import COHERENT
+from irs_torch.receivers.interface import Receiver
 
 _SAMPLES = 1024
 _PAIRS = 2**19
@@ -51,8 +53,9 @@ class ChannelLoss:
         density: Callable[[Tensor], Tensor] | None = None,
         seed: int = 0,
         device: Device = None,
+        receiver: Receiver = COHERENT,
     ) -> None:
-        surface = as_surface(surface)
+        surface, self._receiver = as_surface(surface), receiver
         self._surface, self._snr = surface, linear_snr(snr_db)
         self._paths = whole("paths", paths, 1, limits.PATHS)
         sector = sector_for(surface, angle_range)
@@ -102,7 +105,7 @@ class ChannelLoss:
         self._check_size(pilots)
         # Beyond this, rounding would drown the prior that keeps coinciding paths invertible.
         snr = min(self._snr, 1e8 / W.numel())
-        stacked = with_derivatives(surface, without_direct(W.conj()).T, centred=True)
+        stacked = with_derivatives(surface, self._receiver.project(W.conj()).T, centred=True)
         table = self._sum(surface.to_lattice(stacked)).permute(2, 1, 0).contiguous()
         picked = table.index_select(0, self._cells.flatten()).unflatten(0, self._cells.shape)
         F = 2 * snr * real_gram(jacobian(picked, self._gains)) + self._prior
@@ -115,9 +118,8 @@ class ChannelLoss:
         turned = torch.view_as_real(1j * rivals).flatten(1)
         distance = energy[:, None] - (real @ real_rivals.T).square() - (real @ turned.T).square()
         # The other paths absorb this much less of the distance between two angles.
-        left = max(pilots - 2 - (1 + surface.dims / 2) * (self._paths - 1), 0.5) / max(
-            pilots - 2, 1
-        )
+        room = self._receiver.free(pilots) - 1
+        left = max(room - (1 + surface.dims / 2) * (self._paths - 1), 0.5) / max(room, 1)
         mistaken = (1 + left * snr / 4 * distance.clamp(min=0)).pow(-2)
         return local / (surface.elements * self._paths) + (self._harm * mistaken).sum()
 

@@ -4,9 +4,9 @@ from typing import Any
 
 from torch import Tensor
 
-from irs_torch import limits
 from irs_torch.bounds.density import GridDensity, inverse_diagonal
-from irs_torch.errors import whole
+from irs_torch.core import limits
+from irs_torch.core.errors import whole
 from irs_torch.model.grid import Grid
 from irs_torch.model.sector import sector_for
 from irs_torch.model.surface import Surface, as_surface

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from irs_torch.model.signal import without_direct
-from irs_torch.model.site import SiteModel
 from irs_torch.model.tensors import COMPLEX, Device, linear_snr, stream
+from irs_torch.priors.site_model import SiteModel
+from irs_torch.receivers.coherent import COHERENT
+from irs_torch.receivers.interface import Receiver
 
 _RANK = 64
 
@@ -19,8 +20,14 @@ class SiteLoss:
     """
 
     def __init__(
-        self, model: SiteModel, snr_db: float, zone_weight: float, device: Device = None
+        self,
+        model: SiteModel,
+        snr_db: float,
+        zone_weight: float,
+        device: Device = None,
+        receiver: Receiver = COHERENT,
     ) -> None:
+        self._receiver = receiver
         self._covariance = model.covariance().to(device)
         self._total = float(self._covariance.trace().real)
         # The floor keeps the inverse regular along the direction that was projected out.
@@ -33,7 +40,7 @@ class SiteLoss:
         )
 
     def __call__(self, W: Tensor) -> Tensor:
-        V = without_direct(W)
+        V = self._receiver.project(W)
         cross, inner = self._covariance @ V, V.mH @ V
         seen = self._bases @ V
 

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from irs_torch.bounds.density import fisher_density
 from irs_torch.bounds.paper import bayesian_crb, hybrid_crb
-from irs_torch.designing import design
 from irs_torch.model.baselines import baseline
 from irs_torch.model.sector import sector_for
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import REAL, linear_snr, stream
 from irs_torch.objectives.floor import hybrid_floor
 from irs_torch.plots.panels import Panel
+from irs_torch.tasks.design import design
 
 DRAWS = 5000
 PILOTS = tuple(range(4, 33, 4))

@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
-from irs_torch.evaluation.bounds import angle_bounds
-from irs_torch.model.scenario import Scenario
 from irs_torch.objectives.floor import scoring_grid
 from irs_torch.plots.style import LABELS, label, legend, look, new_figure
-from irs_torch.scoring import Row
+from irs_torch.scenario.world import Scenario
+from irs_torch.scores.bounds import angle_bounds
+from irs_torch.tasks.evaluate import Row
 
 _SHOWN = ("paper-pgm", "random", "sweep", "dft-spaced")
 _POINTS = 2000
@@ -68,7 +68,7 @@ def _phases(figure: SubFigure, rows: Sequence[Row]) -> None:
 def comparison_figure(rows: Sequence[Row], world: Scenario) -> Figure:
     figure = new_figure(12, 6.2)
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(3, 2))[:, 0]
-    metric = "mean_nmse_db" if world.site else "median_nmse_db"
+    metric = world.prior.report.metric
     panels = top.subplots(1, 2 + (metric in rows[0].scores))
     shown = [row for row in rows if row.pattern or row.name in _SHOWN]
     _density(panels[0], shown, world)

@@ -1,4 +1,4 @@
-"""Where patterns listen, drawn over a site's paths."""
+"""Where patterns listen, drawn over the users' paths."""
 
 import math
 from collections.abc import Sequence
@@ -7,38 +7,35 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from irs_torch.model.signal import without_direct
-from irs_torch.model.site import BASE_STATION, Site
-from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import REAL, power
 from irs_torch.plots.style import label, new_figure
-from irs_torch.scoring import Row
+from irs_torch.priors.interface import Rays
+from irs_torch.scenario.world import Scenario
+from irs_torch.tasks.evaluate import Row
 
 _DOTS = 600
 
 
-def _gain_db(W: Tensor, surface: Surface, site: Site, directions: Tensor) -> Tensor:
+def _gain_db(W: Tensor, world: Scenario, rays: Rays, directions: Tensor) -> Tensor:
     """The energy received from each direction, lit by the base station, over a flat pattern's."""
-    is_base = site.owner == BASE_STATION
-    incident = site.amplitudes()[is_base] @ surface.response(site.angles(surface)[is_base])
-    V = incident[:, None] * without_direct(W.cpu().conj())
+    surface, V = world.surface, rays.incident[:, None] * world.receiver.project(W.cpu().conj())
     parts = surface.direction(*directions.T).split(1024)
     energy = torch.cat([power(surface.response(part) @ V).sum(-1) for part in parts])
     return 10 * (energy / power(W).sum().cpu()).clamp(min=1e-6).log10()
 
 
-def coverage_figure(rows: Sequence[Row], surface: Surface, site: Site) -> Figure:
+def coverage_figure(rows: Sequence[Row], world: Scenario, rays: Rays) -> Figure:
     columns = min(3, len(rows))
     lines = math.ceil(len(rows) / columns)
     figure = new_figure(3.8 * columns + 1, 3.3 * lines + 0.3)
     panels = figure.subplots(lines, columns, squeeze=False).flatten()
     degrees = torch.linspace(-90, 90, 121, dtype=REAL)
     directions = torch.cartesian_prod(degrees, degrees)
-    strength = power(site.amplitudes()) * (site.owner != BASE_STATION)
+    strength = rays.power
     strong = strength.topk(min(_DOTS, int((strength > 0).sum()))).indices
-    dots = ((site.azimuth_deg[strong] + 180) % 360 - 180, site.elevation_deg[strong])
+    dots = ((rays.azimuth_deg[strong] + 180) % 360 - 180, rays.elevation_deg[strong])
     for axes, row in zip(panels, rows, strict=False):
-        gain = _gain_db(row.W, surface, site, directions).view(len(degrees), -1).T
+        gain = _gain_db(row.W, world, rays, directions).view(len(degrees), -1).T
         image = axes.imshow(
             gain.numpy(),
             origin="lower",

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from irs_torch.plots.style import LABELS, label, legend, look, new_figure
-from irs_torch.scoring import Row
+from irs_torch.tasks.evaluate import Row
 
 Points = Sequence[tuple[float, Row]]
 

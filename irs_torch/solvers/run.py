@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from irs_torch.errors import InputError
+from irs_torch.core.errors import InputError
+from irs_torch.core.progress import Progress, silent
 from irs_torch.model.phases import PhasePattern
 from irs_torch.model.tensors import REAL
-from irs_torch.progress import Progress, silent
 
 Loss = Callable[[Tensor], Tensor]
 

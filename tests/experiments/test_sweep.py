@@ -10,7 +10,7 @@ import torch
 
 import irs_torch
 from irs_torch.cli import main
-from irs_torch.jobs import read_plan
+from irs_torch.settings.plan import read_plan
 
 CONFIG = "elements: 12\npilots: [4, 6]\npaths: 1\nseed: [0, 1]\nmax-steps: 40\ntrials: 20\n"
 

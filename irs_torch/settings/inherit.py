@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from irs_torch.errors import InputError
+from irs_torch.core.errors import InputError
 from irs_torch.model.states import States
 from irs_torch.model.surface import Surface, as_surface
-from irs_torch.pattern import Pattern
-from irs_torch.settings import NORMALISED, PHYSICAL, SPACING, with_preset
+from irs_torch.scenario.pattern import Pattern
+from irs_torch.settings.resolve import NORMALISED, PHYSICAL, SPACING, with_preset
 
 _HARDWARE = ("bits", "states", "beta")
 
@@ -40,7 +40,7 @@ def inherit(pattern: Pattern, given: Mapping[str, Any]) -> dict[str, Any]:
         known["spacing"] = surface.spacing
     if given.keys() & PHYSICAL:
         known |= {name: pattern.settings.get(name) for name in PHYSICAL}
-    elif pattern.sector and "site" not in given:
+    elif pattern.sector and not given.keys() & {"site", "prior"}:
         names = NORMALISED[1:] if "vertical_angles" in given and surface.dims == 1 else NORMALISED
         known |= dict(zip(names, pattern.sector.ranges, strict=False))
     if not given.keys() & _HARDWARE:

@@ -6,16 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from irs_torch import limits
-from irs_torch.errors import InputError, choice, whole
+from irs_torch.core import limits
+from irs_torch.core.errors import InputError, choice, whole
 from irs_torch.estimators import ESTIMATORS
-from irs_torch.estimators.interface import Knowledge, batch_size, direct_gain
+from irs_torch.estimators.interface import Knowledge, batch_size
 from irs_torch.model.reflection import best_reflection
 from irs_torch.model.sector import sector_for
-from irs_torch.model.signal import without_direct
 from irs_torch.model.surface import Surface, surface_for
 from irs_torch.model.tensors import COMPLEX, as_tensor, linear_snr
-from irs_torch.pattern import to_pattern
+from irs_torch.priors.interface import Belief
+from irs_torch.receivers.coherent import COHERENT
+from irs_torch.scenario.pattern import to_pattern
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,11 +76,14 @@ def estimate(
     known = Knowledge(
         matrix.to(y.device),
         surface,
-        sector_for(surface, pattern.sector if angle_range is None else angle_range),
-        None if paths is None else whole("paths", paths, 1, limits.PATHS),
+        Belief(
+            sector_for(surface, pattern.sector if angle_range is None else angle_range),
+            None if paths is None else whole("paths", paths, 1, limits.PATHS),
+            pattern.site_model,
+        ),
+        COHERENT,
         None if snr_db is None else 1 / linear_snr(snr_db),
         None if effort is None else whole("effort", effort, 1, limits.EFFORT),
-        pattern.site_model,
     )
     solve = ESTIMATORS[name](known)
     flat = y.reshape(-1, pilots)
@@ -90,11 +94,10 @@ def estimate(
     for first in range(0, max(1, len(flat)), size):
         rows = slice(first, first + size)
         # An empty batch still needs the shapes of an answer.
-        fit = solve(without_direct(flat[rows]) if len(flat) else flat.new_zeros(1, pilots))
+        fit = solve(flat[rows] if len(flat) else flat.new_zeros(1, pilots))
         angles.append(fit.angles)
         gains.append(fit.gains)
-        channel[rows] = fit.channel
-        direct[rows] = direct_gain(flat[rows], known.W, channel[rows])
+        channel[rows], direct[rows] = fit.channel, fit.direct
         reflection[rows] = best_reflection(
             channel[rows], direct[rows], pattern.beta, pattern.states
         )

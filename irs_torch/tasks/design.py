@@ -2,27 +2,30 @@
 
 import math
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
-from irs_torch.errors import InputError
-from irs_torch.evaluation.errors import site_errors
+from irs_torch.core.errors import InputError
+from irs_torch.core.progress import Progress, silent
 from irs_torch.model.baselines import BASELINES, baseline
 from irs_torch.model.phases import random_phases
 from irs_torch.model.states import States
-from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import REAL, phasor, stream
 from irs_torch.objectives import OBJECTIVES, Tuning
-from irs_torch.pattern import Pattern
-from irs_torch.progress import Progress, silent
-from irs_torch.settings import Settings, resolve
+from irs_torch.scenario.pattern import Pattern
+from irs_torch.scores.simulate import total_errors
+from irs_torch.settings.keywords import DesignKeywords, Elements, lists_settings
+from irs_torch.settings.resolve import Settings, resolve
 from irs_torch.solvers import SOLVERS
 from irs_torch.solvers.anneal import AnnealRun
 from irs_torch.solvers.discrete import DiscreteSearch
 from irs_torch.solvers.run import Driver, Loss, Options, Result, drive
+
+_TRIAL_STEPS, _TRIAL_DRAWS = 30, 64
 
 
 @dataclass(frozen=True)
@@ -57,33 +60,29 @@ def _baseline(name: str, settings: Settings) -> Tensor:
     return W.to(world.device)
 
 
-def _site_objective(settings: Settings) -> str:
-    """Try both objectives briefly on half of the known users, and score them on the others.
-
-    Rich scattering favours the covariance; a few clear paths favour finding their angles.
-    """
-    world = replace(settings.world, states=None, held_out=None)
-    if (
-        settings.estimator in ("lmmse", "mixture")
-        or len(world.site.users if world.site else ()) < 2
-    ):
-        return "site"
-    world, errors = world.for_scoring(), {}
-    for name in ("site", "channel"):
+def _validated(settings: Settings, names: Sequence[str]) -> str:
+    """Try each objective briefly on half of the known examples, and score it on the others."""
+    world, errors = replace(settings.world, states=None, held_out=False).for_scoring(), {}
+    for name in names:
         trial = replace(
-            settings, world=world, objective=name, max_steps=30, restarts=1, init="random"
+            settings, world=world, objective=name, max_steps=_TRIAL_STEPS, restarts=1, init="random"
         )
         W = design_one(trial, "lbfgs").pattern.W
-        errors[name] = min(site_errors(W, world, settings.seed, 64).values())
+        errors[name] = min(total_errors(W, world, settings.seed, _TRIAL_DRAWS).values())
     return min(errors, key=lambda name: errors[name])
 
 
 def _objective(settings: Settings, method: str) -> str | Loss:
+    prior = settings.world.prior
     if settings.objective is not None:
         return settings.objective
-    if settings.world.site:
-        return _site_objective(settings)
-    return "channel" if method == "lbfgs" else "hybrid"
+    if prior.report.bounds and method != "lbfgs":
+        return "hybrid"
+    first = prior.objectives[0]
+    is_settled = settings.estimator in OBJECTIVES[first].estimators or prior.examples() == 1
+    if is_settled or len(prior.objectives) == 1:
+        return first
+    return _validated(settings, prior.objectives)
 
 
 def prepare(settings: Settings, method: str) -> Task:
@@ -156,12 +155,13 @@ def describe(settings: Settings, method: str, task: Task | None = None) -> dict[
     world, record = settings.world, settings.record | {"method": method}
     if task:
         record |= {"objective": task.name, "max_steps": task.options.max_steps}
+    modelled = OBJECTIVES[task.name].estimators if task and task.name in OBJECTIVES else ()
     return {
         "surface": world.surface,
         "sector": world.sector,
         "states": world.states,
-        "site_model": world.site_model,
-        "estimator": "mixture" if world.site and not (task and task.name == "channel") else "ml",
+        "site_model": world.belief.site_model,
+        "estimator": (*modelled, *world.prior.estimators)[0],
         "method": method,
         "objective": task.name if task else "",
         "settings": record,
@@ -186,18 +186,22 @@ def design_one(
     return Design(pattern, continuous.W if states else None)
 
 
+@lists_settings()
 def design(
-    elements: int | str | tuple[int, int] | Surface | None = None,
+    elements: Elements | None = None,
     pilots: int = 8,
     *,
     method: str = "lbfgs",
-    **settings: Any,
+    **settings: Unpack[DesignKeywords],
 ) -> Pattern:
     """Design a pattern. The keywords are the design command's flags, with underscores.
 
     The default is the recommended design: L-BFGS on the channel objective, for 32 elements.
     ``objective`` may also be your own function from W to a real scalar, ``init`` a matrix or a
     ``Pattern``, ``states`` a list of complex coefficients, and ``site`` a ``Site``.
+
+    >>> design(16, 6, paths=1, angles=(0, 0.5), max_steps=5).W.shape
+    torch.Size([16, 6])
     """
     resolved = resolve({"elements": elements, "pilots": pilots, "method": method, **settings})
     if len(resolved.methods) > 1:

@@ -5,20 +5,21 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from irs_torch import limits
-from irs_torch.designing import design_one
+from irs_torch.core import limits
+from irs_torch.core.progress import Progress, labelled, silent
 from irs_torch.model.baselines import BASELINES
-from irs_torch.pattern import Pattern
-from irs_torch.progress import Progress, labelled, silent
-from irs_torch.scoring import Row, score
-from irs_torch.settings import Settings
+from irs_torch.priors.sector import SectorPrior
+from irs_torch.scenario.pattern import Pattern
+from irs_torch.settings.resolve import Settings
 from irs_torch.solvers.run import Driver, drive
+from irs_torch.tasks.design import design_one
+from irs_torch.tasks.evaluate import Row, score
 
 PAPER_PGM = "paper-pgm"
 
 
 def for_scoring(settings: Settings) -> Settings:
-    """The same settings, with half of a site's users held out."""
+    """The same settings, with half of the prior's examples held out."""
     return replace(settings, world=settings.world.for_scoring())
 
 
@@ -39,10 +40,10 @@ def design_rows(
 def to_save(
     row: Row, settings: Settings, driver: Driver = drive, progress: Progress = silent
 ) -> Pattern:
-    """A design with its scores. A site's pattern is fitted again, to all of its users."""
+    """A design with its scores. Where examples were held out, it is fitted again to them all."""
     pattern = row.pattern
     assert pattern is not None
-    if settings.world.site:
+    if settings.world.prior.examples():
         settings = replace(settings, objective=settings.objective or pattern.objective or None)
         pattern = design_one(settings, row.name, driver, labelled(progress, "all users")).pattern
         pattern = replace(pattern, estimator=row.estimator or pattern.estimator)
@@ -53,10 +54,11 @@ def reference(name: str, settings: Settings) -> Tensor:
     """A baseline, or the paper's design at its own defaults, under the surface's states."""
     if name != PAPER_PGM:
         return design_one(settings, name).pattern.W
-    states = settings.world.states
+    world, states = settings.world, settings.world.states
+    prior = SectorPrior(world.surface, world.sector, world.paths)
     paper = replace(
         settings,
-        world=replace(settings.world, states=None, site=None),
+        world=replace(world, states=None, prior=prior),
         objective="hybrid",
         look_angles=None,
         init="random",
@@ -72,14 +74,9 @@ def reference(name: str, settings: Settings) -> Tensor:
 
 def reference_names(settings: Settings, with_paper: bool) -> list[str]:
     world = settings.world
-    names = ["random", "sweep", "dft-spaced"]
-    if not world.site:
-        names += ["dft-shifted", "dft-first"]
-    if world.states:
-        names.insert(1, "hadamard")
-    elif not world.site:
-        names.append("on-off")
-    return [PAPER_PGM] * with_paper + names
+    # Signs are worth showing only on a surface with states, and such a surface cannot be off.
+    unfit = "on-off" if world.states else "hadamard"
+    return [PAPER_PGM] * with_paper + [x for x in world.prior.report.baselines if x != unfit]
 
 
 def reference_rows(settings: Settings, names: list[str], progress: Progress = silent) -> list[Row]:

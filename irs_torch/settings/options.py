@@ -6,8 +6,8 @@ from functools import partial
 from os import PathLike, fspath
 from typing import Any
 
-from irs_torch import limits
-from irs_torch.errors import InputError, choice, nearest, real, whole
+from irs_torch.core import limits
+from irs_torch.core.errors import InputError, choice, nearest, real, whole
 from irs_torch.estimators import ESTIMATORS
 from irs_torch.io.imports import LAYOUTS, VALUES
 from irs_torch.model.baselines import BASELINES
@@ -15,6 +15,8 @@ from irs_torch.model.presets import PRESETS
 from irs_torch.model.sector import check_range
 from irs_torch.model.surface import Surface, parse_elements
 from irs_torch.objectives import OBJECTIVES
+from irs_torch.priors.interface import Prior
+from irs_torch.receivers.interface import Receiver
 from irs_torch.solvers import SOLVERS
 
 Check = Callable[[str, Any], Any]
@@ -22,10 +24,13 @@ Check = Callable[[str, Any], Any]
 
 @dataclass(frozen=True)
 class Option:
-    """``parse`` reads one word of text; ``count`` is how many words, as in argparse's nargs."""
+    """``parse`` reads one word of text; ``count`` is how many words, as in argparse's nargs.
+
+    A setting with no ``parse`` is an object, which only Python can give.
+    """
 
     group: str
-    parse: type
+    parse: type | None
     check: Check
     help: str
     default: Any = None
@@ -80,6 +85,15 @@ def _text_or_object(name: str, value: Any) -> Any:
     return _text(name, value) if isinstance(value, str | PathLike | int | float) else value
 
 
+def _instance(kind: type) -> Check:
+    def check(name: str, value: Any) -> Any:
+        if not isinstance(value, kind):
+            raise InputError(f"{name} must be a {kind.__name__}, not {value!r}")
+        return value
+
+    return check
+
+
 def _methods(name: str, value: Any) -> list[str]:
     values = value if isinstance(value, tuple | list) and value else [value]
     return list(dict.fromkeys(choice(name, x, [*SOLVERS, *BASELINES]) for x in values))
@@ -99,7 +113,8 @@ OPTIONS = {
         "in wavelengths: one value, or horizontal and vertical (default: 0.5)", count="+"),
     "pitch_mm": Option("surface", float, _pair(1e-3, 1e4),
         "the spacing in mm instead, with --frequency-ghz", count="+", metavar="MM"),
-    "frequency_ghz": Option("surface", float, _real(1e-3, 1e4), "the carrier", metavar="GHZ"),
+    "frequency_ghz": Option("surface", float, _real(1e-3, 1e4), "the carrier, in GHz",
+        metavar="GHZ"),
     "preset": Option("surface", str, _one_of(PRESETS), f"a board: {', '.join(PRESETS)}"),
     "beta": Option("surface", float, _real(1e-12, 1), "the power an element reflects (default: 1)"),
     "bits": Option("surface", int, _whole(1, 8), "use 2^BITS evenly spaced phases"),
@@ -107,7 +122,7 @@ OPTIONS = {
         "a CSV of measured states: amplitude,phase_deg", metavar="FILE"),
 
     "paths": Option("prior", int, _whole(1, limits.PATHS), "cascaded paths", 3, metavar="L"),
-    "snr_db": Option("prior", float, _real(*limits.SNR_DB), "pilot power over noise", 5.0,
+    "snr_db": Option("prior", float, _real(*limits.SNR_DB), "pilot power over noise, in dB", 5.0,
         metavar="DB"),
     "angles": Option("prior", float, _range,
         "range of the normalised (horizontal) angle (default: -1 1)", count=2, metavar=_LO_HI),
@@ -115,14 +130,19 @@ OPTIONS = {
         "range of the normalised vertical angle (default: -1 1)", count=2, metavar=_LO_HI),
     "user_azimuth": Option("prior", float, _degrees,
         "the users' range in degrees, instead of --angles", count=2, metavar=_LO_HI),
-    "user_elevation": Option("prior", float, _degrees, "likewise", count=2, metavar=_LO_HI),
+    "user_elevation": Option("prior", float, _degrees,
+        "the users' range of elevation, in degrees", count=2, metavar=_LO_HI),
     "bs_azimuth": Option("prior", float, _degrees,
         "the base station in degrees: a value or a range (default: 0)", count="+", metavar="DEG"),
-    "bs_elevation": Option("prior", float, _degrees, "likewise", count="+", metavar="DEG"),
+    "bs_elevation": Option("prior", float, _degrees,
+        "its elevation, likewise", count="+", metavar="DEG"),
     "site": Option("prior", str, _text_or_object,
         "ray-traced paths: a CSV, or a folder with Info_BR.txt and Info_RM.txt", metavar="FILE"),
     "facing": Option("prior", float, _real(-360, 360),
-        "for a site folder: the azimuth that the surface faces", metavar="DEG"),
+        "for a site folder: the azimuth of its normal, in degrees", metavar="DEG"),
+    "prior": Option("prior", None, _instance(Prior), "a Prior of your own, in place of these"),
+
+    "receiver": Option("receiver", None, _instance(Receiver), "a Receiver of your own"),
 
     "pilots": Option("design", int, _whole(1, limits.PILOTS), "columns of W", 8, metavar="K"),
     "method": Option("design", str, _methods,
@@ -163,6 +183,8 @@ OPTIONS = {
     "variable": Option("pattern files", str, _text, "which matrix of a .mat or .npz file"),
 }
 # fmt: on
+# Those that a flag or a sweep's key can give.
+WORDS = {name: option for name, option in OPTIONS.items() if option.parse}
 
 
 def check_options(given: Mapping[str, Any]) -> dict[str, Any]:

@@ -6,11 +6,12 @@ import math
 import torch
 from torch import Tensor
 
-from irs_torch import limits
-from irs_torch.errors import whole
-from irs_torch.model.site import BASE_STATION, Site, SiteModel, lag_sum
+from irs_torch.core import limits
+from irs_torch.core.errors import whole
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import REAL, linear_snr, power
+from irs_torch.priors.site_model import SiteModel, lag_sum
+from irs_torch.priors.site_paths import BASE_STATION, Site
 
 # Candidates for the angular spread given to each path, in beamwidths.
 _SPREADS = (0.0, 0.1, 0.2, 0.4, 0.8)

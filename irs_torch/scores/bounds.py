@@ -6,11 +6,11 @@ from torch import Tensor
 
 from irs_torch.bounds.density import GridDensity, inverse_diagonal
 from irs_torch.bounds.paper import hybrid_crb
-from irs_torch.evaluation import intervals
-from irs_torch.evaluation.intervals import Score
-from irs_torch.model.scenario import Scenario
 from irs_torch.model.tensors import linear_snr, stream
 from irs_torch.objectives.floor import hybrid_floor, scoring_grid
+from irs_torch.scenario.world import Scenario
+from irs_torch.scores import intervals
+from irs_torch.scores.intervals import Score
 
 
 def angle_bounds(W: Tensor, world: Scenario) -> Tensor:

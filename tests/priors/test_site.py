@@ -1,12 +1,14 @@
+from functools import partial
+
 import pytest
 import torch
 
 import irs_torch
 from irs_torch import Surface
-from irs_torch.model.site import SiteModel, lag_sum
-from irs_torch.model.site_fit import fit_site
 from irs_torch.model.tensors import power
 from irs_torch.objectives.site import SiteLoss
+from irs_torch.priors.site_fit import fit_site
+from irs_torch.priors.site_model import SiteModel, lag_sum
 
 SURFACE = Surface(4, 6, (0.5, 0.3))
 
@@ -73,7 +75,10 @@ def test_defaults_win_on_the_traced_street(street):
 
 
 @pytest.mark.parametrize(("bits", "target"), [(None, -11.1), (1, -10.8)])
-def test_factory_targets_hold_even_with_plain_lmmse(root, bits, target):
+def test_factory_targets_hold_even_with_plain_lmmse(root, request, bits, target):
+    # The targets were set on two threads; another split of the sums moves the result by 0.02 dB.
+    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
+    torch.set_num_threads(2)
     folder = root.parent / "shared/data/factory-60ghz"
     if not folder.exists():
         pytest.skip("the factory data set is not part of this repository")

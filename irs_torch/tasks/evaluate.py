@@ -1,22 +1,23 @@
 """Score one pattern, as a row of a table."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
-from irs_torch.errors import InputError
-from irs_torch.evaluation.bounds import bound_scores
-from irs_torch.evaluation.errors import best_estimator, default_trials, error_scores, simulate
-from irs_torch.evaluation.intervals import Score
-from irs_torch.inheriting import inherit
-from irs_torch.model.scenario import Scenario
+from irs_torch.core.errors import InputError
+from irs_torch.core.progress import Progress, labelled, silent
 from irs_torch.model.surface import surface_for
-from irs_torch.options import check_options
-from irs_torch.pattern import Pattern, to_pattern
-from irs_torch.progress import Progress, labelled, silent
-from irs_torch.settings import Settings, resolve
+from irs_torch.scenario.pattern import Pattern, to_pattern
+from irs_torch.scenario.world import Scenario
+from irs_torch.scores.bounds import bound_scores
+from irs_torch.scores.intervals import Score
+from irs_torch.scores.simulate import best_estimator, error_scores, simulate
+from irs_torch.settings.inherit import inherit
+from irs_torch.settings.keywords import Keywords, lists_settings
+from irs_torch.settings.options import check_options
+from irs_torch.settings.resolve import Settings, resolve
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +59,8 @@ def score(
     world = (world or settings.world).for_scoring()
     surface_for(W, world.surface)
     W = W.detach().to(world.device)
-    scores = {} if world.site else bound_scores(W, world, settings.seed)
-    trials = default_trials(world, settings.pilots) if settings.trials is None else settings.trials
+    scores = bound_scores(W, world, settings.seed) if world.prior.report.bounds else {}
+    trials = world.prior.default_trials(W.shape[1]) if settings.trials is None else settings.trials
     if not trials:
         return Row(name, W, scores, pattern=pattern)
     estimator = settings.estimator or best_estimator(W, world, settings.seed)
@@ -75,11 +76,16 @@ def world_of(pattern: Pattern, world: Scenario) -> Scenario:
     return world if fits else replace(world, states=pattern.states, beta=pattern.beta)
 
 
-def evaluate(W: Any, **settings: Any) -> dict[str, Score]:
+@lists_settings("surface", "prior", "receiver", "scoring", "estimator")
+def evaluate(W: Any, **settings: Unpack[Keywords]) -> dict[str, Score]:
     """Score a matrix or a ``Pattern``. The keywords are the evaluate command's flags.
 
     A ``Pattern`` is scored under its own prior unless the keywords give another. The same seed
     gives every pattern the same channels and noise.
+
+    >>> from irs_torch import baseline
+    >>> evaluate(baseline("random"), paths=1, snr_db=30, trials=20)["outage"].value
+    0.0
     """
     pattern = to_pattern(W)
     if not pattern.W.any():

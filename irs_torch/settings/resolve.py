@@ -11,28 +11,42 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from irs_torch import limits
-from irs_torch.errors import InputError, whole
+from irs_torch.core import limits
+from irs_torch.core.errors import InputError
 from irs_torch.io.imports import load
 from irs_torch.io.sites import load_site
 from irs_torch.io.states import load_states
 from irs_torch.model.baselines import BASELINES
 from irs_torch.model.phases import check_size
 from irs_torch.model.presets import PRESETS, spacing_from_pitch
-from irs_torch.model.scenario import Scenario
 from irs_torch.model.sector import Sector, physical_sector, visible_range
-from irs_torch.model.site import Site
 from irs_torch.model.states import States
 from irs_torch.model.surface import VERTICAL, Surface, parse_elements
 from irs_torch.model.tensors import COMPLEX, as_pattern
-from irs_torch.options import OPTIONS, check_options
-from irs_torch.pattern import Pattern
+from irs_torch.priors.interface import Prior
+from irs_torch.priors.sector import SectorPrior
+from irs_torch.priors.site import SitePrior
+from irs_torch.priors.site_paths import Site
+from irs_torch.receivers.coherent import COHERENT
+from irs_torch.scenario.pattern import Pattern
+from irs_torch.scenario.world import Scenario
+from irs_torch.settings.options import OPTIONS, check_options
 from irs_torch.solvers import SOLVERS
 from irs_torch.solvers.run import Loss
 
 NORMALISED = ("angles", "vertical_angles")
 PHYSICAL = ("user_azimuth", "user_elevation", "bs_azimuth", "bs_elevation")
 SPACING = ("spacing", "pitch_mm", "frequency_ghz", "preset")
+# The settings that bring examples to learn from, and what those are.
+EXAMPLES = {"site": "a site's users"}
+# Recorded even when left open. A record names its folder, so later settings appear only if given.
+_ALWAYS = {
+    *NORMALISED,
+    *PHYSICAL,
+    *SPACING,
+    *("beta", "bits", "states", "site", "facing", "method", "objective", "look_angles"),
+    *("max_steps", "trials", "estimator", "effort", "layout", "values", "variable"),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,11 +109,7 @@ def _surface(given: Mapping[str, Any]) -> Surface:
     return Surface(*parse_elements(given["elements"]), spacing)
 
 
-def _sector(given: Mapping[str, Any], surface: Surface, site: Site | None) -> Sector:
-    _exclusive(given, NORMALISED, PHYSICAL)
-    _exclusive(given, ("site",), NORMALISED + PHYSICAL)
-    if site:
-        return site.sector(surface)
+def _sector(given: Mapping[str, Any], surface: Surface) -> Sector:
     if given.keys() & PHYSICAL:
         # A horizontal line cannot see elevation, so its users lie in the horizontal plane.
         elevation = (-90, 90) if VERTICAL in surface.axes else (0, 0)
@@ -134,6 +144,24 @@ def _site(given: Mapping[str, Any]) -> Site | None:
     if site is not None and not isinstance(site, Site):
         raise InputError("site must be a file, a folder or a Site")
     return site
+
+
+def _prior(given: Mapping[str, Any]) -> tuple[Prior, dict[str, Any]]:
+    """The one place that knows which settings give which prior; and how to record it."""
+    _exclusive(given, NORMALISED, PHYSICAL)
+    _exclusive(given, ("prior",), ("site",))
+    _exclusive(given, ("site", "prior"), NORMALISED + PHYSICAL)
+    surface, site = _surface(given), _site(given)
+    if given.get("objective") == "site" and not site:
+        raise InputError("the site objective needs a site; give one with --site")
+    if prior := given.get("prior"):
+        if prior.surface != surface:
+            raise InputError("the prior is for another surface; give elements=prior.surface")
+        return prior, {"prior": type(prior).__name__, "paths": prior.paths}
+    if site:
+        parts = (site.owner, site.gain, site.azimuth_deg, site.elevation_deg)
+        return SitePrior.of(site, surface, given["paths"]), {"site": f"sha256:{digest(*parts)}"}
+    return SectorPrior(surface, _sector(given, surface), given["paths"]), {}
 
 
 def _device(name: str) -> torch.device:
@@ -178,7 +206,8 @@ def _init(given: Mapping[str, Any], surface: Surface) -> str | Tensor:
 
 def default_methods(given: Mapping[str, Any]) -> list[str]:
     """PGM and Adam are there to compare on the paper's objective."""
-    objective = given.get("objective") or ("site" if given.get("site") else "hybrid")
+    is_papers = not any(given.get(name) for name in (*EXAMPLES, "prior"))
+    objective = given.get("objective") or ("hybrid" if is_papers else "")
     return list(SOLVERS) if objective == "hybrid" else ["lbfgs"]
 
 
@@ -186,33 +215,27 @@ def resolve(given: Mapping[str, Any]) -> Settings:
     """Settings from keywords named as in ``OPTIONS``. Reads the files that they name."""
     defaults = {name: o.default for name, o in OPTIONS.items() if o.default is not None}
     values = defaults | with_preset(check_options(given))
-    surface = _surface(values)
+    prior, about_prior = _prior(values)
+    surface, states, objective = prior.surface, states_of(values), values.get("objective")
     check_size(surface.elements, values["pilots"])
-    states, site, objective = states_of(values), _site(values), values.get("objective")
-    if objective == "site" and not site:
-        raise InputError("the site objective needs a site; give one with --site")
-    if site:
-        whole("elements, with a site,", surface.elements, 2, limits.COVARIANCE_ELEMENTS)
-        if len(site.users) * surface.elements > 4 * limits.FILE_ENTRIES:
-            raise InputError("the site has too many users for this surface; keep fewer of them")
     if states and len(states.values) * surface.elements * values["pilots"] > limits.FILE_ENTRIES:
         raise InputError("too many states for a pattern this large; use fewer, or none")
     beta = states.beta if states else values.get("beta", 1.0)
-    sector, device = _sector(values, surface, site), _device(values["device"])
-    world = Scenario(surface, sector, values["paths"], values["snr_db"], beta, device, states, site)
+    receiver = values.get("receiver", COHERENT)
+    world = Scenario(prior, receiver, values["snr_db"], beta, _device(values["device"]), states)
     init = _init(values, surface)
     methods = values.get("method") or default_methods(values)
 
-    record = {name: values.get(name) for name in OPTIONS} | {"method": methods, "beta": beta}
+    record = {name: values.get(name) for name in OPTIONS if name in values or name in _ALWAYS}
+    record |= {"method": methods, "beta": beta} | about_prior
     record["objective"] = "custom" if callable(objective) else objective
     record["init"] = init if isinstance(init, str) else f"sha256:{digest(init)}"
     if states and "states" in values:
         record["states"] = [
             [abs(z), math.degrees(math.atan2(z.imag, z.real))] for z in states.values
         ]
-    if site:
-        parts = (site.owner, site.gain, site.azimuth_deg, site.elevation_deg)
-        record["site"] = f"sha256:{digest(*parts)}"
+    if "receiver" in values:
+        record["receiver"] = receiver.name
     plain: dict[str, Any] = {k: values.get(k) for k in Settings.__annotations__ if k in OPTIONS}
     plain["init"] = init
     return Settings(world=world, methods=tuple(methods), record=record, **plain)

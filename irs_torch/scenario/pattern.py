@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from irs_torch.model.sector import Sector
-from irs_torch.model.site import SiteModel
 from irs_torch.model.states import States
 from irs_torch.model.surface import Surface, surface_for
 from irs_torch.model.tensors import REAL, as_pattern, power
+from irs_torch.priors.site_model import SiteModel
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from irs_torch import limits
-from irs_torch.errors import InputError, nearest
+from irs_torch.core import limits
+from irs_torch.core.errors import InputError, nearest
 from irs_torch.io.config import read_config
 from irs_torch.model.baselines import BASELINES
-from irs_torch.options import OPTIONS, Option, check_options
-from irs_torch.settings import default_methods
+from irs_torch.settings.options import WORDS, Option, check_options
+from irs_torch.settings.resolve import default_methods
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,7 @@ def _parsed(name: str, option: Option, value: Any, depth: int = 0) -> Any:
         return value
     if value.strip().lower() in ("~", "null", "none"):
         return None
+    assert option.parse
     try:
         return option.parse(value.strip())
     except ValueError:
@@ -47,7 +48,7 @@ def _parsed(name: str, option: Option, value: Any, depth: int = 0) -> Any:
 
 
 def _choices(name: str, value: Any, folder: Path) -> list[Any]:
-    option, choices = OPTIONS[name], value if isinstance(value, list) else [value]
+    option, choices = WORDS[name], value if isinstance(value, list) else [value]
     if not choices:
         raise InputError(f"{name} is an empty list; give a value or drop the key")
     flat = isinstance(value, list) and not any(isinstance(x, list) for x in value)
@@ -72,9 +73,9 @@ def read_plan(path: Path) -> Plan:
     """Check every key and value. Files are named relative to the config."""
     config = read_config(path)
     try:
-        for name in config.keys() - {*OPTIONS, "out"}:
+        for name in config.keys() - {*WORDS, "out"}:
             raise InputError(
-                f"unknown key {name!r}; the nearest is {nearest(name, [*OPTIONS, 'out'])!r}"
+                f"unknown key {name!r}; the nearest is {nearest(name, [*WORDS, 'out'])!r}"
             )
         out = config.pop("out", None)
         if out is not None and not isinstance(out, str):

@@ -1,0 +1,1 @@
+"""What every layer uses: the input error, size limits and progress reports."""

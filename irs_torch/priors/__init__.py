@@ -1,0 +1,1 @@
+"""Where channels come from. Each prior answers the questions of ``interface.Prior``."""

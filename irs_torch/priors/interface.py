@@ -1,0 +1,126 @@
+"""What the rest of the package may ask of a prior."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from irs_torch.model.sector import Sector
+from irs_torch.model.signal import Channels
+from irs_torch.model.surface import Surface
+from irs_torch.priors.site_model import SiteModel
+
+
+@dataclass(frozen=True)
+class Belief:
+    """What objectives and estimators may know. ``paths`` is None where their number is open."""
+
+    sector: Sector
+    paths: int | None = None
+    site_model: SiteModel | None = None
+
+    @property
+    def diffuse(self) -> bool:
+        """Whether channels have a tail of weak paths that no search can fit."""
+        return self.site_model is not None
+
+    def covariance(self, surface: Surface) -> Tensor:
+        """E h h^H, (elements, elements)."""
+        if self.site_model:
+            return self.site_model.covariance()
+        return (self.paths or 1) * self.sector.covariance(surface)
+
+    def density(self, surface: Surface) -> Callable[[Tensor], Tensor] | None:
+        """How much a design should attend to each angle; None for all alike."""
+        if (model := self.site_model) is None:
+            return None
+        # A weak path costs as much error as a strong one, so follow amplitude, not power.
+        return lambda angles: model.spectrum(surface, angles.view(len(angles), -1)).sqrt()
+
+
+@dataclass(frozen=True)
+class Report:
+    """How patterns are compared under a prior.
+
+    ``metric`` is the score that ranks them, ``columns`` are those of the design table, and
+    ``baselines`` the fixed patterns worth showing. With ``bounds``, the prior is close enough to
+    the paper's for its bounds to apply. ``curve`` asks for the error against the number of pilots.
+    """
+
+    metric: str = "mean_nmse_db"
+    columns: tuple[str, ...] = ("objective", "estimator", "mean", "median", "share")
+    baselines: tuple[str, ...] = ("random", "hadamard", "sweep", "dft-spaced")
+    bounds: bool = False
+    curve: bool = False
+
+
+@dataclass(frozen=True)
+class Rays:
+    """For a map: the base station's field (elements,), and the users' paths, one entry each."""
+
+    incident: Tensor
+    azimuth_deg: Tensor
+    elevation_deg: Tensor
+    power: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Prior(ABC):
+    """A source of channels. Only ``draw`` has no default.
+
+    ``sector`` holds the paths' angles, and ``paths`` is how many a design should reckon with.
+    """
+
+    surface: Surface
+    sector: Sector
+    paths: int
+
+    report: ClassVar[Report] = Report()
+    # Where several are listed, a short trial picks one.
+    objectives: ClassVar[tuple[str, ...]] = ("channel",)
+    estimators: ClassVar[tuple[str, ...]] = ("ml",)
+
+    @abstractmethod
+    def draw(self, counts: list[int], generator: torch.Generator) -> Iterator[Channels]:
+        """One batch for each count, on the CPU. Channels with no set paths have empty angles."""
+
+    def belief(self, snr_db: float) -> Belief:
+        """What can be learned without seeing the channels that ``draw`` gives."""
+        return Belief(self.sector, self.paths)
+
+    def split(self) -> "Prior":
+        """A prior that learns from some of this one's examples and draws the others."""
+        return self
+
+    def examples(self) -> int | None:
+        """How many channels it learns from; None if it learns from none."""
+        return None
+
+    def independent(self, trials: int) -> int:
+        """How many of so many draws differ, which sets the width of an interval."""
+        return trials
+
+    def default_trials(self, pilots: int) -> int:
+        """As many as a few seconds allow."""
+        return max(48, min(500, 2**22 // (self.surface.elements * pilots)))
+
+    def rays(self) -> Rays | None:
+        return None
+
+    def label(self) -> str:
+        """A word for a folder's name."""
+        return f"l{self.paths}"
+
+    def heading(self) -> str:
+        """The end of a table's heading."""
+        return f", {self.paths} path{'s' * (self.paths > 1)}, angles in {self.sector}"
+
+    def footnote(self, trials: int, estimator: str) -> str:
+        """How the real error was measured."""
+        return (
+            f"Real error: {estimator} estimator, {trials} fresh channels, 95% intervals; "
+            "an outage is an NMSE above -10 dB."
+        )

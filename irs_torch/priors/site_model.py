@@ -1,0 +1,60 @@
+"""The covariances that are learned from a site, and saved with its pattern."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from irs_torch.model.surface import Surface
+from irs_torch.model.tensors import COMPLEX, phasor
+
+
+@dataclass(frozen=True, eq=False)
+class SiteModel:
+    """What is learned from a site: zones of users, each with a share and a channel covariance.
+
+    On a lattice, E h_m conj(h_n) depends only on the offset between two elements. ``lags`` holds
+    it as (zones, 2 rows - 1, 2 columns - 1), with offset zero in the middle.
+    """
+
+    weights: Tensor
+    lags: Tensor
+
+    def covariance(self, zone: int | None = None) -> Tensor:
+        """(elements, elements), for one zone or for the whole site."""
+        lags = (self.weights[:, None, None] * self.lags).sum(0) if zone is None else self.lags[zone]
+        rows, columns = ((n + 1) // 2 for n in lags.shape)
+        index = torch.arange(rows * columns)
+        offset = index // columns * lags.shape[1] + index % columns
+        return lags.flatten()[offset[:, None] - offset + lags.numel() // 2]
+
+    def spectrum(self, surface: Surface, angles: Tensor) -> Tensor:
+        """u^H C u: the site's power as a beam sees it, at cascaded angles (points, dims)."""
+        across, down = (
+            x.conj() * (n - torch.arange(1 - n, n).abs())
+            for x, n in zip(
+                _lag_phasors(surface, angles), (surface.columns, surface.rows), strict=True
+            )
+        )
+        lags = (self.weights[:, None, None] * self.lags).sum(0)
+        return ((down @ lags) * across).sum(-1).real.clamp(min=0)
+
+
+def _lag_phasors(surface: Surface, angles: Tensor) -> list[Tensor]:
+    """Each path's phase at every offset across the surface, and at every offset down it."""
+    both = angles.new_zeros(len(angles), 2)
+    both[:, list(surface.axes)] = angles * angles.new_tensor(surface.signs)
+    return [
+        phasor(torch.pi * both[:, axis, None] * torch.arange(1 - n, n))
+        for axis, n in enumerate((surface.columns, surface.rows))
+    ]
+
+
+def lag_sum(surface: Surface, angles: Tensor, powers: Tensor) -> Tensor:
+    """The lags (2 rows - 1, 2 columns - 1) of paths that add in power."""
+    total = torch.zeros(2 * surface.rows - 1, 2 * surface.columns - 1, dtype=COMPLEX)
+    block = 2**20 // max(total.shape)
+    for psi, weight in zip(angles.split(block), powers.split(block), strict=True):
+        across, down = _lag_phasors(surface, psi)
+        total += (down * weight[:, None]).T @ across
+    return total

@@ -1,0 +1,8 @@
+"""What is kept of the field at the antenna. Each receiver answers ``interface.Receiver``."""
+
+from irs_torch.receivers.coherent import Coherent
+from irs_torch.receivers.interface import Receiver
+
+RECEIVERS: dict[str, type[Receiver]] = {
+    "coherent": Coherent,
+}

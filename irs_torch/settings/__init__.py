@@ -1,0 +1,1 @@
+"""Each setting once, and how settings are resolved, inherited and swept."""

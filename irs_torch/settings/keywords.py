@@ -1,0 +1,91 @@
+"""The settings as typed keywords. A test holds their names equal to those of ``OPTIONS``."""
+
+import inspect
+import os
+import textwrap
+from collections.abc import Callable, Sequence
+from typing import Any, TypedDict, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from irs_torch.model.surface import Surface
+from irs_torch.priors.interface import Prior
+from irs_torch.priors.site_paths import Site
+from irs_torch.receivers.interface import Receiver
+from irs_torch.scenario.pattern import Pattern
+from irs_torch.settings.options import OPTIONS
+
+File = str | os.PathLike[str]
+Array = Tensor | np.ndarray | Sequence[Any]
+Elements = int | str | tuple[int, int] | Surface
+Range = Sequence[float] | np.ndarray
+OneOrTwo = float | Sequence[float]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class DesignKeywords(TypedDict, total=False):
+    """Every setting but those that ``design`` takes by position. None leaves one at its default."""
+
+    spacing: OneOrTwo | None
+    pitch_mm: OneOrTwo | None
+    frequency_ghz: float | None
+    preset: str | None
+    beta: float | None
+    bits: int | None
+    states: File | Array | None
+    paths: int | None
+    snr_db: float | None
+    angles: Range | None
+    vertical_angles: Range | None
+    user_azimuth: OneOrTwo | None
+    user_elevation: OneOrTwo | None
+    bs_azimuth: OneOrTwo | None
+    bs_elevation: OneOrTwo | None
+    site: File | Site | None
+    facing: float | None
+    prior: Prior | None
+    receiver: str | Receiver | None
+    objective: str | Callable[[Tensor], Tensor] | None
+    look_angles: int | None
+    zone_weight: float | None
+    init: File | Array | Pattern | None
+    restarts: int | None
+    step_size: float | None
+    learning_rate: float | None
+    tolerance: float | None
+    max_steps: int | None
+    trials: int | None
+    estimator: str | None
+    effort: int | None
+    seed: int | None
+    device: str | torch.device | None
+    layout: str | None
+    values: str | None
+    variable: str | None
+
+
+class ModuleKeywords(DesignKeywords, total=False):
+    elements: Elements | None
+    pilots: int | None
+
+
+class Keywords(ModuleKeywords, total=False):
+    method: str | Sequence[str] | None
+
+
+def lists_settings(*groups: str) -> Callable[[Function], Function]:
+    """Append the settings of these groups, or all, to a docstring, so that ``help`` shows them."""
+    lines = ["", "", "Settings:"]
+    for name, option in OPTIONS.items():
+        if not groups or option.group in groups or name in groups:
+            default = f" (default: {option.default})" * (option.default is not None)
+            text = f"{name}: {option.help}{default}"
+            lines += textwrap.wrap(text, 92, initial_indent=" " * 4, subsequent_indent=" " * 8)
+
+    def extend(function: Function) -> Function:
+        function.__doc__ = inspect.cleandoc(function.__doc__ or "") + "\n".join(lines)
+        return function
+
+    return extend

@@ -1,0 +1,1 @@
+"""The verbs: design, estimate, evaluate and compare."""
