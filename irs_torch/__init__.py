@@ -6,7 +6,7 @@ The names below are the public API (docs/api.md), with ``irs_torch.experiments.D
 from irs_torch.bounds.conditional import ConditionalBound, conditional_crb
 from irs_torch.bounds.density import fisher_density
 from irs_torch.bounds.paper import Bound, bayesian_crb, hybrid_crb
-from irs_torch.core.errors import InputError
+from irs_torch.core.errors import InputError, InputWarning
 from irs_torch.io.checkpoint import save
 from irs_torch.io.exports import export
 from irs_torch.io.imports import load
@@ -35,6 +35,7 @@ __all__ = [
     "Estimate",
     "HybridLoss",
     "InputError",
+    "InputWarning",
     "Pattern",
     "PhasePattern",
     "Score",

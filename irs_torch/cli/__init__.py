@@ -4,12 +4,14 @@ import argparse
 import logging
 import re
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from irs_torch import __version__
 from irs_torch.cli import design, estimate, evaluate, export, reproduce, sweep
-from irs_torch.core.errors import InputError
+from irs_torch.core.errors import InputError, InputWarning
 
 COMMANDS = {
     "design": design,
@@ -32,6 +34,23 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}; see --help")
 
 
+@contextmanager
+def _warnings_as_notes() -> Iterator[None]:
+    seen, usual = set(), warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        if not issubclass(category, InputWarning):
+            usual(message, category, *where, **more)
+        elif str(message) not in seen:
+            seen.add(str(message))
+            print(f"Note: {message}.")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", InputWarning)
+        warnings.showwarning = show
+        yield
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="irs-torch", description="Pilot patterns for reflecting surfaces.")
     parser.add_argument("--version", action="version", version=__version__)
@@ -45,7 +64,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     logger.addHandler(notes)
     try:
         args = parser.parse_args(argv)
-        status: int = COMMANDS[args.command].run(args)
+        with _warnings_as_notes():
+            status: int = COMMANDS[args.command].run(args)
         return status
     except InputError as error:
         message = str(error)

@@ -5,8 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from irs_torch.cli import console, flags
+from irs_torch.io.estimates import estimate_writer
 from irs_torch.io.files import write
-from irs_torch.io.measurements import PILOT_AXES, estimate_writer, load_measurements
+from irs_torch.io.measurements import PILOT_AXES, load_measurements
 from irs_torch.model.tensors import COMPLEX, as_tensor
 from irs_torch.scores.simulate import best_estimator
 from irs_torch.settings.inherit import check_states, inherit

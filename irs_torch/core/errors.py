@@ -1,13 +1,29 @@
-"""The one error that bad input raises, and the checks that several modules share."""
+"""The error and the warning that bad input raises, and the checks that several modules share."""
 
 import difflib
 import math
 import numbers
+import sys
+import warnings
 from collections.abc import Iterable
+
+_OWN_FRAMES = ("irs_torch.", "torch.")
 
 
 class InputError(ValueError):
     """Bad input. The message is one line that names the cause and the mend."""
+
+
+class InputWarning(UserWarning):
+    """Input that is used, but may not mean what its author thought."""
+
+
+def warn(message: str) -> None:
+    """Warn at the caller's own line. The commands print it as a note."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_OWN_FRAMES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, InputWarning, stacklevel=level)
 
 
 def whole(name: str, value: object, low: int, high: int) -> int:

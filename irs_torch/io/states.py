@@ -13,7 +13,7 @@ _PHASES = ("phase_deg", "phase_degrees", "phase_rad", "phase_radians", "phase")
 _INDICES = ("state", "index")
 
 
-def load_states(path: AnyPath) -> States:
+def load_states(path: AnyPath, frequency_ghz: float | None = None) -> States:
     """One row a state: ``amplitude`` or ``amplitude_db``, and ``phase_deg`` or ``phase_rad``.
 
     States count from 0 down the rows, unless a ``state`` column numbers them from 0.

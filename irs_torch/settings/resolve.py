@@ -132,7 +132,9 @@ def states_of(given: Mapping[str, Any]) -> States | None:
     states = given.get("states")
     if states is None:
         return States.uniform(given["bits"], given.get("beta", 1.0)) if "bits" in given else None
-    return load_states(states) if isinstance(states, str) else States.of(states)
+    if isinstance(states, str):
+        return load_states(states, with_preset(given).get("frequency_ghz"))
+    return States.of(states)
 
 
 def _site(given: Mapping[str, Any]) -> Site | None:
