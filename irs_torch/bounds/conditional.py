@@ -2,15 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from irs_torch.core.errors import InputError
-from irs_torch.model.signal import with_derivatives
-from irs_torch.model.surface import Surface, placed
-from irs_torch.model.tensors import COMPLEX, as_tensor, linear_snr, power
+from irs_torch.model.tensors import linear_snr, power
+from irs_torch.model.waves import Waves
+from irs_torch.receivers.interface import Receiver
 
 # The smallest eigenvalue of the equilibrated information that float64 still inverts well.
 _SINGULAR = 1e-12
@@ -23,6 +21,7 @@ class ConditionalBound:
     ``angles`` (..., paths), or planar (..., paths, 2), is in psi^2. ``gains`` (..., paths) and
     ``direct`` (...) bound E|alpha - estimate|^2, and ``channel`` (...) bounds E|h - estimate|^2
     summed over the elements. Where ``identifiable`` (...) is False, all of them are infinite.
+    Where a distance is unknown, ``curvatures`` (..., paths) bounds 1 / distance, in 1 / m^2.
     """
 
     angles: Tensor
@@ -30,6 +29,7 @@ class ConditionalBound:
     direct: Tensor
     channel: Tensor
     identifiable: Tensor
+    curvatures: Tensor | None = None
 
 
 def jacobian(stacked: Tensor, gains: Tensor) -> Tensor:
@@ -48,43 +48,63 @@ def real_gram(rows: Tensor) -> Tensor:
     return flat @ flat.mT
 
 
-def conditional_crb(
-    W: Any, angles: Any, gains: Any, *, snr_db: float = 5.0, surface: Surface | None = None
-) -> ConditionalBound:
-    """The CRB with the angles, the gains and the direct path all fixed and unknown.
+def turning(gains: Tensor, dims: int) -> Tensor:
+    """The change of the parameters of ``jacobian`` that turns every gain by one radian."""
+    return torch.nn.functional.pad(torch.view_as_real(1j * gains), (0, dims)).flatten(-2)
 
-    W is (..., elements, pilots), ``gains`` (..., paths) and ``angles`` (..., paths), or planar
-    (..., paths, 2). The information is 2 SNR Re(J^H J), J the Jacobian of the noise-free y.
+
+def conditional_bound(
+    W: Tensor,
+    waves: Waves,
+    receiver: Receiver,
+    truth: tuple[Tensor, Tensor, Tensor],
+    snr_db: float,
+    calibration: Tensor | None = None,
+) -> ConditionalBound:
+    """For W (..., N, K) and the true places (..., L, dims), gains (..., L) and direct path (...).
+
+    A receiver that is blind to the common phase is scored after the best turn of the channel.
     """
-    W, surface = placed(W, surface)
-    psi = surface.inner_angles(angles, W.device)
-    gains = torch.atleast_1d(as_tensor("gains", gains, COMPLEX, W.device))
-    if gains.shape[-1] != psi.shape[-2]:
-        raise InputError(
-            f"there are {psi.shape[-2]} angles but {gains.shape[-1]} gains per channel"
-        )
-    dh = jacobian(with_derivatives(surface, surface.response(psi)), gains)
+    places, gains, direct = truth
+    stacked = waves.stacked(places)
+    stacked = stacked if calibration is None else stacked * calibration
+    dh = jacobian(stacked, gains)
     dy = dh @ W.conj()
-    ones = torch.ones_like(dy[..., :1, :])
-    F = real_gram(torch.cat([ones, 1j * ones, dy], -2))
+    reflected = (gains[..., None, :] @ stacked[..., 0, :] @ W.conj())[..., 0, :]
+    field = reflected + direct[..., None] * receiver.direct
+    dy = dy.expand(*field.shape[:-1], -1, -1)
+    ones, first = torch.ones_like(dy[..., :1, :]), 2 * receiver.direct
+    snr = linear_snr(snr_db)
+    rows = torch.cat([ones, 1j * ones, dy], -2)[..., 2 - first :, :]
+    F = receiver.information(field, rows, snr) / (2 * snr)
+    gram = torch.nn.functional.pad(real_gram(dh), (first, 0, first, 0))
 
     # Scale by what a typical pattern would measure, so that a blind direction stays small.
     typical = power(dh).mean(-1) * power(W).sum((-2, -1))[..., None]
-    typical = torch.cat([torch.full_like(typical[..., :2], W.shape[-1]), typical], -1)
+    typical = torch.nn.functional.pad(typical, (first, 0), value=W.shape[-1])
     scale = typical.clamp(min=1e-200).rsqrt().detach()
-    scale = scale[..., :, None] * scale[..., None, :]
-    identifiable = torch.linalg.eigvalsh((F * scale).detach())[..., 0] > _SINGULAR
     identity = torch.eye(F.shape[-1], dtype=F.dtype, device=F.device)
-    inverse = torch.linalg.inv(torch.where(identifiable[..., None, None], F * scale, identity))
-    covariance = inverse * scale / (2 * linear_snr(snr_db))
+    F, undo = F * scale[..., :, None] * scale[..., None, :], identity
+    if receiver.blind_to_phase():
+        batch = field.shape[:-1]
+        parts = (turning(direct.expand(batch)[..., None], 0), turning(gains, waves.dims))
+        turn = torch.cat([x.expand(*batch, -1) for x in parts], -1)[..., 2 - first :, None]
+        # Any information on the turn makes F regular, and ``undo`` takes its share out again.
+        unit = torch.nn.functional.normalize(turn / scale[..., None], dim=-2)
+        F, pull = F + unit @ unit.mT, gram @ turn
+        undo = identity - turn @ pull.mT / (turn.mT @ pull).clamp(min=1e-300)
+    identifiable = torch.linalg.eigvalsh(F.detach())[..., 0] > _SINGULAR
+    inverse = torch.linalg.inv(torch.where(identifiable[..., None, None], F, identity))
+    undo = undo * scale[..., None, :]
+    covariance = undo @ inverse @ undo.mT / (2 * snr)
 
     errors = torch.where(identifiable[..., None], covariance.diagonal(dim1=-2, dim2=-1), math.inf)
-    per_path = errors[..., 2:].unflatten(-1, (-1, 2 + surface.dims))
-    channel = (covariance[..., 2:, 2:] * real_gram(dh)).sum((-2, -1))
+    per_path, angles = errors[..., first:].unflatten(-1, (-1, 2 + waves.dims)), waves.surface.dims
     return ConditionalBound(
-        angles=surface.outer_angles(per_path[..., 2:]),
+        angles=waves.surface.outer_angles(per_path[..., 2 : 2 + angles]),
         gains=per_path[..., :2].sum(-1),
-        direct=errors[..., :2].sum(-1),
-        channel=torch.where(identifiable, channel, math.inf),
+        direct=errors[..., :first].sum(-1),
+        channel=torch.where(identifiable, (covariance * gram).sum((-2, -1)), math.inf),
         identifiable=identifiable,
+        curvatures=per_path[..., -1] if waves.dims > angles else None,
     )

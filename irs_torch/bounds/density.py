@@ -10,7 +10,7 @@ from torch.autograd.function import once_differentiable
 from irs_torch.model.grid import Grid, GridSum
 from irs_torch.model.signal import with_derivatives
 from irs_torch.model.surface import Surface, placed
-from irs_torch.model.tensors import COMPLEX, Device
+from irs_torch.model.tensors import Device
 
 _DENSE_ENTRIES = 2**12
 
@@ -103,7 +103,7 @@ class GridDensity:
             self._resample = GridSum(surface, grid, device, lags=True)
 
     def __call__(self, W: Tensor) -> Tensor:
-        W = W.to(COMPLEX)
+        W = W.to(self._weights)
         if self._slopes is not None:
             b = torch.view_as_real(self._slopes.mm(W))
             return (b * b).sum((1, 2), keepdim=True)

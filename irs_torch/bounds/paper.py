@@ -8,11 +8,12 @@ from torch import Tensor
 
 from irs_torch.bounds.density import density_matrices, inverse_diagonal
 from irs_torch.core import limits
-from irs_torch.core.errors import real, whole
+from irs_torch.core.errors import choice, real, whole
 from irs_torch.model.sector import sector_for
 from irs_torch.model.signal import with_derivatives
 from irs_torch.model.surface import Surface, placed
 from irs_torch.model.tensors import linear_snr, power
+from irs_torch.receivers.interface import DIRECT
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,8 @@ class Bound:
 
     ``angles`` (..., paths), or planar (..., paths, 2), is in psi^2. ``gains`` (..., paths) and
     ``direct`` (...) bound E|alpha - estimate|^2. ``gain_information`` is the complex matrix
-    J_aa (..., 1 + paths, 1 + paths), direct path first, prior included.
+    J_aa (..., 1 + paths, 1 + paths), direct path first, prior included. With ``direct="none"`` it
+    has the paths alone, and the direct path's bound is 0.
     """
 
     angles: Tensor
@@ -30,14 +32,22 @@ class Bound:
     gain_information: Tensor
 
 
-def _bound(surface: Surface, gram: Tensor, density: Tensor, snr_db: float, var: float) -> Bound:
+def _bound(
+    surface: Surface, gram: Tensor, density: Tensor, snr_db: float, var: float, direct: str
+) -> Bound:
+    first = int(choice("direct", direct, DIRECT) == "unknown")
+    gram = gram[..., 1 - first :, 1 - first :]
     snr, var = linear_snr(snr_db), real("gain_variance", var, 1e-30, 1e30)
     J = snr * gram + torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device) / var
     # Rounding can drown the prior at a huge SNR, and leave coinciding paths singular.
     jitter = torch.diag_embed(1e-15 * J.diagonal(dim1=-2, dim2=-1))
     errors = torch.linalg.inv(J + jitter).diagonal(dim1=-2, dim2=-1).real
     angles = surface.outer_angles(inverse_diagonal(density)) / (snr * var)
-    return Bound(angles, errors[..., 1:], errors[..., 0], J)
+    return Bound(angles, errors[..., first:], errors[..., :first].sum(-1), J)
+
+
+def _own_direct(W: Any) -> str:
+    return str(getattr(W, "settings", {}).get("direct", "unknown"))
 
 
 def hybrid_crb(
@@ -47,17 +57,19 @@ def hybrid_crb(
     snr_db: float = 5.0,
     gain_variance: float = 1.0,
     surface: Surface | None = None,
+    direct: str | None = None,
 ) -> Bound:
     """Theorem 2. The angles are fixed unknowns; all gains are random with a Gaussian prior.
 
     W is (..., elements, pilots); ``angles`` is (..., paths), or planar (..., paths, 2).
     """
+    direct = direct or _own_direct(W)
     W, surface = placed(W, surface)
     psi = surface.inner_angles(angles, W.device)
     A = surface.response(psi) @ W.conj()
     A = torch.cat([torch.ones_like(A[..., :1, :]), A], -2)
     density = density_matrices(W, surface, psi)
-    return _bound(surface, A.conj() @ A.mT, density, snr_db, gain_variance)
+    return _bound(surface, A.conj() @ A.mT, density, snr_db, gain_variance, direct)
 
 
 def bayesian_crb(
@@ -68,6 +80,7 @@ def bayesian_crb(
     angle_range: Any = None,
     gain_variance: float = 1.0,
     surface: Surface | None = None,
+    direct: str | None = None,
 ) -> Bound:
     """Theorem 1. Gains are Gaussian and angles uniform over ``angle_range``; all are unknown.
 
@@ -75,6 +88,7 @@ def bayesian_crb(
     one, which gives Corollary 1.
     """
     angle_range = getattr(W, "sector", None) if angle_range is None else angle_range
+    direct = direct or _own_direct(W)
     W, surface = placed(W, surface)
     whole("paths", paths, 1, limits.PATHS)
     whole("elements, for the Bayesian bound,", surface.elements, 2, limits.COVARIANCE_ELEMENTS)
@@ -90,4 +104,4 @@ def bayesian_crb(
     is_path = torch.arange(paths + 1, device=W.device) > 0
     gram = A.conj() @ A.mT + torch.diag_embed(spread[..., None] * is_path)
     density = 2 * torch.stack([moments[..., 1:, 1:]] * paths, -3)
-    return _bound(surface, gram, density, snr_db, gain_variance)
+    return _bound(surface, gram, density, snr_db, gain_variance, direct)

@@ -10,13 +10,14 @@ from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from irs_torch import __version__
-from irs_torch.cli import design, estimate, evaluate, export, reproduce, sweep
+from irs_torch.cli import calibrate, design, estimate, evaluate, export, reproduce, sweep
 from irs_torch.core.errors import InputError, InputWarning
 
 COMMANDS = {
     "design": design,
     "evaluate": evaluate,
     "estimate": estimate,
+    "calibrate": calibrate,
     "export": export,
     "sweep": sweep,
     "reproduce": reproduce,

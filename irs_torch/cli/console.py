@@ -2,10 +2,15 @@
 
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+
+from torch import Tensor
 
 from irs_torch.scenario.world import Scenario
 from irs_torch.tasks.evaluate import Row
+
+# A far field that starts nearer than this is not worth a word.
+_ARMS_LENGTH_M = 1.0
 
 
 class ProgressLine:
@@ -65,6 +70,9 @@ def _run(name: str, form: str) -> Callable[[Row], str]:
 COLUMNS: dict[str, tuple[str, str, Callable[[Row], str]]] = {
     "objective": ("", "objective", _run("objective", "")),
     "estimator": ("", "estimator", lambda row: row.estimator),
+    "readings": ("", "readings", lambda row: str(row.W.shape[1])),
+    "loss": ("mean", "loss dB", _metric("loss_db", ".2f")),
+    "miss": ("over 3 dB", "%", _metric("miss", ".1f", 100)),
     "median": ("median", "NMSE dB", _metric("median_nmse_db", ".1f")),
     "mean": ("mean", "NMSE dB", _metric("mean_nmse_db", ".1f")),
     "outage": ("outage", "%", _metric("outage", ".1f", 100)),
@@ -99,6 +107,12 @@ def heading(world: Scenario, pilots: int) -> str:
         words.insert(1, "spacing {:.3g} x {:.3g} wavelengths".format(*world.surface.spacing))
     if world.states:
         words.append(f"{len(world.states.values)} states")
+    if world.receiver.blind_to_phase():
+        words.append(f"{world.receiver.name} readings")
+    if not world.receiver.direct:
+        words.append("no direct path")
+    if world.calibration is not None:
+        words.append("calibrated")
     if world.beta != 1:
         words.append(f"beta {world.beta:.3g}")
     return ", ".join(words) + world.prior.heading()
@@ -109,9 +123,29 @@ def footnote(rows: Sequence[Row], world: Scenario) -> str:
     lines, row = [], rows[0]
     if row.trials:
         lines.append(world.prior.footnote(row.trials, row.estimator))
-    if "floor_gap_db" in row.scores:
+    if "loss_db" in row.scores:
+        lines.append("Loss: the received power below that with the true channel, averaged in dB.")
+    elif "floor_gap_db" in row.scores:
         floor = "exact" if all(world.sector.periodic) else "dual"
         lines.append(
             f"Angle and gain bounds: hybrid CRB per path, off the design grid; {floor} floor."
         )
     return "\n".join(lines)
+
+
+def world_notes(world: Scenario, W: Tensor) -> Iterator[str]:
+    """Where the model may not hold, and what the readings cannot show."""
+    geometry, waves = world.prior.geometry, world.prior.waves
+    hops = {"--bs-distance": geometry.base, "--user-distance": geometry.users}
+    flags = [flag for flag, hop in hops.items() if not hop.distance]
+    if flags and (start := geometry.far_field(world.surface) or 0) > _ARMS_LENGTH_M:
+        yield (
+            f"the far-field model holds only beyond {start:.1f} m from this surface; "
+            f"nearer than that, give {' and '.join(flags)}"
+        )
+    mirrored = all(low < 0 < high for low, high in world.sector.ranges)
+    if waves.is_plane and mirrored and world.receiver.mirrors(world.calibrated(W)):
+        yield (
+            "powers through two states cannot tell an angle from its negative; the best setting "
+            "is the same for both, and a one-sided range of angles settles it"
+        )

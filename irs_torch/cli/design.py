@@ -17,6 +17,7 @@ from irs_torch.tasks.compare import (
     for_scoring,
     reference_names,
     reference_rows,
+    rival_rows,
     to_save,
 )
 from irs_torch.tasks.evaluate import Row
@@ -37,6 +38,7 @@ def _notes(rows: list[Row], settings: Settings) -> Iterator[str]:
             f"{settings.pilots} pilot(s) on {world.surface.elements} elements cannot identify "
             f"{world.paths} path(s), whatever the hybrid bound says"
         )
+    yield from console.world_notes(world, rows[0].W)
     for row in rows:
         if not (pattern := row.pattern):
             continue
@@ -57,10 +59,10 @@ def _notes(rows: list[Row], settings: Settings) -> Iterator[str]:
 def _recommended(rows: list[Row], settings: Settings) -> str:
     """The design made for real error, unless the table shows that another row beats it."""
     world = settings.world
-    if not world.identifiable(settings.pilots):
+    if not (world.identifiable(settings.pilots) or world.report.rivals):
         return ""
-    metric = world.prior.report.metric
-    rivals = [r.scores[metric].high for r in rows if r.trials and "continuous" not in r.name]
+    metric = world.report.metric
+    rivals = [r.scores[metric].high for r in rows if r.estimator and "continuous" not in r.name]
     for row in rows:
         if row.pattern and row.name == "lbfgs" and row.pattern.objective != "hybrid":
             is_best = not rivals or -math.inf < row.scores[metric].low <= min(rivals)
@@ -87,7 +89,7 @@ def _figures(rows: list[Row], curve: list[Row], settings: Settings) -> dict[str,
 def run(args: argparse.Namespace) -> int:
     settings = resolve(flags.given(args))
     world, scored = settings.world, for_scoring(settings)
-    report = world.prior.report
+    report = world.report
     names = [f"{method}.pt" for method in settings.methods]
     out = args.out or Path("checkpoints", flags.folder_name(settings, settings.record))
     folder = OutputFolder(out, settings.record, [*names, *_FILES], args.force)
@@ -98,7 +100,9 @@ def run(args: argparse.Namespace) -> int:
         with_paper = all(pattern.objective != "hybrid" for pattern in patterns)
         others = [n for n in reference_names(scored, with_paper) if n not in settings.methods]
         rows += reference_rows(scored, others, progress)
+        rivals = rival_rows(scored, progress)
         curve = against_pilots(rows, scored, progress) if report.curve and rows[0].trials else []
+    rows += rivals
     files = {"results.csv": csv_bytes([row.flat() for row in rows])} | _figures(
         rows, curve, settings
     )

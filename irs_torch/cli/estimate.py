@@ -1,88 +1,137 @@
-"""Estimate channels from a file of received pilots."""
+"""Estimate channels from a file of readings, and find the setting that steers the surface."""
 
 import argparse
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from irs_torch.cli import console, flags
-from irs_torch.io.estimates import estimate_writer
-from irs_torch.io.files import write
-from irs_torch.io.measurements import PILOT_AXES, load_measurements
-from irs_torch.model.tensors import COMPLEX, as_tensor
-from irs_torch.scores.simulate import best_estimator
-from irs_torch.settings.inherit import check_states, inherit
-from irs_torch.settings.resolve import load_with, resolve
-from irs_torch.tasks.estimate import Estimate, estimate
+import torch
+from torch import Tensor
 
-_SHOWN = 5
+from irs_torch.cli import captures, console, flags
+from irs_torch.io.board import BOARD, board_lines
+from irs_torch.io.estimates import estimate_writer
+from irs_torch.io.exports import FORMATS, export
+from irs_torch.io.files import write
+from irs_torch.scenario.pattern import Pattern
+from irs_torch.scenario.world import Scenario
+from irs_torch.tasks.diagnose import likely_cause
+from irs_torch.tasks.estimate import Estimate, estimate_in
+from irs_torch.tasks.setup import Setup
+
+_SHOWN, _DRAWN = 5, 3
+_UNITS = {"db": "dB", "power": "power"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("pattern", help="the pattern that the surface played, in any format")
-    parser.add_argument("measurements", type=Path, help=".npy, .npz, .mat or CSV")
+    captures.add_arguments(parser, ".npz, .mat or .csv (default: MEASUREMENTS_estimate.npz)")
     parser.add_argument(
-        "--out",
+        "--setting",
         type=Path,
         metavar="FILE",
-        help=".npz, .mat or .csv (default: MEASUREMENTS_estimate.npz)",
+        help="also export each measurement's best setting: as state indices or phases to a .csv, "
+        "or as the board's command lines to a .txt",
     )
     parser.add_argument(
-        "--pilots-in", choices=PILOT_AXES, help="for a square table of measurements"
+        "--format", choices=list(FORMATS), help="of --setting, if not by its ending"
     )
-    parser.add_argument("--measurement-variable", metavar="NAME", help="which array holds them")
-    flags.add_force(parser)
-    flags.add_options(parser, ("surface", "prior", "estimator", "pattern files"), inherits=True)
+    wanted = ("surface", "prior", "receiver", "estimator", "pattern files")
+    flags.add_options(parser, wanted, inherits=True)
     parser.epilog = (
-        "The surface and the angle range default to those saved with the pattern. "
+        "The surface, the prior and the receiver default to those saved with the pattern. "
         "Without --paths and --snr-db, neither is assumed; a site's estimator uses its design SNR."
     )
 
 
 def _paths_table(found: Estimate) -> str:
-    rows = [["measurement", "path", "angle", "gain", "phase deg"]]
+    places = {"azimuth deg": found.azimuth_deg, "elevation deg": found.elevation_deg}
+    places = {k: x for k, x in (places | {"distance m": found.distance_m}).items() if x.numel()}
+    rows = [["measurement", "path", "angle", "gain", "phase deg", *places, "explained", "trusted"]]
     for row in range(min(_SHOWN, len(found.direct))):
-        entries = [("direct", "-", found.direct[row])]
+        verdict = [f"{found.explained[row]:.3f}", "yes" if found.trusted[row] else "NO"]
+        entries = [("direct", "-", found.direct[row], ["-"] * len(places) + verdict)]
         for path in range(int(found.paths[row])):
             angle = ", ".join(f"{x:.4f}" for x in found.angles[row, path].reshape(-1))
-            entries.append((str(path + 1), angle, found.gains[row, path]))
-        for name, angle, gain in entries:
-            rows.append(
-                [str(row), name, angle, f"{gain.abs():.4g}", f"{gain.angle().rad2deg():.1f}"]
-            )
+            place = [f"{x[row, path]:.{2 if k == 'distance m' else 1}f}" for k, x in places.items()]
+            entries.append((str(path + 1), angle, found.gains[row, path], [*place, "", ""]))
+        for name, angle, gain, rest in entries:
+            size, phase = f"{gain.abs():.4g}", f"{gain.angle().rad2deg() + 0:.1f}"
+            rows.append([str(row), name, angle, size, phase, *rest])
     return console.table(rows)
 
 
+def _notes(setup: Setup, y: Tensor, found: Estimate, paths: int | None) -> Iterator[str]:
+    world = setup.world
+    readings = world.receiver.accept(y, setup.values.get("units"), setup.values.get("floor"))
+    if not readings.is_complex() and not (readings >= 0).all():
+        lost, floored = int(readings.isnan().sum()), int((readings < 0).sum())
+        yield f"{lost} reading(s) count as lost, and {floored} as at or below a floor"
+    yield from console.world_notes(world, setup.pattern.W)
+    if untrusted := int((~found.trusted).sum()):
+        yield f"{untrusted} of {len(found.trusted)} fit(s) are no better than chance could do"
+    if cause := likely_cause(setup, y, found, paths):
+        yield f"the likely cause of the poor fit is {cause}"
+
+
+def _figure(y: Tensor, found: Estimate, units: str | None) -> bytes:
+    """The first measurements, and the worst one."""
+    from irs_torch.plots.readings import readings_figure
+    from irs_torch.plots.style import render
+
+    rows = sorted({*range(min(_DRAWN - 1, len(y))), int(found.explained.argmin())})
+    titles = [
+        f"Measurement {row}: explained {found.explained[row]:.3f}, "
+        + ("trusted" if found.trusted[row] else "not trusted")
+        for row in rows
+    ]
+    unit = "amplitude" if y.is_complex() else _UNITS.get(units or "", "amplitude")
+    y = y.abs() if y.is_complex() and not found.fitted.is_complex() else y
+    return render(
+        readings_figure(y[rows].cpu().numpy(), found.fitted[rows].cpu().numpy(), titles, unit)
+    )
+
+
+def _is_board(world: Scenario) -> bool:
+    shape = replace(world.surface, spacing=BOARD.spacing)
+    return shape == BOARD and world.states is not None and len(world.states.values) == 2
+
+
 def run(args: argparse.Namespace) -> int:
-    given, source = flags.given(args), args.measurements
+    source = args.measurements
     out = args.out or source.parent / f"{source.stem}_estimate.npz"
     to_bytes = estimate_writer(out)
-    pattern = load_with(args.pattern, given)
-    world = resolve(inherit(pattern, given)).world
-    check_states(args.pattern, pattern, world.states)
-    pattern = replace(pattern, surface=world.surface, sector=world.sector, states=world.states)
-    if world.prior.examples():
-        best = given.get("estimator") or best_estimator(
-            pattern.W.to(world.device), world.for_scoring(), 0
-        )
-        assumed = pattern.settings | {"snr_db": world.snr_db}
-        pattern = replace(
-            pattern, site_model=world.belief.site_model, estimator=best, settings=assumed
-        )
-    y = load_measurements(source, pattern.W.shape[1], args.pilots_in, args.measurement_variable)
-    found = estimate(
-        as_tensor("y", y, COMPLEX, world.device),
-        pattern,
-        given.get("paths"),
-        given.get("snr_db"),
-        estimator=given.get("estimator"),
-        effort=given.get("effort"),
+    setup, y = captures.read(args)
+    world = setup.world
+    with torch.no_grad():
+        found, name = estimate_in(setup, y, args.paths, args.snr_db)
+    best = Pattern(
+        W=found.reflection.mH.resolve_conj().cpu(), surface=world.surface, states=world.states
     )
-    write(out, to_bytes({k: x.cpu().numpy() for k, x in vars(found).items()}), overwrite=args.force)
-    name = given.get("estimator", pattern.estimator)
+    arrays = dict(vars(found))
+    if (indices := best.state_indices) is not None:
+        arrays["state_indices"] = indices.T
+    # The angles and the gains were always written, even when there are none.
+    arrays = {k: x for k, x in arrays.items() if x.numel() or k in ("angles", "gains")}
+    write(out, to_bytes({k: x.cpu().numpy() for k, x in arrays.items()}), overwrite=args.force)
+    figure = out.with_name(f"{out.name}.png")
+    write(figure, _figure(y, found, setup.values.get("units")), overwrite=True)
+    if args.setting:
+        by_ending = "opensourceris" if args.setting.suffix.lower() == ".txt" else None
+        export(best, args.setting, format=args.format or by_ending, overwrite=args.force)
+
     print(f"{world.surface} elements, angles in {world.sector}")
     print(
         f"{len(y)} measurement(s), {name} estimator" + f"; the first {_SHOWN}:" * (len(y) > _SHOWN)
     )
     print(_paths_table(found))
-    print(f"Saved in {out}: {', '.join(vars(found))}")
+    for note in _notes(setup, y, found, args.paths):
+        print(f"Note: {note}.")
+    if indices is not None and _is_board(world):
+        print("The board's command for measurement 0:")
+        print(board_lines(indices[:, :1].numpy()), end="")
+    print(f"Saved in {out}: {', '.join(arrays)}")
+    print(
+        f"Readings against the fit: {figure}"
+        + f"; best setting: {args.setting}" * bool(args.setting)
+    )
     return 0

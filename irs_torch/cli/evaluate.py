@@ -9,12 +9,15 @@ from irs_torch.core import limits
 from irs_torch.core.errors import InputError
 from irs_torch.core.progress import labelled
 from irs_torch.io.files import OutputFolder, csv_bytes
+from irs_torch.model.tensors import digest
 from irs_torch.scenario.pattern import Pattern
 from irs_torch.settings.inherit import check_surface, inherit
-from irs_torch.settings.resolve import EXAMPLES, Settings, digest, load_with, resolve
-from irs_torch.tasks.compare import for_scoring, reference, reference_names
+from irs_torch.settings.resolve import Settings, load_with, resolve
+from irs_torch.settings.world import EXAMPLES
+from irs_torch.tasks.compare import for_scoring, reference, reference_names, rival_rows
 from irs_torch.tasks.evaluate import score, world_of
 
+_STEERING = ("readings", "loss", "miss")
 _ERRORS = ("median", "mean", "outage", "angle_error", "share", "rate")
 _BOUNDS = ("channel_bound", "angle", "gain_interval", "worst", "gap")
 _SNR_OFFSETS = (-15, -7.5, 7.5, 15)
@@ -27,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     flags.add_folder(parser, "under checkpoints/, named after the settings")
     flags.add_force(parser)
-    wanted = ("surface", "prior", "scoring", "estimator", "pattern files")
+    wanted = ("surface", "prior", "receiver", "scoring", "estimator", "pattern files")
     flags.add_options(parser, wanted, inherits=True)
 
 
@@ -82,13 +85,18 @@ def run(args: argparse.Namespace) -> int:
                     scored, trials=min(row.trials, _CURVE_TRIALS), estimator=row.estimator
                 )
                 curve.append((snr, score(row.name, W, short, shifted[world], step)))
+        rivals = rival_rows(scored, progress)
     curve.sort(key=lambda point: point[0])
 
     print(console.heading(settings.world, settings.pilots), end="\n\n")
+    if rivals:
+        print(console.score_table(rows + rivals, _STEERING), end="\n\n")
     print(console.score_table(rows, ("estimator",) * (not bounds) + _ERRORS), end="\n\n")
     if bounds:
-        print(console.score_table(rows, _BOUNDS), end="\n\n")
+        print(console.score_table(rows, _BOUNDS[:1] if rivals else _BOUNDS), end="\n\n")
     print(console.footnote(rows, scored.world))
+    for note in console.world_notes(scored.world, rows[0].W):
+        print(f"Note: {note}.")
     for name, pattern in patterns.items():
         if world_of(pattern, scored.world) is not scored.world:
             print(f"Note: {name} does not fit that hardware, and is scored on its own.")
@@ -99,7 +107,7 @@ def run(args: argparse.Namespace) -> int:
     from irs_torch.plots.style import render
 
     folder.claim()
-    folder.write("results.csv", csv_bytes([row.flat() for row in rows]))
+    folder.write("results.csv", csv_bytes([row.flat() for row in rows + rivals]))
     folder.write("snr.csv", csv_bytes([{"snr_db": snr} | row.flat() for snr, row in curve]))
     folder.write("snr.png", render(snr_figure(curve)))
     print(f"Saved in {folder.path}: results.csv, snr.csv, snr.png")

@@ -5,8 +5,9 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from irs_torch.model.tensors import digest
 from irs_torch.settings.options import WORDS, check_options
-from irs_torch.settings.resolve import Settings, digest
+from irs_torch.settings.resolve import Settings
 
 
 def add_options(

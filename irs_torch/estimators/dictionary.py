@@ -1,11 +1,13 @@
 """What a pattern measures of one path: exactly at any angle, and tabulated on a grid."""
 
+from collections.abc import Callable
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
 from irs_torch.estimators.interface import Knowledge
-from irs_torch.model.grid import Grid, GridSum
-from irs_torch.model.signal import with_derivatives
+from irs_torch.estimators.interpolation import Parabolas
 from irs_torch.model.tensors import power
 
 # By the number of angles: grid points to a beamwidth, and the fewest along an axis. A plane gets
@@ -14,32 +16,49 @@ _GRID = {1: (4, 16), 2: (3, 6)}
 # The least power credited to a pattern, as a share of a flat one's. Without it, a pattern that is
 # blind to the sector would turn noise into huge gains.
 _BLIND = 1e-3
+_ROUGH_ENTRIES = 2**25
 
 
 class Dictionary:
-    """a(psi) = W^H u(psi) without the direct path, divided by ``scale`` to unit mean power."""
+    """a = W^H u for a path at any place, divided by ``scale`` to unit mean power.
 
-    def __init__(self, known: Knowledge) -> None:
-        W, surface, sector = known.W, known.surface, known.belief.sector
-        self.free = known.receiver.free(W.shape[1])
-        self.surface, self.sector, self.pilots = surface, sector, W.shape[1]
-        self.grid = Grid.resolving(surface, sector, *_GRID[surface.dims])
+    If ``projected``, the direct path is taken out and the power is that of all pilots together;
+    otherwise it is that of one.
+    """
+
+    def __init__(self, known: Knowledge, *, projected: bool = True) -> None:
+        W, waves = known.W, known.belief.waves
+        self.waves, self.surface, self.pilots = waves, waves.surface, W.shape[1]
+        self.free = known.receiver.free(self.pilots)
+        self.grid = waves.grid(*_GRID[waves.surface.dims])
         self.points = self.grid.points(W.device)
-        V = known.receiver.project(W.conj()).T
-        atoms = GridSum(surface, self.grid, W.device)(surface.to_lattice(V)).T
+        V = (known.receiver.project(W.conj()) if projected else W.conj().resolve_conj()).T
+        atoms = waves.on_grid(V, self.grid)
         least = max(_BLIND * float(power(W).sum()), 1e-300)
-        self.scale = max(float(power(atoms).sum(-1).mean()), least) ** 0.5
+        energy = max(float(power(atoms).sum(-1).mean()), least)
+        self.scale = (energy if projected else energy / self.pilots) ** 0.5
         self.atoms = (atoms / self.scale).contiguous()
+        # a and its slopes, (..., 1 + dims, pilots), at places (..., dims).
+        self._V = V / self.scale
+        self.exact = waves.through(self._V)
         self.energy = power(self.atoms).sum(-1).float()
-        stacked = with_derivatives(surface, V / self.scale, centred=True)
-        self._stacked = stacked.permute(2, 1, 0).flatten(1)
         parts = torch.view_as_real(torch.stack([self.atoms, 1j * self.atoms])).flatten(-2)
         self._real_atoms = parts.flatten(0, 1).T.float().contiguous()
-        self.beamwidth = self.points.new_tensor([2 / n for n in surface.sizes])
 
-    def exact(self, angles: Tensor) -> Tensor:
-        """a and its slopes, (..., 1 + dims, pilots), at angles (..., dims)."""
-        return (self.surface.response(angles) @ self._stacked).unflatten(-1, (-1, self.pilots))
+    def centred(self, places: Tensor) -> Tensor:
+        """``exact``, with each path's phase taken at the surface's centre."""
+        return self.exact(places) * self.waves.centring(places)[..., None, None]
+
+    @cached_property
+    def rough(self) -> Callable[[Tensor], Tensor]:
+        """Close to ``centred``, and far quicker."""
+        is_small = self.atoms.numel() * (1 + self.waves.dims) ** 2 <= _ROUGH_ENTRIES
+        return Parabolas(self.waves, self._V, self.grid) if is_small else self.centred
+
+    def quick(self, places: Tensor) -> Tensor:
+        """For a search: ``exact`` where that is cheap or a final fit needs it, else ``rough``."""
+        is_final = self.waves.is_plane or places.shape[-1] > self.waves.dims
+        return self.exact(places) if is_final else self.rough(places)
 
     def overlap(self, vectors: Tensor) -> Tensor:
         """sum_i |a_g^H v_i|^2 for vectors (M, count, pilots): (M, grid.size).
@@ -53,7 +72,7 @@ class Dictionary:
         """Which entries of score (M, grid.size) are no lower than their neighbours."""
         field = score.unflatten(-1, self.grid.counts)
         keep = torch.ones_like(field, dtype=torch.bool)
-        for axis, periodic in enumerate(self.sector.periodic, 1):
+        for axis, periodic in enumerate(self.waves.periodic, 1):
             for shift, edge in ((1, 0), (-1, -1)):
                 higher = field >= field.roll(shift, axis)
                 if not periodic:

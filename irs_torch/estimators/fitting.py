@@ -52,7 +52,7 @@ def extend(book: Dictionary, A: Tensor, y: Tensor, ridge: Tensor) -> Tensor:
 def _newton(book: Dictionary, angles: Tensor, y: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
     """The cost at ``angles`` (M, L, dims) and the variable-projection step from there."""
     paths, dims = angles.shape[1:]
-    stacked = book.exact(angles)
+    stacked = book.quick(angles)
     A, B = stacked[:, :, 0].contiguous(), stacked[:, :, 1:].flatten(1, 2)
     targets = torch.cat([y[:, None], B], 1)
     solved = torch.linalg.solve_ex(_regular_gram(A, ridge), A.conj() @ targets.mT)[0]
@@ -64,7 +64,7 @@ def _newton(book: Dictionary, angles: Tensor, y: Tensor, ridge: Tensor) -> tuple
     curvature = (cross[..., 1:] * weight[:, None]).real.contiguous()
     curvature.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-9).add_(1e-30)
     step = torch.linalg.solve_ex(curvature, cross[..., :1].real)[0].view(-1, paths, dims)
-    reach = _REACH * book.beamwidth
+    reach = _REACH * book.waves.beamwidths(angles)
     return cost.nan_to_num_(math.inf), step.nan_to_num_(0, 0, 0).clamp_(-reach, reach)
 
 
@@ -74,7 +74,7 @@ def refine(
     """The best angles (M, L, dims) met in up to ``steps`` steps, and their cost (M,)."""
     cost, step = _newton(book, angles, y, ridge)
     for _ in range(steps):
-        trial = book.sector.confine(angles + step)
+        trial = book.waves.confine(angles + step)
         new_cost, new_step = _newton(book, trial, y, ridge)
         better = (new_cost < cost)[:, None, None]
         angles, step = (

@@ -1,42 +1,84 @@
 """What an estimator is told, and what it answers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from irs_torch.core.errors import InputError
+from irs_torch.model.reflection import best_reflection
+from irs_torch.model.states import States
 from irs_torch.model.surface import Surface
+from irs_torch.model.tensors import digest, power
 from irs_torch.priors.interface import Belief
 from irs_torch.receivers.interface import Receiver
+from irs_torch.scenario.world import Scenario
 
 # Past this many paths, an open order costs more search than the paths are worth.
 _MOST_OPEN_PATHS = 8
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Knowledge:
-    """The pattern, the prior and the receiver. ``noise`` is the noise variance, if known."""
+    """The pattern, the prior, the receiver and the hardware.
+
+    ``W`` has the calibration folded in, so that estimators see a perfect surface. ``noise`` is
+    the noise variance, if known.
+    """
 
     W: Tensor
-    surface: Surface
     belief: Belief
     receiver: Receiver
     noise: float | None = None
     effort: int | None = None
+    beta: float = 1.0
+    states: States | None = None
+    calibration: Tensor | None = None
+
+    @classmethod
+    def of(
+        cls, W: Tensor, world: Scenario, belief: Belief, noise: float | None, effort: int | None
+    ) -> "Knowledge":
+        factors = None if world.calibration is None else world.calibration.to(W.device)
+        hardware = (world.beta, world.states, factors)
+        return cls(world.calibrated(W).clone(), belief, world.receiver, noise, effort, *hardware)
+
+    @cached_property
+    def _key(self) -> Hashable:
+        belief, arrays = self.belief, digest(self.W, self.calibration)
+        prior = (belief.waves.key(), belief.paths, belief.site_model)
+        rest = (self.receiver, self.noise, self.effort, self.beta, self.states)
+        return arrays, self.W.shape, self.W.device, prior, rest
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Knowledge) and self._key == other._key
+
+    @property
+    def surface(self) -> Surface:
+        return self.belief.waves.surface
+
+    def physical(self, channel: Tensor) -> Tensor:
+        """The channel of the real surface, from that of the perfect one."""
+        return channel if self.calibration is None else channel * self.calibration
 
     def most_paths(self, pilots: int) -> int:
-        return self.receiver.most_paths(pilots, self.surface.elements, self.surface.dims)
+        return self.receiver.most_paths(pilots, self.surface.elements, self.belief.waves.dims)
 
-    def orders(self) -> list[int]:
+    def orders(self, otherwise: str = "the lmmse estimator") -> list[int]:
         """The numbers of paths to consider, or a refusal if the pilots are too few."""
         pilots, paths = self.W.shape[1], self.belief.paths
         most, wanted = self.most_paths(pilots), paths or 1
         if wanted > most:
             raise InputError(
                 f"{pilots} pilot(s) on {self.surface.elements} elements can identify at most "
-                f"{most} path(s), not {wanted}; use more pilots, fewer paths or the lmmse estimator"
+                f"{most} path(s), not {wanted}; use more pilots, fewer paths or {otherwise}"
             )
         if paths is not None:
             return [paths]
@@ -44,18 +86,35 @@ class Knowledge:
         return list(range(1, max(1, min(self.most_paths(pilots - 1), _MOST_OPEN_PATHS)) + 1))
 
 
-@dataclass(frozen=True)
-class Fit:
-    """For T measurements: channel (T, N), direct (T,), angles (T, L, dims) and gains (T, L)."""
+class Fit(NamedTuple):
+    """For T measurements: channel and reflection (T, N), places (T, L, dims), gains (T, L).
+
+    ``field`` (T, K) is the fit's noise-free field. The rest are (T,); ``chance`` is the log of how
+    many wrong fits should do as well.
+    """
 
     channel: Tensor
     direct: Tensor
-    angles: Tensor
+    places: Tensor
     gains: Tensor
+    reflection: Tensor
+    field: Tensor
+    explained: Tensor
+    chance: Tensor
+
+    @classmethod
+    def joined(cls, fits: Sequence["Fit"]) -> "Fit":
+        return cls(*map(torch.cat, zip(*fits, strict=True)))
 
 
 # Takes a receiver's readings (T, K).
 Estimator = Callable[[Tensor], Fit]
+
+
+class Solution(NamedTuple):
+    channel: Tensor
+    places: Tensor
+    gains: Tensor
 
 
 class CoherentEstimator(ABC):
@@ -65,19 +124,31 @@ class CoherentEstimator(ABC):
         self.known = known
 
     @abstractmethod
-    def solve(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The channel, angles and gains."""
+    def solve(self, y: Tensor) -> Solution:
+        """From projected readings (T, K)."""
 
-    def without_paths(self, channel: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        angles = channel.real.new_zeros(len(channel), 0, self.known.surface.dims)
-        return channel, angles, channel[:, :0]
+    @abstractmethod
+    def chance(self, y: Tensor, left: Tensor, found: Solution) -> Tensor:
+        """``Fit.chance``, given the share ``left`` of y that the solution does not explain."""
+
+    def without_paths(self, channel: Tensor) -> Solution:
+        places = channel.real.new_zeros(len(channel), 0, self.known.belief.waves.dims)
+        return Solution(channel, places, channel[:, :0])
 
     def __call__(self, y: Tensor) -> Fit:
-        receiver = self.known.receiver
-        channel, angles, gains = self.solve(receiver.project(y))
-        return Fit(channel, receiver.direct_gain(y - channel @ self.known.W.conj()), angles, gains)
+        known = self.known
+        varying = known.receiver.project(y)
+        found = self.solve(varying)
+        reflected = found.channel @ known.W.conj()
+        direct = known.receiver.direct_gain(y - reflected)
+        field, total = direct[:, None] + reflected, power(varying).sum(-1)
+        left = torch.where(total > 0, power(y - field).sum(-1) / total, 1).clamp(max=1)
+        channel = known.physical(found.channel)
+        reflection = best_reflection(channel, direct, known.beta, known.states)
+        chance = self.chance(varying, left, found)
+        return Fit(channel, direct, found.places, found.gains, reflection, field, 1 - left, chance)
 
 
-def batch_size(W: Tensor) -> int:
-    """How many measurements to hand an estimator at once; this bounds the working memory."""
-    return max(16, min(1000, 2**18 // max(W.shape)))
+def batch_size(shape: Sequence[int]) -> int:
+    """How many measurements to fit at once for a W of this shape; it bounds the working memory."""
+    return max(16, min(1000, 2**18 // max(shape)))

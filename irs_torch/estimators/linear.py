@@ -5,7 +5,8 @@ from torch import Tensor
 
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, whole
-from irs_torch.estimators.interface import CoherentEstimator, Knowledge
+from irs_torch.estimators import trust
+from irs_torch.estimators.interface import CoherentEstimator, Knowledge, Solution
 from irs_torch.model.tensors import power
 
 
@@ -17,8 +18,12 @@ class LeastSquares(CoherentEstimator):
         V = known.receiver.project(known.W.conj())
         self._filter = torch.linalg.pinv(V, atol=1e-10, rtol=1e-12)
 
-    def solve(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def solve(self, y: Tensor) -> Solution:
         return self.without_paths(y @ self._filter)
+
+    def chance(self, y: Tensor, left: Tensor, found: Solution) -> Tensor:
+        free = self.known.receiver.free(y.shape[1])
+        return trust.log_chance(left, 2 * free, 2 * self.known.surface.elements)
 
 
 class _Gaussian:
@@ -32,15 +37,19 @@ class _Gaussian:
         cross = covariance @ V
         values, self._basis = torch.linalg.eigh(V.mH @ cross)
         self._variances = values.clamp(min=0) + noise + 1e-13 * float(covariance.trace().real)
+        # The direction that was projected out, if any, is the one with the least variance.
+        self._volume = self._variances[len(values) - self._free :].log().sum()
         self._filter = cross @ self._basis / self._variances
 
     def estimate(self, y: Tensor) -> Tensor:
         return y @ self._basis.conj() @ self._filter.T
 
     def log_likelihood(self, y: Tensor) -> Tensor:
-        """With the overall scale of y left free, so that its units do not matter."""
-        spread = (power(y @ self._basis.conj()) / self._variances).sum(-1).clamp(min=1e-300)
-        return -self._free * spread.log() - self._variances.log().sum()
+        """The density of y's direction over that of a random one, so its units do not matter."""
+        spread = (power(y @ self._basis.conj()) / self._variances).sum(-1)
+        size = power(y).sum(-1)
+        ratio = -self._free * (spread / size).log() - self._volume
+        return torch.where(size > 1e-300, ratio, 0)
 
 
 class Lmmse(CoherentEstimator):
@@ -50,10 +59,14 @@ class Lmmse(CoherentEstimator):
         super().__init__(known)
         surface, belief = known.surface, known.belief
         whole("elements, for lmmse,", surface.elements, 2, limits.COVARIANCE_ELEMENTS)
-        self._gaussian = _Gaussian(known, belief.covariance(surface))
+        self._gaussian = _Gaussian(known, belief.covariance())
 
-    def solve(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def solve(self, y: Tensor) -> Solution:
         return self.without_paths(self._gaussian.estimate(y))
+
+    def chance(self, y: Tensor, left: Tensor, found: Solution) -> Tensor:
+        # By Markov's inequality, chance gives a likelihood ratio of r at most once in r times.
+        return -self._gaussian.log_likelihood(y)
 
 
 class Mixture(CoherentEstimator):
@@ -66,9 +79,14 @@ class Mixture(CoherentEstimator):
         self._prior = model.weights.log().to(known.W.device)
         self._zones = [_Gaussian(known, model.covariance(z)) for z in range(len(model.weights))]
 
-    def solve(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        likelihood = torch.stack([zone.log_likelihood(y) for zone in self._zones], -1)
-        posterior = (likelihood + self._prior).softmax(-1)
+    def _joint(self, y: Tensor) -> Tensor:
+        return torch.stack([zone.log_likelihood(y) for zone in self._zones], -1) + self._prior
+
+    def chance(self, y: Tensor, left: Tensor, found: Solution) -> Tensor:
+        return -self._joint(y).logsumexp(-1)
+
+    def solve(self, y: Tensor) -> Solution:
+        posterior = self._joint(y).softmax(-1)
         channel = y.new_zeros(len(y), self.known.surface.elements)
         for zone, weight in zip(self._zones, posterior.T, strict=True):
             channel += weight[:, None] * zone.estimate(y)

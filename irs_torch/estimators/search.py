@@ -63,7 +63,7 @@ class Search:
         return list(zip(*parts, strict=True))
 
     def empty(self) -> Beam:
-        angles = self.ridge.new_zeros(len(self.y), 1, 0, self.book.surface.dims)
+        angles = self.ridge.new_zeros(len(self.y), 1, 0, self.book.waves.dims)
         return Beam(angles, self.ridge.new_ones(len(self.y), 1))
 
     def _cells(self, angles: Tensor) -> Tensor:
@@ -71,7 +71,7 @@ class Search:
         grid, new = self.book.grid, angles.new_tensor
         cell = ((angles - new(grid.starts)) / new(grid.steps)).round_().clamp_(min=0)
         cell = cell.minimum(new(grid.counts) - 1).long()
-        return cell[..., -1] + (len(grid.counts) - 1) * grid.counts[-1] * cell[..., 0]
+        return (cell * cell.new_tensor(grid.strides)).sum(-1)
 
     def grow(self, beam: Beam, children: int, *, on_grid: bool = False) -> Beam:
         """Add a path to every candidate, at each of the ``children`` best peaks."""
@@ -82,7 +82,7 @@ class Search:
             if on_grid or not angles.shape[1]:
                 A = book.atoms[self._cells(angles)]
             else:
-                A = book.exact(angles)[:, :, 0]
+                A = book.quick(angles)[:, :, 0]
             cost = extend(book, A, y, ridge)
             if children == 1:
                 found.append(tuple(cost.min(1, keepdim=True)))
@@ -150,9 +150,9 @@ def log_false_alarms(book: Dictionary, residual: Tensor, paths: int) -> Tensor:
     counts as half a dimension, and the sector offers about two fresh tries a beamwidth.
     """
     free = min(book.free, book.surface.elements)
-    used = paths * (1 + book.surface.dims / 2)
+    used = paths * (1 + book.waves.dims / 2)
     spare = max(free - used, _LEAST_SPARE)
-    tries = paths * math.log(2**book.surface.dims * book.sector.cells(book.surface))
+    tries = paths * math.log(2**book.surface.dims * book.waves.cells())
     tail = math.lgamma(spare + used) - math.lgamma(spare + 1) - math.lgamma(used)
     return tries - math.lgamma(paths + 1) + tail + spare * residual.clamp(min=1e-20).log()
 
@@ -170,7 +170,7 @@ def find_paths(search: Search, paths: int, effort: int, noise: Tensor | None, fe
         return beam
     beam = search.improve(beam, 1)
     # The right fit leaves one noise variance for each pilot that the angles have not used up.
-    spare = book.free - paths * book.surface.dims / 2
+    spare = book.free - paths * book.waves.dims / 2
     width = _FIRST
     while width < effort:
         width = min(effort, width * _GROWTH)

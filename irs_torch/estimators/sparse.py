@@ -6,11 +6,11 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
+from irs_torch.estimators import trust
 from irs_torch.estimators.dictionary import Dictionary
-from irs_torch.estimators.fitting import energy, fit
-from irs_torch.estimators.interface import CoherentEstimator, Knowledge
+from irs_torch.estimators.fitting import energy, fit, refine
+from irs_torch.estimators.interface import CoherentEstimator, Knowledge, Solution
 from irs_torch.estimators.search import Beam, Search, find_paths, log_false_alarms
-from irs_torch.model.signal import synthesise
 
 # Too low an order can fit no better than chance, so only a convincing fit ends the search for
 # the order: with unknown noise, one whose score is below this; with known noise, one within this
@@ -49,15 +49,15 @@ class PathEstimator(CoherentEstimator):
         ``fewer`` holds the angles found at the last order tried, and may be built on.
         """
 
-    def solve(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def solve(self, y: Tensor) -> Solution:
         book, widest = self.book, self.orders[-1]
         size = energy(y).sqrt().clamp(min=1e-150)
         y = y / size[:, None]
         noise = None if self.known.noise is None else (self.known.noise / size**2).clamp(max=1e6)
-        angles = size.new_zeros(len(y), widest, book.surface.dims)
+        angles = book.waves.loosened(size.new_zeros(len(y), widest, book.waves.dims))
         gains = y.new_zeros(len(y), widest)
         best = torch.full_like(size, math.inf)
-        misses, latest, known = torch.zeros_like(size), angles.clone(), 0
+        misses, latest, known = torch.zeros_like(size), angles[..., : book.waves.dims].clone(), 0
         for paths in self.orders:
             rows = (misses < _MISSES).nonzero()[:, 0]
             if not len(rows):
@@ -66,6 +66,7 @@ class PathEstimator(CoherentEstimator):
             fewer = Beam(latest[rows, None, :known], best[rows, None])
             found, ridge = self.locate(y[rows], paths, part, fewer)
             latest[rows, :paths], known = found, paths
+            found = self.polish(y[rows], book.waves.loosened(found), ridge)
             fitted, residual = fit(book.exact(found)[:, :, 0], y[rows], ridge)
             score = self._order_score(energy(residual), paths, part)
             better = score < best[rows]
@@ -77,13 +78,22 @@ class PathEstimator(CoherentEstimator):
             angles[rows, :paths] = found[better].take_along_dim(order[..., None], 1)
             gains[rows, :paths] = fitted[better].gather(1, order)
         gains *= size[:, None] / book.scale
-        return synthesise(book.surface, angles, gains), angles, gains
+        return Solution(book.waves.synthesise(angles, gains), angles[..., : book.waves.dims], gains)
+
+    def polish(self, y: Tensor, places: Tensor, ridge: Tensor) -> Tensor:
+        """Settle the entries of a place that the search left fixed."""
+        if places.shape[-1] == self.book.waves.dims:
+            return places
+        return refine(self.book, places, y, ridge, _POLISH)[0]
+
+    def chance(self, y: Tensor, left: Tensor, found: Solution) -> Tensor:
+        waves, paths = self.book.waves, (found.gains != 0).sum(1).to(left)
+        tail = trust.log_chance(left, 2 * self.book.free, paths * (2 + waves.dims))
+        return tail + trust.log_tries(waves, paths) + math.log(len(self.orders))
 
     def _penalty(self) -> float:
         """What a path fitted to noise alone rarely gains, in noise variances."""
-        return (
-            math.log(self.book.sector.cells(self.book.surface)) + _MARGIN + self.book.surface.dims
-        )
+        return math.log(self.book.waves.cells()) + _MARGIN + self.book.waves.dims
 
     def _plausible(self, paths: int) -> float:
         return self.book.pilots + paths * self._penalty()
@@ -115,7 +125,7 @@ class MaximumLikelihood(PathEstimator):
         search = Search(book, y, paths * assumed)
         beam = search.refine(find_paths(search, paths, effort, noise, fewer).best(2), _POLISH)
         angles, ridge = beam.best(1).angles[:, 0], search.ridge
-        if book.free - paths * (1 + book.surface.dims / 2) < 1:
+        if book.free - paths * (1 + book.waves.dims / 2) < 1:
             return angles, ridge
         # The prior biases the fit by the noise that it assumes. Where a fit without it leaves far
         # less than that noise, the input is clean and that fit is exact.

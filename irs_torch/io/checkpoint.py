@@ -18,7 +18,9 @@ from irs_torch.model.tensors import COMPLEX, REAL, as_pattern, as_tensor
 from irs_torch.priors.site_model import SiteModel
 from irs_torch.scenario.pattern import Pattern, to_pattern
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# The settings that a reader of format 1 would pass over, with the values that it assumes.
+_ASSUMED = {"receiver": "coherent", "direct": "unknown", "bs_distance": None, "user_distance": None}
 _PLAIN = {
     "method": str,
     "objective": str,
@@ -34,8 +36,14 @@ _PLAIN = {
 def _to_dict(pattern: Pattern) -> dict[str, Any]:
     surface, states, model = pattern.surface, pattern.states, pattern.site_model
     indices = pattern.state_indices
+    calibration = pattern.calibration
+    later = {"calibration": None if calibration is None else calibration.cpu()}
+    # Where it is safe, the file stays open to older releases.
+    is_first = all(x is None for x in later.values()) and all(
+        pattern.settings.get(name) in (None, assumed) for name, assumed in _ASSUMED.items()
+    )
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": 1 if is_first else FORMAT_VERSION,
         "W": pattern.W.cpu().clone(memory_format=torch.contiguous_format),
         "surface": {
             "rows": surface.rows,
@@ -48,6 +56,7 @@ def _to_dict(pattern: Pattern) -> dict[str, Any]:
         "site_model": {"weights": model.weights, "lags": model.lags} if model else None,
         "history": as_tensor("history", pattern.history, REAL, "cpu"),
         **{name: getattr(pattern, name) for name in _PLAIN},
+        **({} if is_first else later),
     }
 
 
@@ -63,8 +72,11 @@ def _from_dict(saved: dict[str, Any]) -> Pattern:
         as_tensor("the site model", model.lags, COMPLEX)
         if model.lags.shape != (len(model.weights), 2 * surface.rows - 1, 2 * surface.columns - 1):
             raise InputError("the site model does not fit the surface; design it again")
+    if (calibration := saved.get("calibration")) is not None:
+        calibration = as_tensor("the calibration", calibration, COMPLEX).view(len(W))
     return Pattern(
         W=W,
+        calibration=calibration,
         surface=surface,
         sector=saved["angle_range"] and sector_for(surface, saved["angle_range"]),
         states=states,
@@ -92,10 +104,10 @@ def read_checkpoint(path: AnyPath) -> Pattern | torch.Tensor:
             bare: torch.Tensor = saved if isinstance(saved, torch.Tensor) else saved["W"]
             check_size(max(bare.shape), min(bare.shape) if bare.ndim > 1 else 1)
             return bare.detach().resolve_conj()
-        if saved["format_version"] != FORMAT_VERSION:
+        if saved["format_version"] not in range(1, FORMAT_VERSION + 1):
             raise InputError(
                 f"{path} has format version {saved['format_version']} and this release reads "
-                f"{FORMAT_VERSION}; upgrade irs-torch"
+                f"up to {FORMAT_VERSION}; upgrade irs-torch"
             )
         try:
             return _from_dict(saved)

@@ -1,5 +1,7 @@
-"""Write what ``estimate`` found."""
+"""Write what ``estimate`` and ``calibrate`` found."""
 
+import io
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -25,9 +27,33 @@ def _csv(arrays: dict[str, Any]) -> bytes:
     return csv_bytes(rows)
 
 
-def estimate_writer(path: Path) -> Any:
-    """The function that turns named arrays into the bytes of this kind of file."""
-    writers = {".npz": npz_bytes, ".mat": mat_bytes, ".csv": _csv}
+def _writer(path: Path, writers: dict[str, Callable[[Any], bytes]]) -> Callable[[Any], bytes]:
     if path.suffix.lower() not in writers:
         raise InputError(f"{path} must end in {', '.join(writers)}")
     return writers[path.suffix.lower()]
+
+
+def estimate_writer(path: Path) -> Callable[[dict[str, Any]], bytes]:
+    """The function that turns named arrays into the bytes of this kind of file."""
+    return _writer(path, {".npz": npz_bytes, ".mat": mat_bytes, ".csv": _csv})
+
+
+def _npy(array: np.ndarray) -> bytes:
+    buffer = io.BytesIO()
+    np.save(buffer, array)
+    return buffer.getvalue()
+
+
+def calibration_writer(path: Path) -> Callable[[np.ndarray], bytes]:
+    """Likewise, for the elements' factors."""
+    return _writer(
+        path,
+        {
+            ".npz": lambda factors: npz_bytes({"calibration": factors}),
+            ".npy": _npy,
+            ".mat": lambda factors: mat_bytes({"calibration": factors}),
+            ".csv": lambda factors: csv_bytes(
+                [{"re": z.real, "im": z.imag} for z in factors.tolist()]
+            ),
+        },
+    )

@@ -40,6 +40,11 @@ class Grid:
     def size(self) -> int:
         return math.prod(self.counts)
 
+    @property
+    def strides(self) -> tuple[int, ...]:
+        """How far one step along each axis moves in ``points``."""
+        return tuple(math.prod(self.counts[axis + 1 :]) for axis in range(len(self.counts)))
+
     def points(self, device: Device = None) -> Tensor:
         """(size, dims); the last axis runs fastest."""
         axes = [

@@ -6,9 +6,14 @@ import torch
 from torch import Tensor
 
 from irs_torch.model.states import States
-from irs_torch.model.tensors import phasor, power
+from irs_torch.model.tensors import REAL, phasor, power
 
-_TARGETS = 8
+# Common phases to try, times the number of states: with few states the choice matters most.
+_TARGETS, _FEWEST_TARGETS, _BLOCK = 64, 8, 2**18
+# Rounds of hedging between guesses.
+_HEDGES = 4
+# In a null, a guess is credited with what this many random settings would give it.
+_BLUR = 1.0
 
 
 def best_reflection(
@@ -17,14 +22,53 @@ def best_reflection(
     """Physical coefficients r (..., elements) that make |direct + sum r h| large."""
     if states is None:
         return math.sqrt(beta) * phasor(direct.angle()[..., None] - channel.angle())
-    values = states.entries(channel.device).conj().resolve_conj()
     best, gain = torch.zeros_like(channel), torch.full_like(direct.real, -1)
-    away = 1e4 * channel.sgn()
-    # The optimum aligns every element with one common phase; try a few.
-    for turn in range(_TARGETS):
-        target = direct.angle()[..., None] + 2 * math.pi * turn / _TARGETS
-        # Seen from far enough, the nearest state is the one that reaches farthest that way.
-        chosen = values[states.nearest(away * phasor(-target))]
-        reached = power(direct + (chosen * channel).sum(-1))
+    count = max(_FEWEST_TARGETS, _TARGETS // len(states.values))
+    turns = 2 * math.pi / count * torch.arange(count, device=channel.device, dtype=REAL)
+    # The optimum aligns every element with one common phase; try some.
+    for part in turns.split(max(1, _BLOCK // max(1, channel.numel()))):
+        target = direct.angle()[..., None] + part
+        chosen = aligned(channel[..., None, :] * phasor(-target)[..., None], beta, states)
+        reached, index = power(direct[..., None] + (chosen @ channel[..., None])[..., 0]).max(-1)
+        chosen = chosen.take_along_dim(index[..., None, None], -2)[..., 0, :]
         best, gain = torch.where((reached > gain)[..., None], chosen, best), gain.maximum(reached)
+    return best
+
+
+def aligned(channel: Tensor, beta: float, states: States | None) -> Tensor:
+    """The coefficients r that make Re sum r h largest."""
+    if states is None:
+        return math.sqrt(beta) * phasor(-channel.angle())
+    values = states.entries(channel.device).conj().resolve_conj()
+    # Seen from far enough, the nearest state is the one that reaches farthest that way.
+    return values[states.nearest(1e4 * channel.sgn())]
+
+
+def hedged_reflection(
+    channel: Tensor,
+    direct: Tensor,
+    channels: Tensor,
+    directs: Tensor,
+    weights: Tensor,
+    beta: float,
+    states: States | None,
+) -> Tensor:
+    """Raise the mean received power in dB over weighted guesses (T, B, elements).
+
+    It starts from the best setting for one ``channel``. In dB a miss costs much, so where the
+    guesses disagree the setting serves several of them.
+    """
+
+    def reached(reflection: Tensor) -> tuple[Tensor, Tensor]:
+        field = directs + (channels @ reflection[..., None])[..., 0]
+        # No guess is exact, so a null of the setting is never as deep as it would say.
+        level = power(field) + _BLUR * beta * power(channels).sum(-1) + 1e-300
+        return field.conj() / level, (weights * level.log()).sum(-1)
+
+    best = best_reflection(channel, direct, beta, states)
+    pull, gain = reached(best)
+    for _ in range(_HEDGES):
+        trial = aligned(((weights * pull)[:, None] @ channels)[:, 0], beta, states)
+        pull, new = reached(trial)
+        best, gain = torch.where((new > gain)[:, None], trial, best), gain.maximum(new)
     return best

@@ -95,16 +95,19 @@ def sector_for(surface: Surface, angle_range: Any = None) -> Sector:
     return Sector(tuple(check_range("angle_range", pair) for pair in ranges))
 
 
+def hop_ends(surface: Surface, azimuth: Range, elevation: Range) -> Tensor:
+    """The lowest and the highest normalised angles (2, dims) of one hop, from degrees."""
+    bottom, top = elevation
+    # sin(az) cos(el) is extreme at a corner, or where the elevation is nearest to zero.
+    elevations = torch.tensor([bottom, top, min(max(0, bottom), top)], dtype=REAL)
+    corners = torch.cartesian_prod(torch.tensor(azimuth, dtype=REAL), elevations)
+    angles = surface.direction(*corners.T)
+    return torch.stack([angles.amin(0), angles.amax(0)])
+
+
 def physical_sector(surface: Surface, *hops: tuple[Range, Range]) -> Sector:
     """The smallest sector that holds the sum of hops given as (azimuth, elevation) in degrees."""
-    ends = torch.zeros(2, surface.dims, dtype=REAL)
-    for azimuth, (bottom, top) in hops:
-        # sin(az) cos(el) is extreme at a corner, or where the elevation is nearest to zero.
-        elevations = torch.tensor([bottom, top, min(max(0, bottom), top)], dtype=REAL)
-        corners = torch.cartesian_prod(torch.tensor(azimuth, dtype=REAL), elevations)
-        angles = surface.direction(*corners.T)
-        ends += torch.stack([angles.amin(0), angles.amax(0)])
-    return enclosing(ends.T.tolist())
+    return enclosing(torch.stack([hop_ends(surface, *hop) for hop in hops]).sum(0).T.tolist())
 
 
 def enclosing(ends: list[list[float]]) -> Sector:

@@ -19,16 +19,18 @@ class Channels:
     """A batch of channels.
 
     ``channel`` is (count, elements) and ``direct`` (count,). ``gains`` is (count, paths) and
-    ``angles`` (count, paths), or (count, paths, 2) on a planar surface.
+    ``angles`` (count, paths), or (count, paths, 2) on a planar surface. In the near field,
+    ``distances`` (count, paths) are the users', in metres.
     """
 
     channel: Tensor
     direct: Tensor
     angles: Tensor
     gains: Tensor
+    distances: Tensor | None = None
 
     def to(self, device: Device) -> "Channels":
-        return Channels(**{name: x.to(device) for name, x in vars(self).items()})
+        return Channels(**{name: x.to(device) for name, x in vars(self).items() if x is not None})
 
 
 def synthesise(surface: Surface, angles: Tensor, gains: Tensor) -> Tensor:
@@ -70,7 +72,10 @@ def observe(
         raise InputError(
             f"W has {W.shape[0]} rows but the channels have {channels.channel.shape[-1]} elements"
         )
-    y = channels.direct[..., None] + channels.channel @ W.conj()
+    # A saved pattern is on the CPU, wherever the channels are.
+    device = channels.channel.device if W.device.type == "cpu" else W.device
+    channels = channels.to(device)
+    y = channels.direct[..., None] + channels.channel @ W.to(device).conj()
     if snr_db is None:
         return y
     noise = torch.randn(y.shape, dtype=COMPLEX, generator=generator).to(y.device)

@@ -1,6 +1,7 @@
 """Conversions at the library's edge, and seeded random streams."""
 
 import hashlib
+import json
 from typing import Any
 
 import numpy as np
@@ -55,3 +56,14 @@ def stream(seed: int, purpose: str) -> torch.Generator:
     """A CPU generator of its own for each purpose, so training never sees scoring's draws."""
     digest = hashlib.sha256(f"{purpose}:{seed}".encode()).digest()
     return torch.Generator().manual_seed(int.from_bytes(digest[:7], "big"))
+
+
+def digest(*parts: Any) -> str:
+    """A short fingerprint of tensors and primitives."""
+    sha = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, Tensor):
+            sha.update(part.detach().cpu().resolve_conj().numpy().tobytes())
+        else:
+            sha.update(json.dumps(part, sort_keys=True).encode())
+    return sha.hexdigest()[:16]

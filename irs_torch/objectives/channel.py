@@ -9,13 +9,10 @@ from torch import Tensor
 
 from irs_torch.bounds.conditional import jacobian, real_gram
 from irs_torch.core import limits
-from irs_torch.core.errors import InputError, whole
-from irs_torch.model.grid import Grid, GridSum
+from irs_torch.core.errors import InputError, choice, whole
 from irs_torch.model.sector import sector_for
-from irs_torch.model.signal import with_derivatives
 from irs_torch.model.surface import Surface, as_surface
 from irs_torch.model.tensors import (
-    COMPLEX,
     REAL,
     Device,
     as_tensor,
@@ -24,44 +21,37 @@ from irs_torch.model.tensors import (
     power,
     stream,
 )
-from irs_torch.receivers.coherent import COHERENT
-from irs_torch.receivers.interface import Receiver
+from irs_torch.model.waves import Waves
+from irs_torch.objectives.tables import table_for
+from irs_torch.receivers.coherent import Coherent
+from irs_torch.receivers.interface import DIRECT, Receiver
 
-_SAMPLES = 1024
-_PAIRS = 2**19
 _JACOBIAN_ENTRIES = 2**26
+# By the number of angles: grid points to a beamwidth, and the fewest along an axis.
+_GRID = {1: (4, 32), 2: (2, 12)}
 
 
-class ChannelLoss:
-    """A model of the channel NMSE (linear) under the prior; docs/design.md derives it.
+class PathLoss:
+    """What the losses of all receivers share: seeded channels on a grid, and rival paths."""
 
-    The local term is the conditional channel bound, averaged over seeded channels and capped by a
-    weak prior. The ambiguity term sums, over pairs of angles, the chance of taking one for the
-    other times the error that follows. Both are NMSEs, so they add with no weight to tune.
-
-    Angles are uniform over ``angle_range`` unless ``density`` maps angles (points,), or planar
-    (points, 2), to their relative probabilities.
-    """
+    # The fewest seeded channels, and the most pairs of angles.
+    _samples, _pairs = 1024, 2**19
 
     def __init__(
         self,
-        surface: Surface,
-        *,
-        paths: int = 3,
-        snr_db: float = 5.0,
-        angle_range: Any = None,
-        density: Callable[[Tensor], Tensor] | None = None,
-        seed: int = 0,
-        device: Device = None,
-        receiver: Receiver = COHERENT,
+        waves: Waves,
+        receiver: Receiver,
+        paths: int,
+        snr_db: float,
+        density: Callable[[Tensor], Tensor] | None,
+        seed: int,
+        device: Device,
     ) -> None:
-        surface, self._receiver = as_surface(surface), receiver
-        self._surface, self._snr = surface, linear_snr(snr_db)
+        surface = self._surface = waves.surface
+        self._receiver, self._snr, self._dims = receiver, linear_snr(snr_db), waves.dims
         self._paths = whole("paths", paths, 1, limits.PATHS)
-        sector = sector_for(surface, angle_range)
-        grid = Grid.resolving(surface, sector, *((4, 32) if surface.dims == 1 else (2, 12)))
-        self._sum = GridSum(surface, grid, device)
-        kernel = _Kernel(surface, grid, device)
+        grid = waves.grid(*_GRID[surface.dims])
+        self._table = table_for(waves, grid, device)
         generator = stream(seed, "channel loss")
 
         chance = torch.ones(grid.size, dtype=REAL)
@@ -72,41 +62,48 @@ class ChannelLoss:
         chance = chance / chance.sum()
 
         # Every path visits each grid point as often as its chance says, so none goes unscored.
-        rounds = math.ceil(_SAMPLES / grid.size)
-        count = grid.size * (rounds if paths > 1 or density else 1)
+        rounds = math.ceil(self._samples / grid.size)
+        count = grid.size * (rounds if paths > 1 or density or receiver.blind_to_phase() else 1)
         quantiles = (torch.arange(count, dtype=REAL) + 0.5) / count
         visits = torch.searchsorted(chance.cumsum(0), quantiles)
         cells = [visits[torch.randperm(count, generator=generator)] for _ in range(paths)]
         self._cells = torch.stack(cells, 1).to(device)
-        self._check_size((2 + surface.dims) * paths)
+        self._check_size((2 + waves.dims) * paths)
         turns = torch.rand(count, paths, dtype=REAL, generator=generator)
         self._gains = phasor(2 * math.pi * turns).to(device)
-        self._gram = kernel.gram(self._cells, self._gains)
+        self._gram = self._table.gram(self._cells, self._gains)
         jitter = 1e-6 * torch.diag_embed(self._gram.diagonal(dim1=1, dim2=2))
         # With no information at all, this prior makes the local term equal to 1.
-        self._prior = (2 + surface.dims) / surface.elements * (self._gram + jitter)
+        self._prior = (2 + waves.dims) / surface.elements * (self._gram + jitter)
 
-        rivals = torch.randperm(grid.size, generator=generator)[: max(16, _PAIRS // grid.size)]
+        rivals = torch.randperm(grid.size, generator=generator)[: max(16, self._pairs // grid.size)]
         self._rivals = rivals.to(device)
-        alike = kernel.correlation(torch.arange(grid.size, device=device)[:, None], self._rivals)
+        alike = self._table.correlation(torch.arange(grid.size, device=device), self._rivals)
         # The main lobe belongs to the local term; beyond it, count one rival a beamwidth.
-        share = chance[:, None].to(device) * sector.cells(surface) / len(rivals)
-        self._harm = (1 - alike) * (alike < 0.5) * share
+        self._chance = chance.to(device)
+        self._harm = (
+            (1 - alike) * (alike < 0.5) * (self._chance[:, None] * waves.cells() / len(rivals))
+        )
+        self.prepare(seed)
+
+    def prepare(self, seed: int) -> None:
+        """Whatever else a loss can work out before it sees W."""
 
     def _check_size(self, width: int) -> None:
-        if self._cells.numel() * (2 + self._surface.dims) * width > _JACOBIAN_ENTRIES:
+        if self._cells.numel() * (2 + self._dims) * width > _JACOBIAN_ENTRIES:
             raise InputError(
                 "this many elements, pilots and paths are past the channel objective's limit; "
                 "use fewer, a narrower range, or the hybrid objective"
             )
 
+
+class CoherentLoss(PathLoss):
     def __call__(self, W: Tensor) -> Tensor:
         surface, pilots = self._surface, W.shape[1]
         self._check_size(pilots)
         # Beyond this, rounding would drown the prior that keeps coinciding paths invertible.
         snr = min(self._snr, 1e8 / W.numel())
-        stacked = with_derivatives(surface, self._receiver.project(W.conj()).T, centred=True)
-        table = self._sum(surface.to_lattice(stacked)).permute(2, 1, 0).contiguous()
+        table = self._table(self._receiver.project(W.to(self._gains).conj()).T)
         picked = table.index_select(0, self._cells.flatten()).unflatten(0, self._cells.shape)
         F = 2 * snr * real_gram(jacobian(picked, self._gains)) + self._prior
         local = (torch.linalg.inv(F) * self._gram).sum((1, 2)).mean()
@@ -119,36 +116,35 @@ class ChannelLoss:
         distance = energy[:, None] - (real @ real_rivals.T).square() - (real @ turned.T).square()
         # The other paths absorb this much less of the distance between two angles.
         room = self._receiver.free(pilots) - 1
-        left = max(room - (1 + surface.dims / 2) * (self._paths - 1), 0.5) / max(room, 1)
+        left = max(room - (1 + self._dims / 2) * (self._paths - 1), 0.5) / max(room, 1)
         mistaken = (1 + left * snr / 4 * distance.clamp(min=0)).pow(-2)
         return local / (surface.elements * self._paths) + (self._harm * mistaken).sum()
 
 
-class _Kernel:
-    """Inner products of u and its slopes at two grid points. They depend on the gap alone."""
+class ChannelLoss(CoherentLoss):
+    """A model of the channel NMSE (linear) under the prior; docs/design.md derives it.
 
-    def __init__(self, surface: Surface, grid: Grid, device: Device) -> None:
-        starts = tuple((1 - n) * step for n, step in zip(grid.counts, grid.steps, strict=True))
-        gaps = Grid(starts, grid.steps, tuple(2 * n - 1 for n in grid.counts))
-        ones = torch.ones(surface.elements, dtype=COMPLEX, device=device)
-        factors = with_derivatives(surface, ones, centred=True)
-        products = surface.to_lattice(factors.conj()[:, None] * factors)
-        self._table = GridSum(surface, gaps, device)(products).permute(2, 0, 1)
-        cells = torch.arange(grid.size, device=device)
-        self._offset = cells // grid.counts[-1] * gaps.counts[-1] + cells % grid.counts[-1]
-        self._elements = surface.elements
+    The local term is the conditional channel bound, averaged over seeded channels and capped by a
+    weak prior. The ambiguity term sums, over pairs of angles, the chance of taking one for the
+    other times the error that follows. Both are NMSEs, so they add with no weight to tune.
 
-    def _gap(self, first: Tensor, second: Tensor) -> Tensor:
-        return len(self._table) // 2 + self._offset[second] - self._offset[first]
+    Angles are uniform over ``angle_range`` unless ``density`` maps angles (points,), or planar
+    (points, 2), to their relative probabilities. ``design_loss`` gives it for any other settings.
+    """
 
-    def correlation(self, first: Tensor, second: Tensor) -> Tensor:
-        """|u^H u'|^2 / N^2."""
-        return power(self._table[:, 0, 0] / self._elements)[self._gap(first, second)]
-
-    def gram(self, cells: Tensor, gains: Tensor) -> Tensor:
-        """Re(D^H D) for D = dh/dtheta, in the order of ``jacobian``."""
-        inner = self._table[self._gap(cells[:, :, None], cells[:, None])].transpose(2, 3)
-        size = inner.shape[1] * inner.shape[2]
-        basis = torch.eye(size, dtype=COMPLEX, device=cells.device).view(*inner.shape[1:3], size)
-        mix = jacobian(basis, gains)
-        return (mix.conj() @ inner.reshape(-1, size, size) @ mix.mT).real.contiguous()
+    def __init__(
+        self,
+        surface: Surface,
+        *,
+        paths: int = 3,
+        snr_db: float = 5.0,
+        angle_range: Any = None,
+        density: Callable[[Tensor], Tensor] | None = None,
+        seed: int = 0,
+        device: Device = None,
+        direct: str = "unknown",
+    ) -> None:
+        surface = as_surface(surface)
+        waves = Waves(surface, sector_for(surface, angle_range))
+        receiver = Coherent(choice("direct", direct, DIRECT) == "unknown")
+        super().__init__(waves, receiver, paths, snr_db, density, seed, device)

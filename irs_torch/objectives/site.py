@@ -40,7 +40,7 @@ class SiteLoss:
         )
 
     def __call__(self, W: Tensor) -> Tensor:
-        V = self._receiver.project(W)
+        V = self._receiver.project(W.to(self._covariance))
         cross, inner = self._covariance @ V, V.mH @ V
         seen = self._bases @ V
 

@@ -68,7 +68,7 @@ def _phases(figure: SubFigure, rows: Sequence[Row]) -> None:
 def comparison_figure(rows: Sequence[Row], world: Scenario) -> Figure:
     figure = new_figure(12, 6.2)
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(3, 2))[:, 0]
-    metric = world.prior.report.metric
+    metric = world.report.metric
     panels = top.subplots(1, 2 + (metric in rows[0].scores))
     shown = [row for row in rows if row.pattern or row.name in _SHOWN]
     _density(panels[0], shown, world)

@@ -40,10 +40,14 @@ def snr_figure(points: Points) -> Figure:
     panels = figure.subplots(1, 2 + has_bounds)
     metric = "median_nmse_db" if has_bounds else "mean_nmse_db"
     lines = draw(panels[0], points, metric)
-    draw(panels[1], points, "outage")
     note = " (dotted: conditional bound)" * has_bounds
     label(panels[0], "SNR (dB)", LABELS[metric], f"Channel error{note}")
-    label(panels[1], "SNR (dB)", "share of trials above -10 dB", "Outage")
+    if "loss_db" in points[0][1].scores:
+        draw(panels[1], points, "loss_db")
+        label(panels[1], "SNR (dB)", LABELS["loss_db"], "Steering")
+    else:
+        draw(panels[1], points, "outage")
+        label(panels[1], "SNR (dB)", "share of trials above -10 dB", "Outage")
     if has_bounds:
         limits = panels[0].get_ylim()
         draw(panels[0], points, "channel_bound_db", bound=True)

@@ -30,6 +30,7 @@ _OTHERS = ("#D55E00", "#0072B2", "#E69F00", "#332288", "#882255", "#117733", "#0
 LABELS = {
     "median_nmse_db": "median channel NMSE (dB)",
     "mean_nmse_db": "mean channel NMSE (dB)",
+    "loss_db": "mean loss in received power (dB)",
     "outage": "outage",
     "beamforming_share": "share of ideal beamforming gain",
     "floor_gap_db": "angle bound above floor (dB)",

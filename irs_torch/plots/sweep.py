@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from irs_torch.plots.style import LABELS, label, legend, look, new_figure
 
-_METRICS = ("median_nmse_db", "floor_gap_db", "steps", "seconds")
+_METRICS = ("loss_db", "median_nmse_db", "floor_gap_db", "steps", "seconds")
 
 
 def sweep_figure(rows: Sequence[Mapping[str, Any]], varying: Sequence[str]) -> Figure:

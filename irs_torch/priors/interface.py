@@ -2,15 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from irs_torch.model.geometry import Geometry
 from irs_torch.model.sector import Sector
 from irs_torch.model.signal import Channels
+from irs_torch.model.spherical import waves_for
 from irs_torch.model.surface import Surface
+from irs_torch.model.waves import Waves
 from irs_torch.priors.site_model import SiteModel
 
 
@@ -18,7 +22,7 @@ from irs_torch.priors.site_model import SiteModel
 class Belief:
     """What objectives and estimators may know. ``paths`` is None where their number is open."""
 
-    sector: Sector
+    waves: Waves
     paths: int | None = None
     site_model: SiteModel | None = None
 
@@ -27,18 +31,21 @@ class Belief:
         """Whether channels have a tail of weak paths that no search can fit."""
         return self.site_model is not None
 
-    def covariance(self, surface: Surface) -> Tensor:
-        """E h h^H, (elements, elements)."""
+    def covariance(self) -> Tensor:
+        """E h h^H, (elements, elements); in the near field, at a typical distance."""
         if self.site_model:
             return self.site_model.covariance()
-        return (self.paths or 1) * self.sector.covariance(surface)
+        C = (self.paths or 1) * self.waves.sector.covariance(self.waves.surface)
+        return C if (bend := self.waves.focus()) is None else bend[:, None] * C * bend.conj()
 
-    def density(self, surface: Surface) -> Callable[[Tensor], Tensor] | None:
+    def density(self) -> Callable[[Tensor], Tensor] | None:
         """How much a design should attend to each angle; None for all alike."""
         if (model := self.site_model) is None:
             return None
         # A weak path costs as much error as a strong one, so follow amplitude, not power.
-        return lambda angles: model.spectrum(surface, angles.view(len(angles), -1)).sqrt()
+        return lambda angles: model.spectrum(
+            self.waves.surface, angles.view(len(angles), -1)
+        ).sqrt()
 
 
 @dataclass(frozen=True)
@@ -47,7 +54,8 @@ class Report:
 
     ``metric`` is the score that ranks them, ``columns`` are those of the design table, and
     ``baselines`` the fixed patterns worth showing. With ``bounds``, the prior is close enough to
-    the paper's for its bounds to apply. ``curve`` asks for the error against the number of pilots.
+    the paper's for its bounds to apply. ``curve`` asks for the error against the number of pilots,
+    and ``rivals`` for the methods that steer a surface without estimating its channel.
     """
 
     metric: str = "mean_nmse_db"
@@ -55,6 +63,7 @@ class Report:
     baselines: tuple[str, ...] = ("random", "hadamard", "sweep", "dft-spaced")
     bounds: bool = False
     curve: bool = False
+    rivals: bool = False
 
 
 @dataclass(frozen=True)
@@ -77,6 +86,7 @@ class Prior(ABC):
     surface: Surface
     sector: Sector
     paths: int
+    geometry: Geometry = field(default=Geometry(), kw_only=True)
 
     report: ClassVar[Report] = Report()
     # Where several are listed, a short trial picks one.
@@ -84,12 +94,16 @@ class Prior(ABC):
     estimators: ClassVar[tuple[str, ...]] = ("ml",)
 
     @abstractmethod
-    def draw(self, counts: list[int], generator: torch.Generator) -> Iterator[Channels]:
+    def draw(self, counts: list[int], generator: torch.Generator | None) -> Iterator[Channels]:
         """One batch for each count, on the CPU. Channels with no set paths have empty angles."""
+
+    @cached_property
+    def waves(self) -> Waves:
+        return waves_for(self.surface, self.sector, self.geometry)
 
     def belief(self, snr_db: float) -> Belief:
         """What can be learned without seeing the channels that ``draw`` gives."""
-        return Belief(self.sector, self.paths)
+        return Belief(self.waves, self.paths)
 
     def split(self) -> "Prior":
         """A prior that learns from some of this one's examples and draws the others."""
@@ -116,7 +130,11 @@ class Prior(ABC):
 
     def heading(self) -> str:
         """The end of a table's heading."""
-        return f", {self.paths} path{'s' * (self.paths > 1)}, angles in {self.sector}"
+        text = f", {self.paths} path{'s' * (self.paths > 1)}, angles in {self.sector}"
+        for name, hop in (("base station", self.geometry.base), ("users", self.geometry.users)):
+            if hop.distance:
+                text += f", {name} at {' to '.join(f'{x:g}' for x in sorted({*hop.distance}))} m"
+        return text
 
     def footnote(self, trials: int, estimator: str) -> str:
         """How the real error was measured."""

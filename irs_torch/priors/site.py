@@ -34,7 +34,7 @@ class SitePrior(Prior):
             raise InputError("the site has too many users for this surface; keep fewer of them")
         return cls(surface, site.sector(surface), paths, site, site)
 
-    def draw(self, counts: list[int], generator: torch.Generator) -> Iterator[Channels]:
+    def draw(self, counts: list[int], generator: torch.Generator | None) -> Iterator[Channels]:
         users = self.drawn.channels(self.surface)
         order = torch.randperm(len(users), generator=generator)
         for turns in torch.arange(sum(counts)).split(counts):
@@ -43,7 +43,7 @@ class SitePrior(Prior):
             yield Channels(channel, direct, channel.real[:, :0], channel[:, :0])
 
     def belief(self, snr_db: float) -> Belief:
-        return Belief(self.sector, None, fit_site(self.known, self.surface, snr_db))
+        return Belief(self.waves, None, fit_site(self.known, self.surface, snr_db))
 
     def split(self) -> "SitePrior":
         known, drawn = self.known.split()

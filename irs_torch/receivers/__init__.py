@@ -2,7 +2,11 @@
 
 from irs_torch.receivers.coherent import Coherent
 from irs_torch.receivers.interface import Receiver
+from irs_torch.receivers.power import Power
+
+__all__ = ["RECEIVERS", "Receiver"]
 
 RECEIVERS: dict[str, type[Receiver]] = {
     "coherent": Coherent,
+    "power": Power,
 }

@@ -1,18 +1,42 @@
 """A receiver whose phase holds still across the pilots."""
 
+from typing import Any
+
+import torch
 from torch import Tensor
 
+from irs_torch.core.errors import InputError, warn
+from irs_torch.model.tensors import COMPLEX, as_tensor
 from irs_torch.receivers.interface import Receiver
 
 
 class Coherent(Receiver):
-    name = "coherent"
+    name, domain = "coherent", "complex"
 
     def read(self, field: Tensor) -> Tensor:
         return field
 
+    def accept(self, y: Any, units: str | None, floor: float | None) -> Tensor:
+        if units or floor is not None:
+            raise InputError('units and floor describe power readings; add receiver="power"')
+        field = as_tensor("y", y, COMPLEX)
+        if field.numel() and field.abs().max() > 1e100:
+            raise InputError("y holds values above 1e100; scale it to unit pilot power")
+        if field.real.any() and not field.imag.any():
+            warn(
+                "y is real, but the coherent estimator needs complex samples; "
+                'for dB, power or amplitude readings give receiver="power" and units'
+            )
+        return field
+
     def numbers(self, pilots: int, elements: int) -> int:
         return 2 * min(self.free(pilots), elements)
+
+    def misfit(self, y: Tensor, field: Tensor) -> Tensor:
+        return torch.view_as_real(y - field).flatten(-2)
+
+    def change(self, y: Tensor, field: Tensor, rows: Tensor) -> Tensor:
+        return torch.view_as_real(rows).flatten(-2)
 
 
 COHERENT = Coherent()

@@ -2,36 +2,85 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
+
+DIRECT = ("unknown", "none")
 
 
 @dataclass(frozen=True)
 class Receiver(ABC):
-    """Turns the field alpha_0 + W^H h + n into readings. Pilots are on the last axis."""
+    """Turns the field alpha_0 + W^H h + n into readings. Pilots are on the last axis.
+
+    ``direct`` is whether there is a direct path, alpha_0, to be found along with h.
+    """
+
+    direct: bool = True
 
     name: ClassVar[str]
+    # The key of its estimators in ``ESTIMATORS``, and of its losses in ``OBJECTIVES``.
+    domain: ClassVar[str]
+    # The score that should rank patterns, if not the prior's own.
+    metric: ClassVar[str | None] = None
+    # Its estimator is slower, so by default it is scored on this many times fewer trials.
+    cost: ClassVar[int] = 1
 
     @abstractmethod
     def read(self, field: Tensor) -> Tensor:
         """The readings of a field that already holds its noise."""
 
     @abstractmethod
+    def accept(self, y: Any, units: str | None, floor: float | None) -> Tensor:
+        """A user's readings, checked and in the form that ``read`` gives."""
+
+    @abstractmethod
     def numbers(self, pilots: int, elements: int) -> int:
         """How many real numbers about the channel so many readings can give."""
 
+    @abstractmethod
+    def misfit(self, y: Tensor, field: Tensor) -> Tensor:
+        """What a noise-free field (..., pilots) leaves of the readings, as real numbers."""
+
+    @abstractmethod
+    def change(self, y: Tensor, field: Tensor, rows: Tensor) -> Tensor:
+        """By how much each small change of the field, (..., count, pilots), lowers ``misfit``."""
+
+    def information(self, field: Tensor, rows: Tensor, snr: float) -> Tensor:
+        """The Fisher information (..., count, count) on the weights of ``rows`` in the field."""
+        real = self.change(self.read(field), field, rows)
+        return 2 * snr * real @ real.mT
+
+    def shown(self, field: Tensor, y: Any, units: str | None) -> Tensor:
+        """A noise-free field in the form of the user's own y."""
+        return self.read(field)
+
+    def blind_to_phase(self) -> bool:
+        """Whether turning the whole field leaves the readings as they are."""
+        return False
+
+    def mirrors(self, W: Tensor) -> bool:
+        """Whether a channel and its conjugate give the same readings through W."""
+        return False
+
+    def drawn_direct(
+        self, direct: Tensor, elements: int, generator: torch.Generator | None
+    ) -> Tensor:
+        """The direct paths to simulate, given the prior's."""
+        return direct * self.direct
+
     def project(self, x: Tensor) -> Tensor:
         """x without the part that the direct path could have made."""
-        return x - x.mean(-1, keepdim=True)
+        return x - x.mean(-1, keepdim=True) if self.direct else x.resolve_conj()
 
     def direct_gain(self, rest: Tensor) -> Tensor:
         """The direct path, from the field less its reflected part."""
-        return rest.mean(-1)
+        return rest.mean(-1) * self.direct
 
     def free(self, pilots: int) -> int:
         """The dimensions that ``project`` leaves."""
-        return pilots - 1
+        return pilots - self.direct
 
     def most_paths(self, pilots: int, elements: int, dims: int) -> int:
         """The most paths, of ``dims`` angles and a gain each, that the readings can identify."""

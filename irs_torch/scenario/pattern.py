@@ -26,6 +26,7 @@ class Pattern:
     sector: Sector | None = None
     states: States | None = None
     site_model: SiteModel | None = field(default=None, repr=False)
+    calibration: Tensor | None = field(default=None, repr=False)
     estimator: str = "ml"
     method: str = "imported"
     objective: str = ""

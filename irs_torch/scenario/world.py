@@ -4,17 +4,23 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
+from torch import Tensor
 
 from irs_torch.model.sector import Sector
+from irs_torch.model.signal import Channels
 from irs_torch.model.states import States
 from irs_torch.model.surface import Surface
-from irs_torch.priors.interface import Belief, Prior
+from irs_torch.model.tensors import phasor
+from irs_torch.priors.interface import Belief, Prior, Report
 from irs_torch.receivers.interface import Receiver
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Scenario:
-    """``held_out`` says that the prior draws only channels that it has not learned from."""
+    """``calibration`` (elements,) multiplies every channel that the prior draws.
+
+    ``held_out`` says that the prior draws only channels that it has not learned from.
+    """
 
     prior: Prior
     receiver: Receiver
@@ -22,6 +28,7 @@ class Scenario:
     beta: float
     device: torch.device
     states: States | None = None
+    calibration: Tensor | None = None
     held_out: bool = False
 
     @property
@@ -40,8 +47,36 @@ class Scenario:
     def belief(self) -> Belief:
         return self.prior.belief(self.snr_db)
 
+    @property
+    def report(self) -> Report:
+        report, metric = self.prior.report, self.receiver.metric
+        if metric is None:
+            return report
+        columns = ("objective", "readings", "loss", "miss", "median", "outage")
+        return replace(report, metric=metric, columns=columns, rivals=True)
+
+    def placed(self, drawn: Channels, generator: torch.Generator | None) -> Channels:
+        """A prior's draws as this surface and this receiver meet them."""
+        direct = self.receiver.drawn_direct(drawn.direct, self.surface.elements, generator)
+        channel = drawn.channel if self.calibration is None else drawn.channel * self.calibration
+        return replace(drawn, channel=channel, direct=direct).to(self.device)
+
+    def calibrated(self, W: Tensor) -> Tensor:
+        """The pattern that would give the same readings on a perfect surface."""
+        return W if self.calibration is None else self.calibration.to(W).conj()[:, None] * W
+
+    @cached_property
+    def lens(self) -> Tensor | None:
+        """The phase (elements,) of a typical path beyond a plane wave's; None for none."""
+        parts = [x for x in (self.calibration, self.prior.waves.focus()) if x is not None]
+        return phasor(torch.stack(parts).prod(0).angle()).to(self.device) if parts else None
+
+    def flattened(self, W: Tensor) -> Tensor:
+        """The pattern that would give about the same readings of plane waves."""
+        return W if self.lens is None else self.lens.conj()[:, None] * W
+
     def most_paths(self, pilots: int) -> int:
-        return self.receiver.most_paths(pilots, self.surface.elements, self.surface.dims)
+        return self.receiver.most_paths(pilots, self.surface.elements, self.prior.waves.dims)
 
     def identifiable(self, pilots: int) -> bool:
         """Whether the pilots can identify the paths, where the prior has a set number of them."""

@@ -16,7 +16,7 @@ from irs_torch.scores.intervals import Score
 def angle_bounds(W: Tensor, world: Scenario) -> Tensor:
     """One path's hybrid angle bound at 0 dB, at each point of the scoring grid."""
     density = GridDensity(world.surface, scoring_grid(world.surface, world.sector), W.device)
-    return inverse_diagonal(density(W)).sum(-1)
+    return inverse_diagonal(density(world.flattened(W))).sum(-1)
 
 
 def bound_scores(W: Tensor, world: Scenario, seed: int) -> dict[str, Score]:
@@ -26,7 +26,13 @@ def bound_scores(W: Tensor, world: Scenario, seed: int) -> dict[str, Score]:
     floor = hybrid_floor(surface, world.sector) / (W.shape[1] * world.beta)
     draws = max(16, min(2000, 2**20 // (max(W.shape) * world.paths)))
     angles = world.sector.sample((draws, world.paths), stream(seed, "gain bound")).to(W.device)
-    gains = hybrid_crb(W, surface.outer_angles(angles), snr_db=world.snr_db, surface=surface).gains
+    gains = hybrid_crb(
+        world.flattened(W),
+        surface.outer_angles(angles),
+        snr_db=world.snr_db,
+        surface=surface,
+        direct="unknown" if world.receiver.direct else "none",
+    ).gains
     gap = float(bounds.mean()) / floor
     return {
         "angle_bound_db": Score.exact(float(bounds.mean()) / snr).in_db(),

@@ -1,16 +1,19 @@
 """The real error of a pattern: simulate, estimate, and compare with the truth."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 
+import torch
 from torch import Tensor
 
-from irs_torch.bounds.conditional import conditional_crb
+from irs_torch import estimators
+from irs_torch.bounds.conditional import conditional_bound
 from irs_torch.core.progress import Progress, silent
-from irs_torch.estimators import ESTIMATORS
 from irs_torch.estimators.fitting import energy
-from irs_torch.estimators.interface import Knowledge, batch_size
+from irs_torch.estimators.interface import Fit, Knowledge, batch_size
 from irs_torch.model.reflection import best_reflection
-from irs_torch.model.signal import observe
+from irs_torch.model.signal import Channels, observe
 from irs_torch.model.surface import wrap
 from irs_torch.model.tensors import linear_snr, power, stream
 from irs_torch.scenario.world import Scenario
@@ -18,7 +21,23 @@ from irs_torch.scores import intervals
 from irs_torch.scores.intervals import Score
 
 OUTAGE_NMSE = 0.1
+MISS_DB = 3.0
 _SCREENING_TRIALS = 32
+
+
+def draws(world: Scenario, trials: int, size: int, seed: int) -> Iterator[Channels]:
+    """Batches of channels; the same for every pattern, and unseen by any design."""
+    counts = [min(size, trials - first) for first in range(0, trials, size)]
+    generator = stream(seed, "scoring direct paths")
+    for drawn in world.prior.draw(counts, stream(seed, "scoring channels")):
+        yield world.placed(drawn, generator)
+
+
+def received(reflection: Tensor, truth: Channels, world: Scenario) -> dict[str, Tensor]:
+    """The power that a setting gets in the data phase, and what the true channel would give."""
+    ideal = best_reflection(truth.channel, truth.direct, world.beta, world.states)
+    settings = {"gain": reflection, "ideal": ideal}
+    return {k: power(truth.direct + (r * truth.channel).sum(-1)) for k, r in settings.items()}
 
 
 def _angle_error(truth: Tensor, found: Tensor) -> Tensor:
@@ -27,6 +46,20 @@ def _angle_error(truth: Tensor, found: Tensor) -> Tensor:
 
     costs = wrap(truth[:, :, None] - found[:, None]).square().sum(-1).cpu().numpy()
     return truth.new_tensor([math.sqrt(c[linear_sum_assignment(c)].mean()) for c in costs])
+
+
+def _seen(fit: Fit, truth: Channels, known: Knowledge) -> tuple[Tensor, Tensor]:
+    """The channel and the angles, with whatever no reading can show taken from the truth."""
+    channel, angles = fit.channel, fit.places[..., : known.surface.dims]
+    if not known.receiver.blind_to_phase():
+        return channel, angles
+    match = (channel.conj() * truth.channel).sum(-1)
+    if known.belief.waves.is_plane and known.receiver.mirrors(known.W):
+        other = (channel * truth.channel).sum(-1)
+        flip = other.abs() > match.abs()
+        channel = torch.where(flip[:, None], channel.conj(), channel)
+        angles, match = torch.where(flip[:, None, None], -angles, angles), other.where(flip, match)
+    return channel * match.sgn()[:, None], angles
 
 
 def simulate(
@@ -39,29 +72,27 @@ def simulate(
     progress: Progress = silent,
 ) -> dict[str, Tensor]:
     """One value a trial for each quantity that applies."""
-    surface, snr = world.surface, linear_snr(world.snr_db)
-    known = Knowledge(W, surface, world.belief, world.receiver, 1 / snr, effort)
-    solve, noise = ESTIMATORS[estimator](known), stream(seed, "scoring noise")
+    belief, waves = world.belief, world.prior.waves
+    if not world.identifiable(W.shape[1]) and "lmmse" not in _names(world):
+        belief = replace(belief, paths=None)
+    known = Knowledge.of(W, world, belief, 1 / linear_snr(world.snr_db), effort)
+    solve, noise = estimators.build(estimator, known), stream(seed, "scoring noise")
     columns: dict[str, Tensor] = {}
-    size, done = batch_size(W), 0
-    counts = [min(size, trials - first) for first in range(0, trials, size)]
-    # These draws are the same for every pattern, and no design has seen them.
-    for drawn in world.prior.draw(counts, stream(seed, "scoring channels")):
-        truth = drawn.to(world.device)
+    done = 0
+    for truth in draws(world, trials, batch_size(W.shape), seed):
         y = world.receiver.read(observe(W, truth, snr_db=world.snr_db, generator=noise))
         fit = solve(y)
-        batch = {"error": energy(fit.channel - truth.channel), "energy": energy(truth.channel)}
-        beliefs = {"gain": (fit.channel, fit.direct), "ideal": (truth.channel, truth.direct)}
-        for name, belief in beliefs.items():
-            reflection = best_reflection(*belief, world.beta, world.states)
-            batch[name] = power(truth.direct + (reflection * truth.channel).sum(-1))
+        channel, found = _seen(fit, truth, known)
+        batch = {"error": energy(channel - truth.channel), "energy": energy(truth.channel)}
+        batch |= received(fit.reflection, truth, world)
         if truth.gains.shape[1]:
-            bound = conditional_crb(
-                W, truth.angles, truth.gains, snr_db=world.snr_db, surface=surface
-            )
-            batch["bound"] = bound.channel
-            if fit.angles.shape[1]:
-                batch["angle"] = _angle_error(surface.inner_angles(truth.angles), fit.angles)
+            angles = world.surface.inner_angles(truth.angles)
+            given = (waves.places(angles, truth.distances), truth.gains, truth.direct)
+            batch["bound"] = conditional_bound(
+                W, waves, world.receiver, given, world.snr_db, known.calibration
+            ).channel
+            if found.shape[1] and belief.paths:
+                batch["angle"] = _angle_error(angles, found)
         for name, values in batch.items():
             columns.setdefault(name, values.new_empty(trials))[done : done + len(y)] = values
         done += len(y)
@@ -69,10 +100,15 @@ def simulate(
     return columns
 
 
+def _names(world: Scenario) -> list[str]:
+    return list(estimators.ESTIMATORS[world.receiver.domain])
+
+
 def usable_estimators(world: Scenario, pilots: int) -> list[str]:
-    """The prior's estimators, less ML where the pilots are too few for it."""
-    enough = world.most_paths(pilots) >= (world.belief.paths or 1)
-    return [name for name in world.prior.estimators if enough or name != "ml"] or ["lmmse"]
+    """The prior's estimators that suit the receiver, less ML where the pilots are too few."""
+    names, enough = _names(world), world.most_paths(pilots) >= (world.belief.paths or 1)
+    usable = [x for x in world.prior.estimators if x in names and (enough or x != "ml")]
+    return usable or ["lmmse" if "lmmse" in names else "ml"]
 
 
 def total_errors(W: Tensor, world: Scenario, seed: int, trials: int) -> dict[str, float]:
@@ -88,20 +124,35 @@ def best_estimator(W: Tensor, world: Scenario, seed: int) -> str:
     return min(errors, key=lambda name: errors[name])
 
 
+def steering_scores(samples: dict[str, Tensor], world: Scenario) -> dict[str, Score]:
+    """Summarise the output of ``received``."""
+    units = world.prior.independent(len(samples["gain"]))
+    share = samples["gain"] / samples["ideal"]
+    rate = (1 + linear_snr(world.snr_db) * samples["gain"]).log2()
+    scores = {
+        "beamforming_share": intervals.mean(share, units),
+        "rate_bits": intervals.mean(rate, units),
+    }
+    if world.report.metric == "loss_db":
+        # With states the ideal setting is a good one, not the best; beating it is no gain.
+        loss = -10 * share.clamp(1e-10, 1).log10()
+        scores |= {
+            "loss_db": intervals.mean(loss, units),
+            "miss": intervals.share(loss > MISS_DB, units),
+        }
+    return scores
+
+
 def error_scores(samples: dict[str, Tensor], world: Scenario) -> dict[str, Score]:
     """Summarise the output of ``simulate``."""
-    trials = len(samples["error"])
-    units = world.prior.independent(trials)
+    units = world.prior.independent(len(samples["error"]))
     size = samples["energy"].clamp(min=1e-300)
     nmse = samples["error"] / size
-    rate = (1 + linear_snr(world.snr_db) * samples["gain"]).log2()
     scores = {
         "median_nmse_db": intervals.median(nmse, units).in_db(),
         "mean_nmse_db": intervals.mean(samples["error"], units, size).in_db(),
         "outage": intervals.share(nmse > OUTAGE_NMSE, units),
-        "beamforming_share": intervals.mean(samples["gain"] / samples["ideal"], units),
-        "rate_bits": intervals.mean(rate, units),
-    }
+    } | steering_scores(samples, world)
     if "bound" in samples:
         scores["channel_bound_db"] = intervals.median(samples["bound"] / size, units).in_db()
     if "angle" in samples:

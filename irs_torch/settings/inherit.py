@@ -4,10 +4,20 @@ from collections.abc import Mapping
 from typing import Any
 
 from irs_torch.core.errors import InputError
+from irs_torch.model.sector import enclosing, sector_for
 from irs_torch.model.states import States
 from irs_torch.model.surface import Surface, as_surface
 from irs_torch.scenario.pattern import Pattern
-from irs_torch.settings.resolve import NORMALISED, PHYSICAL, SPACING, with_preset
+from irs_torch.settings.world import (
+    BASE,
+    DISTANCES,
+    NORMALISED,
+    PHYSICAL,
+    SOURCES,
+    USERS,
+    surface_of,
+    with_preset,
+)
 
 _HARDWARE = ("bits", "states", "beta")
 
@@ -29,23 +39,66 @@ def check_states(name: str, pattern: Pattern, states: States | None) -> None:
         )
 
 
+def _saved(pattern: Pattern, *names: str) -> dict[str, Any]:
+    return {k: x for k in names if (x := pattern.settings.get(k)) is not None}
+
+
+def _spacing(pattern: Pattern, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The elements stay where they are on the board when the carrier changes."""
+    carrier, spacing = _saved(pattern, "frequency_ghz"), pattern.surface.spacing
+    if "preset" in given:
+        return {}
+    if given.keys() & {"spacing", "pitch_mm"}:
+        return carrier
+    if "frequency_ghz" in given and carrier:
+        ratio = given["frequency_ghz"] / carrier["frequency_ghz"]
+        return {"spacing": [ratio * x for x in spacing]}
+    if "frequency_ghz" in given and not given.keys() & {"states", *DISTANCES}:
+        raise InputError(
+            "the pattern holds no pitch, so a carrier cannot change its spacing; add pitch_mm"
+        )
+    return carrier | {"spacing": spacing}
+
+
+def _ranges(pattern: Pattern, given: Mapping[str, Any], surface: Surface) -> dict[str, Any]:
+    """The same directions in space, which at another spacing are other normalised angles."""
+    own, physical = pattern.surface, _saved(pattern, *PHYSICAL)
+    in_degrees = given.keys() & PHYSICAL or (physical and not _saved(pattern, *NORMALISED))
+    if given.keys() & USERS or (in_degrees and not given.keys() & NORMALISED):
+        return physical
+    known = ({"bs_azimuth": 0} if physical else {}) | _saved(pattern, *BASE)
+    if not pattern.sector:
+        return known
+    ranges = pattern.sector.ranges
+    if pattern.sector == sector_for(own):
+        ranges = sector_for(surface).ranges
+    elif own.spacing != surface.spacing:
+        ratios = (surface.spacing[axis] / own.spacing[axis] for axis in own.axes)
+        triples = zip(ranges, ratios, pattern.sector.periodic, strict=True)
+        ranges = enclosing([[x * (1 if whole else k) for x in r] for r, k, whole in triples]).ranges
+    names = NORMALISED[1:] if "vertical_angles" in given and own.dims == 1 else NORMALISED
+    return known | dict(zip(names, ranges, strict=False))
+
+
 def inherit(pattern: Pattern, given: Mapping[str, Any]) -> dict[str, Any]:
     """Checked settings, completed by what the pattern knows wherever they are silent."""
-    surface = pattern.surface
     if asked := with_preset(given).get("elements"):
         check_surface("the pattern", pattern, as_surface(asked))
-    known: dict[str, Any] = {k: pattern.settings.get(k) for k in ("paths", "snr_db")}
-    known |= {"elements": str(surface), "pilots": pattern.W.shape[1]}
-    if not given.keys() & SPACING:
-        known["spacing"] = surface.spacing
-    if given.keys() & PHYSICAL:
-        known |= {name: pattern.settings.get(name) for name in PHYSICAL}
-    elif pattern.sector and not given.keys() & {"site", "prior"}:
-        names = NORMALISED[1:] if "vertical_angles" in given and surface.dims == 1 else NORMALISED
-        known |= dict(zip(names, pattern.sector.ranges, strict=False))
-    if not given.keys() & _HARDWARE:
-        known |= {"states": pattern.states} if pattern.states else {"beta": pattern.beta}
-    if "preset" in given:
-        del known["elements"]
-        known.pop("beta", None)
+    known = _saved(pattern, "paths", "snr_db", "receiver", "direct") | _spacing(pattern, given)
+    known |= {"elements": asked or str(pattern.surface), "pilots": pattern.W.shape[1]}
+    if given.get("receiver", known.get("receiver")) == known.get("receiver"):
+        known |= _saved(pattern, "units", "floor")
+    if pattern.calibration is not None:
+        known["calibration"] = pattern.calibration
+    if not given.keys() & SOURCES:
+        surface = surface_of(with_preset(known | dict(given)))
+        if pattern.site_model and surface.spacing != pattern.surface.spacing:
+            raise InputError(
+                "the pattern's site was learned at another spacing; give the site again"
+            )
+        known |= _ranges(pattern, given, surface) | _saved(pattern, *DISTANCES)
+    if not given.keys() & _HARDWARE and pattern.states:
+        known["states"] = pattern.states
+    elif not given.keys() & {"preset", *_HARDWARE}:
+        known["beta"] = max(pattern.beta, 1e-12)
     return known | dict(given)

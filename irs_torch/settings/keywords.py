@@ -25,8 +25,8 @@ OneOrTwo = float | Sequence[float]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-class DesignKeywords(TypedDict, total=False):
-    """Every setting but those that ``design`` takes by position. None leaves one at its default."""
+class PlaceKeywords(TypedDict, total=False):
+    """The board, and where both ends stand. None leaves a setting at its default."""
 
     spacing: OneOrTwo | None
     pitch_mm: OneOrTwo | None
@@ -35,18 +35,32 @@ class DesignKeywords(TypedDict, total=False):
     beta: float | None
     bits: int | None
     states: File | Array | None
-    paths: int | None
-    snr_db: float | None
-    angles: Range | None
-    vertical_angles: Range | None
     user_azimuth: OneOrTwo | None
     user_elevation: OneOrTwo | None
     bs_azimuth: OneOrTwo | None
     bs_elevation: OneOrTwo | None
+    bs_distance: OneOrTwo | None
+    user_distance: OneOrTwo | None
     site: File | Site | None
     facing: float | None
     prior: Prior | None
+
+
+class WorldKeywords(PlaceKeywords, total=False):
     receiver: str | Receiver | None
+    direct: str | None
+    calibration: File | Array | None
+
+
+class DesignKeywords(WorldKeywords, total=False):
+    """Every setting but those that ``design`` takes by position."""
+
+    paths: int | None
+    snr_db: float | None
+    angles: Range | None
+    vertical_angles: Range | None
+    units: str | None
+    floor: float | None
     objective: str | Callable[[Tensor], Tensor] | None
     look_angles: int | None
     zone_weight: float | None

@@ -8,7 +8,7 @@ from typing import Any
 
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, choice, nearest, real, whole
-from irs_torch.estimators import ESTIMATORS
+from irs_torch.estimators import NAMES
 from irs_torch.io.imports import LAYOUTS, VALUES
 from irs_torch.model.baselines import BASELINES
 from irs_torch.model.presets import PRESETS
@@ -16,7 +16,9 @@ from irs_torch.model.sector import check_range
 from irs_torch.model.surface import Surface, parse_elements
 from irs_torch.objectives import OBJECTIVES
 from irs_torch.priors.interface import Prior
-from irs_torch.receivers.interface import Receiver
+from irs_torch.receivers import RECEIVERS
+from irs_torch.receivers.interface import DIRECT, Receiver
+from irs_torch.receivers.power import UNITS
 from irs_torch.solvers import SOLVERS
 
 Check = Callable[[str, Any], Any]
@@ -59,6 +61,7 @@ def _pair(low: float, high: float, *, rising: bool = False) -> Check:
     """One number, which stands for both, or two."""
 
     def check(name: str, value: Any) -> list[float]:
+        value = value.tolist() if hasattr(value, "tolist") else value
         values = list(value) if isinstance(value, tuple | list) else [value]
         if len(values) not in (1, 2):
             raise InputError(f"{name} takes one or two numbers, not {len(values)}")
@@ -94,6 +97,15 @@ def _instance(kind: type) -> Check:
     return check
 
 
+def _receiver(name: str, value: Any) -> Any:
+    return value if isinstance(value, Receiver) else choice(name, value, RECEIVERS)
+
+
+def _units(name: str, value: Any) -> str:
+    word = value.lower() if isinstance(value, str) else value
+    return choice(name, "db" if word == "dbm" else word, UNITS)
+
+
 def _methods(name: str, value: Any) -> list[str]:
     values = value if isinstance(value, tuple | list) and value else [value]
     return list(dict.fromkeys(choice(name, x, [*SOLVERS, *BASELINES]) for x in values))
@@ -105,6 +117,7 @@ def _objective(name: str, value: Any) -> Any:
 
 _LO_HI = ("LO", "HI")
 _degrees = _pair(-90, 90, rising=True)
+_metres = _pair(1e-3, 1e9, rising=True)
 
 # fmt: off
 OPTIONS = {
@@ -120,6 +133,8 @@ OPTIONS = {
     "bits": Option("surface", int, _whole(1, 8), "use 2^BITS evenly spaced phases"),
     "states": Option("surface", str, _text_or_object,
         "a CSV of measured states: amplitude,phase_deg", metavar="FILE"),
+    "calibration": Option("surface", str, _text_or_object,
+        "one complex factor an element, as calibrate writes it", metavar="FILE"),
 
     "paths": Option("prior", int, _whole(1, limits.PATHS), "cascaded paths", 3, metavar="L"),
     "snr_db": Option("prior", float, _real(*limits.SNR_DB), "pilot power over noise, in dB", 5.0,
@@ -136,13 +151,26 @@ OPTIONS = {
         "the base station in degrees: a value or a range (default: 0)", count="+", metavar="DEG"),
     "bs_elevation": Option("prior", float, _degrees,
         "its elevation, likewise", count="+", metavar="DEG"),
+    "bs_distance": Option("prior", float, _metres,
+        "the base station's distance in metres: a value or a range; needs the carrier "
+        "(default: the far field)", count="+", metavar="M"),
+    "user_distance": Option("prior", float, _metres,
+        "the users' distance, likewise", count="+", metavar="M"),
     "site": Option("prior", str, _text_or_object,
         "ray-traced paths: a CSV, or a folder with Info_BR.txt and Info_RM.txt", metavar="FILE"),
     "facing": Option("prior", float, _real(-360, 360),
         "for a site folder: the azimuth of its normal, in degrees", metavar="DEG"),
     "prior": Option("prior", None, _instance(Prior), "a Prior of your own, in place of these"),
 
-    "receiver": Option("receiver", None, _instance(Receiver), "a Receiver of your own"),
+    "receiver": Option("receiver", str, _receiver,
+        "coherent (the default) if the phase of y can be trusted, else power"),
+    "units": Option("receiver", str, _units,
+        "what real readings are: db (dBm too), power or amplitude"),
+    "floor": Option("receiver", float, _real(-1e100, 1e100),
+        "readings at or below this, in their own units, are only upper bounds "
+        "(default: a lowest reading that repeats, or is a round number of dB)"),
+    "direct": Option("receiver", str, _one_of(DIRECT),
+        "unknown (the default), or none if the direct path is blocked"),
 
     "pilots": Option("design", int, _whole(1, limits.PILOTS), "columns of W", 8, metavar="K"),
     "method": Option("design", str, _methods,
@@ -171,8 +199,8 @@ OPTIONS = {
 
     "trials": Option("scoring", int, _whole(0, limits.TRIALS),
         "simulated channels behind the real error; 0 skips it (default: by size)"),
-    "estimator": Option("estimator", str, _one_of(ESTIMATORS),
-        f"{', '.join(ESTIMATORS)} (default: ml; for a site, the best)"),
+    "estimator": Option("estimator", str, _one_of(NAMES),
+        f"{', '.join(NAMES)} (default: ml; for a site, the best)"),
     "effort": Option("estimator", int, _whole(1, limits.EFFORT),
         "the widest beam of the ml search (default: 400, less on large problems, 2 at a site)"),
     "seed": Option("scoring", int, _whole(0, 2**63 - 1), "fixes every random draw", 0),

@@ -37,6 +37,8 @@ def _parsed(name: str, option: Option, value: Any, depth: int = 0) -> Any:
         return [_parsed(name, option, x, 1) for x in value]
     if not isinstance(value, str):
         return value
+    if name == "direct" and value.strip().lower() == "none":
+        return "none"
     if value.strip().lower() in ("~", "null", "none"):
         return None
     assert option.parse
@@ -59,7 +61,9 @@ def _choices(name: str, value: Any, folder: Path) -> list[Any]:
     checked: list[Any] = []
     for raw in choices:
         parsed = _parsed(name, option, raw)
-        is_file = name in ("site", "states", "init") and parsed not in list(BASELINES)
+        is_file = name in ("site", "states", "init", "calibration") and parsed not in list(
+            BASELINES
+        )
         if isinstance(parsed, str) and is_file:
             parsed = str(folder / parsed)
         elif parsed is not None and is_file and not isinstance(parsed, str):

@@ -3,19 +3,29 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from irs_torch.core import limits
 from irs_torch.core.progress import Progress, labelled, silent
+from irs_torch.estimators import ESTIMATORS
+from irs_torch.estimators.interface import batch_size
 from irs_torch.model.baselines import BASELINES
+from irs_torch.model.grid import Grid
+from irs_torch.model.states import States
+from irs_torch.model.tensors import linear_snr, stream
 from irs_torch.priors.sector import SectorPrior
 from irs_torch.scenario.pattern import Pattern
+from irs_torch.scores.rivals import meter, rivals
+from irs_torch.scores.simulate import draws, received, steering_scores
 from irs_torch.settings.resolve import Settings
 from irs_torch.solvers.run import Driver, drive
 from irs_torch.tasks.design import design_one
-from irs_torch.tasks.evaluate import Row, score
+from irs_torch.tasks.evaluate import Row, score, trials_of
 
 PAPER_PGM = "paper-pgm"
+# The states that rivals try on a surface with continuous phases.
+_RIVAL_BITS = 2
 
 
 def for_scoring(settings: Settings) -> Settings:
@@ -55,7 +65,7 @@ def reference(name: str, settings: Settings) -> Tensor:
     if name != PAPER_PGM:
         return design_one(settings, name).pattern.W
     world, states = settings.world, settings.world.states
-    prior = SectorPrior(world.surface, world.sector, world.paths)
+    prior = SectorPrior(world.surface, world.sector, world.paths, geometry=world.prior.geometry)
     paper = replace(
         settings,
         world=replace(world, states=None, prior=prior),
@@ -83,6 +93,33 @@ def reference_rows(settings: Settings, names: list[str], progress: Progress = si
     return [score(name, reference(name, settings), settings, None, progress) for name in names]
 
 
+@torch.no_grad()
+def rival_rows(settings: Settings, progress: Progress = silent) -> list[Row]:
+    """The methods that need no model, on the same channels, where the report asks for them."""
+    world = settings.world.for_scoring()
+    if not world.report.rivals or not (trials := trials_of(settings, world)):
+        return []
+    surface, generator = world.surface, stream(settings.seed, "rivals")
+    # Two beams to a beamwidth along each axis.
+    count = Grid.resolving(surface, world.sector, 2, 1).size
+    count = min(count, limits.PILOTS, limits.PATTERN_ENTRIES // surface.elements)
+    beams = reference("sweep", replace(settings, pilots=count))
+    states, rows = world.states or States.uniform(_RIVAL_BITS, world.beta), []
+    read = meter(linear_snr(world.snr_db), generator)
+    size = batch_size((surface.elements, settings.pilots))
+    for name, steer in rivals(states, beams, generator).items():
+        parts = []
+        for truth in draws(world, trials, size, settings.seed):
+            reflection, readings = steer(truth.channel, truth.direct, read)
+            parts.append(received(reflection, truth, world))
+            progress(name, len(parts) * size, trials)
+        samples = {key: torch.cat([part[key] for part in parts]) for key in parts[0]}
+        rows.append(
+            Row(name, torch.empty(0, readings), steering_scores(samples, world), "", trials)
+        )
+    return rows
+
+
 def against_pilots(rows: list[Row], settings: Settings, progress: Progress = silent) -> list[Row]:
     """The table's designs and references again at a quarter, half and twice the pilots.
 
@@ -91,10 +128,11 @@ def against_pilots(rows: list[Row], settings: Settings, progress: Progress = sil
     """
     world = settings.world
     most = min(limits.PILOTS, limits.PATTERN_ENTRIES // world.surface.elements)
+    least = 1 if "lmmse" in ESTIMATORS[world.receiver.domain] else 3 + world.prior.waves.dims
     counts = {max(3, settings.pilots // 4), max(3, settings.pilots // 2), 2 * settings.pilots}
     rows = [row for row in rows if row.pattern or row.name in (*BASELINES, PAPER_PGM)]
     curve, continuous = list(rows), replace(world, states=None) if world.states else world
-    for pilots in sorted(k for k in counts - {settings.pilots} if k <= most):
+    for pilots in sorted(k for k in counts - {settings.pilots} if least <= k <= most):
         step = labelled(progress, f"{pilots} pilots")
         short = replace(settings, pilots=pilots, init="random", restarts=1, max_steps=40)
         for row in rows:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from irs_torch.core.errors import InputError
 from irs_torch.core.progress import Progress, silent
+from irs_torch.estimators import ESTIMATORS
 from irs_torch.model.baselines import BASELINES, baseline
 from irs_torch.model.phases import random_phases
 from irs_torch.model.states import States
@@ -57,7 +58,9 @@ def _baseline(name: str, settings: Settings) -> Tensor:
         beta=world.beta,
         seed=settings.seed,
     )
-    return W.to(world.device)
+    W = W.to(world.device)
+    # A beam should be aimed as well as the surface allows.
+    return world.lens[:, None] * W if name == "sweep" and world.lens is not None else W
 
 
 def _validated(settings: Settings, names: Sequence[str]) -> str:
@@ -78,11 +81,9 @@ def _objective(settings: Settings, method: str) -> str | Loss:
         return settings.objective
     if prior.report.bounds and method != "lbfgs":
         return "hybrid"
-    first = prior.objectives[0]
-    is_settled = settings.estimator in OBJECTIVES[first].estimators or prior.examples() == 1
-    if is_settled or len(prior.objectives) == 1:
-        return first
-    return _validated(settings, prior.objectives)
+    names = [x for x in prior.objectives if settings.world.receiver.domain in OBJECTIVES[x].builds]
+    is_settled = settings.estimator in OBJECTIVES[names[0]].estimators or prior.examples() == 1
+    return names[0] if is_settled or len(names) == 1 else _validated(settings, names)
 
 
 def prepare(settings: Settings, method: str) -> Task:
@@ -90,8 +91,8 @@ def prepare(settings: Settings, method: str) -> Task:
     name = objective if isinstance(objective, str) else "custom"
     # A user's loss may be costly, so it gets the channel objective's budgets.
     entry = OBJECTIVES.get(name, OBJECTIVES["channel"])
-    tuning = Tuning(settings.look_angles, settings.zone_weight, settings.seed)
-    loss = objective if callable(objective) else entry.build(world, tuning)
+    tuning = Tuning(settings.pilots, settings.look_angles, settings.zone_weight, settings.seed)
+    loss = objective if callable(objective) else entry.builds[world.receiver.domain](world, tuning)
     start = _baseline(init, settings) if isinstance(init, str) else init.to(world.device)
     if (start.abs() - math.sqrt(world.beta)).abs().max() > 1e-15:
         start = math.sqrt(world.beta) * phasor(start.angle())
@@ -156,12 +157,14 @@ def describe(settings: Settings, method: str, task: Task | None = None) -> dict[
     if task:
         record |= {"objective": task.name, "max_steps": task.options.max_steps}
     modelled = OBJECTIVES[task.name].estimators if task and task.name in OBJECTIVES else ()
+    preferred, usable = (*modelled, *world.prior.estimators), ESTIMATORS[world.receiver.domain]
     return {
         "surface": world.surface,
         "sector": world.sector,
         "states": world.states,
         "site_model": world.belief.site_model,
-        "estimator": (*modelled, *world.prior.estimators)[0],
+        "calibration": world.calibration,
+        "estimator": settings.estimator or next(x for x in preferred if x in usable),
         "method": method,
         "objective": task.name if task else "",
         "settings": record,
@@ -207,3 +210,16 @@ def design(
     if len(resolved.methods) > 1:
         raise InputError("design returns one pattern; call it once for each method")
     return design_one(resolved, resolved.methods[0]).pattern
+
+
+def design_loss(
+    elements: Elements | None = None, pilots: int = 8, **settings: Unpack[DesignKeywords]
+) -> Loss:
+    """The function of W that ``design`` would minimise under these settings, for your own loop.
+
+    >>> from irs_torch import baseline
+    >>> loss = design_loss(16, 8, receiver="power", paths=1)
+    >>> bool(loss(baseline("random", 16, 8)) < loss(baseline("dft-first", 16, 8)))
+    True
+    """
+    return prepare(resolve({"elements": elements, "pilots": pilots, **settings}), "lbfgs").loss

@@ -1,22 +1,28 @@
 """From received pilots to a channel."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
+from irs_torch import estimators
 from irs_torch.core import limits
-from irs_torch.core.errors import InputError, choice, whole
-from irs_torch.estimators import ESTIMATORS
-from irs_torch.estimators.interface import Knowledge, batch_size
-from irs_torch.model.reflection import best_reflection
-from irs_torch.model.sector import sector_for
-from irs_torch.model.surface import Surface, surface_for
-from irs_torch.model.tensors import COMPLEX, as_tensor, linear_snr
-from irs_torch.priors.interface import Belief
-from irs_torch.receivers.coherent import COHERENT
-from irs_torch.scenario.pattern import to_pattern
+from irs_torch.core.errors import InputError, choice, warn
+from irs_torch.estimators.interface import Fit, Knowledge, batch_size
+from irs_torch.estimators.noise import contradiction
+from irs_torch.estimators.trust import TRUSTED
+from irs_torch.model.surface import Surface
+from irs_torch.model.tensors import linear_snr
+from irs_torch.receivers.interface import Receiver
+from irs_torch.scores.simulate import best_estimator
+from irs_torch.settings.keywords import Array, File, PlaceKeywords, lists_settings
+from irs_torch.tasks.setup import Setup, set_up
+
+# These take the SNR as relative to the prior's power, whatever the units of y.
+_RELATIVE = ("lmmse", "mixture")
+_NOTHING = torch.zeros(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +33,13 @@ class Estimate:
     strongest path first. ``paths`` (...) counts them; slots past the count hold zeros. The linear
     estimators find no paths. ``channel`` (..., elements) is h and ``direct`` (...) is alpha_0.
     ``reflection`` (..., elements) holds the physical coefficients for the data phase.
+
+    ``fitted`` (..., pilots) is what the fit would read, in the units of y. ``explained`` (...) is
+    the share of the readings' variation that it explains, and ``trusted`` (...) whether chance
+    could not have done so.
+
+    ``azimuth_deg``, ``elevation_deg`` and ``distance_m`` (..., paths) place each path as seen from
+    the surface's centre. They are empty unless the base station's place is known.
     """
 
     angles: Tensor
@@ -35,8 +48,102 @@ class Estimate:
     direct: Tensor
     channel: Tensor
     reflection: Tensor
+    explained: Tensor = _NOTHING
+    trusted: Tensor = _NOTHING
+    fitted: Tensor = _NOTHING
+    azimuth_deg: Tensor = _NOTHING
+    elevation_deg: Tensor = _NOTHING
+    distance_m: Tensor = _NOTHING
 
 
+def readings_of(y: Any, setup: Setup) -> Tensor:
+    """y as the receiver reads it, (..., pilots)."""
+    values, (elements, pilots) = setup.values, setup.pattern.W.shape
+    readings = setup.world.receiver.accept(y, values.get("units"), values.get("floor"))
+    if readings.ndim == 0 or readings.shape[-1] != pilots:
+        raise InputError(
+            f"y has shape {tuple(readings.shape)} but the pattern has {pilots} pilots; "
+            "put the pilots on the last axis"
+        )
+    if readings.numel() // pilots * elements > 8 * limits.FILE_ENTRIES:
+        raise InputError("that many channels do not fit one result; pass y in smaller batches")
+    return readings
+
+
+def knowledge_of(
+    setup: Setup, paths: int | None, snr_db: float | None, device: torch.device
+) -> tuple[str, Knowledge]:
+    """The estimator's name, and what it is told. A pattern's own paths and SNR are not assumed."""
+    pattern, world, values = setup.pattern, setup.world, setup.values
+    name, W, belief = values.get("estimator"), pattern.W.to(device), world.belief
+    if world.prior.examples():
+        name = name or best_estimator(W.to(world.device), world.for_scoring(), 0)
+        snr_db = world.snr_db if snr_db is None and name in _RELATIVE else snr_db
+    else:
+        belief = replace(belief, site_model=pattern.site_model)
+        suits = pattern.estimator in estimators.ESTIMATORS[world.receiver.domain]
+        name = choice("estimator", name or (pattern.estimator if suits else "ml"), estimators.NAMES)
+    if name in _RELATIVE:
+        snr_db = pattern.settings.get("snr_db") if snr_db is None else snr_db
+        paths = paths or pattern.settings.get("paths")
+    noise = None if snr_db is None else 1 / linear_snr(snr_db)
+    return name, Knowledge.of(W, world, replace(belief, paths=paths), noise, values.get("effort"))
+
+
+def fit_all(flat: Tensor, name: str, known: Knowledge) -> Fit:
+    """Fit measurements (T, pilots) in batches."""
+    # An empty batch still needs the shapes of an answer.
+    rows = flat if len(flat) else flat.new_zeros(1, flat.shape[1])
+    with torch.inference_mode():
+        solve = estimators.build(name, known)
+        fits = [solve(part) for part in rows.split(batch_size(known.W.shape))]
+    # Joined outside, they are ordinary tensors that a caller's autograd can use.
+    return Fit(*(x[: len(flat)] for x in Fit.joined(fits)))
+
+
+def estimate_in(
+    setup: Setup, y: Any, paths: int | None, snr_db: float | None
+) -> tuple[Estimate, str]:
+    """The estimate, and the name of the estimator that made it."""
+    world, readings = setup.world, readings_of(y, setup)
+    flat = readings.reshape(-1, readings.shape[-1])
+    name, known = knowledge_of(setup, paths, snr_db, flat.device)
+    fit = fit_all(flat, name, known)
+    if (
+        not world.receiver.blind_to_phase()
+        and (seen := contradiction(flat, fit, name, known)) is not None
+    ):
+        warn(
+            f"snr_db={snr_db:g} means a noise variance of {known.noise:.3g} in the units of y, but "
+            f"the fit leaves {seen:.3g}; the noise is estimated instead. Leave snr_db out, or give "
+            "-10 log10(noise variance) in those units"
+        )
+        fit = fit_all(flat, name, replace(known, noise=None))
+
+    counts = (fit.gains != 0).sum(1)
+    width = paths or (int(counts.max()) if len(flat) else 0)
+    places, gains = fit.places[:, :width], fit.gains[:, :width]
+    angles, is_path = places[..., : world.surface.dims], gains != 0
+    geometry, nothing = world.prior.geometry, gains.real[:, :0]
+    directions = geometry.directions(world.surface, world.sector, angles)
+    distances = known.belief.waves.distances(places) if geometry.base.is_one_point else None
+    parts: Sequence[Tensor] = (
+        world.surface.outer_angles(angles * is_path[..., None]),
+        gains,
+        counts,
+        fit.direct,
+        fit.channel,
+        fit.reflection,
+        fit.explained,
+        fit.chance < TRUSTED,
+        world.receiver.shown(fit.field, y, setup.values.get("units")),
+        *(nothing if directions is None else directions[..., axis] * is_path for axis in range(2)),
+        nothing if distances is None else distances * is_path,
+    )
+    return Estimate(*(x.reshape((*readings.shape[:-1], *x.shape[1:])) for x in parts)), name
+
+
+@lists_settings("receiver", *PlaceKeywords.__annotations__)
 @torch.no_grad()
 def estimate(
     y: Any,
@@ -48,68 +155,33 @@ def estimate(
     estimator: str | None = None,
     effort: int | None = None,
     surface: Surface | None = None,
+    receiver: str | Receiver | None = None,
+    units: str | None = None,
+    floor: float | None = None,
+    direct: str | None = None,
+    calibration: File | Array | None = None,
+    **settings: Unpack[PlaceKeywords],
 ) -> Estimate:
-    """Estimate h and alpha_0 from y = alpha_0 + W^H h + n, of shape (..., pilots).
+    """Estimate h and alpha_0 from y = alpha_0 + W^H h + n, or from its power; y is (..., pilots).
 
-    W is a matrix (elements, pilots) or a ``Pattern``, which brings its surface, angle range,
-    states and site estimator. ``snr_db`` is 1 / noise variance; ``lmmse`` and ``mixture`` take it
-    as relative to the prior's power, whatever the units of y. Without ``paths`` the order is
-    chosen for each measurement. ``effort`` is the width of the widest beam in the search.
+    W is a matrix (elements, pilots) or a ``Pattern``, which brings its surface, prior, receiver,
+    states and calibration. ``snr_db`` is 1 / noise variance; ``lmmse`` and ``mixture`` take it as
+    relative to the prior's power, whatever the units of y. Without ``paths`` the order is chosen
+    for each measurement. ``effort`` is the width of the widest beam in the search.
+
+    >>> from irs_torch import Surface, baseline
+    >>> W, h = baseline("random", 32, 12), Surface(1, 32).response(torch.tensor([0.3]).double())
+    >>> dbm = 20 * (5 + h @ W.conj()).abs().log10() - 90
+    >>> found = estimate(dbm, W, receiver="power", units="db")
+    >>> round(found.angles.item(), 3), found.trusted.item()
+    (0.3, True)
     """
-    pattern = to_pattern(W)
-    matrix = pattern.W
-    y = as_tensor("y", y, COMPLEX)
-    elements, pilots = matrix.shape
-    if y.ndim == 0 or y.shape[-1] != pilots:
-        raise InputError(
-            f"y has shape {tuple(y.shape)} but the pattern has {pilots} pilots; "
-            "put the pilots on the last axis"
-        )
-    if y.numel() // pilots * elements > 8 * limits.FILE_ENTRIES:
-        raise InputError("that many channels do not fit one result; pass y in smaller batches")
-    if y.numel() and y.abs().max() > 1e100:
-        raise InputError("y holds values above 1e100; scale it to unit pilot power")
-    surface = surface_for(matrix, surface or pattern.surface)
-    name = choice("estimator", estimator or pattern.estimator, ESTIMATORS)
-    if snr_db is None and name in ("lmmse", "mixture"):
-        snr_db = pattern.settings.get("snr_db")
-    known = Knowledge(
-        matrix.to(y.device),
-        surface,
-        Belief(
-            sector_for(surface, pattern.sector if angle_range is None else angle_range),
-            None if paths is None else whole("paths", paths, 1, limits.PATHS),
-            pattern.site_model,
-        ),
-        COHERENT,
-        None if snr_db is None else 1 / linear_snr(snr_db),
-        None if effort is None else whole("effort", effort, 1, limits.EFFORT),
-    )
-    solve = ESTIMATORS[name](known)
-    flat = y.reshape(-1, pilots)
-    channel, reflection = (flat.new_empty(len(flat), elements) for _ in range(2))
-    direct = flat.new_empty(len(flat))
-    angles, gains = [], []
-    size = batch_size(matrix)
-    for first in range(0, max(1, len(flat)), size):
-        rows = slice(first, first + size)
-        # An empty batch still needs the shapes of an answer.
-        fit = solve(flat[rows] if len(flat) else flat.new_zeros(1, pilots))
-        angles.append(fit.angles)
-        gains.append(fit.gains)
-        channel[rows], direct[rows] = fit.channel, fit.direct
-        reflection[rows] = best_reflection(
-            channel[rows], direct[rows], pattern.beta, pattern.states
-        )
-    found = torch.cat(gains)[: len(flat)]
-    counts = (found != 0).sum(1)
-    width = paths or (int(counts.max()) if len(flat) else 0)
-    parts = (
-        surface.outer_angles(torch.cat(angles)[: len(flat), :width]),
-        found[:, :width],
-        counts,
-        direct,
-        channel,
-        reflection,
-    )
-    return Estimate(*(x.reshape((*y.shape[:-1], *x.shape[1:])) for x in parts))
+    given: dict[str, Any] = {
+        "paths": paths,
+        "snr_db": snr_db,
+        "estimator": estimator,
+        "effort": effort,
+    }
+    given |= {"receiver": receiver, "units": units, "floor": floor, "direct": direct}
+    setup = set_up(W, {**given, "calibration": calibration, **settings}, surface, angle_range)
+    return estimate_in(setup, y, paths and int(paths), snr_db)[0]

@@ -22,7 +22,7 @@ from irs_torch.settings.resolve import Settings, resolve
 
 @dataclass(frozen=True, eq=False)
 class Row:
-    """``pattern`` is set where W was designed in this run."""
+    """``pattern`` is set where W was designed in this run. A rival's W has no elements."""
 
     name: str
     W: Tensor
@@ -43,7 +43,15 @@ class Row:
             cells[name] = score.value
             if name not in ("angle_bound_db", "worst_angle_db", "floor_gap_db"):
                 cells |= {f"{name}_low": score.low, f"{name}_high": score.high}
+        if "loss_db" in self.scores:
+            cells["readings"] = self.W.shape[1]
         return cells
+
+
+def trials_of(settings: Settings, world: Scenario) -> int:
+    if settings.trials is not None:
+        return settings.trials
+    return world.prior.default_trials(settings.pilots) // world.receiver.cost
 
 
 @torch.no_grad()
@@ -60,7 +68,7 @@ def score(
     surface_for(W, world.surface)
     W = W.detach().to(world.device)
     scores = bound_scores(W, world, settings.seed) if world.prior.report.bounds else {}
-    trials = world.prior.default_trials(W.shape[1]) if settings.trials is None else settings.trials
+    trials = trials_of(settings, world)
     if not trials:
         return Row(name, W, scores, pattern=pattern)
     estimator = settings.estimator or best_estimator(W, world, settings.seed)

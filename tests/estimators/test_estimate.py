@@ -10,6 +10,8 @@ from irs_torch import Channels, InputError, Surface, estimate, observe, sample_c
 from irs_torch.model.signal import synthesise
 from irs_torch.model.surface import wrap
 
+# Many of these inputs are clean or real on purpose; test_units.py checks the warnings.
+pytestmark = pytest.mark.filterwarnings("ignore::irs_torch.InputWarning")
 LINE = Surface(1, 32)
 
 

@@ -1,0 +1,49 @@
+"""Learn each element's own gain and phase from captures of users at many places."""
+
+import argparse
+
+import torch
+
+from irs_torch.cli import captures, console, flags
+from irs_torch.estimators.trust import TRUSTED
+from irs_torch.io.estimates import calibration_writer
+from irs_torch.io.files import write
+from irs_torch.tasks.calibrate import calibrate_in
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    captures.add_arguments(
+        parser, ".npz, .npy, .mat or .csv (default: MEASUREMENTS_calibration.npz)"
+    )
+    wanted = ("surface", "prior", "receiver", "effort", "device", "pattern files")
+    flags.add_options(parser, wanted, inherits=True)
+
+
+def run(args: argparse.Namespace) -> int:
+    source = args.measurements
+    out = args.out or source.parent / f"{source.stem}_calibration.npz"
+    to_bytes = calibration_writer(out)
+    setup, y = captures.read(args)
+    with console.ProgressLine() as progress, torch.no_grad():
+        found = calibrate_in(setup, y, args.paths, progress)
+    factors = found.factors.cpu()
+    write(out, to_bytes(factors.numpy()), overwrite=args.force)
+    turned = factors * factors.sum().sgn().conj()
+    print(
+        f"{setup.world.surface} elements, from {found.captures} of {len(y)} captures: "
+        f"phases off by {turned.angle().rad2deg().square().mean().sqrt():.1f} degrees RMS, "
+        f"gains by {(20 * factors.abs().log10()).std():.2f} dB"
+    )
+    rows = [
+        [
+            f"{len(found.after.chance)} held-out captures, {args.paths or 1} path(s)",
+            "explained %",
+            "trusted %",
+        ]
+    ]
+    for name, fit in (("without calibration", found.before), ("with it", found.after)):
+        trusted = (fit.chance < TRUSTED).double().mean()
+        rows.append([name, f"{100 * fit.explained.mean():.1f}", f"{100 * trusted:.0f}"])
+    print(console.table(rows))
+    print(f"Saved in {out}; give it to design or estimate as --calibration")
+    return 0

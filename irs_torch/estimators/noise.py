@@ -1,0 +1,72 @@
+"""Check a stated noise level against the readings, which may be in other units than it is."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from irs_torch.estimators import build, trust
+from irs_torch.estimators.interface import Fit, Knowledge
+from irs_torch.model.tensors import power
+
+# Measurements that are fitted again to check on all.
+_PROBES = 8
+# A level within this factor of the truth does no harm. Where weak paths fill the residual, only
+# a far larger excess says anything about the units.
+_HARMLESS, _DIFFUSE_EXCESS = 4.0, 100.0
+# The log of the chance of calling a right level wrong.
+_FALSE_ALARM = math.log(1e-4)
+
+
+def _residuals(y: Tensor, fit: Fit, known: Knowledge) -> tuple[Tensor, Tensor]:
+    """Each fit's residual in stated noise variances, and the number that a right one leaves."""
+    assert known.noise is not None
+    used = (fit.gains != 0).sum(1) * (1 + known.belief.waves.dims / 2)
+    return power(y - fit.field).sum(-1) / known.noise, known.receiver.free(y.shape[1]) - used
+
+
+def _log_tail(total: Tensor, count: Tensor) -> Tensor:
+    """Chernoff's bound on a sum of ``count`` unit exponentials lying as far out as ``total``."""
+    ratio = (total / count).clamp(min=1e-300)
+    return count * (ratio.log() + 1 - ratio)
+
+
+def contradiction(y: Tensor, fit: Fit, name: str, known: Knowledge) -> float | None:
+    """The noise variance that y shows, if it rules out the one with which ``fit`` was made."""
+    if known.noise is None or not fit.gains.shape[1]:
+        return None
+    energy = power(known.receiver.project(y)).sum(-1) / known.noise
+    rows = energy.nonzero()[:, 0]
+    if not len(rows):
+        return None
+    rows = rows[:: math.ceil(len(rows) / _PROBES)]
+    y, energy, fit = y[rows], energy[rows], Fit(*(x[rows] for x in fit))
+    excess = _DIFFUSE_EXCESS if known.belief.diffuse else _HARMLESS
+    if name != "ml":
+        # A greedy fit may leave anything.
+        excess = math.inf
+    # Over half of the probes must agree, so each may be wrong more often.
+    bar = min(_FALSE_ALARM / math.ceil((len(rows) + 1) / 2) - math.log(2) * (len(rows) > 1), -2)
+
+    def is_off(total: Tensor, count: Tensor, slack: Tensor | float) -> Tensor:
+        ratio, tail = total / count.clamp(min=0.5), _log_tail(total, count.clamp(min=0.5))
+        too_low = (ratio < 1 / _HARMLESS) & (tail + slack < bar)
+        return (count >= 0.5) & (too_low | ((ratio > excess) & (tail < bar)))
+
+    def most(votes: Tensor) -> bool:
+        return 2 * int(votes.sum()) > len(votes)
+
+    free = torch.full_like(energy, known.receiver.free(y.shape[1]))
+    is_silent = most(is_off(energy, free, 0) & (energy < free))
+    # Too high a level shrinks the fit and cuts its search short, so a weak fit proves nothing.
+    is_weak = most(fit.chance > trust.TRUSTED)
+    if not (is_silent or is_weak or most(is_off(*_residuals(y, fit, known), 0))):
+        return None
+    fit = build(name, replace(known, noise=None))(y)
+    total, spare = _residuals(y, fit, known)
+    # A search finds wrong paths that leave less than the noise, unless the fit is beyond chance.
+    tries = trust.log_tries(known.belief.waves, (fit.gains != 0).sum(1).to(total))
+    if is_silent or most(is_off(total, spare, tries * (fit.chance > trust.TRUSTED))):
+        return float((total / spare.clamp(min=0.5)).median()) * known.noise
+    return None

@@ -1,0 +1,31 @@
+"""Whether a fit explains the readings better than chance could."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from irs_torch.model.waves import Waves
+
+# A fit is trusted when fewer wrong fits than this, in log, are expected to do as well.
+TRUSTED = math.log(0.02)
+
+
+def log_tries(waves: Waves, paths: Tensor) -> Tensor:
+    """The log of how many distinct sets of paths a search can try: two a beamwidth, per angle."""
+    return paths * math.log(2**waves.surface.dims * waves.cells()) - torch.lgamma(paths + 1.0)
+
+
+def log_chance(left: Tensor, numbers: Tensor | int, used: Tensor | float) -> Tensor:
+    """The log probability that a fit of ``used`` real parameters leaves at most the share ``left``
+    of ``numbers`` real numbers that have nothing to do with it.
+
+    That share is Beta distributed; this bounds its lower tail by a geometric series.
+    """
+    b = torch.as_tensor(used / 2).to(left).clamp(min=0.5)
+    a = numbers / 2 - b
+    has_spare, a, x = a > 0, a.clamp(min=1e-3), left.clamp(1e-30, 1 - 1e-12)
+    beta = torch.lgamma(a) + torch.lgamma(b) - torch.lgamma(a + b)
+    rest = 1 - x * ((a + b) / (a + 1)).clamp(min=1)
+    tail = a * x.log() + b * (-x).log1p() - a.log() - beta - rest.clamp(min=1e-300).log()
+    return torch.where(has_spare & (rest > 0), tail.clamp(max=0), 0)

@@ -1,0 +1,93 @@
+"""The response of the surface to one path, as a function of that path's place.
+
+A place is a vector: the path's normalised angles, and after them whatever else bends its wave.
+"""
+
+import math
+from collections.abc import Callable, Hashable
+
+from torch import Tensor
+
+from irs_torch.model.grid import Grid, GridSum
+from irs_torch.model.sector import Sector
+from irs_torch.model.signal import with_derivatives
+from irs_torch.model.surface import Surface
+from irs_torch.model.tensors import REAL, phasor
+
+
+class Waves:
+    """Plane waves from a sector: a place is just the angles.
+
+    ``box`` bounds the places, and ``sizes`` says how finely the surface resolves each entry of
+    one: its beamwidth is 2 / size.
+    """
+
+    is_plane = True
+
+    def __init__(self, surface: Surface, sector: Sector) -> None:
+        self.surface, self.sector, self.box = surface, sector, sector
+        self.sizes: tuple[float, ...] = surface.sizes
+        self.periodic = sector.periodic
+        self.dims = surface.dims
+
+    def key(self) -> Hashable:
+        """Equal for waves that are the same."""
+        return self.surface, self.sector
+
+    def cells(self) -> float:
+        """How many beams the box holds; at least one along each axis."""
+        pairs = zip(self.sizes, self.box.widths, strict=False)
+        return math.prod(max(1, n * width / 2) for n, width in pairs)
+
+    def beamwidths(self, places: Tensor) -> Tensor:
+        return places.new_tensor([2 / n for n in self.sizes[: places.shape[-1]]])
+
+    def grid(self, per_beam: float, least: int) -> Grid:
+        """Cell centres: ``per_beam`` to a beamwidth, and at least ``least`` along each angle."""
+        return Grid.resolving(self.surface, self.sector, per_beam, least)
+
+    def confine(self, places: Tensor) -> Tensor:
+        return self.sector.confine(places)
+
+    def loosened(self, places: Tensor) -> Tensor:
+        """The same places, with any entries that only a final fit should move."""
+        return places
+
+    def response(self, places: Tensor) -> Tensor:
+        """(..., dims) to (..., elements)."""
+        return self.surface.response(places)
+
+    def stacked(self, places: Tensor, *, centred: bool = False) -> Tensor:
+        """The response and its slopes, (..., 1 + dims, elements); see ``with_derivatives``."""
+        return with_derivatives(self.surface, self.response(places), centred=centred)
+
+    def centring(self, places: Tensor) -> Tensor:
+        """The factor (...) that moves a response's phase reference to the surface's centre."""
+        surface = self.surface
+        centre = [sign * (n - 1) / 2 for n, sign in zip(surface.sizes, surface.signs, strict=True)]
+        return phasor(places[..., : surface.dims] @ (-math.pi * places.new_tensor(centre)))
+
+    def through(self, V: Tensor) -> Callable[[Tensor], Tensor]:
+        """From places to the centred ``stacked`` times V^T, for V (pilots, elements)."""
+        weights = with_derivatives(self.surface, V, centred=True).permute(2, 1, 0).flatten(1)
+        return lambda places: (self.response(places) @ weights).unflatten(-1, (-1, len(V)))
+
+    def on_grid(self, V: Tensor, grid: Grid) -> Tensor:
+        """The response times V^T at every grid point: (grid.size, pilots)."""
+        return GridSum(self.surface, grid, V.device)(self.surface.to_lattice(V)).T
+
+    def synthesise(self, places: Tensor, gains: Tensor) -> Tensor:
+        """h from places (..., paths, dims) and gains (..., paths)."""
+        return (gains[..., None, :] @ self.response(places))[..., 0, :]
+
+    def focus(self) -> Tensor | None:
+        """The bend (elements,) of a typical wave, which a far-field method should undo."""
+        return None
+
+    def distances(self, places: Tensor) -> Tensor | None:
+        """The users' distances (...) in metres, where those are part of the model."""
+        return None
+
+    def places(self, angles: Tensor, distances: Tensor | None = None) -> Tensor:
+        """The inverse of ``distances``, beside the angles (..., surface.dims)."""
+        return angles.to(REAL)

@@ -1,0 +1,129 @@
+"""A receiver that reads only the size of the field."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from irs_torch.core.errors import InputError, warn
+from irs_torch.model.tensors import REAL, power
+from irs_torch.receivers.interface import Receiver
+
+UNITS = ("db", "power", "amplitude")
+# A floored reading this many deviations below the others cannot be a null, so it was lost.
+_LOST_BELOW = 3.5
+# Instruments mark a floor with a round number of dB, such as -100.
+_ROUND_DB = 10
+# The Rice integral's nodes, its reach in noise amplitudes, and the SNR past which its limit holds.
+_NODES, _REACH, _HIGH_SNR = 48, 6.0, 1e4
+
+
+class Power(Receiver):
+    """Readings are amplitudes. A lost one is NaN, and -x stands for "at most x", from a floor."""
+
+    name, domain, metric, cost = "power", "amplitude", "loss_db", 3
+
+    def read(self, field: Tensor) -> Tensor:
+        return field.abs()
+
+    def accept(self, y: Any, units: str | None, floor: float | None) -> Tensor:
+        values = _as_numbers(y)
+        if values.is_complex() and not values.imag.nan_to_num().any():
+            values = values.real
+        if values.is_complex():
+            values, units = values.abs(), "amplitude"
+        if units is None:
+            raise InputError(f"real readings need their units; give units: {', '.join(UNITS)}")
+        if units != "db" and (values < 0).any():
+            raise InputError(f"y is negative, which {units} cannot be; for dB or dBm use units db")
+        size = {"db": 10 ** (values / 20), "power": values.sqrt(), "amplitude": values}[units]
+        if (size > 1e100).any():
+            raise InputError("y holds infinite or huge values; check its units, or mark them NaN")
+        if not values.numel() or not values.ndim:
+            return size
+        seen = values[values.isfinite()]
+        if units == "db" and len(seen) > 2 and seen.min() >= 0 and 0 < seen.max() < 0.1:
+            warn("y lies between 0 and 0.1 dB, which looks like linear values; check its units")
+        return _marked(size, _floored(values, units) if floor is None else values <= floor)
+
+    def numbers(self, pilots: int, elements: int) -> int:
+        # The direct path takes two numbers, and the common phase, never seen, gives one back.
+        return min(pilots + 1 - 2 * self.direct, 2 * elements)
+
+    def misfit(self, y: Tensor, field: Tensor) -> Tensor:
+        left = (y.abs() - power(field).sqrt()).nan_to_num(0)
+        return torch.where(y < 0, left.clamp(max=0), left)
+
+    def change(self, y: Tensor, field: Tensor, rows: Tensor) -> Tensor:
+        counts = (y >= 0) | (power(field) > y.square())
+        along = (field.sgn() * counts)[..., None, :]
+        return rows.real * along.real + rows.imag * along.imag
+
+    def information(self, field: Tensor, rows: Tensor, snr: float) -> Tensor:
+        real = self.change(field.abs(), field, rows)
+        return 2 * snr * (real * _efficiency(snr * power(field))[..., None, :]) @ real.mT
+
+    def shown(self, field: Tensor, y: Any, units: str | None) -> Tensor:
+        values = _as_numbers(y)
+        if units == "amplitude" or (values.is_complex() and values.imag.nan_to_num().any()):
+            return field.abs()
+        return power(field) if units == "power" else 10 * power(field).clamp(min=1e-300).log10()
+
+    def blind_to_phase(self) -> bool:
+        return True
+
+    def mirrors(self, W: Tensor) -> bool:
+        V = self.project(W)
+        # Only if every entry lies on one line through zero do their squares add up in phase.
+        return bool(V.square().sum().abs() > (1 - 1e-9) * power(V).sum())
+
+    def drawn_direct(
+        self, direct: Tensor, elements: int, generator: torch.Generator | None
+    ) -> Tensor:
+        # Here its strength matters, so try all from one element's to half the surface's.
+        unit = torch.rand(direct.shape, dtype=REAL, generator=generator).to(direct.device)
+        return direct.sgn() * (elements / 2) ** unit * self.direct
+
+
+def _as_numbers(y: Any) -> Tensor:
+    if isinstance(y, Tensor):
+        return y.resolve_conj().to(torch.complex128 if y.is_complex() else REAL)
+    try:
+        array: Any = np.ma.array(y, complex if np.iscomplexobj(y) else float)
+    except (TypeError, ValueError):
+        raise InputError("y must be an array of numbers") from None
+    return torch.from_numpy(np.array(array.filled(np.nan)))
+
+
+def _floored(values: Tensor, units: str) -> Tensor:
+    """Each measurement's lowest readings, where they repeat or are a marker such as -100 dB."""
+    lowest = values.nan_to_num(math.inf, neginf=math.inf).amin(-1, keepdim=True)
+    at_lowest = values == lowest
+    marker = lowest.remainder(_ROUND_DB) == 0 if units == "db" else lowest == 0
+    repeats = at_lowest.sum(-1, keepdim=True) > 1
+    others = (values > lowest).sum(-1, keepdim=True) > 1
+    # No instrument spans 100 dB between two settings of one surface.
+    absurd = values < values.nanmedian(-1, keepdim=True).values - 100 if units == "db" else False
+    return (at_lowest & (marker | repeats) & others) | (values == -math.inf) | absurd
+
+
+def _marked(size: Tensor, floored: Tensor) -> Tensor:
+    others = size.masked_fill(floored, math.nan)
+    mean = others.nanmean(-1, keepdim=True)
+    spread = (others - mean).square().nanmean(-1, keepdim=True).sqrt()
+    lost = floored & (size < mean - _LOST_BELOW * spread)
+    return torch.where(floored, -size.clamp(min=1e-150), size).masked_fill(lost, math.nan)
+
+
+def _efficiency(snr: Tensor) -> Tensor:
+    """The information in a Rice amplitude, over that in the field's in-phase part."""
+    A = snr.clamp(1e-300, _HIGH_SNR).sqrt()[..., None]
+    low = (A - _REACH).clamp(min=0)
+    nodes, weights = (A.new_tensor(x) for x in np.polynomial.legendre.leggauss(_NODES))
+    z = low + (A + _REACH - low) * (nodes + 1) / 2
+    i0, i1 = torch.special.i0e(2 * z * A), torch.special.i1e(2 * z * A)
+    density = weights * z * i0 * (-((z - A) ** 2)).exp()
+    exact = 2 * (density * (z * i1 / i0 - A) ** 2).sum(-1) / density.sum(-1)
+    return torch.where(snr < _HIGH_SNR, exact, 2 * snr / (1 + 2 * snr))

@@ -1,0 +1,90 @@
+"""Ways to steer a surface from power readings with no model of the channel, as labs do today."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from irs_torch.model.states import States
+from irs_torch.model.tensors import COMPLEX, power
+
+# Takes the noise-free fields of some settings, and gives their noisy powers.
+Meter = Callable[[Tensor], Tensor]
+_BLOCK = 2**21
+
+
+def meter(snr: float, generator: torch.Generator) -> Meter:
+    def read(field: Tensor) -> Tensor:
+        noise = torch.randn(field.shape, dtype=COMPLEX, generator=generator).to(field.device)
+        return power(field + noise / math.sqrt(snr))
+
+    return read
+
+
+def greedy_flips(
+    h: Tensor, direct: Tensor, read: Meter, states: States, passes: int = 1
+) -> tuple[Tensor, int]:
+    """Try each element's other states in turn, and keep a change that raises the reading.
+
+    Like the other rivals, it returns the setting (T, elements) and the readings that it took.
+    """
+    values, elements = states.entries(h.device).conj().resolve_conj(), h.shape[1]
+    index = torch.zeros_like(h, dtype=torch.int64)
+    field = direct + values[0] * h.sum(-1)
+    best = read(field)
+    for element in list(range(elements)) * passes:
+        start = index[:, element].clone()
+        for shift in range(1, len(values)):
+            state = (start + shift) % len(values)
+            trial = field + (values[state] - values[index[:, element]]) * h[:, element]
+            better = (reading := read(trial)) > best
+            field, best = torch.where(better, trial, field), best.maximum(reading)
+            index[:, element] = torch.where(better, state, index[:, element])
+    return values[index], 1 + passes * elements * (len(values) - 1)
+
+
+def sample_mean(
+    h: Tensor,
+    direct: Tensor,
+    read: Meter,
+    states: States,
+    readings: int,
+    generator: torch.Generator,
+) -> tuple[Tensor, int]:
+    """Play random settings, and give each element the state under which the mean power was best."""
+    values = states.entries(h.device).conj().resolve_conj()
+    sums, counts = (
+        h.real.new_zeros(len(values), *h.shape),
+        h.real.new_zeros(len(values), h.shape[1]),
+    )
+    for part in torch.arange(readings).split(max(1, _BLOCK // max(h.shape))):
+        index = torch.randint(len(values), (len(part), h.shape[1]), generator=generator).to(
+            h.device
+        )
+        powers = read(direct[:, None] + h @ values[index].T)
+        for state in range(len(values)):
+            played = (index == state).to(powers.dtype)
+            sums[state] += powers @ played
+            counts[state] += played.sum(0)
+    return values[(sums / counts.clamp(min=1)[:, None]).argmax(0)], readings
+
+
+def best_beam(h: Tensor, direct: Tensor, read: Meter, beams: Tensor) -> tuple[Tensor, int]:
+    """Play every beam of a codebook W (elements, beams), and keep the strongest."""
+    settings = beams.conj().resolve_conj().T
+    return settings[read(direct[:, None] + h @ settings.T).argmax(1)], len(settings)
+
+
+def rivals(
+    states: States, beams: Tensor, generator: torch.Generator
+) -> dict[str, Callable[[Tensor, Tensor, Meter], tuple[Tensor, int]]]:
+    # The sample mean needs several readings an element; the cap keeps large surfaces quick.
+    readings = min(8 * len(beams), 2**13)
+    return {
+        "greedy flips": partial(greedy_flips, states=states),
+        "greedy flips, 3 passes": partial(greedy_flips, states=states, passes=3),
+        "sample mean": partial(sample_mean, states=states, readings=readings, generator=generator),
+        "best beam": partial(best_beam, beams=beams),
+    }

@@ -1,0 +1,188 @@
+"""From checked settings to a scenario. The one place that knows which settings give which prior."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from irs_torch.core.errors import InputError
+from irs_torch.io.plain import read_complex
+from irs_torch.io.sites import load_site
+from irs_torch.io.states import load_states
+from irs_torch.model.geometry import LIGHT_M_GHZ, Geometry, Hop
+from irs_torch.model.presets import PRESETS, spacing_from_pitch
+from irs_torch.model.sector import Sector, physical_sector, visible_range
+from irs_torch.model.states import States
+from irs_torch.model.surface import VERTICAL, Surface, parse_elements
+from irs_torch.model.tensors import COMPLEX, as_tensor, digest, power
+from irs_torch.priors.interface import Prior
+from irs_torch.priors.sector import SectorPrior
+from irs_torch.priors.site import SitePrior
+from irs_torch.priors.site_paths import Site
+from irs_torch.receivers import RECEIVERS, Receiver
+from irs_torch.scenario.world import Scenario
+
+NORMALISED = ("angles", "vertical_angles")
+USERS, BASE = ("user_azimuth", "user_elevation"), ("bs_azimuth", "bs_elevation")
+PHYSICAL = USERS + BASE
+DISTANCES = ("bs_distance", "user_distance")
+SPACING = ("spacing", "pitch_mm", "frequency_ghz", "preset")
+# The settings that bring examples to learn from, and what those are.
+EXAMPLES = {"site": "a site's users"}
+SOURCES = (*EXAMPLES, "prior")
+
+
+def _exclusive(given: Mapping[str, Any], first: tuple[str, ...], second: tuple[str, ...]) -> None:
+    for a in given.keys() & first:
+        for b in (given.keys() & second) - {a}:
+            raise InputError(f"{a} and {b} set the same thing; give only one of them")
+
+
+def with_preset(given: Mapping[str, Any]) -> dict[str, Any]:
+    preset = dict(PRESETS.get(given.get("preset", ""), {}))
+    if "states" in given:
+        preset.pop("bits", None)
+    if "spacing" in given:
+        preset = {k: x for k, x in preset.items() if k not in SPACING}
+    return {**preset, **given}
+
+
+def surface_of(given: Mapping[str, Any]) -> Surface:
+    _exclusive(given, ("spacing",), ("pitch_mm",))
+    if "pitch_mm" in given:
+        if "frequency_ghz" not in given:
+            raise InputError("pitch_mm needs frequency_ghz; give both, or spacing instead")
+        spacing = spacing_from_pitch(given["pitch_mm"], given["frequency_ghz"])
+    elif "frequency_ghz" in given and not given.keys() & {"spacing", "states", *DISTANCES}:
+        raise InputError("frequency_ghz alone changes nothing; add pitch_mm, or spacing")
+    else:
+        spacing = tuple(given.get("spacing", (0.5, 0.5)))
+    return Surface(*parse_elements(given["elements"]), spacing)
+
+
+def _ranges(given: Mapping[str, Any], **defaults: Any) -> Any:
+    return tuple(tuple(given[name]) if name in given else x for name, x in defaults.items())
+
+
+def _geometry(given: Mapping[str, Any], surface: Surface) -> Geometry:
+    base = users = None
+    if given.keys() & PHYSICAL:
+        base = _ranges(given, bs_azimuth=(0, 0), bs_elevation=(0, 0))
+    if base and not given.keys() & NORMALISED:
+        # A horizontal line cannot see elevation, so its users lie in the horizontal plane.
+        elevation = (-90, 90) if VERTICAL in surface.axes else (0, 0)
+        users = _ranges(given, user_azimuth=(-90, 90), user_elevation=elevation)
+    wavelength = LIGHT_M_GHZ / given["frequency_ghz"] if "frequency_ghz" in given else None
+    hops = (
+        Hop(base, _ranges(given, bs_distance=None)[0]),
+        Hop(users, _ranges(given, user_distance=None)[0]),
+    )
+    geometry = Geometry(*hops, wavelength)
+    for name in given.keys() & DISTANCES:
+        if not wavelength:
+            raise InputError(f"{name} needs the carrier; add frequency_ghz")
+        if given[name][0] < (least := geometry.diagonal(surface) / 2):
+            raise InputError(
+                f"{name} must be at least {least:.3g} m, half the surface's diagonal; "
+                "give it in metres"
+            )
+    return geometry
+
+
+def _sector(given: Mapping[str, Any], surface: Surface, geometry: Geometry) -> Sector:
+    if geometry.base.directions and geometry.users.directions:
+        return physical_sector(surface, geometry.base.directions, geometry.users.directions)
+    if surface.dims == 1:
+        _exclusive(given, NORMALISED[:1], NORMALISED[1:])
+        if "vertical_angles" in given and VERTICAL not in surface.axes:
+            raise InputError("a single row has no vertical angle; give elements as ROWSxCOLUMNS")
+        ranges = [given.get("angles") or given.get("vertical_angles")]
+    else:
+        ranges = [given.get(name) for name in NORMALISED]
+    pairs = zip(ranges, surface.axes, strict=True)
+    return Sector(tuple((r[0], r[1]) if r else visible_range(surface, axis) for r, axis in pairs))
+
+
+def states_of(given: Mapping[str, Any]) -> States | None:
+    _exclusive(given, ("states",), ("bits", "beta"))
+    states = given.get("states")
+    if states is None:
+        return States.uniform(given["bits"], given.get("beta", 1.0)) if "bits" in given else None
+    if isinstance(states, str):
+        return load_states(states, with_preset(given).get("frequency_ghz"))
+    return States.of(states)
+
+
+def _site(given: Mapping[str, Any]) -> Site | None:
+    site = given.get("site")
+    if isinstance(site, str):
+        return load_site(site, facing=given.get("facing"))
+    if "facing" in given:
+        raise InputError("facing applies only to a site folder; drop it, or give one as site")
+    if site is not None and not isinstance(site, Site):
+        raise InputError("site must be a file, a folder or a Site")
+    return site
+
+
+def _prior(given: Mapping[str, Any]) -> tuple[Prior, dict[str, Any]]:
+    _exclusive(given, NORMALISED, USERS)
+    _exclusive(given, SOURCES, SOURCES + NORMALISED + PHYSICAL + DISTANCES)
+    surface, site = surface_of(given), _site(given)
+    if prior := given.get("prior"):
+        if prior.surface != surface:
+            raise InputError("the prior is for another surface; give elements=prior.surface")
+        return prior, {"prior": type(prior).__name__, "paths": prior.paths}
+    if site:
+        parts = (site.owner, site.gain, site.azimuth_deg, site.elevation_deg)
+        return SitePrior.of(site, surface, given["paths"]), {"site": f"sha256:{digest(*parts)}"}
+    geometry = _geometry(given, surface)
+    sector = _sector(given, surface, geometry)
+    return SectorPrior(surface, sector, given["paths"], geometry=geometry), {}
+
+
+def _receiver(given: Mapping[str, Any]) -> Receiver:
+    receiver = given.get("receiver", "coherent")
+    found: Receiver = RECEIVERS[receiver]() if isinstance(receiver, str) else receiver
+    if not found.blind_to_phase() and (names := given.keys() & {"units", "floor"}):
+        raise InputError(f"{min(names)} describes power readings; add receiver power, or drop it")
+    return replace(found, direct=given["direct"] == "unknown") if "direct" in given else found
+
+
+def _calibration(value: Any, surface: Surface) -> Tensor:
+    if isinstance(value, str):
+        value = read_complex(value, flag="one array a file", preferred=("calibration",))
+    factors = as_tensor("calibration", value, COMPLEX, "cpu").detach().squeeze()
+    if factors.shape not in ((surface.elements,), (surface.rows, surface.columns)):
+        raise InputError(
+            f"calibration has shape {tuple(factors.shape)} but the surface has {surface} "
+            "elements; give one complex factor an element"
+        )
+    if not 1e-30 < power(factors).mean() < 1e30:
+        raise InputError("calibration is all zeros, or huge; its factors should be near 1 in size")
+    return factors.flatten().clone()
+
+
+def _device(name: str) -> torch.device:
+    try:
+        device = torch.device(name)
+        torch.zeros(1, dtype=COMPLEX, device=device).cpu()
+    except Exception:
+        # Each backend fails with an error type of its own.
+        raise InputError(f"device {name!r} is absent or has no float64; use cpu") from None
+    return device
+
+
+def scenario(given: Mapping[str, Any]) -> tuple[Scenario, dict[str, Any]]:
+    """From settings with their defaults filled in. Also, primitives that stand for the objects."""
+    prior, about = _prior(given)
+    states, receiver, calibration = states_of(given), _receiver(given), given.get("calibration")
+    about["beta"] = beta = states.beta if states else given.get("beta", 1.0)
+    if "receiver" in given:
+        about["receiver"] = receiver.name
+    if calibration is not None:
+        calibration = _calibration(calibration, prior.surface)
+        about["calibration"] = f"sha256:{digest(calibration)}"
+    device = _device(given["device"])
+    return Scenario(prior, receiver, given["snr_db"], beta, device, states, calibration), about

@@ -1,0 +1,121 @@
+"""Find the likely cause of a poor fit, by undoing each of the usual mistakes in turn."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from irs_torch.core.errors import InputError
+from irs_torch.estimators.interface import Knowledge
+from irs_torch.estimators.trust import TRUSTED
+from irs_torch.model.geometry import Geometry, Hop
+from irs_torch.model.sector import sector_for
+from irs_torch.model.spherical import waves_for
+from irs_torch.receivers.power import Power
+from irs_torch.tasks.estimate import Estimate, fit_all, knowledge_of, readings_of
+from irs_torch.tasks.setup import Setup
+
+# Trusted fits that explain this much are left alone. Of the others, this many are tried again.
+_GOOD, _PROBES = 0.97, 5
+# A cause is named if mending it makes chance this much less likely, in log; and if it also
+# leaves less than this share of what was unexplained.
+_MARGIN, _MENDED = 4.0, 0.5
+# A narrow search is enough to tell a cause.
+_EFFORT = 24
+
+
+def _remedies(y: Tensor, known: Knowledge, setup: Setup) -> Iterator[tuple[str, Tensor, Knowledge]]:
+    """Each cause in words, with the readings and the model as they would be without it."""
+    W, belief, receiver = known.W, known.belief, known.receiver
+    surface, sector, geometry = known.surface, setup.world.sector, setup.world.prior.geometry
+
+    def believing(**changes: Any) -> Knowledge:
+        return replace(known, belief=replace(belief, **changes))
+
+    def playing(other: Tensor) -> Knowledge:
+        return replace(known, W=setup.world.calibrated(other.resolve_conj()))
+
+    played = setup.pattern.W.to(W.device)
+    yield "wrong order: the readings fit when reversed", y.flip(-1), known
+    for shift, word in ((-1, "late"), (1, "early")):
+        yield (
+            f"wrong order: the readings fit if each came one pilot {word}",
+            y.roll(shift, -1),
+            known,
+        )
+    if surface.dims == 2:
+        by_columns = played.unflatten(0, (surface.columns, surface.rows)).transpose(0, 1)
+        cause = "wrong order: the readings fit if the board counts its elements down the columns"
+        yield cause, y, playing(by_columns.flatten(0, 1))
+    if played.imag.any():
+        cause = "wrong conjugation: the readings fit if the surface applied W, not conj(W)"
+        yield cause + ", or if I and Q are swapped", y, playing(played.conj())
+    if y.is_complex():
+        yield (
+            "wrong conjugation: the readings fit if I and Q are swapped",
+            y.conj().resolve_conj(),
+            known,
+        )
+        blind = replace(believing(paths=None), receiver=Power(receiver.direct))
+        yield "drifting phase: their magnitudes fit; use --receiver power", y.abs(), blind
+    if not receiver.direct:
+        cause = "a direct path: the readings fit with one; use --direct unknown"
+        yield cause, y, replace(known, receiver=replace(receiver, direct=True))
+    if belief.paths:
+        yield (
+            "too few paths: more of them fit; raise --paths, or leave it out",
+            y,
+            believing(paths=None),
+        )
+    if sector != sector_for(surface):
+        anywhere = waves_for(
+            surface,
+            sector_for(surface),
+            replace(
+                geometry,
+                base=replace(geometry.base, directions=None),
+                users=replace(geometry.users, directions=None),
+            ),
+        )
+        cause = "a path outside the range of angles; widen it, or check the elements' order"
+        yield cause, y, believing(waves=anywhere)
+    # Only distances in wavelengths matter, so any carrier will do where none is known.
+    near = replace(geometry, wavelength=geometry.wavelength or 1.0)
+    near = Geometry(
+        near.base, Hop(near.users.directions, (near.diagonal(surface), 1e9)), near.wavelength
+    )
+    cause = "near field: a nearer, curved wave fits; give --bs-distance and --user-distance"
+    yield cause, y, believing(waves=waves_for(surface, sector, near), paths=None)
+
+
+@torch.no_grad()
+def likely_cause(setup: Setup, y: Any, found: Estimate, paths: int | None) -> str:
+    """Why some fits are poor, or "" if none is or if the model suits them as it is."""
+    explained, trusted = found.explained.flatten(), found.trusted.flatten()
+    poor = ~trusted if 4 * (~trusted).sum() > len(trusted) else ~trusted | (explained < _GOOD)
+    if not poor.any():
+        return ""
+    rows = poor.nonzero()[:, 0]
+    rows = rows[:: math.ceil(len(rows) / _PROBES)]
+    readings = readings_of(y, setup)
+    readings = readings.reshape(-1, readings.shape[-1])[rows]
+    with suppress(InputError):
+        plain = replace(setup, values=setup.values | {"estimator": "ml", "effort": _EFFORT})
+        known = knowledge_of(plain, paths, None, readings.device)[1]
+        fit = fit_all(readings, "ml", known)
+        bar, left = min(TRUSTED, float(fit.chance.median()) - _MARGIN), 1 - fit.explained.median()
+        causes = {}
+        for cause, other, knowing in _remedies(readings, known, setup):
+            with suppress(InputError):
+                fit = fit_all(other, "ml", knowing)
+                if fit.chance.median() < bar and 1 - fit.explained.median() < _MENDED * left:
+                    causes[cause] = float(fit.chance.median())
+        if causes:
+            return min(causes, key=lambda cause: causes[cause])
+    if trusted.all():
+        return ""
+    return "noise, or more paths than these pilots can tell apart; take more readings"

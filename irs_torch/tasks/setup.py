@@ -1,0 +1,49 @@
+"""A pattern, with the world that a user's keywords and its own settings describe."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from irs_torch.core.errors import InputError
+from irs_torch.model.sector import sector_for
+from irs_torch.model.surface import surface_for
+from irs_torch.scenario.pattern import Pattern, to_pattern
+from irs_torch.scenario.world import Scenario
+from irs_torch.settings.inherit import inherit
+from irs_torch.settings.options import check_options
+from irs_torch.settings.resolve import with_defaults
+from irs_torch.settings.world import NORMALISED, scenario, with_preset
+
+
+@dataclass(frozen=True)
+class Setup:
+    """``values`` are all settings, inherited ones and defaults too."""
+
+    pattern: Pattern
+    world: Scenario
+    values: dict[str, Any]
+
+
+def set_up(
+    W: Any, settings: Mapping[str, Any], surface: Any = None, angle_range: Any = None
+) -> Setup:
+    """``surface`` and ``angle_range`` are the functions' own way to give elements and angles."""
+    pattern, given = to_pattern(W), check_options(settings)
+    if surface is not None:
+        surface, own = surface_for(pattern.W, surface), pattern.surface
+        if (surface.rows, surface.columns) != (own.rows, own.columns):
+            is_narrow = pattern.sector not in (None, sector_for(own)) and angle_range is None
+            if pattern.site_model or (is_narrow and surface.dims != own.dims):
+                raise InputError(
+                    f"the pattern's prior is for {own} elements, not {surface}; "
+                    "drop surface, or pass pattern.W with an angle_range"
+                )
+            sector = pattern.sector if surface.dims == own.dims else None
+            pattern = replace(pattern, surface=replace(surface, spacing=own.spacing), sector=sector)
+        if "pitch_mm" not in with_preset(given):
+            given = {"spacing": list(surface.spacing)} | given
+    if angle_range is not None:
+        shape = surface_for(pattern.W, with_preset(given).get("elements") or pattern.surface)
+        given |= zip(NORMALISED, map(list, sector_for(shape, angle_range).ranges), strict=False)
+    values = with_defaults(inherit(pattern, given))
+    return Setup(pattern, scenario(values)[0], values)

@@ -1,0 +1,89 @@
+"""Draw channels from the prior that a user's settings describe, and bound their errors."""
+
+from typing import Any, Unpack
+
+import torch
+
+from irs_torch.bounds.conditional import ConditionalBound, conditional_bound
+from irs_torch.core import limits
+from irs_torch.core.errors import InputError, whole
+from irs_torch.model.signal import Channels
+from irs_torch.model.surface import Surface, as_surface
+from irs_torch.model.tensors import COMPLEX, REAL, Device, as_pattern, as_tensor
+from irs_torch.scenario.pattern import Pattern
+from irs_torch.settings.keywords import WorldKeywords, lists_settings
+from irs_torch.tasks.setup import set_up
+
+
+@lists_settings(*WorldKeywords.__annotations__)
+def sample_channels(
+    surface: Surface | Pattern,
+    count: int,
+    *,
+    paths: int = 3,
+    angle_range: Any = None,
+    generator: torch.Generator | None = None,
+    device: Device = None,
+    **settings: Unpack[WorldKeywords],
+) -> Channels:
+    """Draw from the paper's prior: uniform angles, gains CN(0, 1), a direct path CN(1, 1).
+
+    Given a ``Pattern``, it draws over that pattern's angles and distances, with its calibration
+    and direct path. Draws are made on the CPU, so a seed gives the same channels on every device.
+
+    >>> sample_channels(Surface(4, 8), 10, paths=2).angles.shape
+    torch.Size([10, 2, 2])
+    """
+    if not isinstance(surface, Pattern):
+        shape = as_surface(surface)
+        surface = Pattern(W=torch.ones(shape.elements, 1, dtype=COMPLEX), surface=shape)
+    world = set_up(surface, {"paths": paths, **settings}, None, angle_range).world
+    (drawn,) = world.prior.draw([whole("count", count, 1, limits.TRIALS)], generator)
+    return world.placed(drawn, generator).to(device)
+
+
+@lists_settings(*WorldKeywords.__annotations__)
+def conditional_crb(
+    W: Any,
+    angles: Any,
+    gains: Any,
+    *,
+    snr_db: float = 5.0,
+    surface: Surface | None = None,
+    direct_gain: Any = None,
+    distances: Any = None,
+    **settings: Unpack[WorldKeywords],
+) -> ConditionalBound:
+    """The CRB with the angles, the gains and the direct path all fixed and unknown.
+
+    W is (..., elements, pilots), ``gains`` (..., paths) and ``angles`` (..., paths), or planar
+    (..., paths, 2). A ``Pattern`` brings its receiver, distances and calibration. For a power
+    receiver the bound depends on the direct path, ``direct_gain`` (...). Where ``user_distance``
+    is a range, ``distances`` (..., paths) are the true ones in metres.
+
+    >>> from irs_torch import baseline
+    >>> bound = conditional_crb(baseline("random"), [0.1, 0.5], [1, 1j], snr_db=10)
+    >>> bound.angles.shape, bound.identifiable.item()
+    (torch.Size([2]), True)
+    """
+    matrix = as_pattern(W, batched=True)
+    one = W if isinstance(W, Pattern) else matrix.reshape(-1, *matrix.shape[-2:])[0]
+    world, device = set_up(one, settings, surface).world, matrix.device
+    psi = world.surface.inner_angles(angles, device)
+    gains = torch.atleast_1d(as_tensor("gains", gains, COMPLEX, device))
+    if gains.shape[-1] != psi.shape[-2]:
+        raise InputError(
+            f"there are {psi.shape[-2]} angles but {gains.shape[-1]} gains per channel"
+        )
+    if direct_gain is None and world.receiver.direct and world.receiver.blind_to_phase():
+        raise InputError(
+            'this bound depends on the direct path; give direct_gain, or direct="none"'
+        )
+    direct = as_tensor("direct_gain", 0 if direct_gain is None else direct_gain, COMPLEX, device)
+    if distances is not None:
+        distances = as_tensor("distances", distances, REAL, device)
+        if world.prior.waves.is_plane or (distances <= 0).any():
+            raise InputError("distances must be positive, and need user_distance with the carrier")
+    truth = (world.prior.waves.places(psi, distances), gains, direct)
+    factors = None if world.calibration is None else world.calibration.to(device)
+    return conditional_bound(matrix, world.prior.waves, world.receiver, truth, snr_db, factors)
