@@ -2,12 +2,15 @@
 
 import argparse
 import logging
+import os
 import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NoReturn
+
+import torch
 
 from irs_torch import __version__
 from irs_torch.cli import design, estimate, evaluate, export, reproduce, sweep
@@ -21,6 +24,11 @@ COMMANDS = {
     "sweep": sweep,
     "reproduce": reproduce,
 }
+# The statuses that a shell gives a command ended by SIGINT and by SIGPIPE.
+_INTERRUPTED, _PIPE_CLOSED = 130, 141
+_NO_MEMORY = "out of memory; use fewer elements, pilots or trials"
+# On the CPU, torch's failure to allocate is a plain RuntimeError.
+_ALLOCATION = re.compile(r"DefaultCPUAllocator|out of memory|bad[_ ]alloc|Cannot allocate memory")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -34,21 +42,53 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}; see --help")
 
 
+class _Notes(logging.Handler):
+    """Prints what was read, and each doubt, once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._seen: set[str] = set()
+
+    def say(self, text: str) -> None:
+        if text not in self._seen:
+            self._seen.add(text)
+            print(text)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.say("Note: " * (record.levelno > logging.INFO) + f"{record.getMessage()}.")
+
+
 @contextmanager
-def _warnings_as_notes() -> Iterator[None]:
-    seen, usual = set(), warnings.showwarning
+def _printed_notes() -> Iterator[None]:
+    logger, notes, usual = logging.getLogger("irs_torch"), _Notes(), warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
-        if not issubclass(category, InputWarning):
+        if issubclass(category, InputWarning):
+            notes.say(f"Note: {message}.")
+        else:
             usual(message, category, *where, **more)
-        elif str(message) not in seen:
-            seen.add(str(message))
-            print(f"Note: {message}.")
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", InputWarning)
-        warnings.showwarning = show
-        yield
+    level = logger.level
+    logger.addHandler(notes)
+    logger.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", InputWarning)
+            warnings.showwarning = show
+            yield
+    finally:
+        logger.setLevel(level)
+        logger.removeHandler(notes)
+
+
+def _drop_closed_streams() -> None:
+    """Python flushes once more at exit, and would complain of the same pipe."""
+    for stream in (sys.stdout, sys.stderr):
+        try:
+            stream.flush()
+        except OSError:
+            with suppress(OSError, ValueError), open(os.devnull, "w") as nowhere:
+                os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -59,24 +99,29 @@ def main(argv: Sequence[str] | None = None) -> int:
         module.add_arguments(
             commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         )
-    logger, notes = logging.getLogger("irs_torch"), logging.StreamHandler(sys.stdout)
-    notes.setFormatter(logging.Formatter("Note: %(message)s."))
-    logger.addHandler(notes)
     try:
         args = parser.parse_args(argv)
-        with _warnings_as_notes():
+        with _printed_notes():
             status: int = COMMANDS[args.command].run(args)
+        sys.stdout.flush()
         return status
     except InputError as error:
         message = str(error)
+    except BrokenPipeError:
+        # The reader, such as head, has seen enough.
+        _drop_closed_streams()
+        return _PIPE_CLOSED
     except OSError as error:
         message = f"{error}; check the path, its permissions and the free space"
-    except MemoryError:
-        message = "out of memory; use fewer elements, pilots or trials"
+    except (MemoryError, torch.OutOfMemoryError):
+        message = _NO_MEMORY
+    except RuntimeError as error:
+        if not _ALLOCATION.search(str(error)):
+            raise
+        message = _NO_MEMORY
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
-        return 130
-    finally:
-        logger.removeHandler(notes)
+        return _INTERRUPTED
+    _drop_closed_streams()
     print("error:", " ".join(message.split()), file=sys.stderr)
     return 2

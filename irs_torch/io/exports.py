@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from irs_torch.core.errors import InputError, choice
+from irs_torch.io.blocks import ABOUT, TAG
 from irs_torch.io.board import BOARD, board_lines
-from irs_torch.io.files import AnyPath, write
-from irs_torch.io.imports import LAYOUTS
-from irs_torch.io.matrices import ABOUT, TAG
+from irs_torch.io.files import AnyPath, check_target, write
+from irs_torch.io.npy import marked_bytes, sidecar
+from irs_torch.io.shapes import LAYOUTS
 from irs_torch.model.states import States
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import as_pattern
@@ -74,13 +75,6 @@ def npz_bytes(variables: dict[str, Any]) -> bytes:
     return buffer.getvalue()
 
 
-def _npy(pattern: Pattern) -> bytes:
-    buffer = io.BytesIO()
-    np.save(buffer, _reflection(pattern))
-    np.save(buffer, np.array(_about(pattern, "reflection")))
-    return buffer.getvalue()
-
-
 def _table(pattern: Pattern, values: str, data: np.ndarray) -> bytes:
     rows = [",".join(map(repr, row)) for row in data.tolist()]
     return "\n".join([f"# {_about(pattern, values)}", *rows, ""]).encode()
@@ -116,7 +110,7 @@ def _board(pattern: Pattern) -> bytes:
 FORMATS: dict[str, Callable[[Pattern], bytes]] = {
     "mat": lambda pattern: mat_bytes(_variables(pattern)),
     "npz": lambda pattern: npz_bytes(_variables(pattern)),
-    "npy": _npy,
+    "npy": lambda pattern: marked_bytes(_reflection(pattern)),
     "csv": lambda pattern: _states(pattern) if pattern.states else _phases(pattern),
     "phases": _phases,
     "states": _states,
@@ -130,7 +124,8 @@ def export(
     """Write a ``Pattern`` or a matrix W. The format follows the file's ending unless given.
 
     ``csv`` is ``states`` for a pattern that has them, and otherwise ``phases`` in degrees. A
-    pattern that the format cannot hold is refused.
+    pattern that the format cannot hold is refused. A .npy gets its description beside it, in
+    ``NAME.npy.json``.
     """
     ending = Path(path).suffix.lower().lstrip(".")
     if format is None and ending not in FORMATS:
@@ -143,4 +138,10 @@ def export(
         for_board = format == "opensourceris" and len(W) == BOARD.elements
         surface = BOARD if for_board else Surface(1, len(W))
         pattern = Pattern(W=W, surface=surface, states=binary if binary.holds(W) else None)
-    write(path, FORMATS[format](pattern), overwrite=overwrite)
+    path, data = Path(path), FORMATS[format](pattern)
+    if format == "npy":
+        check_target(path, data, overwrite)
+        beside = sidecar(path, _reflection(pattern), _about(pattern, "reflection"))
+        # A description whose matrix is gone is no result.
+        write(*beside, overwrite=overwrite or not path.exists())
+    write(path, data, overwrite=overwrite)

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from irs_torch.core import limits
-from irs_torch.core.errors import InputError
+from irs_torch.core.errors import InputError, InputWarning
 
 AnyPath = str | os.PathLike[str]
 
@@ -45,19 +45,24 @@ def parsing(path: Path, kind: str) -> Iterator[None]:
     """Turn whatever a parser raises on a damaged file into one line."""
     try:
         yield
-    except (InputError, PermissionError):
+    except (InputError, InputWarning, PermissionError, BrokenPipeError):
         raise
     except Exception as error:
         raise InputError(f"{path} is cut short, damaged or not a {kind}; save it again") from error
 
 
-def write(path: AnyPath, data: bytes, *, overwrite: bool = False) -> None:
-    """Readers see the old file or the new one, never a part of either."""
-    path = Path(path)
+def check_target(path: Path, data: bytes, overwrite: bool) -> None:
+    """Refuse to put ``data`` in the place of a folder or of a different result."""
     if path.is_dir():
         raise InputError(f"{path} is a folder; give a file name")
     if not overwrite and path.exists() and path.read_bytes() != data:
         raise different(path)
+
+
+def write(path: AnyPath, data: bytes, *, overwrite: bool = False) -> None:
+    """Readers see the old file or the new one, never a part of either."""
+    path = Path(path)
+    check_target(path, data, overwrite)
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:

@@ -1,70 +1,102 @@
 """A site's paths, from our CSV or from the factory data set's two files."""
 
+import math
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import torch
 
 from irs_torch.core import limits
-from irs_torch.core.errors import InputError
-from irs_torch.io.files import AnyPath, csv_bytes, write
-from irs_torch.io.text import Table, read_table
+from irs_torch.core.errors import InputError, InputWarning, warn
+from irs_torch.io.blocks import report
+from irs_torch.io.cells import is_lost
+from irs_torch.io.files import AnyPath, csv_bytes, readable, write
+from irs_torch.io.matrices import read_any_table
+from irs_torch.io.text import Table
 from irs_torch.model.tensors import REAL, phasor
-from irs_torch.priors.site_paths import BASE_STATION, Site
+from irs_torch.priors.site_paths import BASE_STATION, Site, check_angles
 
 COLUMNS = ("link", "user", "power_db", "phase_deg", "azimuth_deg", "elevation_deg")
 _BASE_FILE, _USER_FILE = "Info_BR.txt", "Info_RM.txt"
+# The columns that may stand in for one of ours.
+_OTHERS = {
+    "phase_deg": ("phase_rad",),
+    "azimuth_deg": ("azimuth_rad",),
+    "elevation_deg": ("elevation_rad", "zenith_deg", "zenith_rad"),
+}
+# So many different phases do not all fall within 6.3 degrees by chance.
+_PHASES_TO_JUDGE = 6
 
 
-def _path(table: Table, line: int, cells: list[str]) -> list[float]:
-    """Power, phase, azimuth and elevation."""
-    values = [table.real(line, *pair) for pair in zip(COLUMNS[2:], cells, strict=True)]
-    for name, value, most in zip(COLUMNS[2:], values, (1000, 1e9, 360, 90), strict=True):
-        if abs(value) > most:
-            raise table.error(line, f"{name} is {value:g}; it must lie within +-{most:g}")
+def _path(table: Table, line: int, names: Sequence[str], cells: list[str]) -> list[float]:
+    """Power, phase, azimuth and elevation, in dB and degrees."""
+    values = []
+    for name, cell, most in zip(names, cells, (1000, 1e9, 360, 360), strict=True):
+        value = table.real(line, name, cell)
+        value = math.degrees(value) if name.endswith("_rad") else value
+        if abs(value) > most + 0.01:
+            unit = " degrees" * name.endswith("_rad")
+            raise table.error(line, f"{name} is {cell}; it must lie within +-{most:g}{unit}")
+        values.append(90 - value if name.startswith("zenith") else value)
     return values
 
 
-def _site(users: list[str], owners: list[int], rows: list[list[float]], facing: float) -> Site:
+def _site(
+    users: list[str], owners: list[int], rows: list[list[float]], places: list[str], facing: float
+) -> Site:
     power_db, phase, azimuth, elevation = torch.tensor(rows, dtype=REAL).T
+    # Here the check can name a line, and sees the azimuths before they are turned.
+    check_angles(azimuth, elevation, places.__getitem__)
     gain = 10 ** (power_db / 20) * phasor(phase.deg2rad())
-    return Site.from_paths(tuple(users), torch.tensor(owners), gain, azimuth - facing, elevation)
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
+        return Site.from_paths(
+            tuple(users), torch.tensor(owners), gain, azimuth - facing, elevation
+        )
 
 
 def _table(path: Path) -> Table:
-    table = read_table(path)
+    table = read_any_table(path)
     if len(table.lines) > limits.SITE_PATHS:
         raise InputError(f"{path} is past the limit of {limits.SITE_PATHS} paths; keep fewer users")
     return table
 
 
-def _from_csv(path: Path) -> Site:
+def _from_csv(path: Path) -> tuple[Site, str]:
     table = _table(path)
-    top, names = table.header(COLUMNS)
+    top, names = table.header([*COLUMNS, *(x for group in _OTHERS.values() for x in group)])
+    taken = []
     for column in COLUMNS:
-        if column not in names:
+        found = [name for name in (column, *_OTHERS.get(column, ())) if name in names]
+        if not found:
             raise table.error(
                 top, f"the column {column} is missing; the header is {','.join(COLUMNS)}"
             )
+        taken.append(found[0])
     users: dict[str, int] = {}
-    owners, rows = [], []
+    owners, rows, places = [], [], []
     for line, row in table.records(top, names):
         link, user = row["link"].lower(), row["user"].removeprefix("'")
         if link not in ("bs", "user"):
             raise table.error(line, f"link is {row['link'][:40]!r}; write bs or user")
-        if link == "bs" and user.lower() not in ("", "na", "n/a", "nan", "null", "none", "-"):
+        if link == "bs" and not is_lost(user):
             raise table.error(line, "a bs row must leave user empty")
         if link == "user" and not user:
             raise table.error(line, "a user row must name its user")
         owners.append(BASE_STATION if link == "bs" else users.setdefault(user, len(users)))
-        rows.append(_path(table, line, [row[column] for column in COLUMNS[2:]]))
+        rows.append(_path(table, line, taken[2:], [row[column] for column in taken[2:]]))
+        places.append(f"{path}, line {line}")
     for link, present in (("bs", BASE_STATION in owners), ("user", users)):
         if not present:
             raise table.error(top, f"no row below this header has the link {link}; add its paths")
-    return _site(list(users), owners, rows, 0)
+    phases = {abs(row[1]) for row in rows}
+    if len(phases) >= _PHASES_TO_JUDGE and max(phases) < 2 * math.pi + 0.01:
+        warn(f"{path}: the phases look like radians; if they are, head their column phase_rad")
+    return _site(list(users), owners, rows, places, 0), f"columns {', '.join(taken)}"
 
 
-def _from_factory(folder: Path, facing: float) -> Site:
-    owners, rows, user = [], [], 0
+def _from_factory(folder: Path, facing: float) -> tuple[Site, str]:
+    owners, rows, places, user = [], [], [], 0
     # The surface is where the base station's paths arrive and the users' paths depart.
     for name, azimuth in ((_BASE_FILE, 3), (_USER_FILE, 5)):
         table = _table(folder / name)
@@ -75,24 +107,44 @@ def _from_factory(folder: Path, facing: float) -> Site:
                 raise table.error(line, f"{len(cells)} values where a path has 7; mend it")
             else:
                 owners.append(BASE_STATION if name == _BASE_FILE else user)
-                rows.append(_path(table, line, [cells[2], cells[0], *cells[azimuth : azimuth + 2]]))
-    return _site([str(i) for i in range(user + 1)], owners, rows, facing)
+                wanted = [cells[2], cells[0], *cells[azimuth : azimuth + 2]]
+                rows.append(_path(table, line, COLUMNS[2:], wanted))
+                places.append(f"{table.path}, line {line}")
+    site = _site([str(i) for i in range(user + 1)], owners, rows, places, facing)
+    return site, f"{_BASE_FILE} and {_USER_FILE}, facing {facing:g} degrees"
+
+
+def _check_not_insite(path: Path) -> None:
+    if path.is_dir():
+        found = not (path / _BASE_FILE).exists() and any(path.glob("*.p2m"))
+    else:
+        with readable(path).open("rb") as file:
+            found = path.suffix.lower() == ".p2m" or file.read(15) == b"# Receiver Set:"
+    if found:
+        raise InputError(
+            f"{path} is Wireless InSite's output (.p2m), which is not read; DeepMIMO converts it "
+            f"(deepmimo.convert), and its paths then go in a CSV headed {','.join(COLUMNS)}"
+        )
 
 
 def load_site(path: AnyPath, *, facing: float | None = None) -> Site:
-    """Read a site CSV, or a folder with Info_BR.txt and Info_RM.txt.
+    """Read a site's table, or a folder with Info_BR.txt and Info_RM.txt.
 
     The folder's angles are in the room's frame, so it needs ``facing``: the azimuth of the
     surface's normal in degrees, from +x toward +y.
     """
     path = Path(path)
+    _check_not_insite(path)
     if not (path.is_dir() or path.name in (_BASE_FILE, _USER_FILE)):
         if facing is not None:
             raise InputError(f"{path} is already in the surface's frame; drop --facing")
-        return _from_csv(path)
-    if facing is None:
+        site, said = _from_csv(path)
+    elif facing is None:
         raise InputError(f"{path} is in the room's frame; add --facing, the surface's azimuth")
-    return _from_factory(path if path.is_dir() else path.parent, facing)
+    else:
+        site, said = _from_factory(path if path.is_dir() else path.parent, facing)
+    report(path, said, f"{len(site.users)} users, {len(site.gain)} paths in front of the surface")
+    return site
 
 
 def save_site(site: Site, path: AnyPath, *, overwrite: bool = False) -> None:

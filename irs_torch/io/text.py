@@ -1,49 +1,26 @@
-"""Text tables as people save them: any usual encoding, separator and decimal mark."""
+"""Text tables as people save them: any usual separator and decimal mark."""
 
 import cmath
-import codecs
 import csv
 import re
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from irs_torch.core.errors import InputError
-from irs_torch.io.files import AnyPath, check_entries, parsing, readable
+from irs_torch.io.decoding import read_text
+from irs_torch.io.files import AnyPath, check_entries, parsing
 
-_LOOKALIKES = str.maketrans(
-    {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": "", "\u200b": ""}
-    | {"\x1a": "", "\u201c": '"', "\u201d": '"'}
-)
 _UNSIGNED = r"(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?"
 _NUMBER = re.compile(
     rf"[+-]?{_UNSIGNED}(?:[+-](?:{_UNSIGNED})?[ij])?|[+-]?{_UNSIGNED}[ij]|[+-]?[ij]"
 )
 _SPACED_COMPLEX = re.compile(rf"(?<=[\d.]) +([+-]) +(?={_UNSIGNED}[ij])", re.IGNORECASE)
+_DATE_AND_TIME = re.compile(r"(?<=\d) +(?=\d\d?:\d\d)")
+# Network analysers put their table between these.
+MARKER = re.compile(r"(begin|end)\b[\w ]*", re.IGNORECASE)
 
 Line = tuple[int, list[str]]
-
-
-def read_text(path: AnyPath) -> str:
-    """The decoded file, with plain line ends."""
-    path = readable(path)
-    data = path.read_bytes()
-    with parsing(path, "text file"):
-        if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-            text = data.decode("utf-32")
-        elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            text = data.decode("utf-16")
-        elif b"\0" in data[:2]:
-            text = data.decode("utf-16-le" if data[0] else "utf-16-be")
-        else:
-            try:
-                text = data.decode("utf-8")
-            except UnicodeDecodeError:
-                # Numbers and column names are the same in every legacy code page.
-                text = data.decode("cp1252", errors="backslashreplace")
-    if "\0" in text.rstrip("\0") or data.startswith(b"PK\x03\x04"):
-        raise InputError(f"{path} is not text; save it as CSV")
-    return re.sub(r"\r+\n|\r", "\n", text.rstrip("\0")).translate(_LOOKALIKES)
 
 
 def number(cell: str) -> complex | None:
@@ -67,11 +44,18 @@ def column_name(cell: str) -> str:
 
 @dataclass(frozen=True)
 class Table:
-    """The non-empty rows of a file, and its comments, with their line numbers."""
+    """The non-empty rows of a file, and its comments, with their line numbers.
+
+    ``lines`` lack their empty last cells, which ``widths`` still counts. ``blanks`` are the lines
+    with nothing in them. ``separator`` is a space for white space, and empty for a workbook.
+    """
 
     path: Path
     lines: list[Line]
     comments: list[tuple[int, str]]
+    separator: str = ""
+    blanks: list[int] = field(default_factory=list)
+    widths: dict[int, int] = field(default_factory=dict)
 
     def error(self, line: int, message: str) -> InputError:
         return InputError(f"{self.path}, line {line}: {message}")
@@ -82,13 +66,23 @@ class Table:
             raise self.error(line, f"{name} is {cell[:40]!r}; write a finite number")
         return value.real
 
+    def early_rows(self) -> list[Line]:
+        """The rows that could be a header. NumPy writes its header as a comment."""
+        commented = [(line, self.comment_cells(text)) for line, text in self.comments[:200]]
+        return [(line, self.titles(cells)) for line, cells in self.lines[:200]] + commented
+
+    def comment_cells(self, comment: str) -> list[str]:
+        text = comment.lstrip("#%!/ ").replace('"', "")
+        cells = re.split(r"[,;\t]", text) if re.search(r"[,;\t]", text) else _words(text.split())
+        return trimmed([cell.strip() for cell in cells])
+
+    def titles(self, cells: list[str]) -> list[str]:
+        """A row's cells as column titles."""
+        return _words(cells) if self.separator == " " else cells
+
     def header(self, known: Collection[str]) -> Line:
         """The line and column names of the early row that holds most of ``known``."""
-        # NumPy writes its header as a comment.
-        commented = [(line, re.split(r"[,;\t]", text)) for line, text in self.comments[:50]]
-        rows = [
-            (line, list(map(column_name, cells))) for line, cells in self.lines[:50] + commented
-        ]
+        rows = [(line, list(map(column_name, cells))) for line, cells in self.early_rows()]
         line, names = max(rows, key=lambda row: len(set(row[1]) & set(known)))
         for name in known:
             if names.count(name) > 1:
@@ -99,7 +93,7 @@ class Table:
         """The rows below the header on line ``top``, by column name."""
         header = next((cells for line, cells in self.lines if line == top), None)
         for line, cells in self.lines:
-            if line <= top or cells == header:
+            if line <= top or cells == header or (len(cells) == 1 and MARKER.fullmatch(cells[0])):
                 continue
             if len(cells) > len(names):
                 raise self.error(
@@ -110,9 +104,28 @@ class Table:
             yield line, dict(zip(names, cells + [""] * len(names), strict=False))
 
 
+def _words(cells: list[str]) -> list[str]:
+    """Where spaces separate the columns, a unit in brackets belongs to the title before it."""
+    titles: list[str] = []
+    for cell in cells:
+        if titles and re.match(r"[(\[][^\d+.-]", cell):
+            titles[-1] += f" {cell}"
+        else:
+            titles.append(cell)
+    return titles
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    """Without the empty cells that spreadsheets leave at the end of a row."""
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
 def _separator(lines: list[str]) -> str | None:
     """The mark that most rows hold outside quotes; None for white space."""
     sample = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in lines[-200:]]
+    sample = [_DATE_AND_TIME.sub("T", line) for line in sample]
     for mark in ";\t|":
         if 2 * sum(mark in line.rstrip("\t") for line in sample) > len(sample):
             return mark
@@ -122,29 +135,43 @@ def _separator(lines: list[str]) -> str | None:
     return "," if 2 * commas >= len(sample) and spaced < commas else None
 
 
+def _last_numbers(lines: list[str]) -> list[str]:
+    """The closing run of rows that open with a number, which a long preamble could outvote."""
+    rows = [line for line in lines[-200:] if not MARKER.fullmatch(line.strip())]
+    others = [i for i, line in enumerate(rows) if not re.match(r'["\s(]*[-+.]?\d', line)]
+    return rows[max(others, default=-1) + 1 :]
+
+
 def read_table(path: AnyPath) -> Table:
     path, text = Path(path), read_text(path)
     check_entries(path, sum(map(text.count, ",;\t\n")))
-    comments = []
+    comments, blanks = [], []
     numbered: list[tuple[int, str]] = []
-    for line, raw in enumerate(text.split("\n"), 1):
+    for line, raw in enumerate(text.removesuffix("\n").split("\n"), 1):
         bare = raw.lstrip('" \t')
         # Below the first row, "#3" and "#N/A" are cells.
-        if re.match(r"[#%](\s|$)" if numbered else r"[#%](?!N/A|[A-Z/0]+!)|sep=", bare):
+        opening = r"[#%!](\s|$)" if numbered else r"[#%!](?!N/A|[A-Z/0]+[!?])|sep="
+        if re.match(opening + "|//|![A-Za-z]", bare):
             comments.append((line, bare))
         elif raw.strip():
             numbered.append((line, _SPACED_COMPLEX.sub(r"\1", raw)))
-    separator = _separator([raw for _, raw in numbered])
-    lines = []
+        else:
+            blanks.append(line)
+    rows = [raw for _, raw in numbered]
+    separator = _separator(rows) or _separator(_last_numbers(rows) or rows) or " "
+    if separator == " ":
+        check_entries(path, sum(len(raw.split()) for raw in rows))
+    lines, widths = [], {}
     with parsing(path, "CSV file"):
         for line, raw in numbered:
-            raw = raw if separator else raw.replace("\t", " ").strip()
-            row = next(csv.reader([raw], delimiter=separator or " ", skipinitialspace=True))
-            cells = [cell.strip() for cell in row]
-            while cells and not cells[-1]:
-                cells.pop()
-            if cells:
+            if separator == " ":
+                raw = _DATE_AND_TIME.sub("T", raw.replace("\t", " ").strip())
+            row = next(csv.reader([raw], delimiter=separator, skipinitialspace=True))
+            widths[line] = len(row)
+            if cells := trimmed([cell.strip() for cell in row]):
                 lines.append((line, cells))
+            else:
+                blanks.append(line)
     if not lines:
         raise InputError(f"{path} holds no rows; save it again")
-    return Table(path, lines, comments)
+    return Table(path, lines, comments, separator, sorted(blanks), widths)

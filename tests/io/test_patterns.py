@@ -1,4 +1,5 @@
 import cmath
+import json
 import pickle
 import shutil
 import subprocess
@@ -13,6 +14,7 @@ import torch
 import irs_torch
 from irs_torch import InputError, baseline, design, export, load, save
 from irs_torch.io.files import csv_bytes
+from irs_torch.io.imports import describes_itself
 
 W = baseline("random", 6, 3).numpy()
 LOSSY = [cmath.rect(0.9, 0.3), cmath.rect(0.6, 2.7)]
@@ -220,3 +222,68 @@ def test_octave_loads_an_export_and_saves_it_back():
     script += "save -v7 all.mat reflection about"
     subprocess.run(["octave-cli", "--eval", script], check=True, capture_output=True)
     assert np.array_equal(load("back.mat").W, W) and np.array_equal(load("all.mat").W, W)
+
+
+def test_an_exported_npy_is_one_standard_array():
+    """The format's specification: a padded dict of three keys, then the data and nothing else."""
+    export(W, "p.npy")
+    data = Path("p.npy").read_bytes()
+    start = 10 + int.from_bytes(data[8:10], "little")
+    header = "{'descr': '<c16', 'fortran_order': False, 'shape': (6, 3), }"
+    assert data[10:start].decode() == header.ljust(start - 11) + "\n" and start % 64 == 0
+    assert data[start:] == W.conj().tobytes()
+    assert "values=reflection" in json.loads(Path("p.npy.json").read_text())["about"]
+
+
+def test_an_exported_npy_keeps_its_meaning(caplog):
+    pattern = design("2x3", 8, method="random")
+    export(pattern, "p.npy")
+    Path("away").mkdir()
+    shutil.copy("p.npy", "away/alone.npy")
+    for name in ("copy.npy", "p.npy", "away/bare.npy"):
+        np.save(name, np.load("p.npy"))
+    for name in ("copy.npy", "p.npy"):
+        assert torch.equal(load(name).W, pattern.W) and load(name).surface == pattern.surface
+    with pytest.warns(irs_torch.InputWarning, match="without its alone.npy.json"):
+        assert torch.equal(load("away/alone.npy").W, pattern.W)
+    assert "is read as W" not in caplog.text
+    load("away/bare.npy", elements=6)
+    assert "--values reflection" in caplog.text
+    np.save("p.npy", np.load("p.npy")[:, :3])
+    with pytest.raises(InputError, match="has changed"):
+        load("p.npy")
+
+
+def test_a_refused_npy_leaves_both_files():
+    export(design(6, 3, method="random"), "p.npy")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    for other in (design("2x3", 3, method="random"), design(6, 4, method="random")):
+        with pytest.raises(InputError, match="different result"):
+            export(other, "p.npy")
+    assert before == {path: path.read_bytes() for path in Path().iterdir()}
+
+
+def test_the_first_releases_npy_still_opens(root):
+    pattern = load(root / "tests/data/export_1.npy")
+    assert np.array_equal(pattern.reflection, np.load(root / "tests/data/export_1.npy"))
+    assert (
+        pattern.surface == irs_torch.Surface(2, 3, (0.3, 0.4)) and len(pattern.states.values) == 4
+    )
+
+
+@pytest.mark.parametrize("name", ["p.pt", "p.npy", "p.mat", "p.csv"])
+def test_hints_beside_our_own_files_are_applied_or_refused(name):
+    write = save if name == "p.pt" else export
+    write(W, name)
+    assert load(name, elements="2x3").surface == irs_torch.Surface(2, 3)
+    for hint in ({"elements": 8}, {"values": "radians"}, {"layout": "pilots-by-elements"}):
+        with pytest.raises(InputError, match=r"not (8|radians|pilots-by-elements);"):
+            load(name, **hint)
+    with pytest.warns(irs_torch.InputWarning, match="given states"):
+        load(name, states=LOSSY)
+    write(design("2x3", 3, method="random"), name, overwrite=True)
+    assert load(name, elements=6).surface.rows == 2
+    with pytest.raises(InputError, match="2x3 elements, not 3x2"):
+        load(name, elements="3x2")
+    np.save("theirs.npy", W)
+    assert describes_itself(name) and not describes_itself("theirs.npy")
