@@ -27,7 +27,7 @@ def run(args: argparse.Namespace) -> int:
 
     from irs_torch.experiments.sweep import run_sweep
 
-    outcome = run_sweep(plan, out, devices)
+    outcome = run_sweep(plan, out, devices, ["sweep", f"--out={out}", "--", str(args.config)])
     if outcome is None:
         return 0
     for index, message in sorted(outcome.failures.items()):

@@ -1,18 +1,17 @@
 """Run a plan's jobs over Fabric's processes. A job is done once its one file exists."""
 
-import os
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.fabric import Fabric
-from lightning.fabric.strategies import DDPStrategy
 
 from irs_torch.core.errors import InputError
-from irs_torch.experiments.module import drive_with_lightning, quiet_lightning
+from irs_torch.experiments.processes import processes, wait_for_all
+from irs_torch.experiments.trainer import drive_with_lightning
 from irs_torch.io.checkpoint import save
 from irs_torch.io.files import csv_bytes, write
 from irs_torch.io.imports import load
@@ -31,30 +30,6 @@ class Outcome:
     reused: int
     failures: dict[int, str]
     kept: Path | None
-
-
-def _launch(devices: int | None) -> Fabric:
-    """Fabric starts the processes, or joins those that torchrun or SLURM started."""
-    env = os.environ
-    if "LOCAL_WORLD_SIZE" in env:
-        total, nodes = (
-            int(env["WORLD_SIZE"]),
-            int(env["WORLD_SIZE"]) // int(env["LOCAL_WORLD_SIZE"]),
-        )
-    elif "SLURM_NTASKS" in env and env.get("SLURM_JOB_NAME") not in ("bash", "interactive"):
-        total, nodes = int(env["SLURM_NTASKS"]), int(env.get("SLURM_NNODES", 1))
-    else:
-        total, nodes = devices or 1, 1
-    # Processes meet only at the start and the end, which may be days apart.
-    strategy: Any = DDPStrategy(timeout=timedelta(days=30)) if total > 1 else "auto"
-    with quiet_lightning():
-        fabric = Fabric(
-            accelerator="cpu", devices=total // nodes, num_nodes=nodes, strategy=strategy
-        )
-        fabric.launch()
-    if torch.cuda.is_available():
-        torch.cuda.set_device(fabric.local_rank % torch.cuda.device_count())
-    return fabric
 
 
 def _message(error: Exception) -> str:
@@ -112,9 +87,8 @@ def _report(plan: Plan, out: Path, files: dict[int, Path], failures: dict[int, s
     return kept
 
 
-def run_sweep(plan: Plan, out: Path, devices: int | None = None) -> Outcome | None:
-    """Do the missing jobs and write the table. Only the first process gets the outcome."""
-    fabric, threads = _launch(devices), torch.get_num_threads()
+def _run_share(fabric: Fabric, plan: Plan, out: Path) -> Outcome | None:
+    threads = torch.get_num_threads()
     files, missing, failures = fabric.broadcast(
         _survey(plan, out) if fabric.is_global_zero else ({}, [], {})
     )
@@ -125,6 +99,8 @@ def run_sweep(plan: Plan, out: Path, devices: int | None = None) -> Outcome | No
         for count, index in enumerate(share, 1):
             try:
                 _run_job(plan.jobs[index], files[index])
+            except BrokenPipeError:
+                raise
             except Exception as error:
                 own[index] = _message(error)
             state = "failed" if index in own else "done"
@@ -136,6 +112,7 @@ def run_sweep(plan: Plan, out: Path, devices: int | None = None) -> Outcome | No
             )
     finally:
         torch.set_num_threads(threads)
+    wait_for_all(fabric)
     for rank in range(fabric.world_size):
         failures |= fabric.broadcast(own, rank)
     if not fabric.is_global_zero:
@@ -143,3 +120,12 @@ def run_sweep(plan: Plan, out: Path, devices: int | None = None) -> Outcome | No
     kept = _report(plan, out, files, failures)
     ran = len(set(missing) - failures.keys())
     return Outcome(ran, len(plan.jobs) - ran - len(failures), failures, kept)
+
+
+def run_sweep(plan: Plan, out: Path, devices: int, arguments: Sequence[str]) -> Outcome | None:
+    """Do the missing jobs and write the table. Only the first process gets the outcome.
+
+    ``arguments`` are those of the command that makes a further process do the same.
+    """
+    with processes(devices, arguments) as fabric:
+        return _run_share(fabric, plan, out)

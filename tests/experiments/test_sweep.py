@@ -1,8 +1,11 @@
 import csv
 import shutil
+import signal
+import socket
 import subprocess
 import sys
 import time
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -10,9 +13,22 @@ import torch
 
 import irs_torch
 from irs_torch.cli import main
+from irs_torch.experiments.cluster import Place, given_place
 from irs_torch.settings.plan import read_plan
+from irs_torch.solvers.run import Run
 
 CONFIG = "elements: 12\npilots: [4, 6]\npaths: 1\nseed: [0, 1]\nmax-steps: 40\ntrials: 20\n"
+# From the "output environment variables" of sbatch and srun.
+BATCH = {
+    "SLURM_JOB_ID": "77",
+    "SLURM_JOB_NAME": "job.sh",
+    "SLURM_NTASKS": "2",
+    "SLURM_NNODES": "1",
+    "SLURM_NODELIST": "127.0.0.1",
+    "SLURM_PROCID": "0",
+    "SLURM_LOCALID": "0",
+}
+STEP = BATCH | {"SLURM_STEP_ID": "0", "SLURM_STEP_NUM_TASKS": "2"}
 
 
 def results(folder):
@@ -42,9 +58,16 @@ def test_sweep_uses_the_design_commands_solvers(alone):
 
 
 def test_two_processes_give_the_one_process_result(root, alone, environment):
+    """Under pip's Windows launcher, a zip with __main__.py, inside a SLURM batch script."""
+    with zipfile.ZipFile("irs-torch.exe", "w") as launcher:
+        launcher.writestr(
+            "__main__.py",
+            "import sys\nfrom irs_torch.cli import main\n"
+            "sys.argv[0] = sys.argv[0].removesuffix('.exe')\nsys.exit(main())",
+        )
     done = subprocess.run(
-        command(root, alone, "--devices", "2"),
-        env=environment,
+        [sys.executable, "irs-torch.exe", "sweep", *command(root, alone, "--devices", "2")[2:]],
+        env=environment | BATCH,
         capture_output=True,
         text=True,
         timeout=240,
@@ -52,6 +75,68 @@ def test_two_processes_give_the_one_process_result(root, alone, environment):
     assert done.returncode == 0, done.stderr
     assert "[process 0: 6/6]" in done.stderr and "[process 1: 6/6]" in done.stderr
     assert results("o") == results(alone)
+
+
+def test_the_tasks_of_srun_share_the_jobs(root, environment):
+    Path("c.yaml").write_text(
+        "elements: 6\npilots: 3\nmethod: [pgm, adam]\nmax_steps: 3\ntrials: 0"
+    )
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        env = environment | STEP | {"MASTER_PORT": str(free.getsockname()[1])}
+    tasks = [
+        subprocess.Popen(
+            command(root, Path()),
+            env=env | {"SLURM_PROCID": rank, "SLURM_LOCALID": rank},
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        for rank in "01"
+    ]
+    try:
+        for rank, task in enumerate(tasks):
+            printed = task.communicate(timeout=240)[1]
+            assert task.returncode == 0 and f"[process {rank}: 1/1]" in printed, printed
+    finally:
+        for task in tasks:
+            task.kill()
+    assert [row["status"] for row in results("o")[0]] == ["done", "done"]
+
+
+@pytest.mark.parametrize(
+    "env",
+    [
+        {},
+        BATCH,
+        STEP | {"SLURM_NTASKS": "1", "SLURM_STEP_NUM_TASKS": "1"},
+        STEP | {"SLURM_STEP_ID": "4294967290"},
+        STEP | {"SLURM_JOB_NAME": "bash"},
+        {"LOCAL_WORLD_SIZE": "1", "WORLD_SIZE": "1"},
+    ],
+)
+def test_a_process_that_is_alone_may_start_others(env):
+    assert given_place(env) is None
+
+
+def test_tasks_need_not_divide_evenly_over_the_machines():
+    env = STEP | {"SLURM_STEP_NUM_TASKS": "3", "SLURM_NNODES": "2", "SLURM_PROCID": "2"}
+    place = given_place(env | {"SLURM_STEP_NODELIST": "127.0.0.[1-2]", "MASTER_PORT": "5"})
+    assert place == Place(rank=2, size=3, local_rank=0, address="127.0.0.1", port=5)
+
+
+@pytest.mark.parametrize(("sent", "status"), [(signal.SIGTERM, 143), (signal.SIGINT, 130)])
+def test_a_signal_while_solving_gives_the_shells_status(monkeypatch, capfd, sent, status):
+    """128 plus the signal's number."""
+    Path("c.yaml").write_text("elements: 6\npilots: 3\nmethod: pgm\ntrials: 0")
+    monkeypatch.setattr(Run, "step", lambda *arguments: signal.raise_signal(sent))
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(SystemExit) as ending:
+            sys.exit(main(["sweep", "c.yaml", "--out", "o"]))
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    assert ending.value.code == status and not list(Path().rglob("*.pt"))
+    assert len(capfd.readouterr().err.splitlines()) == 1
 
 
 def test_a_killed_sweep_resumes_to_the_same_result(root, alone, environment, run):
