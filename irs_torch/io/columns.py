@@ -77,6 +77,8 @@ def _unit(words: list[str], part: str) -> str:
 
 def column_of(title: str, s_parameters: bool = True) -> Column:
     text = re.sub(r"(?<=[a-z])(?=(Re|Im|Real|Imag|I|Q)$)", "_", title)
+    text = re.sub(r"(?i)(?<![a-z])d[ _]b", "db", text)
+    text = re.sub(r"(?<=[a-z])(?=dB)", "_", text).replace("dBm", "dbm")
     name = column_name(re.sub(r"^\|(.+)\|", r"\1 mag ", text))
     tokens = re.findall(r"s[1-4][1-4](?!\d)|" * s_parameters + r"[a-z]+|\d{1,18}", name)
     words = [x for x in tokens if not x.isdigit()]

@@ -1,6 +1,5 @@
 """Whether a table's first row or column, which holds only numbers, labels the others."""
 
-import re
 from pathlib import Path
 
 import numpy as np
@@ -14,11 +13,16 @@ from irs_torch.io.text import number
 _LARGEST_STATE = 16
 
 
+def _counts(cell: str, most: int) -> bool:
+    value = None if is_imaginary(cell) else number(cell)
+    return value is not None and 0 <= value.real <= most and value.real.is_integer()
+
+
 def is_run(cells: list[str]) -> bool:
     """Whether the cells are 0, 1, ... or 1, 2, ... in any order."""
-    if not all(re.fullmatch(r"\d{1,9}", cell) for cell in cells):
+    if not all(_counts(cell, len(cells)) for cell in cells):
         return False
-    values = sorted(map(int, cells))
+    values = sorted(_values(cells).real)
     return values in (list(range(len(values))), list(range(1, len(values) + 1)))
 
 
@@ -40,11 +44,13 @@ def _is_steady(values: np.ndarray, turn: float = np.inf) -> bool:
 
 
 def _judge_run(path: Path, side: str, line: list[str], rest: list[str]) -> bool:
-    values, others = [int(cell) for cell in line], _values(rest)
+    values, others = _values(line).real.tolist(), _values(rest)
     rising, whole = values == sorted(values), (others == others.real.round()).all()
-    if len(line) < 4 and not rising:
+    like_states = whole and 0 <= others.real.min() <= others.real.max() <= _LARGEST_STATE
+    # A few small numbers are often all different by chance.
+    if not rising and len(line) < (8 if like_states else 4):
         return False
-    if whole and others.real.min() >= 0 and max(values) <= others.real.max() <= _LARGEST_STATE:
+    if like_states and max(values) <= others.real.max():
         doubt = f"{path}: the first {side} ({listed(line)}) may be values or may number the others"
         if rising and len(line) > 3:
             raise InputError(
@@ -53,7 +59,7 @@ def _judge_run(path: Path, side: str, line: list[str], rest: list[str]) -> bool:
         if rising:
             warn(f"{doubt}, and is read as values; delete it if it is not")
         return False
-    if whole or len(line) < 3:
+    if whole or len(line) < 3 or not "".join(line).isdigit():
         _taken(path, side, line)
     return True
 
@@ -104,7 +110,7 @@ def is_labels(
 
 def repeats_pilots(line: list[str], rest: list[str], pilots: int) -> bool:
     """Whether an untitled column numbers the pilots, with gaps or for several measurements."""
-    if not all(re.fullmatch(r"\d{1,9}", cell) and int(cell) <= pilots for cell in line):
+    if not all(_counts(cell, pilots) for cell in line):
         return False
     others = _values(rest)
     alike = np.isin(others, range(pilots + 1)).all()

@@ -75,7 +75,8 @@ def read_mat(path: Path) -> dict[str, Any]:
     if 0 in data[:4]:
         check_entries(path, sum(math.prod(shape) for _, shape, _ in whosmat(path)))
         return {k: _plain(x) for k, x in loadmat(path).items()}
-    order, found = {b"IM": "<", b"MI": ">"}[bytes(data[126:_HEADER])], {}
+    order = {b"IM": "<", b"MI": ">"}[bytes(data[126:_HEADER])]
+    found: dict[str, Any] = {}
     entries, room = 0, limits.FILE_BYTES
     for kind, matrix in _elements(data[_HEADER:], order):
         if kind == _COMPRESSED:

@@ -125,6 +125,11 @@ def _reader(path: Path, request: Request) -> tuple[str, Callable[[], Any]]:
     return "table", lambda: _text(path, request)
 
 
+def _has_columns(kind: str, block: Block) -> bool:
+    """Whether a variable's name was looked for among a table's titles."""
+    return kind in ("table", "workbook") or (kind == "JSON file" and bool(block.said))
+
+
 def read_arrays(path: AnyPath, request: Request) -> Contents:
     path = readable(path)
     kind, read = _reader(path, request)
@@ -136,7 +141,7 @@ def read_arrays(path: AnyPath, request: Request) -> Contents:
             arrays = with_neighbours(arrays, request)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-    elif request.variable is not None and kind not in ("table", "workbook", "JSON file"):
+    elif request.variable is not None and not _has_columns(kind, arrays[""]):
         warn(f"{path} holds one array with no name, so {request.flag} is not used for it")
     text = about.lower() if isinstance(about := found.get(ABOUT), str) else ""
     text = re.sub(r"(?<=\d),(?=\d)", ".", text)

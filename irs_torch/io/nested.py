@@ -115,8 +115,8 @@ def _family(parent: str, members: dict[str, Block], request: Request) -> dict[st
             data = x.data.reshape(-1, 1) if x.data.size == key.size else x.data
             if other != name and data.shape[:1] == key.shape and (is_pilot or x.down == "cell"):
                 keys = x.keys | {column.role: key.astype(int)}
-                said = (*x.said, f"rows labelled by {name}")
-                found[other] = replace(x, data=data, keys=keys, said=said)
+                words = (*x.said, f"rows labelled by {name}")
+                found[other] = replace(x, data=data, keys=keys, said=words)
                 found[name] = replace(block, spare=True)
     return found
 
@@ -126,7 +126,7 @@ def with_neighbours(blocks: dict[str, Block], request: Request) -> dict[str, Blo
     families: dict[str, dict[str, Block]] = defaultdict(dict)
     for name, block in blocks.items():
         families[name.rpartition(".")[0]][name] = block
-    found = {}
+    found: dict[str, Block] = {}
     for parent, members in families.items():
         found |= _family(parent, members, request)
     return found

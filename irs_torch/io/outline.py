@@ -13,6 +13,7 @@ from irs_torch.io.text import MARKER, Line, Table, column_name, number
 
 _NUMERIC = (Kind.NUMBER, Kind.QUANTITY, Kind.BROKEN)
 _TEXT = (Kind.WORD, Kind.STAMP)
+_RULE = r"[-=_:+ ]*[-=_]{3}[-=_:+ ]*|```\w*"
 # Rows enough to tell labels from values.
 SAMPLE = 64
 
@@ -38,7 +39,7 @@ def _opening(cells: list[str]) -> Kind:
 
 def _body(table: Table) -> tuple[list[Line], list[Line]]:
     """The lines above the body, and the body: from the first line that is like the last ones."""
-    lines = [x for x in table.lines if not re.fullmatch(r"[-=_:+ ]*[-=_]{3}[-=_:+ ]*", x[1][0])]
+    lines = [x for x in table.lines if not re.fullmatch(_RULE, x[1][0])]
     end = next((i for i in reversed(range(len(lines))) if _count(lines[i][1])), None)
     if end is None:
         raise InputError(f"{table.path} holds no numbers; save a numeric table")
@@ -79,11 +80,33 @@ def _has_corner(cells: list[str], rows: list[Line], lossy: bool) -> bool:
     first, corner = [x[0] for _, x in rows], column_of(cells[0]).role
     if not rows or len(cells) < 2 or _count(cells[:1]) or cells[0] in first:
         return False
-    if cells[0] and (corner in (*LABELS, "angle") or re.search(r"\w ?[\\/] ?\w\w", cells[0])):
+    if cells[0] and (
+        corner in (*LABELS, "angle") or re.search(r"(?i)[a-z] ?[\\/] ?[a-z]{2}", cells[0])
+    ):
         return True
     if cells[0]:
         return kind_of(cells[0]) == Kind.WORD and len(first) > 2 and is_run(first)
     return is_run(cells[1:]) or (is_run(first) and not lossy) or not _count(first[:SAMPLE])
+
+
+def _check_above(
+    table: Table, above: list[Line], rows: list[Line], width: int, lossy: bool
+) -> None:
+    """A row of numbers with a slip in it must not pass for a title."""
+    for index, (line, cells) in enumerate(above):
+        is_last = index == len(above) - 1
+        if len(cells) != width or (is_last and _has_corner(cells, rows, lossy)):
+            continue
+        kinds = [kind_of(cell) for cell in cells]
+        numbers = kinds.count(Kind.NUMBER)
+        opens_alike = width > 1 and kinds[0] in (Kind.NUMBER, Kind.STAMP)
+        opens_alike = opens_alike and kinds[0] == _opening(rows[0][1])
+        upper = above[index - 1][1] if index else []
+        is_headed = len(upper) == width and not _count(upper)
+        if opens_alike or (is_last and numbers and (is_headed or width <= 2 * numbers)):
+            pairs = zip(cells, kinds, rows[0][1], strict=False)
+            slip = next((x for x, kind, below in pairs if kind != kind_of(below)), cells[0])
+            raise table.error(line, f"{slip[:40]!r} is not a finite number; mend it")
 
 
 def _is_telling(titles: list[str], rows: list[Line]) -> bool:
@@ -161,17 +184,10 @@ def outline_of(table: Table, request: Request) -> Outline:
     if margin and not (request.lossy and width == request.size):
         rows, width = [(line, cells[margin:]) for line, cells in rows], width - margin
         above = [(line, x if any(x[:margin]) else x[margin:]) for line, x in above]
-    if not request.exact and _has_corner(rows[0][1], rows[1:], request.lossy):
+    is_headed = above and len(above[-1][1]) == width and not _count(above[-1][1])
+    if not (request.exact or is_headed) and _has_corner(rows[0][1], rows[1:], request.lossy):
         above, rows = [*above, rows[0]], rows[1:]
-    for line, cells in above:
-        # A row of numbers with a slip in it must not pass for a title.
-        numbers = sum(kind_of(cell) == Kind.NUMBER for cell in cells)
-        is_near = line == above[-1][0] or kind_of(cells[0]) == Kind.NUMBER
-        if is_near and len(cells) == width <= 2 * numbers:
-            if line == above[-1][0] and _has_corner(cells, rows, request.lossy):
-                continue
-            slip = next((x for x in cells if kind_of(x) != Kind.NUMBER), cells[0])
-            raise table.error(line, f"{slip[:40]!r} is not a finite number; mend it")
+    _check_above(table, above, rows, width, request.lossy)
     if header := _titles(table, above, rows, width):
         top, titles = header
         rows = [x for x in rows if table.titles(x[1]) != titles]

@@ -84,7 +84,7 @@ def _columns(
 
 def _chosen(table: Table, columns: list[Column], groups: list[Group], name: str) -> list[Group]:
     """The columns that a variable's name stands for."""
-    singles = [(i,) for i in range(len(columns))]
+    singles: list[Group] = [(i,) for i in range(len(columns))]
     by_title = [x for x in singles if column_name(columns[x[0]].title) == column_name(name)]
     by_stem = [x for x in groups if columns[x[0]].stem == column_name(name)]
     titles = [x.title for x in columns if x.title]

@@ -40,7 +40,7 @@ def _pivoted(path: Path, block: Block, roles: list[str]) -> np.ndarray:
 def _ordered(path: Path, block: Block) -> tuple[np.ndarray, str | None]:
     """The array in the order of its row labels, and the layout that the file itself names."""
     keys = block.keys
-    places = [k for k in ("row", "col") if k in keys]
+    places: list[str] = [k for k in ("row", "col") if k in keys]
     places = places if len(places) == 2 or "element" not in keys else ["element"]
     if len(roles := ["pilot"] * ("pilot" in keys) + places) > 1:
         return _pivoted(path, block, roles), LAYOUTS["pilot" in roles]

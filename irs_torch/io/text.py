@@ -16,6 +16,7 @@ _NUMBER = re.compile(
     rf"[+-]?{_UNSIGNED}(?:[+-](?:{_UNSIGNED})?[ij])?|[+-]?{_UNSIGNED}[ij]|[+-]?[ij]"
 )
 _SPACED_COMPLEX = re.compile(rf"(?<=[\d.]) +([+-]) +(?={_UNSIGNED}[ij])", re.IGNORECASE)
+_FULL_WIDTH = {ord(x) + 0xFEE0: x for x in "0123456789.+-"}
 _DATE_AND_TIME = re.compile(r"(?<=\d) +(?=\d\d?:\d\d)")
 # Network analysers put their table between these.
 MARKER = re.compile(r"(begin|end)\b[\w ]*", re.IGNORECASE)
@@ -25,7 +26,14 @@ Line = tuple[int, list[str]]
 
 def number(cell: str) -> complex | None:
     """The value of ``1.5``, ``1,5``, ``1+2i`` or ``(1+2j)``; None for anything else."""
-    text = cell.lower().lstrip("'").strip().replace("*", "").replace("+-", "-")
+    text = (
+        (cell if cell.isascii() else cell.translate(_FULL_WIDTH))
+        .lower()
+        .lstrip("'")
+        .strip()
+        .replace("*", "")
+        .replace("+-", "-")
+    )
     # Python brackets complex numbers. Around a real one, a spreadsheet means a minus sign.
     if text.startswith("(") and text.endswith(("i)", "j)")):
         text = text[1:-1].strip()

@@ -34,7 +34,7 @@ def holds_bits(path, **hints):
     return np.array_equal(pattern.state_indices.T.reshape(-1, 4, 8), BITS)
 
 
-@pytest.mark.parametrize("header", [range(6), range(1, 7), range(-25, 30, 10)])
+@pytest.mark.parametrize("header", [range(6), np.arange(6.0), range(1, 7), range(-25, 30, 10)])
 def test_a_header_of_numbers_is_no_element(header):
     with pytest.warns(InputWarning, match="first row .* is read as labels"):
         assert is_right(table([header, *DEGREES]), values="degrees")
@@ -75,6 +75,7 @@ def test_a_codebook_of_beams_keeps_its_first_row():
     [
         ("10,x,30\n40,50,60\n70,80,90\n15,25,35\n", "line 1.*'x'"),
         ("oops,20,30\n40,50,60\n70,80,90\n15,25,35\n", "line 1.*'oops'"),
+        ("id,p1,note\n1,about 20,ok\n2,30,ok\n3,40,ok\n", "line 2.*about 20"),
         ("10,20\n40\n70,80\n", "line 2.*1 values"),
         ("10,20\n40,50\n70,80\nTotal,150\n", "line 4"),
         ("BEGIN\n10,20\n30,45\nEND\nBEGIN\n50,60\nEND\n", "line 4.*second block"),

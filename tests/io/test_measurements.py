@@ -120,6 +120,7 @@ def test_sigmf():
         ("t,amplitude\n0.1,3\n0.2,\n0.3,5\n0.4,1\n", [3, NAN, 5, 1], "amplitude"),
         ("pilot,P (W),remark\n4,1,ok\n1,2,\n2,3,door open\n", [2, 3, NAN, 1], "power"),
         ("0,-50.5\n2,-52.5\n3,-51\n", [-50.5, NAN, -52.5, -51], None),
+        ("".join(f"01/05/2024 10:0{k},{k}.5\n" for k in range(4)), [0.5, 1.5, 2.5, 3.5], None),
         ("pilot,measurement\n1,-5.5\n2,-6.5\n3,-4\n4,-1\n", [-5.5, -6.5, -4, -1], None),
         ("p4_dbm,p1_dbm,p3_dbm\n-54,-51,-53\n", [-51, NAN, -53, -54], "db"),
         ("-50,,-52,\n,-61,-62,\n", [-50, NAN, -52, NAN, NAN, -61, -62, NAN], None),
