@@ -9,8 +9,7 @@ from torch import Tensor
 
 from irs_torch.cli import flags
 from irs_torch.core.errors import InputError
-from irs_torch.io.measurements import PILOT_AXES
-from irs_torch.io.plain import read_measurements
+from irs_torch.io.measurements import PILOT_AXES, read_measurements
 from irs_torch.settings.inherit import check_states
 from irs_torch.settings.resolve import load_with
 from irs_torch.tasks.setup import Setup, set_up
@@ -21,7 +20,9 @@ def add_arguments(parser: argparse.ArgumentParser, out: str) -> None:
     parser.add_argument("measurements", type=Path, help="one reading a pilot, in any format")
     parser.add_argument("--out", type=Path, metavar="FILE", help=out)
     parser.add_argument(
-        "--pilots-in", choices=PILOT_AXES, help="for a square table of measurements"
+        "--pilots-in",
+        choices=PILOT_AXES,
+        help="for a square table, or a recording of several measurements",
     )
     parser.add_argument("--measurement-variable", metavar="NAME", help="which array holds them")
     flags.add_force(parser)

@@ -1,6 +1,7 @@
 """Write a pattern for MATLAB, NumPy, a spreadsheet or a board."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 from irs_torch.cli import flags
@@ -9,7 +10,8 @@ from irs_torch.io.board import BOARD
 from irs_torch.io.exports import FORMATS, export
 from irs_torch.model.surface import as_surface
 from irs_torch.settings.inherit import check_states, check_surface
-from irs_torch.settings.resolve import load_with, states_of
+from irs_torch.settings.resolve import load_with
+from irs_torch.settings.world import states_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,6 +35,11 @@ def run(args: argparse.Namespace) -> int:
     check_states(args.source, pattern, states_of(given))
     if "elements" in given:
         check_surface(args.source, pattern, as_surface(given["elements"]))
+        if pattern.surface.rows == 1:
+            pattern = replace(
+                pattern,
+                surface=replace(as_surface(given["elements"]), spacing=pattern.surface.spacing),
+            )
     export(pattern, args.target, format=args.format, overwrite=args.force)
     print(f"Saved {args.target}: {pattern.surface} elements, {pattern.W.shape[1]} pilots")
     if for_board and pattern.settings and pattern.surface.spacing == (0.5, 0.5):

@@ -15,10 +15,11 @@ from irs_torch.experiments.trainer import drive_with_lightning
 from irs_torch.io.checkpoint import save
 from irs_torch.io.files import csv_bytes, write
 from irs_torch.io.imports import load
+from irs_torch.model.tensors import digest
 from irs_torch.plots.style import render
 from irs_torch.plots.sweep import sweep_figure
 from irs_torch.settings.plan import Plan
-from irs_torch.settings.resolve import digest, resolve
+from irs_torch.settings.resolve import resolve
 from irs_torch.tasks.compare import design_rows, for_scoring, to_save
 
 

@@ -181,9 +181,8 @@ def load(
     saved = _contents(path, request)
     if isinstance(saved, Contents):
         return _imported(saved, request, elements, layout, values, states)
-    _agree(path, "layout", layout, LAYOUTS[0])
-    _agree(path, "values", values, "W")
-    _agree(path, "variable", variable, "W")
+    if {layout, values, variable} - {None, LAYOUTS[0], "W"}:
+        warn(f"{path} is a saved pattern, so layout, values and variable do not apply to it")
     own = saved.surface
     is_bare = own.rows == 1 and not (saved.settings or saved.sector or saved.site_model)
     surface = Surface(*_shape(path, (own.rows, own.columns), elements, is_bare), own.spacing)

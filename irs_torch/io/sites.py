@@ -14,8 +14,9 @@ from irs_torch.io.cells import is_lost
 from irs_torch.io.files import AnyPath, csv_bytes, readable, write
 from irs_torch.io.matrices import read_any_table
 from irs_torch.io.text import Table
+from irs_torch.model.angle_checks import check_degrees
 from irs_torch.model.tensors import REAL, phasor
-from irs_torch.priors.site_paths import BASE_STATION, Site, check_angles
+from irs_torch.priors.site_paths import BASE_STATION, Site
 
 COLUMNS = ("link", "user", "power_db", "phase_deg", "azimuth_deg", "elevation_deg")
 _BASE_FILE, _USER_FILE = "Info_BR.txt", "Info_RM.txt"
@@ -47,7 +48,7 @@ def _site(
 ) -> Site:
     power_db, phase, azimuth, elevation = torch.tensor(rows, dtype=REAL).T
     # Here the check can name a line, and sees the azimuths before they are turned.
-    check_angles(azimuth, elevation, places.__getitem__)
+    check_degrees(azimuth, elevation, places.__getitem__)
     gain = 10 ** (power_db / 20) * phasor(phase.deg2rad())
     with warnings.catch_warnings(action="ignore", category=InputWarning):
         return Site.from_paths(

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.core.errors import InputError, real
+from irs_torch.model.angle_checks import check_normalised
 from irs_torch.model.surface import Surface, wrap
 from irs_torch.model.tensors import REAL, Device, phasor
 
@@ -71,7 +72,10 @@ def check_range(name: str, value: Any) -> Range:
     if high - low < 1e-9:
         raise InputError(f"{name} must run from low to high, not from {low:g} to {high:g}")
     if high - low > 2 + 1e-12:
-        raise InputError(f"{name} spans {high - low:g}, more than the period 2; use -1 1 for all")
+        raise InputError(
+            f"{name} spans {high - low:g}, more than the period 2; use -1 1 for all, "
+            "or user_azimuth if these are degrees or radians"
+        )
     return low, high
 
 
@@ -92,7 +96,13 @@ def sector_for(surface: Surface, angle_range: Any = None) -> Sector:
         ranges = [ranges] * surface.dims
     if len(ranges) != surface.dims:
         raise InputError(f"angle_range needs {surface.dims} range(s) here, not {len(ranges)}")
-    return Sector(tuple(check_range("angle_range", pair) for pair in ranges))
+    checked = tuple(check_range("angle_range", pair) for pair in ranges)
+    for pair in checked:
+        ends = torch.tensor(pair, dtype=REAL)
+        check_normalised(
+            f"the angles {pair[0]:g} to {pair[1]:g}", ends, max(surface.spacing), is_range=True
+        )
+    return Sector(checked)
 
 
 def hop_ends(surface: Surface, azimuth: Range, elevation: Range) -> Tensor:

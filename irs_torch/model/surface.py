@@ -10,6 +10,7 @@ from torch import Tensor
 
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, real, whole
+from irs_torch.model.angle_checks import check_normalised
 from irs_torch.model.tensors import REAL, Device, as_pattern, as_tensor, phasor
 
 VERTICAL = 1
@@ -93,6 +94,7 @@ class Surface:
     def inner_angles(self, angles: Any, device: Device = None) -> Tensor:
         """Users' angles, (..., paths) or planar (..., paths, 2), as (..., paths, dims)."""
         tensor = as_tensor("angles", angles, REAL, device)
+        check_normalised("the angles", tensor, max(self.spacing))
         if self.dims == 1:
             return torch.atleast_1d(tensor)[..., None]
         if tensor.ndim < 2 or tensor.shape[-1] != 2:

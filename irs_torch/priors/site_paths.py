@@ -1,45 +1,17 @@
 """A site: the ray-traced paths from the base station, and to each user."""
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from irs_torch.core.errors import InputError, warn
+from irs_torch.core.errors import InputError
+from irs_torch.model.angle_checks import check_degrees
 from irs_torch.model.sector import Sector, enclosing
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import COMPLEX, power
 
 BASE_STATION = -1
-# Room for angles that were rounded, or converted in single precision.
-_SLACK_DEG = 0.01
-# Paths mostly run near the horizon, which is 0 as an elevation and 90 as a zenith angle.
-_STEEP_DEG = 60
-
-
-def check_angles(
-    azimuth_deg: Tensor, elevation_deg: Tensor, where: Callable[[int], str] = "path {}".format
-) -> None:
-    """Refuse or doubt zenith angles and radians. ``where`` names a path by its index."""
-    if (beyond := elevation_deg.abs() > 90 + _SLACK_DEG).any():
-        index = int(beyond.nonzero()[0])
-        raise InputError(
-            f"{where(index)}: elevation_deg is {float(elevation_deg[index]):g}, outside +-90; "
-            "if these are zenith angles, give 90 minus each"
-        )
-    if len(elevation_deg) > 1 and elevation_deg.min() > _STEEP_DEG:
-        warn(
-            f"every elevation of the site is above {_STEEP_DEG} degrees, as zenith angles would "
-            "be; if they are, give 90 minus each"
-        )
-    turns = torch.cat([azimuth_deg / 2, elevation_deg]).abs()
-    if turns.any() and turns.max() <= math.pi + _SLACK_DEG:
-        warn(
-            "the site's angles are all so small that they look like radians, but are read as "
-            "degrees; if they are radians, convert them"
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +44,7 @@ class Site:
             raise InputError("the site holds NaN or infinite values; remove those paths")
         # Tracers pad their arrays with paths of no gain, whose angles mean nothing.
         live = (gain != 0).nonzero()[:, 0]
-        check_angles(azimuth_deg[live], elevation_deg[live], lambda i: f"path {int(live[i])}")
+        check_degrees(azimuth_deg[live], elevation_deg[live], lambda i: f"path {int(live[i])}")
         ahead = azimuth_deg.deg2rad().cos() * elevation_deg.deg2rad().cos() > 1e-12
         keep = ahead & (gain != 0)
         served = owner[keep & (owner != BASE_STATION)].unique()

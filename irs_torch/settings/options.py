@@ -73,6 +73,16 @@ def _pair(low: float, high: float, *, rising: bool = False) -> Check:
     return check
 
 
+def _degrees(name: str, value: Any) -> list[float]:
+    low, high = ends = _pair(-360, 360, rising=True)(name, value)
+    if max(-low, high) > 90:
+        hint = "for zenith angles give 90 minus each" if "elevation" in name else "0 is the normal"
+        raise InputError(
+            f"{name} must be from -90 to 90 degrees, not {max(ends, key=abs):g}; {hint}"
+        )
+    return list(ends)
+
+
 def _range(name: str, value: Any) -> list[float]:
     return list(check_range(name, value))
 
@@ -116,7 +126,6 @@ def _objective(name: str, value: Any) -> Any:
 
 
 _LO_HI = ("LO", "HI")
-_degrees = _pair(-90, 90, rising=True)
 _metres = _pair(1e-3, 1e9, rising=True)
 
 # fmt: off
@@ -132,7 +141,8 @@ OPTIONS = {
     "beta": Option("surface", float, _real(1e-12, 1), "the power an element reflects (default: 1)"),
     "bits": Option("surface", int, _whole(1, 8), "use 2^BITS evenly spaced phases"),
     "states": Option("surface", str, _text_or_object,
-        "a CSV of measured states: amplitude,phase_deg", metavar="FILE"),
+        "measured states: a table of amplitude,phase_deg, perhaps over frequency; or Touchstone "
+        "files, as a folder or a,b", metavar="FILE"),
     "calibration": Option("surface", str, _text_or_object,
         "one complex factor an element, as calibrate writes it", metavar="FILE"),
 
@@ -208,7 +218,7 @@ OPTIONS = {
 
     "layout": Option("pattern files", str, _one_of(LAYOUTS), " or ".join(LAYOUTS)),
     "values": Option("pattern files", str, _one_of(VALUES), f"one of {', '.join(VALUES)}"),
-    "variable": Option("pattern files", str, _text, "which matrix of a .mat or .npz file"),
+    "variable": Option("pattern files", str, _text, "which array, sheet or column of a file"),
 }
 # fmt: on
 # Those that a flag or a sweep's key can give.

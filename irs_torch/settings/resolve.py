@@ -1,6 +1,7 @@
 """Check the settings against each other once, and resolve them into typed objects."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,9 +10,9 @@ from typing import Any
 from torch import Tensor
 
 from irs_torch.core import limits
-from irs_torch.core.errors import InputError, choice
+from irs_torch.core.errors import InputError, InputWarning, choice
 from irs_torch.estimators import ESTIMATORS
-from irs_torch.io.imports import load
+from irs_torch.io.imports import describes_itself, load
 from irs_torch.model.baselines import BASELINES
 from irs_torch.model.phases import check_size
 from irs_torch.model.surface import Surface
@@ -31,8 +32,6 @@ from irs_torch.settings.world import (
 )
 from irs_torch.solvers import SOLVERS
 from irs_torch.solvers.run import Loss
-
-__all__ = ["digest", "states_of"]
 
 # Recorded even when left open. A record names its folder, so later settings appear only if given.
 _ALWAYS = {
@@ -69,10 +68,15 @@ class Settings:
 
 def load_with(path: str, given: Mapping[str, Any]) -> Pattern:
     """Read a pattern file, with the checked settings as hints where the file is silent."""
-    full = with_preset(given)
-    hints = {name: full.get(name) for name in ("elements", "layout", "values", "variable")}
+    full, is_ours = with_preset(given), describes_itself(path)
+    # One command's flags serve all its files, and ours need none.
+    names = () if is_ours else ("elements", "layout", "values", "variable")
+    hints = {name: full.get(name) for name in names}
     try:
-        return load(path, states=states_of(given), **hints)
+        with warnings.catch_warnings():
+            # The caller decides what to do about a pattern that is not made of the states.
+            warnings.filterwarnings("ignore", ".* is not made of the given states", InputWarning)
+            return load(path, states=states_of(given), **hints)
     except InputError:
         # A preset's ideal states stand in only for a file that has none of its own.
         if full.get("bits") == given.get("bits"):

@@ -8,15 +8,16 @@ import torch
 from torch import Tensor
 
 from irs_torch.core.errors import InputError
-from irs_torch.io.plain import read_complex
+from irs_torch.io.matrices import read_complex
 from irs_torch.io.sites import load_site
-from irs_torch.io.states import load_states
+from irs_torch.io.states import as_states
+from irs_torch.model.angle_checks import check_degrees
 from irs_torch.model.geometry import LIGHT_M_GHZ, Geometry, Hop
 from irs_torch.model.presets import PRESETS, spacing_from_pitch
-from irs_torch.model.sector import Sector, physical_sector, visible_range
+from irs_torch.model.sector import Sector, physical_sector, sector_for, visible_range
 from irs_torch.model.states import States
 from irs_torch.model.surface import VERTICAL, Surface, parse_elements
-from irs_torch.model.tensors import COMPLEX, as_tensor, digest, power
+from irs_torch.model.tensors import COMPLEX, REAL, as_tensor, digest, power
 from irs_torch.priors.interface import Prior
 from irs_torch.priors.sector import SectorPrior
 from irs_torch.priors.site import SitePrior
@@ -69,6 +70,9 @@ def _ranges(given: Mapping[str, Any], **defaults: Any) -> Any:
 def _geometry(given: Mapping[str, Any], surface: Surface) -> Geometry:
     base = users = None
     if given.keys() & PHYSICAL:
+        # A base station may well stand a degree or two off the normal, so only users are doubted.
+        azimuths, elevations = (torch.tensor(given.get(k, []), dtype=REAL) for k in USERS)
+        check_degrees(azimuths, elevations, whose="the users'", widest_deg=90)
         base = _ranges(given, bs_azimuth=(0, 0), bs_elevation=(0, 0))
     if base and not given.keys() & NORMALISED:
         # A horizontal line cannot see elevation, so its users lie in the horizontal plane.
@@ -102,7 +106,7 @@ def _sector(given: Mapping[str, Any], surface: Surface, geometry: Geometry) -> S
     else:
         ranges = [given.get(name) for name in NORMALISED]
     pairs = zip(ranges, surface.axes, strict=True)
-    return Sector(tuple((r[0], r[1]) if r else visible_range(surface, axis) for r, axis in pairs))
+    return sector_for(surface, [r or visible_range(surface, axis) for r, axis in pairs])
 
 
 def states_of(given: Mapping[str, Any]) -> States | None:
@@ -110,9 +114,7 @@ def states_of(given: Mapping[str, Any]) -> States | None:
     states = given.get("states")
     if states is None:
         return States.uniform(given["bits"], given.get("beta", 1.0)) if "bits" in given else None
-    if isinstance(states, str):
-        return load_states(states, with_preset(given).get("frequency_ghz"))
-    return States.of(states)
+    return as_states(states, with_preset(given).get("frequency_ghz"))
 
 
 def _site(given: Mapping[str, Any]) -> Site | None:
@@ -152,7 +154,7 @@ def _receiver(given: Mapping[str, Any]) -> Receiver:
 
 def _calibration(value: Any, surface: Surface) -> Tensor:
     if isinstance(value, str):
-        value = read_complex(value, flag="one array a file", preferred=("calibration",))
+        value = read_complex(value, flag="a file that holds only one", preferred=("calibration",))
     factors = as_tensor("calibration", value, COMPLEX, "cpu").detach().squeeze()
     if factors.shape not in ((surface.elements,), (surface.rows, surface.columns)):
         raise InputError(

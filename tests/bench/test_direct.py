@@ -16,13 +16,11 @@ def test_two_pilots_find_a_path_and_n_pilots_any_channel(generator):
         LINE, 20, paths=1, direct="none", angle_range=(0, 0.2), generator=generator
     )
     assert not truth.direct.any()
-    for pilots, name in ((2, "ml"), (16, "ls")):
-        W = baseline("random", 16, pilots)
+    designed = irs_torch.design(16, 2, paths=1, direct="none", angles=(0, 0.2), max_steps=20)
+    for W, name in ((designed, "ml"), (baseline("random", 16, 16), "ls")):
         y = irs_torch.observe(W, truth, snr_db=None)
-        found = estimate(y, W, 1, direct="none", angle_range=(0, 0.2), estimator=name)
-        assert (
-            (found.channel - truth.channel).norm(dim=1) < 0.02
-        ).sum() >= 17 and not found.direct.any()
+        found = estimate(y, W, 1, direct="none", estimator=name)
+        assert torch.allclose(found.channel, truth.channel, rtol=1e-3) and not found.direct.any()
 
 
 def test_bounds_match_the_closed_forms_for_one_path():

@@ -94,3 +94,58 @@ def test_a_sweep_keeps_out_of_a_designs_folder(run, refused):
 def test_a_blind_pattern_does_not_invent_a_channel():
     pattern = design(16, method="sweep", user_azimuth=(20, 20))
     assert irs_torch.evaluate(pattern, trials=20)["mean_nmse_db"].value < 1
+
+
+@pytest.mark.parametrize("prior", [{"user_azimuth": (20, 40)}, {"angles": (0.25, 0.47)}])
+@pytest.mark.parametrize("change", [{"frequency_ghz": 7}, {"spacing": 0.467}, {"pitch_mm": 25.45}])
+def test_a_new_carrier_or_spacing_keeps_the_directions(prior, change):
+    """20 mm is 0.367 wavelengths at 5.5 GHz, and 0.467 at 7; psi is 2 d sin(azimuth)."""
+    pattern = design(16, 8, method="random", pitch_mm=20, frequency_ghz=5.5, **prior)
+    psi = 2 * 0.467 * np.sin(np.radians(39))
+    y = np.exp(1j * np.pi * psi * np.arange(16)) @ pattern.reflection.numpy()
+    assert irs_torch.estimate(y, pattern, 1, **change).angles.item() == pytest.approx(psi)
+    assert psi > pattern.sector.ranges[0][1] + 0.1
+
+
+def test_a_carrier_needs_a_pitch_from_somewhere():
+    with pytest.raises(InputError, match="add pitch_mm"):
+        irs_torch.evaluate(design(method="random"), frequency_ghz=7)
+
+
+def test_a_pattern_keeps_its_estimator_and_lmmse_takes_its_paths(run):
+    run("design --method random --estimator lmmse --paths 2 --snr-db -10 --trials 0 --out o")
+    pattern, y = irs_torch.load("o/random.pt"), 1j * np.arange(8)
+    assert pattern.estimator == "lmmse"
+    expected = irs_torch.estimate(y, pattern.W, 2, -10, estimator="lmmse").channel
+    assert torch.equal(irs_torch.estimate(y, pattern).channel, expected)
+
+
+def test_another_surface_is_used_or_refused_in_words():
+    y, plane = 1j * np.arange(8), Surface(4, 8)
+    assert irs_torch.estimate(y, design(method="random"), 1, surface=plane).angles.shape == (1, 2)
+    with pytest.raises(InputError, match="not 4x8"):
+        irs_torch.estimate(y, design(method="random", angles=(0, 1)), surface=plane)
+
+
+def test_flags_for_a_foreign_file_leave_ours_alone(run):
+    pattern = design(8, 4, method="random", paths=1)
+    irs_torch.save(pattern, "ours.pt")
+    irs_torch.export(pattern, "ours.mat")
+    np.savetxt("theirs.csv", pattern.reflection.angle().rad2deg().numpy(), delimiter=",")
+    printed = run("evaluate ours.pt ours.mat theirs.csv --values degrees --trials 4")
+    assert (
+        len({x.split(None, 1)[1] for x in printed.splitlines() if x.startswith(("ours", "theirs"))})
+        == 2
+    )
+    assert "Note" not in run(
+        "design --elements 2x4 --pilots 4 --paths 1 --init ours.pt --bits 1 --method random "
+        "--trials 0"
+    )
+
+
+def test_a_saved_pattern_meets_channels_and_losses_on_their_device():
+    """The meta device holds no values, so it shows only where a result lives."""
+    W, surface = irs_torch.baseline("random", 8, 4), Surface(1, 8)
+    truth = irs_torch.sample_channels(surface, 2, device="meta")
+    assert irs_torch.observe(W, truth, snr_db=5).device.type == "meta"
+    assert irs_torch.HybridLoss(surface, device="meta")(W).device.type == "meta"

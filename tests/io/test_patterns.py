@@ -277,7 +277,10 @@ def test_hints_beside_our_own_files_are_applied_or_refused(name):
     write(W, name)
     assert load(name, elements="2x3").surface == irs_torch.Surface(2, 3)
     for hint in ({"elements": 8}, {"values": "radians"}, {"layout": "pilots-by-elements"}):
-        with pytest.raises(InputError, match=r"not (8|radians|pilots-by-elements);"):
+        # A saved pattern has always opened under the hints that are meant for other files.
+        opens = name == "p.pt" and "elements" not in hint
+        refusal = pytest.raises(InputError, match=r"not (8|radians|pilots-by-elements);")
+        with pytest.warns(irs_torch.InputWarning, match="do not apply") if opens else refusal:
             load(name, **hint)
     with pytest.warns(irs_torch.InputWarning, match="given states"):
         load(name, states=LOSSY)
@@ -287,3 +290,12 @@ def test_hints_beside_our_own_files_are_applied_or_refused(name):
         load(name, elements="3x2")
     np.save("theirs.npy", W)
     assert describes_itself(name) and not describes_itself("theirs.npy")
+
+
+def test_format_two_opens_whole(root):
+    path = root / "tests/data/format_2.pt"
+    plain, pattern = torch.load(path, weights_only=True), load(path)
+    save(pattern, "again.pt")
+    assert repr(torch.load("again.pt", weights_only=True)) == repr(plain)
+    assert plain["format_version"] == 2 and pattern.settings["user_distance"] == [0.5, 2]
+    assert irs_torch.estimate(-50.5 - np.arange(8) % 3, pattern).distance_m.shape == (1,)
