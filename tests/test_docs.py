@@ -14,7 +14,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 BLOCK = re.compile(r"(?:<!-- file: (\S+) -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
 # Appended to the examples, so that full-size commands finish quickly.
 QUICK = {
-    "design": ["--trials", "4", "--max-steps", "2", "--estimator", "omp"],
+    "design": ["--trials", "4", "--max-steps", "2", "--effort", "2"],
     "evaluate": ["--trials", "4"],
 }
 

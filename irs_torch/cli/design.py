@@ -45,7 +45,11 @@ def _notes(rows: list[Row], settings: Settings) -> Iterator[str]:
         if pattern.stop == STATIONARY:
             yield f"{row.name} did not move: its start is a stationary point; try another --init"
         late = pattern.history[pattern.steps * 3 // 4 :]
-        if pattern.stop == STEP_CAP and late[-1] < 0.99 * late[0]:
+        if (
+            pattern.stop == STEP_CAP
+            and pattern.objective != "learned"
+            and late[-1] < 0.99 * late[0]
+        ):
             yield f"{row.name} was still improving at the step cap; raise --max-steps"
         if pattern.objective != "hybrid" or "floor_gap_db" not in row.scores or world.states:
             continue
@@ -114,7 +118,7 @@ def run(args: argparse.Namespace) -> int:
     print(console.score_table(rows, columns, _recommended(rows, scored)), end="\n\n")
     print(console.footnote(rows, scored.world))
     if examples := world.prior.examples():
-        print(f"The saved pattern and estimator are fitted to all {examples} users.")
+        print(f"The saved pattern and estimator are fitted to all {examples} {world.prior.noun}.")
     for note in _notes(rows, scored):
         print(f"Note: {note}.")
 

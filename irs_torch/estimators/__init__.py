@@ -5,6 +5,7 @@ from functools import lru_cache
 
 from irs_torch.core.errors import choice
 from irs_torch.estimators.interface import Estimator, Knowledge
+from irs_torch.estimators.learned import LearnedMixture
 from irs_torch.estimators.linear import LeastSquares, Lmmse, Mixture
 from irs_torch.estimators.power import PowerLikelihood
 from irs_torch.estimators.sparse import MatchingPursuit, MaximumLikelihood, NewtonisedPursuit
@@ -18,6 +19,7 @@ ESTIMATORS: dict[str, dict[str, Callable[[Knowledge], Estimator]]] = {
         "ls": LeastSquares,
         "lmmse": Lmmse,
         "mixture": Mixture,
+        "learned": LearnedMixture,
     },
     "amplitude": {"ml": PowerLikelihood},
 }

@@ -50,7 +50,7 @@ class Knowledge:
     @cached_property
     def _key(self) -> Hashable:
         belief, arrays = self.belief, digest(self.W, self.calibration)
-        prior = (belief.waves.key(), belief.paths, belief.site_model)
+        prior = (belief.waves.key(), belief.paths, belief.site_model, belief.learn)
         rest = (self.receiver, self.noise, self.effort, self.beta, self.states)
         return arrays, self.W.shape, self.W.device, prior, rest
 

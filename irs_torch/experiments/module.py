@@ -13,7 +13,8 @@ from irs_torch.settings.options import check_options
 from irs_torch.settings.resolve import resolve
 from irs_torch.solvers import SOLVERS
 from irs_torch.solvers.run import STEP_CAP
-from irs_torch.tasks.design import describe, prepare
+from irs_torch.tasks.design import describe
+from irs_torch.tasks.prepare import prepare
 
 _PROGRESS = ("history", "steps", "seconds", "stop")
 # These leave float64 parameters, and the arithmetic on them, as they are.
@@ -42,7 +43,8 @@ class DesignModule(RunModule):
     """Design with continuous phases under your own ``Trainer``, loggers and callbacks.
 
     The keywords are those of ``irs_torch.design``. The module logs ``loss``; calling it returns
-    the current W, and ``pattern()`` the result. The trainer must use the ``device`` given here.
+    the current W, and ``pattern()`` the result. With the learned objective it also logs
+    ``val_loss``, on fixed draws that no step sees. The trainer must use the ``device`` given here.
     A checkpoint cannot hold a function, site, prior or receiver: give it again when you load.
     """
 
@@ -50,12 +52,16 @@ class DesignModule(RunModule):
         method = str(choice("method", method, SOLVERS))
         given = check_options(settings)
         resolved = resolve({"method": method, **given})
-        if resolved.world.states or resolved.restarts > 1:
+        task, states = prepare(resolved, method), resolved.world.states
+        if (states and not task.is_noisy) or resolved.restarts > 1:
             raise InputError(
-                "this module makes one continuous run; use design for states or restarts"
+                "this module makes one run, with states only for the learned objective; "
+                "use design for the others, or for restarts"
             )
-        task = prepare(resolved, method)
-        super().__init__(SOLVERS[method](task.loss, task.start, task.options))
+        super().__init__(task.annealing(states, resolved.seed) if states else task.run(method))
+        if not task.is_noisy:
+            # Lightning runs a validation loop only for a module that has these.
+            self.validation_step = self.val_dataloader = None  # type: ignore[assignment,method-assign]
         self._about, self._home = describe(resolved, method, task), task.start.device
         plain = _primitives(given)
         # The weights take the place of a starting matrix.
@@ -63,6 +69,12 @@ class DesignModule(RunModule):
         # Lightning compares this call's arguments with what it saves, which an array cannot bear.
         settings = {}
         self.save_hyperparameters({"method": method, **plain})
+
+    def val_dataloader(self) -> range:
+        return range(1)
+
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        self.log("val_loss", self.run.judged(self.run.result_matrix()), prog_bar=True, batch_size=1)
 
     def _check_double(self) -> None:
         if any(x.dtype != torch.float64 for x in self.parameters()):

@@ -15,6 +15,7 @@ from irs_torch.model.sector import sector_for
 from irs_torch.model.states import States
 from irs_torch.model.surface import Surface, surface_for
 from irs_torch.model.tensors import COMPLEX, REAL, as_pattern, as_tensor
+from irs_torch.priors.mixture import MixtureModel
 from irs_torch.priors.site_model import SiteModel
 from irs_torch.scenario.pattern import Pattern, to_pattern
 
@@ -37,7 +38,10 @@ def _to_dict(pattern: Pattern) -> dict[str, Any]:
     surface, states, model = pattern.surface, pattern.states, pattern.site_model
     indices = pattern.state_indices
     calibration = pattern.calibration
-    later = {"calibration": None if calibration is None else calibration.cpu()}
+    later = {
+        "calibration": None if calibration is None else calibration.cpu(),
+        "mixture": pattern.mixture.tensors() if pattern.mixture else None,
+    }
     # Where it is safe, the file stays open to older releases.
     is_first = all(x is None for x in later.values()) and all(
         pattern.settings.get(name) in (None, assumed) for name, assumed in _ASSUMED.items()
@@ -74,8 +78,11 @@ def _from_dict(saved: dict[str, Any]) -> Pattern:
             raise InputError("the site model does not fit the surface; design it again")
     if (calibration := saved.get("calibration")) is not None:
         calibration = as_tensor("the calibration", calibration, COMPLEX).view(len(W))
+    if mixture := saved.get("mixture") and MixtureModel(surface, **saved["mixture"]):
+        mixture.check()
     return Pattern(
         W=W,
+        mixture=mixture,
         calibration=calibration,
         surface=surface,
         sector=saved["angle_range"] and sector_for(surface, saved["angle_range"]),

@@ -10,7 +10,7 @@ from irs_torch.priors.site_paths import BASE_STATION, Site
 
 
 def _links(paths: Any, side: str) -> list[np.ndarray]:
-    """Gain, zenith and azimuth, each (receivers, paths), at the transmitter or receiver side."""
+    """Gain, zenith, azimuth and delay, each (receivers, paths), at one side of the link."""
     if not hasattr(paths, "cir"):
         raise InputError("give the Paths that Sionna RT's PathSolver returns")
     if paths.num_tx != 1:
@@ -18,6 +18,7 @@ def _links(paths: Any, side: str) -> list[np.ndarray]:
     # The baseband response holds each path's phase from its delay, which paths.a leaves out.
     gain = paths.cir(normalize_delays=False, out_type="numpy")[0][:, 0, 0, 0, :, 0]
     angles = [np.array(getattr(paths, f"{name}_{side}"), float) for name in ("theta", "phi")]
+    angles.append(np.array(getattr(paths, "tau", np.zeros_like(angles[0])), float))
     return [gain.astype(complex), *(x[:, 0] if x.ndim == 3 else x[:, 0, 0, 0] for x in angles)]
 
 
@@ -37,11 +38,18 @@ def site_from_sionna(paths: Any, *, facing: float, base_station: Any = 0) -> Sit
     else:
         index = np.delete(index, whole("base_station", base_station, 0, len(index) - 1))
         base, users = [x[base_station] for x in users], [x[index] for x in users]
-    gain, zenith, azimuth = (
+    gain, zenith, azimuth, delay = (
         torch.from_numpy(np.concatenate([b.ravel(), u.ravel()]))
         for b, u in zip(base, users, strict=True)
     )
     owner = torch.arange(len(index)).repeat_interleave(users[0].shape[1])
     owner = torch.cat([torch.full((base[0].size,), BASE_STATION), owner])
     names = tuple(map(str, index))
-    return Site.from_paths(names, owner, gain, azimuth.rad2deg() - facing, 90 - zenith.rad2deg())
+    return Site.from_paths(
+        names,
+        owner,
+        gain,
+        azimuth.rad2deg() - facing,
+        90 - zenith.rad2deg(),
+        delay if delay.any() else None,
+    )

@@ -12,6 +12,8 @@ from irs_torch.model.tensors import REAL, phasor, power
 _TARGETS, _FEWEST_TARGETS, _BLOCK = 64, 8, 2**18
 # Rounds of hedging between guesses.
 _HEDGES = 4
+# Keeps the gradient finite at an element where the guesses cancel.
+_SOFT = 1e-3
 # In a null, a guess is credited with what this many random settings would give it.
 _BLUR = 1.0
 
@@ -72,3 +74,22 @@ def hedged_reflection(
         pull, new = reached(trial)
         best, gain = torch.where((new > gain)[:, None], trial, best), gain.maximum(new)
     return best
+
+
+def likeliest_beam(channels: Tensor, weights: Tensor) -> Tensor:
+    """Unit coefficients (T, elements) that raise the mean power over guesses (T, B, elements).
+
+    Each round turns every guess into phase with the last beam, and aims at their mean. It starts
+    from the mean channel, and is differentiable.
+    """
+
+    def towards(mix: Tensor) -> Tensor:
+        aim = (mix[:, None] @ channels)[:, 0].conj()
+        size = power(aim)
+        return aim * (size + _SOFT * size.mean(-1, keepdim=True) + 1e-30).rsqrt()
+
+    beam = towards(weights + 0j)
+    for _ in range(_HEDGES):
+        reached = (channels @ beam[..., None])[..., 0]
+        beam = towards(weights * reached.conj() / channels.shape[-1])
+    return beam

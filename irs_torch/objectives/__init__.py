@@ -4,8 +4,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 
+from irs_torch.core.errors import InputError
 from irs_torch.objectives.channel import CoherentLoss
 from irs_torch.objectives.hybrid import HybridLoss
+from irs_torch.objectives.learned import LearnedLoss
 from irs_torch.objectives.power import PowerLoss
 from irs_torch.objectives.site import SiteLoss
 from irs_torch.scenario.world import Scenario
@@ -20,6 +22,9 @@ class Tuning:
     look_angles: int | None
     zone_weight: float
     seed: int
+    goal: str | None = None
+    # Whether to reckon with no more paths than the pilots can fit with ease.
+    sparing: bool = False
 
 
 @dataclass(frozen=True)
@@ -51,8 +56,8 @@ def _hybrid(world: Scenario, tuning: Tuning) -> Loss:
 
 def _paths(kind: type[CoherentLoss | PowerLoss], world: Scenario, tuning: Tuning) -> Loss:
     paths = world.paths
-    if world.receiver.blind_to_phase():
-        # Without phases, a path takes about twice the readings that it has unknowns.
+    if world.receiver.blind_to_phase() or tuning.sparing:
+        # A path is found with ease from about twice the numbers that it has unknowns.
         paths = max(1, min(paths, world.most_paths(tuning.pilots) // 2))
     given = (paths, world.snr_db, world.belief.density(), tuning.seed, world.device)
     loss = kind(world.prior.waves, world.receiver, *given)
@@ -66,9 +71,17 @@ def _site(world: Scenario, tuning: Tuning) -> Loss:
     return lambda W: loss(world.calibrated(W))
 
 
+def _learned(world: Scenario, tuning: Tuning) -> Loss:
+    if (learned := world.prior.learned()) is None:
+        raise InputError("the learned objective needs examples; give a site or channels")
+    given = (world.snr_db, tuning.goal or "error", tuning.seed, world.device)
+    return LearnedLoss(learned, world.receiver, world.calibrated, *given)
+
+
 _CHANNEL = {"complex": partial(_paths, CoherentLoss), "amplitude": partial(_paths, PowerLoss)}
 OBJECTIVES = {
     "hybrid": Objective({"complex": _hybrid, "amplitude": _hybrid}, 1000, 16_000),
     "channel": Objective(_CHANNEL, 200, 1_000, estimators=("ml",)),
     "site": Objective({"complex": _site}, 200, 1_000, estimators=("mixture", "lmmse")),
+    "learned": Objective({"complex": _learned}, 250, 0, estimators=("learned",)),
 }

@@ -15,6 +15,8 @@ from irs_torch.model.signal import Channels
 from irs_torch.model.spherical import waves_for
 from irs_torch.model.surface import Surface
 from irs_torch.model.waves import Waves
+from irs_torch.priors.mixture import MixtureModel
+from irs_torch.priors.mixture_fit import Learned
 from irs_torch.priors.site_model import SiteModel
 
 
@@ -25,22 +27,28 @@ class Belief:
     waves: Waves
     paths: int | None = None
     site_model: SiteModel | None = None
+    # Learning takes seconds, so it waits until the mixture is asked for.
+    learn: Callable[[], MixtureModel | None] | None = None
+
+    @property
+    def mixture(self) -> MixtureModel | None:
+        return self.learn() if self.learn else None
 
     @property
     def diffuse(self) -> bool:
         """Whether channels have a tail of weak paths that no search can fit."""
-        return self.site_model is not None
+        return bool(self.site_model or self.learn)
 
     def covariance(self) -> Tensor:
         """E h h^H, (elements, elements); in the near field, at a typical distance."""
-        if self.site_model:
-            return self.site_model.covariance()
+        if model := self.site_model or self.mixture:
+            return model.covariance()
         C = (self.paths or 1) * self.waves.sector.covariance(self.waves.surface)
         return C if (bend := self.waves.focus()) is None else bend[:, None] * C * bend.conj()
 
     def density(self) -> Callable[[Tensor], Tensor] | None:
         """How much a design should attend to each angle; None for all alike."""
-        if (model := self.site_model) is None:
+        if (model := self.site_model or self.mixture) is None:
             return None
         # A weak path costs as much error as a strong one, so follow amplitude, not power.
         return lambda angles: model.spectrum(
@@ -89,9 +97,10 @@ class Prior(ABC):
     geometry: Geometry = field(default=Geometry(), kw_only=True)
 
     report: ClassVar[Report] = Report()
-    # Where several are listed, a short trial picks one.
+    # In order of preference. Those that do not suit the receiver are passed over.
     objectives: ClassVar[tuple[str, ...]] = ("channel",)
     estimators: ClassVar[tuple[str, ...]] = ("ml",)
+    noun: ClassVar[str] = "users"
 
     @abstractmethod
     def draw(self, counts: list[int], generator: torch.Generator | None) -> Iterator[Channels]:
@@ -104,6 +113,15 @@ class Prior(ABC):
     def belief(self, snr_db: float) -> Belief:
         """What can be learned without seeing the channels that ``draw`` gives."""
         return Belief(self.waves, self.paths)
+
+    def learned(self) -> Learned | None:
+        """A mixture and the examples to train on, if it has any."""
+        return None
+
+    def saved_mixture(self) -> MixtureModel | None:
+        """The mixture for a user's own readings, which are in the units of their examples."""
+        learned = self.learned()
+        return learned.model if learned else None
 
     def split(self) -> "Prior":
         """A prior that learns from some of this one's examples and draws the others."""

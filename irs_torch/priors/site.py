@@ -1,31 +1,29 @@
 """The prior of a ray-traced site: its users' channels."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
-import torch
+from torch import Tensor
 
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, whole
-from irs_torch.model.signal import Channels
 from irs_torch.model.surface import Surface
-from irs_torch.model.tensors import COMPLEX, power
-from irs_torch.priors.interface import Belief, Prior, Rays, Report
+from irs_torch.model.tensors import power
+from irs_torch.priors.examples import ExamplePrior
+from irs_torch.priors.interface import Belief, Rays
+from irs_torch.priors.library import Library, SiteLibrary
 from irs_torch.priors.site_fit import fit_site
 from irs_torch.priors.site_paths import BASE_STATION, Site
 
 
 @dataclass(frozen=True, eq=False)
-class SitePrior(Prior):
+class SitePrior(ExamplePrior):
     """Learns from the users of ``known`` and draws those of ``drawn``."""
 
     known: Site
     drawn: Site
 
-    report = Report(curve=True)
-    # Rich scattering favours the covariance; a few clear paths favour finding their angles.
-    objectives = ("site", "channel")
-    estimators = ("mixture", "lmmse", "ml")
+    objectives = ("learned", "site", "channel")
 
     @classmethod
     def of(cls, site: Site, surface: Surface, paths: int) -> "SitePrior":
@@ -34,29 +32,28 @@ class SitePrior(Prior):
             raise InputError("the site has too many users for this surface; keep fewer of them")
         return cls(surface, site.sector(surface), paths, site, site)
 
-    def draw(self, counts: list[int], generator: torch.Generator | None) -> Iterator[Channels]:
-        users = self.drawn.channels(self.surface)
-        order = torch.randperm(len(users), generator=generator)
-        for turns in torch.arange(sum(counts)).split(counts):
-            channel = users[order[turns % len(users)]]
-            direct = 1 + torch.randn(len(turns), dtype=COMPLEX, generator=generator)
-            yield Channels(channel, direct, channel.real[:, :0], channel[:, :0])
+    def library(self) -> Library:
+        return SiteLibrary(self.known, self.surface)
+
+    def channels(self) -> Tensor:
+        return self.drawn.channels(self.surface)
 
     def belief(self, snr_db: float) -> Belief:
-        return Belief(self.waves, None, fit_site(self.known, self.surface, snr_db))
+        return Belief(self.waves, None, fit_site(self.known, self.surface, snr_db), self.mixture)
 
-    def split(self) -> "SitePrior":
+    @cached_property
+    def _split(self) -> "SitePrior":
         known, drawn = self.known.split()
         return replace(self, known=known, drawn=drawn)
+
+    def split(self) -> "SitePrior":
+        return self._split
 
     def examples(self) -> int:
         return len(self.known.users)
 
     def independent(self, trials: int) -> int:
         return min(trials, len(self.drawn.users))
-
-    def default_trials(self, pilots: int) -> int:
-        return 500
 
     def rays(self) -> Rays:
         site, is_base = self.known, self.known.owner == BASE_STATION

@@ -19,7 +19,8 @@ class Site:
     """One entry per path, with angles in the surface's frame.
 
     ``owner`` is the index of the path's user in ``users``, or -1 for the base station's link.
-    ``gain`` is the complex amplitude. Build one with ``Site.from_paths``.
+    ``gain`` is the complex amplitude. ``delay_s`` is in seconds, where the source has delays.
+    Build one with ``Site.from_paths``.
     """
 
     users: tuple[str, ...]
@@ -29,6 +30,7 @@ class Site:
     elevation_deg: Tensor
     dropped_paths: int = 0
     dropped_users: int = 0
+    delay_s: Tensor | None = None
 
     @classmethod
     def from_paths(
@@ -38,9 +40,11 @@ class Site:
         gain: Tensor,
         azimuth_deg: Tensor,
         elevation_deg: Tensor,
+        delay_s: Tensor | None = None,
     ) -> "Site":
         """Drop the paths from behind the surface, and the users that are left with none."""
-        if not all(torch.isfinite(x).all() for x in (gain, azimuth_deg, elevation_deg)):
+        given = (gain, azimuth_deg, elevation_deg, gain if delay_s is None else delay_s)
+        if not all(torch.isfinite(x).all() for x in given):
             raise InputError("the site holds NaN or infinite values; remove those paths")
         # Tracers pad their arrays with paths of no gain, whose angles mean nothing.
         live = (gain != 0).nonzero()[:, 0]
@@ -54,6 +58,7 @@ class Site:
                     f"no {link} path arrives from in front of the surface; check which way it faces"
                 )
         site = cls(users, owner[keep], gain[keep], azimuth_deg[keep], elevation_deg[keep])
+        site = site if delay_s is None else replace(site, delay_s=delay_s[keep])
         dropped = int((~ahead & (gain != 0)).sum())
         return replace(
             site.subset(served), dropped_paths=dropped, dropped_users=len(users) - len(served)
@@ -67,7 +72,8 @@ class Site:
         keep = owner >= BASE_STATION
         names = tuple(self.users[i] for i in users.tolist())
         angles = self.azimuth_deg[keep], self.elevation_deg[keep]
-        return Site(names, owner[keep], self.gain[keep], *angles)
+        delays = None if self.delay_s is None else self.delay_s[keep]
+        return Site(names, owner[keep], self.gain[keep], *angles, delay_s=delays)
 
     def split(self) -> tuple["Site", "Site"]:
         """The users at even and at odd positions, counted from 0."""

@@ -10,6 +10,7 @@ from irs_torch.model.sector import Sector
 from irs_torch.model.states import States
 from irs_torch.model.surface import Surface, surface_for
 from irs_torch.model.tensors import REAL, as_pattern, power
+from irs_torch.priors.mixture import MixtureModel
 from irs_torch.priors.site_model import SiteModel
 
 
@@ -26,6 +27,7 @@ class Pattern:
     sector: Sector | None = None
     states: States | None = None
     site_model: SiteModel | None = field(default=None, repr=False)
+    mixture: MixtureModel | None = field(default=None, repr=False)
     calibration: Tensor | None = field(default=None, repr=False)
     estimator: str = "ml"
     method: str = "imported"

@@ -22,7 +22,6 @@ from irs_torch.scores.intervals import Score
 
 OUTAGE_NMSE = 0.1
 MISS_DB = 3.0
-_SCREENING_TRIALS = 32
 
 
 def draws(world: Scenario, trials: int, size: int, seed: int) -> Iterator[Channels]:
@@ -104,24 +103,15 @@ def _names(world: Scenario) -> list[str]:
     return list(estimators.ESTIMATORS[world.receiver.domain])
 
 
-def usable_estimators(world: Scenario, pilots: int) -> list[str]:
-    """The prior's estimators that suit the receiver, less ML where the pilots are too few."""
-    names, enough = _names(world), world.most_paths(pilots) >= (world.belief.paths or 1)
-    usable = [x for x in world.prior.estimators if x in names and (enough or x != "ml")]
-    return usable or ["lmmse" if "lmmse" in names else "ml"]
+def default_estimator(world: Scenario) -> str:
+    """The first of the prior's estimators that suits the receiver."""
+    return next((x for x in world.prior.estimators if x in _names(world)), "ml")
 
 
-def total_errors(W: Tensor, world: Scenario, seed: int, trials: int) -> dict[str, float]:
-    """Each usable estimator's error, summed over a short trial."""
-    names = usable_estimators(world, W.shape[1])
-    return {name: float(simulate(W, world, name, trials, seed)["error"].sum()) for name in names}
-
-
-def best_estimator(W: Tensor, world: Scenario, seed: int) -> str:
-    if len(names := usable_estimators(world, W.shape[1])) == 1:
-        return names[0]
-    errors = total_errors(W, world, seed, _SCREENING_TRIALS)
-    return min(errors, key=lambda name: errors[name])
+def scoring_estimator(world: Scenario, pilots: int) -> str:
+    """The default, but LMMSE in place of ML where the pilots are too few for that."""
+    name, enough = default_estimator(world), world.most_paths(pilots) >= (world.belief.paths or 1)
+    return "lmmse" if name == "ml" and not enough and "lmmse" in _names(world) else name
 
 
 def steering_scores(samples: dict[str, Tensor], world: Scenario) -> dict[str, Score]:

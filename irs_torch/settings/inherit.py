@@ -92,9 +92,9 @@ def inherit(pattern: Pattern, given: Mapping[str, Any]) -> dict[str, Any]:
         known["calibration"] = pattern.calibration
     if not given.keys() & SOURCES:
         surface = surface_of(with_preset(known | dict(given)))
-        if pattern.site_model and surface.spacing != pattern.surface.spacing:
+        if (pattern.site_model or pattern.mixture) and surface.spacing != pattern.surface.spacing:
             raise InputError(
-                "the pattern's site was learned at another spacing; give the site again"
+                "the pattern's prior was learned at another spacing; give its examples again"
             )
         known |= _ranges(pattern, given, surface) | _saved(pattern, *DISTANCES)
     if not given.keys() & _HARDWARE and pattern.states:

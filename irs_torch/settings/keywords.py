@@ -43,6 +43,9 @@ class PlaceKeywords(TypedDict, total=False):
     user_distance: OneOrTwo | None
     site: File | Site | None
     facing: float | None
+    transmitter: int | None
+    base_station: int | None
+    channels: File | Array | None
     prior: Prior | None
 
 
@@ -62,6 +65,7 @@ class DesignKeywords(WorldKeywords, total=False):
     units: str | None
     floor: float | None
     objective: str | Callable[[Tensor], Tensor] | None
+    goal: str | None
     look_angles: int | None
     zone_weight: float | None
     init: File | Array | Pattern | None

@@ -15,6 +15,7 @@ from irs_torch.model.presets import PRESETS
 from irs_torch.model.sector import check_range
 from irs_torch.model.surface import Surface, parse_elements
 from irs_torch.objectives import OBJECTIVES
+from irs_torch.objectives.learned import GOALS
 from irs_torch.priors.interface import Prior
 from irs_torch.receivers import RECEIVERS
 from irs_torch.receivers.interface import DIRECT, Receiver
@@ -167,7 +168,14 @@ OPTIONS = {
     "user_distance": Option("prior", float, _metres,
         "the users' distance, likewise", count="+", metavar="M"),
     "site": Option("prior", str, _text_or_object,
-        "ray-traced paths: a CSV, or a folder with Info_BR.txt and Info_RM.txt", metavar="FILE"),
+        "ray-traced paths: a CSV, a DeepMIMO or factory folder, or the example, street",
+        metavar="FILE"),
+    "transmitter": Option("prior", int, _whole(0, 10**6),
+        "for a DeepMIMO folder: which transmitter is the surface, from 0", metavar="I"),
+    "base_station": Option("prior", int, _whole(0, 10**9),
+        "for a DeepMIMO folder: which receiver is the base station, from 0", metavar="I"),
+    "channels": Option("prior", str, _text_or_object,
+        "example channels to learn from: a complex matrix, count x elements", metavar="FILE"),
     "facing": Option("prior", float, _real(-360, 360),
         "for a site folder: the azimuth of its normal, in degrees", metavar="DEG"),
     "prior": Option("prior", None, _instance(Prior), "a Prior of your own, in place of these"),
@@ -185,10 +193,13 @@ OPTIONS = {
     "pilots": Option("design", int, _whole(1, limits.PILOTS), "columns of W", 8, metavar="K"),
     "method": Option("design", str, _methods,
         f"one or more of {', '.join(SOLVERS)}, or a baseline's name to save it "
-        "(default: all three; lbfgs alone for the channel and site objectives)", count="+"),
+        "(default: all three; lbfgs alone for any objective but hybrid)", count="+"),
     "objective": Option("design", str, _objective,
         f"{', '.join(OBJECTIVES)} (default: hybrid for pgm and adam, channel for lbfgs, "
-        "the better of site and channel with --site)"),
+        "learned with a site or channels)"),
+    "goal": Option("design", str, _one_of(GOALS),
+        "what the learned objective trains for: the channel's error (the default), or the gain "
+        "in received power"),
     "look_angles": Option("design", int, _whole(1, limits.LOOK_ANGLES),
         "for the hybrid objective (default: N; twice as many per axis with states or in a "
         "sector wider than 1)",
@@ -205,12 +216,12 @@ OPTIONS = {
     "tolerance": Option("design", float, _real(0, 1),
         "stop when |change of W|^2 / |W|^2 falls to this", 1e-10),
     "max_steps": Option("design", int, _whole(1, 10**7),
-        "the step cap (default: 1000 for the hybrid objective, else 200)"),
+        "the step cap (default: 1000 for the hybrid objective, 250 for learned, else 200)"),
 
     "trials": Option("scoring", int, _whole(0, limits.TRIALS),
         "simulated channels behind the real error; 0 skips it (default: by size)"),
     "estimator": Option("estimator", str, _one_of(NAMES),
-        f"{', '.join(NAMES)} (default: ml; for a site, the best)"),
+        f"{', '.join(NAMES)} (default: ml; learned with a site or channels)"),
     "effort": Option("estimator", int, _whole(1, limits.EFFORT),
         "the widest beam of the ml search (default: 400, less on large problems, 2 at a site)"),
     "seed": Option("scoring", int, _whole(0, 2**63 - 1), "fixes every random draw", 0),

@@ -10,9 +10,12 @@ from typing import Any
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, nearest
 from irs_torch.io.config import read_config
+from irs_torch.io.sites import EXAMPLE_SITES
 from irs_torch.model.baselines import BASELINES
 from irs_torch.settings.options import WORDS, Option, check_options
 from irs_torch.settings.resolve import default_methods
+
+_FILES = ("site", "states", "init", "calibration", "channels")
 
 
 @dataclass(frozen=True)
@@ -61,9 +64,10 @@ def _choices(name: str, value: Any, folder: Path) -> list[Any]:
     checked: list[Any] = []
     for raw in choices:
         parsed = _parsed(name, option, raw)
-        is_file = name in ("site", "states", "init", "calibration") and parsed not in list(
-            BASELINES
+        is_example = (
+            name == "site" and parsed in list(EXAMPLE_SITES) and not (folder / parsed).exists()
         )
+        is_file = name in _FILES and parsed not in list(BASELINES) and not is_example
         if isinstance(parsed, str) and is_file:
             parsed = str(folder / parsed)
         elif parsed is not None and is_file and not isinstance(parsed, str):

@@ -51,6 +51,7 @@ class Settings:
     pilots: int
     methods: tuple[str, ...]
     objective: str | Loss | None
+    goal: str | None
     look_angles: int | None
     zone_weight: float
     init: str | Tensor
@@ -103,7 +104,7 @@ def _init(given: Mapping[str, Any], surface: Surface) -> str | Tensor:
 
 def default_methods(given: Mapping[str, Any]) -> list[str]:
     """PGM and Adam are there to compare on the paper's objective."""
-    is_papers = not any(given.get(name) for name in SOURCES)
+    is_papers = all(given.get(name) is None for name in SOURCES)
     is_papers &= given.get("receiver") in (None, "coherent")
     objective = given.get("objective") or ("hybrid" if is_papers else "")
     return list(SOLVERS) if objective == "hybrid" else ["lbfgs"]
@@ -112,6 +113,9 @@ def default_methods(given: Mapping[str, Any]) -> list[str]:
 def with_defaults(given: Mapping[str, Any]) -> dict[str, Any]:
     """Every setting that is given, comes from a preset or has a default; each one checked."""
     defaults = {name: o.default for name, o in OPTIONS.items() if o.default is not None}
+    if given.get("channels") is not None:
+        # The examples say how many elements there are.
+        del defaults["elements"]
     return defaults | with_preset(check_options(given))
 
 

@@ -1,5 +1,6 @@
 """From checked settings to a scenario. The one place that knows which settings give which prior."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -7,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from irs_torch.core.errors import InputError
+from irs_torch.core import limits
+from irs_torch.core.errors import InputError, warn, whole
 from irs_torch.io.matrices import read_complex
 from irs_torch.io.sites import load_site
 from irs_torch.io.states import as_states
@@ -18,6 +20,7 @@ from irs_torch.model.sector import Sector, physical_sector, sector_for, visible_
 from irs_torch.model.states import States
 from irs_torch.model.surface import VERTICAL, Surface, parse_elements
 from irs_torch.model.tensors import COMPLEX, REAL, as_tensor, digest, power
+from irs_torch.priors.examples import VectorPrior
 from irs_torch.priors.interface import Prior
 from irs_torch.priors.sector import SectorPrior
 from irs_torch.priors.site import SitePrior
@@ -31,8 +34,9 @@ PHYSICAL = USERS + BASE
 DISTANCES = ("bs_distance", "user_distance")
 SPACING = ("spacing", "pitch_mm", "frequency_ghz", "preset")
 # The settings that bring examples to learn from, and what those are.
-EXAMPLES = {"site": "a site's users"}
+EXAMPLES = {"site": "a site's users", "channels": "a set of example channels"}
 SOURCES = (*EXAMPLES, "prior")
+_FOLDER = ("facing", "transmitter", "base_station")
 
 
 def _exclusive(given: Mapping[str, Any], first: tuple[str, ...], second: tuple[str, ...]) -> None:
@@ -120,22 +124,60 @@ def states_of(given: Mapping[str, Any]) -> States | None:
 def _site(given: Mapping[str, Any]) -> Site | None:
     site = given.get("site")
     if isinstance(site, str):
-        return load_site(site, facing=given.get("facing"))
-    if "facing" in given:
-        raise InputError("facing applies only to a site folder; drop it, or give one as site")
+        return load_site(site, **{name: given.get(name) for name in _FOLDER})
+    for name in given.keys() & _FOLDER:
+        raise InputError(f"{name} applies only to a site folder; drop it, or give one as site")
     if site is not None and not isinstance(site, Site):
         raise InputError("site must be a file, a folder or a Site")
     return site
 
 
+def _channels(given: Mapping[str, Any]) -> tuple[Tensor, Surface]:
+    """(count, elements), and the surface; that is the examples' own unless it is given."""
+    value = getattr(given["channels"], "channel", given["channels"])
+    if isinstance(value, str):
+        names = ("channels", "channel", "h", "H")
+        value = read_complex(value, flag="a file that holds only one", preferred=names)
+    if math.prod(shape := tuple(getattr(value, "shape", ()))) > 4 * limits.FILE_ENTRIES:
+        raise InputError(
+            f"channels is past the limit of {4 * limits.FILE_ENTRIES} values; keep fewer"
+        )
+    is_single = str(getattr(value, "dtype", "")).endswith("complex64")
+    h = as_tensor("channels", value, torch.complex64 if is_single else COMPLEX, "cpu").detach()
+    if h.ndim not in (2, 3) or not h.numel():
+        raise InputError(f"channels must be count x elements, not of shape {shape}")
+    surface = surface_of({"elements": h.shape[1] if h.ndim == 2 else tuple(h.shape[1:]), **given})
+    whole("elements, with channels,", surface.elements, 2, limits.COVARIANCE_ELEMENTS)
+    wanted = (surface.elements,) if h.ndim == 2 else (surface.rows, surface.columns)
+    if h.shape[1:] != wanted and h.shape[:-1] == wanted:
+        h = h.movedim(-1, 0)
+    if h.shape[1:] != wanted:
+        raise InputError(
+            f"channels has shape {tuple(h.shape)} but the surface has {surface} elements; "
+            "give one channel a row, or set elements"
+        )
+    if "elements" not in given and h.ndim == 2:
+        warn(
+            f"channels is read as {len(h)} examples on a line of {surface} elements; "
+            "if it is not, give elements, as a count or ROWSxCOLUMNS"
+        )
+    return h.flatten(1), surface
+
+
 def _prior(given: Mapping[str, Any]) -> tuple[Prior, dict[str, Any]]:
     _exclusive(given, NORMALISED, USERS)
     _exclusive(given, SOURCES, SOURCES + NORMALISED + PHYSICAL + DISTANCES)
-    surface, site = surface_of(given), _site(given)
-    if prior := given.get("prior"):
-        if prior.surface != surface:
+    site = _site(given)
+    if "channels" in given:
+        channels, surface = _channels(given)
+        prior = VectorPrior.of(channels, surface, given["paths"])
+        about = {"channels": f"sha256:{digest(prior.known, prior.unit)}"}
+        return prior, {"elements": surface.columns if surface.rows == 1 else str(surface)} | about
+    surface = surface_of(given)
+    if own := given.get("prior"):
+        if own.surface != surface:
             raise InputError("the prior is for another surface; give elements=prior.surface")
-        return prior, {"prior": type(prior).__name__, "paths": prior.paths}
+        return own, {"prior": type(own).__name__, "paths": own.paths}
     if site:
         parts = (site.owner, site.gain, site.azimuth_deg, site.elevation_deg)
         return SitePrior.of(site, surface, given["paths"]), {"site": f"sha256:{digest(*parts)}"}

@@ -54,3 +54,6 @@ class AnnealRun(Run):
 
     def indices(self) -> Tensor:
         return self.logits.argmax(0)
+
+    def result_matrix(self) -> Tensor:
+        return torch.view_as_complex(self.entries)[self.indices()]

@@ -20,6 +20,24 @@ Loss = Callable[[Tensor], Tensor]
 CONVERGED, STEP_CAP, STATIONARY = "converged", "step cap", "did not move"
 
 
+class NoisyLoss(ABC):
+    """A loss that is a mean over random draws. Each call takes fresh ones."""
+
+    _calls = 0
+
+    @abstractmethod
+    def at(self, W: Tensor, step: int) -> Tensor:
+        """On the draws of one step, so that a resumed run sees what an unbroken one would."""
+
+    @abstractmethod
+    def validation(self, W: Tensor) -> Tensor:
+        """On many draws that no step sees, the same ones every time."""
+
+    def __call__(self, W: Tensor) -> Tensor:
+        self._calls += 1
+        return self.at(W, -self._calls)
+
+
 @dataclass(frozen=True)
 class Options:
     """What a solver may be told. A solver ignores the rates of the others."""
@@ -60,7 +78,8 @@ class Run(nn.Module, ABC):
 
     def evaluate(self) -> Tensor:
         """The checked loss of the current W."""
-        value = self.loss(self())
+        loss = self.loss
+        value = loss.at(self(), self.steps) if isinstance(loss, NoisyLoss) else loss(self())
         if not isinstance(value, Tensor) or value.numel() != 1 or value.is_complex():
             raise InputError("the loss must return one real number as a tensor")
         if not math.isfinite(value.item()):
@@ -68,6 +87,11 @@ class Run(nn.Module, ABC):
                 f"the loss is {value.item()} after {self.steps} steps; try another start or seed"
             )
         return value.squeeze() if value.ndim else value
+
+    def judged(self, W: Tensor) -> float:
+        """The loss at the end of a run; if it is noisy, on draws that no step has seen."""
+        loss = self.loss
+        return (loss.validation(W) if isinstance(loss, NoisyLoss) else self.evaluate()).item()
 
     def closure(self) -> Tensor:
         """Fill the gradients. The loss is scaled to start at 1: torch's thresholds are absolute."""
@@ -102,10 +126,16 @@ class Run(nn.Module, ABC):
             self.stop = STEP_CAP
         self.seconds += time.perf_counter() - began
 
+    def result_matrix(self) -> Tensor:
+        """The W to hand over if the run ended now."""
+        W: Tensor = self()
+        return W
+
     def result(self) -> Result:
         with torch.no_grad():
-            history = torch.tensor([*self.history, self.evaluate().item()], dtype=REAL)
-            W = self().detach().clone(memory_format=torch.contiguous_format)
+            W = self.result_matrix()
+            history = torch.tensor([*self.history, self.judged(W)], dtype=REAL)
+            W = W.detach().clone(memory_format=torch.contiguous_format)
         return Result(W, history, self.steps, self.seconds, self.stop or "interrupted")
 
 

@@ -1,5 +1,6 @@
 """Put designs and baselines side by side, on the same draws."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -26,6 +27,8 @@ from irs_torch.tasks.evaluate import Row, score, trials_of
 PAPER_PGM = "paper-pgm"
 # The states that rivals try on a surface with continuous phases.
 _RIVAL_BITS = 2
+# The share of its steps that training takes again on all examples.
+_SEQUEL = 0.5
 
 
 def for_scoring(settings: Settings) -> Settings:
@@ -51,12 +54,21 @@ def to_save(
     row: Row, settings: Settings, driver: Driver = drive, progress: Progress = silent
 ) -> Pattern:
     """A design with its scores. Where examples were held out, it is fitted again to them all."""
+    assert row.pattern is not None
     pattern = row.pattern
-    assert pattern is not None
     if settings.world.prior.examples():
-        settings = replace(settings, objective=settings.objective or pattern.objective or None)
-        pattern = design_one(settings, row.name, driver, labelled(progress, "all users")).pattern
-        pattern = replace(pattern, estimator=row.estimator or pattern.estimator)
+        objective = settings.objective or pattern.objective or None
+        settings = replace(
+            settings, objective=objective, estimator=row.estimator or settings.estimator
+        )
+        if objective == "learned":
+            # The pattern that was scored is a good start, and need only meet the other examples.
+            steps = math.ceil(pattern.steps * _SEQUEL)
+            settings = replace(settings, init=pattern.W, max_steps=steps, restarts=1)
+        pattern = design_one(settings, row.name, driver, labelled(progress, "all examples")).pattern
+        pattern = replace(
+            pattern, settings=pattern.settings | {"max_steps": row.pattern.settings["max_steps"]}
+        )
     return replace(pattern, scores={k: x for k, x in row.flat().items() if k != "pattern"})
 
 

@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
@@ -11,22 +10,18 @@ from torch import Tensor
 
 from irs_torch.core.errors import InputError
 from irs_torch.core.progress import Progress, silent
-from irs_torch.estimators import ESTIMATORS
-from irs_torch.model.baselines import BASELINES, baseline
+from irs_torch.model.baselines import BASELINES
 from irs_torch.model.phases import random_phases
 from irs_torch.model.states import States
 from irs_torch.model.tensors import REAL, phasor, stream
-from irs_torch.objectives import OBJECTIVES, Tuning
 from irs_torch.scenario.pattern import Pattern
-from irs_torch.scores.simulate import total_errors
+from irs_torch.scores.simulate import default_estimator
 from irs_torch.settings.keywords import DesignKeywords, Elements, lists_settings
 from irs_torch.settings.resolve import Settings, resolve
-from irs_torch.solvers import SOLVERS
 from irs_torch.solvers.anneal import AnnealRun
 from irs_torch.solvers.discrete import DiscreteSearch
-from irs_torch.solvers.run import Driver, Loss, Options, Result, drive
-
-_TRIAL_STEPS, _TRIAL_DRAWS = 30, 64
+from irs_torch.solvers.run import Driver, Loss, Result, drive
+from irs_torch.tasks.prepare import Task, fixed_pattern, prepare
 
 
 @dataclass(frozen=True)
@@ -37,84 +32,13 @@ class Design:
     continuous: Tensor | None = None
 
 
-@dataclass(frozen=True)
-class Task:
-    """What a solver needs."""
-
-    name: str
-    loss: Loss
-    start: Tensor
-    options: Options
-    evaluations: int
-
-
-def _baseline(name: str, settings: Settings) -> Tensor:
-    world = settings.world
-    W = baseline(
-        name,
-        world.surface,
-        settings.pilots,
-        angle_range=world.sector,
-        beta=world.beta,
-        seed=settings.seed,
-    )
-    W = W.to(world.device)
-    # A beam should be aimed as well as the surface allows.
-    return world.lens[:, None] * W if name == "sweep" and world.lens is not None else W
-
-
-def _validated(settings: Settings, names: Sequence[str]) -> str:
-    """Try each objective briefly on half of the known examples, and score it on the others."""
-    world, errors = replace(settings.world, states=None, held_out=False).for_scoring(), {}
-    for name in names:
-        trial = replace(
-            settings, world=world, objective=name, max_steps=_TRIAL_STEPS, restarts=1, init="random"
-        )
-        W = design_one(trial, "lbfgs").pattern.W
-        errors[name] = min(total_errors(W, world, settings.seed, _TRIAL_DRAWS).values())
-    return min(errors, key=lambda name: errors[name])
-
-
-def _objective(settings: Settings, method: str) -> str | Loss:
-    prior = settings.world.prior
-    if settings.objective is not None:
-        return settings.objective
-    if prior.report.bounds and method != "lbfgs":
-        return "hybrid"
-    names = [x for x in prior.objectives if settings.world.receiver.domain in OBJECTIVES[x].builds]
-    is_settled = settings.estimator in OBJECTIVES[names[0]].estimators or prior.examples() == 1
-    return names[0] if is_settled or len(names) == 1 else _validated(settings, names)
-
-
-def prepare(settings: Settings, method: str) -> Task:
-    world, objective, init = settings.world, _objective(settings, method), settings.init
-    name = objective if isinstance(objective, str) else "custom"
-    # A user's loss may be costly, so it gets the channel objective's budgets.
-    entry = OBJECTIVES.get(name, OBJECTIVES["channel"])
-    tuning = Tuning(settings.pilots, settings.look_angles, settings.zone_weight, settings.seed)
-    loss = objective if callable(objective) else entry.builds[world.receiver.domain](world, tuning)
-    start = _baseline(init, settings) if isinstance(init, str) else init.to(world.device)
-    if (start.abs() - math.sqrt(world.beta)).abs().max() > 1e-15:
-        start = math.sqrt(world.beta) * phasor(start.angle())
-    options = Options(
-        world.beta,
-        settings.tolerance,
-        settings.max_steps or entry.max_steps,
-        settings.step_size,
-        settings.learning_rate,
-    )
-    return Task(
-        name, loss, start, options, int(entry.evaluations * min(1, 16 / start.numel() ** 0.5))
-    )
-
-
 def _best_run(
     task: Task, method: str, settings: Settings, driver: Driver, progress: Progress
 ) -> Result:
     generator, start = stream(settings.seed, "restarts"), task.start
     best, seconds = None, 0.0
     for _ in range(settings.restarts):
-        result = driver(SOLVERS[method](task.loss, start, task.options), progress)
+        result = driver(task.run(method, start), progress)
         seconds += result.seconds
         if best is None or result.history[-1] < best.history[-1]:
             best = result
@@ -156,15 +80,15 @@ def describe(settings: Settings, method: str, task: Task | None = None) -> dict[
     world, record = settings.world, settings.record | {"method": method}
     if task:
         record |= {"objective": task.name, "max_steps": task.options.max_steps}
-    modelled = OBJECTIVES[task.name].estimators if task and task.name in OBJECTIVES else ()
-    preferred, usable = (*modelled, *world.prior.estimators), ESTIMATORS[world.receiver.domain]
+    estimator = settings.estimator or default_estimator(world)
     return {
         "surface": world.surface,
         "sector": world.sector,
         "states": world.states,
         "site_model": world.belief.site_model,
+        "mixture": world.prior.saved_mixture() if estimator == "learned" else None,
         "calibration": world.calibration,
-        "estimator": settings.estimator or next(x for x in preferred if x in usable),
+        "estimator": estimator,
         "method": method,
         "objective": task.name if task else "",
         "settings": record,
@@ -179,9 +103,13 @@ def design_one(
     if method in BASELINES:
         if states and method == "on-off":
             raise InputError("on-off needs elements that can be off; drop bits and states")
-        W = _baseline(method, settings)
+        W = fixed_pattern(method, settings)
         return Design(Pattern(W=states.rounded(W) if states else W, **describe(settings, method)))
-    task = prepare(settings, method)
+    task = prepare(settings, method, progress)
+    if states and task.is_noisy:
+        # Single changes of state drown in the noise, so annealing is all there is.
+        result = driver(task.annealing(states, settings.seed), progress)
+        return Design(Pattern(**vars(result), **describe(settings, method, task)))
     result = continuous = _best_run(task, method, settings, driver, progress)
     if states:
         result = _discretise(task, states, continuous, settings.seed, driver, progress)

@@ -16,12 +16,12 @@ from irs_torch.estimators.trust import TRUSTED
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import linear_snr
 from irs_torch.receivers.interface import Receiver
-from irs_torch.scores.simulate import best_estimator
+from irs_torch.scores.simulate import default_estimator
 from irs_torch.settings.keywords import Array, File, PlaceKeywords, lists_settings
 from irs_torch.tasks.setup import Setup, set_up
 
 # These take the SNR as relative to the prior's power, whatever the units of y.
-_RELATIVE = ("lmmse", "mixture")
+_RELATIVE = ("lmmse", "mixture", "learned")
 _NOTHING = torch.zeros(0)
 
 
@@ -77,10 +77,12 @@ def knowledge_of(
     pattern, world, values = setup.pattern, setup.world, setup.values
     name, W, belief = values.get("estimator"), pattern.W.to(device), world.belief
     if world.prior.examples():
-        name = name or best_estimator(W.to(world.device), world.for_scoring(), 0)
+        name = name or default_estimator(world)
         snr_db = world.snr_db if snr_db is None and name in _RELATIVE else snr_db
+        belief = replace(belief, learn=world.prior.saved_mixture)
     else:
-        belief = replace(belief, site_model=pattern.site_model)
+        learn = pattern.mixture.itself if pattern.mixture else None
+        belief = replace(belief, site_model=pattern.site_model, learn=learn)
         suits = pattern.estimator in estimators.ESTIMATORS[world.receiver.domain]
         name = choice("estimator", name or (pattern.estimator if suits else "ml"), estimators.NAMES)
     if name in _RELATIVE:
@@ -165,9 +167,9 @@ def estimate(
     """Estimate h and alpha_0 from y = alpha_0 + W^H h + n, or from its power; y is (..., pilots).
 
     W is a matrix (elements, pilots) or a ``Pattern``, which brings its surface, prior, receiver,
-    states and calibration. ``snr_db`` is 1 / noise variance; ``lmmse`` and ``mixture`` take it as
-    relative to the prior's power, whatever the units of y. Without ``paths`` the order is chosen
-    for each measurement. ``effort`` is the width of the widest beam in the search.
+    states and calibration. ``snr_db`` is 1 / noise variance; estimators with a learned or
+    linear prior take it as relative to that prior's power, whatever the units of y. Without
+    ``paths`` the order is chosen for each measurement. ``effort`` is the width of the search.
 
     >>> from irs_torch import Surface, baseline
     >>> W, h = baseline("random", 32, 12), Surface(1, 32).response(torch.tensor([0.3]).double())

@@ -13,7 +13,7 @@ from irs_torch.scenario.pattern import Pattern, to_pattern
 from irs_torch.scenario.world import Scenario
 from irs_torch.scores.bounds import bound_scores
 from irs_torch.scores.intervals import Score
-from irs_torch.scores.simulate import best_estimator, error_scores, simulate
+from irs_torch.scores.simulate import error_scores, scoring_estimator, simulate
 from irs_torch.settings.inherit import inherit
 from irs_torch.settings.keywords import Keywords, lists_settings
 from irs_torch.settings.options import check_options
@@ -71,7 +71,7 @@ def score(
     trials = trials_of(settings, world)
     if not trials:
         return Row(name, W, scores, pattern=pattern)
-    estimator = settings.estimator or best_estimator(W, world, settings.seed)
+    estimator = settings.estimator or scoring_estimator(world, W.shape[1])
     samples = simulate(
         W, world, estimator, trials, settings.seed, settings.effort, labelled(progress, name)
     )

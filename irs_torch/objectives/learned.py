@@ -1,0 +1,110 @@
+"""The real error of a learned prior's posterior, on fresh draws at every step."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from irs_torch.model.tensors import Device, linear_snr, power, stream
+from irs_torch.priors.mixture import Components
+from irs_torch.priors.mixture_fit import Learned
+from irs_torch.priors.posterior import Posterior
+from irs_torch.receivers.interface import Receiver
+from irs_torch.solvers.run import NoisyLoss
+
+GOALS = ("error", "gain")
+# A step sees a random part of the components: as many as this much work buys, within these limits.
+_WORK, _FEWEST, _MOST = 2**27, 192, 512
+# Likewise its draws; the work is that of their means, over the bins of the spectra.
+_DRAW_WORK, _FEWEST_DRAWS, _MOST_DRAWS = 2**17, 64, 256
+# The components that each draw's posterior keeps, times the pilots, and the fewest.
+_KEPT, _FEWEST_KEPT = 96, 6
+# Up to this many entries in all components' filters, none is left out.
+_DENSE = 2**20
+_VALIDATION_BATCHES = 4
+
+
+def _missed(weights: Tensor, along: Tensor, sizes: Tensor, h: Tensor) -> Tensor:
+    """The share of the power lost by aiming at a guess drawn from the posterior.
+
+    The best beam would do better, but it jumps between guesses, and no gradient sees a jump.
+    """
+    caught = (weights * power(along)).sum(1) / ((weights * sizes).sum(1) + 1e-20)
+    return 1 - caught.sum() / power(h).sum()
+
+
+class LearnedLoss(NoisyLoss):
+    """The channel NMSE, or with ``goal="gain"`` the share of the received power that is lost.
+
+    Each draw is an example, with new phases where its paths are known, tilted as its component is.
+    Single precision is enough, since the draws are far noisier.
+    """
+
+    def __init__(
+        self,
+        learned: Learned,
+        receiver: Receiver,
+        calibrated: Callable[[Tensor], Tensor],
+        snr_db: float,
+        goal: str,
+        seed: int,
+        device: Device,
+    ) -> None:
+        self._learned, self._receiver, self._goal = learned, receiver, goal
+        self._noise, self._seed, self._device = 1 / linear_snr(snr_db), seed, device
+        self._calibrated, self._components = calibrated, learned.model.components
+
+    def _draw(self, pilots: int, generator: torch.Generator) -> tuple[Components, Tensor]:
+        model = self._learned.model
+        size = model.spectra.shape[1]
+        count = max(_FEWEST, min(_MOST, _WORK // (size * pilots**2)))
+        # The last component is the white one, which has no examples.
+        weights = model.weights[:-1]
+        picked, shares = torch.arange(len(weights)), weights
+        if len(weights) > count:
+            turns = (torch.arange(count) + torch.rand((), generator=generator)) / count
+            order = torch.randperm(len(weights), generator=generator)
+            drawn = torch.searchsorted(weights[order].cumsum(0), turns * weights.sum())
+            picked, shares = order[drawn.clamp(max=len(order) - 1)].unique(return_counts=True)
+        parts = self._components.pick(picked)._replace(log_weights=(shares / shares.sum()).log())
+        draws = max(_FEWEST_DRAWS, min(_MOST_DRAWS, _DRAW_WORK // size))
+        own = picked[torch.multinomial(shares.float(), draws, True, generator=generator)]
+        return parts, self._learned.draw(own, generator)
+
+    def on(self, W: Tensor, generator: torch.Generator) -> Tensor:
+        receiver, pilots = self._receiver, W.shape[1]
+        V = receiver.project(self._calibrated(W).to(self._device, torch.complex64).conj())
+        parts, h = self._draw(pilots, generator)
+        noise = torch.randn(len(h), pilots, dtype=h.dtype, generator=generator).to(V)
+        h = h.to(V)
+        y = h @ V + math.sqrt(self._noise) * receiver.project(noise)
+        model = self._learned.model
+        posterior = Posterior(parts.to(V), model, V, receiver.free(pilots), self._noise)
+        if len(parts.spectra) * pilots * model.spectra.shape[1] <= _DENSE:
+            return self._over_all(posterior, y, h).double()
+        guesses = posterior.guesses(y, max(_FEWEST_KEPT, _KEPT // pilots))
+        if self._goal == "error":
+            return (power(posterior.mean(guesses) - h).sum() / power(h).sum()).double()
+        means = posterior.means(guesses.which, guesses.solved)
+        along = (means.conj() @ h[..., None])[..., 0]
+        return _missed(guesses.log_density.softmax(1), along, power(means).sum(-1), h).double()
+
+    def _over_all(self, posterior: Posterior, y: Tensor, h: Tensor) -> Tensor:
+        """Few pilots leave many components in doubt, and then one product with all is quicker."""
+        weights, filters = posterior.density(y).softmax(1), posterior.filters()
+        if self._goal == "error":
+            mean = (weights[..., None] * y[:, None]).flatten(1) @ filters.flatten(0, 1)
+            return power(mean - h).sum() / power(h).sum()
+        along = (h @ filters.flatten(0, 1).mH).unflatten(1, filters.shape[:2])
+        gram = filters @ filters.mH
+        pairs = (y[:, :, None] * y.conj()[:, None]).flatten(1)
+        sizes = (pairs @ gram.flatten(1).T).real
+        return _missed(weights, (along * y.conj()[:, None]).sum(-1), sizes, h)
+
+    def at(self, W: Tensor, step: int) -> Tensor:
+        return self.on(W, stream(self._seed, f"training step {step}"))
+
+    def validation(self, W: Tensor) -> Tensor:
+        generator = stream(self._seed, "validation draws")
+        return torch.stack([self.on(W, generator) for _ in range(_VALIDATION_BATCHES)]).mean()

@@ -1,0 +1,113 @@
+"""The examples that a mixture is learned from: a site's users, or plain channel vectors."""
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from irs_torch.model.lattice import Lattice
+from irs_torch.model.surface import Surface
+from irs_torch.model.tensors import phasor, power
+from irs_torch.priors.site_paths import BASE_STATION, Site
+
+# The paths kept of each hop of a site, and those looked for in a channel vector.
+_SITE_PATHS, _FOUND_PATHS = 32, 8
+# Bins to a beamwidth at which those are looked for, before a parabola places them.
+_OVERSAMPLING = 4
+_BLOCK = 2**21
+
+
+class Library(ABC):
+    """Examples by index, in single precision and at a mean power of 1 per element."""
+
+    # The channels themselves (count, elements), if their phases can be relied on.
+    vectors: Tensor | None = None
+
+    def __init__(self, surface: Surface, count: int) -> None:
+        self.surface, self.count, self.lattice = surface, count, Lattice(surface)
+
+    def _responses(self, angles: Tensor) -> Tensor:
+        return phasor(math.pi * angles @ self.surface.coordinates().T.to(angles))
+
+    @abstractmethod
+    def paths(self, index: Tensor) -> tuple[Tensor, Tensor]:
+        """Each example's lags, and the angles (count, dims) of its strongest path."""
+
+    @abstractmethod
+    def draw(self, index: Tensor, generator: torch.Generator) -> Tensor:
+        """Channels (count, elements) that these examples might have had."""
+
+
+class SiteLibrary(Library):
+    """Paths add in power: a tracer's phases depend on millimetres that no site plan holds."""
+
+    def __init__(self, site: Site, surface: Surface) -> None:
+        super().__init__(surface, len(site.users))
+        size = site.amplitudes().abs().float()
+        row = site.owner.where(site.owner != BASE_STATION, self.count)
+        order = size.argsort(descending=True, stable=True)
+        order = order[row[order].argsort(stable=True)]
+        row = row[order]
+        rank = torch.arange(len(row)) - torch.searchsorted(row, row)
+        keep, width = rank < _SITE_PATHS, min(_SITE_PATHS, int(rank.max()) + 1)
+        # One row a user, strongest path first, and the base station last.
+        self._sizes = size.new_zeros(self.count + 1, width)
+        self._angles = size.new_zeros(self.count + 1, width, surface.dims)
+        self._sizes[row[keep], rank[keep]] = size[order[keep]]
+        self._angles[row[keep], rank[keep]] = site.angles(surface).float()[order[keep]]
+
+    def paths(self, index: Tensor) -> tuple[Tensor, Tensor]:
+        base = self.lattice.lags(self._angles[-1], self._sizes[-1].square())
+        parts = index.split(max(1, _BLOCK // (self._sizes.shape[1] * max(self.lattice.bins))))
+        lags = torch.cat(
+            [self.lattice.lags(self._angles[i], self._sizes[i].square()) for i in parts]
+        )
+        return lags * base, self._angles[index, 0] + self._angles[-1, 0]
+
+    def draw(self, index: Tensor, generator: torch.Generator) -> Tensor:
+        turns = phasor(
+            2 * math.pi * torch.rand(2, len(index), self._sizes.shape[1], generator=generator)
+        )
+        user = (turns[0] * self._sizes[index])[:, None] @ self._responses(self._angles[index])
+        return user[:, 0] * ((turns[1] * self._sizes[-1]) @ self._responses(self._angles[-1]))
+
+
+class VectorLibrary(Library):
+    def __init__(self, vectors: Tensor, surface: Surface) -> None:
+        super().__init__(surface, len(vectors))
+        self._vectors = self.vectors = vectors
+
+    def _strongest(self, h: Tensor) -> Tensor:
+        surface = self.surface
+        bins = [_OVERSAMPLING * n for n in surface.sizes]
+        beams = power(torch.fft.fftn(surface.to_lattice(h), bins, list(range(-surface.dims, 0))))
+        peak = torch.stack(torch.unravel_index(beams.flatten(1).argmax(1), bins), 1)
+        rows, sides, angles = torch.arange(len(h)), peak.new_tensor(bins), []
+        for axis, step in enumerate(torch.eye(surface.dims, dtype=torch.int64)):
+            below, at, above = (
+                beams[(rows, *((peak + k * step) % sides).T)].sqrt() for k in (-1, 0, 1)
+            )
+            shift = (above - below) / (2 * (2 * at - below - above)).clamp(min=1e-20)
+            angles.append(surface.signs[axis] * 2 * (peak[:, axis] + shift) / bins[axis])
+        return torch.stack(angles, 1)
+
+    def _pursue(self, h: Tensor) -> tuple[Tensor, Tensor]:
+        total, angles, gains = power(h).mean(-1), [], []
+        for _ in range(min(_FOUND_PATHS, max(1, self.surface.elements // 4))):
+            angles.append(self._strongest(h))
+            u = self._responses(angles[-1])
+            gains.append((u.conj() * h).mean(-1))
+            h = h - gains[-1][:, None] * u
+        powers = power(torch.stack(gains, 1))
+        rest = (total - powers.sum(1)).clamp(min=0).view(-1, *[1] * self.surface.dims)
+        lags = self.lattice.lags(torch.stack(angles, 1), powers)
+        return lags + rest * self.lattice.white(), angles[0]
+
+    def paths(self, index: Tensor) -> tuple[Tensor, Tensor]:
+        size = max(1, _BLOCK // (_OVERSAMPLING**self.surface.dims * self.surface.elements))
+        lags, peaks = zip(*(self._pursue(self._vectors[i]) for i in index.split(size)), strict=True)
+        return torch.cat(lags), torch.cat(peaks)
+
+    def draw(self, index: Tensor, generator: torch.Generator) -> Tensor:
+        return self._vectors[index]

@@ -1,0 +1,120 @@
+"""The posterior of a mixture given complex readings. It is differentiable in the pattern."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from irs_torch.model.lattice import Lattice
+from irs_torch.model.tensors import power
+from irs_torch.priors.mixture import Components, MixtureModel
+
+# The share of the posterior that the components kept should hold on average.
+_MASS = 0.995
+# The density, per unit of log, of y being in units other than the examples'.
+_OTHER_UNITS = 5e-4
+# Components this far below the best, in log, are lifted: denormal numbers are slow.
+_NEGLIGIBLE = 30
+_BLOCK = 2**23
+
+
+def _packed(x: Tensor) -> Tensor:
+    """x x^H for x (..., K), as K^2 real numbers: its symmetric part plus its antisymmetric one."""
+    left = torch.stack([x.real + x.imag, x.imag - x.real], -1)
+    return (left @ torch.view_as_real(x).mT).flatten(-2)
+
+
+class Guesses(NamedTuple):
+    """The likeliest components (T, m), their log densities, and S^-1 y (T, m, K) for each.
+
+    A density is that of y's direction, over a random one's, times the component's prior share.
+    """
+
+    which: Tensor
+    log_density: Tensor
+    solved: Tensor
+
+
+class Posterior:
+    """For readings y = V^T h + n, with V (elements, pilots) free of the direct path.
+
+    ``free`` is the rank that this leaves. ``noise`` is relative to the prior's power, and the scale
+    of y is always let differ from the prior's, so that any units will do. ``parts`` may be some of
+    the model's components.
+    """
+
+    def __init__(
+        self, parts: Components, model: MixtureModel, V: Tensor, free: int, noise: float
+    ) -> None:
+        self.parts, self.lattice, self._free = parts, Lattice(model.surface), free
+        self._shape, self._rate, self._unit = model.scale.tolist()
+        self._V, pilots = V, V.shape[1]
+        self._atoms = self.lattice.atoms(V.T).T
+        size = max(1, _BLOCK // pilots**2)
+        pairs = zip(parts.spectra.split(size, 1), self._atoms.split(size), strict=True)
+        S = torch.stack([p @ _packed(a) for p, a in pairs]).sum(0).unflatten(1, (pilots, pilots))
+        S = torch.complex(S + S.mT, S - S.mT) / 2
+        self._seen, self._common = parts.factors @ V, parts.common @ V
+        if parts.factors.shape[1]:
+            S = S + self._seen.mT @ self._seen.conj()
+        if len(parts.common):
+            S = S + parts.levels[:, None, None] * (self._common.T @ self._common.conj())
+        # The spectra are single precision, and their rounding must not make S indefinite.
+        floor = noise + 3e-6 * S.diagonal(dim1=1, dim2=2).real.sum(-1).detach()
+        self.root = torch.linalg.cholesky_ex(
+            S + torch.diag_embed(floor[:, None].expand(-1, pilots))
+        )[0]
+        volume = 2 * self.root.diagonal(dim1=1, dim2=2).real.log().sum(-1)
+        self._offset = parts.log_weights - volume + (pilots - free) * floor.log()
+        self._inverse = torch.cholesky_inverse(self.root)
+        self._flat = (self._inverse.real + self._inverse.imag).flatten(1)
+
+    def density(self, y: Tensor, *, scale_free: bool = False) -> Tensor:
+        """(T, C), as in ``Guesses``."""
+        size, free, shape = power(y).sum(-1, keepdim=True).clamp(min=1e-30), self._free, self._shape
+        spread = (_packed(y * size.rsqrt()) @ self._flat.T).clamp(min=1e-30)
+        density = self._offset - free * spread.log()
+        if shape and free and not scale_free:
+            ratio = (self._rate * self._unit**2 / size / spread).clamp(1e-20, 1e20)
+            constant = math.lgamma(free + shape) - math.lgamma(free) - math.lgamma(shape)
+            known = constant + shape * ratio.log() - (free + shape) * ratio.log1p()
+            density = density + (known.clamp(min=-_NEGLIGIBLE).exp() + _OTHER_UNITS).log()
+        return density.maximum(density.detach().amax(1, keepdim=True) - _NEGLIGIBLE)
+
+    def filters(self) -> Tensor:
+        """Each component's map (C, pilots, elements) from readings to the channel."""
+        every = torch.arange(len(self._inverse), device=self._inverse.device)
+        return self.means(every[:, None], self._inverse.mT)
+
+    def guesses(self, y: Tensor, most: int) -> Guesses:
+        density = self.density(y)
+        top, index = density.topk(min(most, density.shape[1]))
+        held = (top - density.logsumexp(1, keepdim=True)).exp().cumsum(1).mean(0)
+        count = min(len(held), int((held < _MASS).sum()) + 2)
+        index = index[:, :count]
+        inverse = self._inverse.index_select(0, index.flatten()).unflatten(0, index.shape)
+        return Guesses(index, top[:, :count], (inverse @ y[:, None, :, None])[..., 0])
+
+    def means(self, index: Tensor, solved: Tensor, *, summed: bool = False) -> Tensor:
+        """The channel under each component (T, m, elements), or their sum (T, elements).
+
+        With ``index`` of shape (T, 1), all m rows of ``solved`` belong to that one component.
+        """
+        parts, flat = self.parts, index.flatten()
+        gains = torch.view_as_real(solved @ self._atoms.mH) * parts.spectra[index][..., None]
+        h = self.lattice.synthesise(torch.view_as_complex(gains.sum(1) if summed else gains))
+        if parts.factors.shape[1]:
+            seen = self._seen.index_select(0, flat).unflatten(0, index.shape)
+            weights, factors = (seen.conj() * solved[:, :, None]).sum(-1), parts.factors[index]
+            own = (weights[:, :, None] @ factors)[:, :, 0]
+            h = h + (own.sum(1) if summed else own)
+        if len(parts.common):
+            weights = (solved * parts.levels[index][..., None]) @ self._common.mH
+            h = h + (weights.sum(1) if summed else weights) @ parts.common
+        return h
+
+    def mean(self, guesses: Guesses) -> Tensor:
+        """The posterior mean of the channel, (T, elements)."""
+        weights = guesses.log_density.softmax(1)[..., None]
+        return self.means(guesses.which, guesses.solved * weights, summed=True)

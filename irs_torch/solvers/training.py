@@ -1,0 +1,25 @@
+"""Adam on a noisy loss: a set number of steps, with a rate that falls to zero."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from irs_torch.solvers.run import Loss, Options, PhaseRun
+
+# A short memory of the gradient's size, since the loss falls tenfold as the run goes.
+_BETAS = (0.9, 0.98)
+
+
+class TrainingRun(PhaseRun):
+    def __init__(self, loss: Loss, start: Tensor, options: Options) -> None:
+        super().__init__(loss, start, replace(options, tolerance=-1))
+        self.optimizer = torch.optim.Adam(
+            self.pattern.parameters(), options.learning_rate, _BETAS, eps=1e-4 / start.numel()
+        )
+
+    def advance(self, optimizer: Any) -> float:
+        left = 1 - self.steps / self.options.max_steps
+        self.optimizer.param_groups[0]["lr"] = self.options.learning_rate * min(1, 1.5 * left)
+        return super().advance(optimizer)

@@ -1,0 +1,121 @@
+"""What a solver needs for one design: the objective, its loss, and a start."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from irs_torch.core.errors import InputError, warn
+from irs_torch.core.progress import Progress, labelled, silent
+from irs_torch.model.baselines import baseline
+from irs_torch.model.states import States
+from irs_torch.model.tensors import phasor, stream
+from irs_torch.objectives import OBJECTIVES, Tuning
+from irs_torch.scores.simulate import simulate
+from irs_torch.settings.options import OPTIONS
+from irs_torch.settings.resolve import Settings
+from irs_torch.solvers import SOLVERS
+from irs_torch.solvers.anneal import AnnealRun
+from irs_torch.solvers.run import Loss, NoisyLoss, Options, Run, drive
+from irs_torch.solvers.training import TrainingRun
+
+# The steps and the draws of a trial between two objectives.
+_TRIAL_STEPS, _TRIAL_DRAWS = 30, 64
+# L-BFGS steps before training.
+_OPENING_STEPS = 60
+
+
+@dataclass(frozen=True)
+class Task:
+    name: str
+    loss: Loss
+    start: Tensor
+    options: Options
+    evaluations: int
+
+    @property
+    def is_noisy(self) -> bool:
+        return isinstance(self.loss, NoisyLoss)
+
+    def run(self, method: str, start: Tensor | None = None) -> Run:
+        solver = TrainingRun if self.is_noisy else SOLVERS[method]
+        return solver(self.loss, self.start if start is None else start, self.options)
+
+    def annealing(self, states: States, seed: int) -> Run:
+        return AnnealRun(self.loss, self.start, self.options, states, stream(seed, "states"))
+
+
+def fixed_pattern(name: str, settings: Settings) -> Tensor:
+    world = settings.world
+    case = (world.surface, settings.pilots)
+    W = baseline(name, *case, angle_range=world.sector, beta=world.beta, seed=settings.seed)
+    W = W.to(world.device)
+    # A beam should be aimed as well as the surface allows.
+    return world.lens[:, None] * W if name == "sweep" and world.lens is not None else W
+
+
+def _validated(settings: Settings, names: Sequence[str]) -> str:
+    """Try each objective briefly on half of the known examples, and score it on the others."""
+    world, errors = replace(settings.world, states=None, held_out=False).for_scoring(), {}
+    judges = [x for name in names for x in OBJECTIVES[name].estimators]
+    judges = [x for x in judges if x != "ml" or world.most_paths(settings.pilots)]
+    for name in names:
+        trial = replace(
+            settings, world=world, objective=name, max_steps=_TRIAL_STEPS, init="random"
+        )
+        W = drive(prepare(trial, "lbfgs").run("lbfgs")).W
+        found = (simulate(W, world, x, _TRIAL_DRAWS, settings.seed) for x in judges)
+        errors[name] = min(float(samples["error"].sum()) for samples in found)
+    return min(errors, key=lambda name: errors[name])
+
+
+def _objective(settings: Settings, method: str) -> str | Loss:
+    prior, domain = settings.world.prior, settings.world.receiver.domain
+    if settings.objective is not None:
+        return settings.objective
+    if prior.report.bounds and method != "lbfgs":
+        return "hybrid"
+    names = [x for x in prior.objectives if domain in OBJECTIVES[x].builds]
+    # Training serves its own estimator, needs Adam, and knows nothing of zones.
+    trains = settings.estimator in (None, "learned") and method != "pgm"
+    if trains and settings.zone_weight == OPTIONS["zone_weight"].default:
+        return names[0]
+    names = [x for x in names if x != "learned"]
+    is_settled = settings.estimator in OBJECTIVES[names[0]].estimators or prior.examples() == 1
+    return names[0] if is_settled or len(names) == 1 else _validated(settings, names)
+
+
+def prepare(settings: Settings, method: str, progress: Progress = silent) -> Task:
+    world, objective, init = settings.world, _objective(settings, method), settings.init
+    name = objective if isinstance(objective, str) else "custom"
+    # A user's loss may be costly, so it gets the channel objective's budgets.
+    entry, domain = OBJECTIVES.get(name, OBJECTIVES["channel"]), world.receiver.domain
+    tuning = Tuning(
+        settings.pilots, settings.look_angles, settings.zone_weight, settings.seed, settings.goal
+    )
+    loss = objective if callable(objective) else entry.builds[domain](world, tuning)
+    start = fixed_pattern(init, settings) if isinstance(init, str) else init.to(world.device)
+    if (start.abs() - math.sqrt(world.beta)).abs().max() > 1e-15:
+        start = math.sqrt(world.beta) * phasor(start.angle())
+    steps = settings.max_steps or entry.max_steps
+    options = Options(
+        world.beta, settings.tolerance, steps, settings.step_size, settings.learning_rate
+    )
+    if isinstance(loss, NoisyLoss) and method == "pgm":
+        raise InputError("PGM cannot follow a loss of random draws; use method lbfgs or adam")
+    if isinstance(loss, NoisyLoss) and method == "lbfgs" and isinstance(init, str):
+        # Nor can L-BFGS, but the channel objective's optimum is a better start than training finds.
+        smooth = OBJECTIVES["channel"].builds[domain](world, replace(tuning, sparing=True))
+        brief = replace(options, max_steps=min(steps, _OPENING_STEPS))
+        start = drive(SOLVERS[method](smooth, start, brief), labelled(progress, "opening")).W
+    if settings.goal == "gain" and not isinstance(loss, NoisyLoss):
+        warn(f"goal steers only the learned objective; the {name} objective is used as it is")
+    if isinstance(loss, NoisyLoss):
+        # Where the error is small, rare draws rule the gradient, and long steps undo a good start.
+        with torch.no_grad():
+            boldness = 2 * float(loss.validation(start)) ** (1 / 3)
+        options = replace(options, learning_rate=boldness * options.learning_rate)
+    evaluations = int(entry.evaluations * min(1, 16 / start.numel() ** 0.5))
+    return Task(name, loss, start, options, evaluations)
