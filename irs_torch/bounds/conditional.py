@@ -11,7 +11,7 @@ from irs_torch.model.waves import Waves
 from irs_torch.receivers.interface import Receiver
 
 # The smallest eigenvalue of the equilibrated information that float64 still inverts well.
-_SINGULAR = 1e-12
+SINGULAR = 1e-12
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,8 @@ class ConditionalBound:
     ``direct`` (...) bound E|alpha - estimate|^2, and ``channel`` (...) bounds E|h - estimate|^2
     summed over the elements. Where ``identifiable`` (...) is False, all of them are infinite.
     Where a distance is unknown, ``curvatures`` (..., paths) bounds 1 / distance, in 1 / m^2.
+    With shared axes, ``bs_angles`` is in psi^2 and ``delays`` in symbols^2, and the bounds on the
+    gains, the direct path and the channel are those of one row, on average.
     """
 
     angles: Tensor
@@ -30,6 +32,8 @@ class ConditionalBound:
     channel: Tensor
     identifiable: Tensor
     curvatures: Tensor | None = None
+    bs_angles: Tensor | None = None
+    delays: Tensor | None = None
 
 
 def jacobian(stacked: Tensor, gains: Tensor) -> Tensor:
@@ -93,7 +97,7 @@ def conditional_bound(
         unit = torch.nn.functional.normalize(turn / scale[..., None], dim=-2)
         F, pull = F + unit @ unit.mT, gram @ turn
         undo = identity - turn @ pull.mT / (turn.mT @ pull).clamp(min=1e-300)
-    identifiable = torch.linalg.eigvalsh(F.detach())[..., 0] > _SINGULAR
+    identifiable = torch.linalg.eigvalsh(F.detach())[..., 0] > SINGULAR
     inverse = torch.linalg.inv(torch.where(identifiable[..., None, None], F, identity))
     undo = undo * scale[..., None, :]
     covariance = undo @ inverse @ undo.mT / (2 * snr)

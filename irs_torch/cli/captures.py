@@ -9,7 +9,9 @@ from torch import Tensor
 
 from irs_torch.cli import flags
 from irs_torch.core.errors import InputError
+from irs_torch.io.cubes import FILE_AXES, read_shared
 from irs_torch.io.measurements import PILOT_AXES, read_measurements
+from irs_torch.model.link import AXES
 from irs_torch.settings.inherit import check_states
 from irs_torch.settings.resolve import load_with
 from irs_torch.tasks.setup import Setup, set_up
@@ -25,22 +27,30 @@ def add_arguments(parser: argparse.ArgumentParser, out: str) -> None:
         help="for a square table, or a recording of several measurements",
     )
     parser.add_argument("--measurement-variable", metavar="NAME", help="which array holds them")
+    parser.add_argument(
+        "--axes",
+        nargs="+",
+        choices=FILE_AXES,
+        metavar="AXIS",
+        help=f"for measurements with several axes, each one in order: {', '.join(FILE_AXES)}",
+    )
     flags.add_force(parser)
 
 
 def read(args: argparse.Namespace) -> tuple[Setup, Tensor]:
-    """The pattern in its world, and the measurements (count, pilots) in their own units."""
+    """The pattern in its world, and the measurements (count, ..., pilots) in their own units."""
     given = flags.given(args)
+    if args.axes:
+        given.setdefault("shared", list(dict.fromkeys(x for x in args.axes if x in AXES)))
     setup = set_up(load_with(args.pattern, given), given)
     world, pilots = setup.world, setup.pattern.W.shape[1]
     check_states(args.pattern, setup.pattern, world.states)
-    found = read_measurements(
-        args.measurements,
-        pilots,
-        args.pilots_in,
-        args.measurement_variable,
-        power=world.receiver.blind_to_phase(),
-    )
+    source, power = args.measurements, world.receiver.blind_to_phase()
+    hints = (args.pilots_in, args.measurement_variable)
+    if world.link or args.axes:
+        found = read_shared(source, pilots, world.link.names, args.axes, *hints, power=power)
+    else:
+        found = read_measurements(source, pilots, *hints, power=power)
     if found.units:
         if given.get("units", found.units) != found.units:
             raise InputError(

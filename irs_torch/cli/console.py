@@ -109,6 +109,9 @@ def heading(world: Scenario, pilots: int) -> str:
         words.append(f"{len(world.states.values)} states")
     if world.receiver.blind_to_phase():
         words.append(f"{world.receiver.name} readings")
+    words += [
+        f"{size} {name}" for name, size in zip(world.link.names, world.link.sizes, strict=True)
+    ]
     if not world.receiver.direct:
         words.append("no direct path")
     if world.calibration is not None:

@@ -13,12 +13,14 @@ from irs_torch.io.board import BOARD, board_lines
 from irs_torch.io.estimates import estimate_writer
 from irs_torch.io.exports import FORMATS, export
 from irs_torch.io.files import write
+from irs_torch.model.tensors import power
 from irs_torch.scenario.pattern import Pattern
 from irs_torch.scenario.world import Scenario
 from irs_torch.tasks.diagnose import likely_cause
 from irs_torch.tasks.estimate import Estimate, estimate_in
 from irs_torch.tasks.setup import Setup
 
+_DECIMALS = {"distance m": 2, "bs angle": 4, "delay": 4}
 _SHOWN, _DRAWN = 5, 3
 _UNITS = {"db": "dB", "power": "power"}
 
@@ -35,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--format", choices=list(FORMATS), help="of --setting, if not by its ending"
     )
-    wanted = ("surface", "prior", "receiver", "estimator", "pattern files")
+    wanted = ("surface", "prior", "receiver", "link", "estimator", "pattern files")
     flags.add_options(parser, wanted, inherits=True)
     parser.epilog = (
         "The surface, the prior and the receiver default to those saved with the pattern. "
@@ -45,24 +47,38 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _paths_table(found: Estimate) -> str:
     places = {"azimuth deg": found.azimuth_deg, "elevation deg": found.elevation_deg}
-    places = {k: x for k, x in (places | {"distance m": found.distance_m}).items() if x.numel()}
+    places |= {"distance m": found.distance_m, "bs angle": found.bs_angles}
+    places |= (
+        {"delay ns": 1e9 * found.delays_s} if found.delays_s.numel() else {"delay": found.delays}
+    )
+    places = {k: x for k, x in places.items() if x.numel()}
+    direct, gains = found.direct, found.gains
+    if direct.ndim > 1:
+        # Over shared axes, a gain is shown by its RMS.
+        direct, gains = (
+            power(direct).flatten(1).mean(1).sqrt(),
+            power(gains).flatten(1, -2).mean(1).sqrt(),
+        )
     rows = [["measurement", "path", "angle", "gain", "phase deg", *places, "explained", "trusted"]]
     for row in range(min(_SHOWN, len(found.direct))):
         verdict = [f"{found.explained[row]:.3f}", "yes" if found.trusted[row] else "NO"]
-        entries = [("direct", "-", found.direct[row], ["-"] * len(places) + verdict)]
+        entries = [("direct", "-", direct[row], ["-"] * len(places) + verdict)]
         for path in range(int(found.paths[row])):
             angle = ", ".join(f"{x:.4f}" for x in found.angles[row, path].reshape(-1))
-            place = [f"{x[row, path]:.{2 if k == 'distance m' else 1}f}" for k, x in places.items()]
-            entries.append((str(path + 1), angle, found.gains[row, path], [*place, "", ""]))
+            place = [f"{x[row, path]:.{_DECIMALS.get(k, 1)}f}" for k, x in places.items()]
+            entries.append((str(path + 1), angle, gains[row, path], [*place, "", ""]))
         for name, angle, gain, rest in entries:
-            size, phase = f"{gain.abs():.4g}", f"{gain.angle().rad2deg() + 0:.1f}"
+            size, phase = (
+                f"{gain.abs():.4g}",
+                f"{gain.angle().rad2deg():z.1f}" if gain.is_complex() else "-",
+            )
             rows.append([str(row), name, angle, size, phase, *rest])
     return console.table(rows)
 
 
 def _notes(setup: Setup, y: Tensor, found: Estimate, paths: int | None) -> Iterator[str]:
     world = setup.world
-    readings = world.receiver.accept(y, setup.values.get("units"), setup.values.get("floor"))
+    readings = world.receiver.accept(y, setup.values.get("units"), setup.values.get("floor"), True)
     if not readings.is_complex() and not (readings >= 0).all():
         lost, floored = int(readings.isnan().sum()), int((readings < 0).sum())
         yield f"{lost} reading(s) count as lost, and {floored} as at or below a floor"
@@ -85,10 +101,14 @@ def _figure(y: Tensor, found: Estimate, units: str | None) -> bytes:
         for row in rows
     ]
     unit = "amplitude" if y.is_complex() else _UNITS.get(units or "", "amplitude")
+    fitted = found.fitted
+    if y.ndim > 2:
+        # Of shared axes, the row that the fit says most about.
+        y, fitted = y.flatten(1, -2), fitted.flatten(1, -2)
+        pick = (fitted.abs().std(-1) * y.isfinite().any(-1)).argmax(1)[:, None, None]
+        y, fitted = (x.take_along_dim(pick, 1)[:, 0] for x in (y, fitted))
     y = y.abs() if y.is_complex() and not found.fitted.is_complex() else y
-    return render(
-        readings_figure(y[rows].cpu().numpy(), found.fitted[rows].cpu().numpy(), titles, unit)
-    )
+    return render(readings_figure(y[rows].cpu().numpy(), fitted[rows].cpu().numpy(), titles, unit))
 
 
 def _is_board(world: Scenario) -> bool:

@@ -30,7 +30,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     flags.add_folder(parser, "under checkpoints/, named after the settings")
     flags.add_force(parser)
-    wanted = ("surface", "prior", "receiver", "scoring", "estimator", "pattern files")
+    wanted = (
+        "surface",
+        "prior",
+        "receiver",
+        "link",
+        "link size",
+        "scoring",
+        "estimator",
+        "pattern files",
+    )
     flags.add_options(parser, wanted, inherits=True)
 
 

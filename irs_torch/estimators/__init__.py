@@ -1,14 +1,19 @@
 """Channel estimators behind one interface."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
 
 from irs_torch.core.errors import choice
 from irs_torch.estimators.interface import Estimator, Knowledge
+from irs_torch.estimators.joint import JointLikelihood
 from irs_torch.estimators.learned import LearnedMixture
+from irs_torch.estimators.learned_rows import LearnedRows
 from irs_torch.estimators.linear import LeastSquares, Lmmse, Mixture
 from irs_torch.estimators.power import PowerLikelihood
+from irs_torch.estimators.rows import EachAlone
 from irs_torch.estimators.sparse import MatchingPursuit, MaximumLikelihood, NewtonisedPursuit
+from irs_torch.model.link import NO_LINK
 
 # By the receiver's domain, then by name.
 ESTIMATORS: dict[str, dict[str, Callable[[Knowledge], Estimator]]] = {
@@ -23,6 +28,12 @@ ESTIMATORS: dict[str, dict[str, Callable[[Knowledge], Estimator]]] = {
     },
     "amplitude": {"ml": PowerLikelihood},
 }
+# What takes an estimator's place where rows share their paths.
+JOINT: dict[object, Callable[[Knowledge], Estimator]] = {
+    MaximumLikelihood: JointLikelihood,
+    LearnedMixture: LearnedRows,
+    PowerLikelihood: PowerLikelihood,
+}
 NAMES = tuple(dict.fromkeys(name for table in ESTIMATORS.values() for name in table))
 
 
@@ -30,4 +41,9 @@ NAMES = tuple(dict.fromkeys(name for table in ESTIMATORS.values() for name in ta
 @lru_cache(maxsize=2)
 def build(name: str, known: Knowledge) -> Estimator:
     table = ESTIMATORS[known.receiver.domain]
-    return table[choice(f"with a {known.receiver.name} receiver, estimator", name, table)](known)
+    single = table[choice(f"with a {known.receiver.name} receiver, estimator", name, table)]
+    if not known.link:
+        return single(known)
+    if joint := JOINT.get(single):
+        return joint(known)
+    return EachAlone(known, single(replace(known, link=NO_LINK)))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.core.errors import InputError
+from irs_torch.model.link import NO_LINK, Link
 from irs_torch.model.reflection import best_reflection
 from irs_torch.model.states import States
 from irs_torch.model.surface import Surface
@@ -38,20 +39,21 @@ class Knowledge:
     beta: float = 1.0
     states: States | None = None
     calibration: Tensor | None = None
+    link: Link = NO_LINK
 
     @classmethod
     def of(
         cls, W: Tensor, world: Scenario, belief: Belief, noise: float | None, effort: int | None
     ) -> "Knowledge":
         factors = None if world.calibration is None else world.calibration.to(W.device)
-        hardware = (world.beta, world.states, factors)
+        hardware = (world.beta, world.states, factors, world.link)
         return cls(world.calibrated(W).clone(), belief, world.receiver, noise, effort, *hardware)
 
     @cached_property
     def _key(self) -> Hashable:
         belief, arrays = self.belief, digest(self.W, self.calibration)
         prior = (belief.waves.key(), belief.paths, belief.site_model, belief.learn)
-        rest = (self.receiver, self.noise, self.effort, self.beta, self.states)
+        rest = (self.receiver, self.noise, self.effort, self.beta, self.states, self.link)
         return arrays, self.W.shape, self.W.device, prior, rest
 
     def __hash__(self) -> int:
@@ -69,7 +71,9 @@ class Knowledge:
         return channel if self.calibration is None else channel * self.calibration
 
     def most_paths(self, pilots: int) -> int:
-        return self.receiver.most_paths(pilots, self.surface.elements, self.belief.waves.dims)
+        return self.receiver.most_paths(
+            pilots, self.surface.elements, self.belief.waves.dims, self.link
+        )
 
     def orders(self, otherwise: str = "the lmmse estimator") -> list[int]:
         """The numbers of paths to consider, or a refusal if the pilots are too few."""
@@ -149,6 +153,10 @@ class CoherentEstimator(ABC):
         return Fit(channel, direct, found.places, found.gains, reflection, field, 1 - left, chance)
 
 
-def batch_size(shape: Sequence[int]) -> int:
+def batch_size(shape: Sequence[int], rows: int = 1) -> int:
     """How many measurements to fit at once for a W of this shape; it bounds the working memory."""
-    return max(16, min(1000, 2**18 // max(shape)))
+    return (
+        max(16, min(1000, 2**18 // max(shape)))
+        if rows == 1
+        else max(1, min(250, 2**20 // (rows * max(shape))))
+    )

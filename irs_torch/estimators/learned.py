@@ -23,7 +23,8 @@ _EXTRAS, _PILOTS_PER_PATH, _STEPS = 4, 4, 3
 # of so many. Among few readings the evidence flatters a path, as it takes the fit as a peak.
 _RELUCTANCE = 48.0
 # The most components behind one estimate, times the pilots; and entries in a temporary array.
-_KEPT, _BLOCK = 512, 2**21
+_KEPT, _BLOCK = 384, 2**21
+_TABLED_PILOTS = 6
 
 
 class _Guess(NamedTuple):
@@ -50,6 +51,9 @@ class LearnedMixture:
         V = receiver.project(known.W.conj())
         self._free = receiver.free(V.shape[1])
         self._posterior = Posterior(model.components.to(V), model, V, self._free, known.noise)
+        # With few pilots many components stay in doubt, and a table of their filters is quicker.
+        is_small = V.shape[1] <= _TABLED_PILOTS and len(model.weights) * V.numel() <= 4 * _BLOCK
+        self._filters = self._posterior.filters() if is_small else None
         self._extras = min(_EXTRAS, self._free // _PILOTS_PER_PATH)
         if self._extras:
             belief = replace(known.belief, paths=None)
@@ -111,7 +115,11 @@ class LearnedMixture:
         plain = posterior.density(varying, scale_free=True)
         # Where the scale is known too, this puts all guesses on one footing.
         density = kept.log_density - (kept.log_density.logsumexp(1) - plain.logsumexp(1))[:, None]
-        guesses = [_Guess(posterior.means(kept.which, kept.solved), density)]
+        if self._filters is None:
+            means = posterior.means(kept.which, kept.solved)
+        else:
+            means = (self._filters[kept.which] * varying[:, None, :, None]).sum(2)
+        guesses = [_Guess(means, density)]
         if alone:
             guesses += [*self._with_paths(varying, kept.which[:, 0], density.logsumexp(1)), alone]
         channels, density = (torch.cat(x, 1) for x in zip(*guesses, strict=True))

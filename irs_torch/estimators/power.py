@@ -10,7 +10,7 @@ from irs_torch.estimators.interface import Fit, Knowledge
 from irs_torch.estimators.power_fit import PowerModel, Readings
 from irs_torch.estimators.power_scan import Scan
 from irs_torch.estimators.power_search import Fits, PowerSearch
-from irs_torch.model.reflection import hedged_reflection
+from irs_torch.model.reflection import hedged_reflection, shared_reflection
 from irs_torch.model.tensors import phasor, power
 
 # The default number of fits started at each order.
@@ -65,7 +65,7 @@ class PowerLikelihood:
         return shown, theta, (_TEMPER * top).softmax(-1)
 
     def _block(self, y: Tensor) -> Fit:
-        known, (data, scale) = self.known, Readings.of(y)
+        known, (data, scale) = self.known, Readings.of(y, self.known.link.rows)
         found = self.search(data)
         shown, theta, weights = self._guesses(found)
         chance = torch.stack([self.search.chance(fits, data) for fits in found]).amin(0)
@@ -82,7 +82,7 @@ class PowerLikelihood:
         reflection = hedged_reflection(
             channel, mean_direct, channels[:, 1:], direct[:, 1:], weights, known.beta, known.states
         )
-        order = gains[:, 0].abs().argsort(dim=1, descending=True)
+        order = data.pooled(power(gains[:, 0])).argsort(dim=1, descending=True)
         gains, places = (
             gains[:, 0].gather(1, order),
             places[:, 0].take_along_dim(order[..., None], 1),
@@ -93,8 +93,19 @@ class PowerLikelihood:
 
     def __call__(self, y: Tensor) -> Fit:
         widest = max(self.book.grid.size, self.search.most * self.known.surface.elements // 2)
-        size = max(1, _BLOCK // (self.search.effort * widest))
-        return Fit.joined([self._block(part) for part in y.split(size)])
+        known, rows = self.known, self.known.link.rows
+        size = rows * max(1, _BLOCK // (self.search.effort * widest * rows))
+        fit = Fit.joined([self._block(part) for part in y.reshape(-1, y.shape[-1]).split(size)])
+        if not known.link:
+            return fit
+        # Without phases, every shared axis counts as snapshots.
+        channel, direct, places, gains, _, field, explained, chance = (
+            x.unflatten(0, (-1, rows)) for x in fit
+        )
+        reflection = shared_reflection(channel, direct, known.beta, known.states)
+        return Fit(
+            channel, direct, places[:, 0], gains, reflection, field, explained[:, 0], chance[:, 0]
+        )
 
 
 def _consensus(channels: Tensor, directs: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

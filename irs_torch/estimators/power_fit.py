@@ -5,7 +5,7 @@ direct path (Re, Im), then (Re gain, Im gain, place) for each path.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -40,9 +40,12 @@ class Readings:
     count: Tensor
     spread: Tensor
     level: Tensor
+    # So many neighbouring measurements share their places; each stands for ``fan`` fits in a row.
+    group: int = 1
+    fan: int = 1
 
     @classmethod
-    def of(cls, y: Tensor) -> tuple["Readings", Tensor]:
+    def of(cls, y: Tensor, group: int) -> tuple["Readings", Tensor]:
         """From a power receiver's readings; also the scale (M,) that they were divided by."""
         scale = y.square().nanmean(-1).nan_to_num(0).sqrt()
         size = y.abs() / scale.clamp(min=1e-300)[:, None]
@@ -50,18 +53,31 @@ class Readings:
         variation = (size - size.nanmean(-1, keepdim=True)).square().nansum(-1)
         # A reflected field shows about a third of its power as variation of the amplitude.
         spread = (3 * variation / count).clamp(min=_FLAT)
-        return cls(size.copysign(y), count, spread, spread), scale
+        return cls(size.copysign(y), count, spread, spread, group), scale
 
     @property
     def varies(self) -> Tensor:
         return self.spread > _FLAT
 
     def share(self, left: Tensor) -> Tensor:
-        """A sum of squared misfits as a share of the readings' variation."""
-        return torch.where(self.varies, 3 * left / (self.spread * self.count), 1).clamp(max=1)
+        """A group's sum of squared misfits as a share of the readings' variation."""
+        total = self.pooled(self.spread * self.count * self.varies)
+        return torch.where(total > 0, 3 * left / total, 1).clamp(max=1)
 
     def __getitem__(self, rows: Tensor | slice) -> "Readings":
-        return Readings(*(x[rows] for x in vars(self).values()))
+        return Readings(
+            self.y[rows], self.count[rows], self.spread[rows], self.level[rows], self.group
+        )
+
+    def repeated(self, fan: int) -> "Readings":
+        return replace(self[torch.arange(len(self.y)).repeat_interleave(fan)], fan=fan)
+
+    def pooled(self, x: Tensor) -> Tensor:
+        """x (M, ...) summed over each group, for every one of its members."""
+        if self.group == 1:
+            return x
+        members = x.unflatten(0, (-1, self.group, self.fan))
+        return members.sum(1, keepdim=True).expand(members.shape).flatten(0, 2)
 
 
 @dataclass(frozen=True)
@@ -97,9 +113,9 @@ class PowerModel:
             paths[..., 2:],
         )
 
-    def joined(self, direct: Tensor, gains: Tensor, places: Tensor) -> Tensor:
+    def joined(self, direct: Tensor, gains: Tensor, places: Tensor, data: Readings) -> Tensor:
         """The inverse of ``parts``, with the strongest path first, as the prior expects."""
-        order = power(gains).argsort(dim=-1, descending=True)[..., None]
+        order = data.pooled(power(gains)).argsort(dim=-1, descending=True)[..., None]
         paths = torch.cat([torch.view_as_real(gains), places], -1).take_along_dim(order, -2)
         return torch.cat([torch.view_as_real(direct), paths.flatten(-2)], -1)
 
@@ -169,23 +185,55 @@ class PowerModel:
             penalty = (pull * (state.theta - centre).square()).sum(-1)
             return state.misfit.square().sum(-1) + noise * penalty
 
+        def noise_of(state: State) -> Tensor:
+            left = data.pooled(state.misfit.square().sum(-1))
+            return left / data.pooled(spare * data.varies).clamp(min=0.5) + data.pooled(least)
+
         for _ in range(steps):
-            noise = now.misfit.square().sum(-1) / spare + least
+            noise = noise_of(now)
             curvature = now.slopes @ now.slopes.mT
             diagonal = curvature.diagonal(dim1=1, dim2=2)
             diagonal.mul_(1 + damping[:, None]).add_(noise[:, None] * full)
             downhill = (now.slopes * now.misfit[:, None]).sum(-1)
             downhill -= noise[:, None] * pull * (now.theta - centre)
-            step = torch.linalg.solve_ex(curvature, downhill)[0].nan_to_num_(0, 0, 0)
+            step = self._solved(curvature, downhill, data)[0].nan_to_num_(0, 0, 0)
             trial = self.state(self._moved(now.theta, step), data, exact)
-            better = cost(trial, noise) < cost(now, noise)
+            better = data.pooled(cost(trial, noise) - cost(now, noise)) < 0
             now, damping = trial.where(better, now), damping * torch.where(better, _BOLDER, _WARIER)
             damping.clamp_(min=1e-12)
 
-        noise = now.misfit.square().sum(-1) / spare + least
+        noise = noise_of(now)
         scaled = now.slopes * (full * noise[:, None]).rsqrt()[..., None]
         curvature = scaled @ scaled.mT
         curvature.diagonal(dim1=1, dim2=2).mul_(1 + 1e-12).add_(1)
-        occam = torch.linalg.slogdet(curvature)[1]
-        evidence = -(data.count * noise.log() + cost(now, noise) / noise + occam) / 2
-        return now, evidence.nan_to_num_(-math.inf)
+        occam = self._solved(curvature, None, data)[1]
+        own = (data.count * noise.log() + cost(now, noise) / noise) * data.varies
+        return now, (-(data.pooled(own) + occam) / 2).nan_to_num_(-math.inf)
+
+    def _solved(
+        self, matrix: Tensor, target: Tensor | None, data: Readings
+    ) -> tuple[Tensor, Tensor]:
+        """The step towards ``target``, with one move of the places for a whole group; or else, the
+        log determinant of that joint system.
+        """
+        nothing = matrix[:, 0, 0]
+        if data.group == 1:
+            if target is None:
+                return nothing, torch.linalg.slogdet(matrix)[1]
+            return torch.linalg.solve_ex(matrix, target)[0], nothing
+        index = torch.arange(matrix.shape[1], device=matrix.device)
+        is_place = (index >= 2) & ((index - 2) % self.width >= 2)
+        own, cross = matrix[:, ~is_place][..., ~is_place], matrix[:, ~is_place][..., is_place]
+        mix = torch.linalg.solve_ex(own, cross)[0]
+        shared = data.pooled(matrix[:, is_place][..., is_place] - cross.mT @ mix)
+        if target is None:
+            return nothing, data.pooled(torch.linalg.slogdet(own)[1]) + torch.linalg.slogdet(
+                shared
+            )[1]
+        pull = data.pooled(target[:, is_place] - (target[:, None, ~is_place] @ mix)[:, 0])
+        step = torch.empty_like(target)
+        step[:, is_place] = move = torch.linalg.solve_ex(shared, pull)[0]
+        step[:, ~is_place] = (
+            torch.linalg.solve_ex(own, target[:, ~is_place])[0] - (mix @ move[..., None])[..., 0]
+        )
+        return step, nothing

@@ -50,6 +50,7 @@ class Scan:
         # A path cannot take power away on average.
         tz = (size_target - zx * target.real - zy * ty / yy).clamp_(min=0)
         score = (target.real.square() / xx + ty * ty / yy + tz * tz / zz).nan_to_num_(0, 0, 0)
+        score = data.pooled(score).clone() if data.group > 1 else score
         score.masked_fill_(~self._book.peaks(score), -math.inf)
         cells = score.topk(min(count, score.shape[1])).indices
 

@@ -30,7 +30,8 @@ NEVER = -1e30
 class Fits:
     """B fits of one order for each of T measurements: (T, B, P), (T, B, K), (T, B) and (T, B).
 
-    ``left`` is the sum of the squared misfits. A slot that holds no fit has the evidence NEVER.
+    ``left`` is the sum of the squared misfits, over the whole group. A slot that holds no fit has
+    the evidence NEVER.
     """
 
     theta: Tensor
@@ -50,10 +51,10 @@ class Fits:
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return Fits(*(torch.cat(pair, 1) for pair in pairs))
 
-    def best(self, count: int) -> "Fits":
+    def best(self, count: int, data: Readings) -> "Fits":
         """The ``count`` best, with repeats last."""
         size = power(self.field).sqrt()
-        same = torch.cdist(size, size).square() < _SAME * self.left[:, :, None] + 1e-12
+        same = data.pooled(torch.cdist(size, size).square()) < _SAME * self.left[:, :, None] + 1e-12
         order = self.evidence.argsort(dim=1, descending=True, stable=True).argsort(dim=1)
         repeat = (same & (order[:, None] < order[:, :, None])).any(-1)
         evidence = self.evidence.masked_fill(repeat, NEVER).clamp(min=NEVER)
@@ -79,28 +80,31 @@ class PowerSearch:
     def chance(self, fits: Fits, data: Readings) -> Tensor:
         """The log of how many wrong fits of this order should be as good as the best, (T,)."""
         paths, model = fits.theta.shape[-1] // self.model.width, self.model
-        used = paths * model.width - 2 * (not model.receiver.direct)
-        tail = trust.log_chance(data.share(fits.left[:, 0]), data.count - 1, used)
+        own = data.pooled(data.varies * (2.0 * paths - 2 * (not model.receiver.direct)))
+        numbers, used = data.pooled((data.count - 1) * data.varies), own + paths * model.waves.dims
+        tail = trust.log_chance(data.share(fits.left[:, 0]), numbers, used)
         return tail + trust.log_tries(model.waves, tail.new_tensor(paths))
 
     def _refined(self, theta: Tensor, data: Readings, steps: int, exact: bool = False) -> Fits:
-        rows = torch.arange(len(theta), device=theta.device).repeat_interleave(theta.shape[1])
-        state, evidence = self.model.refine(theta.flatten(0, 1), data[rows], steps, exact)
-        parts = (state.theta, state.field, state.misfit.square().sum(-1), evidence)
+        data = data.repeated(theta.shape[1])
+        state, evidence = self.model.refine(theta.flatten(0, 1), data, steps, exact)
+        parts = (state.theta, state.field, data.pooled(state.misfit.square().sum(-1)), evidence)
         return Fits(*(x.unflatten(0, theta.shape[:2]) for x in parts))
 
     def _grown(self, theta: Tensor, data: Readings) -> Fits:
         """Add a path to each parent (T, B, P), at as many peaks as the effort allows."""
         count, parents = theta.shape[:2]
-        rows = torch.arange(count, device=theta.device).repeat_interleave(parents)
+        each = data.repeated(parents)
         field, children = self.model.field(theta).flatten(0, 1), max(1, self.effort // parents)
-        places, gains, factor = self.scan(data[rows], field, children)
+        places, gains, factor = self.scan(each, field, children)
         direct, old, where = self.model.parts(theta.flatten(0, 1)[:, None])
         gains = torch.cat([old * factor[..., None], gains[..., None]], -1)
         places = torch.cat([where.expand(-1, places.shape[1], -1, -1), places[:, :, None]], 2)
-        theta = self.model.joined(direct * factor, gains, places)
+        theta = self.model.joined(direct * factor, gains, places, each)
         fits = self._refined(theta.view(count, -1, theta.shape[-1]), data, _FIRST_STEPS)
-        return self._refined(fits.best(self.kept).theta, data, _LATER_STEPS).best(self.kept)
+        return self._refined(fits.best(self.kept, data).theta, data, _LATER_STEPS).best(
+            self.kept, data
+        )
 
     def _polish(self, fits: Fits, data: Readings) -> None:
         rows = (data.share(fits.left[:, 0]) < _MAYBE_EXACT).nonzero()[:, 0]
@@ -113,7 +117,7 @@ class PowerSearch:
         if len(rows) and parents.shape[-1] > 2:
             # A wrong first path misleads the rest, so take out each in turn and look afresh.
             fewer = self.model.without_each(fits.theta[rows, : max(1, self._parents // 2)])
-            fits.put(rows, fits[rows].join(self._grown(fewer, data[rows])).best(self.kept))
+            fits.put(rows, fits[rows].join(self._grown(fewer, data[rows])).best(self.kept, data))
         return fits
 
     def _chain(self, data: Readings) -> tuple[list[Fits], Readings]:
@@ -128,7 +132,7 @@ class PowerSearch:
             if not found:
                 # Echoes are weaker than the first path, however well the pattern hears them.
                 sizes = power(self.model.parts(fits.theta)[1][..., 0])
-                level = (fits.evidence.softmax(1) * sizes).sum(1)
+                level = data.pooled((fits.evidence.softmax(1) * sizes).sum(1)) / data.group
                 data = replace(data, level=level.clamp(min=1e-12))
             found.append(fits[torch.zeros_like(every)])
             found[-1].left.fill_(1e30)
@@ -145,7 +149,7 @@ class PowerSearch:
     def __call__(self, data: Readings) -> list[Fits]:
         found, data = self._chain(data)
         doubtful = torch.stack([self.chance(fits, data) for fits in found]).amin(0) > _SURE
-        rows = (doubtful & (data.spread > 3 * _STEADY)).nonzero()[:, 0]
+        rows = (doubtful & (data.pooled(data.spread) > 3 * _STEADY * data.group)).nonzero()[:, 0]
         if len(rows) and self.model.receiver.direct:
             # A fit with too few paths inflates the direct one, and seldom recovers. So search again
             # with none, and let it in last.
@@ -156,7 +160,7 @@ class PowerSearch:
                 found, again._chain(replace(part, level=part.spread))[0], strict=True
             ):
                 other = self._refined(other.theta, part, _LATER_STEPS)
-                fits.put(rows, other.join(fits[rows]).best(self.kept))
+                fits.put(rows, other.join(fits[rows]).best(self.kept, data))
         for fits in found:
             self._polish(fits, data)
         return found

@@ -10,6 +10,7 @@ import torch
 
 from irs_torch.core.errors import InputError
 from irs_torch.io.files import AnyPath, different, parsing, readable, write
+from irs_torch.model.link import AXES
 from irs_torch.model.phases import check_size
 from irs_torch.model.sector import sector_for
 from irs_torch.model.states import States
@@ -21,7 +22,13 @@ from irs_torch.scenario.pattern import Pattern, to_pattern
 
 FORMAT_VERSION = 2
 # The settings that a reader of format 1 would pass over, with the values that it assumes.
-_ASSUMED = {"receiver": "coherent", "direct": "unknown", "bs_distance": None, "user_distance": None}
+_ASSUMED = {
+    "receiver": "coherent",
+    "direct": "unknown",
+    "bs_distance": None,
+    "user_distance": None,
+    **dict.fromkeys(("shared", *AXES)),
+}
 _PLAIN = {
     "method": str,
     "objective": str,

@@ -33,7 +33,7 @@ def _is_like_pattern(data: np.ndarray) -> bool:
     return min(data.shape, default=0) > 1 and few and 0.1 < sizes.max() <= PASSIVE
 
 
-def _pick(contents: Contents, request: Request) -> str:
+def pick_readings(contents: Contents, request: Request) -> str:
     def fits(name: str, block: Block) -> bool:
         return request.size in block.data.shape or bool(block.keys)
 
@@ -162,7 +162,7 @@ def read_measurements(
     axis = pilot_axis and choice("pilot_axis", pilot_axis, PILOT_AXES)
     request = Request(variable, "--measurement-variable", pilots, lossy=power)
     contents = read_arrays(path, request)
-    name, path = _pick(contents, request), contents.path
+    name, path = pick_readings(contents, request), contents.path
     block = contents.numbers(name, lossy=power)
     data, is_real = block.data, not np.iscomplexobj(block.data)
     if is_real and not power:
@@ -173,7 +173,10 @@ def read_measurements(
     if is_real and block.unit in ("degrees", "radians"):
         raise InputError(f"{path} holds phases alone; add the magnitudes, as amplitude_db")
     if (data := data.squeeze() if data.ndim > 2 else data).ndim > 2:
-        raise InputError(f"{path} holds an array of {sides(data)}; save measurements x pilots")
+        raise InputError(
+            f"{path} holds an array of {sides(data)}; "
+            "name its axes with --axes, or save measurements x pilots"
+        )
     block = replace(block, data=data.reshape(-1, 1) if data.ndim < 2 else data)
     if is_real and not block.unit:
         _check_alike(path, block)

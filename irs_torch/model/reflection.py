@@ -1,5 +1,6 @@
 """The surface's setting for the data phase."""
 
+import itertools
 import math
 
 import torch
@@ -12,6 +13,8 @@ from irs_torch.model.tensors import REAL, phasor, power
 _TARGETS, _FEWEST_TARGETS, _BLOCK = 64, 8, 2**18
 # Rounds of hedging between guesses.
 _HEDGES = 4
+# Rows whose best settings are tried as starts for a link, and the rounds that follow.
+_STARTS, _SHARED_ROUNDS = 5, 12
 # Keeps the gradient finite at an element where the guesses cancel.
 _SOFT = 1e-3
 # In a null, a guess is credited with what this many random settings would give it.
@@ -93,3 +96,27 @@ def likeliest_beam(channels: Tensor, weights: Tensor) -> Tensor:
         reached = (channels @ beam[..., None])[..., 0]
         beam = towards(weights * reached.conj() / channels.shape[-1])
     return beam
+
+
+def shared_reflection(
+    channel: Tensor, direct: Tensor, beta: float, states: States | None
+) -> Tensor:
+    """One setting (T, elements) that raises the power summed over rows (T, rows, elements).
+
+    It starts from a few rows' own best settings. Each round then turns every row into
+    phase with the last setting and aims at their sum, which can only raise the power.
+    """
+    stride = math.ceil(channel.shape[1] * channel.shape[2] / _BLOCK)
+    # Many rows are thinned, by a stride that shares no factor with any of the link's axes.
+    stride = next(n for n in itertools.count(stride) if math.gcd(n, channel.shape[1]) == 1)
+    channel, direct = channel[:, ::stride], direct[:, ::stride]
+    picks = torch.linspace(0, channel.shape[1] - 1, min(_STARTS, channel.shape[1])).long()
+    strongest = power(channel).sum(-1).argmax(1)[:, None]
+    picks = torch.cat([strongest, picks.to(strongest).expand(len(channel), -1)], 1)
+    starts = channel.take_along_dim(picks[..., None], 1), direct.gather(1, picks)
+    settings = best_reflection(*starts, beta, states)
+    for _ in range(_SHARED_ROUNDS):
+        field = direct[:, None] + settings @ channel.mT
+        settings = aligned(field.conj() @ channel, beta, states)
+    best = power(direct[:, None] + settings @ channel.mT).sum(-1).argmax(1)
+    return settings.take_along_dim(best[:, None, None], 1)[:, 0]

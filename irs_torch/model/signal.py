@@ -21,6 +21,10 @@ class Channels:
     ``channel`` is (count, elements) and ``direct`` (count,). ``gains`` is (count, paths) and
     ``angles`` (count, paths), or (count, paths, 2) on a planar surface. In the near field,
     ``distances`` (count, paths) are the users', in metres.
+
+    With shared axes, ``channel`` and ``direct`` have them after the count, and ``gains`` is (count,
+    paths, snapshots). ``bs_angles`` and ``delays`` (count, paths) are normalised angles at the base
+    station, and shares of the symbol.
     """
 
     channel: Tensor
@@ -28,6 +32,8 @@ class Channels:
     angles: Tensor
     gains: Tensor
     distances: Tensor | None = None
+    bs_angles: Tensor | None = None
+    delays: Tensor | None = None
 
     def to(self, device: Device) -> "Channels":
         return Channels(**{name: x.to(device) for name, x in vars(self).items() if x is not None})

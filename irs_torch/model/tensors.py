@@ -67,3 +67,14 @@ def digest(*parts: Any) -> str:
         else:
             sha.update(json.dumps(part, sort_keys=True).encode())
     return sha.hexdigest()[:16]
+
+
+def as_numbers(y: Any) -> Tensor:
+    """Readings in double precision, real or complex as they are; masked ones become NaN."""
+    if isinstance(y, Tensor):
+        return y.resolve_conj().to(torch.complex128 if y.is_complex() else REAL)
+    try:
+        array: Any = np.ma.array(y, complex if np.iscomplexobj(y) else float)
+    except (TypeError, ValueError):
+        raise InputError("y must be an array of numbers") from None
+    return torch.from_numpy(np.array(array.filled(np.nan)))

@@ -60,7 +60,7 @@ def _paths(kind: type[CoherentLoss | PowerLoss], world: Scenario, tuning: Tuning
         # A path is found with ease from about twice the numbers that it has unknowns.
         paths = max(1, min(paths, world.most_paths(tuning.pilots) // 2))
     given = (paths, world.snr_db, world.belief.density(), tuning.seed, world.device)
-    loss = kind(world.prior.waves, world.receiver, *given)
+    loss = kind(world.prior.waves, world.receiver, *given, world.link)
     return lambda W: loss(world.calibrated(W))
 
 

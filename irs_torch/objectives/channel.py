@@ -10,6 +10,7 @@ from torch import Tensor
 from irs_torch.bounds.conditional import jacobian, real_gram
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, choice, whole
+from irs_torch.model.link import NO_LINK, Link
 from irs_torch.model.sector import sector_for
 from irs_torch.model.surface import Surface, as_surface
 from irs_torch.model.tensors import (
@@ -46,7 +47,9 @@ class PathLoss:
         density: Callable[[Tensor], Tensor] | None,
         seed: int,
         device: Device,
+        link: Link = NO_LINK,
     ) -> None:
+        self._link = link
         surface = self._surface = waves.surface
         self._receiver, self._snr, self._dims = receiver, linear_snr(snr_db), waves.dims
         self._paths = whole("paths", paths, 1, limits.PATHS)
@@ -72,6 +75,16 @@ class PathLoss:
         turns = torch.rand(count, paths, dtype=REAL, generator=generator)
         self._gains = phasor(2 * math.pi * turns).to(device)
         self._gram = self._table.gram(self._cells, self._gains)
+        self._coupling: Tensor | float = 1.0
+        if link.marks and not receiver.blind_to_phase():
+            # Two paths interfere only as far as their marks agree.
+            marks = link.sample_marks((count, paths), generator)
+            gaps = (marks[:, :, None] - marks[:, None]) / 2
+            sizes = gaps.new_tensor([link.size(name) for name in link.marks])
+            overlap = (torch.sinc(sizes * gaps) / torch.sinc(gaps)).prod(-1).to(device)
+            width = 2 + waves.dims
+            self._coupling = overlap.repeat_interleave(width, 1).repeat_interleave(width, 2)
+            self._gram = self._gram * self._coupling
         jitter = 1e-6 * torch.diag_embed(self._gram.diagonal(dim1=1, dim2=2))
         # With no information at all, this prior makes the local term equal to 1.
         self._prior = (2 + waves.dims) / surface.elements * (self._gram + jitter)
@@ -102,11 +115,20 @@ class CoherentLoss(PathLoss):
         surface, pilots = self._surface, W.shape[1]
         self._check_size(pilots)
         # Beyond this, rounding would drown the prior that keeps coinciding paths invertible.
-        snr = min(self._snr, 1e8 / W.numel())
+        snapshots = self._link.size("snapshots")
+        snr = min(self._snr * self._link.rows / snapshots, 1e8 / W.numel())
         table = self._table(self._receiver.project(W.to(self._gains).conj()).T)
         picked = table.index_select(0, self._cells.flatten()).unflatten(0, self._cells.shape)
-        F = 2 * snr * real_gram(jacobian(picked, self._gains)) + self._prior
+        F = 2 * snr * real_gram(jacobian(picked, self._gains))
+        F = (F * self._coupling if self._link.marks else F) + self._prior
         local = (torch.linalg.inv(F) * self._gram).sum((1, 2)).mean()
+        if snapshots > 1:
+            # Every snapshot pays for its own gains, but all share the error of the angles.
+            is_gain = torch.arange(F.shape[1]) % (2 + self._dims) < 2
+            own, gram = (x[:, is_gain][..., is_gain] for x in (F, self._gram))
+            local = (
+                local + (snapshots - 1) * (torch.linalg.inv(own) * gram).sum((1, 2)).mean()
+            ) / snapshots
 
         a = table[:, 0]
         energy = power(a).sum(-1)
@@ -116,8 +138,9 @@ class CoherentLoss(PathLoss):
         distance = energy[:, None] - (real @ real_rivals.T).square() - (real @ turned.T).square()
         # The other paths absorb this much less of the distance between two angles.
         room = self._receiver.free(pilots) - 1
-        left = max(room - (1 + self._dims / 2) * (self._paths - 1), 0.5) / max(room, 1)
-        mistaken = (1 + left * snr / 4 * distance.clamp(min=0)).pow(-2)
+        others = (1 + self._dims / (2 * snapshots)) * (self._paths - 1) * (not self._link.marks)
+        left = max(room - others, 0.5) / max(room, 1)
+        mistaken = (1 + left * snr / 4 * distance.clamp(min=0)).pow(-1 - snapshots)
         return local / (surface.elements * self._paths) + (self._harm * mistaken).sum()
 
 

@@ -22,16 +22,18 @@ _DRAW_WORK, _FEWEST_DRAWS, _MOST_DRAWS = 2**17, 64, 256
 _KEPT, _FEWEST_KEPT = 96, 6
 # Up to this many entries in all components' filters, none is left out.
 _DENSE = 2**20
+# Those steps are cheap, and their losses have many shallow minima, so they get more.
+_STEPS, _DENSE_STEPS = 250, 600
 _VALIDATION_BATCHES = 4
 
 
 def _missed(weights: Tensor, along: Tensor, sizes: Tensor, h: Tensor) -> Tensor:
-    """The share of the power lost by aiming at a guess drawn from the posterior.
+    """The energy lost by aiming at a guess drawn from the posterior.
 
     The best beam would do better, but it jumps between guesses, and no gradient sees a jump.
     """
     caught = (weights * power(along)).sum(1) / ((weights * sizes).sum(1) + 1e-20)
-    return 1 - caught.sum() / power(h).sum()
+    return power(h).sum(-1) - caught
 
 
 class LearnedLoss(NoisyLoss):
@@ -55,10 +57,10 @@ class LearnedLoss(NoisyLoss):
         self._noise, self._seed, self._device = 1 / linear_snr(snr_db), seed, device
         self._calibrated, self._components = calibrated, learned.model.components
 
-    def _draw(self, pilots: int, generator: torch.Generator) -> tuple[Components, Tensor]:
+    def _draw(self, pilots: int, generator: torch.Generator) -> tuple[Components, Tensor, Tensor]:
         model = self._learned.model
         size = model.spectra.shape[1]
-        count = max(_FEWEST, min(_MOST, _WORK // (size * pilots**2)))
+        count = self._count(pilots)
         # The last component is the white one, which has no examples.
         weights = model.weights[:-1]
         picked, shares = torch.arange(len(weights)), weights
@@ -69,37 +71,48 @@ class LearnedLoss(NoisyLoss):
             picked, shares = order[drawn.clamp(max=len(order) - 1)].unique(return_counts=True)
         parts = self._components.pick(picked)._replace(log_weights=(shares / shares.sum()).log())
         draws = max(_FEWEST_DRAWS, min(_MOST_DRAWS, _DRAW_WORK // size))
-        own = picked[torch.multinomial(shares.float(), draws, True, generator=generator)]
-        return parts, self._learned.draw(own, generator)
+        return parts, *self._learned.draw(picked, shares.float(), draws, generator)
 
     def on(self, W: Tensor, generator: torch.Generator) -> Tensor:
         receiver, pilots = self._receiver, W.shape[1]
         V = receiver.project(self._calibrated(W).to(self._device, torch.complex64).conj())
-        parts, h = self._draw(pilots, generator)
+        parts, h, worth = self._draw(pilots, generator)
         noise = torch.randn(len(h), pilots, dtype=h.dtype, generator=generator).to(V)
-        h = h.to(V)
+        h, worth = h.to(V), worth.to(V.device)
         y = h @ V + math.sqrt(self._noise) * receiver.project(noise)
         model = self._learned.model
         posterior = Posterior(parts.to(V), model, V, receiver.free(pilots), self._noise)
-        if len(parts.spectra) * pilots * model.spectra.shape[1] <= _DENSE:
-            return self._over_all(posterior, y, h).double()
-        guesses = posterior.guesses(y, max(_FEWEST_KEPT, _KEPT // pilots))
+        lost = (self._over_all if self._is_dense(pilots) else self._over_best)(posterior, y, h)
+        return ((worth * lost).sum() / (worth * power(h).sum(-1)).sum()).double()
+
+    def _is_dense(self, pilots: int) -> bool:
+        return self._count(pilots) * pilots * self._components.spectra.shape[1] <= _DENSE
+
+    def _count(self, pilots: int) -> int:
+        count, size = self._components.spectra.shape
+        return min(count, max(_FEWEST, min(_MOST, _WORK // (size * pilots**2))))
+
+    def steps(self, pilots: int) -> int:
+        return _DENSE_STEPS if self._is_dense(pilots) else _STEPS
+
+    def _over_best(self, posterior: Posterior, y: Tensor, h: Tensor) -> Tensor:
+        """The energy lost in each draw."""
+        guesses = posterior.guesses(y, max(_FEWEST_KEPT, _KEPT // y.shape[1]))
         if self._goal == "error":
-            return (power(posterior.mean(guesses) - h).sum() / power(h).sum()).double()
+            return power(posterior.mean(guesses) - h).sum(-1)
         means = posterior.means(guesses.which, guesses.solved)
         along = (means.conj() @ h[..., None])[..., 0]
-        return _missed(guesses.log_density.softmax(1), along, power(means).sum(-1), h).double()
+        return _missed(guesses.log_density.softmax(1), along, power(means).sum(-1), h)
 
     def _over_all(self, posterior: Posterior, y: Tensor, h: Tensor) -> Tensor:
         """Few pilots leave many components in doubt, and then one product with all is quicker."""
         weights, filters = posterior.density(y).softmax(1), posterior.filters()
         if self._goal == "error":
             mean = (weights[..., None] * y[:, None]).flatten(1) @ filters.flatten(0, 1)
-            return power(mean - h).sum() / power(h).sum()
+            return power(mean - h).sum(-1)
         along = (h @ filters.flatten(0, 1).mH).unflatten(1, filters.shape[:2])
-        gram = filters @ filters.mH
         pairs = (y[:, :, None] * y.conj()[:, None]).flatten(1)
-        sizes = (pairs @ gram.flatten(1).T).real
+        sizes = (pairs @ (filters @ filters.mH).flatten(1).T).real
         return _missed(weights, (along * y.conj()[:, None]).sum(-1), sizes, h)
 
     def at(self, W: Tensor, step: int) -> Tensor:

@@ -41,7 +41,8 @@ class PowerLoss(PathLoss):
         table = self._table(W.conj().resolve_conj().T)
         a, receiver = table[:, 0], self._receiver
         amiss = _ECHOES * (self._chance @ power(a)).mean() + _ERRORS * power(W).sum(0).mean()
-        noise = 1 / self._snr + amiss
+        # Shared rows average the noise, though not what is amiss in all of them.
+        noise = 1 / (self._snr * self._link.rows) + amiss
         picked = table.index_select(0, self._cells.flatten()).unflatten(0, self._cells.shape)
         paths = self._gains[..., None] * picked[:, :, 0]
         field = self._direct[:, None] + paths.sum(1)

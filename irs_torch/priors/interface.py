@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from irs_torch.model.geometry import Geometry
+from irs_torch.model.link import Link
 from irs_torch.model.sector import Sector
 from irs_torch.model.signal import Channels
 from irs_torch.model.spherical import waves_for
 from irs_torch.model.surface import Surface
 from irs_torch.model.waves import Waves
+from irs_torch.priors.link_draws import spread_paths
 from irs_torch.priors.mixture import MixtureModel
 from irs_torch.priors.mixture_fit import Learned
 from irs_torch.priors.site_model import SiteModel
@@ -109,6 +111,13 @@ class Prior(ABC):
     @cached_property
     def waves(self) -> Waves:
         return waves_for(self.surface, self.sector, self.geometry)
+
+    def draw_over(
+        self, link: Link, counts: list[int], generator: torch.Generator | None
+    ) -> Iterator[Channels]:
+        """As ``draw``, with an axis of rows if the link has any."""
+        for drawn in self.draw(counts, generator):
+            yield spread_paths(drawn, self.waves, link, generator) if link else drawn
 
     def belief(self, snr_db: float) -> Belief:
         """What can be learned without seeing the channels that ``draw`` gives."""

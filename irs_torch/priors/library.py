@@ -35,6 +35,10 @@ class Library(ABC):
         """Each example's lags, and the angles (count, dims) of its strongest path."""
 
     @abstractmethod
+    def powers(self, index: Tensor) -> Tensor:
+        """The mean power per element of what ``draw`` gives."""
+
+    @abstractmethod
     def draw(self, index: Tensor, generator: torch.Generator) -> Tensor:
         """Channels (count, elements) that these examples might have had."""
 
@@ -64,6 +68,10 @@ class SiteLibrary(Library):
             [self.lattice.lags(self._angles[i], self._sizes[i].square()) for i in parts]
         )
         return lags * base, self._angles[index, 0] + self._angles[-1, 0]
+
+    def powers(self, index: Tensor) -> Tensor:
+        each = self._sizes.square().sum(1)
+        return each[index] * each[-1]
 
     def draw(self, index: Tensor, generator: torch.Generator) -> Tensor:
         turns = phasor(
@@ -108,6 +116,9 @@ class VectorLibrary(Library):
         size = max(1, _BLOCK // (_OVERSAMPLING**self.surface.dims * self.surface.elements))
         lags, peaks = zip(*(self._pursue(self._vectors[i]) for i in index.split(size)), strict=True)
         return torch.cat(lags), torch.cat(peaks)
+
+    def powers(self, index: Tensor) -> Tensor:
+        return torch.cat([power(part).mean(-1) for part in self._vectors.split(4096)])[index]
 
     def draw(self, index: Tensor, generator: torch.Generator) -> Tensor:
         return self._vectors[index]

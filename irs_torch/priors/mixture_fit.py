@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -44,26 +45,36 @@ class Learned:
     sources: Sources
     smoothing: Smoothing
 
-    def draw(self, components: Tensor, generator: torch.Generator) -> Tensor:
-        """A new user's channel for each of these components.
+    @cached_property
+    def _powers(self) -> Tensor:
+        return self.sources.library.powers(self.sources.members).clamp(min=1e-12)
 
-        Where a source is one or two examples, its own would flatter it. So a neighbour's stands
-        in, tilted to the same place: that differs from it about as a new user does.
+    def draw(
+        self, components: Tensor, shares: Tensor, count: int, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """New users' channels near these components, and the weight of each.
+
+        Strong channels rule a mean error, so they are drawn more often and weighed less. Where a
+        source is one or two examples, its own would flatter it. So a neighbour's stands in, tilted
+        to the same place: that differs from it about as a new user does.
         """
-        model, sources, count = self.model, self.sources, len(components)
+        model, sources = self.model, self.sources
+        means = self._powers.mean(1)
+        chances = shares * means[model.sources[components]]
+        components = components[torch.multinomial(chances, count, True, generator=generator)]
         own = model.sources[components]
         rank = torch.randint(
             min(_STAND_INS, sources.nearest.shape[1]), (count,), generator=generator
         )
         is_own = torch.rand(count, generator=generator) > _STAND_IN_SHARE / sources.counts[own]
         source = own.where(is_own, sources.nearest[own, rank])
-        member = torch.randint(sources.members.shape[1], (count,), generator=generator)
+        member = torch.multinomial(self._powers[source], 1, generator=generator)[:, 0]
         h = sources.library.draw(sources.members[source, member], generator)
         jitter = torch.randn(count, model.surface.dims, generator=generator) * model.blur
         tilts = model.tilts[components] + jitter * 2 / torch.tensor(model.surface.sizes)
         if self.smoothing.tilt:
             tilts = tilts + sources.peaks[own] - sources.peaks[source]
-        return h * model.turns(tilts)
+        return h * model.turns(tilts), 1 / self._powers[source, member]
 
 
 class _Fold:

@@ -61,7 +61,8 @@ class Posterior:
         if len(parts.common):
             S = S + parts.levels[:, None, None] * (self._common.T @ self._common.conj())
         # The spectra are single precision, and their rounding must not make S indefinite.
-        floor = noise + 3e-6 * S.diagonal(dim1=1, dim2=2).real.sum(-1).detach()
+        self._powers = S.diagonal(dim1=1, dim2=2).real.sum(-1).detach()
+        floor = noise + 3e-6 * self._powers
         self.root = torch.linalg.cholesky_ex(
             S + torch.diag_embed(floor[:, None].expand(-1, pilots))
         )[0]
@@ -113,6 +114,16 @@ class Posterior:
             weights = (solved * parts.levels[index][..., None]) @ self._common.mH
             h = h + (weights.sum(1) if summed else weights) @ parts.common
         return h
+
+    def mean_power(self) -> Tensor:
+        """E |V^T h|^2."""
+        return self.parts.log_weights.exp() @ self._powers
+
+    def mean_of_rows(self, index: Tensor, weights: Tensor, y: Tensor) -> Tensor:
+        """The mean over components (T, m) for several readings (T, rows, K) of each user."""
+        solved = (y[:, None] @ self._inverse[index].mT * weights[..., None, None]).transpose(1, 2)
+        each = index[:, None].expand(-1, y.shape[1], -1).flatten(0, 1)
+        return self.means(each, solved.flatten(0, 1), summed=True).unflatten(0, y.shape[:2])
 
     def mean(self, guesses: Guesses) -> Tensor:
         """The posterior mean of the channel, (T, elements)."""

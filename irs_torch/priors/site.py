@@ -1,17 +1,22 @@
 """The prior of a ray-traced site: its users' channels."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, whole
+from irs_torch.model.link import Link
+from irs_torch.model.signal import Channels
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import power
 from irs_torch.priors.examples import ExamplePrior
 from irs_torch.priors.interface import Belief, Rays
 from irs_torch.priors.library import Library, SiteLibrary
+from irs_torch.priors.link_draws import site_rows
 from irs_torch.priors.site_fit import fit_site
 from irs_torch.priors.site_paths import BASE_STATION, Site
 
@@ -37,6 +42,16 @@ class SitePrior(ExamplePrior):
 
     def channels(self) -> Tensor:
         return self.drawn.channels(self.surface)
+
+    def draw_over(
+        self, link: Link, counts: list[int], generator: torch.Generator | None
+    ) -> Iterator[Channels]:
+        if not link:
+            yield from self.draw(counts, generator)
+            return
+        order = torch.randperm(len(self.drawn.users), generator=generator)
+        for turns in torch.arange(sum(counts)).split(counts):
+            yield site_rows(self.drawn, self.surface, order[turns % len(order)], link, generator)
 
     def belief(self, snr_db: float) -> Belief:
         return Belief(self.waves, None, fit_site(self.known, self.surface, snr_db), self.mixture)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.core.errors import InputError, warn
-from irs_torch.model.tensors import COMPLEX, as_tensor
+from irs_torch.model.tensors import COMPLEX, as_numbers, as_tensor
 from irs_torch.receivers.interface import Receiver
 
 
@@ -16,9 +16,11 @@ class Coherent(Receiver):
     def read(self, field: Tensor) -> Tensor:
         return field
 
-    def accept(self, y: Any, units: str | None, floor: float | None) -> Tensor:
+    def accept(self, y: Any, units: str | None, floor: float | None, gaps: bool = False) -> Tensor:
         if units or floor is not None:
             raise InputError('units and floor describe power readings; add receiver="power"')
+        if gaps and (y := as_numbers(y)).ndim:
+            y = y.where(~y.isnan().all(-1, keepdim=True), 0)
         field = as_tensor("y", y, COMPLEX)
         if field.numel() and field.abs().max() > 1e100:
             raise InputError("y holds values above 1e100; scale it to unit pilot power")

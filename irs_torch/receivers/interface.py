@@ -7,6 +7,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from irs_torch.core import limits
+from irs_torch.model.link import NO_LINK, Link
+
 DIRECT = ("unknown", "none")
 
 
@@ -32,8 +35,11 @@ class Receiver(ABC):
         """The readings of a field that already holds its noise."""
 
     @abstractmethod
-    def accept(self, y: Any, units: str | None, floor: float | None) -> Tensor:
-        """A user's readings, checked and in the form that ``read`` gives."""
+    def accept(self, y: Any, units: str | None, floor: float | None, gaps: bool = False) -> Tensor:
+        """A user's readings, checked and in the form that ``read`` gives.
+
+        With ``gaps``, a whole row of pilots may be NaN.
+        """
 
     @abstractmethod
     def numbers(self, pilots: int, elements: int) -> int:
@@ -82,6 +88,12 @@ class Receiver(ABC):
         """The dimensions that ``project`` leaves."""
         return pilots - self.direct
 
-    def most_paths(self, pilots: int, elements: int, dims: int) -> int:
+    def most_paths(self, pilots: int, elements: int, dims: int, link: Link = NO_LINK) -> int:
         """The most paths, of ``dims`` angles and a gain each, that the readings can identify."""
-        return max(0, self.numbers(pilots, elements)) // (2 + dims)
+        numbers, marks = max(0, self.numbers(pilots, elements)), len(link.marks)
+        if self.blind_to_phase() or not marks:
+            # Every row is then a snapshot, with gains of its own.
+            return link.rows * numbers // (2 * link.rows + dims)
+        # Marks part the paths, but each one's angles must still show in the pilots.
+        most = link.rows * numbers // (2 * link.size("snapshots") + dims + marks)
+        return min(most, limits.PATHS) * (numbers >= 2 + dims)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.core.errors import InputError, warn
-from irs_torch.model.tensors import REAL, power
+from irs_torch.model.tensors import REAL, as_numbers, power
 from irs_torch.receivers.interface import Receiver
 
 UNITS = ("db", "power", "amplitude")
@@ -28,8 +28,8 @@ class Power(Receiver):
     def read(self, field: Tensor) -> Tensor:
         return field.abs()
 
-    def accept(self, y: Any, units: str | None, floor: float | None) -> Tensor:
-        values = _as_numbers(y)
+    def accept(self, y: Any, units: str | None, floor: float | None, gaps: bool = False) -> Tensor:
+        values = as_numbers(y)
         if values.is_complex() and not values.imag.nan_to_num().any():
             values = values.real
         if values.is_complex():
@@ -66,7 +66,7 @@ class Power(Receiver):
         return 2 * snr * (real * _efficiency(snr * power(field))[..., None, :]) @ real.mT
 
     def shown(self, field: Tensor, y: Any, units: str | None) -> Tensor:
-        values = _as_numbers(y)
+        values = as_numbers(y)
         if units == "amplitude" or (values.is_complex() and values.imag.nan_to_num().any()):
             return field.abs()
         return power(field) if units == "power" else 10 * power(field).clamp(min=1e-300).log10()
@@ -85,16 +85,6 @@ class Power(Receiver):
         # Here its strength matters, so try all from one element's to half the surface's.
         unit = torch.rand(direct.shape, dtype=REAL, generator=generator).to(direct.device)
         return direct.sgn() * (elements / 2) ** unit * self.direct
-
-
-def _as_numbers(y: Any) -> Tensor:
-    if isinstance(y, Tensor):
-        return y.resolve_conj().to(torch.complex128 if y.is_complex() else REAL)
-    try:
-        array: Any = np.ma.array(y, complex if np.iscomplexobj(y) else float)
-    except (TypeError, ValueError):
-        raise InputError("y must be an array of numbers") from None
-    return torch.from_numpy(np.array(array.filled(np.nan)))
 
 
 def _floored(values: Tensor, units: str) -> Tensor:

@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from irs_torch.model.link import NO_LINK, Link
 from irs_torch.model.sector import Sector
 from irs_torch.model.signal import Channels
 from irs_torch.model.states import States
@@ -29,6 +30,7 @@ class Scenario:
     device: torch.device
     states: States | None = None
     calibration: Tensor | None = None
+    link: Link = NO_LINK
     held_out: bool = False
 
     @property
@@ -76,7 +78,9 @@ class Scenario:
         return W if self.lens is None else self.lens.conj()[:, None] * W
 
     def most_paths(self, pilots: int) -> int:
-        return self.receiver.most_paths(pilots, self.surface.elements, self.prior.waves.dims)
+        return self.receiver.most_paths(
+            pilots, self.surface.elements, self.prior.waves.dims, self.link
+        )
 
     def identifiable(self, pilots: int) -> bool:
         """Whether the pilots can identify the paths, where the prior has a set number of them."""

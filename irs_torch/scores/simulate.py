@@ -9,10 +9,11 @@ from torch import Tensor
 
 from irs_torch import estimators
 from irs_torch.bounds.conditional import conditional_bound
+from irs_torch.bounds.joint import joint_bound
 from irs_torch.core.progress import Progress, silent
 from irs_torch.estimators.fitting import energy
 from irs_torch.estimators.interface import Fit, Knowledge, batch_size
-from irs_torch.model.reflection import best_reflection
+from irs_torch.model.reflection import best_reflection, shared_reflection
 from irs_torch.model.signal import Channels, observe
 from irs_torch.model.surface import wrap
 from irs_torch.model.tensors import linear_snr, power, stream
@@ -28,15 +29,26 @@ def draws(world: Scenario, trials: int, size: int, seed: int) -> Iterator[Channe
     """Batches of channels; the same for every pattern, and unseen by any design."""
     counts = [min(size, trials - first) for first in range(0, trials, size)]
     generator = stream(seed, "scoring direct paths")
-    for drawn in world.prior.draw(counts, stream(seed, "scoring channels")):
+    for drawn in world.prior.draw_over(world.link, counts, stream(seed, "scoring channels")):
         yield world.placed(drawn, generator)
 
 
 def received(reflection: Tensor, truth: Channels, world: Scenario) -> dict[str, Tensor]:
     """The power that a setting gets in the data phase, and what the true channel would give."""
-    ideal = best_reflection(truth.channel, truth.direct, world.beta, world.states)
-    settings = {"gain": reflection, "ideal": ideal}
-    return {k: power(truth.direct + (r * truth.channel).sum(-1)) for k, r in settings.items()}
+    steer = shared_reflection if world.link else best_reflection
+    settings = {
+        "gain": reflection,
+        "ideal": steer(truth.channel, truth.direct, world.beta, world.states),
+    }
+    h, direct = (
+        truth.channel.view(len(reflection), -1, reflection.shape[1]),
+        truth.direct.view(len(reflection), -1),
+    )
+    # A combiner adds the antennas' powers.
+    antennas = world.link.size("antennas")
+    return {
+        k: antennas * power(direct + (r[:, None] * h).sum(-1)).mean(1) for k, r in settings.items()
+    }
 
 
 def _angle_error(truth: Tensor, found: Tensor) -> Tensor:
@@ -55,10 +67,16 @@ def _seen(fit: Fit, truth: Channels, known: Knowledge) -> tuple[Tensor, Tensor]:
     match = (channel.conj() * truth.channel).sum(-1)
     if known.belief.waves.is_plane and known.receiver.mirrors(known.W):
         other = (channel * truth.channel).sum(-1)
-        flip = other.abs() > match.abs()
-        channel = torch.where(flip[:, None], channel.conj(), channel)
-        angles, match = torch.where(flip[:, None, None], -angles, angles), other.where(flip, match)
-    return channel * match.sgn()[:, None], angles
+        flip = (other.abs() - match.abs()).view(len(match), -1).sum(1) > 0
+        angles, flip = (
+            torch.where(flip[:, None, None], -angles, angles),
+            flip.view(-1, *[1] * (match.ndim - 1)),
+        )
+        channel, match = (
+            torch.where(flip[..., None], channel.conj(), channel),
+            other.where(flip, match),
+        )
+    return channel * match.sgn()[..., None], angles
 
 
 def simulate(
@@ -71,32 +89,41 @@ def simulate(
     progress: Progress = silent,
 ) -> dict[str, Tensor]:
     """One value a trial for each quantity that applies."""
-    belief, waves = world.belief, world.prior.waves
+    belief = world.belief
     if not world.identifiable(W.shape[1]) and "lmmse" not in _names(world):
         belief = replace(belief, paths=None)
     known = Knowledge.of(W, world, belief, 1 / linear_snr(world.snr_db), effort)
     solve, noise = estimators.build(estimator, known), stream(seed, "scoring noise")
     columns: dict[str, Tensor] = {}
     done = 0
-    for truth in draws(world, trials, batch_size(W.shape), seed):
+    for truth in draws(world, trials, batch_size(W.shape, world.link.rows), seed):
         y = world.receiver.read(observe(W, truth, snr_db=world.snr_db, generator=noise))
         fit = solve(y)
         channel, found = _seen(fit, truth, known)
-        batch = {"error": energy(channel - truth.channel), "energy": energy(truth.channel)}
+        batch = {"error": channel - truth.channel, "energy": truth.channel}
+        batch = {name: energy(x.flatten(1)) / world.link.rows for name, x in batch.items()}
         batch |= received(fit.reflection, truth, world)
-        if truth.gains.shape[1]:
-            angles = world.surface.inner_angles(truth.angles)
-            given = (waves.places(angles, truth.distances), truth.gains, truth.direct)
-            batch["bound"] = conditional_bound(
-                W, waves, world.receiver, given, world.snr_db, known.calibration
-            ).channel
-            if found.shape[1] and belief.paths:
-                batch["angle"] = _angle_error(angles, found)
+        if truth.gains.shape[1] and not (world.link and world.receiver.blind_to_phase()):
+            batch["bound"] = _channel_bound(W, truth, known, world.snr_db)
+        if truth.gains.shape[1] and found.shape[1] and belief.paths:
+            batch["angle"] = _angle_error(world.surface.inner_angles(truth.angles), found)
         for name, values in batch.items():
             columns.setdefault(name, values.new_empty(trials))[done : done + len(y)] = values
         done += len(y)
         progress("trials", done, trials)
     return columns
+
+
+def _channel_bound(W: Tensor, truth: Channels, known: Knowledge, snr_db: float) -> Tensor:
+    waves, link, receiver = known.belief.waves, known.link, known.receiver
+    places = waves.places(waves.surface.inner_angles(truth.angles), truth.distances)
+    if not link:
+        given = (places, truth.gains, truth.direct)
+        return conditional_bound(W, waves, receiver, given, snr_db, known.calibration).channel
+    theta = torch.cat([places, link.marked(places[..., 0], truth.bs_angles, truth.delays)], -1)
+    return joint_bound(
+        W, waves, link, receiver, (theta, truth.gains), snr_db, known.calibration
+    ).channel
 
 
 def _names(world: Scenario) -> list[str]:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from irs_torch.core.errors import InputError
+from irs_torch.model.link import AXES
 from irs_torch.model.sector import enclosing, sector_for
 from irs_torch.model.states import States
 from irs_torch.model.surface import Surface, as_surface
@@ -15,6 +16,7 @@ from irs_torch.settings.world import (
     PHYSICAL,
     SOURCES,
     USERS,
+    USES_CARRIER,
     surface_of,
     with_preset,
 )
@@ -53,7 +55,7 @@ def _spacing(pattern: Pattern, given: Mapping[str, Any]) -> dict[str, Any]:
     if "frequency_ghz" in given and carrier:
         ratio = given["frequency_ghz"] / carrier["frequency_ghz"]
         return {"spacing": [ratio * x for x in spacing]}
-    if "frequency_ghz" in given and not given.keys() & {"states", *DISTANCES}:
+    if "frequency_ghz" in given and not given.keys() & USES_CARRIER:
         raise InputError(
             "the pattern holds no pitch, so a carrier cannot change its spacing; add pitch_mm"
         )
@@ -88,6 +90,10 @@ def inherit(pattern: Pattern, given: Mapping[str, Any]) -> dict[str, Any]:
     known |= {"elements": asked or str(pattern.surface), "pilots": pattern.W.shape[1]}
     if given.get("receiver", known.get("receiver")) == known.get("receiver"):
         known |= _saved(pattern, "units", "floor")
+    known |= _saved(pattern, "bandwidth_mhz", "delay_spread")
+    shared = _saved(pattern, "shared").get("shared", list(_saved(pattern, *AXES)))
+    shared = given.get("shared", [*shared, *(x for x in AXES if x in given and x not in shared)])
+    known |= {"shared": shared} | _saved(pattern, *shared) if shared else {}
     if pattern.calibration is not None:
         known["calibration"] = pattern.calibration
     if not given.keys() & SOURCES:

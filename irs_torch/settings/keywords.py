@@ -47,12 +47,18 @@ class PlaceKeywords(TypedDict, total=False):
     base_station: int | None
     channels: File | Array | None
     prior: Prior | None
+    bandwidth_mhz: float | None
 
 
 class WorldKeywords(PlaceKeywords, total=False):
     receiver: str | Receiver | None
     direct: str | None
     calibration: File | Array | None
+    shared: str | Sequence[str] | None
+    snapshots: int | None
+    antennas: int | None
+    subcarriers: int | None
+    delay_spread: float | None
 
 
 class DesignKeywords(WorldKeywords, total=False):

@@ -11,6 +11,7 @@ from irs_torch.core.errors import InputError, choice, nearest, real, whole
 from irs_torch.estimators import NAMES
 from irs_torch.io.imports import LAYOUTS, VALUES
 from irs_torch.model.baselines import BASELINES
+from irs_torch.model.link import AXES
 from irs_torch.model.presets import PRESETS
 from irs_torch.model.sector import check_range
 from irs_torch.model.surface import Surface, parse_elements
@@ -23,6 +24,7 @@ from irs_torch.receivers.power import UNITS
 from irs_torch.solvers import SOLVERS
 
 Check = Callable[[str, Any], Any]
+LINK_SIZES = {"snapshots": 16, "antennas": 16, "subcarriers": 64}
 
 
 @dataclass(frozen=True)
@@ -117,6 +119,15 @@ def _units(name: str, value: Any) -> str:
     return choice(name, "db" if word == "dbm" else word, UNITS)
 
 
+def _shared(name: str, value: Any) -> list[str]:
+    words = value if isinstance(value, tuple | list) else [value]
+    words = [x for word in words for x in (word.split(",") if isinstance(word, str) else [word])]
+    names = [choice(name, word, AXES) for word in words if word != "none"]
+    if len(set(names)) < len(names):
+        raise InputError(f"{name} names an axis twice; name each once")
+    return names
+
+
 def _methods(name: str, value: Any) -> list[str]:
     values = value if isinstance(value, tuple | list) and value else [value]
     return list(dict.fromkeys(choice(name, x, [*SOLVERS, *BASELINES]) for x in values))
@@ -190,6 +201,22 @@ OPTIONS = {
     "direct": Option("receiver", str, _one_of(DIRECT),
         "unknown (the default), or none if the direct path is blocked"),
 
+    "shared": Option("link", str, _shared,
+        f"the axes of y just before the pilots that see the same paths, in order: "
+        f"{', '.join(AXES)}",
+        count="+", metavar="AXIS"),
+    **{
+        name: Option("link size", int, _whole(1, limits.ROWS),
+            f"how many {name} to design and score for (default: {count}, if they are shared)",
+            metavar="COUNT")
+        for name, count in LINK_SIZES.items()
+    },
+    "bandwidth_mhz": Option("link", float, _real(1e-6, 1e6),
+        "of all subcarriers together, in MHz; with the carrier, squint is accounted for",
+        metavar="MHZ"),
+    "delay_spread": Option("link size", float, _real(0, 1),
+        "the longest delay to simulate, as a share of the symbol (default: 0.25)", metavar="SHARE"),
+
     "pilots": Option("design", int, _whole(1, limits.PILOTS), "columns of W", 8, metavar="K"),
     "method": Option("design", str, _methods,
         f"one or more of {', '.join(SOLVERS)}, or a baseline's name to save it "
@@ -216,7 +243,7 @@ OPTIONS = {
     "tolerance": Option("design", float, _real(0, 1),
         "stop when |change of W|^2 / |W|^2 falls to this", 1e-10),
     "max_steps": Option("design", int, _whole(1, 10**7),
-        "the step cap (default: 1000 for the hybrid objective, 250 for learned, else 200)"),
+        "the step cap (default: 1000 for the hybrid objective, 250 or 600 for learned, else 200)"),
 
     "trials": Option("scoring", int, _whole(0, limits.TRIALS),
         "simulated channels behind the real error; 0 skips it (default: by size)"),

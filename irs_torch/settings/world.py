@@ -15,6 +15,7 @@ from irs_torch.io.sites import load_site
 from irs_torch.io.states import as_states
 from irs_torch.model.angle_checks import check_degrees
 from irs_torch.model.geometry import LIGHT_M_GHZ, Geometry, Hop
+from irs_torch.model.link import AXES, Link
 from irs_torch.model.presets import PRESETS, spacing_from_pitch
 from irs_torch.model.sector import Sector, physical_sector, sector_for, visible_range
 from irs_torch.model.states import States
@@ -27,12 +28,15 @@ from irs_torch.priors.site import SitePrior
 from irs_torch.priors.site_paths import Site
 from irs_torch.receivers import RECEIVERS, Receiver
 from irs_torch.scenario.world import Scenario
+from irs_torch.settings.options import LINK_SIZES
 
 NORMALISED = ("angles", "vertical_angles")
 USERS, BASE = ("user_azimuth", "user_elevation"), ("bs_azimuth", "bs_elevation")
 PHYSICAL = USERS + BASE
 DISTANCES = ("bs_distance", "user_distance")
 SPACING = ("spacing", "pitch_mm", "frequency_ghz", "preset")
+# With any of these, a carrier means something even without a pitch.
+USES_CARRIER = ("states", "bandwidth_mhz", *DISTANCES)
 # The settings that bring examples to learn from, and what those are.
 EXAMPLES = {"site": "a site's users", "channels": "a set of example channels"}
 SOURCES = (*EXAMPLES, "prior")
@@ -60,7 +64,7 @@ def surface_of(given: Mapping[str, Any]) -> Surface:
         if "frequency_ghz" not in given:
             raise InputError("pitch_mm needs frequency_ghz; give both, or spacing instead")
         spacing = spacing_from_pitch(given["pitch_mm"], given["frequency_ghz"])
-    elif "frequency_ghz" in given and not given.keys() & {"spacing", "states", *DISTANCES}:
+    elif "frequency_ghz" in given and not given.keys() & {"spacing", *USES_CARRIER}:
         raise InputError("frequency_ghz alone changes nothing; add pitch_mm, or spacing")
     else:
         spacing = tuple(given.get("spacing", (0.5, 0.5)))
@@ -208,6 +212,29 @@ def _calibration(value: Any, surface: Surface) -> Tensor:
     return factors.flatten().clone()
 
 
+def link_of(given: Mapping[str, Any], surface: Surface) -> Link:
+    """An axis is shared if it is named so, or else if its size is given."""
+    names = given.get("shared", [name for name in AXES if name in given])
+    sizes = tuple(given.get(name, LINK_SIZES[name]) for name in names)
+    for name in given.keys() & set(AXES) - set(names) if names else ():
+        raise InputError(f"{name} is given but not shared; add it to shared, or drop it")
+    if math.prod(sizes) > limits.ROWS or math.prod(sizes) * surface.elements > limits.LINK_ENTRIES:
+        raise InputError(
+            f"the shared axes are past the limit of {limits.ROWS} rows, or of "
+            f"{limits.LINK_ENTRIES} rows x elements; keep fewer of them"
+        )
+    if "subcarriers" not in names:
+        return Link(tuple(names), sizes)
+    bandwidth, carrier = (
+        given.get(k) and given[k] * x for k, x in (("bandwidth_mhz", 1e6), ("frequency_ghz", 1e9))
+    )
+    if bandwidth and carrier and bandwidth > carrier:
+        raise InputError("the bandwidth is above the carrier; give them in MHz and in GHz")
+    return Link(
+        tuple(names), sizes, bandwidth, carrier, given.get("delay_spread", Link.delay_spread)
+    )
+
+
 def _device(name: str) -> torch.device:
     try:
         device = torch.device(name)
@@ -228,5 +255,7 @@ def scenario(given: Mapping[str, Any]) -> tuple[Scenario, dict[str, Any]]:
     if calibration is not None:
         calibration = _calibration(calibration, prior.surface)
         about["calibration"] = f"sha256:{digest(calibration)}"
-    device = _device(given["device"])
-    return Scenario(prior, receiver, given["snr_db"], beta, device, states, calibration), about
+    device, link = _device(given["device"]), link_of(given, prior.surface)
+    return Scenario(
+        prior, receiver, given["snr_db"], beta, device, states, calibration, link
+    ), about

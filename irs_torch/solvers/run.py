@@ -30,6 +30,10 @@ class NoisyLoss(ABC):
         """On the draws of one step, so that a resumed run sees what an unbroken one would."""
 
     @abstractmethod
+    def steps(self, pilots: int) -> int:
+        """How many steps it is worth."""
+
+    @abstractmethod
     def validation(self, W: Tensor) -> Tensor:
         """On many draws that no step sees, the same ones every time."""
 

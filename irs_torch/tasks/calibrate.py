@@ -100,6 +100,8 @@ def calibrate_in(
     setup: Setup, y: Any, paths: int | None, progress: Progress = silent
 ) -> Calibration:
     whole("elements, to calibrate,", len(setup.pattern.W), 2, limits.CALIBRATION_ELEMENTS)
+    # Each row counts as a capture of its own.
+    setup = setup.sized({})
     y = readings_of(y, setup)
     y = y.reshape(-1, y.shape[-1])
     if len(y) < _FEWEST:

@@ -109,7 +109,7 @@ def reference_rows(settings: Settings, names: list[str], progress: Progress = si
 def rival_rows(settings: Settings, progress: Progress = silent) -> list[Row]:
     """The methods that need no model, on the same channels, where the report asks for them."""
     world = settings.world.for_scoring()
-    if not world.report.rivals or not (trials := trials_of(settings, world)):
+    if not world.report.rivals or world.link or not (trials := trials_of(settings, world)):
         return []
     surface, generator = world.surface, stream(settings.seed, "rivals")
     # Two beams to a beamwidth along each axis.

@@ -97,8 +97,10 @@ def likely_cause(setup: Setup, y: Any, found: Estimate, paths: int | None) -> st
     """Why some fits are poor, or "" if none is or if the model suits them as it is."""
     explained, trusted = found.explained.flatten(), found.trusted.flatten()
     poor = ~trusted if 4 * (~trusted).sum() > len(trusted) else ~trusted | (explained < _GOOD)
-    if not poor.any():
+    if not poor.any() or (setup.world.link and trusted.all()):
         return ""
+    if setup.world.link:
+        return "axes in another order, or rows with paths of their own; check --axes and --shared"
     rows = poor.nonzero()[:, 0]
     rows = rows[:: math.ceil(len(rows) / _PROBES)]
     readings = readings_of(y, setup)

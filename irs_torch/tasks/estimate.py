@@ -13,9 +13,10 @@ from irs_torch.core.errors import InputError, choice, warn
 from irs_torch.estimators.interface import Fit, Knowledge, batch_size
 from irs_torch.estimators.noise import contradiction
 from irs_torch.estimators.trust import TRUSTED
-from irs_torch.model.surface import Surface
+from irs_torch.model.surface import Surface, wrap
 from irs_torch.model.tensors import linear_snr
 from irs_torch.receivers.interface import Receiver
+from irs_torch.scenario.world import Scenario
 from irs_torch.scores.simulate import default_estimator
 from irs_torch.settings.keywords import Array, File, PlaceKeywords, lists_settings
 from irs_torch.tasks.setup import Setup, set_up
@@ -23,6 +24,10 @@ from irs_torch.tasks.setup import Setup, set_up
 # These take the SNR as relative to the prior's power, whatever the units of y.
 _RELATIVE = ("lmmse", "mixture", "learned")
 _NOTHING = torch.zeros(0)
+_PER_PATH = ("azimuth_deg", "elevation_deg", "distance_m", "bs_angles", "delays", "delays_s")
+_PER_ROW = ("gains", "direct", "channel", "fitted")
+# Delays repeat with the symbol. One this little before its start is shown as early, not as late.
+_EARLY = 1 / 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +45,11 @@ class Estimate:
 
     ``azimuth_deg``, ``elevation_deg`` and ``distance_m`` (..., paths) place each path as seen from
     the surface's centre. They are empty unless the base station's place is known.
+
+    With shared axes, only ``gains``, ``direct``, ``channel`` and ``fitted`` have them.
+    ``bs_angles`` are normalised angles at the base station, ``delays`` shares of the symbol, and
+    ``delays_s`` the same in seconds. ``combiner``, shaped as ``direct``, has the antennas' weights:
+    multiply and sum.
     """
 
     angles: Tensor
@@ -54,16 +64,21 @@ class Estimate:
     azimuth_deg: Tensor = _NOTHING
     elevation_deg: Tensor = _NOTHING
     distance_m: Tensor = _NOTHING
+    bs_angles: Tensor = _NOTHING
+    delays: Tensor = _NOTHING
+    delays_s: Tensor = _NOTHING
+    combiner: Tensor = _NOTHING
 
 
 def readings_of(y: Any, setup: Setup) -> Tensor:
     """y as the receiver reads it, (..., pilots)."""
-    values, (elements, pilots) = setup.values, setup.pattern.W.shape
-    readings = setup.world.receiver.accept(y, values.get("units"), values.get("floor"))
-    if readings.ndim == 0 or readings.shape[-1] != pilots:
+    values, (elements, pilots), link = setup.values, setup.pattern.W.shape, setup.world.link
+    readings = setup.world.receiver.accept(y, values.get("units"), values.get("floor"), bool(link))
+    if readings.ndim <= len(link.names) or readings.shape[-1] != pilots:
+        shared = f", after {' and '.join(link.names)}" * bool(link)
         raise InputError(
             f"y has shape {tuple(readings.shape)} but the pattern has {pilots} pilots; "
-            "put the pilots on the last axis"
+            f"put the pilots on the last axis{shared}"
         )
     if readings.numel() // pilots * elements > 8 * limits.FILE_ENTRIES:
         raise InputError("that many channels do not fit one result; pass y in smaller batches")
@@ -93,59 +108,82 @@ def knowledge_of(
 
 
 def fit_all(flat: Tensor, name: str, known: Knowledge) -> Fit:
-    """Fit measurements (T, pilots) in batches."""
+    """Fit measurements (T, pilots), or (T, rows, pilots), in batches."""
     # An empty batch still needs the shapes of an answer.
-    rows = flat if len(flat) else flat.new_zeros(1, flat.shape[1])
+    rows = flat if len(flat) else flat.new_zeros(1, *flat.shape[1:])
     with torch.inference_mode():
         solve = estimators.build(name, known)
-        fits = [solve(part) for part in rows.split(batch_size(known.W.shape))]
+        fits = [solve(part) for part in rows.split(batch_size(known.W.shape, known.link.rows))]
     # Joined outside, they are ordinary tensors that a caller's autograd can use.
     return Fit(*(x[: len(flat)] for x in Fit.joined(fits)))
+
+
+def _shown(fit: Fit, world: Scenario, paths: int | None) -> dict[str, Tensor]:
+    """An estimate's fields, with one leading axis and rows in the package's own order."""
+    link, waves, geometry = world.link, world.prior.waves, world.prior.geometry
+    is_path = fit.gains.any(1) if link else fit.gains != 0
+    counts = is_path.sum(1)
+    width = paths or (int(counts.max()) if len(counts) else 0)
+    places, is_path = fit.places[:, :width], is_path[:, :width]
+    angles = places[..., : world.surface.dims]
+    each: dict[str, Tensor | None] = {}
+    if (directions := geometry.directions(world.surface, world.sector, angles)) is not None:
+        each["azimuth_deg"], each["elevation_deg"] = directions.unbind(-1)
+    each["distance_m"] = waves.distances(places) if geometry.base.is_one_point else None
+    if places.shape[-1] > waves.dims:
+        bs_angles, delays = link.told(places[..., waves.dims :])
+        each["bs_angles"] = None if bs_angles is None else wrap(bs_angles)
+        each["delays"] = delays = None if delays is None else (delays + _EARLY) % 1 - _EARLY
+        each["delays_s"] = delays * link.symbol_s if delays is not None and link.symbol_s else None
+    found = dict.fromkeys(_PER_PATH, angles[:, :0, 0])
+    found |= {name: x * is_path for name, x in each.items() if x is not None}
+    found |= {name: getattr(fit, name) for name in ("direct", "channel", "reflection", "explained")}
+    found["combiner"] = fit.reflection[:, :0]
+    if "antennas" in link.names:
+        field = (fit.direct + (fit.channel @ fit.reflection[..., None])[..., 0]).unflatten(
+            1, link.shape
+        )
+        found["combiner"] = (
+            torch.nn.functional.normalize(field, dim=2, eps=1e-300).flatten(1).conj().resolve_conj()
+        )
+    angles = world.surface.outer_angles(angles * is_path[..., None])
+    return found | {
+        "angles": angles,
+        "gains": fit.gains[..., :width],
+        "paths": counts,
+        "trusted": fit.chance < TRUSTED,
+    }
 
 
 def estimate_in(
     setup: Setup, y: Any, paths: int | None, snr_db: float | None
 ) -> tuple[Estimate, str]:
     """The estimate, and the name of the estimator that made it."""
-    world, readings = setup.world, readings_of(y, setup)
-    flat = readings.reshape(-1, readings.shape[-1])
+    readings, names = readings_of(y, setup), setup.world.link.names
+    users, sizes = readings.shape[: -1 - len(names)], readings.shape[-1 - len(names) : -1]
+    if names:
+        setup = setup.sized(dict(zip(names, sizes, strict=True)))
+    world, link = setup.world, setup.world.link
+    flat = readings.reshape(-1, *readings.shape[len(users) :])
+    flat = link.to_rows(flat) if link else flat
     name, known = knowledge_of(setup, paths, snr_db, flat.device)
     fit = fit_all(flat, name, known)
-    if (
-        not world.receiver.blind_to_phase()
-        and (seen := contradiction(flat, fit, name, known)) is not None
-    ):
+    is_told = not (link or world.receiver.blind_to_phase())
+    if is_told and (seen := contradiction(flat, fit, name, known)) is not None:
         warn(
             f"snr_db={snr_db:g} means a noise variance of {known.noise:.3g} in the units of y, but "
             f"the fit leaves {seen:.3g}; the noise is estimated instead. Leave snr_db out, or give "
             "-10 log10(noise variance) in those units"
         )
         fit = fit_all(flat, name, replace(known, noise=None))
-
-    counts = (fit.gains != 0).sum(1)
-    width = paths or (int(counts.max()) if len(flat) else 0)
-    places, gains = fit.places[:, :width], fit.gains[:, :width]
-    angles, is_path = places[..., : world.surface.dims], gains != 0
-    geometry, nothing = world.prior.geometry, gains.real[:, :0]
-    directions = geometry.directions(world.surface, world.sector, angles)
-    distances = known.belief.waves.distances(places) if geometry.base.is_one_point else None
-    parts: Sequence[Tensor] = (
-        world.surface.outer_angles(angles * is_path[..., None]),
-        gains,
-        counts,
-        fit.direct,
-        fit.channel,
-        fit.reflection,
-        fit.explained,
-        fit.chance < TRUSTED,
-        world.receiver.shown(fit.field, y, setup.values.get("units")),
-        *(nothing if directions is None else directions[..., axis] * is_path for axis in range(2)),
-        nothing if distances is None else distances * is_path,
-    )
-    return Estimate(*(x.reshape((*readings.shape[:-1], *x.shape[1:])) for x in parts)), name
+    found = _shown(fit, world, paths)
+    found["fitted"] = world.receiver.shown(fit.field, y, setup.values.get("units"))
+    for key in (*_PER_ROW, *["combiner"] * ("antennas" in names)) if link else ():
+        found[key] = link.from_rows(found[key])
+    return Estimate(**{k: x.reshape((*users, *x.shape[1:])) for k, x in found.items()}), name
 
 
-@lists_settings("receiver", *PlaceKeywords.__annotations__)
+@lists_settings("receiver", "calibration", "shared", *PlaceKeywords.__annotations__)
 @torch.no_grad()
 def estimate(
     y: Any,
@@ -162,6 +200,7 @@ def estimate(
     floor: float | None = None,
     direct: str | None = None,
     calibration: File | Array | None = None,
+    shared: str | Sequence[str] | None = None,
     **settings: Unpack[PlaceKeywords],
 ) -> Estimate:
     """Estimate h and alpha_0 from y = alpha_0 + W^H h + n, or from its power; y is (..., pilots).
@@ -185,5 +224,7 @@ def estimate(
         "effort": effort,
     }
     given |= {"receiver": receiver, "units": units, "floor": floor, "direct": direct}
-    setup = set_up(W, {**given, "calibration": calibration, **settings}, surface, angle_range)
+    setup = set_up(
+        W, {**given, "calibration": calibration, "shared": shared, **settings}, surface, angle_range
+    )
     return estimate_in(setup, y, paths and int(paths), snr_db)[0]

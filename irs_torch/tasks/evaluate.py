@@ -19,6 +19,8 @@ from irs_torch.settings.keywords import Keywords, lists_settings
 from irs_torch.settings.options import check_options
 from irs_torch.settings.resolve import Settings, resolve
 
+_LINK_WORK, _FEWEST_TRIALS = 2**17, 12
+
 
 @dataclass(frozen=True, eq=False)
 class Row:
@@ -51,7 +53,17 @@ class Row:
 def trials_of(settings: Settings, world: Scenario) -> int:
     if settings.trials is not None:
         return settings.trials
-    return world.prior.default_trials(settings.pilots) // world.receiver.cost
+    trials = world.prior.default_trials(settings.pilots) // world.receiver.cost
+    if world.link:
+        # A trial's work grows with its rows.
+        trials = min(
+            trials,
+            max(
+                _FEWEST_TRIALS,
+                _LINK_WORK // (world.link.rows * settings.pilots * world.receiver.cost**3),
+            ),
+        )
+    return trials
 
 
 @torch.no_grad()

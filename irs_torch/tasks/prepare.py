@@ -99,7 +99,9 @@ def prepare(settings: Settings, method: str, progress: Progress = silent) -> Tas
     start = fixed_pattern(init, settings) if isinstance(init, str) else init.to(world.device)
     if (start.abs() - math.sqrt(world.beta)).abs().max() > 1e-15:
         start = math.sqrt(world.beta) * phasor(start.angle())
-    steps = settings.max_steps or entry.max_steps
+    steps = settings.max_steps or (
+        loss.steps(settings.pilots) if isinstance(loss, NoisyLoss) else entry.max_steps
+    )
     options = Options(
         world.beta, settings.tolerance, steps, settings.step_size, settings.learning_rate
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from irs_torch.core.errors import InputError
+from irs_torch.model.link import AXES
 from irs_torch.model.sector import sector_for
 from irs_torch.model.surface import surface_for
 from irs_torch.scenario.pattern import Pattern, to_pattern
@@ -12,7 +13,7 @@ from irs_torch.scenario.world import Scenario
 from irs_torch.settings.inherit import inherit
 from irs_torch.settings.options import check_options
 from irs_torch.settings.resolve import with_defaults
-from irs_torch.settings.world import NORMALISED, scenario, with_preset
+from irs_torch.settings.world import NORMALISED, link_of, scenario, with_preset
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,13 @@ class Setup:
     pattern: Pattern
     world: Scenario
     values: dict[str, Any]
+
+    def sized(self, sizes: Mapping[str, int]) -> "Setup":
+        """With these as the shared axes and their sizes."""
+        values = {k: x for k, x in self.values.items() if k not in AXES} | check_options(sizes)
+        values["shared"] = list(sizes)
+        link = link_of(values, self.world.surface)
+        return replace(self, world=replace(self.world, link=link), values=values)
 
 
 def set_up(

@@ -1,16 +1,21 @@
 """Draw channels from the prior that a user's settings describe, and bound their errors."""
 
+from dataclasses import replace
 from typing import Any, Unpack
 
 import torch
+from torch import Tensor
 
 from irs_torch.bounds.conditional import ConditionalBound, conditional_bound
+from irs_torch.bounds.joint import joint_bound
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, whole
+from irs_torch.model.link import AXES
 from irs_torch.model.signal import Channels
 from irs_torch.model.surface import Surface, as_surface
 from irs_torch.model.tensors import COMPLEX, REAL, Device, as_pattern, as_tensor
 from irs_torch.scenario.pattern import Pattern
+from irs_torch.scenario.world import Scenario
 from irs_torch.settings.keywords import WorldKeywords, lists_settings
 from irs_torch.tasks.setup import set_up
 
@@ -38,8 +43,40 @@ def sample_channels(
         shape = as_surface(surface)
         surface = Pattern(W=torch.ones(shape.elements, 1, dtype=COMPLEX), surface=shape)
     world = set_up(surface, {"paths": paths, **settings}, None, angle_range).world
-    (drawn,) = world.prior.draw([whole("count", count, 1, limits.TRIALS)], generator)
-    return world.placed(drawn, generator).to(device)
+    count, link = whole("count", count, 1, limits.TRIALS), world.link
+    if count * link.rows * world.surface.elements > 8 * limits.FILE_ENTRIES:
+        raise InputError(f"{count} channels of this size do not fit one batch; draw fewer at once")
+    (drawn,) = world.prior.draw_over(link, [count], generator)
+    drawn = world.placed(drawn, generator).to(device)
+    if link:
+        drawn = replace(
+            drawn, channel=link.from_rows(drawn.channel), direct=link.from_rows(drawn.direct)
+        )
+    return drawn
+
+
+def _joint(
+    W: Tensor,
+    world: Scenario,
+    truth: tuple[Tensor, Tensor, Any, Any],
+    snr_db: float,
+    factors: Tensor | None,
+) -> ConditionalBound:
+    (places, gains, *marks), link = truth, world.link
+    for name, axis, value in zip(("bs_angles", "delays"), AXES[1:], marks, strict=True):
+        if value is None and axis in link.marks:
+            raise InputError(f"with shared {axis}, the bound needs each path's {name}; give them")
+    marks = [
+        x if x is None else as_tensor("bs_angles and delays", x, REAL, W.device) for x in marks
+    ]
+    theta = torch.cat([places, link.marked(places[..., 0], *marks)], -1)
+    batch = torch.broadcast_shapes(theta.shape[:-2], gains.shape[:-2])
+    theta, gains = (x.expand(*batch, -1, -1).reshape(-1, *x.shape[-2:]) for x in (theta, gains))
+    found = joint_bound(W, world.prior.waves, link, world.receiver, (theta, gains), snr_db, factors)
+    return replace(
+        found,
+        **{k: x.view((*batch, *x.shape[1:])) for k, x in vars(found).items() if x is not None},
+    )
 
 
 @lists_settings(*WorldKeywords.__annotations__)
@@ -52,6 +89,8 @@ def conditional_crb(
     surface: Surface | None = None,
     direct_gain: Any = None,
     distances: Any = None,
+    bs_angles: Any = None,
+    delays: Any = None,
     **settings: Unpack[WorldKeywords],
 ) -> ConditionalBound:
     """The CRB with the angles, the gains and the direct path all fixed and unknown.
@@ -60,6 +99,9 @@ def conditional_crb(
     (..., paths, 2). A ``Pattern`` brings its receiver, distances and calibration. For a power
     receiver the bound depends on the direct path, ``direct_gain`` (...). Where ``user_distance``
     is a range, ``distances`` (..., paths) are the true ones in metres.
+
+    With shared axes, W is one matrix. ``gains`` is (..., paths, snapshots) if those are shared,
+    and antennas and subcarriers need ``bs_angles`` and ``delays``, as ``Channels`` holds them.
 
     >>> from irs_torch import baseline
     >>> bound = conditional_crb(baseline("random"), [0.1, 0.5], [1, 1j], snr_db=10)
@@ -71,10 +113,19 @@ def conditional_crb(
     world, device = set_up(one, settings, surface).world, matrix.device
     psi = world.surface.inner_angles(angles, device)
     gains = torch.atleast_1d(as_tensor("gains", gains, COMPLEX, device))
-    if gains.shape[-1] != psi.shape[-2]:
+    link = world.link
+    if link and gains.ndim < psi.ndim and link.size("snapshots") == 1:
+        gains = gains[..., None]
+    if link and gains.shape[-2:] != (psi.shape[-2], link.size("snapshots")):
+        raise InputError(
+            f"gains must be (..., {psi.shape[-2]} paths, {link.size('snapshots')} snapshots)"
+        )
+    if not link and gains.shape[-1] != psi.shape[-2]:
         raise InputError(
             f"there are {psi.shape[-2]} angles but {gains.shape[-1]} gains per channel"
         )
+    if link and (world.receiver.blind_to_phase() or matrix.ndim > 2):
+        raise InputError("the joint bound is for one pattern and a coherent receiver; drop shared")
     if direct_gain is None and world.receiver.direct and world.receiver.blind_to_phase():
         raise InputError(
             'this bound depends on the direct path; give direct_gain, or direct="none"'
@@ -86,4 +137,6 @@ def conditional_crb(
             raise InputError("distances must be positive, and need user_distance with the carrier")
     truth = (world.prior.waves.places(psi, distances), gains, direct)
     factors = None if world.calibration is None else world.calibration.to(device)
+    if link:
+        return _joint(matrix, world, (truth[0], gains, bs_angles, delays), snr_db, factors)
     return conditional_bound(matrix, world.prior.waves, world.receiver, truth, snr_db, factors)

@@ -1,0 +1,87 @@
+"""The conditional CRB of paths that many snapshots, antennas or subcarriers share."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from irs_torch.bounds.conditional import SINGULAR, ConditionalBound
+from irs_torch.model.link import Link
+from irs_torch.model.tensors import linear_snr, power
+from irs_torch.model.waves import Waves
+from irs_torch.model.wideband import Factors, Wideband, eliminated, weighted
+from irs_torch.receivers.interface import Receiver
+
+
+def _is_regular(matrix: Tensor, typical: Tensor) -> Tensor:
+    scale = typical.clamp(min=1e-200).rsqrt()
+    scaled = (matrix * scale[:, :, None] * scale[:, None]).detach().nan_to_num(0, 0, 0)
+    regular: Tensor = torch.linalg.eigvalsh(scaled)[:, 0] > SINGULAR
+    return regular
+
+
+def joint_bound(
+    W: Tensor,
+    waves: Waves,
+    link: Link,
+    receiver: Receiver,
+    truth: tuple[Tensor, Tensor],
+    snr_db: float,
+    calibration: Tensor | None = None,
+) -> ConditionalBound:
+    """For complex readings, and the true parameters (T, L, width) and gains (T, L, snapshots).
+
+    The bounds on the channel, the gains and the direct path are those of one row, on average.
+    """
+    (theta, gains), noise = truth, 1 / linear_snr(snr_db)
+    paths, snapshots = gains.shape[1:]
+    factors = Wideband(waves, link, None, W.device).factors(theta)
+    h = Factors(
+        factors.outer, factors.inner if calibration is None else factors.inner * calibration
+    )
+    heard = h.inner @ W.conj()
+    whole, seen = h.gram(), Factors(h.outer, receiver.project(heard)).gram()
+    inverse, mix, slopes = eliminated(seen, paths, 0.0)
+    F = 2 * weighted(slopes, gains)
+
+    # Judge each parameter by what a typical pattern would measure of it.
+    typical = (whole.diagonal(dim1=1, dim2=2).real * power(W).sum() / len(W)).view(
+        len(F), paths, -1
+    )
+    own = seen.unflatten(1, (paths, -1)).unflatten(3, (paths, -1))[:, :, 0, :, 0]
+    scaled = (typical[..., 1:] * power(gains).sum(-1, keepdim=True)).flatten(1)
+    identifiable = _is_regular(own, typical[..., 0]) & _is_regular(F, scaled)
+    identity = torch.eye(F.shape[-1], dtype=F.dtype, device=F.device)
+    covariance = noise * torch.linalg.inv(torch.where(identifiable[:, None, None], F, identity))
+
+    def error(gram: Tensor) -> Tensor:
+        """Of whatever the rows with this Gram matrix add up to: by the gains, then by the rest."""
+        blocks = gram.unflatten(1, (paths, -1)).unflatten(3, (paths, -1))
+        own, cross = blocks[:, :, 0, :, 0], blocks[:, :, 0, :, 1:].flatten(2)
+        moved = blocks[:, :, 1:, :, 1:].flatten(3).flatten(1, 2) + mix.mH @ own @ mix
+        moved = moved - cross.mH @ mix - mix.mH @ cross
+        by_gains = noise * snapshots * (own * inverse.mT).sum((1, 2)).real
+        return (by_gains + (weighted(moved, gains) * covariance).sum((1, 2))) / link.rows
+
+    def finite(x: Tensor) -> Tensor:
+        return torch.where(identifiable.view(-1, *[1] * (x.ndim - 1)), x, math.inf)
+
+    each = gains.repeat_interleave(theta.shape[-1], 1)
+    pulled = (mix[:, :, None] * each.mT[:, None]).flatten(1, 2)
+    spill = (
+        ((pulled.conj() @ covariance.to(pulled)) * pulled).sum(-1).real.view(gains.shape).mean(-1)
+    )
+    direct = error(Factors(h.outer, heard.mean(-1, keepdim=True)).gram()) + noise / W.shape[1]
+    errors = finite(covariance.diagonal(dim1=1, dim2=2).view(theta.shape))
+    angles = waves.surface.dims
+    bs_angles, delays = link.told(errors[..., waves.dims :])
+    return ConditionalBound(
+        angles=waves.surface.outer_angles(errors[..., :angles]),
+        gains=finite(noise * inverse.diagonal(dim1=1, dim2=2).real + spill),
+        direct=finite(direct * receiver.direct),
+        channel=finite(error(whole)),
+        identifiable=identifiable,
+        curvatures=errors[..., angles] if waves.dims > angles else None,
+        bs_angles=bs_angles,
+        delays=None if delays is None else -delays / 2,
+    )

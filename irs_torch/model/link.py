@@ -1,0 +1,115 @@
+"""The axes of y, besides the pilots, along which the same paths are seen."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from irs_torch.model.tensors import REAL, Device, phasor
+
+# Inside the package they are always in this order, and flattened into one axis of rows.
+AXES = ("snapshots", "antennas", "subcarriers")
+
+
+@dataclass(frozen=True)
+class Link:
+    """``names`` and ``sizes`` are in the order of the user's own axes.
+
+    Along antennas and subcarriers a path has one more normalised angle each, its marks: the
+    base station's psi, and -2 x its delay as a share of the symbol. ``delay_spread`` is the
+    largest such share to simulate. Subcarriers rise in frequency, centred on the carrier.
+    """
+
+    names: tuple[str, ...] = ()
+    sizes: tuple[int, ...] = ()
+    bandwidth_hz: float | None = None
+    carrier_hz: float | None = None
+    delay_spread: float = 0.25
+
+    def __bool__(self) -> bool:
+        return bool(self.names)
+
+    def size(self, name: str) -> int:
+        return self.sizes[self.names.index(name)] if name in self.names else 1
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        snapshots, antennas, subcarriers = map(self.size, AXES)
+        return snapshots, antennas, subcarriers
+
+    @property
+    def rows(self) -> int:
+        return math.prod(self.sizes)
+
+    @property
+    def marks(self) -> tuple[str, ...]:
+        """The axes along which a path has a mark."""
+        return tuple(name for name in AXES[1:] if self.size(name) > 1)
+
+    @property
+    def symbol_s(self) -> float | None:
+        """One over the subcarriers' spacing."""
+        return self.size("subcarriers") / self.bandwidth_hz if self.bandwidth_hz else None
+
+    def offsets(self, name: str, device: Device = None) -> Tensor:
+        """The places along an axis, counted from its middle."""
+        count = self.size(name)
+        return torch.arange(count, dtype=REAL, device=device) - (count - 1) / 2
+
+    def ratios(self, device: Device = None) -> Tensor:
+        """Each subcarrier's frequency over the carrier; one value if there is no squint to tell."""
+        if not (self.symbol_s and self.carrier_hz):
+            return torch.ones(1, dtype=REAL, device=device)
+        return 1 + self.offsets("subcarriers", device) / (self.symbol_s * self.carrier_hz)
+
+    def signatures(self, marks: Tensor) -> Tensor:
+        """From marks (..., count) to each path's factor on (antennas, subcarriers), and its slopes.
+
+        The result is (..., 1 + count, antennas, subcarriers), with the phase zero in the middle.
+        """
+        across, along = (self.offsets(name, marks.device) for name in AXES[1:])
+        slopes = {
+            "antennas": across[:, None] * self.ratios(marks.device),
+            "subcarriers": along[None],
+        }
+        ones = marks.new_ones(len(across), len(along))
+        rates = torch.stack([ones, *(math.pi * slopes[name] * ones for name in self.marks)])
+        value = phasor(marks @ rates[1:].flatten(1)).unflatten(-1, ones.shape)
+        return value[..., None, :, :] * torch.cat([rates[:1] + 0j, 1j * rates[1:]])
+
+    def sample_marks(self, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
+        """Uniform over all of the base station's angles, and over the delay spread."""
+        unit = torch.rand(*shape, len(self.marks), dtype=REAL, generator=generator)
+        ends = {"antennas": (-1.0, 1.0), "subcarriers": (0.0, -2 * self.delay_spread)}
+        low, high = unit.new_tensor([ends[name] for name in self.marks]).view(-1, 2).T
+        return low + unit * (high - low)
+
+    def told(self, marks: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        """Marks as the base station's angles and the delays; None where there is no such axis."""
+        found = dict(zip(self.marks, marks.unbind(-1), strict=True))
+        return found.get("antennas"), -found["subcarriers"] / 2 if "subcarriers" in found else None
+
+    def marked(self, like: Tensor, bs_angles: Tensor | None, delays: Tensor | None) -> Tensor:
+        """The inverse of ``told``; ``like`` gives the shape (..., paths)."""
+        given = {"antennas": bs_angles, "subcarriers": None if delays is None else -2 * delays}
+        parts = [given[name] for name in self.marks]
+        columns = [x.expand(like.shape)[..., None] for x in parts if x is not None]
+        return torch.cat([like.real[..., None][..., :0], *columns], -1)
+
+    def _order(self) -> list[int]:
+        return sorted(range(len(self.names)), key=lambda axis: AXES.index(self.names[axis]))
+
+    def to_rows(self, x: Tensor, trailing: int = 1) -> Tensor:
+        """(T, *sizes, ...) to (T, rows, ...), with so many ``trailing`` axes."""
+        rest = range(x.ndim - trailing, x.ndim)
+        moved = x.permute(0, *(1 + axis for axis in self._order()), *rest)
+        return moved.reshape(len(x), self.rows, *x.shape[x.ndim - trailing :])
+
+    def from_rows(self, x: Tensor) -> Tensor:
+        order = self._order()
+        x = x.unflatten(1, [self.sizes[axis] for axis in order])
+        return x.movedim(list(range(1, 1 + len(order))), [1 + axis for axis in order])
+
+
+NO_LINK = Link()

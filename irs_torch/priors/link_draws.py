@@ -1,0 +1,100 @@
+"""Channels over a link, from the paths that a prior draws."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from irs_torch.core.errors import InputError
+from irs_torch.model.link import Link
+from irs_torch.model.signal import Channels
+from irs_torch.model.surface import Surface
+from irs_torch.model.tensors import COMPLEX, REAL, phasor
+from irs_torch.model.waves import Waves
+from irs_torch.model.wideband import Wideband
+from irs_torch.priors.site_paths import BASE_STATION, Site
+
+
+def _direct(count: int, link: Link, generator: torch.Generator | None) -> Tensor:
+    return 1 + torch.randn(count, link.rows, dtype=COMPLEX, generator=generator)
+
+
+def spread_paths(
+    drawn: Channels, waves: Waves, link: Link, generator: torch.Generator | None
+) -> Channels:
+    """Give each path its marks, and a fresh gain in each further snapshot.
+
+    The channel is then (count, rows, elements), and the gains (count, paths, snapshots).
+    """
+    count, paths = drawn.gains.shape
+    fresh = torch.randn(
+        count, max(1, paths), link.size("snapshots") - 1, dtype=COMPLEX, generator=generator
+    )
+    if not paths:
+        if link.marks:
+            raise InputError(
+                f"these channels have no paths to give {link.marks[0]}; share snapshots only"
+            )
+        channel = (
+            torch.cat([torch.ones_like(drawn.direct)[:, None], fresh[:, 0]], 1)[..., None]
+            * drawn.channel[:, None]
+        )
+        return replace(drawn, channel=channel, direct=_direct(count, link, generator))
+    marks, gains = (
+        link.sample_marks((count, paths), generator),
+        torch.cat([drawn.gains[..., None], fresh], -1),
+    )
+    places = waves.places(waves.surface.inner_angles(drawn.angles), drawn.distances)
+    channel = Wideband(waves, link, None, gains.device).synthesise(
+        torch.cat([places, marks], -1), gains
+    )
+    bs_angles, delays = link.told(marks)
+    direct = _direct(count, link, generator)
+    return replace(
+        drawn, channel=channel, direct=direct, gains=gains, bs_angles=bs_angles, delays=delays
+    )
+
+
+def site_rows(
+    site: Site, surface: Surface, users: Tensor, link: Link, generator: torch.Generator | None
+) -> Channels:
+    """These users' channels. Each further snapshot has new phases on the users' paths.
+
+    A site holds no angles at the base station, so each of its paths gets a random one.
+    """
+    snapshots, antennas, _ = link.shape
+    delays = torch.zeros_like(site.azimuth_deg)
+    if link.size("subcarriers") > 1:
+        if site.delay_s is None or not link.symbol_s:
+            need = "a site with delays; add a column delay_ns" if link.symbol_s else "bandwidth_mhz"
+            raise InputError(f"subcarriers at a site need {need}")
+        delays = site.delay_s / link.symbol_s
+    ratios, along, across = link.ratios(), link.offsets("subcarriers"), link.offsets("antennas")
+    gains, angles, waves = (
+        site.amplitudes(),
+        site.angles(surface),
+        Waves(surface, site.sector(surface)),
+    )
+
+    def hop(owner: int) -> Tensor:
+        """(subcarriers, paths, elements). A receiver's timing follows the first path."""
+        own = site.owner == owner
+        scaled = angles[own] * ratios[:, None, None]
+        turn = phasor(-2 * math.pi * along[:, None] * (delays[own] - delays[own].min()))
+        turn = turn * waves.centring(scaled) / waves.centring(angles[own])
+        return (gains[own] * turn)[..., None] * surface.response(scaled)
+
+    base, channels = hop(BASE_STATION), []
+    for user in users.tolist():
+        paths = hop(user)
+        psi = 2 * torch.rand(base.shape[1], dtype=REAL, generator=generator) - 1
+        array = phasor(math.pi * ratios[:, None, None] * across[:, None] * psi * (antennas > 1))
+        turns = torch.rand(snapshots, paths.shape[1], dtype=REAL, generator=generator)
+        turns[0] = 0
+        both = (phasor(2 * math.pi * turns) @ paths)[:, :, None] * (array @ base)[:, None]
+        channels.append(both.permute(1, 2, 0, 3).flatten(0, 2))
+    channel = torch.stack(channels)
+    return Channels(
+        channel, _direct(len(users), link, generator), channel.real[:, 0, :0], channel[:, 0, :0]
+    )
