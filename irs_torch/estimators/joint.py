@@ -26,7 +26,8 @@ _MARGIN = 4.0
 _UNKNOWN_NOISE, _LEAST_NOISE = 1e-4, 1e-13
 # Rounds of swapping; and with an open order, the highest that is searched so hard.
 _SWAPS, _MENDED = 2, 4
-_OVERSHOOT = 3
+# Paths added beyond the order before the weakest are dropped, and places tried in a swap.
+_OVERSHOOT, _TRIES = 3, 4
 
 
 class JointLikelihood:
@@ -47,6 +48,8 @@ class JointLikelihood:
         self._model = Wideband(self.waves, self.link, V, V.device)
         self._elements = Wideband(self.waves, self.link, None, V.device)
         self._alone: dict[int, MaximumLikelihood] = {}
+        # With few pilots, the grid's own error can rank a rival above the right peak.
+        self._tries = _TRIES if self.book.free < 2 * (2 + self.waves.dims) else 1
         cells = math.prod(2 * self.link.size(name) for name in self.link.marks)
         self._log_tries = math.log(2**self.waves.surface.dims * self.waves.cells() * cells)
 
@@ -80,14 +83,14 @@ class JointLikelihood:
     def _greedy(self, search: JointSearch, order: int) -> Paths:
         paths = self._empty(search)
         for _ in range(order):
-            paths = search.grown(paths, _STEPS)
+            paths = search.grown(paths, _STEPS, self._tries)
         return paths
 
     def _swapped(self, search: JointSearch, paths: Paths) -> Paths:
         order = paths.theta.shape[1]
         for _ in range(order):
             # Each round drops the oldest path, and adds its successor last.
-            trial = search.grown(search.refine(paths.theta[:, 1:], 0), _STEPS)
+            trial = search.grown(search.refine(paths.theta[:, 1:], 0), _STEPS, _TRIES)
             paths = Paths(paths.theta.roll(-1, 1), paths.gains.roll(-1, 1), paths.cost).better(
                 trial
             )
@@ -147,13 +150,13 @@ class JointLikelihood:
 
     def _open(self, search: JointSearch) -> tuple[Tensor, Tensor]:
         """Parameters and gains, padded with zeros, at the order where more paths stop helping."""
-        paths, rows = search.grown(self._empty(search), _STEPS), torch.arange(len(search.y))
+        paths, rows = self._greedy(search, 1), torch.arange(len(search.y))
         theta = paths.theta.expand(-1, self._most, -1).clone()
         gains = paths.gains.new_zeros(len(rows), self._most, paths.gains.shape[2])
         for order in range(1, self._most + 1):
             goes_on = torch.zeros(len(rows), dtype=torch.bool, device=theta.device)
             if order < self._most:
-                more = search.grown(paths, _STEPS)
+                more = search.grown(paths, _STEPS, self._tries)
                 if order <= _MENDED and not self.known.belief.diffuse:
                     before, paths = paths, self._mended(search, paths, more)
                     if (paths.cost < 0.999 * before.cost).any():

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from irs_torch.estimators.dictionary import Dictionary
-from irs_torch.estimators.fitting import refine
 from irs_torch.model.tensors import power
 from irs_torch.model.wideband import Wideband, eliminated, weighted
 
@@ -18,9 +18,14 @@ _REACH, _RETREAT = 0.4, 3
 _SETTLED = 1e-6
 # Bins to a beamwidth along antennas and subcarriers, and the most that are searched over angle.
 _OVERSAMPLING, _BINS = 2, 24
-_PEAKS = 8
+# Where these lie in y.
+_AXES = {"subcarriers": 1, "antennas": 3}
 # The most that a path may move over the band that is searched, in beamwidths.
 _SQUINT = 0.7
+
+
+def _mark(index: Tensor, bins: int) -> Tensor:
+    return (2 * index.double() / bins + 1) % 2 - 1
 
 
 class Paths(NamedTuple):
@@ -108,64 +113,70 @@ class JointSearch:
         shares = [3.0**-k for k in range(math.ceil(math.log(max(1, moved / _SQUINT), 3)), -1, -1)]
         return [offsets.abs() <= max(2, share * len(offsets) / 2) for share in shares]
 
-    def _off_grid(self, rows: Tensor, score: Tensor) -> Tensor:
-        """The best place for rows (T, snapshots, pilots). With few pilots, the grid's own error can
-        rank a rival above the right peak, so several are refined before one is chosen.
-        """
-        book, count = self.book, min(_PEAKS, score.shape[1])
-        cells = score.masked_fill(~book.peaks(score), -math.inf).topk(count).indices
-        lead = torch.linalg.svd(rows, full_matrices=False)[2][:, 0].repeat_interleave(count, 0)
-        ridge = lead.real.new_full((len(lead),), 1e-6)
-        places, cost = refine(book, book.points[cells.flatten(), None], lead, ridge, 2)
-        best = cost.view(cells.shape).argmin(1)[:, None, None]
-        return places.view(*cells.shape, -1).take_along_dim(best, 1)[:, 0]
+    def _taken(self, theta: Tensor, marks: Tensor) -> Tensor:
+        """How much of each grid atom, with each of the marks (T, bins, count), the paths span."""
+        model, dims = self.model, self.model.waves.dims
+        own, new = (
+            model.link.signatures(x)[:, :, 0] * self.heard[:, None]
+            for x in (theta[..., dims:], marks)
+        )
+        own, new = (normalize(x.flatten(2), dim=-1) for x in (own, new))
+        atoms = self.book.exact(theta[..., :dims])[:, :, 0]
+        gram = (own.conj() @ own.mT) * (atoms.conj() @ atoms.mT)
+        gram.diagonal(dim1=1, dim2=2).mul_(1 + 1e-6).add_(1e-12)
+        seen = (new.conj() @ own.mT)[..., None] * atoms[:, None]
+        root = torch.linalg.cholesky_ex(gram)[0].conj()[:, None]
+        basis = torch.linalg.solve_triangular(root, seen, upper=False).contiguous()
+        return self.book.overlap(basis.flatten(0, 1)).unflatten(0, marks.shape[:2])
 
-    def _best_bin(self, left: Tensor, theta: Tensor) -> Tensor:
-        """The parameters (T, 1, width) of the path that explains most of what ``theta`` leaves."""
+    def _peaks(self, left: Tensor, theta: Tensor, count: int) -> Tensor:
+        """Parameters (T, count, width) of the paths that explain most of what ``theta`` leaves."""
         link, book = self.model.link, self.book
-        axes = [{"subcarriers": 1, "antennas": 3}[name] for name in link.marks]
+        axes = [_AXES[name] for name in link.marks]
         bins = [_OVERSAMPLING * link.size(name) for name in link.marks]
         left = left.to(torch.complex64)
         spectrum = torch.fft.fftn(left, bins, axes) if axes else left
         spectrum = spectrum.permute(0, 3, 1, 2, 4).flatten(1, 2)
         strongest = power(spectrum).sum((2, 3)).topk(min(_BINS, spectrum.shape[1])).indices
+        cells = torch.unravel_index(strongest, bins) if axes else ()
+        marks = [_mark(x, n)[..., None] for x, n in zip(cells, bins, strict=True)]
+        where = torch.cat([theta.new_zeros(*strongest.shape, 0), *marks], -1)
         picked = spectrum.take_along_dim(strongest[..., None, None], 1)
-        score = book.overlap(picked.flatten(0, 1)).view(*strongest.shape, -1)
-        room = book.energy
-        if not axes and theta.shape[1]:
-            # With no marks to part them, paths share the pilots, and only what is new in one
-            # counts.
-            known = self.model.factors(theta, slopes=False).inner[:, 0]
-            room = (room * (1 + 1e-4) - book.overlap(torch.linalg.qr(known.mT).Q.mT.contiguous()))[
-                :, None
-            ]
-        score = score / (room + 1e-4)
-        turn, cell = torch.unravel_index(score.flatten(1).argmax(1), score.shape[1:])
-        every, places = torch.arange(len(turn), device=turn.device), book.points[cell]
-        if axes:
-            places = self._off_grid(picked[every, turn].to(self.y.dtype), score[every, turn])
-        where = strongest[every, turn]
-        cells = torch.unravel_index(where, bins) if axes else ()
-        marks = [
-            ((2 * x.double() / n + 1) % 2 - 1)[:, None] for x, n in zip(cells, bins, strict=True)
-        ]
-        return torch.cat([places, *marks], 1)[:, None]
+        score = book.overlap(picked.flatten(0, 1)).unflatten(0, strongest.shape)
+        # Paths with like marks share the pilots, and only what is new in one counts.
+        room = book.energy * (1 + 1e-3) - (self._taken(theta, where) if theta.shape[1] else 0)
+        score, turn = (score / (room.clamp(min=0) + 1e-4)).max(1)
+        cell = (
+            score.masked_fill(~book.peaks(score), -math.inf)
+            .topk(min(count, score.shape[1]))
+            .indices
+        )
+        return torch.cat(
+            [book.points[cell], where.take_along_dim(turn.gather(1, cell)[..., None], 1)], -1
+        )
 
-    def grown(self, paths: Paths, steps: int) -> Paths:
-        """With one more path, and all of them refined."""
+    def grown(self, paths: Paths, steps: int, tries: int = 1) -> Paths:
+        """With one more path, and all of them refined; the best of so many ``tries``."""
         left = self.y
         if paths.theta.shape[1]:
-            left = left - self.model.factors(paths.theta, slopes=False, heard=self.heard).times(
-                paths.gains
-            )
+            factors = self.model.factors(paths.theta, slopes=False, heard=self.heard)
+            left = left - factors.times(paths.gains)
         *narrow, _ = bands = self._bands()
-        new = self._best_bin(left * bands[0][:, None, None, None] if narrow else left, paths.theta)
-        for band in narrow:
-            part = replace(self, y=left * band[:, None, None, None], heard=self.heard * band)
-            new = part.refine(new, steps).theta
-        if len(self.model.link.ratios()) > 1:
-            new = replace(self, y=left).unwrapped(new, steps)
-        return self.refine(torch.cat([paths.theta, new], 1), steps)
+        first = replace(self, heard=self.heard * bands[0])
+        peaks = first._peaks(
+            left * bands[0][:, None, None, None] if narrow else left, paths.theta, tries
+        )
+        best = None
+        for new in peaks.split(1, 1):
+            for band in narrow:
+                part = replace(self, y=left * band[:, None, None, None], heard=self.heard * band)
+                new = part.refine(new, steps).theta
+            if len(self.model.link.ratios()) > 1:
+                new = replace(self, y=left).unwrapped(new, steps)
+            found = self.refine(torch.cat([paths.theta, new], 1), steps)
+            best = found if best is None else best.better(found)
+        assert best is not None
+        return best
 
     def unwrapped(self, theta: Tensor, steps: int) -> Tensor:
         """Angles a period apart are the same at the carrier; their squint tells them apart."""
@@ -186,10 +197,7 @@ class JointSearch:
         gains = self.y @ torch.linalg.pinv(atoms, rtol=1e-4)[:, None, None]
         marks = []
         for name in link.marks:
-            axis, bins = (
-                {"subcarriers": 1, "antennas": 3}[name],
-                2 * _OVERSAMPLING * link.size(name),
-            )
+            axis, bins = _AXES[name], 2 * _OVERSAMPLING * link.size(name)
             spectrum = power(torch.fft.fft(gains, bins, axis)).movedim(axis, 1).sum((2, 3))
-            marks.append(((2 * spectrum.argmax(1).double() / bins + 1) % 2 - 1)[..., None])
+            marks.append(_mark(spectrum.argmax(1), bins)[..., None])
         return self.refine(torch.cat([places, *marks], -1), steps)

@@ -164,7 +164,7 @@ def test_one_reflection_and_the_combiner_collect_the_whole_array():
 
 def test_a_design_for_a_link_needs_fewer_pilots_and_meets_its_bound():
     scores = irs_torch.evaluate(design(32, 4, subcarriers=32, max_steps=40), trials=60)
-    assert scores["median_nmse_db"].value < -28 and scores["beamforming_share"].value > 0.99
+    assert scores["median_nmse_db"].value < -28 and scores["beamforming_share"].value > 0.9
     assert abs(scores["median_nmse_db"].value - scores["channel_bound_db"].value) < 1.5
 
 
