@@ -8,7 +8,7 @@ from irs_torch.bounds.density import fisher_density
 from irs_torch.bounds.paper import Bound, bayesian_crb, hybrid_crb
 from irs_torch.core.errors import InputError, InputWarning
 from irs_torch.io.checkpoint import save
-from irs_torch.io.exports import export
+from irs_torch.io.exports import board_command, export
 from irs_torch.io.imports import load
 from irs_torch.io.sionna import site_from_sionna
 from irs_torch.io.sites import load_site, save_site
@@ -26,6 +26,7 @@ from irs_torch.tasks.design import design, design_loss
 from irs_torch.tasks.estimate import Estimate, estimate
 from irs_torch.tasks.evaluate import evaluate
 from irs_torch.tasks.simulate import conditional_crb, sample_channels
+from irs_torch.tasks.sound import Sounder
 
 __version__ = "0.1.0"
 
@@ -42,10 +43,12 @@ __all__ = [
     "PhasePattern",
     "Score",
     "Site",
+    "Sounder",
     "Surface",
     "balance_first_row",
     "baseline",
     "bayesian_crb",
+    "board_command",
     "calibrate",
     "conditional_crb",
     "design",

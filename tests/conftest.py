@@ -1,4 +1,6 @@
+import importlib.util
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -97,3 +99,12 @@ def resaved(request):
         return path
 
     return write
+
+
+@pytest.fixture(scope="session")
+def lab(root):
+    """The bench that the benchmarks simulate from positions, with none of the package's physics."""
+    spec = importlib.util.spec_from_file_location("bench_model", root / "benchmarks/bench_model.py")
+    module = sys.modules["bench_model"] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module

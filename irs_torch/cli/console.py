@@ -124,11 +124,12 @@ def heading(world: Scenario, pilots: int) -> str:
 def footnote(rows: Sequence[Row], world: Scenario) -> str:
     """How the scores were taken."""
     lines, row = [], rows[0]
+    has_bounds = any("floor_gap_db" in x.scores for x in rows)
     if row.trials:
         lines.append(world.prior.footnote(row.trials, row.estimator))
     if "loss_db" in row.scores:
         lines.append("Loss: the received power below that with the true channel, averaged in dB.")
-    elif "floor_gap_db" in row.scores:
+    elif has_bounds:
         floor = "exact" if all(world.sector.periodic) else "dual"
         lines.append(
             f"Angle and gain bounds: hybrid CRB per path, off the design grid; {floor} floor."

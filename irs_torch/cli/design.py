@@ -42,6 +42,14 @@ def _notes(rows: list[Row], settings: Settings) -> Iterator[str]:
     for row in rows:
         if not (pattern := row.pattern):
             continue
+        if pattern.policy:
+            later = settings.pilots - pattern.opening
+            yield (
+                f"{row.name} chooses its last {later} pilots from the readings; "
+                "play it with irs_torch.Sounder"
+                if later
+                else f"adapting does not pay here, so {row.name} plays as the fixed design"
+            )
         if pattern.stop == STATIONARY:
             yield f"{row.name} did not move: its start is a stationary point; try another --init"
         late = pattern.history[pattern.steps * 3 // 4 :]

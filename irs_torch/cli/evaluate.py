@@ -78,22 +78,32 @@ def run(args: argparse.Namespace) -> int:
 
     scored = for_scoring(settings)
     bounds = scored.world.prior.report.bounds
-    entries = [(name, p.W, world_of(p, scored.world)) for name, p in patterns.items()]
+    entries = []
+    for name, pattern in patterns.items():
+        world, policy = world_of(pattern, scored.world), pattern.policy
+        entries.append((name, pattern.W, world, policy))
+        if policy:
+            entries.append(
+                (f"{name} fixed", pattern.W if policy.fixed is None else policy.fixed, world, None)
+            )
     for name in reference_names(scored, with_paper=not bounds):
-        entries.append((name, reference(name, scored), scored.world))
+        entries.append((name, reference(name, scored), scored.world, None))
     with console.ProgressLine() as progress:
-        rows = [score(name, W, scored, world, progress) for name, W, world in entries]
+        rows = [
+            score(name, W, scored, world, progress, None, policy)
+            for name, W, world, policy in entries
+        ]
         curve = [(scored.world.snr_db, row) for row in rows]
         for offset in _SNR_OFFSETS:
             snr = min(limits.SNR_DB[1], max(limits.SNR_DB[0], scored.world.snr_db + offset))
             # A scenario fits its site once, so patterns in the same one must share it.
-            shifted = {world: replace(world, snr_db=snr) for _, _, world in entries}
+            shifted = {world: replace(world, snr_db=snr) for _, _, world, _ in entries}
             step = labelled(progress, f"{snr:g} dB")
-            for row, (_, W, world) in zip(rows, entries, strict=True):
+            for row, (_, W, world, policy) in zip(rows, entries, strict=True):
                 short = replace(
                     scored, trials=min(row.trials, _CURVE_TRIALS), estimator=row.estimator
                 )
-                curve.append((snr, score(row.name, W, short, shifted[world], step)))
+                curve.append((snr, score(row.name, W, short, shifted[world], step, None, policy)))
         rivals = rival_rows(scored, progress)
     curve.sort(key=lambda point: point[0])
 

@@ -21,11 +21,14 @@ def add_options(
                 groups[option.group] = parser.add_argument_group(option.group)
             from_file = inherits and option.group in ("surface", "prior")
             shown = option.default is not None and not from_file
+            words: dict[str, Any] = {
+                "type": option.parse,
+                "nargs": option.count,
+                "metavar": option.metavar,
+            }
             groups[option.group].add_argument(
                 "--" + name.replace("_", "-"),
-                type=option.parse,
-                nargs=option.count,
-                metavar=option.metavar,
+                **({"action": "store_true", "default": None} if option.parse is bool else words),
                 help=option.help + f" (default: {option.default})" * shown,
             )
     if inherits:

@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, lru_cache
+from typing import NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -21,6 +21,7 @@ from irs_torch.scenario.world import Scenario
 
 # Past this many paths, an open order costs more search than the paths are worth.
 _MOST_OPEN_PATHS = 8
+Made = TypeVar("Made")
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +57,10 @@ class Knowledge:
         rest = (self.receiver, self.noise, self.effort, self.beta, self.states, self.link)
         return arrays, self.W.shape, self.W.device, prior, rest
 
+    def cached(self, make: Callable[["Knowledge"], Made]) -> Made:
+        """``make(self)``, worked out once for all equal knowledge."""
+        return cast(Made, _made(self, make))
+
     def __hash__(self) -> int:
         return hash(self._key)
 
@@ -90,6 +95,11 @@ class Knowledge:
         return list(range(1, max(1, min(self.most_paths(pilots - 1), _MOST_OPEN_PATHS)) + 1))
 
 
+@lru_cache(maxsize=4)
+def _made(known: Knowledge, make: Callable[[Knowledge], object]) -> object:
+    return make(known)
+
+
 class Fit(NamedTuple):
     """For T measurements: channel and reflection (T, N), places (T, L, dims), gains (T, L).
 
@@ -108,6 +118,14 @@ class Fit(NamedTuple):
 
     @classmethod
     def joined(cls, fits: Sequence["Fit"]) -> "Fit":
+        """Fits with fewer paths are padded with zeros."""
+        width, pad = max(fit.gains.shape[-1] for fit in fits), torch.nn.functional.pad
+        fits = [
+            fit._replace(places=pad(fit.places, (0, 0, 0, gap)), gains=pad(fit.gains, (0, gap)))
+            if (gap := width - fit.gains.shape[-1])
+            else fit
+            for fit in fits
+        ]
         return cls(*map(torch.cat, zip(*fits, strict=True)))
 
 

@@ -34,6 +34,28 @@ class _Guess(NamedTuple):
     log_density: Tensor
 
 
+def averaged(known: Knowledge, channels: Tensor, directs: Tensor, log_density: Tensor) -> Fit:
+    """The mean of guesses (T, count, elements), and the setting that serves them best.
+
+    The channel is still that of the perfect surface, and the field and its share are left open.
+    """
+    weights, physical = log_density.softmax(1), known.physical(channels)
+    channel, direct = ((weights + 0j)[:, None] @ channels)[:, 0], (weights * directs).sum(1)
+    # The direct path acts as one more element, whose coefficient is 1.
+    beam = likeliest_beam(torch.cat([physical, directs[..., None]], -1), weights).sgn().conj()
+    size = (weights[:, None] @ power(physical))[:, 0].sqrt()
+    reflection = best_reflection(
+        beam[:, :-1] * size, beam[:, -1] * direct.abs(), known.beta, known.states
+    )
+    places, chance = (
+        size.new_zeros(len(size), 0, known.belief.waves.dims),
+        -log_density.logsumexp(1),
+    )
+    return Fit(
+        channel, direct, places, channel[:, :0], reflection, channel[:, :0], 0 * chance, chance
+    )
+
+
 class LearnedMixture:
     """Averages three kinds of guess by their evidence.
 
@@ -123,25 +145,12 @@ class LearnedMixture:
         if alone:
             guesses += [*self._with_paths(varying, kept.which[:, 0], density.logsumexp(1)), alone]
         channels, density = (torch.cat(x, 1) for x in zip(*guesses, strict=True))
-        weights = density.softmax(1)
-        channel = ((weights + 0j)[:, None] @ channels)[:, 0]
-        reflected = channel @ known.W.conj()
-        direct = receiver.direct_gain(y - reflected)
-        field, total = direct[:, None] + reflected, energy(varying)
-        explained = torch.where(total > 0, 1 - energy(y - field) / total, 0).clamp(min=0)
-
-        # The direct path acts as one more element, whose coefficient is 1.
         directs = receiver.direct_gain(y[:, None] - channels @ known.W.conj())
-        beam = likeliest_beam(
-            torch.cat([known.physical(channels), directs[..., None]], -1), weights
-        )
-        channel = known.physical(channel)
-        size = (weights[..., None] * power(known.physical(channels))).sum(1).sqrt()
-        aim = (beam[:, :-1].sgn().conj() * size, beam[:, -1].sgn().conj() * direct.abs())
-        reflection = best_reflection(*aim, known.beta, known.states)
-        places = channel.real.new_zeros(len(y), 0, known.belief.waves.dims)
-        chance = torch.where(total > 0, -density.logsumexp(1), 0)
-        return Fit(channel, direct, places, channel[:, :0], reflection, field, explained, chance)
+        found, total = averaged(known, channels, directs, density), energy(varying)
+        field = found.direct[:, None] + found.channel @ known.W.conj()
+        explained = torch.where(total > 0, 1 - energy(y - field) / total, 0).clamp(min=0)
+        chance, channel = found.chance * (total > 0), known.physical(found.channel)
+        return found._replace(channel=channel, field=field, explained=explained, chance=chance)
 
     def __call__(self, y: Tensor) -> Fit:
         pilots, bins = y.shape[1], self._model.spectra.shape[1]

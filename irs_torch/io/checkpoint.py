@@ -19,6 +19,7 @@ from irs_torch.model.tensors import COMPLEX, REAL, as_pattern, as_tensor
 from irs_torch.priors.mixture import MixtureModel
 from irs_torch.priors.site_model import SiteModel
 from irs_torch.scenario.pattern import Pattern, to_pattern
+from irs_torch.scenario.policy import Policy
 
 FORMAT_VERSION = 2
 # The settings that a reader of format 1 would pass over, with the values that it assumes.
@@ -48,6 +49,11 @@ def _to_dict(pattern: Pattern) -> dict[str, Any]:
     later = {
         "calibration": None if calibration is None else calibration.cpu(),
         "mixture": pattern.mixture.tensors() if pattern.mixture else None,
+        "policy": pattern.policy
+        and {
+            k: x.cpu() if isinstance(x, torch.Tensor) else x
+            for k, x in vars(pattern.policy).items()
+        },
     }
     # Where it is safe, the file stays open to older releases.
     is_first = all(x is None for x in later.values()) and all(
@@ -87,8 +93,11 @@ def _from_dict(saved: dict[str, Any]) -> Pattern:
         calibration = as_tensor("the calibration", calibration, COMPLEX).view(len(W))
     if mixture := saved.get("mixture") and MixtureModel(surface, **saved["mixture"]):
         mixture.check()
+    if policy := saved.get("policy") and Policy(**saved["policy"]):
+        policy.check(W, len(mixture.weights) if mixture else 0)
     return Pattern(
         W=W,
+        policy=policy,
         mixture=mixture,
         calibration=calibration,
         surface=surface,

@@ -15,7 +15,7 @@ from irs_torch.io.npy import marked_bytes, sidecar
 from irs_torch.io.shapes import LAYOUTS
 from irs_torch.model.states import States
 from irs_torch.model.surface import Surface
-from irs_torch.model.tensors import as_pattern
+from irs_torch.model.tensors import COMPLEX, as_pattern, as_tensor
 from irs_torch.scenario.pattern import Pattern
 
 
@@ -145,3 +145,18 @@ def export(
         # A description whose matrix is gone is no result.
         write(*beside, overwrite=overwrite or not path.exists())
     write(path, data, overwrite=overwrite)
+
+
+def board_command(reflection: Any, pattern: Pattern | None = None) -> str:
+    """The OpenSourceRIS line, with its newline, that sets one user's physical coefficients (256,).
+
+    ``pattern`` gives the board's measured states; without it they are +1 and -1.
+
+    >>> board_command([-1] + [1] * 255)[:8]
+    '!0x80000'
+    """
+    W = as_tensor("reflection", reflection, COMPLEX).reshape(-1, 1).conj().resolve_conj()
+    states = (pattern and pattern.states) or States.uniform(1)
+    if len(W) != BOARD.elements or not states.holds(W):
+        raise InputError("the board takes 256 of its two states; give one user's, with the pattern")
+    return _board(Pattern(W=W, surface=BOARD, states=states)).decode()

@@ -61,17 +61,10 @@ class LearnedLoss(NoisyLoss):
         model = self._learned.model
         size = model.spectra.shape[1]
         count = self._count(pilots)
-        # The last component is the white one, which has no examples.
-        weights = model.weights[:-1]
-        picked, shares = torch.arange(len(weights)), weights
-        if len(weights) > count:
-            turns = (torch.arange(count) + torch.rand((), generator=generator)) / count
-            order = torch.randperm(len(weights), generator=generator)
-            drawn = torch.searchsorted(weights[order].cumsum(0), turns * weights.sum())
-            picked, shares = order[drawn.clamp(max=len(order) - 1)].unique(return_counts=True)
-        parts = self._components.pick(picked)._replace(log_weights=(shares / shares.sum()).log())
+        picked, shares = self._learned.subset(count, generator)
+        parts = self._components.pick(picked)._replace(log_weights=shares.log())
         draws = max(_FEWEST_DRAWS, min(_MOST_DRAWS, _DRAW_WORK // size))
-        return parts, *self._learned.draw(picked, shares.float(), draws, generator)
+        return parts, *self._learned.draw(picked, shares, draws, generator)
 
     def on(self, W: Tensor, generator: torch.Generator) -> Tensor:
         receiver, pilots = self._receiver, W.shape[1]

@@ -36,7 +36,7 @@ def draw(axes: Axes, points: Points, metric: str, *, bound: bool = False) -> dic
 
 def snr_figure(points: Points) -> Figure:
     figure = new_figure(12, 4.4)
-    has_bounds = "angle_bound_db" in points[0][1].scores
+    has_bounds = any("angle_bound_db" in row.scores for _, row in points)
     panels = figure.subplots(1, 2 + has_bounds)
     metric = "median_nmse_db" if has_bounds else "mean_nmse_db"
     lines = draw(panels[0], points, metric)

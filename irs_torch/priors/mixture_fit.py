@@ -49,6 +49,18 @@ class Learned:
     def _powers(self) -> Tensor:
         return self.sources.library.powers(self.sources.members).clamp(min=1e-12)
 
+    def subset(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """At most so many components, drawn by their weights, and the share of each."""
+        # The last component is the white one, which has no examples.
+        weights = self.model.weights[:-1]
+        if len(weights) <= count:
+            return torch.arange(len(weights)), weights / weights.sum()
+        turns = (torch.arange(count) + torch.rand((), generator=generator)) / count
+        order = torch.randperm(len(weights), generator=generator)
+        drawn = torch.searchsorted(weights[order].cumsum(0), turns * weights.sum())
+        picked, counts = order[drawn.clamp(max=len(order) - 1)].unique(return_counts=True)
+        return picked, counts / count
+
     def draw(
         self, components: Tensor, shares: Tensor, count: int, generator: torch.Generator
     ) -> tuple[Tensor, Tensor]:

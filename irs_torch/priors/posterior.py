@@ -19,10 +19,21 @@ _NEGLIGIBLE = 30
 _BLOCK = 2**23
 
 
-def _packed(x: Tensor) -> Tensor:
+def packed(x: Tensor) -> Tensor:
     """x x^H for x (..., K), as K^2 real numbers: its symmetric part plus its antisymmetric one."""
     left = torch.stack([x.real + x.imag, x.imag - x.real], -1)
     return (left @ torch.view_as_real(x).mT).flatten(-2)
+
+
+def scale_density(model: MixtureModel, spread: Tensor, free: Tensor) -> Tensor:
+    """The log density of the log of y^H S^-1 y, where the model knows its channels' power."""
+    shape, rate, unit = model.scale.tolist()
+    if not shape:
+        return torch.zeros_like(free)
+    ratio, numbers = (rate * unit**2 / spread).clamp(1e-20, 1e20), free.clamp(min=1)
+    constant = torch.lgamma(numbers + shape) - torch.lgamma(numbers) - math.lgamma(shape)
+    known = constant + shape * ratio.log() - (numbers + shape) * ratio.log1p()
+    return (known.clamp(min=-_NEGLIGIBLE).exp() + _OTHER_UNITS).log() * (free > 0)
 
 
 class Guesses(NamedTuple):
@@ -48,12 +59,12 @@ class Posterior:
         self, parts: Components, model: MixtureModel, V: Tensor, free: int, noise: float
     ) -> None:
         self.parts, self.lattice, self._free = parts, Lattice(model.surface), free
-        self._shape, self._rate, self._unit = model.scale.tolist()
+        self._model = model
         self._V, pilots = V, V.shape[1]
         self._atoms = self.lattice.atoms(V.T).T
         size = max(1, _BLOCK // pilots**2)
         pairs = zip(parts.spectra.split(size, 1), self._atoms.split(size), strict=True)
-        S = torch.stack([p @ _packed(a) for p, a in pairs]).sum(0).unflatten(1, (pilots, pilots))
+        S = torch.stack([p @ packed(a) for p, a in pairs]).sum(0).unflatten(1, (pilots, pilots))
         S = torch.complex(S + S.mT, S - S.mT) / 2
         self._seen, self._common = parts.factors @ V, parts.common @ V
         if parts.factors.shape[1]:
@@ -73,14 +84,11 @@ class Posterior:
 
     def density(self, y: Tensor, *, scale_free: bool = False) -> Tensor:
         """(T, C), as in ``Guesses``."""
-        size, free, shape = power(y).sum(-1, keepdim=True).clamp(min=1e-30), self._free, self._shape
-        spread = (_packed(y * size.rsqrt()) @ self._flat.T).clamp(min=1e-30)
+        size, free = power(y).sum(-1, keepdim=True).clamp(min=1e-30), self._free
+        spread = (packed(y * size.rsqrt()) @ self._flat.T).clamp(min=1e-30)
         density = self._offset - free * spread.log()
-        if shape and free and not scale_free:
-            ratio = (self._rate * self._unit**2 / size / spread).clamp(1e-20, 1e20)
-            constant = math.lgamma(free + shape) - math.lgamma(free) - math.lgamma(shape)
-            known = constant + shape * ratio.log() - (free + shape) * ratio.log1p()
-            density = density + (known.clamp(min=-_NEGLIGIBLE).exp() + _OTHER_UNITS).log()
+        if not scale_free:
+            density = density + scale_density(self._model, size * spread, spread.new_tensor(free))
         return density.maximum(density.detach().amax(1, keepdim=True) - _NEGLIGIBLE)
 
     def filters(self) -> Tensor:

@@ -1,5 +1,6 @@
 """What the rest of the package may ask of a receiver."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -57,6 +58,15 @@ class Receiver(ABC):
         """The Fisher information (..., count, count) on the weights of ``rows`` in the field."""
         real = self.change(self.read(field), field, rows)
         return 2 * snr * real @ real.mT
+
+    def accept_one(self, y: Tensor, units: str | None) -> Tensor:
+        """One reading of each user, (count,), as ``read`` gives it; NaN where it was lost."""
+        lost = y.isnan()
+        return self.accept(y.masked_fill(lost, 0), units, None).masked_fill(lost, math.nan)
+
+    def pull(self, field: Tensor, change: Tensor) -> Tensor:
+        """The change of the field that moves its reading by ``change``."""
+        return change
 
     def shown(self, field: Tensor, y: Any, units: str | None) -> Tensor:
         """A noise-free field in the form of the user's own y."""

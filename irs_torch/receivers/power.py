@@ -71,6 +71,12 @@ class Power(Receiver):
             return field.abs()
         return power(field) if units == "power" else 10 * power(field).clamp(min=1e-300).log10()
 
+    def accept_one(self, y: Tensor, units: str | None) -> Tensor:
+        return self.accept(y[:, None], units, None)[:, 0].abs()
+
+    def pull(self, field: Tensor, change: Tensor) -> Tensor:
+        return change * field.sgn()
+
     def blind_to_phase(self) -> bool:
         return True
 

@@ -12,6 +12,7 @@ from irs_torch.model.surface import Surface, surface_for
 from irs_torch.model.tensors import REAL, as_pattern, power
 from irs_torch.priors.mixture import MixtureModel
 from irs_torch.priors.site_model import SiteModel
+from irs_torch.scenario.policy import Policy
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -28,6 +29,7 @@ class Pattern:
     states: States | None = None
     site_model: SiteModel | None = field(default=None, repr=False)
     mixture: MixtureModel | None = field(default=None, repr=False)
+    policy: Policy | None = field(default=None, repr=False)
     calibration: Tensor | None = field(default=None, repr=False)
     estimator: str = "ml"
     method: str = "imported"
@@ -43,6 +45,11 @@ class Pattern:
     def reflection(self) -> Tensor:
         """The physical reflection coefficients (elements, pilots)."""
         return self.W.conj().resolve_conj()
+
+    @property
+    def opening(self) -> int:
+        """How many pilots are played as W has them; an adaptive pattern chooses the others."""
+        return self.policy.opening if self.policy else self.W.shape[1]
 
     @property
     def state_indices(self) -> Tensor | None:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from irs_torch import estimators
+from irs_torch.adaptive.session import Session, session_size
 from irs_torch.bounds.conditional import conditional_bound
 from irs_torch.bounds.joint import joint_bound
 from irs_torch.core.progress import Progress, silent
@@ -17,6 +18,7 @@ from irs_torch.model.reflection import best_reflection, shared_reflection
 from irs_torch.model.signal import Channels, observe
 from irs_torch.model.surface import wrap
 from irs_torch.model.tensors import linear_snr, power, stream
+from irs_torch.scenario.policy import Policy
 from irs_torch.scenario.world import Scenario
 from irs_torch.scores import intervals
 from irs_torch.scores.intervals import Score
@@ -79,6 +81,31 @@ def _seen(fit: Fit, truth: Channels, known: Knowledge) -> tuple[Tensor, Tensor]:
     return channel * match.sgn()[..., None], angles
 
 
+def _sounded(
+    W: Tensor,
+    policy: Policy,
+    known: Knowledge,
+    estimator: str,
+    truth: Channels,
+    noise: Tensor,
+    paths: int | None,
+) -> Fit:
+    """Play a policy on the channels, with the noise that a fixed pattern would meet."""
+    fits, generator = [], stream(0, "sounder")
+    size = session_size(known, estimator)
+    for h, direct, errors in zip(
+        *(x.split(size) for x in (truth.channel, truth.direct, noise)), strict=True
+    ):
+        session = Session(W, policy, known, estimator, len(h), generator)
+        for error in errors.T:
+            reflection = session.next()
+            session.update(
+                reflection, known.receiver.read(direct + (reflection * h).sum(-1) + error)
+            )
+        fits.append(session.fit(paths))
+    return Fit.joined(fits)
+
+
 def simulate(
     W: Tensor,
     world: Scenario,
@@ -87,25 +114,42 @@ def simulate(
     seed: int,
     effort: int | None = None,
     progress: Progress = silent,
+    policy: Policy | None = None,
 ) -> dict[str, Tensor]:
     """One value a trial for each quantity that applies."""
     belief = world.belief
     if not world.identifiable(W.shape[1]) and "lmmse" not in _names(world):
         belief = replace(belief, paths=None)
     known = Knowledge.of(W, world, belief, 1 / linear_snr(world.snr_db), effort)
-    solve, noise = estimators.build(estimator, known), stream(seed, "scoring noise")
+    noise, adapts = stream(seed, "scoring noise"), policy and policy.opening < W.shape[1]
     columns: dict[str, Tensor] = {}
     done = 0
     for truth in draws(world, trials, batch_size(W.shape, world.link.rows), seed):
-        y = world.receiver.read(observe(W, truth, snr_db=world.snr_db, generator=noise))
-        fit = solve(y)
+        y = observe(W, truth, snr_db=world.snr_db, generator=noise)
+        if policy and adapts:
+            tracked = replace(known, belief=replace(belief, paths=world.paths))
+            fit = _sounded(
+                W,
+                policy,
+                tracked,
+                estimator,
+                truth,
+                y - observe(W, truth, snr_db=None),
+                belief.paths,
+            )
+        else:
+            fit = estimators.build(estimator, known)(world.receiver.read(y))
         channel, found = _seen(fit, truth, known)
         batch = {"error": channel - truth.channel, "energy": truth.channel}
         batch = {name: energy(x.flatten(1)) / world.link.rows for name, x in batch.items()}
         batch |= received(fit.reflection, truth, world)
-        if truth.gains.shape[1] and not (world.link and world.receiver.blind_to_phase()):
+        if (
+            truth.gains.shape[1]
+            and not adapts
+            and not (world.link and world.receiver.blind_to_phase())
+        ):
             batch["bound"] = _channel_bound(W, truth, known, world.snr_db)
-        if truth.gains.shape[1] and found.shape[1] and belief.paths:
+        if truth.gains.shape[1] and found.shape[1] == belief.paths:
             batch["angle"] = _angle_error(world.surface.inner_angles(truth.angles), found)
         for name, values in batch.items():
             columns.setdefault(name, values.new_empty(trials))[done : done + len(y)] = values

@@ -72,6 +72,7 @@ class DesignKeywords(WorldKeywords, total=False):
     floor: float | None
     objective: str | Callable[[Tensor], Tensor] | None
     goal: str | None
+    adaptive: bool | None
     look_angles: int | None
     zone_weight: float | None
     init: File | Array | Pattern | None

@@ -128,6 +128,13 @@ def _shared(name: str, value: Any) -> list[str]:
     return names
 
 
+def _switch(name: str, value: Any) -> bool:
+    words = {"true": True, "yes": True, "false": False, "no": False}
+    if isinstance(found := words.get(str(value).lower()), bool):
+        return found
+    raise InputError(f"{name} must be true or false, not {value!r}")
+
+
 def _methods(name: str, value: Any) -> list[str]:
     values = value if isinstance(value, tuple | list) and value else [value]
     return list(dict.fromkeys(choice(name, x, [*SOLVERS, *BASELINES]) for x in values))
@@ -227,6 +234,8 @@ OPTIONS = {
     "goal": Option("design", str, _one_of(GOALS),
         "what the learned objective trains for: the channel's error (the default), or the gain "
         "in received power"),
+    "adaptive": Option("design", bool, _switch,
+        "choose each pilot from the readings so far, where that pays; play it with Sounder"),
     "look_angles": Option("design", int, _whole(1, limits.LOOK_ANGLES),
         "for the hybrid objective (default: N; twice as many per axis with states or in a "
         "sector wider than 1)",

@@ -44,6 +44,8 @@ def _parsed(name: str, option: Option, value: Any, depth: int = 0) -> Any:
         return "none"
     if value.strip().lower() in ("~", "null", "none"):
         return None
+    if option.parse in (None, bool):
+        return value.strip()
     assert option.parse
     try:
         return option.parse(value.strip())

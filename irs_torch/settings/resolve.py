@@ -52,6 +52,7 @@ class Settings:
     methods: tuple[str, ...]
     objective: str | Loss | None
     goal: str | None
+    adaptive: bool | None
     look_angles: int | None
     zone_weight: float
     init: str | Tensor
@@ -105,6 +106,7 @@ def _init(given: Mapping[str, Any], surface: Surface) -> str | Tensor:
 def default_methods(given: Mapping[str, Any]) -> list[str]:
     """PGM and Adam are there to compare on the paper's objective."""
     is_papers = all(given.get(name) is None for name in SOURCES)
+    is_papers &= not given.get("adaptive")
     is_papers &= given.get("receiver") in (None, "coherent")
     objective = given.get("objective") or ("hybrid" if is_papers else "")
     return list(SOLVERS) if objective == "hybrid" else ["lbfgs"]
@@ -136,6 +138,8 @@ def resolve(given: Mapping[str, Any]) -> Settings:
         raise InputError(
             f"{values['pilots']} {name} reading(s) cannot identify a path; use more pilots"
         )
+    if values.get("adaptive") and world.link:
+        raise InputError("adaptive pilots take one reading each; drop adaptive, or the shared axes")
     if "estimator" in values:
         choice(f"with a {name} receiver, estimator", values["estimator"], ESTIMATORS[domain])
     init = _init(values, surface)

@@ -42,7 +42,15 @@ def design_rows(
     """The design's row; then, with states, those of its rounded and continuous forms."""
     world = settings.world
     made = design_one(settings, method, driver, labelled(progress, method))
-    yield score(method, made.pattern.W, settings, None, progress, made.pattern)
+    yield score(method, made.pattern.W, settings, None, progress, made.pattern, made.pattern.policy)
+    if policy := made.pattern.policy:
+        yield score(
+            f"{method} fixed",
+            made.pattern.W if policy.fixed is None else policy.fixed,
+            settings,
+            None,
+            progress,
+        )
     if world.states and made.continuous is not None:
         rounded = world.states.rounded(made.continuous)
         yield score(f"{method} rounded", rounded, settings, None, progress)
@@ -74,6 +82,7 @@ def to_save(
 
 def reference(name: str, settings: Settings) -> Tensor:
     """A baseline, or the paper's design at its own defaults, under the surface's states."""
+    settings = replace(settings, adaptive=False, goal=None)
     if name != PAPER_PGM:
         return design_one(settings, name).pattern.W
     world, states = settings.world, settings.world.states
@@ -142,11 +151,17 @@ def against_pilots(rows: list[Row], settings: Settings, progress: Progress = sil
     most = min(limits.PILOTS, limits.PATTERN_ENTRIES // world.surface.elements)
     least = 1 if "lmmse" in ESTIMATORS[world.receiver.domain] else 3 + world.prior.waves.dims
     counts = {max(3, settings.pilots // 4), max(3, settings.pilots // 2), 2 * settings.pilots}
-    rows = [row for row in rows if row.pattern or row.name in (*BASELINES, PAPER_PGM)]
+    rows = [
+        row
+        for row in rows
+        if (row.pattern and not row.pattern.policy) or row.name in (*BASELINES, PAPER_PGM)
+    ]
     curve, continuous = list(rows), replace(world, states=None) if world.states else world
     for pilots in sorted(k for k in counts - {settings.pilots} if least <= k <= most):
         step = labelled(progress, f"{pilots} pilots")
-        short = replace(settings, pilots=pilots, init="random", restarts=1, max_steps=40)
+        short = replace(
+            settings, pilots=pilots, init="random", restarts=1, max_steps=40, adaptive=False
+        )
         for row in rows:
             if row.pattern and row.pattern.objective:
                 # Only fewer pilots are likely to change which objective fits.

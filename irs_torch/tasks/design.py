@@ -21,6 +21,7 @@ from irs_torch.settings.resolve import Settings, resolve
 from irs_torch.solvers.anneal import AnnealRun
 from irs_torch.solvers.discrete import DiscreteSearch
 from irs_torch.solvers.run import Driver, Loss, Result, drive
+from irs_torch.tasks.adapt import adapted
 from irs_torch.tasks.prepare import Task, fixed_pattern, prepare
 
 
@@ -96,6 +97,18 @@ def describe(settings: Settings, method: str, task: Task | None = None) -> dict[
 
 
 def design_one(
+    settings: Settings, method: str, driver: Driver = drive, progress: Progress = silent
+) -> Design:
+    """A fixed design, and if asked for, its policy."""
+    made = _fixed(settings, method, driver, progress)
+    if not settings.adaptive:
+        return made
+    began = time.perf_counter()
+    pattern = adapted(made.pattern, settings, progress)
+    return Design(replace(pattern, seconds=pattern.seconds + time.perf_counter() - began))
+
+
+def _fixed(
     settings: Settings, method: str, driver: Driver = drive, progress: Progress = silent
 ) -> Design:
     """Run one solver, or build one baseline under the surface's states."""

@@ -118,7 +118,7 @@ def fit_all(flat: Tensor, name: str, known: Knowledge) -> Fit:
     return Fit(*(x[: len(flat)] for x in Fit.joined(fits)))
 
 
-def _shown(fit: Fit, world: Scenario, paths: int | None) -> dict[str, Tensor]:
+def fields_of(fit: Fit, world: Scenario, paths: int | None) -> dict[str, Tensor]:
     """An estimate's fields, with one leading axis and rows in the package's own order."""
     link, waves, geometry = world.link, world.prior.waves, world.prior.geometry
     is_path = fit.gains.any(1) if link else fit.gains != 0
@@ -176,7 +176,7 @@ def estimate_in(
             "-10 log10(noise variance) in those units"
         )
         fit = fit_all(flat, name, replace(known, noise=None))
-    found = _shown(fit, world, paths)
+    found = fields_of(fit, world, paths)
     found["fitted"] = world.receiver.shown(fit.field, y, setup.values.get("units"))
     for key in (*_PER_ROW, *["combiner"] * ("antennas" in names)) if link else ():
         found[key] = link.from_rows(found[key])

@@ -10,6 +10,7 @@ from irs_torch.core.errors import InputError
 from irs_torch.core.progress import Progress, labelled, silent
 from irs_torch.model.surface import surface_for
 from irs_torch.scenario.pattern import Pattern, to_pattern
+from irs_torch.scenario.policy import Policy
 from irs_torch.scenario.world import Scenario
 from irs_torch.scores.bounds import bound_scores
 from irs_torch.scores.intervals import Score
@@ -74,18 +75,29 @@ def score(
     world: Scenario | None = None,
     progress: Progress = silent,
     pattern: Pattern | None = None,
+    policy: Policy | None = None,
 ) -> Row:
     """Bounds and real error in ``world``, which defaults to the settings' own."""
     world = (world or settings.world).for_scoring()
     surface_for(W, world.surface)
     W = W.detach().to(world.device)
     scores = bound_scores(W, world, settings.seed) if world.prior.report.bounds else {}
+    if policy and policy.opening < W.shape[1]:
+        # Those bounds are the fallback's, and say nothing of the policy.
+        scores = {}
     trials = trials_of(settings, world)
     if not trials:
         return Row(name, W, scores, pattern=pattern)
     estimator = settings.estimator or scoring_estimator(world, W.shape[1])
     samples = simulate(
-        W, world, estimator, trials, settings.seed, settings.effort, labelled(progress, name)
+        W,
+        world,
+        estimator,
+        trials,
+        settings.seed,
+        settings.effort,
+        labelled(progress, name),
+        policy,
     )
     return Row(name, W, error_scores(samples, world) | scores, estimator, trials, pattern)
 
@@ -111,4 +123,6 @@ def evaluate(W: Any, **settings: Unpack[Keywords]) -> dict[str, Score]:
     if not pattern.W.any():
         raise InputError("W is all zeros and measures nothing; give a pattern")
     resolved = resolve(inherit(pattern, check_options(settings)))
-    return score("W", pattern.W, resolved, world_of(pattern, resolved.world)).scores
+    return score(
+        "W", pattern.W, resolved, world_of(pattern, resolved.world), policy=pattern.policy
+    ).scores

@@ -1,0 +1,107 @@
+"""What a tracker of the posterior keeps, and what a rule may ask of it."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from irs_torch.core import limits
+from irs_torch.core.errors import InputError
+from irs_torch.estimators.interface import Fit, Knowledge
+from irs_torch.model.grid import Grid
+
+SINGLE = torch.complex64
+# By the number of angles: grid points to a beamwidth, and the fewest along an axis.
+_GRID = {1: (4, 16), 2: (3, 6)}
+
+
+class Guesses(NamedTuple):
+    """A posterior, as M weighted Gaussians over the channel with the direct path appended.
+
+    ``weights`` is (T, M) and ``means`` (T, M, elements + 1). Each covariance is the sum of the
+    outer products of its ``rows`` (T, M, R, elements + 1). ``noise`` (T,) is a reading's variance.
+    """
+
+    weights: Tensor
+    means: Tensor
+    rows: Tensor
+    noise: Tensor
+
+
+class History(NamedTuple):
+    """Coefficients times the calibration (T, t, elements), readings (T, t), and which of those
+    came.
+
+    Both are zero for a lost reading.
+    """
+
+    V: Tensor
+    y: Tensor
+    heard: Tensor
+
+    def centred(self, x: Tensor, has_direct: bool) -> Tensor:
+        """x (T, ..., t) without what the direct path could have made of the readings that came."""
+        heard = self.heard.view(len(x), *[1] * (x.ndim - 2), -1)
+        return x - heard * self.mean(x)[..., None] if has_direct else x
+
+    def varying(self, has_direct: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """V in single precision and y, both ``centred``; and the dimensions (T,) that remain."""
+        V, y = (self.centred(x, has_direct) for x in (self.V.mT, self.y))
+        return V.mT.to(SINGLE), y, (self.heard.sum(1) - int(has_direct)).clamp(min=0)
+
+    def mean(self, x: Tensor) -> Tensor:
+        return x.sum(-1) / self.heard.sum(1).clamp(min=1).view(-1, *[1] * (x.ndim - 2))
+
+
+class Tracker(ABC):
+    """Follows T users, each through pilots of its own. It sees the surface as a perfect one."""
+
+    def __init__(self, known: Knowledge, count: int, generator: torch.Generator) -> None:
+        self.known, self.count, self.generator = known, count, generator
+
+    @classmethod
+    @abstractmethod
+    def entries(cls, known: Knowledge) -> int:
+        """About the largest array that one user needs."""
+
+    def update(self, history: History) -> None:  # noqa: B027
+        """Take in the last reading."""
+
+    @abstractmethod
+    def guesses(self, history: History) -> Guesses:
+        """The posterior now."""
+
+    def fit(self, history: History) -> tuple[Fit, Tensor] | None:
+        """An estimate, and the users for whom the ordinary estimator should make it instead."""
+        return None
+
+    def random(self, *shape: int) -> Tensor:
+        return torch.rand(shape, generator=self.generator).to(self.known.W.device)
+
+    def picks(self, log_weights: Tensor, count: int) -> Tensor:
+        """So many indices (T, count), spread evenly over the posterior's mass."""
+        mass = log_weights.softmax(1).cumsum(1)
+        turns = (torch.arange(count, device=mass.device) + self.random(len(mass), 1)) / count
+        return torch.searchsorted(mass, turns.to(mass)).clamp_(max=mass.shape[1] - 1)
+
+
+def grid_of(known: Knowledge) -> Grid:
+    waves = known.belief.waves
+    grid = waves.grid(*_GRID[waves.surface.dims])
+    if grid.size * (1 + waves.dims) * waves.surface.elements > limits.ADAPTIVE_ENTRIES:
+        raise InputError("this surface resolves too many angles to adapt over; narrow the range")
+    return grid
+
+
+def cell_table(known: Knowledge) -> tuple[Tensor, Tensor]:
+    """Each cell's place, and its response with the slopes that span the cell (G, 1 + dims, N)."""
+    waves, grid = known.belief.waves, grid_of(known)
+    points = grid.points(known.W.device)
+    spans = points.new_tensor([1, *(step / math.sqrt(12) for step in grid.steps)])[:, None]
+    parts = (
+        (waves.stacked(x, centred=True) * waves.centring(x)[:, None, None] * spans).to(SINGLE)
+        for x in points.split(256)
+    )
+    return points, torch.cat(list(parts))

@@ -1,0 +1,88 @@
+"""The posterior of the strongest path under power readings, on a grid of places and direct
+paths.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from irs_torch.adaptive.interface import SINGLE, Guesses, History, Tracker, cell_table, grid_of
+from irs_torch.estimators.interface import Knowledge
+from irs_torch.model.tensors import phasor, power
+
+# The direct path is tried at so many phases, and at sizes a factor apart, from one element's
+# amplitude to twice the whole surface's.
+_PHASES, _FACTOR = 10, 1.8
+# The share of a path's readings that echoes and the grid add to the noise, and how many readings'
+# worth of belief that guess gets.
+_AMISS, _BELIEF = 0.06, 4.0
+_GUESSES = 96
+
+
+def _directs(known: Knowledge) -> Tensor:
+    if not known.receiver.direct:
+        return torch.zeros(1, dtype=SINGLE)
+    sizes = _FACTOR ** torch.arange(math.ceil(math.log(2 * known.surface.elements, _FACTOR)) + 1)
+    # Each ring is turned by half a step against the last, which covers the plane more evenly.
+    turns = (torch.arange(_PHASES) + torch.arange(len(sizes))[:, None] / 2) / _PHASES
+    return (sizes[:, None] * phasor(2 * math.pi * turns)).flatten()
+
+
+class PowerTracker(Tracker):
+    """Each hypothesis is a place and a direct path over the path's gain; the scale is fitted.
+
+    It is coarse, and only chooses pilots. The estimate is the ordinary estimator's.
+    """
+
+    def __init__(self, known: Knowledge, count: int, generator: torch.Generator) -> None:
+        super().__init__(known, count, generator)
+        points, self._table = known.cached(cell_table)
+        self._directs = _directs(known).to(points.device)
+        self._cross = torch.zeros(count, len(points), len(self._directs), device=points.device)
+        self._square, self._heard_power = self._cross.clone(), self._cross[..., :1].clone()
+        self._unit, self._prior = points.new_zeros(count), torch.zeros_like(points[:, :1]).float()
+        if density := known.belief.density():
+            chances = density(known.surface.outer_angles(points.cpu())).square()
+            self._prior = (chances / chances.mean() + 1e-3).log()[:, None].to(self._prior)
+
+    @classmethod
+    def entries(cls, known: Knowledge) -> int:
+        rows = _GUESSES * (1 + known.belief.waves.dims) * known.surface.elements
+        return max(grid_of(known).size * len(_directs(known)), rows)
+
+    def _readings(self, history: History) -> Tensor:
+        """In units of each user's first reading, which keeps single precision in range."""
+        return (history.y / self._unit.clamp(min=1e-300)[:, None]).float()
+
+    def update(self, history: History) -> None:
+        self._unit = self._unit.where(self._unit > 0, history.y[:, -1])
+        a = (history.V[:, -1].to(SINGLE) @ self._table[:, 0].T)[..., None]
+        # Noise alone lifts an amplitude, most of all in a null.
+        square = (power(a + self._directs) + (self.known.noise or 0) / 2) * history.heard[
+            :, -1, None, None
+        ]
+        self._cross += self._readings(history)[:, -1, None, None] * square.sqrt()
+        self._square += square
+        self._heard_power += power(a)
+
+    def guesses(self, history: History) -> Guesses:
+        count = history.heard.sum(1).clamp(min=1)[:, None, None]
+        scale = (self._cross / self._square.clamp(min=1e-20)).clamp(min=1e-12)
+        left = (self._readings(history).square().sum(1)[:, None, None] - scale * self._cross).clamp(
+            min=0
+        )
+        noise = scale**2 * ((self.known.noise or 0) + _AMISS * self._heard_power / count + 1e-3) / 2
+        density = _BELIEF * noise.log() - (count - 1 + _BELIEF) * (_BELIEF * noise + left).log()
+        density = (density - (scale**2 * self._square + 1e-30).log()) / 2 + self._prior
+        picked = self.picks(density.flatten(1).nan_to_num(-1e30), _GUESSES)
+        size = scale.flatten(1).gather(1, picked)[..., None, None]
+        cell, direct = picked // len(self._directs), self._directs[picked % len(self._directs)]
+        basis = size * torch.nn.functional.pad(self._table[cell], (0, 1))
+        means = torch.cat([basis[:, :, 0, :-1], size[..., 0] * direct[..., None]], -1)
+        # Within a hypothesis the path may still turn by a step of phase, or move within its cell.
+        basis[:, :, 0] *= 2 * math.pi / _PHASES / math.sqrt(12) * self.known.receiver.direct
+        weights = torch.full_like(size[..., 0, 0], 1 / _GUESSES)
+        return Guesses(
+            weights, means, basis / math.sqrt(2), noise.flatten(1).gather(1, picked).mean(1)
+        )

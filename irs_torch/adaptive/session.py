@@ -1,0 +1,160 @@
+"""One sounding of a batch of users: play a pilot, take its readings, and estimate."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from irs_torch import estimators
+from irs_torch.adaptive.greedy import greedy_pilot
+from irs_torch.adaptive.interface import Guesses, History, Tracker
+from irs_torch.adaptive.mixture import MixtureTracker
+from irs_torch.adaptive.paths import PathTracker
+from irs_torch.adaptive.power import PowerTracker
+from irs_torch.adaptive.trained import aim_of, sketch_of
+from irs_torch.core.errors import InputError
+from irs_torch.estimators.interface import Fit, Knowledge
+from irs_torch.model.reflection import aligned
+from irs_torch.model.tensors import power
+from irs_torch.scenario.policy import Policy
+
+# By the receiver's domain and the estimator's name; any other is tracked as paths.
+TRACKERS: dict[tuple[str, str], type[Tracker]] = {
+    ("complex", "learned"): MixtureTracker,
+    ("amplitude", "ml"): PowerTracker,
+}
+_BLOCK = 2**21
+
+
+def tracker_for(known: Knowledge, estimator: str) -> type[Tracker]:
+    return TRACKERS.get((known.receiver.domain, estimator), PathTracker)
+
+
+def session_size(known: Knowledge, estimator: str) -> int:
+    """How many users one session should hold, which bounds the working memory."""
+    return max(1, _BLOCK // tracker_for(known, estimator).entries(known))
+
+
+class Session:
+    """W is the pattern itself; ``known`` describes it, with the paths and the SNR to reckon with.
+
+    A user whose reading was lost stays at the same step.
+    """
+
+    def __init__(
+        self,
+        W: Tensor,
+        policy: Policy,
+        known: Knowledge,
+        estimator: str,
+        count: int,
+        generator: torch.Generator,
+    ) -> None:
+        self._W, self._policy, self._known, self._estimator = W, policy, known, estimator
+        self._tracker, self._tracked = tracker_for(known, estimator)(known, count, generator), 0
+        real = known.receiver.read(W.new_zeros(count, 0))
+        self.history = History(W.new_zeros(count, 0, len(W)), real, real.real.bool())
+        self._generator = generator
+
+    def _caught_up(self) -> Tracker:
+        while self._tracked < self.history.y.shape[1]:
+            self._tracked += 1
+            self._tracker.update(History(*(x[:, : self._tracked] for x in self.history)))
+        return self._tracker
+
+    def _guesses(self) -> Guesses:
+        guesses, factors = self._caught_up().guesses(self.history), self._known.calibration
+        if factors is None:
+            return guesses
+        factors = torch.nn.functional.pad(factors, (0, 1), value=1.0).to(guesses.means)
+        return guesses._replace(means=guesses.means * factors, rows=guesses.rows * factors)
+
+    def next(self) -> Tensor:
+        """Physical coefficients (T, elements)."""
+        known, (opening, weights) = self._known, (self._policy.opening, self._policy.weights)
+        step, pilots = self.history.heard.sum(1), self._W.shape[1]
+        fixed = self._W.T[step % pilots].conj().resolve_conj()
+        adapts = (step >= opening) & (opening < pilots)
+        if not adapts.any():
+            return fixed
+        if weights is not None and self._estimator == "learned" and step.max() < pilots:
+            sketch = known.cached(sketch_of).pick(self._policy.components, self._policy.shares)
+            belief = sketch.posterior(known, *self.history.varying(known.receiver.direct))
+            aim = torch.zeros_like(fixed)
+            for turn in step[adapts].unique().tolist():
+                own = aim_of(weights[turn - opening].to(sketch.beams), sketch, *belief)
+                aim = own.to(aim).where((step == turn)[:, None], aim)
+        else:
+            aim = greedy_pilot(self._guesses(), known, fixed, self._generator).to(fixed)
+            if known.states:
+                values = known.states.entries(aim.device).conj().resolve_conj()
+                return values[known.states.nearest(aim.conj())].where(adapts[:, None], fixed)
+            aim = aim.conj()
+        return aligned(aim, known.beta, known.states).where(adapts[:, None], fixed)
+
+    def update(self, reflection: Tensor, y: Tensor) -> None:
+        """Readings (T,) as the receiver's ``read`` gives them; NaN where one was lost."""
+        heard = ~y.isnan()
+        latest = (self._known.physical(reflection) * heard[:, None], y.where(heard, 0), heard)
+        self.history = History(
+            *(
+                torch.cat([old, new[:, None]], 1)
+                for old, new in zip(self.history, latest, strict=True)
+            )
+        )
+
+    def doubt(self) -> Tensor:
+        """The share of the channel's power that a beam on its likeliest direction should miss."""
+        weights, means, rows, _ = self._guesses()
+        parts = (torch.cat([means[:, :, None], rows], 2) * weights.sqrt()[..., None, None]).flatten(
+            1, 2
+        )[..., :-1]
+        beam = parts[torch.arange(len(parts)), power(parts).sum(-1).argmax(1)]
+        for _ in range(6):
+            beam = torch.nn.functional.normalize(
+                ((parts @ beam.conj()[..., None]).mH @ parts)[:, 0], dim=-1
+            )
+        caught = power(parts @ beam.conj()[..., None]).sum((1, 2))
+        return (1 - caught / power(parts).sum((1, 2)).clamp(min=1e-30)).double()
+
+    def _ordinary(self, V: Tensor, y: Tensor, paths: int | None) -> Fit:
+        """The pattern's own estimator, for users who all had the pilots V (t, elements)."""
+        known = replace(
+            self._known, W=V.mH.resolve_conj(), belief=replace(self._known.belief, paths=paths)
+        )
+        if self._estimator == "ml" and paths:
+            most = known.most_paths(len(V))
+            known = replace(
+                known, belief=replace(known.belief, paths=paths if paths <= most else None)
+            )
+        if self._estimator == "ml" and not known.most_paths(len(V)):
+            raise InputError(f"{len(V)} reading(s) are too few for an estimate; play more pilots")
+        return estimators.build(self._estimator, known)(y)
+
+    def fit(self, paths: int | None, y: Tensor | None = None) -> Fit:
+        """``y`` (T, t) may stand in for the readings, with floors marked. Places are padded."""
+        history = self.history
+        y = history.y if y is None else y
+        if (
+            history.heard.all()
+            and (history.V[1:] == history.V[:1]).all()
+            and history.y.shape[1] <= self._policy.opening
+        ):
+            return self._ordinary(history.V[0], y, paths)
+        is_tracked = self._estimator == "learned" or (
+            self._estimator == "ml" and paths == self._known.belief.paths
+        )
+        quick = self._caught_up().fit(history) if is_tracked else None
+        if quick and not quick[1].any():
+            return quick[0]
+        fits = []
+        for user, heard in enumerate(history.heard):
+            is_short = int(heard.sum()) < 3 + self._known.belief.waves.dims * (paths or 1)
+            if quick and (is_short or not quick[1][user]):
+                fits.append(Fit(*(x[user : user + 1] for x in quick[0])))
+                continue
+            found = self._ordinary(history.V[user, heard], y[user, heard][None], paths)
+            field = found.field.new_zeros(1, len(heard))
+            field[:, heard] = found.field
+            fits.append(found._replace(field=field))
+        return Fit.joined(fits)

@@ -1,0 +1,203 @@
+"""A rule for the next pilot that is trained through a learned prior's posterior.
+
+A greedy rule cannot plan, and with three or four pilots planning is all there is to gain.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from irs_torch.adaptive.interface import SINGLE
+from irs_torch.adaptive.mixture import OwnPosterior
+from irs_torch.core.progress import Progress
+from irs_torch.estimators.interface import Knowledge
+from irs_torch.model.reflection import aligned
+from irs_torch.model.tensors import phasor, power, stream
+from irs_torch.priors.mixture_fit import Learned
+from irs_torch.priors.posterior import scale_density
+from irs_torch.scenario.policy import Policy
+
+# The components that the rule sees, those behind a training step's final guess, and its draws.
+_SEEN, _JUDGING, _DRAWS = 320, 512, 192
+_HIDDEN = 64
+# The steps at most and at least, and what they may cost in all, in elements x pilots^2.
+_STEPS, _FEWEST_STEPS, _WORK = 700, 200, 1_400_000
+_RATE, _BETAS = 0.05, (0.9, 0.98)
+# The fixed design is where the rule starts, at this weight: small enough to be overruled soon.
+_START = 0.3
+# Keep the gradient finite where an aim cancels, and the log of an empty beam in bounds.
+_SOFT, _EMPTY = 1e-2, 0.05
+
+
+class Sketch(NamedTuple):
+    """A mixture reduced to each component's strongest direction, with the rest taken as white.
+
+    Its posterior costs a tenth of the whole one's, and is enough to steer by. ``directions`` is
+    (C, elements); ``powers`` and ``log_weights`` are (C,), and ``beams`` (C, elements) the
+    directions' powers in the DFT's beams.
+    """
+
+    directions: Tensor
+    powers: Tensor
+    log_weights: Tensor
+    beams: Tensor
+    white: Tensor
+
+    def pick(self, index: Tensor | None, shares: Tensor | None) -> "Sketch":
+        if index is None or shares is None:
+            return self
+        parts = self._replace(directions=self.directions[index], beams=self.beams[index])
+        return parts._replace(powers=self.powers[index], log_weights=shares.log().to(self.powers))
+
+    def posterior(
+        self, known: Knowledge, V: Tensor, y: Tensor, free: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Each component's probability and gain (T, C), for V (T, t, elements) and y (T, t)."""
+        assert known.belief.mixture and known.noise
+        noise = (known.noise + 1e-5 * V.shape[2]) * torch.eye(V.shape[1], device=V.device)
+        whiten = torch.linalg.inv(torch.linalg.cholesky(self.white * V @ V.mH + noise))
+        size = power(y).sum(-1, keepdim=True).clamp(min=1e-30)
+        A, z = whiten @ V @ self.directions.T, whiten @ (y * size.rsqrt()).to(V)[..., None]
+        room, along = 1 + self.powers * power(A).sum(1), (z.mH @ A)[:, 0].conj()
+        spread = (power(z).sum(1) - self.powers * power(along) / room).clamp(min=1e-12)
+        free = free[:, None].to(spread)
+        density = self.log_weights - room.log() - free * spread.log()
+        density = density + scale_density(known.belief.mixture, size * spread, free).to(density)
+        density = density.maximum(density.detach().amax(1, keepdim=True) - 30)
+        return density.softmax(1), self.powers * along / room
+
+
+def sketch_of(known: Knowledge) -> Sketch:
+    model, surface = known.belief.mixture, known.surface
+    assert model is not None
+    posterior, every = (
+        OwnPosterior(model.components, model, 1.0),
+        torch.arange(len(model.weights))[None],
+    )
+    x = phasor(
+        2 * math.pi * torch.rand(*every.shape, 1, surface.elements, generator=stream(0, "sketch"))
+    )
+    for _ in range(4):
+        x = posterior.times(every, x)
+        powers = power(x).mean(-1, keepdim=True).clamp(min=1e-30).sqrt()
+        x = x / powers
+    directions, powers, parts = x[0, :, 0], powers.flatten() / surface.elements, model.components
+    total = (
+        parts.spectra.sum(1)
+        + power(parts.factors).mean(-1).sum(1)
+        + parts.levels * power(parts.common).mean(-1).sum()
+    )
+    beams = power(
+        torch.fft.fftn(
+            surface.to_lattice(directions), dim=list(range(-surface.dims, 0)), norm="ortho"
+        )
+    )
+    white = model.weights @ (total - powers).clamp(min=0)
+    return Sketch(
+        *(
+            x.to(known.W.device)
+            for x in (directions, powers, parts.log_weights, beams.flatten(1), white)
+        )
+    )
+
+
+def aim_of(weights: Tensor, sketch: Sketch, chances: Tensor, gains: Tensor) -> Tensor:
+    """What the next pilot aims at (T, elements): one hidden layer on the posterior's power by beam.
+
+    One step's ``weights`` are rows of one value an element: a fixed aim, the inputs, the outputs.
+    """
+    fixed, inputs, outputs = weights.split(
+        [2, (len(weights) - 2) // 3, 2 * ((len(weights) - 2) // 3)]
+    )
+    energy = chances * power(gains)
+    levels = ((energy @ sketch.beams) / (energy.sum(1, keepdim=True) + 1e-30) + _EMPTY).log()
+    levels = levels - levels.mean(1, keepdim=True)
+    levels = levels * (levels.square().mean(1, keepdim=True) + 0.1).rsqrt()
+    hidden = torch.nn.functional.gelu(levels @ inputs.T / math.sqrt(weights.shape[1]))
+    aim = fixed + (hidden @ outputs.view(len(inputs), -1)).unflatten(1, (2, -1)) / math.sqrt(
+        len(inputs)
+    )
+    return torch.complex(aim[:, 0], aim[:, 1])
+
+
+def affordable_steps(elements: int, pilots: int) -> int:
+    """0 where training would take too long; with so many pilots a greedy rule loses little."""
+    steps = min(_STEPS, _WORK // (elements * pilots**2))
+    return steps * (steps >= _FEWEST_STEPS)
+
+
+def _played(aim: Tensor, known: Knowledge) -> Tensor:
+    """The setting times the calibration. It is exact, but has the gradient of a smooth one."""
+    size = power(aim)
+    smooth = (
+        math.sqrt(known.beta) * aim.conj() * (size + _SOFT * size.mean(-1, keepdim=True)).rsqrt()
+    )
+    exact = aligned(aim.detach(), known.beta, known.states).to(smooth)
+    return known.physical(smooth + (exact - smooth.detach())).to(SINGLE)
+
+
+def _lost(
+    opening: Tensor,
+    later: Tensor,
+    known: Knowledge,
+    sketches: tuple[Sketch, Sketch],
+    h: Tensor,
+    noise: Tensor,
+    goal: str,
+) -> Tensor:
+    """The energy lost in each draw; the first sketch steers, and the second makes the last
+    guess.
+    """
+    project, V = known.receiver.project, _played(opening, known).expand(len(h), -1, -1)
+    for weights in (*later, None):
+        sketch, pilots = sketches[weights is None], V.shape[1]
+        y = project((V @ h[..., None])[..., 0] + noise[:, :pilots])
+        free = y.real.new_full((len(h),), known.receiver.free(pilots))
+        chances, gains = sketch.posterior(known, project(V.mT).mT, y, free)
+        if weights is not None:
+            V = torch.cat([V, _played(aim_of(weights, sketch, chances, gains), known)[:, None]], 1)
+    if goal == "gain":
+        energy = chances * power(gains)
+        caught = (energy * power(h @ sketch.directions.mH)).sum(1) / (energy.sum(1) + 1e-30)
+        return power(h).sum(-1) - caught / h.shape[1]
+    mean = (chances * gains) @ sketch.directions * power(y).sum(-1, keepdim=True).sqrt()
+    return power(mean - h).sum(-1)
+
+
+def train_rule(
+    W: Tensor,
+    known: Knowledge,
+    learned: Learned,
+    goal: str,
+    steps: int,
+    seed: int,
+    progress: Progress,
+) -> tuple[Tensor, Policy]:
+    """From the best fixed W: the opening pilots (elements, count), and the policy."""
+    assert known.noise is not None
+    generator, first, (elements, pilots) = stream(seed, "rule"), 1 + known.receiver.direct, W.shape
+    opening = W.T[:first].to(SINGLE).clone().requires_grad_()
+    later = torch.randn(pilots - first, 2 + 3 * _HIDDEN, elements, generator=generator).to(W.device)
+    later[:, :2] = _START * torch.view_as_real(W.T[first:].contiguous()).mT
+    later[:, 2 + _HIDDEN :] *= 0.05
+    optimizer = torch.optim.Adam([opening, later.requires_grad_()], _RATE, _BETAS)
+    whole, seen = sketch_of(known), learned.subset(_SEEN, generator)
+    steering, everyone = whole.pick(*seen), learned.subset(len(whole.powers), generator)
+    with torch.enable_grad():
+        for step in range(steps):
+            optimizer.param_groups[0]["lr"] = _RATE * min(1, 1.5 * (1 - step / steps))
+            optimizer.zero_grad()
+            h, worth = (x.to(W.device) for x in learned.draw(*everyone, _DRAWS, generator))
+            noise = math.sqrt(known.noise) * torch.randn(
+                len(h), pilots, dtype=SINGLE, generator=generator
+            )
+            sketches = steering, whole.pick(*learned.subset(_JUDGING, generator))
+            lost = _lost(opening, later, known, sketches, h, noise.to(h), goal)
+            ((worth * lost).sum() / (worth * power(h).sum(-1)).sum()).backward()
+            if all(x.grad is not None and x.grad.isfinite().all() for x in (opening, later)):
+                optimizer.step()
+            progress("rule", step + 1, steps)
+    played = aligned(opening.detach().to(W), known.beta, known.states)
+    return played.mH.resolve_conj(), Policy(first, later.detach().cpu(), *seen, fixed=W)

@@ -1,0 +1,142 @@
+"""Play a pattern on a live surface, one pilot at a time."""
+
+import math
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+
+from irs_torch.adaptive.session import Session, session_size
+from irs_torch.core import limits
+from irs_torch.core.errors import InputError, real, whole
+from irs_torch.estimators.interface import Fit
+from irs_torch.estimators.trust import TRUSTED
+from irs_torch.model.tensors import as_numbers, stream
+from irs_torch.scenario.policy import Policy
+from irs_torch.settings.keywords import Keywords
+from irs_torch.tasks.estimate import Estimate, fields_of, knowledge_of
+from irs_torch.tasks.setup import set_up
+
+
+class Sounder:
+    """Sounds ``count`` users at once: call ``next``, play it, and hand the readings to ``update``.
+
+    An adaptive pattern chooses each pilot from the readings so far, and any other is played in
+    order. Keywords override the pattern's own settings, as in ``units="db"`` or ``snr_db=-5``.
+
+    >>> from irs_torch import design
+    >>> sounder = Sounder(design(16, 6, method="random", paths=1, snr_db=20))
+    >>> h = torch.exp(0.3j * torch.pi * torch.arange(16))
+    >>> while not sounder.done:
+    ...     sounder.update((sounder.next() * h).sum(-1))
+    >>> round(sounder.estimate().angles.item(), 3)
+    0.3
+    """
+
+    def __init__(self, pattern: Any, count: int = 1, **settings: Unpack[Keywords]) -> None:
+        self._setup = setup = set_up(pattern, settings)
+        world, W = setup.world, setup.pattern.W.to(setup.world.device)
+        if world.link:
+            raise InputError("a sounder takes one reading a pilot; give shared=() to sound one row")
+        self.count, self._pilots = whole("count", count, 1, limits.TRIALS), W.shape[1]
+        if count * W.numel() > 8 * limits.FILE_ENTRIES:
+            raise InputError(
+                f"{count} users of this pattern do not fit one sounder; sound fewer at once"
+            )
+        name, known = knowledge_of(setup, world.paths, world.snr_db, W.device)
+        policy, generator = (
+            setup.pattern.policy or Policy(self._pilots),
+            stream(setup.values["seed"], "sounder"),
+        )
+        # Without phases or a set number of paths, an open order fits real channels better.
+        is_open = world.receiver.blind_to_phase() or known.belief.diffuse
+        self._paths = settings.get("paths") or (None if is_open else world.paths)
+        with torch.inference_mode():
+            self._sizes = [len(x) for x in torch.arange(count).split(session_size(known, name))]
+            self._sessions = [Session(W, policy, known, name, n, generator) for n in self._sizes]
+        self._pending: Tensor | None = None
+        self._readings: list[Tensor] = []
+
+    @property
+    def readings(self) -> Tensor:
+        """How many readings (count,) each user has given, lost ones aside."""
+        return torch.cat([session.history.heard.sum(1) for session in self._sessions])
+
+    @property
+    def done(self) -> bool:
+        """Whether every user has given as many readings as the pattern has pilots.
+
+        So that a dead link ends too, it is also true once twice as many have been played.
+        """
+        return bool(self.readings.min() >= self._pilots) or len(self._readings) >= 2 * self._pilots
+
+    def next(self) -> Tensor:
+        """The physical coefficients (count, elements) to play now; the same until ``update``."""
+        if self._pending is None:
+            with torch.inference_mode():
+                parts = [session.next() for session in self._sessions]
+            self._pending = torch.cat(parts)
+        return self._pending.clone()
+
+    def update(self, y: Any) -> None:
+        """One reading a user (count,), in the receiver's units. None or NaN skips a lost one."""
+        if self._pending is None:
+            raise InputError("no pilot is waiting for a reading; call next first")
+        values = as_numbers([math.nan] * self.count if y is None else y).detach().reshape(-1)
+        if len(values) != self.count:
+            raise InputError(f"y must be {self.count} reading(s), one a user, not {len(values)}")
+        values = values.to(self._pending.device)
+        readings = self._setup.world.receiver.accept_one(values, self._setup.values.get("units"))
+        parts = zip(
+            self._sessions,
+            self._pending.split(self._sizes),
+            readings.split(self._sizes),
+            strict=True,
+        )
+        with torch.inference_mode():
+            for session, reflection, part in parts:
+                session.update(reflection, part)
+        self._pending = None
+        self._readings.append(values)
+
+    def _fit(self) -> tuple[Fit, Tensor]:
+        if not self._readings:
+            raise InputError("there are no readings yet; call next and update first")
+        receiver, values = self._setup.world.receiver, self._setup.values
+        is_complex = any(x.is_complex() for x in self._readings)
+        y = torch.stack([x + 0j if is_complex else x for x in self._readings], 1)
+        marked = receiver.accept(
+            y if receiver.blind_to_phase() else y.nan_to_num(0),
+            values.get("units"),
+            values.get("floor"),
+        )
+        with torch.inference_mode():
+            parts = zip(self._sessions, marked.split(self._sizes), strict=True)
+            fits = [session.fit(self._paths, part) for session, part in parts]
+        return Fit.joined(fits), y
+
+    def estimate(self) -> Estimate:
+        """From the readings so far, with the leading axis (count,)."""
+        world, (fit, y) = self._setup.world, self._fit()
+        fitted = world.receiver.shown(fit.field, y, self._setup.values.get("units"))
+        return Estimate(**fields_of(fit, world, None), fitted=fitted)
+
+    def settled(self, loss_db: float = 0.2) -> Tensor:
+        """For each user (count,), whether to stop early: the estimate is trusted, and more pilots
+        are expected to add less than ``loss_db`` to the received power.
+        """
+        allowed = 1 - 10 ** (-real("loss_db", loss_db, 0, 100) / 10)
+        known = self._setup.world.receiver.most_paths
+        world = self._setup.world
+        ready = self.readings.new_tensor(
+            [
+                known(n, world.surface.elements, world.prior.waves.dims) > 0
+                for n in self.readings.tolist()
+            ]
+        ).bool()
+        if not ready.all():
+            return torch.zeros_like(ready)
+        with torch.inference_mode():
+            doubts = [session.doubt() for session in self._sessions]
+        is_sure = torch.cat(doubts) < allowed
+        return is_sure & (self._fit()[0].chance < TRUSTED) if is_sure.any() else is_sure
