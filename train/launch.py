@@ -9,6 +9,7 @@ def launch(command: str) -> NoReturn:
     sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
     try:
         from irs_torch.cli import main
+
+        sys.exit(main([command, *sys.argv[1:]]))
     except ModuleNotFoundError as error:
         sys.exit(f"error: {error.name} is missing; run python3 train/bootstrap.py {command}")
-    sys.exit(main([command, *sys.argv[1:]]))

@@ -18,6 +18,7 @@ from irs_torch.model.tensors import phasor, power, stream
 from irs_torch.priors.mixture_fit import Learned
 from irs_torch.priors.posterior import scale_density
 from irs_torch.scenario.policy import Policy
+from irs_torch.solvers.eager import Adam
 
 # The components that the rule sees, those behind a training step's final guess, and its draws.
 _SEEN, _JUDGING, _DRAWS = 320, 512, 192
@@ -182,7 +183,7 @@ def train_rule(
     later = torch.randn(pilots - first, 2 + 3 * _HIDDEN, elements, generator=generator).to(W.device)
     later[:, :2] = _START * torch.view_as_real(W.T[first:].contiguous()).mT
     later[:, 2 + _HIDDEN :] *= 0.05
-    optimizer = torch.optim.Adam([opening, later.requires_grad_()], _RATE, _BETAS)
+    optimizer = Adam([opening, later.requires_grad_()], _RATE, _BETAS)
     whole, seen = sketch_of(known), learned.subset(_SEEN, generator)
     steering, everyone = whole.pick(*seen), learned.subset(len(whole.powers), generator)
     with torch.enable_grad():

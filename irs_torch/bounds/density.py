@@ -87,9 +87,9 @@ class GridDensity:
         weights = math.sqrt(2) * math.pi * surface.coordinates(device).T
         self._weights = surface.to_lattice(weights)[:, None] + 0j
         self._bins = [round(2 / step) for step in grid.steps]
-        self._index = self._resample = self._slopes = None
+        self._index = self._resample = self.slopes = None
         if surface.dims == 1 and surface.elements * grid.size <= _DENSE_ENTRIES:
-            self._slopes = (weights * surface.response(grid.points(device))).conj().resolve_conj()
+            self.slopes = (weights * surface.response(grid.points(device))).conj().resolve_conj()
             return
         if all(n <= m <= 4 * n for n, m in zip(surface.sizes, self._bins, strict=True)):
             points = grid.points(device)
@@ -104,8 +104,8 @@ class GridDensity:
 
     def __call__(self, W: Tensor) -> Tensor:
         W = W.to(self._weights)
-        if self._slopes is not None:
-            b = torch.view_as_real(self._slopes.mm(W))
+        if self.slopes is not None:
+            b = torch.view_as_real(self.slopes.mm(W))
             return (b * b).sum((1, 2), keepdim=True)
         F: Tensor = _CrossSpectrum.apply(W, self._surface, self._weights, self._bins)
         if self._resample is None:

@@ -9,11 +9,11 @@ from torch import Tensor
 from irs_torch.bounds.density import density_matrices, inverse_diagonal
 from irs_torch.core import limits
 from irs_torch.core.errors import choice, real, whole
+from irs_torch.core.names import DIRECT
 from irs_torch.model.sector import sector_for
 from irs_torch.model.signal import with_derivatives
 from irs_torch.model.surface import Surface, placed
 from irs_torch.model.tensors import linear_snr, power
-from irs_torch.receivers.interface import DIRECT
 
 
 @dataclass(frozen=True)

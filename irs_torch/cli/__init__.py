@@ -1,6 +1,8 @@
-"""The irs-torch command. Each subcommand is a module with ``add_arguments`` and ``run``."""
+"""The irs-torch command.
 
-import argparse
+Each subcommand is a module with ``run``, imported once its flags are checked.
+"""
+
 import logging
 import os
 import re
@@ -8,39 +10,18 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any, NoReturn
+from typing import Any
 
-import torch
-
-from irs_torch import __version__
-from irs_torch.cli import calibrate, design, estimate, evaluate, export, reproduce, sweep
+from irs_torch.cli import arguments, process
 from irs_torch.core.errors import InputError, InputWarning
 
-COMMANDS = {
-    "design": design,
-    "evaluate": evaluate,
-    "estimate": estimate,
-    "calibrate": calibrate,
-    "export": export,
-    "sweep": sweep,
-    "reproduce": reproduce,
-}
 # The statuses that a shell gives a command ended by SIGINT and by SIGPIPE.
 _INTERRUPTED, _PIPE_CLOSED = 130, 141
 _NO_MEMORY = "out of memory; use fewer elements, pilots or trials"
 # On the CPU, torch's failure to allocate is a plain RuntimeError.
-_ALLOCATION = re.compile(r"DefaultCPUAllocator|out of memory|bad[_ ]alloc|Cannot allocate memory")
-
-
-class _Parser(argparse.ArgumentParser):
-    def __init__(self, **options: Any) -> None:
-        # An abbreviation that works today would break when a flag is added.
-        super().__init__(allow_abbrev=False, **options)
-        # argparse takes -1e-3 for a flag.
-        self._negative_number_matcher = re.compile(r"-\.?\d")
-
-    def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message}; see --help")
+_ALLOCATION = re.compile(
+    r"OutOfMemoryError|DefaultCPUAllocator|out of memory|bad[_ ]alloc|Cannot allocate memory"
+)
 
 
 class _Notes(logging.Handler):
@@ -93,17 +74,11 @@ def _drop_closed_streams() -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = _Parser(prog="irs-torch", description="Pilot patterns for reflecting surfaces.")
-    parser.add_argument("--version", action="version", version=__version__)
-    commands = parser.add_subparsers(dest="command", required=True)
-    for name, module in COMMANDS.items():
-        module.add_arguments(
-            commands.add_parser(name, help=module.__doc__, description=module.__doc__)
-        )
     try:
-        args = parser.parse_args(argv)
+        args = arguments.parser().parse_args(argv)
+        arguments.given(args)
         with _printed_notes():
-            status: int = COMMANDS[args.command].run(args)
+            status: int = process.load(f"{__name__}.{args.command}").run(args)
         sys.stdout.flush()
         return status
     except InputError as error:
@@ -114,10 +89,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _PIPE_CLOSED
     except OSError as error:
         message = f"{error}; check the path, its permissions and the free space"
-    except (MemoryError, torch.OutOfMemoryError):
+    except MemoryError:
         message = _NO_MEMORY
     except RuntimeError as error:
-        if not _ALLOCATION.search(str(error)):
+        if not _ALLOCATION.search(f"{type(error).__name__} {error}"):
             raise
         message = _NO_MEMORY
     except KeyboardInterrupt:

@@ -4,19 +4,13 @@ import argparse
 
 import torch
 
-from irs_torch.cli import captures, console, flags
+from irs_torch.cli import captures, console
+from irs_torch.cli.progress import ProgressLine
+from irs_torch.core.threads import threads_for
 from irs_torch.estimators.trust import TRUSTED
 from irs_torch.io.estimates import calibration_writer
 from irs_torch.io.files import write
 from irs_torch.tasks.calibrate import calibrate_in
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    captures.add_arguments(
-        parser, ".npz, .npy, .mat or .csv (default: MEASUREMENTS_calibration.npz)"
-    )
-    wanted = ("surface", "prior", "receiver", "effort", "device", "pattern files")
-    flags.add_options(parser, wanted, inherits=True)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -24,7 +18,7 @@ def run(args: argparse.Namespace) -> int:
     out = args.out or source.parent / f"{source.stem}_calibration.npz"
     to_bytes = calibration_writer(out)
     setup, y = captures.read(args)
-    with console.ProgressLine() as progress, torch.no_grad():
+    with ProgressLine() as progress, torch.no_grad(), threads_for(setup.pattern.W.numel()):
         found = calibrate_in(setup, y, args.paths, progress)
     factors = found.factors.cpu()
     write(out, to_bytes(factors.numpy()), overwrite=args.force)

@@ -2,44 +2,23 @@
 
 import argparse
 from dataclasses import replace
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from irs_torch.cli import flags
+from irs_torch.cli import arguments
 from irs_torch.core.errors import InputError
-from irs_torch.io.cubes import FILE_AXES, read_shared
-from irs_torch.io.measurements import PILOT_AXES, read_measurements
-from irs_torch.model.link import AXES
+from irs_torch.core.names import AXES
+from irs_torch.io.cubes import read_shared
+from irs_torch.io.measurements import read_measurements
 from irs_torch.settings.inherit import check_states
 from irs_torch.settings.resolve import load_with
 from irs_torch.tasks.setup import Setup, set_up
 
 
-def add_arguments(parser: argparse.ArgumentParser, out: str) -> None:
-    parser.add_argument("pattern", help="the pattern that the surface played, in any format")
-    parser.add_argument("measurements", type=Path, help="one reading a pilot, in any format")
-    parser.add_argument("--out", type=Path, metavar="FILE", help=out)
-    parser.add_argument(
-        "--pilots-in",
-        choices=PILOT_AXES,
-        help="for a square table, or a recording of several measurements",
-    )
-    parser.add_argument("--measurement-variable", metavar="NAME", help="which array holds them")
-    parser.add_argument(
-        "--axes",
-        nargs="+",
-        choices=FILE_AXES,
-        metavar="AXIS",
-        help=f"for measurements with several axes, each one in order: {', '.join(FILE_AXES)}",
-    )
-    flags.add_force(parser)
-
-
 def read(args: argparse.Namespace) -> tuple[Setup, Tensor]:
     """The pattern in its world, and the measurements (count, ..., pilots) in their own units."""
-    given = flags.given(args)
+    given = arguments.given(args)
     if args.axes:
         given.setdefault("shared", list(dict.fromkeys(x for x in args.axes if x in AXES)))
     setup = set_up(load_with(args.pattern, given), given)

@@ -1,42 +1,23 @@
-"""Tables and progress in the terminal."""
+"""Tables and notes in the terminal."""
 
-import sys
-import time
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 from torch import Tensor
 
+from irs_torch.model.tensors import digest
 from irs_torch.scenario.world import Scenario
+from irs_torch.settings.resolve import Settings
 from irs_torch.tasks.evaluate import Row
 
 # A far field that starts nearer than this is not worth a word.
 _ARMS_LENGTH_M = 1.0
 
 
-class ProgressLine:
-    """Says where the work is: in place on a terminal, and every few seconds in a log."""
-
-    def __init__(self) -> None:
-        self._live = sys.stderr.isatty()
-        self._due = time.monotonic() + (0.5 if self._live else 3)
-
-    def __call__(self, label: str, done: int, total: int) -> None:
-        if time.monotonic() >= self._due:
-            self._due = time.monotonic() + (0.1 if self._live else 5)
-            text = f"{label} {done}/{total}"
-            print(
-                f"\r{text[:78]:78}\r" if self._live else f"{text}\n",
-                end="",
-                file=sys.stderr,
-                flush=True,
-            )
-
-    def __enter__(self) -> "ProgressLine":
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        if self._live:
-            print(f"\r{'':78}\r", end="", file=sys.stderr, flush=True)
+def folder_name(settings: Settings, record: Any) -> str:
+    """The main settings in words, and a digest of all of them."""
+    world, prior = settings.world, settings.world.prior.label()
+    return f"n{world.surface}_k{settings.pilots}_{prior}_snr{world.snr_db:g}_{digest(record)[:6]}"
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:

@@ -5,30 +5,25 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
-from irs_torch.cli import console, flags
+from irs_torch.cli import arguments, console
+from irs_torch.cli.progress import ProgressLine
 from irs_torch.io.checkpoint import check_replaceable, save
 from irs_torch.io.files import OutputFolder, csv_bytes
-from irs_torch.settings.options import OPTIONS
 from irs_torch.settings.resolve import Settings, resolve
-from irs_torch.solvers.run import STATIONARY, STEP_CAP
+from irs_torch.solvers.run import STATIONARY, STEP_CAP, drive
 from irs_torch.tasks.compare import (
     against_pilots,
-    design_rows,
+    design_entries,
     for_scoring,
+    reference_entries,
     reference_names,
-    reference_rows,
     rival_rows,
+    scored_rows,
     to_save,
 )
 from irs_torch.tasks.evaluate import Row
 
 _FILES = ("results.csv", "comparison.png", "pilots.csv", "pilots.png", "coverage.png")
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    flags.add_folder(parser, "under checkpoints/, named after the settings")
-    flags.add_force(parser)
-    flags.add_options(parser, OPTIONS)
 
 
 def _notes(rows: list[Row], settings: Settings) -> Iterator[str]:
@@ -99,19 +94,19 @@ def _figures(rows: list[Row], curve: list[Row], settings: Settings) -> dict[str,
 
 
 def run(args: argparse.Namespace) -> int:
-    settings = resolve(flags.given(args))
+    settings = resolve(arguments.given(args))
     world, scored = settings.world, for_scoring(settings)
     report = world.report
     names = [f"{method}.pt" for method in settings.methods]
-    out = args.out or Path("checkpoints", flags.folder_name(settings, settings.record))
+    out = args.out or Path("checkpoints", console.folder_name(settings, settings.record))
     folder = OutputFolder(out, settings.record, [*names, *_FILES], args.force)
 
-    with console.ProgressLine() as progress:
-        rows = [row for m in settings.methods for row in design_rows(scored, m, progress=progress)]
-        patterns = [to_save(row, settings, progress=progress) for row in rows if row.pattern]
-        with_paper = all(pattern.objective != "hybrid" for pattern in patterns)
+    with ProgressLine() as progress:
+        entries = [x for m in settings.methods for x in design_entries(scored, m, drive, progress)]
+        with_paper = all(x.pattern.objective != "hybrid" for x in entries if x.pattern)
         others = [n for n in reference_names(scored, with_paper) if n not in settings.methods]
-        rows += reference_rows(scored, others, progress)
+        rows = scored_rows(entries + reference_entries(scored, others), scored, progress)
+        patterns = [to_save(row, settings, progress=progress) for row in rows if row.pattern]
         rivals = rival_rows(scored, progress)
         curve = against_pilots(rows, scored, progress) if report.curve and rows[0].trials else []
     rows += rivals

@@ -3,15 +3,14 @@
 import argparse
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from irs_torch.cli import captures, console, flags
+from irs_torch.cli import captures, console
 from irs_torch.io.board import BOARD, board_lines
 from irs_torch.io.estimates import estimate_writer
-from irs_torch.io.exports import FORMATS, export
+from irs_torch.io.exports import export
 from irs_torch.io.files import write
 from irs_torch.model.tensors import power
 from irs_torch.scenario.pattern import Pattern
@@ -23,26 +22,6 @@ from irs_torch.tasks.setup import Setup
 _DECIMALS = {"distance m": 2, "bs angle": 4, "delay": 4}
 _SHOWN, _DRAWN = 5, 3
 _UNITS = {"db": "dB", "power": "power"}
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    captures.add_arguments(parser, ".npz, .mat or .csv (default: MEASUREMENTS_estimate.npz)")
-    parser.add_argument(
-        "--setting",
-        type=Path,
-        metavar="FILE",
-        help="also export each measurement's best setting: as state indices or phases to a .csv, "
-        "or as the board's command lines to a .txt",
-    )
-    parser.add_argument(
-        "--format", choices=list(FORMATS), help="of --setting, if not by its ending"
-    )
-    wanted = ("surface", "prior", "receiver", "link", "estimator", "pattern files")
-    flags.add_options(parser, wanted, inherits=True)
-    parser.epilog = (
-        "The surface, the prior and the receiver default to those saved with the pattern. "
-        "Without --paths and --snr-db, neither is assumed; a site's estimator uses its design SNR."
-    )
 
 
 def _paths_table(found: Estimate) -> str:

@@ -4,7 +4,8 @@ import argparse
 from dataclasses import replace
 from pathlib import Path
 
-from irs_torch.cli import console, flags
+from irs_torch.cli import arguments, console
+from irs_torch.cli.progress import ProgressLine
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError
 from irs_torch.core.progress import labelled
@@ -22,25 +23,6 @@ _ERRORS = ("median", "mean", "outage", "angle_error", "share", "rate")
 _BOUNDS = ("channel_bound", "angle", "gain_interval", "worst", "gap")
 _SNR_OFFSETS = (-15, -7.5, 7.5, 15)
 _CURVE_TRIALS = 200
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "files", nargs="+", metavar="FILE", help="patterns of one size, in any format"
-    )
-    flags.add_folder(parser, "under checkpoints/, named after the settings")
-    flags.add_force(parser)
-    wanted = (
-        "surface",
-        "prior",
-        "receiver",
-        "link",
-        "link size",
-        "scoring",
-        "estimator",
-        "pattern files",
-    )
-    flags.add_options(parser, wanted, inherits=True)
 
 
 def _check_alike(patterns: dict[str, Pattern], settings: Settings) -> None:
@@ -65,7 +47,7 @@ def _learned_from(pattern: Pattern, settings: Settings) -> str:
 
 
 def run(args: argparse.Namespace) -> int:
-    given, paths = flags.given(args), list(dict.fromkeys(args.files))
+    given, paths = arguments.given(args), list(dict.fromkeys(args.files))
     unique = len({Path(path).name for path in paths}) == len(paths)
     patterns = {Path(path).name if unique else path: load_with(path, given) for path in paths}
     settings = resolve(inherit(next(iter(patterns.values())), given))
@@ -73,7 +55,7 @@ def run(args: argparse.Namespace) -> int:
     if settings.trials == 0:
         raise InputError("evaluate measures the real error; give at least 1 trial")
     record = settings.record | {"patterns": {name: digest(p.W) for name, p in patterns.items()}}
-    out = args.out or Path("checkpoints", "evaluate_" + flags.folder_name(settings, record))
+    out = args.out or Path("checkpoints", "evaluate_" + console.folder_name(settings, record))
     folder = OutputFolder(out, record, ("results.csv", "snr.csv", "snr.png"), args.force)
 
     scored = for_scoring(settings)
@@ -88,7 +70,7 @@ def run(args: argparse.Namespace) -> int:
             )
     for name in reference_names(scored, with_paper=not bounds):
         entries.append((name, reference(name, scored), scored.world, None))
-    with console.ProgressLine() as progress:
+    with ProgressLine() as progress:
         rows = [
             score(name, W, scored, world, progress, None, policy)
             for name, W, world, policy in entries

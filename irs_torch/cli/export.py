@@ -2,33 +2,19 @@
 
 import argparse
 from dataclasses import replace
-from pathlib import Path
 
-from irs_torch.cli import flags
+from irs_torch.cli import arguments
 from irs_torch.core.errors import InputError
 from irs_torch.io.board import BOARD
-from irs_torch.io.exports import FORMATS, export
+from irs_torch.io.exports import export
 from irs_torch.model.surface import as_surface
 from irs_torch.settings.inherit import check_states, check_surface
 from irs_torch.settings.resolve import load_with
 from irs_torch.settings.world import states_of
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", metavar="IN", help="a pattern in any format")
-    parser.add_argument("target", metavar="OUT", type=Path)
-    parser.add_argument("--format", choices=list(FORMATS), help="(default: by the ending of OUT)")
-    flags.add_force(parser)
-    wanted = ("elements", "frequency_ghz", "bits", "states", "pattern files")
-    flags.add_options(parser, wanted, inherits=True)
-    parser.epilog = (
-        "--elements, --bits and --states describe an input that does not say them itself. "
-        "--frequency-ghz picks among states that were measured over frequency."
-    )
-
-
 def run(args: argparse.Namespace) -> int:
-    given, for_board = flags.given(args), args.format == "opensourceris"
+    given, for_board = arguments.given(args), args.format == "opensourceris"
     if "frequency_ghz" in given and "states" not in given:
         raise InputError("here --frequency-ghz only picks among --states; drop it, or give them")
     pattern = load_with(args.source, {"elements": str(BOARD)} | given if for_board else given)

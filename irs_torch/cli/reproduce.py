@@ -4,13 +4,9 @@ import argparse
 from pathlib import Path
 
 from irs_torch import __version__
-from irs_torch.cli import console, flags
+from irs_torch.cli import console
+from irs_torch.cli.progress import ProgressLine
 from irs_torch.io.files import OutputFolder, csv_bytes
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    flags.add_folder(parser, "checkpoints/reproduction")
-    flags.add_force(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -25,7 +21,7 @@ def run(args: argparse.Namespace) -> int:
         out, {"reproduce": __version__}, [*names, "table1.csv", "claims.csv"], args.force
     )
     folder.claim()
-    with console.ProgressLine() as progress:
+    with ProgressLine() as progress:
         for done, name in enumerate(FIGURES):
             progress("figures", done, len(FIGURES))
             panels = FIGURES[name]()

@@ -4,18 +4,9 @@ import argparse
 import sys
 from pathlib import Path
 
-from irs_torch.cli import flags
 from irs_torch.core.errors import InputError, whole
 from irs_torch.io.files import check_folder
 from irs_torch.settings.plan import read_plan
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "config", type=Path, help="the design command's settings; any may be a list"
-    )
-    flags.add_folder(parser, "the config's out, or checkpoints/sweep_CONFIG")
-    parser.add_argument("--devices", type=int, default=1, help="processes on this machine")
 
 
 def run(args: argparse.Namespace) -> int:

@@ -34,7 +34,6 @@ JOINT: dict[object, Callable[[Knowledge], Estimator]] = {
     LearnedMixture: LearnedRows,
     PowerLikelihood: PowerLikelihood,
 }
-NAMES = tuple(dict.fromkeys(name for table in ESTIMATORS.values() for name in table))
 
 
 # A live loop calls again and again with one pattern, and its tables are most of one call's cost.

@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from irs_torch.estimators.few import FewFits
 from irs_torch.estimators.interface import Knowledge
 from irs_torch.estimators.interpolation import Parabolas
 from irs_torch.model.tensors import power
@@ -55,10 +56,24 @@ class Dictionary:
         is_small = self.atoms.numel() * (1 + self.waves.dims) ** 2 <= _ROUGH_ENTRIES
         return Parabolas(self.waves, self._V, self.grid) if is_small else self.centred
 
+    @cached_property
+    def few(self) -> FewFits:
+        return FewFits(self.waves, self._V)
+
     def quick(self, places: Tensor) -> Tensor:
         """For a search: ``exact`` where that is cheap or a final fit needs it, else ``rough``."""
         is_final = self.waves.is_plane or places.shape[-1] > self.waves.dims
         return self.exact(places) if is_final else self.rough(places)
+
+    @cached_property
+    def _layout(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        grid, new = self.grid, self.points.new_tensor
+        return new(grid.starts), new(grid.steps), new(grid.counts) - 1, new(grid.strides)
+
+    def cells(self, places: Tensor) -> Tensor:
+        """The index of the grid point nearest to each place."""
+        starts, steps, last, strides = self._layout
+        return (((places - starts) / steps).round_().clamp_(min=0).minimum(last) @ strides).long()
 
     def overlap(self, vectors: Tensor) -> Tensor:
         """sum_i |a_g^H v_i|^2 for vectors (M, count, pilots): (M, grid.size).

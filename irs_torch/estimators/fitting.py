@@ -10,11 +10,8 @@ import torch
 from torch import Tensor
 
 from irs_torch.estimators.dictionary import Dictionary
+from irs_torch.estimators.few import REACH, RETREAT
 
-# The longest step, in beamwidths; a longer one could leave the lobe that it started on.
-_REACH = 0.4
-# A step that failed is tried again this many times shorter.
-_RETREAT = 3
 # Keeps an atom that is already in the fit from looking new in single precision.
 _SINGLE_ROUNDING = 1e-5
 
@@ -64,7 +61,7 @@ def _newton(book: Dictionary, angles: Tensor, y: Tensor, ridge: Tensor) -> tuple
     curvature = (cross[..., 1:] * weight[:, None]).real.contiguous()
     curvature.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-9).add_(1e-30)
     step = torch.linalg.solve_ex(curvature, cross[..., :1].real)[0].view(-1, paths, dims)
-    reach = _REACH * book.waves.beamwidths(angles)
+    reach = REACH * book.waves.beamwidths(angles)
     return cost.nan_to_num_(math.inf), step.nan_to_num_(0, 0, 0).clamp_(-reach, reach)
 
 
@@ -79,7 +76,7 @@ def refine(
         better = (new_cost < cost)[:, None, None]
         angles, step = (
             torch.where(better, trial, angles),
-            torch.where(better, new_step, step / _RETREAT),
+            torch.where(better, new_step, step / RETREAT),
         )
         cost = torch.minimum(cost, new_cost)
     return angles, cost

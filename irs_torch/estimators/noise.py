@@ -15,6 +15,8 @@ _PROBES = 8
 # A level within this factor of the truth does no harm. Where weak paths fill the residual, only
 # a far larger excess says anything about the units.
 _HARMLESS, _DIFFUSE_EXCESS = 4.0, 100.0
+# Readings this far above the stated noise are fitted well, even if it is too high.
+_LOUD = 30.0
 # The log of the chance of calling a right level wrong.
 _FALSE_ALARM = math.log(1e-4)
 
@@ -60,7 +62,7 @@ def contradiction(y: Tensor, fit: Fit, name: str, known: Knowledge) -> float | N
     free = torch.full_like(energy, known.receiver.free(y.shape[1]))
     is_silent = most(is_off(energy, free, 0) & (energy < free))
     # Too high a level shrinks the fit and cuts its search short, so a weak fit proves nothing.
-    is_weak = most(fit.chance > trust.TRUSTED)
+    is_weak = most((fit.chance > trust.TRUSTED) & (energy < _LOUD * free))
     if not (is_silent or is_weak or most(is_off(*_residuals(y, fit, known), 0))):
         return None
     fit = build(name, replace(known, noise=None))(y)

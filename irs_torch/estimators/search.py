@@ -59,19 +59,14 @@ class Search:
         """Angles, y and ridge for each candidate, in blocks that need ``size`` entries a row."""
         width, rows = beam.cost.shape[1], max(32, _BLOCK // size)
         flat = (self.y.repeat_interleave(width, 0), self.ridge.repeat_interleave(width, 0))
+        if len(flat[0]) <= rows:
+            return [(beam.angles.flatten(0, 1), *flat)]
         parts = (x.split(rows) for x in (beam.angles.flatten(0, 1), *flat))
         return list(zip(*parts, strict=True))
 
     def empty(self) -> Beam:
         angles = self.ridge.new_zeros(len(self.y), 1, 0, self.book.waves.dims)
         return Beam(angles, self.ridge.new_ones(len(self.y), 1))
-
-    def _cells(self, angles: Tensor) -> Tensor:
-        """The index of the grid point nearest to each angle."""
-        grid, new = self.book.grid, angles.new_tensor
-        cell = ((angles - new(grid.starts)) / new(grid.steps)).round_().clamp_(min=0)
-        cell = cell.minimum(new(grid.counts) - 1).long()
-        return (cell * cell.new_tensor(grid.strides)).sum(-1)
 
     def grow(self, beam: Beam, children: int, *, on_grid: bool = False) -> Beam:
         """Add a path to every candidate, at each of the ``children`` best peaks."""
@@ -80,7 +75,7 @@ class Search:
         size = 2 * book.grid.size * (beam.angles.shape[2] or 1)
         for angles, y, ridge in self._blocks(beam, size):
             if on_grid or not angles.shape[1]:
-                A = book.atoms[self._cells(angles)]
+                A = book.atoms[book.cells(angles)]
             else:
                 A = book.quick(angles)[:, :, 0]
             cost = extend(book, A, y, ridge)
@@ -97,7 +92,7 @@ class Search:
     def distinct(self, beam: Beam, count: int) -> Beam:
         """The ``count`` best candidates, with repeats of the same grid cells last."""
         beam = beam.best(_REPEATS * count)
-        cells = self._cells(beam.angles) + 1
+        cells = self.book.cells(beam.angles) + 1
         # A sum of scrambled cell numbers does not depend on the order of the paths.
         mixed = cells * 2_654_435_761 % 2_147_483_647
         key, order = (mixed * mixed % 2_147_483_629).sum(-1).sort(stable=True)
@@ -107,9 +102,10 @@ class Search:
 
     def refine(self, beam: Beam, steps: int) -> Beam:
         size = 2 * beam.angles.shape[2] * max(self.book.surface.elements, 4 * self.book.pilots)
-        done = [refine(self.book, *block, steps) for block in self._blocks(beam, size)]
-        angles, cost = (torch.cat(x) for x in zip(*done, strict=True))
-        return Beam(angles.view(beam.angles.shape), cost.view(beam.cost.shape))
+        blocks = self._blocks(beam, size)
+        done = [self.book.few(*x, steps) or refine(self.book, *x, steps) for x in blocks]
+        angles, cost = done[0] if len(done) == 1 else map(torch.cat, zip(*done, strict=True))
+        return Beam(angles.reshape(beam.angles.shape), cost.view(beam.cost.shape))
 
     def swap(self, beam: Beam, children: int) -> Beam:
         """Take each path out of each candidate in turn and look for it afresh."""

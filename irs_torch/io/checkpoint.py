@@ -9,8 +9,8 @@ from typing import Any
 import torch
 
 from irs_torch.core.errors import InputError
+from irs_torch.core.names import AXES
 from irs_torch.io.files import AnyPath, different, parsing, readable, write
-from irs_torch.model.link import AXES
 from irs_torch.model.phases import check_size
 from irs_torch.model.sector import sector_for
 from irs_torch.model.states import States

@@ -6,13 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from irs_torch.core.errors import InputError
+from irs_torch.core.names import UNITS
 from irs_torch.io.blocks import Request, sides
 from irs_torch.io.files import AnyPath
 from irs_torch.io.matrices import read_arrays
-from irs_torch.io.measurements import UNITS, Measurements, pick_readings, read_measurements
-from irs_torch.model.link import AXES
-
-FILE_AXES = ("users", *AXES, "pilots")
+from irs_torch.io.measurements import Measurements, pick_readings, read_measurements
 
 
 def _order(path: Path, data: np.ndarray, pilots: int, shared: Sequence[str]) -> list[str]:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from irs_torch.core.errors import InputError, choice
+from irs_torch.core.names import LAYOUTS
 from irs_torch.io.blocks import ABOUT, TAG
 from irs_torch.io.board import BOARD, board_lines
 from irs_torch.io.files import AnyPath, check_target, write
 from irs_torch.io.npy import marked_bytes, sidecar
-from irs_torch.io.shapes import LAYOUTS
 from irs_torch.model.states import States
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import COMPLEX, as_pattern, as_tensor

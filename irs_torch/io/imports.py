@@ -9,21 +9,21 @@ import numpy as np
 import torch
 
 from irs_torch.core.errors import InputError, choice, warn
+from irs_torch.core.names import LAYOUTS, VALUES
+from irs_torch.core.parsing import parse_elements
 from irs_torch.io.blocks import Block, Contents, Request, is_matrix
 from irs_torch.io.board import BOARD, is_board_file, read_board
 from irs_torch.io.checkpoint import read_checkpoint
 from irs_torch.io.files import AnyPath, parsing, readable
 from irs_torch.io.matrices import read_arrays
-from irs_torch.io.meanings import ANGLES, VALUES, to_W
-from irs_torch.io.shapes import LAYOUTS, Shape, shaped
+from irs_torch.io.meanings import ANGLES, to_W
+from irs_torch.io.shapes import Shape, shaped
 from irs_torch.io.states import as_states
 from irs_torch.model.phases import check_size
 from irs_torch.model.sector import sector_for
 from irs_torch.model.states import PASSIVE, States
-from irs_torch.model.surface import Surface, parse_elements
+from irs_torch.model.surface import Surface
 from irs_torch.scenario.pattern import Pattern
-
-__all__ = ["LAYOUTS", "VALUES", "describes_itself", "load"]
 
 _NAMED = {"W": "W", "reflection": "reflection", "state_indices": "states"}
 

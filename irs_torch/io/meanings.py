@@ -9,7 +9,6 @@ import numpy as np
 from irs_torch.core.errors import InputError, warn
 from irs_torch.model.states import States
 
-VALUES = ("W", "reflection", "degrees", "radians", "states")
 ANGLES = ("degrees", "radians")
 _log = logging.getLogger(__name__)
 

@@ -6,14 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from irs_torch.core.errors import InputError, choice, warn
+from irs_torch.core.names import PILOT_AXES, UNITS
 from irs_torch.io.blocks import Block, Contents, Request, in_order, sides
 from irs_torch.io.files import AnyPath, check_entries
 from irs_torch.io.matrices import read_arrays
 from irs_torch.io.numbering import check_whole, groups_of, occurrence, placed
 from irs_torch.model.states import PASSIVE
 
-PILOT_AXES = ("columns", "rows")
-UNITS = ("db", "power", "amplitude")
 # A column this many times larger than the readings holds frequencies or times.
 _FOREIGN_SCALE = 1e4
 

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from irs_torch.core.errors import InputError, warn
+from irs_torch.core.names import LAYOUTS
 from irs_torch.io.blocks import Block, in_order, sides
 
-LAYOUTS = ("elements-by-pilots", "pilots-by-elements")
 Shape = tuple[int, int]
 
 

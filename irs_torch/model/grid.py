@@ -81,12 +81,13 @@ class _AxisSum:
 
     def __call__(self, x: Tensor) -> Tensor:
         if self.matrix is not None:
-            return x @ self.matrix
+            return x @ self.matrix.to(x.dtype)
+        before = self.before.to(x.dtype)
         if self.kernel is None:
-            out: Tensor = torch.fft.ifft(x * self.before, self.size, norm="forward")
+            out: Tensor = torch.fft.ifft(x * before, self.size, norm="forward")
         else:
-            out = torch.fft.ifft(torch.fft.fft(x * self.before, self.size) * self.kernel)
-        return out[..., : self.count] * self.after
+            out = torch.fft.ifft(torch.fft.fft(x * before, self.size) * self.kernel.to(x.dtype))
+        return out[..., : self.count] * self.after.to(x.dtype)
 
 
 class GridSum:

@@ -6,10 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from irs_torch.core.names import AXES
 from irs_torch.model.tensors import REAL, Device, phasor
-
-# Inside the package they are always in this order, and flattened into one axis of rows.
-AXES = ("snapshots", "antennas", "subcarriers")
 
 
 @dataclass(frozen=True)

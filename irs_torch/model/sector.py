@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from irs_torch.core.errors import InputError, real
+from irs_torch.core.errors import InputError
+from irs_torch.core.parsing import check_range
 from irs_torch.model.angle_checks import check_normalised
 from irs_torch.model.surface import Surface, wrap
 from irs_torch.model.tensors import REAL, Device, phasor
@@ -62,21 +63,6 @@ class Sector:
     def cells(self, surface: Surface) -> float:
         """How many beams the sector holds; at least one along each axis."""
         return math.prod(max(1, n * w / 2) for n, w in zip(surface.sizes, self.widths, strict=True))
-
-
-def check_range(name: str, value: Any) -> Range:
-    """A range of normalised angles, or a refusal."""
-    if not hasattr(value, "__len__") or isinstance(value, str) or len(value) != 2:
-        raise InputError(f"{name} must be two numbers, low and high, not {value!r}")
-    low, high = (real(name, end, -400, 400) for end in value)
-    if high - low < 1e-9:
-        raise InputError(f"{name} must run from low to high, not from {low:g} to {high:g}")
-    if high - low > 2 + 1e-12:
-        raise InputError(
-            f"{name} spans {high - low:g}, more than the period 2; use -1 1 for all, "
-            "or user_azimuth if these are degrees or radians"
-        )
-    return low, high
 
 
 def visible_range(surface: Surface, axis: int) -> Range:

@@ -1,7 +1,6 @@
 """The geometry of a linear or planar surface."""
 
 import math
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, real, whole
+from irs_torch.core.parsing import parse_elements
 from irs_torch.model.angle_checks import check_normalised
 from irs_torch.model.tensors import REAL, Device, as_pattern, as_tensor, phasor
 
@@ -104,20 +104,6 @@ class Surface:
     def outer_angles(self, angles: Tensor) -> Tensor:
         """The inverse of ``inner_angles``."""
         return angles[..., 0] if self.dims == 1 else angles
-
-
-def parse_elements(elements: object) -> tuple[int, int]:
-    """(rows, columns) from ``32``, ``"16x16"`` or a pair."""
-    if isinstance(elements, str):
-        match = re.fullmatch(r"\s*(?:(\d{1,12})\s*[xX\u00d7]\s*)?(\d{1,12})\s*", elements)
-        if not match:
-            raise InputError(f"elements must be a count or ROWSxCOLUMNS, not {elements!r}")
-        elements = (int(match[1] or 1), int(match[2]))
-    if not isinstance(elements, tuple | list) or len(elements) != 2:
-        return 1, whole("elements", elements, 2, limits.ELEMENTS)
-    rows, columns = (whole("elements per axis", n, 0, 10**12) for n in elements)
-    whole("elements", rows * columns, 2, limits.ELEMENTS)
-    return rows, columns
 
 
 def as_surface(surface: Any) -> Surface:

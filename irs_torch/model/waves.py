@@ -6,6 +6,7 @@ A place is a vector: the path's normalised angles, and after them whatever else 
 import math
 from collections.abc import Callable, Hashable
 
+import torch
 from torch import Tensor
 
 from irs_torch.model.grid import Grid, GridSum
@@ -70,7 +71,23 @@ class Waves:
     def through(self, V: Tensor) -> Callable[[Tensor], Tensor]:
         """From places to the centred ``stacked`` times V^T, for V (pilots, elements)."""
         weights = with_derivatives(self.surface, V, centred=True).permute(2, 1, 0).flatten(1)
-        return lambda places: (self.response(places) @ weights).unflatten(-1, (-1, len(V)))
+        respond = self._responder(V.device)
+        return lambda places: (respond(places) @ weights).unflatten(-1, (-1, len(V)))
+
+    def _responder(self, device: torch.device) -> Callable[[Tensor], Tensor]:
+        """``response`` as a product over runs of elements and within one, with far fewer sines."""
+        columns, turns = self.surface.columns, math.pi * self.surface.coordinates(device).T
+        line = columns if self.surface.dims == 2 else self.surface.elements
+        run = max(n for n in range(1, math.isqrt(2 * turns.shape[1]) + 1) if line % n == 0)
+        if run == 1 or not self.is_plane:
+            return self.response
+        turns = torch.cat([turns[:, :run], turns[:, ::run]], 1)
+
+        def respond(places: Tensor) -> Tensor:
+            parts = phasor(places @ turns)
+            return (parts[..., run:, None] * parts[..., None, :run]).flatten(-2)
+
+        return respond
 
     def on_grid(self, V: Tensor, grid: Grid) -> Tensor:
         """The response times V^T at every grid point: (grid.size, pilots)."""

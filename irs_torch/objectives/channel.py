@@ -10,6 +10,7 @@ from torch import Tensor
 from irs_torch.bounds.conditional import jacobian, real_gram
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, choice, whole
+from irs_torch.core.names import DIRECT
 from irs_torch.model.link import NO_LINK, Link
 from irs_torch.model.sector import sector_for
 from irs_torch.model.surface import Surface, as_surface
@@ -23,11 +24,15 @@ from irs_torch.model.tensors import (
     stream,
 )
 from irs_torch.model.waves import Waves
+from irs_torch.objectives.large import moments
 from irs_torch.objectives.tables import table_for
 from irs_torch.receivers.coherent import Coherent
-from irs_torch.receivers.interface import DIRECT, Receiver
+from irs_torch.receivers.interface import Receiver
 
 _JACOBIAN_ENTRIES = 2**26
+# Past so many readings of seeded paths, and with so many pilots to a path, paths are taken one by
+# one, and only so many channels whole.
+_LARGE, _AMPLE, _TOGETHER = 2**18, 8, 256
 # By the number of angles: grid points to a beamwidth, and the fewest along an axis.
 _GRID = {1: (4, 32), 2: (2, 12)}
 
@@ -37,6 +42,8 @@ class PathLoss:
 
     # The fewest seeded channels, and the most pairs of angles.
     _samples, _pairs = 1024, 2**19
+    # Whether a large pattern gets no shortcut.
+    exact = False
 
     def __init__(
         self,
@@ -75,7 +82,7 @@ class PathLoss:
         turns = torch.rand(count, paths, dtype=REAL, generator=generator)
         self._gains = phasor(2 * math.pi * turns).to(device)
         self._gram = self._table.gram(self._cells, self._gains)
-        self._coupling: Tensor | float = 1.0
+        self._coupling: Tensor | None = None
         if link.marks and not receiver.blind_to_phase():
             # Two paths interfere only as far as their marks agree.
             marks = link.sample_marks((count, paths), generator)
@@ -111,37 +118,68 @@ class PathLoss:
 
 
 class CoherentLoss(PathLoss):
-    def __call__(self, W: Tensor) -> Tensor:
-        surface, pilots = self._surface, W.shape[1]
-        self._check_size(pilots)
-        # Beyond this, rounding would drown the prior that keeps coinciding paths invertible.
-        snapshots = self._link.size("snapshots")
-        snr = min(self._snr * self._link.rows / snapshots, 1e8 / W.numel())
-        table = self._table(self._receiver.project(W.to(self._gains).conj()).T)
-        picked = table.index_select(0, self._cells.flatten()).unflatten(0, self._cells.shape)
-        F = 2 * snr * real_gram(jacobian(picked, self._gains))
-        F = (F * self._coupling if self._link.marks else F) + self._prior
-        local = (torch.linalg.inv(F) * self._gram).sum((1, 2)).mean()
-        if snapshots > 1:
-            # Every snapshot pays for its own gains, but all share the error of the angles.
-            is_gain = torch.arange(F.shape[1]) % (2 + self._dims) < 2
-            own, gram = (x[:, is_gain][..., is_gain] for x in (F, self._gram))
-            local = (
-                local + (snapshots - 1) * (torch.linalg.inv(own) * gram).sum((1, 2)).mean()
-            ) / snapshots
+    def _error(self, F: Tensor, gram: Tensor, prior: Tensor) -> Tensor:
+        """The channel's squared error under each information matrix."""
+        snapshots, F = self._link.size("snapshots"), F + prior
+        error = (torch.linalg.inv(F) * gram).sum((-2, -1))
+        if snapshots == 1:
+            return error
+        # Every snapshot pays for its own gains, but all share the error of the angles.
+        is_gain = torch.arange(F.shape[-1]) % (2 + self._dims) < 2
+        own, gram = (x[..., is_gain, :][..., is_gain] for x in (F, gram))
+        return (error + (snapshots - 1) * (torch.linalg.inv(own) * gram).sum((-2, -1))) / snapshots
 
+    def _together(self, picked: Tensor, snr: float) -> Tensor:
+        """The error of the first seeded channels, from their paths' readings."""
+        count = len(picked)
+        F = 2 * snr * real_gram(jacobian(picked, self._gains[:count]))
+        F = F if self._coupling is None else F * self._coupling[:count]
+        return self._error(F, self._gram[:count], self._prior[:count])
+
+    def _in_full(self, V: Tensor, snr: float) -> tuple[Tensor, Tensor]:
+        """The mean local error, and how much of each cell's readings each rival leaves."""
+        table = self._table(V)
+        picked = table.index_select(0, self._cells.flatten()).unflatten(0, self._cells.shape)
+        local = self._together(picked, snr).mean()
         a = table[:, 0]
         energy = power(a).sum(-1)
         rivals = (a * (energy[:, None] + 1 / snr).rsqrt()).index_select(0, self._rivals)
         real, real_rivals = (torch.view_as_real(x).flatten(1) for x in (a, rivals))
         turned = torch.view_as_real(1j * rivals).flatten(1)
-        distance = energy[:, None] - (real @ real_rivals.T).square() - (real @ turned.T).square()
+        return local, energy[:, None] - (real @ real_rivals.T).square() - (real @ turned.T).square()
+
+    def _path_by_path(self, V: Tensor, snr: float) -> tuple[Tensor, Tensor]:
+        """The same, where many pilots keep paths apart: each cell's path alone, and on a few
+        channels, what paths together add to that.
+        """
+        cells, width = self._cells[:_TOGETHER], 2 + self._dims
+        gram, picked, cross = moments(
+            self._table.by_pilot(V.to(torch.complex64)), cells, self._rivals
+        )
+        mix = jacobian(torch.eye(width - 1).to(gram)[None], gram.new_ones(1))
+        own = self._table.gram(cells[:1, :1], gram.new_ones(1, 1))
+        F = 2 * snr * (mix.conj() @ gram @ mix.T).real
+        alone = self._error(F, own, width / self._surface.elements * own)
+        added = self._together(picked, snr) - alone[cells].sum(1)
+        energy = gram[:, 0, 0].real.float()
+        distance = energy[:, None] - power(cross) / (energy[self._rivals] + 1 / snr)
+        return self._paths * (self._chance @ alone) + added.mean(), distance
+
+    def __call__(self, W: Tensor) -> Tensor:
+        snapshots, free = self._link.size("snapshots"), self._receiver.free(W.shape[1])
+        # Beyond this, rounding would drown the prior that keeps coinciding paths invertible.
+        snr = min(self._snr * self._link.rows / snapshots, 1e8 / W.numel())
+        self._check_size(W.shape[1])
+        V = self._receiver.project(W.to(self._gains).conj()).T
+        is_large = self._cells.numel() * W.shape[1] > _LARGE and free >= _AMPLE * self._paths
+        local, distance = (self._path_by_path if is_large and not self.exact else self._in_full)(
+            V, snr
+        )
         # The other paths absorb this much less of the distance between two angles.
-        room = self._receiver.free(pilots) - 1
         others = (1 + self._dims / (2 * snapshots)) * (self._paths - 1) * (not self._link.marks)
-        left = max(room - others, 0.5) / max(room, 1)
+        left = max(free - 1 - others, 0.5) / max(free - 1, 1)
         mistaken = (1 + left * snr / 4 * distance.clamp(min=0)).pow(-1 - snapshots)
-        return local / (surface.elements * self._paths) + (self._harm * mistaken).sum()
+        return local / (self._surface.elements * self._paths) + (self._harm * mistaken).sum()
 
 
 class ChannelLoss(CoherentLoss):

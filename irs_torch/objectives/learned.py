@@ -13,7 +13,6 @@ from irs_torch.priors.posterior import Posterior
 from irs_torch.receivers.interface import Receiver
 from irs_torch.solvers.run import NoisyLoss
 
-GOALS = ("error", "gain")
 # A step sees a random part of the components: as many as this much work buys, within these limits.
 _WORK, _FEWEST, _MOST = 2**27, 192, 512
 # Likewise its draws; the work is that of their means, over the bins of the spectra.

@@ -34,6 +34,11 @@ class PlaneTable:
         stacked = with_derivatives(self._surface, V, centred=True)
         return self._sum(self._surface.to_lattice(stacked)).permute(2, 1, 0).contiguous()
 
+    def by_pilot(self, V: Tensor) -> list[Tensor]:
+        """a and each slope (pilots, grid.size), in the precision of V."""
+        factors = with_derivatives(self._surface, torch.ones_like(V[0]), centred=True).to(V.dtype)
+        return [self._sum(self._surface.to_lattice(V * factor)) for factor in factors]
+
     def _gap(self, first: Tensor, second: Tensor) -> Tensor:
         return len(self._table) // 2 + self._offset[second] - self._offset[first]
 
@@ -66,6 +71,9 @@ class DenseTable:
 
     def __call__(self, V: Tensor) -> Tensor:
         return self._stacked @ V.T
+
+    def by_pilot(self, V: Tensor) -> list[Tensor]:
+        return [V @ part.T.to(V.dtype) for part in self._stacked.unbind(1)]
 
     def correlation(self, first: Tensor, second: Tensor) -> Tensor:
         u = torch.nn.functional.normalize(self._stacked[:, 0], dim=-1)

@@ -11,8 +11,6 @@ from torch import Tensor
 from irs_torch.core import limits
 from irs_torch.model.link import NO_LINK, Link
 
-DIRECT = ("unknown", "none")
-
 
 @dataclass(frozen=True)
 class Receiver(ABC):

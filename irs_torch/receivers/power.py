@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from irs_torch.core.errors import InputError, warn
+from irs_torch.core.names import UNITS
 from irs_torch.model.tensors import REAL, as_numbers, power
 from irs_torch.receivers.interface import Receiver
 
-UNITS = ("db", "power", "amplitude")
 # A floored reading this many deviations below the others cannot be a null, so it was lost.
 _LOST_BELOW = 3.5
 # Instruments mark a floor with a round number of dB, such as -100.

@@ -1,5 +1,6 @@
 """The real error of a pattern: simulate, estimate, and compare with the truth."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -55,10 +56,15 @@ def received(reflection: Tensor, truth: Channels, world: Scenario) -> dict[str, 
 
 def _angle_error(truth: Tensor, found: Tensor) -> Tensor:
     """The wrapped RMS error (T,) under the best pairing of (T, L, dims) angles."""
+    costs, paths = wrap(truth[:, :, None] - found[:, None]).square().sum(-1), truth.shape[1]
+    # Trying every pairing of a few paths is quicker than importing SciPy.
+    if paths == found.shape[1] <= 4:
+        orders = torch.tensor(list(itertools.permutations(range(paths))))
+        return costs[:, torch.arange(paths), orders].mean(-1).amin(-1).sqrt()
     from scipy.optimize import linear_sum_assignment
 
-    costs = wrap(truth[:, :, None] - found[:, None]).square().sum(-1).cpu().numpy()
-    return truth.new_tensor([math.sqrt(c[linear_sum_assignment(c)].mean()) for c in costs])
+    least = (c[linear_sum_assignment(c)].mean() for c in costs.cpu().numpy())
+    return truth.new_tensor([math.sqrt(x) for x in least])
 
 
 def _seen(fit: Fit, truth: Channels, known: Knowledge) -> tuple[Tensor, Tensor]:
@@ -138,7 +144,9 @@ def simulate(
                 belief.paths,
             )
         else:
-            fit = estimators.build(estimator, known)(world.receiver.read(y))
+            solve = estimators.build(estimator, known)
+            with torch.inference_mode():
+                fit = solve(world.receiver.read(y))
         channel, found = _seen(fit, truth, known)
         batch = {"error": channel - truth.channel, "energy": truth.channel}
         batch = {name: energy(x.flatten(1)) / world.link.rows for name, x in batch.items()}

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from irs_torch.core.errors import InputError
-from irs_torch.model.link import AXES
+from irs_torch.core.names import AXES
 from irs_torch.model.sector import enclosing, sector_for
 from irs_torch.model.states import States
 from irs_torch.model.surface import Surface, as_surface

@@ -8,20 +8,21 @@ from typing import Any
 
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, choice, nearest, real, whole
-from irs_torch.estimators import NAMES
-from irs_torch.io.imports import LAYOUTS, VALUES
-from irs_torch.model.baselines import BASELINES
-from irs_torch.model.link import AXES
+from irs_torch.core.names import (
+    AXES,
+    BASELINES,
+    DIRECT,
+    ESTIMATORS,
+    GOALS,
+    LAYOUTS,
+    OBJECTIVES,
+    RECEIVERS,
+    SOLVERS,
+    UNITS,
+    VALUES,
+)
+from irs_torch.core.parsing import check_range, parse_elements
 from irs_torch.model.presets import PRESETS
-from irs_torch.model.sector import check_range
-from irs_torch.model.surface import Surface, parse_elements
-from irs_torch.objectives import OBJECTIVES
-from irs_torch.objectives.learned import GOALS
-from irs_torch.priors.interface import Prior
-from irs_torch.receivers import RECEIVERS
-from irs_torch.receivers.interface import DIRECT, Receiver
-from irs_torch.receivers.power import UNITS
-from irs_torch.solvers import SOLVERS
 
 Check = Callable[[str, Any], Any]
 LINK_SIZES = {"snapshots": 16, "antennas": 16, "subcarriers": 64}
@@ -56,8 +57,8 @@ def _one_of(options: Any) -> Check:
 
 
 def _elements(name: str, value: Any) -> int | str:
-    surface = Surface(*parse_elements(value))
-    return surface.columns if surface.rows == 1 else str(surface)
+    rows, columns = parse_elements(value)
+    return columns if rows == 1 else f"{rows}x{columns}"
 
 
 def _pair(low: float, high: float, *, rising: bool = False) -> Check:
@@ -101,17 +102,21 @@ def _text_or_object(name: str, value: Any) -> Any:
     return _text(name, value) if isinstance(value, str | PathLike | int | float) else value
 
 
-def _instance(kind: type) -> Check:
-    def check(name: str, value: Any) -> Any:
-        if not isinstance(value, kind):
-            raise InputError(f"{name} must be a {kind.__name__}, not {value!r}")
-        return value
+def _is_a(kind: str, value: Any) -> bool:
+    """By the name of a class of ours, since importing it would import torch."""
+    return any(
+        x.__name__ == kind and x.__module__.startswith("irs_torch.") for x in type(value).__mro__
+    )
 
-    return check
+
+def _prior(name: str, value: Any) -> Any:
+    if not _is_a("Prior", value):
+        raise InputError(f"{name} must be a Prior, not {value!r}")
+    return value
 
 
 def _receiver(name: str, value: Any) -> Any:
-    return value if isinstance(value, Receiver) else choice(name, value, RECEIVERS)
+    return value if _is_a("Receiver", value) else choice(name, value, RECEIVERS)
 
 
 def _units(name: str, value: Any) -> str:
@@ -196,7 +201,7 @@ OPTIONS = {
         "example channels to learn from: a complex matrix, count x elements", metavar="FILE"),
     "facing": Option("prior", float, _real(-360, 360),
         "for a site folder: the azimuth of its normal, in degrees", metavar="DEG"),
-    "prior": Option("prior", None, _instance(Prior), "a Prior of your own, in place of these"),
+    "prior": Option("prior", None, _prior, "a Prior of your own, in place of these"),
 
     "receiver": Option("receiver", str, _receiver,
         "coherent (the default) if the phase of y can be trusted, else power"),
@@ -256,8 +261,8 @@ OPTIONS = {
 
     "trials": Option("scoring", int, _whole(0, limits.TRIALS),
         "simulated channels behind the real error; 0 skips it (default: by size)"),
-    "estimator": Option("estimator", str, _one_of(NAMES),
-        f"{', '.join(NAMES)} (default: ml; learned with a site or channels)"),
+    "estimator": Option("estimator", str, _one_of(ESTIMATORS),
+        f"{', '.join(ESTIMATORS)} (default: ml; learned with a site or channels)"),
     "effort": Option("estimator", int, _whole(1, limits.EFFORT),
         "the widest beam of the ml search (default: 400, less on large problems, 2 at a site)"),
     "seed": Option("scoring", int, _whole(0, 2**63 - 1), "fixes every random draw", 0),
@@ -280,6 +285,6 @@ def check_options(given: Mapping[str, Any]) -> dict[str, Any]:
             raise InputError(
                 f"unknown setting {name!r}; the nearest is {meant or nearest(name, OPTIONS)!r}"
             )
-    if isinstance(surface := given.get("elements"), Surface):
+    if _is_a("Surface", surface := given.get("elements", "")):
         given = {"spacing": surface.spacing, **given, "elements": str(surface)}
     return {k: OPTIONS[k].check(k, value) for k, value in given.items() if value is not None}

@@ -10,16 +10,18 @@ from torch import Tensor
 
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, warn, whole
+from irs_torch.core.names import AXES
+from irs_torch.core.parsing import parse_elements
 from irs_torch.io.matrices import read_complex
 from irs_torch.io.sites import load_site
 from irs_torch.io.states import as_states
 from irs_torch.model.angle_checks import check_degrees
 from irs_torch.model.geometry import LIGHT_M_GHZ, Geometry, Hop
-from irs_torch.model.link import AXES, Link
+from irs_torch.model.link import Link
 from irs_torch.model.presets import PRESETS, spacing_from_pitch
 from irs_torch.model.sector import Sector, physical_sector, sector_for, visible_range
 from irs_torch.model.states import States
-from irs_torch.model.surface import VERTICAL, Surface, parse_elements
+from irs_torch.model.surface import VERTICAL, Surface
 from irs_torch.model.tensors import COMPLEX, REAL, as_tensor, digest, power
 from irs_torch.priors.examples import VectorPrior
 from irs_torch.priors.interface import Prior

@@ -1,8 +1,8 @@
 """Adam on the phases."""
 
-import torch
 from torch import Tensor
 
+from irs_torch.solvers.eager import Adam
 from irs_torch.solvers.run import Loss, Options, PhaseRun
 
 
@@ -10,6 +10,6 @@ class AdamRun(PhaseRun):
     def __init__(self, loss: Loss, start: Tensor, options: Options) -> None:
         super().__init__(loss, start, options)
         # Each phase's gradient shrinks with the size of W, so epsilon must too.
-        self.optimizer = torch.optim.Adam(
+        self.optimizer = Adam(
             self.pattern.parameters(), lr=options.learning_rate, eps=1e-3 / start.numel()
         )

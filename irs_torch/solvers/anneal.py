@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from irs_torch.model.states import States
 from irs_torch.model.tensors import power
+from irs_torch.solvers.eager import Adam
 from irs_torch.solvers.run import Loss, Options, Run
 
 _FINAL_TEMPERATURE, _NOISE, _RATE = 0.5, 1.5, 0.2
@@ -37,7 +38,7 @@ class AnnealRun(Run):
         self.logits = nn.Parameter(-2 * power(states.align(start) - entries[:, None, None]) / gap)
         self.register_buffer("entries", torch.view_as_real(entries))
         self.register_buffer("noise", torch.zeros_like(self.logits))
-        self.optimizer = torch.optim.Adam([self.logits], lr=_RATE, eps=1e-3 / start.numel())
+        self.optimizer = Adam([self.logits], lr=_RATE, eps=1e-3 / start.numel())
         self._generator = generator
 
     def forward(self) -> Tensor:

@@ -51,6 +51,8 @@ class Options:
     max_steps: int = 1000
     step_size: float = 1.0
     learning_rate: float = 0.1
+    # Whether to keep the order of operations fixed, for a start that only rounding can leave.
+    exact: bool = False
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,7 @@ class Run(nn.Module, ABC):
     """The state of a solver. Call ``step`` until ``stop`` is set, then take ``result``."""
 
     optimizer: torch.optim.Optimizer
+    is_scaled = True
 
     def __init__(self, loss: Loss, options: Options) -> None:
         super().__init__()
@@ -75,38 +78,39 @@ class Run(nn.Module, ABC):
         self.history: list[float] = []
         self.steps, self.seconds = 0, 0.0
         self.stop: str | None = None
+        self._backward: Callable[[Tensor], object] = Tensor.backward
 
     @abstractmethod
     def forward(self) -> Tensor:
         """The current W."""
 
-    def evaluate(self) -> Tensor:
-        """The checked loss of the current W."""
-        loss = self.loss
-        value = loss.at(self(), self.steps) if isinstance(loss, NoisyLoss) else loss(self())
+    def evaluate(self) -> tuple[Tensor, float]:
+        """The checked loss of the current W, also as a number."""
+        loss, W = self.loss, self.forward()
+        value = loss.at(W, self.steps) if isinstance(loss, NoisyLoss) else loss(W)
         if not isinstance(value, Tensor) or value.numel() != 1 or value.is_complex():
             raise InputError("the loss must return one real number as a tensor")
-        if not math.isfinite(value.item()):
+        if not math.isfinite(number := value.item()):
             raise InputError(
-                f"the loss is {value.item()} after {self.steps} steps; try another start or seed"
+                f"the loss is {number} after {self.steps} steps; try another start or seed"
             )
-        return value.squeeze() if value.ndim else value
+        return value.squeeze() if value.ndim else value, number
 
     def judged(self, W: Tensor) -> float:
         """The loss at the end of a run; if it is noisy, on draws that no step has seen."""
         loss = self.loss
-        return (loss.validation(W) if isinstance(loss, NoisyLoss) else self.evaluate()).item()
+        return loss.validation(W).item() if isinstance(loss, NoisyLoss) else self.evaluate()[1]
 
     def closure(self) -> Tensor:
         """Fill the gradients. The loss is scaled to start at 1: torch's thresholds are absolute."""
         for parameter in self.optimizer.param_groups[0]["params"]:
             parameter.grad = None
-        value = self.evaluate()
+        value, number = self.evaluate()
         if not value.requires_grad:
             raise InputError("the loss does not depend on W; build it from torch operations on W")
         if len(self.history) == self.steps:
-            self.history.append(value.item())
-        scaled = value / (abs(self.history[0]) or 1.0)
+            self.history.append(number)
+        scaled = value / (abs(self.history[0]) or 1.0) if self.is_scaled else value
         self._backward(scaled)
         return scaled.detach()
 
@@ -118,17 +122,19 @@ class Run(nn.Module, ABC):
         self, optimizer: Any = None, backward: Callable[[Tensor], object] = Tensor.backward
     ) -> None:
         """One step. Lightning passes its wrappers of the optimiser and of the backward pass."""
-        self._backward = backward
+        # A module's own way to set attributes would take a tenth of a small step.
+        state = vars(self)
+        state["_backward"] = backward
         began = time.perf_counter()
         change = self.advance(optimizer or self.optimizer)
-        self.steps += 1
+        state["steps"] += 1
         if math.isnan(change):
             raise InputError(f"the gradient is NaN at step {self.steps}; check the loss")
         if change <= self.options.tolerance:
             self.stop = STATIONARY if self.steps == 1 else CONVERGED
         elif self.steps >= self.options.max_steps:
             self.stop = STEP_CAP
-        self.seconds += time.perf_counter() - began
+        state["seconds"] += time.perf_counter() - began
 
     def result_matrix(self) -> Tensor:
         """The W to hand over if the run ended now."""

@@ -3,9 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from irs_torch.solvers.eager import Adam
 from irs_torch.solvers.run import Loss, Options, PhaseRun
 
 # A short memory of the gradient's size, since the loss falls tenfold as the run goes.
@@ -15,7 +15,7 @@ _BETAS = (0.9, 0.98)
 class TrainingRun(PhaseRun):
     def __init__(self, loss: Loss, start: Tensor, options: Options) -> None:
         super().__init__(loss, start, replace(options, tolerance=-1))
-        self.optimizer = torch.optim.Adam(
+        self.optimizer = Adam(
             self.pattern.parameters(), options.learning_rate, _BETAS, eps=1e-4 / start.numel()
         )
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, warn, whole
 from irs_torch.core.progress import Progress, silent
+from irs_torch.core.threads import threads_for
 from irs_torch.estimators.element_factors import FactorFit
 from irs_torch.estimators.interface import Fit
 from irs_torch.estimators.trust import TRUSTED
@@ -166,4 +167,6 @@ def calibrate(
     """
     given: dict[str, Any] = {"paths": paths, "effort": effort, "receiver": receiver}
     given |= {"units": units, "floor": floor, "direct": direct, **settings}
-    return calibrate_in(set_up(W, given, surface, angle_range), y, paths).factors
+    setup = set_up(W, given, surface, angle_range)
+    with threads_for(setup.pattern.W.numel()):
+        return calibrate_in(setup, y, paths).factors

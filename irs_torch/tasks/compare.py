@@ -3,12 +3,15 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from irs_torch.core import limits
 from irs_torch.core.progress import Progress, labelled, silent
+from irs_torch.core.threads import side_by_side
 from irs_torch.estimators import ESTIMATORS
 from irs_torch.estimators.interface import batch_size
 from irs_torch.model.baselines import BASELINES
@@ -16,7 +19,8 @@ from irs_torch.model.grid import Grid
 from irs_torch.model.states import States
 from irs_torch.model.tensors import linear_snr, stream
 from irs_torch.priors.sector import SectorPrior
-from irs_torch.scenario.pattern import Pattern
+from irs_torch.scenario.pattern import Pattern, Policy
+from irs_torch.scenario.world import Scenario
 from irs_torch.scores.rivals import meter, rivals
 from irs_torch.scores.simulate import draws, received, steering_scores
 from irs_torch.settings.resolve import Settings
@@ -36,26 +40,47 @@ def for_scoring(settings: Settings) -> Settings:
     return replace(settings, world=settings.world.for_scoring())
 
 
+class Entry(NamedTuple):
+    """A row of the table, before it is scored."""
+
+    name: str
+    W: Tensor
+    world: Scenario | None = None
+    pattern: Pattern | None = None
+    policy: Policy | None = None
+
+
+def design_entries(
+    settings: Settings, method: str, driver: Driver = drive, progress: Progress = silent
+) -> Iterator[Entry]:
+    """The design; then its fixed form if it adapts, and with states, its rounded and continuous."""
+    world = settings.world
+    made = design_one(settings, method, driver, labelled(progress, method))
+    yield Entry(method, made.pattern.W, None, made.pattern, made.pattern.policy)
+    if policy := made.pattern.policy:
+        yield Entry(f"{method} fixed", made.pattern.W if policy.fixed is None else policy.fixed)
+    if world.states and made.continuous is not None:
+        yield Entry(f"{method} rounded", world.states.rounded(made.continuous))
+        yield Entry(f"{method} continuous", made.continuous, replace(world, states=None))
+
+
+def scored_rows(entries: list[Entry], settings: Settings, progress: Progress = silent) -> list[Row]:
+    def row(entry: Entry, progress: Progress) -> Row:
+        name, W, world, pattern, policy = entry
+        return score(name, W, settings, world, progress, pattern, policy)
+
+    world, jobs = settings.world, [partial(row, entry) for entry in entries]
+    # Rows from examples share large models, which are built when first needed.
+    if world.prior.examples() or not entries:
+        return [job(progress) for job in jobs]
+    return side_by_side(jobs, entries[0].W.numel() * world.link.rows, "scoring", progress)
+
+
 def design_rows(
     settings: Settings, method: str, driver: Driver = drive, progress: Progress = silent
 ) -> Iterator[Row]:
-    """The design's row; then, with states, those of its rounded and continuous forms."""
-    world = settings.world
-    made = design_one(settings, method, driver, labelled(progress, method))
-    yield score(method, made.pattern.W, settings, None, progress, made.pattern, made.pattern.policy)
-    if policy := made.pattern.policy:
-        yield score(
-            f"{method} fixed",
-            made.pattern.W if policy.fixed is None else policy.fixed,
-            settings,
-            None,
-            progress,
-        )
-    if world.states and made.continuous is not None:
-        rounded = world.states.rounded(made.continuous)
-        yield score(f"{method} rounded", rounded, settings, None, progress)
-        free = replace(world, states=None)
-        yield score(f"{method} continuous", made.continuous, settings, free, progress)
+    for entry in design_entries(settings, method, driver, progress):
+        yield from scored_rows([entry], settings, progress)
 
 
 def to_save(
@@ -110,8 +135,8 @@ def reference_names(settings: Settings, with_paper: bool) -> list[str]:
     return [PAPER_PGM] * with_paper + [x for x in world.prior.report.baselines if x != unfit]
 
 
-def reference_rows(settings: Settings, names: list[str], progress: Progress = silent) -> list[Row]:
-    return [score(name, reference(name, settings), settings, None, progress) for name in names]
+def reference_entries(settings: Settings, names: list[str]) -> list[Entry]:
+    return [Entry(name, reference(name, settings)) for name in names]
 
 
 @torch.no_grad()

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from irs_torch.core.errors import InputError
 from irs_torch.core.progress import Progress, silent
+from irs_torch.core.threads import threads_for
 from irs_torch.model.baselines import BASELINES
 from irs_torch.model.phases import random_phases
 from irs_torch.model.states import States
@@ -100,11 +101,12 @@ def design_one(
     settings: Settings, method: str, driver: Driver = drive, progress: Progress = silent
 ) -> Design:
     """A fixed design, and if asked for, its policy."""
-    made = _fixed(settings, method, driver, progress)
-    if not settings.adaptive:
-        return made
-    began = time.perf_counter()
-    pattern = adapted(made.pattern, settings, progress)
+    with threads_for(settings.world.surface.elements * settings.pilots):
+        made = _fixed(settings, method, driver, progress)
+        if not settings.adaptive:
+            return made
+        began = time.perf_counter()
+        pattern = adapted(made.pattern, settings, progress)
     return Design(replace(pattern, seconds=pattern.seconds + time.perf_counter() - began))
 
 

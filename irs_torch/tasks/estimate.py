@@ -9,7 +9,8 @@ from torch import Tensor
 
 from irs_torch import estimators
 from irs_torch.core import limits
-from irs_torch.core.errors import InputError, choice, warn
+from irs_torch.core.errors import InputError, warn
+from irs_torch.core.threads import threads_for
 from irs_torch.estimators.interface import Fit, Knowledge, batch_size
 from irs_torch.estimators.noise import contradiction
 from irs_torch.estimators.trust import TRUSTED
@@ -99,7 +100,7 @@ def knowledge_of(
         learn = pattern.mixture.itself if pattern.mixture else None
         belief = replace(belief, site_model=pattern.site_model, learn=learn)
         suits = pattern.estimator in estimators.ESTIMATORS[world.receiver.domain]
-        name = choice("estimator", name or (pattern.estimator if suits else "ml"), estimators.NAMES)
+        name = name or (pattern.estimator if suits else "ml")
     if name in _RELATIVE:
         snr_db = pattern.settings.get("snr_db") if snr_db is None else snr_db
         paths = paths or pattern.settings.get("paths")
@@ -111,7 +112,7 @@ def fit_all(flat: Tensor, name: str, known: Knowledge) -> Fit:
     """Fit measurements (T, pilots), or (T, rows, pilots), in batches."""
     # An empty batch still needs the shapes of an answer.
     rows = flat if len(flat) else flat.new_zeros(1, *flat.shape[1:])
-    with torch.inference_mode():
+    with torch.inference_mode(), threads_for(known.W.numel() * known.link.rows):
         solve = estimators.build(name, known)
         fits = [solve(part) for part in rows.split(batch_size(known.W.shape, known.link.rows))]
     # Joined outside, they are ordinary tensors that a caller's autograd can use.

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from irs_torch.core.errors import InputError
 from irs_torch.core.progress import Progress, labelled, silent
+from irs_torch.core.threads import threads_for
 from irs_torch.model.surface import surface_for
 from irs_torch.scenario.pattern import Pattern, to_pattern
 from irs_torch.scenario.policy import Policy
@@ -67,7 +68,6 @@ def trials_of(settings: Settings, world: Scenario) -> int:
     return trials
 
 
-@torch.no_grad()
 def score(
     name: str,
     W: Tensor,
@@ -79,6 +79,19 @@ def score(
 ) -> Row:
     """Bounds and real error in ``world``, which defaults to the settings' own."""
     world = (world or settings.world).for_scoring()
+    with torch.no_grad(), threads_for(W.numel() * world.link.rows):
+        return _score(name, W, settings, world, progress, pattern, policy)
+
+
+def _score(
+    name: str,
+    W: Tensor,
+    settings: Settings,
+    world: Scenario,
+    progress: Progress,
+    pattern: Pattern | None,
+    policy: Policy | None,
+) -> Row:
     surface_for(W, world.surface)
     W = W.detach().to(world.device)
     scores = bound_scores(W, world, settings.seed) if world.prior.report.bounds else {}

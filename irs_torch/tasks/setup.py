@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from irs_torch.core.errors import InputError
-from irs_torch.model.link import AXES
+from irs_torch.core.names import AXES
 from irs_torch.model.sector import sector_for
 from irs_torch.model.surface import surface_for
 from irs_torch.scenario.pattern import Pattern, to_pattern

@@ -10,7 +10,7 @@ from irs_torch.bounds.conditional import ConditionalBound, conditional_bound
 from irs_torch.bounds.joint import joint_bound
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, whole
-from irs_torch.model.link import AXES
+from irs_torch.core.names import AXES
 from irs_torch.model.signal import Channels
 from irs_torch.model.surface import Surface, as_surface
 from irs_torch.model.tensors import COMPLEX, REAL, Device, as_pattern, as_tensor

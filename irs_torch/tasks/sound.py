@@ -1,6 +1,8 @@
 """Play a pattern on a live surface, one pilot at a time."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Unpack
 
 import torch
@@ -9,6 +11,7 @@ from torch import Tensor
 from irs_torch.adaptive.session import Session, session_size
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, real, whole
+from irs_torch.core.threads import threads_for
 from irs_torch.estimators.interface import Fit
 from irs_torch.estimators.trust import TRUSTED
 from irs_torch.model.tensors import as_numbers, stream
@@ -51,11 +54,16 @@ class Sounder:
         # Without phases or a set number of paths, an open order fits real channels better.
         is_open = world.receiver.blind_to_phase() or known.belief.diffuse
         self._paths = settings.get("paths") or (None if is_open else world.paths)
-        with torch.inference_mode():
+        with self._working():
             self._sizes = [len(x) for x in torch.arange(count).split(session_size(known, name))]
             self._sessions = [Session(W, policy, known, name, n, generator) for n in self._sizes]
         self._pending: Tensor | None = None
         self._readings: list[Tensor] = []
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        with torch.inference_mode(), threads_for(self._setup.pattern.W.numel()):
+            yield
 
     @property
     def readings(self) -> Tensor:
@@ -73,7 +81,7 @@ class Sounder:
     def next(self) -> Tensor:
         """The physical coefficients (count, elements) to play now; the same until ``update``."""
         if self._pending is None:
-            with torch.inference_mode():
+            with self._working():
                 parts = [session.next() for session in self._sessions]
             self._pending = torch.cat(parts)
         return self._pending.clone()
@@ -93,7 +101,7 @@ class Sounder:
             readings.split(self._sizes),
             strict=True,
         )
-        with torch.inference_mode():
+        with self._working():
             for session, reflection, part in parts:
                 session.update(reflection, part)
         self._pending = None
@@ -110,7 +118,7 @@ class Sounder:
             values.get("units"),
             values.get("floor"),
         )
-        with torch.inference_mode():
+        with self._working():
             parts = zip(self._sessions, marked.split(self._sizes), strict=True)
             fits = [session.fit(self._paths, part) for session, part in parts]
         return Fit.joined(fits), y
@@ -136,7 +144,7 @@ class Sounder:
         ).bool()
         if not ready.all():
             return torch.zeros_like(ready)
-        with torch.inference_mode():
+        with self._working():
             doubts = [session.doubt() for session in self._sessions]
         is_sure = torch.cat(doubts) < allowed
         return is_sure & (self._fit()[0].chance < TRUSTED) if is_sure.any() else is_sure

@@ -135,3 +135,13 @@ def test_silence_and_blind_patterns_give_no_nan(W, estimator):
 def test_bad_input_is_refused(pgm, y, options, words):
     with pytest.raises(InputError, match=words):
         estimate(y, pgm.W, **options)
+
+
+@pytest.mark.parametrize("elements", [32, "4x6", 13])
+def test_a_measurement_alone_gets_the_estimate_that_it_gets_in_a_batch(elements, generator):
+    pattern = irs_torch.design(elements, 12, method="random")
+    channels = irs_torch.sample_channels(pattern, 300, paths=2, generator=generator)
+    y = irs_torch.observe(pattern, channels, snr_db=25, generator=generator)
+    together = irs_torch.estimate(y, pattern, 2, 25).channel[:5]
+    alone = torch.stack([irs_torch.estimate(row, pattern, 2, 25).channel for row in y[:5]])
+    assert torch.allclose(alone, together, atol=1e-6)

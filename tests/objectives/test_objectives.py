@@ -8,6 +8,7 @@ from irs_torch import ChannelLoss, HybridLoss, Surface, baseline
 from irs_torch.bounds.density import GridDensity
 from irs_torch.model.sector import sector_for
 from irs_torch.objectives import floor
+from irs_torch.objectives.large import moments
 
 
 def gap_db(pattern, **settings):
@@ -109,3 +110,26 @@ def test_channel_design_beats_the_paper_on_fresh_draws(angles, over_pgm, over_sw
     assert error < paper["median_nmse_db"].value - over_pgm
     assert error < sweep["median_nmse_db"].value - over_sweep
     assert ours["outage"].value < paper["outage"].value
+
+
+@pytest.mark.parametrize("surface", [Surface(1, 48), Surface(6, 8)])
+def test_the_shortcut_for_large_patterns_has_the_same_value_and_gradient(surface, monkeypatch):
+    loss, W = ChannelLoss(surface, snr_db=-10), baseline("random", surface, 40).requires_grad_()
+    full = loss(W)
+    monkeypatch.setattr("irs_torch.objectives.channel._LARGE", 0)
+    quick = loss(W)
+    assert quick != full and quick.item() == pytest.approx(full.item(), rel=0.01)
+    first, second = (
+        torch.view_as_real(torch.autograd.grad(x, W)[0].resolve_conj()).flatten()
+        for x in (full, quick)
+    )
+    assert torch.cosine_similarity(first, second, 0) > 0.9
+
+
+def test_the_shortcuts_own_gradient_matches_finite_differences(generator):
+    tables = [
+        torch.randn(3, 5, dtype=torch.complex128, generator=generator).requires_grad_()
+        for _ in range(3)
+    ]
+    cells, rivals = torch.tensor([[0, 3], [3, 1]]), torch.tensor([4, 0])
+    assert torch.autograd.gradcheck(lambda *x: moments(list(x), cells, rivals), tables)

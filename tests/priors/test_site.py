@@ -75,10 +75,13 @@ def test_defaults_win_on_the_traced_street(street):
 
 
 @pytest.mark.parametrize(("bits", "target"), [(None, -11.1), (1, -10.8)])
-def test_the_site_objective_holds_its_factory_targets_with_plain_lmmse(root, request, bits, target):
+def test_the_site_objective_holds_its_factory_targets_with_plain_lmmse(
+    root, request, monkeypatch, bits, target
+):
     # The targets were set on two threads; another split of the sums moves the result by 0.02 dB.
     request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
     torch.set_num_threads(2)
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
     folder = root.parent / "shared/data/factory-60ghz"
     if not folder.exists():
         pytest.skip("the factory data set is not part of this repository")

@@ -67,9 +67,8 @@ def printed(*words):
 
 
 def flags(command):
-    """Each flag with the words that it takes, from the usage line."""
-    usage = " ".join(printed(command, "--help").split())
-    found = re.findall(r"\[(--[\w-]+)((?:[^][]|\[[^]]*\])*)\]", usage)
+    """Each flag with the words that it takes, from its own line of the help."""
+    found = re.findall(r"(?m)^  (--[\w-]+)((?: \S+)*)", printed(command, "--help"))
     return {flag: "+" if "..." in rest else len(rest.split()) for flag, rest in found}
 
 

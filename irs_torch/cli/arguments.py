@@ -1,0 +1,220 @@
+"""Every command's flags and help. Nothing here imports torch, so help and refusals come at once."""
+
+import argparse
+import re
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any, NoReturn
+
+from irs_torch import __version__
+from irs_torch.core import names
+from irs_torch.core.errors import InputError
+from irs_torch.settings.options import WORDS, check_options
+
+_NAMED = "under checkpoints/, named after the settings"
+_INHERITED = "The surface, the prior and the receiver default to those saved with the pattern."
+# Each command's purpose and examples, which open its help.
+_ABOUT = {
+    "design": """Design pilot patterns, compare them with the baselines, and save them.
+
+examples:
+  irs-torch design                                 the paper's case: 32 elements, 8 pilots
+  irs-torch design --elements 16x16 --pilots 32 --bits 1 --user-azimuth -30 30
+  irs-torch design --preset opensourceris --receiver power --pilots 24 --paths 1 \\
+      --bs-azimuth -20 --bs-distance 1.5 --user-azimuth -45 45 --user-distance 1 3
+  irs-torch design --site street --elements 16x16 --pilots 16 --snr-db 0""",
+    "evaluate": """Score your own patterns beside the baselines, on the same channels and noise.
+
+examples:
+  irs-torch evaluate run/pgm.pt run/lbfgs.pt
+  irs-torch evaluate phases.csv --values degrees --elements 8x8 --snr-db 0""",
+    "estimate": """Estimate channels from a file of readings, and find the setting that steers.
+
+examples:
+  irs-torch estimate run/lbfgs.pt received.mat
+  irs-torch estimate board/lbfgs.pt dbm.csv --units db --setting best.txt
+  irs-torch estimate run/lbfgs.pt ofdm.npy --shared antennas subcarriers""",
+    "calibrate": """Learn each element's own gain and phase from captures of users at many places.
+
+example:
+  irs-torch calibrate run/lbfgs.pt captures.csv --out factors.npz""",
+    "export": """Write a pattern for MATLAB, NumPy, a spreadsheet or a board.
+
+examples:
+  irs-torch export run/lbfgs.pt pattern.mat
+  irs-torch export board/lbfgs.pt lines.txt --format opensourceris""",
+    "sweep": """Design and score every combination of the settings in a YAML or TOML file.
+
+example:
+  irs-torch sweep sizes.yaml --devices 4""",
+    "reproduce": "Write the paper's Table I and every numerical figure, and test its claims.",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, **options)
+        # argparse takes -1e-3 for a flag.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see --help")
+
+
+def _add_options(
+    parser: argparse.ArgumentParser,
+    wanted: Collection[str],
+    first: Collection[str] = (),
+    inherits: bool = True,
+) -> None:
+    """Add the options that ``wanted`` names, singly or by group; those in ``first`` lead."""
+    groups = {"": parser.add_argument_group("what most runs need")}
+    for name in dict.fromkeys([*first, *WORDS]):
+        option = WORDS[name]
+        if name in wanted or option.group in wanted:
+            title = "" if name in first else option.group
+            if title not in groups:
+                groups[title] = parser.add_argument_group(title)
+            shown = option.default is not None and not (
+                inherits and option.group in ("surface", "prior")
+            )
+            words: dict[str, Any] = {
+                "type": option.parse,
+                "nargs": option.count,
+                "metavar": option.metavar,
+            }
+            groups[title].add_argument(
+                "--" + name.replace("_", "-"),
+                **({"action": "store_true", "default": None} if option.parse is bool else words),
+                help=option.help + f" (default: {option.default})" * shown,
+            )
+
+
+def _add_out(parser: argparse.ArgumentParser, kind: str, default: str, force: bool = True) -> None:
+    parser.add_argument("--out", type=Path, metavar=kind, help=f"(default: {default})")
+    if force:
+        parser.add_argument("--force", action="store_true", help="replace a different result")
+
+
+def _add_captures(parser: argparse.ArgumentParser, default: str) -> None:
+    parser.usage = "%(prog)s PATTERN MEASUREMENTS [flags]"
+    parser.add_argument("pattern", help="the pattern that the surface played, in any format")
+    parser.add_argument("measurements", type=Path, help="one reading a pilot, in any format")
+    _add_out(parser, "FILE", default)
+    group = parser.add_argument_group("measurement files")
+    group.add_argument(
+        "--pilots-in",
+        choices=names.PILOT_AXES,
+        help="for a square table, or a recording of several",
+    )
+    group.add_argument("--measurement-variable", metavar="NAME", help="which array holds them")
+    group.add_argument(
+        "--axes",
+        nargs="+",
+        choices=names.FILE_AXES,
+        metavar="AXIS",
+        help=f"for measurements with several axes, each one in order: {', '.join(names.FILE_AXES)}",
+    )
+
+
+def _design(parser: argparse.ArgumentParser) -> None:
+    _add_out(parser, "DIR", _NAMED)
+    first = ("elements", "pilots", "paths", "snr_db", "user_azimuth", "bits", "receiver", "site")
+    _add_options(parser, WORDS, first, inherits=False)
+
+
+def _evaluate(parser: argparse.ArgumentParser) -> None:
+    parser.usage, parser.epilog = "%(prog)s FILE [FILE ...] [flags]", _INHERITED
+    parser.add_argument(
+        "files", nargs="+", metavar="FILE", help="patterns of one size, in any format"
+    )
+    _add_out(parser, "DIR", _NAMED)
+    wanted = (
+        "surface",
+        "prior",
+        "receiver",
+        "link",
+        "link size",
+        "scoring",
+        "estimator",
+        "pattern files",
+    )
+    _add_options(parser, wanted, ("paths", "snr_db", "trials"))
+
+
+def _estimate(parser: argparse.ArgumentParser) -> None:
+    wanted = ("surface", "prior", "receiver", "link", "estimator", "pattern files")
+    _add_options(parser, wanted, ("receiver", "units", "paths", "calibration", "shared"))
+    _add_captures(parser, "MEASUREMENTS_estimate.npz; or a .mat or .csv")
+    parser.add_argument(
+        "--setting",
+        type=Path,
+        metavar="FILE",
+        help="also export each measurement's best setting: as state indices or phases to a .csv, "
+        "or as the board's command lines to a .txt",
+    )
+    parser.add_argument(
+        "--format",
+        choices=names.FORMATS,
+        metavar="FORMAT",
+        help="of --setting, if not by its ending",
+    )
+    parser.epilog = f"{_INHERITED}\nWithout --paths and --snr-db, the ml estimator assumes neither."
+
+
+def _calibrate(parser: argparse.ArgumentParser) -> None:
+    wanted = ("surface", "prior", "receiver", "effort", "device", "pattern files")
+    _add_options(parser, wanted, ("receiver", "units", "paths"))
+    _add_captures(parser, "MEASUREMENTS_calibration.npz; or a .npy, .mat or .csv")
+    parser.epilog = _INHERITED
+
+
+def _export(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s IN OUT [flags]"
+    parser.add_argument("source", metavar="IN", help="a pattern in any format")
+    parser.add_argument("target", metavar="OUT", type=Path)
+    parser.add_argument("--format", choices=names.FORMATS, help="(default: by the ending of OUT)")
+    parser.add_argument("--force", action="store_true", help="replace a different result")
+    _add_options(parser, ("elements", "frequency_ghz", "bits", "states", "pattern files"))
+    parser.epilog = (
+        "--elements, --bits and --states describe an input that does not say them itself.\n"
+        "--frequency-ghz picks among states that were measured over frequency."
+    )
+
+
+def _sweep(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s CONFIG [flags]"
+    parser.add_argument(
+        "config", type=Path, help="the design command's settings; any may be a list"
+    )
+    _add_out(parser, "DIR", "the config's out, or checkpoints/sweep_CONFIG", force=False)
+    parser.add_argument("--devices", type=int, default=1, help="processes on this machine")
+
+
+def _reproduce(parser: argparse.ArgumentParser) -> None:
+    _add_out(parser, "DIR", "checkpoints/reproduction")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="irs-torch", description="Pilot patterns for reflecting surfaces.")
+    top.add_argument("--version", action="version", version=__version__)
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for add in (_design, _evaluate, _estimate, _calibrate, _export, _sweep, _reproduce):
+        about = _ABOUT[name := add.__name__[1:]]
+        add(
+            commands.add_parser(
+                name,
+                prog=f"irs-torch {name}",
+                usage="%(prog)s [flags]",
+                help=about.partition("\n")[0],
+                description=about,
+                formatter_class=argparse.RawDescriptionHelpFormatter,
+            )
+        )
+    return top
+
+
+def given(args: argparse.Namespace) -> dict[str, Any]:
+    """The settings among the flags, each checked on its own."""
+    return check_options({name: value for name, value in vars(args).items() if name in WORDS})

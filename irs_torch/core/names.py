@@ -1,0 +1,21 @@
+"""The words that settings may take. They stand here so that --help needs no torch.
+
+A test holds each list equal to the table that gives its words their meaning.
+"""
+
+SOLVERS = ("pgm", "adam", "lbfgs")
+BASELINES = ("on-off", "dft-first", "dft-spaced", "dft-shifted", "random", "sweep", "hadamard")
+OBJECTIVES = ("hybrid", "channel", "site", "learned")
+ESTIMATORS = ("ml", "nomp", "omp", "ls", "lmmse", "mixture", "learned")
+RECEIVERS = ("coherent", "power")
+FORMATS = ("mat", "npz", "npy", "csv", "phases", "states", "opensourceris")
+
+DIRECT = ("unknown", "none")
+UNITS = ("db", "power", "amplitude")
+GOALS = ("error", "gain")
+# Inside the package, shared axes are always in this order, and flattened into one axis of rows.
+AXES = ("snapshots", "antennas", "subcarriers")
+FILE_AXES = ("users", *AXES, "pilots")
+PILOT_AXES = ("columns", "rows")
+LAYOUTS = ("elements-by-pilots", "pilots-by-elements")
+VALUES = ("W", "reflection", "degrees", "radians", "states")

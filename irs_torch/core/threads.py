@@ -1,0 +1,66 @@
+"""How many threads torch gets."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from typing import TypeVar
+
+import torch
+
+from irs_torch.core.progress import Progress
+
+T = TypeVar("T")
+
+# Below this many entries of W, threads mostly wait for each other, and on a busy machine they wait
+# for far longer than the work takes.
+_WORTH_THREADS = 2**14
+# More than this many jobs at once would only queue for Python's lock.
+_MOST_JOBS = 3
+_AT_IMPORT = torch.get_num_threads()
+
+
+def _is_free(entries: int) -> bool:
+    """Whether the work is too small for torch's threads, and the user has not chosen a number."""
+    now = torch.get_num_threads()
+    is_chosen = now != _AT_IMPORT or os.environ.keys() & {"OMP_NUM_THREADS", "MKL_NUM_THREADS"}
+    return entries < _WORTH_THREADS and now > 1 and not is_chosen
+
+
+@contextmanager
+def threads_for(entries: int) -> Iterator[None]:
+    """One thread for small work, unless the user has chosen a number. It is put back afterwards."""
+    before = torch.get_num_threads()
+    if not _is_free(entries):
+        yield
+        return
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def side_by_side(
+    jobs: Sequence[Callable[[Progress], T]], entries: int, label: str, progress: Progress
+) -> list[T]:
+    """Small jobs each get a core, which serves them better than sharing each operation does."""
+    if len(jobs) < 2 or not _is_free(entries):
+        return [job(progress) for job in jobs]
+    counts, is_over = [(0, 0)] * len(jobs), False
+
+    def report(index: int, _: str, done: int, total: int) -> None:
+        if is_over:
+            raise CancelledError
+        counts[index] = done, total
+        progress(label, sum(x for x, _ in counts), total * len(jobs))
+
+    with threads_for(entries), ThreadPoolExecutor(min(_AT_IMPORT, _MOST_JOBS)) as pool:
+        try:
+            started = [pool.submit(job, partial(report, i)) for i, job in enumerate(jobs)]
+            return [job.result() for job in started]
+        finally:
+            # After an error or Ctrl-C, jobs stop at their next report.
+            is_over = True
+            pool.shutdown(cancel_futures=True)

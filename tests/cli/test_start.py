@@ -1,0 +1,96 @@
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+
+import irs_torch
+from irs_torch.cli.progress import ProgressLine
+from irs_torch.core import names, threads
+from irs_torch.estimators import ESTIMATORS
+from irs_torch.io.exports import FORMATS
+from irs_torch.model.baselines import BASELINES
+from irs_torch.objectives import OBJECTIVES
+from irs_torch.receivers import RECEIVERS
+from irs_torch.solvers import SOLVERS
+from irs_torch.solvers.eager import Adam
+
+
+def test_help_and_flag_errors_come_without_torch(environment):
+    script = """
+import contextlib, sys, irs_torch.cli
+for command in ([], ["design"], ["estimate"], ["sweep"]):
+    with contextlib.suppress(SystemExit):
+        irs_torch.cli.main([*command, "--help"])
+for flags in ("--pilots 0", "--elements 4y4", "--method sgd", "--angles 1 0", "--pilot 3"):
+    assert irs_torch.cli.main(["design", *flags.split()]) == 2
+assert not {"torch", "numpy"} & sys.modules.keys()
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert (
+        done.stdout.index("examples:")
+        < done.stdout.index("what most runs need")
+        < done.stdout.index("--zone-weight")
+    )
+
+
+def test_the_words_of_the_flags_are_those_of_the_tables():
+    estimators = dict.fromkeys(name for table in ESTIMATORS.values() for name in table)
+    tables = (SOLVERS, BASELINES, OBJECTIVES, estimators, RECEIVERS, FORMATS)
+    words = (
+        names.SOLVERS,
+        names.BASELINES,
+        names.OBJECTIVES,
+        names.ESTIMATORS,
+        names.RECEIVERS,
+        names.FORMATS,
+    )
+    assert tuple(map(tuple, tables)) == words
+
+
+@pytest.mark.parametrize(
+    ("elements", "variable", "at_import", "used"),
+    [(8, None, 2, 1), (4096, None, 2, 2), (8, "2", 2, 2), (8, None, 4, 2)],
+)
+def test_threads_follow_the_work_and_the_users_choice(
+    monkeypatch, request, elements, variable, at_import, used
+):
+    before, seen = torch.get_num_threads(), set()
+    request.addfinalizer(lambda: torch.set_num_threads(before))
+    torch.set_num_threads(2)
+    monkeypatch.setattr(threads, "_AT_IMPORT", at_import)
+    monkeypatch.setattr(os, "environ", {"OMP_NUM_THREADS": variable} if variable else {})
+
+    def loss(W):
+        seen.add(torch.get_num_threads())
+        return W.real.sum()
+
+    irs_torch.design(elements, objective=loss, max_steps=1)
+    assert seen == {used} and torch.get_num_threads() == 2
+
+
+def test_our_adam_takes_torchs_steps(generator):
+    start, ends = torch.randn(5, dtype=torch.float64, generator=generator), []
+    for kind in (Adam, torch.optim.Adam):
+        x = start.clone().requires_grad_()
+        optimizer = kind([x], 0.1, (0.8, 0.95), 1e-4)
+        for _ in range(10):
+            optimizer.zero_grad()
+            x.sin().sum().backward()
+            optimizer.step()
+        ends.append(x)
+    assert torch.allclose(*ends, atol=1e-12, rtol=0)
+
+
+def test_long_work_shows_a_bar_with_the_time_left(monkeypatch, capsys):
+    clock = iter([0, 10])
+    monkeypatch.setattr(
+        "irs_torch.cli.progress.time", type("Clock", (), {"monotonic": lambda: next(clock)})
+    )
+    ProgressLine()("trials", 25, 100)
+    printed = capsys.readouterr().err
+    assert "25%|#" in printed and "00:30 left" in printed
