@@ -18,7 +18,7 @@ REACH = 0.4
 # A step that failed is tried again this many times shorter.
 RETREAT = 3
 # Past so many entries of responses, torch's faster sines and products win.
-_FEW = 2**13
+_FEW = 2**14
 
 
 def _solve(matrix: np.ndarray, right: np.ndarray, factor: float, ridge: np.ndarray) -> np.ndarray:
