@@ -93,7 +93,7 @@ def bench() -> None:
     h, direct = Bench().channels(np.random.default_rng(1), 300)
     case: dict[str, Any] = Bench().settings() | {"receiver": "power", "units": "db", "snr_db": -15}
     rows = []
-    for adaptive, counts in ((False, (10, 12, 14, 16)), (True, (7, 8, 10))):
+    for adaptive, counts in ((False, (10, 12, 14)), (True, (8, 9, 10))):
         curve = []
         for pilots in counts:
             pattern = irs_torch.design(pilots=pilots, paths=1, adaptive=adaptive, **case)

@@ -109,13 +109,17 @@ def one_case(name: str, elements: int, pilots: int) -> None:
 def main() -> None:
     rows = []
     for elements, pilots in SIZES:
+        # The dense cost would take minutes on the largest pattern.
+        names = [*SOLVERS, *PEERS[: 1 if elements > 1024 else 2]]
         found = {
             name: [float(x) for x in measure(__file__, name, str(elements), str(pilots))[2].split()]
-            for name in (*SOLVERS, *PEERS)
+            for name in names
         }
         best = min(found[name][0] for name in SOLVERS)
-        cells = [f"{1000 * t:.0f} ms, {mb:.0f} MB" for t, mb in found.values()]
-        rows.append([f"{elements}x{pilots}", *cells, *(f"{found[p][0] / best:.1f}" for p in PEERS)])
+        cells = {name: f"{1000 * t:.1f} ms, {mb:.0f} MB" for name, (t, mb) in found.items()}
+        ratios = (f"{found[p][0] / best:.1f}" if p in found else "-" for p in PEERS)
+        times = (cells.get(name, "-") for name in (*SOLVERS, *PEERS))
+        rows.append([f"{elements}x{pilots}", *times, *ratios])
     markdown(["N x K", *SOLVERS, *PEERS, "FFT peer / our best", "dense peer / our best"], rows)
 
 

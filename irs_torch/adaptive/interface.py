@@ -58,6 +58,9 @@ class History(NamedTuple):
 class Tracker(ABC):
     """Follows T users, each through pilots of its own. It sees the surface as a perfect one."""
 
+    # Whether its guesses cover more of a broad posterior than the ordinary estimator's do.
+    hedges = False
+
     def __init__(self, known: Knowledge, count: int, generator: torch.Generator) -> None:
         self.known, self.count, self.generator = known, count, generator
 

@@ -32,8 +32,10 @@ def _directs(known: Knowledge) -> Tensor:
 class PowerTracker(Tracker):
     """Each hypothesis is a place and a direct path over the path's gain; the scale is fitted.
 
-    It is coarse, and only chooses pilots. The estimate is the ordinary estimator's.
+    It is coarse, so the estimate is the ordinary estimator's.
     """
+
+    hedges = True
 
     def __init__(self, known: Knowledge, count: int, generator: torch.Generator) -> None:
         super().__init__(known, count, generator)

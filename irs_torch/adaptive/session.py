@@ -14,7 +14,8 @@ from irs_torch.adaptive.power import PowerTracker
 from irs_torch.adaptive.trained import aim_of, sketch_of
 from irs_torch.core.errors import InputError
 from irs_torch.estimators.interface import Fit, Knowledge
-from irs_torch.model.reflection import aligned
+from irs_torch.estimators.trust import TRUSTED
+from irs_torch.model.reflection import aligned, hedged_reflection
 from irs_torch.model.tensors import power
 from irs_torch.scenario.policy import Policy
 
@@ -24,6 +25,8 @@ TRACKERS: dict[tuple[str, str], type[Tracker]] = {
     ("amplitude", "ml"): PowerTracker,
 }
 _BLOCK = 2**21
+# The weight of a doubtful fit beside the guesses.
+_FIT_SHARE = 0.3
 
 
 def tracker_for(known: Knowledge, estimator: str) -> type[Tracker]:
@@ -157,4 +160,15 @@ class Session:
             field = found.field.new_zeros(1, len(heard))
             field[:, heard] = found.field
             fits.append(found._replace(field=field))
-        return Fit.joined(fits)
+        joined = Fit.joined(fits)
+        return self._hedged(joined) if self._tracker.hedges else joined
+
+    def _hedged(self, fit: Fit) -> Fit:
+        """A fit that chance could explain shares the setting with the tracker's wider guesses."""
+        known, (weights, means, _, _) = self._known, self._guesses()
+        means = torch.cat([torch.cat([fit.channel, fit.direct[:, None]], 1)[:, None], means], 1)
+        weights = torch.nn.functional.pad((1 - _FIT_SHARE) * weights, (1, 0), value=_FIT_SHARE)
+        guesses = means[..., :-1], means[..., -1], weights.double()
+        setting = hedged_reflection(fit.channel, fit.direct, *guesses, known.beta, known.states)
+        is_doubtful = (fit.chance > TRUSTED)[:, None]
+        return fit._replace(reflection=setting.where(is_doubtful, fit.reflection))

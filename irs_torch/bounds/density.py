@@ -13,6 +13,8 @@ from irs_torch.model.surface import Surface, placed
 from irs_torch.model.tensors import Device
 
 _DENSE_ENTRIES = 2**12
+# The bins of so many pilots' spectra as stay in a CPU's cache between operations.
+_CACHED = 2**16
 
 
 def density_matrices(W: Tensor, surface: Surface, angles: Tensor) -> Tensor:
@@ -46,32 +48,44 @@ def inverse_diagonal(F: Tensor) -> Tensor:
 
 
 class _CrossSpectrum(torch.autograd.Function):
-    """W to the density (dims, dims, *bins) on FFT bins. The backward is one inverse FFT."""
+    """W to the density (dims, dims, *bins) on FFT bins, ``block`` pilots at a time.
+
+    The backward is one inverse FFT.
+    """
 
     @staticmethod
-    def forward(ctx: Any, W: Tensor, surface: Surface, weights: Tensor, bins: list[int]) -> Tensor:
-        padded = W.new_zeros(surface.dims, W.shape[1], *bins)
-        ctx.used = (..., *(slice(n) for n in surface.sizes))
-        torch.mul(surface.to_lattice(W.T), weights, out=padded[ctx.used])
-        spectrum = torch.view_as_real(torch.fft.fftn(padded, dim=list(range(2, padded.ndim))))
-        ctx.save_for_backward(spectrum, weights)
-        ctx.surface = surface
-        products = (spectrum[:, None] * spectrum).sum(2)
-        return products[..., 0] + products[..., 1]
+    def forward(
+        ctx: Any, W: Tensor, surface: Surface, weights: Tensor, bins: list[int], block: int
+    ) -> Tensor:
+        padded = W.new_zeros(surface.dims, min(block, W.shape[1]), *bins)
+        ctx.used, ctx.surface = (..., *(slice(n) for n in surface.sizes)), surface
+        spectra, products = [], []
+        for part in surface.to_lattice(W.T).split(block):
+            room = padded[:, : len(part)]
+            torch.mul(part, weights, out=room[ctx.used])
+            spectra.append(torch.view_as_real(torch.fft.fftn(room, dim=list(range(2, room.ndim)))))
+            products.append((spectra[-1][:, None] * spectra[-1]).sum(2))
+        ctx.save_for_backward(weights, *spectra)
+        total = sum(products[1:], products[0])
+        return total[..., 0] + total[..., 1]
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
-        spectrum, weights = ctx.saved_tensors
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        weights, *spectra = ctx.saved_tensors
         # Repeating for the real and imaginary parts keeps the product vectorised.
         grad = torch.stack([grad + grad.transpose(0, 1)] * 2, -1)[:, :, None]
-        mixed = grad[0] * spectrum[0]
-        for other in range(1, len(spectrum)):
-            mixed.addcmul_(grad[other], spectrum[other])
-        axes = list(range(2, mixed.ndim - 1))
-        back = torch.fft.ifftn(torch.view_as_complex(mixed), dim=axes, norm="forward")
-        back = back[ctx.used] * weights
-        return ctx.surface.from_lattice(sum(back[1:], back[0])).T, None, None, None
+        counts, axes = [x.shape[1] for x in spectra], list(range(2, grad.ndim - 2))
+        result = weights.new_empty(sum(counts), *ctx.surface.sizes)
+        for spectrum, part in zip(spectra, result.split(counts), strict=True):
+            mixed = grad[0] * spectrum[0]
+            for other in range(1, len(spectrum)):
+                mixed.addcmul_(grad[other], spectrum[other])
+            back = torch.fft.ifftn(torch.view_as_complex(mixed), dim=axes, norm="forward")[ctx.used]
+            torch.mul(back[0], weights[0], out=part)
+            for other in range(1, len(spectrum)):
+                part += back[other] * weights[other]
+        return ctx.surface.from_lattice(result).T, None, None, None, None
 
 
 class GridDensity:
@@ -102,12 +116,13 @@ class GridDensity:
             self._bins = [2 * n for n in surface.sizes]
             self._resample = GridSum(surface, grid, device, lags=True)
 
-    def __call__(self, W: Tensor) -> Tensor:
+    def __call__(self, W: Tensor, *, at_once: bool = False) -> Tensor:
         W = W.to(self._weights)
         if self.slopes is not None:
             b = torch.view_as_real(self.slopes.mm(W))
             return (b * b).sum((1, 2), keepdim=True)
-        F: Tensor = _CrossSpectrum.apply(W, self._surface, self._weights, self._bins)
+        block = W.shape[1] if at_once or not W.is_cpu else max(4, _CACHED // math.prod(self._bins))
+        F: Tensor = _CrossSpectrum.apply(W, self._surface, self._weights, self._bins, block)
         if self._resample is None:
             return F.flatten(2)[..., self._index].permute(2, 0, 1)
         axes = list(range(2, F.ndim))

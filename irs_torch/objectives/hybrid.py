@@ -76,7 +76,7 @@ class HybridLoss:
         if self._slopes is not None and is_plain and not self.exact:
             value: Tensor = _SmallHybrid.apply(W, *self._slopes)
             return value
-        F = self._density(W)
+        F = self._density(W, at_once=self.exact)
         if F.shape[-1] == 1:
             # The same value in fewer operations.
             return F.abs().reciprocal().mean()
