@@ -6,6 +6,7 @@ Usage: python benchmarks/adaptive.py sectors | grid | sohrabi | bench | step
 import sys
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from common import interval, markdown, pilots_needed
 from published import ADAPTIVE_LSTM, noisy, power_loss_db, rician
 
 import irs_torch
+from irs_torch.scenario.policy import Policy
 
 
 def sounded(
@@ -104,7 +106,7 @@ def bench() -> None:
 
 
 def step() -> None:
-    """One user at 16x16: the slowest step, of next and update together, beside a fixed estimate."""
+    """One user at 16x16: one step of the greedy rule, next and update together."""
     cases: dict[str, dict[str, Any]] = {
         "one path": {"paths": 1},
         "three paths": {"paths": 3},
@@ -113,7 +115,8 @@ def step() -> None:
     }
     rows = []
     for name, case in cases.items():
-        pattern = irs_torch.design("16x16", 16, adaptive=True, method="random", snr_db=-15, **case)
+        pattern = irs_torch.design("16x16", 16, method="random", snr_db=-15, **case)
+        pattern = replace(pattern, policy=Policy(opening=4))
         times: list[float] = []
         for user in irs_torch.sample_channels(pattern, 2, paths=1).channel.numpy():
             # The first user builds the tables, which later ones reuse.
@@ -125,12 +128,11 @@ def step() -> None:
         rows.append(
             [
                 name,
-                pattern.opening,
                 f"{np.median(times[pattern.opening :]):.0f}",
                 f"{max(times):.0f}",
             ]
         )
-    markdown(["prior", "opening pilots", "median ms", "slowest ms"], rows)
+    markdown(["prior", "median ms", "slowest ms"], rows)
 
 
 if __name__ == "__main__":

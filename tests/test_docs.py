@@ -1,12 +1,14 @@
 import inspect
+import json
 import re
 import shlex
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 
 import irs_torch
-from irs_torch.cli import main
+from irs_torch.cli import arguments, main
 from irs_torch.experiments import DesignModule
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -47,9 +49,9 @@ def test_reference_lists_exactly_the_public_names_with_their_arguments():
     public = {name: getattr(irs_torch, name) for name in irs_torch.__all__}
     public["DesignModule"] = DesignModule
     assert listed.keys() == public.keys()
-    for name, arguments in listed.items():
-        if arguments:
-            assert re.findall(r"\w+", arguments) == list(inspect.signature(public[name]).parameters)
+    for name, given in listed.items():
+        if given:
+            assert re.findall(r"\w+", given) == list(inspect.signature(public[name]).parameters)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
@@ -60,3 +62,25 @@ def test_links_resolve(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+
+
+def test_the_readmes_table_holds_commands_that_parse():
+    commands = re.findall(r"\| `irs-torch (.*?)` \|", (ROOT / "README.md").read_text())
+    assert len(commands) == 6
+    Path("h.mat").touch()
+    for command in commands:
+        args = arguments.parser().parse_args(shlex.split(command))
+        assert args.command == command.split()[0] and isinstance(arguments.given(args), dict)
+
+
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg")
+def test_the_notebook_runs_and_draws_its_pictures():
+    plt.switch_backend("agg")
+    cells = json.loads((ROOT / "docs/walkthrough.ipynb").read_text())["cells"]
+    cells, names = [cell for cell in cells if cell["cell_type"] == "code"], {}
+    for cell in cells:
+        exec("".join(cell["source"]), names)
+    pictures = [x for cell in cells for x in cell["outputs"] if "image/png" in x.get("data", {})]
+    assert len(plt.get_fignums()) == len(pictures) >= 4
+    plt.close("all")
+    assert names["found"].trusted.double().mean() > 0.8 and names["loss"].mean() < 1

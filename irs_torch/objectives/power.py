@@ -15,7 +15,7 @@ _TAIL = 3.0
 
 
 class PowerLoss(PathLoss):
-    """A model of the loss in received power; docs/design.md derives it.
+    """A model of the loss in received power; docs/bench.md derives it.
 
     As for the coherent loss, it adds the local error to that of mistaken angles. Both depend on
     the direct path here, so each seeded channel has one, of any strength.

@@ -299,3 +299,15 @@ def test_format_two_opens_whole(root):
     assert repr(torch.load("again.pt", weights_only=True)) == repr(plain)
     assert plain["format_version"] == 2 and pattern.settings["user_distance"] == [0.5, 2]
     assert irs_torch.estimate(-50.5 - np.arange(8) % 3, pattern).distance_m.shape == (1,)
+
+
+def test_format_two_opens_with_its_learned_prior_and_rule(root):
+    path = root / "tests/data/format_2_learned.pt"
+    plain, pattern = torch.load(path, weights_only=True), load(path)
+    save(pattern, "again.pt")
+    assert repr(torch.load("again.pt", weights_only=True)) == repr(plain)
+    assert plain["mixture"] and plain["policy"]["weights"] is not None
+    sounder = irs_torch.Sounder(pattern)
+    while not sounder.done:
+        sounder.update(sounder.next().sum(-1))
+    assert sounder.estimate().channel.abs().min() > 0.1
