@@ -105,6 +105,9 @@ class Session:
                 for old, new in zip(self.history, latest, strict=True)
             )
         )
+        if self._policy.opening < self._W.shape[1] and self._policy.weights is None:
+            # Otherwise the first chosen pilot would wait for the whole opening to be taken in.
+            self._caught_up()
 
     def doubt(self) -> Tensor:
         """The share of the channel's power that a beam on its likeliest direction should miss."""

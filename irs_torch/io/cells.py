@@ -12,8 +12,8 @@ _LOST = re.compile(
 _INFINITE = re.compile(r"([-+]?)(inf|infinity|\u221e)")
 _WITH_UNIT = re.compile(r"(.*[\d.]) ?(dbm|db|mw|w|deg|\u00b0|rad)")
 _STAMP = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{2,4}\b.*|\d{4}-\d\d-\d\dt.*|\d+:\d\d.*")
-# Digits and signs that make no number, and a spreadsheet's errors.
-_BROKEN = re.compile(r"(?=.*\d)[-+()\d.,\s*%'/eij]+|#[#a-z/0]*[#!?]")
+# Digits and signs that make no number, and a spreadsheet's errors. A title such as e0 is neither.
+_BROKEN = re.compile(r"(?![eij]\d+$)(?=.*\d)[-+()\d.,\s*%'/eij]+|#[#a-z/0]*[#!?]")
 
 
 class Kind(Enum):

@@ -9,17 +9,17 @@ from irs_torch.model.sector import enclosing, sector_for
 from irs_torch.model.states import States
 from irs_torch.model.surface import Surface, as_surface
 from irs_torch.scenario.pattern import Pattern
-from irs_torch.settings.world import (
+from irs_torch.settings.places import (
     BASE,
     DISTANCES,
     NORMALISED,
     PHYSICAL,
-    SOURCES,
     USERS,
     USES_CARRIER,
     surface_of,
     with_preset,
 )
+from irs_torch.settings.world import SOURCES
 
 _HARDWARE = ("bits", "states", "beta")
 

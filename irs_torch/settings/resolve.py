@@ -21,15 +21,8 @@ from irs_torch.objectives import OBJECTIVES
 from irs_torch.scenario.pattern import Pattern
 from irs_torch.scenario.world import Scenario
 from irs_torch.settings.options import OPTIONS, check_options
-from irs_torch.settings.world import (
-    NORMALISED,
-    PHYSICAL,
-    SOURCES,
-    SPACING,
-    scenario,
-    states_of,
-    with_preset,
-)
+from irs_torch.settings.places import NORMALISED, PHYSICAL, SPACING, with_preset
+from irs_torch.settings.world import SOURCES, scenario, states_of
 from irs_torch.solvers import SOLVERS
 from irs_torch.solvers.run import Loss
 

@@ -11,18 +11,13 @@ from torch import Tensor
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, warn, whole
 from irs_torch.core.names import AXES
-from irs_torch.core.parsing import parse_elements
 from irs_torch.io.matrices import read_complex
 from irs_torch.io.sites import load_site
 from irs_torch.io.states import as_states
-from irs_torch.model.angle_checks import check_degrees
-from irs_torch.model.geometry import LIGHT_M_GHZ, Geometry, Hop
 from irs_torch.model.link import Link
-from irs_torch.model.presets import PRESETS, spacing_from_pitch
-from irs_torch.model.sector import Sector, physical_sector, sector_for, visible_range
 from irs_torch.model.states import States
-from irs_torch.model.surface import VERTICAL, Surface
-from irs_torch.model.tensors import COMPLEX, REAL, as_tensor, digest, power
+from irs_torch.model.surface import Surface
+from irs_torch.model.tensors import COMPLEX, as_tensor, digest, power
 from irs_torch.priors.examples import VectorPrior
 from irs_torch.priors.interface import Prior
 from irs_torch.priors.sector import SectorPrior
@@ -31,96 +26,26 @@ from irs_torch.priors.site_paths import Site
 from irs_torch.receivers import RECEIVERS, Receiver
 from irs_torch.scenario.world import Scenario
 from irs_torch.settings.options import LINK_SIZES
+from irs_torch.settings.places import (
+    DISTANCES,
+    NORMALISED,
+    PHYSICAL,
+    USERS,
+    exclusive,
+    geometry_of,
+    sector_of,
+    surface_of,
+    with_preset,
+)
 
-NORMALISED = ("angles", "vertical_angles")
-USERS, BASE = ("user_azimuth", "user_elevation"), ("bs_azimuth", "bs_elevation")
-PHYSICAL = USERS + BASE
-DISTANCES = ("bs_distance", "user_distance")
-SPACING = ("spacing", "pitch_mm", "frequency_ghz", "preset")
-# With any of these, a carrier means something even without a pitch.
-USES_CARRIER = ("states", "bandwidth_mhz", *DISTANCES)
 # The settings that bring examples to learn from, and what those are.
 EXAMPLES = {"site": "a site's users", "channels": "a set of example channels"}
 SOURCES = (*EXAMPLES, "prior")
 _FOLDER = ("facing", "transmitter", "base_station")
 
 
-def _exclusive(given: Mapping[str, Any], first: tuple[str, ...], second: tuple[str, ...]) -> None:
-    for a in given.keys() & first:
-        for b in (given.keys() & second) - {a}:
-            raise InputError(f"{a} and {b} set the same thing; give only one of them")
-
-
-def with_preset(given: Mapping[str, Any]) -> dict[str, Any]:
-    preset = dict(PRESETS.get(given.get("preset", ""), {}))
-    if "states" in given:
-        preset.pop("bits", None)
-    if "spacing" in given:
-        preset = {k: x for k, x in preset.items() if k not in SPACING}
-    return {**preset, **given}
-
-
-def surface_of(given: Mapping[str, Any]) -> Surface:
-    _exclusive(given, ("spacing",), ("pitch_mm",))
-    if "pitch_mm" in given:
-        if "frequency_ghz" not in given:
-            raise InputError("pitch_mm needs frequency_ghz; give both, or spacing instead")
-        spacing = spacing_from_pitch(given["pitch_mm"], given["frequency_ghz"])
-    elif "frequency_ghz" in given and not given.keys() & {"spacing", *USES_CARRIER}:
-        raise InputError("frequency_ghz alone changes nothing; add pitch_mm, or spacing")
-    else:
-        spacing = tuple(given.get("spacing", (0.5, 0.5)))
-    return Surface(*parse_elements(given["elements"]), spacing)
-
-
-def _ranges(given: Mapping[str, Any], **defaults: Any) -> Any:
-    return tuple(tuple(given[name]) if name in given else x for name, x in defaults.items())
-
-
-def _geometry(given: Mapping[str, Any], surface: Surface) -> Geometry:
-    base = users = None
-    if given.keys() & PHYSICAL:
-        # A base station may well stand a degree or two off the normal, so only users are doubted.
-        azimuths, elevations = (torch.tensor(given.get(k, []), dtype=REAL) for k in USERS)
-        check_degrees(azimuths, elevations, whose="the users'", widest_deg=90)
-        base = _ranges(given, bs_azimuth=(0, 0), bs_elevation=(0, 0))
-    if base and not given.keys() & NORMALISED:
-        # A horizontal line cannot see elevation, so its users lie in the horizontal plane.
-        elevation = (-90, 90) if VERTICAL in surface.axes else (0, 0)
-        users = _ranges(given, user_azimuth=(-90, 90), user_elevation=elevation)
-    wavelength = LIGHT_M_GHZ / given["frequency_ghz"] if "frequency_ghz" in given else None
-    hops = (
-        Hop(base, _ranges(given, bs_distance=None)[0]),
-        Hop(users, _ranges(given, user_distance=None)[0]),
-    )
-    geometry = Geometry(*hops, wavelength)
-    for name in given.keys() & DISTANCES:
-        if not wavelength:
-            raise InputError(f"{name} needs the carrier; add frequency_ghz")
-        if given[name][0] < (least := geometry.diagonal(surface) / 2):
-            raise InputError(
-                f"{name} must be at least {least:.3g} m, half the surface's diagonal; "
-                "give it in metres"
-            )
-    return geometry
-
-
-def _sector(given: Mapping[str, Any], surface: Surface, geometry: Geometry) -> Sector:
-    if geometry.base.directions and geometry.users.directions:
-        return physical_sector(surface, geometry.base.directions, geometry.users.directions)
-    if surface.dims == 1:
-        _exclusive(given, NORMALISED[:1], NORMALISED[1:])
-        if "vertical_angles" in given and VERTICAL not in surface.axes:
-            raise InputError("a single row has no vertical angle; give elements as ROWSxCOLUMNS")
-        ranges = [given.get("angles") or given.get("vertical_angles")]
-    else:
-        ranges = [given.get(name) for name in NORMALISED]
-    pairs = zip(ranges, surface.axes, strict=True)
-    return sector_for(surface, [r or visible_range(surface, axis) for r, axis in pairs])
-
-
 def states_of(given: Mapping[str, Any]) -> States | None:
-    _exclusive(given, ("states",), ("bits", "beta"))
+    exclusive(given, ("states",), ("bits", "beta"))
     states = given.get("states")
     if states is None:
         return States.uniform(given["bits"], given.get("beta", 1.0)) if "bits" in given else None
@@ -171,8 +96,8 @@ def _channels(given: Mapping[str, Any]) -> tuple[Tensor, Surface]:
 
 
 def _prior(given: Mapping[str, Any]) -> tuple[Prior, dict[str, Any]]:
-    _exclusive(given, NORMALISED, USERS)
-    _exclusive(given, SOURCES, SOURCES + NORMALISED + PHYSICAL + DISTANCES)
+    exclusive(given, NORMALISED, USERS)
+    exclusive(given, SOURCES, SOURCES + NORMALISED + PHYSICAL + DISTANCES)
     site = _site(given)
     if "channels" in given:
         channels, surface = _channels(given)
@@ -187,8 +112,8 @@ def _prior(given: Mapping[str, Any]) -> tuple[Prior, dict[str, Any]]:
     if site:
         parts = (site.owner, site.gain, site.azimuth_deg, site.elevation_deg)
         return SitePrior.of(site, surface, given["paths"]), {"site": f"sha256:{digest(*parts)}"}
-    geometry = _geometry(given, surface)
-    sector = _sector(given, surface, geometry)
+    geometry = geometry_of(given, surface)
+    sector = sector_of(given, surface, geometry)
     return SectorPrior(surface, sector, given["paths"], geometry=geometry), {}
 
 

@@ -12,8 +12,9 @@ from irs_torch.scenario.pattern import Pattern, to_pattern
 from irs_torch.scenario.world import Scenario
 from irs_torch.settings.inherit import inherit
 from irs_torch.settings.options import check_options
+from irs_torch.settings.places import NORMALISED, with_preset
 from irs_torch.settings.resolve import with_defaults
-from irs_torch.settings.world import NORMALISED, link_of, scenario, with_preset
+from irs_torch.settings.world import link_of, scenario
 
 
 @dataclass(frozen=True)

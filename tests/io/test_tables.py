@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from irs_torch import InputError, load_site, save_site
+from irs_torch.io.matrices import read_complex
 from irs_torch.io.measurements import load_measurements
 from irs_torch.io.states import load_states
 
@@ -122,3 +123,8 @@ def test_doubtful_measurements_are_refused():
     for name, words in cases.items():
         with pytest.raises(InputError, match=words):
             load_measurements(name, 3)
+
+
+def test_titles_that_look_like_pieces_of_numbers_are_titles():
+    Path("h.csv").write_text("e0,e1,j2\n1+2j,3,4j\n5,6-1j,7\n")
+    assert read_complex("h.csv").tolist() == [[1 + 2j, 3, 4j], [5, 6 - 1j, 7]]
