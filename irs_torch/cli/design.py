@@ -63,18 +63,33 @@ def _notes(rows: list[Row], settings: Settings) -> Iterator[str]:
             yield f"{row.name} may be in a local minimum; try --restarts 4"
 
 
+def _contest(rows: list[Row], settings: Settings) -> tuple[Row | None, Row | None]:
+    """The design made for real error, and any row that beats it beyond the intervals."""
+    world, metric = settings.world, settings.world.report.metric
+    made = [r for r in rows if r.pattern and r.name == "lbfgs" and r.pattern.objective != "hybrid"]
+    if not made or not (world.identifiable(settings.pilots) or world.report.rivals):
+        return None, None
+    rivals = [r for r in rows if r.estimator and "continuous" not in r.name]
+    if not rivals:
+        return made[0], None
+    best, low = min(rivals, key=lambda r: r.scores[metric].high), made[0].scores[metric].low
+    if low == -math.inf:
+        return None, None
+    return made[0], best if best.scores[metric].high < low else None
+
+
 def _recommended(rows: list[Row], settings: Settings) -> str:
-    """The design made for real error, unless the table shows that another row beats it."""
-    world = settings.world
-    if not (world.identifiable(settings.pilots) or world.report.rivals):
-        return ""
-    metric = world.report.metric
-    rivals = [r.scores[metric].high for r in rows if r.estimator and "continuous" not in r.name]
-    for row in rows:
-        if row.pattern and row.name == "lbfgs" and row.pattern.objective != "hybrid":
-            is_best = not rivals or -math.inf < row.scores[metric].low <= min(rivals)
-            return row.name if is_best else ""
-    return ""
+    made, winner = _contest(rows, settings)
+    return made.name if made and not winner else ""
+
+
+def _beaten(rows: list[Row], settings: Settings) -> Iterator[str]:
+    made, winner = _contest(rows, settings)
+    if made and winner:
+        yield (
+            f"{winner.name} scores better than {made.name} here, so no row is recommended; "
+            "try a higher --max-steps, --restarts 4, or that --method"
+        )
 
 
 def _figures(rows: list[Row], curve: list[Row], settings: Settings) -> dict[str, bytes]:
@@ -122,7 +137,7 @@ def run(args: argparse.Namespace) -> int:
     print(console.footnote(rows, scored.world))
     if examples := world.prior.examples():
         print(f"The saved pattern and estimator are fitted to all {examples} {world.prior.noun}.")
-    for note in _notes(rows, scored):
+    for note in (*_notes(rows, scored), *_beaten(rows, scored)):
         print(f"Note: {note}.")
 
     if not args.force:

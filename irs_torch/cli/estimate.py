@@ -38,7 +38,9 @@ def _paths_table(found: Estimate) -> str:
             power(direct).flatten(1).mean(1).sqrt(),
             power(gains).flatten(1, -2).mean(1).sqrt(),
         )
-    rows = [["measurement", "path", "angle", "gain", "phase deg", *places, "explained", "trusted"]]
+    rows = [
+        ["measurement", "path", "angle psi", "gain", "phase deg", *places, "explained", "trusted"]
+    ]
     for row in range(min(_SHOWN, len(found.direct))):
         verdict = [f"{found.explained[row]:.3f}", "yes" if found.trusted[row] else "NO"]
         entries = [("direct", "-", direct[row], ["-"] * len(places) + verdict)]

@@ -33,6 +33,7 @@ PAPER_PGM = "paper-pgm"
 _RIVAL_BITS = 2
 # The share of its steps that training takes again on all examples.
 _SEQUEL = 0.5
+_CURVE_STEPS = 40
 
 
 def for_scoring(settings: Settings) -> Settings:
@@ -182,10 +183,11 @@ def against_pilots(rows: list[Row], settings: Settings, progress: Progress = sil
         if (row.pattern and not row.pattern.policy) or row.name in (*BASELINES, PAPER_PGM)
     ]
     curve, continuous = list(rows), replace(world, states=None) if world.states else world
+    steps = min(_CURVE_STEPS, settings.max_steps or _CURVE_STEPS)
     for pilots in sorted(k for k in counts - {settings.pilots} if least <= k <= most):
-        step = labelled(progress, f"{pilots} pilots")
+        step = labelled(progress, f"curve, K={pilots}")
         short = replace(
-            settings, pilots=pilots, init="random", restarts=1, max_steps=40, adaptive=False
+            settings, pilots=pilots, init="random", restarts=1, max_steps=steps, adaptive=False
         )
         for row in rows:
             if row.pattern and row.pattern.objective:

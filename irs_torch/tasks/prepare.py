@@ -124,7 +124,7 @@ def prepare(settings: Settings, method: str, progress: Progress = silent) -> Tas
         # Nor can L-BFGS, but the channel objective's optimum is a better start than training finds.
         smooth = OBJECTIVES["channel"].builds[domain](world, replace(tuning, sparing=True))
         brief = replace(options, max_steps=min(steps, _OPENING_STEPS))
-        start = drive(SOLVERS[method](smooth, start, brief), labelled(progress, "opening")).W
+        start = drive(SOLVERS[method](smooth, start, brief), labelled(progress, "warm start")).W
     if settings.goal == "gain" and not isinstance(loss, NoisyLoss):
         warn(f"goal steers only the learned objective; the {name} objective is used as it is")
     if isinstance(loss, NoisyLoss):

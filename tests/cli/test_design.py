@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import irs_torch
+from irs_torch.cli import main
 
 QUICK = "design --trials 8 --max-steps 5"
 
@@ -156,3 +157,10 @@ def test_site_pattern_estimates_without_the_site_file(run, street):
     )
     assert np.allclose(found, unscaled, atol=1e-12) and (unscaled - h).norm() < (linear - h).norm()
     assert np.allclose(found, np.load("with.npz")["channel"], atol=1e-12)
+
+
+def test_a_design_that_is_beaten_says_by_what(capsys):
+    flags = "--angles 0 0.2 --method lbfgs --init dft-spaced --max-steps 1 --paths 1 --trials 200"
+    assert main(["design", *flags.split(), "--out", "run"]) == 0
+    printed = capsys.readouterr().out
+    assert "(recommended)" not in printed and "scores better than lbfgs here" in printed
