@@ -18,7 +18,8 @@ from irs_torch.model.tensors import power
 
 # Particles for one path, whose posterior is exact and broad, and for several.
 _SINGLE_PARTICLES, _PARTICLES = 96, 32
-_SWEEPS = 2
+# Each path is drawn afresh twice a step, or once past so many cells x paths, to keep steps quick.
+_TWICE = 2**12
 # What a grid point misses of a path's readings, as a share of them; and with its slopes.
 _OFF_GRID, _OFF_SLOPES = 0.02, 1e-3
 # Readings this far below the noise, or above the best beam, are in units of their own.
@@ -109,7 +110,8 @@ class PathTracker(Tracker):
         # Particles that foresaw this reading multiply; then each path is drawn afresh in turn.
         kept = self.picks(self._log_evidence(history, y, fine) - self._evidence, count)
         self._cells = self._cells.take_along_dim(kept[..., None], 1)
-        for _ in range(_SWEEPS * self._paths):
+        sweeps = 2 if len(self._points) * self._paths <= _TWICE else 1
+        for _ in range(sweeps * self._paths):
             others = self._cells[..., 1:]
             Q, _, along = self._solved(history, self._basis(history, others)[1], y, coarse)
             mass = self._scores(atoms, y, coarse, (Q, along)).softmax(-1).cumsum(-1)
