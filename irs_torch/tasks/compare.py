@@ -19,7 +19,7 @@ from irs_torch.model.grid import Grid
 from irs_torch.model.states import States
 from irs_torch.model.tensors import linear_snr, stream
 from irs_torch.priors.sector import SectorPrior
-from irs_torch.scenario.pattern import Pattern, Policy
+from irs_torch.scenario.pattern import Pattern
 from irs_torch.scenario.world import Scenario
 from irs_torch.scores.rivals import meter, rivals
 from irs_torch.scores.simulate import draws, received, steering_scores
@@ -37,7 +37,7 @@ _CURVE_STEPS = 40
 
 
 def for_scoring(settings: Settings) -> Settings:
-    """The same settings, with half of the prior's examples held out."""
+    """The same settings, with some of the prior's examples held out."""
     return replace(settings, world=settings.world.for_scoring())
 
 
@@ -48,7 +48,6 @@ class Entry(NamedTuple):
     W: Tensor
     world: Scenario | None = None
     pattern: Pattern | None = None
-    policy: Policy | None = None
 
 
 def design_entries(
@@ -57,7 +56,7 @@ def design_entries(
     """The design; then its fixed form if it adapts, and with states, its rounded and continuous."""
     world = settings.world
     made = design_one(settings, method, driver, labelled(progress, method))
-    yield Entry(method, made.pattern.W, None, made.pattern, made.pattern.policy)
+    yield Entry(method, made.pattern.W, None, made.pattern)
     if policy := made.pattern.policy:
         yield Entry(f"{method} fixed", made.pattern.W if policy.fixed is None else policy.fixed)
     if world.states and made.continuous is not None:
@@ -67,7 +66,8 @@ def design_entries(
 
 def scored_rows(entries: list[Entry], settings: Settings, progress: Progress = silent) -> list[Row]:
     def row(entry: Entry, progress: Progress) -> Row:
-        name, W, world, pattern, policy = entry
+        name, W, world, pattern = entry
+        policy = pattern.policy if pattern else None
         return score(name, W, settings, world, progress, pattern, policy)
 
     world, jobs = settings.world, [partial(row, entry) for entry in entries]
