@@ -1,4 +1,7 @@
-"""Describe what a release offers, as JSON. Usage, in a checkout of it: python record.py OUT.json"""
+"""Pin a release. In a checkout of it: python record.py FOLDER/COMMIT
+
+That writes what it offers to COMMIT.json, and its patterns with their results into COMMIT/.
+"""
 
 import contextlib
 import csv
@@ -36,7 +39,23 @@ LINES = (
     "estimate site/lbfgs.pt y.npy --estimator mixture --out h.csv",
     *(f"export states/lbfgs.pt out.{ending}" for ending in ("mat", "npz", "npy", "csv")),
     "sweep sweep.yaml",
+    f"design {SMALL} --receiver power --units db --bits 1 --out power",
+    "estimate power/lbfgs.pt db.npy --paths 1 --setting best.csv",
+    "calibrate states/lbfgs.pt captures.npy --paths 1",
+    f"design {SMALL} --calibration captures_calibration.npz --method lbfgs --out calibrated",
+    f"design {SMALL} --channels channels.npy --out learned",
+    f"design {SMALL} --antennas 2 --subcarriers 4 --method lbfgs --out shared",
+    "estimate shared/lbfgs.pt rows.npy --paths 1",
 )
+NEAR = {"pitch_mm": 20, "frequency_ghz": 5.5, "bs_distance": 1.5, "user_distance": (1, 3)}
+# The settings of each kind of pattern that a release saves.
+KINDS = {
+    "power": {"receiver": "power", "units": "db", "bits": 1, "user_azimuth": (5, 45), **NEAR},
+    "calibrated": {"calibration": np.exp(0.5j * np.arange(8.0) ** 2)},
+    "learned": {"channels": np.exp(1j * np.outer(np.linspace(0, 1, 12), np.arange(8)))},
+    "adaptive": {"adaptive": True, "snr_db": -5},
+    "shared": {"antennas": 2, "subcarriers": 4},
+}
 
 
 def public():
@@ -47,12 +66,16 @@ def public():
         "Site.subset": irs_torch.Site.subset,
         "Site.channels": irs_torch.Site.channels,
         "PhasePattern.from_matrix": irs_torch.PhasePattern.from_matrix,
+        "Sounder.next": irs_torch.Sounder.next,
+        "Sounder.update": irs_torch.Sounder.update,
+        "Sounder.estimate": irs_torch.Sounder.estimate,
+        "Sounder.settled": irs_torch.Sounder.settled,
     }
 
 
 def arguments(thing):
     """Each argument's kind and default, in order."""
-    if thing is irs_torch.InputError:
+    if thing in (irs_torch.InputError, irs_torch.InputWarning):
         return {}
     return {
         p.name: [p.kind.name, None if p.default is p.empty else repr(p.default)]
@@ -91,6 +114,10 @@ def written_files():
     Path("site.csv").write_text(SITE)
     Path("sweep.yaml").write_text("elements: 8\npaths: 1\nmethod: [pgm, random]\ntrials: 6\n")
     np.save("y.npy", np.exp(1j * np.arange(5.0) ** 2))
+    np.save("db.npy", -50 - np.arange(5.0) ** 2 % 7)
+    np.save("rows.npy", np.exp(1j * np.arange(40.0) ** 2).reshape(1, 2, 4, 5))
+    np.save("captures.npy", np.exp(1j * np.arange(60.0) ** 2).reshape(12, 5))
+    np.save("channels.npy", KINDS["learned"]["channels"])
     before = set(Path().iterdir())
     for line in LINES:
         printed(*line.split())
@@ -98,9 +125,26 @@ def written_files():
     return {path.as_posix(): contents(path) for path in paths}
 
 
+def save_patterns(folder):
+    """Each kind of pattern, with readings, their true channels, and the release's estimates."""
+    folder.mkdir(exist_ok=True)
+    results = {}
+    for kind, settings in KINDS.items():
+        generator = torch.Generator().manual_seed(1)
+        pattern = irs_torch.design(8, 6, **{"paths": 1, "snr_db": 25, "max_steps": 10} | settings)
+        irs_torch.save(pattern, folder / f"{kind}.pt", overwrite=True)
+        truth = irs_torch.sample_channels(pattern, 4, paths=1, generator=generator)
+        y = irs_torch.observe(pattern, truth, snr_db=40, generator=generator)
+        y = 20 * y.abs().log10() if kind == "power" else y
+        found = irs_torch.estimate(y, pattern, 1, estimator=pattern.estimator)
+        results[kind] = (y, truth.channel, found.channel)
+    torch.save(results, folder / "results.pt")
+
+
 if __name__ == "__main__":
     target = Path(sys.argv[1]).resolve()
-    commands = ("design", "evaluate", "estimate", "export", "sweep", "reproduce")
+    commands = ("design", "evaluate", "estimate", "calibrate", "export", "sweep", "reproduce")
+    save_patterns(target)
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         record = {
@@ -114,4 +158,4 @@ if __name__ == "__main__":
         + "\n}"
         for key, part in record.items()
     )
-    target.write_text("{" + ",\n".join(parts) + "}\n")
+    target.with_suffix(".json").write_text("{" + ",\n".join(parts) + "}\n")

@@ -1,4 +1,4 @@
-"""Programs and files made for the release b5cb9d5 keep working. Its code wrote the data here."""
+"""Programs and files made for each release keep working. Its own code wrote the data here."""
 
 import importlib.util
 import json
@@ -10,15 +10,19 @@ import torch
 import irs_torch
 
 HERE = Path(__file__).parent
-RELEASE = json.loads((HERE / "b5cb9d5.json").read_text())
+RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(HERE.glob("*.json"))}
 spec = importlib.util.spec_from_file_location("record", HERE / "record.py")
 record = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(record)
 
 
-@pytest.mark.parametrize("name", RELEASE["arguments"])
-def test_arguments_keep_their_places_and_defaults(name):
-    old, new = RELEASE["arguments"][name], record.arguments(record.public()[name])
+def pinned(part):
+    return [(commit, name) for commit, release in RELEASES.items() for name in release[part]]
+
+
+@pytest.mark.parametrize(("commit", "name"), pinned("arguments"))
+def test_arguments_keep_their_places_and_defaults(commit, name):
+    old, new = RELEASES[commit]["arguments"][name], record.arguments(record.public()[name])
     assert {key: new.get(key) for key in old} == old
     placed = [key for key, (kind, _) in old.items() if kind == "POSITIONAL_OR_KEYWORD"]
     assert list(new)[: len(placed)] == placed
@@ -32,34 +36,41 @@ def test_results_keep_their_attributes(street):
         (
             pattern,
             "W reflection beta surface sector states state_indices estimator method objective "
-            "settings history steps seconds stop scores",
+            "settings history steps seconds stop scores opening calibration",
         ),
         (pattern.sector, "ranges"),
         (pattern.states, "values"),
         (pattern.surface, "rows columns spacing elements"),
-        (truth, "channel direct angles gains"),
+        (truth, "channel direct angles gains distances bs_angles delays"),
         (
             irs_torch.estimate(irs_torch.observe(pattern, truth, snr_db=5), pattern),
-            "angles gains paths direct channel reflection",
+            "angles gains paths direct channel reflection explained trusted fitted azimuth_deg "
+            "elevation_deg distance_m bs_angles delays delays_s combiner",
         ),
         (irs_torch.evaluate(pattern, trials=2)["outage"], "value low high"),
         (irs_torch.bayesian_crb(pattern), "angles gains direct gain_information"),
-        (irs_torch.conditional_crb(pattern, 0.1, 1), "angles gains direct channel identifiable"),
+        (
+            irs_torch.conditional_crb(pattern, 0.1, 1),
+            "angles gains direct channel identifiable curvatures bs_angles delays",
+        ),
+        (irs_torch.Sounder(pattern), "done readings"),
         (irs_torch.PhasePattern(4, 2), "phases"),
-        (street, "users dropped_paths dropped_users"),
+        (street, "users delay_s dropped_paths dropped_users"),
         (irs_torch.experiments.DesignModule(), "pattern"),
     ]
     assert not [name for x, names in expected for name in names.split() if not hasattr(x, name)]
     assert issubclass(irs_torch.InputError, ValueError)
+    assert issubclass(irs_torch.InputWarning, UserWarning)
 
 
-@pytest.mark.parametrize("command", RELEASE["flags"])
-def test_flags_take_the_same_words(command):
-    assert RELEASE["flags"][command].items() <= record.flags(command).items()
+@pytest.mark.parametrize(("commit", "command"), pinned("flags"))
+def test_flags_take_the_same_words(commit, command):
+    assert RELEASES[commit]["flags"][command].items() <= record.flags(command).items()
 
 
-def test_design_flags_are_keywords():
-    names = {flag[2:].replace("-", "_") for flag in RELEASE["flags"]["design"]}
+@pytest.mark.parametrize("commit", RELEASES)
+def test_design_flags_are_keywords(commit):
+    names = {flag[2:].replace("-", "_") for flag in RELEASES[commit]["flags"]["design"]}
     unset = dict.fromkeys(names - {"out", "force", "elements", "pilots", "method"})
     pattern = irs_torch.design(method="random", **unset)
     assert "floor_gap_db" in irs_torch.evaluate(pattern, **unset | {"trials": 0})
@@ -68,21 +79,48 @@ def test_design_flags_are_keywords():
 def test_commands_write_the_same_files_with_the_same_names_inside():
     """Folders and sweep jobs are named by digests, so this pins the recorded settings too."""
     found = record.written_files()
-    for name, inside in RELEASE["files"].items():
-        assert found[name][: len(inside)] == inside, name
+    for commit, name in pinned("files"):
+        inside = RELEASES[commit]["files"][name]
+        assert found[name][: len(inside)] == inside, (commit, name)
+
+
+def reopened(path):
+    """The pattern, once it is shown that saving it again loses nothing."""
+    pattern = irs_torch.load(path)
+    irs_torch.save(pattern, "again.pt")
+    again, plain = (torch.load(x, weights_only=True) for x in ("again.pt", path))
+    assert repr(again) == repr(plain)
+    return pattern
 
 
 @pytest.mark.parametrize("name", ["states", "site"])
-def test_saved_patterns_open_whole_and_estimate_as_they_did(name):
-    plain = torch.load(HERE / f"{name}.pt", weights_only=True)
-    pattern = irs_torch.load(HERE / f"{name}.pt")
-    irs_torch.save(pattern, "again.pt")
-    assert repr(torch.load("again.pt", weights_only=True)) == repr(plain)
-    y, channel = torch.load(HERE / "results.pt", weights_only=True)[name]
-    assert torch.allclose(irs_torch.estimate(y, pattern).channel, channel, atol=1e-6)
+def test_first_patterns_open_whole_and_estimate_as_they_did(name):
+    pattern = reopened(HERE / f"b5cb9d5/{name}.pt")
+    y, channel = torch.load(HERE / "b5cb9d5/results.pt", weights_only=True)[name]
+    found = irs_torch.estimate(y, pattern, estimator=pattern.estimator)
+    assert torch.allclose(found.channel, channel, atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", record.KINDS)
+def test_later_patterns_open_whole_and_estimate_as_they_did(kind):
+    pattern = reopened(HERE / f"470e860/{kind}.pt")
+    y, _, channel = torch.load(HERE / "470e860/results.pt", weights_only=True)[kind]
+    found = irs_torch.estimate(y, pattern, 1, estimator=pattern.estimator)
+    assert torch.allclose(found.channel, channel, atol=1e-4)
+
+
+def test_a_released_adaptive_pattern_still_adapts():
+    pattern = irs_torch.load(HERE / "470e860/adaptive.pt")
+    _, truth, _ = torch.load(HERE / "470e860/results.pt", weights_only=True)["adaptive"]
+    sounder, played = irs_torch.Sounder(pattern, len(truth), snr_db=20), []
+    while not sounder.done:
+        played.append(sounder.next())
+        sounder.update((played[-1] * truth).sum(-1))
+    assert pattern.opening < len(played) and not torch.allclose(played[-1][0], played[-1][1])
+    assert (sounder.estimate().channel - truth).norm() < 0.05 * truth.norm()
 
 
 @pytest.mark.parametrize("case", range(3))
 def test_pgm_gives_the_same_matrix(case):
-    settings, W = torch.load(HERE / "results.pt", weights_only=True)["pgm"][case]
+    settings, W = torch.load(HERE / "b5cb9d5/results.pt", weights_only=True)["pgm"][case]
     assert torch.allclose(irs_torch.design(method="pgm", **settings).W, W, atol=1e-7)
