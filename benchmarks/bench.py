@@ -13,7 +13,7 @@ from bench_model import Bench, dbm, loss_db, noisy
 from common import markdown
 
 import irs_torch
-from irs_torch.model.states import States
+from irs_torch.model.hardware.states import States
 from irs_torch.scores import rivals
 
 BENCH, USERS = Bench(), 1000

@@ -15,16 +15,16 @@ if TYPE_CHECKING:
     from irs_torch.bounds.paper import hybrid_crb as hybrid_crb
     from irs_torch.core.errors import InputError as InputError
     from irs_torch.core.errors import InputWarning as InputWarning
-    from irs_torch.io.checkpoint import save as save
-    from irs_torch.io.exports import board_command as board_command
-    from irs_torch.io.exports import export as export
-    from irs_torch.io.imports import load as load
-    from irs_torch.io.sionna import site_from_sionna as site_from_sionna
-    from irs_torch.io.sites import load_site as load_site
-    from irs_torch.io.sites import save_site as save_site
-    from irs_torch.model.baselines import baseline as baseline
-    from irs_torch.model.phases import PhasePattern as PhasePattern
-    from irs_torch.model.phases import balance_first_row as balance_first_row
+    from irs_torch.io.patterns.checkpoint import save as save
+    from irs_torch.io.patterns.export import board_command as board_command
+    from irs_torch.io.patterns.export import export as export
+    from irs_torch.io.patterns.load import load as load
+    from irs_torch.io.sites.load import load_site as load_site
+    from irs_torch.io.sites.load import save_site as save_site
+    from irs_torch.io.sites.sionna import site_from_sionna as site_from_sionna
+    from irs_torch.model.patterns.baselines import baseline as baseline
+    from irs_torch.model.patterns.phases import PhasePattern as PhasePattern
+    from irs_torch.model.patterns.phases import balance_first_row as balance_first_row
     from irs_torch.model.signal import Channels as Channels
     from irs_torch.model.signal import observe as observe
     from irs_torch.model.surface import Surface as Surface
@@ -55,31 +55,31 @@ _HOMES = {
     "InputError": "core.errors",
     "InputWarning": "core.errors",
     "Pattern": "scenario.pattern",
-    "PhasePattern": "model.phases",
+    "PhasePattern": "model.patterns.phases",
     "Score": "scores.intervals",
     "Site": "priors.site_paths",
     "Sounder": "tasks.sound",
     "Surface": "model.surface",
-    "balance_first_row": "model.phases",
-    "baseline": "model.baselines",
+    "balance_first_row": "model.patterns.phases",
+    "baseline": "model.patterns.baselines",
     "bayesian_crb": "bounds.paper",
-    "board_command": "io.exports",
+    "board_command": "io.patterns.export",
     "calibrate": "tasks.calibrate",
     "conditional_crb": "tasks.simulate",
     "design": "tasks.design",
     "design_loss": "tasks.design",
     "estimate": "tasks.estimate",
     "evaluate": "tasks.evaluate",
-    "export": "io.exports",
+    "export": "io.patterns.export",
     "fisher_density": "bounds.density",
     "hybrid_crb": "bounds.paper",
-    "load": "io.imports",
-    "load_site": "io.sites",
+    "load": "io.patterns.load",
+    "load_site": "io.sites.load",
     "observe": "model.signal",
     "sample_channels": "tasks.simulate",
-    "save": "io.checkpoint",
-    "save_site": "io.sites",
-    "site_from_sionna": "io.sionna",
+    "save": "io.patterns.checkpoint",
+    "save_site": "io.sites.load",
+    "site_from_sionna": "io.sites.sionna",
 }
 
 if not TYPE_CHECKING:

@@ -12,7 +12,7 @@ from irs_torch.cli import arguments, main
 from irs_torch.experiments import DesignModule
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"(?:<!-- file: (\S+) -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
 # Appended to the examples, so that full-size commands finish quickly.
 QUICK = {
@@ -76,7 +76,7 @@ def test_the_readmes_table_holds_commands_that_parse():
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg")
 def test_the_notebook_runs_and_draws_its_pictures():
     plt.switch_backend("agg")
-    cells = json.loads((ROOT / "docs/walkthrough.ipynb").read_text())["cells"]
+    cells = json.loads((ROOT / "docs/notebooks/walkthrough.ipynb").read_text())["cells"]
     cells, names = [cell for cell in cells if cell["cell_type"] == "code"], {}
     for cell in cells:
         exec("".join(cell["source"]), names)

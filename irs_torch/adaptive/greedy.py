@@ -7,7 +7,7 @@ from torch import Tensor
 
 from irs_torch.adaptive.interface import Guesses
 from irs_torch.estimators.interface import Knowledge
-from irs_torch.model.reflection import aligned
+from irs_torch.model.hardware.reflection import aligned
 from irs_torch.model.tensors import phasor, power
 
 # Rounds of ascent, and the weight of the last setting in the next, which keeps them from swinging.

@@ -9,8 +9,8 @@ from torch import Tensor
 from irs_torch.adaptive.interface import SINGLE, Guesses, History, Tracker
 from irs_torch.core.errors import InputError
 from irs_torch.estimators.interface import Fit, Knowledge
-from irs_torch.estimators.learned import averaged
-from irs_torch.model.lattice import Lattice
+from irs_torch.estimators.learned.mixture import averaged
+from irs_torch.model.propagation.lattice import Lattice
 from irs_torch.model.tensors import power
 from irs_torch.priors.mixture import Components, MixtureModel
 from irs_torch.priors.posterior import packed, scale_density

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from irs_torch.adaptive.interface import SINGLE, Guesses, History, Tracker, cell_table, grid_of
 from irs_torch.estimators import trust
-from irs_torch.estimators.fitting import energy, fit, refine
+from irs_torch.estimators.coherent.fit import energy, fit, refine
 from irs_torch.estimators.interface import Fit, Knowledge
-from irs_torch.model.reflection import best_reflection
+from irs_torch.model.hardware.reflection import best_reflection
 from irs_torch.model.tensors import power
 
 # Particles for one path, whose posterior is exact and broad, and for several.

@@ -15,7 +15,7 @@ from irs_torch.adaptive.trained import aim_of, sketch_of
 from irs_torch.core.errors import InputError
 from irs_torch.estimators.interface import Fit, Knowledge
 from irs_torch.estimators.trust import TRUSTED
-from irs_torch.model.reflection import aligned, hedged_reflection
+from irs_torch.model.hardware.reflection import aligned, hedged_reflection
 from irs_torch.model.tensors import power
 from irs_torch.scenario.policy import Policy
 

@@ -13,7 +13,7 @@ from irs_torch.adaptive.interface import SINGLE
 from irs_torch.adaptive.mixture import OwnPosterior
 from irs_torch.core.progress import Progress
 from irs_torch.estimators.interface import Knowledge
-from irs_torch.model.reflection import aligned
+from irs_torch.model.hardware.reflection import aligned
 from irs_torch.model.tensors import phasor, power, stream
 from irs_torch.priors.mixture_fit import Learned
 from irs_torch.priors.posterior import scale_density

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from irs_torch.model.propagation.plane import Waves
 from irs_torch.model.tensors import linear_snr, power
-from irs_torch.model.waves import Waves
 from irs_torch.receivers.interface import Receiver
 
 # The smallest eigenvalue of the equilibrated information that float64 still inverts well.

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from irs_torch.bounds.conditional import SINGULAR, ConditionalBound
-from irs_torch.model.link import Link
+from irs_torch.model.propagation.link import Link
+from irs_torch.model.propagation.plane import Waves
+from irs_torch.model.propagation.wideband import Factors, Wideband, eliminated, weighted
 from irs_torch.model.tensors import linear_snr, power
-from irs_torch.model.waves import Waves
-from irs_torch.model.wideband import Factors, Wideband, eliminated, weighted
 from irs_torch.receivers.interface import Receiver
 
 

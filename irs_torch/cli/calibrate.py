@@ -8,8 +8,8 @@ from irs_torch.cli import captures, console
 from irs_torch.cli.progress import ProgressLine
 from irs_torch.core.threads import threads_for
 from irs_torch.estimators.trust import TRUSTED
-from irs_torch.io.estimates import calibration_writer
 from irs_torch.io.files import write
+from irs_torch.io.results import calibration_writer
 from irs_torch.tasks.calibrate import calibrate_in
 
 

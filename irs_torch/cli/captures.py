@@ -9,8 +9,8 @@ from torch import Tensor
 from irs_torch.cli import arguments
 from irs_torch.core.errors import InputError
 from irs_torch.core.names import AXES
-from irs_torch.io.cubes import read_shared
-from irs_torch.io.measurements import read_measurements
+from irs_torch.io.measurements.readings import read_measurements
+from irs_torch.io.measurements.shared_axes import read_shared
 from irs_torch.settings.inherit import check_states
 from irs_torch.settings.resolve import load_with
 from irs_torch.tasks.setup import Setup, set_up

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from irs_torch.cli import arguments, console
 from irs_torch.cli.progress import ProgressLine
-from irs_torch.io.checkpoint import check_replaceable, save
 from irs_torch.io.files import OutputFolder, csv_bytes
+from irs_torch.io.patterns.checkpoint import check_replaceable, save
 from irs_torch.settings.resolve import Settings, resolve
 from irs_torch.solvers.run import STATIONARY, STEP_CAP, drive
 from irs_torch.tasks.compare import (

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from irs_torch.cli import captures, console
-from irs_torch.io.board import BOARD, board_lines
-from irs_torch.io.estimates import estimate_writer
-from irs_torch.io.exports import export
 from irs_torch.io.files import write
+from irs_torch.io.patterns.export import export
+from irs_torch.io.patterns.opensourceris import BOARD, board_lines
+from irs_torch.io.results import estimate_writer
 from irs_torch.model.tensors import power
 from irs_torch.scenario.pattern import Pattern
 from irs_torch.scenario.world import Scenario

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from irs_torch.cli import arguments
 from irs_torch.core.errors import InputError
-from irs_torch.io.board import BOARD
-from irs_torch.io.exports import export
+from irs_torch.io.patterns.export import export
+from irs_torch.io.patterns.opensourceris import BOARD
 from irs_torch.model.surface import as_surface
 from irs_torch.settings.inherit import check_states, check_surface
 from irs_torch.settings.resolve import load_with

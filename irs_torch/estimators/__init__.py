@@ -5,15 +5,19 @@ from dataclasses import replace
 from functools import lru_cache
 
 from irs_torch.core.errors import choice
+from irs_torch.estimators.coherent.linear import LeastSquares, Lmmse, Mixture
+from irs_torch.estimators.coherent.paths import (
+    MatchingPursuit,
+    MaximumLikelihood,
+    NewtonisedPursuit,
+)
 from irs_torch.estimators.interface import Estimator, Knowledge
-from irs_torch.estimators.joint import JointLikelihood
-from irs_torch.estimators.learned import LearnedMixture
-from irs_torch.estimators.learned_rows import LearnedRows
-from irs_torch.estimators.linear import LeastSquares, Lmmse, Mixture
-from irs_torch.estimators.power import PowerLikelihood
-from irs_torch.estimators.rows import EachAlone
-from irs_torch.estimators.sparse import MatchingPursuit, MaximumLikelihood, NewtonisedPursuit
-from irs_torch.model.link import NO_LINK
+from irs_torch.estimators.learned.mixture import LearnedMixture
+from irs_torch.estimators.learned.shared import LearnedRows
+from irs_torch.estimators.power.paths import PowerLikelihood
+from irs_torch.estimators.shared.paths import JointLikelihood
+from irs_torch.estimators.shared.rows import EachAlone
+from irs_torch.model.propagation.link import NO_LINK
 
 # By the receiver's domain, then by name.
 ESTIMATORS: dict[str, dict[str, Callable[[Knowledge], Estimator]]] = {

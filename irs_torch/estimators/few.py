@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from irs_torch.model.propagation.plane import Waves
 from irs_torch.model.signal import with_derivatives
-from irs_torch.model.waves import Waves
 
 # The longest step, in beamwidths; a longer one could leave the lobe that it started on.
 REACH = 0.4

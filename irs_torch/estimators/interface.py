@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from irs_torch.core.errors import InputError
-from irs_torch.model.link import NO_LINK, Link
-from irs_torch.model.reflection import best_reflection
-from irs_torch.model.states import States
+from irs_torch.model.hardware.reflection import best_reflection
+from irs_torch.model.hardware.states import States
+from irs_torch.model.propagation.link import NO_LINK, Link
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import digest, power
 from irs_torch.priors.interface import Belief

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from irs_torch.model.waves import Waves
+from irs_torch.model.propagation.plane import Waves
 
 # A fit is trusted when fewer wrong fits than this, in log, are expected to do as well.
 TRUSTED = math.log(0.02)

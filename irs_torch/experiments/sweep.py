@@ -12,9 +12,9 @@ from lightning.fabric import Fabric
 from irs_torch.core.errors import InputError
 from irs_torch.experiments.processes import processes, wait_for_all
 from irs_torch.experiments.trainer import drive_with_lightning
-from irs_torch.io.checkpoint import save
 from irs_torch.io.files import csv_bytes, write
-from irs_torch.io.imports import load
+from irs_torch.io.patterns.checkpoint import save
+from irs_torch.io.patterns.load import load
 from irs_torch.model.tensors import digest
 from irs_torch.plots.style import render
 from irs_torch.plots.sweep import sweep_figure

@@ -11,7 +11,8 @@ from irs_torch.bounds.conditional import jacobian, real_gram
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, choice, whole
 from irs_torch.core.names import DIRECT
-from irs_torch.model.link import NO_LINK, Link
+from irs_torch.model.propagation.link import NO_LINK, Link
+from irs_torch.model.propagation.plane import Waves
 from irs_torch.model.sector import sector_for
 from irs_torch.model.surface import Surface, as_surface
 from irs_torch.model.tensors import (
@@ -23,7 +24,6 @@ from irs_torch.model.tensors import (
     power,
     stream,
 )
-from irs_torch.model.waves import Waves
 from irs_torch.objectives.large import moments
 from irs_torch.objectives.tables import table_for
 from irs_torch.receivers.coherent import Coherent

@@ -7,9 +7,9 @@ from irs_torch.bounds.conditional import jacobian, real_gram
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError
 from irs_torch.model.grid import Grid, GridSum
+from irs_torch.model.propagation.plane import Waves
 from irs_torch.model.signal import with_derivatives
 from irs_torch.model.tensors import COMPLEX, Device, power
-from irs_torch.model.waves import Waves
 
 _BLOCK = 2**20
 

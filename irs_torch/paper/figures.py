@@ -9,7 +9,7 @@ from torch import Tensor
 
 from irs_torch.bounds.density import fisher_density
 from irs_torch.bounds.paper import bayesian_crb, hybrid_crb
-from irs_torch.model.baselines import baseline
+from irs_torch.model.patterns.baselines import baseline
 from irs_torch.model.sector import sector_for
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import REAL, linear_snr, stream

@@ -9,13 +9,13 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from irs_torch.model.geometry import Geometry
-from irs_torch.model.link import Link
+from irs_torch.model.propagation.geometry import Geometry
+from irs_torch.model.propagation.link import Link
+from irs_torch.model.propagation.plane import Waves
+from irs_torch.model.propagation.spherical import waves_for
 from irs_torch.model.sector import Sector
 from irs_torch.model.signal import Channels
-from irs_torch.model.spherical import waves_for
 from irs_torch.model.surface import Surface
-from irs_torch.model.waves import Waves
 from irs_torch.priors.link_draws import spread_paths
 from irs_torch.priors.mixture import MixtureModel
 from irs_torch.priors.mixture_fit import Learned

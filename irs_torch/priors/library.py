@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from irs_torch.model.lattice import Lattice
+from irs_torch.model.propagation.lattice import Lattice
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import phasor, power
 from irs_torch.priors.site_paths import BASE_STATION, Site

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from irs_torch.core.errors import InputError
-from irs_torch.model.link import Link
+from irs_torch.model.propagation.link import Link
+from irs_torch.model.propagation.plane import Waves
+from irs_torch.model.propagation.wideband import Wideband
 from irs_torch.model.signal import Channels
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import COMPLEX, REAL, phasor
-from irs_torch.model.waves import Waves
-from irs_torch.model.wideband import Wideband
 from irs_torch.priors.site_paths import BASE_STATION, Site
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.core.errors import InputError
-from irs_torch.model.lattice import Lattice
+from irs_torch.model.propagation.lattice import Lattice
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import phasor, power
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from irs_torch.model.lattice import Lattice
+from irs_torch.model.propagation.lattice import Lattice
 from irs_torch.model.tensors import power
 from irs_torch.priors.mixture import Components, MixtureModel
 

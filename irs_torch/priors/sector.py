@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import torch
 
+from irs_torch.model.propagation.spherical import SphericalWaves
 from irs_torch.model.signal import Channels, sample_channels
-from irs_torch.model.spherical import SphericalWaves
 from irs_torch.priors.interface import Prior, Report
 
 

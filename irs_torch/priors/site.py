@@ -9,7 +9,7 @@ from torch import Tensor
 
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, whole
-from irs_torch.model.link import Link
+from irs_torch.model.propagation.link import Link
 from irs_torch.model.signal import Channels
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import power

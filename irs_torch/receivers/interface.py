@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.core import limits
-from irs_torch.model.link import NO_LINK, Link
+from irs_torch.model.propagation.link import NO_LINK, Link
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from irs_torch.model.hardware.states import States
 from irs_torch.model.sector import Sector
-from irs_torch.model.states import States
 from irs_torch.model.surface import Surface, surface_for
 from irs_torch.model.tensors import REAL, as_pattern, power
 from irs_torch.priors.mixture import MixtureModel

@@ -6,10 +6,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from irs_torch.model.link import NO_LINK, Link
+from irs_torch.model.hardware.states import States
+from irs_torch.model.propagation.link import NO_LINK, Link
 from irs_torch.model.sector import Sector
 from irs_torch.model.signal import Channels
-from irs_torch.model.states import States
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import phasor
 from irs_torch.priors.interface import Belief, Prior, Report

@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from irs_torch.model.states import States
+from irs_torch.model.hardware.states import States
 from irs_torch.model.tensors import COMPLEX, power
 
 # Takes the noise-free fields of some settings, and gives their noisy powers.

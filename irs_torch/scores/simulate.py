@@ -13,9 +13,9 @@ from irs_torch.adaptive.session import Session, session_size
 from irs_torch.bounds.conditional import conditional_bound
 from irs_torch.bounds.joint import joint_bound
 from irs_torch.core.progress import Progress, silent
-from irs_torch.estimators.fitting import energy
+from irs_torch.estimators.coherent.fit import energy
 from irs_torch.estimators.interface import Fit, Knowledge, batch_size
-from irs_torch.model.reflection import best_reflection, shared_reflection
+from irs_torch.model.hardware.reflection import best_reflection, shared_reflection
 from irs_torch.model.signal import Channels, observe
 from irs_torch.model.surface import wrap
 from irs_torch.model.tensors import linear_snr, power, stream

@@ -5,8 +5,8 @@ from typing import Any
 
 from irs_torch.core.errors import InputError
 from irs_torch.core.names import AXES
+from irs_torch.model.hardware.states import States
 from irs_torch.model.sector import enclosing, sector_for
-from irs_torch.model.states import States
 from irs_torch.model.surface import Surface, as_surface
 from irs_torch.scenario.pattern import Pattern
 from irs_torch.settings.places import (

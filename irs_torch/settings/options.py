@@ -22,7 +22,7 @@ from irs_torch.core.names import (
     VALUES,
 )
 from irs_torch.core.parsing import check_range, parse_elements
-from irs_torch.model.presets import PRESETS
+from irs_torch.model.hardware.presets import PRESETS
 
 Check = Callable[[str, Any], Any]
 LINK_SIZES = {"snapshots": 16, "antennas": 16, "subcarriers": 64}

@@ -8,8 +8,8 @@ import torch
 from irs_torch.core.errors import InputError
 from irs_torch.core.parsing import parse_elements
 from irs_torch.model.angle_checks import check_degrees
-from irs_torch.model.geometry import LIGHT_M_GHZ, Geometry, Hop
-from irs_torch.model.presets import PRESETS, spacing_from_pitch
+from irs_torch.model.hardware.presets import PRESETS, spacing_from_pitch
+from irs_torch.model.propagation.geometry import LIGHT_M_GHZ, Geometry, Hop
 from irs_torch.model.sector import Sector, physical_sector, sector_for, visible_range
 from irs_torch.model.surface import VERTICAL, Surface
 from irs_torch.model.tensors import REAL

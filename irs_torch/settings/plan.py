@@ -9,9 +9,9 @@ from typing import Any
 
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, nearest
-from irs_torch.io.config import read_config
-from irs_torch.io.sites import EXAMPLE_SITES
-from irs_torch.model.baselines import BASELINES
+from irs_torch.io.sites.load import EXAMPLE_SITES
+from irs_torch.io.sweep_config import read_config
+from irs_torch.model.patterns.baselines import BASELINES
 from irs_torch.settings.options import WORDS, Option, check_options
 from irs_torch.settings.resolve import default_methods
 

@@ -12,9 +12,9 @@ from torch import Tensor
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, InputWarning, choice
 from irs_torch.estimators import ESTIMATORS
-from irs_torch.io.imports import describes_itself, load
-from irs_torch.model.baselines import BASELINES
-from irs_torch.model.phases import check_size
+from irs_torch.io.patterns.load import describes_itself, load
+from irs_torch.model.patterns.baselines import BASELINES
+from irs_torch.model.patterns.phases import check_size
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import as_pattern, digest
 from irs_torch.objectives import OBJECTIVES

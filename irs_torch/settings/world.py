@@ -11,11 +11,11 @@ from torch import Tensor
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, warn, whole
 from irs_torch.core.names import AXES
-from irs_torch.io.matrices import read_complex
-from irs_torch.io.sites import load_site
-from irs_torch.io.states import as_states
-from irs_torch.model.link import Link
-from irs_torch.model.states import States
+from irs_torch.io.formats.any_file import read_complex
+from irs_torch.io.sites.load import load_site
+from irs_torch.io.states.load import as_states
+from irs_torch.model.hardware.states import States
+from irs_torch.model.propagation.link import Link
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import COMPLEX, as_tensor, digest, power
 from irs_torch.priors.examples import VectorPrior

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from irs_torch.model.states import States
+from irs_torch.model.hardware.states import States
 from irs_torch.model.tensors import power
 from irs_torch.solvers.eager import Adam
 from irs_torch.solvers.run import Loss, Options, Run

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from irs_torch.model.states import States
+from irs_torch.model.hardware.states import States
 from irs_torch.solvers.run import Loss
 
 # Failed single changes in a row after which a pattern counts as a local minimum.

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from irs_torch.core.errors import InputError
 from irs_torch.core.progress import Progress, silent
-from irs_torch.model.phases import PhasePattern
+from irs_torch.model.patterns.phases import PhasePattern
 from irs_torch.model.tensors import REAL
 
 Loss = Callable[[Tensor], Tensor]

@@ -11,13 +11,13 @@ from irs_torch.core import limits
 from irs_torch.core.errors import InputError, warn, whole
 from irs_torch.core.progress import Progress, silent
 from irs_torch.core.threads import threads_for
-from irs_torch.estimators.element_factors import FactorFit
+from irs_torch.estimators.calibration import FactorFit
 from irs_torch.estimators.interface import Fit
 from irs_torch.estimators.trust import TRUSTED
+from irs_torch.model.propagation.plane import Waves
 from irs_torch.model.sector import sector_for
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import REAL, phasor, power, stream
-from irs_torch.model.waves import Waves
 from irs_torch.receivers.interface import Receiver
 from irs_torch.settings.keywords import PlaceKeywords, lists_settings
 from irs_torch.tasks.estimate import fit_all, knowledge_of, readings_of

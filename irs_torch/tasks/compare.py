@@ -14,9 +14,9 @@ from irs_torch.core.progress import Progress, labelled, silent
 from irs_torch.core.threads import side_by_side
 from irs_torch.estimators import ESTIMATORS
 from irs_torch.estimators.interface import batch_size
-from irs_torch.model.baselines import BASELINES
 from irs_torch.model.grid import Grid
-from irs_torch.model.states import States
+from irs_torch.model.hardware.states import States
+from irs_torch.model.patterns.baselines import BASELINES
 from irs_torch.model.tensors import linear_snr, stream
 from irs_torch.priors.sector import SectorPrior
 from irs_torch.scenario.pattern import Pattern

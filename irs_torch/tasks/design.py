@@ -11,9 +11,9 @@ from torch import Tensor
 from irs_torch.core.errors import InputError
 from irs_torch.core.progress import Progress, silent
 from irs_torch.core.threads import threads_for
-from irs_torch.model.baselines import BASELINES
-from irs_torch.model.phases import random_phases
-from irs_torch.model.states import States
+from irs_torch.model.hardware.states import States
+from irs_torch.model.patterns.baselines import BASELINES
+from irs_torch.model.patterns.phases import random_phases
 from irs_torch.model.tensors import REAL, phasor, stream
 from irs_torch.scenario.pattern import Pattern
 from irs_torch.scores.simulate import default_estimator

@@ -12,9 +12,9 @@ from torch import Tensor
 from irs_torch.core.errors import InputError
 from irs_torch.estimators.interface import Knowledge
 from irs_torch.estimators.trust import TRUSTED
-from irs_torch.model.geometry import Geometry, Hop
+from irs_torch.model.propagation.geometry import Geometry, Hop
+from irs_torch.model.propagation.spherical import waves_for
 from irs_torch.model.sector import sector_for
-from irs_torch.model.spherical import waves_for
 from irs_torch.receivers.power import Power
 from irs_torch.tasks.estimate import Estimate, fit_all, knowledge_of, readings_of
 from irs_torch.tasks.setup import Setup

@@ -11,8 +11,8 @@ from irs_torch import estimators
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, warn
 from irs_torch.core.threads import threads_for
+from irs_torch.estimators.coherent.noise_check import contradiction
 from irs_torch.estimators.interface import Fit, Knowledge, batch_size
-from irs_torch.estimators.noise import contradiction
 from irs_torch.estimators.trust import TRUSTED
 from irs_torch.model.surface import Surface, wrap
 from irs_torch.model.tensors import linear_snr

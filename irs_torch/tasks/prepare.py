@@ -9,8 +9,8 @@ from torch import Tensor
 
 from irs_torch.core.errors import InputError, warn
 from irs_torch.core.progress import Progress, labelled, silent
-from irs_torch.model.baselines import baseline
-from irs_torch.model.states import States
+from irs_torch.model.hardware.states import States
+from irs_torch.model.patterns.baselines import baseline
 from irs_torch.model.tensors import phasor, stream
 from irs_torch.objectives import OBJECTIVES, Tuning
 from irs_torch.scores.simulate import simulate

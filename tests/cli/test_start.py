@@ -9,8 +9,8 @@ import irs_torch
 from irs_torch.cli.progress import ProgressLine
 from irs_torch.core import names, threads
 from irs_torch.estimators import ESTIMATORS
-from irs_torch.io.exports import FORMATS
-from irs_torch.model.baselines import BASELINES
+from irs_torch.io.patterns.export import FORMATS
+from irs_torch.model.patterns.baselines import BASELINES
 from irs_torch.objectives import OBJECTIVES
 from irs_torch.receivers import RECEIVERS
 from irs_torch.solvers import SOLVERS

@@ -10,8 +10,8 @@ import sigmf
 
 import irs_torch
 from irs_torch import InputError, InputWarning
-from irs_torch.io.matrices import read_complex
-from irs_torch.io.measurements import load_measurements, read_measurements
+from irs_torch.io.formats.any_file import read_complex
+from irs_torch.io.measurements.readings import load_measurements, read_measurements
 
 pytestmark = pytest.mark.filterwarnings("error::irs_torch.InputWarning")
 W = irs_torch.baseline("random", 32, 8).numpy()

@@ -14,7 +14,7 @@ import torch
 import irs_torch
 from irs_torch import InputError, baseline, design, export, load, save
 from irs_torch.io.files import csv_bytes
-from irs_torch.io.imports import describes_itself
+from irs_torch.io.patterns.load import describes_itself
 
 W = baseline("random", 6, 3).numpy()
 LOSSY = [cmath.rect(0.9, 0.3), cmath.rect(0.6, 2.7)]

@@ -11,8 +11,8 @@ import scipy.io
 import torch
 
 from irs_torch import load
-from irs_torch.io.matrices import read_complex
-from irs_torch.io.measurements import read_measurements
+from irs_torch.io.formats.any_file import read_complex
+from irs_torch.io.measurements.readings import read_measurements
 
 pytestmark = pytest.mark.filterwarnings("ignore::irs_torch.InputWarning")
 

@@ -7,9 +7,9 @@ import pytest
 import torch
 
 from irs_torch import InputError, load_site, save_site
-from irs_torch.io.matrices import read_complex
-from irs_torch.io.measurements import load_measurements
-from irs_torch.io.states import load_states
+from irs_torch.io.formats.any_file import read_complex
+from irs_torch.io.measurements.readings import load_measurements
+from irs_torch.io.states.load import load_states
 
 STATES = "state,amplitude,phase_deg\n0,0.9,10.5\n1,0.55,-160.25\n"
 SITE = """link,user,power_db,phase_deg,azimuth_deg,elevation_deg

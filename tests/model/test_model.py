@@ -6,11 +6,11 @@ import torch
 
 import irs_torch
 from irs_torch import InputError, Surface, baseline
-from irs_torch.model.baselines import BASELINES
 from irs_torch.model.grid import Grid, GridSum
-from irs_torch.model.reflection import best_reflection
+from irs_torch.model.hardware.reflection import best_reflection
+from irs_torch.model.hardware.states import States
+from irs_torch.model.patterns.baselines import BASELINES
 from irs_torch.model.sector import physical_sector
-from irs_torch.model.states import States
 
 
 def test_observation_matches_a_plain_loop(generator):

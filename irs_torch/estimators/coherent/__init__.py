@@ -1,0 +1,1 @@
+"""Estimators for complex readings: a few paths, or a linear filter."""

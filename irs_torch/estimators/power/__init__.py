@@ -1,0 +1,1 @@
+"""Paths from power readings: ``scan`` ranks places, ``fit`` refines them, ``search`` adds paths."""

@@ -1,0 +1,74 @@
+"""Where to add a path to a fit of amplitudes: one small regression at every grid point."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from irs_torch.estimators.dictionary import Dictionary
+from irs_torch.estimators.power.fit import Readings
+from irs_torch.model.tensors import power
+
+
+class Scan:
+    """|m + g a|^2 is linear in |m|^2, Re m* a, Im m* a and |a|^2, for a field m and an atom a.
+
+    Regressing the powers on those four ignores one tie among the coefficients, and so needs no
+    phases. It only ranks grid points, so single precision is enough.
+    """
+
+    def __init__(self, book: Dictionary) -> None:
+        self._book = book
+        a = (book.atoms * book.waves.centring(book.points)[:, None]).T.to(torch.complex64)
+        self._a, self._size = a.contiguous(), power(a).contiguous()
+        self._square, self._cube, self._fourth = a * a, a * self._size, self._size.square()
+
+    def __call__(self, data: Readings, field: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The ``count`` best peaks (M, count): places, gains, and the factor on ``field``."""
+        p, m = data.y.nan_to_num(0).square().float(), field.conj().to(torch.complex64)
+        # A power's noise grows with it; these weights bring the fit near to one of amplitudes.
+        w = ~data.y.isnan() / (p + 0.5)
+        own = power(m)
+        norm = (w * own * own).sum(-1, keepdim=True) + 1e-20
+        # Sums of the other three regressors with |m|^2, with the powers, and with each other.
+        with_own, size_own = (w * own * m) @ self._a, (w * own) @ self._size
+        along = (w * own * p).sum(-1, keepdim=True) / norm
+        rest = w * (p - along * own)
+        target, size_target = (rest * m) @ self._a, rest @ self._size
+        square, cube = (w * m * m) @ self._square, (w * m) @ self._cube
+        slack = 1e-4 * size_own + 1e-20
+        xx = (size_own + square.real) / 2 - with_own.real.square() / norm + slack
+        yy = (size_own - square.real) / 2 - with_own.imag.square() / norm + slack
+        xy = square.imag / 2 - with_own.real * with_own.imag / norm
+        cube = cube - with_own * (size_own / norm)
+        zz = (w @ self._fourth) * (1 + 1e-4) - size_own.square() / norm + 1e-20
+        # A 3 x 3 Cholesky solve, written out so that it runs over all grid points at once.
+        yx, zx = xy / xx, cube.real / xx
+        yy, zy = (yy - yx * xy).clamp_(min=1e-20), cube.imag - yx * cube.real
+        ty = target.imag - yx * target.real
+        zz = (zz - zx * cube.real - zy * zy / yy).clamp_(min=1e-20)
+        # A path cannot take power away on average.
+        tz = (size_target - zx * target.real - zy * ty / yy).clamp_(min=0)
+        score = (target.real.square() / xx + ty * ty / yy + tz * tz / zz).nan_to_num_(0, 0, 0)
+        score = data.pooled(score).clone() if data.group > 1 else score
+        score.masked_fill_(~self._book.peaks(score), -math.inf)
+        cells = score.topk(min(count, score.shape[1])).indices
+
+        def at(x: Tensor) -> Tensor:
+            return x.gather(1, cells)
+
+        c3 = at(tz) / at(zz)
+        c2 = (at(ty) - at(zy) * c3) / at(yy)
+        c1 = at(target.real) / at(xx) - at(yx) * c2 - at(zx) * c3
+        cross = torch.complex(c1, -c2) / 2
+        # The product of the two sizes is known best; the mean power then leaves two roots.
+        old = (w * own).sum(-1, keepdim=True) + 1e-20
+        new = at(w @ self._size) + 1e-20
+        total = (w * p).sum(-1, keepdim=True) - 2 * (cross * at((w * m) @ self._a)).real
+        total = total.clamp(min=1e-3)
+        root = (total.square() - 4 * power(cross) * old * new).clamp(min=0).sqrt()
+        share = (total + torch.where(2 * c3 * new > total, root, -root)) / 2
+        share = torch.where(old > 1e-10, share.clamp(1e-4 * total, 0.98 * total), total)
+        gains = (share / new).sqrt() * torch.where(cross == 0, 1, cross.sgn())
+        factor = ((total - share) / old).sqrt()
+        return self._book.points[cells], gains.to(field.dtype), factor.double()

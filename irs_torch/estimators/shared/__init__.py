@@ -1,0 +1,1 @@
+"""Estimators for complex readings over snapshots, antennas and subcarriers."""

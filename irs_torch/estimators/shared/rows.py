@@ -1,0 +1,58 @@
+"""What every estimator for a link does last; and the one that takes each row alone.
+
+A row is one snapshot on one antenna and subcarrier. Here readings are (T, rows, pilots), and a
+``Fit`` has that second axis in its channel, direct path, gains and field.
+"""
+
+import torch
+from torch import Tensor
+
+from irs_torch.estimators.interface import Estimator, Fit, Knowledge, batch_size
+from irs_torch.model.hardware.reflection import shared_reflection
+from irs_torch.model.tensors import power
+
+
+def heard_rows(y: Tensor) -> tuple[Tensor, Tensor]:
+    """y with its missing rows as zeros, and which rows (T, rows) are not missing."""
+    is_heard = y.isfinite().all(-1) & (y != 0).any(-1)
+    return y.where(is_heard[..., None], 0), is_heard
+
+
+def completed(
+    known: Knowledge, y: Tensor, is_heard: Tensor, channel: Tensor, places: Tensor, gains: Tensor
+) -> Fit:
+    """The fit of complex readings, but for its chance, from the perfect surface's channel."""
+    receiver, reflected = known.receiver, channel @ known.W.conj()
+    direct = receiver.direct_gain(y - reflected) * is_heard
+    field = direct[..., None] + reflected
+    total = power(receiver.project(y)).sum((1, 2))
+    left = (power(y - field).sum(-1) * is_heard).sum(1)
+    explained = torch.where(total > 0, 1 - left / total, 0).clamp(min=0)
+    channel = known.physical(channel)
+    used = channel if is_heard.all() else channel * is_heard[..., None]
+    reflection = shared_reflection(used, direct, known.beta, known.states)
+    return Fit(channel, direct, places, gains, reflection, field, explained, 0 * explained)
+
+
+class EachAlone:
+    """An estimator that knows nothing of sharing. Only the reflection is chosen for all rows."""
+
+    def __init__(self, known: Knowledge, single: Estimator) -> None:
+        self.known, self._single = known, single
+
+    def __call__(self, y: Tensor) -> Fit:
+        y, is_heard = heard_rows(y)
+        parts = y.flatten(0, 1).split(batch_size(self.known.W.shape))
+        each = Fit(
+            *(x.unflatten(0, y.shape[:2]) for x in Fit.joined([self._single(x) for x in parts]))
+        )
+        channel = (
+            each.channel
+            if self.known.calibration is None
+            else each.channel / self.known.calibration.where(self.known.calibration != 0, 1)
+        )
+        places = y.real.new_zeros(len(y), 0, each.places.shape[-1] + len(self.known.link.marks))
+        fit = completed(self.known, y, is_heard, channel, places, y[..., :0])
+        return fit._replace(
+            chance=each.chance.where(is_heard, torch.nan).nanmedian(1).values.nan_to_num(0)
+        )

@@ -1,0 +1,183 @@
+"""Numeric arrays from a file of any format, before they are given a meaning."""
+
+import pickle
+import re
+import zipfile
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from irs_torch.core.errors import InputError, warn
+from irs_torch.io.arrays import ABOUT, TAG, Block, Contents, Request, in_order
+from irs_torch.io.files import AnyPath, check_entries, parsing, readable
+from irs_torch.io.formats.containers import flatten, with_neighbours
+from irs_torch.io.formats.hdf5 import read_hdf5
+from irs_torch.io.formats.iq_samples import RAW, SIGMF, read_raw, read_sigmf
+from irs_torch.io.formats.json_records import as_table, is_json, parse_json, read_json
+from irs_torch.io.formats.matlab import read_mat, read_octave_text
+from irs_torch.io.formats.npy import MAGIC, read_npy, read_npz
+from irs_torch.io.formats.text import Table, read_table
+from irs_torch.io.formats.touchstone import is_touchstone
+from irs_torch.io.formats.xlsx import is_workbook, read_workbook
+from irs_torch.io.tables.values import grid_of
+
+_TEXT_ENDINGS = (".csv", ".tsv", ".txt")
+
+
+def read_any_table(path: AnyPath) -> Table:
+    """A table with titled columns, from text, a workbook or JSON records."""
+    path = readable(path)
+    if is_workbook(path):
+        return read_workbook(path)[1]
+    if not is_json(path):
+        return read_table(path)
+    with parsing(path, "JSON file"):
+        value = parse_json(path)
+        inner = value.values() if isinstance(value, dict) else ()
+        tables = [table for x in (value, *inner) if (table := as_table(path, x))]
+    if len(tables) != 1:
+        raise InputError(f"{path} must hold one list of records, with a key for each column")
+    return tables[0]
+
+
+def _from_table(table: Table, request: Request, *said: str) -> dict[str, Any]:
+    about = [text for _, text in table.comments if TAG in text.lower() and "=" in text]
+    block = grid_of(table, replace(request, exact=True) if about else request)
+    return {"": replace(block, said=(*said, *block.said)), ABOUT: about[0] if about else ""}
+
+
+def _text(path: Path, request: Request) -> Any:
+    try:
+        table = read_table(path)
+        if any(text.startswith("# type: ") for _, text in table.comments) and any(
+            text.startswith("# name: ") for _, text in table.comments
+        ):
+            return read_octave_text(path)
+        return _from_table(table, request)
+    except InputError:
+        head = path.read_bytes()[:4096]
+        has_bom = head.startswith((b"\xff\xfe", b"\xfe\xff", b"\xef\xbb\xbf"))
+        odd = len(re.findall(rb"[^\t-\r -~]", head))
+        if has_bom or path.suffix.lower() in _TEXT_ENDINGS or 5 * odd < len(head):
+            raise
+    raise InputError(
+        f"{path} is binary and does not say its type; if it is raw complex64, as from GNU Radio, "
+        "end its name in .cf32 (.cf64 for complex128, .cs16 for 16-bit I and Q)"
+    )
+
+
+def _workbook(path: Path, request: Request) -> Any:
+    name, table = read_workbook(path, request.variable, request.flag)
+    inner = replace(request, variable=None) if name == request.variable else request
+    return _from_table(table, inner, f"sheet {name}")
+
+
+def _tensors(path: Path) -> Any:
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: plain(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        if not isinstance(value, torch.Tensor):
+            return value
+        check_entries(path, value.numel())
+        return value.to(torch.complex128 if value.is_complex() else torch.float64).numpy(force=True)
+
+    # Torch's older format is a bare pickle stream, whose size cannot be checked first.
+    zipfile.ZipFile(path).close()
+    try:
+        return plain(torch.load(path, map_location="cpu", weights_only=True))
+    except pickle.UnpicklingError:
+        raise InputError(f"{path} holds Python objects, which are not read; save tensors") from None
+
+
+def _reader(path: Path, request: Request) -> tuple[str, Callable[[], Any]]:
+    """The first bytes tell the format. The name does only where a format has no mark."""
+    with path.open("rb") as file:
+        head, ending = file.read(520), path.suffix.lower()
+    if head.startswith(MAGIC) or ending == ".npy":
+        return ".npy file", lambda: read_npy(path, request.pattern)
+    if ending in RAW:
+        return "raw recording", lambda: read_raw(path)
+    if ending in SIGMF:
+        return "SigMF recording", lambda: read_sigmf(path, request.size)
+    if ending in (".pt", ".pth"):
+        return "file of tensors", lambda: _tensors(path)
+    if is_workbook(path):
+        return "workbook", lambda: _workbook(path, request)
+    if head.startswith(b"PK\x03\x04") or ending == ".npz":
+        return ".npz file", lambda: read_npz(path)
+    if b"\x89HDF" in (head[:4], head[512:516]):
+        return ".mat file", lambda: read_hdf5(path)
+    if head.startswith(b"MATLAB 5.0") or (ending == ".mat" and b"\0" in head[:200]):
+        return ".mat file", lambda: read_mat(path)
+    if is_touchstone(path):
+        raise InputError(
+            f"{path} is a Touchstone file, which holds one setting of the surface over frequency; "
+            "give such files as --states, or save one value a pilot as CSV"
+        )
+    if is_json(path):
+        return "JSON file", lambda: read_json(path, request)
+    return "table", lambda: _text(path, request)
+
+
+def _has_columns(kind: str, block: Block) -> bool:
+    """Whether a variable's name was looked for among a table's titles."""
+    return kind in ("table", "workbook") or (kind == "JSON file" and bool(block.said))
+
+
+def read_arrays(path: AnyPath, request: Request) -> Contents:
+    path = readable(path)
+    kind, read = _reader(path, request)
+    with parsing(path, kind):
+        found = flatten(read(), request)
+    arrays = {name: x for name, x in found.items() if isinstance(x, Block)}
+    if list(arrays) != [""]:
+        try:
+            arrays = with_neighbours(arrays, request)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+    elif request.variable is not None and not _has_columns(kind, arrays[""]):
+        warn(f"{path} holds one array with no name, so {request.flag} is not used for it")
+    text = about.lower() if isinstance(about := found.get(ABOUT), str) else ""
+    text = re.sub(r"(?<=\d),(?=\d)", ".", text)
+    return Contents(path, arrays, dict(re.findall(r"(\w+)=([^\s,;\"|]+)", text * (TAG in text))))
+
+
+def read_complex(
+    path: AnyPath,
+    *,
+    variable: str | None = None,
+    flag: str = "--variable",
+    preferred: Sequence[str] = (),
+) -> np.ndarray:
+    """One finite complex128 array with any number of axes, in the shape that it was saved in.
+
+    A table is (rows, columns), once its parts are joined and its numbered rows are sorted. Among
+    several arrays, ``variable`` is taken, or one of ``preferred``, or the only complex one.
+    """
+    request = Request(variable, flag)
+    contents = read_arrays(path, request)
+    name = contents.pick(request, preferred, lambda _, x: np.iscomplexobj(x.data))
+    block = contents.numbers(name)
+    data = block.data
+    if not np.iscomplexobj(data):
+        if block.unit in ("db", "power", "degrees", "radians"):
+            raise InputError(
+                f"{path} holds only one of magnitude and phase; "
+                "give both, as amplitude_db and phase_deg, or as re and im"
+            )
+        warn(
+            f"{path} holds only real numbers, which are taken as they are; "
+            "if they are parts of complex ones, name them re and im"
+        )
+    for role in ("element", "pilot", "index"):
+        if role in block.keys:
+            data = data[in_order(contents.path, block.keys[role], "rows")]
+            break
+    contents.report(name)
+    return np.asarray(data, complex, order="C")

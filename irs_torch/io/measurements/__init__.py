@@ -1,0 +1,1 @@
+"""A receiver's readings, complex or power, from any file."""

@@ -1,0 +1,72 @@
+"""Measurements with axes for snapshots, antennas or subcarriers."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from irs_torch.core.errors import InputError
+from irs_torch.core.names import UNITS
+from irs_torch.io.arrays import Request, sides
+from irs_torch.io.files import AnyPath
+from irs_torch.io.formats.any_file import read_arrays
+from irs_torch.io.measurements.readings import Measurements, pick_readings, read_measurements
+
+
+def _order(path: Path, data: np.ndarray, pilots: int, shared: Sequence[str]) -> list[str]:
+    """The usual order, if nothing about the file speaks against it."""
+    usual = ["users", *shared, "pilots"][-data.ndim :]
+    # With two shared axes, the flag that names them has given their order.
+    if (
+        len(shared) < data.ndim <= len(shared) + 2
+        and data.shape[-1] == pilots not in data.shape[:-1]
+    ):
+        return usual
+    raise InputError(
+        f"{path} is {sides(data)} with {pilots} pilots, and the order of its axes is unclear; "
+        f"name each one, as in --axes {' '.join(['users', *shared, 'pilots'])}"
+    )
+
+
+def read_shared(
+    path: AnyPath,
+    pilots: int,
+    shared: Sequence[str],
+    axes: Sequence[str] | None,
+    pilot_axis: str | None,
+    variable: str | None,
+    *,
+    power: bool,
+) -> Measurements:
+    """y as (users, *shared, pilots). ``axes`` names the file's own, in order. NaN marks a gap."""
+    request = Request(variable, "--measurement-variable", pilots, lossy=True)
+    contents = read_arrays(path, request)
+    name, path = pick_readings(contents, request), contents.path
+    block = contents.numbers(name, lossy=True)
+    data = block.data
+    if data.ndim <= 2 and len(shared) == 1 and not axes and np.isfinite(data).all():
+        # A table: its rows may be numbered or turned, as for any measurements.
+        found = read_measurements(path, pilots, pilot_axis, variable, power=power)
+        return Measurements(found.y[None], found.units)
+    if not (power or np.iscomplexobj(data)):
+        raise InputError(f"{path} holds only real numbers; add --receiver power if they are powers")
+    order = list(axes or _order(path, data, pilots, shared))
+    if (
+        sorted({"users", *order}) != sorted(["users", *shared, "pilots"])
+        or len(set(order)) != data.ndim
+        or len(order) != data.ndim
+    ):
+        raise InputError(
+            f"{path} is {sides(data)}; --axes must name each of its {data.ndim} axes once, "
+            "the pilots and the shared ones among them"
+        )
+    if data.shape[order.index("pilots")] != pilots:
+        raise InputError(
+            f"{path} is {sides(data)}, and that axis is not of {pilots} pilots; mend --axes"
+        )
+    contents.report(name, "axes " + " x ".join(order))
+    if "users" not in order:
+        data, order = data[None], ["users", *order]
+    y = data.transpose([order.index(x) for x in ("users", *shared, "pilots")])
+    is_told = block.unit in UNITS and not np.iscomplexobj(data)
+    return Measurements(np.ascontiguousarray(y), block.unit if is_told else None)

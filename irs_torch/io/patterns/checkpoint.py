@@ -1,0 +1,171 @@
+"""Our own file: a plain dict of tensors and primitives in a .pt file. See docs/formats.md."""
+
+import io
+import pickle
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from irs_torch.core.errors import InputError
+from irs_torch.core.names import AXES
+from irs_torch.io.files import AnyPath, different, parsing, readable, write
+from irs_torch.model.hardware.states import States
+from irs_torch.model.patterns.phases import check_size
+from irs_torch.model.sector import sector_for
+from irs_torch.model.surface import Surface, surface_for
+from irs_torch.model.tensors import COMPLEX, REAL, as_pattern, as_tensor
+from irs_torch.priors.mixture import MixtureModel
+from irs_torch.priors.site_model import SiteModel
+from irs_torch.scenario.pattern import Pattern, to_pattern
+from irs_torch.scenario.policy import Policy
+
+FORMAT_VERSION = 2
+# The settings that a reader of format 1 would pass over, with the values that it assumes.
+_ASSUMED = {
+    "receiver": "coherent",
+    "direct": "unknown",
+    "bs_distance": None,
+    "user_distance": None,
+    **dict.fromkeys(("shared", *AXES)),
+}
+_PLAIN = {
+    "method": str,
+    "objective": str,
+    "estimator": str,
+    "settings": dict,
+    "steps": int,
+    "seconds": float,
+    "stop": str,
+    "scores": dict,
+}
+
+
+def _to_dict(pattern: Pattern) -> dict[str, Any]:
+    surface, states, model = pattern.surface, pattern.states, pattern.site_model
+    indices = pattern.state_indices
+    calibration = pattern.calibration
+    later = {
+        "calibration": None if calibration is None else calibration.cpu(),
+        "mixture": pattern.mixture.tensors() if pattern.mixture else None,
+        "policy": pattern.policy
+        and {
+            k: x.cpu() if isinstance(x, torch.Tensor) else x
+            for k, x in vars(pattern.policy).items()
+        },
+    }
+    # Where it is safe, the file stays open to older releases.
+    is_first = all(x is None for x in later.values()) and all(
+        pattern.settings.get(name) in (None, assumed) for name, assumed in _ASSUMED.items()
+    )
+    return {
+        "format_version": 1 if is_first else FORMAT_VERSION,
+        "W": pattern.W.cpu().clone(memory_format=torch.contiguous_format),
+        "surface": {
+            "rows": surface.rows,
+            "columns": surface.columns,
+            "spacing": [*surface.spacing],
+        },
+        "angle_range": [list(r) for r in pattern.sector.ranges] if pattern.sector else None,
+        "states": torch.tensor(states.values, dtype=COMPLEX) if states else None,
+        "state_indices": None if indices is None else indices.cpu(),
+        "site_model": {"weights": model.weights, "lags": model.lags} if model else None,
+        "history": as_tensor("history", pattern.history, REAL, "cpu"),
+        **{name: getattr(pattern, name) for name in _PLAIN},
+        **({} if is_first else later),
+    }
+
+
+def _from_dict(saved: dict[str, Any]) -> Pattern:
+    check_size(*saved["W"].shape)
+    W = as_pattern(saved["W"])
+    surface = surface_for(W, Surface(**saved["surface"]))
+    states = None if saved["states"] is None else States(tuple(saved["states"].tolist()))
+    if states and not states.holds(W):
+        raise InputError("W has entries that are not among its states; design it again")
+    model = saved["site_model"] and SiteModel(**saved["site_model"])
+    if model:
+        as_tensor("the site model", model.lags, COMPLEX)
+        if model.lags.shape != (len(model.weights), 2 * surface.rows - 1, 2 * surface.columns - 1):
+            raise InputError("the site model does not fit the surface; design it again")
+    if (calibration := saved.get("calibration")) is not None:
+        calibration = as_tensor("the calibration", calibration, COMPLEX).view(len(W))
+    if mixture := saved.get("mixture") and MixtureModel(surface, **saved["mixture"]):
+        mixture.check()
+    if policy := saved.get("policy") and Policy(**saved["policy"]):
+        policy.check(W, len(mixture.weights) if mixture else 0)
+    return Pattern(
+        W=W,
+        policy=policy,
+        mixture=mixture,
+        calibration=calibration,
+        surface=surface,
+        sector=saved["angle_range"] and sector_for(surface, saved["angle_range"]),
+        states=states,
+        site_model=model,
+        history=saved["history"],
+        **{name: kind(saved[name]) for name, kind in _PLAIN.items()},
+    )
+
+
+def read_checkpoint(path: AnyPath) -> Pattern | torch.Tensor:
+    """A saved pattern, or the matrix of a file that holds only a tensor or {"W": tensor}."""
+    path = readable(path)
+    with parsing(path, "saved pattern"):
+        # Torch's older format is a bare pickle stream, whose size cannot be checked first.
+        zipfile.ZipFile(path).close()
+        try:
+            saved = torch.load(path, map_location="cpu", weights_only=True)
+        except pickle.UnpicklingError:
+            raise InputError(
+                f"{path} holds Python objects, which are not read; save W as a plain tensor"
+            ) from None
+        if isinstance(saved, torch.Tensor) or "format_version" not in saved:
+            if not isinstance(saved, torch.Tensor) and "W" not in saved:
+                raise InputError(f"{path} has no entry W; save the matrix itself, or a Pattern")
+            bare: torch.Tensor = saved if isinstance(saved, torch.Tensor) else saved["W"]
+            check_size(max(bare.shape), min(bare.shape) if bare.ndim > 1 else 1)
+            return bare.detach().resolve_conj()
+        if saved["format_version"] not in range(1, FORMAT_VERSION + 1):
+            raise InputError(
+                f"{path} has format version {saved['format_version']} and this release reads "
+                f"up to {FORMAT_VERSION}; upgrade irs-torch"
+            )
+        try:
+            return _from_dict(saved)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+
+def check_replaceable(pattern: Pattern, path: Path) -> None:
+    """Refuse if ``path`` holds anything but this same result."""
+    if not path.exists():
+        return
+    try:
+        old = read_checkpoint(path)
+    except InputError:
+        raise different(path) from None
+    if not (
+        isinstance(old, Pattern)
+        and (old.settings, old.surface, old.states)
+        == (pattern.settings, pattern.surface, pattern.states)
+        and old.scores.keys() <= pattern.scores.keys()
+        and old.W.shape == pattern.W.shape
+        and torch.allclose(old.W, pattern.W.cpu(), rtol=0, atol=1e-9)
+    ):
+        raise different(path)
+
+
+def save(pattern: Any, path: AnyPath, *, overwrite: bool = False) -> None:
+    """Write a ``Pattern``, or a bare matrix, atomically. A different result is not replaced."""
+    pattern = to_pattern(pattern)
+    if Path(path).suffix.lower() not in (".pt", ".pth"):
+        raise InputError(
+            f"save writes .pt files, not {Path(path).name}; use export for other formats"
+        )
+    if not overwrite:
+        check_replaceable(pattern, Path(path))
+    buffer = io.BytesIO()
+    torch.save(_to_dict(pattern), buffer)
+    write(path, buffer.getvalue(), overwrite=True)

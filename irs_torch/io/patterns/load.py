@@ -1,0 +1,189 @@
+"""Read a pattern from any supported file, and ask where its meaning is in doubt."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from irs_torch.core.errors import InputError, choice, warn
+from irs_torch.core.names import LAYOUTS, VALUES
+from irs_torch.core.parsing import parse_elements
+from irs_torch.io.arrays import Block, Contents, Request, is_matrix
+from irs_torch.io.files import AnyPath, parsing, readable
+from irs_torch.io.formats.any_file import read_arrays
+from irs_torch.io.patterns.checkpoint import read_checkpoint
+from irs_torch.io.patterns.layout import Shape, shaped
+from irs_torch.io.patterns.opensourceris import BOARD, is_board_file, read_board
+from irs_torch.io.patterns.values import ANGLES, to_W
+from irs_torch.io.states.load import as_states
+from irs_torch.model.hardware.states import PASSIVE, States
+from irs_torch.model.patterns.phases import check_size
+from irs_torch.model.sector import sector_for
+from irs_torch.model.surface import Surface
+from irs_torch.scenario.pattern import Pattern
+
+_NAMED = {"W": "W", "reflection": "reflection", "state_indices": "states"}
+
+
+def _contents(path: Path, request: Request) -> Contents | Pattern:
+    if path.suffix.lower() in (".pt", ".pth"):
+        saved = read_checkpoint(path)
+        if isinstance(saved, Pattern):
+            return saved
+        wide = torch.complex128 if saved.is_complex() else torch.float64
+        return Contents(path, {"": Block(saved.to(wide).numpy())}, {})
+    if is_board_file(path):
+        spacing = "/".join(map(repr, BOARD.spacing))
+        about = {"values": "states", "elements": str(BOARD), "spacing": spacing, "states": "1/-1"}
+        block = Block(read_board(path), said=("board commands",))
+        return Contents(path, {"": block}, about | {"layout": LAYOUTS[0]})
+    return read_arrays(path, request)
+
+
+def describes_itself(path: AnyPath) -> bool:
+    """Whether a file is one of ours, and so needs no ``layout``, ``values`` or ``variable``."""
+    try:
+        contents = _contents(readable(path), Request(pattern=True))
+    except InputError:
+        return False
+    return isinstance(contents, Pattern) or bool(contents.about)
+
+
+def _agree(path: Path, flag: str, given: str | None, own: str | None) -> None:
+    if given and own and given != own:
+        raise InputError(f"{path} says that it holds {own}, not {given}; drop --{flag}")
+
+
+def _shape(path: Path, own: Shape, elements: Any, is_bare: bool) -> Shape:
+    """A count fits any shape of its size, and a bare matrix takes any shape of its size."""
+    asked = own if elements is None else parse_elements(elements)
+    is_count = asked[0] == 1 and not isinstance(elements, tuple | list)
+    is_count = is_count and str(elements).strip().isdigit()
+    if math.prod(asked) == math.prod(own) and (asked == own or is_count or is_bare):
+        return own if is_count else asked
+    wanted = elements if is_count else "x".join(map(str, asked))
+    raise InputError(f"{path} has {Surface(*own)} elements, not {wanted}; use one size and shape")
+
+
+def _states_of(path: Path, W: torch.Tensor, given: States | None, *own: Any) -> States | None:
+    if given and not given.holds(W):
+        warn(f"{path} is not made of the given states, and is read as it is")
+    return next((x for x in (given, *own) if x and x.holds(W)), None)
+
+
+def _values(contents: Contents, name: str, given: str | None, has_both: bool) -> tuple[Any, bool]:
+    """What the numbers are, and whether the file itself says so."""
+    unit, about = contents.arrays[name].unit, contents.about
+    # Other tools call either convention W, so that name alone settles nothing.
+    named = _NAMED.get(name) if name != "W" or about or has_both else None
+    own = named or about.get("values") or (unit if unit in ANGLES else None)
+    if (about and name in ("", *_NAMED)) or (unit in ANGLES and not about):
+        _agree(contents.path, "values", given, own)
+    if unit == "polar" and given in (None, *ANGLES):
+        return "reflection", True
+    return given or own, bool(own) and (bool(about) or unit in ANGLES)
+
+
+def _imported(
+    contents: Contents, request: Request, elements: Any, layout: Any, values: Any, states: Any
+) -> Pattern:
+    path, about = contents.path, contents.about
+
+    def fits(name: str, block: Block) -> bool:
+        shape = block.data.squeeze().shape
+        return request.size in (*shape, math.prod(shape[:2]), math.prod(shape[1:]))
+
+    name = contents.pick(request, tuple(_NAMED), is_matrix, fits)
+    block = contents.numbers(name)
+    has_both = request.variable is None and {"W", "reflection"} <= contents.arrays.keys()
+    if has_both and not np.array_equal(block.data.conj(), contents.numbers("reflection").data):
+        raise InputError(
+            f"{path}: W is not the conjugate of reflection; choose one with --variable"
+        )
+    with parsing(path, "pattern export"):
+        numbers = {
+            key: [complex(x) for x in about[key].split("/")]
+            for key in ("spacing", "states", "range", "beta")
+            if key in about
+        }
+        own_states = States(tuple(numbers["states"])) if "states" in numbers else None
+    shape = None if elements is None else parse_elements(elements)
+    if "elements" in about:
+        own = parse_elements(about["elements"])
+        shape = _shape(path, own, elements, own[0] == 1 and "range" not in about)
+    is_square = block.data.ndim == 2 and len(block.data) == block.data.shape[1]
+    if about and block.data.shape[:1] == (math.prod(shape or block.data.shape[:1]),):
+        if name in ("", *_NAMED):
+            _agree(path, "layout", layout, about.get("layout"))
+        layout = layout or about.get("layout")
+    found = shaped(
+        path, block, shape, layout or (LAYOUTS[0] if name == "W" and is_square else None)
+    )
+    pilots = found.data.shape[1]
+    if name in ("", *_NAMED) and about.get("pilots", str(pilots)) != str(pilots):
+        raise InputError(
+            f"{path} has {pilots} pilots but was exported with {about['pilots']}; "
+            "export it again, or drop its irs_torch description"
+        )
+    check_size(*found.data.shape)
+
+    values, is_sure = _values(contents, name, values, has_both)
+    values = values and choice("values", values, VALUES)
+    matrix, meaning = to_W(path, found.data, values, states or own_states, is_sure)
+    W = torch.tensor(matrix + 0j)
+    if values in ANGLES and "beta" in numbers:
+        W = W * math.sqrt(abs(numbers["beta"][0]))
+    if not 1e-6 <= W.abs().max() <= PASSIVE:
+        raise InputError(
+            f"{path} has entries of size up to {W.abs().max():.3g}; scale a passive surface's to "
+            "at most 1, or add --values if they are phases"
+        )
+    states = _states_of(path, W, states, own_states, States.uniform(1))
+    with parsing(path, "pattern export"):
+        across, down = (x.real for x in numbers.get("spacing", (0.5, 0.5)))
+        surface = Surface(*found.shape, (across, down))
+        ends = np.real(numbers.get("range", [])).reshape(-1, 2)
+    contents.report(name, found.how, meaning, f"{surface} elements, {pilots} pilots")
+    return Pattern(
+        W=(states.entries()[states.nearest(W)] if states else W).contiguous(),
+        surface=surface,
+        sector=sector_for(surface, ends) if len(ends) else None,
+        states=states,
+    )
+
+
+def load(
+    path: AnyPath,
+    *,
+    elements: int | str | None = None,
+    layout: str | None = None,
+    values: str | None = None,
+    variable: str | None = None,
+    states: Any = None,
+) -> Pattern:
+    """Read a .pt, .npy, .npz, .mat, .xlsx, JSON or CSV file, or a board's command lines.
+
+    Our own files describe themselves, and a hint that contradicts one is refused. For others,
+    ``elements`` gives the surface, ``layout`` the orientation, ``values`` what the numbers are,
+    ``variable`` which matrix, and ``states`` the coefficients that indices stand for, or their
+    files. A complex matrix counts as W unless told otherwise. What was taken is logged at INFO.
+    """
+    path, states = readable(path), None if states is None else as_states(states)
+    layout = layout and choice("layout", layout, LAYOUTS)
+    values = values and choice("values", values, VALUES)
+    size = None if elements is None else math.prod(parse_elements(elements))
+    request = Request(
+        variable, size=size, pattern=True, angle_unit=values if values in ANGLES else ""
+    )
+    saved = _contents(path, request)
+    if isinstance(saved, Contents):
+        return _imported(saved, request, elements, layout, values, states)
+    if {layout, values, variable} - {None, LAYOUTS[0], "W"}:
+        warn(f"{path} is a saved pattern, so layout, values and variable do not apply to it")
+    own = saved.surface
+    is_bare = own.rows == 1 and not (saved.settings or saved.sector or saved.site_model)
+    surface = Surface(*_shape(path, (own.rows, own.columns), elements, is_bare), own.spacing)
+    return replace(saved, surface=surface, states=_states_of(path, saved.W, states, saved.states))

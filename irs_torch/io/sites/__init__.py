@@ -1,0 +1,1 @@
+"""Ray-traced paths: our table, the factory data set, DeepMIMO and Sionna RT."""

@@ -1,0 +1,1 @@
+"""A surface's measured reflection coefficients."""

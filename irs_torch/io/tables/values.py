@@ -1,0 +1,141 @@
+"""The values of a table, apart from the columns that label them or remark on them."""
+
+import re
+from bisect import bisect
+from dataclasses import replace
+
+import numpy as np
+
+from irs_torch.core.errors import InputError, warn
+from irs_torch.io.arrays import Block, Request, in_order, listed
+from irs_torch.io.formats.text import Table
+from irs_torch.io.tables.cells import is_imaginary, reading, unit_of
+from irs_torch.io.tables.column_roles import Sheet, sheet_of
+from irs_torch.io.tables.titles import KEYS, UNITS, Column, column_of, is_polar, joined, series_of
+
+# No phase or state index has this many digits.
+_DIGIT_ROW = 4
+
+
+def digit_rows(cells: list[str], size: int | None = None) -> np.ndarray | None:
+    """Rows such as ``0110``, as a digit an element; None for ordinary numbers."""
+    lengths = {len(cell) for cell in cells}
+    if len(lengths) > 1 or not re.fullmatch(r"[0-9]+", "".join(cells)):
+        return None
+    if min(lengths) < _DIGIT_ROW and (lengths != {size} or len(cells) == size):
+        return None
+    digits = np.frombuffer("".join(cells).encode(), np.uint8) - ord("0")
+    return digits.reshape(len(cells), -1)
+
+
+def _numbers(sheet: Sheet, index: int, lossy: bool) -> np.ndarray:
+    cells = sheet.cells[index]
+    try:
+        plain = np.array(list(map(float, cells)))
+        if np.isfinite(plain).all() and "_" not in "".join(cells):
+            return plain
+    except ValueError:
+        pass
+    values = [reading(cell, lossy) for cell in cells]
+    for (line, row), cell, value in zip(sheet.rows, cells, values, strict=True):
+        # A reading is lost only where separators keep its place.
+        is_short = index >= sheet.table.widths.get(line, index + 1) and len(sheet.taken) > 1
+        if is_short or (value is None and index >= len(row)):
+            most = max(len(other) for _, other in sheet.rows)
+            raise sheet.table.error(
+                line, f"{len(row)} values where others have {max(most, index + 1)}; mend it"
+            )
+        if value is None:
+            raise sheet.table.error(line, f"{cell[:40]!r} is not a finite number; mend it")
+    data = np.array(values, complex)
+    return data if any(map(is_imaginary, cells)) else data.real
+
+
+def _complex(sheet: Sheet, pair: tuple[int, ...], request: Request) -> np.ndarray:
+    first, second = (sheet.columns[i] for i in pair)
+    a, b = (_numbers(sheet, i, request.lossy) for i in pair)
+    try:
+        if np.iscomplexobj(a) or np.iscomplexobj(b):
+            raise InputError(f"{first.title} and {second.title} must hold real numbers")
+        return joined(first, second, a, b, request.angle_unit)
+    except InputError as error:
+        raise sheet.table.error(sheet.top, str(error)) from None
+
+
+def _unit(sheet: Sheet, columns: list[Column], is_series: bool) -> str:
+    if len(sheet.taken[0]) == 2:
+        return "polar" * is_polar(sheet.columns[sheet.taken[0][1]])
+    written = {unit_of(cell) for (i,) in sheet.taken for cell in sheet.cells[i] if cell[-1:] > "9"}
+    if len(sheet.taken) == 1 and (after := sheet.taken[0][0] + 1) < len(sheet.cells):
+        # The unit may stand in a column of its own.
+        beside = {cell.lower() for cell in sheet.cells[after]} - {""}
+        written |= beside if beside <= UNITS.keys() else set()
+    if len(written := written - {""}) > 1:
+        raise InputError(f"{sheet.table.path} mixes {listed(sorted(written))}; use one unit")
+    if written:
+        return UNITS[written.pop()]
+    if not any(x.title for x in columns) and len(sheet.caption.split()) <= 3:
+        columns = [column_of(sheet.caption)]
+    # In "30 deg" and "sent at 10 dBm" the unit is the title's own.
+    own = r"\d[ _]?(deg|\u00b0|rad" + "|db" * (len(columns) == 1) + ")"
+    if not is_series and any(re.search(r"(?<![a-z])\d*" + own, x.title.lower()) for x in columns):
+        return ""
+    units = {x.unit for x in columns}
+    return units.pop() if len(units) == 1 else ""
+
+
+def _digits(sheet: Sheet, request: Request) -> np.ndarray | None:
+    if not request.pattern or request.exact or [len(x) for x in sheet.taken] != [1]:
+        return None
+    cells = [cell.lstrip("'") for cell in sheet.cells[sheet.taken[0][0]]]
+    found, longest = digit_rows(cells, request.size), max(map(len, cells))
+    if found is None and longest >= 2 * _DIGIT_ROW and any(x.isdigit() and x[7:] for x in cells):
+        odd = next(i for i, x in enumerate(cells) if len(x) != longest or not x.isdigit())
+        raise sheet.table.error(
+            sheet.rows[odd][0],
+            f"{cells[odd][:40]!r} is not {longest} digits; mend it, and keep leading zeros",
+        )
+    return found
+
+
+def _words(sheet: Sheet, taken: list[tuple[int, ...]]) -> list[str]:
+    used = [i for group in taken for i in group]
+    names = [x.title or f"column {i + 1}" for i, x in enumerate(sheet.columns)]
+    labels = [names[i] for i in sheet.labels.values()]
+    unused = sorted(set(range(len(names))) - {*used, *sheet.labels.values()})
+    words = [f"columns {listed(names[i] for i in used)}"] * any(x.title for x in sheet.columns)
+    words += [f"rows labelled by {listed(labels)}"] * bool(labels)
+    return words + [f"left out {listed(names[i] for i in unused)}"] * bool(unused)
+
+
+def grid_of(table: Table, request: Request) -> Block:
+    sheet = sheet_of(table, request)
+    taken = sheet.taken
+    columns = [sheet.columns[group[0]] for group in taken]
+    numbers = series_of(columns)
+    if numbers:
+        order = in_order(table.path, numbers, "columns")
+        taken, numbers = [taken[i] for i in order], [numbers[i] for i in order]
+    elif len({(x.stem, len(x.number)) for x in columns}) == 1 and len(columns[0].number) > 1:
+        places = [x.number for x in columns]
+        if places != sorted(places) and not any(
+            re.search(r"-\d|\d[.,]\d", x.title) for x in columns
+        ):
+            warn(f"{table.path}: the columns are taken in the file's order, not in their titles'")
+    lines = [line for line, _ in sheet.rows]
+    block = Block(
+        np.empty(0),
+        across=KEYS.get(columns[0].stem, "") if numbers else "",
+        keys=sheet.keys,
+        numbers=tuple(numbers or ()),
+        blanks=tuple(bisect(lines, line) for line in table.blanks if line > sheet.top),
+        said=tuple(_words(sheet, taken)),
+    )
+    if (digits := _digits(sheet, request)) is not None:
+        return replace(block, data=digits, said=(*block.said, "a digit an element"))
+    data = [
+        _complex(sheet, x, request) if len(x) == 2 else _numbers(sheet, x[0], request.lossy)
+        for x in taken
+    ]
+    is_series = bool(numbers) and np.ptp(block.numbers) < 2 * len(taken)
+    return replace(block, data=np.stack(data, 1), unit=_unit(sheet, columns, bool(is_series)))

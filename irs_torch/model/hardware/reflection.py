@@ -1,0 +1,122 @@
+"""The surface's setting for the data phase."""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+
+from irs_torch.model.hardware.states import States
+from irs_torch.model.tensors import REAL, phasor, power
+
+# Common phases to try, times the number of states: with few states the choice matters most.
+_TARGETS, _FEWEST_TARGETS, _BLOCK = 64, 8, 2**18
+# Rounds of hedging between guesses.
+_HEDGES = 4
+# Rows whose best settings are tried as starts for a link, and the rounds that follow.
+_STARTS, _SHARED_ROUNDS = 5, 12
+# Keeps the gradient finite at an element where the guesses cancel.
+_SOFT = 1e-3
+# In a null, a guess is credited with what this many random settings would give it.
+_BLUR = 1.0
+
+
+def best_reflection(
+    channel: Tensor, direct: Tensor, beta: float = 1.0, states: States | None = None
+) -> Tensor:
+    """Physical coefficients r (..., elements) that make |direct + sum r h| large."""
+    if states is None:
+        return math.sqrt(beta) * phasor(direct.angle()[..., None] - channel.angle())
+    best, gain = torch.zeros_like(channel), torch.full_like(direct.real, -1)
+    count = max(_FEWEST_TARGETS, _TARGETS // len(states.values))
+    turns = 2 * math.pi / count * torch.arange(count, device=channel.device, dtype=REAL)
+    # The optimum aligns every element with one common phase; try some.
+    for part in turns.split(max(1, _BLOCK // max(1, channel.numel()))):
+        target = direct.angle()[..., None] + part
+        chosen = aligned(channel[..., None, :] * phasor(-target)[..., None], beta, states)
+        reached, index = power(direct[..., None] + (chosen @ channel[..., None])[..., 0]).max(-1)
+        chosen = chosen.take_along_dim(index[..., None, None], -2)[..., 0, :]
+        best, gain = torch.where((reached > gain)[..., None], chosen, best), gain.maximum(reached)
+    return best
+
+
+def aligned(channel: Tensor, beta: float, states: States | None) -> Tensor:
+    """The coefficients r that make Re sum r h largest."""
+    if states is None:
+        return math.sqrt(beta) * phasor(-channel.angle())
+    values = states.entries(channel.device).conj().resolve_conj()
+    # Seen from far enough, the nearest state is the one that reaches farthest that way.
+    return values[states.nearest(1e4 * channel.sgn())]
+
+
+def hedged_reflection(
+    channel: Tensor,
+    direct: Tensor,
+    channels: Tensor,
+    directs: Tensor,
+    weights: Tensor,
+    beta: float,
+    states: States | None,
+) -> Tensor:
+    """Raise the mean received power in dB over weighted guesses (T, B, elements).
+
+    It starts from the best setting for one ``channel``. In dB a miss costs much, so where the
+    guesses disagree the setting serves several of them.
+    """
+
+    def reached(reflection: Tensor) -> tuple[Tensor, Tensor]:
+        field = directs + (channels @ reflection[..., None])[..., 0]
+        # No guess is exact, so a null of the setting is never as deep as it would say.
+        level = power(field) + _BLUR * beta * power(channels).sum(-1) + 1e-300
+        return field.conj() / level, (weights * level.log()).sum(-1)
+
+    best = best_reflection(channel, direct, beta, states)
+    pull, gain = reached(best)
+    for _ in range(_HEDGES):
+        trial = aligned(((weights * pull)[:, None] @ channels)[:, 0], beta, states)
+        pull, new = reached(trial)
+        best, gain = torch.where((new > gain)[:, None], trial, best), gain.maximum(new)
+    return best
+
+
+def likeliest_beam(channels: Tensor, weights: Tensor) -> Tensor:
+    """Unit coefficients (T, elements) that raise the mean power over guesses (T, B, elements).
+
+    Each round turns every guess into phase with the last beam, and aims at their mean. It starts
+    from the mean channel, and is differentiable.
+    """
+
+    def towards(mix: Tensor) -> Tensor:
+        aim = (mix[:, None] @ channels)[:, 0].conj()
+        size = power(aim)
+        return aim * (size + _SOFT * size.mean(-1, keepdim=True) + 1e-30).rsqrt()
+
+    beam = towards(weights + 0j)
+    for _ in range(_HEDGES):
+        reached = (channels @ beam[..., None])[..., 0]
+        beam = towards(weights * reached.conj() / channels.shape[-1])
+    return beam
+
+
+def shared_reflection(
+    channel: Tensor, direct: Tensor, beta: float, states: States | None
+) -> Tensor:
+    """One setting (T, elements) that raises the power summed over rows (T, rows, elements).
+
+    It starts from a few rows' own best settings. Each round then turns every row into
+    phase with the last setting and aims at their sum, which can only raise the power.
+    """
+    stride = math.ceil(channel.shape[1] * channel.shape[2] / _BLOCK)
+    # Many rows are thinned, by a stride that shares no factor with any of the link's axes.
+    stride = next(n for n in itertools.count(stride) if math.gcd(n, channel.shape[1]) == 1)
+    channel, direct = channel[:, ::stride], direct[:, ::stride]
+    picks = torch.linspace(0, channel.shape[1] - 1, min(_STARTS, channel.shape[1])).long()
+    strongest = power(channel).sum(-1).argmax(1)[:, None]
+    picks = torch.cat([strongest, picks.to(strongest).expand(len(channel), -1)], 1)
+    starts = channel.take_along_dim(picks[..., None], 1), direct.gather(1, picks)
+    settings = best_reflection(*starts, beta, states)
+    for _ in range(_SHARED_ROUNDS):
+        field = direct[:, None] + settings @ channel.mT
+        settings = aligned(field.conj() @ channel, beta, states)
+    best = power(direct[:, None] + settings @ channel.mT).sum(-1).argmax(1)
+    return settings.take_along_dim(best[:, None, None], 1)[:, 0]

@@ -1,0 +1,1 @@
+"""How a path reaches the elements: plane or spherical, at one frequency or over a link."""
