@@ -3,15 +3,13 @@ out.
 """
 
 import math
-from types import SimpleNamespace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from irs_torch.adaptive.interface import SINGLE, Guesses, History, Tracker, cell_table, grid_of
 from irs_torch.estimators import trust
-from irs_torch.estimators.coherent.fit import energy, fit, refine
+from irs_torch.estimators.coherent.fit import PlaceFit, energy, fit
 from irs_torch.estimators.interface import Fit, Knowledge
 from irs_torch.model.hardware.reflection import best_reflection
 from irs_torch.model.tensors import power
@@ -150,14 +148,12 @@ class PathTracker(Tracker):
             stacked = waves.stacked(places, centred=True)
             return (stacked.reshape(len(V), -1, V.shape[1]) @ V).view(*stacked.shape[:-1], -1)
 
-        book: Any = SimpleNamespace(quick=through, waves=waves)
         targets, ridge = (
             y.repeat_interleave(_REFINED, 0),
             level.new_full((len(y) * _REFINED,), self._noise),
         )
-        places, cost = refine(
-            book, waves.loosened(self._points[cells.flatten(0, 1)]), targets, ridge, _STEPS
-        )
+        starts = waves.loosened(self._points[cells.flatten(0, 1)])
+        places, cost = PlaceFit(through, waves, targets, ridge).refine(starts, _STEPS)
         A = through(places)[:, :, 0]
         # Of two fits that leave as little, the one that the pilots heard less is the likelier.
         gram = A.conj() @ A.mT / self._noise + torch.eye(self._paths, device=A.device)

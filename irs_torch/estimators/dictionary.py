@@ -6,7 +6,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from irs_torch.estimators.few import FewFits
 from irs_torch.estimators.interface import Knowledge
 from irs_torch.estimators.interpolation import Parabolas
 from irs_torch.model.tensors import power
@@ -55,10 +54,6 @@ class Dictionary:
         """Close to ``centred``, and far quicker."""
         is_small = self.atoms.numel() * (1 + self.waves.dims) ** 2 <= _ROUGH_ENTRIES
         return Parabolas(self.waves, self._V, self.grid) if is_small else self.centred
-
-    @cached_property
-    def few(self) -> FewFits:
-        return FewFits(self.waves, self._V)
 
     def quick(self, places: Tensor) -> Tensor:
         """For a search: ``exact`` where that is cheap or a final fit needs it, else ``rough``."""

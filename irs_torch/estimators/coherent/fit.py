@@ -1,16 +1,23 @@
-"""Fit path gains at given angles, and move the angles off the grid by Gauss-Newton steps.
+"""Fit paths to complex readings: their gains at given places, and the places off the grid.
 
-Everything is batched over a leading axis M. The cost is |y - A gains|^2 + ridge |gains|^2: with a
-Gaussian prior on the gains, the negative log posterior.
+With a_l = W^H u(place_l) as the rows of A and a Gaussian prior on the gains g, the cost is
+
+    |y - A^T g|^2 + ridge |g|^2
+
+The gains have a closed form, so Gauss-Newton moves the places alone: variable projection (Golub and
+Pereyra, SIAM J. Numer. Anal. 10, 1973). Everything is batched over a leading axis M.
 """
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from irs_torch.estimators.dictionary import Dictionary
-from irs_torch.estimators.few import REACH, RETREAT
+from irs_torch.estimators.gauss_newton import MAX_STEP, GaussNewton
+from irs_torch.model.propagation.plane import Waves
 
 # Keeps an atom that is already in the fit from looking new in single precision.
 _SINGLE_ROUNDING = 1e-5
@@ -46,37 +53,43 @@ def extend(book: Dictionary, A: Tensor, y: Tensor, ridge: Tensor) -> Tensor:
     return torch.addcdiv(cost[:, None].float(), book.overlap(residual[:, None]), room, value=-1)
 
 
-def _newton(book: Dictionary, angles: Tensor, y: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
-    """The cost at ``angles`` (M, L, dims) and the variable-projection step from there."""
-    paths, dims = angles.shape[1:]
-    stacked = book.quick(angles)
-    A, B = stacked[:, :, 0].contiguous(), stacked[:, :, 1:].flatten(1, 2)
-    targets = torch.cat([y[:, None], B], 1)
-    solved = torch.linalg.solve_ex(_regular_gram(A, ridge), A.conj() @ targets.mT)[0]
-    left = targets - solved.mT @ A
-    gains = solved[..., 0]
-    cost = energy(left[:, 0]) + ridge * energy(gains)
-    weight = gains.repeat_interleave(dims, 1)
-    cross = (B.conj() @ left.mT) * weight.conj()[..., None]
-    curvature = (cross[..., 1:] * weight[:, None]).real.contiguous()
-    curvature.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-9).add_(1e-30)
-    step = torch.linalg.solve_ex(curvature, cross[..., :1].real)[0].view(-1, paths, dims)
-    reach = REACH * book.waves.beamwidths(angles)
-    return cost.nan_to_num_(math.inf), step.nan_to_num_(0, 0, 0).clamp_(-reach, reach)
+class _Point(NamedTuple):
+    places: Tensor
+    cost: Tensor
+    gains: Tensor
+    stacked: Tensor
 
 
-def refine(
-    book: Dictionary, angles: Tensor, y: Tensor, ridge: Tensor, steps: int
-) -> tuple[Tensor, Tensor]:
-    """The best angles (M, L, dims) met in up to ``steps`` steps, and their cost (M,)."""
-    cost, step = _newton(book, angles, y, ridge)
-    for _ in range(steps):
-        trial = book.waves.confine(angles + step)
-        new_cost, new_step = _newton(book, trial, y, ridge)
-        better = (new_cost < cost)[:, None, None]
-        angles, step = (
-            torch.where(better, trial, angles),
-            torch.where(better, new_step, step / RETREAT),
-        )
-        cost = torch.minimum(cost, new_cost)
-    return angles, cost
+class PlaceFit(GaussNewton[_Point]):
+    """``atoms`` maps places (M, L, dims) to a and its slopes (M, L, 1 + dims, K)."""
+
+    def __init__(
+        self, atoms: Callable[[Tensor], Tensor], waves: Waves, y: Tensor, ridge: Tensor
+    ) -> None:
+        self._atoms, self._waves, self._y, self._ridge = atoms, waves, y, ridge
+
+    def _at(self, places: Tensor) -> _Point:
+        stacked = self._atoms(places)
+        gains, residual = fit(stacked[:, :, 0].contiguous(), self._y, self._ridge)
+        cost = energy(residual) + self._ridge * energy(gains)
+        return _Point(places, cost.nan_to_num_(math.inf), gains, stacked)
+
+    def normal_equations(self, point: _Point) -> tuple[Tensor, float, Tensor]:
+        A, slopes = point.stacked[:, :, 0].contiguous(), point.stacked[:, :, 1:]
+        J = (slopes * point.gains[..., None, None]).flatten(1, 2)
+        mix = torch.linalg.solve_ex(_regular_gram(A, self._ridge), A.conj() @ J.mT)[0]
+        # The part of each slope that a change of the gains cannot undo.
+        projected, J = (torch.view_as_real(x).flatten(2) for x in (J - mix.mT @ A, J))
+        gradient = (projected * torch.view_as_real(self._y).flatten(1)[:, None]).sum(-1)
+        return J @ projected.mT, 1e-30, gradient
+
+    def moved(self, point: _Point, step: Tensor) -> _Point:
+        return self._at(self._waves.confine(point.places + step.view(point.places.shape)))
+
+    def improves(self, trial: _Point, point: _Point) -> Tensor:
+        return trial.cost < point.cost
+
+    def refine(self, places: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+        """The best places (M, L, dims) met in up to ``steps`` steps, and their cost (M,)."""
+        self.max_step = MAX_STEP * self._waves.beamwidths(places).repeat(places.shape[1])
+        return self.minimise(self._at(places), steps)[:2]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.estimators import trust
-from irs_torch.estimators.coherent.fit import energy, fit, refine
+from irs_torch.estimators.coherent.fit import PlaceFit, energy, fit
 from irs_torch.estimators.coherent.search import Beam, Search, find_paths, log_false_alarms
 from irs_torch.estimators.dictionary import Dictionary
 from irs_torch.estimators.interface import CoherentEstimator, Knowledge, Solution
@@ -84,7 +84,7 @@ class PathEstimator(CoherentEstimator):
         """Settle the entries of a place that the search left fixed."""
         if places.shape[-1] == self.book.waves.dims:
             return places
-        return refine(self.book, places, y, ridge, _POLISH)[0]
+        return PlaceFit(self.book.exact, self.book.waves, y, ridge).refine(places, _POLISH)[0]
 
     def chance(self, y: Tensor, left: Tensor, found: Solution) -> Tensor:
         waves, paths = self.book.waves, (found.gains != 0).sum(1).to(left)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from irs_torch.estimators.coherent.fit import extend, refine
+from irs_torch.estimators.coherent.fit import PlaceFit, extend
 from irs_torch.estimators.dictionary import Dictionary
 
 # Entries in the largest temporary array; small enough to stay in the cache.
@@ -102,8 +102,10 @@ class Search:
 
     def refine(self, beam: Beam, steps: int) -> Beam:
         size = 2 * beam.angles.shape[2] * max(self.book.surface.elements, 4 * self.book.pilots)
-        blocks = self._blocks(beam, size)
-        done = [self.book.few(*x, steps) or refine(self.book, *x, steps) for x in blocks]
+        done = [
+            PlaceFit(self.book.quick, self.book.waves, y, ridge).refine(angles, steps)
+            for angles, y, ridge in self._blocks(beam, size)
+        ]
         angles, cost = done[0] if len(done) == 1 else map(torch.cat, zip(*done, strict=True))
         return Beam(angles.reshape(beam.angles.shape), cost.view(beam.cost.shape))
 

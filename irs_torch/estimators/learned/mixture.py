@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import replace
-from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from irs_torch.core.errors import InputError
-from irs_torch.estimators.coherent.fit import energy, fit, refine
+from irs_torch.estimators.coherent.fit import PlaceFit, energy, fit
 from irs_torch.estimators.coherent.paths import MaximumLikelihood
 from irs_torch.estimators.dictionary import Dictionary
 from irs_torch.estimators.interface import Fit, Knowledge
@@ -102,7 +101,6 @@ class LearnedMixture:
         def through(places: Tensor) -> Tensor:
             return book.exact(places) @ whiten[:, None]
 
-        whitened: Any = SimpleNamespace(quick=through, waves=book.waves)
         places, ridge = (
             book.points.new_zeros(len(y), 0, book.waves.dims),
             1e-6 * room.amax(1).double(),
@@ -110,7 +108,7 @@ class LearnedMixture:
         for _ in range(self._extras):
             match = power((atoms @ left.conj().to(atoms)[..., None])[..., 0]) / room
             places = torch.cat([places, book.points[match.argmax(1), None]], 1)
-            places = refine(whitened, places, white, ridge, _STEPS)[0]
+            places = PlaceFit(through, book.waves, white, ridge).refine(places, _STEPS)[0]
             A = through(places)[:, :, 0]
             gains, left = fit(A, white, ridge)
             odds, snr = self._evidence(A, gains, energy(left))

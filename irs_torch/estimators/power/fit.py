@@ -6,18 +6,16 @@ direct path (Re, Im), then (Re gain, Im gain, place) for each path.
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from irs_torch.estimators.dictionary import Dictionary
+from irs_torch.estimators.gauss_newton import MAX_STEP, GaussNewton, damped
 from irs_torch.model.tensors import power
 from irs_torch.receivers.interface import Receiver
 
-# The longest step, in beamwidths; a longer one could leave the lobe that it started on.
-_REACH = 0.4
-# The damping that a fit starts with, and the factors after a step that helped or did not.
-_DAMPING, _BOLDER, _WARIER = 1e-2, 0.2, 8.0
 # The prior variance of the direct path, in mean readings' power; broad, as any strength may occur.
 _DIRECT_VARIANCE = 1.0
 # That of the first path's gain and of each further one's, in ``Readings.level``.
@@ -80,18 +78,13 @@ class Readings:
         return members.sum(1, keepdim=True).expand(members.shape).flatten(0, 2)
 
 
-@dataclass(frozen=True)
-class State:
+class State(NamedTuple):
     """Parameters (M, P), their field (M, K), the misfit, and its slopes (M, P, K)."""
 
     theta: Tensor
     field: Tensor
     misfit: Tensor
     slopes: Tensor
-
-    def where(self, keep: Tensor, other: "State") -> "State":
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return State(*(torch.where(keep.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs))
 
 
 class PowerModel:
@@ -102,7 +95,6 @@ class PowerModel:
         self._centre, self._precision = (low + high) / 2, 12 / (high - low) ** 2
         # Where the surface can hardly resolve the range, the prior must hold the fit inside it.
         self._pull = self._precision * (high - low < self.waves.beamwidths(low))
-        self._reach = _REACH * self.waves.beamwidths(low)
 
     def parts(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The direct path (M,), gains (M, L) and places (M, L, dims)."""
@@ -149,7 +141,7 @@ class PowerModel:
         doubt = (1 + 4 * (data.y < 0) * misfit.square() / data.spread[:, None]).rsqrt()
         return State(theta, field, misfit * doubt, slopes * doubt[:, None] ** 3)
 
-    def _prior(self, data: Readings, paths: int) -> tuple[Tensor, Tensor, Tensor]:
+    def prior(self, data: Readings, paths: int) -> tuple[Tensor, Tensor, Tensor]:
         """Each parameter's precision (M, P), the part of it that pulls, and where to (P,)."""
         variances = data.spread.new_tensor([_FIRST_VARIANCE, *[_ECHO_VARIANCE] * (paths - 1)])
         gains = (2 / (data.level[:, None] * variances))[..., None].expand(-1, -1, 2)
@@ -161,79 +153,89 @@ class PowerModel:
         path = torch.cat([self._centre.new_zeros(2), self._centre])
         return full, pull, torch.cat([path[:2], path.repeat(paths)])
 
-    def _moved(self, theta: Tensor, step: Tensor) -> Tensor:
-        paths, move = (x[:, 2:].unflatten(-1, (-1, self.width)) for x in (theta, step))
-        places = self.waves.confine(paths[..., 2:] + move[..., 2:].clamp(-self._reach, self._reach))
-        moved = torch.cat([paths[..., :2] + move[..., :2], places], -1)
+    def confined(self, theta: Tensor) -> Tensor:
+        """Parameters with their places brought back inside the range."""
+        paths = theta[:, 2:].unflatten(-1, (-1, self.width))
+        gains, places = paths[..., :2], self.waves.confine(paths[..., 2:])
         if any(self.waves.periodic):
             # Past the wrap the response repeats, but its phase at the centre may flip.
-            unwrapped = paths[..., 2:] + move[..., 2:].clamp(-self._reach, self._reach)
-            periods = 2 * ((unwrapped - places) / 2).round()
-            moved[..., :2] *= self.waves.centring(periods).real[..., None]
-        return torch.cat([theta[:, :2] + step[:, :2], moved.flatten(1)], 1)
+            periods = 2 * ((paths[..., 2:] - places) / 2).round()
+            gains = gains * self.waves.centring(periods).real[..., None]
+        return torch.cat([theta[:, :2], torch.cat([gains, places], -1).flatten(1)], 1)
 
-    def refine(
-        self, theta: Tensor, data: Readings, steps: int, exact: bool
-    ) -> tuple[State, Tensor]:
-        """The fit after ``steps`` steps, and the log of its evidence by Laplace's method."""
-        full, pull, centre = self._prior(data, theta.shape[1] // self.width)
-        now, damping = self.state(theta, data, exact), torch.full_like(data.spread, _DAMPING)
-        spare = (data.count + 1 - theta.shape[1]).clamp(min=0) / 2 + data.count / 2
-        least = _LEAST_NOISE * data.spread
 
-        def cost(state: State, noise: Tensor) -> Tensor:
-            penalty = (pull * (state.theta - centre).square()).sum(-1)
-            return state.misfit.square().sum(-1) + noise * penalty
+class PowerFit(GaussNewton[State]):
+    """Fits of ``paths`` paths each. The noise variance is estimated anew at every step."""
 
-        def noise_of(state: State) -> Tensor:
-            left = data.pooled(state.misfit.square().sum(-1))
-            return left / data.pooled(spare * data.varies).clamp(min=0.5) + data.pooled(least)
+    damping, relax, stiffen, backtrack = 1e-2, 0.2, 8.0, 1.0
 
-        for _ in range(steps):
-            noise = noise_of(now)
-            curvature = now.slopes @ now.slopes.mT
-            diagonal = curvature.diagonal(dim1=1, dim2=2)
-            diagonal.mul_(1 + damping[:, None]).add_(noise[:, None] * full)
-            downhill = (now.slopes * now.misfit[:, None]).sum(-1)
-            downhill -= noise[:, None] * pull * (now.theta - centre)
-            step = self._solved(curvature, downhill, data)[0].nan_to_num_(0, 0, 0)
-            trial = self.state(self._moved(now.theta, step), data, exact)
-            better = data.pooled(cost(trial, noise) - cost(now, noise)) < 0
-            now, damping = trial.where(better, now), damping * torch.where(better, _BOLDER, _WARIER)
-            damping.clamp_(min=1e-12)
+    def __init__(self, model: PowerModel, data: Readings, paths: int, exact: bool) -> None:
+        self._model, self._data, self._exact = model, data, exact
+        self._precision, self._pull, self._centre = model.prior(data, paths)
+        places = MAX_STEP * model.waves.beamwidths(model.book.points)
+        free = places.new_full((2,), math.inf)
+        self.max_step = torch.cat([free, torch.cat([free, places]).repeat(paths)])
+        index = torch.arange(len(self.max_step), device=places.device)
+        self._is_place = (index >= 2) & ((index - 2) % model.width >= 2)
+        spare = (data.count + 1 - len(index)).clamp(min=0) / 2 + data.count / 2
+        self._spare = data.pooled(spare * data.varies).clamp(min=0.5)
+        self._least_noise = data.pooled(_LEAST_NOISE * data.spread)
 
-        noise = noise_of(now)
-        scaled = now.slopes * (full * noise[:, None]).rsqrt()[..., None]
-        curvature = scaled @ scaled.mT
-        curvature.diagonal(dim1=1, dim2=2).mul_(1 + 1e-12).add_(1)
-        occam = self._solved(curvature, None, data)[1]
-        own = (data.count * noise.log() + cost(now, noise) / noise) * data.varies
-        return now, (-(data.pooled(own) + occam) / 2).nan_to_num_(-math.inf)
+    def _noise(self, point: State) -> Tensor:
+        return self._data.pooled(point.misfit.square().sum(-1)) / self._spare + self._least_noise
 
-    def _solved(
-        self, matrix: Tensor, target: Tensor | None, data: Readings
-    ) -> tuple[Tensor, Tensor]:
-        """The step towards ``target``, with one move of the places for a whole group; or else, the
-        log determinant of that joint system.
-        """
-        nothing = matrix[:, 0, 0]
-        if data.group == 1:
-            if target is None:
-                return nothing, torch.linalg.slogdet(matrix)[1]
-            return torch.linalg.solve_ex(matrix, target)[0], nothing
-        index = torch.arange(matrix.shape[1], device=matrix.device)
-        is_place = (index >= 2) & ((index - 2) % self.width >= 2)
-        own, cross = matrix[:, ~is_place][..., ~is_place], matrix[:, ~is_place][..., is_place]
-        mix = torch.linalg.solve_ex(own, cross)[0]
-        shared = data.pooled(matrix[:, is_place][..., is_place] - cross.mT @ mix)
-        if target is None:
-            return nothing, data.pooled(torch.linalg.slogdet(own)[1]) + torch.linalg.slogdet(
-                shared
-            )[1]
-        pull = data.pooled(target[:, is_place] - (target[:, None, ~is_place] @ mix)[:, 0])
-        step = torch.empty_like(target)
-        step[:, is_place] = move = torch.linalg.solve_ex(shared, pull)[0]
-        step[:, ~is_place] = (
-            torch.linalg.solve_ex(own, target[:, ~is_place])[0] - (mix @ move[..., None])[..., 0]
+    def _cost(self, point: State, noise: Tensor) -> Tensor:
+        penalty = (self._pull * (point.theta - self._centre).square()).sum(-1)
+        return point.misfit.square().sum(-1) + noise * penalty
+
+    def normal_equations(self, point: State) -> tuple[Tensor, Tensor, Tensor]:
+        noise, gradient = (
+            self._noise(point)[:, None],
+            (point.slopes * point.misfit[:, None]).sum(-1),
         )
-        return step, nothing
+        gradient -= noise * self._pull * (point.theta - self._centre)
+        return point.slopes @ point.slopes.mT, noise * self._precision, gradient
+
+    def moved(self, point: State, step: Tensor) -> State:
+        return self._model.state(self._model.confined(point.theta + step), self._data, self._exact)
+
+    def improves(self, trial: State, point: State) -> Tensor:
+        noise = self._noise(point)
+        return self._data.pooled(self._cost(trial, noise) - self._cost(point, noise)) < 0
+
+    def _eliminated(self, matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """A group shares its places: the gains' block, its solve against the places', and the
+        places' Schur complement summed over the group.
+        """
+        gains, places = matrix[:, ~self._is_place], matrix[:, self._is_place]
+        own, cross = gains[..., ~self._is_place], gains[..., self._is_place]
+        mix = torch.linalg.solve_ex(own, cross)[0]
+        return own, mix, self._data.pooled(places[..., self._is_place] - cross.mT @ mix)
+
+    def solve(self, matrix: Tensor, gradient: Tensor) -> Tensor:
+        if self._data.group == 1:
+            return super().solve(matrix, gradient)
+        (own, mix, shared), is_place = self._eliminated(matrix), self._is_place
+        pull = gradient[:, is_place] - (gradient[:, None, ~is_place] @ mix)[:, 0]
+        step, move = torch.empty_like(gradient), super().solve(shared, self._data.pooled(pull))
+        step[:, is_place] = move
+        step[:, ~is_place] = super().solve(own, gradient[:, ~is_place]) - (mix * move[:, None]).sum(
+            2
+        )
+        return step
+
+    def _log_determinant(self, matrix: Tensor) -> Tensor:
+        if self._data.group == 1:
+            return matrix.slogdet()[1]
+        own, _, shared = self._eliminated(matrix)
+        return self._data.pooled(own.slogdet()[1]) + shared.slogdet()[1]
+
+    def refine(self, theta: Tensor, steps: int) -> tuple[State, Tensor]:
+        """The fit after ``steps`` steps, and the log of its evidence by Laplace's method."""
+        data = self._data
+        point = self.minimise(self._model.state(theta, data, self._exact), steps)
+        noise = self._noise(point)
+        scaled = point.slopes * (self._precision * noise[:, None]).rsqrt()[..., None]
+        occam = self._log_determinant(damped(scaled @ scaled.mT, 1e-12, 1))
+        own = (data.count * noise.log() + self._cost(point, noise) / noise) * data.varies
+        return point, (-(data.pooled(own) + occam) / 2).nan_to_num_(-math.inf)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.estimators import trust
-from irs_torch.estimators.power.fit import PowerModel, Readings
+from irs_torch.estimators.power.fit import PowerFit, PowerModel, Readings
 from irs_torch.estimators.power.scan import Scan
 from irs_torch.model.tensors import power
 
@@ -87,7 +87,8 @@ class PowerSearch:
 
     def _refined(self, theta: Tensor, data: Readings, steps: int, exact: bool = False) -> Fits:
         data = data.repeated(theta.shape[1])
-        state, evidence = self.model.refine(theta.flatten(0, 1), data, steps, exact)
+        fit = PowerFit(self.model, data, theta.shape[-1] // self.model.width, exact)
+        state, evidence = fit.refine(theta.flatten(0, 1), steps)
         parts = (state.theta, state.field, data.pooled(state.misfit.square().sum(-1)), evidence)
         return Fits(*(x.unflatten(0, theta.shape[:2]) for x in parts))
 

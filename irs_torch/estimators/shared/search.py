@@ -9,11 +9,10 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from irs_torch.estimators.dictionary import Dictionary
+from irs_torch.estimators.gauss_newton import MAX_STEP, GaussNewton, select
 from irs_torch.model.propagation.wideband import Wideband, eliminated, weighted
 from irs_torch.model.tensors import power
 
-# The longest step in beamwidths, and the factor by which a failed one is shortened.
-_REACH, _RETREAT = 0.4, 3
 # A refinement ends once no fit could gain more than this share of its cost.
 _SETTLED = 1e-6
 # Bins to a beamwidth along antennas and subcarriers, and the most that are searched over angle.
@@ -35,12 +34,54 @@ class Paths(NamedTuple):
     gains: Tensor
     cost: Tensor
 
-    def where(self, keep: Tensor, other: "Paths") -> "Paths":
-        pairs = zip(self, other, strict=True)
-        return Paths(*(torch.where(keep.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs))
-
     def better(self, other: "Paths") -> "Paths":
-        return other.where(other.cost < self.cost, self)
+        return select(other.cost < self.cost, other, self)
+
+
+class _Point(NamedTuple):
+    theta: Tensor
+    gains: Tensor
+    cost: Tensor
+    curvature: Tensor
+    gradient: Tensor
+
+
+class _JointFit(GaussNewton[_Point]):
+    """Variable projection, with every inner product taken from the paths' factors."""
+
+    def __init__(self, search: "JointSearch", paths: int) -> None:
+        self._search, self._total = search, power(search.y).flatten(1).sum(1)
+        waves, link = search.model.waves, search.model.link
+        sizes = (*waves.sizes[: waves.dims], *map(link.size, link.marks))
+        self.max_step = 2 * MAX_STEP / self._total.new_tensor(sizes).repeat(paths)
+
+    def at(self, theta: Tensor) -> _Point:
+        search, paths = self._search, theta.shape[1]
+        factors = search.model.factors(theta, heard=search.heard)
+        inverse, mix, slopes = eliminated(factors.gram(), paths, search.ridge[:, None] + 1e-30)
+        along = factors.against(search.y).unflatten(1, (paths, -1))
+        gains = inverse @ along[:, :, 0]
+        cost = self._total - (along[:, :, 0].conj() * gains).sum((1, 2)).real
+        cost = cost.nan_to_num(math.inf).maximum(1e-15 * self._total)
+        residual = along[:, :, 1:].flatten(1, 2) - mix.mH @ along[:, :, 0]
+        gradient = (residual.unflatten(1, (paths, -1)) * gains[:, :, None].conj()).sum(-1)
+        return _Point(theta, gains, cost, weighted(slopes, gains), gradient.real.flatten(1))
+
+    def normal_equations(self, point: _Point) -> tuple[Tensor, float, Tensor]:
+        return point.curvature, 1e-30, point.gradient
+
+    def moved(self, point: _Point, step: Tensor) -> _Point:
+        waves, theta = self._search.model.waves, point.theta + step.view(point.theta.shape)
+        places, rest = theta[..., : waves.dims], theta[..., waves.dims :]
+        # Past the wrap a path squints differently, so a whole period is not wrapped here.
+        is_free = torch.tensor(waves.periodic, device=theta.device)
+        return self.at(torch.cat([places.where(is_free, waves.confine(places)), rest], -1))
+
+    def improves(self, trial: _Point, point: _Point) -> Tensor:
+        return trial.cost < point.cost
+
+    def has_converged(self, point: _Point, step: Tensor) -> bool:
+        return bool(((step * point.gradient).sum(-1) < _SETTLED * point.cost).all())
 
 
 @dataclass(frozen=True)
@@ -58,44 +99,9 @@ class JointSearch:
     def __getitem__(self, rows: Tensor) -> "JointSearch":
         return replace(self, y=self.y[rows], heard=self.heard[rows], ridge=self.ridge[rows])
 
-    def _newton(self, theta: Tensor, total: Tensor) -> tuple[Paths, Tensor, Tensor]:
-        """The fit at ``theta``, the variable-projection step from there, and its expected gain."""
-        factors, paths = self.model.factors(theta, heard=self.heard), theta.shape[1]
-        inverse, mix, slopes = eliminated(factors.gram(), paths, self.ridge[:, None] + 1e-30)
-        along = factors.against(self.y).unflatten(1, (paths, -1))
-        gains = inverse @ along[:, :, 0]
-        cost = total - (along[:, :, 0].conj() * gains).sum((1, 2)).real
-        left = along[:, :, 1:].flatten(1, 2) - mix.mH @ along[:, :, 0]
-        downhill = (
-            (left.unflatten(1, (paths, -1)) * gains[:, :, None].conj()).sum(-1).real.flatten(1)
-        )
-        curvature = weighted(slopes, gains).contiguous()
-        curvature.diagonal(dim1=1, dim2=2).mul_(1 + 1e-9).add_(1e-30)
-        step = torch.linalg.solve_ex(curvature, downhill)[0].nan_to_num_(0, 0, 0)
-        cost = cost.nan_to_num(math.inf).maximum(1e-15 * total)
-        return Paths(theta, gains, cost), step.view(theta.shape), (step * downhill).sum(-1)
-
-    def _confined(self, theta: Tensor) -> Tensor:
-        waves, dims = self.model.waves, self.model.waves.dims
-        # Past the wrap a path squints differently, so a whole period is not wrapped here.
-        is_free = torch.tensor(waves.periodic, device=theta.device)
-        places = theta[..., :dims].where(is_free, waves.confine(theta[..., :dims]))
-        return torch.cat([places, theta[..., dims:]], -1)
-
     def refine(self, theta: Tensor, steps: int) -> Paths:
-        link, total = self.model.link, power(self.y).flatten(1).sum(1)
-        sizes = (*self.model.waves.sizes[: self.model.waves.dims], *map(link.size, link.marks))
-        reach = 2 * _REACH / theta.new_tensor(sizes)
-        now, step, gain = self._newton(theta, total)
-        for _ in range(steps):
-            if (gain < _SETTLED * now.cost).all():
-                break
-            step = step.clamp(-reach, reach)
-            new, new_step, new_gain = self._newton(self._confined(now.theta + step), total)
-            helped = new.cost < now.cost
-            step = torch.where(helped[:, None, None], new_step, step / _RETREAT)
-            now, gain = new.where(helped, now), torch.where(helped, new_gain, gain / _RETREAT**2)
-        return now
+        fit = _JointFit(self, theta.shape[1])
+        return Paths(*fit.minimise(fit.at(theta), steps)[:3])
 
     def _bands(self) -> list[Tensor]:
         """Ever wider parts of the band, from one over which no path squints far; the last is
@@ -187,7 +193,7 @@ class JointSearch:
             can_be = other[:, 0, index].abs() <= 4 * surface.spacing[axis]
             if self.model.waves.periodic[index] and can_be.any():
                 trial = self.refine(other, 1)
-                best = trial.where(can_be & (trial.cost < best.cost), best)
+                best = select(can_be & (trial.cost < best.cost), trial, best)
         return best.theta
 
     def at_places(self, places: Tensor, steps: int) -> Paths:
