@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.optim import Adam
 
 from irs_torch.adaptive.interface import SINGLE
 from irs_torch.adaptive.mixture import OwnPosterior
@@ -18,7 +19,6 @@ from irs_torch.model.tensors import phasor, power, stream
 from irs_torch.priors.mixture_fit import Learned
 from irs_torch.priors.posterior import scale_density
 from irs_torch.scenario.policy import Policy
-from irs_torch.solvers.eager import Adam
 
 # The components that the rule sees, those behind a training step's final guess, and its draws.
 _SEEN, _JUDGING, _DRAWS = 320, 512, 192

@@ -1,11 +1,12 @@
 """The Fisher density 2 Re(B^H B), B = W^H du/dpsi: at any angles, and by FFT on a grid."""
 
 import math
+from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+from torch.autograd.forward_ad import unpack_dual
 
 from irs_torch.model.grid import Grid, GridSum
 from irs_torch.model.signal import with_derivatives
@@ -47,45 +48,53 @@ def inverse_diagonal(F: Tensor) -> Tensor:
     return torch.where(regular, diagonal.flip(-1) / torch.where(regular, determinant, 1), math.inf)
 
 
-class _CrossSpectrum(torch.autograd.Function):
-    """W to the density (dims, dims, *bins) on FFT bins, ``block`` pilots at a time.
+def _spectra(pilots: Tensor, weights: Tensor, bins: list[int]) -> Tensor:
+    """The FFT of pilots (K, *sizes) times each slope's weights: (dims, K, *bins), as real."""
+    return torch.view_as_real(torch.fft.fftn(pilots * weights, bins))
 
-    The backward is one inverse FFT.
+
+def _cross_spectrum(spectra: Tensor) -> Tensor:
+    """Re sum_k conj(S_dk) S_ek, which is the density (dims, dims, *bins)."""
+    total = (spectra[:, None] * spectra).sum(2)
+    return total[..., 0] + total[..., 1]
+
+
+class _CrossSpectrum(torch.autograd.Function):
+    """Both steps above, on as many pilots at a time as stay in the cache. The backward pass is one
+    inverse FFT, and is itself differentiable.
     """
 
     @staticmethod
-    def forward(
-        ctx: Any, W: Tensor, surface: Surface, weights: Tensor, bins: list[int], block: int
-    ) -> Tensor:
-        padded = W.new_zeros(surface.dims, min(block, W.shape[1]), *bins)
-        ctx.used, ctx.surface = (..., *(slice(n) for n in surface.sizes)), surface
-        spectra, products = [], []
-        for part in surface.to_lattice(W.T).split(block):
-            room = padded[:, : len(part)]
-            torch.mul(part, weights, out=room[ctx.used])
-            spectra.append(torch.view_as_real(torch.fft.fftn(room, dim=list(range(2, room.ndim)))))
-            products.append((spectra[-1][:, None] * spectra[-1]).sum(2))
-        ctx.save_for_backward(weights, *spectra)
-        total = sum(products[1:], products[0])
-        return total[..., 0] + total[..., 1]
+    def forward(ctx: Any, pilots: Tensor, weights: Tensor, bins: list[int]) -> Tensor:
+        ctx.bins, spectra, products = bins, [], []
+        ctx.block = max(4, _CACHED // math.prod(bins)) if pilots.is_cpu else len(pilots)
+        for part in pilots.split(ctx.block):
+            spectra.append(_spectra(part, weights, bins))
+            products.append(_cross_spectrum(spectra[-1]))
+        ctx.save_for_backward(pilots, weights, *spectra)
+        return reduce(torch.add, products)
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        weights, *spectra = ctx.saved_tensors
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        pilots, weights, *spectra = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            # A second derivative needs the spectra as functions of the pilots.
+            spectra = [_spectra(pilots, weights, ctx.bins)]
         # Repeating for the real and imaginary parts keeps the product vectorised.
         grad = torch.stack([grad + grad.transpose(0, 1)] * 2, -1)[:, :, None]
-        counts, axes = [x.shape[1] for x in spectra], list(range(2, grad.ndim - 2))
-        result = weights.new_empty(sum(counts), *ctx.surface.sizes)
-        for spectrum, part in zip(spectra, result.split(counts), strict=True):
-            mixed = grad[0] * spectrum[0]
-            for other in range(1, len(spectrum)):
-                mixed.addcmul_(grad[other], spectrum[other])
-            back = torch.fft.ifftn(torch.view_as_complex(mixed), dim=axes, norm="forward")[ctx.used]
-            torch.mul(back[0], weights[0], out=part)
-            for other in range(1, len(spectrum)):
-                part += back[other] * weights[other]
-        return ctx.surface.from_lattice(result).T, None, None, None, None
+        used, blocks = (..., *map(slice, pilots.shape[1:])), []
+        for spectrum in spectra:
+            mixed = torch.view_as_complex(reduce(torch.add, map(torch.mul, grad, spectrum)))
+            back = torch.fft.ifftn(mixed, ctx.bins, norm="forward")[used]
+            blocks.append(reduce(torch.add, back * weights))
+        return torch.cat(blocks), None, None
+
+
+def _is_transformed(W: Tensor) -> bool:
+    """Whether W is under ``torch.func`` or forward mode. Those get the plain operations, because
+    torch silently drops nested forward derivatives at a custom function.
+    """
+    return torch._C._are_functorch_transforms_active() or unpack_dual(W).tangent is not None
 
 
 class GridDensity:
@@ -101,9 +110,9 @@ class GridDensity:
         weights = math.sqrt(2) * math.pi * surface.coordinates(device).T
         self._weights = surface.to_lattice(weights)[:, None] + 0j
         self._bins = [round(2 / step) for step in grid.steps]
-        self._index = self._resample = self.slopes = None
+        self._index = self._resample = self._slopes = None
         if surface.dims == 1 and surface.elements * grid.size <= _DENSE_ENTRIES:
-            self.slopes = (weights * surface.response(grid.points(device))).conj().resolve_conj()
+            self._slopes = (weights * surface.response(grid.points(device))).conj().resolve_conj()
             return
         if all(n <= m <= 4 * n for n, m in zip(surface.sizes, self._bins, strict=True)):
             points = grid.points(device)
@@ -116,13 +125,17 @@ class GridDensity:
             self._bins = [2 * n for n in surface.sizes]
             self._resample = GridSum(surface, grid, device, lags=True)
 
-    def __call__(self, W: Tensor, *, at_once: bool = False) -> Tensor:
+    def __call__(self, W: Tensor) -> Tensor:
         W = W.to(self._weights)
-        if self.slopes is not None:
-            b = torch.view_as_real(self.slopes.mm(W))
+        if self._slopes is not None:
+            b = torch.view_as_real(self._slopes.mm(W))
             return (b * b).sum((1, 2), keepdim=True)
-        block = W.shape[1] if at_once or not W.is_cpu else max(4, _CACHED // math.prod(self._bins))
-        F: Tensor = _CrossSpectrum.apply(W, self._surface, self._weights, self._bins, block)
+        given = self._surface.to_lattice(W.T), self._weights, self._bins
+        F = (
+            _cross_spectrum(_spectra(*given))
+            if _is_transformed(W)
+            else _CrossSpectrum.apply(*given)
+        )
         if self._resample is None:
             return F.flatten(2)[..., self._index].permute(2, 0, 1)
         axes = list(range(2, F.ndim))

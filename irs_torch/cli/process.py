@@ -10,6 +10,7 @@ from types import ModuleType
 
 # glibc's mallopt: the free memory that it keeps, and the size from which it maps blocks singly.
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+_OBJECTS_PER_COLLECTION = 200_000
 
 
 def load(module: str) -> ModuleType:
@@ -23,6 +24,8 @@ def load(module: str) -> ModuleType:
         return importlib.import_module(module)
     finally:
         gc.freeze()
+        # Torch's optimisers and the figures import as much again.
+        gc.set_threshold(_OBJECTS_PER_COLLECTION)
         gc.enable()
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.core.errors import InputError, warn
+from irs_torch.model.tensors import values_of
 
 # Room for angles that were rounded, or converted in single precision.
 _SLACK_DEG = 0.01
@@ -48,7 +49,7 @@ def check_degrees(
 
 def check_normalised(name: str, angles: Tensor, spacing: float, *, is_range: bool = False) -> None:
     """Doubt normalised angles that two hops cannot add up to, or ranges of round radians."""
-    values = angles.detach().flatten()
+    values = values_of(angles).flatten()
     values = values[values != 0]
     if not len(values):
         return

@@ -16,6 +16,26 @@ COMPLEX = torch.complex128
 Device = torch.device | str | None
 
 
+class _Values(torch.autograd.Function):
+    @staticmethod
+    def forward(x: Tensor) -> Tensor:
+        return x.view_as(x)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        """Nothing is differentiated."""
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int], x: Tensor) -> tuple[Tensor, None]:
+        return values_of(x.movedim(in_dims[0], 0)), None
+
+
+def values_of(x: Tensor) -> Tensor:
+    """x for a check to branch on: detached, and under ``vmap`` with the whole batch in front."""
+    values: Tensor = _Values.apply(x.detach())
+    return values
+
+
 def as_tensor(name: str, value: Any, dtype: torch.dtype, device: Device = None) -> Tensor:
     """A finite tensor from a tensor, array or nested list. Keeps the autograd graph."""
     if not isinstance(value, Tensor):
@@ -24,7 +44,7 @@ def as_tensor(name: str, value: Any, dtype: torch.dtype, device: Device = None) 
         except (TypeError, ValueError):
             raise InputError(f"{name} must be an array of numbers") from None
     tensor: Tensor = value.to(device=device, dtype=dtype).resolve_conj()
-    if not torch.isfinite(tensor).all():
+    if not values_of(tensor).isfinite().all():
         raise InputError(f"{name} holds NaN or infinite values; remove or replace them")
     return tensor
 

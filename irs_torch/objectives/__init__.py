@@ -25,8 +25,8 @@ class Tuning:
     goal: str | None = None
     # Whether to reckon with no more paths than the pilots can fit with ease.
     sparing: bool = False
-    # Whether to take no shortcut that changes the rounding.
-    exact: bool = False
+    # Whether the paths of a large pattern may be taken one by one.
+    approximate: bool = True
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,6 @@ def _hybrid(world: Scenario, tuning: Tuning) -> Loss:
     loss = HybridLoss(
         world.surface, angle_range=world.sector, look_angles=look_angles, device=world.device
     )
-    loss.exact = tuning.exact
     return loss if world.lens is None else lambda W: loss(world.flattened(W))
 
 
@@ -64,7 +63,7 @@ def _paths(kind: type[CoherentLoss | PowerLoss], world: Scenario, tuning: Tuning
         paths = max(1, min(paths, world.most_paths(tuning.pilots) // 2))
     given = (paths, world.snr_db, world.belief.density(), tuning.seed, world.device)
     loss = kind(world.prior.waves, world.receiver, *given, world.link)
-    loss.exact = tuning.exact
+    loss.approximate = tuning.approximate
     return lambda W: loss(world.calibrated(W))
 
 

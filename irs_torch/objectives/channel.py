@@ -1,5 +1,6 @@
 """A loss that follows the real channel error: the local error plus that of mistaken angles."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -24,7 +25,6 @@ from irs_torch.model.tensors import (
     power,
     stream,
 )
-from irs_torch.objectives.large import moments
 from irs_torch.objectives.tables import table_for
 from irs_torch.receivers.coherent import Coherent
 from irs_torch.receivers.interface import Receiver
@@ -37,13 +37,20 @@ _LARGE, _AMPLE, _TOGETHER = 2**18, 8, 256
 _GRID = {1: (4, 32), 2: (2, 12)}
 
 
+def _inner_products(tables: list[Tensor]) -> Tensor:
+    """From a and its slopes, each (pilots, cells), to their Gram matrix in each cell."""
+    pairs = itertools.combinations_with_replacement(range(len(tables)), 2)
+    upper = {(i, j): torch.linalg.vecdot(tables[i], tables[j], dim=0) for i, j in pairs}
+    entries = {(j, i): x.conj() for (i, j), x in upper.items()} | upper
+    return torch.stack([entries[key] for key in sorted(entries)], 1).unflatten(1, (len(tables), -1))
+
+
 class PathLoss:
     """What the losses of all receivers share: seeded channels on a grid, and rival paths."""
 
     # The fewest seeded channels, and the most pairs of angles.
     _samples, _pairs = 1024, 2**19
-    # Whether a large pattern gets no shortcut.
-    exact = False
+    approximate = True
 
     def __init__(
         self,
@@ -153,9 +160,11 @@ class CoherentLoss(PathLoss):
         channels, what paths together add to that.
         """
         cells, width = self._cells[:_TOGETHER], 2 + self._dims
-        gram, picked, cross = moments(
-            self._table.by_pilot(V.to(torch.complex64)), cells, self._rivals
-        )
+        tables = self._table.by_pilot(V.to(torch.complex64))
+        gram = _inner_products(tables).to(torch.complex128)
+        picked = torch.stack([x.index_select(1, cells.flatten()).T for x in tables], 1)
+        picked = picked.unflatten(0, cells.shape).to(torch.complex128)
+        cross = (tables[0].index_select(1, self._rivals).mH @ tables[0]).T
         mix = jacobian(torch.eye(width - 1).to(gram)[None], gram.new_ones(1))
         own = self._table.gram(cells[:1, :1], gram.new_ones(1, 1))
         F = 2 * snr * (mix.conj() @ gram @ mix.T).real
@@ -172,7 +181,7 @@ class CoherentLoss(PathLoss):
         self._check_size(W.shape[1])
         V = self._receiver.project(W.to(self._gains).conj()).T
         is_large = self._cells.numel() * W.shape[1] > _LARGE and free >= _AMPLE * self._paths
-        local, distance = (self._path_by_path if is_large and not self.exact else self._in_full)(
+        local, distance = (self._path_by_path if is_large and self.approximate else self._in_full)(
             V, snr
         )
         # The other paths absorb this much less of the distance between two angles.

@@ -52,7 +52,8 @@ class SiteLoss:
         received = torch.cat([(V.mH @ cross)[None], zone_moment(1)])
         explained = torch.cat([(cross.mH @ cross)[None], zone_moment(2)])
         noise = self._noise * torch.eye(W.shape[1], dtype=W.dtype, device=W.device)
-        gain = torch.linalg.solve(received + noise, explained).diagonal(dim1=1, dim2=2).real
+        # Not linalg.solve, whose forward derivative torch differentiates wrongly.
+        gain = (torch.linalg.inv(received + noise) * explained.mT).sum(2).real
         return 1 - self._weights @ gain.sum(1) / self._total
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.model.propagation.lattice import Lattice
-from irs_torch.model.tensors import power
+from irs_torch.model.tensors import power, values_of
 from irs_torch.priors.mixture import Components, MixtureModel
 
 # The share of the posterior that the components kept should hold on average.
@@ -79,7 +79,8 @@ class Posterior:
         )[0]
         volume = 2 * self.root.diagonal(dim1=1, dim2=2).real.log().sum(-1)
         self._offset = parts.log_weights - volume + (pilots - free) * floor.log()
-        self._inverse = torch.cholesky_inverse(self.root)
+        # Not cholesky_inverse, whose forward derivative is wrong for complex matrices.
+        self._inverse = torch.cholesky_solve(torch.eye(pilots).to(S), self.root)
         self._flat = (self._inverse.real + self._inverse.imag).flatten(1)
 
     def density(self, y: Tensor, *, scale_free: bool = False) -> Tensor:
@@ -100,7 +101,7 @@ class Posterior:
         density = self.density(y)
         top, index = density.topk(min(most, density.shape[1]))
         held = (top - density.logsumexp(1, keepdim=True)).exp().cumsum(1).mean(0)
-        count = min(len(held), int((held < _MASS).sum()) + 2)
+        count = min(len(held), int(values_of((held < _MASS).sum()).max()) + 2)
         index = index[:, :count]
         inverse = self._inverse.index_select(0, index.flatten()).unflatten(0, index.shape)
         return Guesses(index, top[:, :count], (inverse @ y[:, None, :, None])[..., 0])

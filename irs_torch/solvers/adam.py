@@ -1,8 +1,8 @@
 """Adam on the phases."""
 
 from torch import Tensor
+from torch.optim import Adam
 
-from irs_torch.solvers.eager import Adam
 from irs_torch.solvers.run import Loss, Options, PhaseRun
 
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.optim import Adam
 
 from irs_torch.model.hardware.states import States
 from irs_torch.model.tensors import power
-from irs_torch.solvers.eager import Adam
 from irs_torch.solvers.run import Loss, Options, Run
 
 _FINAL_TEMPERATURE, _NOISE, _RATE = 0.5, 1.5, 0.2

@@ -3,14 +3,13 @@
 import torch
 from torch import Tensor
 
-from irs_torch.solvers.eager import Lbfgs
 from irs_torch.solvers.run import Loss, Options, PhaseRun
 
 
 class LbfgsRun(PhaseRun):
     def __init__(self, loss: Loss, start: Tensor, options: Options) -> None:
         super().__init__(loss, start, options)
-        self.optimizer = Lbfgs(
+        self.optimizer = torch.optim.LBFGS(
             self.pattern.parameters(),
             max_iter=1,
             max_eval=25,

@@ -51,8 +51,6 @@ class Options:
     max_steps: int = 1000
     step_size: float = 1.0
     learning_rate: float = 0.1
-    # Whether to keep the order of operations fixed, for a start that only rounding can leave.
-    exact: bool = False
 
 
 @dataclass(frozen=True)
@@ -70,7 +68,6 @@ class Run(nn.Module, ABC):
     """The state of a solver. Call ``step`` until ``stop`` is set, then take ``result``."""
 
     optimizer: torch.optim.Optimizer
-    is_scaled = True
 
     def __init__(self, loss: Loss, options: Options) -> None:
         super().__init__()
@@ -103,14 +100,13 @@ class Run(nn.Module, ABC):
 
     def closure(self) -> Tensor:
         """Fill the gradients. The loss is scaled to start at 1: torch's thresholds are absolute."""
-        for parameter in self.optimizer.param_groups[0]["params"]:
-            parameter.grad = None
+        self.optimizer.zero_grad()
         value, number = self.evaluate()
         if not value.requires_grad:
             raise InputError("the loss does not depend on W; build it from torch operations on W")
         if len(self.history) == self.steps:
             self.history.append(number)
-        scaled = value / (abs(self.history[0]) or 1.0) if self.is_scaled else value
+        scaled = value / (abs(self.history[0]) or 1.0)
         self._backward(scaled)
         return scaled.detach()
 
@@ -122,19 +118,17 @@ class Run(nn.Module, ABC):
         self, optimizer: Any = None, backward: Callable[[Tensor], object] = Tensor.backward
     ) -> None:
         """One step. Lightning passes its wrappers of the optimiser and of the backward pass."""
-        # A module's own way to set attributes would take a tenth of a small step.
-        state = vars(self)
-        state["_backward"] = backward
+        self._backward = backward
         began = time.perf_counter()
         change = self.advance(optimizer or self.optimizer)
-        state["steps"] += 1
+        self.steps += 1
         if math.isnan(change):
             raise InputError(f"the gradient is NaN at step {self.steps}; check the loss")
         if change <= self.options.tolerance:
             self.stop = STATIONARY if self.steps == 1 else CONVERGED
         elif self.steps >= self.options.max_steps:
             self.stop = STEP_CAP
-        state["seconds"] += time.perf_counter() - began
+        self.seconds += time.perf_counter() - began
 
     def result_matrix(self) -> Tensor:
         """The W to hand over if the run ended now."""

@@ -4,8 +4,8 @@ from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
+from torch.optim import Adam
 
-from irs_torch.solvers.eager import Adam
 from irs_torch.solvers.run import Loss, Options, PhaseRun
 
 # A short memory of the gradient's size, since the loss falls tenfold as the run goes.

@@ -87,17 +87,6 @@ def _objective(settings: Settings, method: str) -> str | Loss:
     return names[0] if is_settled or len(names) == 1 else _validated(settings, names)
 
 
-def _is_tame(settings: Settings, objective: str) -> bool:
-    """Whether PGM ends at the same W whatever the rounding, and so may take shortcuts.
-
-    It does not from a symmetric start, on a rough loss, or where its steps overshoot for ever.
-    """
-    surface, init = settings.world.surface, settings.init
-    is_smooth = objective == "hybrid" and surface.dims == 1 and settings.pilots >= 4
-    is_gentle = settings.step_size <= 1 and settings.world.beta == 1
-    return is_smooth and is_gentle and isinstance(init, str) and init == "random"
-
-
 def prepare(settings: Settings, method: str, progress: Progress = silent) -> Task:
     world, objective, init = settings.world, _objective(settings, method), settings.init
     name = objective if isinstance(objective, str) else "custom"
@@ -106,7 +95,8 @@ def prepare(settings: Settings, method: str, progress: Progress = silent) -> Tas
     tuning = Tuning(
         settings.pilots, settings.look_angles, settings.zone_weight, settings.seed, settings.goal
     )
-    tuning = replace(tuning, exact=method == "pgm" and not _is_tame(settings, name))
+    # PGM's W is a promise, so its loss is never approximated.
+    tuning = replace(tuning, approximate=method != "pgm")
     loss = objective if callable(objective) else entry.builds[domain](world, tuning)
     start = fixed_pattern(init, settings) if isinstance(init, str) else init.to(world.device)
     if (start.abs() - math.sqrt(world.beta)).abs().max() > 1e-15:
@@ -117,7 +107,6 @@ def prepare(settings: Settings, method: str, progress: Progress = silent) -> Tas
     options = Options(
         world.beta, settings.tolerance, steps, settings.step_size, settings.learning_rate
     )
-    options = replace(options, exact=tuning.exact)
     if isinstance(loss, NoisyLoss) and method == "pgm":
         raise InputError("PGM cannot follow a loss of random draws; use method lbfgs or adam")
     if isinstance(loss, NoisyLoss) and method == "lbfgs" and isinstance(init, str):

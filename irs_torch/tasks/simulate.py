@@ -13,7 +13,7 @@ from irs_torch.core.errors import InputError, whole
 from irs_torch.core.names import AXES
 from irs_torch.model.signal import Channels
 from irs_torch.model.surface import Surface, as_surface
-from irs_torch.model.tensors import COMPLEX, REAL, Device, as_pattern, as_tensor
+from irs_torch.model.tensors import COMPLEX, REAL, Device, as_pattern, as_tensor, values_of
 from irs_torch.scenario.pattern import Pattern
 from irs_torch.scenario.world import Scenario
 from irs_torch.settings.keywords import WorldKeywords, lists_settings
@@ -109,7 +109,7 @@ def conditional_crb(
     (torch.Size([2]), True)
     """
     matrix = as_pattern(W, batched=True)
-    one = W if isinstance(W, Pattern) else matrix.reshape(-1, *matrix.shape[-2:])[0]
+    one = W if isinstance(W, Pattern) else values_of(matrix).reshape(-1, *matrix.shape[-2:])[0]
     world, device = set_up(one, settings, surface).world, matrix.device
     psi = world.surface.inner_angles(angles, device)
     gains = torch.atleast_1d(as_tensor("gains", gains, COMPLEX, device))
@@ -133,7 +133,7 @@ def conditional_crb(
     direct = as_tensor("direct_gain", 0 if direct_gain is None else direct_gain, COMPLEX, device)
     if distances is not None:
         distances = as_tensor("distances", distances, REAL, device)
-        if world.prior.waves.is_plane or (distances <= 0).any():
+        if world.prior.waves.is_plane or (values_of(distances) <= 0).any():
             raise InputError("distances must be positive, and need user_distance with the carrier")
     truth = (world.prior.waves.places(psi, distances), gains, direct)
     factors = None if world.calibration is None else world.calibration.to(device)

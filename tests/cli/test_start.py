@@ -14,7 +14,6 @@ from irs_torch.model.patterns.baselines import BASELINES
 from irs_torch.objectives import OBJECTIVES
 from irs_torch.receivers import RECEIVERS
 from irs_torch.solvers import SOLVERS
-from irs_torch.solvers.eager import Adam
 
 
 def test_help_and_flag_errors_come_without_torch(environment):
@@ -71,19 +70,6 @@ def test_threads_follow_the_work_and_the_users_choice(
 
     irs_torch.design(elements, objective=loss, max_steps=1)
     assert seen == {used} and torch.get_num_threads() == 2
-
-
-def test_our_adam_takes_torchs_steps(generator):
-    start, ends = torch.randn(5, dtype=torch.float64, generator=generator), []
-    for kind in (Adam, torch.optim.Adam):
-        x = start.clone().requires_grad_()
-        optimizer = kind([x], 0.1, (0.8, 0.95), 1e-4)
-        for _ in range(10):
-            optimizer.zero_grad()
-            x.sin().sum().backward()
-            optimizer.step()
-        ends.append(x)
-    assert torch.allclose(*ends, atol=1e-12, rtol=0)
 
 
 def test_long_work_shows_a_bar_with_the_time_left(monkeypatch, capsys):

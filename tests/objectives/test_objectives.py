@@ -8,7 +8,6 @@ from irs_torch import ChannelLoss, HybridLoss, Surface, baseline
 from irs_torch.bounds.density import GridDensity
 from irs_torch.model.sector import sector_for
 from irs_torch.objectives import floor
-from irs_torch.objectives.large import moments
 
 
 def gap_db(pattern, **settings):
@@ -124,12 +123,3 @@ def test_the_shortcut_for_large_patterns_has_the_same_value_and_gradient(surface
         for x in (full, quick)
     )
     assert torch.cosine_similarity(first, second, 0) > 0.9
-
-
-def test_the_shortcuts_own_gradient_matches_finite_differences(generator):
-    tables = [
-        torch.randn(3, 5, dtype=torch.complex128, generator=generator).requires_grad_()
-        for _ in range(3)
-    ]
-    cells, rivals = torch.tensor([[0, 3], [3, 1]]), torch.tensor([4, 0])
-    assert torch.autograd.gradcheck(lambda *x: moments(list(x), cells, rivals), tables)
