@@ -39,12 +39,12 @@ def simulated(
         rng.standard_normal((USERS, rows if axis == "snapshots" else 1, 3, 2)) @ [1, 1j] / 2**0.5
     )
     ends = {"snapshots": (0, 0), "subcarriers": (0, -0.5), "antennas": (-1, 1)}[axis]
-    marks = ends[0] + (ends[1] - ends[0]) * rng.random((USERS, 1, 3))
+    link_angles = ends[0] + (ends[1] - ends[0]) * rng.random((USERS, 1, 3))
     along, u = (
-        np.exp(1j * np.pi * index * marks),
+        np.exp(1j * np.pi * index * link_angles),
         np.exp(1j * np.pi * angles[..., None] * (np.arange(32) - 15.5)),
     )
-    return (gains * along) @ u, u, along, np.stack([angles, marks[:, 0], gains[:, 0]])
+    return (gains * along) @ u, u, along, np.stack([angles, link_angles[:, 0], gains[:, 0]])
 
 
 def error() -> None:
@@ -55,7 +55,7 @@ def error() -> None:
         ("subcarriers", 64, -10),
         ("antennas", 16, 5),
     ):
-        h, u, along, (angles, marks, gains) = simulated(axis, count, seed=1)
+        h, u, along, (angles, link_angles, gains) = simulated(axis, count, seed=1)
         noise, rng = 10 ** (-snr_db / 10), np.random.default_rng(2)
         y = (
             3
@@ -81,7 +81,11 @@ def error() -> None:
 
         bound = "-"
         if axis != "snapshots":
-            link: dict[str, Any] = {axis: count, "bs_angles": marks.real, "delays": -marks.real / 2}
+            link: dict[str, Any] = {
+                axis: count,
+                "bs_angles": link_angles.real,
+                "delays": -link_angles.real / 2,
+            }
             crb = irs_torch.conditional_crb(W, angles.real, gains, snr_db=snr_db, **link).channel
             bound = f"{10 * np.log10(float(crb.sum()) * count / (abs(h) ** 2).sum()):.1f}"
         oracles = [db(told), "-" if axis == "snapshots" else db(fully)]

@@ -60,8 +60,8 @@ def dense_cost(loss: HybridLoss, shape: torch.Size) -> tuple[Callable, Callable]
 
     def gradient(x: np.ndarray) -> np.ndarray:
         b = x.reshape(shape[::-1]) @ slopes
-        pull = -b / (abs(b) ** 2).sum(0) ** 2 / b.shape[1]
-        return np.asarray((pull.conj() @ slopes.T).conj().ravel())
+        weights = -b / (abs(b) ** 2).sum(0) ** 2 / b.shape[1]
+        return np.asarray((weights.conj() @ slopes.T).conj().ravel())
 
     return cost, gradient
 

@@ -9,15 +9,14 @@ from torch import Tensor
 
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError
+from irs_torch.estimators.dictionary import GRID_DENSITY
 from irs_torch.estimators.interface import Fit, Knowledge
 from irs_torch.model.grid import Grid
 
 SINGLE = torch.complex64
-# By the number of angles: grid points to a beamwidth, and the fewest along an axis.
-_GRID = {1: (4, 16), 2: (3, 6)}
 
 
-class Guesses(NamedTuple):
+class Hypotheses(NamedTuple):
     """A posterior, as M weighted Gaussians over the channel with the direct path appended.
 
     ``weights`` is (T, M) and ``means`` (T, M, elements + 1). Each covariance is the sum of the
@@ -31,34 +30,33 @@ class Guesses(NamedTuple):
 
 
 class History(NamedTuple):
-    """Coefficients times the calibration (T, t, elements), readings (T, t), and which of those
-    came.
+    """Coefficients times the calibration (T, t, elements), readings (T, t), and their mask.
 
-    Both are zero for a lost reading.
+    V and y are zero for a lost reading.
     """
 
     V: Tensor
     y: Tensor
-    heard: Tensor
+    valid: Tensor
 
     def centred(self, x: Tensor, has_direct: bool) -> Tensor:
-        """x (T, ..., t) without what the direct path could have made of the readings that came."""
-        heard = self.heard.view(len(x), *[1] * (x.ndim - 2), -1)
-        return x - heard * self.mean(x)[..., None] if has_direct else x
+        """x (T, ..., t) with the direct path projected out: less its mean over valid readings."""
+        valid = self.valid.view(len(x), *[1] * (x.ndim - 2), -1)
+        return x - valid * self.mean(x)[..., None] if has_direct else x
 
     def varying(self, has_direct: bool) -> tuple[Tensor, Tensor, Tensor]:
         """V in single precision and y, both ``centred``; and the dimensions (T,) that remain."""
         V, y = (self.centred(x, has_direct) for x in (self.V.mT, self.y))
-        return V.mT.to(SINGLE), y, (self.heard.sum(1) - int(has_direct)).clamp(min=0)
+        return V.mT.to(SINGLE), y, (self.valid.sum(1) - int(has_direct)).clamp(min=0)
 
     def mean(self, x: Tensor) -> Tensor:
-        return x.sum(-1) / self.heard.sum(1).clamp(min=1).view(-1, *[1] * (x.ndim - 2))
+        return x.sum(-1) / self.valid.sum(1).clamp(min=1).view(-1, *[1] * (x.ndim - 2))
 
 
 class Tracker(ABC):
     """Follows T users, each through pilots of its own. It sees the surface as a perfect one."""
 
-    # Whether its guesses cover more of a broad posterior than the ordinary estimator's do.
+    # Whether its hypotheses cover more of a broad posterior than the ordinary estimator's do.
     hedges = False
 
     def __init__(self, known: Knowledge, count: int, generator: torch.Generator) -> None:
@@ -73,7 +71,7 @@ class Tracker(ABC):
         """Take in the last reading."""
 
     @abstractmethod
-    def guesses(self, history: History) -> Guesses:
+    def hypotheses(self, history: History) -> Hypotheses:
         """The posterior now."""
 
     def fit(self, history: History) -> tuple[Fit, Tensor] | None:
@@ -83,8 +81,8 @@ class Tracker(ABC):
     def random(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self.generator).to(self.known.W.device)
 
-    def picks(self, log_weights: Tensor, count: int) -> Tensor:
-        """So many indices (T, count), spread evenly over the posterior's mass."""
+    def resample(self, log_weights: Tensor, count: int) -> Tensor:
+        """Systematic resampling: indices (T, count) at evenly spaced quantiles of the weights."""
         mass = log_weights.softmax(1).cumsum(1)
         turns = (torch.arange(count, device=mass.device) + self.random(len(mass), 1)) / count
         return torch.searchsorted(mass, turns.to(mass)).clamp_(max=mass.shape[1] - 1)
@@ -92,7 +90,7 @@ class Tracker(ABC):
 
 def grid_of(known: Knowledge) -> Grid:
     waves = known.belief.waves
-    grid = waves.grid(*_GRID[waves.surface.dims])
+    grid = waves.grid(*GRID_DENSITY[waves.surface.dims])
     if grid.size * (1 + waves.dims) * waves.surface.elements > limits.ADAPTIVE_ENTRIES:
         raise InputError("this surface resolves too many angles to adapt over; narrow the range")
     return grid

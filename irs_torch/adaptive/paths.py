@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from irs_torch.adaptive.interface import SINGLE, Guesses, History, Tracker, cell_table, grid_of
+from irs_torch.adaptive.interface import SINGLE, History, Hypotheses, Tracker, cell_table, grid_of
 from irs_torch.estimators import trust
 from irs_torch.estimators.coherent.fit import PlaceFit, energy, fit
 from irs_torch.estimators.interface import Fit, Knowledge
@@ -16,7 +16,7 @@ from irs_torch.model.tensors import power
 
 # Particles for one path, whose posterior is exact and broad, and for several.
 _SINGLE_PARTICLES, _PARTICLES = 96, 32
-# Each path is drawn afresh twice a step, or once past so many cells x paths, to keep steps quick.
+# Two Gibbs sweeps a reading, or one past this many cells x paths, to keep steps quick.
 _TWICE = 2**12
 # What a grid point misses of a path's readings, as a share of them; and with its slopes.
 _OFF_GRID, _OFF_SLOPES = 0.02, 1e-3
@@ -47,28 +47,24 @@ class PathTracker(Tracker):
     def _scaled(self, history: History) -> tuple[Tensor, Tensor, Tensor]:
         """The varying readings in the prior's units, the scale (T,) that took, and their power."""
         y = history.centred(history.y, self.known.receiver.direct)
-        free = (history.heard.sum(1) - int(self.known.receiver.direct)).clamp(min=1)
-        level, elements = energy(y) / free, self.known.surface.elements
+        free = (history.valid.sum(1) - int(self.known.receiver.direct)).clamp(min=1)
+        level = energy(y) / free
+        elements = self.known.surface.elements
         is_own = (level > 0) & (level < _TOO_WEAK ** (1 + 1 / free) * self._noise)
         is_own |= level > _TOO_STRONG * (self._paths * elements**2 + self._noise)
         scale = (level / (self._paths * elements + self._noise)).sqrt().where(is_own, 1)
         return y / scale[:, None], scale, level / scale**2
 
     def _basis(self, history: History, cells: Tensor) -> tuple[Tensor, Tensor]:
-        """Of cells (T, M, L): their responses and slopes (T, M, R, elements), and their
-        readings.
-        """
+        """For cells (T, M, L): responses and slopes (T, M, R, elements), and their readings."""
         basis = self._table[cells].flatten(2, 3)
-        return basis, (basis.flatten(1, 2) @ history.V.mT.to(SINGLE)).unflatten(
-            1, basis.shape[1:3]
-        ).to(history.y)
+        seen = basis.flatten(1, 2) @ history.V.mT.to(SINGLE)
+        return basis, seen.unflatten(1, basis.shape[1:3]).to(history.y)
 
     def _solved(
         self, history: History, seen: Tensor, y: Tensor, noise: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The centred readings of the basis, the root of its precision, and the whitened
-        projection.
-        """
+        """The whitened basis Q, the Cholesky factor of the gains' precision, and Q y."""
         A = history.centred(seen, self.known.receiver.direct)
         precision = A.conj() @ A.mT / noise[:, None, None, None]
         precision.diagonal(dim1=-2, dim2=-1).add_(1)
@@ -84,16 +80,15 @@ class PathTracker(Tracker):
         self, atoms: Tensor, y: Tensor, noise: Tensor, others: tuple[Tensor, Tensor] | None
     ) -> Tensor:
         """The log probability (T, M, G) of one path's cell, given the particle's other paths."""
-        room = power(atoms).sum(1, keepdim=True) / noise[:, None, None].float()
-        left = (y / noise[:, None])[:, None]
+        precision = power(atoms).sum(1, keepdim=True) / noise[:, None, None].float()
+        residual = (y / noise[:, None])[:, None]
         if others:
             Q, along = others
-            room = room - power(Q.flatten(1, 2).to(SINGLE) @ atoms).unflatten(1, Q.shape[1:3]).sum(
-                2
-            )
-            left = left - (along[:, :, None] @ Q.conj())[:, :, 0]
-        room = 1 + room.clamp(min=0)
-        return power(left.conj().to(SINGLE) @ atoms) / room - room.log()
+            spanned = power(Q.flatten(1, 2).to(SINGLE) @ atoms)
+            precision = precision - spanned.unflatten(1, Q.shape[1:3]).sum(2)
+            residual = residual - (along[:, :, None] @ Q.conj())[:, :, 0]
+        precision = 1 + precision.clamp(min=0)
+        return power(residual.conj().to(SINGLE) @ atoms) / precision - precision.log()
 
     def update(self, history: History) -> None:
         latest = history.V[:, -1:].to(SINGLE) @ self._table[:, 0].T
@@ -103,23 +98,23 @@ class PathTracker(Tracker):
         coarse, fine = (self._noise + share * level for share in (_OFF_GRID, _OFF_SLOPES))
         count = self._cells.shape[1]
         if self._paths == 1:
-            self._cells = self.picks(self._scores(atoms, y, coarse, None)[:, 0], count)[..., None]
+            scores = self._scores(atoms, y, coarse, None)[:, 0]
+            self._cells = self.resample(scores, count)[..., None]
             return
-        # Particles that foresaw this reading multiply; then each path is drawn afresh in turn.
-        kept = self.picks(self._log_evidence(history, y, fine) - self._evidence, count)
+        # Resample by the new reading's likelihood; then take a Gibbs step on each path in turn.
+        kept = self.resample(self._log_evidence(history, y, fine) - self._evidence, count)
         self._cells = self._cells.take_along_dim(kept[..., None], 1)
         sweeps = 2 if len(self._points) * self._paths <= _TWICE else 1
         for _ in range(sweeps * self._paths):
             others = self._cells[..., 1:]
             Q, _, along = self._solved(history, self._basis(history, others)[1], y, coarse)
             mass = self._scores(atoms, y, coarse, (Q, along)).softmax(-1).cumsum(-1)
-            drawn = torch.searchsorted(mass, self.random(len(y), count, 1)).clamp_(
-                max=mass.shape[-1] - 1
-            )
+            drawn = torch.searchsorted(mass, self.random(len(y), count, 1))
+            drawn.clamp_(max=mass.shape[-1] - 1)
             self._cells = torch.cat([others, drawn], -1)
         self._evidence = self._log_evidence(history, y, fine)
 
-    def guesses(self, history: History) -> Guesses:
+    def hypotheses(self, history: History) -> Hypotheses:
         y, _, level = self._scaled(history)
         noise, has_direct = self._noise + _OFF_SLOPES * level, self.known.receiver.direct
         basis, seen = self._basis(history, self._cells)
@@ -130,7 +125,7 @@ class PathTracker(Tracker):
         rows = torch.linalg.solve_triangular(root, identity, upper=False).conj().to(SINGLE) @ basis
         means = (along[:, :, None].to(SINGLE) @ rows)[:, :, 0]
         weights = torch.full_like(means[..., 0].real, 1 / means.shape[1])
-        return Guesses(weights, means, rows, noise.float())
+        return Hypotheses(weights, means, rows, noise.float())
 
     def fit(self, history: History) -> tuple[Fit, Tensor]:
         known, waves, has_direct = self.known, self.known.belief.waves, self.known.receiver.direct
@@ -139,44 +134,38 @@ class PathTracker(Tracker):
         # Copies of one particle would crowd out its rivals.
         ranked, order = evidence.sort(descending=True)
         ranked[:, 1:].masked_fill_(ranked[:, :-1] - ranked[:, 1:] < 1e-4, -math.inf)
-        cells = self._cells.take_along_dim(
-            order.gather(1, ranked.topk(_REFINED).indices)[..., None], 1
-        )
+        chosen = order.gather(1, ranked.topk(_REFINED).indices)
+        cells = self._cells.take_along_dim(chosen[..., None], 1)
         V = history.centred(history.V.mT, has_direct)
 
         def through(places: Tensor) -> Tensor:
             stacked = waves.stacked(places, centred=True)
             return (stacked.reshape(len(V), -1, V.shape[1]) @ V).view(*stacked.shape[:-1], -1)
 
-        targets, ridge = (
-            y.repeat_interleave(_REFINED, 0),
-            level.new_full((len(y) * _REFINED,), self._noise),
-        )
-        starts = waves.loosened(self._points[cells.flatten(0, 1)])
+        targets = y.repeat_interleave(_REFINED, 0)
+        ridge = level.new_full((len(y) * _REFINED,), self._noise)
+        starts = waves.with_taper(self._points[cells.flatten(0, 1)])
         places, cost = PlaceFit(through, waves, targets, ridge).refine(starts, _STEPS)
         A = through(places)[:, :, 0]
-        # Of two fits that leave as little, the one that the pilots heard less is the likelier.
+        # The negative log evidence: the cost over the noise, plus the Occam term log det.
         gram = A.conj() @ A.mT / self._noise + torch.eye(self._paths, device=A.device)
         best = (cost / self._noise + torch.linalg.slogdet(gram)[1]).view(len(y), -1).argmin(1)
         best = best + _REFINED * torch.arange(len(y), device=y.device)
-        gains, left = fit(A[best], y, ridge[best])
+        gains, residual = fit(A[best], y, ridge[best])
         order = power(gains).argsort(dim=1, descending=True)
-        gains, places = (
-            gains.gather(1, order) * scale[:, None],
-            places[best].take_along_dim(order[..., None], 1),
-        )
+        gains = gains.gather(1, order) * scale[:, None]
+        places = places[best].take_along_dim(order[..., None], 1)
 
         channel = waves.synthesise(places, gains)
         reflected = (history.V @ channel[..., None])[..., 0]
         direct = history.mean(history.y - reflected) * has_direct
-        share = torch.where(energy(y) > 0, energy(left) / energy(y), 1).clamp(max=1)
-        free = (history.heard.sum(1) - int(has_direct)).to(share)
-        chance = trust.log_chance(share, 2 * free, self._paths * (2 + waves.dims))
-        chance = chance + trust.log_tries(waves, share.new_tensor(self._paths))
+        share = torch.where(energy(y) > 0, energy(residual) / energy(y), 1).clamp(max=1)
+        free = (history.valid.sum(1) - int(has_direct)).to(share)
+        log_nfa = trust.log_beta_tail(share, 2 * free, self._paths * (2 + waves.dims))
+        log_nfa = log_nfa + trust.log_tries(waves, share.new_tensor(self._paths))
         channel = known.physical(channel)
         reflection = best_reflection(channel, direct, known.beta, known.states)
         field = direct[:, None] + reflected
-        found = Fit(
-            channel, direct, places[..., : waves.dims], gains, reflection, field, 1 - share, chance
-        )
-        return found, (energy(left) > _FAILED * self._noise * free) | (scale != 1)
+        places = places[..., : waves.dims]
+        found = Fit(channel, direct, places, gains, reflection, field, 1 - share, log_nfa)
+        return found, (energy(residual) > _FAILED * self._noise * free) | (scale != 1)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from irs_torch import estimators
 from irs_torch.adaptive.greedy import greedy_pilot
-from irs_torch.adaptive.interface import Guesses, History, Tracker
+from irs_torch.adaptive.interface import History, Hypotheses, Tracker
 from irs_torch.adaptive.mixture import MixtureTracker
 from irs_torch.adaptive.paths import PathTracker
 from irs_torch.adaptive.power import PowerTracker
@@ -25,7 +25,7 @@ TRACKERS: dict[tuple[str, str], type[Tracker]] = {
     ("amplitude", "ml"): PowerTracker,
 }
 _BLOCK = 2**21
-# The weight of a doubtful fit beside the guesses.
+# The weight of an untrusted fit beside the tracker's hypotheses.
 _FIT_SHARE = 0.3
 
 
@@ -54,28 +54,31 @@ class Session:
         generator: torch.Generator,
     ) -> None:
         self._W, self._policy, self._known, self._estimator = W, policy, known, estimator
-        self._tracker, self._tracked = tracker_for(known, estimator)(known, count, generator), 0
+        self._tracker = tracker_for(known, estimator)(known, count, generator)
+        self._tracked = 0
         real = known.receiver.read(W.new_zeros(count, 0))
         self.history = History(W.new_zeros(count, 0, len(W)), real, real.real.bool())
         self._generator = generator
 
-    def _caught_up(self) -> Tracker:
+    def _updated_tracker(self) -> Tracker:
         while self._tracked < self.history.y.shape[1]:
             self._tracked += 1
             self._tracker.update(History(*(x[:, : self._tracked] for x in self.history)))
         return self._tracker
 
-    def _guesses(self) -> Guesses:
-        guesses, factors = self._caught_up().guesses(self.history), self._known.calibration
+    def _hypotheses(self) -> Hypotheses:
+        hypotheses = self._updated_tracker().hypotheses(self.history)
+        factors = self._known.calibration
         if factors is None:
-            return guesses
-        factors = torch.nn.functional.pad(factors, (0, 1), value=1.0).to(guesses.means)
-        return guesses._replace(means=guesses.means * factors, rows=guesses.rows * factors)
+            return hypotheses
+        factors = torch.nn.functional.pad(factors, (0, 1), value=1.0).to(hypotheses.means)
+        return hypotheses._replace(means=hypotheses.means * factors, rows=hypotheses.rows * factors)
 
     def next(self) -> Tensor:
         """Physical coefficients (T, elements)."""
         known, (opening, weights) = self._known, (self._policy.opening, self._policy.weights)
-        step, pilots = self.history.heard.sum(1), self._W.shape[1]
+        step = self.history.valid.sum(1)
+        pilots = self._W.shape[1]
         fixed = self._W.T[step % pilots].conj().resolve_conj()
         adapts = (step >= opening) & (opening < pilots)
         if not adapts.any():
@@ -88,7 +91,7 @@ class Session:
                 own = aim_of(weights[turn - opening].to(sketch.beams), sketch, *belief)
                 aim = own.to(aim).where((step == turn)[:, None], aim)
         else:
-            aim = greedy_pilot(self._guesses(), known, fixed, self._generator).to(fixed)
+            aim = greedy_pilot(self._hypotheses(), known, fixed, self._generator).to(fixed)
             if known.states:
                 values = known.states.entries(aim.device).conj().resolve_conj()
                 return values[known.states.nearest(aim.conj())].where(adapts[:, None], fixed)
@@ -97,42 +100,31 @@ class Session:
 
     def update(self, reflection: Tensor, y: Tensor) -> None:
         """Readings (T,) as the receiver's ``read`` gives them; NaN where one was lost."""
-        heard = ~y.isnan()
-        latest = (self._known.physical(reflection) * heard[:, None], y.where(heard, 0), heard)
-        self.history = History(
-            *(
-                torch.cat([old, new[:, None]], 1)
-                for old, new in zip(self.history, latest, strict=True)
-            )
-        )
+        valid = ~y.isnan()
+        latest = (self._known.physical(reflection) * valid[:, None], y.where(valid, 0), valid)
+        pairs = zip(self.history, latest, strict=True)
+        self.history = History(*(torch.cat([old, new[:, None]], 1) for old, new in pairs))
         if self._policy.opening < self._W.shape[1] and self._policy.weights is None:
             # Otherwise the first chosen pilot would wait for the whole opening to be taken in.
-            self._caught_up()
+            self._updated_tracker()
 
-    def doubt(self) -> Tensor:
+    def uncertainty(self) -> Tensor:
         """The share of the channel's power that a beam on its likeliest direction should miss."""
-        weights, means, rows, _ = self._guesses()
-        parts = (torch.cat([means[:, :, None], rows], 2) * weights.sqrt()[..., None, None]).flatten(
-            1, 2
-        )[..., :-1]
+        weights, means, rows, _ = self._hypotheses()
+        parts = torch.cat([means[:, :, None], rows], 2) * weights.sqrt()[..., None, None]
+        parts = parts.flatten(1, 2)[..., :-1]
         beam = parts[torch.arange(len(parts)), power(parts).sum(-1).argmax(1)]
         for _ in range(6):
-            beam = torch.nn.functional.normalize(
-                ((parts @ beam.conj()[..., None]).mH @ parts)[:, 0], dim=-1
-            )
-        caught = power(parts @ beam.conj()[..., None]).sum((1, 2))
-        return (1 - caught / power(parts).sum((1, 2)).clamp(min=1e-30)).double()
+            beam = ((parts @ beam.conj()[..., None]).mH @ parts)[:, 0]
+            beam = torch.nn.functional.normalize(beam, dim=-1)
+        captured = power(parts @ beam.conj()[..., None]).sum((1, 2))
+        return (1 - captured / power(parts).sum((1, 2)).clamp(min=1e-30)).double()
 
     def _ordinary(self, V: Tensor, y: Tensor, paths: int | None) -> Fit:
         """The pattern's own estimator, for users who all had the pilots V (t, elements)."""
-        known = replace(
-            self._known, W=V.mH.resolve_conj(), belief=replace(self._known.belief, paths=paths)
-        )
-        if self._estimator == "ml" and paths:
-            most = known.most_paths(len(V))
-            known = replace(
-                known, belief=replace(known.belief, paths=paths if paths <= most else None)
-            )
+        known = replace(self._known, W=V.mH.resolve_conj()).with_paths(paths)
+        if self._estimator == "ml" and paths and paths > known.most_paths(len(V)):
+            known = known.with_paths(None)
         if self._estimator == "ml" and not known.most_paths(len(V)):
             raise InputError(f"{len(V)} reading(s) are too few for an estimate; play more pilots")
         return estimators.build(self._estimator, known)(y)
@@ -141,37 +133,34 @@ class Session:
         """``y`` (T, t) may stand in for the readings, with floors marked. Places are padded."""
         history = self.history
         y = history.y if y is None else y
-        if (
-            history.heard.all()
-            and (history.V[1:] == history.V[:1]).all()
-            and history.y.shape[1] <= self._policy.opening
-        ):
+        same_pilots = history.valid.all() and (history.V[1:] == history.V[:1]).all()
+        if same_pilots and history.y.shape[1] <= self._policy.opening:
             return self._ordinary(history.V[0], y, paths)
         is_tracked = self._estimator == "learned" or (
             self._estimator == "ml" and paths == self._known.belief.paths
         )
-        quick = self._caught_up().fit(history) if is_tracked else None
+        quick = self._updated_tracker().fit(history) if is_tracked else None
         if quick and not quick[1].any():
             return quick[0]
         fits = []
-        for user, heard in enumerate(history.heard):
-            is_short = int(heard.sum()) < 3 + self._known.belief.waves.dims * (paths or 1)
+        for user, valid in enumerate(history.valid):
+            is_short = int(valid.sum()) < 3 + self._known.belief.waves.dims * (paths or 1)
             if quick and (is_short or not quick[1][user]):
                 fits.append(Fit(*(x[user : user + 1] for x in quick[0])))
                 continue
-            found = self._ordinary(history.V[user, heard], y[user, heard][None], paths)
-            field = found.field.new_zeros(1, len(heard))
-            field[:, heard] = found.field
+            found = self._ordinary(history.V[user, valid], y[user, valid][None], paths)
+            field = found.field.new_zeros(1, len(valid))
+            field[:, valid] = found.field
             fits.append(found._replace(field=field))
         joined = Fit.joined(fits)
         return self._hedged(joined) if self._tracker.hedges else joined
 
     def _hedged(self, fit: Fit) -> Fit:
-        """A fit that chance could explain shares the setting with the tracker's wider guesses."""
-        known, (weights, means, _, _) = self._known, self._guesses()
+        """Where the fit is untrusted, choose the setting for it and the tracker's hypotheses."""
+        known, (weights, means, _, _) = self._known, self._hypotheses()
         means = torch.cat([torch.cat([fit.channel, fit.direct[:, None]], 1)[:, None], means], 1)
         weights = torch.nn.functional.pad((1 - _FIT_SHARE) * weights, (1, 0), value=_FIT_SHARE)
-        guesses = means[..., :-1], means[..., -1], weights.double()
-        setting = hedged_reflection(fit.channel, fit.direct, *guesses, known.beta, known.states)
-        is_doubtful = (fit.chance > TRUSTED)[:, None]
-        return fit._replace(reflection=setting.where(is_doubtful, fit.reflection))
+        hypotheses = means[..., :-1], means[..., -1], weights.double()
+        setting = hedged_reflection(fit.channel, fit.direct, *hypotheses, known.beta, known.states)
+        is_untrusted = (fit.log_false_alarms > TRUSTED)[:, None]
+        return fit._replace(reflection=setting.where(is_untrusted, fit.reflection))

@@ -20,7 +20,7 @@ from irs_torch.priors.mixture_fit import Learned
 from irs_torch.priors.posterior import scale_density
 from irs_torch.scenario.policy import Policy
 
-# The components that the rule sees, those behind a training step's final guess, and its draws.
+# The components that the rule sees, those behind a training step's estimate, and its draws.
 _SEEN, _JUDGING, _DRAWS = 320, 512, 192
 _HIDDEN = 64
 # The steps at most and at least, and what they may cost in all, in elements x pilots^2.
@@ -60,66 +60,54 @@ class Sketch(NamedTuple):
         noise = (known.noise + 1e-5 * V.shape[2]) * torch.eye(V.shape[1], device=V.device)
         whiten = torch.linalg.inv(torch.linalg.cholesky(self.white * V @ V.mH + noise))
         size = power(y).sum(-1, keepdim=True).clamp(min=1e-30)
-        A, z = whiten @ V @ self.directions.T, whiten @ (y * size.rsqrt()).to(V)[..., None]
-        room, along = 1 + self.powers * power(A).sum(1), (z.mH @ A)[:, 0].conj()
-        spread = (power(z).sum(1) - self.powers * power(along) / room).clamp(min=1e-12)
-        free = free[:, None].to(spread)
-        density = self.log_weights - room.log() - free * spread.log()
-        density = density + scale_density(known.belief.mixture, size * spread, free).to(density)
+        A = whiten @ V @ self.directions.T
+        z = whiten @ (y * size.rsqrt()).to(V)[..., None]
+        precision = 1 + self.powers * power(A).sum(1)
+        along = (z.mH @ A)[:, 0].conj()
+        quadratic = (power(z).sum(1) - self.powers * power(along) / precision).clamp(min=1e-12)
+        free = free[:, None].to(quadratic)
+        density = self.log_weights - precision.log() - free * quadratic.log()
+        density = density + scale_density(known.belief.mixture, size * quadratic, free).to(density)
         density = density.maximum(density.detach().amax(1, keepdim=True) - 30)
-        return density.softmax(1), self.powers * along / room
+        return density.softmax(1), self.powers * along / precision
 
 
 def sketch_of(known: Knowledge) -> Sketch:
     model, surface = known.belief.mixture, known.surface
     assert model is not None
-    posterior, every = (
-        OwnPosterior(model.components, model, 1.0),
-        torch.arange(len(model.weights))[None],
-    )
-    x = phasor(
-        2 * math.pi * torch.rand(*every.shape, 1, surface.elements, generator=stream(0, "sketch"))
-    )
+    posterior = OwnPosterior(model.components, model, 1.0)
+    every = torch.arange(len(model.weights))[None]
+    turns = torch.rand(*every.shape, 1, surface.elements, generator=stream(0, "sketch"))
+    x = phasor(2 * math.pi * turns)
     for _ in range(4):
         x = posterior.times(every, x)
         powers = power(x).mean(-1, keepdim=True).clamp(min=1e-30).sqrt()
         x = x / powers
-    directions, powers, parts = x[0, :, 0], powers.flatten() / surface.elements, model.components
-    total = (
-        parts.spectra.sum(1)
-        + power(parts.factors).mean(-1).sum(1)
-        + parts.levels * power(parts.common).mean(-1).sum()
-    )
-    beams = power(
-        torch.fft.fftn(
-            surface.to_lattice(directions), dim=list(range(-surface.dims, 0)), norm="ortho"
-        )
-    )
+    directions = x[0, :, 0]
+    powers = powers.flatten() / surface.elements
+    parts = model.components
+    common = parts.levels * power(parts.common).mean(-1).sum()
+    total = parts.spectra.sum(1) + power(parts.factors).mean(-1).sum(1) + common
+    axes = list(range(-surface.dims, 0))
+    beams = power(torch.fft.fftn(surface.to_lattice(directions), dim=axes, norm="ortho"))
     white = model.weights @ (total - powers).clamp(min=0)
-    return Sketch(
-        *(
-            x.to(known.W.device)
-            for x in (directions, powers, parts.log_weights, beams.flatten(1), white)
-        )
-    )
+    fields = directions, powers, parts.log_weights, beams.flatten(1), white
+    return Sketch(*(x.to(known.W.device) for x in fields))
 
 
-def aim_of(weights: Tensor, sketch: Sketch, chances: Tensor, gains: Tensor) -> Tensor:
+def aim_of(weights: Tensor, sketch: Sketch, posterior: Tensor, gains: Tensor) -> Tensor:
     """What the next pilot aims at (T, elements): one hidden layer on the posterior's power by beam.
 
     One step's ``weights`` are rows of one value an element: a fixed aim, the inputs, the outputs.
     """
-    fixed, inputs, outputs = weights.split(
-        [2, (len(weights) - 2) // 3, 2 * ((len(weights) - 2) // 3)]
-    )
-    energy = chances * power(gains)
+    width = (len(weights) - 2) // 3
+    fixed, inputs, outputs = weights.split([2, width, 2 * width])
+    energy = posterior * power(gains)
     levels = ((energy @ sketch.beams) / (energy.sum(1, keepdim=True) + 1e-30) + _EMPTY).log()
     levels = levels - levels.mean(1, keepdim=True)
     levels = levels * (levels.square().mean(1, keepdim=True) + 0.1).rsqrt()
     hidden = torch.nn.functional.gelu(levels @ inputs.T / math.sqrt(weights.shape[1]))
-    aim = fixed + (hidden @ outputs.view(len(inputs), -1)).unflatten(1, (2, -1)) / math.sqrt(
-        len(inputs)
-    )
+    aim = fixed + (hidden @ outputs.view(width, -1)).unflatten(1, (2, -1)) / math.sqrt(width)
     return torch.complex(aim[:, 0], aim[:, 1])
 
 
@@ -132,14 +120,13 @@ def affordable_steps(elements: int, pilots: int) -> int:
 def _played(aim: Tensor, known: Knowledge) -> Tensor:
     """The setting times the calibration. It is exact, but has the gradient of a smooth one."""
     size = power(aim)
-    smooth = (
-        math.sqrt(known.beta) * aim.conj() * (size + _SOFT * size.mean(-1, keepdim=True)).rsqrt()
-    )
+    softened = size + _SOFT * size.mean(-1, keepdim=True)
+    smooth = math.sqrt(known.beta) * aim.conj() * softened.rsqrt()
     exact = aligned(aim.detach(), known.beta, known.states).to(smooth)
     return known.physical(smooth + (exact - smooth.detach())).to(SINGLE)
 
 
-def _lost(
+def _lost_energy(
     opening: Tensor,
     later: Tensor,
     known: Knowledge,
@@ -148,22 +135,22 @@ def _lost(
     noise: Tensor,
     goal: str,
 ) -> Tensor:
-    """The energy lost in each draw; the first sketch steers, and the second makes the last
-    guess.
-    """
-    project, V = known.receiver.project, _played(opening, known).expand(len(h), -1, -1)
+    """The energy lost in each draw; the first sketch steers, and the second estimates."""
+    project = known.receiver.project
+    V = _played(opening, known).expand(len(h), -1, -1)
     for weights in (*later, None):
         sketch, pilots = sketches[weights is None], V.shape[1]
         y = project((V @ h[..., None])[..., 0] + noise[:, :pilots])
         free = y.real.new_full((len(h),), known.receiver.free(pilots))
-        chances, gains = sketch.posterior(known, project(V.mT).mT, y, free)
+        posterior, gains = sketch.posterior(known, project(V.mT).mT, y, free)
         if weights is not None:
-            V = torch.cat([V, _played(aim_of(weights, sketch, chances, gains), known)[:, None]], 1)
+            aim = aim_of(weights, sketch, posterior, gains)
+            V = torch.cat([V, _played(aim, known)[:, None]], 1)
     if goal == "gain":
-        energy = chances * power(gains)
-        caught = (energy * power(h @ sketch.directions.mH)).sum(1) / (energy.sum(1) + 1e-30)
-        return power(h).sum(-1) - caught / h.shape[1]
-    mean = (chances * gains) @ sketch.directions * power(y).sum(-1, keepdim=True).sqrt()
+        energy = posterior * power(gains)
+        captured = (energy * power(h @ sketch.directions.mH)).sum(1) / (energy.sum(1) + 1e-30)
+        return power(h).sum(-1) - captured / h.shape[1]
+    mean = (posterior * gains) @ sketch.directions * power(y).sum(-1, keepdim=True).sqrt()
     return power(mean - h).sum(-1)
 
 
@@ -184,19 +171,20 @@ def train_rule(
     later[:, :2] = _START * torch.view_as_real(W.T[first:].contiguous()).mT
     later[:, 2 + _HIDDEN :] *= 0.05
     optimizer = Adam([opening, later.requires_grad_()], _RATE, _BETAS)
-    whole, seen = sketch_of(known), learned.subset(_SEEN, generator)
-    steering, everyone = whole.pick(*seen), learned.subset(len(whole.powers), generator)
+    whole = sketch_of(known)
+    seen = learned.subset(_SEEN, generator)
+    steering = whole.pick(*seen)
+    everyone = learned.subset(len(whole.powers), generator)
     with torch.enable_grad():
         for step in range(steps):
             optimizer.param_groups[0]["lr"] = _RATE * min(1, 1.5 * (1 - step / steps))
             optimizer.zero_grad()
-            h, worth = (x.to(W.device) for x in learned.draw(*everyone, _DRAWS, generator))
-            noise = math.sqrt(known.noise) * torch.randn(
-                len(h), pilots, dtype=SINGLE, generator=generator
-            )
+            h, importance = (x.to(W.device) for x in learned.draw(*everyone, _DRAWS, generator))
+            noise = torch.randn(len(h), pilots, dtype=SINGLE, generator=generator)
+            noise = math.sqrt(known.noise) * noise
             sketches = steering, whole.pick(*learned.subset(_JUDGING, generator))
-            lost = _lost(opening, later, known, sketches, h, noise.to(h), goal)
-            ((worth * lost).sum() / (worth * power(h).sum(-1)).sum()).backward()
+            lost = _lost_energy(opening, later, known, sketches, h, noise.to(h), goal)
+            ((importance * lost).sum() / (importance * power(h).sum(-1)).sum()).backward()
             if all(x.grad is not None and x.grad.isfinite().all() for x in (opening, later)):
                 optimizer.step()
             progress("rule", step + 1, steps)

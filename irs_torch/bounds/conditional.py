@@ -77,7 +77,8 @@ def conditional_bound(
     reflected = (gains[..., None, :] @ stacked[..., 0, :] @ W.conj())[..., 0, :]
     field = reflected + direct[..., None] * receiver.direct
     dy = dy.expand(*field.shape[:-1], -1, -1)
-    ones, first = torch.ones_like(dy[..., :1, :]), 2 * receiver.direct
+    ones = torch.ones_like(dy[..., :1, :])
+    first = 2 * receiver.direct
     snr = linear_snr(snr_db)
     rows = torch.cat([ones, 1j * ones, dy], -2)[..., 2 - first :, :]
     F = receiver.information(field, rows, snr) / (2 * snr)
@@ -95,15 +96,16 @@ def conditional_bound(
         turn = torch.cat([x.expand(*batch, -1) for x in parts], -1)[..., 2 - first :, None]
         # Any information on the turn makes F regular, and ``undo`` takes its share out again.
         unit = torch.nn.functional.normalize(turn / scale[..., None], dim=-2)
-        F, pull = F + unit @ unit.mT, gram @ turn
-        undo = identity - turn @ pull.mT / (turn.mT @ pull).clamp(min=1e-300)
+        F, gram_turn = F + unit @ unit.mT, gram @ turn
+        undo = identity - turn @ gram_turn.mT / (turn.mT @ gram_turn).clamp(min=1e-300)
     identifiable = torch.linalg.eigvalsh(F.detach())[..., 0] > SINGULAR
     inverse = torch.linalg.inv(torch.where(identifiable[..., None, None], F, identity))
     undo = undo * scale[..., None, :]
     covariance = undo @ inverse @ undo.mT / (2 * snr)
 
     errors = torch.where(identifiable[..., None], covariance.diagonal(dim1=-2, dim2=-1), math.inf)
-    per_path, angles = errors[..., first:].unflatten(-1, (-1, 2 + waves.dims)), waves.surface.dims
+    per_path = errors[..., first:].unflatten(-1, (-1, 2 + waves.dims))
+    angles = waves.surface.dims
     return ConditionalBound(
         angles=waves.surface.outer_angles(per_path[..., 2 : 2 + angles]),
         gains=per_path[..., :2].sum(-1),

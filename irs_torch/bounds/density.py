@@ -82,7 +82,8 @@ class _CrossSpectrum(torch.autograd.Function):
             spectra = [_spectra(pilots, weights, ctx.bins)]
         # Repeating for the real and imaginary parts keeps the product vectorised.
         grad = torch.stack([grad + grad.transpose(0, 1)] * 2, -1)[:, :, None]
-        used, blocks = (..., *map(slice, pilots.shape[1:])), []
+        used = (..., *map(slice, pilots.shape[1:]))
+        blocks = []
         for spectrum in spectra:
             mixed = torch.view_as_complex(reduce(torch.add, map(torch.mul, grad, spectrum)))
             back = torch.fft.ifftn(mixed, ctx.bins, norm="forward")[used]
@@ -131,11 +132,8 @@ class GridDensity:
             b = torch.view_as_real(self._slopes.mm(W))
             return (b * b).sum((1, 2), keepdim=True)
         given = self._surface.to_lattice(W.T), self._weights, self._bins
-        F = (
-            _cross_spectrum(_spectra(*given))
-            if _is_transformed(W)
-            else _CrossSpectrum.apply(*given)
-        )
+        plain = _is_transformed(W)
+        F = _cross_spectrum(_spectra(*given)) if plain else _CrossSpectrum.apply(*given)
         if self._resample is None:
             return F.flatten(2)[..., self._index].permute(2, 0, 1)
         axes = list(range(2, F.ndim))

@@ -36,18 +36,16 @@ def joint_bound(
     (theta, gains), noise = truth, 1 / linear_snr(snr_db)
     paths, snapshots = gains.shape[1:]
     factors = Wideband(waves, link, None, W.device).factors(theta)
-    h = Factors(
-        factors.outer, factors.inner if calibration is None else factors.inner * calibration
-    )
-    heard = h.inner @ W.conj()
-    whole, seen = h.gram(), Factors(h.outer, receiver.project(heard)).gram()
+    h = factors if calibration is None else Factors(factors.outer, factors.inner * calibration)
+    received = h.inner @ W.conj()
+    whole = h.gram()
+    seen = Factors(h.outer, receiver.project(received)).gram()
     inverse, mix, slopes = eliminated(seen, paths, 0.0)
     F = 2 * weighted(slopes, gains)
 
     # Judge each parameter by what a typical pattern would measure of it.
-    typical = (whole.diagonal(dim1=1, dim2=2).real * power(W).sum() / len(W)).view(
-        len(F), paths, -1
-    )
+    typical = whole.diagonal(dim1=1, dim2=2).real * power(W).sum() / len(W)
+    typical = typical.view(len(F), paths, -1)
     own = seen.unflatten(1, (paths, -1)).unflatten(3, (paths, -1))[:, :, 0, :, 0]
     scaled = (typical[..., 1:] * power(gains).sum(-1, keepdim=True)).flatten(1)
     identifiable = _is_regular(own, typical[..., 0]) & _is_regular(F, scaled)
@@ -55,9 +53,10 @@ def joint_bound(
     covariance = noise * torch.linalg.inv(torch.where(identifiable[:, None, None], F, identity))
 
     def error(gram: Tensor) -> Tensor:
-        """Of whatever the rows with this Gram matrix add up to: by the gains, then by the rest."""
+        """The bound on a sum of paths with this Gram matrix: the gains' part plus the angles'."""
         blocks = gram.unflatten(1, (paths, -1)).unflatten(3, (paths, -1))
-        own, cross = blocks[:, :, 0, :, 0], blocks[:, :, 0, :, 1:].flatten(2)
+        own = blocks[:, :, 0, :, 0]
+        cross = blocks[:, :, 0, :, 1:].flatten(2)
         moved = blocks[:, :, 1:, :, 1:].flatten(3).flatten(1, 2) + mix.mH @ own @ mix
         moved = moved - cross.mH @ mix - mix.mH @ cross
         by_gains = noise * snapshots * (own * inverse.mT).sum((1, 2)).real
@@ -67,17 +66,16 @@ def joint_bound(
         return torch.where(identifiable.view(-1, *[1] * (x.ndim - 1)), x, math.inf)
 
     each = gains.repeat_interleave(theta.shape[-1], 1)
-    pulled = (mix[:, :, None] * each.mT[:, None]).flatten(1, 2)
-    spill = (
-        ((pulled.conj() @ covariance.to(pulled)) * pulled).sum(-1).real.view(gains.shape).mean(-1)
-    )
-    direct = error(Factors(h.outer, heard.mean(-1, keepdim=True)).gram()) + noise / W.shape[1]
+    sensitivity = (mix[:, :, None] * each.mT[:, None]).flatten(1, 2)
+    from_angles = ((sensitivity.conj() @ covariance.to(sensitivity)) * sensitivity).sum(-1)
+    from_angles = from_angles.real.view(gains.shape).mean(-1)
+    direct = error(Factors(h.outer, received.mean(-1, keepdim=True)).gram()) + noise / W.shape[1]
     errors = finite(covariance.diagonal(dim1=1, dim2=2).view(theta.shape))
     angles = waves.surface.dims
-    bs_angles, delays = link.told(errors[..., waves.dims :])
+    bs_angles, delays = link.split_angles(errors[..., waves.dims :])
     return ConditionalBound(
         angles=waves.surface.outer_angles(errors[..., :angles]),
-        gains=finite(noise * inverse.diagonal(dim1=1, dim2=2).real + spill),
+        gains=finite(noise * inverse.diagonal(dim1=1, dim2=2).real + from_angles),
         direct=finite(direct * receiver.direct),
         channel=finite(error(whole)),
         identifiable=identifiable,

@@ -37,7 +37,8 @@ def _bound(
 ) -> Bound:
     first = int(choice("direct", direct, DIRECT) == "unknown")
     gram = gram[..., 1 - first :, 1 - first :]
-    snr, var = linear_snr(snr_db), real("gain_variance", var, 1e-30, 1e30)
+    snr = linear_snr(snr_db)
+    var = real("gain_variance", var, 1e-30, 1e30)
     J = snr * gram + torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device) / var
     # Rounding can drown the prior at a huge SNR, and leave coinciding paths singular.
     jitter = torch.diag_embed(1e-15 * J.diagonal(dim1=-2, dim2=-1))
@@ -95,9 +96,8 @@ def bayesian_crb(
     sector = sector_for(surface, angle_range)
     X = with_derivatives(surface, W.mH)
     # E[conj(x_d . u) (x_e . u)] summed over pilots: entry (0, 0) is E|a|^2, the rest E B^H B.
-    moments = torch.einsum(
-        "...kdn,...ken->...de", X.conj(), X @ sector.covariance(surface, W.device)
-    ).real
+    C = sector.covariance(surface, W.device)
+    moments = torch.einsum("...kdn,...ken->...de", X.conj(), X @ C).real
     mean = sector.characteristic(surface.coordinates(W.device)) @ W.conj()
     A = torch.stack([torch.ones_like(mean), *[mean] * paths], -2)
     spread = moments[..., 0, 0] - power(mean).sum(-1)

@@ -25,7 +25,7 @@ _ALLOCATION = re.compile(
 
 
 class _Notes(logging.Handler):
-    """Prints what was read, and each doubt, once."""
+    """Prints what was read, and each warning, once."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -42,7 +42,9 @@ class _Notes(logging.Handler):
 
 @contextmanager
 def _printed_notes() -> Iterator[None]:
-    logger, notes, usual = logging.getLogger("irs_torch"), _Notes(), warnings.showwarning
+    logger = logging.getLogger("irs_torch")
+    notes = _Notes()
+    usual = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
         if issubclass(category, InputWarning):

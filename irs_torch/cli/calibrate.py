@@ -30,13 +30,13 @@ def run(args: argparse.Namespace) -> int:
     )
     rows = [
         [
-            f"{len(found.after.chance)} held-out captures, {args.paths or 1} path(s)",
+            f"{len(found.after.log_false_alarms)} held-out captures, {args.paths or 1} path(s)",
             "explained %",
             "trusted %",
         ]
     ]
     for name, fit in (("without calibration", found.before), ("with it", found.after)):
-        trusted = (fit.chance < TRUSTED).double().mean()
+        trusted = (fit.log_false_alarms < TRUSTED).double().mean()
         rows.append([name, f"{100 * fit.explained.mean():.1f}", f"{100 * trusted:.0f}"])
     print(console.table(rows))
     print(f"Saved in {out}; give it to design or estimate as --calibration")

@@ -72,7 +72,8 @@ def _contest(rows: list[Row], settings: Settings) -> tuple[Row | None, Row | Non
     rivals = [r for r in rows if r.estimator and "continuous" not in r.name]
     if not rivals:
         return made[0], None
-    best, low = min(rivals, key=lambda r: r.scores[metric].high), made[0].scores[metric].low
+    best = min(rivals, key=lambda r: r.scores[metric].high)
+    low = made[0].scores[metric].low
     if low == -math.inf:
         return None, None
     return made[0], best if best.scores[metric].high < low else None
@@ -110,7 +111,8 @@ def _figures(rows: list[Row], curve: list[Row], settings: Settings) -> dict[str,
 
 def run(args: argparse.Namespace) -> int:
     settings = resolve(arguments.given(args))
-    world, scored = settings.world, for_scoring(settings)
+    world = settings.world
+    scored = for_scoring(settings)
     report = world.report
     names = [f"{method}.pt" for method in settings.methods]
     out = args.out or Path("checkpoints", console.folder_name(settings, settings.record))
@@ -125,9 +127,8 @@ def run(args: argparse.Namespace) -> int:
         rivals = rival_rows(scored, progress)
         curve = against_pilots(rows, scored, progress) if report.curve and rows[0].trials else []
     rows += rivals
-    files = {"results.csv": csv_bytes([row.flat() for row in rows])} | _figures(
-        rows, curve, settings
-    )
+    files = {"results.csv": csv_bytes([row.flat() for row in rows])}
+    files |= _figures(rows, curve, settings)
     if curve:
         files["pilots.csv"] = csv_bytes([{"pilots": row.W.shape[1]} | row.flat() for row in curve])
 

@@ -34,10 +34,8 @@ def _paths_table(found: Estimate) -> str:
     direct, gains = found.direct, found.gains
     if direct.ndim > 1:
         # Over shared axes, a gain is shown by its RMS.
-        direct, gains = (
-            power(direct).flatten(1).mean(1).sqrt(),
-            power(gains).flatten(1, -2).mean(1).sqrt(),
-        )
+        direct = power(direct).flatten(1).mean(1).sqrt()
+        gains = power(gains).flatten(1, -2).mean(1).sqrt()
     rows = [
         ["measurement", "path", "angle psi", "gain", "phase deg", *places, "explained", "trusted"]
     ]
@@ -49,10 +47,8 @@ def _paths_table(found: Estimate) -> str:
             place = [f"{x[row, path]:.{_DECIMALS.get(k, 1)}f}" for k, x in places.items()]
             entries.append((str(path + 1), angle, gains[row, path], [*place, "", ""]))
         for name, angle, gain, rest in entries:
-            size, phase = (
-                f"{gain.abs():.4g}",
-                f"{gain.angle().rad2deg():z.1f}" if gain.is_complex() else "-",
-            )
+            size = f"{gain.abs():.4g}"
+            phase = f"{gain.angle().rad2deg():z.1f}" if gain.is_complex() else "-"
             rows.append([str(row), name, angle, size, phase, *rest])
     return console.table(rows)
 
@@ -85,7 +81,8 @@ def _figure(y: Tensor, found: Estimate, units: str | None) -> bytes:
     fitted = found.fitted
     if y.ndim > 2:
         # Of shared axes, the row that the fit says most about.
-        y, fitted = y.flatten(1, -2), fitted.flatten(1, -2)
+        y = y.flatten(1, -2)
+        fitted = fitted.flatten(1, -2)
         pick = (fitted.abs().std(-1) * y.isfinite().any(-1)).argmax(1)[:, None, None]
         y, fitted = (x.take_along_dim(pick, 1)[:, 0] for x in (y, fitted))
     y = y.abs() if y.is_complex() and not found.fitted.is_complex() else y

@@ -47,7 +47,8 @@ def _learned_from(pattern: Pattern, settings: Settings) -> str:
 
 
 def run(args: argparse.Namespace) -> int:
-    given, paths = arguments.given(args), list(dict.fromkeys(args.files))
+    given = arguments.given(args)
+    paths = list(dict.fromkeys(args.files))
     unique = len({Path(path).name for path in paths}) == len(paths)
     patterns = {Path(path).name if unique else path: load_with(path, given) for path in paths}
     settings = resolve(inherit(next(iter(patterns.values())), given))
@@ -62,7 +63,8 @@ def run(args: argparse.Namespace) -> int:
     bounds = scored.world.prior.report.bounds
     entries = []
     for name, pattern in patterns.items():
-        world, policy = world_of(pattern, scored.world), pattern.policy
+        world = world_of(pattern, scored.world)
+        policy = pattern.policy
         entries.append((name, pattern.W, world, policy))
         if policy:
             entries.append(

@@ -14,7 +14,8 @@ from irs_torch.settings.world import states_of
 
 
 def run(args: argparse.Namespace) -> int:
-    given, for_board = arguments.given(args), args.format == "opensourceris"
+    given = arguments.given(args)
+    for_board = args.format == "opensourceris"
     if "frequency_ghz" in given and "states" not in given:
         raise InputError("here --frequency-ghz only picks among --states; drop it, or give them")
     pattern = load_with(args.source, {"elements": str(BOARD)} | given if for_board else given)

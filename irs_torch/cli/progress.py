@@ -10,7 +10,8 @@ _DELAY, _LOG_DELAY, _LOG_INTERVAL = 0.5, 3.0, 5.0
 
 class ProgressLine:
     def __init__(self) -> None:
-        self._live, self._began = sys.stderr.isatty(), time.monotonic()
+        self._live = sys.stderr.isatty()
+        self._began = time.monotonic()
         self._due = self._began + (_DELAY if self._live else _LOG_DELAY)
         self._label, self._last, self._first = "", self._began, 0
 

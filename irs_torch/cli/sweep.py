@@ -10,7 +10,8 @@ from irs_torch.settings.plan import read_plan
 
 
 def run(args: argparse.Namespace) -> int:
-    plan, devices = read_plan(args.config), whole("devices", args.devices, 1, 256)
+    plan = read_plan(args.config)
+    devices = whole("devices", args.devices, 1, 256)
     out = args.out or plan.out or Path("checkpoints", f"sweep_{args.config.stem}")
     check_folder(out)
     if (out / "settings.json").exists():

@@ -4,20 +4,18 @@ A Gauss-Newton step moves all unknowns at once. Each capture's own are eliminate
 leaves one system for the factors.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from irs_torch.bounds.conditional import jacobian
-from irs_torch.estimators.gauss_newton import MAX_STEP, GaussNewton, damped
+from irs_torch.estimators.gauss_newton import GaussNewton, damped, residual_jacobian, step_limits
 from irs_torch.estimators.interface import Fit
 from irs_torch.model.propagation.plane import Waves
 from irs_torch.model.tensors import power
 from irs_torch.receivers.interface import Receiver
 
-# The first guess at the variance of each factor's real and imaginary part, and its bounds.
+# The initial variance of each factor's real and imaginary part, and its bounds.
 _VARIANCE, _LEAST_VARIANCE, _MOST_VARIANCE = 0.05, 1e-8, 1.0
 _BLOCK = 2**22
 
@@ -29,13 +27,13 @@ def _equilibrated_solve(matrix: Tensor, targets: Tensor) -> Tensor:
 
 
 class _Paths(NamedTuple):
-    """Each capture's own unknowns, with the field (T, K) that they give and its misfit."""
+    """Each capture's own unknowns, with the field (T, K) that they give and its residual."""
 
     direct: Tensor
     places: Tensor
     gains: Tensor
     field: Tensor
-    misfit: Tensor
+    residual: Tensor
 
 
 class FactorFit(GaussNewton[_Paths]):
@@ -44,7 +42,7 @@ class FactorFit(GaussNewton[_Paths]):
     The factors have a Gaussian prior around ``centre``, whose width is learned from the captures.
     """
 
-    # Holds back what a capture cannot tell, such as its common phase, relative to what it can.
+    # Regularises what a capture cannot identify, such as its common phase.
     damping = 1e-4
 
     def __init__(
@@ -57,43 +55,45 @@ class FactorFit(GaussNewton[_Paths]):
         factors: Tensor,
         centre: Tensor,
     ) -> None:
-        self._y, self._V, self._waves, self._receiver = y, W.conj().resolve_conj(), waves, receiver
+        self._y = y
+        self._V = W.conj().resolve_conj()
+        self._waves = waves
+        self._receiver = receiver
         self.factors, self._centre, self._variance = factors, centre, _VARIANCE
         self._used = fit.gains != 0
         reflected = self._at(0 * fit.direct, fit.places, fit.gains).field
         self._paths = self._at(receiver.direct_gain(fit.field - reflected), fit.places, fit.gains)
-        free, places = fit.places.new_full((2,), math.inf), MAX_STEP * waves.beamwidths(fit.places)
-        self.max_step = torch.cat([free, torch.cat([free, places]).repeat(fit.gains.shape[1])])
+        self.max_step = step_limits(waves.beamwidths(fit.places), fit.gains.shape[1])
 
     def _at(self, direct: Tensor, places: Tensor, gains: Tensor) -> _Paths:
         field = direct[:, None] + (self._waves.synthesise(places, gains) * self.factors) @ self._V
-        return _Paths(direct, places, gains, field, self._receiver.misfit(self._y, field))
+        return _Paths(direct, places, gains, field, self._receiver.residual(self._y, field))
 
-    def _weights(self, field: Tensor, misfit: Tensor) -> Tensor:
+    def _weights(self, field: Tensor, residual: Tensor) -> Tensor:
         """One over each capture's noise variance, which no lucky fit may put below the typical."""
-        seen = (~self._y.isnan()).sum(-1) * (misfit.shape[1] / self._y.shape[1])
+        seen = (~self._y.isnan()).sum(-1) * (residual.shape[1] / self._y.shape[1])
         spare = seen - self._used.sum(1) * (2 + self._waves.dims) - 2 * self._receiver.direct
-        noise = misfit.square().sum(-1) / spare.clamp(min=1)
+        noise = residual.square().sum(-1) / spare.clamp(min=1)
         size = power(self._receiver.project(field)).mean(-1).clamp(min=1e-300)
         typical = (noise / size).median().clamp(min=1e-12) * size
         return (2 / (noise + typical)) * self._used.any(1)
 
     def _own_jacobian(self, point: _Paths, y: Tensor, used: Tensor) -> Tensor:
-        """The slopes of the misfit by each capture's own unknowns, (T, P, real readings)."""
+        """The slopes of the residual by each capture's own unknowns, (T, P, real readings)."""
         stacked = (self._waves.stacked(point.places) * self.factors) @ self._V
-        paths = jacobian(stacked * used[..., None, None], point.gains)
-        ones = torch.full_like(paths[:, :1], self._receiver.direct)
-        return self._receiver.change(y, point.field, torch.cat([ones, 1j * ones, paths], 1))
+        stacked = stacked * used[..., None, None]
+        return residual_jacobian(self._receiver, y, point.field, stacked, point.gains)
 
     def normal_equations(self, point: _Paths) -> tuple[Tensor, float, Tensor]:
         J = self._own_jacobian(point, self._y, self._used)
-        return J @ J.mT, 1e-300, (J * point.misfit[:, None]).sum(-1)
+        return J @ J.mT, 1e-300, (J * point.residual[:, None]).sum(-1)
 
     def solve(self, matrix: Tensor, gradient: Tensor) -> Tensor:
         return _equilibrated_solve(matrix, gradient[..., None])[..., 0]
 
     def moved(self, point: _Paths, step: Tensor) -> _Paths:
-        waves, paths = self._waves, step[:, 2:].unflatten(1, (-1, 2 + self._waves.dims))
+        waves = self._waves
+        paths = step[:, 2:].unflatten(1, (-1, 2 + self._waves.dims))
         places = waves.confine(point.places + paths[..., 2:])
         # The slopes turn a path about the first element; about the centre, a step holds longer.
         turn = waves.centring(paths[..., 2:]).angle()
@@ -102,26 +102,28 @@ class FactorFit(GaussNewton[_Paths]):
         return self._at(point.direct + torch.complex(step[:, 0], step[:, 1]), places, gains)
 
     def improves(self, trial: _Paths, point: _Paths) -> Tensor:
-        return trial.misfit.square().sum(-1) < point.misfit.square().sum(-1)
+        return trial.residual.square().sum(-1) < point.residual.square().sum(-1)
 
     def _factor_step(self) -> Tensor:
-        elements, weights = len(self._V), self._weights(self._paths.field, self._paths.misfit)
+        elements = len(self._V)
+        weights = self._weights(self._paths.field, self._paths.residual)
         curvature = weights.new_zeros(2 * elements, 2 * elements)
-        downhill = weights.new_zeros(2 * elements)
+        gradient = weights.new_zeros(2 * elements)
         for rows in torch.arange(len(weights)).split(max(1, _BLOCK // (2 * self._V.numel()))):
             part = _Paths(*(x[rows] for x in self._paths))
             each = self._waves.synthesise(part.places, part.gains)[..., None] * self._V
             both = torch.stack([each, 1j * each], 2).flatten(1, 2)
-            slopes = self._receiver.change(self._y[rows], part.field, both)
+            slopes = self._receiver.jacobian(self._y[rows], part.field, both)
             own = self._own_jacobian(part, self._y[rows], self._used[rows])
             mix = _equilibrated_solve(damped(own @ own.mT, self.damping, 1e-300), own @ slopes.mT)
             root = weights[rows, None, None].sqrt()
-            left = (root * (slopes - mix.mT @ own)).transpose(0, 1).flatten(1)
-            curvature += left @ left.T
-            downhill += left @ (root[:, 0] * part.misfit).flatten()
+            projected = (root * (slopes - mix.mT @ own)).transpose(0, 1).flatten(1)
+            curvature += projected @ projected.T
+            gradient += projected @ (root[:, 0] * part.residual).flatten()
         values, basis = torch.linalg.eigh(curvature)
-        values, now = values.clamp(min=0), torch.view_as_real(self.factors - self._centre).flatten()
-        target = basis.T @ downhill + values * (basis.T @ now)
+        values = values.clamp(min=0)
+        now = torch.view_as_real(self.factors - self._centre).flatten()
+        target = basis.T @ gradient + values * (basis.T @ now)
         # MacKay's rule: the variance is the factors' scatter over how many the captures determine.
         for _ in range(8):
             shrink = 1 / (values + 1 / self._variance)

@@ -12,7 +12,7 @@ from irs_torch.model.tensors import power
 
 # By the number of angles: grid points to a beamwidth, and the fewest along an axis. A plane gets
 # fewer, as its grid grows with their square.
-_GRID = {1: (4, 16), 2: (3, 6)}
+GRID_DENSITY = {1: (4, 16), 2: (3, 6)}
 # The least power credited to a pattern, as a share of a flat one's. Without it, a pattern that is
 # blind to the sector would turn noise into huge gains.
 _BLIND = 1e-3
@@ -30,8 +30,9 @@ class Dictionary:
         W, waves = known.W, known.belief.waves
         self.waves, self.surface, self.pilots = waves, waves.surface, W.shape[1]
         self.free = known.receiver.free(self.pilots)
-        self.grid = waves.grid(*_GRID[waves.surface.dims])
+        self.grid = waves.grid(*GRID_DENSITY[waves.surface.dims])
         self.points = self.grid.points(W.device)
+        self._layout = self.grid.layout(W.device).unbind()
         V = (known.receiver.project(W.conj()) if projected else W.conj().resolve_conj()).T
         atoms = waves.on_grid(V, self.grid)
         least = max(_BLIND * float(power(W).sum()), 1e-300)
@@ -59,11 +60,6 @@ class Dictionary:
         """For a search: ``exact`` where that is cheap or a final fit needs it, else ``rough``."""
         is_final = self.waves.is_plane or places.shape[-1] > self.waves.dims
         return self.exact(places) if is_final else self.rough(places)
-
-    @cached_property
-    def _layout(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        grid, new = self.grid, self.points.new_tensor
-        return new(grid.starts), new(grid.steps), new(grid.counts) - 1, new(grid.strides)
 
     def cells(self, places: Tensor) -> Tensor:
         """The index of the grid point nearest to each place."""

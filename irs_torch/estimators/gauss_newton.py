@@ -14,6 +14,9 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor
 
+from irs_torch.bounds.conditional import jacobian
+from irs_torch.receivers.interface import Receiver
+
 # The longest step of a place, in beamwidths; a longer one could leave the lobe that it started on.
 MAX_STEP = 0.4
 # A named tuple of tensors: the parameters, and whatever has been computed from them.
@@ -31,6 +34,21 @@ def damped(curvature: Tensor, damping: Tensor | float, precision: Tensor | float
     matrix = curvature.clone(memory_format=torch.contiguous_format)
     matrix.diagonal(dim1=-2, dim2=-1).mul_(1 + damping).add_(precision)
     return matrix
+
+
+def residual_jacobian(
+    receiver: Receiver, y: Tensor, field: Tensor, stacked: Tensor, gains: Tensor
+) -> Tensor:
+    """J (M, P, real readings): by the direct path (Re, Im), then each path's gain and place."""
+    paths = jacobian(stacked, gains)
+    ones = torch.full_like(paths[:, :1], receiver.direct)
+    return receiver.jacobian(y, field, torch.cat([ones, 1j * ones, paths], 1))
+
+
+def step_limits(beamwidths: Tensor, paths: int) -> Tensor:
+    """``max_step`` for the parameters of ``residual_jacobian``; only places are limited."""
+    free = beamwidths.new_full((2,), torch.inf)
+    return torch.cat([free, torch.cat([free, MAX_STEP * beamwidths]).repeat(paths)])
 
 
 class GaussNewton(ABC, Generic[Point]):

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple, TypeVar, cast
 
@@ -52,7 +52,8 @@ class Knowledge:
 
     @cached_property
     def _key(self) -> Hashable:
-        belief, arrays = self.belief, digest(self.W, self.calibration)
+        belief = self.belief
+        arrays = digest(self.W, self.calibration)
         prior = (belief.waves.key(), belief.paths, belief.site_model, belief.learn)
         rest = (self.receiver, self.noise, self.effort, self.beta, self.states, self.link)
         return arrays, self.W.shape, self.W.device, prior, rest
@@ -75,15 +76,18 @@ class Knowledge:
         """The channel of the real surface, from that of the perfect one."""
         return channel if self.calibration is None else channel * self.calibration
 
+    def with_paths(self, paths: int | None) -> "Knowledge":
+        return replace(self, belief=replace(self.belief, paths=paths))
+
     def most_paths(self, pilots: int) -> int:
-        return self.receiver.most_paths(
-            pilots, self.surface.elements, self.belief.waves.dims, self.link
-        )
+        waves = self.belief.waves
+        return self.receiver.most_paths(pilots, waves.surface.elements, waves.dims, self.link)
 
     def orders(self, otherwise: str = "the lmmse estimator") -> list[int]:
         """The numbers of paths to consider, or a refusal if the pilots are too few."""
         pilots, paths = self.W.shape[1], self.belief.paths
-        most, wanted = self.most_paths(pilots), paths or 1
+        most = self.most_paths(pilots)
+        wanted = paths or 1
         if wanted > most:
             raise InputError(
                 f"{pilots} pilot(s) on {self.surface.elements} elements can identify at most "
@@ -103,8 +107,8 @@ def _made(known: Knowledge, make: Callable[[Knowledge], object]) -> object:
 class Fit(NamedTuple):
     """For T measurements: channel and reflection (T, N), places (T, L, dims), gains (T, L).
 
-    ``field`` (T, K) is the fit's noise-free field. The rest are (T,); ``chance`` is the log of how
-    many wrong fits should do as well.
+    ``field`` (T, K) is the fit's noise-free field. The rest are (T,). ``log_false_alarms`` is the
+    log of the expected number of wrong fits that do as well (NFA); see ``trust``.
     """
 
     channel: Tensor
@@ -114,12 +118,13 @@ class Fit(NamedTuple):
     reflection: Tensor
     field: Tensor
     explained: Tensor
-    chance: Tensor
+    log_false_alarms: Tensor
 
     @classmethod
     def joined(cls, fits: Sequence["Fit"]) -> "Fit":
         """Fits with fewer paths are padded with zeros."""
-        width, pad = max(fit.gains.shape[-1] for fit in fits), torch.nn.functional.pad
+        width = max(fit.gains.shape[-1] for fit in fits)
+        pad = torch.nn.functional.pad
         fits = [
             fit._replace(places=pad(fit.places, (0, 0, 0, gap)), gains=pad(fit.gains, (0, gap)))
             if (gap := width - fit.gains.shape[-1])
@@ -150,8 +155,8 @@ class CoherentEstimator(ABC):
         """From projected readings (T, K)."""
 
     @abstractmethod
-    def chance(self, y: Tensor, left: Tensor, found: Solution) -> Tensor:
-        """``Fit.chance``, given the share ``left`` of y that the solution does not explain."""
+    def log_false_alarms(self, y: Tensor, unexplained: Tensor, found: Solution) -> Tensor:
+        """``Fit.log_false_alarms``, given the residual's share of the energy of y."""
 
     def without_paths(self, channel: Tensor) -> Solution:
         places = channel.real.new_zeros(len(channel), 0, self.known.belief.waves.dims)
@@ -160,21 +165,20 @@ class CoherentEstimator(ABC):
     def __call__(self, y: Tensor) -> Fit:
         known = self.known
         varying = known.receiver.project(y)
-        found = self.solve(varying)
-        reflected = found.channel @ known.W.conj()
+        channel, places, gains = found = self.solve(varying)
+        reflected = channel @ known.W.conj()
         direct = known.receiver.direct_gain(y - reflected)
-        field, total = direct[:, None] + reflected, power(varying).sum(-1)
-        left = torch.where(total > 0, power(y - field).sum(-1) / total, 1).clamp(max=1)
-        channel = known.physical(found.channel)
+        field = direct[:, None] + reflected
+        total = power(varying).sum(-1)
+        unexplained = torch.where(total > 0, power(y - field).sum(-1) / total, 1).clamp(max=1)
+        channel = known.physical(channel)
         reflection = best_reflection(channel, direct, known.beta, known.states)
-        chance = self.chance(varying, left, found)
-        return Fit(channel, direct, found.places, found.gains, reflection, field, 1 - left, chance)
+        log_nfa = self.log_false_alarms(varying, unexplained, found)
+        return Fit(channel, direct, places, gains, reflection, field, 1 - unexplained, log_nfa)
 
 
 def batch_size(shape: Sequence[int], rows: int = 1) -> int:
     """How many measurements to fit at once for a W of this shape; it bounds the working memory."""
-    return (
-        max(16, min(1000, 2**18 // max(shape)))
-        if rows == 1
-        else max(1, min(250, 2**20 // (rows * max(shape))))
-    )
+    if rows == 1:
+        return max(16, min(1000, 2**18 // max(shape)))
+    return max(1, min(250, 2**20 // (rows * max(shape))))

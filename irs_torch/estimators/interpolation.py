@@ -20,13 +20,8 @@ class Parabolas:
     """
 
     def __init__(self, waves: Waves, V: Tensor, grid: Grid) -> None:
-        dims, new = waves.dims, V.real.new_tensor
-        self._starts, self._steps, self._last = (
-            new(grid.starts),
-            new(grid.steps),
-            new(grid.counts) - 1,
-        )
-        self._strides = new(grid.strides)
+        dims = waves.dims
+        self._starts, self._steps, self._last, self._strides = grid.layout(V.device)
         axes = torch.eye(dims, dtype=V.real.dtype, device=V.device)
         pairs = list(itertools.combinations_with_replacement(range(dims), 2))
         self._first, self._second = torch.tensor(pairs, device=V.device).T

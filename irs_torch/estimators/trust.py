@@ -16,15 +16,17 @@ def log_tries(waves: Waves, paths: Tensor) -> Tensor:
     return paths * math.log(2**waves.surface.dims * waves.cells()) - torch.lgamma(paths + 1.0)
 
 
-def log_chance(left: Tensor, numbers: Tensor | int, used: Tensor | float) -> Tensor:
-    """The log probability that a fit of ``used`` real parameters leaves at most the share ``left``
-    of ``numbers`` real numbers that have nothing to do with it.
+def log_beta_tail(unexplained: Tensor, numbers: Tensor | int, used: Tensor | float) -> Tensor:
+    """The log probability that ``used`` real parameters, fitted to ``numbers`` real samples of
+    white noise, leave at most the share ``unexplained`` of their energy.
 
     That share is Beta distributed; this bounds its lower tail by a geometric series.
     """
-    b = torch.as_tensor(used / 2).to(left).clamp(min=0.5)
+    b = torch.as_tensor(used / 2).to(unexplained).clamp(min=0.5)
     a = numbers / 2 - b
-    has_spare, a, x = a > 0, a.clamp(min=1e-3), left.clamp(1e-30, 1 - 1e-12)
+    has_spare = a > 0
+    a = a.clamp(min=1e-3)
+    x = unexplained.clamp(1e-30, 1 - 1e-12)
     beta = torch.lgamma(a) + torch.lgamma(b) - torch.lgamma(a + b)
     rest = 1 - x * ((a + b) / (a + 1)).clamp(min=1)
     tail = a * x.log() + b * (-x).log1p() - a.log() - beta - rest.clamp(min=1e-300).log()

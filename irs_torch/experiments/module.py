@@ -52,7 +52,8 @@ class DesignModule(RunModule):
         method = str(choice("method", method, SOLVERS))
         given = check_options(settings)
         resolved = resolve({"method": method, **given})
-        task, states = prepare(resolved, method), resolved.world.states
+        task = prepare(resolved, method)
+        states = resolved.world.states
         if (states and not task.is_noisy) or resolved.restarts > 1:
             raise InputError(
                 "this module makes one run, with states only for the learned objective; "
@@ -62,7 +63,8 @@ class DesignModule(RunModule):
         if not task.is_noisy:
             # Lightning runs a validation loop only for a module that has these.
             self.validation_step = self.val_dataloader = None  # type: ignore[assignment,method-assign]
-        self._about, self._home = describe(resolved, method, task), task.start.device
+        self._about = describe(resolved, method, task)
+        self._home = task.start.device
         plain = _primitives(given)
         # The weights take the place of a starting matrix.
         self._objects = sorted(given.keys() - plain.keys() - {"init"})

@@ -75,7 +75,9 @@ def _report(plan: Plan, out: Path, files: dict[int, Path], failures: dict[int, s
         main = {k: pattern.settings[k] for k in ("elements", "pilots", "paths", "snr_db", "seed")}
         file = files[index].relative_to(out).as_posix()
         rows.append(job | main | {"status": "done", "file": file} | pattern.scores)
-    table, data, kept = out / "results.csv", csv_bytes(rows), None
+    table = out / "results.csv"
+    data = csv_bytes(rows)
+    kept = None
     if table.exists():
         old = table.read_bytes()
         results = {line for line in old.splitlines()[1:] if b",failed," not in line}

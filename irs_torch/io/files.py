@@ -93,7 +93,8 @@ class OutputFolder:
     """A folder that belongs to one set of settings, which it keeps in settings.json."""
 
     def __init__(self, path: AnyPath, record: Any, names: Iterable[str], force: bool) -> None:
-        self.path, self._marker = Path(path), Path(path) / "settings.json"
+        self.path = Path(path)
+        self._marker = Path(path) / "settings.json"
         self._record = json.dumps(record, indent=1, sort_keys=True).encode() + b"\n"
         check_folder(self.path)
         if force:

@@ -24,7 +24,7 @@ def check_degrees(
     whose: str = "the site's",
     widest_deg: float = 360,
 ) -> None:
-    """Refuse or doubt zenith angles and radians.
+    """Refuse or warn of zenith angles and radians.
 
     ``where`` names an elevation by its index, and ``widest_deg`` is the largest azimuth allowed.
     """
@@ -48,7 +48,7 @@ def check_degrees(
 
 
 def check_normalised(name: str, angles: Tensor, spacing: float, *, is_range: bool = False) -> None:
-    """Doubt normalised angles that two hops cannot add up to, or ranges of round radians."""
+    """Warn of normalised angles that two hops cannot add up to, or ranges of round radians."""
     values = values_of(angles).flatten()
     values = values[values != 0]
     if not len(values):
@@ -68,6 +68,5 @@ def check_normalised(name: str, angles: Tensor, spacing: float, *, is_range: boo
 
 def _are_round_radians(values: Tensor) -> bool:
     turns = values / _ROUND_RADIANS
-    return bool(
-        ((turns - turns.round()).abs() * _ROUND_RADIANS < _DECIMALS).all() and turns.round().all()
-    )
+    error = (turns - turns.round()).abs() * _ROUND_RADIANS
+    return bool((error < _DECIMALS).all() and turns.round().all())

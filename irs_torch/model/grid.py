@@ -40,10 +40,11 @@ class Grid:
     def size(self) -> int:
         return math.prod(self.counts)
 
-    @property
-    def strides(self) -> tuple[int, ...]:
-        """How far one step along each axis moves in ``points``."""
-        return tuple(math.prod(self.counts[axis + 1 :]) for axis in range(len(self.counts)))
+    def layout(self, device: Device) -> Tensor:
+        """(4, dims): each axis's start, step, last index and stride in ``points``."""
+        strides = [math.prod(self.counts[axis + 1 :]) for axis in range(len(self.counts))]
+        rows = [self.starts, self.steps, [n - 1 for n in self.counts], strides]
+        return torch.tensor(rows, dtype=REAL, device=device)
 
     def points(self, device: Device = None) -> Tensor:
         """(size, dims); the last axis runs fastest."""

@@ -60,10 +60,6 @@ class Sector:
         position = surface.coordinates(device)
         return self.characteristic(position[:, None] - position)
 
-    def cells(self, surface: Surface) -> float:
-        """How many beams the sector holds; at least one along each axis."""
-        return math.prod(max(1, n * w / 2) for n, w in zip(surface.sizes, self.widths, strict=True))
-
 
 def visible_range(surface: Surface, axis: int) -> Range:
     """All that two hops can add up to; less than the period below quarter-wave spacing."""
@@ -85,9 +81,8 @@ def sector_for(surface: Surface, angle_range: Any = None) -> Sector:
     checked = tuple(check_range("angle_range", pair) for pair in ranges)
     for pair in checked:
         ends = torch.tensor(pair, dtype=REAL)
-        check_normalised(
-            f"the angles {pair[0]:g} to {pair[1]:g}", ends, max(surface.spacing), is_range=True
-        )
+        name = f"the angles {pair[0]:g} to {pair[1]:g}"
+        check_normalised(name, ends, max(surface.spacing), is_range=True)
     return Sector(checked)
 
 

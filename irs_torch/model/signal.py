@@ -7,10 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from irs_torch.core import limits
-from irs_torch.core.errors import InputError, whole
-from irs_torch.model.sector import sector_for
-from irs_torch.model.surface import Surface, as_surface
+from irs_torch.core.errors import InputError
+from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import COMPLEX, Device, as_pattern, linear_snr
 
 
@@ -37,34 +35,6 @@ class Channels:
 
     def to(self, device: Device) -> "Channels":
         return Channels(**{name: x.to(device) for name, x in vars(self).items() if x is not None})
-
-
-def synthesise(surface: Surface, angles: Tensor, gains: Tensor) -> Tensor:
-    """h = sum_l alpha_l u(psi_l) from angles (..., paths, dims) and gains (..., paths)."""
-    return (gains[..., None, :] @ surface.response(angles))[..., 0, :]
-
-
-def sample_channels(
-    surface: Surface,
-    count: int,
-    *,
-    paths: int = 3,
-    angle_range: Any = None,
-    generator: torch.Generator | None = None,
-    device: Device = None,
-) -> Channels:
-    """Draw from the paper's prior: uniform angles, gains CN(0, 1), a direct path CN(1, 1).
-
-    Draws are made on the CPU, so a seed gives the same channels on every device.
-    """
-    surface = as_surface(surface)
-    shape = (whole("count", count, 1, limits.TRIALS), whole("paths", paths, 1, limits.PATHS))
-    if count * paths * surface.elements > 8 * limits.FILE_ENTRIES:
-        raise InputError(f"{count} channels of this size do not fit one batch; draw fewer at once")
-    angles = sector_for(surface, angle_range).sample(shape, generator).to(device)
-    gains = torch.randn(shape, dtype=COMPLEX, generator=generator).to(device)
-    direct = 1 + torch.randn(count, dtype=COMPLEX, generator=generator).to(device)
-    return Channels(synthesise(surface, angles, gains), direct, surface.outer_angles(angles), gains)
 
 
 def observe(

@@ -79,7 +79,8 @@ class Surface:
 
     def direction(self, azimuth_deg: Tensor, elevation_deg: Tensor) -> Tensor:
         """The normalised angles (..., dims) of one hop; a cascaded path has the sum of two."""
-        azimuth, elevation = azimuth_deg.deg2rad(), elevation_deg.deg2rad()
+        azimuth = azimuth_deg.deg2rad()
+        elevation = elevation_deg.deg2rad()
         cosines = (azimuth.sin() * elevation.cos(), elevation.sin())
         return torch.stack([2 * self.spacing[a] * cosines[a] for a in self.axes], -1)
 

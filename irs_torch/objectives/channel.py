@@ -65,24 +65,26 @@ class PathLoss:
     ) -> None:
         self._link = link
         surface = self._surface = waves.surface
-        self._receiver, self._snr, self._dims = receiver, linear_snr(snr_db), waves.dims
+        self._receiver = receiver
+        self._snr = linear_snr(snr_db)
+        self._dims = waves.dims
         self._paths = whole("paths", paths, 1, limits.PATHS)
         grid = waves.grid(*_GRID[surface.dims])
         self._table = table_for(waves, grid, device)
         generator = stream(seed, "channel loss")
 
-        chance = torch.ones(grid.size, dtype=REAL)
+        probability = torch.ones(grid.size, dtype=REAL)
         if density:
-            chance = as_tensor("density", density(surface.outer_angles(grid.points())), REAL)
-            if chance.shape != (grid.size,) or chance.min() < 0 or not chance.any():
+            probability = as_tensor("density", density(surface.outer_angles(grid.points())), REAL)
+            if probability.shape != (grid.size,) or probability.min() < 0 or not probability.any():
                 raise InputError("density must give one non-negative value a point, not all zero")
-        chance = chance / chance.sum()
+        probability = probability / probability.sum()
 
-        # Every path visits each grid point as often as its chance says, so none goes unscored.
+        # Every path visits each grid point in proportion to its probability, so none is missed.
         rounds = math.ceil(self._samples / grid.size)
         count = grid.size * (rounds if paths > 1 or density or receiver.blind_to_phase() else 1)
         quantiles = (torch.arange(count, dtype=REAL) + 0.5) / count
-        visits = torch.searchsorted(chance.cumsum(0), quantiles)
+        visits = torch.searchsorted(probability.cumsum(0), quantiles)
         cells = [visits[torch.randperm(count, generator=generator)] for _ in range(paths)]
         self._cells = torch.stack(cells, 1).to(device)
         self._check_size((2 + waves.dims) * paths)
@@ -90,11 +92,11 @@ class PathLoss:
         self._gains = phasor(2 * math.pi * turns).to(device)
         self._gram = self._table.gram(self._cells, self._gains)
         self._coupling: Tensor | None = None
-        if link.marks and not receiver.blind_to_phase():
-            # Two paths interfere only as far as their marks agree.
-            marks = link.sample_marks((count, paths), generator)
-            gaps = (marks[:, :, None] - marks[:, None]) / 2
-            sizes = gaps.new_tensor([link.size(name) for name in link.marks])
+        if link.angle_axes and not receiver.blind_to_phase():
+            # Two paths interfere only as far as their link angles agree.
+            link_angles = link.sample_angles((count, paths), generator)
+            gaps = (link_angles[:, :, None] - link_angles[:, None]) / 2
+            sizes = gaps.new_tensor([link.size(name) for name in link.angle_axes])
             overlap = (torch.sinc(sizes * gaps) / torch.sinc(gaps)).prod(-1).to(device)
             width = 2 + waves.dims
             self._coupling = overlap.repeat_interleave(width, 1).repeat_interleave(width, 2)
@@ -105,12 +107,11 @@ class PathLoss:
 
         rivals = torch.randperm(grid.size, generator=generator)[: max(16, self._pairs // grid.size)]
         self._rivals = rivals.to(device)
-        alike = self._table.correlation(torch.arange(grid.size, device=device), self._rivals)
+        correlation = self._table.correlation(torch.arange(grid.size, device=device), self._rivals)
         # The main lobe belongs to the local term; beyond it, count one rival a beamwidth.
-        self._chance = chance.to(device)
-        self._harm = (
-            (1 - alike) * (alike < 0.5) * (self._chance[:, None] * waves.cells() / len(rivals))
-        )
+        self._probability = probability.to(device)
+        weight = self._probability[:, None] * waves.cells() / len(rivals)
+        self._mistake_cost = (1 - correlation) * (correlation < 0.5) * weight
         self.prepare(seed)
 
     def prepare(self, seed: int) -> None:
@@ -127,11 +128,12 @@ class PathLoss:
 class CoherentLoss(PathLoss):
     def _error(self, F: Tensor, gram: Tensor, prior: Tensor) -> Tensor:
         """The channel's squared error under each information matrix."""
-        snapshots, F = self._link.size("snapshots"), F + prior
+        snapshots = self._link.size("snapshots")
+        F = F + prior
         error = (torch.linalg.inv(F) * gram).sum((-2, -1))
         if snapshots == 1:
             return error
-        # Every snapshot pays for its own gains, but all share the error of the angles.
+        # Every snapshot adds the error of its own gains, but all share the error of the angles.
         is_gain = torch.arange(F.shape[-1]) % (2 + self._dims) < 2
         own, gram = (x[..., is_gain, :][..., is_gain] for x in (F, gram))
         return (error + (snapshots - 1) * (torch.linalg.inv(own) * gram).sum((-2, -1))) / snapshots
@@ -172,31 +174,33 @@ class CoherentLoss(PathLoss):
         added = self._together(picked, snr) - alone[cells].sum(1)
         energy = gram[:, 0, 0].real.float()
         distance = energy[:, None] - power(cross) / (energy[self._rivals] + 1 / snr)
-        return self._paths * (self._chance @ alone) + added.mean(), distance
+        return self._paths * (self._probability @ alone) + added.mean(), distance
 
     def __call__(self, W: Tensor) -> Tensor:
-        snapshots, free = self._link.size("snapshots"), self._receiver.free(W.shape[1])
+        snapshots = self._link.size("snapshots")
+        free = self._receiver.free(W.shape[1])
         # Beyond this, rounding would drown the prior that keeps coinciding paths invertible.
         snr = min(self._snr * self._link.rows / snapshots, 1e8 / W.numel())
         self._check_size(W.shape[1])
         V = self._receiver.project(W.to(self._gains).conj()).T
         is_large = self._cells.numel() * W.shape[1] > _LARGE and free >= _AMPLE * self._paths
-        local, distance = (self._path_by_path if is_large and self.approximate else self._in_full)(
-            V, snr
-        )
+        terms = self._path_by_path if is_large and self.approximate else self._in_full
+        local, distance = terms(V, snr)
         # The other paths absorb this much less of the distance between two angles.
-        others = (1 + self._dims / (2 * snapshots)) * (self._paths - 1) * (not self._link.marks)
-        left = max(free - 1 - others, 0.5) / max(free - 1, 1)
-        mistaken = (1 + left * snr / 4 * distance.clamp(min=0)).pow(-1 - snapshots)
-        return local / (self._surface.elements * self._paths) + (self._harm * mistaken).sum()
+        interferers = 0 if self._link.angle_axes else self._paths - 1
+        others = (1 + self._dims / (2 * snapshots)) * interferers
+        free_share = max(free - 1 - others, 0.5) / max(free - 1, 1)
+        mistaken = (1 + free_share * snr / 4 * distance.clamp(min=0)).pow(-1 - snapshots)
+        ambiguity = (self._mistake_cost * mistaken).sum()
+        return local / (self._surface.elements * self._paths) + ambiguity
 
 
 class ChannelLoss(CoherentLoss):
     """A model of the channel NMSE (linear) under the prior; docs/design.md derives it.
 
     The local term is the conditional channel bound, averaged over seeded channels and capped by a
-    weak prior. The ambiguity term sums, over pairs of angles, the chance of taking one for the
-    other times the error that follows. Both are NMSEs, so they add with no weight to tune.
+    weak prior. The ambiguity term sums, over pairs of angles, the probability of taking one for
+    the other times the error that follows. Both are NMSEs, so they add with no weight to tune.
 
     Angles are uniform over ``angle_range`` unless ``density`` maps angles (points,), or planar
     (points, 2), to their relative probabilities. ``design_loss`` gives it for any other settings.

@@ -40,7 +40,7 @@ def hybrid_floor(surface: Surface, sector: Sector) -> float:
     X = torch.randn(surface.elements, _RANK, dtype=COMPLEX, generator=stream(0, "floor"))
     for _ in range(_STEPS):
         X = _unit_rows(X)
-        X = X + _unit_rows(_pull(density, X))
+        X = X + _unit_rows(_weighted_gradient(density, X))
     return dual_floor(density, _unit_rows(X))
 
 
@@ -48,7 +48,7 @@ def _unit_rows(X: Tensor) -> Tensor:
     return X * power(X).sum(-1, keepdim=True).clamp(min=1e-300).rsqrt()
 
 
-def _pull(density: GridDensity, X: Tensor, weights: Tensor | None = None) -> Tensor:
+def _weighted_gradient(density: GridDensity, X: Tensor, weights: Tensor | None = None) -> Tensor:
     """A X, where tr(X^H A X) is the sum of X's densities F, weighted by F^-2 unless told."""
     with torch.enable_grad():
         X = X.detach().requires_grad_()
@@ -62,18 +62,18 @@ def dual_floor(density: GridDensity, witness: Tensor) -> float:
     inverse = torch.linalg.inv(density(witness))
     weights = inverse @ inverse
     # At the optimum A X = D X. The first element has no density, and no part in A or D.
-    D = power(_pull(density, witness, weights)).sum(-1, keepdim=True).sqrt()
+    D = power(_weighted_gradient(density, witness, weights)).sum(-1, keepdim=True).sqrt()
     D = D.clamp(min=1e-12 * float(D.max()))
     scale, elements = D.rsqrt(), len(witness)
     if elements <= _DENSE_ELEMENTS:
-        A = scale * _pull(density, torch.diag(scale[:, 0]).to(COMPLEX), weights)
+        A = scale * _weighted_gradient(density, torch.diag(scale[:, 0]).to(COMPLEX), weights)
         excess = float(torch.linalg.eigvalsh(A)[-1])
     else:
         from scipy.sparse.linalg import LinearOperator, eigsh
 
         def product(x: np.ndarray) -> np.ndarray:
             column = torch.from_numpy(x).reshape(-1, 1)
-            return (scale * _pull(density, scale * column, weights)).numpy()
+            return (scale * _weighted_gradient(density, scale * column, weights)).numpy()
 
         start = torch.randn(elements, dtype=COMPLEX, generator=stream(0, "lanczos")).numpy()
         operator = LinearOperator((elements, elements), product, dtype=complex)

@@ -26,13 +26,13 @@ _STEPS, _DENSE_STEPS = 250, 600
 _VALIDATION_BATCHES = 4
 
 
-def _missed(weights: Tensor, along: Tensor, sizes: Tensor, h: Tensor) -> Tensor:
-    """The energy lost by aiming at a guess drawn from the posterior.
+def _lost_energy(weights: Tensor, along: Tensor, sizes: Tensor, h: Tensor) -> Tensor:
+    """The energy lost by aiming at a hypothesis drawn from the posterior.
 
-    The best beam would do better, but it jumps between guesses, and no gradient sees a jump.
+    The best beam would do better, but it jumps between hypotheses, and no gradient sees a jump.
     """
-    caught = (weights * power(along)).sum(1) / ((weights * sizes).sum(1) + 1e-20)
-    return power(h).sum(-1) - caught
+    captured = (weights * power(along)).sum(1) / ((weights * sizes).sum(1) + 1e-20)
+    return power(h).sum(-1) - captured
 
 
 class LearnedLoss(NoisyLoss):
@@ -53,7 +53,9 @@ class LearnedLoss(NoisyLoss):
         device: Device,
     ) -> None:
         self._learned, self._receiver, self._goal = learned, receiver, goal
-        self._noise, self._seed, self._device = 1 / linear_snr(snr_db), seed, device
+        self._noise = 1 / linear_snr(snr_db)
+        self._seed = seed
+        self._device = device
         self._calibrated, self._components = calibrated, learned.model.components
 
     def _draw(self, pilots: int, generator: torch.Generator) -> tuple[Components, Tensor, Tensor]:
@@ -68,14 +70,14 @@ class LearnedLoss(NoisyLoss):
     def on(self, W: Tensor, generator: torch.Generator) -> Tensor:
         receiver, pilots = self._receiver, W.shape[1]
         V = receiver.project(self._calibrated(W).to(self._device, torch.complex64).conj())
-        parts, h, worth = self._draw(pilots, generator)
+        parts, h, importance = self._draw(pilots, generator)
         noise = torch.randn(len(h), pilots, dtype=h.dtype, generator=generator).to(V)
-        h, worth = h.to(V), worth.to(V.device)
+        h, importance = h.to(V), importance.to(V.device)
         y = h @ V + math.sqrt(self._noise) * receiver.project(noise)
         model = self._learned.model
         posterior = Posterior(parts.to(V), model, V, receiver.free(pilots), self._noise)
         lost = (self._over_all if self._is_dense(pilots) else self._over_best)(posterior, y, h)
-        return ((worth * lost).sum() / (worth * power(h).sum(-1)).sum()).double()
+        return ((importance * lost).sum() / (importance * power(h).sum(-1)).sum()).double()
 
     def _is_dense(self, pilots: int) -> bool:
         return self._count(pilots) * pilots * self._components.spectra.shape[1] <= _DENSE
@@ -89,23 +91,24 @@ class LearnedLoss(NoisyLoss):
 
     def _over_best(self, posterior: Posterior, y: Tensor, h: Tensor) -> Tensor:
         """The energy lost in each draw."""
-        guesses = posterior.guesses(y, max(_FEWEST_KEPT, _KEPT // y.shape[1]))
+        likeliest = posterior.likeliest(y, max(_FEWEST_KEPT, _KEPT // y.shape[1]))
         if self._goal == "error":
-            return power(posterior.mean(guesses) - h).sum(-1)
-        means = posterior.means(guesses.which, guesses.solved)
+            return power(posterior.mean(likeliest) - h).sum(-1)
+        means = posterior.means(likeliest.which, likeliest.solved)
         along = (means.conj() @ h[..., None])[..., 0]
-        return _missed(guesses.log_density.softmax(1), along, power(means).sum(-1), h)
+        return _lost_energy(likeliest.log_density.softmax(1), along, power(means).sum(-1), h)
 
     def _over_all(self, posterior: Posterior, y: Tensor, h: Tensor) -> Tensor:
-        """Few pilots leave many components in doubt, and then one product with all is quicker."""
-        weights, filters = posterior.density(y).softmax(1), posterior.filters()
+        """Few pilots leave many components probable, and then one product with all is quicker."""
+        weights = posterior.density(y).softmax(1)
+        filters = posterior.filters()
         if self._goal == "error":
             mean = (weights[..., None] * y[:, None]).flatten(1) @ filters.flatten(0, 1)
             return power(mean - h).sum(-1)
         along = (h @ filters.flatten(0, 1).mH).unflatten(1, filters.shape[:2])
         pairs = (y[:, :, None] * y.conj()[:, None]).flatten(1)
         sizes = (pairs @ (filters @ filters.mH).flatten(1).T).real
-        return _missed(weights, (along * y.conj()[:, None]).sum(-1), sizes, h)
+        return _lost_energy(weights, (along * y.conj()[:, None]).sum(-1), sizes, h)
 
     def at(self, W: Tensor, step: int) -> Tensor:
         return self.on(W, stream(self._seed, f"training step {step}"))

@@ -7,42 +7,41 @@ from irs_torch.bounds.conditional import jacobian, turning
 from irs_torch.model.tensors import phasor, power, stream
 from irs_torch.objectives.channel import PathLoss
 
-# No real channel is just its paths. Each of these two shares of its power is taken to be amiss:
+# No real channel is just its paths. These two shares of its power count as model error:
 # weak echoes from the same range of angles, and errors of the single elements.
 _ECHOES, _ERRORS = 0.05, 0.03
-# How far the chance of a mistake is from a Gaussian tail, which would ignore strong echoes.
+# The exponent of the error probability's tail; a Gaussian tail would ignore strong echoes.
 _TAIL = 3.0
 
 
 class PowerLoss(PathLoss):
-    """A model of the loss in received power; docs/bench.md derives it.
-
-    As for the coherent loss, it adds the local error to that of mistaken angles. Both depend on
-    the direct path here, so each seeded channel has one, of any strength.
-    """
+    """The loss in received power. It depends on the direct path, so each seeded channel has one."""
 
     _samples, _pairs = 512, 2**17
 
     def prepare(self, seed: int) -> None:
-        generator, elements = stream(seed, "power loss"), self._surface.elements
+        generator = stream(seed, "power loss")
+        elements = self._surface.elements
         turns = phasor(2 * torch.pi * torch.rand(len(self._cells), generator=generator).double())
         direct = self._receiver.drawn_direct(turns, elements, generator).abs()
         self._direct = direct.to(self._gram.device)
         # Turning the channel costs nothing, but for the direct path, which acts as |d| elements.
-        pull = self._gram @ turning(self._gains, self._dims)[..., None]
+        gram_turn = self._gram @ turning(self._gains, self._dims)[..., None]
         weight = elements * self._paths + self._direct[:, None, None]
-        self._cost = self._gram - pull @ pull.mT / weight
+        self._cost = self._gram - gram_turn @ gram_turn.mT / weight
         first = self._cells[:, 0]
-        self._first_harm = (self._harm[first] / (self._chance[first, None] * len(first))).float()
+        visits = self._probability[first, None] * len(first)
+        self._first_cost = (self._mistake_cost[first] / visits).float()
 
     def __call__(self, W: Tensor) -> Tensor:
         self._check_size(W.shape[1])
         W = W.to(self._gains)
         table = self._table(W.conj().resolve_conj().T)
         a, receiver = table[:, 0], self._receiver
-        amiss = _ECHOES * (self._chance @ power(a)).mean() + _ERRORS * power(W).sum(0).mean()
-        # Shared rows average the noise, though not what is amiss in all of them.
-        noise = 1 / (self._snr * self._link.rows) + amiss
+        echoes = _ECHOES * (self._probability @ power(a)).mean()
+        model_error = echoes + _ERRORS * power(W).sum(0).mean()
+        # Shared rows average the noise, but not the model error, which is common to them.
+        noise = 1 / (self._snr * self._link.rows) + model_error
         picked = table.index_select(0, self._cells.flatten()).unflatten(0, self._cells.shape)
         paths = self._gains[..., None] * picked[:, :, 0]
         field = self._direct[:, None] + paths.sum(1)
@@ -53,7 +52,7 @@ class PowerLoss(PathLoss):
         along = (field * (power(field) + noise / 2).rsqrt())[:, None]
         real = rows.real * along.real + rows.imag * along.imag
         F = 2 / noise * real @ real.mT
-        # What is left once the direct path has taken its share.
+        # The Schur complement eliminates the direct path.
         F = F[:, 1:, 1:] - F[:, 1:, :1] * F[:, :1, 1:] / (F[:, :1, :1] + 1e-12)
         local = (torch.linalg.inv(F + self._prior) * self._cost).sum((1, 2)).mean()
         local = local / (self._surface.elements * self._paths)
@@ -61,7 +60,8 @@ class PowerLoss(PathLoss):
 
     def _mistaken(self, a: Tensor, field: Tensor, noise: Tensor) -> Tensor:
         """A rival explains the part of the powers that lies along 1, Re a, Im a and |a|^2."""
-        rivals, powers = a.index_select(0, self._rivals), power(field)
+        rivals = a.index_select(0, self._rivals)
+        powers = power(field)
         basis = [power(rivals)]
         if self._receiver.direct:
             basis = [self._receiver.project(x) for x in (rivals.real, rivals.imag, *basis)]
@@ -73,7 +73,7 @@ class PowerLoss(PathLoss):
         level = (4 * (powers.mean(-1, keepdim=True) + noise)).rsqrt()
         varying = (self._receiver.project(powers) * level).float()
         along = varying @ unit.transpose(0, 1).flatten(0, 1).T.float()
-        left = varying.square().sum(-1, keepdim=True)
-        left = left - along.square().unflatten(1, (len(basis), -1)).sum(1)
-        chance = (1 + left.clamp(min=0) / (4 * _TAIL * noise.float())).pow(-_TAIL)
-        return (self._first_harm * chance).sum().double()
+        distance = varying.square().sum(-1, keepdim=True)
+        distance = distance - along.square().unflatten(1, (len(basis), -1)).sum(1)
+        probability = (1 + distance.clamp(min=0) / (4 * _TAIL * noise.float())).pow(-_TAIL)
+        return (self._first_cost * probability).sum().double()

@@ -35,9 +35,8 @@ class SiteLoss:
         whole_site = model.weights.new_tensor([1 - zone_weight])
         self._weights = torch.cat([whole_site, zone_weight * model.weights]).to(device)
         zones = [_compress(model.covariance(zone)) for zone in range(len(model.weights))]
-        self._bases, self._values, self._rest = (
-            torch.stack(part).to(device) for part in zip(*zones, strict=True)
-        )
+        parts = zip(*zones, strict=True)
+        self._bases, self._values, self._rest = (torch.stack(x).to(device) for x in parts)
 
     def __call__(self, W: Tensor) -> Tensor:
         V = self._receiver.project(W.to(self._covariance))

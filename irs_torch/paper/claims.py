@@ -26,7 +26,8 @@ def _pgm_lead(score: Any, **case: int) -> float:
 
 def claims() -> list[dict[str, Any]]:
     """Where a claim covers several cases, its margin is the smallest."""
-    orders, tails = range(1, 5), {n: float(hybrid(n)[1][:, 1:].quantile(0.99)) for n in BASELINES}
+    orders = range(1, 5)
+    tails = {n: float(hybrid(n)[1][:, 1:].quantile(0.99)) for n in BASELINES}
     margins = {
         "Bayesian: on-off is worse than DFT columns at every SNR": min(
             _db(bayesian("on-off", snr), bayesian("dft-first", snr)) for snr in SNRS

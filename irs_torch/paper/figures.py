@@ -88,10 +88,8 @@ def _bayesian_panels() -> list[Panel]:
 
 
 def _hybrid_panels(setting: str, values: tuple[int, ...], x_label: str) -> list[Panel]:
-    angle, gain = (
-        Panel("(a) Angles", x_label, _ANGLE_LABEL),
-        Panel("(b) Gains", x_label, _GAIN_LABEL),
-    )
+    angle = Panel("(a) Angles", x_label, _ANGLE_LABEL)
+    gain = Panel("(b) Gains", x_label, _GAIN_LABEL)
     cases = [{"pilots": 8, "paths": 3, "snr_db": 5} | {setting: value} for value in values]
     for name in CURVES:
         angle.curves[name] = list(values), [hybrid(name, **case)[0] for case in cases]

@@ -19,7 +19,8 @@ _POINTS = 2000
 
 def _density(axes: Axes, rows: Sequence[Row], world: Scenario) -> None:
     """On a planar surface, averaged as a bound over the vertical angle."""
-    grid, curves = scoring_grid(world.surface, world.sector), []
+    grid = scoring_grid(world.surface, world.sector)
+    curves = []
     psi = grid.starts[0] + grid.steps[0] * np.arange(grid.counts[0])
     stride = math.ceil(len(psi) / _POINTS)
     for row in rows:

@@ -18,7 +18,8 @@ _DOTS = 600
 
 def _gain_db(W: Tensor, world: Scenario, rays: Rays, directions: Tensor) -> Tensor:
     """The energy received from each direction, lit by the base station, over a flat pattern's."""
-    surface, V = world.surface, rays.incident[:, None] * world.receiver.project(W.cpu().conj())
+    surface = world.surface
+    V = rays.incident[:, None] * world.receiver.project(W.cpu().conj())
     parts = surface.direction(*directions.T).split(1024)
     energy = torch.cat([power(surface.response(part) @ V).sum(-1) for part in parts])
     return 10 * (energy / power(W).sum().cpu()).clamp(min=1e-6).log10()

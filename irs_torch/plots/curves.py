@@ -68,7 +68,8 @@ def _squared_angle(row: Row) -> Row:
 
 
 def pilots_figure(rows: Sequence[Row]) -> Figure:
-    figure, points = new_figure(9, 4.2), [(float(row.W.shape[1]), row) for row in rows]
+    figure = new_figure(9, 4.2)
+    points = [(float(row.W.shape[1]), row) for row in rows]
     counts = sorted({row.W.shape[1] for row in rows})
     for axes, metric in zip(
         figure.subplots(1, 2), ("mean_nmse_db", "beamforming_share"), strict=True

@@ -20,7 +20,8 @@ class Panel:
 
 def panel_figure(panels: Sequence[Panel]) -> Figure:
     lines = math.ceil(len(panels) / 2)
-    figure, handles = new_figure(7.6, 2.9 * lines + 0.6), {}
+    figure = new_figure(7.6, 2.9 * lines + 0.6)
+    handles = {}
     for axes, panel in zip(figure.subplots(lines, 2, squeeze=False).flat, panels, strict=True):
         for index, (name, (x, y)) in enumerate(panel.curves.items()):
             every = (index * len(x) // 80, len(x) // 8) if len(x) > 20 else None

@@ -42,13 +42,8 @@ def look(name: str, index: int | None = None, **changes: Any) -> dict[str, Any]:
     """Line properties for a pattern; ``index`` tells users' own patterns apart."""
     index = zlib.crc32(name.encode()) if index is None else index
     other = _OTHERS[index % len(_OTHERS)], "osD^v"[index % 5], "-"
-    style = dict(
-        zip(
-            ("color", "marker", "linestyle"),
-            _KNOWN.get(name.removesuffix(".pt"), other),
-            strict=True,
-        )
-    )
+    values = _KNOWN.get(name.removesuffix(".pt"), other)
+    style = dict(zip(("color", "marker", "linestyle"), values, strict=True))
     return {"markersize": 4, "linewidth": 1.3, **style, **changes}
 
 

@@ -17,7 +17,8 @@ def sweep_figure(rows: Sequence[Mapping[str, Any]], varying: Sequence[str]) -> F
     metrics = [m for m in _METRICS if any(m in row for row in rows)] or ["trials"]
     figure = new_figure(max(6, 3.4 * len(names)), 2.3 * len(metrics) + 0.6)
     panels = figure.subplots(len(metrics), len(names), squeeze=False, sharex="col", sharey="row")
-    methods, lines = list(dict.fromkeys(row["method"] for row in rows)), {}
+    methods = list(dict.fromkeys(row["method"] for row in rows))
+    lines = {}
     for (i, j), axes in np.ndenumerate(panels):
         metric, name = metrics[i], names[j]
         levels = list(dict.fromkeys(str(row[name]) for row in rows))

@@ -38,6 +38,19 @@ class ExamplePrior(Prior):
     def channels(self) -> Tensor:
         """The channels to draw, (count, elements)."""
 
+    @abstractmethod
+    def drawn_count(self) -> int:
+        """How many ``channels`` there are."""
+
+    def independent(self, trials: int) -> int:
+        return min(trials, self.drawn_count())
+
+    def footnote(self, trials: int, estimator: str) -> str:
+        return (
+            f"Learned from {self.examples()} {self.noun}; scored in {trials} trials on the "
+            f"{self.drawn_count()} others. +- is a 95% interval."
+        )
+
     @cached_property
     def _learned(self) -> Learned:
         return learn(self.library())
@@ -107,17 +120,11 @@ class VectorPrior(ExamplePrior):
     def examples(self) -> int:
         return len(self.known)
 
-    def independent(self, trials: int) -> int:
-        return min(trials, len(self.drawn))
+    def drawn_count(self) -> int:
+        return len(self.drawn)
 
     def label(self) -> str:
         return "channels"
 
     def heading(self) -> str:
         return f"\nPrior: {len(self.known)} example channels, of RMS {self.unit:.3g} per element."
-
-    def footnote(self, trials: int, estimator: str) -> str:
-        return (
-            f"Learned from {len(self.known)} channels; scored in {trials} trials on the "
-            f"{len(self.drawn)} others. +- is a 95% interval."
-        )

@@ -53,9 +53,8 @@ class Belief:
         if (model := self.site_model or self.mixture) is None:
             return None
         # A weak path costs as much error as a strong one, so follow amplitude, not power.
-        return lambda angles: model.spectrum(
-            self.waves.surface, angles.view(len(angles), -1)
-        ).sqrt()
+        surface = self.waves.surface
+        return lambda angles: model.spectrum(surface, angles.view(len(angles), -1)).sqrt()
 
 
 @dataclass(frozen=True)

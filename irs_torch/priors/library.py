@@ -25,7 +25,9 @@ class Library(ABC):
     vectors: Tensor | None = None
 
     def __init__(self, surface: Surface, count: int) -> None:
-        self.surface, self.count, self.lattice = surface, count, Lattice(surface)
+        self.surface = surface
+        self.count = count
+        self.lattice = Lattice(surface)
 
     def _responses(self, angles: Tensor) -> Tensor:
         return phasor(math.pi * angles @ self.surface.coordinates().T.to(angles))
@@ -54,7 +56,8 @@ class SiteLibrary(Library):
         order = order[row[order].argsort(stable=True)]
         row = row[order]
         rank = torch.arange(len(row)) - torch.searchsorted(row, row)
-        keep, width = rank < _SITE_PATHS, min(_SITE_PATHS, int(rank.max()) + 1)
+        keep = rank < _SITE_PATHS
+        width = min(_SITE_PATHS, int(rank.max()) + 1)
         # One row a user, strongest path first, and the base station last.
         self._sizes = size.new_zeros(self.count + 1, width)
         self._angles = size.new_zeros(self.count + 1, width, surface.dims)
@@ -64,19 +67,16 @@ class SiteLibrary(Library):
     def paths(self, index: Tensor) -> tuple[Tensor, Tensor]:
         base = self.lattice.lags(self._angles[-1], self._sizes[-1].square())
         parts = index.split(max(1, _BLOCK // (self._sizes.shape[1] * max(self.lattice.bins))))
-        lags = torch.cat(
-            [self.lattice.lags(self._angles[i], self._sizes[i].square()) for i in parts]
-        )
-        return lags * base, self._angles[index, 0] + self._angles[-1, 0]
+        lags = [self.lattice.lags(self._angles[i], self._sizes[i].square()) for i in parts]
+        return torch.cat(lags) * base, self._angles[index, 0] + self._angles[-1, 0]
 
     def powers(self, index: Tensor) -> Tensor:
         each = self._sizes.square().sum(1)
         return each[index] * each[-1]
 
     def draw(self, index: Tensor, generator: torch.Generator) -> Tensor:
-        turns = phasor(
-            2 * math.pi * torch.rand(2, len(index), self._sizes.shape[1], generator=generator)
-        )
+        unit = torch.rand(2, len(index), self._sizes.shape[1], generator=generator)
+        turns = phasor(2 * math.pi * unit)
         user = (turns[0] * self._sizes[index])[:, None] @ self._responses(self._angles[index])
         return user[:, 0] * ((turns[1] * self._sizes[-1]) @ self._responses(self._angles[-1]))
 
@@ -91,7 +91,9 @@ class VectorLibrary(Library):
         bins = [_OVERSAMPLING * n for n in surface.sizes]
         beams = power(torch.fft.fftn(surface.to_lattice(h), bins, list(range(-surface.dims, 0))))
         peak = torch.stack(torch.unravel_index(beams.flatten(1).argmax(1), bins), 1)
-        rows, sides, angles = torch.arange(len(h)), peak.new_tensor(bins), []
+        rows = torch.arange(len(h))
+        sides = peak.new_tensor(bins)
+        angles = []
         for axis, step in enumerate(torch.eye(surface.dims, dtype=torch.int64)):
             below, at, above = (
                 beams[(rows, *((peak + k * step) % sides).T)].sqrt() for k in (-1, 0, 1)

@@ -23,33 +23,27 @@ def _direct(count: int, link: Link, generator: torch.Generator | None) -> Tensor
 def spread_paths(
     drawn: Channels, waves: Waves, link: Link, generator: torch.Generator | None
 ) -> Channels:
-    """Give each path its marks, and a fresh gain in each further snapshot.
+    """Give each path its link angles, and a fresh gain in each further snapshot.
 
     The channel is then (count, rows, elements), and the gains (count, paths, snapshots).
     """
     count, paths = drawn.gains.shape
-    fresh = torch.randn(
-        count, max(1, paths), link.size("snapshots") - 1, dtype=COMPLEX, generator=generator
-    )
+    shape = count, max(1, paths), link.size("snapshots") - 1
+    fresh = torch.randn(shape, dtype=COMPLEX, generator=generator)
     if not paths:
-        if link.marks:
+        if link.angle_axes:
             raise InputError(
-                f"these channels have no paths to give {link.marks[0]}; share snapshots only"
+                f"these channels have no paths to give {link.angle_axes[0]}; share snapshots only"
             )
-        channel = (
-            torch.cat([torch.ones_like(drawn.direct)[:, None], fresh[:, 0]], 1)[..., None]
-            * drawn.channel[:, None]
-        )
+        fading = torch.cat([torch.ones_like(drawn.direct)[:, None], fresh[:, 0]], 1)
+        channel = fading[..., None] * drawn.channel[:, None]
         return replace(drawn, channel=channel, direct=_direct(count, link, generator))
-    marks, gains = (
-        link.sample_marks((count, paths), generator),
-        torch.cat([drawn.gains[..., None], fresh], -1),
-    )
+    link_angles = link.sample_angles((count, paths), generator)
+    gains = torch.cat([drawn.gains[..., None], fresh], -1)
     places = waves.places(waves.surface.inner_angles(drawn.angles), drawn.distances)
-    channel = Wideband(waves, link, None, gains.device).synthesise(
-        torch.cat([places, marks], -1), gains
-    )
-    bs_angles, delays = link.told(marks)
+    theta = torch.cat([places, link_angles], -1)
+    channel = Wideband(waves, link, None, gains.device).synthesise(theta, gains)
+    bs_angles, delays = link.split_angles(link_angles)
     direct = _direct(count, link, generator)
     return replace(
         drawn, channel=channel, direct=direct, gains=gains, bs_angles=bs_angles, delays=delays
@@ -70,12 +64,12 @@ def site_rows(
             need = "a site with delays; add a column delay_ns" if link.symbol_s else "bandwidth_mhz"
             raise InputError(f"subcarriers at a site need {need}")
         delays = site.delay_s / link.symbol_s
-    ratios, along, across = link.ratios(), link.offsets("subcarriers"), link.offsets("antennas")
-    gains, angles, waves = (
-        site.amplitudes(),
-        site.angles(surface),
-        Waves(surface, site.sector(surface)),
-    )
+    ratios = link.ratios()
+    along = link.offsets("subcarriers")
+    across = link.offsets("antennas")
+    gains = site.amplitudes()
+    angles = site.angles(surface)
+    waves = Waves(surface, site.sector(surface))
 
     def hop(owner: int) -> Tensor:
         """(subcarriers, paths, elements). A receiver's timing follows the first path."""
@@ -95,6 +89,5 @@ def site_rows(
         both = (phasor(2 * math.pi * turns) @ paths)[:, :, None] * (array @ base)[:, None]
         channels.append(both.permute(1, 2, 0, 3).flatten(0, 2))
     channel = torch.stack(channels)
-    return Channels(
-        channel, _direct(len(users), link, generator), channel.real[:, 0, :0], channel[:, 0, :0]
-    )
+    direct = _direct(len(users), link, generator)
+    return Channels(channel, direct, channel.real[:, 0, :0], channel[:, 0, :0])

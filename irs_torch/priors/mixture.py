@@ -65,7 +65,9 @@ class MixtureModel:
 
     def check(self) -> None:
         """Refuse tensors from a file that do not fit together."""
-        count, parts, elements = len(self.levels), len(self.weights), self.surface.elements
+        count = len(self.levels)
+        parts = len(self.weights)
+        elements = self.surface.elements
         fits = (
             self.spectra.shape == (count, Lattice(self.surface).size)
             and self.factors.shape[::2] == (count, elements)
@@ -86,7 +88,8 @@ class MixtureModel:
 
     @cached_property
     def components(self) -> Components:
-        lattice, source = Lattice(self.surface), self.sources
+        lattice = Lattice(self.surface)
+        source = self.sources
         spectra, factors = self.spectra[source], self.factors[source]
         if len(moved := self.tilts.any(1).nonzero()[:, 0]):
             lags = lattice.from_spectrum(self.spectra)[source[moved]]
@@ -97,7 +100,8 @@ class MixtureModel:
 
     def covariance(self) -> Tensor:
         """E h h^H, (elements, elements)."""
-        parts, lattice = self.components, Lattice(self.surface)
+        parts = self.components
+        lattice = Lattice(self.surface)
         atoms = lattice.atoms(torch.eye(self.surface.elements, dtype=parts.common.dtype))
         total = (atoms * (self.weights @ parts.spectra)) @ atoms.mH
         for rows in self._rows():
@@ -113,7 +117,8 @@ class MixtureModel:
     def spectrum(self, surface: Surface, angles: Tensor) -> Tensor:
         """u^H C u: the power as a beam sees it, at angles (points, dims)."""
         lattice, found = Lattice(surface), []
-        mean, rows = self.weights @ self.components.spectra, torch.cat(self._rows())
+        mean = self.weights @ self.components.spectra
+        rows = torch.cat(self._rows())
         for part in angles.float().split(max(1, 2**20 // max(lattice.size, len(rows)))):
             beams = self.turns(-part)
             found.append(power(lattice.atoms(beams)) @ mean + power(beams @ rows.T).sum(-1))

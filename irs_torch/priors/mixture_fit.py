@@ -14,7 +14,7 @@ from irs_torch.priors.posterior import Posterior
 from irs_torch.priors.sources import Smoothing, Sources
 
 # The values tried for each kind of smoothing, and where the search starts.
-_LADDERS = {
+_CANDIDATES = {
     "tilt": (0, 0.1, 0.3, 1.0, 3.0),
     "vectors": (0, 0.5, 0.9, 1),
     "blur": (0.02, 0.05, 0.1, 0.2, 0.4),
@@ -31,7 +31,7 @@ _FOLDS, _ENOUGH, _DRAWS = 5, 80, 384
 # The check reads each channel through so many random pilots, at this SNR for each reading. The
 # smoothing that they favour serves other patterns too.
 _PILOTS, _READING_SNR = 16, 300
-# A change must lower the error by this factor, so that chance does not walk the search around.
+# A change must lower the error by this factor, so that sampling noise does not steer the search.
 _GAIN = 0.995
 # The nearest neighbours that may stand in for a lone example, and how often one does.
 _STAND_INS, _STAND_IN_SHARE = 2, 0.75
@@ -67,17 +67,16 @@ class Learned:
         """New users' channels near these components, and the weight of each.
 
         Strong channels rule a mean error, so they are drawn more often and weighed less. Where a
-        source is one or two examples, its own would flatter it. So a neighbour's stands in, tilted
-        to the same place: that differs from it about as a new user does.
+        source is one or two examples, its own would bias the error low. So a neighbour's stands
+        in, tilted to the same place: that differs from it about as a new user does.
         """
         model, sources = self.model, self.sources
         means = self._powers.mean(1)
-        chances = shares * means[model.sources[components]]
-        components = components[torch.multinomial(chances, count, True, generator=generator)]
+        probabilities = shares * means[model.sources[components]]
+        components = components[torch.multinomial(probabilities, count, True, generator=generator)]
         own = model.sources[components]
-        rank = torch.randint(
-            min(_STAND_INS, sources.nearest.shape[1]), (count,), generator=generator
-        )
+        neighbours = min(_STAND_INS, sources.nearest.shape[1])
+        rank = torch.randint(neighbours, (count,), generator=generator)
         is_own = torch.rand(count, generator=generator) > _STAND_IN_SHARE / sources.counts[own]
         source = own.where(is_own, sources.nearest[own, rank])
         member = torch.multinomial(self._powers[source], 1, generator=generator)[:, 0]
@@ -98,7 +97,8 @@ class _Fold:
         index = held.nonzero()[:, 0]
         index = index[torch.randperm(len(index), generator=generator)]
         self._h = library.draw(index[torch.arange(draws) % len(index)], generator)
-        pilots, self._noise = max(2, min(_PILOTS, elements // 4)), elements / _READING_SNR
+        pilots = max(2, min(_PILOTS, elements // 4))
+        self._noise = elements / _READING_SNR
         self._V = phasor(2 * math.pi * torch.rand(elements, pilots, generator=generator))
         noise = torch.randn(draws, pilots, dtype=torch.complex64, generator=generator)
         self._y = self._h @ self._V + math.sqrt(self._noise) * noise
@@ -106,11 +106,11 @@ class _Fold:
     def error(self, smoothing: Smoothing) -> float:
         model, V = self._sources.model(smoothing), self._V
         posterior = Posterior(model.components, model, V, V.shape[1], self._noise)
-        return float(power(posterior.mean(posterior.guesses(self._y, 8)) - self._h).sum())
+        return float(power(posterior.mean(posterior.likeliest(self._y, 8)) - self._h).sum())
 
 
 def _search(folds: list[_Fold], has_vectors: bool) -> Smoothing:
-    """Walk along one ladder at a time for as long as the error falls."""
+    """Coordinate descent over ``_CANDIDATES``, for as long as the error falls."""
     errors: dict[Smoothing, float] = {}
 
     def error(smoothing: Smoothing) -> float:
@@ -120,12 +120,12 @@ def _search(folds: list[_Fold], has_vectors: bool) -> Smoothing:
         return errors[smoothing]
 
     best = _START if has_vectors else _START._replace(vectors=0)
-    for name in (*_LADDERS, "tilt", "blur"):
-        ladder = _LADDERS[name] if has_vectors or name != "vectors" else (0,)
-        start = ladder.index(getattr(best, name))
-        for rungs in (ladder[start + 1 :], ladder[:start][::-1]):
+    for name in (*_CANDIDATES, "tilt", "blur"):
+        candidates = _CANDIDATES[name] if has_vectors or name != "vectors" else (0,)
+        start = candidates.index(getattr(best, name))
+        for values in (candidates[start + 1 :], candidates[:start][::-1]):
             moved = False
-            for value in rungs:
+            for value in values:
                 trial = best._replace(**{name: value})
                 if not error(trial) < _GAIN * error(best):
                     break
@@ -137,7 +137,8 @@ def _search(folds: list[_Fold], has_vectors: bool) -> Smoothing:
 
 @torch.no_grad()
 def learn(library: Library) -> Learned:
-    generator, count = stream(0, "mixture"), library.count
+    generator = stream(0, "mixture")
+    count = library.count
     smoothing = _ALONE
     if count > 1:
         used = min(_FOLDS, count, math.ceil(_ENOUGH * _FOLDS / count))

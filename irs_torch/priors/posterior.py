@@ -21,22 +21,23 @@ _BLOCK = 2**23
 
 def packed(x: Tensor) -> Tensor:
     """x x^H for x (..., K), as K^2 real numbers: its symmetric part plus its antisymmetric one."""
-    left = torch.stack([x.real + x.imag, x.imag - x.real], -1)
-    return (left @ torch.view_as_real(x).mT).flatten(-2)
+    factor = torch.stack([x.real + x.imag, x.imag - x.real], -1)
+    return (factor @ torch.view_as_real(x).mT).flatten(-2)
 
 
-def scale_density(model: MixtureModel, spread: Tensor, free: Tensor) -> Tensor:
+def scale_density(model: MixtureModel, quadratic: Tensor, free: Tensor) -> Tensor:
     """The log density of the log of y^H S^-1 y, where the model knows its channels' power."""
     shape, rate, unit = model.scale.tolist()
     if not shape:
         return torch.zeros_like(free)
-    ratio, numbers = (rate * unit**2 / spread).clamp(1e-20, 1e20), free.clamp(min=1)
+    ratio = (rate * unit**2 / quadratic).clamp(1e-20, 1e20)
+    numbers = free.clamp(min=1)
     constant = torch.lgamma(numbers + shape) - torch.lgamma(numbers) - math.lgamma(shape)
     known = constant + shape * ratio.log() - (numbers + shape) * ratio.log1p()
     return (known.clamp(min=-_NEGLIGIBLE).exp() + _OTHER_UNITS).log() * (free > 0)
 
 
-class Guesses(NamedTuple):
+class TopComponents(NamedTuple):
     """The likeliest components (T, m), their log densities, and S^-1 y (T, m, K) for each.
 
     A density is that of y's direction, over a random one's, times the component's prior share.
@@ -58,7 +59,9 @@ class Posterior:
     def __init__(
         self, parts: Components, model: MixtureModel, V: Tensor, free: int, noise: float
     ) -> None:
-        self.parts, self.lattice, self._free = parts, Lattice(model.surface), free
+        self.parts = parts
+        self.lattice = Lattice(model.surface)
+        self._free = free
         self._model = model
         self._V, pilots = V, V.shape[1]
         self._atoms = self.lattice.atoms(V.T).T
@@ -74,22 +77,23 @@ class Posterior:
         # The spectra are single precision, and their rounding must not make S indefinite.
         self._powers = S.diagonal(dim1=1, dim2=2).real.sum(-1).detach()
         floor = noise + 3e-6 * self._powers
-        self.root = torch.linalg.cholesky_ex(
-            S + torch.diag_embed(floor[:, None].expand(-1, pilots))
-        )[0]
-        volume = 2 * self.root.diagonal(dim1=1, dim2=2).real.log().sum(-1)
-        self._offset = parts.log_weights - volume + (pilots - free) * floor.log()
+        S = S + torch.diag_embed(floor[:, None].expand(-1, pilots))
+        self.root = torch.linalg.cholesky_ex(S)[0]
+        log_det = 2 * self.root.diagonal(dim1=1, dim2=2).real.log().sum(-1)
+        self._offset = parts.log_weights - log_det + (pilots - free) * floor.log()
         # Not cholesky_inverse, whose forward derivative is wrong for complex matrices.
         self._inverse = torch.cholesky_solve(torch.eye(pilots).to(S), self.root)
         self._flat = (self._inverse.real + self._inverse.imag).flatten(1)
 
     def density(self, y: Tensor, *, scale_free: bool = False) -> Tensor:
-        """(T, C), as in ``Guesses``."""
-        size, free = power(y).sum(-1, keepdim=True).clamp(min=1e-30), self._free
-        spread = (packed(y * size.rsqrt()) @ self._flat.T).clamp(min=1e-30)
-        density = self._offset - free * spread.log()
+        """(T, C), as in ``TopComponents``."""
+        size = power(y).sum(-1, keepdim=True).clamp(min=1e-30)
+        free = self._free
+        quadratic = (packed(y * size.rsqrt()) @ self._flat.T).clamp(min=1e-30)
+        density = self._offset - free * quadratic.log()
         if not scale_free:
-            density = density + scale_density(self._model, size * spread, spread.new_tensor(free))
+            of_scale = scale_density(self._model, size * quadratic, quadratic.new_tensor(free))
+            density = density + of_scale
         return density.maximum(density.detach().amax(1, keepdim=True) - _NEGLIGIBLE)
 
     def filters(self) -> Tensor:
@@ -97,14 +101,14 @@ class Posterior:
         every = torch.arange(len(self._inverse), device=self._inverse.device)
         return self.means(every[:, None], self._inverse.mT)
 
-    def guesses(self, y: Tensor, most: int) -> Guesses:
+    def likeliest(self, y: Tensor, most: int) -> TopComponents:
         density = self.density(y)
         top, index = density.topk(min(most, density.shape[1]))
         held = (top - density.logsumexp(1, keepdim=True)).exp().cumsum(1).mean(0)
         count = min(len(held), int(values_of((held < _MASS).sum()).max()) + 2)
         index = index[:, :count]
         inverse = self._inverse.index_select(0, index.flatten()).unflatten(0, index.shape)
-        return Guesses(index, top[:, :count], (inverse @ y[:, None, :, None])[..., 0])
+        return TopComponents(index, top[:, :count], (inverse @ y[:, None, :, None])[..., 0])
 
     def means(self, index: Tensor, solved: Tensor, *, summed: bool = False) -> Tensor:
         """The channel under each component (T, m, elements), or their sum (T, elements).
@@ -116,7 +120,8 @@ class Posterior:
         h = self.lattice.synthesise(torch.view_as_complex(gains.sum(1) if summed else gains))
         if parts.factors.shape[1]:
             seen = self._seen.index_select(0, flat).unflatten(0, index.shape)
-            weights, factors = (seen.conj() * solved[:, :, None]).sum(-1), parts.factors[index]
+            weights = (seen.conj() * solved[:, :, None]).sum(-1)
+            factors = parts.factors[index]
             own = (weights[:, :, None] @ factors)[:, :, 0]
             h = h + (own.sum(1) if summed else own)
         if len(parts.common):
@@ -134,7 +139,7 @@ class Posterior:
         each = index[:, None].expand(-1, y.shape[1], -1).flatten(0, 1)
         return self.means(each, solved.flatten(0, 1), summed=True).unflatten(0, y.shape[:2])
 
-    def mean(self, guesses: Guesses) -> Tensor:
+    def mean(self, likeliest: TopComponents) -> Tensor:
         """The posterior mean of the channel, (T, elements)."""
-        weights = guesses.log_density.softmax(1)[..., None]
-        return self.means(guesses.which, guesses.solved * weights, summed=True)
+        weights = likeliest.log_density.softmax(1)[..., None]
+        return self.means(likeliest.which, likeliest.solved * weights, summed=True)

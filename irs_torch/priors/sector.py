@@ -1,12 +1,14 @@
 """The paper's prior: a set number of paths, uniform over a sector."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import torch
 
+from irs_torch.core import limits
+from irs_torch.core.errors import InputError, whole
 from irs_torch.model.propagation.spherical import SphericalWaves
-from irs_torch.model.signal import Channels, sample_channels
+from irs_torch.model.signal import Channels
+from irs_torch.model.tensors import COMPLEX
 from irs_torch.priors.interface import Prior, Report
 
 
@@ -21,15 +23,18 @@ class SectorPrior(Prior):
     def draw(self, counts: list[int], generator: torch.Generator | None) -> Iterator[Channels]:
         surface, waves = self.surface, self.waves
         for count in counts:
-            drawn = sample_channels(
-                surface, count, paths=self.paths, angle_range=self.sector, generator=generator
-            )
-            if isinstance(waves, SphericalWaves):
-                places, responses = waves.sample((count, self.paths), generator)
-                drawn = replace(
-                    drawn,
-                    channel=(drawn.gains[:, None] @ responses)[:, 0],
-                    angles=surface.outer_angles(places[..., : surface.dims]),
-                    distances=waves.distances(places),
+            shape = count, whole("paths", self.paths, 1, limits.PATHS)
+            if count * self.paths * surface.elements > 8 * limits.FILE_ENTRIES:
+                raise InputError(
+                    f"{count} channels of this size do not fit one batch; draw fewer at once"
                 )
-            yield drawn
+            places = self.sector.sample(shape, generator)
+            gains = torch.randn(shape, dtype=COMPLEX, generator=generator)
+            direct = 1 + torch.randn(count, dtype=COMPLEX, generator=generator)
+            if isinstance(waves, SphericalWaves):
+                places, responses = waves.sample(shape, generator)
+            else:
+                responses = waves.response(places)
+            channel = (gains[:, None] @ responses)[:, 0]
+            angles = surface.outer_angles(places[..., : surface.dims])
+            yield Channels(channel, direct, angles, gains, waves.distances(places))

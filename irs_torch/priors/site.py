@@ -67,12 +67,13 @@ class SitePrior(ExamplePrior):
     def examples(self) -> int:
         return len(self.known.users)
 
-    def independent(self, trials: int) -> int:
-        return min(trials, len(self.drawn.users))
+    def drawn_count(self) -> int:
+        return len(self.drawn.users)
 
     def rays(self) -> Rays:
         site, is_base = self.known, self.known.owner == BASE_STATION
-        gains, angles = site.amplitudes(), site.angles(self.surface)
+        gains = site.amplitudes()
+        angles = site.angles(self.surface)
         incident = gains[is_base] @ self.surface.response(angles[is_base])
         return Rays(incident, site.azimuth_deg, site.elevation_deg, power(gains) * ~is_base)
 
@@ -84,10 +85,4 @@ class SitePrior(ExamplePrior):
         return (
             f"\nSite: {len(site.users)} users; dropped {site.dropped_paths} "
             f"paths from behind the surface and {site.dropped_users} users with no path."
-        )
-
-    def footnote(self, trials: int, estimator: str) -> str:
-        return (
-            f"Learned from {len(self.known.users)} users; scored in {trials} trials on the "
-            f"{len(self.drawn.users)} others. +- is a 95% interval."
         )

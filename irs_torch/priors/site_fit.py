@@ -27,7 +27,9 @@ def fit_site(site: Site, surface: Surface, snr_db: float) -> SiteModel:
     Paths add in power: a tracer's phases depend on millimetres that no site plan holds.
     """
     whole("elements, with a site,", surface.elements, 2, limits.COVARIANCE_ELEMENTS)
-    angles, powers, users = site.angles(surface), power(site.amplitudes()), len(site.users)
+    angles = site.angles(surface)
+    powers = power(site.amplitudes())
+    users = len(site.users)
     is_base = site.owner == BASE_STATION
     base = lag_sum(surface, angles[is_base], powers[is_base])
     owner, angles, powers = site.owner[~is_base], angles[~is_base], powers[~is_base]
@@ -64,7 +66,8 @@ def _validate(surface: Surface, sums: Tensor, counts: Tensor, snr_db: float) -> 
     """The smoothing under which each fold of users is likeliest, given the other folds."""
     # No pattern measures a direction with less noise than one beam aimed at it.
     noise = max(1e-9, 1 / (surface.elements * linear_snr(snr_db)))
-    identity, one = torch.eye(surface.elements, dtype=REAL), torch.ones(1, dtype=REAL)
+    identity = torch.eye(surface.elements, dtype=REAL)
+    one = torch.ones(1, dtype=REAL)
     shares = [unseen / (unseen + int(counts.sum())) for unseen in _UNSEEN_USERS]
     scores = dict.fromkeys(itertools.product(_SPREADS, shares), 0.0)
     for held, count in zip(sums, counts, strict=True):

@@ -30,12 +30,8 @@ class SiteModel:
 
     def spectrum(self, surface: Surface, angles: Tensor) -> Tensor:
         """u^H C u: the site's power as a beam sees it, at cascaded angles (points, dims)."""
-        across, down = (
-            x.conj() * (n - torch.arange(1 - n, n).abs())
-            for x, n in zip(
-                _lag_phasors(surface, angles), (surface.columns, surface.rows), strict=True
-            )
-        )
+        pairs = zip(_lag_phasors(surface, angles), (surface.columns, surface.rows), strict=True)
+        across, down = (x.conj() * (n - torch.arange(1 - n, n).abs()) for x, n in pairs)
         lags = (self.weights[:, None, None] * self.lags).sum(0)
         return ((down @ lags) * across).sum(-1).real.clamp(min=0)
 

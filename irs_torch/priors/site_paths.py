@@ -86,7 +86,8 @@ class Site:
         """The gains, scaled so that the mean cascaded power per element is 1."""
         is_base = self.owner == BASE_STATION
         powers = power(self.gain)
-        base, users = powers[is_base].sum(), powers[~is_base].sum() / len(self.users)
+        base = powers[is_base].sum()
+        users = powers[~is_base].sum() / len(self.users)
         return self.gain * torch.where(is_base, base, users).rsqrt()
 
     def angles(self, surface: Surface) -> Tensor:
@@ -95,15 +96,15 @@ class Site:
 
     def sector(self, surface: Surface) -> Sector:
         """The cascaded angles of all but the outer 1% of the power on each side of each hop."""
-        angles, powers = self.angles(surface), power(self.amplitudes())
+        angles = self.angles(surface)
+        powers = power(self.amplitudes())
         ends = angles.new_zeros(surface.dims, 2)
         for hop in (self.owner == BASE_STATION, self.owner != BASE_STATION):
             for axis in range(surface.dims):
                 values, order = angles[hop, axis].sort()
                 mass = powers[hop][order].cumsum(0)
-                ends[axis] += values[
-                    torch.searchsorted(mass, mass[-1] * mass.new_tensor([0.01, 0.99]))
-                ]
+                tails = mass[-1] * mass.new_tensor([0.01, 0.99])
+                ends[axis] += values[torch.searchsorted(mass, tails)]
         # Half a beam of margin keeps a site with one path from having no width.
         margin = 1 / ends.new_tensor(surface.sizes)[:, None]
         return enclosing((ends + margin * ends.new_tensor([-1, 1])).tolist())
@@ -112,10 +113,8 @@ class Site:
         """The users' cascaded channels (users, elements), at a mean power of 1 per element."""
         hops = torch.zeros(len(self.users) + 1, surface.elements, dtype=COMPLEX)
         rows = self.owner.remainder(len(hops))
-        parts = (
-            x.split(2**20 // surface.elements)
-            for x in (rows, self.amplitudes(), self.angles(surface))
-        )
+        size = 2**20 // surface.elements
+        parts = (x.split(size) for x in (rows, self.amplitudes(), self.angles(surface)))
         for row, gain, angles in zip(*parts, strict=True):
             hops.index_add_(0, row, gain[:, None] * surface.response(angles))
         channels = hops[:-1].mul_(hops[-1])

@@ -52,8 +52,8 @@ def _group_vectors(h: Tensor, count: int) -> Tensor:
     centres = _unit(h[:count])
     for _ in range(4):
         group = torch.cat([power(part @ centres.mH).argmax(1) for part in h.split(2048)])
-        pull = _unit(h) * (centres[group] * _unit(h).conj()).sum(-1, keepdim=True)
-        centres = _unit((1e-6 * centres).index_add(0, group, pull))
+        aligned = _unit(h) * (centres[group] * _unit(h).conj()).sum(-1, keepdim=True)
+        centres = _unit((1e-6 * centres).index_add(0, group, aligned))
     return group
 
 
@@ -66,7 +66,8 @@ class Sources:
         if len(index) > most:
             index = index[torch.randperm(len(index), generator=generator)[:_GROUPED]]
         group = self._group(index, most).unique(return_inverse=True)[1]
-        self.counts, order = group.bincount(), group.argsort(stable=True)
+        self.counts = group.bincount()
+        order = group.argsort(stable=True)
         slots = torch.arange(int(self.counts.max().clamp(max=256))) % self.counts[:, None]
         self.members = index[order][(self.counts.cumsum(0) - self.counts)[:, None] + slots]
 
@@ -94,9 +95,8 @@ class Sources:
         return x.view(-1, *[1] * self.library.surface.dims)
 
     def _features(self, lags: Tensor) -> Tensor:
-        return torch.view_as_real(
-            _unit((lags * self._lattice.blur(_LIKENESS_BLUR)).flatten(1))
-        ).flatten(1)
+        blurred = lags * self._lattice.blur(_LIKENESS_BLUR)
+        return torch.view_as_real(_unit(blurred.flatten(1))).flatten(1)
 
     def _mixed(self, mix: Tensor, lags: Tensor) -> Tensor:
         mixed = mix @ torch.view_as_real(lags).flatten(1)
@@ -113,7 +113,8 @@ class Sources:
 
     def _low_rank(self, index: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Each source's factors and the share of power that they leave; then the same for all."""
-        count, elements = len(self.counts), self.library.surface.elements
+        count = len(self.counts)
+        elements = self.library.surface.elements
         if self.library.vectors is None:
             none = torch.zeros(count, 0, elements, dtype=torch.complex64)
             return none, torch.ones(count), none[0], torch.ones(())
@@ -148,16 +149,14 @@ class Sources:
             # A long tail, since a few users always lie far from all the others.
             kernel = shares * (1 + distance2 / (4 * tilt**2)) ** -3
             top, source = kernel.topk(min(_PER_CELL, len(shares)))
-            found.append(
-                (source, top, top / top.sum(1, keepdim=True) * kernel.sum(1, keepdim=True))
-            )
+            mass = top / top.sum(1, keepdim=True) * kernel.sum(1, keepdim=True)
+            found.append((source, top, mass))
         source, nearness, weights = (torch.cat(x) for x in zip(*found, strict=True))
         # Cover every cell once before any twice.
         nearness[:, 1:] *= 0.01
         entries = self._lattice.size + self._factors[0].numel()
-        keep = (
-            nearness.flatten().topk(min(_COPIES, _COPY_ENTRIES // entries, source.numel())).indices
-        )
+        count = min(_COPIES, _COPY_ENTRIES // entries, source.numel())
+        keep = nearness.flatten().topk(count).indices
         tilts = wrap(cells[keep // source.shape[1]] - self.peaks[source.flatten()[keep]])
         weights = weights.flatten()[keep]
         # A new user falls on a known one only as often as the tilt is within one cell.
@@ -167,11 +166,11 @@ class Sources:
 
     def model(self, smoothing: Smoothing) -> MixtureModel:
         blur, tilt, aligned, near, everywhere, white, vectors = smoothing
-        lattice, flat = self._lattice, self._lattice.white()
+        lattice = self._lattice
+        flat = self._lattice.white()
         lags = (1 - aligned) * self._lags + aligned * self._aligned
-        lags = (1 - everywhere) * (
-            (1 - near) * lags + near * self._near
-        ) + everywhere * self._everywhere
+        lags = (1 - near) * lags + near * self._near
+        lags = (1 - everywhere) * lags + everywhere * self._everywhere
         rest = (1 - everywhere) * self._rest + everywhere * self._common_rest
         lags = (1 - vectors) * lags * lattice.blur(blur) + vectors * self._wide(rest) * flat
         lags = ((1 - white) * lags + white * flat) * self._wide(self.levels)
@@ -218,7 +217,7 @@ def _levels(logs: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
 def _principal(rows: Tensor, rank: int) -> tuple[Tensor, Tensor]:
     """Factors (..., rank, N) of the covariance of rows (..., count, N), of trace N; and the rest.
 
-    The first eigenvalue left out is taken off the others: so much of each is mere chance.
+    The first eigenvalue left out is taken off the others: so much of each is sampling noise.
     """
     count, elements = rows.shape[-2:]
     if count > elements:

@@ -34,10 +34,10 @@ class Coherent(Receiver):
     def numbers(self, pilots: int, elements: int) -> int:
         return 2 * min(self.free(pilots), elements)
 
-    def misfit(self, y: Tensor, field: Tensor) -> Tensor:
+    def residual(self, y: Tensor, field: Tensor) -> Tensor:
         return torch.view_as_real(y - field).flatten(-2)
 
-    def change(self, y: Tensor, field: Tensor, rows: Tensor) -> Tensor:
+    def jacobian(self, y: Tensor, field: Tensor, rows: Tensor) -> Tensor:
         return torch.view_as_real(rows).flatten(-2)
 
 

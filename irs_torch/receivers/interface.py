@@ -45,16 +45,16 @@ class Receiver(ABC):
         """How many real numbers about the channel so many readings can give."""
 
     @abstractmethod
-    def misfit(self, y: Tensor, field: Tensor) -> Tensor:
-        """What a noise-free field (..., pilots) leaves of the readings, as real numbers."""
+    def residual(self, y: Tensor, field: Tensor) -> Tensor:
+        """The readings less those of a noise-free field (..., pilots), as real numbers."""
 
     @abstractmethod
-    def change(self, y: Tensor, field: Tensor, rows: Tensor) -> Tensor:
-        """By how much each small change of the field, (..., count, pilots), lowers ``misfit``."""
+    def jacobian(self, y: Tensor, field: Tensor, rows: Tensor) -> Tensor:
+        """Minus the derivative of ``residual`` along each of ``rows`` (..., count, pilots)."""
 
     def information(self, field: Tensor, rows: Tensor, snr: float) -> Tensor:
         """The Fisher information (..., count, count) on the weights of ``rows`` in the field."""
-        real = self.change(self.read(field), field, rows)
+        real = self.jacobian(self.read(field), field, rows)
         return 2 * snr * real @ real.mT
 
     def accept_one(self, y: Tensor, units: str | None) -> Tensor:
@@ -62,9 +62,9 @@ class Receiver(ABC):
         lost = y.isnan()
         return self.accept(y.masked_fill(lost, 0), units, None).masked_fill(lost, math.nan)
 
-    def pull(self, field: Tensor, change: Tensor) -> Tensor:
-        """The change of the field that moves its reading by ``change``."""
-        return change
+    def adjoint(self, field: Tensor, delta: Tensor) -> Tensor:
+        """The adjoint of the derivative of ``read`` at ``field``, applied to ``delta``."""
+        return delta
 
     def shown(self, field: Tensor, y: Any, units: str | None) -> Tensor:
         """A noise-free field in the form of the user's own y."""
@@ -85,7 +85,7 @@ class Receiver(ABC):
         return direct * self.direct
 
     def project(self, x: Tensor) -> Tensor:
-        """x without the part that the direct path could have made."""
+        """x with the direct path projected out, which removes its mean over the pilots."""
         return x - x.mean(-1, keepdim=True) if self.direct else x.resolve_conj()
 
     def direct_gain(self, rest: Tensor) -> Tensor:
@@ -98,10 +98,11 @@ class Receiver(ABC):
 
     def most_paths(self, pilots: int, elements: int, dims: int, link: Link = NO_LINK) -> int:
         """The most paths, of ``dims`` angles and a gain each, that the readings can identify."""
-        numbers, marks = max(0, self.numbers(pilots, elements)), len(link.marks)
-        if self.blind_to_phase() or not marks:
+        numbers = max(0, self.numbers(pilots, elements))
+        extra = len(link.angle_axes)
+        if self.blind_to_phase() or not extra:
             # Every row is then a snapshot, with gains of its own.
             return link.rows * numbers // (2 * link.rows + dims)
-        # Marks part the paths, but each one's angles must still show in the pilots.
-        most = link.rows * numbers // (2 * link.size("snapshots") + dims + marks)
+        # Link angles separate the paths, but each one's angles must still show in the pilots.
+        most = link.rows * numbers // (2 * link.size("snapshots") + dims + extra)
         return min(most, limits.PATHS) * (numbers >= 2 + dims)

@@ -52,17 +52,17 @@ class Power(Receiver):
         # The direct path takes two numbers, and the common phase, never seen, gives one back.
         return min(pilots + 1 - 2 * self.direct, 2 * elements)
 
-    def misfit(self, y: Tensor, field: Tensor) -> Tensor:
-        left = (y.abs() - power(field).sqrt()).nan_to_num(0)
-        return torch.where(y < 0, left.clamp(max=0), left)
+    def residual(self, y: Tensor, field: Tensor) -> Tensor:
+        residual = (y.abs() - power(field).sqrt()).nan_to_num(0)
+        return torch.where(y < 0, residual.clamp(max=0), residual)
 
-    def change(self, y: Tensor, field: Tensor, rows: Tensor) -> Tensor:
+    def jacobian(self, y: Tensor, field: Tensor, rows: Tensor) -> Tensor:
         counts = (y >= 0) | (power(field) > y.square())
         along = (field.sgn() * counts)[..., None, :]
         return rows.real * along.real + rows.imag * along.imag
 
     def information(self, field: Tensor, rows: Tensor, snr: float) -> Tensor:
-        real = self.change(field.abs(), field, rows)
+        real = self.jacobian(field.abs(), field, rows)
         return 2 * snr * (real * _efficiency(snr * power(field))[..., None, :]) @ real.mT
 
     def shown(self, field: Tensor, y: Any, units: str | None) -> Tensor:
@@ -74,8 +74,8 @@ class Power(Receiver):
     def accept_one(self, y: Tensor, units: str | None) -> Tensor:
         return self.accept(y[:, None], units, None)[:, 0].abs()
 
-    def pull(self, field: Tensor, change: Tensor) -> Tensor:
-        return change * field.sgn()
+    def adjoint(self, field: Tensor, delta: Tensor) -> Tensor:
+        return delta * field.sgn()
 
     def blind_to_phase(self) -> bool:
         return True
@@ -119,7 +119,8 @@ def _efficiency(snr: Tensor) -> Tensor:
     low = (A - _REACH).clamp(min=0)
     nodes, weights = (A.new_tensor(x) for x in np.polynomial.legendre.leggauss(_NODES))
     z = low + (A + _REACH - low) * (nodes + 1) / 2
-    i0, i1 = torch.special.i0e(2 * z * A), torch.special.i1e(2 * z * A)
+    i0 = torch.special.i0e(2 * z * A)
+    i1 = torch.special.i1e(2 * z * A)
     density = weights * z * i0 * (-((z - A) ** 2)).exp()
     exact = 2 * (density * (z * i1 / i0 - A) ** 2).sum(-1) / density.sum(-1)
     return torch.where(snr < _HIGH_SNR, exact, 2 * snr / (1 + 2 * snr))

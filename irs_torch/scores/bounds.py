@@ -21,7 +21,8 @@ def angle_bounds(W: Tensor, world: Scenario) -> Tensor:
 
 def bound_scores(W: Tensor, world: Scenario, seed: int) -> dict[str, Score]:
     """Hybrid bounds per path, in dB."""
-    surface, snr = world.surface, linear_snr(world.snr_db)
+    surface = world.surface
+    snr = linear_snr(world.snr_db)
     bounds = angle_bounds(W, world)
     floor = hybrid_floor(surface, world.sector) / (W.shape[1] * world.beta)
     draws = max(16, min(2000, 2**20 // (max(W.shape) * world.paths)))

@@ -29,7 +29,8 @@ class Score(NamedTuple):
 
 def median(samples: Tensor, units: int) -> Score:
     """From order statistics, so it holds for any distribution."""
-    ordered, reach = samples.sort().values, min(0.5, _Z / (2 * math.sqrt(units)))
+    ordered = samples.sort().values
+    reach = min(0.5, _Z / (2 * math.sqrt(units)))
     last = len(ordered) - 1
     picks = (last // 2, math.floor((0.5 - reach) * last), math.ceil((0.5 + reach) * last))
     return Score(*(float(ordered[i]) for i in picks))
@@ -49,7 +50,8 @@ def mean(samples: Tensor, units: int, weights: Tensor | None = None) -> Score:
 
 def share(hits: Tensor, units: int) -> Score:
     """Wilson's interval, which stays honest at no hits."""
-    value, z2 = float(hits.double().mean()), _Z**2 / units
+    value = float(hits.double().mean())
+    z2 = _Z**2 / units
     centre = (value + z2 / 2) / (1 + z2)
     reach = math.sqrt(z2 * value * (1 - value) + z2**2 / 4) / (1 + z2)
     return Score(value, max(0.0, min(value, centre - reach)), min(1.0, max(value, centre + reach)))

@@ -30,7 +30,8 @@ def greedy_flips(
 
     Like the other rivals, it returns the setting (T, elements) and the readings that it took.
     """
-    values, elements = states.entries(h.device).conj().resolve_conj(), h.shape[1]
+    values = states.entries(h.device).conj().resolve_conj()
+    elements = h.shape[1]
     index = torch.zeros_like(h, dtype=torch.int64)
     field = direct + values[0] * h.sum(-1)
     best = read(field)
@@ -40,7 +41,8 @@ def greedy_flips(
             state = (start + shift) % len(values)
             trial = field + (values[state] - values[index[:, element]]) * h[:, element]
             better = (reading := read(trial)) > best
-            field, best = torch.where(better, trial, field), best.maximum(reading)
+            field = torch.where(better, trial, field)
+            best = best.maximum(reading)
             index[:, element] = torch.where(better, state, index[:, element])
     return values[index], 1 + passes * elements * (len(values) - 1)
 
@@ -55,14 +57,11 @@ def sample_mean(
 ) -> tuple[Tensor, int]:
     """Play random settings, and give each element the state under which the mean power was best."""
     values = states.entries(h.device).conj().resolve_conj()
-    sums, counts = (
-        h.real.new_zeros(len(values), *h.shape),
-        h.real.new_zeros(len(values), h.shape[1]),
-    )
+    sums = h.real.new_zeros(len(values), *h.shape)
+    counts = h.real.new_zeros(len(values), h.shape[1])
     for part in torch.arange(readings).split(max(1, _BLOCK // max(h.shape))):
-        index = torch.randint(len(values), (len(part), h.shape[1]), generator=generator).to(
-            h.device
-        )
+        index = torch.randint(len(values), (len(part), h.shape[1]), generator=generator)
+        index = index.to(h.device)
         powers = read(direct[:, None] + h @ values[index].T)
         for state in range(len(values)):
             played = (index == state).to(powers.dtype)

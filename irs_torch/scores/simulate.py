@@ -43,20 +43,18 @@ def received(reflection: Tensor, truth: Channels, world: Scenario) -> dict[str, 
         "gain": reflection,
         "ideal": steer(truth.channel, truth.direct, world.beta, world.states),
     }
-    h, direct = (
-        truth.channel.view(len(reflection), -1, reflection.shape[1]),
-        truth.direct.view(len(reflection), -1),
-    )
+    h = truth.channel.view(len(reflection), -1, reflection.shape[1])
+    direct = truth.direct.view(len(reflection), -1)
     # A combiner adds the antennas' powers.
     antennas = world.link.size("antennas")
-    return {
-        k: antennas * power(direct + (r[:, None] * h).sum(-1)).mean(1) for k, r in settings.items()
-    }
+    fields = {name: direct + (r[:, None] * h).sum(-1) for name, r in settings.items()}
+    return {name: antennas * power(field).mean(1) for name, field in fields.items()}
 
 
 def _angle_error(truth: Tensor, found: Tensor) -> Tensor:
     """The wrapped RMS error (T,) under the best pairing of (T, L, dims) angles."""
-    costs, paths = wrap(truth[:, :, None] - found[:, None]).square().sum(-1), truth.shape[1]
+    costs = wrap(truth[:, :, None] - found[:, None]).square().sum(-1)
+    paths = truth.shape[1]
     # Trying every pairing of a few paths is quicker than importing SciPy.
     if paths == found.shape[1] <= 4:
         orders = torch.tensor(list(itertools.permutations(range(paths))))
@@ -76,14 +74,10 @@ def _seen(fit: Fit, truth: Channels, known: Knowledge) -> tuple[Tensor, Tensor]:
     if known.belief.waves.is_plane and known.receiver.mirrors(known.W):
         other = (channel * truth.channel).sum(-1)
         flip = (other.abs() - match.abs()).view(len(match), -1).sum(1) > 0
-        angles, flip = (
-            torch.where(flip[:, None, None], -angles, angles),
-            flip.view(-1, *[1] * (match.ndim - 1)),
-        )
-        channel, match = (
-            torch.where(flip[..., None], channel.conj(), channel),
-            other.where(flip, match),
-        )
+        angles = torch.where(flip[:, None, None], -angles, angles)
+        flip = flip.view(-1, *[1] * (match.ndim - 1))
+        channel = torch.where(flip[..., None], channel.conj(), channel)
+        match = other.where(flip, match)
     return channel * match.sgn()[..., None], angles
 
 
@@ -99,15 +93,13 @@ def _sounded(
     """Play a policy on the channels, with the noise that a fixed pattern would meet."""
     fits, generator = [], stream(0, "sounder")
     size = session_size(known, estimator)
-    for h, direct, errors in zip(
-        *(x.split(size) for x in (truth.channel, truth.direct, noise)), strict=True
-    ):
+    parts = (x.split(size) for x in (truth.channel, truth.direct, noise))
+    for h, direct, errors in zip(*parts, strict=True):
         session = Session(W, policy, known, estimator, len(h), generator)
         for error in errors.T:
             reflection = session.next()
-            session.update(
-                reflection, known.receiver.read(direct + (reflection * h).sum(-1) + error)
-            )
+            field = direct + (reflection * h).sum(-1) + error
+            session.update(reflection, known.receiver.read(field))
         fits.append(session.fit(paths))
     return Fit.joined(fits)
 
@@ -127,22 +119,16 @@ def simulate(
     if not world.identifiable(W.shape[1]) and "lmmse" not in _names(world):
         belief = replace(belief, paths=None)
     known = Knowledge.of(W, world, belief, 1 / linear_snr(world.snr_db), effort)
-    noise, adapts = stream(seed, "scoring noise"), policy and policy.opening < W.shape[1]
+    noise = stream(seed, "scoring noise")
+    adapts = policy and policy.opening < W.shape[1]
     columns: dict[str, Tensor] = {}
     done = 0
     for truth in draws(world, trials, batch_size(W.shape, world.link.rows), seed):
         y = observe(W, truth, snr_db=world.snr_db, generator=noise)
         if policy and adapts:
-            tracked = replace(known, belief=replace(belief, paths=world.paths))
-            fit = _sounded(
-                W,
-                policy,
-                tracked,
-                estimator,
-                truth,
-                y - observe(W, truth, snr_db=None),
-                belief.paths,
-            )
+            tracked = known.with_paths(world.paths)
+            errors = y - observe(W, truth, snr_db=None)
+            fit = _sounded(W, policy, tracked, estimator, truth, errors, belief.paths)
         else:
             solve = estimators.build(estimator, known)
             with torch.inference_mode():
@@ -151,11 +137,8 @@ def simulate(
         batch = {"error": channel - truth.channel, "energy": truth.channel}
         batch = {name: energy(x.flatten(1)) / world.link.rows for name, x in batch.items()}
         batch |= received(fit.reflection, truth, world)
-        if (
-            truth.gains.shape[1]
-            and not adapts
-            and not (world.link and world.receiver.blind_to_phase())
-        ):
+        has_bound = not adapts and not (world.link and world.receiver.blind_to_phase())
+        if truth.gains.shape[1] and has_bound:
             batch["bound"] = _channel_bound(W, truth, known, world.snr_db)
         if truth.gains.shape[1] and found.shape[1] == belief.paths:
             batch["angle"] = _angle_error(world.surface.inner_angles(truth.angles), found)
@@ -172,10 +155,9 @@ def _channel_bound(W: Tensor, truth: Channels, known: Knowledge, snr_db: float) 
     if not link:
         given = (places, truth.gains, truth.direct)
         return conditional_bound(W, waves, receiver, given, snr_db, known.calibration).channel
-    theta = torch.cat([places, link.marked(places[..., 0], truth.bs_angles, truth.delays)], -1)
-    return joint_bound(
-        W, waves, link, receiver, (theta, truth.gains), snr_db, known.calibration
-    ).channel
+    theta = torch.cat([places, link.join_angles(places[..., 0], truth.bs_angles, truth.delays)], -1)
+    shared = (theta, truth.gains)
+    return joint_bound(W, waves, link, receiver, shared, snr_db, known.calibration).channel
 
 
 def _names(world: Scenario) -> list[str]:
@@ -189,7 +171,8 @@ def default_estimator(world: Scenario) -> str:
 
 def scoring_estimator(world: Scenario, pilots: int) -> str:
     """The default, but LMMSE in place of ML where the pilots are too few for that."""
-    name, enough = default_estimator(world), world.most_paths(pilots) >= (world.belief.paths or 1)
+    name = default_estimator(world)
+    enough = world.most_paths(pilots) >= (world.belief.paths or 1)
     return "lmmse" if name == "ml" and not enough and "lmmse" in _names(world) else name
 
 

@@ -47,7 +47,8 @@ def _saved(pattern: Pattern, *names: str) -> dict[str, Any]:
 
 def _spacing(pattern: Pattern, given: Mapping[str, Any]) -> dict[str, Any]:
     """The elements stay where they are on the board when the carrier changes."""
-    carrier, spacing = _saved(pattern, "frequency_ghz"), pattern.surface.spacing
+    carrier = _saved(pattern, "frequency_ghz")
+    spacing = pattern.surface.spacing
     if "preset" in given:
         return {}
     if given.keys() & {"spacing", "pitch_mm"}:
@@ -64,7 +65,8 @@ def _spacing(pattern: Pattern, given: Mapping[str, Any]) -> dict[str, Any]:
 
 def _ranges(pattern: Pattern, given: Mapping[str, Any], surface: Surface) -> dict[str, Any]:
     """The same directions in space, which at another spacing are other normalised angles."""
-    own, physical = pattern.surface, _saved(pattern, *PHYSICAL)
+    own = pattern.surface
+    physical = _saved(pattern, *PHYSICAL)
     in_degrees = given.keys() & PHYSICAL or (physical and not _saved(pattern, *NORMALISED))
     if given.keys() & USERS or (in_degrees and not given.keys() & NORMALISED):
         return physical

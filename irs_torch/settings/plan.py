@@ -55,7 +55,8 @@ def _parsed(name: str, option: Option, value: Any, depth: int = 0) -> Any:
 
 
 def _choices(name: str, value: Any, folder: Path) -> list[Any]:
-    option, choices = WORDS[name], value if isinstance(value, list) else [value]
+    option = WORDS[name]
+    choices = value if isinstance(value, list) else [value]
     if not choices:
         raise InputError(f"{name} is an empty list; give a value or drop the key")
     flat = isinstance(value, list) and not any(isinstance(x, list) for x in value)

@@ -63,7 +63,8 @@ class Settings:
 
 def load_with(path: str, given: Mapping[str, Any]) -> Pattern:
     """Read a pattern file, with the checked settings as hints where the file is silent."""
-    full, is_ours = with_preset(given), describes_itself(path)
+    full = with_preset(given)
+    is_ours = describes_itself(path)
     # One command's flags serve all its files, and ours need none.
     names = () if is_ours else ("elements", "layout", "values", "variable")
     hints = {name: full.get(name) for name in names}
@@ -118,7 +119,9 @@ def resolve(given: Mapping[str, Any]) -> Settings:
     """Settings from keywords named as in ``OPTIONS``. Reads the files that they name."""
     values = with_defaults(given)
     world, about = scenario(values)
-    surface, states, objective = world.surface, world.states, values.get("objective")
+    surface = world.surface
+    states = world.states
+    objective = values.get("objective")
     check_size(surface.elements, values["pilots"])
     if states and len(states.values) * surface.elements * values["pilots"] > limits.FILE_ENTRIES:
         raise InputError("too many states for a pattern this large; use fewer, or none")

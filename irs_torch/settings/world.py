@@ -175,14 +175,17 @@ def _device(name: str) -> torch.device:
 def scenario(given: Mapping[str, Any]) -> tuple[Scenario, dict[str, Any]]:
     """From settings with their defaults filled in. Also, primitives that stand for the objects."""
     prior, about = _prior(given)
-    states, receiver, calibration = states_of(given), _receiver(given), given.get("calibration")
+    states = states_of(given)
+    receiver = _receiver(given)
+    calibration = given.get("calibration")
     about["beta"] = beta = states.beta if states else given.get("beta", 1.0)
     if "receiver" in given:
         about["receiver"] = receiver.name
     if calibration is not None:
         calibration = _calibration(calibration, prior.surface)
         about["calibration"] = f"sha256:{digest(calibration)}"
-    device, link = _device(given["device"]), link_of(given, prior.surface)
+    device = _device(given["device"])
+    link = link_of(given, prior.surface)
     return Scenario(
         prior, receiver, given["snr_db"], beta, device, states, calibration, link
     ), about

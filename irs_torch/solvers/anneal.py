@@ -16,10 +16,7 @@ _FINAL_TEMPERATURE, _NOISE, _RATE = 0.5, 1.5, 0.2
 
 
 class AnnealRun(Run):
-    """Each entry of W is a softmax mix of the states, and cooling pushes it onto one of them.
-
-    Noise on the logits makes an undecided entry costly, and shakes off poor early choices.
-    """
+    """Cooling pushes each entry onto one state; the noise makes an undecided one costly."""
 
     entries: Tensor
     noise: Tensor

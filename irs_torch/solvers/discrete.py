@@ -13,18 +13,17 @@ _PATIENCE = 64
 
 
 class DiscreteSearch:
-    """Tries changes of state in the order that the gradient predicts, and keeps true gains.
-
-    The budget counts evaluations of the loss, not seconds, so that a seed fixes the result.
-    """
+    """The budget counts evaluations of the loss, not seconds, so that a seed fixes the result."""
 
     def __init__(self, loss: Loss, states: States, start: Tensor, budget: int) -> None:
-        self._loss, self._entries, self.budget = loss, states.entries(start.device), budget
+        self._loss = loss
+        self._entries = states.entries(start.device)
+        self.budget = budget
         self._shape = start.shape
         self.best = start.flatten().clone()
         self.best_value = self._value(self.best)
         self.history = [self.best_value]
-        # What the linear prediction missed when each change was last tried.
+        # The linear prediction's error when each change was last tried.
         self._bias = self._entries.real.new_zeros(start.numel() * len(self._entries))
 
     def _value(self, indices: Tensor) -> float:
@@ -58,7 +57,8 @@ class DiscreteSearch:
                 if new < value - 1e-13 * abs(value) or (math.isinf(value) and new < value):
                     indices, value = trial, new
                     break
-                moves, block = moves[block == 1 :], max(1, block // 2)
+                moves = moves[block == 1 :]
+                block = max(1, block // 2)
             else:
                 break
         if value < self.best_value:

@@ -15,11 +15,10 @@ _BETAS = (0.9, 0.98)
 class TrainingRun(PhaseRun):
     def __init__(self, loss: Loss, start: Tensor, options: Options) -> None:
         super().__init__(loss, start, replace(options, tolerance=-1))
-        self.optimizer = Adam(
-            self.pattern.parameters(), options.learning_rate, _BETAS, eps=1e-4 / start.numel()
-        )
+        eps = 1e-4 / start.numel()
+        self.optimizer = Adam(self.pattern.parameters(), options.learning_rate, _BETAS, eps=eps)
 
     def advance(self, optimizer: Any) -> float:
-        left = 1 - self.steps / self.options.max_steps
-        self.optimizer.param_groups[0]["lr"] = self.options.learning_rate * min(1, 1.5 * left)
+        remaining = 1 - self.steps / self.options.max_steps
+        self.optimizer.param_groups[0]["lr"] = self.options.learning_rate * min(1, 1.5 * remaining)
         return super().advance(optimizer)

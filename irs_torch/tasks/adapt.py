@@ -51,7 +51,8 @@ def _trained(
     if not (steps := affordable_steps(*fixed.shape)):
         return None
     known = Knowledge.of(fixed, world, world.belief, 1 / linear_snr(world.snr_db), None)
-    steps, goal = min(steps, settings.max_steps or steps), settings.goal or "error"
+    steps = min(steps, settings.max_steps or steps)
+    goal = settings.goal or "error"
     first, policy = train_rule(fixed, known, learned, goal, steps, settings.seed, progress)
     return torch.cat([first, fixed[:, first.shape[1] :]], 1), policy
 
@@ -71,25 +72,19 @@ def _with_fallback(W: Tensor, opening: int, settings: Settings) -> Tensor:
 def adapted(pattern: Pattern, settings: Settings, progress: Progress) -> Pattern:
     """If no policy pays, all pilots are the opening, and the pattern plays as the fixed one."""
     pilots, least = pattern.W.shape[1], 1
-    candidates = [
-        (pattern.W, Policy(n))
-        for n in sorted({max(least, round(x * pilots)) for x in _OPENINGS})
-        if n < pilots
-    ]
+    openings = sorted({max(least, round(x * pilots)) for x in _OPENINGS})
+    candidates = [(pattern.W, Policy(n)) for n in openings if n < pilots]
     if trained := _trained(pattern, settings, progress):
         # The greedy rule is then only a check, and one opening will do.
         candidates = [trained, *candidates[1:2]]
     with torch.no_grad():
         fixed = _costs(pattern.W, None, pattern, settings, labelled(progress, "fixed"))
         is_log = settings.world.report.metric != "mean_nmse_db"
-        best, most = (
-            (pattern.W, Policy(pilots)),
-            _WORTHWHILE * (1 if is_log else float(fixed.mean())),
-        )
+        best = (pattern.W, Policy(pilots))
+        most = _WORTHWHILE * (1 if is_log else float(fixed.mean()))
         for W, policy in candidates:
-            gain = fixed - _costs(
-                W, policy, pattern, settings, labelled(progress, f"opening of {policy.opening}")
-            )
+            report = labelled(progress, f"opening of {policy.opening}")
+            gain = fixed - _costs(W, policy, pattern, settings, report)
             if gain.mean() > max(most, _CLEARLY * float(gain.std()) / math.sqrt(len(gain))):
                 best, most = (W, policy), float(gain.mean())
     W, policy = best

@@ -53,9 +53,8 @@ class _Captures:
         known = knowledge_of(
             replace(setup, values=setup.values | {"estimator": "ml"}), paths, None, self._device
         )[1]
-        return fit_all(
-            y, "ml", replace(known, belief=replace(known.belief, waves=waves or known.belief.waves))
-        )
+        belief = replace(known.belief, waves=waves or known.belief.waves)
+        return fit_all(y, "ml", replace(known, belief=belief))
 
     def start(self, y: Tensor) -> Tensor:
         """The pattern's own factors; else ones, or a bent and tilted wave if clearly better."""
@@ -65,11 +64,8 @@ class _Captures:
             return world.calibration.to(y.device)
         position = surface.coordinates(y.device)
         position = position - position.mean(0)
-        radius2 = (
-            (position * position.new_tensor([surface.spacing[a] for a in surface.axes]))
-            .square()
-            .sum(-1)
-        )
+        spacing = position.new_tensor([surface.spacing[a] for a in surface.axes])
+        radius2 = (position * spacing).square().sum(-1)
         ones = phasor(0 * radius2)
         if not world.prior.waves.is_plane:
             return ones
@@ -84,7 +80,8 @@ class _Captures:
         return tilted if helps else bends[best]
 
     def improve(self, y: Tensor, factors: Tensor, centre: Tensor, paths: int | None) -> Tensor:
-        world, W = self._setup.world, self._setup.pattern.W.to(y.device)
+        world = self._setup.world
+        W = self._setup.pattern.W.to(y.device)
         found = self.fit(y, factors, paths)
         joint = FactorFit(y, W, world.prior.waves, world.receiver, found, factors, centre)
         for _ in range(_STEPS):
@@ -111,7 +108,8 @@ def calibrate_in(
             "record the pattern with the user at more places"
         )
     y = y[torch.randperm(len(y), generator=stream(0, "captures"))[:_MOST]]
-    captures, held = _Captures(setup, y.device), len(y) // _HELD_OUT
+    captures = _Captures(setup, y.device)
+    held = len(y) // _HELD_OUT
     factors = centre = captures.start(y[held:])
     for done in range(_ROUNDS - 1):
         progress("calibration", done, _ROUNDS)
@@ -122,7 +120,7 @@ def calibrate_in(
     )
     factors = captures.improve(y, factors, centre, paths)
     factors = factors * power(factors).mean().rsqrt()
-    if (after.chance < TRUSTED).double().mean() < 0.25:
+    if (after.log_false_alarms < TRUSTED).double().mean() < 0.25:
         warn(
             "the calibrated fits of held-out captures are no better than chance; "
             "check the captures with estimate, or give their number of paths"

@@ -70,7 +70,8 @@ def scored_rows(entries: list[Entry], settings: Settings, progress: Progress = s
         policy = pattern.policy if pattern else None
         return score(name, W, settings, world, progress, pattern, policy)
 
-    world, jobs = settings.world, [partial(row, entry) for entry in entries]
+    world = settings.world
+    jobs = [partial(row, entry) for entry in entries]
     # Rows from examples share large models, which are built when first needed.
     if world.prior.examples() or not entries:
         return [job(progress) for job in jobs]
@@ -146,12 +147,14 @@ def rival_rows(settings: Settings, progress: Progress = silent) -> list[Row]:
     world = settings.world.for_scoring()
     if not world.report.rivals or world.link or not (trials := trials_of(settings, world)):
         return []
-    surface, generator = world.surface, stream(settings.seed, "rivals")
+    surface = world.surface
+    generator = stream(settings.seed, "rivals")
     # Two beams to a beamwidth along each axis.
     count = Grid.resolving(surface, world.sector, 2, 1).size
     count = min(count, limits.PILOTS, limits.PATTERN_ENTRIES // surface.elements)
     beams = reference("sweep", replace(settings, pilots=count))
-    states, rows = world.states or States.uniform(_RIVAL_BITS, world.beta), []
+    states = world.states or States.uniform(_RIVAL_BITS, world.beta)
+    rows = []
     read = meter(linear_snr(world.snr_db), generator)
     size = batch_size((surface.elements, settings.pilots))
     for name, steer in rivals(states, beams, generator).items():
@@ -182,7 +185,8 @@ def against_pilots(rows: list[Row], settings: Settings, progress: Progress = sil
         for row in rows
         if (row.pattern and not row.pattern.policy) or row.name in (*BASELINES, PAPER_PGM)
     ]
-    curve, continuous = list(rows), replace(world, states=None) if world.states else world
+    curve = list(rows)
+    continuous = replace(world, states=None) if world.states else world
     steps = min(_CURVE_STEPS, settings.max_steps or _CURVE_STEPS)
     for pilots in sorted(k for k in counts - {settings.pilots} if least <= k <= most):
         step = labelled(progress, f"curve, K={pilots}")

@@ -37,7 +37,8 @@ class Design:
 def _best_run(
     task: Task, method: str, settings: Settings, driver: Driver, progress: Progress
 ) -> Result:
-    generator, start = stream(settings.seed, "restarts"), task.start
+    generator = stream(settings.seed, "restarts")
+    start = task.start
     best, seconds = None, 0.0
     for _ in range(settings.restarts):
         result = driver(task.run(method, start), progress)
@@ -54,7 +55,8 @@ def _discretise(
     task: Task, states: States, continuous: Result, seed: int, driver: Driver, progress: Progress
 ) -> Result:
     """Search briefly from the rounded pattern and from annealed ones, then long from the best."""
-    began, generator = time.perf_counter(), stream(seed, "states")
+    began = time.perf_counter()
+    generator = stream(seed, "states")
     options = replace(task.options, max_steps=min(400, 2 * task.options.max_steps))
     starts = [states.nearest(states.rounded(continuous.W))]
     for _ in range(max(1, task.evaluations // 4000)):

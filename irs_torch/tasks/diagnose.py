@@ -21,9 +21,9 @@ from irs_torch.tasks.setup import Setup
 
 # Trusted fits that explain this much are left alone. Of the others, this many are tried again.
 _GOOD, _PROBES = 0.97, 5
-# A cause is named if mending it makes chance this much less likely, in log; and if it also
+# A cause is named if correcting it lowers the log NFA by this much; and if it also
 # leaves less than this share of what was unexplained.
-_MARGIN, _MENDED = 4.0, 0.5
+_MARGIN, _RESIDUAL_RATIO = 4.0, 0.5
 # A narrow search is enough to tell a cause.
 _EFFORT = 24
 
@@ -72,14 +72,10 @@ def _remedies(y: Tensor, known: Knowledge, setup: Setup) -> Iterator[tuple[str, 
             believing(paths=None),
         )
     if sector != sector_for(surface):
+        base = replace(geometry.base, directions=None)
+        users = replace(geometry.users, directions=None)
         anywhere = waves_for(
-            surface,
-            sector_for(surface),
-            replace(
-                geometry,
-                base=replace(geometry.base, directions=None),
-                users=replace(geometry.users, directions=None),
-            ),
+            surface, sector_for(surface), replace(geometry, base=base, users=users)
         )
         cause = "a path outside the range of angles; widen it, or check the elements' order"
         yield cause, y, believing(waves=anywhere)
@@ -95,7 +91,8 @@ def _remedies(y: Tensor, known: Knowledge, setup: Setup) -> Iterator[tuple[str, 
 @torch.no_grad()
 def likely_cause(setup: Setup, y: Any, found: Estimate, paths: int | None) -> str:
     """Why some fits are poor, or "" if none is or if the model suits them as it is."""
-    explained, trusted = found.explained.flatten(), found.trusted.flatten()
+    explained = found.explained.flatten()
+    trusted = found.trusted.flatten()
     poor = ~trusted if 4 * (~trusted).sum() > len(trusted) else ~trusted | (explained < _GOOD)
     if not poor.any() or (setup.world.link and trusted.all()):
         return ""
@@ -109,13 +106,17 @@ def likely_cause(setup: Setup, y: Any, found: Estimate, paths: int | None) -> st
         plain = replace(setup, values=setup.values | {"estimator": "ml", "effort": _EFFORT})
         known = knowledge_of(plain, paths, None, readings.device)[1]
         fit = fit_all(readings, "ml", known)
-        bar, left = min(TRUSTED, float(fit.chance.median()) - _MARGIN), 1 - fit.explained.median()
+        threshold = min(TRUSTED, float(fit.log_false_alarms.median()) - _MARGIN)
+        unexplained = 1 - fit.explained.median()
         causes = {}
         for cause, other, knowing in _remedies(readings, known, setup):
             with suppress(InputError):
                 fit = fit_all(other, "ml", knowing)
-                if fit.chance.median() < bar and 1 - fit.explained.median() < _MENDED * left:
-                    causes[cause] = float(fit.chance.median())
+                if (
+                    fit.log_false_alarms.median() < threshold
+                    and 1 - fit.explained.median() < _RESIDUAL_RATIO * unexplained
+                ):
+                    causes[cause] = float(fit.log_false_alarms.median())
         if causes:
             return min(causes, key=lambda cause: causes[cause])
     if trusted.all():

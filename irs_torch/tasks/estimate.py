@@ -91,7 +91,9 @@ def knowledge_of(
 ) -> tuple[str, Knowledge]:
     """The estimator's name, and what it is told. A pattern's own paths and SNR are not assumed."""
     pattern, world, values = setup.pattern, setup.world, setup.values
-    name, W, belief = values.get("estimator"), pattern.W.to(device), world.belief
+    name = values.get("estimator")
+    W = pattern.W.to(device)
+    belief = world.belief
     if world.prior.examples():
         name = name or default_estimator(world)
         snr_db = world.snr_db if snr_db is None and name in _RELATIVE else snr_db
@@ -132,7 +134,7 @@ def fields_of(fit: Fit, world: Scenario, paths: int | None) -> dict[str, Tensor]
         each["azimuth_deg"], each["elevation_deg"] = directions.unbind(-1)
     each["distance_m"] = waves.distances(places) if geometry.base.is_one_point else None
     if places.shape[-1] > waves.dims:
-        bs_angles, delays = link.told(places[..., waves.dims :])
+        bs_angles, delays = link.split_angles(places[..., waves.dims :])
         each["bs_angles"] = None if bs_angles is None else wrap(bs_angles)
         each["delays"] = delays = None if delays is None else (delays + _EARLY) % 1 - _EARLY
         each["delays_s"] = delays * link.symbol_s if delays is not None and link.symbol_s else None
@@ -141,18 +143,15 @@ def fields_of(fit: Fit, world: Scenario, paths: int | None) -> dict[str, Tensor]
     found |= {name: getattr(fit, name) for name in ("direct", "channel", "reflection", "explained")}
     found["combiner"] = fit.reflection[:, :0]
     if "antennas" in link.names:
-        field = (fit.direct + (fit.channel @ fit.reflection[..., None])[..., 0]).unflatten(
-            1, link.shape
-        )
-        found["combiner"] = (
-            torch.nn.functional.normalize(field, dim=2, eps=1e-300).flatten(1).conj().resolve_conj()
-        )
+        field = fit.direct + (fit.channel @ fit.reflection[..., None])[..., 0]
+        unit = torch.nn.functional.normalize(field.unflatten(1, link.shape), dim=2, eps=1e-300)
+        found["combiner"] = unit.flatten(1).conj().resolve_conj()
     angles = world.surface.outer_angles(angles * is_path[..., None])
     return found | {
         "angles": angles,
         "gains": fit.gains[..., :width],
         "paths": counts,
-        "trusted": fit.chance < TRUSTED,
+        "trusted": fit.log_false_alarms < TRUSTED,
     }
 
 
@@ -160,8 +159,10 @@ def estimate_in(
     setup: Setup, y: Any, paths: int | None, snr_db: float | None
 ) -> tuple[Estimate, str]:
     """The estimate, and the name of the estimator that made it."""
-    readings, names = readings_of(y, setup), setup.world.link.names
-    users, sizes = readings.shape[: -1 - len(names)], readings.shape[-1 - len(names) : -1]
+    readings = readings_of(y, setup)
+    names = setup.world.link.names
+    users = readings.shape[: -1 - len(names)]
+    sizes = readings.shape[-1 - len(names) : -1]
     if names:
         setup = setup.sized(dict(zip(names, sizes, strict=True)))
     world, link = setup.world, setup.world.link
@@ -169,8 +170,8 @@ def estimate_in(
     flat = link.to_rows(flat) if link else flat
     name, known = knowledge_of(setup, paths, snr_db, flat.device)
     fit = fit_all(flat, name, known)
-    is_told = not (link or world.receiver.blind_to_phase())
-    if is_told and (seen := contradiction(flat, fit, name, known)) is not None:
+    uses_noise = not (link or world.receiver.blind_to_phase())
+    if uses_noise and (seen := contradiction(flat, fit, name, known)) is not None:
         warn(
             f"snr_db={snr_db:g} means a noise variance of {known.noise:.3g} in the units of y, but "
             f"the fit leaves {seen:.3g}; the noise is estimated instead. Leave snr_db out, or give "
@@ -218,14 +219,8 @@ def estimate(
     >>> round(found.angles.item(), 3), found.trusted.item()
     (0.3, True)
     """
-    given: dict[str, Any] = {
-        "paths": paths,
-        "snr_db": snr_db,
-        "estimator": estimator,
-        "effort": effort,
-    }
+    given: dict[str, Any] = {"paths": paths, "snr_db": snr_db, "estimator": estimator}
     given |= {"receiver": receiver, "units": units, "floor": floor, "direct": direct}
-    setup = set_up(
-        W, {**given, "calibration": calibration, "shared": shared, **settings}, surface, angle_range
-    )
+    given |= {"effort": effort, "calibration": calibration, "shared": shared, **settings}
+    setup = set_up(W, given, surface, angle_range)
     return estimate_in(setup, y, paths and int(paths), snr_db)[0]

@@ -58,13 +58,8 @@ def trials_of(settings: Settings, world: Scenario) -> int:
     trials = world.prior.default_trials(settings.pilots) // world.receiver.cost
     if world.link:
         # A trial's work grows with its rows.
-        trials = min(
-            trials,
-            max(
-                _FEWEST_TRIALS,
-                _LINK_WORK // (world.link.rows * settings.pilots * world.receiver.cost**3),
-            ),
-        )
+        affordable = _LINK_WORK // (world.link.rows * settings.pilots * world.receiver.cost**3)
+        trials = min(trials, max(_FEWEST_TRIALS, affordable))
     return trials
 
 
@@ -102,16 +97,8 @@ def _score(
     if not trials:
         return Row(name, W, scores, pattern=pattern)
     estimator = settings.estimator or scoring_estimator(world, W.shape[1])
-    samples = simulate(
-        W,
-        world,
-        estimator,
-        trials,
-        settings.seed,
-        settings.effort,
-        labelled(progress, name),
-        policy,
-    )
+    report = labelled(progress, name)
+    samples = simulate(W, world, estimator, trials, settings.seed, settings.effort, report, policy)
     return Row(name, W, error_scores(samples, world) | scores, estimator, trials, pattern)
 
 

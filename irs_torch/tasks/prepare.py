@@ -58,7 +58,8 @@ def fixed_pattern(name: str, settings: Settings) -> Tensor:
 
 def _validated(settings: Settings, names: Sequence[str]) -> str:
     """Try each objective briefly on half of the known examples, and score it on the others."""
-    world, errors = replace(settings.world, states=None, held_out=False).for_scoring(), {}
+    world = replace(settings.world, states=None, held_out=False).for_scoring()
+    errors = {}
     judges = [x for name in names for x in OBJECTIVES[name].estimators]
     judges = [x for x in judges if x != "ml" or world.most_paths(settings.pilots)]
     for name in names:
@@ -88,10 +89,13 @@ def _objective(settings: Settings, method: str) -> str | Loss:
 
 
 def prepare(settings: Settings, method: str, progress: Progress = silent) -> Task:
-    world, objective, init = settings.world, _objective(settings, method), settings.init
+    world = settings.world
+    objective = _objective(settings, method)
+    init = settings.init
     name = objective if isinstance(objective, str) else "custom"
     # A user's loss may be costly, so it gets the channel objective's budgets.
-    entry, domain = OBJECTIVES.get(name, OBJECTIVES["channel"]), world.receiver.domain
+    entry = OBJECTIVES.get(name, OBJECTIVES["channel"])
+    domain = world.receiver.domain
     tuning = Tuning(
         settings.pilots, settings.look_angles, settings.zone_weight, settings.seed, settings.goal
     )

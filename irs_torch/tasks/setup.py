@@ -37,9 +37,11 @@ def set_up(
     W: Any, settings: Mapping[str, Any], surface: Any = None, angle_range: Any = None
 ) -> Setup:
     """``surface`` and ``angle_range`` are the functions' own way to give elements and angles."""
-    pattern, given = to_pattern(W), check_options(settings)
+    pattern = to_pattern(W)
+    given = check_options(settings)
     if surface is not None:
-        surface, own = surface_for(pattern.W, surface), pattern.surface
+        surface = surface_for(pattern.W, surface)
+        own = pattern.surface
         if (surface.rows, surface.columns) != (own.rows, own.columns):
             is_narrow = pattern.sector not in (None, sector_for(own)) and angle_range is None
             if pattern.site_model or pattern.mixture or (is_narrow and surface.dims != own.dims):

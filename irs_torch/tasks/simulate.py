@@ -43,15 +43,15 @@ def sample_channels(
         shape = as_surface(surface)
         surface = Pattern(W=torch.ones(shape.elements, 1, dtype=COMPLEX), surface=shape)
     world = set_up(surface, {"paths": paths, **settings}, None, angle_range).world
-    count, link = whole("count", count, 1, limits.TRIALS), world.link
+    count = whole("count", count, 1, limits.TRIALS)
+    link = world.link
     if count * link.rows * world.surface.elements > 8 * limits.FILE_ENTRIES:
         raise InputError(f"{count} channels of this size do not fit one batch; draw fewer at once")
     (drawn,) = world.prior.draw_over(link, [count], generator)
     drawn = world.placed(drawn, generator).to(device)
     if link:
-        drawn = replace(
-            drawn, channel=link.from_rows(drawn.channel), direct=link.from_rows(drawn.direct)
-        )
+        channel, direct = link.from_rows(drawn.channel), link.from_rows(drawn.direct)
+        return replace(drawn, channel=channel, direct=direct)
     return drawn
 
 
@@ -62,21 +62,18 @@ def _joint(
     snr_db: float,
     factors: Tensor | None,
 ) -> ConditionalBound:
-    (places, gains, *marks), link = truth, world.link
-    for name, axis, value in zip(("bs_angles", "delays"), AXES[1:], marks, strict=True):
-        if value is None and axis in link.marks:
+    (places, gains, *link_angles), link = truth, world.link
+    for name, axis, value in zip(("bs_angles", "delays"), AXES[1:], link_angles, strict=True):
+        if value is None and axis in link.angle_axes:
             raise InputError(f"with shared {axis}, the bound needs each path's {name}; give them")
-    marks = [
-        x if x is None else as_tensor("bs_angles and delays", x, REAL, W.device) for x in marks
-    ]
-    theta = torch.cat([places, link.marked(places[..., 0], *marks)], -1)
+    name = "bs_angles and delays"
+    link_angles = [x if x is None else as_tensor(name, x, REAL, W.device) for x in link_angles]
+    theta = torch.cat([places, link.join_angles(places[..., 0], *link_angles)], -1)
     batch = torch.broadcast_shapes(theta.shape[:-2], gains.shape[:-2])
     theta, gains = (x.expand(*batch, -1, -1).reshape(-1, *x.shape[-2:]) for x in (theta, gains))
     found = joint_bound(W, world.prior.waves, link, world.receiver, (theta, gains), snr_db, factors)
-    return replace(
-        found,
-        **{k: x.view((*batch, *x.shape[1:])) for k, x in vars(found).items() if x is not None},
-    )
+    fields = {k: x.view((*batch, *x.shape[1:])) for k, x in vars(found).items() if x is not None}
+    return replace(found, **fields)
 
 
 @lists_settings(*WorldKeywords.__annotations__)
@@ -110,7 +107,8 @@ def conditional_crb(
     """
     matrix = as_pattern(W, batched=True)
     one = W if isinstance(W, Pattern) else values_of(matrix).reshape(-1, *matrix.shape[-2:])[0]
-    world, device = set_up(one, settings, surface).world, matrix.device
+    world = set_up(one, settings, surface).world
+    device = matrix.device
     psi = world.surface.inner_angles(angles, device)
     gains = torch.atleast_1d(as_tensor("gains", gains, COMPLEX, device))
     link = world.link

@@ -38,19 +38,19 @@ class Sounder:
 
     def __init__(self, pattern: Any, count: int = 1, **settings: Unpack[Keywords]) -> None:
         self._setup = setup = set_up(pattern, settings)
-        world, W = setup.world, setup.pattern.W.to(setup.world.device)
+        world = setup.world
+        W = setup.pattern.W.to(setup.world.device)
         if world.link:
             raise InputError("a sounder takes one reading a pilot; give shared=() to sound one row")
-        self.count, self._pilots = whole("count", count, 1, limits.TRIALS), W.shape[1]
+        self.count = whole("count", count, 1, limits.TRIALS)
+        self._pilots = W.shape[1]
         if count * W.numel() > 8 * limits.FILE_ENTRIES:
             raise InputError(
                 f"{count} users of this pattern do not fit one sounder; sound fewer at once"
             )
         name, known = knowledge_of(setup, world.paths, world.snr_db, W.device)
-        policy, generator = (
-            setup.pattern.policy or Policy(self._pilots),
-            stream(setup.values["seed"], "sounder"),
-        )
+        policy = setup.pattern.policy or Policy(self._pilots)
+        generator = stream(setup.values["seed"], "sounder")
         # Without phases or a set number of paths, an open order fits real channels better.
         is_open = world.receiver.blind_to_phase() or known.belief.diffuse
         self._paths = settings.get("paths") or (None if is_open else world.paths)
@@ -68,7 +68,7 @@ class Sounder:
     @property
     def readings(self) -> Tensor:
         """How many readings (count,) each user has given, lost ones aside."""
-        return torch.cat([session.history.heard.sum(1) for session in self._sessions])
+        return torch.cat([session.history.valid.sum(1) for session in self._sessions])
 
     @property
     def done(self) -> bool:
@@ -145,6 +145,6 @@ class Sounder:
         if not ready.all():
             return torch.zeros_like(ready)
         with self._working():
-            doubts = [session.doubt() for session in self._sessions]
-        is_sure = torch.cat(doubts) < allowed
-        return is_sure & (self._fit()[0].chance < TRUSTED) if is_sure.any() else is_sure
+            uncertainties = [session.uncertainty() for session in self._sessions]
+        is_sure = torch.cat(uncertainties) < allowed
+        return is_sure & (self._fit()[0].log_false_alarms < TRUSTED) if is_sure.any() else is_sure

@@ -27,9 +27,9 @@ def test_bounds_match_the_closed_forms_for_one_path():
     W, m = baseline("random", 16, 4), torch.arange(16)
     u = torch.exp(0.3j * math.pi * m.double())
     a, b = u @ W.conj(), (1j * math.pi * m.double() * u) @ W.conj()
-    left = b - a * (a.conj() @ b) / (a.conj() @ a)
+    residual = b - a * (a.conj() @ b) / (a.conj() @ a)
     bound = irs_torch.conditional_crb(W, 0.3, 1, snr_db=0, direct="none")
-    assert bound.angles.item() == pytest.approx(1 / (2 * left.norm().item() ** 2))
+    assert bound.angles.item() == pytest.approx(1 / (2 * residual.norm().item() ** 2))
     hybrid = irs_torch.hybrid_crb(W, 0.3, snr_db=0, direct="none")
     assert hybrid.gains.item() == pytest.approx(1 / (1 + a.norm().item() ** 2))
     assert bound.direct == hybrid.direct == 0

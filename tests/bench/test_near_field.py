@@ -45,7 +45,7 @@ def test_a_design_reaches_thirty_db_where_the_far_field_fails(lab):
 )
 def test_slopes_match_finite_differences(pattern, base):
     waves = set_up(pattern, base).world.prior.waves
-    places = waves.loosened(waves.grid(1, 2).points()[::3])
+    places = waves.with_taper(waves.grid(1, 2).points()[::3])
     steps = 1e-6 * torch.eye(4, dtype=torch.float64)
     slopes = [(waves.response(places + e) - waves.response(places - e)) / 2e-6 for e in steps]
     assert torch.allclose(waves.stacked(places)[:, 1:], torch.stack(slopes, 1), atol=1e-6)

@@ -168,8 +168,10 @@ def test_trust_tells_good_readings_from_reversed_ones(receiver, count, generator
 
 
 def test_the_chance_of_a_fit_bounds_the_beta_tail_closely():
-    from irs_torch.estimators.trust import log_chance
+    from irs_torch.estimators.trust import log_beta_tail
 
-    left = torch.tensor([1e-4, 0.01, 0.1, 0.3], dtype=torch.float64)
-    excess = log_chance(left, 23, 7).numpy() - scipy.stats.beta.logcdf(left, 8, 3.5)
+    unexplained = torch.tensor([1e-4, 0.01, 0.1, 0.3], dtype=torch.float64)
+    excess = log_beta_tail(unexplained, 23, 7).numpy() - scipy.stats.beta.logcdf(
+        unexplained, 8, 3.5
+    )
     assert (excess > -1e-9).all() and (excess < 0.05).all()

@@ -7,7 +7,6 @@ import torch
 
 import irs_torch
 from irs_torch import Channels, InputError, Surface, estimate, observe, sample_channels
-from irs_torch.model.signal import synthesise
 from irs_torch.model.surface import wrap
 
 # Many of these inputs are clean or real on purpose; test_units.py checks the warnings.
@@ -23,7 +22,7 @@ def separated(generator, direct=1.0, count=40):
     jitter = torch.rand(2, count, 3, dtype=torch.float64, generator=generator)
     angles = wrap(torch.tensor([-0.6, 0.1, 0.85]) + 0.3 * jitter[0])
     gains = torch.polar(torch.tensor([1.5, 1.0, 0.5]).double(), 2 * math.pi * jitter[1])
-    channel = synthesise(LINE, angles[..., None], gains)
+    channel = (gains[:, None] @ LINE.response(angles[..., None]))[:, 0]
     return Channels(channel, torch.full_like(gains[:, 0], direct), angles, gains)
 
 

@@ -172,8 +172,10 @@ def test_a_design_for_a_link_needs_fewer_pilots_and_meets_its_bound():
 def test_the_channel_objective_tends_to_the_joint_bound(case, generator):
     pattern = design(16, 12, method="random", **case)
     drawn = irs_torch.sample_channels(pattern, 1500, paths=2, generator=generator)
-    marks = {"bs_angles": drawn.bs_angles, "delays": drawn.delays}
-    bound = irs_torch.conditional_crb(pattern, drawn.angles, drawn.gains.sgn(), snr_db=40, **marks)
+    link_angles = {"bs_angles": drawn.bs_angles, "delays": drawn.delays}
+    bound = irs_torch.conditional_crb(
+        pattern, drawn.angles, drawn.gains.sgn(), snr_db=40, **link_angles
+    )
     # The loss leaves out the marks' own error: a half for each, beside 1.5 for a gain and an angle.
     share = 1 if "snapshots" in case else 1.5 / 2.5
     loss = irs_torch.design_loss(16, 12, paths=2, snr_db=40, **case)(pattern.W)

@@ -40,17 +40,19 @@ def fit(A: Tensor, y: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
     return gains[..., 0], y - (gains.mT @ A)[:, 0]
 
 
-def extend(book: Dictionary, A: Tensor, y: Tensor, ridge: Tensor) -> Tensor:
+def extend(dictionary: Dictionary, A: Tensor, y: Tensor, ridge: Tensor) -> Tensor:
     """The cost (M, grid.size) after adding each grid atom to A and refitting all gains."""
-    room = book.energy * (1 + _SINGLE_ROUNDING) + ridge[:, None].float()
+    new_energy = dictionary.energy * (1 + _SINGLE_ROUNDING) + ridge[:, None].float()
     cost, residual = energy(y), y
     if A.shape[1]:
         factor = torch.linalg.cholesky_ex(_regular_gram(A, ridge))[0]
         Q = torch.linalg.solve_triangular(factor.conj(), A, upper=False).contiguous()
         along = Q.conj() @ y[..., None]
-        cost, residual = cost - energy(along[..., 0]), y - (along.mT @ Q)[:, 0]
-        room = (room - book.overlap(Q)).clamp_(min=1e-12)
-    return torch.addcdiv(cost[:, None].float(), book.overlap(residual[:, None]), room, value=-1)
+        cost = cost - energy(along[..., 0])
+        residual = y - (along.mT @ Q)[:, 0]
+        new_energy = (new_energy - dictionary.overlap(Q)).clamp_(min=1e-12)
+    overlap = dictionary.overlap(residual[:, None])
+    return torch.addcdiv(cost[:, None].float(), overlap, new_energy, value=-1)
 
 
 class _Point(NamedTuple):
@@ -75,7 +77,8 @@ class PlaceFit(GaussNewton[_Point]):
         return _Point(places, cost.nan_to_num_(math.inf), gains, stacked)
 
     def normal_equations(self, point: _Point) -> tuple[Tensor, float, Tensor]:
-        A, slopes = point.stacked[:, :, 0].contiguous(), point.stacked[:, :, 1:]
+        A = point.stacked[:, :, 0].contiguous()
+        slopes = point.stacked[:, :, 1:]
         J = (slopes * point.gains[..., None, None]).flatten(1, 2)
         mix = torch.linalg.solve_ex(_regular_gram(A, self._ridge), A.conj() @ J.mT)[0]
         # The part of each slope that a change of the gains cannot undo.

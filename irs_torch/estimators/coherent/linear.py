@@ -21,9 +21,9 @@ class LeastSquares(CoherentEstimator):
     def solve(self, y: Tensor) -> Solution:
         return self.without_paths(y @ self._filter)
 
-    def chance(self, y: Tensor, left: Tensor, found: Solution) -> Tensor:
+    def log_false_alarms(self, y: Tensor, unexplained: Tensor, found: Solution) -> Tensor:
         free = self.known.receiver.free(y.shape[1])
-        return trust.log_chance(left, 2 * free, 2 * self.known.surface.elements)
+        return trust.log_beta_tail(unexplained, 2 * free, 2 * self.known.surface.elements)
 
 
 class _Gaussian:
@@ -32,13 +32,14 @@ class _Gaussian:
     def __init__(self, known: Knowledge, covariance: Tensor) -> None:
         if (noise := known.noise) is None:
             raise InputError("this estimator needs the noise level; give snr_db")
-        V, covariance = known.receiver.project(known.W), covariance.to(known.W.device)
+        V = known.receiver.project(known.W)
+        covariance = covariance.to(known.W.device)
         self._free = known.receiver.free(V.shape[1])
         cross = covariance @ V
         values, self._basis = torch.linalg.eigh(V.mH @ cross)
         self._variances = values.clamp(min=0) + noise + 1e-13 * float(covariance.trace().real)
         # The direction that was projected out, if any, is the one with the least variance.
-        self._volume = self._variances[len(values) - self._free :].log().sum()
+        self._log_det = self._variances[len(values) - self._free :].log().sum()
         self._filter = cross @ self._basis / self._variances
 
     def estimate(self, y: Tensor) -> Tensor:
@@ -46,9 +47,9 @@ class _Gaussian:
 
     def log_likelihood(self, y: Tensor) -> Tensor:
         """The density of y's direction over that of a random one, so its units do not matter."""
-        spread = (power(y @ self._basis.conj()) / self._variances).sum(-1)
+        quadratic = (power(y @ self._basis.conj()) / self._variances).sum(-1)
         size = power(y).sum(-1)
-        ratio = -self._free * (spread / size).log() - self._volume
+        ratio = -self._free * (quadratic / size).log() - self._log_det
         return torch.where(size > 1e-300, ratio, 0)
 
 
@@ -64,8 +65,8 @@ class Lmmse(CoherentEstimator):
     def solve(self, y: Tensor) -> Solution:
         return self.without_paths(self._gaussian.estimate(y))
 
-    def chance(self, y: Tensor, left: Tensor, found: Solution) -> Tensor:
-        # By Markov's inequality, chance gives a likelihood ratio of r at most once in r times.
+    def log_false_alarms(self, y: Tensor, unexplained: Tensor, found: Solution) -> Tensor:
+        # By Markov's inequality, noise gives a likelihood ratio of r with probability at most 1/r.
         return -self._gaussian.log_likelihood(y)
 
 
@@ -82,7 +83,7 @@ class Mixture(CoherentEstimator):
     def _joint(self, y: Tensor) -> Tensor:
         return torch.stack([zone.log_likelihood(y) for zone in self._zones], -1) + self._prior
 
-    def chance(self, y: Tensor, left: Tensor, found: Solution) -> Tensor:
+    def log_false_alarms(self, y: Tensor, unexplained: Tensor, found: Solution) -> Tensor:
         return -self._joint(y).logsumexp(-1)
 
     def solve(self, y: Tensor) -> Solution:

@@ -14,10 +14,10 @@ from irs_torch.model.tensors import power
 _PROBES = 8
 # A level within this factor of the truth does no harm. Where weak paths fill the residual, only
 # a far larger excess says anything about the units.
-_HARMLESS, _DIFFUSE_EXCESS = 4.0, 100.0
+_TOLERANCE, _DIFFUSE_EXCESS = 4.0, 100.0
 # Readings this far above the stated noise are fitted well, even if it is too high.
-_LOUD = 30.0
-# The log of the chance of calling a right level wrong.
+_HIGH_SNR = 30.0
+# The log probability of rejecting a correct level.
 _FALSE_ALARM = math.log(1e-4)
 
 
@@ -43,18 +43,22 @@ def contradiction(y: Tensor, fit: Fit, name: str, known: Knowledge) -> float | N
     if not len(rows):
         return None
     rows = rows[:: math.ceil(len(rows) / _PROBES)]
-    y, energy, fit = y[rows], energy[rows], Fit(*(x[rows] for x in fit))
-    excess = _DIFFUSE_EXCESS if known.belief.diffuse else _HARMLESS
+    y = y[rows]
+    energy = energy[rows]
+    fit = Fit(*(x[rows] for x in fit))
+    excess = _DIFFUSE_EXCESS if known.belief.diffuse else _TOLERANCE
     if name != "ml":
         # A greedy fit may leave anything.
         excess = math.inf
     # Over half of the probes must agree, so each may be wrong more often.
-    bar = min(_FALSE_ALARM / math.ceil((len(rows) + 1) / 2) - math.log(2) * (len(rows) > 1), -2)
+    majority = math.ceil((len(rows) + 1) / 2)
+    threshold = min(_FALSE_ALARM / majority - math.log(2) * (len(rows) > 1), -2)
 
     def is_off(total: Tensor, count: Tensor, slack: Tensor | float) -> Tensor:
-        ratio, tail = total / count.clamp(min=0.5), _log_tail(total, count.clamp(min=0.5))
-        too_low = (ratio < 1 / _HARMLESS) & (tail + slack < bar)
-        return (count >= 0.5) & (too_low | ((ratio > excess) & (tail < bar)))
+        ratio = total / count.clamp(min=0.5)
+        tail = _log_tail(total, count.clamp(min=0.5))
+        too_low = (ratio < 1 / _TOLERANCE) & (tail + slack < threshold)
+        return (count >= 0.5) & (too_low | ((ratio > excess) & (tail < threshold)))
 
     def most(votes: Tensor) -> bool:
         return 2 * int(votes.sum()) > len(votes)
@@ -62,13 +66,13 @@ def contradiction(y: Tensor, fit: Fit, name: str, known: Knowledge) -> float | N
     free = torch.full_like(energy, known.receiver.free(y.shape[1]))
     is_silent = most(is_off(energy, free, 0) & (energy < free))
     # Too high a level shrinks the fit and cuts its search short, so a weak fit proves nothing.
-    is_weak = most((fit.chance > trust.TRUSTED) & (energy < _LOUD * free))
+    is_weak = most((fit.log_false_alarms > trust.TRUSTED) & (energy < _HIGH_SNR * free))
     if not (is_silent or is_weak or most(is_off(*_residuals(y, fit, known), 0))):
         return None
     fit = build(name, replace(known, noise=None))(y)
     total, spare = _residuals(y, fit, known)
-    # A search finds wrong paths that leave less than the noise, unless the fit is beyond chance.
+    # A search finds wrong paths that leave less than the noise, unless the fit is trusted.
     tries = trust.log_tries(known.belief.waves, (fit.gains != 0).sum(1).to(total))
-    if is_silent or most(is_off(total, spare, tries * (fit.chance > trust.TRUSTED))):
+    if is_silent or most(is_off(total, spare, tries * (fit.log_false_alarms > trust.TRUSTED))):
         return float((total / spare.clamp(min=0.5)).median()) * known.noise
     return None

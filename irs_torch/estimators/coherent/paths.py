@@ -12,7 +12,7 @@ from irs_torch.estimators.coherent.search import Beam, Search, find_paths, log_f
 from irs_torch.estimators.dictionary import Dictionary
 from irs_torch.estimators.interface import CoherentEstimator, Knowledge, Solution
 
-# Too low an order can fit no better than chance, so only a convincing fit ends the search for
+# Too low an order can fit no better than noise, so only a convincing fit ends the search for
 # the order: with unknown noise, one whose score is below this; with known noise, one within this
 # factor of what the right order scores.
 _CONVINCING, _PLAUSIBLE = -20, 3
@@ -29,7 +29,7 @@ _MAYBE_CLEAN, _CLEAN = 0.03, 1e-4
 _POLISH, _EXACT = 4, 12
 # The default effort keeps the widest beam's work, in dictionary entries, about level.
 _WORK, _LEAST_EFFORT, _MOST_EFFORT = 2**24, 8, 400
-# Among many weak paths doubt never ends, so a wide search would only cost time.
+# Among many weak paths no fit is ever conclusive, so a wide search would only cost time.
 _DIFFUSE_EFFORT = 2
 
 
@@ -38,7 +38,9 @@ class PathEstimator(CoherentEstimator):
 
     def __init__(self, known: Knowledge) -> None:
         super().__init__(known)
-        self.orders, self.book = known.orders(), Dictionary(known)
+        self.orders = known.orders()
+        self.dictionary = Dictionary(known)
+        self.waves = known.belief.waves
 
     @abstractmethod
     def locate(
@@ -50,14 +52,16 @@ class PathEstimator(CoherentEstimator):
         """
 
     def solve(self, y: Tensor) -> Solution:
-        book, widest = self.book, self.orders[-1]
+        dictionary, widest = self.dictionary, self.orders[-1]
         size = energy(y).sqrt().clamp(min=1e-150)
         y = y / size[:, None]
         noise = None if self.known.noise is None else (self.known.noise / size**2).clamp(max=1e6)
-        angles = book.waves.loosened(size.new_zeros(len(y), widest, book.waves.dims))
+        angles = self.waves.with_taper(size.new_zeros(len(y), widest, self.waves.dims))
         gains = y.new_zeros(len(y), widest)
         best = torch.full_like(size, math.inf)
-        misses, latest, known = torch.zeros_like(size), angles[..., : book.waves.dims].clone(), 0
+        misses = torch.zeros_like(size)
+        latest = angles[..., : self.waves.dims].clone()
+        known = 0
         for paths in self.orders:
             rows = (misses < _MISSES).nonzero()[:, 0]
             if not len(rows):
@@ -66,44 +70,47 @@ class PathEstimator(CoherentEstimator):
             fewer = Beam(latest[rows, None, :known], best[rows, None])
             found, ridge = self.locate(y[rows], paths, part, fewer)
             latest[rows, :paths], known = found, paths
-            found = self.polish(y[rows], book.waves.loosened(found), ridge)
-            fitted, residual = fit(book.exact(found)[:, :, 0], y[rows], ridge)
+            found = self.polish(y[rows], self.waves.with_taper(found), ridge)
+            fitted, residual = fit(dictionary.exact(found)[:, :, 0], y[rows], ridge)
             score = self._order_score(energy(residual), paths, part)
             better = score < best[rows]
-            bar = _CONVINCING if part is None else _PLAUSIBLE * self._plausible(paths)
-            misses[rows] = torch.where(better, 0, misses[rows] + (best[rows] < bar))
+            threshold = _CONVINCING if part is None else _PLAUSIBLE * self._plausible(paths)
+            misses[rows] = torch.where(better, 0, misses[rows] + (best[rows] < threshold))
             rows = rows[better]
             order = fitted[better].abs().argsort(1, descending=True)
             best[rows] = score[better]
             angles[rows, :paths] = found[better].take_along_dim(order[..., None], 1)
             gains[rows, :paths] = fitted[better].gather(1, order)
-        gains *= size[:, None] / book.scale
-        return Solution(book.waves.synthesise(angles, gains), angles[..., : book.waves.dims], gains)
+        gains *= size[:, None] / dictionary.scale
+        return Solution(self.waves.synthesise(angles, gains), angles[..., : self.waves.dims], gains)
 
     def polish(self, y: Tensor, places: Tensor, ridge: Tensor) -> Tensor:
         """Settle the entries of a place that the search left fixed."""
-        if places.shape[-1] == self.book.waves.dims:
+        if places.shape[-1] == self.waves.dims:
             return places
-        return PlaceFit(self.book.exact, self.book.waves, y, ridge).refine(places, _POLISH)[0]
+        return PlaceFit(self.dictionary.exact, self.waves, y, ridge).refine(places, _POLISH)[0]
 
-    def chance(self, y: Tensor, left: Tensor, found: Solution) -> Tensor:
-        waves, paths = self.book.waves, (found.gains != 0).sum(1).to(left)
-        tail = trust.log_chance(left, 2 * self.book.free, paths * (2 + waves.dims))
-        return tail + trust.log_tries(waves, paths) + math.log(len(self.orders))
+    def log_false_alarms(self, y: Tensor, unexplained: Tensor, found: Solution) -> Tensor:
+        paths = (found.gains != 0).sum(1).to(unexplained)
+        tail = trust.log_beta_tail(
+            unexplained, 2 * self.dictionary.free, paths * (2 + self.waves.dims)
+        )
+        return tail + trust.log_tries(self.waves, paths) + math.log(len(self.orders))
 
     def _penalty(self) -> float:
-        """What a path fitted to noise alone rarely gains, in noise variances."""
-        return math.log(self.book.waves.cells()) + _MARGIN + self.book.waves.dims
+        """The order penalty: a drop in cost that noise alone rarely gives, in noise variances."""
+        return math.log(self.waves.cells()) + _MARGIN + self.waves.dims
 
     def _plausible(self, paths: int) -> float:
-        return self.book.pilots + paths * self._penalty()
+        return self.dictionary.pilots + paths * self._penalty()
 
-    def _order_score(self, left: Tensor, paths: int, noise: Tensor | None) -> Tensor:
+    def _order_score(self, unexplained: Tensor, paths: int, noise: Tensor | None) -> Tensor:
         """Lower is better, across orders."""
         if noise is None:
             # The second term leans towards low noise: a lost path costs more than a spurious one.
-            return log_false_alarms(self.book, left, paths) + left.clamp(min=1e-20).log()
-        return left / noise.clamp(min=1e-20) + paths * self._penalty()
+            log_nfa = log_false_alarms(self.dictionary, unexplained, paths)
+            return log_nfa + unexplained.clamp(min=1e-20).log()
+        return unexplained / noise.clamp(min=1e-20) + paths * self._penalty()
 
 
 class MaximumLikelihood(PathEstimator):
@@ -112,24 +119,25 @@ class MaximumLikelihood(PathEstimator):
     def _default_effort(self) -> int:
         if self.known.belief.diffuse:
             return _DIFFUSE_EFFORT
-        affordable = _WORK // (self.book.grid.size * self.book.pilots)
+        affordable = _WORK // (self.dictionary.grid.size * self.dictionary.pilots)
         return max(_LEAST_EFFORT, min(_MOST_EFFORT, affordable))
 
     def locate(
         self, y: Tensor, paths: int, noise: Tensor | None, fewer: Beam
     ) -> tuple[Tensor, Tensor]:
-        book = self.book
+        dictionary = self.dictionary
         effort = self.known.effort or self._default_effort()
         unknown = torch.full_like(y[:, 0].real, _UNKNOWN_NOISE)
         assumed = unknown if noise is None else noise.clamp(min=_LEAST_NOISE)
-        search = Search(book, y, paths * assumed)
+        search = Search(dictionary, y, paths * assumed)
         beam = search.refine(find_paths(search, paths, effort, noise, fewer).best(2), _POLISH)
-        angles, ridge = beam.best(1).angles[:, 0], search.ridge
-        if book.free - paths * (1 + book.waves.dims / 2) < 1:
+        angles = beam.best(1).angles[:, 0]
+        ridge = search.ridge
+        if dictionary.free - paths * (1 + self.waves.dims / 2) < 1:
             return angles, ridge
         # The prior biases the fit by the noise that it assumes. Where a fit without it leaves far
         # less than that noise, the input is clean and that fit is exact.
-        bare = Search(book, y, torch.full_like(ridge, 1e-18))
+        bare = Search(dictionary, y, torch.full_like(ridge, 1e-18))
         beam = bare.refine(beam, 2).best(1)
         rows = (beam.cost[:, 0] < _MAYBE_CLEAN * assumed).nonzero()[:, 0]
         if len(rows):
@@ -147,15 +155,15 @@ class MatchingPursuit(PathEstimator):
     def locate(
         self, y: Tensor, paths: int, noise: Tensor | None, fewer: Beam
     ) -> tuple[Tensor, Tensor]:
-        book = self.book
-        search = Search(book, y, torch.full_like(y[:, 0].real, 1e-12))
+        dictionary = self.dictionary
+        search = Search(dictionary, y, torch.full_like(y[:, 0].real, 1e-12))
         beam = fewer
         while beam.angles.shape[2] < paths:
             residual = y
             if beam.angles.shape[2]:
-                residual = fit(book.exact(beam.angles[:, 0])[:, :, 0], y, search.ridge)[1]
-            match = book.overlap(residual[:, None]) / (book.energy + 1e-9)
-            added = book.points[match.argmax(1)][:, None, None]
+                residual = fit(dictionary.exact(beam.angles[:, 0])[:, :, 0], y, search.ridge)[1]
+            match = dictionary.overlap(residual[:, None]) / (dictionary.energy + 1e-9)
+            added = dictionary.points[match.argmax(1)][:, None, None]
             beam = Beam(torch.cat([beam.angles, added], 2), beam.cost)
             if self.refinements:
                 beam = search.refine(beam, self.refinements)

@@ -13,8 +13,8 @@ from irs_torch.estimators.dictionary import Dictionary
 _BLOCK = 2**19
 # The width of the first beam, and the factor by which each later one grows.
 _FIRST, _GROWTH = 4, 10
-# Search on while more than this many wrong fits, in log, could be as good as the best so far.
-_DOUBT = -9.0
+# The search widens while the best fit's log NFA is above this.
+_LOG_FALSE_ALARMS = -9.0
 # Gauss-Newton steps that settle an angle from a grid point. One is enough to rank candidates.
 _SETTLE = 3
 # Candidates looked at for each one kept, since many are one set of angles in another order.
@@ -24,7 +24,7 @@ _REPEATS = 4
 _STEPPED, _SETTLED = 4, 32
 # Swap moves are tried on one candidate in this many, and at most on the first beam's width.
 _SWAPPED = 64
-# A fit that uses up every dimension still counts this many as spare, so that its chance is finite.
+# A fit that uses up every dimension still counts this many as spare, to keep the NFA finite.
 _LEAST_SPARE = 0.25
 
 
@@ -48,16 +48,17 @@ class Beam:
 class Search:
     """The moves of a beam search on measurements y (T, K) of unit energy."""
 
-    book: Dictionary
+    dictionary: Dictionary
     y: Tensor
     ridge: Tensor
 
     def subset(self, rows: Tensor) -> "Search":
-        return Search(self.book, self.y[rows], self.ridge[rows])
+        return Search(self.dictionary, self.y[rows], self.ridge[rows])
 
     def _blocks(self, beam: Beam, size: int) -> list[tuple[Tensor, Tensor, Tensor]]:
         """Angles, y and ridge for each candidate, in blocks that need ``size`` entries a row."""
-        width, rows = beam.cost.shape[1], max(32, _BLOCK // size)
+        width = beam.cost.shape[1]
+        rows = max(32, _BLOCK // size)
         flat = (self.y.repeat_interleave(width, 0), self.ridge.repeat_interleave(width, 0))
         if len(flat[0]) <= rows:
             return [(beam.angles.flatten(0, 1), *flat)]
@@ -65,34 +66,34 @@ class Search:
         return list(zip(*parts, strict=True))
 
     def empty(self) -> Beam:
-        angles = self.ridge.new_zeros(len(self.y), 1, 0, self.book.waves.dims)
+        angles = self.ridge.new_zeros(len(self.y), 1, 0, self.dictionary.waves.dims)
         return Beam(angles, self.ridge.new_ones(len(self.y), 1))
 
     def grow(self, beam: Beam, children: int, *, on_grid: bool = False) -> Beam:
         """Add a path to every candidate, at each of the ``children`` best peaks."""
-        book, found = self.book, []
-        children = min(children, book.grid.size)
-        size = 2 * book.grid.size * (beam.angles.shape[2] or 1)
+        dictionary, found = self.dictionary, []
+        children = min(children, dictionary.grid.size)
+        size = 2 * dictionary.grid.size * (beam.angles.shape[2] or 1)
         for angles, y, ridge in self._blocks(beam, size):
             if on_grid or not angles.shape[1]:
-                A = book.atoms[book.cells(angles)]
+                A = dictionary.atoms[dictionary.cells(angles)]
             else:
-                A = book.quick(angles)[:, :, 0]
-            cost = extend(book, A, y, ridge)
+                A = dictionary.quick(angles)[:, :, 0]
+            cost = extend(dictionary, A, y, ridge)
             if children == 1:
                 found.append(tuple(cost.min(1, keepdim=True)))
                 continue
             if not on_grid:
-                cost.masked_fill_(~book.peaks(-cost), math.inf)
+                cost.masked_fill_(~dictionary.peaks(-cost), math.inf)
             found.append(tuple(cost.topk(children, largest=False)))
         cost, cells = (torch.cat(x).view(len(self.y), -1) for x in zip(*found, strict=True))
         parents = beam.angles.repeat_interleave(children, 1)
-        return Beam(torch.cat([parents, book.points[cells][:, :, None]], 2), cost.double())
+        return Beam(torch.cat([parents, dictionary.points[cells][:, :, None]], 2), cost.double())
 
     def distinct(self, beam: Beam, count: int) -> Beam:
         """The ``count`` best candidates, with repeats of the same grid cells last."""
         beam = beam.best(_REPEATS * count)
-        cells = self.book.cells(beam.angles) + 1
+        cells = self.dictionary.cells(beam.angles) + 1
         # A sum of scrambled cell numbers does not depend on the order of the paths.
         mixed = cells * 2_654_435_761 % 2_147_483_647
         key, order = (mixed * mixed % 2_147_483_629).sum(-1).sort(stable=True)
@@ -101,16 +102,17 @@ class Search:
         return Beam(beam.angles, beam.cost.masked_fill(repeat, math.inf)).best(count)
 
     def refine(self, beam: Beam, steps: int) -> Beam:
-        size = 2 * beam.angles.shape[2] * max(self.book.surface.elements, 4 * self.book.pilots)
+        dictionary = self.dictionary
+        size = 2 * beam.angles.shape[2] * max(dictionary.surface.elements, 4 * dictionary.pilots)
         done = [
-            PlaceFit(self.book.quick, self.book.waves, y, ridge).refine(angles, steps)
+            PlaceFit(dictionary.quick, dictionary.waves, y, ridge).refine(angles, steps)
             for angles, y, ridge in self._blocks(beam, size)
         ]
         angles, cost = done[0] if len(done) == 1 else map(torch.cat, zip(*done, strict=True))
         return Beam(angles.reshape(beam.angles.shape), cost.view(beam.cost.shape))
 
     def swap(self, beam: Beam, children: int) -> Beam:
-        """Take each path out of each candidate in turn and look for it afresh."""
+        """Take each path out of each candidate in turn and search for it again."""
         paths = beam.angles.shape[2]
         others = [[j for j in range(paths) if j != i] for i in range(paths)]
         rest = Beam(beam.angles[:, :, others].flatten(1, 2), beam.cost.repeat_interleave(paths, 1))
@@ -141,16 +143,16 @@ class Search:
         return self.distinct(beam.join(swapped), _FIRST)
 
 
-def log_false_alarms(book: Dictionary, residual: Tensor, paths: int) -> Tensor:
+def log_false_alarms(dictionary: Dictionary, residual: Tensor, paths: int) -> Tensor:
     """The log of how many sets of wrong angles should leave as small a share of y unexplained.
 
     A random subspace of d out of n complex dimensions leaves a Beta(n - d, d) share. Each angle
     counts as half a dimension, and the sector offers about two fresh tries a beamwidth.
     """
-    free = min(book.free, book.surface.elements)
-    used = paths * (1 + book.waves.dims / 2)
+    free = min(dictionary.free, dictionary.surface.elements)
+    used = paths * (1 + dictionary.waves.dims / 2)
     spare = max(free - used, _LEAST_SPARE)
-    tries = paths * math.log(2**book.surface.dims * book.waves.cells())
+    tries = paths * math.log(2**dictionary.surface.dims * dictionary.waves.cells())
     tail = math.lgamma(spare + used) - math.lgamma(spare + 1) - math.lgamma(used)
     return tries - math.lgamma(paths + 1) + tail + spare * residual.clamp(min=1e-20).log()
 
@@ -160,7 +162,7 @@ def find_paths(search: Search, paths: int, effort: int, noise: Tensor | None, fe
 
     A search of the least effort only extends ``fewer``, a fit with fewer paths.
     """
-    book = search.book
+    dictionary = search.dictionary
     if effort < _FIRST:
         return search.narrow(fewer, paths, effort)
     beam = search.narrow(search.empty(), paths, _FIRST)
@@ -168,15 +170,15 @@ def find_paths(search: Search, paths: int, effort: int, noise: Tensor | None, fe
         return beam
     beam = search.improve(beam, 1)
     # The right fit leaves one noise variance for each pilot that the angles have not used up.
-    spare = book.free - paths * book.waves.dims / 2
+    spare = dictionary.free - paths * dictionary.waves.dims / 2
     width = _FIRST
     while width < effort:
         width = min(effort, width * _GROWTH)
-        doubtful = log_false_alarms(book, beam.cost[:, 0], paths) > _DOUBT
+        ambiguous = log_false_alarms(dictionary, beam.cost[:, 0], paths) > _LOG_FALSE_ALARMS
         # The widest beam is costly, so a fit that noise alone can explain is spared it.
         if noise is not None and width == effort:
-            doubtful &= beam.cost[:, 0] > noise * spare
-        for rows in doubtful.nonzero()[:, 0].split(max(1, _BLOCK // (_REPEATS * width * paths))):
+            ambiguous &= beam.cost[:, 0] > noise * spare
+        for rows in ambiguous.nonzero()[:, 0].split(max(1, _BLOCK // (_REPEATS * width * paths))):
             if len(rows):
                 part = search.subset(rows)
                 found = part.wide(paths, width).join(Beam(beam.angles[rows], beam.cost[rows]))

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from irs_torch.core.errors import InputError
 from irs_torch.estimators.interface import Fit, Knowledge
-from irs_torch.estimators.shared.rows import completed, heard_rows
+from irs_torch.estimators.shared.rows import completed, valid_rows
 from irs_torch.model.tensors import power
 from irs_torch.priors.posterior import Posterior
 
@@ -28,41 +28,37 @@ class LearnedRows:
         self.known, self._noise = known, known.noise
         V = known.receiver.project(known.W.conj())
         self._free = known.receiver.free(V.shape[1])
-        # How many rows' worth of power a typical kept direction holds.
-        self._gathered = math.sqrt(
-            known.link.rows / min(known.link.rows, max(1, self._free))
-        ) * math.sqrt(known.link.rows)
-        self._posterior = Posterior(
-            model.components.to(V), model, V, self._free, known.noise / self._gathered
-        )
+        # The power in a typical kept direction, over that in one row.
+        rows = known.link.rows
+        combining_gain = math.sqrt(rows / min(rows, max(1, self._free))) * math.sqrt(rows)
+        noise = known.noise / combining_gain
+        self._posterior = Posterior(model.components.to(V), model, V, self._free, noise)
 
     def __call__(self, y: Tensor) -> Fit:
         known, posterior = self.known, self._posterior
-        y, is_heard = heard_rows(y)
+        y, is_valid = valid_rows(y)
         mix, sizes, directions = torch.linalg.svd(known.receiver.project(y), full_matrices=False)
         rank = max(1, min(self._free, sizes.shape[1]))
-        mix, energy, directions = mix[..., :rank], sizes[:, :rank].square(), directions[:, :rank]
-        # The stated SNR says what share of y is noise; white noise fills directions up to this
-        # edge.
-        rows, signal = is_heard.sum(1, keepdim=True), posterior.mean_power()
-        noise = (
-            energy.sum(1, keepdim=True)
-            * self._noise
-            / (signal + self._free * self._noise)
-            / rows.clamp(min=1)
-        )
+        mix = mix[..., :rank]
+        energy = sizes[:, :rank].square()
+        directions = directions[:, :rank]
+        # The stated SNR gives the noise variance, and so the Marchenko-Pastur edge of its spectrum.
+        rows = is_valid.sum(1, keepdim=True)
+        signal = posterior.mean_power()
+        total = energy.sum(1, keepdim=True)
+        noise = total * self._noise / (signal + self._free * self._noise) / rows.clamp(min=1)
         edge = noise * (rows.sqrt() + math.sqrt(self._free)) ** 2
         # The share of each direction that is signal, as for a low-rank matrix in white noise.
-        worth = (1 - edge / energy.clamp(min=1e-300)).clamp(min=0).sqrt()
-        worth[:, 0] = worth[:, 0].clamp(min=0.5) if known.link.rows > 1 else 1
+        signal_share = (1 - edge / energy.clamp(min=1e-300)).clamp(min=0).sqrt()
+        signal_share[:, 0] = signal_share[:, 0].clamp(min=0.5) if known.link.rows > 1 else 1
         prior = posterior.parts.log_weights
-        density = posterior.density(directions.flatten(0, 1), scale_free=True).unflatten(
-            0, worth.shape
-        )
-        density = (worth[..., None] * (density - prior)).sum(1) + prior
+        density = posterior.density(directions.flatten(0, 1), scale_free=True)
+        density = density.unflatten(0, signal_share.shape)
+        density = (signal_share[..., None] * (density - prior)).sum(1) + prior
         top, index = density.topk(min(_KEPT, density.shape[1]))
-        kept = (sizes[:, :rank] * worth.where(worth == 0, 1))[..., None] * directions
+        kept = (sizes[:, :rank] * signal_share.where(signal_share == 0, 1))[..., None] * directions
         channels = posterior.mean_of_rows(index, top.softmax(1), kept)
-        places = y.real.new_zeros(len(y), 0, known.belief.waves.dims + len(known.link.marks))
-        fit = completed(known, y, is_heard, mix @ channels, places, y[..., :0])
-        return fit._replace(chance=torch.where(power(y).sum((1, 2)) > 0, -density.logsumexp(1), 0))
+        places = y.real.new_zeros(len(y), 0, known.belief.waves.dims + len(known.link.angle_axes))
+        fit = completed(known, y, is_valid, mix @ channels, places, y[..., :0])
+        log_nfa = torch.where(power(y).sum((1, 2)) > 0, -density.logsumexp(1), 0)
+        return fit._replace(log_false_alarms=log_nfa)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.estimators.dictionary import Dictionary
-from irs_torch.estimators.gauss_newton import MAX_STEP, GaussNewton, damped
+from irs_torch.estimators.gauss_newton import GaussNewton, damped, residual_jacobian, step_limits
 from irs_torch.model.tensors import power
 from irs_torch.receivers.interface import Receiver
 
@@ -57,10 +57,10 @@ class Readings:
     def varies(self) -> Tensor:
         return self.spread > _FLAT
 
-    def share(self, left: Tensor) -> Tensor:
-        """A group's sum of squared misfits as a share of the readings' variation."""
+    def share(self, residual_energy: Tensor) -> Tensor:
+        """A group's sum of squared residuals as a share of the readings' variation."""
         total = self.pooled(self.spread * self.count * self.varies)
-        return torch.where(total > 0, 3 * left / total, 1).clamp(max=1)
+        return torch.where(total > 0, 3 * residual_energy / total, 1).clamp(max=1)
 
     def __getitem__(self, rows: Tensor | slice) -> "Readings":
         return Readings(
@@ -79,31 +79,28 @@ class Readings:
 
 
 class State(NamedTuple):
-    """Parameters (M, P), their field (M, K), the misfit, and its slopes (M, P, K)."""
+    """Parameters (M, P), their field (M, K), the residual, and the Jacobian (M, P, K)."""
 
     theta: Tensor
     field: Tensor
-    misfit: Tensor
-    slopes: Tensor
+    residual: Tensor
+    jacobian: Tensor
 
 
 class PowerModel:
-    def __init__(self, book: Dictionary, receiver: Receiver) -> None:
-        self.book, self.receiver, self.waves = book, receiver, book.waves
+    def __init__(self, dictionary: Dictionary, receiver: Receiver) -> None:
+        self.dictionary, self.receiver, self.waves = dictionary, receiver, dictionary.waves
         self.width = 2 + self.waves.dims
-        low, high = book.points.new_tensor(self.waves.box.ranges).T
+        low, high = dictionary.points.new_tensor(self.waves.box.ranges).T
         self._centre, self._precision = (low + high) / 2, 12 / (high - low) ** 2
         # Where the surface can hardly resolve the range, the prior must hold the fit inside it.
-        self._pull = self._precision * (high - low < self.waves.beamwidths(low))
+        self._penalty = self._precision * (high - low < self.waves.beamwidths(low))
 
     def parts(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The direct path (M,), gains (M, L) and places (M, L, dims)."""
         paths = theta[..., 2:].unflatten(-1, (theta.shape[-1] // self.width, self.width))
-        return (
-            torch.complex(theta[..., 0], theta[..., 1]),
-            torch.complex(paths[..., 0], paths[..., 1]),
-            paths[..., 2:],
-        )
+        direct, gains = (torch.complex(x[..., 0], x[..., 1]) for x in (theta, paths))
+        return direct, gains, paths[..., 2:]
 
     def joined(self, direct: Tensor, gains: Tensor, places: Tensor, data: Readings) -> Tensor:
         """The inverse of ``parts``, with the strongest path first, as the prior expects."""
@@ -113,10 +110,10 @@ class PowerModel:
 
     def field(self, theta: Tensor) -> Tensor:
         direct, gains, places = self.parts(theta)
-        field = direct[..., None].expand(*direct.shape, self.book.pilots)
+        field = direct[..., None].expand(*direct.shape, self.dictionary.pilots)
         if not gains.shape[-1]:
             return field
-        return field + (gains[..., None] * self.book.rough(places)[..., 0, :]).sum(-2)
+        return field + (gains[..., None] * self.dictionary.rough(places)[..., 0, :]).sum(-2)
 
     def without_each(self, theta: Tensor) -> Tensor:
         """Fits (T, B, P) of L paths to (T, B L, P - width): each with one of its paths left out."""
@@ -128,35 +125,31 @@ class PowerModel:
 
     def state(self, theta: Tensor, data: Readings, exact: bool) -> State:
         direct, gains, places = self.parts(theta)
-        stacked = self.book.centred(places) if exact else self.book.rough(places)
-        value = stacked[:, :, :1]
-        field = direct[:, None] + (gains[..., None] * value[:, :, 0]).sum(1)
-        rows = torch.cat([value, 1j * value, stacked[:, :, 1:] * gains[..., None, None]], 2)
-        ones = torch.full_like(value[:, 0], self.receiver.direct)
-        slopes = self.receiver.change(
-            data.y, field, torch.cat([ones, 1j * ones, rows.flatten(1, 2)], 1)
-        )
-        misfit = self.receiver.misfit(data.y, field)
-        # A floored reading may have been lost instead, so a large miss counts for less.
-        doubt = (1 + 4 * (data.y < 0) * misfit.square() / data.spread[:, None]).rsqrt()
-        return State(theta, field, misfit * doubt, slopes * doubt[:, None] ** 3)
+        stacked = self.dictionary.centred(places) if exact else self.dictionary.rough(places)
+        field = direct[:, None] + (gains[..., None] * stacked[:, :, 0]).sum(1)
+        J = residual_jacobian(self.receiver, data.y, field, stacked, gains)
+        residual = self.receiver.residual(data.y, field)
+        # A floored reading may have been lost instead, so a large residual is down-weighted.
+        robust_weight = (1 + 4 * (data.y < 0) * residual.square() / data.spread[:, None]).rsqrt()
+        return State(theta, field, residual * robust_weight, J * robust_weight[:, None] ** 3)
 
     def prior(self, data: Readings, paths: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Each parameter's precision (M, P), the part of it that pulls, and where to (P,)."""
+        """Each parameter's precision (M, P), the part that enters the cost, and the mean (P,)."""
         variances = data.spread.new_tensor([_FIRST_VARIANCE, *[_ECHO_VARIANCE] * (paths - 1)])
         gains = (2 / (data.level[:, None] * variances))[..., None].expand(-1, -1, 2)
         direct = torch.full_like(gains[:, 0], 2 / _DIRECT_VARIANCE)
-        full, pull = (
+        full, penalty = (
             torch.cat([direct, torch.cat([gains, x.expand(*gains.shape[:2], -1)], 2).flatten(1)], 1)
-            for x in (self._precision, self._pull)
+            for x in (self._precision, self._penalty)
         )
         path = torch.cat([self._centre.new_zeros(2), self._centre])
-        return full, pull, torch.cat([path[:2], path.repeat(paths)])
+        return full, penalty, torch.cat([path[:2], path.repeat(paths)])
 
     def confined(self, theta: Tensor) -> Tensor:
         """Parameters with their places brought back inside the range."""
         paths = theta[:, 2:].unflatten(-1, (-1, self.width))
-        gains, places = paths[..., :2], self.waves.confine(paths[..., 2:])
+        gains = paths[..., :2]
+        places = self.waves.confine(paths[..., 2:])
         if any(self.waves.periodic):
             # Past the wrap the response repeats, but its phase at the centre may flip.
             periods = 2 * ((paths[..., 2:] - places) / 2).round()
@@ -171,30 +164,26 @@ class PowerFit(GaussNewton[State]):
 
     def __init__(self, model: PowerModel, data: Readings, paths: int, exact: bool) -> None:
         self._model, self._data, self._exact = model, data, exact
-        self._precision, self._pull, self._centre = model.prior(data, paths)
-        places = MAX_STEP * model.waves.beamwidths(model.book.points)
-        free = places.new_full((2,), math.inf)
-        self.max_step = torch.cat([free, torch.cat([free, places]).repeat(paths)])
-        index = torch.arange(len(self.max_step), device=places.device)
+        self._precision, self._penalty, self._centre = model.prior(data, paths)
+        self.max_step = step_limits(model.waves.beamwidths(model.dictionary.points), paths)
+        index = torch.arange(len(self.max_step), device=self.max_step.device)
         self._is_place = (index >= 2) & ((index - 2) % model.width >= 2)
         spare = (data.count + 1 - len(index)).clamp(min=0) / 2 + data.count / 2
         self._spare = data.pooled(spare * data.varies).clamp(min=0.5)
         self._least_noise = data.pooled(_LEAST_NOISE * data.spread)
 
     def _noise(self, point: State) -> Tensor:
-        return self._data.pooled(point.misfit.square().sum(-1)) / self._spare + self._least_noise
+        return self._data.pooled(point.residual.square().sum(-1)) / self._spare + self._least_noise
 
     def _cost(self, point: State, noise: Tensor) -> Tensor:
-        penalty = (self._pull * (point.theta - self._centre).square()).sum(-1)
-        return point.misfit.square().sum(-1) + noise * penalty
+        prior = (self._penalty * (point.theta - self._centre).square()).sum(-1)
+        return point.residual.square().sum(-1) + noise * prior
 
     def normal_equations(self, point: State) -> tuple[Tensor, Tensor, Tensor]:
-        noise, gradient = (
-            self._noise(point)[:, None],
-            (point.slopes * point.misfit[:, None]).sum(-1),
-        )
-        gradient -= noise * self._pull * (point.theta - self._centre)
-        return point.slopes @ point.slopes.mT, noise * self._precision, gradient
+        noise = self._noise(point)[:, None]
+        gradient = (point.jacobian * point.residual[:, None]).sum(-1)
+        gradient -= noise * self._penalty * (point.theta - self._centre)
+        return point.jacobian @ point.jacobian.mT, noise * self._precision, gradient
 
     def moved(self, point: State, step: Tensor) -> State:
         return self._model.state(self._model.confined(point.theta + step), self._data, self._exact)
@@ -216,12 +205,12 @@ class PowerFit(GaussNewton[State]):
         if self._data.group == 1:
             return super().solve(matrix, gradient)
         (own, mix, shared), is_place = self._eliminated(matrix), self._is_place
-        pull = gradient[:, is_place] - (gradient[:, None, ~is_place] @ mix)[:, 0]
-        step, move = torch.empty_like(gradient), super().solve(shared, self._data.pooled(pull))
+        reduced = gradient[:, is_place] - (gradient[:, None, ~is_place] @ mix)[:, 0]
+        step = torch.empty_like(gradient)
+        move = super().solve(shared, self._data.pooled(reduced))
         step[:, is_place] = move
-        step[:, ~is_place] = super().solve(own, gradient[:, ~is_place]) - (mix * move[:, None]).sum(
-            2
-        )
+        gains_alone = super().solve(own, gradient[:, ~is_place])
+        step[:, ~is_place] = gains_alone - (mix * move[:, None]).sum(2)
         return step
 
     def _log_determinant(self, matrix: Tensor) -> Tensor:
@@ -235,7 +224,7 @@ class PowerFit(GaussNewton[State]):
         data = self._data
         point = self.minimise(self._model.state(theta, data, self._exact), steps)
         noise = self._noise(point)
-        scaled = point.slopes * (self._precision * noise[:, None]).rsqrt()[..., None]
+        scaled = point.jacobian * (self._precision * noise[:, None]).rsqrt()[..., None]
         occam = self._log_determinant(damped(scaled @ scaled.mT, 1e-12, 1))
         own = (data.count * noise.log() + self._cost(point, noise) / noise) * data.varies
         return point, (-(data.pooled(own) + occam) / 2).nan_to_num_(-math.inf)

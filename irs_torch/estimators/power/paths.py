@@ -19,7 +19,7 @@ _EFFORT = 24
 _MOST_OPEN_PATHS = 4
 # Nor may they use up more than this share of the readings, or they would fit anything.
 _USABLE = 0.8
-# Laplace's method is too sure where the model is only roughly right, so its logs are scaled.
+# Laplace's method is overconfident where the model is only roughly right, so its logs are scaled.
 _TEMPER = 0.6
 # Entries in the largest temporary array.
 _BLOCK = 2**19
@@ -34,26 +34,25 @@ class PowerLikelihood:
 
     def __init__(self, known: Knowledge) -> None:
         self.known, self.waves = known, known.belief.waves
-        most, is_open = known.orders("a coherent receiver")[-1], not known.belief.paths
-        self.book = Dictionary(known, projected=False)
-        self.model = PowerModel(self.book, known.receiver)
+        most = known.orders("a coherent receiver")[-1]
+        is_open = not known.belief.paths
+        self.dictionary = Dictionary(known, projected=False)
+        self.model = PowerModel(self.dictionary, known.receiver)
         if is_open:
-            most = max(1, min(known.most_paths(int(_USABLE * self.book.pilots)), _MOST_OPEN_PATHS))
-        self.search = PowerSearch(
-            self.model, Scan(self.book), known.effort or _EFFORT, most, is_open
-        )
+            most = max(1, min(known.most_paths(int(_USABLE * known.W.shape[1])), _MOST_OPEN_PATHS))
+        effort = known.effort or _EFFORT
+        self.search = PowerSearch(self.model, Scan(self.dictionary), effort, most, is_open)
 
-    def _guesses(self, found: list[Fits]) -> tuple[Tensor, Tensor, Tensor]:
+    def _hypotheses(self, found: list[Fits]) -> tuple[Tensor, Tensor, Tensor]:
         """The order to show (T,); its best fit, then all good ones (T, 1 + B, P); their weights."""
         size = 2 + self.search.most * self.model.width
-        blank = torch.cat([self.book.points.new_zeros(2), self.book.points[0]]).repeat(
-            self.search.most
-        )
+        points = self.dictionary.points
+        blank = torch.cat([points.new_zeros(2), points[0]]).repeat(self.search.most)
         thetas = []
         for fits in found:
-            rest = blank[: size - fits.theta.shape[-1]].expand(*fits.left.shape, -1)
+            rest = blank[: size - fits.theta.shape[-1]].expand(*fits.cost.shape, -1)
             thetas.append(torch.cat([fits.theta, rest], -1))
-        # Echoes in another order are the same fit.
+        # Add log (L - 1)!, the number of permutations of the paths after the first.
         evidence = [fits.evidence + math.lgamma(paths) for paths, fits in enumerate(found, 1)]
         shown = torch.stack([x[:, 0] for x in evidence], 1).argmax(1)
         if not self.search.is_open:
@@ -67,14 +66,15 @@ class PowerLikelihood:
     def _block(self, y: Tensor) -> Fit:
         known, (data, scale) = self.known, Readings.of(y, self.known.link.rows)
         found = self.search(data)
-        shown, theta, weights = self._guesses(found)
-        chance = torch.stack([self.search.chance(fits, data) for fits in found]).amin(0)
-        left = torch.stack([data.share(fits.left[:, 0]) for fits in found], 1)
+        shown, theta, weights = self._hypotheses(found)
+        log_nfa = self.search.fewest_false_alarms(found, data)
+        unexplained = torch.stack([data.share(fits.cost[:, 0]) for fits in found], 1)
 
         direct, gains, places = self.model.parts(theta)
         turn = phasor(-direct.angle()) * scale[:, None]
         gains = gains * self.waves.centring(places) * (turn * data.varies[:, None])[..., None]
-        direct, gains = direct.abs() * scale[:, None] + 0j, gains / self.book.scale
+        direct = direct.abs() * scale[:, None] + 0j
+        gains = gains / self.dictionary.scale
         channels = self.waves.synthesise(places, gains)
         field = direct[:, :1] + channels[:, 0] @ known.W.conj()
         channels = known.physical(channels)
@@ -83,29 +83,24 @@ class PowerLikelihood:
             channel, mean_direct, channels[:, 1:], direct[:, 1:], weights, known.beta, known.states
         )
         order = data.pooled(power(gains[:, 0])).argsort(dim=1, descending=True)
-        gains, places = (
-            gains[:, 0].gather(1, order),
-            places[:, 0].take_along_dim(order[..., None], 1),
-        )
-        explained = 1 - left.gather(1, shown[:, None])[:, 0]
-        chance = chance + math.log(self.search.most)
-        return Fit(channel, mean_direct, places, gains, reflection, field, explained, chance)
+        gains = gains[:, 0].gather(1, order)
+        places = places[:, 0].take_along_dim(order[..., None], 1)
+        explained = 1 - unexplained.gather(1, shown[:, None])[:, 0]
+        log_nfa = log_nfa + math.log(self.search.most)
+        return Fit(channel, mean_direct, places, gains, reflection, field, explained, log_nfa)
 
     def __call__(self, y: Tensor) -> Fit:
-        widest = max(self.book.grid.size, self.search.most * self.known.surface.elements // 2)
+        widest = max(self.dictionary.grid.size, self.search.most * self.known.surface.elements // 2)
         known, rows = self.known, self.known.link.rows
         size = rows * max(1, _BLOCK // (self.search.effort * widest * rows))
         fit = Fit.joined([self._block(part) for part in y.reshape(-1, y.shape[-1]).split(size)])
         if not known.link:
             return fit
         # Without phases, every shared axis counts as snapshots.
-        channel, direct, places, gains, _, field, explained, chance = (
-            x.unflatten(0, (-1, rows)) for x in fit
-        )
-        reflection = shared_reflection(channel, direct, known.beta, known.states)
-        return Fit(
-            channel, direct, places[:, 0], gains, reflection, field, explained[:, 0], chance[:, 0]
-        )
+        fit = Fit(*(x.unflatten(0, (-1, rows)) for x in fit))
+        reflection = shared_reflection(fit.channel, fit.direct, known.beta, known.states)
+        shared = {x: getattr(fit, x)[:, 0] for x in ("places", "explained", "log_false_alarms")}
+        return fit._replace(reflection=reflection, **shared)
 
 
 def _consensus(channels: Tensor, directs: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -119,7 +114,8 @@ def _consensus(channels: Tensor, directs: Tensor, weights: Tensor) -> tuple[Tens
     mix = weights * alike.take_along_dim(typical[:, None, None], 2)[..., 0]
     mix = mix / mix.abs().sum(1, keepdim=True).clamp(min=1e-300)
     mix = torch.where(mix.any(1, keepdim=True), mix, weights + 0j)
-    channel, direct = (mix[:, None] @ channels[:, 1:])[:, 0], (mix * directs[:, 1:]).sum(1)
+    channel = (mix[:, None] @ channels[:, 1:])[:, 0]
+    direct = (mix * directs[:, 1:]).sum(1)
     turn = torch.where(direct != 0, direct.conj(), (channel.conj() * unit[:, 0]).sum(-1)).sgn()
     turn = torch.where(turn == 0, 1, turn)
     return channel * turn[:, None], direct * turn

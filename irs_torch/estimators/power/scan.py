@@ -11,21 +11,24 @@ from irs_torch.model.tensors import power
 
 
 class Scan:
-    """|m + g a|^2 is linear in |m|^2, Re m* a, Im m* a and |a|^2, for a field m and an atom a.
-
-    Regressing the powers on those four ignores one tie among the coefficients, and so needs no
-    phases. It only ranks grid points, so single precision is enough.
+    """The regressors are |m|^2, Re m* a, Im m* a and |a|^2. Ignoring one constraint among their
+    coefficients keeps it linear. It only ranks grid points, so single precision is enough.
     """
 
-    def __init__(self, book: Dictionary) -> None:
-        self._book = book
-        a = (book.atoms * book.waves.centring(book.points)[:, None]).T.to(torch.complex64)
-        self._a, self._size = a.contiguous(), power(a).contiguous()
-        self._square, self._cube, self._fourth = a * a, a * self._size, self._size.square()
+    def __init__(self, dictionary: Dictionary) -> None:
+        self._dictionary = dictionary
+        centring = dictionary.waves.centring(dictionary.points)
+        a = (dictionary.atoms * centring[:, None]).T.to(torch.complex64)
+        self._a = a.contiguous()
+        self._size = power(a).contiguous()
+        self._square = a * a
+        self._cube = a * self._size
+        self._fourth = self._size.square()
 
     def __call__(self, data: Readings, field: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
         """The ``count`` best peaks (M, count): places, gains, and the factor on ``field``."""
-        p, m = data.y.nan_to_num(0).square().float(), field.conj().to(torch.complex64)
+        p = data.y.nan_to_num(0).square().float()
+        m = field.conj().to(torch.complex64)
         # A power's noise grows with it; these weights bring the fit near to one of amplitudes.
         w = ~data.y.isnan() / (p + 0.5)
         own = power(m)
@@ -44,14 +47,15 @@ class Scan:
         zz = (w @ self._fourth) * (1 + 1e-4) - size_own.square() / norm + 1e-20
         # A 3 x 3 Cholesky solve, written out so that it runs over all grid points at once.
         yx, zx = xy / xx, cube.real / xx
-        yy, zy = (yy - yx * xy).clamp_(min=1e-20), cube.imag - yx * cube.real
+        yy = (yy - yx * xy).clamp_(min=1e-20)
+        zy = cube.imag - yx * cube.real
         ty = target.imag - yx * target.real
         zz = (zz - zx * cube.real - zy * zy / yy).clamp_(min=1e-20)
         # A path cannot take power away on average.
         tz = (size_target - zx * target.real - zy * ty / yy).clamp_(min=0)
         score = (target.real.square() / xx + ty * ty / yy + tz * tz / zz).nan_to_num_(0, 0, 0)
         score = data.pooled(score).clone() if data.group > 1 else score
-        score.masked_fill_(~self._book.peaks(score), -math.inf)
+        score.masked_fill_(~self._dictionary.peaks(score), -math.inf)
         cells = score.topk(min(count, score.shape[1])).indices
 
         def at(x: Tensor) -> Tensor:
@@ -71,4 +75,4 @@ class Scan:
         share = torch.where(old > 1e-10, share.clamp(1e-4 * total, 0.98 * total), total)
         gains = (share / new).sqrt() * torch.where(cross == 0, 1, cross.sgn())
         factor = ((total - share) / old).sqrt()
-        return self._book.points[cells], gains.to(field.dtype), factor.double()
+        return self._dictionary.points[cells], gains.to(field.dtype), factor.double()

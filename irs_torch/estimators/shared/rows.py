@@ -12,24 +12,25 @@ from irs_torch.model.hardware.reflection import shared_reflection
 from irs_torch.model.tensors import power
 
 
-def heard_rows(y: Tensor) -> tuple[Tensor, Tensor]:
+def valid_rows(y: Tensor) -> tuple[Tensor, Tensor]:
     """y with its missing rows as zeros, and which rows (T, rows) are not missing."""
-    is_heard = y.isfinite().all(-1) & (y != 0).any(-1)
-    return y.where(is_heard[..., None], 0), is_heard
+    is_valid = y.isfinite().all(-1) & (y != 0).any(-1)
+    return y.where(is_valid[..., None], 0), is_valid
 
 
 def completed(
-    known: Knowledge, y: Tensor, is_heard: Tensor, channel: Tensor, places: Tensor, gains: Tensor
+    known: Knowledge, y: Tensor, is_valid: Tensor, channel: Tensor, places: Tensor, gains: Tensor
 ) -> Fit:
-    """The fit of complex readings, but for its chance, from the perfect surface's channel."""
-    receiver, reflected = known.receiver, channel @ known.W.conj()
-    direct = receiver.direct_gain(y - reflected) * is_heard
+    """The fit of complex readings, but for its NFA, from the perfect surface's channel."""
+    receiver = known.receiver
+    reflected = channel @ known.W.conj()
+    direct = receiver.direct_gain(y - reflected) * is_valid
     field = direct[..., None] + reflected
     total = power(receiver.project(y)).sum((1, 2))
-    left = (power(y - field).sum(-1) * is_heard).sum(1)
-    explained = torch.where(total > 0, 1 - left / total, 0).clamp(min=0)
+    residual_energy = (power(y - field).sum(-1) * is_valid).sum(1)
+    explained = torch.where(total > 0, 1 - residual_energy / total, 0).clamp(min=0)
     channel = known.physical(channel)
-    used = channel if is_heard.all() else channel * is_heard[..., None]
+    used = channel if is_valid.all() else channel * is_valid[..., None]
     reflection = shared_reflection(used, direct, known.beta, known.states)
     return Fit(channel, direct, places, gains, reflection, field, explained, 0 * explained)
 
@@ -41,18 +42,14 @@ class EachAlone:
         self.known, self._single = known, single
 
     def __call__(self, y: Tensor) -> Fit:
-        y, is_heard = heard_rows(y)
+        y, is_valid = valid_rows(y)
         parts = y.flatten(0, 1).split(batch_size(self.known.W.shape))
-        each = Fit(
-            *(x.unflatten(0, y.shape[:2]) for x in Fit.joined([self._single(x) for x in parts]))
-        )
-        channel = (
-            each.channel
-            if self.known.calibration is None
-            else each.channel / self.known.calibration.where(self.known.calibration != 0, 1)
-        )
-        places = y.real.new_zeros(len(y), 0, each.places.shape[-1] + len(self.known.link.marks))
-        fit = completed(self.known, y, is_heard, channel, places, y[..., :0])
-        return fit._replace(
-            chance=each.chance.where(is_heard, torch.nan).nanmedian(1).values.nan_to_num(0)
-        )
+        flat = Fit.joined([self._single(x) for x in parts])
+        each = Fit(*(x.unflatten(0, y.shape[:2]) for x in flat))
+        factors = self.known.calibration
+        channel = each.channel if factors is None else each.channel / factors.where(factors != 0, 1)
+        width = each.places.shape[-1] + len(self.known.link.angle_axes)
+        places = y.real.new_zeros(len(y), 0, width)
+        fit = completed(self.known, y, is_valid, channel, places, y[..., :0])
+        log_nfa = each.log_false_alarms.where(is_valid, torch.nan).nanmedian(1).values
+        return fit._replace(log_false_alarms=log_nfa.nan_to_num(0))

@@ -23,7 +23,7 @@ _AXES = {"subcarriers": 1, "antennas": 3}
 _SQUINT = 0.7
 
 
-def _mark(index: Tensor, bins: int) -> Tensor:
+def _bin_angle(index: Tensor, bins: int) -> Tensor:
     return (2 * index.double() / bins + 1) % 2 - 1
 
 
@@ -50,14 +50,15 @@ class _JointFit(GaussNewton[_Point]):
     """Variable projection, with every inner product taken from the paths' factors."""
 
     def __init__(self, search: "JointSearch", paths: int) -> None:
-        self._search, self._total = search, power(search.y).flatten(1).sum(1)
+        self._search = search
+        self._total = power(search.y).flatten(1).sum(1)
         waves, link = search.model.waves, search.model.link
-        sizes = (*waves.sizes[: waves.dims], *map(link.size, link.marks))
+        sizes = (*waves.sizes[: waves.dims], *map(link.size, link.angle_axes))
         self.max_step = 2 * MAX_STEP / self._total.new_tensor(sizes).repeat(paths)
 
     def at(self, theta: Tensor) -> _Point:
         search, paths = self._search, theta.shape[1]
-        factors = search.model.factors(theta, heard=search.heard)
+        factors = search.model.factors(theta, valid=search.valid)
         inverse, mix, slopes = eliminated(factors.gram(), paths, search.ridge[:, None] + 1e-30)
         along = factors.against(search.y).unflatten(1, (paths, -1))
         gains = inverse @ along[:, :, 0]
@@ -71,7 +72,8 @@ class _JointFit(GaussNewton[_Point]):
         return point.curvature, 1e-30, point.gradient
 
     def moved(self, point: _Point, step: Tensor) -> _Point:
-        waves, theta = self._search.model.waves, point.theta + step.view(point.theta.shape)
+        waves = self._search.model.waves
+        theta = point.theta + step.view(point.theta.shape)
         places, rest = theta[..., : waves.dims], theta[..., waves.dims :]
         # Past the wrap a path squints differently, so a whole period is not wrapped here.
         is_free = torch.tensor(waves.periodic, device=theta.device)
@@ -86,99 +88,91 @@ class _JointFit(GaussNewton[_Point]):
 
 @dataclass(frozen=True)
 class JointSearch:
-    """y is (T, subcarriers, snapshots, antennas, pilots), and zero where ``heard`` (T, antennas,
+    """y is (T, subcarriers, snapshots, antennas, pilots), and zero where ``valid`` (T, antennas,
     subcarriers) is. ``ridge`` (T,) is the noise variance over a gain's.
     """
 
     model: Wideband
-    book: Dictionary
+    dictionary: Dictionary
     y: Tensor
-    heard: Tensor
+    valid: Tensor
     ridge: Tensor
 
     def __getitem__(self, rows: Tensor) -> "JointSearch":
-        return replace(self, y=self.y[rows], heard=self.heard[rows], ridge=self.ridge[rows])
+        return replace(self, y=self.y[rows], valid=self.valid[rows], ridge=self.ridge[rows])
 
     def refine(self, theta: Tensor, steps: int) -> Paths:
         fit = _JointFit(self, theta.shape[1])
         return Paths(*fit.minimise(fit.at(theta), steps)[:3])
 
     def _bands(self) -> list[Tensor]:
-        """Ever wider parts of the band, from one over which no path squints far; the last is
-        all.
-        """
+        """Nested sub-bands, from one with little beam squint up to the whole band."""
         link, surface = self.model.link, self.model.waves.surface
-        offsets, ratios = link.offsets("subcarriers", self.y.device), link.ratios()
+        offsets = link.offsets("subcarriers", self.y.device)
+        ratios = link.ratios()
         longest = max(*surface.sizes, link.size("antennas"))
-        moved = (
-            float(ratios[-1] - ratios[0])
-            * longest
-            / 2
-            * max(abs(x) for r in self.model.waves.box.ranges[: surface.dims] for x in (*r, 0.5))
-        )
+        widest = max(abs(x) for r in self.model.waves.box.ranges[: surface.dims] for x in (*r, 0.5))
+        moved = float(ratios[-1] - ratios[0]) * longest / 2 * widest
         shares = [3.0**-k for k in range(math.ceil(math.log(max(1, moved / _SQUINT), 3)), -1, -1)]
         return [offsets.abs() <= max(2, share * len(offsets) / 2) for share in shares]
 
-    def _taken(self, theta: Tensor, marks: Tensor) -> Tensor:
-        """How much of each grid atom, with each of the marks (T, bins, count), the paths span."""
+    def _spanned_energy(self, theta: Tensor, link_angles: Tensor) -> Tensor:
+        """The energy of each grid atom in the paths' span, at link angles (T, bins, count)."""
         model, dims = self.model, self.model.waves.dims
         own, new = (
-            model.link.signatures(x)[:, :, 0] * self.heard[:, None]
-            for x in (theta[..., dims:], marks)
+            model.link.signatures(x)[:, :, 0] * self.valid[:, None]
+            for x in (theta[..., dims:], link_angles)
         )
         own, new = (normalize(x.flatten(2), dim=-1) for x in (own, new))
-        atoms = self.book.exact(theta[..., :dims])[:, :, 0]
+        atoms = self.dictionary.exact(theta[..., :dims])[:, :, 0]
         gram = (own.conj() @ own.mT) * (atoms.conj() @ atoms.mT)
         gram.diagonal(dim1=1, dim2=2).mul_(1 + 1e-6).add_(1e-12)
         seen = (new.conj() @ own.mT)[..., None] * atoms[:, None]
         root = torch.linalg.cholesky_ex(gram)[0].conj()[:, None]
         basis = torch.linalg.solve_triangular(root, seen, upper=False).contiguous()
-        return self.book.overlap(basis.flatten(0, 1)).unflatten(0, marks.shape[:2])
+        return self.dictionary.overlap(basis.flatten(0, 1)).unflatten(0, link_angles.shape[:2])
 
-    def _peaks(self, left: Tensor, theta: Tensor, count: int) -> Tensor:
+    def _peaks(self, residual: Tensor, theta: Tensor, count: int) -> Tensor:
         """Parameters (T, count, width) of the paths that explain most of what ``theta`` leaves."""
-        link, book = self.model.link, self.book
-        axes = [_AXES[name] for name in link.marks]
-        bins = [_OVERSAMPLING * link.size(name) for name in link.marks]
-        left = left.to(torch.complex64)
-        spectrum = torch.fft.fftn(left, bins, axes) if axes else left
+        link, dictionary = self.model.link, self.dictionary
+        axes = [_AXES[name] for name in link.angle_axes]
+        bins = [_OVERSAMPLING * link.size(name) for name in link.angle_axes]
+        residual = residual.to(torch.complex64)
+        spectrum = torch.fft.fftn(residual, bins, axes) if axes else residual
         spectrum = spectrum.permute(0, 3, 1, 2, 4).flatten(1, 2)
         strongest = power(spectrum).sum((2, 3)).topk(min(_BINS, spectrum.shape[1])).indices
         cells = torch.unravel_index(strongest, bins) if axes else ()
-        marks = [_mark(x, n)[..., None] for x, n in zip(cells, bins, strict=True)]
-        where = torch.cat([theta.new_zeros(*strongest.shape, 0), *marks], -1)
+        link_angles = [_bin_angle(x, n)[..., None] for x, n in zip(cells, bins, strict=True)]
+        where = torch.cat([theta.new_zeros(*strongest.shape, 0), *link_angles], -1)
         picked = spectrum.take_along_dim(strongest[..., None, None], 1)
-        score = book.overlap(picked.flatten(0, 1)).unflatten(0, strongest.shape)
-        # Paths with like marks share the pilots, and only what is new in one counts.
-        room = book.energy * (1 + 1e-3) - (self._taken(theta, where) if theta.shape[1] else 0)
-        score, turn = (score / (room.clamp(min=0) + 1e-4)).max(1)
-        cell = (
-            score.masked_fill(~book.peaks(score), -math.inf)
-            .topk(min(count, score.shape[1]))
-            .indices
-        )
-        return torch.cat(
-            [book.points[cell], where.take_along_dim(turn.gather(1, cell)[..., None], 1)], -1
-        )
+        score = dictionary.overlap(picked.flatten(0, 1)).unflatten(0, strongest.shape)
+        # Normalise by each atom's energy outside the span of the paths already found.
+        spanned = self._spanned_energy(theta, where) if theta.shape[1] else 0
+        new_energy = dictionary.energy * (1 + 1e-3) - spanned
+        score, turn = (score / (new_energy.clamp(min=0) + 1e-4)).max(1)
+        score = score.masked_fill(~dictionary.peaks(score), -math.inf)
+        cell = score.topk(min(count, score.shape[1])).indices
+        where = where.take_along_dim(turn.gather(1, cell)[..., None], 1)
+        return torch.cat([dictionary.points[cell], where], -1)
 
     def grown(self, paths: Paths, steps: int, tries: int = 1) -> Paths:
         """With one more path, and all of them refined; the best of so many ``tries``."""
-        left = self.y
+        residual = self.y
         if paths.theta.shape[1]:
-            factors = self.model.factors(paths.theta, slopes=False, heard=self.heard)
-            left = left - factors.times(paths.gains)
+            factors = self.model.factors(paths.theta, slopes=False, valid=self.valid)
+            residual = residual - factors.times(paths.gains)
         *narrow, _ = bands = self._bands()
-        first = replace(self, heard=self.heard * bands[0])
-        peaks = first._peaks(
-            left * bands[0][:, None, None, None] if narrow else left, paths.theta, tries
-        )
+        first = replace(self, valid=self.valid * bands[0])
+        in_band = residual * bands[0][:, None, None, None] if narrow else residual
+        peaks = first._peaks(in_band, paths.theta, tries)
         best = None
         for new in peaks.split(1, 1):
             for band in narrow:
-                part = replace(self, y=left * band[:, None, None, None], heard=self.heard * band)
+                in_band = residual * band[:, None, None, None]
+                part = replace(self, y=in_band, valid=self.valid * band)
                 new = part.refine(new, steps).theta
             if len(self.model.link.ratios()) > 1:
-                new = replace(self, y=left).unwrapped(new, steps)
+                new = replace(self, y=residual).unwrapped(new, steps)
             found = self.refine(torch.cat([paths.theta, new], 1), steps)
             best = found if best is None else best.better(found)
         assert best is not None
@@ -186,7 +180,8 @@ class JointSearch:
 
     def unwrapped(self, theta: Tensor, steps: int) -> Tensor:
         """Angles a period apart are the same at the carrier; their squint tells them apart."""
-        surface, best = self.model.waves.surface, self.refine(theta, steps)
+        surface = self.model.waves.surface
+        best = self.refine(theta, steps)
         for index, axis in enumerate(surface.axes):
             other = best.theta.clone()
             other[..., index] -= 2 * other[..., index].sign()
@@ -197,13 +192,14 @@ class JointSearch:
         return best.theta
 
     def at_places(self, places: Tensor, steps: int) -> Paths:
-        """A fit from places (T, L, dims) alone: each path's marks are read off its own gains."""
+        """A fit from places (T, L, dims) alone: link angles come from each path's gains."""
         link = self.model.link
-        atoms = self.book.exact(places)[:, :, 0]
+        atoms = self.dictionary.exact(places)[:, :, 0]
         gains = self.y @ torch.linalg.pinv(atoms, rtol=1e-4)[:, None, None]
-        marks = []
-        for name in link.marks:
-            axis, bins = _AXES[name], 2 * _OVERSAMPLING * link.size(name)
+        link_angles = []
+        for name in link.angle_axes:
+            axis = _AXES[name]
+            bins = 2 * _OVERSAMPLING * link.size(name)
             spectrum = power(torch.fft.fft(gains, bins, axis)).movedim(axis, 1).sum((2, 3))
-            marks.append(_mark(spectrum.argmax(1), bins)[..., None])
-        return self.refine(torch.cat([places, *marks], -1), steps)
+            link_angles.append(_bin_angle(spectrum.argmax(1), bins)[..., None])
+        return self.refine(torch.cat([places, *link_angles], -1), steps)

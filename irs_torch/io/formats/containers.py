@@ -100,7 +100,8 @@ def _family(parent: str, members: dict[str, Block], request: Request) -> dict[st
             if request.variable is None and len(members) == 2:
                 raise error
             continue
-        unit, said = "polar" * is_polar(columns[j]), (f"from {names[i]} and {names[j]}",)
+        unit = "polar" * is_polar(columns[j])
+        said = (f"from {names[i]} and {names[j]}",)
         found[name] = replace(blocks[i], data=data, unit=unit, said=said)
         found |= {names[k]: replace(found[names[k]], spare=True) for k in (i, j)}
     for name, column, block in zip(names, columns, blocks, strict=True):

@@ -22,7 +22,8 @@ SIGMF = (".sigmf-meta", ".sigmf-data", ".sigmf")
 
 
 def read_raw(path: Path) -> Block:
-    part, size = np.dtype(RAW[path.suffix.lower()]), path.stat().st_size
+    part = np.dtype(RAW[path.suffix.lower()])
+    size = path.stat().st_size
     if size % (2 * part.itemsize):
         raise InputError(
             f"{path} has {size} bytes, which is no whole number of {part.name} I and Q pairs; "

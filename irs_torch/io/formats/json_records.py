@@ -34,7 +34,8 @@ def parse_json(path: Path) -> Any:
             raise InputError(f"{path} has the key {twice!r} twice; keep one")
         return found
 
-    text, decoder = read_text(path), json.JSONDecoder(object_pairs_hook=unique)
+    text = read_text(path)
+    decoder = json.JSONDecoder(object_pairs_hook=unique)
     check_entries(path, text.count(","))
     values, at, gap = [], 0, re.compile(r"\S")
     try:

@@ -77,12 +77,12 @@ def read_mat(path: Path) -> dict[str, Any]:
         return {k: _plain(x) for k, x in loadmat(path).items()}
     order = {b"IM": "<", b"MI": ">"}[bytes(data[126:_HEADER])]
     found: dict[str, Any] = {}
-    entries, room = 0, limits.FILE_BYTES
+    entries, budget = 0, limits.FILE_BYTES
     for kind, matrix in _elements(data[_HEADER:], order):
         if kind == _COMPRESSED:
             stream = zlib.decompressobj()
-            unpacked = stream.decompress(matrix, room + 1)
-            if (room := room - len(unpacked)) < 0:
+            unpacked = stream.decompress(matrix, budget + 1)
+            if (budget := budget - len(unpacked)) < 0:
                 raise InputError(
                     f"{path} unpacks past the limit of {limits.FILE_BYTES >> 20} MB; split it"
                 )

@@ -45,7 +45,8 @@ def sidecar(path: Path, data: np.ndarray, about: str) -> tuple[Path, bytes]:
 
 def _description(path: Path, data: np.ndarray, is_marked: bool) -> str:
     """From the file's own sidecar, or else from those in its folder that describe this matrix."""
-    own, digest = path.with_name(path.name + _ENDING), _digest(data)
+    own = path.with_name(path.name + _ENDING)
+    digest = _digest(data)
     found: dict[Path, str] = {}
     for other in path.parent.glob(f"*.[nN][pP][yY]{_ENDING}"):
         with suppress(OSError, ValueError, LookupError, TypeError, RecursionError):

@@ -89,7 +89,6 @@ def read_scenario(
         receiver == base_station, BASE_STATION
     )
     names = tuple(str(i) for i in range(sum(counts)) if i != base_station)
-    gain = 10 ** (power_db / 20) * phasor(
-        phase.deg2rad() - 2 * math.pi * _missing_carrier(folder) * delay
-    )
+    carrier_phase = 2 * math.pi * _missing_carrier(folder) * delay
+    gain = 10 ** (power_db / 20) * phasor(phase.deg2rad() - carrier_phase)
     return Site.from_paths(names, owner, gain, azimuth - facing, 90 - zenith, delay_s=delay)

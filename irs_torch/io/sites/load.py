@@ -93,7 +93,8 @@ def _from_csv(path: Path) -> tuple[Site, str]:
     if not delay and "delay" in names:
         warn(f"{path}: the column delay has no unit and is left out; head it delay_s or delay_ns")
     for line, row in table.records(top, names):
-        link, user = row["link"].lower(), row["user"].removeprefix("'")
+        link = row["link"].lower()
+        user = row["user"].removeprefix("'")
         if link not in ("bs", "user"):
             raise table.error(line, f"link is {row['link'][:40]!r}; write bs or user")
         if link == "bs" and not is_lost(user):

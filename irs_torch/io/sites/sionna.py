@@ -29,7 +29,8 @@ def site_from_sionna(paths: Any, *, facing: float, base_station: Any = 0) -> Sit
     the base station to the surface. ``facing`` is the azimuth of the upright surface's normal in
     degrees, from +x toward +y. Of each array, the first antenna is used.
     """
-    facing, users = real("facing", facing, -360, 360), _links(paths, "t")
+    facing = real("facing", facing, -360, 360)
+    users = _links(paths, "t")
     index = np.arange(len(users[0]))
     if hasattr(base_station, "cir"):
         base = _links(base_station, "r")

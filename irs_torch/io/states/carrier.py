@@ -21,7 +21,8 @@ def in_ghz(name: object, title: str, values: np.ndarray, carrier: float | None) 
     if carrier is None or not np.ptp(values):
         # A lone frequency only labels the table, and several are refused for want of a carrier.
         return np.full(len(values), carrier or 0.0) if not np.ptp(values) else values
-    low, high = values.min() * (1 - _ROUNDING), values.max() * (1 + _ROUNDING)
+    low = values.min() * (1 - _ROUNDING)
+    high = values.max() * (1 + _ROUNDING)
     scales = [x for x in _PER_GHZ.values() if low <= carrier * x <= high]
     if len(scales) != 1:
         raise InputError(

@@ -144,7 +144,8 @@ def load_states(path: AnyPath | Sequence[AnyPath], frequency_ghz: float | None =
         data = read_complex(files[0], flag="the name states", preferred=("states",))
         if data.size != max(data.shape, default=1):
             raise InputError(f"{name} is {sides(data)}; save one coefficient for each state")
-        curves, said = [(str(i), None, x) for i, x in enumerate(data.reshape(-1, 1))], ""
+        curves = [(str(i), None, x) for i, x in enumerate(data.reshape(-1, 1))]
+        said = ""
     elif len(files) == 1 and not is_touchstone(files[0]):
         curves, said = _from_table(read_any_table(files[0]), frequency_ghz)
     elif not 2 <= len(files) <= limits.STATES or not all(map(is_touchstone, files)):
@@ -153,7 +154,8 @@ def load_states(path: AnyPath | Sequence[AnyPath], frequency_ghz: float | None =
             "give a folder, a glob in quotes, or names with commas, as in off.s1p,on.s1p"
         )
     else:
-        curves, said = [(x.name, *read_touchstone(x)) for x in files], "S11"
+        curves = [(x.name, *read_touchstone(x)) for x in files]
+        said = "S11"
     values = [
         complex(x[0]) if ghz is None else at_carrier(name, ghz, x, frequency_ghz)
         for _, ghz, x in curves

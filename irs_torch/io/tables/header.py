@@ -77,7 +77,8 @@ def _body(table: Table) -> tuple[list[Line], list[Line]]:
 
 def _has_corner(cells: list[str], rows: list[Line], lossy: bool) -> bool:
     """Whether a row of numbers is a header, by the cell in which it meets the row labels."""
-    first, corner = [x[0] for _, x in rows], column_of(cells[0]).role
+    first = [x[0] for _, x in rows]
+    corner = column_of(cells[0]).role
     if not rows or len(cells) < 2 or _count(cells[:1]) or cells[0] in first:
         return False
     if cells[0] and (
@@ -127,7 +128,8 @@ def _is_telling(titles: list[str], rows: list[Line]) -> bool:
 def _titles(table: Table, above: list[Line], rows: list[Line], width: int) -> Line | None:
     """The header among the lines and comments above the body."""
     if above:
-        line, cells = above[-1][0], table.titles(above[-1][1])
+        line = above[-1][0]
+        cells = table.titles(above[-1][1])
         is_units = all(column_name(x) in (*UNITS, "", "s", "hz", "mhz", "ghz") for x in cells)
         if is_units and len(above) > 1 and len(upper := table.titles(above[-2][1])) == width > 1:
             cells = [f"{a} {b}".strip() for a, b in zip(upper, cells + [""] * width, strict=False)]

@@ -44,20 +44,24 @@ def _is_steady(values: np.ndarray, turn: float = np.inf) -> bool:
 
 
 def _judge_run(path: Path, side: str, line: list[str], rest: list[str]) -> bool:
-    values, others = _values(line).real.tolist(), _values(rest)
-    rising, whole = values == sorted(values), (others == others.real.round()).all()
+    values = _values(line).real.tolist()
+    others = _values(rest)
+    rising = values == sorted(values)
+    whole = (others == others.real.round()).all()
     like_states = whole and 0 <= others.real.min() <= others.real.max() <= _LARGEST_STATE
     # A few small numbers are often all different by chance.
     if not rising and len(line) < (8 if like_states else 4):
         return False
     if like_states and max(values) <= others.real.max():
-        doubt = f"{path}: the first {side} ({listed(line)}) may be values or may number the others"
+        ambiguity = (
+            f"{path}: the first {side} ({listed(line)}) may be values or may number the others"
+        )
         if rising and len(line) > 3:
             raise InputError(
-                f"{doubt}; add --elements, or delete it, or put a title above each column"
+                f"{ambiguity}; add --elements, or delete it, or put a title above each column"
             )
         if rising:
-            warn(f"{doubt}, and is read as values; delete it if it is not")
+            warn(f"{ambiguity}, and is read as values; delete it if it is not")
         return False
     if whole or len(line) < 3 or not "".join(line).isdigit():
         _taken(path, side, line)

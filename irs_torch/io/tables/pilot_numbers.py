@@ -43,7 +43,8 @@ def occurrence(numbers: np.ndarray) -> np.ndarray:
 
 def _rounds(path: Path, numbers: np.ndarray) -> np.ndarray:
     """Which pass over the pilots each row belongs to."""
-    counts, steps = np.unique(numbers, return_counts=True)[1], np.diff(numbers)
+    counts = np.unique(numbers, return_counts=True)[1]
+    steps = np.diff(numbers)
     if counts.max() == 1:
         return np.zeros(len(numbers), int)
     for restarts in (steps <= 0, steps >= 0):
@@ -81,7 +82,9 @@ def placed(
     """(measurements, pilots) from a row a reading, with NaN where a number is missing."""
     places = from_zero(path, numbers, pilots)
     groups = groups_of(keys, len(data), 2 * int(np.bincount(places).max()) - 1)
-    order, rows, count = np.argsort(groups, kind="stable"), np.zeros(len(data), int), 0
+    order = np.argsort(groups, kind="stable")
+    rows = np.zeros(len(data), int)
+    count = 0
     for members in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
         rows[members] = count + _rounds(path, places[members])
         count = int(rows[members].max()) + 1

@@ -88,7 +88,8 @@ def _digits(sheet: Sheet, request: Request) -> np.ndarray | None:
     if not request.pattern or request.exact or [len(x) for x in sheet.taken] != [1]:
         return None
     cells = [cell.lstrip("'") for cell in sheet.cells[sheet.taken[0][0]]]
-    found, longest = digit_rows(cells, request.size), max(map(len, cells))
+    found = digit_rows(cells, request.size)
+    longest = max(map(len, cells))
     if found is None and longest >= 2 * _DIGIT_ROW and any(x.isdigit() and x[7:] for x in cells):
         odd = next(i for i, x in enumerate(cells) if len(x) != longest or not x.isdigit())
         raise sheet.table.error(

@@ -11,13 +11,13 @@ from irs_torch.model.tensors import REAL, phasor, power
 
 # Common phases to try, times the number of states: with few states the choice matters most.
 _TARGETS, _FEWEST_TARGETS, _BLOCK = 64, 8, 2**18
-# Rounds of hedging between guesses.
+# Rounds of hedging between hypotheses.
 _HEDGES = 4
 # Rows whose best settings are tried as starts for a link, and the rounds that follow.
 _STARTS, _SHARED_ROUNDS = 5, 12
-# Keeps the gradient finite at an element where the guesses cancel.
+# Keeps the gradient finite at an element where the hypotheses cancel.
 _SOFT = 1e-3
-# In a null, a guess is credited with what this many random settings would give it.
+# In a null, a hypothesis is credited with what this many random settings would give it.
 _BLUR = 1.0
 
 
@@ -27,7 +27,8 @@ def best_reflection(
     """Physical coefficients r (..., elements) that make |direct + sum r h| large."""
     if states is None:
         return math.sqrt(beta) * phasor(direct.angle()[..., None] - channel.angle())
-    best, gain = torch.zeros_like(channel), torch.full_like(direct.real, -1)
+    best = torch.zeros_like(channel)
+    gain = torch.full_like(direct.real, -1)
     count = max(_FEWEST_TARGETS, _TARGETS // len(states.values))
     turns = 2 * math.pi / count * torch.arange(count, device=channel.device, dtype=REAL)
     # The optimum aligns every element with one common phase; try some.
@@ -36,7 +37,8 @@ def best_reflection(
         chosen = aligned(channel[..., None, :] * phasor(-target)[..., None], beta, states)
         reached, index = power(direct[..., None] + (chosen @ channel[..., None])[..., 0]).max(-1)
         chosen = chosen.take_along_dim(index[..., None, None], -2)[..., 0, :]
-        best, gain = torch.where((reached > gain)[..., None], chosen, best), gain.maximum(reached)
+        best = torch.where((reached > gain)[..., None], chosen, best)
+        gain = gain.maximum(reached)
     return best
 
 
@@ -58,32 +60,33 @@ def hedged_reflection(
     beta: float,
     states: States | None,
 ) -> Tensor:
-    """Raise the mean received power in dB over weighted guesses (T, B, elements).
+    """Raise the mean received power in dB over weighted hypotheses (T, B, elements).
 
     It starts from the best setting for one ``channel``. In dB a miss costs much, so where the
-    guesses disagree the setting serves several of them.
+    hypotheses disagree the setting serves several of them.
     """
 
     def reached(reflection: Tensor) -> tuple[Tensor, Tensor]:
         field = directs + (channels @ reflection[..., None])[..., 0]
-        # No guess is exact, so a null of the setting is never as deep as it would say.
+        # No hypothesis is exact, so a null of the setting is never as deep as it would say.
         level = power(field) + _BLUR * beta * power(channels).sum(-1) + 1e-300
         return field.conj() / level, (weights * level.log()).sum(-1)
 
     best = best_reflection(channel, direct, beta, states)
-    pull, gain = reached(best)
+    gradient, gain = reached(best)
     for _ in range(_HEDGES):
-        trial = aligned(((weights * pull)[:, None] @ channels)[:, 0], beta, states)
-        pull, new = reached(trial)
-        best, gain = torch.where((new > gain)[:, None], trial, best), gain.maximum(new)
+        trial = aligned(((weights * gradient)[:, None] @ channels)[:, 0], beta, states)
+        gradient, new = reached(trial)
+        best = torch.where((new > gain)[:, None], trial, best)
+        gain = gain.maximum(new)
     return best
 
 
 def likeliest_beam(channels: Tensor, weights: Tensor) -> Tensor:
-    """Unit coefficients (T, elements) that raise the mean power over guesses (T, B, elements).
+    """Unit coefficients (T, elements) that raise the mean power over hypotheses (T, B, elements).
 
-    Each round turns every guess into phase with the last beam, and aims at their mean. It starts
-    from the mean channel, and is differentiable.
+    Each round turns every hypothesis into phase with the last beam, and aims at their mean. It
+    starts from the mean channel, and is differentiable.
     """
 
     def towards(mix: Tensor) -> Tensor:

@@ -70,7 +70,8 @@ class States:
             distance = power(W - entry)
             # The margin settles ties alike on every machine.
             closer = distance < best - 1e-12
-            best, indices = torch.where(closer, distance, best), indices.masked_fill(closer, index)
+            best = torch.where(closer, distance, best)
+            indices = indices.masked_fill(closer, index)
         return indices
 
     def holds(self, W: Tensor) -> bool:

@@ -16,12 +16,14 @@ from irs_torch.model.tensors import phasor
 class Lattice:
     def __init__(self, surface: Surface) -> None:
         self.surface, self.bins = surface, [2 * n for n in surface.sizes]
-        self.size, self._axes = math.prod(self.bins), list(range(-surface.dims, 0))
+        self.size = math.prod(self.bins)
+        self._axes = list(range(-surface.dims, 0))
         self._offsets = [torch.fft.fftfreq(n, 1 / n) for n in self.bins]
         grids = torch.meshgrid(*self._offsets, indexing="ij")
         shares = torch.stack([x / n for x, n in zip(grids, surface.sizes, strict=True)])
         # Offsets as shares of the surface's side; no two elements are a whole side apart.
-        self._distance2, self._occurs = shares.square().sum(0), (shares.abs() < 1 - 1e-6).all(0)
+        self._distance2 = shares.square().sum(0)
+        self._occurs = (shares.abs() < 1 - 1e-6).all(0)
 
     def _phasors(self, angles: Tensor) -> list[Tensor]:
         pairs = enumerate(zip(self._offsets, self.surface.signs, strict=True))

@@ -14,8 +14,8 @@ from irs_torch.model.tensors import REAL, Device, phasor
 class Link:
     """``names`` and ``sizes`` are in the order of the user's own axes.
 
-    Along antennas and subcarriers a path has one more normalised angle each, its marks: the
-    base station's psi, and -2 x its delay as a share of the symbol. ``delay_spread`` is the
+    Along antennas and subcarriers a path has one more normalised angle each, its link angles:
+    the base station's psi, and -2 x its delay as a share of the symbol. ``delay_spread`` is the
     largest such share to simulate. Subcarriers rise in frequency, centred on the carrier.
     """
 
@@ -41,8 +41,8 @@ class Link:
         return math.prod(self.sizes)
 
     @property
-    def marks(self) -> tuple[str, ...]:
-        """The axes along which a path has a mark."""
+    def angle_axes(self) -> tuple[str, ...]:
+        """The axes along which a path has a link angle."""
         return tuple(name for name in AXES[1:] if self.size(name) > 1)
 
     @property
@@ -61,37 +61,37 @@ class Link:
             return torch.ones(1, dtype=REAL, device=device)
         return 1 + self.offsets("subcarriers", device) / (self.symbol_s * self.carrier_hz)
 
-    def signatures(self, marks: Tensor) -> Tensor:
-        """From marks (..., count) to each path's factor on (antennas, subcarriers), and its slopes.
+    def signatures(self, link_angles: Tensor) -> Tensor:
+        """Each path's factor on (antennas, subcarriers), with slopes, at angles (..., count).
 
         The result is (..., 1 + count, antennas, subcarriers), with the phase zero in the middle.
         """
-        across, along = (self.offsets(name, marks.device) for name in AXES[1:])
+        across, along = (self.offsets(name, link_angles.device) for name in AXES[1:])
         slopes = {
-            "antennas": across[:, None] * self.ratios(marks.device),
+            "antennas": across[:, None] * self.ratios(link_angles.device),
             "subcarriers": along[None],
         }
-        ones = marks.new_ones(len(across), len(along))
-        rates = torch.stack([ones, *(math.pi * slopes[name] * ones for name in self.marks)])
-        value = phasor(marks @ rates[1:].flatten(1)).unflatten(-1, ones.shape)
+        ones = link_angles.new_ones(len(across), len(along))
+        rates = torch.stack([ones, *(math.pi * slopes[name] * ones for name in self.angle_axes)])
+        value = phasor(link_angles @ rates[1:].flatten(1)).unflatten(-1, ones.shape)
         return value[..., None, :, :] * torch.cat([rates[:1] + 0j, 1j * rates[1:]])
 
-    def sample_marks(self, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
+    def sample_angles(self, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
         """Uniform over all of the base station's angles, and over the delay spread."""
-        unit = torch.rand(*shape, len(self.marks), dtype=REAL, generator=generator)
+        unit = torch.rand(*shape, len(self.angle_axes), dtype=REAL, generator=generator)
         ends = {"antennas": (-1.0, 1.0), "subcarriers": (0.0, -2 * self.delay_spread)}
-        low, high = unit.new_tensor([ends[name] for name in self.marks]).view(-1, 2).T
+        low, high = unit.new_tensor([ends[name] for name in self.angle_axes]).view(-1, 2).T
         return low + unit * (high - low)
 
-    def told(self, marks: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        """Marks as the base station's angles and the delays; None where there is no such axis."""
-        found = dict(zip(self.marks, marks.unbind(-1), strict=True))
+    def split_angles(self, link_angles: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        """The base station's angles and the delays; None where there is no such axis."""
+        found = dict(zip(self.angle_axes, link_angles.unbind(-1), strict=True))
         return found.get("antennas"), -found["subcarriers"] / 2 if "subcarriers" in found else None
 
-    def marked(self, like: Tensor, bs_angles: Tensor | None, delays: Tensor | None) -> Tensor:
-        """The inverse of ``told``; ``like`` gives the shape (..., paths)."""
+    def join_angles(self, like: Tensor, bs_angles: Tensor | None, delays: Tensor | None) -> Tensor:
+        """The inverse of ``split_angles``; ``like`` gives the shape (..., paths)."""
         given = {"antennas": bs_angles, "subcarriers": None if delays is None else -2 * delays}
-        parts = [given[name] for name in self.marks]
+        parts = [given[name] for name in self.angle_axes]
         columns = [x.expand(like.shape)[..., None] for x in parts if x is not None]
         return torch.cat([like.real[..., None][..., :0], *columns], -1)
 

@@ -50,7 +50,7 @@ class Waves:
     def confine(self, places: Tensor) -> Tensor:
         return self.sector.confine(places)
 
-    def loosened(self, places: Tensor) -> Tensor:
+    def with_taper(self, places: Tensor) -> Tensor:
         """The same places, with any entries that only a final fit should move."""
         return places
 
@@ -76,7 +76,8 @@ class Waves:
 
     def _responder(self, device: torch.device) -> Callable[[Tensor], Tensor]:
         """``response`` as a product over runs of elements and within one, with far fewer sines."""
-        columns, turns = self.surface.columns, math.pi * self.surface.coordinates(device).T
+        columns = self.surface.columns
+        turns = math.pi * self.surface.coordinates(device).T
         line = columns if self.surface.dims == 2 else self.surface.elements
         run = max(n for n in range(1, math.isqrt(2 * turns.shape[1]) + 1) if line % n == 0)
         if run == 1 or not self.is_plane:

@@ -47,9 +47,8 @@ class SphericalWaves(Waves):
         self._middle = self._ends.mean(1)
         self.dims = surface.dims + int(widths.sum(0)[-1] > 0)
         ranges = self._ends.sum(0).T[: self.dims].tolist()
-        self.box = Sector(
-            tuple(r if r[1] - r[0] >= 2 else enclosing([r]).ranges[0] for r in ranges)
-        )
+        ranges = [r if r[1] - r[0] >= 2 else enclosing([r]).ranges[0] for r in ranges]
+        self.box = Sector(tuple(ranges))
         self.periodic = (False,) * self.dims
         # One beamwidth of anything spreads the phases as one of angle does, by pi / sqrt(3).
         spread = self._wavenumber / 2 * float(self._radius2.std(correction=0))
@@ -75,12 +74,13 @@ class SphericalWaves(Waves):
         low, high = places.new_tensor((*self.box.ranges, _TAPERS)[: places.shape[-1]]).T
         return places.clamp(low, high)
 
-    def loosened(self, places: Tensor) -> Tensor:
+    def with_taper(self, places: Tensor) -> Tensor:
         return torch.cat([places[..., : self.dims], torch.ones_like(places[..., :1])], -1)
 
     def _split(self, places: Tensor) -> tuple[Tensor, Tensor]:
         """The base station's and the user's (angles, curvature)."""
-        middle, share = self._middle.to(places), self._share.to(places)
+        middle = self._middle.to(places)
+        share = self._share.to(places)
         away = places[..., : self.dims] - middle.sum(0)[: self.dims]
         away = torch.nn.functional.pad(away, (0, len(share) - self.dims))
         return middle[0] + share * away, middle[1] + (1 - share) * away
@@ -90,13 +90,16 @@ class SphericalWaves(Waves):
 
         With ``slopes``, also the derivatives of log amplitude + j phase by the hop's entries.
         """
-        k, lead, radius2 = self._wavenumber, self._lead.to(hop), self._radius2.to(hop)
+        k = self._wavenumber
+        lead = self._lead.to(hop)
+        radius2 = self._radius2.to(hop)
         nearer, bend = hop[..., :-1] @ lead, hop[..., -1:]
         excess = bend * radius2 - 2 * nearer
         ratio = (1 + bend * excess).clamp(min=1e-2).sqrt()
         # distance - centre's distance, in a form that stays exact as the curvature vanishes.
         longer = excess / (1 + ratio)
-        phase, level = -k * (longer + nearer), -ratio.log()
+        phase = -k * (longer + nearer)
+        level = -ratio.log()
         if not slopes:
             return phase, level, None
         inverse = ratio.reciprocal()
@@ -110,9 +113,9 @@ class SphericalWaves(Waves):
         base, user = self._split(places)
         phase, level, by_place = self._hop(user, slopes)
         if self._fixed_base:
-            phase, level = (
-                x + y.to(x) for x, y in zip((phase, level), self._fixed_base, strict=True)
-            )
+            base_phase, base_level = self._fixed_base
+            phase = phase + base_phase.to(phase)
+            level = level + base_level.to(level)
         else:
             other = self._hop(base, slopes)
             phase, level = phase + other[0], level + other[1]
@@ -160,13 +163,11 @@ class SphericalWaves(Waves):
             unit = torch.rand(shape[0], count, ends.shape[1], dtype=REAL, generator=generator)
             hop = ends[0] + unit * (ends[1] - ends[0])
             if ends[0, -1] > 0:
-                hop[..., -1] = 1 / (
-                    1 / ends[0, -1] + unit[..., -1] * ends[:, -1].reciprocal().diff()
-                )
+                distances = 1 / ends[0, -1] + unit[..., -1] * ends[:, -1].reciprocal().diff()
+                hop[..., -1] = 1 / distances
             hops.append(hop)
-        phase, level = (
-            x + y for x, y in zip(*(self._hop(h, False)[:2] for h in hops), strict=True)
-        )
+        base, user = (self._hop(hop, False) for hop in hops)
+        phase, level = base[0] + user[0], base[1] + user[1]
         places = (hops[0] + hops[1])[..., : self.dims]
         plane = self.surface.response(places[..., : self.surface.dims])
         return places, plane * level.exp() * phasor(phase)

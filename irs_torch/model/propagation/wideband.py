@@ -58,25 +58,21 @@ class Wideband:
     def __init__(self, waves: Waves, link: Link, V: Tensor | None, device: torch.device) -> None:
         self.waves, self.link, self._V = waves, link, V
         self._through = None if V is None else waves.through(V)
-        self.width = waves.dims + len(link.marks)
+        self.width = waves.dims + len(link.angle_axes)
         self._ratios = self._nodes = link.ratios(device)
         self._spread = None
         reach = float(self._ratios[-1]) - 1
         surface = waves.surface
-        corner = sum(
-            max(1, 4 * surface.spacing[a]) * n
-            for a, n in zip(surface.axes, surface.sizes, strict=True)
-        )
+        sides = zip(surface.axes, surface.sizes, strict=True)
+        corner = sum(max(1, 4 * surface.spacing[a]) * n for a, n in sides)
         count = math.ceil(1.2 * math.pi / 2 * corner * reach) + _SPARE_NODES
         if count < len(self._ratios):
             turns = math.pi * (torch.arange(count).to(self._ratios) + 0.5) / count
             degrees = torch.arange(count).to(turns)
             wanted = ((self._ratios - 1) / reach).clamp(-1, 1).acos()
             basis, at_nodes = ((x[:, None] * degrees).cos() for x in (wanted, turns))
-            self._nodes, self._spread = (
-                1 + reach * turns.cos(),
-                torch.linalg.solve(at_nodes.T, basis.T).T,
-            )
+            self._nodes = 1 + reach * turns.cos()
+            self._spread = torch.linalg.solve(at_nodes.T, basis.T).T
 
     def _inner(self, places: Tensor, slopes: bool) -> Tensor:
         """(T, L, dims) to (T, subcarriers or 1, L, 1 + dims or 1, pilots)."""
@@ -95,34 +91,27 @@ class Wideband:
         return torch.view_as_complex(spread.view(len(inner), -1, *inner.shape[2:], 2))
 
     def factors(
-        self, theta: Tensor, *, slopes: bool = True, heard: Tensor | None = None
+        self, theta: Tensor, *, slopes: bool = True, valid: Tensor | None = None
     ) -> Factors:
-        """For parameters (T, L, width).
-
-        ``heard`` (T, antennas, subcarriers) is 0 where y is missing.
-        """
-        dims, marks = self.waves.dims, len(self.link.marks)
-        inner, outer = (
-            self._inner(theta[..., :dims], slopes),
-            self.link.signatures(theta[..., dims:]),
-        )
+        """For theta (T, L, width); ``valid`` (T, antennas, subcarriers) is 0 where y is missing."""
+        dims = self.waves.dims
+        extra = len(self.link.angle_axes)
+        inner = self._inner(theta[..., :dims], slopes)
+        outer = self.link.signatures(theta[..., dims:])
         if slopes:
-            inner = inner[..., [*range(1 + dims), *[0] * marks], :]
-            outer = outer[:, :, [*[0] * (1 + dims), *range(1, 1 + marks)]]
+            inner = inner[..., [*range(1 + dims), *[0] * extra], :]
+            outer = outer[:, :, [*[0] * (1 + dims), *range(1, 1 + extra)]]
         outer = (outer if slopes else outer[:, :, :1]).flatten(1, 2)
-        outer = outer if heard is None else outer * heard[:, None]
+        outer = outer if valid is None else outer * valid[:, None]
         return Factors(outer.permute(0, 3, 1, 2).contiguous(), inner.flatten(2, 3))
 
     def arranged(self, rows: Tensor) -> Tensor:
         """(T, rows, n) in the order that ``Factors`` takes."""
         return rows.unflatten(1, self.link.shape).permute(0, 3, 1, 2, 4).contiguous()
 
-    def as_rows(self, x: Tensor) -> Tensor:
-        return x.permute(0, 2, 3, 1, 4).flatten(1, 3)
-
     def synthesise(self, theta: Tensor, gains: Tensor) -> Tensor:
         """(T, rows, pilots or elements) from gains (T, L, snapshots)."""
-        return self.as_rows(self.factors(theta, slopes=False).times(gains))
+        return self.factors(theta, slopes=False).times(gains).permute(0, 2, 3, 1, 4).flatten(1, 3)
 
     def row_gains(self, theta: Tensor, gains: Tensor) -> Tensor:
         """Each path's gain on each row (T, rows, L), with its phase at the first element."""
@@ -137,7 +126,8 @@ def eliminated(gram: Tensor, paths: int, ridge: Tensor | float) -> tuple[Tensor,
     each slope (T, L, L width), and the Gram matrix of what those leave of the slopes.
     """
     blocks = gram.unflatten(1, (paths, -1)).unflatten(3, (paths, -1))
-    own, cross = blocks[:, :, 0, :, 0].clone(), blocks[:, :, 0, :, 1:].flatten(2)
+    own = blocks[:, :, 0, :, 0].clone()
+    cross = blocks[:, :, 0, :, 1:].flatten(2)
     own.diagonal(dim1=1, dim2=2).mul_(1 + 1e-13).add_(ridge)
     inverse = torch.linalg.inv_ex(own)[0]
     mix = inverse @ cross
