@@ -2,6 +2,15 @@
 
 The names below are the public API (docs/api.md), with ``irs_torch.experiments.DesignModule``.
 Each is imported on first use, so that the command's help does not wait for torch.
+
+Readings y = alpha_0 + W^H h + n, or their power, take this route; ``tasks.estimate`` drives it:
+
+    io.measurements             file -> array (users, pilots), through io.formats and io.tables
+    receivers                   ``accept``: dB or watts -> amplitudes, with floors and gaps marked
+    estimators                  readings -> ``Fit``; ``power`` for amplitudes, else ``coherent``
+    model.hardware.reflection   fitted channel -> the setting for the data phase, kept in the fit
+    tasks.estimate              ``Fit`` -> ``Estimate``: angles, gains, channel, setting, trust
+    io.results, io.patterns     ``Estimate`` -> file, and setting -> a board's commands
 """
 
 import importlib

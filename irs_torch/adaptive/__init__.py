@@ -1,1 +1,3 @@
-"""Pilots that are chosen from the readings so far: trackers of the posterior, and the rules."""
+"""Pilots chosen from the readings so far. A ``session`` updates a tracker of the posterior
+(``paths``, ``power`` or ``mixture``) and asks a rule (``greedy`` or ``trained``) for the next.
+"""

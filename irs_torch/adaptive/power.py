@@ -1,5 +1,8 @@
-"""The posterior of the strongest path under power readings, on a grid of places and direct
-paths.
+"""The posterior of the strongest path under power readings, on a grid (docs/adaptive.md).
+
+A hypothesis is a place and a relative direct path d, and predicts the amplitudes
+s sqrt(|a_k(place) + d|^2 + noise / 2). The scale s is fitted by least squares, and the residual's
+variance is integrated out, which gives a Student-t likelihood.
 """
 
 import math

@@ -1,6 +1,7 @@
-"""A rule for the next pilot that is trained through a learned prior's posterior.
+"""A rule for the next pilot that is trained through a learned prior's posterior (docs/adaptive.md).
 
-A greedy rule cannot plan, and with three or four pilots planning is all there is to gain.
+Pilot t is aligned with b_t + B_t gelu(A_t x), for x the normalised log posterior power in each DFT
+beam. Adam fits b, A and B to the final error: with few pilots, planning beats a greedy rule.
 """
 
 import math

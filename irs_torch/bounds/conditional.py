@@ -1,4 +1,9 @@
-"""The conditional CRB: the bound for one given channel, which an estimator can reach."""
+"""The conditional CRB: the bound for one given channel, which an estimator can reach.
+
+For theta = (direct path, gains, places), D = dy/dtheta and complex readings, the information is
+F = 2 SNR Re(D^H D); other receivers give their own. The channel's bound is tr(F^-1 Re(H^H H)), with
+H = dh/dtheta (Kay, Estimation Theory, 1993, chapter 15; docs/model.md).
+"""
 
 import math
 from dataclasses import dataclass

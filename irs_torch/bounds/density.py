@@ -1,4 +1,8 @@
-"""The Fisher density 2 Re(B^H B), B = W^H du/dpsi: at any angles, and by FFT on a grid."""
+"""The Fisher density 2 Re(B^H B), B = W^H du/dpsi: at any angles, and by FFT on a grid.
+
+It is the information on a path's angles per unit SNR and gain variance, as in Theorem 2 of Noh, Yu
+and Sung, arXiv:2012.14221. Each entry of B is a Fourier sum over the elements.
+"""
 
 import math
 from functools import reduce

@@ -1,4 +1,9 @@
-"""The conditional CRB of paths that many snapshots, antennas or subcarriers share."""
+"""The conditional CRB of paths that many snapshots, antennas or subcarriers share.
+
+With atoms A, their derivatives D, P the projector off A, and gains g_s in snapshot s, the angles'
+information is F = 2 SNR Re((D^H P D) * sum_s conj(g_s) g_s^T), with * entry by entry (Stoica and
+Nehorai, IEEE Trans. ASSP 37, 1989).
+"""
 
 import math
 

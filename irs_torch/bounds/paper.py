@@ -1,4 +1,9 @@
-"""The paper's two bounds: Bayesian (Theorem 1, Corollary 1) and hybrid (Theorem 2)."""
+"""The Bayesian and hybrid bounds: Theorems 1 and 2 of Noh, Yu and Sung, arXiv:2012.14221.
+
+With A = [1, W^H u(psi_1), ...] and gains of variance s, the information is SNR A^H A + I / s on the
+gains, and SNR s times the Fisher density on each angle. The hybrid bound inverts these at given
+angles; the Bayesian bound first averages them over the sector.
+"""
 
 from dataclasses import dataclass
 from typing import Any

@@ -1,4 +1,9 @@
-"""Channel estimators behind one interface."""
+"""Channel estimators. ``build`` makes one from a ``Knowledge``; it maps readings to a ``Fit``.
+
+``coherent`` takes complex readings, ``power`` amplitudes, ``shared`` many rows, and ``learned`` a
+prior from examples. Path fits start on a ``dictionary`` and end with ``gauss_newton``; ``trust``
+tests them against noise. ``calibration`` fits the elements' own errors.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -1,7 +1,8 @@
-"""Fit one factor for each element to many captures, each with paths of its own.
+"""Fit one factor c_m for each element to many captures, each with paths of its own.
 
-A Gauss-Newton step moves all unknowns at once. Each capture's own are eliminated first, which
-leaves one system for the factors.
+The cost is sum_t |y_t - read(d_t + W^H (c * h_t))|^2 / noise_t, with a Gaussian prior on c whose
+variance maximises the evidence (MacKay, Neural Computation 4, 1992). Each Gauss-Newton step first
+eliminates the captures' own unknowns, which leaves one system for c (docs/bench.md).
 """
 
 from typing import NamedTuple

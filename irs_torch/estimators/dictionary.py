@@ -1,4 +1,8 @@
-"""What a pattern measures of one path: exactly at any angle, and tabulated on a grid."""
+"""The atoms a(place) = W^H u(place): what a pattern measures of one path of unit gain.
+
+They are exact at any place, and tabulated on a grid, where searches rank places by |a^H r|^2 for a
+residual r (docs/estimation.md, "The search").
+"""
 
 from collections.abc import Callable
 from functools import cached_property

@@ -1,4 +1,7 @@
-"""A quick stand-in for what a pattern measures of one path: a parabola around each grid point."""
+"""Quadratic interpolation of the atoms: a(cell + x) ~ c + b^T x + x^T Q x around each grid point.
+
+The coefficients match the exact atoms at Chebyshev nodes of the cell.
+"""
 
 import itertools
 from dataclasses import replace

@@ -1,4 +1,9 @@
-"""Whether a fit explains the readings better than chance could."""
+"""Whether a fit explains the readings better than a fit to noise would.
+
+The number of false alarms is NFA = (sets of paths tried) x P(Beta((n - p) / 2, p / 2) <= s), for p
+real parameters that leave the share s of n real readings' energy. This is the a-contrario test of
+Desolneux, Moisan and Morel, Int. J. Comput. Vis. 40, 2000.
+"""
 
 import math
 

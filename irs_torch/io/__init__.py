@@ -1,1 +1,3 @@
-"""Reading and writing files."""
+"""Files in and out. ``formats`` and ``tables`` turn bytes into named arrays; ``measurements``,
+``patterns``, ``states`` and ``sites`` give those a meaning; ``results`` writes estimates.
+"""

@@ -1,4 +1,4 @@
-"""Doubt angles that look like another kind: degrees, radians, zenith or normalised."""
+"""Warn of angles that look like another kind: degrees, radians, zenith or normalised."""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,8 @@
-"""Uniform angle grids, and fast sums of exponentials over them."""
+"""Uniform angle grids, and the sums sum_m x_m exp(j pi m psi) at all of their points.
+
+The sum is a matrix product, an FFT, or a chirp-z transform (Rabiner, Schafer and Rader, IEEE Trans.
+Audio Electroacoust. 17, 1969), as the size and the step allow.
+"""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,7 @@
-"""The uniform prior on a path's normalised angles."""
+"""The uniform prior on a path's normalised angles (docs/model.md).
+
+For a range of width w around c, E u_m conj(u_n) = sinc((m - n) w / 2) exp(j pi (m - n) c).
+"""
 
 import math
 from dataclasses import dataclass

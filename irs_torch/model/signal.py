@@ -1,4 +1,7 @@
-"""The signal model y = alpha_0 1 + W^H h + n at unit pilot power, and its sampler."""
+"""The signal model y = alpha_0 1 + W^H h + n, h = sum_l alpha_l u(psi_l), n ~ CN(0, I / SNR).
+
+It is that of Section II of Noh, Yu and Sung, arXiv:2012.14221, at unit pilot power.
+"""
 
 import math
 from dataclasses import dataclass

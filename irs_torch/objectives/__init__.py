@@ -1,4 +1,6 @@
-"""Losses: each maps a pattern W (elements, pilots) to a real scalar."""
+"""Losses: each maps a pattern W (elements, pilots) to a real scalar. ``hybrid`` is the paper's,
+``channel`` and ``power`` model a path fit's error, and ``site`` and ``learned`` use examples.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass

@@ -1,4 +1,10 @@
-"""A loss that follows the real channel error: the local error plus that of mistaken angles."""
+"""A model of the channel NMSE: the local error plus that of mistaken angles (docs/design.md).
+
+    mean tr((F + eps G)^-1 G) / (N L)  +  mean sum_rivals (1 - c) / (1 + kappa SNR d^2 / 4)^2
+
+F is the conditional information and G the Gram matrix of dh/dtheta. A rival angle has the squared
+correlation c with the true one and leaves d^2 of its atom; other paths leave kappa of the pilots.
+"""
 
 import itertools
 import math

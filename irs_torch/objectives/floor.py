@@ -1,6 +1,7 @@
 """Floors under the mean hybrid angle bound, for one pilot of unit modulus at 0 dB.
 
-Divide by pilots x beta x SNR for any other case. docs/model.md derives both floors.
+For densities q_l, weights w_l > 0 and any diagonal D >= 2 sum w_l u'_l u'_l^H, docs/model.md shows
+sum 1 / q_l >= (sum sqrt(w_l))^2 / tr D. Divide by pilots x beta x SNR for any other case.
 """
 
 import math

@@ -1,4 +1,7 @@
-"""The paper's objective: the hybrid angle bound over a set of look-angles."""
+"""The paper's objective: the mean over look-angles psi of 1 / (2 |W^H du/dpsi|^2).
+
+This is the hybrid angle bound of Section IV-B of Noh, Yu and Sung, arXiv:2012.14221.
+"""
 
 from typing import Any
 

@@ -1,4 +1,7 @@
-"""The real error of a learned prior's posterior, on fresh draws at every step."""
+"""The real error of a learned prior's posterior mean: E |E[h | y] - h|^2 / E |h|^2.
+
+Each step estimates it on fresh draws of h and the noise (docs/priors/learning.md, "Training").
+"""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,9 @@
-"""The channel objective for a receiver that reads only power."""
+"""The channel objective for a receiver that reads only power (docs/bench.md).
+
+The local term is as in ``channel``, with the information in amplitudes. A rival place is mistaken
+for the true one with probability (1 + d^2 / 12)^-3, where d^2 is the part of the true powers
+outside the span of 1, Re a, Im a and |a|^2 for its atom a, in noise variances.
+"""
 
 import torch
 from torch import Tensor

@@ -1,4 +1,8 @@
-"""The objective for a known site: the error of the best linear estimator."""
+"""The objective for a known site: the LMMSE error, 1 - tr(C W S^-1 W^H C) / tr C.
+
+Here h ~ CN(0, C) and S = W^H C W + noise I (Kay, Estimation Theory, 1993, chapter 12). The trace
+is averaged over the covariances of the site and of its zones (docs/priors/sites.md).
+"""
 
 import torch
 from torch import Tensor

@@ -1,4 +1,6 @@
-"""What a pattern measures of a path at every grid point, and how alike two paths are."""
+"""Tables for the channel objective (docs/design.md): the atoms a = W^H u and their derivatives at
+every grid point, the correlations |u^H u'|^2 / N^2, and the Gram matrix of dh/dtheta.
+"""
 
 import torch
 from torch import Tensor

@@ -1,4 +1,8 @@
-"""A learned prior: a fine mixture of Gaussians, small enough to be saved with a pattern."""
+"""A learned prior: h ~ sum_c w_c CN(0, C_c), small enough to be saved with a pattern.
+
+C_c is a Toeplitz part, held as a spectrum, plus low-rank factors of its own and common ones
+(docs/priors/learning.md, "The prior").
+"""
 
 import math
 from dataclasses import dataclass, fields

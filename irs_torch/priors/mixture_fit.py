@@ -1,4 +1,8 @@
-"""Learn a mixture from a library, smoothed as much as held-out examples ask for."""
+"""Learn a mixture from a library, with its smoothing chosen by cross-validation.
+
+The criterion is sum |E[h | y] - h|^2 over held-out examples, read through random pilots
+(docs/priors/learning.md, "The prior").
+"""
 
 import math
 from dataclasses import dataclass

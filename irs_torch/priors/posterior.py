@@ -1,4 +1,9 @@
-"""The posterior of a mixture given complex readings. It is differentiable in the pattern."""
+"""The posterior of a Gaussian mixture given y = V^T h + n. It is differentiable in the pattern.
+
+With S_c = V^T C_c conj(V) + noise I, component c has the mean C_c conj(V) S_c^-1 y (Koller, Fesl,
+Turan and Utschick, IEEE Trans. Signal Process. 70, 2022). With the scale of y's n dimensions left
+free, its probability is proportional to w_c (y^H S_c^-1 y)^-n / det S_c.
+"""
 
 import math
 from typing import NamedTuple

@@ -1,4 +1,6 @@
-"""The paper's prior: a set number of paths, uniform over a sector."""
+"""The prior of Noh, Yu and Sung, arXiv:2012.14221: h = sum_l alpha_l u(psi_l) over a set number of
+paths, with psi_l uniform over a sector, alpha_l ~ CN(0, 1) and a direct path CN(1, 1).
+"""
 
 from collections.abc import Iterator
 

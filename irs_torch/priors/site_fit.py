@@ -1,4 +1,8 @@
-"""Learn a SiteModel from a site's users, smoothed as much as cross-validation asks for."""
+"""Learn a SiteModel from a site's users: C = sum_paths power u u^H for each zone, smoothed.
+
+The smoothing minimises tr(C^-1 R) + log det C for the covariance R of held-out users, which is
+their negative log-likelihood (docs/priors/sites.md).
+"""
 
 import itertools
 import math

@@ -1,4 +1,7 @@
-"""A site: the ray-traced paths from the base station, and to each user."""
+"""A site: the ray-traced paths from the base station, and to each user (docs/priors/sites.md).
+
+A user's channel is the product of both hops, h_m = (sum_i b_i u_m(psi_i)) (sum_l g_l u_m(psi_l)).
+"""
 
 from dataclasses import dataclass, replace
 

@@ -1,4 +1,4 @@
-"""What is kept of the field at the antenna. Each receiver answers ``interface.Receiver``."""
+"""What is kept of the field at the antenna: all of it (``coherent``), or its size (``power``)."""
 
 from irs_torch.receivers.coherent import Coherent
 from irs_torch.receivers.interface import Receiver

@@ -1,4 +1,4 @@
-"""A receiver whose phase holds still across the pilots."""
+"""A receiver whose phase holds still across the pilots: y = alpha_0 + W^H h + n (docs/model.md)."""
 
 from typing import Any
 

@@ -1,1 +1,1 @@
-"""Scores of any W: its bounds, and the real error of an estimator that uses it."""
+"""Scores of any W: its ``bounds``, and the error that ``simulate`` measures, with ``intervals``."""

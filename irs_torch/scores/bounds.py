@@ -1,4 +1,6 @@
-"""The paper's scores of a pattern, taken off the design grid."""
+"""The hybrid bounds of a pattern (Theorem 2 of Noh, Yu and Sung, arXiv:2012.14221), taken off the
+design grid: the mean and the worst of 1 / (SNR density), and the gap to the floor of docs/model.md.
+"""
 
 import math
 

@@ -1,4 +1,6 @@
-"""Solvers. Each sees only a loss and a start."""
+"""Solvers. Each sees only a loss and a start, and is a ``run.Run``. ``pgm``, ``adam``, ``lbfgs``
+and ``training`` move continuous phases; ``anneal`` and then ``discrete`` choose among states.
+"""
 
 from collections.abc import Callable
 

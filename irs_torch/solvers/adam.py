@@ -1,4 +1,4 @@
-"""Adam on the phases."""
+"""Adam (Kingma and Ba, arXiv:1412.6980) on the phases of W = sqrt(beta) exp(j phases)."""
 
 from torch import Tensor
 from torch.optim import Adam

@@ -1,4 +1,7 @@
-"""An annealed relaxation for surfaces with a few states."""
+"""An annealed relaxation for surfaces with a few states s_i (docs/hardware.md, "Design").
+
+Each entry of W is sum_i softmax((logits + noise) / T)_i s_i. Adam moves the logits as T falls.
+"""
 
 import math
 from dataclasses import replace

@@ -1,4 +1,8 @@
-"""Local search over state indices, with kicks out of local minima."""
+"""Iterated local search over state indices (docs/hardware.md, "Design").
+
+Moving an entry w to the state s changes the loss by about Re(conj(gradient) (s - w)). Moves are
+tried in that order, and a few random changes kick the search out of each local minimum.
+"""
 
 import math
 

@@ -1,4 +1,4 @@
-"""L-BFGS on the phases."""
+"""L-BFGS (Liu and Nocedal, Math. Program. 45, 1989) on W = sqrt(beta) exp(j phases)."""
 
 import torch
 from torch import Tensor

@@ -1,1 +1,1 @@
-"""The verbs: design, estimate, evaluate and compare."""
+"""The verbs, a module each: design, estimate, calibrate, sound, simulate, evaluate and compare."""

@@ -1,1 +1,1 @@
-"""Estimators for complex readings: a few paths, or a linear filter."""
+"""Estimators for complex readings: ``linear`` filters, or ``paths`` by ``search`` and ``fit``."""

@@ -1,4 +1,8 @@
-"""Estimators built on linear filters: least squares, LMMSE, and a site's mixture of LMMSEs."""
+"""Linear estimators for y = W^H h + n, with the direct path projected out of y and W.
+
+Least squares is pinv(W^H) y. For h ~ CN(0, C), LMMSE is C W (W^H C W + noise I)^-1 y (Kay,
+Estimation Theory, 1993, chapter 12). A site's mixture weights each zone's LMMSE by its posterior.
+"""
 
 import torch
 from torch import Tensor

@@ -1,4 +1,8 @@
-"""Check a stated noise level against the readings, which may be in other units than it is."""
+"""Check a stated noise level against the readings, which may be in other units than it is.
+
+At the right level, |residual|^2 / noise is a sum of n unit exponentials. It lies as far out as r n
+with probability at most exp(n (1 + log r - r)), which is Chernoff's bound.
+"""
 
 import math
 from dataclasses import replace

@@ -1,4 +1,9 @@
-"""Estimators that fit paths: maximum likelihood off the grid, and two greedy references."""
+"""Fit y = sum_l g_l W^H u(place_l) + n: maximum likelihood, and two greedy references.
+
+With known noise, the order L minimises |residual|^2 / noise + L penalty; otherwise it goes by the
+false alarms (docs/estimation.md). The references are OMP, and NOMP after Mamandipoor, Ramasamy and
+Madhow, IEEE Trans. Signal Process. 64, 2016.
+"""
 
 import math
 from abc import abstractmethod

@@ -1,4 +1,8 @@
-"""Find the angles of L paths: a quick refined beam first, wider on-grid beams where in doubt."""
+"""Beam search for the L places that minimise |y - A^T g|^2 + ridge |g|^2, the cost in ``fit``.
+
+A narrow beam is refined off the grid after each new path. Wider beams on the grid follow while the
+best fit could be a false alarm (docs/estimation.md, "The search").
+"""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""The estimator for a learned prior: its posterior mean, with room for unseen paths."""
+"""The estimator for a learned prior: h = sum_i p(i | y) E[h | y, i] over hypotheses i.
+
+These are the components of ``priors.posterior``, and fits with paths that no example had
+(docs/priors/learning.md, "The estimator").
+"""
 
 import math
 from dataclasses import replace

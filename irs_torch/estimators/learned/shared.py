@@ -1,4 +1,8 @@
-"""A learned prior over a link: all rows belong to one component, as snapshots do."""
+"""A learned prior over a link: all rows belong to one component c, as snapshots do.
+
+With v_i the right singular vectors of y, and s_i the share of each that is signal,
+log p(c | y) = log w_c + sum_i s_i log p(v_i | c) + constant, by ``priors.posterior``.
+"""
 
 import math
 

@@ -1,1 +1,3 @@
-"""Paths from power readings: ``scan`` ranks places, ``fit`` refines them, ``search`` adds paths."""
+"""Paths from amplitudes. ``paths`` is the estimator. It runs ``search``, which adds one path at a
+time: ``scan`` ranks places on a grid, and ``fit`` refines them and gives their evidence.
+"""

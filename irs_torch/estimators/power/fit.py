@@ -1,7 +1,8 @@
-"""Fit a direct path and L reflected ones to amplitudes, by damped Gauss-Newton steps.
+"""Fit a direct path d and L reflected ones to amplitudes y, by damped Gauss-Newton steps.
 
-Everything is batched over a leading axis M. The parameters of one fit are a real vector: the
-direct path (Re, Im), then (Re gain, Im gain, place) for each path.
+The cost is sum_k (y_k - |d + sum_l g_l a_k(place_l)|)^2, with a Gaussian prior; the evidence is by
+Laplace's method (MacKay, Neural Computation 4, 1992). Fits are batched over a leading axis M. Each
+is a real vector: d (Re, Im), then (Re g, Im g, place) for each path.
 """
 
 import math

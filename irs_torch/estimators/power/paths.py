@@ -1,4 +1,9 @@
-"""The estimator for amplitudes: many fits of a few paths, weighed by their evidence."""
+"""The estimator for amplitudes y = |d + W^H h + n| (docs/bench.md, "Power readings").
+
+Fit i of ``search`` gets a weight p_i proportional to a power of its evidence. The channel is a
+weighted mean of the fits, with phases aligned, and the setting r raises the mean received power in
+dB, sum_i p_i log |d_i + r^T h_i|^2.
+"""
 
 import math
 

@@ -1,4 +1,8 @@
-"""Where to add a path to a fit of amplitudes: one small regression at every grid point."""
+"""Where to add a path to a fit of amplitudes: one small regression at every grid point.
+
+For the field m so far and an atom a, |m + g a|^2 = |m|^2 + 2 Re(g m* a) + |g|^2 |a|^2. Places rank
+by how much of the measured powers these terms explain, by weighted least squares.
+"""
 
 import math
 

@@ -1,4 +1,8 @@
-"""Find the paths behind amplitudes: grow a beam of fits path by path, and swap where in doubt."""
+"""Beam search for the paths behind amplitudes, by the evidence p(y | paths) of ``fit``.
+
+Each order extends the best fits of the last by the peaks of ``scan``. While the best could be a
+false alarm, each path is swapped out in turn (docs/bench.md, "Power readings").
+"""
 
 import math
 from dataclasses import dataclass, replace

@@ -1,1 +1,1 @@
-"""Estimators for complex readings over snapshots, antennas and subcarriers."""
+"""Complex readings over a link: ``paths`` fits rows jointly by ``search``; ``rows``, each alone."""

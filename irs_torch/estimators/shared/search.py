@@ -1,4 +1,8 @@
-"""The moves of a search for shared paths: fit, refine, and find where one more would help most."""
+"""The moves of a search for shared paths: fit, refine, and find where one more would help most.
+
+A new path maximises |x^H r|^2 / |P x|^2, for the residual r and P the projector off the paths so
+far. Refinement is by variable projection (Golub and Pereyra, SIAM J. Numer. Anal. 10, 1973).
+"""
 
 import math
 from dataclasses import dataclass, replace

@@ -1,4 +1,8 @@
-"""The surface's setting for the data phase."""
+"""The setting r for the data phase: it maximises |d + sum_m r_m h_m|^2 for the direct path d.
+
+With free phases, r_m = sqrt(beta) exp(j (arg d - arg h_m)) (Wu and Zhang, IEEE Trans. Wireless
+Commun. 18, 2019). Few states, several hypotheses and many rows each need a short search.
+"""
 
 import itertools
 import math

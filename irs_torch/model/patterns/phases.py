@@ -1,4 +1,7 @@
-"""A trainable pattern whose modulus is exact, and operations that keep it so."""
+"""A trainable pattern W = sqrt(beta) exp(j phases), and operations that keep its modulus.
+
+Proposition 1 is that of Noh, Yu and Sung, arXiv:2012.14221.
+"""
 
 import math
 from typing import Any

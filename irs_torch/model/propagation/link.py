@@ -1,4 +1,8 @@
-"""The axes of y, besides the pilots, along which the same paths are seen."""
+"""The axes of y, besides the pilots, along which the same paths are seen (docs/shared.md).
+
+On antenna b and subcarrier f, both counted from the middle, a path has the factor
+exp(j pi b psi_bs rho_f - j 2 pi f delay), where rho_f is that frequency over the carrier.
+"""
 
 import math
 from dataclasses import dataclass

@@ -1,6 +1,7 @@
-"""The response of the surface to one path, as a function of that path's place.
+"""The response to a plane wave, u_m = exp(j pi m . psi), and h = sum_l g_l u(place_l).
 
-A place is a vector: the path's normalised angles, and after them whatever else bends its wave.
+A place is a vector: the path's normalised angles psi (docs/model.md, "Conventions"), and after
+them, in the near field, the curvature of its wave.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""Spherical waves, with the exact distance from each end to each element."""
+"""Spherical waves, with the exact distance from each end to each element.
+
+A hop that ends r from the centre and r_m from element m gives it the factor
+(r / r_m)^taper exp(-j 2 pi (r_m - r) / wavelength); two hops multiply (docs/bench.md).
+"""
 
 import math
 from collections.abc import Callable, Hashable

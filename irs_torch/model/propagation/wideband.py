@@ -1,7 +1,8 @@
 """Paths seen over a link's snapshots, antennas and subcarriers, and the sums that fit them.
 
-A path's parameters are its place and then its marks. On each subcarrier its readings are the
-product of a vector over the antennas and one over the pilots, so no sum here forms them whole.
+A path's parameters are its place and then its link angles. On subcarrier f, its atom is the outer
+product of the factors of ``link`` over the antennas and W^H u(rho_f place) over the pilots, so no
+sum here forms it whole. The frequency ratio rho_f causes beam squint (docs/shared.md).
 """
 
 import math
