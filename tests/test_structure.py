@@ -4,6 +4,7 @@ import ast
 import graphlib
 import pydoc
 import re
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -45,6 +46,13 @@ def test_imports_point_down_the_documented_layers(root, imports):
     }
     upward = [(a, b) for a in rank for b in imports[a] if rank.get(b, len(layers)) < rank[a]]
     assert not upward and set(rank.values()) == set(range(len(layers)))
+
+
+@pytest.mark.parametrize("top", ["irs_torch", "tests", "benchmarks", "train", "docs"])
+def test_no_folder_has_over_15_files(root, top):
+    files = [x for x in (root / top).rglob("*") if x.is_file() and "__pycache__" not in x.parts]
+    counts = Counter(path.parent for path in files)
+    assert counts and not {folder: n for folder, n in counts.items() if n > 15}
 
 
 def test_there_is_no_import_cycle(imports):
