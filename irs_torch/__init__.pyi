@@ -1,0 +1,36 @@
+from .bounds.conditional import ConditionalBound as ConditionalBound
+from .bounds.density import fisher_density as fisher_density
+from .bounds.paper import Bound as Bound
+from .bounds.paper import bayesian_crb as bayesian_crb
+from .bounds.paper import hybrid_crb as hybrid_crb
+from .core.errors import InputError as InputError
+from .core.errors import InputWarning as InputWarning
+from .io.patterns.checkpoint import save as save
+from .io.patterns.export import board_command as board_command
+from .io.patterns.export import export as export
+from .io.patterns.load import load as load
+from .io.sites.load import load_site as load_site
+from .io.sites.load import save_site as save_site
+from .io.sites.sionna import site_from_sionna as site_from_sionna
+from .model.patterns.baselines import baseline as baseline
+from .model.patterns.phases import PhasePattern as PhasePattern
+from .model.patterns.phases import balance_first_row as balance_first_row
+from .model.signal import Channels as Channels
+from .model.signal import observe as observe
+from .model.surface import Surface as Surface
+from .objectives.channel import ChannelLoss as ChannelLoss
+from .objectives.hybrid import HybridLoss as HybridLoss
+from .priors.site_paths import Site as Site
+from .scenario.pattern import Pattern as Pattern
+from .scores.intervals import Score as Score
+from .tasks.calibrate import calibrate as calibrate
+from .tasks.design import design as design
+from .tasks.design import design_loss as design_loss
+from .tasks.estimate import Estimate as Estimate
+from .tasks.estimate import estimate as estimate
+from .tasks.evaluate import evaluate as evaluate
+from .tasks.simulate import conditional_crb as conditional_crb
+from .tasks.simulate import sample_channels as sample_channels
+from .tasks.sound import Sounder as Sounder
+
+__version__: str
