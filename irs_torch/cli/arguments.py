@@ -31,6 +31,7 @@ examples:
     "estimate": """Estimate channels from a file of readings, and find the setting that steers.
 
 examples:
+  irs-torch estimate log.csv --preset opensourceris
   irs-torch estimate run/lbfgs.pt received.mat
   irs-torch estimate board/lbfgs.pt dbm.csv --units db --setting best.txt
   irs-torch estimate run/lbfgs.pt ofdm.npy --shared antennas subcarriers""",
@@ -97,12 +98,28 @@ def _add_out(parser: argparse.ArgumentParser, kind: str, default: str, force: bo
         parser.add_argument("--force", action="store_true", help="replace a different result")
 
 
-def _add_captures(parser: argparse.ArgumentParser, default: str) -> None:
-    parser.usage = "%(prog)s PATTERN MEASUREMENTS [flags]"
-    parser.add_argument("pattern", help="the pattern that the surface played, in any format")
-    parser.add_argument("measurements", type=Path, help="one reading a pilot, in any format")
+def _add_captures(parser: argparse.ArgumentParser, default: str, log: bool = False) -> None:
+    parser.usage = "%(prog)s LOG [flags]\n       " * log + "%(prog)s PATTERN MEASUREMENTS [flags]"
+    parser.add_argument(
+        "pattern",
+        help="the pattern that the surface played, in any format"
+        + "; or alone, a log with a setting and its reading on each row" * log,
+    )
+    second = parser.add_argument(
+        "measurements", type=Path, help="one reading a pilot, in any format"
+    )
+    # With nargs="?", argparse would refuse a flag between the two files.
+    second.required = not log
     _add_out(parser, "FILE", default)
     group = parser.add_argument_group("measurement files")
+    if log:
+        group.add_argument(
+            "--columns",
+            nargs="+",
+            metavar="NAME",
+            help="a log's columns in order, if no header tells: setting, reading, skip, "
+            "or titles such as time, power_dbm, re and im",
+        )
     group.add_argument(
         "--pilots-in",
         choices=names.PILOT_AXES,
@@ -146,7 +163,7 @@ def _evaluate(parser: argparse.ArgumentParser) -> None:
 def _estimate(parser: argparse.ArgumentParser) -> None:
     wanted = ("surface", "prior", "receiver", "link", "estimator", "pattern files")
     _add_options(parser, wanted, ("receiver", "units", "paths", "calibration", "shared"))
-    _add_captures(parser, "MEASUREMENTS_estimate.npz; or a .mat or .csv")
+    _add_captures(parser, "MEASUREMENTS_estimate.npz; or a .mat or .csv", log=True)
     parser.add_argument(
         "--setting",
         type=Path,

@@ -2,6 +2,8 @@
 
 import argparse
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,32 +11,65 @@ from torch import Tensor
 from irs_torch.cli import arguments
 from irs_torch.core.errors import InputError
 from irs_torch.core.names import AXES
-from irs_torch.io.measurements.readings import read_measurements
+from irs_torch.io.measurements.log import read_log
+from irs_torch.io.measurements.readings import Measurements, read_measurements
 from irs_torch.io.measurements.shared_axes import read_shared
 from irs_torch.settings.inherit import check_states
+from irs_torch.settings.places import with_preset
 from irs_torch.settings.resolve import load_with
+from irs_torch.settings.world import states_of
 from irs_torch.tasks.setup import Setup, set_up
 
 
-def read(args: argparse.Namespace) -> tuple[Setup, Tensor]:
-    """The pattern in its world, and the measurements (count, ..., pilots) in their own units."""
-    given = arguments.given(args)
+def source(args: argparse.Namespace) -> Path:
+    """The file that holds the readings."""
+    return Path(args.measurements or args.pattern)
+
+
+def _from_log(args: argparse.Namespace, given: dict[str, Any]) -> tuple[Setup, Measurements]:
+    for name in ("axes", "pilots_in", "shared", "layout", "variable"):
+        if getattr(args, name):
+            flag = name.replace("_", "-")
+            raise InputError(f"a log has a setting and one reading a row; drop --{flag}")
+    full = with_preset(given)
+    hints = {name: full.get(name) for name in ("elements", "values", "receiver", "units")}
+    log = read_log(
+        args.pattern,
+        columns=args.columns,
+        states=states_of(full),
+        variable=args.measurement_variable,
+        **hints,
+    )
+    setup = set_up(log.pattern, given | {"receiver": log.receiver})
+    check_states(args.pattern, setup.pattern, setup.world.states)
+    return setup, Measurements(log.y[None], log.units)
+
+
+def _from_two(args: argparse.Namespace, given: dict[str, Any]) -> tuple[Setup, Measurements]:
+    if getattr(args, "columns", None):
+        raise InputError("--columns names the columns of a log; drop it, or give that one file")
     if args.axes:
         given.setdefault("shared", list(dict.fromkeys(x for x in args.axes if x in AXES)))
     setup = set_up(load_with(args.pattern, given), given)
     world, pilots = setup.world, setup.pattern.W.shape[1]
     check_states(args.pattern, setup.pattern, world.states)
-    source, power = args.measurements, world.receiver.blind_to_phase()
+    path, power = args.measurements, world.receiver.blind_to_phase()
+    kind: dict[str, Any] = {"power": power, "units": setup.values.get("units")}
     hints = (args.pilots_in, args.measurement_variable)
     if world.link or args.axes:
-        found = read_shared(source, pilots, world.link.names, args.axes, *hints, power=power)
-    else:
-        found = read_measurements(source, pilots, *hints, power=power)
+        return setup, read_shared(path, pilots, world.link.names, args.axes, *hints, **kind)
+    return setup, read_measurements(path, pilots, *hints, **kind)
+
+
+def read(args: argparse.Namespace) -> tuple[Setup, Tensor]:
+    """The pattern in its world, and the measurements (count, ..., pilots) in their own units."""
+    given = arguments.given(args)
+    setup, found = (_from_two if args.measurements else _from_log)(args, given)
     if found.units:
         if given.get("units", found.units) != found.units:
             raise InputError(
-                f"the header of {args.measurements} says {found.units}, not {given['units']}; "
+                f"the header of {source(args)} says {found.units}, not {given['units']}; "
                 "drop --units, or mend the header"
             )
         setup = replace(setup, values=setup.values | {"units": found.units})
-    return setup, torch.from_numpy(found.y.copy()).to(world.device)
+    return setup, torch.from_numpy(found.y.copy()).to(setup.world.device)

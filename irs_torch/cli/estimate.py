@@ -95,7 +95,7 @@ def _is_board(world: Scenario) -> bool:
 
 
 def run(args: argparse.Namespace) -> int:
-    source = args.measurements
+    source = captures.source(args)
     out = args.out or source.parent / f"{source.stem}_estimate.npz"
     to_bytes = estimate_writer(out)
     setup, y = captures.read(args)

@@ -20,6 +20,8 @@ class Request:
 
     ``size`` is the length of one side. ``lossy`` lets cells be missing. ``exact`` says that a
     table is all values. ``angle_unit`` is for a phase column whose title gives none.
+    With a ``receiver``, a list in a cell holds samples of one reading, in ``unit`` unless the
+    file names another.
     """
 
     variable: str | None = None
@@ -29,6 +31,8 @@ class Request:
     lossy: bool = False
     exact: bool = False
     angle_unit: str = ""
+    receiver: str = ""
+    unit: str = ""
 
 
 @dataclass(frozen=True)

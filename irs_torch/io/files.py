@@ -35,9 +35,9 @@ def readable(path: AnyPath) -> Path:
     return path
 
 
-def check_entries(path: Path, entries: int) -> None:
-    if entries > limits.FILE_ENTRIES:
-        raise InputError(f"{path} is past the limit of {limits.FILE_ENTRIES} values; split it")
+def check_entries(path: Path, entries: int, most: int | None = None) -> None:
+    if entries > (most := most or limits.FILE_ENTRIES):
+        raise InputError(f"{path} is past the limit of {most} values; split it")
 
 
 @contextmanager

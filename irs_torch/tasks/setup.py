@@ -1,11 +1,13 @@
 """A pattern, with the world that a user's keywords and its own settings describe."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from irs_torch.core import limits
 from irs_torch.core.errors import InputError
 from irs_torch.core.names import AXES
+from irs_torch.model.patterns.phases import check_log_size
 from irs_torch.model.sector import sector_for
 from irs_torch.model.surface import surface_for
 from irs_torch.scenario.pattern import Pattern, to_pattern
@@ -37,6 +39,9 @@ def set_up(
     W: Any, settings: Mapping[str, Any], surface: Any = None, angle_range: Any = None
 ) -> Setup:
     """``surface`` and ``angle_range`` are the functions' own way to give elements and angles."""
+    sides: Sequence[int] = getattr(getattr(W, "W", W), "shape", ())
+    if len(sides) == 2 and sides[1] > limits.PILOTS:
+        check_log_size(*sides)
     pattern = to_pattern(W)
     given = check_options(settings)
     if surface is not None:
@@ -56,5 +61,7 @@ def set_up(
     if angle_range is not None:
         shape = surface_for(pattern.W, with_preset(given).get("elements") or pattern.surface)
         given |= zip(NORMALISED, map(list, sector_for(shape, angle_range).ranges), strict=False)
-    values = with_defaults(inherit(pattern, given))
+    # What has been played is not held to the limit on a design's pilots.
+    values = with_defaults(inherit(pattern, given) | {"pilots": None})
+    values["pilots"] = given.get("pilots", pattern.W.shape[1])
     return Setup(pattern, scenario(values)[0], values)

@@ -28,17 +28,17 @@ from irs_torch.io.tables.values import grid_of
 _TEXT_ENDINGS = (".csv", ".tsv", ".txt")
 
 
-def read_any_table(path: AnyPath) -> Table:
-    """A table with titled columns, from text, a workbook or JSON records."""
+def read_any_table(path: AnyPath, most: int | None = None) -> Table:
+    """A table from text, a workbook or JSON records. ``most`` limits the values of a text."""
     path = readable(path)
     if is_workbook(path):
         return read_workbook(path)[1]
     if not is_json(path):
-        return read_table(path)
+        return read_table(path, most)
     with parsing(path, "JSON file"):
         value = parse_json(path)
         inner = value.values() if isinstance(value, dict) else ()
-        tables = [table for x in (value, *inner) if (table := as_table(path, x))]
+        tables = [table for x in (value, *inner) if (table := as_table(path, x, lists=True))]
     if len(tables) != 1:
         raise InputError(f"{path} must hold one list of records, with a key for each column")
     return tables[0]

@@ -49,13 +49,16 @@ def parse_json(path: Path) -> Any:
     return values[0] if len(values) == 1 else values
 
 
-def as_table(path: Path, value: Any) -> Table | None:
-    """A list of flat records, or pandas' columns and data, as a table with a line a record."""
+def as_table(path: Path, value: Any, lists: bool = False) -> Table | None:
+    """A list of flat records, or pandas' columns and data, as a table with a line a record.
+
+    With ``lists``, a cell may hold a list.
+    """
     if isinstance(value, dict) and all(isinstance(value.get(k), list) for k in ("columns", "data")):
         value = [dict(zip(value["columns"], row, strict=True)) for row in value["data"]]
     if not (value and isinstance(value, list) and all(isinstance(x, dict) for x in value)):
         return None
-    if any(isinstance(cell, list | dict) for x in value for cell in x.values()):
+    if any(isinstance(cell, dict if lists else list | dict) for x in value for cell in x.values()):
         return None
     titles = list(dict.fromkeys(key for x in value for key in x))
     check_entries(path, len(titles) * len(value))

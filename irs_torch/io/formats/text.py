@@ -18,6 +18,8 @@ _NUMBER = re.compile(
 _SPACED_COMPLEX = re.compile(rf"(?<=[\d.]) +([+-]) +(?={_UNSIGNED}[ij])", re.IGNORECASE)
 _FULL_WIDTH = {ord(x) + 0xFEE0: x for x in "0123456789.+-"}
 _DATE_AND_TIME = re.compile(r"(?<=\d) +(?=\d\d?:\d\d)")
+# A list of numbers in brackets is one cell, whatever separates its items.
+_LIST = re.compile(r'"[^"]*"|(?<![^\s,;|])(\[\s*(?:[-+.(\d]|n[ap]|None)[^\[\]"]*\])(?![^\s,;|])')
 # Network analysers put their table between these.
 MARKER = re.compile(r"(begin|end)\b[\w ]*", re.IGNORECASE)
 
@@ -42,6 +44,21 @@ def number(cell: str) -> complex | None:
         return None
     value = complex(text.replace(",", ".").replace("i", "j"))
     return value if cmath.isfinite(value) else None
+
+
+def items(cell: str) -> list[str] | None:
+    """The items of a list such as ``[1.5, 2]`` or ``[1,5; 2]``; None for any other cell."""
+    if not (cell.startswith("[") and cell.endswith("]")):
+        return None
+    # NumPy prints a list of its scalars with their type.
+    text = re.sub(r"np\.\w+\(([^()]*)\)", r"\1", cell[1:-1]).strip()
+    text = _SPACED_COMPLEX.sub(r"\1", text).replace("'", "")
+    # Where anything else separates the items, a comma between digits is a decimal mark.
+    return re.split(r"\s*(?:;|,\s)\s*|\s+" if re.search(r"[;\s]", text) else ",", text)
+
+
+def _quoted_lists(raw: str) -> str:
+    return _LIST.sub(lambda x: f'"{x[1]}"' if x[1] else x[0], raw) if "[" in raw else raw
 
 
 def column_name(cell: str) -> str:
@@ -150,25 +167,26 @@ def _last_numbers(lines: list[str]) -> list[str]:
     return rows[max(others, default=-1) + 1 :]
 
 
-def read_table(path: AnyPath) -> Table:
+def read_table(path: AnyPath, most: int | None = None) -> Table:
+    """``most`` replaces the usual limit on a file's values."""
     path, text = Path(path), read_text(path)
-    check_entries(path, sum(map(text.count, ",;\t\n")))
+    check_entries(path, sum(map(text.count, ",;\t\n")), most)
     comments, blanks = [], []
     numbered: list[tuple[int, str]] = []
     for line, raw in enumerate(text.removesuffix("\n").split("\n"), 1):
         bare = raw.lstrip('" \t')
         # Below the first row, "#3" and "#N/A" are cells.
         opening = r"[#%!](\s|$)" if numbered else r"[#%!](?!N/A|[A-Z/0]+[!?])|sep="
-        if re.match(opening + "|//|![A-Za-z]", bare):
+        if re.match(opening + "|//|![A-Za-z]", bare) and bare[:3].lower() != "!0x":
             comments.append((line, bare))
         elif raw.strip():
-            numbered.append((line, _SPACED_COMPLEX.sub(r"\1", raw)))
+            numbered.append((line, _quoted_lists(_SPACED_COMPLEX.sub(r"\1", raw))))
         else:
             blanks.append(line)
     rows = [raw for _, raw in numbered]
     separator = _separator(rows) or _separator(_last_numbers(rows) or rows) or " "
     if separator == " ":
-        check_entries(path, sum(len(raw.split()) for raw in rows))
+        check_entries(path, sum(len(raw.split()) for raw in rows), most)
     lines, widths = [], {}
     with parsing(path, "CSV file"):
         for line, raw in numbered:

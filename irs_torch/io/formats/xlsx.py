@@ -10,7 +10,7 @@ from irs_torch.core.errors import InputError
 from irs_torch.io.arrays import listed
 from irs_torch.io.files import check_entries, parsing
 from irs_torch.io.formats.encoding import LOOKALIKES
-from irs_torch.io.formats.text import Table, number, trimmed
+from irs_torch.io.formats.text import Table, items, number, trimmed
 
 
 def is_workbook(path: Path) -> bool:
@@ -70,7 +70,7 @@ def read_workbook(path: Path, name: str | None = None, flag: str = "") -> tuple[
     filled = [
         title
         for title, table in tables.items()
-        if any(number(cell) is not None for _, cells in table.lines for cell in cells)
+        if any(number(x) is not None or items(x) for _, cells in table.lines for x in cells)
     ]
     if not filled:
         raise InputError(

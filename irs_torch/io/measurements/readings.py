@@ -11,6 +11,7 @@ from irs_torch.io.arrays import Block, Contents, Request, in_order, sides
 from irs_torch.io.files import AnyPath, check_entries
 from irs_torch.io.formats.any_file import read_arrays
 from irs_torch.io.tables.pilot_numbers import check_whole, groups_of, occurrence, placed
+from irs_torch.io.tables.samples import units_of
 from irs_torch.model.hardware.states import PASSIVE
 
 # A column this many times larger than the readings holds frequencies or times.
@@ -23,6 +24,33 @@ class Measurements:
 
     y: np.ndarray
     units: str | None = None
+
+
+def readings_request(
+    variable: str | None, pilots: int | None, power: bool, units: str | None
+) -> Request:
+    receiver = "power" if power else "coherent"
+    flag = "--measurement-variable"
+    return Request(variable, flag, pilots, lossy=power, receiver=receiver, unit=units or "")
+
+
+def check_kind(path: Path, block: Block, power: bool) -> None:
+    """Refuse numbers that this receiver cannot have read."""
+    if np.iscomplexobj(block.data):
+        return
+    if not power:
+        raise InputError(
+            f"{path} holds only real numbers, but received pilots are complex; write them as 1+2i, "
+            "or head the columns re and im, or add --receiver power if they are power readings"
+        )
+    if block.unit in ("degrees", "radians"):
+        raise InputError(f"{path} holds phases alone; add the magnitudes, as amplitude_db")
+
+
+def in_words(y: np.ndarray, units: str | None) -> list[str]:
+    words = {"db": "in dB", "power": "as powers", "amplitude": "as amplitudes"}
+    lost = int(np.isnan(y).sum())
+    return [words.get(units or "", ""), f"{lost} lost" * bool(lost)]
 
 
 def _is_like_pattern(data: np.ndarray) -> bool:
@@ -153,24 +181,20 @@ def read_measurements(
     variable: str | None = None,
     *,
     power: bool = False,
+    units: str | None = None,
 ) -> Measurements:
     """``pilot_axis`` says whether the pilots are the columns or the rows.
 
     With ``power``, real readings are accepted too: a lost one is NaN, and -inf stays.
+    ``units`` serves to average a reading's samples where the file names none.
     """
     axis = pilot_axis and choice("pilot_axis", pilot_axis, PILOT_AXES)
-    request = Request(variable, "--measurement-variable", pilots, lossy=power)
+    request = readings_request(variable, pilots, power, units)
     contents = read_arrays(path, request)
     name, path = pick_readings(contents, request), contents.path
     block = contents.numbers(name, lossy=power)
     data, is_real = block.data, not np.iscomplexobj(block.data)
-    if is_real and not power:
-        raise InputError(
-            f"{path} holds only real numbers, but received pilots are complex; write them as 1+2i, "
-            "or head the columns re and im, or add --receiver power if they are power readings"
-        )
-    if is_real and block.unit in ("degrees", "radians"):
-        raise InputError(f"{path} holds phases alone; add the magnitudes, as amplitude_db")
+    check_kind(path, block, power)
     if (data := data.squeeze() if data.ndim > 2 else data).ndim > 2:
         raise InputError(
             f"{path} holds an array of {sides(data)}; "
@@ -184,16 +208,9 @@ def read_measurements(
         check_whole(path, y)
     if not is_real and _is_like_pattern(y):
         warn(f"{path} looks like a pattern, not like received pilots; check which file is which")
-    # Analysers head their dBm "Amplitude" too.
-    is_wrong = is_real and block.unit == "amplitude" and (y < 0).any()
-    units = block.unit if is_real and block.unit in UNITS and not is_wrong else None
-    lost = int(np.isnan(y).sum())
-    contents.report(
-        name,
-        f"{len(y)} measurement{'s' * (len(y) > 1)} of {pilots} pilots",
-        {"db": "in dB", "power": "as powers", "amplitude": "as amplitudes"}.get(units or "", ""),
-        f"{lost} lost" * bool(lost),
-    )
+    units = units_of(y, block.unit)
+    count = f"{len(y)} measurement{'s' * (len(y) > 1)} of {pilots} pilots"
+    contents.report(name, count, *in_words(y, units))
     return Measurements(np.ascontiguousarray(y), units)
 
 

@@ -1,16 +1,22 @@
 """Measurements with axes for snapshots, antennas or subcarriers."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from irs_torch.core.errors import InputError
 from irs_torch.core.names import UNITS
-from irs_torch.io.arrays import Request, sides
+from irs_torch.io.arrays import sides
 from irs_torch.io.files import AnyPath
 from irs_torch.io.formats.any_file import read_arrays
-from irs_torch.io.measurements.readings import Measurements, pick_readings, read_measurements
+from irs_torch.io.measurements.readings import (
+    Measurements,
+    pick_readings,
+    read_measurements,
+    readings_request,
+)
 
 
 def _order(path: Path, data: np.ndarray, pilots: int, shared: Sequence[str]) -> list[str]:
@@ -37,16 +43,17 @@ def read_shared(
     variable: str | None,
     *,
     power: bool,
+    units: str | None = None,
 ) -> Measurements:
     """y as (users, *shared, pilots). ``axes`` names the file's own, in order. NaN marks a gap."""
-    request = Request(variable, "--measurement-variable", pilots, lossy=True)
+    request = replace(readings_request(variable, pilots, power, units), lossy=True)
     contents = read_arrays(path, request)
     name, path = pick_readings(contents, request), contents.path
     block = contents.numbers(name, lossy=True)
     data = block.data
     if data.ndim <= 2 and len(shared) == 1 and not axes and np.isfinite(data).all():
         # A table: its rows may be numbered or turned, as for any measurements.
-        found = read_measurements(path, pilots, pilot_axis, variable, power=power)
+        found = read_measurements(path, pilots, pilot_axis, variable, power=power, units=units)
         return Measurements(found.y[None], found.units)
     if not (power or np.iscomplexobj(data)):
         raise InputError(f"{path} holds only real numbers; add --receiver power if they are powers")

@@ -17,9 +17,9 @@ from irs_torch.io.formats.any_file import read_arrays
 from irs_torch.io.patterns.checkpoint import read_checkpoint
 from irs_torch.io.patterns.layout import Shape, shaped
 from irs_torch.io.patterns.opensourceris import BOARD, is_board_file, read_board
-from irs_torch.io.patterns.values import ANGLES, to_W
+from irs_torch.io.patterns.values import ANGLES, check_passive, to_W
 from irs_torch.io.states.load import as_states
-from irs_torch.model.hardware.states import PASSIVE, States
+from irs_torch.model.hardware.states import States
 from irs_torch.model.patterns.phases import check_size
 from irs_torch.model.sector import sector_for
 from irs_torch.model.surface import Surface
@@ -136,11 +136,7 @@ def _imported(
     W = torch.tensor(matrix + 0j)
     if values in ANGLES and "beta" in numbers:
         W = W * math.sqrt(abs(numbers["beta"][0]))
-    if not 1e-6 <= W.abs().max() <= PASSIVE:
-        raise InputError(
-            f"{path} has entries of size up to {W.abs().max():.3g}; scale a passive surface's to "
-            "at most 1, or add --values if they are phases"
-        )
+    check_passive(path, W)
     states = _states_of(path, W, states, own_states, States.uniform(1))
     with parsing(path, "pattern export"):
         across, down = (x.real for x in numbers.get("spacing", (0.5, 0.5)))

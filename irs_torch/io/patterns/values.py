@@ -5,9 +5,10 @@ import math
 from pathlib import Path
 
 import numpy as np
+from torch import Tensor
 
 from irs_torch.core.errors import InputError, warn
-from irs_torch.model.hardware.states import States
+from irs_torch.model.hardware.states import PASSIVE, States
 
 ANGLES = ("degrees", "radians")
 _log = logging.getLogger(__name__)
@@ -41,6 +42,14 @@ def _from_phases(path: Path, data: np.ndarray, unit: str, is_sure: bool) -> np.n
     if not is_sure and unit == "radians" and largest >= 45 and (is_whole or 170 < largest <= 360):
         warn(f"{path} has phases up to {largest:.3g} radians; check for --values degrees")
     return np.asarray(np.exp(-1j * (np.radians(data) if unit == "degrees" else data)))
+
+
+def check_passive(path: Path, W: Tensor) -> None:
+    if not 1e-6 <= (largest := W.abs().max()) <= PASSIVE:
+        raise InputError(
+            f"{path} has entries of size up to {largest:.3g}; scale a passive surface's to "
+            "at most 1, or add --values if they are phases"
+        )
 
 
 def to_W(

@@ -4,7 +4,7 @@ import math
 import re
 from enum import Enum
 
-from irs_torch.io.formats.text import number
+from irs_torch.io.formats.text import items, number
 
 _LOST = re.compile(
     r"|-{1,2}|\u2014|\?|#?n/?a|lost|null|none|missing|timeout|\(?[-+]?nan([-+].*[ij])?\)?"
@@ -38,6 +38,8 @@ def unit_of(cell: str) -> str:
 
 def kind_of(cell: str) -> Kind:
     text = cell.lower()
+    if (inside := items(text)) and kind_of(inside[0].lstrip("[")) != Kind.WORD:
+        return Kind.NUMBER
     if is_lost(text) or text in ("i", "j") or _INFINITE.fullmatch(text):
         return Kind.NEUTRAL
     if number(text) is not None:
@@ -62,7 +64,7 @@ def reading(cell: str, lossy: bool = False) -> complex | None:
 
 def is_imaginary(cell: str) -> bool:
     """Whether a number is written with an imaginary part."""
-    return cell.rstrip(") ").endswith(("i", "j", "I", "J"))
+    return cell.rstrip(")] ").endswith(("i", "j", "I", "J"))
 
 
 def whole_numbers(cells: list[str]) -> list[int] | None:

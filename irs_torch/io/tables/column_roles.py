@@ -11,7 +11,7 @@ from irs_torch.io.arrays import Request, listed
 from irs_torch.io.formats.text import MARKER, Line, Table, column_name
 from irs_torch.io.tables.cells import Kind, is_imaginary, is_lost, kind_of, whole_numbers
 from irs_torch.io.tables.header import SAMPLE, Outline, outline_of
-from irs_torch.io.tables.index_labels import by_size, is_labels, repeats_pilots
+from irs_torch.io.tables.index_labels import by_size, is_counter, is_labels, repeats_pilots
 from irs_torch.io.tables.titles import KEYS, LABELS, Column, columns_of, pairs_of
 
 Group = tuple[int, ...]
@@ -33,13 +33,13 @@ class Sheet:
     keys: dict[str, np.ndarray]
 
 
-def _is_text(cells: list[str]) -> bool:
+def is_text(cells: list[str]) -> bool:
     kinds = (kind_of(cell) for cell in cells if cell)
     textual = all(kind in (Kind.WORD, Kind.STAMP, Kind.NEUTRAL) for kind in kinds)
     return textual and any(kind_of(cell) != Kind.NEUTRAL for cell in cells)
 
 
-def _check_rows(table: Table, found: Outline) -> None:
+def check_rows(table: Table, found: Outline) -> None:
     for line, cells in found.rows:
         if len(cells) == 1 and MARKER.fullmatch(cells[0]):
             raise table.error(line, "a second block of data follows; save each in its own file")
@@ -61,7 +61,7 @@ def _columns(
     paired = {i for pair in pairs_of(columns) for i in pair}
     for i, column in enumerate(columns):
         role, is_loose = column.role, not column.number and i not in paired
-        if is_loose and _is_text(cells[i]):
+        if is_loose and is_text(cells[i]):
             role = role if role in LABELS else "index" if i == 0 else "aside"
         elif is_loose and role in ("i", "angle") and len(columns) > 1:
             role = "index" if role == "i" else "place"
@@ -111,8 +111,14 @@ def _values(
         groups = [(i,) for i, x in enumerate(columns) if x.role not in LABELS]
     if not groups:
         # Under "pilot, measurement" the last column is the reading.
-        last = [i for i, x in enumerate(cells) if any(x) and not _is_text(x)][-1:]
-        if not last or (len(columns) > 1 and columns[last[0]].role == "frequency"):
+        last = [i for i, x in enumerate(cells) if any(x) and not is_text(x)][-1:]
+        is_label = not last or is_counter(cells[last[0]])
+        # A later title with a unit shows that the values were meant to stand there.
+        if (
+            is_label
+            or (len(columns) > 1 and columns[last[0]].role == "frequency")
+            or any(x.unit for x in columns[last[0] + 1 :])
+        ):
             raise table.error(top, "every column is a label; give the values a title such as re")
         groups = [(last[0],)]
     if request.variable is not None:
@@ -167,8 +173,8 @@ def sheet_of(table: Table, request: Request) -> Sheet:
     found = outline_of(table, request)
     if not found.rows:
         raise InputError(f"{table.path} holds no numbers; save a numeric table")
-    _check_rows(table, found)
-    cells = [[x[i] if i < len(x) else "" for _, x in found.rows] for i in range(found.width)]
+    check_rows(table, found)
+    cells = found.by_column()
     columns = _columns(table, found, cells, request)
     taken = _values(table, found.top, columns, cells, request)
     used = {i for group in taken for i in group}

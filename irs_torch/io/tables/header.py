@@ -28,6 +28,9 @@ class Outline:
     top: int = 0
     caption: str = ""
 
+    def by_column(self) -> list[list[str]]:
+        return [[x[i] if i < len(x) else "" for _, x in self.rows] for i in range(self.width)]
+
 
 def _count(cells: list[str]) -> int:
     return sum(kind_of(cell) in _NUMERIC for cell in cells)
@@ -100,6 +103,9 @@ def _check_above(
             continue
         kinds = [kind_of(cell) for cell in cells]
         numbers = kinds.count(Kind.NUMBER)
+        if is_last and width > numbers > 3 and is_run([x for x in cells if number(x) is not None]):
+            # Numbered columns beside named ones.
+            continue
         opens_alike = width > 1 and kinds[0] in (Kind.NUMBER, Kind.STAMP)
         opens_alike = opens_alike and kinds[0] == _opening(rows[0][1])
         upper = above[index - 1][1] if index else []

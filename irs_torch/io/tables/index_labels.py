@@ -26,6 +26,14 @@ def is_run(cells: list[str]) -> bool:
     return values in (list(range(len(values))), list(range(1, len(values) + 1)))
 
 
+def is_counter(cells: list[str]) -> bool:
+    """Whether the cells count rows or tell the time: a run, or rising and not negative."""
+    values = _values(cells)
+    if len(values) < max(4, len(cells)) or values.imag.any():
+        return False
+    return is_run(cells) or bool(values[0].real >= 0 and (np.diff(values.real) > 0).all())
+
+
 def by_size(count: int, other: int, size: int | None) -> bool | None:
     """Whether one of ``count`` lines must go for a side to be ``size``; None if that is open."""
     return None if size in (None, other) else {count - 1: True, count: False}.get(size or 0)

@@ -29,9 +29,9 @@ KEYS = _by_word(
 _ASIDES = _by_word(
     frequency="freq frequency hz khz mhz ghz freqhz freqmhz freqghz",
     place="azimuth az elevation distance dist",
-    aside="time timestamp date datetime utc elapsed clock epoch seconds remark remarks note notes "
-    "comment comments desc description status flag tag temp temperature snr sinr noise tx std "
-    "err error voltage bias",
+    aside="time timestamp date datetime utc elapsed clock epoch seconds step iter iteration "
+    "remark remarks note notes comment comments desc description status flag tag temp temperature "
+    "snr sinr noise tx std err error voltage bias",
 )
 _SHORT_ASIDES = {"f": "frequency", "t": "aside", "el": "place"}
 _PARTS = _by_word(

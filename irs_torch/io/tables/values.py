@@ -8,9 +8,11 @@ import numpy as np
 
 from irs_torch.core.errors import InputError, warn
 from irs_torch.io.arrays import Block, Request, in_order, listed
-from irs_torch.io.formats.text import Table
+from irs_torch.io.files import check_entries
+from irs_torch.io.formats.text import Table, items
 from irs_torch.io.tables.cells import is_imaginary, reading, unit_of
 from irs_torch.io.tables.column_roles import Sheet, sheet_of
+from irs_torch.io.tables.samples import averaged
 from irs_torch.io.tables.titles import KEYS, UNITS, Column, column_of, is_polar, joined, series_of
 
 # No phase or state index has this many digits.
@@ -28,14 +30,49 @@ def digit_rows(cells: list[str], size: int | None = None) -> np.ndarray | None:
     return digits.reshape(len(cells), -1)
 
 
-def _numbers(sheet: Sheet, index: int, lossy: bool) -> np.ndarray:
-    cells = sheet.cells[index]
+def _plain(cells: list[str]) -> np.ndarray | None:
+    """The quick way, for cells that are all finite real numbers."""
     try:
         plain = np.array(list(map(float, cells)))
-        if np.isfinite(plain).all() and "_" not in "".join(cells):
-            return plain
     except ValueError:
-        pass
+        return None
+    return plain if np.isfinite(plain).all() and "_" not in "".join(cells) else None
+
+
+def _lists(sheet: Sheet, index: int, request: Request) -> np.ndarray:
+    """(rows, items). Only lists of samples may differ in length, and are padded with NaN."""
+    rows: list[np.ndarray] = []
+    for (line, _), cell in zip(sheet.rows, sheet.cells[index], strict=True):
+        inside = items(cell) or [cell]
+        if (row := _plain(inside)) is None:
+            values = [reading(x, request.lossy) for x in inside]
+            if None in values:
+                slip = inside[values.index(None)][:40]
+                raise sheet.table.error(line, f"{slip!r} is not a finite number; mend it")
+            row = np.array(values, complex)
+            row = row if any(map(is_imaginary, inside)) else row.real
+        if rows and len(row) != len(rows[0]) and not request.receiver:
+            raise sheet.table.error(
+                line, f"a list of {len(row)} where the first has {len(rows[0])}; mend it"
+            )
+        rows.append(row)
+    width = max(map(len, rows))
+    check_entries(sheet.table.path, len(rows) * width)
+    data = np.full(
+        (len(rows), width), np.nan, complex if any(map(np.iscomplexobj, rows)) else float
+    )
+    for target, row in zip(data, rows, strict=True):
+        target[: len(row)] = row
+    return data
+
+
+def _numbers(sheet: Sheet, index: int, request: Request) -> np.ndarray:
+    """(rows, 1), or wider where the cells hold lists."""
+    cells, lossy = sheet.cells[index], request.lossy
+    if (plain := _plain(cells)) is not None:
+        return plain[:, None]
+    if any(map(items, cells)):
+        return _lists(sheet, index, request)
     values = [reading(cell, lossy) for cell in cells]
     for (line, row), cell, value in zip(sheet.rows, cells, values, strict=True):
         # A reading is lost only where separators keep its place.
@@ -47,16 +84,16 @@ def _numbers(sheet: Sheet, index: int, lossy: bool) -> np.ndarray:
             )
         if value is None:
             raise sheet.table.error(line, f"{cell[:40]!r} is not a finite number; mend it")
-    data = np.array(values, complex)
+    data = np.array(values, complex)[:, None]
     return data if any(map(is_imaginary, cells)) else data.real
 
 
 def _complex(sheet: Sheet, pair: tuple[int, ...], request: Request) -> np.ndarray:
     first, second = (sheet.columns[i] for i in pair)
-    a, b = (_numbers(sheet, i, request.lossy) for i in pair)
+    a, b = (_numbers(sheet, i, request) for i in pair)
     try:
-        if np.iscomplexobj(a) or np.iscomplexobj(b):
-            raise InputError(f"{first.title} and {second.title} must hold real numbers")
+        if np.iscomplexobj(a) or np.iscomplexobj(b) or a.shape != b.shape:
+            raise InputError(f"{first.title} and {second.title} must hold real numbers, in pairs")
         return joined(first, second, a, b, request.angle_unit)
     except InputError as error:
         raise sheet.table.error(sheet.top, str(error)) from None
@@ -65,7 +102,8 @@ def _complex(sheet: Sheet, pair: tuple[int, ...], request: Request) -> np.ndarra
 def _unit(sheet: Sheet, columns: list[Column], is_series: bool) -> str:
     if len(sheet.taken[0]) == 2:
         return "polar" * is_polar(sheet.columns[sheet.taken[0][1]])
-    written = {unit_of(cell) for (i,) in sheet.taken for cell in sheet.cells[i] if cell[-1:] > "9"}
+    worded = (cell for (i,) in sheet.taken for cell in sheet.cells[i] if cell[-1:] > "9")
+    written = {unit_of((items(cell) or [cell])[0]) for cell in worded}
     if len(sheet.taken) == 1 and (after := sheet.taken[0][0] + 1) < len(sheet.cells):
         # The unit may stand in a column of its own.
         beside = {cell.lower() for cell in sheet.cells[after]} - {""}
@@ -110,8 +148,12 @@ def _words(sheet: Sheet, taken: list[tuple[int, ...]]) -> list[str]:
 
 
 def grid_of(table: Table, request: Request) -> Block:
-    sheet = sheet_of(table, request)
-    taken = sheet.taken
+    return block_of(sheet_of(table, request), request)
+
+
+def block_of(sheet: Sheet, request: Request) -> Block:
+    """The columns that the sheet takes. A list in a cell is averaged, or else spread out."""
+    table, taken = sheet.table, sheet.taken
     columns = [sheet.columns[group[0]] for group in taken]
     numbers = series_of(columns)
     if numbers:
@@ -135,8 +177,12 @@ def grid_of(table: Table, request: Request) -> Block:
     if (digits := _digits(sheet, request)) is not None:
         return replace(block, data=digits, said=(*block.said, "a digit an element"))
     data = [
-        _complex(sheet, x, request) if len(x) == 2 else _numbers(sheet, x[0], request.lossy)
+        _complex(sheet, x, request) if len(x) == 2 else _numbers(sheet, x[0], request)
         for x in taken
     ]
     is_series = bool(numbers) and np.ptp(block.numbers) < 2 * len(taken)
-    return replace(block, data=np.stack(data, 1), unit=_unit(sheet, columns, bool(is_series)))
+    block = replace(block, unit=_unit(sheet, columns, bool(is_series)))
+    if request.receiver and (most := max(x.shape[1] for x in data)) > 1:
+        data = [averaged(table.path, x, block.unit, request)[:, None] for x in data]
+        block = replace(block, said=(*block.said, f"the mean of {most} samples a cell"))
+    return replace(block, data=np.concatenate(data, 1))

@@ -60,6 +60,15 @@ def check_size(elements: int, pilots: int) -> None:
         )
 
 
+def check_log_size(elements: int, rows: int) -> None:
+    """Refuse a log past its limits, which are wider than a design's."""
+    whole("elements", elements, 2, limits.ELEMENTS)
+    if rows > (most := min(limits.LOG_ROWS, limits.LOG_ENTRIES // elements)):
+        raise InputError(
+            f"{rows} readings are past the limit of {most} for {elements} elements; keep fewer"
+        )
+
+
 def random_phases(elements: int, pilots: int, generator: torch.Generator | None) -> Tensor:
     """Uniform phases (elements, pilots)."""
     return 2 * math.pi * torch.rand(elements, pilots, dtype=REAL, generator=generator)

@@ -1,0 +1,181 @@
+"""Read a log: a table with a setting and its reading on each row."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from irs_torch.core import limits
+from irs_torch.core.errors import InputError
+from irs_torch.core.parsing import parse_elements
+from irs_torch.io.arrays import Request, listed, report
+from irs_torch.io.files import AnyPath, readable
+from irs_torch.io.formats.any_file import read_any_table
+from irs_torch.io.formats.text import items
+from irs_torch.io.measurements.log_columns import CODE, LOOSE_LIST, split_log
+from irs_torch.io.measurements.readings import check_kind, in_words, readings_request
+from irs_torch.io.patterns.opensourceris import BOARD
+from irs_torch.io.patterns.values import ANGLES, check_passive, to_W
+from irs_torch.io.states.load import as_states
+from irs_torch.io.tables.column_roles import Sheet
+from irs_torch.io.tables.samples import averaged, units_of
+from irs_torch.io.tables.values import block_of
+from irs_torch.model.hardware.states import States
+from irs_torch.model.patterns.phases import check_log_size
+from irs_torch.model.surface import Surface
+from irs_torch.scenario.pattern import Pattern
+
+_ARRAY_FILES = (".pt", ".pth", ".npy", ".npz", ".mat", ".h5")
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """``pattern.W`` is (elements, rows) and ``y`` is (rows,), in the file's order.
+
+    A lost power reading is NaN. ``units`` are the file's own, or else those that were given.
+    """
+
+    pattern: Pattern
+    y: np.ndarray
+    units: str | None
+    receiver: str
+
+
+def _check_size(sheet: Sheet, elements: int) -> None:
+    try:
+        check_log_size(elements, len(sheet.rows))
+    except InputError as error:
+        raise InputError(f"{sheet.table.path}: {error}") from None
+
+
+def _decoded(sheet: Sheet, size: int | None, bits: int) -> tuple[np.ndarray, bool]:
+    """State indices (rows, values) from a column of hex or of digits; and whether it is hex."""
+    cells = sheet.cells[sheet.taken[0][0]]
+    codes = [CODE.fullmatch(cell) for cell in cells]
+    length = Counter(len(x[2]) for x in codes if x).most_common(1)[0][0]
+    for (line, _), cell, code in zip(sheet.rows, cells, codes, strict=True):
+        if not code or len(code[2]) != length:
+            raise sheet.table.error(
+                line,
+                f"{cell[:24]!r} is not a setting of {length} digits; keep leading zeros, "
+                "and in a spreadsheet format the column as text",
+            )
+    text = "".join(x[2] for x in codes if x)
+    is_hex = (
+        any(x and x[1] for x in codes) or not text.isdigit() or 4 * length == (size or 0) * bits
+    )
+    _check_size(sheet, 4 * length // bits if is_hex else length)
+    if not is_hex:
+        return (np.frombuffer(text.encode(), np.uint8) - ord("0")).reshape(-1, length), False
+    if 4 * length % bits:
+        raise InputError(
+            f"{sheet.table.path}: {length} hex digits are no {bits}-bit states; check --bits"
+        )
+    flat = np.unpackbits(np.frombuffer(bytes.fromhex(text + "0" * (len(text) % 2)), np.uint8))
+    weights = 2 ** np.arange(bits, dtype=np.uint8)[::-1]
+    return flat[: 4 * len(text)].reshape(len(cells), -1, bits) @ weights, True
+
+
+def _numbers(sheet: Sheet, values: str | None) -> tuple[np.ndarray, str | None]:
+    """(rows, values) from a list in a cell or a column an element; and what the titles name."""
+    cells, first = list(sheet.cells), sheet.taken[0][0]
+    cells[first] = [f"[{x[1]}]" if (x := LOOSE_LIST.fullmatch(c)) else c for c in cells[first]]
+    _check_size(sheet, len(items(cells[first][0]) or sheet.taken))
+    request = Request(pattern=True, exact=True, angle_unit=values if values in ANGLES else "")
+    block = block_of(replace(sheet, cells=cells), request)
+    return block.data, {"polar": "reflection"}.get(
+        block.unit, block.unit if block.unit in ANGLES else None
+    )
+
+
+def _pattern(
+    sheet: Sheet, elements: Any, states: States | None, values: str | None
+) -> tuple[Pattern, str]:
+    """The settings, and how they were read."""
+    path, cells = sheet.table.path, sheet.cells[sheet.taken[0][0]]
+    shape = None if elements is None else parse_elements(elements)
+    count, is_hex, own = len(states.values) if states else 2, False, None
+    if len(sheet.taken) == 1 and any(map(CODE.fullmatch, cells)):
+        data, is_hex = _decoded(sheet, shape and math.prod(shape), (count - 1).bit_length())
+        own, form = "states", "hex" if is_hex else "a digit an element"
+    else:
+        data, own = _numbers(sheet, values)
+        form = "a list a row" if len(sheet.taken) == 1 else "a column an element"
+    if own and values not in (None, own, *ANGLES * (own == "reflection")):
+        raise InputError(f"{path} holds {own}, not {values}; drop --values")
+    size, values = data.shape[1], own or values
+    if shape and math.prod(shape) != size:
+        raise InputError(
+            f"{path} has settings of {size} values ({form}) but the surface has "
+            f"{math.prod(shape)} elements; check --elements and --bits"
+        )
+    if not values and np.isin(data, range(count + bool(states))).all():
+        values = "states"
+    if values == "states" and not states and data.real.max() <= 1:
+        states, form = States.uniform(1), f"{form}, one bit each"
+    matrix, meaning = to_W(path, data.T, values, states, is_hex or own in ANGLES)
+    check_passive(path, W := torch.from_numpy(np.ascontiguousarray(matrix, complex)))
+    if values != "states":
+        states = next((x for x in (states, States.uniform(1)) if x and x.holds(W)), None)
+        W = states.entries()[states.nearest(W)] if states else W
+    is_board = is_hex and size == BOARD.elements and shape in (None, (1, size), (16, 16))
+    surface = BOARD if is_board else Surface(*shape or (1, size))
+    where = f"{surface} elements" + ", as on the OpenSourceRIS board" * is_board
+    return Pattern(W=W, surface=surface, states=states), f"{form}; {meaning}; {where}"
+
+
+def _titles(sheet: Sheet) -> str:
+    return listed(sheet.columns[i].title or f"column {i + 1}" for x in sheet.taken for i in x)
+
+
+def read_log(
+    path: AnyPath,
+    *,
+    columns: Sequence[str] | None = None,
+    elements: int | str | None = None,
+    states: Any = None,
+    values: str | None = None,
+    receiver: str | None = None,
+    units: str | None = None,
+    variable: str | None = None,
+) -> Log:
+    """The keywords are the flags of ``irs-torch estimate``; ``variable`` titles the readings.
+
+    Without a ``receiver``, real readings are a power receiver's and complex ones a coherent
+    receiver's. That one takes no gaps, so the rows of its lost readings are left out.
+    """
+    path, states = readable(path), None if states is None else as_states(states)
+    if Path(path).suffix.lower() in _ARRAY_FILES:
+        raise InputError(f"{path} is no log, which is a table; give PATTERN and MEASUREMENTS")
+    # The labels and readings come on top of the settings' entries.
+    table = read_any_table(path, 2 * limits.LOG_ENTRIES)
+    size = None if elements is None else math.prod(parse_elements(elements))
+    settings, readings = split_log(table, columns, size, variable)
+    pattern, how = _pattern(settings, elements, states, values)
+
+    request = replace(readings_request(None, None, receiver == "power", units), lossy=True)
+    block = block_of(readings, request)
+    receiver = receiver or ("coherent" if np.iscomplexobj(block.data) else "power")
+    check_kind(path, block, receiver == "power")
+    y = averaged(path, block.data, block.unit, request)
+    if (lost := np.isnan(y)).all():
+        raise InputError(f"{path} holds no reading in {_titles(readings)}; check --columns")
+    units = units_of(y, block.unit) or units
+    report(
+        path,
+        f"a log of {len(y)} rows",
+        f"settings in {_titles(settings)}",
+        how,
+        f"{receiver} readings in {_titles(readings)}",
+        *(x for x in block.said if x.startswith("the mean")),
+        f"the mean of {len(readings.taken)} columns" * (len(readings.taken) > 1),
+        *in_words(y, units),
+    )
+    if receiver != "power" and lost.any():
+        pattern, y = replace(pattern, W=pattern.W[:, torch.from_numpy(~lost)]), y[~lost]
+    return Log(pattern, y, units, receiver)

@@ -1,0 +1,207 @@
+"""Which columns of a log hold the settings, and which the readings."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import zip_longest
+
+from irs_torch.core.errors import InputError, warn
+from irs_torch.io.arrays import Request, listed
+from irs_torch.io.formats.text import Table, column_name, items, number
+from irs_torch.io.tables.cells import is_lost
+from irs_torch.io.tables.column_roles import Group, Sheet, check_rows, is_text
+from irs_torch.io.tables.header import SAMPLE, Outline, outline_of
+from irs_torch.io.tables.index_labels import is_counter, is_run
+from irs_torch.io.tables.titles import LABELS, Column, column_of, columns_of, pairs_of
+
+# A whole setting as hex or digits, or as numbers with spaces or commas between them.
+CODE = re.compile(r"'?(?:(!?0x)|(?=\w{4}))([0-9a-f]+)", re.IGNORECASE)
+LOOSE_LIST = re.compile(r"\(?((?:[-+]?[\d.]+[ ,;]+){3,}[-+]?[\d.]+)\)?")
+_SETTING = re.compile(r"setting|pattern|config|command|state|bits|hex|code|mask|phases|reflection")
+_READING = re.compile(r"(reading|measure|sample|value|y$)")
+_HALVES = ("re", "im", "i", "q", "phase", "angle")
+_NAME_THEM = "name its columns in order, as in --columns time setting reading (skip passes one)"
+
+
+def _is_packed(cell: str) -> bool:
+    return bool(CODE.fullmatch(cell) or LOOSE_LIST.fullmatch(cell) or items(cell))
+
+
+def _mostly_packed(cells: Sequence[str]) -> bool:
+    return 2 * sum(map(_is_packed, cells)) >= len(cells)
+
+
+def _outline(table: Table) -> Outline:
+    """The header is found as in any table, once a number stands in for each packed setting."""
+    last = [cells for _, cells in table.lines[-SAMPLE:]]
+    # Only the very last rows are sure to lie below a long preamble.
+    tail = zip_longest(*last[-3:], fillvalue="")
+    places = [i for i, cells in enumerate(tail) if _mostly_packed(cells)]
+
+    def masked(cells: list[str]) -> list[str]:
+        if not (found := {i for i in places if i < len(cells) and _is_packed(cells[i])}):
+            return cells
+        # A row whose reading is lost must not pass for a title.
+        padded = cells + ["nan"] * (full - len(cells)) * (len(found) == len(places))
+        return ["0" if i in found else x for i, x in enumerate(padded)]
+
+    full = max((len(x) for x in last if any(map(_is_packed, x))), default=0)
+    lines = [(line, masked(cells)) for line, cells in table.lines]
+    found = outline_of(replace(table, lines=lines), Request(lossy=True, exact=True))
+    # The outline drops empty columns on the left.
+    own, (line, first) = dict(table.lines), found.rows[0]
+    margin = len(dict(lines)[line]) - len(first)
+    return replace(found, rows=[(line, own[line][margin:]) for line, _ in found.rows])
+
+
+def _named(table: Table, found: Outline, names: Sequence[str], size: int | None) -> list[str]:
+    """A name for each column. One word may stand for a setting's columns, or a reading's."""
+    names = [x.lower() for name in names for x in name.split(",") if x]
+    for name in names:
+        if name not in ("setting", "reading", "skip") and column_of(name).role == "value":
+            raise InputError(
+                f"--columns takes setting, reading, skip and titles such as time, not {name!r}"
+            )
+    if "setting" not in names:
+        raise InputError("--columns must name the setting; add that word in its place")
+    at, first = names.index("setting"), found.rows[0][1]
+    if names.count("setting") == 1 and not any(map(_is_packed, first[at : at + 1])):
+        names[at : at + 1] = ["setting"] * max(1, size or found.width - len(names) + 1)
+    samples = [i for i, x in enumerate(names) if x == "reading" or column_of(x).unit]
+    if len(samples) == 1:
+        names[samples[0] : samples[0]] = [names[samples[0]]] * (found.width - len(names))
+    if len(names) != found.width:
+        raise InputError(
+            f"{table.path} has {found.width} columns, but --columns stands for {len(names)}; "
+            "name each one, and check --elements"
+        )
+    return names
+
+
+def _families(columns: list[Column]) -> list[list[Group]]:
+    """The columns that are no labels, in pairs where complex, by what their titles share."""
+    pairs: list[Group] = list(pairs_of(columns))
+    paired = {i for pair in pairs for i in pair}
+    singles = [(i,) for i, x in enumerate(columns) if i not in paired and x.role not in LABELS]
+    found: dict[object, list[Group]] = defaultdict(list)
+    for group in sorted(pairs + singles):
+        x = columns[group[0]]
+        found[(x.role, x.stem, x.unit, len(group), len(x.number)) if x.title else group].append(
+            group
+        )
+    return list(found.values())
+
+
+def _is_quantity(column: Column) -> bool:
+    return column.role in ("level", "magnitude")
+
+
+def _settings(columns: list[Column], cells: list[list[str]], size: int | None) -> list[list[Group]]:
+    """The likeliest columns: a cell that is titled as a setting, a series, or any packed cell."""
+    packed = [i for i, x in enumerate(cells) if _mostly_packed(x[:SAMPLE])]
+    packed = [i for i in packed if not _is_quantity(columns[i])]
+    if titled := [i for i in packed if _SETTING.search(columns[i].title.lower())]:
+        return [[(i,)] for i in titled]
+    free = [i for i in packed if columns[i].role not in LABELS - {"pilot"}]
+    free = [i for i in free if not _READING.match(columns[i].stem)]
+    # Times and frequencies are digits too, and samples are lists.
+    coded = [
+        i
+        for i in free
+        if CODE.fullmatch(cells[i][0]) and (cells[i][0][19:] or not cells[i][0].isdigit())
+    ]
+    series = [
+        x for x in _families(columns) if len(x) > 1 and not _READING.match(columns[x[0][0]].stem)
+    ]
+    series = [x for x in series if len(x[0]) > 1 or not _is_quantity(columns[x[0][0]])]
+    series = [x for x in series if len(x) == size] or series
+    if coded or (free and not any(len(x) == size for x in series)):
+        return [[(i,)] for i in coded or free]
+    return [x for x in series if len(x) == max(map(len, series))]
+
+
+def _readings(columns: list[Column], cells: list[list[str]], name: str | None) -> list[list[Group]]:
+    """The likeliest columns among those that the settings leave."""
+    found = _families(columns)
+    if name:
+        wanted = column_name(name)
+        exact: list[list[Group]] = [
+            [(i,)] for i, x in enumerate(columns) if column_name(x.title) == wanted
+        ]
+        return exact or [x for x in found if columns[x[0][0]].stem == wanted]
+    # Half of a complex number is no reading.
+    found = [x for x in found if len(x[0]) == 2 or columns[x[0][0]].role not in _HALVES]
+    if sure := [x for x in found if len(x[0]) == 2 or _is_quantity(columns[x[0][0]])]:
+        return [x for x in sure if len(x[0]) == 2] or sure
+    # Under "setting, measurement" the last column is the reading.
+    found += [
+        [(i,)]
+        for i, x in enumerate(columns)
+        if x.role in ("measurement", "index") and _READING.match(x.title.lower())
+    ]
+
+    def is_label(i: int) -> bool:
+        # An untitled column that rises could be the readings of a search.
+        counts = is_counter(cells[i]) if columns[i].title or len(found) == 1 else is_run(cells[i])
+        return counts or is_text(cells[i]) or all(map(is_lost, cells[i]))
+
+    found = [x for x in found if len(x) > 1 or not is_label(x[0][0])]
+    return [x for x in found if _READING.match(columns[x[0][0]].title.lower())] or found
+
+
+def _only(sheet: Sheet, found: list[list[Group]], what: str) -> list[Group]:
+    if len(found) == 1:
+        return found[0]
+    if not found:
+        raise InputError(
+            f"{sheet.table.path} has no column that is clearly the {what}; {_NAME_THEM}, "
+            "or give a pattern and its measurements as two files"
+        )
+    names = listed(sheet.columns[x[0][0]].title or f"column {x[0][0] + 1}" for x in found)
+    raise InputError(f"{sheet.table.path}: which of {names} is the {what}? Please {_NAME_THEM}")
+
+
+def _check_one_channel(sheet: Sheet, readings: list[Group]) -> None:
+    """All samples, and all rows, are taken to be of one channel."""
+    first = [sheet.columns[x[0]] for x in readings]
+    numbers = [x.number for x in first]
+    is_count = all(max(x, default=0) <= len(first) for x in numbers)
+    if len(first) > 1 and (not is_count or re.match(r"rx|ant|user|ue|ch|port", first[0].stem)):
+        _only(sheet, [[x] for x in readings], "reading")
+    for column, cells in zip(sheet.columns, sheet.cells, strict=True):
+        if column.role in ("frequency", "place") and len(set(map(number, cells)) - {None}) > 1:
+            warn(
+                f"{sheet.table.path}: {column.title} changes, but all rows are fitted as one "
+                "channel; split the log if they are not"
+            )
+
+
+def split_log(
+    table: Table, names: Sequence[str] | None, size: int | None, variable: str | None
+) -> tuple[Sheet, Sheet]:
+    """The table with its settings taken, and with its readings.
+
+    ``names`` are those of ``--columns``, ``size`` counts a setting's values, and ``variable`` is
+    the title of the readings.
+    """
+    found = _outline(table)
+    check_rows(table, found)
+    cells, columns = found.by_column(), columns_of(found.titles) or [Column("")] * found.width
+    options: list[list[Group]] = []
+    if names:
+        names = _named(table, found, names, size)
+        options = [[(i,) for i, x in enumerate(names) if x == "setting"]]
+        for i, (name, own) in enumerate(zip(names, columns, strict=True)):
+            # The header still gives the units, and the elements' order.
+            if name == "reading":
+                columns[i] = Column(name, "level", own.unit)
+            elif name != "setting":
+                columns[i] = Column(own.title, "aside") if name == "skip" else column_of(name)
+    sheet = Sheet(table, found.rows, found.top, "", columns, cells, [], {}, {})
+    settings = _only(sheet, options or _settings(columns, cells, size), "setting")
+    used = {i for group in settings for i in group}
+    rest = [Column("", "aside") if i in used else x for i, x in enumerate(columns)]
+    readings = _only(sheet, _readings(rest, cells, variable), "reading")
+    _check_one_channel(sheet, readings)
+    return replace(sheet, taken=settings), replace(sheet, taken=readings)
