@@ -50,7 +50,7 @@ def greedy_pilot(
     directions = torch.cat([means[:, :, None] - mean[:, None, None], rows], 2)
     turns = torch.rand(len(means), _STARTS, *directions.shape[1:3], generator=generator).to(weights)
     mix = (phasor(2 * math.pi * turns) * weights.sqrt()[:, None, :, None]).flatten(2)
-    starts = aligned((mix @ directions.flatten(1, 2))[..., :-1], known.beta, known.states)
+    starts = aligned((mix @ directions.flatten(1, 2))[..., :-1], known.hardware)
     settings = torch.cat([fallback[:, None].to(means), starts.to(means)], 1)
     best = settings
     value = torch.full_like(settings[..., 0].real, -math.inf)
@@ -58,6 +58,7 @@ def greedy_pilot(
         new, ascent = _log_spread(hypotheses, known, settings)
         best = settings.where((new > value)[..., None], best)
         value = value.fmax(new)
+        ascent = known.hardware.tied(ascent)
         ascent = ascent * power(ascent).mean(-1, keepdim=True).clamp(min=1e-35).rsqrt()
-        settings = aligned(ascent + _INERTIA * settings.conj(), known.beta, known.states).to(means)
+        settings = aligned(ascent + _INERTIA * settings.conj(), known.hardware).to(means)
     return best.take_along_dim(value.argmax(1)[:, None, None], 1)[:, 0]

@@ -166,7 +166,7 @@ class PathTracker(Tracker):
         log_nfa = trust.log_beta_tail(share, 2 * free, self._paths * (2 + waves.dims))
         log_nfa = log_nfa + trust.log_tries(waves, share.new_tensor(self._paths))
         channel = known.physical(channel)
-        reflection = best_reflection(channel, direct, known.beta, known.states)
+        reflection = best_reflection(channel, direct, known.hardware)
         field = direct[:, None] + reflected
         places = places[..., : waves.dims]
         found = Fit(channel, direct, places, gains, reflection, field, 1 - share, log_nfa)

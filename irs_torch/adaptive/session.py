@@ -92,11 +92,11 @@ class Session:
                 aim = own.to(aim).where((step == turn)[:, None], aim)
         else:
             aim = greedy_pilot(self._hypotheses(), known, fixed, self._generator).to(fixed)
-            if known.states:
-                values = known.states.entries(aim.device).conj().resolve_conj()
-                return values[known.states.nearest(aim.conj())].where(adapts[:, None], fixed)
+            if states := known.hardware.states:
+                exact = states.entries(aim.device).conj().resolve_conj()[states.nearest(aim.conj())]
+                return known.hardware.masked(exact).where(adapts[:, None], fixed)
             aim = aim.conj()
-        return aligned(aim, known.beta, known.states).where(adapts[:, None], fixed)
+        return aligned(aim, known.hardware).where(adapts[:, None], fixed)
 
     def update(self, reflection: Tensor, y: Tensor) -> None:
         """Readings (T,) as the receiver's ``read`` gives them; NaN where one was lost."""
@@ -161,6 +161,6 @@ class Session:
         means = torch.cat([torch.cat([fit.channel, fit.direct[:, None]], 1)[:, None], means], 1)
         weights = torch.nn.functional.pad((1 - _FIT_SHARE) * weights, (1, 0), value=_FIT_SHARE)
         hypotheses = means[..., :-1], means[..., -1], weights.double()
-        setting = hedged_reflection(fit.channel, fit.direct, *hypotheses, known.beta, known.states)
+        setting = hedged_reflection(fit.channel, fit.direct, *hypotheses, known.hardware)
         is_untrusted = (fit.log_false_alarms > TRUSTED)[:, None]
         return fit._replace(reflection=setting.where(is_untrusted, fit.reflection))

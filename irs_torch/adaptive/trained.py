@@ -120,10 +120,11 @@ def affordable_steps(elements: int, pilots: int) -> int:
 
 def _played(aim: Tensor, known: Knowledge) -> Tensor:
     """The setting times the calibration. It is exact, but has the gradient of a smooth one."""
+    aim = known.hardware.tied(aim)
     size = power(aim)
     softened = size + _SOFT * size.mean(-1, keepdim=True)
-    smooth = math.sqrt(known.beta) * aim.conj() * softened.rsqrt()
-    exact = aligned(aim.detach(), known.beta, known.states).to(smooth)
+    smooth = math.sqrt(known.hardware.beta) * aim.conj() * softened.rsqrt()
+    exact = aligned(aim.detach(), known.hardware).to(smooth)
     return known.physical(smooth + (exact - smooth.detach())).to(SINGLE)
 
 
@@ -189,5 +190,5 @@ def train_rule(
             if all(x.grad is not None and x.grad.isfinite().all() for x in (opening, later)):
                 optimizer.step()
             progress("rule", step + 1, steps)
-    played = aligned(opening.detach().to(W), known.beta, known.states)
+    played = aligned(opening.detach().to(W), known.hardware)
     return played.mH.resolve_conj(), Policy(first, later.detach().cpu(), *seen, fixed=W)

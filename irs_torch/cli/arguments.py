@@ -193,9 +193,9 @@ def _export(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("target", metavar="OUT", type=Path)
     parser.add_argument("--format", choices=names.FORMATS, help="(default: by the ending of OUT)")
     parser.add_argument("--force", action="store_true", help="replace a different result")
-    _add_options(parser, ("elements", "frequency_ghz", "bits", "states", "pattern files"))
+    _add_options(parser, ("elements", "frequency_ghz", "bits", "states", "groups", "pattern files"))
     parser.epilog = (
-        "--elements, --bits and --states describe an input that does not say them itself.\n"
+        "--elements, --bits, --states and --groups describe an input that does not say them.\n"
         "--frequency-ghz picks among states that were measured over frequency."
     )
 

@@ -32,7 +32,7 @@ def _from_log(args: argparse.Namespace, given: dict[str, Any]) -> tuple[Setup, M
             flag = name.replace("_", "-")
             raise InputError(f"a log has a setting and one reading a row; drop --{flag}")
     full = with_preset(given)
-    hints = {name: full.get(name) for name in ("elements", "values", "receiver", "units")}
+    hints = {name: full.get(name) for name in ("elements", "groups", "values", "receiver", "units")}
     log = read_log(
         args.pattern,
         columns=args.columns,

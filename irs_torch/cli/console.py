@@ -89,6 +89,8 @@ def heading(world: Scenario, pilots: int) -> str:
         words.insert(1, "spacing {:.3g} x {:.3g} wavelengths".format(*world.surface.spacing))
     if world.states:
         words.append(f"{len(world.states.values)} states")
+    if world.groups:
+        words.append(f"{world.groups.count} groups")
     if world.receiver.blind_to_phase():
         words.append(f"{world.receiver.name} readings")
     words += [

@@ -54,7 +54,12 @@ def _notes(rows: list[Row], settings: Settings) -> Iterator[str]:
             and late[-1] < 0.99 * late[0]
         ):
             yield f"{row.name} was still improving at the step cap; raise --max-steps"
-        if pattern.objective != "hybrid" or "floor_gap_db" not in row.scores or world.states:
+        if (
+            pattern.objective != "hybrid"
+            or "floor_gap_db" not in row.scores
+            or world.states
+            or world.groups
+        ):
             continue
         seen = 10 * math.log10(pattern.history[-1]) - world.snr_db
         if (excess := row.scores["angle_bound_db"].value - seen) > 0.3:

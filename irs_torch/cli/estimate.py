@@ -103,7 +103,10 @@ def run(args: argparse.Namespace) -> int:
     with torch.no_grad():
         found, name = estimate_in(setup, y, args.paths, args.snr_db)
     best = Pattern(
-        W=found.reflection.mH.resolve_conj().cpu(), surface=world.surface, states=world.states
+        W=found.reflection.mH.resolve_conj().cpu(),
+        surface=world.surface,
+        states=world.states,
+        groups=world.groups,
     )
     arrays = dict(vars(found))
     if (indices := best.state_indices) is not None:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple, TypeVar, cast
 
@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from irs_torch.core.errors import InputError
+from irs_torch.model.hardware.interface import Hardware
 from irs_torch.model.hardware.reflection import best_reflection
-from irs_torch.model.hardware.states import States
 from irs_torch.model.propagation.link import NO_LINK, Link
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import digest, power
@@ -37,8 +37,7 @@ class Knowledge:
     receiver: Receiver
     noise: float | None = None
     effort: int | None = None
-    beta: float = 1.0
-    states: States | None = None
+    hardware: Hardware = field(default_factory=Hardware)
     calibration: Tensor | None = None
     link: Link = NO_LINK
 
@@ -47,15 +46,15 @@ class Knowledge:
         cls, W: Tensor, world: Scenario, belief: Belief, noise: float | None, effort: int | None
     ) -> "Knowledge":
         factors = None if world.calibration is None else world.calibration.to(W.device)
-        hardware = (world.beta, world.states, factors, world.link)
-        return cls(world.calibrated(W).clone(), belief, world.receiver, noise, effort, *hardware)
+        rest = (world.hardware, factors, world.link)
+        return cls(world.calibrated(W).clone(), belief, world.receiver, noise, effort, *rest)
 
     @cached_property
     def _key(self) -> Hashable:
         belief = self.belief
         arrays = digest(self.W, self.calibration)
         prior = (belief.waves.key(), belief.paths, belief.site_model, belief.learn)
-        rest = (self.receiver, self.noise, self.effort, self.beta, self.states, self.link)
+        rest = (self.receiver, self.noise, self.effort, self.hardware, self.link)
         return arrays, self.W.shape, self.W.device, prior, rest
 
     def cached(self, make: Callable[["Knowledge"], Made]) -> Made:
@@ -81,7 +80,8 @@ class Knowledge:
 
     def most_paths(self, pilots: int) -> int:
         waves = self.belief.waves
-        return self.receiver.most_paths(pilots, waves.surface.elements, waves.dims, self.link)
+        controls = self.hardware.controls(waves.surface.elements)
+        return self.receiver.most_paths(pilots, controls, waves.dims, self.link)
 
     def orders(self, otherwise: str = "the lmmse estimator") -> list[int]:
         """The numbers of paths to consider, or a refusal if the pilots are too few."""
@@ -172,7 +172,7 @@ class CoherentEstimator(ABC):
         total = power(varying).sum(-1)
         unexplained = torch.where(total > 0, power(y - field).sum(-1) / total, 1).clamp(max=1)
         channel = known.physical(channel)
-        reflection = best_reflection(channel, direct, known.beta, known.states)
+        reflection = best_reflection(channel, direct, known.hardware)
         log_nfa = self.log_false_alarms(varying, unexplained, found)
         return Fit(channel, direct, places, gains, reflection, field, 1 - unexplained, log_nfa)
 

@@ -117,9 +117,10 @@ class DesignModule(RunModule):
                     f"a checkpoint cannot hold the {name} that this one was made with; "
                     f"give it again, as in load_from_checkpoint(path, {name}=...)"
                 )
-        for name in {"method", "elements", "pilots"}.intersection(changed):
+        for name in {"method", "elements", "pilots", "groups"}.intersection(changed):
             raise InputError(
-                f"the checkpoint has {name}={old[name]!r}, not {now[name]!r}; use its settings"
+                f"the checkpoint has {name}={old.get(name)!r}, not {now.get(name)!r}; "
+                "use its settings"
             )
         self._about["settings"]["init"] = old["init"]
         return changed

@@ -27,8 +27,7 @@ class RunModule(LightningModule):
         self.run = run
 
     def forward(self) -> torch.Tensor:
-        W: torch.Tensor = self.run()
-        return W
+        return self.run.options.expanded(self.run())
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.run.optimizer

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from irs_torch.core.errors import InputError
+from irs_torch.model.hardware.groups import Groups
 from irs_torch.model.hardware.states import States
 from irs_torch.model.sector import Sector
 from irs_torch.model.surface import Surface, surface_for
@@ -27,6 +29,7 @@ class Pattern:
     surface: Surface
     sector: Sector | None = None
     states: States | None = None
+    groups: Groups | None = field(default=None, repr=False)
     site_model: SiteModel | None = field(default=None, repr=False)
     mixture: MixtureModel | None = field(default=None, repr=False)
     policy: Policy | None = field(default=None, repr=False)
@@ -53,13 +56,41 @@ class Pattern:
 
     @property
     def state_indices(self) -> Tensor | None:
-        """Each entry's state (elements, pilots), counted from 0; None for continuous phases."""
-        return self.states.nearest(self.W) if self.states else None
+        """Each entry's state (elements, pilots), counted from 0; None for continuous phases.
+
+        An absent element has state 0.
+        """
+        if not self.states:
+            return None
+        indices = self.states.nearest(self.W)
+        return self.groups.masked(indices, 0) if self.groups else indices
+
+    @property
+    def by_group(self) -> Tensor:
+        """W with one row a group, and so without absent elements."""
+        return self.groups.firsts(self.W, 0) if self.groups else self.W
 
     @property
     def beta(self) -> float:
         """The largest power that an element reflects."""
         return self.states.beta if self.states else min(1.0, round(float(power(self.W).max()), 12))
+
+
+def with_groups(name: object, pattern: Pattern, groups: Groups | None) -> Pattern:
+    """The pattern with 0 at the absent elements. One that splits a group is refused."""
+    if groups is None:
+        return pattern
+    own = (pattern.groups or groups).numbers
+    if any(old < 0 <= new for old, new in zip(own, groups.numbers, strict=True)):
+        raise InputError(f"{name} has absent elements that these groups lack; mark them -1 too")
+    if not groups.holds(W := groups.masked(pattern.W, 0)):
+        raise InputError(
+            f"{name} does not switch these groups together; drop --groups, or design with them"
+        )
+    policy = pattern.policy
+    if policy and policy.fixed is not None:
+        policy = replace(policy, fixed=groups.masked(policy.fixed, 0))
+    return replace(pattern, W=W, groups=groups, policy=policy)
 
 
 def to_pattern(W: Any) -> Pattern:

@@ -6,6 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from irs_torch.model.hardware.groups import Groups
+from irs_torch.model.hardware.interface import Hardware
 from irs_torch.model.hardware.states import States
 from irs_torch.model.propagation.link import NO_LINK, Link
 from irs_torch.model.sector import Sector
@@ -32,6 +34,11 @@ class Scenario:
     calibration: Tensor | None = None
     link: Link = NO_LINK
     held_out: bool = False
+    groups: Groups | None = None
+
+    @property
+    def hardware(self) -> Hardware:
+        return Hardware(self.beta, self.states, self.groups)
 
     @property
     def surface(self) -> Surface:
@@ -40,6 +47,11 @@ class Scenario:
     @property
     def sector(self) -> Sector:
         return self.prior.sector
+
+    @property
+    def steerable(self) -> Sector:
+        """The part of the sector over which beams differ."""
+        return self.groups.steerable(self.surface, self.sector) if self.groups else self.sector
 
     @property
     def paths(self) -> int:
@@ -79,7 +91,7 @@ class Scenario:
 
     def most_paths(self, pilots: int) -> int:
         return self.receiver.most_paths(
-            pilots, self.surface.elements, self.prior.waves.dims, self.link
+            pilots, self.hardware.controls(self.surface.elements), self.prior.waves.dims, self.link
         )
 
     def identifiable(self, pilots: int) -> bool:

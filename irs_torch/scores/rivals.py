@@ -7,11 +7,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from irs_torch.model.hardware.groups import Groups
 from irs_torch.model.hardware.states import States
 from irs_torch.model.tensors import COMPLEX, power
 
 # Takes the noise-free fields of some settings, and gives their noisy powers.
 Meter = Callable[[Tensor], Tensor]
+Rival = Callable[[Tensor, Tensor, Meter], tuple[Tensor, int]]
 _BLOCK = 2**21
 
 
@@ -76,9 +78,19 @@ def best_beam(h: Tensor, direct: Tensor, read: Meter, beams: Tensor) -> tuple[Te
     return settings[read(direct[:, None] + h @ settings.T).argmax(1)], len(settings)
 
 
+def _by_group(
+    h: Tensor, direct: Tensor, read: Meter, rival: Rival, groups: Groups
+) -> tuple[Tensor, int]:
+    setting, readings = rival(groups.sums(h), direct, read)
+    return groups.spread(setting), readings
+
+
 def rivals(
-    states: States, beams: Tensor, generator: torch.Generator
-) -> dict[str, Callable[[Tensor, Tensor, Meter], tuple[Tensor, int]]]:
+    states: States, beams: Tensor, generator: torch.Generator, groups: Groups | None = None
+) -> dict[str, Rival]:
+    if groups:
+        found = rivals(states, groups.firsts(beams, 0), generator)
+        return {name: partial(_by_group, rival=x, groups=groups) for name, x in found.items()}
     # The sample mean needs several readings an element; the cap keeps large surfaces quick.
     readings = min(8 * len(beams), 2**13)
     return {

@@ -45,7 +45,7 @@ def received(reflection: Tensor, truth: Channels, world: Scenario) -> dict[str, 
     steer = shared_reflection if world.link else best_reflection
     settings = {
         "gain": reflection,
-        "ideal": steer(truth.channel, truth.direct, world.beta, world.states),
+        "ideal": steer(truth.channel, truth.direct, world.hardware),
     }
     h = truth.channel.view(len(reflection), -1, reflection.shape[1])
     direct = truth.direct.view(len(reflection), -1)

@@ -34,7 +34,7 @@ def check_surface(name: str, pattern: Pattern, surface: Surface) -> None:
 
 def check_states(name: str, pattern: Pattern, states: States | None) -> None:
     """Refuse states that the pattern is not made of."""
-    if states and not states.holds(pattern.W):
+    if states and not states.holds(pattern.by_group):
         raise InputError(
             f"{name} is not made of these states, and is never rounded; "
             "drop --bits and --states, or design with them"
@@ -96,6 +96,8 @@ def inherit(pattern: Pattern, given: Mapping[str, Any]) -> dict[str, Any]:
     shared = _saved(pattern, "shared").get("shared", list(_saved(pattern, *AXES)))
     shared = given.get("shared", [*shared, *(x for x in AXES if x in given and x not in shared)])
     known |= {"shared": shared} | _saved(pattern, *shared) if shared else {}
+    if pattern.groups:
+        known["groups"] = pattern.groups
     if pattern.calibration is not None:
         known["calibration"] = pattern.calibration
     if not given.keys() & SOURCES:

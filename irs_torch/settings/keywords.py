@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from irs_torch.model.hardware.groups import Groups
 from irs_torch.model.surface import Surface
 from irs_torch.priors.interface import Prior
 from irs_torch.priors.site_paths import Site
@@ -35,6 +36,7 @@ class PlaceKeywords(TypedDict, total=False):
     beta: float | None
     bits: int | None
     states: File | Array | None
+    groups: File | Array | Groups | None
     user_azimuth: OneOrTwo | None
     user_elevation: OneOrTwo | None
     bs_azimuth: OneOrTwo | None

@@ -167,6 +167,9 @@ OPTIONS = {
     "states": Option("surface", str, _text_or_object,
         "measured states: a table of amplitude,phase_deg, perhaps over frequency; or Touchstone "
         "files, as a folder or a,b", metavar="FILE"),
+    "groups": Option("surface", str, _text_or_object,
+        "elements that switch together: columns, rows, a block such as 2x2, or a file of one "
+        "integer an element, with -1 for an absent one"),
     "calibration": Option("surface", str, _text_or_object,
         "one complex factor an element, as calibrate writes it", metavar="FILE"),
 

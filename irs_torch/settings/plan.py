@@ -11,11 +11,12 @@ from irs_torch.core import limits
 from irs_torch.core.errors import InputError, nearest
 from irs_torch.io.sites.load import EXAMPLE_SITES
 from irs_torch.io.sweep_config import read_config
+from irs_torch.model.hardware.groups import NAMED
 from irs_torch.model.patterns.baselines import BASELINES
 from irs_torch.settings.options import WORDS, Option, check_options
 from irs_torch.settings.resolve import default_methods
 
-_FILES = ("site", "states", "init", "calibration", "channels")
+_FILES = ("site", "states", "init", "calibration", "channels", "groups")
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,8 @@ def _choices(name: str, value: Any, folder: Path) -> list[Any]:
         is_example = (
             name == "site" and parsed in list(EXAMPLE_SITES) and not (folder / parsed).exists()
         )
-        is_file = name in _FILES and parsed not in list(BASELINES) and not is_example
+        is_word = parsed in list(BASELINES) or (name == "groups" and NAMED.fullmatch(str(parsed)))
+        is_file = name in _FILES and not is_word and not is_example
         if isinstance(parsed, str) and is_file:
             parsed = str(folder / parsed)
         elif parsed is not None and is_file and not isinstance(parsed, str):

@@ -67,7 +67,10 @@ def load_with(path: str, given: Mapping[str, Any]) -> Pattern:
     is_ours = describes_itself(path)
     # One command's flags serve all its files, and ours need none.
     names = () if is_ours else ("elements", "layout", "values", "variable")
-    hints = {name: full.get(name) for name in names}
+    hints = {name: full.get(name) for name in (*names, "groups")}
+    if is_ours and "groups" in given:
+        # A bare matrix of ours needs the surface's shape to have columns and blocks.
+        hints["elements"] = full.get("elements")
     try:
         with warnings.catch_warnings():
             # The caller decides what to do about a pattern that is not made of the states.
@@ -87,7 +90,8 @@ def _init(given: Mapping[str, Any], surface: Surface) -> str | Tensor:
             return init
         if not Path(init).exists():
             raise InputError(f"init {init!r} is not a file, nor one of {', '.join(BASELINES)}")
-        init = load_with(init, given)
+        # A start need not obey the groups.
+        init = load_with(init, {k: x for k, x in given.items() if k != "groups"})
     W = as_pattern(init).detach()
     if W.shape != (surface.elements, given["pilots"]):
         raise InputError(

@@ -12,8 +12,10 @@ from irs_torch.core import limits
 from irs_torch.core.errors import InputError, warn, whole
 from irs_torch.core.names import AXES
 from irs_torch.io.formats.any_file import read_complex
+from irs_torch.io.patterns.groups import as_groups
 from irs_torch.io.sites.load import load_site
 from irs_torch.io.states.load import as_states
+from irs_torch.model.hardware.groups import NAMED
 from irs_torch.model.hardware.states import States
 from irs_torch.model.propagation.link import Link
 from irs_torch.model.surface import Surface
@@ -184,8 +186,13 @@ def scenario(given: Mapping[str, Any]) -> tuple[Scenario, dict[str, Any]]:
     if calibration is not None:
         calibration = _calibration(calibration, prior.surface)
         about["calibration"] = f"sha256:{digest(calibration)}"
+    groups = None
+    if (value := given.get("groups")) is not None:
+        groups = as_groups(value, (prior.surface.rows, prior.surface.columns))
+        is_word = isinstance(value, str) and NAMED.fullmatch(value)
+        about["groups"] = value if is_word else f"sha256:{digest(groups.numbers)}"
     device = _device(given["device"])
     link = link_of(given, prior.surface)
     return Scenario(
-        prior, receiver, given["snr_db"], beta, device, states, calibration, link
+        prior, receiver, given["snr_db"], beta, device, states, calibration, link, groups=groups
     ), about

@@ -10,5 +10,5 @@ class AdamRun(PhaseRun):
     def __init__(self, loss: Loss, start: Tensor, options: Options) -> None:
         super().__init__(loss, start, options)
         # Each phase's gradient shrinks with the size of W, so epsilon must too.
-        eps = 1e-3 / start.numel()
+        eps = 1e-3 / self.pattern.phases.numel()
         self.optimizer = Adam(self.pattern.parameters(), lr=options.learning_rate, eps=eps)

@@ -33,6 +33,7 @@ class AnnealRun(Run):
         generator: torch.Generator,
     ) -> None:
         super().__init__(loss, replace(options, tolerance=0))
+        start = options.reduced(start)
         entries = states.entries(start.device)
         gap = power(entries[:, None] - entries).sort(1).values[:, 1].mean()
         self.logits = nn.Parameter(-2 * power(states.align(start) - entries[:, None, None]) / gap)
@@ -57,4 +58,4 @@ class AnnealRun(Run):
         return self.logits.argmax(0)
 
     def result_matrix(self) -> Tensor:
-        return torch.view_as_complex(self.entries)[self.indices()]
+        return self.options.expanded(torch.view_as_complex(self.entries)[self.indices()])

@@ -55,6 +55,7 @@ class PgmRun(Run):
 
     def __init__(self, loss: Loss, start: Tensor, options: Options) -> None:
         super().__init__(loss, options)
+        start = options.reduced(start)
         # Stored pilot by pilot, the order in which the FFTs read and write it.
         self.parts = nn.Parameter(torch.view_as_real(start.T.contiguous()).clone())
         self.optimizer = ProjectedGradient([self.parts], options.step_size, options.beta)

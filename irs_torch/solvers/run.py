@@ -12,8 +12,9 @@ from torch import Tensor, nn
 
 from irs_torch.core.errors import InputError
 from irs_torch.core.progress import Progress, silent
+from irs_torch.model.hardware.groups import Groups
 from irs_torch.model.patterns.phases import PhasePattern
-from irs_torch.model.tensors import REAL
+from irs_torch.model.tensors import REAL, phasor
 
 Loss = Callable[[Tensor], Tensor]
 
@@ -51,6 +52,17 @@ class Options:
     max_steps: int = 1000
     step_size: float = 1.0
     learning_rate: float = 0.1
+    groups: Groups | None = None
+
+    def reduced(self, W: Tensor) -> Tensor:
+        """What a solver moves: W, or with groups the nearest pattern, as one row a group."""
+        if not self.groups:
+            return W
+        return math.sqrt(self.beta) * phasor(self.groups.sums(W, 0).angle())
+
+    def expanded(self, x: Tensor) -> Tensor:
+        """W from what a solver moves."""
+        return self.groups.spread(x, 0) if self.groups else x
 
 
 @dataclass(frozen=True)
@@ -79,11 +91,11 @@ class Run(nn.Module, ABC):
 
     @abstractmethod
     def forward(self) -> Tensor:
-        """The current W."""
+        """The current W; with groups, one row a group."""
 
     def evaluate(self) -> tuple[Tensor, float]:
         """The checked loss of the current W, also as a number."""
-        loss, W = self.loss, self.forward()
+        loss, W = self.loss, self.options.expanded(self.forward())
         value = loss.at(W, self.steps) if isinstance(loss, NoisyLoss) else loss(W)
         if not isinstance(value, Tensor) or value.numel() != 1 or value.is_complex():
             raise InputError("the loss must return one real number as a tensor")
@@ -132,8 +144,7 @@ class Run(nn.Module, ABC):
 
     def result_matrix(self) -> Tensor:
         """The W to hand over if the run ended now."""
-        W: Tensor = self()
-        return W
+        return self.options.expanded(self())
 
     def result(self) -> Result:
         with torch.no_grad():
@@ -148,7 +159,7 @@ class PhaseRun(Run):
 
     def __init__(self, loss: Loss, start: Tensor, options: Options) -> None:
         super().__init__(loss, options)
-        self.pattern = PhasePattern.from_matrix(start, beta=options.beta)
+        self.pattern = PhasePattern.from_matrix(options.reduced(start), beta=options.beta)
 
     def forward(self) -> Tensor:
         W: Tensor = self.pattern()

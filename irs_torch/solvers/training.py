@@ -15,7 +15,7 @@ _BETAS = (0.9, 0.98)
 class TrainingRun(PhaseRun):
     def __init__(self, loss: Loss, start: Tensor, options: Options) -> None:
         super().__init__(loss, start, replace(options, tolerance=-1))
-        eps = 1e-4 / start.numel()
+        eps = 1e-4 / self.pattern.phases.numel()
         self.optimizer = Adam(self.pattern.parameters(), options.learning_rate, _BETAS, eps=eps)
 
     def advance(self, optimizer: Any) -> float:

@@ -60,7 +60,7 @@ def design_entries(
     if policy := made.pattern.policy:
         yield Entry(f"{method} fixed", made.pattern.W if policy.fixed is None else policy.fixed)
     if world.states and made.continuous is not None:
-        yield Entry(f"{method} rounded", world.states.rounded(made.continuous))
+        yield Entry(f"{method} rounded", world.hardware.rounded(made.continuous))
         yield Entry(f"{method} continuous", made.continuous, replace(world, states=None))
 
 
@@ -112,7 +112,7 @@ def reference(name: str, settings: Settings) -> Tensor:
     settings = replace(settings, adaptive=False, goal=None)
     if name != PAPER_PGM:
         return design_one(settings, name).pattern.W
-    world, states = settings.world, settings.world.states
+    world = settings.world
     prior = SectorPrior(world.surface, world.sector, world.paths, geometry=world.prior.geometry)
     paper = replace(
         settings,
@@ -126,8 +126,7 @@ def reference(name: str, settings: Settings) -> Tensor:
         # In a sector PGM creeps on to any cap, and gains next to nothing by it.
         max_steps=150,
     )
-    W = design_one(paper, "pgm").pattern.W
-    return states.rounded(W) if states else W
+    return world.hardware.rounded(design_one(paper, "pgm").pattern.W)
 
 
 def reference_names(settings: Settings, with_paper: bool) -> list[str]:
@@ -150,14 +149,14 @@ def rival_rows(settings: Settings, progress: Progress = silent) -> list[Row]:
     surface = world.surface
     generator = stream(settings.seed, "rivals")
     # Two beams to a beamwidth along each axis.
-    count = Grid.resolving(surface, world.sector, 2, 1).size
+    count = Grid.resolving(surface, world.steerable, 2, 1).size
     count = min(count, limits.PILOTS, limits.PATTERN_ENTRIES // surface.elements)
     beams = reference("sweep", replace(settings, pilots=count))
     states = world.states or States.uniform(_RIVAL_BITS, world.beta)
     rows = []
     read = meter(linear_snr(world.snr_db), generator)
     size = batch_size((surface.elements, settings.pilots))
-    for name, steer in rivals(states, beams, generator).items():
+    for name, steer in rivals(states, beams, generator, world.groups).items():
         parts = []
         for truth in draws(world, trials, size, settings.seed):
             reflection, readings = steer(truth.channel, truth.direct, read)
@@ -201,7 +200,7 @@ def against_pilots(rows: list[Row], settings: Settings, progress: Progress = sil
                 )
                 free = replace(short, world=continuous, objective=objective)
                 W = design_one(free, row.name, progress=step).pattern.W
-                W = world.states.rounded(W) if world.states else W
+                W = world.hardware.rounded(W)
             else:
                 W = reference(row.name, short)
             scored = replace(short, estimator=row.estimator, trials=min(row.trials, 150))

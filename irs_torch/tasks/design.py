@@ -58,19 +58,23 @@ def _discretise(
     began = time.perf_counter()
     generator = stream(seed, "states")
     options = replace(task.options, max_steps=min(400, 2 * task.options.max_steps))
-    starts = [states.nearest(states.rounded(continuous.W))]
+    starts = [states.nearest(states.rounded(options.reduced(continuous.W)))]
     for _ in range(max(1, task.evaluations // 4000)):
         run = AnnealRun(task.loss, continuous.W, options, states, generator)
         driver(run, progress)
         starts.append(run.indices())
     brief = task.evaluations // (2 * len(starts))
-    searches = [DiscreteSearch(task.loss, states, start, brief) for start in starts]
+
+    def loss(x: Tensor) -> Tensor:
+        return task.loss(options.expanded(x))
+
+    searches = [DiscreteSearch(loss, states, start, brief) for start in starts]
     for done, search in enumerate(searches):
         progress("discrete search", done, len(searches) + 1)
         search.run(generator)
     best = min(searches, key=lambda search: search.best_value)
     best.budget = task.evaluations // 2
-    W = states.entries(task.start.device)[best.run(generator)]
+    W = options.expanded(states.entries(task.start.device)[best.run(generator)])
     if math.isinf(best.best_value):
         raise InputError("no pattern of these states has a finite loss; use more pilots")
     found = torch.tensor([x for x in best.history if math.isfinite(x)], dtype=REAL)
@@ -89,6 +93,7 @@ def describe(settings: Settings, method: str, task: Task | None = None) -> dict[
         "surface": world.surface,
         "sector": world.sector,
         "states": world.states,
+        "groups": world.groups,
         "site_model": world.belief.site_model,
         "mixture": world.prior.saved_mixture() if estimator == "learned" else None,
         "calibration": world.calibration,
@@ -120,8 +125,8 @@ def _fixed(
     if method in BASELINES:
         if states and method == "on-off":
             raise InputError("on-off needs elements that can be off; drop bits and states")
-        W = fixed_pattern(method, settings)
-        return Design(Pattern(W=states.rounded(W) if states else W, **describe(settings, method)))
+        W = settings.world.hardware.rounded(fixed_pattern(method, settings))
+        return Design(Pattern(W=W, **describe(settings, method)))
     task = prepare(settings, method, progress)
     if states and task.is_noisy:
         # Single changes of state drown in the noise, so annealing is all there is.
@@ -162,9 +167,21 @@ def design_loss(
 ) -> Loss:
     """The function of W that ``design`` would minimise under these settings, for your own loop.
 
+    With ``groups``, W has one row a group, or one an element, of which each group's mean counts.
+
     >>> from irs_torch import baseline
     >>> loss = design_loss(16, 8, receiver="power", paths=1)
     >>> bool(loss(baseline("random", 16, 8)) < loss(baseline("dft-first", 16, 8)))
     True
     """
-    return prepare(resolve({"elements": elements, "pilots": pilots, **settings}), "lbfgs").loss
+    resolved = resolve({"elements": elements, "pilots": pilots, **settings})
+    loss = prepare(resolved, "lbfgs").loss
+    if not (groups := resolved.world.groups):
+        return loss
+
+    def grouped(W: Tensor) -> Tensor:
+        if len(W) not in (len(groups.numbers), groups.count):
+            raise InputError(f"W has {len(W)} rows; give one an element, or one a group")
+        return loss(groups.spread(groups.means(W, 0) if len(W) == len(groups.numbers) else W, 0))
+
+    return grouped

@@ -10,7 +10,7 @@ from irs_torch.core.errors import InputError
 from irs_torch.core.progress import Progress, labelled, silent
 from irs_torch.core.threads import threads_for
 from irs_torch.model.surface import surface_for
-from irs_torch.scenario.pattern import Pattern, to_pattern
+from irs_torch.scenario.pattern import Pattern, to_pattern, with_groups
 from irs_torch.scenario.policy import Policy
 from irs_torch.scenario.world import Scenario
 from irs_torch.scores.bounds import bound_scores
@@ -104,7 +104,10 @@ def _score(
 
 def world_of(pattern: Pattern, world: Scenario) -> Scenario:
     """``world`` with the pattern's own hardware, if the pattern does not fit the world's."""
-    fits = world.states.holds(pattern.W) if world.states else pattern.beta <= world.beta + 1e-6
+    if world.groups != pattern.groups and not (world.groups and world.groups.holds(pattern.W)):
+        world = replace(world, groups=pattern.groups)
+    W = world.groups.firsts(pattern.W, 0) if world.groups else pattern.W
+    fits = world.states.holds(W) if world.states else pattern.beta <= world.beta + 1e-6
     return world if fits else replace(world, states=pattern.states, beta=pattern.beta)
 
 
@@ -123,6 +126,7 @@ def evaluate(W: Any, **settings: Unpack[Keywords]) -> dict[str, Score]:
     if not pattern.W.any():
         raise InputError("W is all zeros and measures nothing; give a pattern")
     resolved = resolve(inherit(pattern, check_options(settings)))
+    pattern = with_groups("the pattern", pattern, resolved.world.groups)
     return score(
         "W", pattern.W, resolved, world_of(pattern, resolved.world), policy=pattern.policy
     ).scores

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from irs_torch.core.errors import InputError, warn
 from irs_torch.core.progress import Progress, labelled, silent
+from irs_torch.model.hardware.reflection import aligned
 from irs_torch.model.hardware.states import States
 from irs_torch.model.patterns.baselines import baseline
 from irs_torch.model.tensors import phasor, stream
@@ -49,11 +51,14 @@ class Task:
 
 def fixed_pattern(name: str, settings: Settings) -> Tensor:
     world = settings.world
-    case = (world.surface, settings.pilots)
-    W = baseline(name, *case, angle_range=world.sector, beta=world.beta, seed=settings.seed)
-    W = W.to(world.device)
+    groups = world.groups
+    build = partial(baseline, name, pilots=settings.pilots, beta=world.beta, seed=settings.seed)
+    if groups and name != "sweep":
+        return groups.spread(build(groups.layout(world.surface)), 0).to(world.device)
+    W = build(world.surface, angle_range=world.steerable).to(world.device)
     # A beam should be aimed as well as the surface allows.
-    return world.lens[:, None] * W if name == "sweep" and world.lens is not None else W
+    W = world.lens[:, None] * W if name == "sweep" and world.lens is not None else W
+    return aligned(W.mH, replace(world.hardware, states=None)).T.contiguous() if groups else W
 
 
 def _validated(settings: Settings, names: Sequence[str]) -> str:
@@ -109,8 +114,15 @@ def prepare(settings: Settings, method: str, progress: Progress = silent) -> Tas
         loss.steps(settings.pilots) if isinstance(loss, NoisyLoss) else entry.max_steps
     )
     options = Options(
-        world.beta, settings.tolerance, steps, settings.step_size, settings.learning_rate
+        world.beta,
+        settings.tolerance,
+        steps,
+        settings.step_size,
+        settings.learning_rate,
+        world.groups,
     )
+    moved = options.reduced(start)
+    start = options.expanded(moved)
     if isinstance(loss, NoisyLoss) and method == "pgm":
         raise InputError("PGM cannot follow a loss of random draws; use method lbfgs or adam")
     if isinstance(loss, NoisyLoss) and method == "lbfgs" and isinstance(init, str):
@@ -125,5 +137,5 @@ def prepare(settings: Settings, method: str, progress: Progress = silent) -> Tas
         with torch.no_grad():
             boldness = 2 * float(loss.validation(start)) ** (1 / 3)
         options = replace(options, learning_rate=boldness * options.learning_rate)
-    evaluations = int(entry.evaluations * min(1, 16 / start.numel() ** 0.5))
+    evaluations = int(entry.evaluations * min(1, 16 / moved.numel() ** 0.5))
     return Task(name, loss, start, options, evaluations)

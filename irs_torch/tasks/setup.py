@@ -10,7 +10,7 @@ from irs_torch.core.names import AXES
 from irs_torch.model.patterns.phases import check_log_size
 from irs_torch.model.sector import sector_for
 from irs_torch.model.surface import surface_for
-from irs_torch.scenario.pattern import Pattern, to_pattern
+from irs_torch.scenario.pattern import Pattern, to_pattern, with_groups
 from irs_torch.scenario.world import Scenario
 from irs_torch.settings.inherit import inherit
 from irs_torch.settings.options import check_options
@@ -64,4 +64,5 @@ def set_up(
     # What has been played is not held to the limit on a design's pilots.
     values = with_defaults(inherit(pattern, given) | {"pilots": None})
     values["pilots"] = given.get("pilots", pattern.W.shape[1])
-    return Setup(pattern, scenario(values)[0], values)
+    world = scenario(values)[0]
+    return Setup(with_groups("the pattern", pattern, world.groups), world, values)

@@ -109,6 +109,7 @@ def conditional_crb(
     one = W if isinstance(W, Pattern) else values_of(matrix).reshape(-1, *matrix.shape[-2:])[0]
     world = set_up(one, settings, surface).world
     device = matrix.device
+    matrix = world.hardware.masked(matrix, -2)
     psi = world.surface.inner_angles(angles, device)
     gains = torch.atleast_1d(as_tensor("gains", gains, COMPLEX, device))
     link = world.link

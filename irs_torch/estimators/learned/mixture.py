@@ -43,14 +43,14 @@ def averaged(known: Knowledge, channels: Tensor, directs: Tensor, log_density: T
     The channel is still that of the perfect surface, and the field and its share are left open.
     """
     weights = log_density.softmax(1)
-    physical = known.physical(channels)
+    physical = known.hardware.tied(known.physical(channels))
     channel = ((weights + 0j)[:, None] @ channels)[:, 0]
     direct = (weights * directs).sum(1)
     # The direct path acts as one more element, whose coefficient is 1.
     beam = likeliest_beam(torch.cat([physical, directs[..., None]], -1), weights).sgn().conj()
     size = (weights[:, None] @ power(physical))[:, 0].sqrt()
     aim = beam[:, :-1] * size
-    reflection = best_reflection(aim, beam[:, -1] * direct.abs(), known.beta, known.states)
+    reflection = best_reflection(aim, beam[:, -1] * direct.abs(), known.hardware)
     places = size.new_zeros(len(size), 0, known.belief.waves.dims)
     log_nfa = -log_density.logsumexp(1)
     empty = channel[:, :0]

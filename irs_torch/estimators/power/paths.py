@@ -85,7 +85,7 @@ class PowerLikelihood:
         channels = known.physical(channels)
         channel, mean_direct = _consensus(channels, direct, weights)
         reflection = hedged_reflection(
-            channel, mean_direct, channels[:, 1:], direct[:, 1:], weights, known.beta, known.states
+            channel, mean_direct, channels[:, 1:], direct[:, 1:], weights, known.hardware
         )
         order = data.pooled(power(gains[:, 0])).argsort(dim=1, descending=True)
         gains = gains[:, 0].gather(1, order)
@@ -103,7 +103,7 @@ class PowerLikelihood:
             return fit
         # Without phases, every shared axis counts as snapshots.
         fit = Fit(*(x.unflatten(0, (-1, rows)) for x in fit))
-        reflection = shared_reflection(fit.channel, fit.direct, known.beta, known.states)
+        reflection = shared_reflection(fit.channel, fit.direct, known.hardware)
         shared = {x: getattr(fit, x)[:, 0] for x in ("places", "explained", "log_false_alarms")}
         return fit._replace(reflection=reflection, **shared)
 

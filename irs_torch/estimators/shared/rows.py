@@ -31,7 +31,7 @@ def completed(
     explained = torch.where(total > 0, 1 - residual_energy / total, 0).clamp(min=0)
     channel = known.physical(channel)
     used = channel if is_valid.all() else channel * is_valid[..., None]
-    reflection = shared_reflection(used, direct, known.beta, known.states)
+    reflection = shared_reflection(used, direct, known.hardware)
     return Fit(channel, direct, places, gains, reflection, field, explained, 0 * explained)
 
 

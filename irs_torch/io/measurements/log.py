@@ -19,16 +19,19 @@ from irs_torch.io.formats.any_file import read_any_table
 from irs_torch.io.formats.text import items
 from irs_torch.io.measurements.log_columns import CODE, LOOSE_LIST, split_log
 from irs_torch.io.measurements.readings import check_kind, in_words, readings_request
+from irs_torch.io.patterns.groups import as_groups, by_element
+from irs_torch.io.patterns.layout import Shape
 from irs_torch.io.patterns.opensourceris import BOARD
 from irs_torch.io.patterns.values import ANGLES, check_passive, to_W
 from irs_torch.io.states.load import as_states
 from irs_torch.io.tables.column_roles import Sheet
 from irs_torch.io.tables.samples import averaged, units_of
 from irs_torch.io.tables.values import block_of
+from irs_torch.model.hardware.groups import Groups
 from irs_torch.model.hardware.states import States
 from irs_torch.model.patterns.phases import check_log_size
 from irs_torch.model.surface import Surface
-from irs_torch.scenario.pattern import Pattern
+from irs_torch.scenario.pattern import Pattern, with_groups
 
 _ARRAY_FILES = (".pt", ".pth", ".npy", ".npz", ".mat", ".h5")
 
@@ -53,7 +56,12 @@ def _check_size(sheet: Sheet, elements: int) -> None:
         raise InputError(f"{sheet.table.path}: {error}") from None
 
 
-def _decoded(sheet: Sheet, size: int | None, bits: int) -> tuple[np.ndarray, bool]:
+def _sizes(shape: Shape | None, groups: Groups | None) -> list[int]:
+    """How many values a setting may have: one an element, or one a group."""
+    return [math.prod(shape), *([groups.count] if groups else [])] if shape else []
+
+
+def _decoded(sheet: Sheet, sizes: Sequence[int], bits: int) -> tuple[np.ndarray, bool]:
     """State indices (rows, values) from a column of hex or of digits; and whether it is hex."""
     cells = sheet.cells[sheet.taken[0][0]]
     codes = [CODE.fullmatch(cell) for cell in cells]
@@ -66,9 +74,10 @@ def _decoded(sheet: Sheet, size: int | None, bits: int) -> tuple[np.ndarray, boo
                 "and in a spreadsheet format the column as text",
             )
     text = "".join(x[2] for x in codes if x)
-    is_hex = (
-        any(x and x[1] for x in codes) or not text.isdigit() or 4 * length == (size or 0) * bits
-    )
+    # Hex without a letter shows only by its length, or by a digit that is no state.
+    is_digits = length in sizes and max(text) < str(min(2**bits, 9))
+    is_hex = 4 * length / bits in sizes and not is_digits
+    is_hex = is_hex or any(x and x[1] for x in codes) or not text.isdigit()
     _check_size(sheet, 4 * length // bits if is_hex else length)
     if not is_hex:
         return (np.frombuffer(text.encode(), np.uint8) - ord("0")).reshape(-1, length), False
@@ -94,14 +103,14 @@ def _numbers(sheet: Sheet, values: str | None) -> tuple[np.ndarray, str | None]:
 
 
 def _pattern(
-    sheet: Sheet, elements: Any, states: States | None, values: str | None
+    sheet: Sheet, shape: Shape | None, groups: Any, states: States | None, values: str | None
 ) -> tuple[Pattern, str]:
     """The settings, and how they were read."""
     path, cells = sheet.table.path, sheet.cells[sheet.taken[0][0]]
-    shape = None if elements is None else parse_elements(elements)
+    sizes = _sizes(shape, groups)
     count, is_hex, own = len(states.values) if states else 2, False, None
     if len(sheet.taken) == 1 and any(map(CODE.fullmatch, cells)):
-        data, is_hex = _decoded(sheet, shape and math.prod(shape), (count - 1).bit_length())
+        data, is_hex = _decoded(sheet, sizes, (count - 1).bit_length())
         own, form = "states", "hex" if is_hex else "a digit an element"
     else:
         data, own = _numbers(sheet, values)
@@ -109,24 +118,30 @@ def _pattern(
     if own and values not in (None, own, *ANGLES * (own == "reflection")):
         raise InputError(f"{path} holds {own}, not {values}; drop --values")
     size, values = data.shape[1], own or values
-    if shape and math.prod(shape) != size:
+    if sizes and size not in sizes:
         raise InputError(
             f"{path} has settings of {size} values ({form}) but the surface has "
-            f"{math.prod(shape)} elements; check --elements and --bits"
+            f"{' elements in '.join(map(str, sizes))} {'groups' if sizes[1:] else 'elements'}; "
+            "check --elements, --groups and --bits"
         )
+    is_board = is_hex and size == BOARD.elements and shape in (None, (1, size), (16, 16))
+    surface = BOARD if is_board else Surface(*shape or (1, size))
+    form += ", a value a group" * (size != surface.elements)
+    _check_size(sheet, surface.elements)
+    groups = None if groups is None else as_groups(groups, (surface.rows, surface.columns))
+    data = by_element(data.T, groups)
     if not values and np.isin(data, range(count + bool(states))).all():
         values = "states"
     if values == "states" and not states and data.real.max() <= 1:
         states, form = States.uniform(1), f"{form}, one bit each"
-    matrix, meaning = to_W(path, data.T, values, states, is_hex or own in ANGLES)
+    matrix, meaning = to_W(path, data, values, states, is_hex or own in ANGLES)
     check_passive(path, W := torch.from_numpy(np.ascontiguousarray(matrix, complex)))
     if values != "states":
         states = next((x for x in (states, States.uniform(1)) if x and x.holds(W)), None)
         W = states.entries()[states.nearest(W)] if states else W
-    is_board = is_hex and size == BOARD.elements and shape in (None, (1, size), (16, 16))
-    surface = BOARD if is_board else Surface(*shape or (1, size))
     where = f"{surface} elements" + ", as on the OpenSourceRIS board" * is_board
-    return Pattern(W=W, surface=surface, states=states), f"{form}; {meaning}; {where}"
+    pattern = with_groups(path, Pattern(W=W, surface=surface, states=states), groups)
+    return pattern, f"{form}; {meaning}; {where}"
 
 
 def _titles(sheet: Sheet) -> str:
@@ -138,6 +153,7 @@ def read_log(
     *,
     columns: Sequence[str] | None = None,
     elements: int | str | None = None,
+    groups: Any = None,
     states: Any = None,
     values: str | None = None,
     receiver: str | None = None,
@@ -154,9 +170,10 @@ def read_log(
         raise InputError(f"{path} is no log, which is a table; give PATTERN and MEASUREMENTS")
     # The labels and readings come on top of the settings' entries.
     table = read_any_table(path, 2 * limits.LOG_ENTRIES)
-    size = None if elements is None else math.prod(parse_elements(elements))
-    settings, readings = split_log(table, columns, size, variable)
-    pattern, how = _pattern(settings, elements, states, values)
+    shape = None if elements is None else parse_elements(elements)
+    groups = as_groups(groups, shape) if shape and groups is not None else groups
+    settings, readings = split_log(table, columns, _sizes(shape, groups), variable)
+    pattern, how = _pattern(settings, shape, groups, states, values)
 
     request = replace(readings_request(None, None, receiver == "power", units), lossy=True)
     block = block_of(readings, request)

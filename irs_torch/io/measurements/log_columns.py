@@ -55,7 +55,7 @@ def _outline(table: Table) -> Outline:
     return replace(found, rows=[(line, own[line][margin:]) for line, _ in found.rows])
 
 
-def _named(table: Table, found: Outline, names: Sequence[str], size: int | None) -> list[str]:
+def _named(table: Table, found: Outline, names: Sequence[str], sizes: Sequence[int]) -> list[str]:
     """A name for each column. One word may stand for a setting's columns, or a reading's."""
     names = [x.lower() for name in names for x in name.split(",") if x]
     for name in names:
@@ -67,7 +67,8 @@ def _named(table: Table, found: Outline, names: Sequence[str], size: int | None)
         raise InputError("--columns must name the setting; add that word in its place")
     at, first = names.index("setting"), found.rows[0][1]
     if names.count("setting") == 1 and not any(map(_is_packed, first[at : at + 1])):
-        names[at : at + 1] = ["setting"] * max(1, size or found.width - len(names) + 1)
+        room = found.width - len(names) + 1
+        names[at : at + 1] = ["setting"] * max(1, next((n for n in sizes if n <= room), room))
     samples = [i for i, x in enumerate(names) if x == "reading" or column_of(x).unit]
     if len(samples) == 1:
         names[samples[0] : samples[0]] = [names[samples[0]]] * (found.width - len(names))
@@ -97,7 +98,9 @@ def _is_quantity(column: Column) -> bool:
     return column.role in ("level", "magnitude")
 
 
-def _settings(columns: list[Column], cells: list[list[str]], size: int | None) -> list[list[Group]]:
+def _settings(
+    columns: list[Column], cells: list[list[str]], sizes: Sequence[int]
+) -> list[list[Group]]:
     """The likeliest columns: a cell that is titled as a setting, a series, or any packed cell."""
     packed = [i for i, x in enumerate(cells) if _mostly_packed(x[:SAMPLE])]
     packed = [i for i in packed if not _is_quantity(columns[i])]
@@ -115,8 +118,8 @@ def _settings(columns: list[Column], cells: list[list[str]], size: int | None) -
         x for x in _families(columns) if len(x) > 1 and not _READING.match(columns[x[0][0]].stem)
     ]
     series = [x for x in series if len(x[0]) > 1 or not _is_quantity(columns[x[0][0]])]
-    series = [x for x in series if len(x) == size] or series
-    if coded or (free and not any(len(x) == size for x in series)):
+    series = [x for x in series if len(x) in sizes] or series
+    if coded or (free and not any(len(x) in sizes for x in series)):
         return [[(i,)] for i in coded or free]
     return [x for x in series if len(x) == max(map(len, series))]
 
@@ -178,19 +181,19 @@ def _check_one_channel(sheet: Sheet, readings: list[Group]) -> None:
 
 
 def split_log(
-    table: Table, names: Sequence[str] | None, size: int | None, variable: str | None
+    table: Table, names: Sequence[str] | None, sizes: Sequence[int], variable: str | None
 ) -> tuple[Sheet, Sheet]:
     """The table with its settings taken, and with its readings.
 
-    ``names`` are those of ``--columns``, ``size`` counts a setting's values, and ``variable`` is
-    the title of the readings.
+    ``names`` are those of ``--columns``, ``sizes`` may count a setting's values, and ``variable``
+    is the title of the readings.
     """
     found = _outline(table)
     check_rows(table, found)
     cells, columns = found.by_column(), columns_of(found.titles) or [Column("")] * found.width
     options: list[list[Group]] = []
     if names:
-        names = _named(table, found, names, size)
+        names = _named(table, found, names, sizes)
         options = [[(i,) for i, x in enumerate(names) if x == "setting"]]
         for i, (name, own) in enumerate(zip(names, columns, strict=True)):
             # The header still gives the units, and the elements' order.
@@ -199,7 +202,7 @@ def split_log(
             elif name != "setting":
                 columns[i] = Column(own.title, "aside") if name == "skip" else column_of(name)
     sheet = Sheet(table, found.rows, found.top, "", columns, cells, [], {}, {})
-    settings = _only(sheet, options or _settings(columns, cells, size), "setting")
+    settings = _only(sheet, options or _settings(columns, cells, sizes), "setting")
     used = {i for group in settings for i in group}
     rest = [Column("", "aside") if i in used else x for i, x in enumerate(columns)]
     readings = _only(sheet, _readings(rest, cells, variable), "reading")

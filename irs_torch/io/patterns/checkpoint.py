@@ -11,6 +11,7 @@ import torch
 from irs_torch.core.errors import InputError
 from irs_torch.core.names import AXES
 from irs_torch.io.files import AnyPath, different, parsing, readable, write
+from irs_torch.model.hardware.groups import Groups
 from irs_torch.model.hardware.states import States
 from irs_torch.model.patterns.phases import check_size
 from irs_torch.model.sector import sector_for
@@ -21,7 +22,7 @@ from irs_torch.priors.site_model import SiteModel
 from irs_torch.scenario.pattern import Pattern, to_pattern
 from irs_torch.scenario.policy import Policy
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # The settings that a reader of format 1 would pass over, with the values that it assumes.
 _ASSUMED = {
     "receiver": "coherent",
@@ -55,12 +56,14 @@ def _to_dict(pattern: Pattern) -> dict[str, Any]:
             for k, x in vars(pattern.policy).items()
         },
     }
+    if pattern.groups:
+        later["groups"] = torch.tensor(pattern.groups.numbers)
     # Where it is safe, the file stays open to older releases.
     is_first = all(x is None for x in later.values()) and all(
         pattern.settings.get(name) in (None, assumed) for name, assumed in _ASSUMED.items()
     )
     return {
-        "format_version": 1 if is_first else FORMAT_VERSION,
+        "format_version": 3 if pattern.groups else 1 if is_first else 2,
         "W": pattern.W.cpu().clone(memory_format=torch.contiguous_format),
         "surface": {
             "rows": surface.rows,
@@ -82,7 +85,10 @@ def _from_dict(saved: dict[str, Any]) -> Pattern:
     W = as_pattern(saved["W"])
     surface = surface_for(W, Surface(**saved["surface"]))
     states = None if saved["states"] is None else States(tuple(saved["states"].tolist()))
-    if states and not states.holds(W):
+    groups = Groups.of(saved["groups"], surface) if "groups" in saved else None
+    if groups and not groups.holds(W):
+        raise InputError("W does not obey its groups; design it again")
+    if states and not states.holds(groups.firsts(W, 0) if groups else W):
         raise InputError("W has entries that are not among its states; design it again")
     model = saved["site_model"] and SiteModel(**saved["site_model"])
     if model:
@@ -103,6 +109,7 @@ def _from_dict(saved: dict[str, Any]) -> Pattern:
         surface=surface,
         sector=saved["angle_range"] and sector_for(surface, saved["angle_range"]),
         states=states,
+        groups=groups,
         site_model=model,
         history=saved["history"],
         **{name: kind(saved[name]) for name, kind in _PLAIN.items()},
@@ -148,8 +155,8 @@ def check_replaceable(pattern: Pattern, path: Path) -> None:
         raise different(path) from None
     if not (
         isinstance(old, Pattern)
-        and (old.settings, old.surface, old.states)
-        == (pattern.settings, pattern.surface, pattern.states)
+        and (old.settings, old.surface, old.states, old.groups)
+        == (pattern.settings, pattern.surface, pattern.states, pattern.groups)
         and old.scores.keys() <= pattern.scores.keys()
         and old.W.shape == pattern.W.shape
         and torch.allclose(old.W, pattern.W.cpu(), rtol=0, atol=1e-9)

@@ -16,7 +16,7 @@ from irs_torch.io.patterns.opensourceris import BOARD, board_lines
 from irs_torch.model.hardware.states import States
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import COMPLEX, as_pattern, as_tensor
-from irs_torch.scenario.pattern import Pattern
+from irs_torch.scenario.pattern import Pattern, with_groups
 
 
 def _joined(values: Iterable[complex]) -> str:
@@ -36,6 +36,8 @@ def _about(pattern: Pattern, values: str) -> str:
         words.append(f"range={_joined(end for r in pattern.sector.ranges for end in r)}")
     if pattern.states:
         words.append(f"states={_joined(pattern.states.values)}")
+    if pattern.groups:
+        words.append(f"groups={_joined(pattern.groups.numbers)}")
     return " ".join(words)
 
 
@@ -44,12 +46,12 @@ def _reflection(pattern: Pattern) -> np.ndarray:
 
 
 def _indices(pattern: Pattern) -> np.ndarray:
-    if pattern.states is None:
+    if (indices := pattern.state_indices) is None:
         raise InputError(
             "this pattern is not made of discrete states, and an export never rounds; "
             "design it with --bits or --states"
         )
-    return pattern.states.nearest(pattern.W).cpu().numpy()
+    return indices.cpu().numpy()
 
 
 def _variables(pattern: Pattern) -> dict[str, Any]:
@@ -82,12 +84,12 @@ def _table(pattern: Pattern, values: str, data: np.ndarray) -> bytes:
 
 def _phases(pattern: Pattern) -> bytes:
     reflection = _reflection(pattern)
-    if np.ptp(abs(reflection)) > 1e-9:
+    if np.ptp(pattern.by_group.abs().numpy(force=True)) > 1e-9:
         raise InputError(
             "this pattern varies in amplitude, which phases cannot hold; "
             "use --format states, mat, npz or npy"
         )
-    return _table(pattern, "degrees", np.angle(reflection, deg=True) + 0.0)
+    return _table(pattern, "degrees", np.angle(reflection, deg=True) * (reflection != 0) + 0.0)
 
 
 def _states(pattern: Pattern) -> bytes:
@@ -150,13 +152,16 @@ def export(
 def board_command(reflection: Any, pattern: Pattern | None = None) -> str:
     """The OpenSourceRIS line, with its newline, that sets one user's physical coefficients (256,).
 
-    ``pattern`` gives the board's measured states; without it they are +1 and -1.
+    ``pattern`` gives the board's groups and measured states; without it they are +1 and -1.
 
     >>> board_command([-1] + [1] * 255)[:8]
     '!0x80000'
     """
     W = as_tensor("reflection", reflection, COMPLEX).reshape(-1, 1).conj().resolve_conj()
     states = (pattern and pattern.states) or States.uniform(1)
-    if len(W) != BOARD.elements or not states.holds(W):
+    setting = Pattern(W=W, surface=BOARD, states=states)
+    if pattern and len(W) == len(pattern.W):
+        setting = with_groups("reflection", setting, pattern.groups)
+    if len(W) != BOARD.elements or not states.holds(setting.by_group):
         raise InputError("the board takes 256 of its two states; give one user's, with the pattern")
-    return _board(Pattern(W=W, surface=BOARD, states=states)).decode()
+    return _board(setting).decode()

@@ -37,7 +37,7 @@ def _pivoted(path: Path, block: Block, roles: list[str]) -> np.ndarray:
     return data[..., 0] if data.shape[-1] == 1 and "pilot" in roles else data
 
 
-def _ordered(path: Path, block: Block) -> tuple[np.ndarray, str | None]:
+def ordered(path: Path, block: Block) -> tuple[np.ndarray, str | None]:
     """The array in the order of its row labels, and the layout that the file itself names."""
     keys = block.keys
     places: list[str] = [k for k in ("row", "col") if k in keys]
@@ -93,7 +93,7 @@ def _pictures(path: Path, block: Block, data: np.ndarray, shape: Shape | None) -
 
 
 def shaped(path: Path, block: Block, shape: Shape | None, layout: str | None) -> Shaped:
-    data, own = _ordered(path, block)
+    data, own = ordered(path, block)
     data = data.squeeze() if data.ndim > 2 else data
     data = data.reshape(-1, 1) if data.ndim < 2 else data
     if data.ndim > 3:

@@ -15,15 +15,17 @@ from irs_torch.io.arrays import Block, Contents, Request, is_matrix
 from irs_torch.io.files import AnyPath, parsing, readable
 from irs_torch.io.formats.any_file import read_arrays
 from irs_torch.io.patterns.checkpoint import read_checkpoint
-from irs_torch.io.patterns.layout import Shape, shaped
+from irs_torch.io.patterns.groups import as_groups, by_element
+from irs_torch.io.patterns.layout import Shape, Shaped, shaped
 from irs_torch.io.patterns.opensourceris import BOARD, is_board_file, read_board
 from irs_torch.io.patterns.values import ANGLES, check_passive, to_W
 from irs_torch.io.states.load import as_states
+from irs_torch.model.hardware.groups import Groups
 from irs_torch.model.hardware.states import States
 from irs_torch.model.patterns.phases import check_size
 from irs_torch.model.sector import sector_for
 from irs_torch.model.surface import Surface
-from irs_torch.scenario.pattern import Pattern
+from irs_torch.scenario.pattern import Pattern, with_groups
 
 _NAMED = {"W": "W", "reflection": "reflection", "state_indices": "states"}
 
@@ -87,8 +89,27 @@ def _values(contents: Contents, name: str, given: str | None, has_both: bool) ->
     return given or own, bool(own) and (bool(about) or unit in ANGLES)
 
 
+def _shaped(
+    path: Path, block: Block, shape: Shape | None, layout: Any, groups: Groups | None
+) -> Shaped:
+    """A row an element; or else, on a known surface, a row a group."""
+    try:
+        return shaped(path, block, shape, layout)
+    except InputError:
+        if not (shape and groups and groups.count in block.data.shape):
+            raise
+    found = shaped(path, block, (1, groups.count), layout)
+    return Shaped(found.data, shape, f"{found.how}, a value a group")
+
+
 def _imported(
-    contents: Contents, request: Request, elements: Any, layout: Any, values: Any, states: Any
+    contents: Contents,
+    request: Request,
+    elements: Any,
+    layout: Any,
+    values: Any,
+    states: Any,
+    groups: Any,
 ) -> Pattern:
     path, about = contents.path, contents.about
 
@@ -106,7 +127,7 @@ def _imported(
     with parsing(path, "pattern export"):
         numbers = {
             key: [complex(x) for x in about[key].split("/")]
-            for key in ("spacing", "states", "range", "beta")
+            for key in ("spacing", "states", "range", "beta", "groups")
             if key in about
         }
         own_states = States(tuple(numbers["states"])) if "states" in numbers else None
@@ -119,20 +140,24 @@ def _imported(
         if name in ("", *_NAMED):
             _agree(path, "layout", layout, about.get("layout"))
         layout = layout or about.get("layout")
-    found = shaped(
-        path, block, shape, layout or (LAYOUTS[0] if name == "W" and is_square else None)
-    )
+    layout = layout or (LAYOUTS[0] if name == "W" and is_square else None)
+    given = as_groups(groups, shape) if shape and groups is not None else None
+    found = _shaped(path, block, shape, layout, given)
+    given = given or (None if groups is None else as_groups(groups, found.shape))
+    own_groups = as_groups(np.real(numbers["groups"]), found.shape) if "groups" in numbers else None
     pilots = found.data.shape[1]
     if name in ("", *_NAMED) and about.get("pilots", str(pilots)) != str(pilots):
         raise InputError(
             f"{path} has {pilots} pilots but was exported with {about['pilots']}; "
             "export it again, or drop its irs_torch description"
         )
-    check_size(*found.data.shape)
+    check_size(math.prod(found.shape), pilots)
 
     values, is_sure = _values(contents, name, values, has_both)
     values = values and choice("values", values, VALUES)
-    matrix, meaning = to_W(path, found.data, values, states or own_states, is_sure)
+    matrix, meaning = to_W(
+        path, by_element(found.data, own_groups or given), values, states or own_states, is_sure
+    )
     W = torch.tensor(matrix + 0j)
     if values in ANGLES and "beta" in numbers:
         W = W * math.sqrt(abs(numbers["beta"][0]))
@@ -143,12 +168,13 @@ def _imported(
         surface = Surface(*found.shape, (across, down))
         ends = np.real(numbers.get("range", [])).reshape(-1, 2)
     contents.report(name, found.how, meaning, f"{surface} elements, {pilots} pilots")
-    return Pattern(
+    pattern = Pattern(
         W=(states.entries()[states.nearest(W)] if states else W).contiguous(),
         surface=surface,
         sector=sector_for(surface, ends) if len(ends) else None,
         states=states,
     )
+    return with_groups(path, with_groups(path, pattern, own_groups), given)
 
 
 def load(
@@ -159,6 +185,7 @@ def load(
     values: str | None = None,
     variable: str | None = None,
     states: Any = None,
+    groups: Any = None,
 ) -> Pattern:
     """Read a .pt, .npy, .npz, .mat, .xlsx, JSON or CSV file, or a board's command lines.
 
@@ -166,6 +193,7 @@ def load(
     ``elements`` gives the surface, ``layout`` the orientation, ``values`` what the numbers are,
     ``variable`` which matrix, and ``states`` the coefficients that indices stand for, or their
     files. A complex matrix counts as W unless told otherwise. What was taken is logged at INFO.
+    With ``groups`` and ``elements``, the file may hold one value a group.
     """
     path, states = readable(path), None if states is None else as_states(states)
     layout = layout and choice("layout", layout, LAYOUTS)
@@ -176,10 +204,13 @@ def load(
     )
     saved = _contents(path, request)
     if isinstance(saved, Contents):
-        return _imported(saved, request, elements, layout, values, states)
+        return _imported(saved, request, elements, layout, values, states, groups)
     if {layout, values, variable} - {None, LAYOUTS[0], "W"}:
         warn(f"{path} is a saved pattern, so layout, values and variable do not apply to it")
     own = saved.surface
     is_bare = own.rows == 1 and not (saved.settings or saved.sector or saved.site_model)
     surface = Surface(*_shape(path, (own.rows, own.columns), elements, is_bare), own.spacing)
-    return replace(saved, surface=surface, states=_states_of(path, saved.W, states, saved.states))
+    if groups is not None:
+        saved = with_groups(path, saved, as_groups(groups, (surface.rows, surface.columns)))
+    states = _states_of(path, saved.by_group, states, saved.states)
+    return replace(saved, surface=surface, states=states)

@@ -2,6 +2,7 @@
 
 With free phases, r_m = sqrt(beta) exp(j (arg d - arg h_m)) (Wu and Zhang, IEEE Trans. Wireless
 Commun. 18, 2019). Few states, several hypotheses and many rows each need a short search.
+Elements that switch together act as one, whose channel is the sum of theirs.
 """
 
 import itertools
@@ -10,6 +11,7 @@ import math
 import torch
 from torch import Tensor
 
+from irs_torch.model.hardware.interface import Hardware
 from irs_torch.model.hardware.states import States
 from irs_torch.model.tensors import REAL, phasor, power
 
@@ -25,12 +27,12 @@ _SOFT = 1e-3
 _BLUR = 1.0
 
 
-def best_reflection(
-    channel: Tensor, direct: Tensor, beta: float = 1.0, states: States | None = None
-) -> Tensor:
+def best_reflection(channel: Tensor, direct: Tensor, hardware: Hardware) -> Tensor:
     """Physical coefficients r (..., elements) that make |direct + sum r h| large."""
-    if states is None:
-        return math.sqrt(beta) * phasor(direct.angle()[..., None] - channel.angle())
+    if groups := hardware.groups:
+        return groups.spread(best_reflection(groups.sums(channel), direct, hardware.ungrouped))
+    if (states := hardware.states) is None:
+        return math.sqrt(hardware.beta) * phasor(direct.angle()[..., None] - channel.angle())
     best = torch.zeros_like(channel)
     gain = torch.full_like(direct.real, -1)
     count = max(_FEWEST_TARGETS, _TARGETS // len(states.values))
@@ -38,7 +40,7 @@ def best_reflection(
     # The optimum aligns every element with one common phase; try some.
     for part in turns.split(max(1, _BLOCK // max(1, channel.numel()))):
         target = direct.angle()[..., None] + part
-        chosen = aligned(channel[..., None, :] * phasor(-target)[..., None], beta, states)
+        chosen = aligned(channel[..., None, :] * phasor(-target)[..., None], hardware)
         reached, index = power(direct[..., None] + (chosen @ channel[..., None])[..., 0]).max(-1)
         chosen = chosen.take_along_dim(index[..., None, None], -2)[..., 0, :]
         best = torch.where((reached > gain)[..., None], chosen, best)
@@ -46,10 +48,12 @@ def best_reflection(
     return best
 
 
-def aligned(channel: Tensor, beta: float, states: States | None) -> Tensor:
+def aligned(channel: Tensor, hardware: Hardware) -> Tensor:
     """The coefficients r that make Re sum r h largest."""
-    if states is None:
-        return math.sqrt(beta) * phasor(-channel.angle())
+    if groups := hardware.groups:
+        return groups.spread(aligned(groups.sums(channel), hardware.ungrouped))
+    if (states := hardware.states) is None:
+        return math.sqrt(hardware.beta) * phasor(-channel.angle())
     values = states.entries(channel.device).conj().resolve_conj()
     # Seen from far enough, the nearest state is the one that reaches farthest that way.
     return values[states.nearest(1e4 * channel.sgn())]
@@ -61,25 +65,26 @@ def hedged_reflection(
     channels: Tensor,
     directs: Tensor,
     weights: Tensor,
-    beta: float,
-    states: States | None,
+    hardware: Hardware,
 ) -> Tensor:
     """Raise the mean received power in dB over weighted hypotheses (T, B, elements).
 
     It starts from the best setting for one ``channel``. In dB a miss costs much, so where the
     hypotheses disagree the setting serves several of them.
     """
+    # No hypothesis is exact, so a null of the setting is never as deep as it would say.
+    parts = hardware.groups.sums(channels) if hardware.groups else channels
+    blur = _BLUR * hardware.beta * power(parts).sum(-1)
 
     def reached(reflection: Tensor) -> tuple[Tensor, Tensor]:
         field = directs + (channels @ reflection[..., None])[..., 0]
-        # No hypothesis is exact, so a null of the setting is never as deep as it would say.
-        level = power(field) + _BLUR * beta * power(channels).sum(-1) + 1e-300
+        level = power(field) + blur + 1e-300
         return field.conj() / level, (weights * level.log()).sum(-1)
 
-    best = best_reflection(channel, direct, beta, states)
+    best = best_reflection(channel, direct, hardware)
     gradient, gain = reached(best)
     for _ in range(_HEDGES):
-        trial = aligned(((weights * gradient)[:, None] @ channels)[:, 0], beta, states)
+        trial = aligned(((weights * gradient)[:, None] @ channels)[:, 0], hardware)
         gradient, new = reached(trial)
         best = torch.where((new > gain)[:, None], trial, best)
         gain = gain.maximum(new)
@@ -105,14 +110,26 @@ def likeliest_beam(channels: Tensor, weights: Tensor) -> Tensor:
     return beam
 
 
-def shared_reflection(
-    channel: Tensor, direct: Tensor, beta: float, states: States | None
-) -> Tensor:
+def _one_changed(settings: Tensor, channel: Tensor, direct: Tensor, states: States) -> Tensor:
+    """Settings (T, starts, groups) after the one change of state that adds most power, if any."""
+    values = states.entries(channel.device).conj().resolve_conj()
+    slope = (direct[:, None] + settings @ channel.mT).conj() @ channel
+    step = values - settings[..., None]
+    gain = (
+        2 * (slope[..., None] * step).real + power(step) * power(channel).sum(1)[:, None, :, None]
+    )
+    move = gain.flatten(2).argmax(2, keepdim=True)
+    return settings.scatter(2, move // len(values), values[move % len(values)])
+
+
+def shared_reflection(channel: Tensor, direct: Tensor, hardware: Hardware) -> Tensor:
     """One setting (T, elements) that raises the power summed over rows (T, rows, elements).
 
     It starts from a few rows' own best settings. Each round then turns every row into
     phase with the last setting and aims at their sum, which can only raise the power.
     """
+    groups, hardware = hardware.groups, hardware.ungrouped
+    channel = groups.sums(channel) if groups else channel
     stride = math.ceil(channel.shape[1] * channel.shape[2] / _BLOCK)
     # Many rows are thinned, by a stride that shares no factor with any of the link's axes.
     stride = next(n for n in itertools.count(stride) if math.gcd(n, channel.shape[1]) == 1)
@@ -121,9 +138,14 @@ def shared_reflection(
     strongest = power(channel).sum(-1).argmax(1)[:, None]
     picks = torch.cat([strongest, picks.to(strongest).expand(len(channel), -1)], 1)
     starts = channel.take_along_dim(picks[..., None], 1), direct.gather(1, picks)
-    settings = best_reflection(*starts, beta, states)
+    settings = best_reflection(*starts, hardware)
     for _ in range(_SHARED_ROUNDS):
         field = direct[:, None] + settings @ channel.mT
-        settings = aligned(field.conj() @ channel, beta, states)
+        settings = aligned(field.conj() @ channel, hardware)
+    if groups and hardware.states:
+        # A group's own power is no small part of the sum, and those rounds do not see it.
+        for _ in range(_SHARED_ROUNDS):
+            settings = _one_changed(settings, channel, direct, hardware.states)
     best = power(direct[:, None] + settings @ channel.mT).sum(-1).argmax(1)
-    return settings.take_along_dim(best[:, None, None], 1)[:, 0]
+    chosen = settings.take_along_dim(best[:, None, None], 1)[:, 0]
+    return groups.spread(chosen) if groups else chosen
