@@ -11,6 +11,9 @@ ELEMENTS = np.array(
     [[0.020 * (c - 7.5), 0.013 * (7.5 - r), 0] for r in range(16) for c in range(16)]
 )
 Range = tuple[float, float]
+# The share of scatter in the power of the base station's hop, and of the user's.
+ROOMS = {"clear": (0.0, 0.0), "office": (0.0, 0.5), "blocked": (0.0, 1.0), "cavity": (1.0, 1.0)}
+ELEMENT_ERROR = np.radians(10)
 
 
 @dataclass(frozen=True)
@@ -50,9 +53,43 @@ class Bench:
         if not ideal:
             for _ in range(2):
                 h += 10 ** (-13 / 20) * turn(count, 1) * self.users(rng, count, (3, 6), taper)
-            h *= np.exp(1j * np.radians(10) * rng.standard_normal(len(ELEMENTS)))
+            h *= np.exp(1j * ELEMENT_ERROR * rng.standard_normal(len(ELEMENTS)))
         h *= hop(self.bs_azimuth, self.bs_elevation, self.bs_distance, taper=taper)
         return h, turn(count) * np.exp(rng.uniform(np.log(3), np.log(100), count))
+
+    def room(
+        self, name: str, rng: np.random.Generator, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As ``channels``, in one of ``ROOMS``."""
+        if name == "clear":
+            return self.channels(rng, count)
+        h, direct = self.channels(rng, count, ideal=True)
+        base, user = ROOMS[name]
+        incident = scatter(rng, count) if base else self.incident()
+        h = np.sqrt(1 - user) * h + np.sqrt(user) * scatter(rng, count) * incident
+        return h * np.exp(1j * ELEMENT_ERROR * rng.standard_normal(len(ELEMENTS))), direct
+
+    def incident(self) -> np.ndarray:
+        return hop(self.bs_azimuth, self.bs_elevation, self.bs_distance)
+
+    def covariance(self, name: str) -> np.ndarray:
+        """E h h^H in a room: the lines of sight by many draws, and the rest in closed form."""
+        rng, (base, user) = np.random.default_rng(0), ROOMS[name]
+        near, far = (self.users(rng, 8000, x, 1) for x in (self.user_distance, (3, 6)))
+        sinc = np.sinc(2 * np.linalg.norm(ELEMENTS[:, None] - ELEMENTS, axis=-1) / WAVELENGTH)
+        C = (1 - user) * near.T @ near.conj() / len(near) + user * sinc
+        C = C + (name == "clear") * 2 * 10**-1.3 * far.T @ far.conj() / len(far)
+        C = C * (sinc if base else np.outer(self.incident(), self.incident().conj()))
+        kept = np.exp(-(ELEMENT_ERROR**2))
+        return np.asarray(C * (kept + (1 - kept) * np.eye(len(C))))
+
+
+def scatter(rng: np.random.Generator, count: int, waves: int = 100) -> np.ndarray:
+    """Plane waves from all directions, with Gaussian gains and a mean power of 1 an element."""
+    directions = rng.standard_normal((count, waves, 3))
+    directions /= np.linalg.norm(directions, axis=-1, keepdims=True)
+    gains = noisy(rng, np.zeros((count, 1, waves)), 10 * np.log10(waves))
+    return np.asarray(gains @ np.exp(2j * np.pi * directions @ ELEMENTS.T / WAVELENGTH))[:, 0]
 
 
 def hop(azimuth: Any, elevation: Any, distance: Any, taper: float = 1) -> np.ndarray:

@@ -41,7 +41,7 @@ def outage(W: torch.Tensor, snr_db: float, changes: dict[str, Any]) -> tuple[flo
     generator = torch.Generator().manual_seed(1)
     truth = irs_torch.sample_channels(SURFACE, TRIALS, generator=generator)
     y = irs_torch.observe(W, truth, snr_db=snr_db, generator=generator)
-    options: dict[str, Any] = {"paths": 3, "snr_db": snr_db, **changes}
+    options: dict[str, Any] = {"paths": 3, "snr_db": snr_db, "estimator": "ml", **changes}
     began = time.perf_counter()
     error = irs_torch.estimate(y, W, **options).channel - truth.channel
     seconds = time.perf_counter() - began

@@ -19,8 +19,8 @@ import irs_torch
 BOARD_FILES = {2: ("*_2m_*.csv", 1.85), 1: ("*_1m_*.csv", 1.5)}
 
 
-def array(folder: Path) -> None:
-    """The share of captures whose chosen DFT beam is within 3 dB of the best measured one."""
+def array_scenes(folder: Path) -> tuple[np.ndarray, np.ndarray, dict[str, list[np.ndarray]]]:
+    """The DFT beams, the pseudo-random W, and each scene's readings of W and of the beams."""
     phases = np.loadtxt(
         next(folder.glob("awv*.csv")), delimiter=",", skiprows=1, usecols=range(2, 38)
     )
@@ -33,6 +33,12 @@ def array(folder: Path) -> None:
         ]
         for scene in sorted(path for path in folder.iterdir() if path.is_dir())
     }
+    return beams, W, scenes
+
+
+def array(folder: Path) -> None:
+    """The share of captures whose chosen DFT beam is within 3 dB of the best measured one."""
+    beams, W, scenes = array_scenes(folder)
     case: dict[str, Any] = {"receiver": "power", "units": "db", "direct": "none"}
     case["angle_range"] = (-0.83, 0.83)
     first_half = scenes["LOS"][0][: len(scenes["LOS"][0]) // 2]
@@ -53,18 +59,29 @@ def array(folder: Path) -> None:
     markdown(["readings", "calibrated", *scenes, "mean", "trusted"], rows)
 
 
-def board(folder: Path) -> None:
-    """The share of turntable angles, 50 to 130 degrees, whose sum of sines is found within 0.12."""
+def board_patterns(folder: Path) -> np.ndarray:
     listed = json.loads((folder / "RIS_patterns.json").read_text())["PATTERNS"]
     bits = [np.unpackbits(np.frombuffer(bytes.fromhex(x["HEX"][2:]), np.uint8)) for x in listed]
-    W, rows = 1 - 2.0 * np.array(bits).T, []
-    for metres, (name, slope) in BOARD_FILES.items():
-        lines = [x for x in next(folder.glob(name)).read_text().split() if x.count(";") == 4]
-        table = np.genfromtxt(lines, delimiter=";", usecols=(0, 1, 2, 4))
-        table = table[(table[:, 1] == 0) & (abs(table[:, 0] - 90) <= 40)]
-        azimuths, row = np.unique(table[:, 0], return_inverse=True)
-        y = np.full((len(azimuths), W.shape[1]), np.nan)
-        y[row, table[:, 2].astype(int) - 1] = table[:, 3]
+    return np.asarray(1 - 2.0 * np.array(bits).T)
+
+
+def board_readings(folder: Path, metres: int) -> tuple[np.ndarray, np.ndarray]:
+    """The turntable's angles from 50 to 130 degrees, and the readings at each in dBm."""
+    text = next(folder.glob(BOARD_FILES[metres][0])).read_text()
+    lines = [x for x in text.split() if x.count(";") == 4]
+    table = np.genfromtxt(lines, delimiter=";", usecols=(0, 1, 2, 4))
+    table = table[(table[:, 1] == 0) & (abs(table[:, 0] - 90) <= 40)]
+    azimuths, row = np.unique(table[:, 0], return_inverse=True)
+    y = np.full((len(azimuths), int(table[:, 2].max())), np.nan)
+    y[row, table[:, 2].astype(int) - 1] = table[:, 3]
+    return azimuths, y
+
+
+def board(folder: Path) -> None:
+    """The share of turntable angles whose sum of sines is found within 0.12."""
+    W, rows = board_patterns(folder), []
+    for metres, (_, slope) in BOARD_FILES.items():
+        azimuths, y = board_readings(folder, metres)
         case: dict[str, Any] = {"preset": "opensourceris", "receiver": "power", "units": "db"}
         near = case | {"bs_distance": metres, "user_distance": (metres / 2, 2 * metres)}
         for model, paths, told in (("far", 1, case), ("near", 1, near), ("near", None, near)):

@@ -1,13 +1,21 @@
-"""Real error and certificates at N=32, K=8, L=3, 5 dB, and the cost of one bit."""
+"""How good the designs are: real error and certificates at N=32, K=8, L=3, 5 dB, and one bit.
 
+Usage: python benchmarks/quality.py; or with the folder of the sweep train/sweeps/pgm_vs_adam.yaml,
+to compare the solvers.
+"""
+
+import statistics
+import sys
+from collections import defaultdict
 from typing import Any
 
-from common import interval, markdown
+from common import interval, markdown, read_results
 
 import irs_torch
 
 RANGES = ((-1, 1), (-0.25, 0.25), (0.1, 0.6), (-1, -0.5), (0.8, 1.3))
 SEEDS = range(5)
+METRICS = {"floor_gap_db": ".3f", "steps": ".0f", "seconds": ".2f"}
 
 
 def real_error() -> None:
@@ -48,7 +56,24 @@ def one_bit() -> None:
     markdown(["range", "continuous, 4N look-angles", "2 bits", "1 bit"], rows)
 
 
+def solvers(folder: str) -> None:
+    groups = defaultdict(list)
+    for row in read_results(folder):
+        groups[row["angles"], row["elements"], row["method"]].append(row)
+    rows = []
+    for key in sorted(groups, key=lambda key: key[0]):
+        cells = []
+        for metric, form in METRICS.items():
+            x = [float(row[metric]) for row in groups[key]]
+            cells.append(f"{statistics.median(x):{form}} [{min(x):{form}}, {max(x):{form}}]")
+        rows.append([*key, *cells])
+    markdown(["range", "N", "method", "dB above the floor", "steps", "seconds"], rows)
+
+
 if __name__ == "__main__":
-    real_error()
-    certificates()
-    one_bit()
+    if len(sys.argv) > 1:
+        solvers(sys.argv[1])
+    else:
+        real_error()
+        certificates()
+        one_bit()

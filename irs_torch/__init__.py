@@ -7,9 +7,10 @@ Readings y = alpha_0 + W^H h + n, or their power, take this route; ``tasks.estim
 
     io.measurements             file -> array (users, pilots), through io.formats and io.tables
     receivers                   ``accept``: dB or watts -> amplitudes, with floors and gaps marked
-    estimators                  readings -> ``Fit``; ``power`` for amplitudes, else ``coherent``
-    model.hardware.reflection   fitted channel -> the setting for the data phase, kept in the fit
-    tasks.estimate              ``Fit`` -> ``Estimate``: angles, gains, channel, setting, trust
+    estimators.posterior        readings -> paths, scatter and their error; ``estimators.power``
+                                proposes the paths of amplitudes, and ``.coherent`` those of fields
+    model.hardware.reflection   the posterior's channels -> the setting for the data phase
+    tasks.result                ``Posterior`` -> ``Estimate``: angles, channel, setting, loss, trust
     io.results, io.patterns     ``Estimate`` -> file, and setting -> a board's commands
 """
 

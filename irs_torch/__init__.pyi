@@ -26,9 +26,9 @@ from .scores.intervals import Score as Score
 from .tasks.calibrate import calibrate as calibrate
 from .tasks.design import design as design
 from .tasks.design import design_loss as design_loss
-from .tasks.estimate import Estimate as Estimate
 from .tasks.estimate import estimate as estimate
 from .tasks.evaluate import evaluate as evaluate
+from .tasks.result import Estimate as Estimate
 from .tasks.simulate import conditional_crb as conditional_crb
 from .tasks.simulate import sample_channels as sample_channels
 from .tasks.sound import Sounder as Sounder

@@ -34,7 +34,7 @@ class Marginals(NamedTuple):
 
 
 class OwnPosterior:
-    """As ``Posterior``, for each user's own V (T, t, elements); differentiable in V and y."""
+    """As ``MixturePosterior``, for each user's own V (T, t, elements), with gradients."""
 
     def __init__(self, parts: Components, model: MixtureModel, noise: float) -> None:
         self.parts = parts
@@ -70,14 +70,7 @@ class OwnPosterior:
 
     def times(self, index: Tensor, x: Tensor) -> Tensor:
         """Each component's covariance (T, m) times vectors (T, m, count, elements)."""
-        parts = self.parts.pick(index)
-        lattice = self._lattice
-        found = lattice.synthesise(lattice.atoms(x.conj()).conj() * parts.spectra[:, :, None])
-        if parts.factors.shape[-2]:
-            found = found + x @ parts.factors.mH @ parts.factors
-        if len(parts.common):
-            found = found + parts.levels[..., None, None] * (x @ parts.common.mH @ parts.common)
-        return found
+        return self.parts.pick(index).times(self._lattice, x)
 
     def means(self, index: Tensor, S: Tensor, V: Tensor, y: Tensor) -> Tensor:
         """The channel (T, m, count, elements) for readings (T, m, count, t)."""

@@ -13,7 +13,7 @@ from irs_torch.adaptive.paths import PathTracker
 from irs_torch.adaptive.power import PowerTracker
 from irs_torch.adaptive.trained import aim_of, sketch_of
 from irs_torch.core.errors import InputError
-from irs_torch.estimators.interface import Fit, Knowledge
+from irs_torch.estimators.interface import Fit, Knowledge, Posterior, posterior_of
 from irs_torch.estimators.trust import TRUSTED
 from irs_torch.model.hardware.reflection import aligned, hedged_reflection
 from irs_torch.model.tensors import power
@@ -23,6 +23,7 @@ from irs_torch.scenario.policy import Policy
 TRACKERS: dict[tuple[str, str], type[Tracker]] = {
     ("complex", "learned"): MixtureTracker,
     ("amplitude", "ml"): PowerTracker,
+    ("amplitude", "posterior"): PowerTracker,
 }
 _BLOCK = 2**21
 # The weight of an untrusted fit beside the tracker's hypotheses.
@@ -36,6 +37,11 @@ def tracker_for(known: Knowledge, estimator: str) -> type[Tracker]:
 def session_size(known: Knowledge, estimator: str) -> int:
     """How many users one session should hold, which bounds the working memory."""
     return max(1, _BLOCK // tracker_for(known, estimator).entries(known))
+
+
+def _with_gaps(x: Tensor, valid: Tensor) -> Tensor:
+    """Values (1, t) of the readings that came, with zeros for those that were lost."""
+    return x.new_zeros(1, len(valid)).masked_scatter(valid, x) if x.numel() else x
 
 
 class Session:
@@ -53,7 +59,11 @@ class Session:
         count: int,
         generator: torch.Generator,
     ) -> None:
-        self._W, self._policy, self._known, self._estimator = W, policy, known, estimator
+        self._W, self._policy, self._known = W, policy, known
+        # Trackers follow clean paths, and their fit is the better one after pilots that they chose.
+        self._estimator = (
+            "ml" if estimator == "posterior" and policy.opening < W.shape[1] else estimator
+        )
         self._tracker = tracker_for(known, estimator)(known, count, generator)
         self._tracked = 0
         real = known.receiver.read(W.new_zeros(count, 0))
@@ -120,16 +130,17 @@ class Session:
         captured = power(parts @ beam.conj()[..., None]).sum((1, 2))
         return (1 - captured / power(parts).sum((1, 2)).clamp(min=1e-30)).double()
 
-    def _ordinary(self, V: Tensor, y: Tensor, paths: int | None) -> Fit:
+    def _ordinary(self, V: Tensor, y: Tensor, paths: int | None) -> Posterior:
         """The pattern's own estimator, for users who all had the pilots V (t, elements)."""
         known = replace(self._known, W=V.mH.resolve_conj()).with_paths(paths)
-        if self._estimator == "ml" and paths and paths > known.most_paths(len(V)):
+        fits_paths = self._estimator in ("ml", "posterior")
+        if fits_paths and paths and paths > known.most_paths(len(V)):
             known = known.with_paths(None)
-        if self._estimator == "ml" and not known.most_paths(len(V)):
+        if fits_paths and not known.most_paths(len(V)):
             raise InputError(f"{len(V)} reading(s) are too few for an estimate; play more pilots")
-        return estimators.build(self._estimator, known)(y)
+        return posterior_of(estimators.build(self._estimator, known), y)
 
-    def fit(self, paths: int | None, y: Tensor | None = None) -> Fit:
+    def posterior(self, paths: int | None, y: Tensor | None = None) -> Posterior:
         """``y`` (T, t) may stand in for the readings, with floors marked. Places are padded."""
         history = self.history
         y = history.y if y is None else y
@@ -141,19 +152,21 @@ class Session:
         )
         quick = self._updated_tracker().fit(history) if is_tracked else None
         if quick and not quick[1].any():
-            return quick[0]
-        fits = []
+            return Posterior.point(quick[0])
+        parts = []
         for user, valid in enumerate(history.valid):
             is_short = int(valid.sum()) < 3 + self._known.belief.waves.dims * (paths or 1)
             if quick and (is_short or not quick[1][user]):
-                fits.append(Fit(*(x[user : user + 1] for x in quick[0])))
+                parts.append(Posterior.point(Fit(*(x[user : user + 1] for x in quick[0]))))
                 continue
             found = self._ordinary(history.V[user, valid], y[user, valid][None], paths)
-            field = found.field.new_zeros(1, len(valid))
-            field[:, valid] = found.field
-            fits.append(found._replace(field=field))
-        joined = Fit.joined(fits)
-        return self._hedged(joined) if self._tracker.hedges else joined
+            fit = found.fit._replace(field=_with_gaps(found.fit.field, valid))
+            outliers, left_out = (_with_gaps(x, valid) for x in (found.outliers, found.left_out))
+            parts.append(found._replace(fit=fit, outliers=outliers, left_out=left_out))
+        # The trackers' own fits have no posterior to show, so then none is shown.
+        joined = Posterior.joined([Posterior.point(x.fit) for x in parts] if quick else parts)
+        hedges = self._tracker.hedges and not joined.sample
+        return joined._replace(fit=self._hedged(joined.fit)) if hedges else joined
 
     def _hedged(self, fit: Fit) -> Fit:
         """Where the fit is untrusted, choose the setting for it and the tracker's hypotheses."""

@@ -177,7 +177,7 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
         metavar="FORMAT",
         help="of --setting, if not by its ending",
     )
-    parser.epilog = f"{_INHERITED}\nWithout --paths and --snr-db, the ml estimator assumes neither."
+    parser.epilog = f"{_INHERITED}\nWithout --paths and --snr-db, the estimator assumes neither."
 
 
 def _calibrate(parser: argparse.ArgumentParser) -> None:

@@ -98,6 +98,9 @@ def heading(world: Scenario, pilots: int) -> str:
     ]
     if not world.receiver.direct:
         words.append("no direct path")
+    for share, hop in ((world.scatter, "user's"), (world.bs_scatter, "base station's")):
+        if share:
+            words.append(f"{100 * share:g}% scatter on the {hop} hop")
     if world.calibration is not None:
         words.append("calibrated")
     if world.beta != 1:

@@ -1,6 +1,7 @@
 """Estimate channels from a file of readings, and find the setting that steers the surface."""
 
 import argparse
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -15,12 +16,15 @@ from irs_torch.io.results import estimate_writer
 from irs_torch.model.tensors import power
 from irs_torch.scenario.pattern import Pattern
 from irs_torch.scenario.world import Scenario
-from irs_torch.tasks.diagnose import likely_cause
-from irs_torch.tasks.estimate import Estimate, estimate_in
+from irs_torch.tasks.diagnose import likely_cause, unseen
+from irs_torch.tasks.estimate import estimate_in
+from irs_torch.tasks.result import Estimate, source_of
 from irs_torch.tasks.setup import Setup
 
 _DECIMALS = {"distance m": 2, "bs angle": 4, "delay": 4}
-_SHOWN, _DRAWN = 5, 3
+_SHOWN, _DRAWN, _LISTED = 5, 3, 12
+# Files list these last, so that the others keep their places.
+_LAST = ("loss_db", "scatter", "outliers")
 _UNITS = {"db": "dB", "power": "power"}
 
 
@@ -53,13 +57,35 @@ def _paths_table(found: Estimate) -> str:
     return console.table(rows)
 
 
-def _notes(setup: Setup, y: Tensor, found: Estimate, paths: int | None) -> Iterator[str]:
+def _setting_table(found: Estimate, readings: Tensor) -> str:
+    """The gain is the setting's expected power over the mean of the readings."""
+    read = readings.abs().square().masked_fill(found.outliers, math.nan).flatten(1).nanmean(1)
+    gains = (source_of(found).posterior.power_db - 10 * read.log10()).nan_to_num(0, 0, 0)
+    rows = [["measurement", "expected gain dB", "expected loss dB", "scatter %", "outliers"]]
+    for row in range(min(_SHOWN, len(readings))):
+        cells = f"{gains[row]:z.1f}", f"{found.loss_db[row]:.2f}", f"{100 * found.scatter[row]:.0f}"
+        rows.append([str(row), *cells, str(int(found.outliers[row].sum()))])
+    about = "Gain: the best setting over the mean reading. Loss: below the best that there is."
+    return f"{console.table(rows)}\n{about}"
+
+
+def _set_aside(found: Estimate) -> Iterator[str]:
+    for row, outliers in enumerate(found.outliers[:_SHOWN]):
+        if pilots := outliers.nonzero()[:, -1].unique().tolist():
+            listed = ", ".join(map(str, pilots[:_LISTED])) + ", ..." * (len(pilots) > _LISTED)
+            yield f"measurement {row} has outliers, set aside, at pilot(s) {listed}, counted from 0"
+
+
+def _notes(
+    setup: Setup, y: Tensor, readings: Tensor, found: Estimate, paths: int | None
+) -> Iterator[str]:
     world = setup.world
-    readings = world.receiver.accept(y, setup.values.get("units"), setup.values.get("floor"), True)
     if not readings.is_complex() and not (readings >= 0).all():
         lost, floored = int(readings.isnan().sum()), int((readings < 0).sum())
         yield f"{lost} reading(s) count as lost, and {floored} as at or below a floor"
+    yield from _set_aside(found)
     yield from console.world_notes(world, setup.pattern.W)
+    yield from unseen(setup, found)
     if untrusted := int((~found.trusted).sum()):
         yield f"{untrusted} of {len(found.trusted)} fit(s) are no better than chance could do"
     if cause := likely_cause(setup, y, found, paths):
@@ -68,25 +94,23 @@ def _notes(setup: Setup, y: Tensor, found: Estimate, paths: int | None) -> Itera
 
 def _figure(y: Tensor, found: Estimate, units: str | None) -> bytes:
     """The first measurements, and the worst one."""
-    from irs_torch.plots.readings import readings_figure
+    from irs_torch.plots.readings import Shown, readings_figure
     from irs_torch.plots.style import render
 
-    rows = sorted({*range(min(_DRAWN - 1, len(y))), int(found.explained.argmin())})
-    titles = [
-        f"Measurement {row}: explained {found.explained[row]:.3f}, "
-        + ("trusted" if found.trusted[row] else "not trusted")
-        for row in rows
-    ]
-    unit = "amplitude" if y.is_complex() else _UNITS.get(units or "", "amplitude")
-    fitted = found.fitted
-    if y.ndim > 2:
-        # Of shared axes, the row that the fit says most about.
-        y = y.flatten(1, -2)
-        fitted = fitted.flatten(1, -2)
-        pick = (fitted.abs().std(-1) * y.isfinite().any(-1)).argmax(1)[:, None, None]
-        y, fitted = (x.take_along_dim(pick, 1)[:, 0] for x in (y, fitted))
+    source, shown = source_of(found), []
+    left_out = source.shown(source.outer(source.posterior.left_out))
     y = y.abs() if y.is_complex() and not found.fitted.is_complex() else y
-    return render(readings_figure(y[rows].cpu().numpy(), fitted[rows].cpu().numpy(), titles, unit))
+    for index in sorted({*range(min(_DRAWN - 1, len(y))), int(found.explained.argmin())}):
+        arrays = (y, found.fitted, left_out, found.outliers, found.channel)
+        rows = [x[index][None].flatten(0, -2) for x in arrays]
+        # Of shared axes, the row that the fit says most about.
+        pick = (rows[1].abs().std(-1).nan_to_num(0) * rows[0].isfinite().any(-1)).argmax()
+        read, fitted, predicted, aside, channel = (x[pick].cpu().numpy() for x in rows)
+        verdict = "trusted" if found.trusted[index] else "not trusted"
+        title = f"Measurement {index}: explained {found.explained[index]:.3f}, {verdict}"
+        channel = channel.reshape(source.world.surface.rows, -1)
+        shown.append(Shown(title, read, fitted, predicted, aside, channel))
+    return render(readings_figure(shown, _UNITS.get(units or "", "amplitude")))
 
 
 def _is_board(world: Scenario) -> bool:
@@ -108,9 +132,10 @@ def run(args: argparse.Namespace) -> int:
         states=world.states,
         groups=world.groups,
     )
-    arrays = dict(vars(found))
+    arrays = {k: x for k, x in vars(found).items() if k not in _LAST}
     if (indices := best.state_indices) is not None:
         arrays["state_indices"] = indices.T
+    arrays |= {k: getattr(found, k) for k in _LAST}
     # The angles and the gains were always written, even when there are none.
     arrays = {k: x for k, x in arrays.items() if x.numel() or k in ("angles", "gains")}
     write(out, to_bytes({k: x.cpu().numpy() for k, x in arrays.items()}), overwrite=args.force)
@@ -125,14 +150,17 @@ def run(args: argparse.Namespace) -> int:
         f"{len(y)} measurement(s), {name} estimator" + f"; the first {_SHOWN}:" * (len(y) > _SHOWN)
     )
     print(_paths_table(found))
-    for note in _notes(setup, y, found, args.paths):
+    readings = world.receiver.accept(y, setup.values.get("units"), setup.values.get("floor"), True)
+    if found.loss_db.numel():
+        print(_setting_table(found, readings))
+    for note in _notes(setup, y, readings, found, args.paths):
         print(f"Note: {note}.")
     if indices is not None and _is_board(world):
         print("The board's command for measurement 0:")
         print(board_lines(indices[:, :1].numpy()), end="")
     print(f"Saved in {out}: {', '.join(arrays)}")
     print(
-        f"Readings against the fit: {figure}"
+        f"Readings, predictions and a map: {figure}"
         + f"; best setting: {args.setting}" * bool(args.setting)
     )
     return 0

@@ -92,7 +92,7 @@ def run(args: argparse.Namespace) -> int:
     curve.sort(key=lambda point: point[0])
 
     print(console.heading(settings.world, settings.pilots), end="\n\n")
-    if rivals:
+    if "loss_db" in rows[0].scores:
         print(console.score_table(rows + rivals, _STEERING), end="\n\n")
     print(console.score_table(rows, ("estimator",) * (not bounds) + _ERRORS), end="\n\n")
     if bounds:

@@ -6,12 +6,13 @@ A test holds each list equal to the table that gives its words their meaning.
 SOLVERS = ("pgm", "adam", "lbfgs")
 BASELINES = ("on-off", "dft-first", "dft-spaced", "dft-shifted", "random", "sweep", "hadamard")
 OBJECTIVES = ("hybrid", "channel", "site", "learned")
-ESTIMATORS = ("ml", "nomp", "omp", "ls", "lmmse", "mixture", "learned")
+ESTIMATORS = ("posterior", "ml", "nomp", "omp", "ls", "lmmse", "mixture", "learned")
 RECEIVERS = ("coherent", "power")
 FORMATS = ("mat", "npz", "npy", "csv", "phases", "states", "opensourceris")
 
 DIRECT = ("unknown", "none")
 UNITS = ("db", "power", "amplitude")
+SCATTER = ("scatter", "bs_scatter")
 GOALS = ("error", "gain")
 # Inside the package, shared axes are always in this order, and flattened into one axis of rows.
 AXES = ("snapshots", "antennas", "subcarriers")

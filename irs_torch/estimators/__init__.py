@@ -1,8 +1,10 @@
 """Channel estimators. ``build`` makes one from a ``Knowledge``; it maps readings to a ``Fit``.
 
-``coherent`` takes complex readings, ``power`` amplitudes, ``shared`` many rows, and ``learned`` a
-prior from examples. Path fits start on a ``dictionary`` and end with ``gauss_newton``; ``trust``
-tests them against noise. ``calibration`` fits the elements' own errors.
+``posterior`` is the default, for both receivers; it adds scatter to the paths that the others find,
+and ``decisions`` gives its expected loss. ``coherent`` takes complex readings, ``power``
+amplitudes, ``shared`` many rows, and ``learned`` a prior from examples. Path fits start on a
+``dictionary`` and end with ``gauss_newton``; ``trust`` tests them against noise. ``calibration``
+fits the elements' own factors.
 """
 
 from collections.abc import Callable
@@ -19,6 +21,9 @@ from irs_torch.estimators.coherent.paths import (
 from irs_torch.estimators.interface import Estimator, Knowledge
 from irs_torch.estimators.learned.mixture import LearnedMixture
 from irs_torch.estimators.learned.shared import LearnedRows
+from irs_torch.estimators.posterior.estimator import PathsAndScatter
+from irs_torch.estimators.posterior.shared.coherent import SharedCoherent
+from irs_torch.estimators.posterior.shared.power import SharedPower
 from irs_torch.estimators.power.paths import PowerLikelihood
 from irs_torch.estimators.shared.paths import JointLikelihood
 from irs_torch.estimators.shared.rows import EachAlone
@@ -27,6 +32,7 @@ from irs_torch.model.propagation.link import NO_LINK
 # By the receiver's domain, then by name.
 ESTIMATORS: dict[str, dict[str, Callable[[Knowledge], Estimator]]] = {
     "complex": {
+        "posterior": PathsAndScatter,
         "ml": MaximumLikelihood,
         "nomp": NewtonisedPursuit,
         "omp": MatchingPursuit,
@@ -35,10 +41,13 @@ ESTIMATORS: dict[str, dict[str, Callable[[Knowledge], Estimator]]] = {
         "mixture": Mixture,
         "learned": LearnedMixture,
     },
-    "amplitude": {"ml": PowerLikelihood},
+    "amplitude": {"posterior": PathsAndScatter, "ml": PowerLikelihood},
 }
 # What takes an estimator's place where rows share their paths.
 JOINT: dict[object, Callable[[Knowledge], Estimator]] = {
+    PathsAndScatter: lambda known: (
+        SharedPower if known.receiver.blind_to_phase() else SharedCoherent
+    )(known),
     MaximumLikelihood: JointLikelihood,
     LearnedMixture: LearnedRows,
     PowerLikelihood: PowerLikelihood,
@@ -46,7 +55,7 @@ JOINT: dict[object, Callable[[Knowledge], Estimator]] = {
 
 
 # A live loop calls again and again with one pattern, and its tables are most of one call's cost.
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=4)
 def build(name: str, known: Knowledge) -> Estimator:
     table = ESTIMATORS[known.receiver.domain]
     single = table[choice(f"with a {known.receiver.name} receiver, estimator", name, table)]

@@ -134,8 +134,69 @@ class Fit(NamedTuple):
         return cls(*map(torch.cat, zip(*fits, strict=True)))
 
 
+# Channels (T, count, ..., elements) of the real surface, and their direct paths (T, count, ...).
+Draws = tuple[Tensor, Tensor]
+
+
+class Posterior(NamedTuple):
+    """A fit, with what is known of its error. ``sample(count, generator)`` draws channels.
+
+    The setting's expected ``loss_db`` and ``power_db``, and ``scatter``, are (T,). ``outliers`` has
+    the shape of the readings, and so has ``left_out``, each one's field as the others predict it.
+    ``floor`` is the constant noise power under each row of them. What an estimator cannot give has
+    a last axis of length 0.
+    """
+
+    fit: Fit
+    sample: Callable[[int, torch.Generator | None], Draws] | None
+    loss_db: Tensor
+    power_db: Tensor
+    scatter: Tensor
+    outliers: Tensor
+    floor: Tensor
+    left_out: Tensor
+
+    @classmethod
+    def point(cls, fit: Fit) -> "Posterior":
+        """Of an estimator that knows nothing of its error."""
+        nothing = fit.reflection.real[:, :0]
+        no_readings = fit.field[..., :0]
+        floor = torch.zeros_like(fit.direct.real)
+        return cls(fit, None, nothing, nothing, nothing, no_readings != 0, floor, no_readings)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Posterior"]) -> "Posterior":
+        samplers = [x.sample for x in parts if x.sample]
+
+        def sample(count: int, generator: torch.Generator | None) -> Draws:
+            channels, directs = zip(*(draw(count, generator) for draw in samplers), strict=True)
+            return torch.cat(channels), torch.cat(directs)
+
+        rest = map(torch.cat, zip(*(x[2:] for x in parts), strict=True))
+        return cls(Fit.joined([x.fit for x in parts]), sample if samplers else None, *rest)
+
+
 # Takes a receiver's readings (T, K).
 Estimator = Callable[[Tensor], Fit]
+
+
+def posterior_of(estimator: Estimator, y: Tensor) -> Posterior:
+    """An estimator that knows its own error has a method ``posterior``."""
+    own = getattr(estimator, "posterior", None)
+    return own(y) if own else Posterior.point(estimator(y))
+
+
+class Candidates(NamedTuple):
+    """The good fits that a path search met, of every order, with the strongest path first.
+
+    ``owner`` (B,) is each one's measurement, and ``is_best`` marks the search's own answer.
+    """
+
+    owner: Tensor
+    places: Tensor
+    gains: Tensor
+    direct: Tensor
+    is_best: Tensor
 
 
 class Solution(NamedTuple):

@@ -67,6 +67,11 @@ def power(x: Tensor) -> Tensor:
     return x.real.square() + x.imag.square()
 
 
+def unit(x: Tensor) -> Tensor:
+    """x / |x|, and 1 where x is zero."""
+    return x.sgn().where(x != 0, 1)
+
+
 def phasor(phase: Tensor) -> Tensor:
     """exp(j phase); several times faster than the complex exponential."""
     return torch.complex(phase.cos(), phase.sin())

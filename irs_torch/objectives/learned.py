@@ -12,7 +12,7 @@ from torch import Tensor
 from irs_torch.model.tensors import Device, linear_snr, power, stream
 from irs_torch.priors.mixture import Components
 from irs_torch.priors.mixture_fit import Learned
-from irs_torch.priors.posterior import Posterior
+from irs_torch.priors.posterior import MixturePosterior
 from irs_torch.receivers.interface import Receiver
 from irs_torch.solvers.run import NoisyLoss
 
@@ -78,7 +78,7 @@ class LearnedLoss(NoisyLoss):
         h, importance = h.to(V), importance.to(V.device)
         y = h @ V + math.sqrt(self._noise) * receiver.project(noise)
         model = self._learned.model
-        posterior = Posterior(parts.to(V), model, V, receiver.free(pilots), self._noise)
+        posterior = MixturePosterior(parts.to(V), model, V, receiver.free(pilots), self._noise)
         lost = (self._over_all if self._is_dense(pilots) else self._over_best)(posterior, y, h)
         return ((importance * lost).sum() / (importance * power(h).sum(-1)).sum()).double()
 
@@ -92,7 +92,7 @@ class LearnedLoss(NoisyLoss):
     def steps(self, pilots: int) -> int:
         return _DENSE_STEPS if self._is_dense(pilots) else _STEPS
 
-    def _over_best(self, posterior: Posterior, y: Tensor, h: Tensor) -> Tensor:
+    def _over_best(self, posterior: MixturePosterior, y: Tensor, h: Tensor) -> Tensor:
         """The energy lost in each draw."""
         likeliest = posterior.likeliest(y, max(_FEWEST_KEPT, _KEPT // y.shape[1]))
         if self._goal == "error":
@@ -101,7 +101,7 @@ class LearnedLoss(NoisyLoss):
         along = (means.conj() @ h[..., None])[..., 0]
         return _lost_energy(likeliest.log_density.softmax(1), along, power(means).sum(-1), h)
 
-    def _over_all(self, posterior: Posterior, y: Tensor, h: Tensor) -> Tensor:
+    def _over_all(self, posterior: MixturePosterior, y: Tensor, h: Tensor) -> Tensor:
         """Few pilots leave many components probable, and then one product with all is quicker."""
         weights = posterior.density(y).softmax(1)
         filters = posterior.filters()

@@ -1,31 +1,76 @@
-"""A user's readings against the fit."""
+"""A user's readings against the fit and against left-out predictions, and a map of the channel."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from irs_torch.plots.style import label, legend, new_figure
 
 _READ, _FIT = "#0072B2", "#D55E00"
+# The most readings drawn with full-sized markers, and the range of the map in dB.
+_FEW, _RANGE_DB = 100, 25
 
 
-def readings_figure(y: np.ndarray, fitted: np.ndarray, titles: list[str], unit: str) -> Figure:
-    """One row of panels for each measurement; y and ``fitted`` are (measurements, pilots)."""
-    parts = {unit: (y, fitted)}
-    if np.iscomplexobj(fitted):
-        parts = {"real part": (y.real, fitted.real), "imaginary part": (y.imag, fitted.imag)}
-    figure = new_figure(4.2 * len(parts) + 3, 2.4 * len(y) + 0.5)
-    widths = [3] * len(parts) + [2]
-    panels = figure.subplots(len(y), len(widths), squeeze=False, width_ratios=widths)
-    for row, (*along, against) in enumerate(panels):
-        for axes, (name, (read, fit)) in zip(along, parts.items(), strict=True):
-            seen = np.where(np.isfinite(read[row]), read[row], np.nan)
-            lines = axes.plot(seen, "o", color=_READ, markersize=4)
-            lines += axes.plot(fit[row], "x-", color=_FIT, markersize=4, linewidth=0.8)
-            label(axes, "pilot", name, titles[row] if axes is along[0] else "")
+class Shown(NamedTuple):
+    """One measurement. ``left_out`` and ``outliers`` are as y, or empty; ``channel`` is (rows,
+    columns).
+    """
+
+    title: str
+    y: np.ndarray
+    fitted: np.ndarray
+    left_out: np.ndarray
+    outliers: np.ndarray
+    channel: np.ndarray
+
+
+def _map(figure: Figure, size: Axes, phase: Axes, channel: np.ndarray) -> None:
+    level = 20 * np.log10(np.maximum(abs(channel), 1e-300) / max(abs(channel).max(), 1e-300))
+    for axes, values, name, colours, limits in (
+        (size, level, "channel (dB)", "viridis", (-_RANGE_DB, 0)),
+        (phase, np.angle(channel, deg=True), "phase (deg)", "twilight", (-180, 180)),
+    ):
+        values = np.where(channel != 0, values, np.nan)
+        if min(channel.shape) == 1:
+            axes.plot(values.ravel(), ".", color=_READ)
+            label(axes, "element", name)
+            axes.set_ylim(limits[0] - 1, limits[1] + 1)
+        else:
+            figure.colorbar(axes.imshow(values, cmap=colours, clim=limits, aspect="auto"), ax=axes)
+            label(axes, "column", "row", name)
+            axes.grid(False)
+            axes.locator_params(integer=True)
+
+
+def readings_figure(measurements: list[Shown], unit: str) -> Figure:
+    """One row of panels for each measurement."""
+    parts: dict[str, Callable[[np.ndarray], np.ndarray]] = {unit: np.real}
+    if np.iscomplexobj(measurements[0].fitted):
+        parts = {"real part": np.real, "imaginary part": np.imag}
+    widths = [3.6] * len(parts) + [2, 2, 2]
+    figure = new_figure(1.35 * sum(widths), 2.6 * len(measurements) + 0.5)
+    panels = figure.subplots(len(measurements), len(widths), squeeze=False, width_ratios=widths)
+    for shown, (*along, against, size, phase) in zip(measurements, panels, strict=True):
+        dot, aside = 4 if len(shown.y) <= _FEW else 2, np.flatnonzero(shown.outliers)
+        predicted = shown.left_out if shown.left_out.size else shown.fitted
+        ring = {"markersize": 9, "markerfacecolor": "none", "color": "black"}
+        for axes, (name, part) in zip(along, parts.items(), strict=True):
+            read = np.where(np.isfinite(shown.y), part(shown.y), np.nan)
+            lines = axes.plot(read, "o", color=_READ, markersize=dot)
+            lines += axes.plot(
+                part(shown.fitted), "x-", color=_FIT, markersize=dot, linewidth=dot / 8
+            )
+            lines += axes.plot(aside, read[aside], "o", **ring)
+            label(axes, "pilot", name, shown.title if axes is along[0] else "")
             axes.locator_params(axis="x", integer=True)
-            against.plot(fit[row], seen, "o", color=_READ, markersize=3)
+            against.plot(part(predicted), read, "o", color=_READ, markersize=dot - 1)
+            against.plot(part(predicted)[aside], read[aside], "o", **ring)
         middle = float(np.mean(against.get_xlim()))
         against.axline((middle, middle), slope=1, color="#666666", linewidth=0.8)
-        label(against, "fit", "reading")
-    legend(figure, lines, ["reading", "fit"])
+        label(against, "predicted with it left out" if shown.left_out.size else "fit", "reading")
+        _map(figure, size, phase, shown.channel)
+    legend(figure, lines, ["reading", "fit", "set aside"])
     return figure

@@ -28,7 +28,7 @@ class ExamplePrior(Prior):
 
     report = Report(curve=True)
     objectives: ClassVar[tuple[str, ...]] = ("learned", "channel")
-    estimators = ("learned", "ml")
+    estimators = ("learned", "posterior")
 
     @abstractmethod
     def library(self) -> Library:

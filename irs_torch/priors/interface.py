@@ -100,7 +100,7 @@ class Prior(ABC):
     report: ClassVar[Report] = Report()
     # In order of preference. Those that do not suit the receiver are passed over.
     objectives: ClassVar[tuple[str, ...]] = ("channel",)
-    estimators: ClassVar[tuple[str, ...]] = ("ml",)
+    estimators: ClassVar[tuple[str, ...]] = ("posterior",)
     noun: ClassVar[str] = "users"
 
     @abstractmethod

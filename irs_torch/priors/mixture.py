@@ -34,6 +34,15 @@ class Components(NamedTuple):
     def pick(self, index: Tensor) -> "Components":
         return Components(*(x if x is self.common else x[index] for x in self))
 
+    def times(self, lattice: Lattice, x: Tensor) -> Tensor:
+        """The covariances of components picked as (T, m), times vectors (T, m, count, elements)."""
+        found = lattice.synthesise(lattice.atoms(x.conj()).conj() * self.spectra[:, :, None])
+        if self.factors.shape[-2]:
+            found = found + x @ self.factors.mH @ self.factors
+        if len(self.common):
+            found = found + self.levels[..., None, None] * (x @ self.common.mH @ self.common)
+        return found
+
     def to(self, like: Tensor) -> "Components":
         """On the device and in the precision of a complex tensor."""
         return Components(*(x.to(like if x.is_complex() else like.real) for x in self))

@@ -6,13 +6,15 @@ free, its probability is proportional to w_c (y^H S_c^-1 y)^-n / det S_c.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from irs_torch.model.propagation.lattice import Lattice
-from irs_torch.model.tensors import power, values_of
+from irs_torch.model.tensors import COMPLEX, power, values_of
 from irs_torch.priors.mixture import Components, MixtureModel
 
 # The share of the posterior that the components kept should hold on average.
@@ -22,12 +24,29 @@ _OTHER_UNITS = 5e-4
 # Components this far below the best, in log, are lifted: denormal numbers are slow.
 _NEGLIGIBLE = 30
 _BLOCK = 2**23
+# The size of the Krylov space behind a draw.
+_KRYLOV = 4
 
 
 def packed(x: Tensor) -> Tensor:
     """x x^H for x (..., K), as K^2 real numbers: its symmetric part plus its antisymmetric one."""
     factor = torch.stack([x.real + x.imag, x.imag - x.real], -1)
     return (factor @ torch.view_as_real(x).mT).flatten(-2)
+
+
+def _root_times(matrix: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """The square root of a Hermitian map times x (..., n), taken within a small Krylov space."""
+    basis, images = normalize(x, dim=-1)[..., None, :], x[..., None, :][..., :0, :]
+    for _ in range(_KRYLOV):
+        images = torch.cat([images, matrix(basis[..., -1, :])[..., None, :]], -2)
+        fresh = images[..., -1:, :]
+        for _ in range(2):
+            fresh = normalize(fresh - fresh @ basis.mH @ basis, dim=-1)
+        basis = torch.cat([basis, fresh], -2)
+    basis = basis[..., : min(_KRYLOV, x.shape[-1]), :]
+    values, vectors = torch.linalg.eigh(basis.conj() @ images[..., : basis.shape[-2], :].mT)
+    weights = (vectors * values.clamp(min=0).sqrt()[..., None, :]) @ vectors[..., :1, :].mH
+    return (weights.mT @ basis)[..., 0, :] * x.norm(dim=-1, keepdim=True)
 
 
 def scale_density(model: MixtureModel, quadratic: Tensor, free: Tensor) -> Tensor:
@@ -53,7 +72,7 @@ class TopComponents(NamedTuple):
     solved: Tensor
 
 
-class Posterior:
+class MixturePosterior:
     """For readings y = V^T h + n, with V (elements, pilots) free of the direct path.
 
     ``free`` is the rank that this leaves. ``noise`` is relative to the prior's power, and the scale
@@ -133,6 +152,20 @@ class Posterior:
             weights = (solved * parts.levels[index][..., None]) @ self._common.mH
             h = h + (weights.sum(1) if summed else weights) @ parts.common
         return h
+
+    def deviations(self, index: Tensor, generator: torch.Generator | None) -> Tensor:
+        """A draw (T, m, elements) of the channel less its mean, under each component (T, m).
+
+        A spectrum may be negative in places, so it gives no square root; Lanczos's method does.
+        """
+        parts, inverse = self.parts.pick(index), self._inverse[index]
+
+        def covariance(x: Tensor) -> Tensor:
+            prior = parts.times(self.lattice, x[:, :, None])[:, :, 0]
+            return prior - self.means(index, (inverse @ (prior @ self._V)[..., None])[..., 0])
+
+        normal = torch.randn(index.shape[1], len(self._V), dtype=COMPLEX, generator=generator)
+        return _root_times(covariance, normal.to(self._V).expand(*index.shape, -1))
 
     def mean_power(self) -> Tensor:
         """E |V^T h|^2."""

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -66,9 +67,9 @@ class Receiver(ABC):
         """The adjoint of the derivative of ``read`` at ``field``, applied to ``delta``."""
         return delta
 
-    def shown(self, field: Tensor, y: Any, units: str | None) -> Tensor:
-        """A noise-free field in the form of the user's own y."""
-        return self.read(field)
+    def display(self, y: Any, units: str | None) -> Callable[[Tensor], Tensor]:
+        """The function from a noise-free field to readings in the form of the user's own y."""
+        return self.read
 
     def blind_to_phase(self) -> bool:
         """Whether turning the whole field leaves the readings as they are."""

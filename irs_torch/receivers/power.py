@@ -5,6 +5,7 @@ efficiency eta that rises to 1 with SNR |f|^2 (docs/bench.md, "Power readings").
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -69,11 +70,11 @@ class Power(Receiver):
         real = self.jacobian(field.abs(), field, rows)
         return 2 * snr * (real * _efficiency(snr * power(field))[..., None, :]) @ real.mT
 
-    def shown(self, field: Tensor, y: Any, units: str | None) -> Tensor:
+    def display(self, y: Any, units: str | None) -> Callable[[Tensor], Tensor]:
         values = as_numbers(y)
         if units == "amplitude" or (values.is_complex() and values.imag.nan_to_num().any()):
-            return field.abs()
-        return power(field) if units == "power" else 10 * power(field).clamp(min=1e-300).log10()
+            return self.read
+        return power if units == "power" else lambda z: 10 * power(z).clamp(min=1e-300).log10()
 
     def accept_one(self, y: Tensor, units: str | None) -> Tensor:
         return self.accept(y[:, None], units, None)[:, 0].abs()

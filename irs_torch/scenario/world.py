@@ -1,5 +1,6 @@
 """Everything about the world that a pattern is designed for, or scored in."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,6 +11,7 @@ from irs_torch.model.hardware.groups import Groups
 from irs_torch.model.hardware.interface import Hardware
 from irs_torch.model.hardware.states import States
 from irs_torch.model.propagation.link import NO_LINK, Link
+from irs_torch.model.propagation.scatter import draw_scatter
 from irs_torch.model.sector import Sector
 from irs_torch.model.signal import Channels
 from irs_torch.model.surface import Surface
@@ -22,7 +24,8 @@ from irs_torch.receivers.interface import Receiver
 class Scenario:
     """``calibration`` (elements,) multiplies every channel that the prior draws.
 
-    ``held_out`` says that the prior draws only channels that it has not learned from.
+    ``held_out`` says that the prior draws only channels that it has not learned from. ``scatter``
+    and ``bs_scatter`` are the shares of the user's and the base station's hop that are diffuse.
     """
 
     prior: Prior
@@ -35,6 +38,8 @@ class Scenario:
     link: Link = NO_LINK
     held_out: bool = False
     groups: Groups | None = None
+    scatter: float = 0.0
+    bs_scatter: float = 0.0
 
     @property
     def hardware(self) -> Hardware:
@@ -57,6 +62,10 @@ class Scenario:
     def paths(self) -> int:
         return self.prior.paths
 
+    @property
+    def has_scatter(self) -> bool:
+        return bool(self.scatter or self.bs_scatter)
+
     @cached_property
     def belief(self) -> Belief:
         return self.prior.belief(self.snr_db)
@@ -64,13 +73,28 @@ class Scenario:
     @property
     def report(self) -> Report:
         report, metric = self.prior.report, self.receiver.metric
+        if metric is None and self.has_scatter:
+            return replace(report, metric="loss_db", columns=("objective", "loss", "miss", "mean"))
         if metric is None:
             return report
         columns = ("objective", "readings", "loss", "miss", "median", "outage")
         return replace(report, metric=metric, columns=columns, rivals=True)
 
+    def _scattered(self, drawn: Channels, generator: torch.Generator | None) -> Channels:
+        """The mean power stays the prior's: 1 for each path, or 1 in all for examples."""
+        h, incident = drawn.channel, self.prior.waves.incident()
+        user, base = (
+            draw_scatter(self.surface, link, len(h), generator) for link in (self.link, NO_LINK)
+        )
+        diffuse = math.sqrt(self.scatter * max(1, drawn.gains.shape[1])) * user * incident
+        h = math.sqrt(1 - self.scatter) * h.reshape(user.shape) + diffuse
+        h = h * (math.sqrt(1 - self.bs_scatter) + math.sqrt(self.bs_scatter) * base / incident)
+        gains = drawn.gains * math.sqrt((1 - self.scatter) * (1 - self.bs_scatter))
+        return replace(drawn, channel=h.reshape(drawn.channel.shape), gains=gains)
+
     def placed(self, drawn: Channels, generator: torch.Generator | None) -> Channels:
-        """A prior's draws as this surface and this receiver meet them."""
+        """A prior's draws as this room, this surface and this receiver meet them."""
+        drawn = self._scattered(drawn, generator) if self.has_scatter else drawn
         direct = self.receiver.drawn_direct(drawn.direct, self.surface.elements, generator)
         channel = drawn.channel if self.calibration is None else drawn.channel * self.calibration
         return replace(drawn, channel=channel, direct=direct).to(self.device)

@@ -104,7 +104,7 @@ def _sounded(
             reflection = session.next()
             field = direct + (reflection * h).sum(-1) + error
             session.update(reflection, known.receiver.read(field))
-        fits.append(session.fit(paths))
+        fits.append(session.posterior(paths).fit)
     return Fit.joined(fits)
 
 
@@ -120,7 +120,8 @@ def simulate(
 ) -> dict[str, Tensor]:
     """One value a trial for each quantity that applies."""
     belief = world.belief
-    if not world.identifiable(W.shape[1]) and "lmmse" not in _names(world):
+    is_open = world.has_scatter and estimator == "posterior"
+    if is_open or (not world.identifiable(W.shape[1]) and "lmmse" not in _names(world)):
         belief = replace(belief, paths=None)
     known = Knowledge.of(W, world, belief, 1 / linear_snr(world.snr_db), effort)
     noise = stream(seed, "scoring noise")
@@ -142,7 +143,7 @@ def simulate(
         batch = {name: energy(x.flatten(1)) / world.link.rows for name, x in batch.items()}
         batch |= received(fit.reflection, truth, world)
         has_bound = not adapts and not (world.link and world.receiver.blind_to_phase())
-        if truth.gains.shape[1] and has_bound:
+        if truth.gains.shape[1] and has_bound and not world.has_scatter:
             batch["bound"] = _channel_bound(W, truth, known, world.snr_db)
         if truth.gains.shape[1] and found.shape[1] == belief.paths:
             batch["angle"] = _angle_error(world.surface.inner_angles(truth.angles), found)
@@ -170,14 +171,21 @@ def _names(world: Scenario) -> list[str]:
 
 def default_estimator(world: Scenario) -> str:
     """The first of the prior's estimators that suits the receiver."""
-    return next((x for x in world.prior.estimators if x in _names(world)), "ml")
+    return next((x for x in world.prior.estimators if x in _names(world)), "posterior")
 
 
 def scoring_estimator(world: Scenario, pilots: int) -> str:
-    """The default, but LMMSE in place of ML where the pilots are too few for that."""
+    """The default; but where no scatter is simulated, its path fit ``ml``, which is far quicker.
+
+    Where the pilots are too few for the paths, it is LMMSE.
+    """
     name = default_estimator(world)
-    enough = world.most_paths(pilots) >= (world.belief.paths or 1)
-    return "lmmse" if name == "ml" and not enough and "lmmse" in _names(world) else name
+    if name != "posterior":
+        return name
+    paths = 1 if world.has_scatter else world.belief.paths or 1
+    if world.most_paths(pilots) < paths and "lmmse" in _names(world):
+        return "lmmse"
+    return name if world.has_scatter else "ml"
 
 
 def steering_scores(samples: dict[str, Tensor], world: Scenario) -> dict[str, Score]:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from irs_torch.core.errors import InputError
-from irs_torch.core.names import AXES
+from irs_torch.core.names import AXES, SCATTER
 from irs_torch.model.hardware.states import States
 from irs_torch.model.sector import enclosing, sector_for
 from irs_torch.model.surface import Surface, as_surface
@@ -92,7 +92,7 @@ def inherit(pattern: Pattern, given: Mapping[str, Any]) -> dict[str, Any]:
     known |= {"elements": asked or str(pattern.surface), "pilots": pattern.W.shape[1]}
     if given.get("receiver", known.get("receiver")) == known.get("receiver"):
         known |= _saved(pattern, "units", "floor")
-    known |= _saved(pattern, "bandwidth_mhz", "delay_spread")
+    known |= _saved(pattern, "bandwidth_mhz", "delay_spread", *SCATTER)
     shared = _saved(pattern, "shared").get("shared", list(_saved(pattern, *AXES)))
     shared = given.get("shared", [*shared, *(x for x in AXES if x in given and x not in shared)])
     known |= {"shared": shared} | _saved(pattern, *shared) if shared else {}

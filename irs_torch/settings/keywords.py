@@ -61,6 +61,8 @@ class WorldKeywords(PlaceKeywords, total=False):
     antennas: int | None
     subcarriers: int | None
     delay_spread: float | None
+    scatter: float | None
+    bs_scatter: float | None
 
 
 class DesignKeywords(WorldKeywords, total=False):

@@ -264,10 +264,16 @@ OPTIONS = {
 
     "trials": Option("scoring", int, _whole(0, limits.TRIALS),
         "simulated channels behind the real error; 0 skips it (default: by size)"),
+    "scatter": Option("scoring", float, _real(0, 1),
+        "the share of the user's hop that is diffuse in the simulation: 0.5 in an office, 1 if "
+        "blocked (default: 0)", metavar="SHARE"),
+    "bs_scatter": Option("scoring", float, _real(0, 1),
+        "likewise, of the base station's hop; both are 1 in a cavity", metavar="SHARE"),
     "estimator": Option("estimator", str, _one_of(ESTIMATORS),
-        f"{', '.join(ESTIMATORS)} (default: ml; learned with a site or channels)"),
+        f"{', '.join(ESTIMATORS)} (default: posterior, or learned with a site or channels; "
+        "clean paths are scored with ml)"),
     "effort": Option("estimator", int, _whole(1, limits.EFFORT),
-        "the widest beam of the ml search (default: 400, less on large problems, 2 at a site)"),
+        "the widest beam of the path search (default: 400, less on large problems, 2 at a site)"),
     "seed": Option("scoring", int, _whole(0, 2**63 - 1), "fixes every random draw", 0),
     "device": Option("estimator", str, lambda name, value: str(value), "a torch device", "cpu"),
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, warn, whole
-from irs_torch.core.names import AXES
+from irs_torch.core.names import AXES, SCATTER
 from irs_torch.io.formats.any_file import read_complex
 from irs_torch.io.patterns.groups import as_groups
 from irs_torch.io.sites.load import load_site
@@ -193,6 +193,6 @@ def scenario(given: Mapping[str, Any]) -> tuple[Scenario, dict[str, Any]]:
         about["groups"] = value if is_word else f"sha256:{digest(groups.numbers)}"
     device = _device(given["device"])
     link = link_of(given, prior.surface)
-    return Scenario(
-        prior, receiver, given["snr_db"], beta, device, states, calibration, link, groups=groups
-    ), about
+    hardware = (beta, device, states, calibration, link)
+    room = {name: given.get(name, 0.0) for name in SCATTER}
+    return Scenario(prior, receiver, given["snr_db"], *hardware, groups=groups, **room), about

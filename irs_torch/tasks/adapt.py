@@ -12,7 +12,7 @@ from irs_torch.estimators.interface import Knowledge
 from irs_torch.model.tensors import linear_snr, stream
 from irs_torch.scenario.pattern import Pattern
 from irs_torch.scenario.policy import Policy
-from irs_torch.scores.simulate import simulate
+from irs_torch.scores.simulate import scoring_estimator, simulate
 from irs_torch.settings.resolve import Settings
 from irs_torch.solvers.run import drive
 from irs_torch.tasks.prepare import prepare
@@ -32,7 +32,8 @@ def _costs(
     world = settings.world
     trials = _TRIALS * (2 if settings.goal == "gain" else 1) // world.receiver.cost
     seed = int(torch.randint(2**62, (), generator=stream(settings.seed, "policies")))
-    found = simulate(W, world, pattern.estimator, trials, seed, settings.effort, progress, policy)
+    estimator = settings.estimator or scoring_estimator(world, W.shape[1])
+    found = simulate(W, world, estimator, trials, seed, settings.effort, progress, policy)
     if world.report.metric == "loss_db":
         return (found["ideal"] / found["gain"].clamp(min=1e-300)).log()
     if world.report.metric == "mean_nmse_db":

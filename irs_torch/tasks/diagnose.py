@@ -1,4 +1,4 @@
-"""Find the likely cause of a poor fit, by undoing each of the usual mistakes in turn."""
+"""Why a fit is poor: the usual mistakes, each undone in turn, and what the settings cannot show."""
 
 import math
 from collections.abc import Iterator
@@ -16,7 +16,8 @@ from irs_torch.model.propagation.geometry import Geometry, Hop
 from irs_torch.model.propagation.spherical import waves_for
 from irs_torch.model.sector import sector_for
 from irs_torch.receivers.power import Power
-from irs_torch.tasks.estimate import Estimate, fit_all, knowledge_of, readings_of
+from irs_torch.tasks.estimate import fit_all, knowledge_of, readings_of
+from irs_torch.tasks.result import Estimate
 from irs_torch.tasks.setup import Setup
 
 # Trusted fits that explain this much are left alone. Of the others, this many are tried again.
@@ -24,8 +25,10 @@ _GOOD, _PROBES = 0.97, 5
 # A cause is named if correcting it lowers the log NFA by this much; and if it also
 # leaves less than this share of what was unexplained.
 _MARGIN, _RESIDUAL_RATIO = 4.0, 0.5
-# A narrow search is enough to tell a cause.
-_EFFORT = 24
+# A narrow search of the first readings is enough to tell a cause.
+_EFFORT, _READINGS = 24, 512
+# Scatter is worth a note from this share, if the expected loss is this many dB.
+_MUCH_SCATTER, _MUCH_LOSS = 0.1, 0.5
 
 
 def _remedies(y: Tensor, known: Knowledge, setup: Setup) -> Iterator[tuple[str, Tensor, Knowledge]]:
@@ -93,6 +96,9 @@ def likely_cause(setup: Setup, y: Any, found: Estimate, paths: int | None) -> st
     """Why some fits are poor, or "" if none is or if the model suits them as it is."""
     explained = found.explained.flatten()
     trusted = found.trusted.flatten()
+    if found.scatter.numel() and found.paths.any():
+        # Scatter can explain what a mistake in the set-up has done to the paths.
+        explained = explained * (1 - found.scatter.flatten())
     poor = ~trusted if 4 * (~trusted).sum() > len(trusted) else ~trusted | (explained < _GOOD)
     if not poor.any() or (setup.world.link and trusted.all()):
         return ""
@@ -101,7 +107,8 @@ def likely_cause(setup: Setup, y: Any, found: Estimate, paths: int | None) -> st
     rows = poor.nonzero()[:, 0]
     rows = rows[:: math.ceil(len(rows) / _PROBES)]
     readings = readings_of(y, setup)
-    readings = readings.reshape(-1, readings.shape[-1])[rows]
+    readings = readings.reshape(-1, readings.shape[-1])[rows, :_READINGS]
+    setup = replace(setup, pattern=replace(setup.pattern, W=setup.pattern.W[:, :_READINGS]))
     with suppress(InputError):
         plain = replace(setup, values=setup.values | {"estimator": "ml", "effort": _EFFORT})
         known = knowledge_of(plain, paths, None, readings.device)[1]
@@ -122,3 +129,23 @@ def likely_cause(setup: Setup, y: Any, found: Estimate, paths: int | None) -> st
     if trusted.all():
         return ""
     return "noise, or more paths than these pilots can tell apart; take more readings"
+
+
+def unseen(setup: Setup, found: Estimate) -> Iterator[str]:
+    """What the settings that were played cannot show."""
+    world, surface = setup.world, setup.world.surface
+    V = world.receiver.project(setup.pattern.W)
+    lattice = V.unflatten(0, (surface.rows, surface.columns))
+    for axis, line, angle in ((0, "column", "elevation"), (1, "row", "azimuth")):
+        if surface.dims == 2 and not lattice.diff(dim=axis).abs().max() > 1e-9:
+            yield f"every setting switches whole {line}s, so a path's {angle} is unseen: a guess"
+    if not found.loss_db.numel() or not found.paths.any():
+        return
+    controls, rank = world.hardware.controls(surface.elements), int(torch.linalg.matrix_rank(V))
+    seen = min(2 * rank, world.receiver.numbers(V.shape[1], controls))
+    is_costly = (found.scatter > _MUCH_SCATTER) & (found.loss_db > _MUCH_LOSS)
+    if seen < 2 * controls and is_costly.any():
+        yield (
+            f"these settings show at most {seen} of the channel's {2 * controls} real numbers, and "
+            "its scatter in the others is unseen; the setting hedges, and other settings would help"
+        )

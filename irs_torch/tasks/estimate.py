@@ -1,7 +1,7 @@
 """From received pilots to a channel."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Unpack
 
 import torch
@@ -12,63 +12,17 @@ from irs_torch.core import limits
 from irs_torch.core.errors import InputError, warn
 from irs_torch.core.threads import threads_for
 from irs_torch.estimators.coherent.noise_check import contradiction
-from irs_torch.estimators.interface import Fit, Knowledge, batch_size
-from irs_torch.estimators.trust import TRUSTED
-from irs_torch.model.surface import Surface, wrap
+from irs_torch.estimators.interface import Fit, Knowledge, Posterior, batch_size, posterior_of
+from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import linear_snr
 from irs_torch.receivers.interface import Receiver
-from irs_torch.scenario.world import Scenario
 from irs_torch.scores.simulate import default_estimator
 from irs_torch.settings.keywords import Array, File, PlaceKeywords, lists_settings
+from irs_torch.tasks.result import Estimate, Source, estimate_of
 from irs_torch.tasks.setup import Setup, set_up
 
 # These take the SNR as relative to the prior's power, whatever the units of y.
 _RELATIVE = ("lmmse", "mixture", "learned")
-_NOTHING = torch.zeros(0)
-_PER_PATH = ("azimuth_deg", "elevation_deg", "distance_m", "bs_angles", "delays", "delays_s")
-_PER_ROW = ("gains", "direct", "channel", "fitted")
-# Delays repeat with the symbol. One this little before its start is shown as early, not as late.
-_EARLY = 1 / 16
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """Tensors that share the leading axes of y.
-
-    ``angles`` (..., paths), or planar (..., paths, 2), and ``gains`` (..., paths) list the
-    strongest path first. ``paths`` (...) counts them; slots past the count hold zeros. The linear
-    estimators find no paths. ``channel`` (..., elements) is h and ``direct`` (...) is alpha_0.
-    ``reflection`` (..., elements) holds the physical coefficients for the data phase.
-
-    ``fitted`` (..., pilots) is what the fit would read, in the units of y. ``explained`` (...) is
-    the share of the readings' variation that it explains, and ``trusted`` (...) whether chance
-    could not have done so.
-
-    ``azimuth_deg``, ``elevation_deg`` and ``distance_m`` (..., paths) place each path as seen from
-    the surface's centre. They are empty unless the base station's place is known.
-
-    With shared axes, only ``gains``, ``direct``, ``channel`` and ``fitted`` have them.
-    ``bs_angles`` are normalised angles at the base station, ``delays`` shares of the symbol, and
-    ``delays_s`` the same in seconds. ``combiner``, shaped as ``direct``, has the antennas' weights:
-    multiply and sum.
-    """
-
-    angles: Tensor
-    gains: Tensor
-    paths: Tensor
-    direct: Tensor
-    channel: Tensor
-    reflection: Tensor
-    explained: Tensor = _NOTHING
-    trusted: Tensor = _NOTHING
-    fitted: Tensor = _NOTHING
-    azimuth_deg: Tensor = _NOTHING
-    elevation_deg: Tensor = _NOTHING
-    distance_m: Tensor = _NOTHING
-    bs_angles: Tensor = _NOTHING
-    delays: Tensor = _NOTHING
-    delays_s: Tensor = _NOTHING
-    combiner: Tensor = _NOTHING
 
 
 def readings_of(y: Any, setup: Setup) -> Tensor:
@@ -101,8 +55,10 @@ def knowledge_of(
     else:
         learn = pattern.mixture.itself if pattern.mixture else None
         belief = replace(belief, site_model=pattern.site_model, learn=learn)
+        # A pattern holds "ml" also where that was only the default of its day.
+        is_named = pattern.estimator != "ml" or pattern.settings.get("estimator") == "ml"
         suits = pattern.estimator in estimators.ESTIMATORS[world.receiver.domain]
-        name = name or (pattern.estimator if suits else "ml")
+        name = name or (pattern.estimator if suits and is_named else "posterior")
     if name in _RELATIVE:
         snr_db = pattern.settings.get("snr_db") if snr_db is None else snr_db
         paths = paths or pattern.settings.get("paths")
@@ -110,49 +66,19 @@ def knowledge_of(
     return name, Knowledge.of(W, world, replace(belief, paths=paths), noise, values.get("effort"))
 
 
-def fit_all(flat: Tensor, name: str, known: Knowledge) -> Fit:
-    """Fit measurements (T, pilots), or (T, rows, pilots), in batches."""
+def infer_all(flat: Tensor, name: str, known: Knowledge) -> Posterior:
+    """The posterior of measurements (T, pilots), or (T, rows, pilots), taken in batches."""
     # An empty batch still needs the shapes of an answer.
     rows = flat if len(flat) else flat.new_zeros(1, *flat.shape[1:])
     with torch.inference_mode(), threads_for(known.W.numel() * known.link.rows):
-        solve = estimators.build(name, known)
-        fits = [solve(part) for part in rows.split(batch_size(known.W.shape, known.link.rows))]
+        solve, size = estimators.build(name, known), batch_size(known.W.shape, known.link.rows)
+        parts = [posterior_of(solve, part) for part in rows.split(size)]
     # Joined outside, they are ordinary tensors that a caller's autograd can use.
-    return Fit(*(x[: len(flat)] for x in Fit.joined(fits)))
+    return Posterior.joined(parts)
 
 
-def fields_of(fit: Fit, world: Scenario, paths: int | None) -> dict[str, Tensor]:
-    """An estimate's fields, with one leading axis and rows in the package's own order."""
-    link, waves, geometry = world.link, world.prior.waves, world.prior.geometry
-    is_path = fit.gains.any(1) if link else fit.gains != 0
-    counts = is_path.sum(1)
-    width = paths or (int(counts.max()) if len(counts) else 0)
-    places, is_path = fit.places[:, :width], is_path[:, :width]
-    angles = places[..., : world.surface.dims]
-    each: dict[str, Tensor | None] = {}
-    if (directions := geometry.directions(world.surface, world.sector, angles)) is not None:
-        each["azimuth_deg"], each["elevation_deg"] = directions.unbind(-1)
-    each["distance_m"] = waves.distances(places) if geometry.base.is_one_point else None
-    if places.shape[-1] > waves.dims:
-        bs_angles, delays = link.split_angles(places[..., waves.dims :])
-        each["bs_angles"] = None if bs_angles is None else wrap(bs_angles)
-        each["delays"] = delays = None if delays is None else (delays + _EARLY) % 1 - _EARLY
-        each["delays_s"] = delays * link.symbol_s if delays is not None and link.symbol_s else None
-    found = dict.fromkeys(_PER_PATH, angles[:, :0, 0])
-    found |= {name: x * is_path for name, x in each.items() if x is not None}
-    found |= {name: getattr(fit, name) for name in ("direct", "channel", "reflection", "explained")}
-    found["combiner"] = fit.reflection[:, :0]
-    if "antennas" in link.names:
-        field = fit.direct + (fit.channel @ fit.reflection[..., None])[..., 0]
-        unit = torch.nn.functional.normalize(field.unflatten(1, link.shape), dim=2, eps=1e-300)
-        found["combiner"] = unit.flatten(1).conj().resolve_conj()
-    angles = world.surface.outer_angles(angles * is_path[..., None])
-    return found | {
-        "angles": angles,
-        "gains": fit.gains[..., :width],
-        "paths": counts,
-        "trusted": fit.log_false_alarms < TRUSTED,
-    }
+def fit_all(flat: Tensor, name: str, known: Knowledge) -> Fit:
+    return Fit(*(x[: len(flat)] for x in infer_all(flat, name, known).fit))
 
 
 def estimate_in(
@@ -169,20 +95,17 @@ def estimate_in(
     flat = readings.reshape(-1, *readings.shape[len(users) :])
     flat = link.to_rows(flat) if link else flat
     name, known = knowledge_of(setup, paths, snr_db, flat.device)
-    fit = fit_all(flat, name, known)
+    posterior = infer_all(flat, name, known)
     uses_noise = not (link or world.receiver.blind_to_phase())
-    if uses_noise and (seen := contradiction(flat, fit, name, known)) is not None:
+    if uses_noise and (seen := contradiction(flat, posterior.fit, name, known)) is not None:
         warn(
             f"snr_db={snr_db:g} means a noise variance of {known.noise:.3g} in the units of y, but "
             f"the fit leaves {seen:.3g}; the noise is estimated instead. Leave snr_db out, or give "
             "-10 log10(noise variance) in those units"
         )
-        fit = fit_all(flat, name, replace(known, noise=None))
-    found = fields_of(fit, world, paths)
-    found["fitted"] = world.receiver.shown(fit.field, y, setup.values.get("units"))
-    for key in (*_PER_ROW, *["combiner"] * ("antennas" in names)) if link else ():
-        found[key] = link.from_rows(found[key])
-    return Estimate(**{k: x.reshape((*users, *x.shape[1:])) for k, x in found.items()}), name
+        posterior = infer_all(flat, name, replace(known, noise=None))
+    shown = world.receiver.display(y, setup.values.get("units"))
+    return estimate_of(Source(posterior, world, tuple(users), shown), paths), name
 
 
 @lists_settings("receiver", "calibration", "shared", *PlaceKeywords.__annotations__)

@@ -22,6 +22,7 @@ from irs_torch.settings.options import check_options
 from irs_torch.settings.resolve import Settings, resolve
 
 _LINK_WORK, _FEWEST_TRIALS = 2**17, 12
+_SCATTER_WORK = 2**12
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +57,9 @@ def trials_of(settings: Settings, world: Scenario) -> int:
     if settings.trials is not None:
         return settings.trials
     trials = world.prior.default_trials(settings.pilots) // world.receiver.cost
+    if world.has_scatter:
+        # The posterior costs far more than a path fit, and its scores vary less.
+        trials = min(trials, max(_FEWEST_TRIALS, _SCATTER_WORK // (settings.pilots + 32)))
     if world.link:
         # A trial's work grows with its rows.
         affordable = _LINK_WORK // (world.link.rows * settings.pilots * world.receiver.cost**3)

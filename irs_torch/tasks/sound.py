@@ -12,12 +12,13 @@ from irs_torch.adaptive.session import Session, session_size
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, real, whole
 from irs_torch.core.threads import threads_for
-from irs_torch.estimators.interface import Fit
+from irs_torch.estimators.interface import Posterior
 from irs_torch.estimators.trust import TRUSTED
 from irs_torch.model.tensors import as_numbers, stream
 from irs_torch.scenario.policy import Policy
 from irs_torch.settings.keywords import Keywords
-from irs_torch.tasks.estimate import Estimate, fields_of, knowledge_of
+from irs_torch.tasks.estimate import knowledge_of
+from irs_torch.tasks.result import Estimate, Source, estimate_of
 from irs_torch.tasks.setup import set_up
 
 
@@ -107,7 +108,7 @@ class Sounder:
         self._pending = None
         self._readings.append(values)
 
-    def _fit(self) -> tuple[Fit, Tensor]:
+    def _posterior(self) -> tuple[Posterior, Tensor]:
         if not self._readings:
             raise InputError("there are no readings yet; call next and update first")
         receiver, values = self._setup.world.receiver, self._setup.values
@@ -120,14 +121,16 @@ class Sounder:
         )
         with self._working():
             parts = zip(self._sessions, marked.split(self._sizes), strict=True)
-            fits = [session.fit(self._paths, part) for session, part in parts]
-        return Fit.joined(fits), y
+            found = [session.posterior(self._paths, part) for session, part in parts]
+        if not all(x.sample for x in found):
+            found = [Posterior.point(x.fit) for x in found]
+        return Posterior.joined(found), y
 
     def estimate(self) -> Estimate:
         """From the readings so far, with the leading axis (count,)."""
-        world, (fit, y) = self._setup.world, self._fit()
-        fitted = world.receiver.shown(fit.field, y, self._setup.values.get("units"))
-        return Estimate(**fields_of(fit, world, None), fitted=fitted)
+        world, (posterior, y) = self._setup.world, self._posterior()
+        shown = world.receiver.display(y, self._setup.values.get("units"))
+        return estimate_of(Source(posterior, world, (self.count,), shown), None)
 
     def settled(self, loss_db: float = 0.2) -> Tensor:
         """For each user (count,), whether to stop early: the estimate is trusted, and more pilots
@@ -147,4 +150,6 @@ class Sounder:
         with self._working():
             uncertainties = [session.uncertainty() for session in self._sessions]
         is_sure = torch.cat(uncertainties) < allowed
-        return is_sure & (self._fit()[0].log_false_alarms < TRUSTED) if is_sure.any() else is_sure
+        if not is_sure.any():
+            return is_sure
+        return is_sure & (self._posterior()[0].fit.log_false_alarms < TRUSTED)

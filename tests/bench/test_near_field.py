@@ -35,7 +35,7 @@ def test_a_design_reaches_thirty_db_where_the_far_field_fails(lab):
     h, direct = bench.channels(rng, 200, ideal=True)
     y = lab.noisy(rng, direct[:, None] + h @ pattern.reflection.numpy(), -10)
     near = estimate(y, pattern, 1, -10)
-    far = estimate(y, pattern.W, 1, surface=pattern.surface)
+    far = estimate(y, pattern.W, 1, surface=pattern.surface, estimator="ml")
     errors = [np.median((abs(x.channel.numpy() - h) ** 2).mean(1)) for x in (near, far)]
     assert errors[0] < 1e-3 and errors[1] > 0.1
 

@@ -107,6 +107,11 @@ def test_later_patterns_open_whole_and_estimate_as_they_did(kind):
     y, _, channel = torch.load(HERE / "470e860/results.pt", weights_only=True)[kind]
     found = irs_torch.estimate(y, pattern, 1, estimator=pattern.estimator)
     assert torch.allclose(found.channel, channel, atol=1e-4)
+    # Where ml was only the default, today's takes its place, and is as near at this SNR.
+    default = irs_torch.estimate(y, pattern, 1)
+    assert (
+        default.loss_db.shape == (4,) and (default.channel - channel).norm() < 0.1 * channel.norm()
+    )
 
 
 def test_a_released_adaptive_pattern_still_adapts():

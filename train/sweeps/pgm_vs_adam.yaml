@@ -1,4 +1,4 @@
-# The paper's objective under each solver; benchmarks/solvers.py summarises it.
+# The paper's objective under each solver; benchmarks/quality.py summarises it.
 elements: [32, 128, 512]
 pilots: [8, 16]
 angles: [[-1, 1], [0, 1], [-0.25, 0.25]]

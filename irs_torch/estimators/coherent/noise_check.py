@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.estimators import build, trust
-from irs_torch.estimators.interface import Fit, Knowledge
+from irs_torch.estimators.interface import Fit, Knowledge, posterior_of
 from irs_torch.model.tensors import power
 
 # Measurements that are fitted again to check on all.
@@ -23,6 +23,8 @@ _TOLERANCE, _DIFFUSE_EXCESS = 4.0, 100.0
 _HIGH_SNR = 30.0
 # The log probability of rejecting a correct level.
 _FALSE_ALARM = math.log(1e-4)
+# Less of the channel than this outside its paths is more likely a slip of units than a room.
+_LEAST_SCATTER = 0.01
 
 
 def _residuals(y: Tensor, fit: Fit, known: Knowledge) -> tuple[Tensor, Tensor]:
@@ -51,6 +53,11 @@ def contradiction(y: Tensor, fit: Fit, name: str, known: Knowledge) -> float | N
     energy = energy[rows]
     fit = Fit(*(x[rows] for x in fit))
     excess = _DIFFUSE_EXCESS if known.belief.diffuse else _TOLERANCE
+    allows_scatter = name == "posterior"
+    if allows_scatter:
+        # Scatter can take up any residual, so the level is judged on the paths alone.
+        name, excess = "ml", _DIFFUSE_EXCESS
+        fit = build(name, known)(y)
     if name != "ml":
         # A greedy fit may leave anything.
         excess = math.inf
@@ -77,6 +84,14 @@ def contradiction(y: Tensor, fit: Fit, name: str, known: Knowledge) -> float | N
     total, spare = _residuals(y, fit, known)
     # A search finds wrong paths that leave less than the noise, unless the fit is trusted.
     tries = trust.log_tries(known.belief.waves, (fit.gains != 0).sum(1).to(total))
-    if is_silent or most(is_off(total, spare, tries * (fit.log_false_alarms > trust.TRUSTED))):
-        return float((total / spare.clamp(min=0.5)).median()) * known.noise
-    return None
+    if not (
+        is_silent or most(is_off(total, spare, tries * (fit.log_false_alarms > trust.TRUSTED)))
+    ):
+        return None
+    ratio = float((total / spare.clamp(min=0.5)).median())
+    if allows_scatter and ratio > 1:
+        # What the paths leave is no contradiction if there is scatter to explain it.
+        found = posterior_of(build("posterior", replace(known, noise=None)), y)
+        if most(found.scatter > _LEAST_SCATTER):
+            return None
+    return ratio * known.noise

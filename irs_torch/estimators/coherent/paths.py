@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from irs_torch.estimators import trust
+from irs_torch.estimators.batches import joined, taken
 from irs_torch.estimators.coherent.fit import PlaceFit, energy, fit
 from irs_torch.estimators.coherent.search import Beam, Search, find_paths, log_false_alarms
 from irs_torch.estimators.dictionary import Dictionary
-from irs_torch.estimators.interface import CoherentEstimator, Knowledge, Solution
+from irs_torch.estimators.interface import Candidates, CoherentEstimator, Knowledge, Solution
 
 # Too low an order can fit no better than noise, so only a convincing fit ends the search for
 # the order: with unknown noise, one whose score is below this; with known noise, one within this
@@ -51,12 +52,16 @@ class PathEstimator(CoherentEstimator):
     def locate(
         self, y: Tensor, paths: int, noise: Tensor | None, fewer: Beam
     ) -> tuple[Tensor, Tensor]:
-        """Angles (T, paths, dims) for y of unit energy, and the ridge (T,) for their gains.
+        """Angles (T, B, paths, dims) for y of unit energy, best first, and their gains' ridge (T,).
 
         ``fewer`` holds the angles found at the last order tried, and may be built on.
         """
 
     def solve(self, y: Tensor) -> Solution:
+        return self.search(y)[0]
+
+    def search(self, y: Tensor) -> tuple[Solution, list[tuple[Tensor, Tensor, Tensor]]]:
+        """Also, for each order tried: the measurements, and what ``locate`` gave for them."""
         dictionary, widest = self.dictionary, self.orders[-1]
         size = energy(y).sqrt().clamp(min=1e-150)
         y = y / size[:, None]
@@ -66,7 +71,7 @@ class PathEstimator(CoherentEstimator):
         best = torch.full_like(size, math.inf)
         misses = torch.zeros_like(size)
         latest = angles[..., : self.waves.dims].clone()
-        known = 0
+        known, tried = 0, []
         for paths in self.orders:
             rows = (misses < _MISSES).nonzero()[:, 0]
             if not len(rows):
@@ -74,8 +79,9 @@ class PathEstimator(CoherentEstimator):
             part = None if noise is None else noise[rows]
             fewer = Beam(latest[rows, None, :known], best[rows, None])
             found, ridge = self.locate(y[rows], paths, part, fewer)
-            latest[rows, :paths], known = found, paths
-            found = self.polish(y[rows], self.waves.with_taper(found), ridge)
+            tried.append((rows, found, ridge))
+            latest[rows, :paths], known = found[:, 0], paths
+            found = self.polish(y[rows], self.waves.with_taper(found[:, 0]), ridge)
             fitted, residual = fit(dictionary.exact(found)[:, :, 0], y[rows], ridge)
             score = self._order_score(energy(residual), paths, part)
             better = score < best[rows]
@@ -87,7 +93,8 @@ class PathEstimator(CoherentEstimator):
             angles[rows, :paths] = found[better].take_along_dim(order[..., None], 1)
             gains[rows, :paths] = fitted[better].gather(1, order)
         gains *= size[:, None] / dictionary.scale
-        return Solution(self.waves.synthesise(angles, gains), angles[..., : self.waves.dims], gains)
+        channel = self.waves.synthesise(angles, gains)
+        return Solution(channel, angles[..., : self.waves.dims], gains), tried
 
     def polish(self, y: Tensor, places: Tensor, ridge: Tensor) -> Tensor:
         """Settle the entries of a place that the search left fixed."""
@@ -135,9 +142,10 @@ class MaximumLikelihood(PathEstimator):
         unknown = torch.full_like(y[:, 0].real, _UNKNOWN_NOISE)
         assumed = unknown if noise is None else noise.clamp(min=_LEAST_NOISE)
         search = Search(dictionary, y, paths * assumed)
-        beam = search.refine(find_paths(search, paths, effort, noise, fewer).best(2), _POLISH)
-        angles = beam.best(1).angles[:, 0]
-        ridge = search.ridge
+        found = find_paths(search, paths, effort, noise, fewer)
+        found = found.best(found.cost.shape[1])
+        beam = search.refine(found.best(2), _POLISH)
+        angles, ridge = torch.cat([beam.best(2).angles, found.angles[:, 2:]], 1), search.ridge
         if dictionary.free - paths * (1 + self.waves.dims / 2) < 1:
             return angles, ridge
         # The prior biases the fit by the noise that it assumes. Where a fit without it leaves far
@@ -148,8 +156,37 @@ class MaximumLikelihood(PathEstimator):
         if len(rows):
             beam = bare.subset(rows).refine(Beam(beam.angles[rows], beam.cost[rows]), _EXACT)
             clean = beam.cost[:, 0] < _CLEAN * assumed[rows]
-            angles[rows[clean]], ridge[rows[clean]] = beam.angles[clean, 0], bare.ridge[rows[clean]]
+            angles[rows[clean], 0], ridge[rows[clean]] = (
+                beam.angles[clean, 0],
+                bare.ridge[rows[clean]],
+            )
         return angles, ridge
+
+    def candidates(self, y: Tensor) -> tuple[Candidates, Tensor]:
+        """From readings (T, K); also, the log of the false alarms (T,) of the best."""
+        known, dictionary, varying = self.known, self.dictionary, self.known.receiver.project(y)
+        best, tried = self.search(varying)
+        parts, order = [], (best.gains != 0).sum(1).clamp(min=self.orders[0])
+        for rows, places, ridge in tried:
+            count, paths = places.shape[1:3]
+            owner, places = rows.repeat_interleave(count), places.flatten(0, 1)
+            atoms = dictionary.exact(places)[:, :, 0]
+            gains = fit(atoms, varying[owner], ridge.repeat_interleave(count))[0] / dictionary.scale
+            strongest = gains.abs().argsort(1, descending=True)
+            places, gains = (
+                places.take_along_dim(strongest[..., None], 1),
+                gains.gather(1, strongest),
+            )
+            reflected = self.waves.synthesise(places, gains) @ known.W.conj()
+            direct = known.receiver.direct_gain(y[owner] - reflected)
+            is_best = (order[owner] == paths) & (torch.arange(len(owner)).to(owner) % count == 0)
+            found = Candidates(owner, places, gains, direct, is_best)
+            # Paths past the search's own order would only fit the noise.
+            parts.append(taken(found, order[owner] >= paths))
+        residual = energy(varying - known.receiver.project(best.channel @ known.W.conj()))
+        unexplained = (residual / energy(varying)).nan_to_num(1).clamp(max=1)
+        parts = [part for part in parts if len(part.owner)]
+        return joined(parts), self.log_false_alarms(varying, unexplained, best)
 
 
 class MatchingPursuit(PathEstimator):
@@ -172,7 +209,7 @@ class MatchingPursuit(PathEstimator):
             beam = Beam(torch.cat([beam.angles, added], 2), beam.cost)
             if self.refinements:
                 beam = search.refine(beam, self.refinements)
-        return beam.angles[:, 0], search.ridge
+        return beam.angles, search.ridge
 
 
 class NewtonisedPursuit(MatchingPursuit):

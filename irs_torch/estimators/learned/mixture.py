@@ -5,6 +5,7 @@ These are the components of ``priors.posterior``, and fits with paths that no ex
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,11 +15,12 @@ from torch import Tensor
 from irs_torch.core.errors import InputError
 from irs_torch.estimators.coherent.fit import PlaceFit, energy, fit
 from irs_torch.estimators.coherent.paths import MaximumLikelihood
+from irs_torch.estimators.decisions import DRAWS, scored, spread_evenly
 from irs_torch.estimators.dictionary import Dictionary
-from irs_torch.estimators.interface import Fit, Knowledge
+from irs_torch.estimators.interface import Draws, Fit, Knowledge, Posterior
 from irs_torch.model.hardware.reflection import best_reflection, likeliest_beam
-from irs_torch.model.tensors import power
-from irs_torch.priors.posterior import Posterior
+from irs_torch.model.tensors import power, stream
+from irs_torch.priors.posterior import MixturePosterior
 
 # The most paths added to a component, the readings that each needs, and its refining steps.
 _EXTRAS, _PILOTS_PER_PATH, _STEPS = 4, 4, 3
@@ -35,6 +37,15 @@ class _Hypothesis(NamedTuple):
 
     channels: Tensor
     log_density: Tensor
+
+
+class _Weighed(NamedTuple):
+    """All hypotheses, with the component (T, count) that each lies on and its power's factor."""
+
+    channels: Tensor
+    log_density: Tensor
+    components: Tensor
+    scales: Tensor
 
 
 def averaged(known: Knowledge, channels: Tensor, directs: Tensor, log_density: Tensor) -> Fit:
@@ -73,7 +84,9 @@ class LearnedMixture:
         self.known, self._model = known, model
         V = receiver.project(known.W.conj())
         self._free = receiver.free(V.shape[1])
-        self._posterior = Posterior(model.components.to(V), model, V, self._free, known.noise)
+        self._posterior = MixturePosterior(
+            model.components.to(V), model, V, self._free, known.noise
+        )
         # With few pilots many components stay probable, and a table of their filters is quicker.
         is_small = V.shape[1] <= _TABLED_PILOTS and len(model.weights) * V.numel() <= 4 * _BLOCK
         self._filters = self._posterior.filters() if is_small else None
@@ -131,9 +144,8 @@ class LearnedMixture:
         log_prior = float(self._model.weights[-1].log())
         return _Hypothesis(found.channel[:, None], (odds + log_prior)[:, None])
 
-    def _block(self, y: Tensor, alone: _Hypothesis | None) -> Fit:
-        known, receiver, posterior = self.known, self.known.receiver, self._posterior
-        varying = receiver.project(y)
+    def _hypotheses(self, y: Tensor, alone: _Hypothesis | None) -> _Weighed:
+        posterior, varying = self._posterior, self.known.receiver.project(y)
         kept = posterior.likeliest(varying, max(8, _KEPT // y.shape[1]))
         plain = posterior.density(varying, scale_free=True)
         # Where the scale is known too, this makes all hypotheses' densities comparable.
@@ -147,9 +159,33 @@ class LearnedMixture:
             hypotheses += self._with_paths(varying, kept.which[:, 0], density.logsumexp(1))
             hypotheses.append(alone)
         channels, density = (torch.cat(x, 1) for x in zip(*hypotheses, strict=True))
-        directs = receiver.direct_gain(y[:, None] - channels @ known.W.conj())
+        # Further paths lie on the likeliest component, and leave less of y to it.
+        index = torch.cat([kept.which, kept.which[:, :1].expand(-1, len(hypotheses) - 1)], 1)
+        scales = (varying.conj()[:, None] * kept.solved).sum(-1).real / max(1, self._free)
+        rest = ((density[:, :1] - density[:, scales.shape[1] :]) / max(1, self._free)).exp()
+        return _Weighed(
+            channels, density, index, torch.cat([scales, scales[:, :1] * rest.clamp(max=1)], 1)
+        )
+
+    def _directs(self, y: Tensor, channels: Tensor) -> Tensor:
+        return self.known.receiver.direct_gain(y[:, None] - channels @ self.known.W.conj())
+
+    def _draws(
+        self, y: Tensor, found: _Weighed, count: int, generator: torch.Generator | None
+    ) -> Draws:
+        picks = spread_evenly(found.log_density.softmax(1), count, generator)
+        deviations = self._posterior.deviations(found.components.gather(1, picks), generator)
+        channels = found.channels.take_along_dim(picks[..., None], 1)
+        channels = (
+            channels + deviations * found.scales.gather(1, picks).clamp(min=0).sqrt()[..., None]
+        )
+        return self.known.physical(channels), self._directs(y, channels)
+
+    def _fit(self, y: Tensor, weighed: _Weighed) -> Fit:
+        known, (channels, density, _, _) = self.known, weighed
+        directs = self._directs(y, channels)
         found = averaged(known, channels, directs, density)
-        total = energy(varying)
+        total = energy(known.receiver.project(y))
         field = found.direct[:, None] + found.channel @ known.W.conj()
         explained = torch.where(total > 0, 1 - energy(y - field) / total, 0).clamp(min=0)
         log_nfa = found.log_false_alarms * (total > 0)
@@ -158,11 +194,31 @@ class LearnedMixture:
             channel=channel, field=field, explained=explained, log_false_alarms=log_nfa
         )
 
-    def __call__(self, y: Tensor) -> Fit:
+    def _blocks(self, y: Tensor) -> Iterator[tuple[Tensor, _Weighed]]:
         pilots, bins = y.shape[1], self._model.spectra.shape[1]
         atoms = self._dictionary.atoms.numel() if self._extras else 0
         widest = max(bins * max(8, _KEPT // pilots), atoms)
         alone = self._paths_alone(self.known.receiver.project(y)) if self._extras else None
         parts = torch.arange(len(y), device=y.device).split(max(1, _BLOCK // widest))
-        fits = [self._block(y[i], alone and _Hypothesis(*(x[i] for x in alone))) for i in parts]
-        return Fit.joined(fits)
+        for i in parts:
+            yield y[i], self._hypotheses(y[i], alone and _Hypothesis(*(x[i] for x in alone)))
+
+    def __call__(self, y: Tensor) -> Fit:
+        return Fit.joined([self._fit(*block) for block in self._blocks(y)])
+
+    def posterior(self, y: Tensor) -> Posterior:
+        """It reports no paths, so all of its channel counts as scatter."""
+        parts, kept = [], y.clone()
+        for block in self._blocks(y):
+            point = Posterior.point(self._fit(*block))
+            parts.append(
+                scored(self.known, point, self._draws(*block, DRAWS, stream(0, "posterior")))
+            )
+
+        def sample(count: int, generator: torch.Generator | None) -> Draws:
+            draws = [self._draws(*block, count, generator) for block in self._blocks(kept)]
+            return torch.cat([x[0] for x in draws]), torch.cat([x[1] for x in draws])
+
+        found = Posterior.joined(parts)
+        scatter = torch.ones_like(found.loss_db)
+        return found._replace(sample=sample, scatter=scatter, outliers=torch.zeros_like(y).bool())

@@ -13,7 +13,7 @@ from irs_torch.core.errors import InputError
 from irs_torch.estimators.interface import Fit, Knowledge
 from irs_torch.estimators.shared.rows import completed, valid_rows
 from irs_torch.model.tensors import power
-from irs_torch.priors.posterior import Posterior
+from irs_torch.priors.posterior import MixturePosterior
 
 # The components behind each estimate.
 _KEPT = 8
@@ -36,7 +36,7 @@ class LearnedRows:
         rows = known.link.rows
         combining_gain = math.sqrt(rows / min(rows, max(1, self._free))) * math.sqrt(rows)
         noise = known.noise / combining_gain
-        self._posterior = Posterior(model.components.to(V), model, V, self._free, noise)
+        self._posterior = MixturePosterior(model.components.to(V), model, V, self._free, noise)
 
     def __call__(self, y: Tensor) -> Fit:
         known, posterior = self.known, self._posterior

@@ -10,11 +10,12 @@ import math
 import torch
 from torch import Tensor
 
+from irs_torch.estimators.batches import joined
 from irs_torch.estimators.dictionary import Dictionary
-from irs_torch.estimators.interface import Fit, Knowledge
+from irs_torch.estimators.interface import Candidates, Fit, Knowledge
 from irs_torch.estimators.power.fit import PowerModel, Readings
 from irs_torch.estimators.power.scan import Scan
-from irs_torch.estimators.power.search import Fits, PowerSearch
+from irs_torch.estimators.power.search import NEVER, Fits, PowerSearch
 from irs_torch.model.hardware.reflection import hedged_reflection, shared_reflection
 from irs_torch.model.tensors import phasor, power
 
@@ -26,6 +27,8 @@ _MOST_OPEN_PATHS = 4
 _USABLE = 0.8
 # Laplace's method is overconfident where the model is only roughly right, so its logs are scaled.
 _TEMPER = 0.6
+# A fit whose log evidence is this far below the best is no candidate, unless it leads its order.
+_HOPELESS = 7.0
 # Entries in the largest temporary array.
 _BLOCK = 2**19
 
@@ -83,7 +86,7 @@ class PowerLikelihood:
         channels = self.waves.synthesise(places, gains)
         field = direct[:, :1] + channels[:, 0] @ known.W.conj()
         channels = known.physical(channels)
-        channel, mean_direct = _consensus(channels, direct, weights)
+        channel, mean_direct = consensus(channels, direct, weights)
         reflection = hedged_reflection(
             channel, mean_direct, channels[:, 1:], direct[:, 1:], weights, known.hardware
         )
@@ -94,11 +97,36 @@ class PowerLikelihood:
         log_nfa = log_nfa + math.log(self.search.most)
         return Fit(channel, mean_direct, places, gains, reflection, field, explained, log_nfa)
 
-    def __call__(self, y: Tensor) -> Fit:
+    def _blocks(self, y: Tensor) -> tuple[Tensor, ...]:
         widest = max(self.dictionary.grid.size, self.search.most * self.known.surface.elements // 2)
+        rows = self.known.link.rows
+        return y.split(rows * max(1, _BLOCK // (self.search.effort * widest * rows)))
+
+    def candidates(self, y: Tensor) -> tuple[Candidates, Tensor]:
+        """From readings (T, K); also, the log of the false alarms (T,) of the best."""
+        parts, log_nfa, first = [], [], 0
+        for block in self._blocks(y):
+            data, scale = Readings.of(block, self.known.link.rows)
+            found = self.search(data)
+            log_nfa.append(self.search.fewest_false_alarms(found, data))
+            best = torch.stack([fits.evidence.amax(1) for fits in found]).max(0)
+            for order, fits in enumerate(found):
+                is_first = torch.arange(fits.cost.shape[1], device=y.device) == 0
+                is_best = is_first & (best.indices == order)[:, None]
+                is_good = (fits.evidence > best.values[:, None] - _HOPELESS) | is_first
+                owner, slot = ((is_good & (fits.evidence > NEVER)) | is_best).nonzero().T
+                direct, gains, places = self.model.parts(fits.theta[owner, slot])
+                gains = (
+                    gains * self.waves.centring(places) * scale[owner, None] / self.dictionary.scale
+                )
+                direct = direct * scale[owner]
+                parts.append(Candidates(first + owner, places, gains, direct, is_best[owner, slot]))
+            first += len(block)
+        return joined(parts), torch.cat(log_nfa) + math.log(self.search.most)
+
+    def __call__(self, y: Tensor) -> Fit:
         known, rows = self.known, self.known.link.rows
-        size = rows * max(1, _BLOCK // (self.search.effort * widest * rows))
-        fit = Fit.joined([self._block(part) for part in y.reshape(-1, y.shape[-1]).split(size)])
+        fit = Fit.joined([self._block(part) for part in self._blocks(y.reshape(-1, y.shape[-1]))])
         if not known.link:
             return fit
         # Without phases, every shared axis counts as snapshots.
@@ -108,7 +136,7 @@ class PowerLikelihood:
         return fit._replace(reflection=reflection, **shared)
 
 
-def _consensus(channels: Tensor, directs: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+def consensus(channels: Tensor, directs: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The mean of the fits (T, B, N) that resemble the most typical one, with phases aligned.
 
     The first fit is the one shown, and has no weight of its own; the mean takes on its phase.

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from irs_torch.core.errors import InputError
-from irs_torch.core.names import AXES
+from irs_torch.core.names import AXES, SCATTER
 from irs_torch.io.files import AnyPath, different, parsing, readable, write
 from irs_torch.model.hardware.groups import Groups
 from irs_torch.model.hardware.states import States
@@ -62,8 +62,9 @@ def _to_dict(pattern: Pattern) -> dict[str, Any]:
     is_first = all(x is None for x in later.values()) and all(
         pattern.settings.get(name) in (None, assumed) for name, assumed in _ASSUMED.items()
     )
+    is_third = pattern.groups or any(map(pattern.settings.get, SCATTER))
     return {
-        "format_version": 3 if pattern.groups else 1 if is_first else 2,
+        "format_version": 3 if is_third else 1 if is_first else 2,
         "W": pattern.W.cpu().clone(memory_format=torch.contiguous_format),
         "surface": {
             "rows": surface.rows,

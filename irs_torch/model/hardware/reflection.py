@@ -27,15 +27,22 @@ _SOFT = 1e-3
 _BLUR = 1.0
 
 
-def best_reflection(channel: Tensor, direct: Tensor, hardware: Hardware) -> Tensor:
-    """Physical coefficients r (..., elements) that make |direct + sum r h| large."""
+def best_reflection(
+    channel: Tensor, direct: Tensor, hardware: Hardware, targets: int = 0
+) -> Tensor:
+    """Physical coefficients r (..., elements) that make |direct + sum r h| large.
+
+    With ``targets``, only so many common phases are tried, and the best is then refined once.
+    """
     if groups := hardware.groups:
-        return groups.spread(best_reflection(groups.sums(channel), direct, hardware.ungrouped))
+        return groups.spread(
+            best_reflection(groups.sums(channel), direct, hardware.ungrouped, targets)
+        )
     if (states := hardware.states) is None:
         return math.sqrt(hardware.beta) * phasor(direct.angle()[..., None] - channel.angle())
     best = torch.zeros_like(channel)
     gain = torch.full_like(direct.real, -1)
-    count = max(_FEWEST_TARGETS, _TARGETS // len(states.values))
+    count = targets or max(_FEWEST_TARGETS, _TARGETS // len(states.values))
     turns = 2 * math.pi / count * torch.arange(count, device=channel.device, dtype=REAL)
     # The optimum aligns every element with one common phase; try some.
     for part in turns.split(max(1, _BLOCK // max(1, channel.numel()))):
@@ -45,7 +52,10 @@ def best_reflection(channel: Tensor, direct: Tensor, hardware: Hardware) -> Tens
         chosen = chosen.take_along_dim(index[..., None, None], -2)[..., 0, :]
         best = torch.where((reached > gain)[..., None], chosen, best)
         gain = gain.maximum(reached)
-    return best
+    if not targets:
+        return best
+    field = direct + (best * channel).sum(-1)
+    return aligned(channel * field.conj()[..., None], hardware)
 
 
 def aligned(channel: Tensor, hardware: Hardware) -> Tensor:

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from irs_torch.model.grid import Grid, GridSum
-from irs_torch.model.sector import Sector
+from irs_torch.model.propagation.geometry import Geometry
+from irs_torch.model.sector import Range, Sector
 from irs_torch.model.signal import with_derivatives
-from irs_torch.model.surface import Surface
+from irs_torch.model.surface import Surface, wrap
 from irs_torch.model.tensors import REAL, phasor
 
 
@@ -26,7 +27,8 @@ class Waves:
 
     is_plane = True
 
-    def __init__(self, surface: Surface, sector: Sector) -> None:
+    def __init__(self, surface: Surface, sector: Sector, geometry: Geometry | None = None) -> None:
+        self._geometry = geometry or Geometry()
         self.surface, self.sector, self.box = surface, sector, sector
         self.sizes: tuple[float, ...] = surface.sizes
         self.periodic = sector.periodic
@@ -34,7 +36,12 @@ class Waves:
 
     def key(self) -> Hashable:
         """Equal for waves that are the same."""
-        return self.surface, self.sector
+        return self.surface, self.sector, self._geometry
+
+    @property
+    def ranges(self) -> tuple[Range, ...]:
+        """Of each entry of a place ``with_taper``."""
+        return self.box.ranges
 
     def cells(self) -> float:
         """How many beams the box holds; at least one along each axis."""
@@ -50,6 +57,10 @@ class Waves:
 
     def confine(self, places: Tensor) -> Tensor:
         return self.sector.confine(places)
+
+    def offsets(self, places: Tensor, origins: Tensor) -> Tensor:
+        """The shortest moves from ``origins`` to ``places``."""
+        return wrap(places - origins) if self.is_plane else places - origins
 
     def with_taper(self, places: Tensor) -> Tensor:
         """The same places, with any entries that only a final fit should move."""
@@ -98,6 +109,10 @@ class Waves:
     def synthesise(self, places: Tensor, gains: Tensor) -> Tensor:
         """h from places (..., paths, dims) and gains (..., paths)."""
         return (gains[..., None, :] @ self.response(places))[..., 0, :]
+
+    def incident(self) -> Tensor:
+        """The phase (elements,) of the base station's line of sight, from its likeliest place."""
+        return self.surface.response(self._geometry.ends(self.surface, self.sector)[0].mean(0))
 
     def focus(self) -> Tensor | None:
         """The bend (elements,) of a typical wave, which a far-field method should undo."""

@@ -5,7 +5,7 @@ A hop that ends r from the centre and r_m from element m gives it the factor
 """
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from irs_torch.core.errors import InputError
 from irs_torch.model.grid import Grid
 from irs_torch.model.propagation.geometry import Geometry
 from irs_torch.model.propagation.plane import Waves
-from irs_torch.model.sector import Sector, enclosing
+from irs_torch.model.sector import Range, Sector, enclosing
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import REAL, phasor
 
@@ -35,9 +35,9 @@ class SphericalWaves(Waves):
     is_plane = False
 
     def __init__(self, surface: Surface, sector: Sector, geometry: Geometry) -> None:
-        super().__init__(surface, sector)
+        super().__init__(surface, sector, geometry)
         assert geometry.wavelength
-        self._geometry, self._wavenumber = geometry, 2 * math.pi / geometry.wavelength
+        self._wavenumber = 2 * math.pi / geometry.wavelength
         position = geometry.positions(surface)
         self._radius2 = position.square().sum(-1)
         centred = surface.coordinates() - surface.coordinates().mean(0)
@@ -60,8 +60,9 @@ class SphericalWaves(Waves):
         self.sizes = (*(*surface.sizes, bend)[: self.dims], 1.0)
         self._fixed_base = None if self._share.any() else self._hop(self._middle[0], False)[:2]
 
-    def key(self) -> Hashable:
-        return self.surface, self.sector, self._geometry
+    @property
+    def ranges(self) -> tuple[Range, ...]:
+        return (*self.box.ranges, _TAPERS)
 
     def grid(self, per_beam: float, least: int) -> Grid:
         fewest = (*(least,) * self.surface.dims, 1 + least // 8)
@@ -75,7 +76,7 @@ class SphericalWaves(Waves):
         return Grid.over(self.box, counts, 0.5)
 
     def confine(self, places: Tensor) -> Tensor:
-        low, high = places.new_tensor((*self.box.ranges, _TAPERS)[: places.shape[-1]]).T
+        low, high = places.new_tensor(self.ranges[: places.shape[-1]]).T
         return places.clamp(low, high)
 
     def with_taper(self, places: Tensor) -> Tensor:
@@ -176,6 +177,9 @@ class SphericalWaves(Waves):
         plane = self.surface.response(places[..., : self.surface.dims])
         return places, plane * level.exp() * phasor(phase)
 
+    def incident(self) -> Tensor:
+        return super().incident() * phasor(self._hop(self._middle[0], False)[0])
+
     def focus(self) -> Tensor:
         return phasor(self._hop(self._middle, False)[0].sum(0))
 
@@ -193,4 +197,4 @@ class SphericalWaves(Waves):
 
 
 def waves_for(surface: Surface, sector: Sector, geometry: Geometry) -> Waves:
-    return SphericalWaves(surface, sector, geometry) if geometry.is_near else Waves(surface, sector)
+    return (SphericalWaves if geometry.is_near else Waves)(surface, sector, geometry)

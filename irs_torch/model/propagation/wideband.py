@@ -110,9 +110,13 @@ class Wideband:
         """(T, rows, n) in the order that ``Factors`` takes."""
         return rows.unflatten(1, self.link.shape).permute(0, 3, 1, 2, 4).contiguous()
 
+    def as_rows(self, x: Tensor) -> Tensor:
+        """The inverse of ``arranged``."""
+        return x.permute(0, 2, 3, 1, 4).flatten(1, 3)
+
     def synthesise(self, theta: Tensor, gains: Tensor) -> Tensor:
         """(T, rows, pilots or elements) from gains (T, L, snapshots)."""
-        return self.factors(theta, slopes=False).times(gains).permute(0, 2, 3, 1, 4).flatten(1, 3)
+        return self.as_rows(self.factors(theta, slopes=False).times(gains))
 
     def row_gains(self, theta: Tensor, gains: Tensor) -> Tensor:
         """Each path's gain on each row (T, rows, L), with its phase at the first element."""

@@ -1,0 +1,15 @@
+"""The default estimator: one posterior over paths, scatter and the elements' own errors.
+
+A measurement passes through these modules in turn (docs/rooms.md has the model):
+
+    readings     merges the settings that were read several times, and scales the rest
+    starts       proposes sets of paths, from the searches in ``coherent`` and ``power``
+    hypotheses   fits each set with and without scatter: ``features`` makes it linear in Gaussian
+                 weights, ``likelihood`` makes each reading linear, and ``gaussian`` solves
+    inference    steps the hypotheses until they settle or fall behind
+    mixture      weighs them by their evidence, and draws channels from them
+    null         gives the evidence that the surface has no part in the readings
+    estimator    runs the above, and picks the channel and the setting
+
+``model`` holds what one pattern's hypotheses share. ``shared`` is for rows that share their paths.
+"""

@@ -1,0 +1,211 @@
+"""From a measurement's readings to its posterior, a channel, a setting and their expected error.
+
+The channel is the posterior mean, or one hypothesis's mean if that has less expected error in dB.
+The setting has the highest expected power in dB. A fit is trusted if its paths pass the test in
+``trust``, or if its evidence is 50 times that of ``null``; by Markov's inequality, readings that
+have nothing to do with the surface reach that at most 2% of the time.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from irs_torch.core import limits
+from irs_torch.core.errors import warn
+from irs_torch.estimators.batches import ranks, taken
+from irs_torch.estimators.decisions import DRAWS, least_log_error, mean_loss_db, scored
+from irs_torch.estimators.interface import Draws, Fit, Knowledge, Posterior
+from irs_torch.estimators.posterior.hypotheses import Outcome
+from irs_torch.estimators.posterior.inference import Inference
+from irs_torch.estimators.posterior.mixture import Mixture
+from irs_torch.estimators.posterior.model import Hypotheses, Model
+from irs_torch.estimators.posterior.null import null_evidence
+from irs_torch.estimators.posterior.readings import Readings, squared
+from irs_torch.estimators.posterior.starts import Proposer, Starts
+from irs_torch.estimators.posterior.unseen import HiddenPaths
+from irs_torch.estimators.power.paths import consensus
+from irs_torch.model.hardware.reflection import best_reflection, hedged_reflection
+from irs_torch.model.tensors import power, stream, unit
+
+# The log of the number of kinds of hypothesis that share the prior.
+_LOG_KINDS = 2.0
+# What the approximate log evidence of amplitudes may be off by, for each reading.
+_ERROR_PER_READING = 0.03
+# The paths' test assumes white noise. What drift adds to the null's log evidence counts against it
+# past the first of these, and voids it past the second.
+_SLIGHT_DRIFT, _CLEAR_DRIFT = 2.0, 12.0
+# Where a pattern has blind places, a setting that is expected to lose this much is a mere bet.
+_LONG_SHOT_DB = 3.0
+# Other paths are shown in place of the search's own only for this much more log evidence.
+_DECISIVE = 3.0
+# A hypothesis is near the mean if they differ by less than this share of its power.
+_NEAR = 0.02
+# The measurements of one batch, times their pilots and elements together.
+_BLOCK = 2**15
+
+
+def _explained(known: Knowledge, y: Tensor, field: Tensor) -> Tensor:
+    """The share (T,) of the variation of the readings, those that are NaN aside."""
+    values = y if y.is_complex() else y.abs()
+    mean = values.nan_to_num(0).sum(1, keepdim=True) / (~y.isnan()).sum(1, keepdim=True)
+    total = squared(values - mean * (known.receiver.direct or not y.is_complex())).nansum(1)
+    residual = known.receiver.residual(y, field).square().nansum(1)
+    varies = total > 1e-20 * squared(values).nansum(1)
+    return (1 - residual / total).where(varies, 0).clamp(min=0)
+
+
+class PathsAndScatter:
+    """Takes readings (T, pilots) of either receiver."""
+
+    draws = DRAWS
+
+    def __init__(self, known: Knowledge) -> None:
+        self.known, self.model = known, Model(known)
+        self.proposer = Proposer(self.model)
+        self.hidden = HiddenPaths(self.model)
+
+    def starts(self, readings: Readings) -> tuple[Starts, Starts, Tensor]:
+        return self.proposer(readings)
+
+    def pooled(self, x: Tensor) -> Tensor:
+        """Values of measurements or their hypotheses, summed over those that share their paths."""
+        return x
+
+    def _paths(
+        self, state: Hypotheses, outcome: Outcome, evidence: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The places and gains of the best hypothesis that has paths, or as many as were told."""
+        count, told = (state.gains != 0).sum(1), self.known.belief.paths
+        evidence = evidence.where(count == told if told else count > 0, -math.inf)
+        best = (ranks(state.owner, evidence) == 0).nonzero()[:, 0]
+        best = best[state.owner[best].argsort()]
+        gains = outcome.gains[best].nan_to_num(0)
+        order = self.pooled(power(gains)).argsort(dim=1, descending=True, stable=True)
+        places = outcome.places[best].take_along_dim(order[..., None], 1).nan_to_num(0)
+        return places, gains.gather(1, order)
+
+    def _mean(self, means: Draws, weights: Tensor) -> Draws:
+        """Without phases, only hypotheses that resemble each other can be averaged."""
+        channels, directs = means
+        if self.model.is_complex:
+            return (weights[..., None] * channels).sum(1), (weights * directs).sum(1)
+        all_channels, all_directs = (torch.cat([x[:, :1], x], 1) for x in means)
+        channel, direct = consensus(all_channels, all_directs, weights)
+        turn = unit((channel.conj() * channels[:, 0]).sum(-1) + direct.conj() * directs[:, 0])
+        return channel * turn[:, None], direct * turn
+
+    def _channel(self, mean: Draws, means: Draws, draws: Draws) -> Draws:
+        channels, directs = (
+            torch.cat([a[:, None], b], 1) for a, b in zip(mean, means, strict=True)
+        )
+        pick = least_log_error(channels, draws[0])
+        rows = torch.arange(len(channels), device=pick.device)
+        if not self.model.is_complex:
+            # From few powers, one sharp hypothesis among several that differ is a gamble.
+            distance = power(channels[rows, pick] - mean[0]).sum(-1)
+            pick = pick * (distance < _NEAR * power(mean[0]).sum(-1))
+        return channels[rows, pick], directs[rows, pick]
+
+    def _setting(self, mean: Draws, means: Draws, weights: Tensor, draws: Draws) -> Tensor:
+        known, (channel, direct) = self.known, mean
+        hypotheses = known.physical(means[0]), means[1], weights
+        setting = hedged_reflection(known.physical(channel), direct, *hypotheses, known.hardware)
+        if not self.hidden.share or known.link:
+            return setting
+        # Only the prior says how strong the unseen is, so a long shot gives way to what was read.
+        seen = self.hidden.seen(channel)
+        direct = direct + (channel - seen) @ self.model.mean_setting
+        safe = best_reflection(known.physical(seen), direct, known.hardware)
+        loss = mean_loss_db(known, (known.physical(draws[0]), draws[1]), setting)
+        return setting.where((loss < _LONG_SHOT_DB)[:, None], safe)
+
+    def _field(self, field: Tensor, floor: Tensor, readings: Readings) -> Tensor:
+        """A field at each distinct setting, as every pilot would read it."""
+        field = readings.restored(field.nan_to_num(0))[:, self.model.repeats.index]
+        return field if self.model.is_complex else (power(field) + floor[:, None]).sqrt() + 0j
+
+    def _log_false_alarms(self, readings: Readings, best: Outcome, of_paths: Tensor) -> Tensor:
+        null, drift = null_evidence(readings, best)
+        # Rows need not be independent of each other, so each counts only by its share.
+        against, drift = (
+            self.pooled(x.nan_to_num(0) * readings.varies) / self.known.link.rows
+            for x in (null - best.evidence, drift)
+        )
+        of_paths = (of_paths + (drift - _SLIGHT_DRIFT).clamp(min=0)).where(drift < _CLEAR_DRIFT, 0)
+        margin = _LOG_KINDS + _ERROR_PER_READING * readings.y.shape[1] * (not self.model.is_complex)
+        return of_paths.fmin(against + margin) * (self.pooled(readings.varies) > 0)
+
+    def _block(self, y: Tensor) -> Posterior:
+        known, model = self.known, self.model
+        readings, outliers = model.repeats.merged(y, known.receiver.direct)
+        starts, empty, log_nfa = self.starts(readings)
+        state, outcome = Inference(model, readings).fitted(starts, empty)
+        evidence = self.pooled(outcome.evidence.clamp(min=-1e30) * readings.varies[state.owner])
+        mixture = Mixture(model, state, evidence, readings)
+        generator = stream(0, "posterior")
+        means, draws = mixture.means_and_draws(self.draws, generator)
+        mean = self._mean(means, mixture.weights)
+        channel, direct = self._channel(mean, means, draws)
+
+        # The first hypotheses are the starts, without scatter.
+        favoured = pad(_DECISIVE * starts.is_best, (0, len(evidence) - len(starts.owner)))
+        places, gains = self._paths(state, outcome, evidence + favoured)
+        gains = gains * (readings.scale * readings.varies)[:, None]
+        turn = torch.ones_like(direct)
+        if not model.is_complex:
+            # The paths are put in phase with the channel, and the direct path is reported as real.
+            overlap = (model.waves.synthesise(places, gains).conj() * channel).sum(-1)
+            gains, turn = gains * unit(overlap)[:, None], unit(direct.conj())
+        outside = power(draws[0] - model.waves.synthesise(places, gains)[:, None]).sum((1, 2))
+        scatter = self.pooled(outside) / self.pooled(power(draws[0]).sum((1, 2)))
+
+        draws = self.hidden.added(draws, generator)
+        best = taken(outcome, mixture.index[:, 0])
+        floor = state.floor[mixture.index[:, 0]] * readings.scale**2
+        field = self._field(best.fitted, floor, readings)
+        is_outlier = (best.inlier < 0.5) & readings.varies[:, None]
+        outliers |= is_outlier[:, model.repeats.index] & ~y.isnan()
+        fit = Fit(
+            known.physical(channel * turn[:, None]),
+            direct if model.is_complex else direct.abs() + 0j,
+            places[..., : model.waves.dims],
+            gains * turn[:, None],
+            self._setting(mean, means, mixture.weights, draws),
+            field,
+            _explained(known, y.masked_fill(outliers, math.nan), field),
+            self._log_false_alarms(readings, best, log_nfa),
+        )
+
+        def as_reported(draws: Draws) -> Draws:
+            return known.physical(draws[0] * turn[:, None, None]), draws[1] * turn[:, None]
+
+        def sample(count: int, generator: torch.Generator | None) -> Draws:
+            fresh = mixture.means_and_draws(count, generator)[1]
+            return as_reported(self.hidden.added(fresh, generator))
+
+        found = Posterior.point(fit)._replace(
+            sample=sample,
+            scatter=scatter.nan_to_num(0).clamp(max=1),
+            outliers=outliers,
+            floor=floor,
+            left_out=self._field(best.left_out, floor, readings),
+        )
+        return self.finished(found, as_reported(draws))
+
+    def finished(self, found: Posterior, draws: Draws) -> Posterior:
+        return scored(self.known, found, draws)
+
+    def posterior(self, y: Tensor) -> Posterior:
+        if not self.model.fits_scatter:
+            warn(
+                "scatter is left out of a fit this large, so its expected loss may be too low; use "
+                f"at most {limits.SCATTER_UNKNOWNS // 2} distinct settings"
+            )
+        rows = self.known.link.rows
+        size = rows * max(1, _BLOCK // (rows * sum(self.known.W.shape)))
+        return Posterior.joined([self._block(part) for part in y.flatten(0, -2).split(size)])
+
+    def __call__(self, y: Tensor) -> Fit:
+        return self.posterior(y).fit

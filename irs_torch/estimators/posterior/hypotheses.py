@@ -1,0 +1,164 @@
+"""One step of a hypothesis: a set of paths, with or without scatter, as a Gaussian posterior.
+
+``features`` and ``likelihood`` make the readings linear in Gaussian weights, and ``gaussian``
+solves for those. The step then moves the paths and the cavities. It also sets the noise, and each
+variance v of scatter, smooth error and drift, by MacKay's fixed point of the evidence (Neural
+Computation 4, 1992): v <- v |w|^2 / gamma, where w are its mean weights, and gamma of them are
+determined by the readings.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from irs_torch.estimators.batches import taken
+from irs_torch.estimators.posterior.features import Features
+from irs_torch.estimators.posterior.gaussian import Marginals, Solution, linear_model
+from irs_torch.estimators.posterior.likelihood import Cavity, linearised, rows_of
+from irs_torch.estimators.posterior.model import DRIFT, MOST_DRIFT, SCATTER, Hypotheses, Model
+from irs_torch.estimators.posterior.readings import Readings
+from irs_torch.model.tensors import power
+
+# The largest factor by which a step moves a variance.
+_FASTEST = 5.0
+# A floor counts only by what its square has over this many of its own variances.
+_FLOOR_THRESHOLD = 4.0
+
+
+def log_occam(determined: Tensor) -> Tensor:
+    """The log prior mass of a fitted variance, given how many numbers determine it."""
+    return -(4 * determined).log1p() / 2
+
+
+class Outcome(NamedTuple):
+    """A hypothesis's log evidence and posterior means.
+
+    ``fitted`` (B, K) is the field with its drift, and ``left_out`` its cavity's mean. ``inlier``
+    and ``log_density`` (B, K) are as in ``Observations``.
+    """
+
+    evidence: Tensor
+    places: Tensor
+    gains: Tensor
+    fitted: Tensor
+    left_out: Tensor
+    inlier: Tensor
+    log_density: Tensor
+
+
+class Linearisation:
+    """The Gaussian posterior of hypotheses that all have scatter, or all have none."""
+
+    def __init__(self, model: Model, state: Hypotheses, readings: Readings) -> None:
+        self._model, self._state, readings = model, state, taken(readings, state.owner)
+        self._has_scatter = bool(state.has_scatter.any())
+        self._most_drift = MOST_DRIFT**2 * readings.level
+        self._least_noise = model.least_noise(readings.scale)
+        if model.noise_is_known:
+            noise = state.noise[:, None] / readings.repeats
+        else:
+            noise = state.noise[:, None] + readings.spread[:, None] / readings.repeats
+        self._cavity = Cavity(state.mean, state.along, state.across)
+        self._observed = linearised(readings.y, self._cavity, noise, state.floor)
+        self.features = Features(model, state, readings)
+        self._linear = linear_model(
+            model.scatter if self._has_scatter else model.no_scatter,
+            state.variances[:, SCATTER],
+            rows_of(self.features.field, model.is_complex),
+            self._observed.direction,
+            self._observed.variance,
+        )
+        self._prior_mean = self.features.prior_mean[:, None]
+        self._centred = self._observed.value[:, None] - self._prior_mean @ self._linear.turned.real
+
+    def draw(self, weights: Tensor, modes: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """Channels (B, R, elements) and direct paths (B, R), from standard normal numbers.
+
+        A draw from the prior is corrected by its residual (Matheron's rule). Zeros give the mean.
+        """
+        linear = self._linear
+        modes = modes[..., : linear.variances.shape[1]] * linear.variances.sqrt()[:, None]
+        simulated = linear.observe(weights, modes) + noise * linear.D.sqrt()[:, None]
+        correction = linear.solve(self._centred - simulated)
+        weights = weights + correction.weights + self._prior_mean
+        channel = self.features.channel(weights)
+        if self._has_scatter:
+            channel = channel + self._model.modes.synthesise(modes + correction.modes)
+        return channel, self.features.direct(weights) - channel @ self._model.mean_setting
+
+    def _totals(self, kinds: Tensor, features: Tensor, rows: Tensor) -> Tensor:
+        """Sums (B, 6) for the five variances and the noise, of values by feature and by row."""
+        _, smooth, _, drift = (x.sum(1) for x in features.split(self.features.sizes, 1))
+        inlier = rows_of(self._observed.inlier, self._model.is_complex)
+        noise = self._state.noise / 2 * (inlier * rows).sum(1)
+        return torch.cat([kinds, torch.stack([smooth, drift, noise], 1)], 1).clamp(min=0)
+
+    def _variances(self, solved: Solution, marginals: Marginals) -> tuple[Tensor, Tensor]:
+        """The factors (B, 6) that move the variances and the noise, and their log Occam factor."""
+        linear = self._linear
+        shares = power(solved.modes[:, 0]) / linear.variances.square().clamp(min=1e-300)
+        kinds = 2 * linear.theta * (shares @ linear.scatter.spectra.T)
+        squares = self._totals(kinds, solved.weights[:, 0].square(), solved.alpha[:, 0].square())
+        determined = self._totals(marginals.kinds, marginals.features, marginals.precision)
+        # A stated noise holds for clean paths. Beside scatter it is only the least there can be.
+        if self._model.noise_is_known and not self._has_scatter:
+            squares[:, -1] = determined[:, -1] = 0
+        factors = ((squares + 1e-3) / (determined + 1e-3)).clamp(1 / _FASTEST, _FASTEST)
+        occam = log_occam(determined[:, :DRIFT].sum(1)) + log_occam(determined[:, DRIFT:]).sum(1)
+        return factors, occam
+
+    def _floor(self, solved: Solution) -> tuple[Tensor, Tensor]:
+        """A Newton step on the constant noise power, shrunk towards none; its log Occam factor."""
+        gradient, information = (solved.alpha * self._observed.by_floor[:, None]).sum(-1).T
+        information = information.clamp(min=1e-200)
+        floor = (self._state.floor + gradient / information).clamp(min=0)
+        score = (floor.square() * information).clamp(min=_FLOOR_THRESHOLD)
+        shrinkage = 1 - _FLOOR_THRESHOLD / score
+        return floor * shrinkage, log_occam(5 * self._state.floor.square() * information)
+
+    def _cavities(self, fitted: Tensor, alpha: Tensor, marginals: Marginals) -> Cavity:
+        """Taking a row out of the fit moves the field along that row's direction."""
+        along = (1 / marginals.precision - self._observed.variance).clamp(min=0)
+        shift = (self._observed.direction * alpha * along).unflatten(1, (-1, fitted.shape[1]))
+        return Cavity(fitted - shift.sum(1), along, marginals.tangential.clamp(min=0))
+
+    def step(self, fits_floor: bool, damping: float) -> tuple[Outcome, Hypotheses]:
+        """The posterior as it stands, and the hypotheses that the next step starts from.
+
+        Their cavities move by the share ``damping`` of the way.
+        """
+        state, observed, linear, features = self._state, self._observed, self._linear, self.features
+        solved = linear.solve(torch.cat([self._centred, observed.by_floor[:, None]], 1))
+        marginals, alpha = linear.marginals(not self._model.is_complex), solved.alpha[:, 0]
+        weights = solved.weights[:, :1] + self._prior_mean
+        terms, steady = weights.mT * features.field, sum(features.sizes[:-1])
+        field = terms[:, :steady].sum(1) + solved.modes[:, 0] @ linear.scatter.F[: terms.shape[2]].T
+        fitted = field + terms[:, steady:].sum(1)
+        places, gains = features.moved(weights[:, 0])
+        factors, occam = self._variances(solved, marginals)
+        variances = state.variances * factors[:, :-1]
+        variances[:, DRIFT].clamp_(max=self._most_drift)
+        floor, floor_occam = self._floor(solved)
+
+        distance = (alpha * self._centred[:, 0]).sum(1)
+        gaussian = -(distance + linear.log_determinant + alpha.shape[1] * math.log(2 * math.pi)) / 2
+        evidence = gaussian + observed.log_scale + features.log_prior + occam + floor_occam
+        evidence = evidence.where(evidence.isfinite() & fitted.isfinite().all(1), -math.inf)
+        cavity = self._cavities(fitted, alpha, marginals)
+        outcome = Outcome(
+            evidence, places, gains, fitted, cavity.mean, observed.inlier, observed.log_density
+        )
+        return outcome, Hypotheses(
+            state.owner,
+            places,
+            gains,
+            features.direct(weights)[:, 0],
+            state.anchors,
+            variances,
+            (state.noise * factors[:, -1]).maximum(self._least_noise),
+            floor if fits_floor else state.floor,
+            field,
+            *(old.lerp(new, damping) for old, new in zip(self._cavity, cavity, strict=True)),
+        )

@@ -1,0 +1,155 @@
+"""Fit all hypotheses: every start as clean paths, then the best of them, and none, with scatter.
+
+A hypothesis is stepped until its evidence settles, or until it cannot catch up with its
+measurement's best one. Each ends as the last state whose evidence is known.
+"""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from irs_torch.estimators.batches import joined, ranks, taken
+from irs_torch.estimators.posterior.hypotheses import Linearisation, Outcome
+from irs_torch.estimators.posterior.likelihood import rows_of
+from irs_torch.estimators.posterior.model import LEAST_NOISE, Hypotheses, Model
+from irs_torch.estimators.posterior.readings import Readings, diffuse_power
+from irs_torch.estimators.posterior.starts import Starts
+from irs_torch.model.tensors import phasor, stream
+
+# The most steps without scatter and with it.
+_CLEAN_STEPS, _SCATTER_STEPS = 6, 10
+# The change of log evidence that ends them: at least, and for each reading.
+_SETTLED, _SETTLED_PER_READING = 0.05, 0.002
+# A hypothesis is dropped this far behind, in log evidence, after so many more steps like its last.
+_BEHIND, _LOOK_AHEAD = 8.0, 3
+# From amplitudes, scatter needs so many steps to find its phases; till then it is kept.
+_WARM_UP = 4
+# The share of a new cavity that a step takes; less after the warm-up, to calm the phases.
+_DAMPING, _LATER_DAMPING = 0.8, 0.5
+# The most hypotheses that go on without scatter; and with it, where they have up to so many rows.
+_CLEAN, _SCATTERED, _FEW_ROWS = 12, 6, 128
+# How a start's residual is first shared out: three kinds of scatter, the smooth error, and noise.
+_WITH_PATHS, _WITHOUT_PATHS = (0.3, 0.3, 0.15, 0.1, 0.15), (0.48, 0.48, 0.02, 0.0, 0.02)
+# The share of it that is also put down to drift.
+_DRIFT = 0.02
+# Entries in the largest temporary array.
+_BLOCK = 2**19
+
+
+def blocks(model: Model, state: Hypotheses, extra: int = 0) -> Iterator[tuple[Tensor, Hypotheses]]:
+    """Indices and states of hypotheses of one kind and order each, without their unused slots.
+
+    Each needs ``extra`` entries beside its own.
+    """
+    used = (state.gains != 0) * torch.arange(1, 1 + state.gains.shape[1], device=state.owner.device)
+    kinds = 2 * used.amax(1).clamp(min=1) + state.has_scatter
+    for kind in kinds.unique().tolist():
+        paths, has_scatter = divmod(kind, 2)
+        size = max(1, _BLOCK // (model.entries(bool(has_scatter), paths) + extra))
+        for index in (kinds == kind).nonzero()[:, 0].split(size):
+            part = taken(state, index)
+            slots = {
+                name: getattr(part, name)[:, :paths] for name in ("places", "anchors", "gains")
+            }
+            yield index, part._replace(**slots)
+
+
+def _put(batch: tuple[Tensor, ...], index: Tensor, values: tuple[Tensor, ...]) -> None:
+    for x, new in zip(batch, values, strict=True):
+        x[index] = new
+
+
+class Inference:
+    """For one batch of readings. ``best`` (T,) is each measurement's highest evidence so far."""
+
+    def __init__(self, model: Model, readings: Readings) -> None:
+        self._model, self._readings = model, readings
+        self._best = torch.full_like(readings.scale, -math.inf)
+
+    def _seeks_phases(self, state: Hypotheses) -> bool:
+        return bool(state.has_scatter.any()) and not self._model.is_complex
+
+    def _step(self, state: Hypotheses, is_warm: bool) -> tuple[Outcome, Hypotheses]:
+        indices, parts = zip(*blocks(self._model, state), strict=True)
+        damping = _LATER_DAMPING if is_warm and self._seeks_phases(state) else _DAMPING
+        steps = [
+            Linearisation(self._model, x, self._readings).step(is_warm, damping) for x in parts
+        ]
+        order = torch.cat(indices).argsort()
+        outcomes, states = zip(*steps, strict=True)
+        width = state.gains.shape[1]
+        return taken(joined(outcomes, width), order), taken(joined(states, width), order)
+
+    def _run(self, state: Hypotheses, steps: int, most: int) -> tuple[Hypotheses, Outcome]:
+        state = Hypotheses(*(x.clone() for x in state))
+        warm_up = _WARM_UP * self._seeks_phases(state)
+        settled = max(_SETTLED, _SETTLED_PER_READING * len(self._model.V))
+        outcome, current = self._step(state, False)
+        active = outcome.evidence.isfinite().nonzero()[:, 0]
+        current, last = taken(current, active), outcome.evidence[active]
+        for step in range(1, steps):
+            if not len(active):
+                break
+            new, following = self._step(current, step >= warm_up)
+            evidence, is_valid = new.evidence, new.evidence.isfinite()
+            if step > warm_up > 0:
+                # Phases that never settle make the evidence swing, and a peak proves nothing.
+                new = new._replace(evidence=evidence.minimum(last))
+            _put(state, active[is_valid], taken(current, is_valid))
+            _put(outcome, active[is_valid], taken(new, is_valid))
+            best = self._best.scatter_reduce(0, state.owner, outcome.evidence, "amax")
+            change = (evidence - last).abs()
+            hope = (evidence + _LOOK_AHEAD * change).nan_to_num(-math.inf)
+            goes_on = (hope > best[current.owner] - _BEHIND) & (ranks(current.owner, hope) < most)
+            goes_on = (goes_on & (change > settled)) | (~current.gains.any(1) & (step < warm_up))
+            goes_on &= is_valid
+            active, current, last = active[goes_on], taken(following, goes_on), evidence[goes_on]
+        self._best = self._best.scatter_reduce(0, state.owner, outcome.evidence, "amax")
+        return state, outcome
+
+    def _started(self, starts: Starts, shares: tuple[float, ...]) -> Hypotheses:
+        """Hypotheses that share out the starts' residual: to four variances, and to noise."""
+        model, field = self._model, starts.field(self._model)
+        count = (~starts.y.isnan()).sum(1).clamp(min=1)
+        unknowns = (starts.gains != 0).sum(1) * (2 + model.waves.dims) / (1 + model.is_complex) + 1
+        residual = starts.residual(model).nansum(1) / (count - unknowns).clamp(min=count / 4)
+        residual = residual.where(starts.gains.any(1), diffuse_power(starts.y))
+        residual = residual.clamp(min=LEAST_NOISE)
+        noise = shares[-1] * residual
+        if model.noise_is_known:
+            noise = model.least_noise(self._readings.scale[starts.owner])
+            residual = (residual - noise).maximum(0.3 * noise)
+        variances = residual[:, None] * residual.new_tensor([*shares[:-1], _DRIFT])
+        spread = residual * ((unknowns / count).clamp(max=1) + 1 - shares[-1]) / 2
+        spread = rows_of(spread[:, None].expand(field.shape), model.is_complex)
+        # With no field at all, amplitudes would pull nowhere.
+        turns = torch.rand(field.shape[1], generator=stream(0, "phases")).to(residual)
+        has_field = field.any(1, keepdim=True) | model.is_complex
+        mean = field.where(has_field, 0.3 * phasor(2 * math.pi * turns))
+        anchors = model.centre.where(model.is_narrow, starts.places)
+        return Hypotheses(
+            *starts[:4], anchors, variances, noise, starts.floor, field, mean, spread, spread
+        )
+
+    def _promising(self, clean: Hypotheses, evidence: Tensor, most: int) -> Tensor:
+        """The best few, and the best with one path: clean fits add paths to mimic scatter."""
+        is_single = (clean.gains != 0).sum(1) == 1
+        singles = ranks(clean.owner, evidence.masked_fill(~is_single, -math.inf))
+        return (ranks(clean.owner, evidence) < most) | (is_single & (singles < most))
+
+    def fitted(self, starts: Starts, empty: Starts) -> tuple[Hypotheses, Outcome]:
+        """The clean hypotheses, those with paths and scatter, and those with scatter alone."""
+        clean, outcome = self._run(self._started(starts, (0, 0, 0, 0, 1)), _CLEAN_STEPS, _CLEAN)
+        if not self._model.fits_scatter:
+            return clean, outcome
+        most = _SCATTERED if len(self._model.scatter.F) <= _FEW_ROWS else 1
+        chosen = self._promising(clean, outcome.evidence, most) | starts.is_alias
+        # The clean fit has already set outliers aside, and moved the paths accordingly.
+        y = self._readings.y[clean.owner].masked_fill(outcome.inlier < 0.5, math.nan)
+        refined = taken(Starts(*clean[:4], clean.floor, y, starts.is_best, starts.is_alias), chosen)
+        state = self._started(refined, _WITH_PATHS)._replace(anchors=clean.anchors[chosen])
+        state = joined([state, self._started(empty, _WITHOUT_PATHS)])
+        scattered, more = self._run(state, _SCATTER_STEPS, 2 * most - 1)
+        return joined([clean, scattered]), joined([outcome, more])

@@ -1,0 +1,102 @@
+"""The posterior as a mixture of Gaussians: each measurement's likeliest hypotheses, and draws.
+
+A hypothesis has the weight softmax(temper x log evidence). Only its state is kept, which is as
+small as the readings; its Gaussian is factored again for each call of ``draw``.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize, pad
+
+from irs_torch.estimators.batches import ranks, taken
+from irs_torch.estimators.decisions import spread_evenly
+from irs_torch.estimators.interface import Draws
+from irs_torch.estimators.posterior.hypotheses import Linearisation
+from irs_torch.estimators.posterior.inference import blocks
+from irs_torch.estimators.posterior.model import Hypotheses, Model
+from irs_torch.estimators.posterior.readings import Readings
+from irs_torch.model.tensors import COMPLEX, REAL, power, stream, unit
+
+# The evidence is overconfident where the model is only roughly right, so its logs are scaled.
+_TEMPER = 0.6
+# The most hypotheses of one measurement, and the least weight of one.
+_KEPT, _LEAST_WEIGHT = 24, 2e-3
+# Two sets of paths are one if their channels correlate by this much.
+_SAME = 0.98
+
+
+def _are_repeats(model: Model, state: Hypotheses, index: Tensor) -> Tensor:
+    """Which of each measurement's hypotheses (T, H) have met a better one of their kind."""
+    kind = (2 * (state.gains != 0).sum(1) + state.has_scatter)[index]
+    paths = model.waves.synthesise(state.places[index], state.gains[index])
+    paths = normalize(paths, dim=-1, eps=1e-300)
+    is_same = (power(paths @ paths.mH) > _SAME) & (kind[:, None] == kind[..., None])
+    return is_same.tril(-1).any(-1)
+
+
+class Mixture:
+    """``index`` (T, H) picks each measurement's hypotheses, best first, and ``weights`` (T, H) are
+    theirs. Channels are those of the perfect surface, in the units of y.
+    """
+
+    def __init__(self, model: Model, state: Hypotheses, evidence: Tensor, readings: Readings):
+        self._model, self._readings = model, readings
+        rank = ranks(state.owner, evidence)
+        kept = (rank < _KEPT).nonzero()[:, 0]
+        slots = state.owner[kept], rank[kept]
+        index = kept.new_zeros(len(readings.y), int(rank[kept].max()) + 1).index_put(slots, kept)
+        logs = evidence.new_full(index.shape, -math.inf).index_put(slots, _TEMPER * evidence[kept])
+        weights = logs.masked_fill(_are_repeats(model, state, index), -math.inf).softmax(1)
+        weights = weights * (weights > _LEAST_WEIGHT)
+        self.weights = weights / weights.sum(1, keepdim=True)
+        self.index = index.where(weights > 0, index[:, :1])
+        used, self._local = self.index.unique(return_inverse=True)
+        self._state = taken(state, used)
+
+    def _sampled(self, which: Tensor, count: int, generator: torch.Generator | None) -> Draws:
+        """The mean of each hypothesis in ``which`` (T, S), but draws in the last ``count`` slots.
+
+        All measurements share their random numbers, so none depends on the others in its batch.
+        """
+        model, readings = self._model, self._readings
+        elements = model.V.shape[1]
+        seed = int(torch.randint(2**62, (), generator=generator))
+
+        def normal(size: int, dtype: torch.dtype, purpose: str) -> Tensor:
+            values = torch.randn(count, size, dtype=dtype, generator=stream(seed, purpose))
+            return pad(values, (0, 0, which.shape[1] - count, 0)).to(which.device)
+
+        modes = normal(elements, COMPLEX, "modes")
+        noise = normal(len(model.scatter.F), REAL, "noise")
+        channels = model.V.new_zeros(*which.shape, elements)
+        directs = model.V.new_zeros(which.shape)
+        used = which.unique()
+        for index, part in blocks(model, taken(self._state, used), which.shape[1] * elements // 2):
+            wanted = which[part.owner] == used[index, None]
+            # Each hypothesis's own slots come first; the rest only fill the batch.
+            slots = wanted.argsort(dim=1, descending=True, stable=True)[:, : wanted.sum(1).max()]
+            gaussian = Linearisation(model, part, readings)
+            weights = normal(gaussian.features.field.shape[1], REAL, "weights")
+            channel, direct = gaussian.draw(weights[slots], modes[slots], noise[slots])
+            is_own = wanted.gather(1, slots)
+            where = part.owner[:, None].expand_as(slots)[is_own], slots[is_own]
+            channels[where] = channel[is_own].nan_to_num(0)
+            directs[where] = direct[is_own].nan_to_num(0)
+        channels *= (readings.scale * readings.varies)[:, None, None]
+        return channels, readings.restored(directs)
+
+    def means_and_draws(self, count: int, generator: torch.Generator | None) -> tuple[Draws, Draws]:
+        """Each hypothesis's mean, and ``count`` draws that are spread evenly over the weights.
+
+        Where power hides the common phase, all are turned to agree with the best hypothesis.
+        """
+        picks = self._local.gather(1, spread_evenly(self.weights, count, generator))
+        channels, directs = self._sampled(torch.cat([self._local, picks], 1), count, generator)
+        if not self._model.is_complex:
+            overlap = (channels.conj() @ channels[:, 0, :, None])[..., 0]
+            turn = unit(overlap + directs.conj() * directs[:, :1])
+            channels, directs = channels * turn[..., None], directs * turn
+        first = self.weights.shape[1]
+        return (channels[:, :first], directs[:, :first]), (channels[:, first:], directs[:, first:])

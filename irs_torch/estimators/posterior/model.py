@@ -1,0 +1,155 @@
+"""The prior of the default estimator, as one pattern sees it, and the state of a hypothesis.
+
+    h = sum_l g_l u(place_l) (1 + smooth error) + scatter
+    z_k = (direct + V_k h) (1 + drift(k))
+
+Scatter is of the three kinds in ``model.propagation.scatter``. The smooth error, which stands for
+uneven lighting and clustered rays, is a sum of cosines over the surface; drift is one over time.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from irs_torch.core import limits
+from irs_torch.estimators.coherent.paths import MaximumLikelihood
+from irs_torch.estimators.gauss_newton import MAX_STEP
+from irs_torch.estimators.interface import Knowledge
+from irs_torch.estimators.posterior.gaussian import Scatter
+from irs_torch.estimators.posterior.likelihood import rows_of
+from irs_torch.estimators.posterior.readings import Repeats
+from irs_torch.estimators.power.paths import PowerLikelihood
+from irs_torch.model.propagation.scatter import ScatterModes
+from irs_torch.model.surface import Surface
+from irs_torch.model.tensors import power
+
+# The prior deviation of a place, in beamwidths: as far as a linearisation holds.
+_LOCAL = 0.3
+# The highest order of the smooth error along a line, and over a plane.
+_SMOOTH_ORDERS = {1: 6, 2: 4}
+# The readings that the paths need first, those to each cosine of the drift, and the most cosines.
+_FOR_PATHS, _PER_COSINE, _COSINES = 8, 6, 32
+# The most readings that the path search sees; and complex ones to a path that make it greedy.
+_SEARCHED, _AMPLE = 1024, 8
+# Relative to the readings' variation; rounding, no more.
+LEAST_NOISE = 1e-12
+# The RMS of a meter's drift, at most, as a share of the field's.
+MOST_DRIFT = 0.15
+# The columns of ``Hypotheses.variances``.
+SCATTER, SMOOTH, DRIFT = slice(0, 3), 3, 4
+
+
+class Hypotheses(NamedTuple):
+    """Those of all measurements lie along one axis B; ``owner`` (B,) is each one's measurement.
+
+    Slots of ``gains`` (B, L) that hold no path are zero. ``direct`` includes the mean of what the
+    settings reflect, and ``anchors`` are the prior means of the places. ``variances`` (B, 5) are
+    powers in the readings, and ``floor`` is a constant noise power under them. ``field`` (B, K) is
+    free of drift; the last three are a ``Cavity``.
+    """
+
+    owner: Tensor
+    places: Tensor
+    gains: Tensor
+    direct: Tensor
+    anchors: Tensor
+    variances: Tensor
+    noise: Tensor
+    floor: Tensor
+    field: Tensor
+    mean: Tensor
+    along: Tensor
+    across: Tensor
+
+    @property
+    def has_scatter(self) -> Tensor:
+        return self.variances[:, SCATTER].any(1)
+
+
+def _smooth_errors(surface: Surface, device: torch.device) -> Tensor:
+    """Cosines over the surface (count, elements), weaker as they get shorter."""
+    top, position = _SMOOTH_ORDERS[surface.dims], surface.coordinates(device).abs()
+    orders = torch.cartesian_prod(*(torch.arange(min(n, top + 1)) for n in surface.sizes))
+    orders = orders.view(len(orders), -1).to(position)
+    orders = orders[(orders.sum(1) > 0) & (orders.sum(1) <= top)]
+    across = (position + 0.5) / position.new_tensor(surface.sizes)
+    cosines = (math.pi * orders[:, None] * across).cos().prod(-1)
+    return cosines / (1 + orders.square().sum(1, keepdim=True) / 4)
+
+
+def _drifts(repeats: Repeats) -> Tensor:
+    """The leading terms (count, K) of a random walk, averaged over each setting's repeats."""
+    pilots = len(repeats.index)
+    time = (torch.arange(pilots, device=repeats.index.device).double() + 0.5) / pilots
+    count = min(_COSINES, max(pilots - _FOR_PATHS, 0) // _PER_COSINE)
+    orders = torch.arange(1, 1 + count).to(time)[:, None]
+    return repeats.total((math.pi * orders * time).cos() / orders) / repeats.index.bincount()
+
+
+def _search(known: Knowledge, pilots: Tensor, distinct: int) -> MaximumLikelihood | PowerLikelihood:
+    """The path search over these pilots. Each stands for the mean of a setting's repeats."""
+    noise = known.noise and known.noise * distinct / known.W.shape[1]
+    known = replace(known, W=known.W[:, pilots], noise=noise)
+    if known.receiver.blind_to_phase():
+        return PowerLikelihood(known)
+    if len(pilots) >= _AMPLE * known.orders()[-1]:
+        # Scatter would keep a wide search going, and so many readings do not need one.
+        known = replace(known, effort=known.effort or 2)
+    return MaximumLikelihood(known)
+
+
+class Model:
+    """V (K, elements) holds the distinct settings, less the mean that a direct path hides.
+
+    With rows that share their places, each row may move them only by its share.
+    """
+
+    def __init__(self, known: Knowledge) -> None:
+        self.known, self.waves, self.repeats = known, known.belief.waves, Repeats(known.W)
+        self.is_complex = not known.receiver.blind_to_phase()
+        settings = known.W[:, self.repeats.first].conj()
+        self.V = known.receiver.project(settings).T.contiguous()
+        self.mean_setting = settings.mean(1) * known.receiver.direct
+        self.modes = ScatterModes(self.waves, self.V.device)
+        F = rows_of(self.modes.seen_through(self.V).T, self.is_complex).T.contiguous()
+        self.scatter = Scatter(F, self.modes.spectra)
+        self.no_scatter = Scatter(F[:, :0], self.modes.spectra[:, :0])
+        self.smooth = _smooth_errors(known.surface, self.V.device)
+        self.drifts = _drifts(self.repeats)
+        # Power readings come in units of their own, which say nothing of the noise.
+        self.noise_is_known = self.is_complex and known.noise is not None
+        self.fits_scatter = min(len(F), 2 * F.shape[1]) <= limits.SCATTER_UNKNOWNS
+
+        self.searched = slice(None, None, math.ceil(len(self.V) / _SEARCHED))
+        self.search = _search(known, self.repeats.first[self.searched], len(self.V))
+        dictionary = self.search.dictionary
+        atoms = known.receiver.project(dictionary.atoms)
+        self.grid_powers = dictionary.scale**2 * power(atoms).mean(1)
+        # What a pattern reads of a path that it hears well; its beams, if it has any, count.
+        loud = self.grid_powers.kthvalue(math.ceil(0.95 * len(self.grid_powers))).values
+        self.typical_power = max(float(self.grid_powers.mean()), float(loud) / 3, 1e-300)
+
+        ranges = self.V.real.new_tensor(self.waves.ranges)
+        widths, beams = ranges[:, 1] - ranges[:, 0], self.waves.beamwidths(ranges.T)
+        # A range that the surface cannot resolve is one Gaussian; any other is tiled by local ones.
+        self.is_narrow, self.centre = widths <= beams, ranges.mean(1)
+        self.deviations = (widths / math.sqrt(12)).where(self.is_narrow, _LOCAL * beams)
+        shares = (math.sqrt(2 * math.pi) * self.deviations / widths).where(~self.is_narrow, 1)
+        self.log_place_prior, self.max_step = float(shares.log().sum()), MAX_STEP * beams
+        if known.link:
+            self.deviations, self.is_narrow = 1e-6 * self.deviations, self.is_narrow & False
+            self.log_place_prior /= known.link.rows
+
+    def least_noise(self, scale: Tensor) -> Tensor:
+        """The stated noise, if there is one, for readings that were divided by ``scale``."""
+        stated = (self.known.noise or 0) * self.noise_is_known
+        return (stated / scale**2).clamp(LEAST_NOISE, 1e6)
+
+    def entries(self, has_scatter: bool, paths: int) -> int:
+        """About the largest array that one hypothesis needs."""
+        rows, modes = self.scatter.F.shape
+        features = 6 * paths + 8 + has_scatter * len(self.smooth)
+        return has_scatter * rows * min(rows, 2 * modes) + features * (rows + modes)

@@ -1,0 +1,75 @@
+"""The evidence that the surface has no part in the readings, which trust is judged against.
+
+The readings are then a constant plus white noise plus slow drift: a stationary Gaussian series,
+whose cosine coefficients are independent with variances s (1 + r f_j) (Whittle's likelihood). The
+shape f is a power law or a low pass; s, r and f are fitted. Amplitudes are also tried in dB.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from irs_torch.estimators.posterior.features import DIRECT_VARIANCE
+from irs_torch.estimators.posterior.hypotheses import Outcome, log_occam
+from irs_torch.estimators.posterior.model import MOST_DRIFT
+from irs_torch.estimators.posterior.readings import Readings, squared
+
+# The widths of the low passes, and the ratios r that are tried.
+_BANDS = (1, 2, 4, 8, 16, 32)
+_RATIOS = 4.0 ** torch.arange(15, dtype=torch.float64)
+
+
+def _cosine_powers(x: Tensor) -> Tensor:
+    """The squared orthonormal DCT coefficients of series (..., K), but for the mean."""
+    count = x.shape[-1]
+    return squared(torch.fft.rfft(torch.cat([x, x.flip(-1)], -1))[..., 1:count]) / (2 * count)
+
+
+def _evidences(parts: Tensor, is_used: Tensor, level: Tensor, mean_variance: Tensor) -> Tensor:
+    """For real series (T, parts, K), the log evidence (2, T) of white noise and of the best drift.
+
+    ``level`` (T,) is the field's power, and ``mean_variance`` (T,) the prior's of the constant.
+    """
+    count, dims = is_used.sum(1).clamp(min=2), parts.shape[1]
+    parts = parts.where(is_used[:, None], math.nan)
+    parts = (parts - parts.nanmean(-1, keepdim=True)).nan_to_num(0)
+    # A gap is the mean to white noise, but to drift it is the reading before it.
+    time = torch.arange(parts.shape[-1], device=parts.device)
+    latest = time.where(is_used, is_used.long().argmax(1, keepdim=True)).cummax(1).values
+    white = _cosine_powers(parts).sum((1, 2))[:, None]
+    held = parts.take_along_dim(latest[:, None], 2)
+    powers = _cosine_powers(held).sum(1) * (count / len(time))[:, None]
+    order = torch.arange(1, parts.shape[-1]).to(powers)
+    shapes = torch.stack([order**-2, order**-4, *((order <= n).to(order) for n in _BANDS)])
+    drifts = (_RATIOS.to(order)[:, None, None] * shapes).flatten(0, 1)
+    spectra = 1 + torch.cat([0 * order[None], drifts])
+    numbers = (dims * (count - 1))[:, None].to(powers)
+    noise = (torch.cat([white, powers @ spectra[1:].reciprocal().T], 1) / numbers).clamp(min=1e-30)
+    evidence = -(numbers * (1 + (2 * math.pi * noise).log()) + dims * spectra.log().sum(1)) / 2
+    evidence = evidence + log_occam(numbers) + log_occam(dims * (1 - spectra.reciprocal()).sum(1))
+    evidence = evidence - dims / 2 * (2 * math.pi * mean_variance * count).log()[:, None]
+    is_slight = dims * noise * (spectra - 1).mean(1) <= MOST_DRIFT**2 * level[:, None]
+    return torch.stack([evidence[:, 0], evidence.where(is_slight, -math.inf).amax(1)])
+
+
+def null_evidence(readings: Readings, best: Outcome) -> tuple[Tensor, Tensor]:
+    """Its log (T,), and how much of that it owes to drift.
+
+    Outliers and floored readings count as they do under each measurement's ``best`` hypothesis.
+    """
+    y = readings.y
+    if y.shape[1] < 3:
+        return best.evidence, torch.zeros_like(best.evidence)
+    level = readings.level
+    is_used = ~y.isnan() & (best.inlier >= 0.5)
+    if y.is_complex():
+        parts = torch.stack([y.real, y.imag], 1)
+        found = _evidences(parts, is_used, level, torch.full_like(level, DIRECT_VARIANCE / 2))
+    else:
+        is_used &= y > 0
+        logs, ones = y.log(), torch.ones_like(level)
+        in_db = _evidences(logs[:, None], is_used, ones, ones) - logs.where(is_used, 0).sum(1)
+        found = _evidences(y[:, None], is_used, level, level).maximum(in_db)
+    white, drifting = found + best.log_density.where(~is_used, 0).sum(1)
+    return drifting, drifting - white

@@ -1,0 +1,121 @@
+"""Readings as the posterior takes them: one for each distinct setting, at a common scale.
+
+Repeats of a setting are not fresh evidence about the channel, so they are averaged. Their spread
+is noise for certain, and a repeat far from the median of its fellows is an outlier.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from irs_torch.model.tensors import power
+
+# A repeat this many standard deviations from its setting's median is set aside.
+_OUTLIER_DEVIATIONS = 6.0
+# The median of the square of a standard normal number.
+_MEDIAN_SQUARE = 0.455
+
+
+def squared(x: Tensor) -> Tensor:
+    return power(x) if x.is_complex() else x.square()
+
+
+def median(x: Tensor) -> Tensor:
+    """Along the last axis, which is kept, without NaNs; of each part if x is complex."""
+    if x.is_complex():
+        return torch.complex(median(x.real), median(x.imag))
+    return x.nanmedian(-1, keepdim=True).values
+
+
+def diffuse_power(y: Tensor) -> Tensor:
+    """The power (T,) of the part of the field that varies; for amplitudes, by Rice's moments."""
+    if y.is_complex():
+        valid = ~y.isnan()
+        mean = y.nan_to_num(0).sum(-1, keepdim=True) / valid.sum(-1, keepdim=True)
+        return power(y - mean).nanmean(-1).nan_to_num(0)
+    mean = y.square().nanmean(-1)
+    variance = (y.square() - mean[:, None]).square().nanmean(-1).minimum(0.9975 * mean**2)
+    return (variance / (mean + (mean**2 - variance).sqrt())).nan_to_num(0)
+
+
+class Readings(NamedTuple):
+    """``y`` (T, K) is marked as the receiver marks it, less ``offset`` (T,), over ``scale`` (T,).
+
+    ``repeats`` (T, K) is the number of repeats behind each, and ``spread`` (T,) the variance of the
+    field's noise that they show. ``varies`` (T,) is False where all readings are the same.
+    """
+
+    y: Tensor
+    repeats: Tensor
+    spread: Tensor
+    offset: Tensor
+    scale: Tensor
+    varies: Tensor
+
+    @property
+    def level(self) -> Tensor:
+        """The mean power (T,) of the whole field, in the units of ``y``."""
+        return squared(self.y + (self.offset / self.scale)[:, None]).nanmean(-1).nan_to_num(1)
+
+    def restored(self, field: Tensor) -> Tensor:
+        """A field (T, n) in the units of the readings as they came."""
+        return field * self.scale[:, None] + self.offset[:, None]
+
+
+class Repeats:
+    """``first`` (K,) lists the distinct pilots of W in order; ``index`` maps each pilot to one."""
+
+    def __init__(self, W: Tensor) -> None:
+        rows = torch.view_as_real(W.T.contiguous()).flatten(1) + 0.0
+        group, turns = rows.unique(dim=0, return_inverse=True)[1], torch.arange(len(rows))
+        turns = turns.to(group)
+        first = turns.new_zeros(int(group.max()) + 1)
+        self.first, order = first.scatter_reduce(0, group, turns, "amin", include_self=False).sort()
+        self.index = order.argsort()[group]
+
+    def total(self, x: Tensor) -> Tensor:
+        """(..., pilots) summed over each setting's repeats."""
+        return x.new_zeros(*x.shape[:-1], len(self.first)).index_add(-1, self.index, x)
+
+    def _medians(self, y: Tensor) -> Tensor:
+        """The lower median of each setting's valid repeats (T, K)."""
+        if y.is_complex():
+            return torch.complex(self._medians(y.real), self._medians(y.imag))
+        values, order = y.sort(-1)
+        values = values.gather(1, self.index[order].argsort(dim=-1, stable=True))
+        sizes, valid = self.index.bincount(), self.total((~y.isnan()).long())
+        return values.gather(1, sizes.cumsum(0) - sizes + (valid - 1).clamp(min=0) // 2)
+
+    def _outliers(self, y: Tensor) -> Tensor:
+        distance = squared(y - self._medians(y)[:, self.index])
+        variance = median(distance.where(distance > 0, math.nan)) / _MEDIAN_SQUARE
+        # Two repeats cannot outvote each other, and a meter's one step is no outlier.
+        has_majority = self.total((~y.isnan()).long())[:, self.index] > 2
+        return has_majority & (distance > _OUTLIER_DEVIATIONS**2 * variance)
+
+    def merged(self, y: Tensor, has_direct: bool) -> tuple[Readings, Tensor]:
+        """From a receiver's readings (T, pilots); also, which of them were set aside."""
+        values = y if y.is_complex() else y.abs()
+        outliers = self._outliers(values)
+        valid = ~y.isnan() & ~outliers
+        count = self.total(valid.to(y.real.dtype))
+        mean = self.total(values.where(valid, 0)) / count
+        deviations = squared(values - mean[:, self.index]).where(valid, 0).sum(-1)
+        spread = deviations / (count - 1).clamp(min=0).sum(-1).clamp(min=1)
+        offset = torch.zeros_like(mean[:, 0])
+        if y.is_complex():
+            offset = median(mean)[:, 0].nan_to_num(0) * has_direct
+        else:
+            # An amplitude shows half of the noise, and a floor stays one if all repeats met it.
+            spread, mean = 2 * spread, mean.where(self.total((valid & (y >= 0)).long()) > 0, -mean)
+        size = squared(mean - offset[:, None]).nanmean(-1).nan_to_num(0).sqrt().clamp(min=1e-150)
+        mean = (mean - offset[:, None]) / size[:, None]
+        level = diffuse_power(mean) if has_direct else squared(mean).nanmean(-1).nan_to_num(0)
+        varies = (level if y.is_complex() else diffuse_power(mean)) > 1e-20
+        unit = level.sqrt().where(varies, 1)
+        scale = size * unit
+        mean = (mean / unit[:, None]).where(varies[:, None], float(not y.is_complex()))
+        spread = (spread / scale**2).where(varies, 0)
+        return Readings(mean, count.clamp(min=1), spread, offset, scale, varies), outliers

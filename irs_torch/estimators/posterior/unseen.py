@@ -1,0 +1,53 @@
+"""Paths that a pattern cannot hear.
+
+A pattern is blind to a place if it reads a small share of the typical power of a path from there.
+A strong path could come from such a place, and pass for a weak echo. So draws hold one as often as
+the range has blind places, without the part of it that the readings would have shown.
+"""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from irs_torch.estimators.interface import Draws
+from irs_torch.estimators.posterior.model import Model
+from irs_torch.model.tensors import REAL, phasor, power
+
+# The share of the typical power below which a place is blind, and a hidden path's amplitude over
+# the RMS of the channel that is seen.
+_BLIND, _STRENGTH = 0.15, 2.0
+
+
+class HiddenPaths:
+    """``share`` is the part of the range of places to which the pattern is blind."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        is_blind = model.grid_powers < _BLIND * model.typical_power
+        self._places = model.search.dictionary.points[is_blind]
+        self.share = float(is_blind.double().mean())
+
+    @cached_property
+    def _basis(self) -> Tensor:
+        """Orthonormal rows that span all that the settings read of a channel."""
+        _, sizes, rows = torch.linalg.svd(self._model.V, full_matrices=False)
+        return rows[sizes > 1e-6 * sizes[0]].conj().resolve_conj()
+
+    def seen(self, channels: Tensor) -> Tensor:
+        """The part of channels (..., elements) that the settings read."""
+        return channels @ self._basis.mH @ self._basis
+
+    def added(self, draws: Draws, generator: torch.Generator | None) -> Draws:
+        """The same draws, some of them with a hidden path."""
+        if not self.share:
+            return draws
+        channels, directs = draws
+        count = channels.shape[1]
+        uniform = torch.rand(3, count, dtype=REAL, generator=generator)
+        turns, cells, phases = uniform.to(channels.device)
+        gains = phasor(2 * torch.pi * phases) * (turns.argsort() + turns[0] < self.share * count)
+        paths = self._model.waves.response(self._places[(cells * len(self._places)).long()])
+        paths = gains[:, None] * (paths - self.seen(paths))
+        paths = _STRENGTH * power(channels).mean(-1, keepdim=True).sqrt() * paths
+        return channels + paths, directs - paths @ self._model.mean_setting

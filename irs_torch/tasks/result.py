@@ -1,0 +1,196 @@
+"""``Estimate``: an estimator's posterior in the user's own axes, units and angles."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from irs_torch.core import limits
+from irs_torch.core.errors import InputError, whole
+from irs_torch.estimators.decisions import DRAWS, SHARED_DRAWS
+from irs_torch.estimators.interface import Draws, Fit, Posterior
+from irs_torch.estimators.trust import TRUSTED
+from irs_torch.model.signal import Channels
+from irs_torch.model.surface import wrap
+from irs_torch.model.tensors import COMPLEX, as_tensor, power, stream
+from irs_torch.scenario.world import Scenario
+
+_NOTHING = torch.zeros(0)
+_PER_PATH = ("azimuth_deg", "elevation_deg", "distance_m", "bs_angles", "delays", "delays_s")
+_PER_ROW = ("gains", "direct", "channel", "fitted", "outliers")
+# Delays repeat with the symbol. One this little before its start is shown as early, not as late.
+_EARLY = 1 / 16
+
+
+class Source(NamedTuple):
+    """The posterior behind an estimate, the leading axes of y, and a field as y would show it."""
+
+    posterior: Posterior
+    world: Scenario
+    users: tuple[int, ...]
+    shown: Callable[[Tensor], Tensor]
+
+    def outer(self, x: Tensor, has_rows: bool = True) -> Tensor:
+        """(T, rows, ...) in the user's own axes. An empty batch was fitted as one measurement."""
+        x = x[: math.prod(self.users)]
+        x = self.world.link.from_rows(x) if has_rows and self.world.link else x
+        return x.reshape((*self.users, *x.shape[1:]))
+
+    def draws(self, count: int, generator: torch.Generator | None) -> Draws:
+        if not self.posterior.sample:
+            raise InputError(
+                "this estimator has no posterior to draw from; use estimator posterior, the default"
+            )
+        with torch.inference_mode():
+            found = self.posterior.sample(count, generator)
+        channel, direct = (torch.stack([self.outer(x) for x in part.unbind(1)]) for part in found)
+        return channel, direct
+
+
+class _WithPosterior:
+    """In a slot, so that an estimate's ``vars``, copies and pickles hold tensors alone."""
+
+    __slots__ = ("_source",)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate(_WithPosterior):
+    """Tensors that share the leading axes of y.
+
+    ``angles`` (..., paths), or planar (..., paths, 2), and ``gains`` (..., paths) list the
+    strongest path first. ``paths`` (...) counts them; slots past the count hold zeros. The linear
+    estimators find no paths. ``channel`` (..., elements) is h and ``direct`` (...) is alpha_0.
+    ``reflection`` (..., elements) holds the physical coefficients for the data phase.
+
+    ``fitted`` (..., pilots) is what the fit would read, in the units of y. ``explained`` (...) is
+    the share of the readings' variation that it explains, and ``trusted`` (...) whether chance
+    could not have done so.
+
+    ``azimuth_deg``, ``elevation_deg`` and ``distance_m`` (..., paths) place each path as seen from
+    the surface's centre. They are empty unless the base station's place is known.
+
+    With shared axes, only ``gains``, ``direct``, ``channel`` and ``fitted`` have them.
+    ``bs_angles`` are normalised angles at the base station, ``delays`` shares of the symbol, and
+    ``delays_s`` the same in seconds. ``combiner``, shaped as ``direct``, has the antennas' weights:
+    multiply and sum.
+
+    ``loss_db`` (...) is the expected loss of ``reflection`` below the hardware's best setting.
+    ``scatter`` (...) is the share of the channel's power outside its paths, and ``outliers``,
+    shaped as y, marks the readings that were set aside. They and ``draw`` need a posterior, which
+    only the ``posterior`` and ``learned`` estimators have; with any other they are empty.
+    """
+
+    angles: Tensor
+    gains: Tensor
+    paths: Tensor
+    direct: Tensor
+    channel: Tensor
+    reflection: Tensor
+    explained: Tensor = _NOTHING
+    trusted: Tensor = _NOTHING
+    fitted: Tensor = _NOTHING
+    azimuth_deg: Tensor = _NOTHING
+    elevation_deg: Tensor = _NOTHING
+    distance_m: Tensor = _NOTHING
+    bs_angles: Tensor = _NOTHING
+    delays: Tensor = _NOTHING
+    delays_s: Tensor = _NOTHING
+    combiner: Tensor = _NOTHING
+    loss_db: Tensor = _NOTHING
+    scatter: Tensor = _NOTHING
+    outliers: Tensor = _NOTHING
+
+    def draw(self, count: int, generator: torch.Generator | None = None) -> Channels:
+        """Channels (count, ..., elements) and direct paths (count, ...) from the posterior.
+
+        They hold scatter too, so their ``angles`` and ``gains`` are empty.
+        """
+        if whole("count", count, 1, limits.TRIALS) * self.channel.numel() > 8 * limits.FILE_ENTRIES:
+            raise InputError(f"{count} draws of this size do not fit one batch; draw fewer at once")
+        channel, direct = source_of(self).draws(count, generator)
+        return Channels(channel, direct, channel.real[..., :0], channel[..., :0])
+
+    def predict(self, settings: Any) -> Tensor:
+        """The readings (..., count), in the units of y, of physical coefficients (elements, count).
+
+        For power it is the mean amplitude over the posterior, with the noise floor.
+        """
+        source, elements = source_of(self), self.channel.shape[-1]
+        given = as_tensor(
+            "settings", getattr(settings, "reflection", settings), COMPLEX, self.channel.device
+        )
+        if given.ndim not in (1, 2) or len(given) != elements:
+            raise InputError(
+                f"settings must be {elements} elements x count, not of shape {tuple(given.shape)}"
+            )
+        if self.direct.numel() * given.numel() // elements > 8 * limits.FILE_ENTRIES:
+            raise InputError(
+                "that many readings do not fit one result; predict fewer settings at once"
+            )
+        columns = given.reshape(elements, -1)
+        field = self.direct[..., None] + self.channel @ columns
+        if source.posterior.sample and source.world.receiver.blind_to_phase():
+            count = SHARED_DRAWS if source.world.link else 2 * DRAWS
+            floor, field = source.outer(source.posterior.floor)[..., None], 0 * field
+            for channel, direct in zip(*source.draws(count, stream(0, "prediction")), strict=True):
+                field += (power(direct[..., None] + channel @ columns) + floor).sqrt() / count
+        return source.shown(field).reshape((*self.direct.shape, *given.shape[1:]))
+
+
+def source_of(found: Estimate) -> Source:
+    if (source := getattr(found, "_source", None)) is None:
+        raise InputError(
+            "a copy of an estimate has no posterior; use the one that estimate returned"
+        )
+    return Source(*source)
+
+
+def _fields_of(fit: Fit, world: Scenario, paths: int | None) -> dict[str, Tensor]:
+    """An estimate's fields, with one leading axis and rows in the package's own order."""
+    link, waves, geometry = world.link, world.prior.waves, world.prior.geometry
+    is_path = fit.gains.any(1) if link else fit.gains != 0
+    counts = is_path.sum(1)
+    width = paths or (int(counts.max()) if len(counts) else 0)
+    places, is_path = fit.places[:, :width], is_path[:, :width]
+    angles = places[..., : world.surface.dims]
+    each: dict[str, Tensor | None] = {}
+    if (directions := geometry.directions(world.surface, world.sector, angles)) is not None:
+        each["azimuth_deg"], each["elevation_deg"] = directions.unbind(-1)
+    each["distance_m"] = waves.distances(places) if geometry.base.is_one_point else None
+    if places.shape[-1] > waves.dims:
+        bs_angles, delays = link.split_angles(places[..., waves.dims :])
+        each["bs_angles"] = None if bs_angles is None else wrap(bs_angles)
+        each["delays"] = delays = None if delays is None else (delays + _EARLY) % 1 - _EARLY
+        each["delays_s"] = delays * link.symbol_s if delays is not None and link.symbol_s else None
+    found = dict.fromkeys(_PER_PATH, angles[:, :0, 0])
+    found |= {name: x * is_path for name, x in each.items() if x is not None}
+    found |= {name: getattr(fit, name) for name in ("direct", "channel", "reflection", "explained")}
+    found["combiner"] = fit.reflection[:, :0]
+    if "antennas" in link.names:
+        field = fit.direct + (fit.channel @ fit.reflection[..., None])[..., 0]
+        unit = torch.nn.functional.normalize(field.unflatten(1, link.shape), dim=2, eps=1e-300)
+        found["combiner"] = unit.flatten(1).conj().resolve_conj()
+    angles = world.surface.outer_angles(angles * is_path[..., None])
+    return found | {
+        "angles": angles,
+        "gains": fit.gains[..., :width],
+        "paths": counts,
+        "trusted": fit.log_false_alarms < TRUSTED,
+    }
+
+
+def estimate_of(source: Source, paths: int | None) -> Estimate:
+    posterior, link = source.posterior, source.world.link
+    fields = _fields_of(posterior.fit, source.world, paths)
+    fields["fitted"] = source.shown(posterior.fit.field)
+    fields |= {name: getattr(posterior, name) for name in ("loss_db", "scatter", "outliers")}
+    per_row = (*_PER_ROW, *["combiner"] * ("antennas" in link.names))
+    found = Estimate(**{name: source.outer(x, name in per_row) for name, x in fields.items()})
+    object.__setattr__(found, "_source", source)
+    return found

@@ -1,0 +1,82 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import irs_torch
+from irs_torch import estimate
+
+POWER = {"receiver": "power", "units": "db"}
+
+
+@pytest.fixture(scope="module")
+def bench(lab):
+    """A pattern, its field at 24 users, and the mean loss of an estimate for them."""
+    told, rng = lab.Bench().settings() | POWER, np.random.default_rng(5)
+    pattern = irs_torch.design(pilots=32, method="random", **told)
+    h, direct = lab.Bench().channels(rng, 24)
+    field = lab.noisy(rng, direct[:, None] + h @ pattern.reflection.numpy(), 0)
+    return pattern, field, lambda found: lab.loss_db(found.reflection.numpy(), h, direct).mean()
+
+
+def test_a_burst_is_set_aside_and_listed(lab, bench):
+    pattern, field, loss = bench
+    is_burst = abs(field) == np.sort(abs(field))[:, [20]]
+    found = estimate(lab.dbm(field) + 15 * is_burst, pattern)
+    assert loss(found) < 1
+    assert found.outliers[is_burst].double().mean() > 0.9 and found.outliers[~is_burst].sum() < 5
+
+
+def test_a_burst_in_complex_readings_is_set_aside(bench):
+    pattern, field, _ = bench
+    found = estimate(field[:6] + 300 * np.eye(32)[9], pattern, receiver="coherent")
+    assert found.outliers[:, 9].all() and found.outliers.sum() == 6 and found.loss_db.max() < 1
+
+
+def test_a_noise_power_under_the_readings_costs_little(lab, bench):
+    pattern, field, loss = bench
+    assert loss(estimate(lab.dbm(np.sqrt(abs(field) ** 2 + 300)), pattern)) < 0.5
+
+
+def test_slow_drift_costs_little(lab, bench):
+    pattern, field, loss = bench
+    assert loss(estimate(lab.dbm(field) + np.linspace(0, 3, 32), pattern)) < 0.5
+
+
+def test_repeats_are_averaged_and_outvote_a_bad_one(lab, bench):
+    pattern, field, loss = bench
+    y = lab.dbm(lab.noisy(np.random.default_rng(0), np.tile(field, 3), 0))
+    y[:, 40] += 40
+    thrice = irs_torch.Pattern(**vars(pattern) | {"W": pattern.W.repeat(1, 3)})
+    found = estimate(y, thrice)
+    assert loss(found) < 0.4 and found.outliers[:, 40].all() and found.fitted.shape == y.shape
+
+
+def test_repeats_do_not_make_nonsense_trusted(lab):
+    rng = np.random.default_rng(6)
+    W = np.sign(rng.standard_normal((256, 24))).repeat(3, 1)
+    y = lab.dbm(lab.noisy(rng, lab.noisy(rng, np.full((25, 24), 30), -24).repeat(3, 1), 0))
+    assert estimate(y, W, **lab.Bench().settings() | POWER).trusted.sum() <= 1
+
+
+def test_drift_does_not_make_a_log_of_flips_trusted():
+    rng = np.random.default_rng(7)
+    is_flipped = np.eye(64, 65, 1) + np.triu(np.ones((64, 65)), 2) * (rng.random((64, 1)) < 0.5)
+    y = -50 + np.linspace(0, 0.5, 65) + 0.05 * rng.standard_normal((25, 65))
+    assert estimate(y, 1 - 2 * is_flipped, surface="8x8", bits=1, **POWER).trusted.sum() <= 1
+
+
+def test_the_command_prints_the_loss_the_outliers_and_what_is_unseen(lab, bench, run):
+    pattern, field, _ = bench
+    irs_torch.save(pattern, "pattern.pt")
+    np.save("y.npy", lab.dbm(field[0]) + 30 * np.eye(32)[11])
+    printed = run("estimate pattern.pt y.npy --out found.npz")
+    assert "expected loss dB" in printed and "at pilot(s) 11," in printed
+    assert np.load("found.npz")["outliers"].nonzero()[-1].tolist() == [11]
+    assert next(Path().glob("found*.png")).read_bytes().startswith(b"\x89PNG")
+
+    columns = irs_torch.Pattern(**vars(pattern) | {"W": pattern.W[:16].repeat(16, 1)})
+    irs_torch.save(columns, "columns.pt")
+    h = lab.Bench().channels(np.random.default_rng(0), 1)[0]
+    np.save("z.npy", lab.dbm(20 + h @ columns.reflection.numpy()))
+    assert "elevation is unseen" in run("estimate columns.pt z.npy --out columns.npz")
