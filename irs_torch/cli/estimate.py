@@ -16,7 +16,7 @@ from irs_torch.io.results import estimate_writer
 from irs_torch.model.tensors import power
 from irs_torch.scenario.pattern import Pattern
 from irs_torch.scenario.world import Scenario
-from irs_torch.tasks.diagnose import likely_cause, unseen
+from irs_torch.tasks.diagnose import blind_spots, likely_cause
 from irs_torch.tasks.estimate import estimate_in
 from irs_torch.tasks.result import Estimate, source_of
 from irs_torch.tasks.setup import Setup
@@ -58,7 +58,7 @@ def _paths_table(found: Estimate) -> str:
 
 
 def _setting_table(found: Estimate, readings: Tensor) -> str:
-    """The gain is the setting's expected power over the mean of the readings."""
+    """The gain is the setting's expected power over the readings' mean in watts, outliers aside."""
     read = readings.abs().square().masked_fill(found.outliers, math.nan).flatten(1).nanmean(1)
     gains = (source_of(found).posterior.power_db - 10 * read.log10()).nan_to_num(0, 0, 0)
     rows = [["measurement", "expected gain dB", "expected loss dB", "scatter %", "outliers"]]
@@ -85,7 +85,7 @@ def _notes(
         yield f"{lost} reading(s) count as lost, and {floored} as at or below a floor"
     yield from _set_aside(found)
     yield from console.world_notes(world, setup.pattern.W)
-    yield from unseen(setup, found)
+    yield from blind_spots(setup, found)
     if untrusted := int((~found.trusted).sum()):
         yield f"{untrusted} of {len(found.trusted)} fit(s) are no better than chance could do"
     if cause := likely_cause(setup, y, found, paths):
@@ -119,6 +119,9 @@ def _is_board(world: Scenario) -> bool:
 
 
 def run(args: argparse.Namespace) -> int:
+    """Save the estimate and its figure. Print the paths with their trust, the setting's expected
+    gain and loss, notes on outliers and from ``tasks.diagnose``, and a known board's command.
+    """
     source = captures.source(args)
     out = args.out or source.parent / f"{source.stem}_estimate.npz"
     to_bytes = estimate_writer(out)

@@ -59,8 +59,8 @@ def mean_loss_db(known: Knowledge, draws: Draws, setting: Tensor) -> Tensor:
 def scored(known: Knowledge, found: Posterior, draws: Draws) -> Posterior:
     """With the expected loss and power of its setting.
 
-    An untrusted fit does not fix the channel's scale. Its loss is also taken with no help from the
-    direct path, and the larger one counts.
+    An untrusted fit may underrate the channel beside the direct path, and then any setting looks
+    harmless. So its loss is also taken without the direct path, and the larger one counts.
     """
     setting = found.fit.reflection
     loss = mean_loss_db(known, draws, setting)

@@ -2,7 +2,8 @@
 
 The number of false alarms is NFA = (sets of paths tried) x P(Beta((n - p) / 2, p / 2) <= s), for p
 real parameters that leave the share s of n real readings' energy. This is the a-contrario test of
-Desolneux, Moisan and Morel, Int. J. Comput. Vis. 40, 2000.
+Desolneux, Moisan and Morel, Int. J. Comput. Vis. 40, 2000. A fit is trusted if its NFA is below
+0.02; ``tasks.result`` makes that flag from ``Fit.log_false_alarms``.
 """
 
 import math

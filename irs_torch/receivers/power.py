@@ -26,7 +26,7 @@ _NODES, _REACH, _HIGH_SNR = 48, 6.0, 1e4
 
 
 class Power(Receiver):
-    """Readings are amplitudes. A lost one is NaN, and -x stands for "at most x", from a floor."""
+    """``accept`` makes readings amplitudes. A lost one is NaN, and -x stands for "at most x"."""
 
     name, domain, metric, cost = "power", "amplitude", "loss_db", 3
 
@@ -34,6 +34,10 @@ class Power(Receiver):
         return field.abs()
 
     def accept(self, y: Any, units: str | None, floor: float | None, gaps: bool = False) -> Tensor:
+        """From dB, power or amplitude, as ``units`` must say, to amplitudes.
+
+        ``floor`` is the lowest value that the meter reports; by default it is guessed from y.
+        """
         values = as_numbers(y)
         if values.is_complex() and not values.imag.nan_to_num().any():
             values = values.real

@@ -131,7 +131,7 @@ def likely_cause(setup: Setup, y: Any, found: Estimate, paths: int | None) -> st
     return "noise, or more paths than these pilots can tell apart; take more readings"
 
 
-def unseen(setup: Setup, found: Estimate) -> Iterator[str]:
+def blind_spots(setup: Setup, found: Estimate) -> Iterator[str]:
     """What the settings that were played cannot show."""
     world, surface = setup.world, setup.world.surface
     V = world.receiver.project(setup.pattern.W)

@@ -134,6 +134,7 @@ def estimate(
     states and calibration. ``snr_db`` is 1 / noise variance; estimators with a learned or
     linear prior take it as relative to that prior's power, whatever the units of y. Without
     ``paths`` the order is chosen for each measurement. ``effort`` is the width of the search.
+    Real power readings need ``units`` (db, power or amplitude), unless the pattern brings them.
 
     >>> from irs_torch import Surface, baseline
     >>> W, h = baseline("random", 32, 12), Surface(1, 32).response(torch.tensor([0.3]).double())

@@ -82,8 +82,8 @@ class Estimate(_WithPosterior):
 
     ``loss_db`` (...) is the expected loss of ``reflection`` below the hardware's best setting.
     ``scatter`` (...) is the share of the channel's power outside its paths, and ``outliers``,
-    shaped as y, marks the readings that were set aside. They and ``draw`` need a posterior, which
-    only the ``posterior`` and ``learned`` estimators have; with any other they are empty.
+    shaped as y, marks the readings that were set aside as more likely faults than not. They and
+    ``draw`` need the ``posterior`` or ``learned`` estimator; with any other they are empty.
     """
 
     angles: Tensor

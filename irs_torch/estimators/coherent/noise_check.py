@@ -84,9 +84,8 @@ def contradiction(y: Tensor, fit: Fit, name: str, known: Knowledge) -> float | N
     total, spare = _residuals(y, fit, known)
     # A search finds wrong paths that leave less than the noise, unless the fit is trusted.
     tries = trust.log_tries(known.belief.waves, (fit.gains != 0).sum(1).to(total))
-    if not (
-        is_silent or most(is_off(total, spare, tries * (fit.log_false_alarms > trust.TRUSTED)))
-    ):
+    tries = tries * (fit.log_false_alarms > trust.TRUSTED)
+    if not (is_silent or most(is_off(total, spare, tries))):
         return None
     ratio = float((total / spare.clamp(min=0.5)).median())
     if allows_scatter and ratio > 1:

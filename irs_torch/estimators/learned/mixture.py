@@ -176,9 +176,8 @@ class LearnedMixture:
         picks = spread_evenly(found.log_density.softmax(1), count, generator)
         deviations = self._posterior.deviations(found.components.gather(1, picks), generator)
         channels = found.channels.take_along_dim(picks[..., None], 1)
-        channels = (
-            channels + deviations * found.scales.gather(1, picks).clamp(min=0).sqrt()[..., None]
-        )
+        scales = found.scales.gather(1, picks).clamp(min=0)
+        channels = channels + deviations * scales.sqrt()[..., None]
         return self.known.physical(channels), self._directs(y, channels)
 
     def _fit(self, y: Tensor, weighed: _Weighed) -> Fit:
@@ -211,9 +210,8 @@ class LearnedMixture:
         parts, kept = [], y.clone()
         for block in self._blocks(y):
             point = Posterior.point(self._fit(*block))
-            parts.append(
-                scored(self.known, point, self._draws(*block, DRAWS, stream(0, "posterior")))
-            )
+            draws = self._draws(*block, DRAWS, stream(0, "posterior"))
+            parts.append(scored(self.known, point, draws))
 
         def sample(count: int, generator: torch.Generator | None) -> Draws:
             draws = [self._draws(*block, count, generator) for block in self._blocks(kept)]

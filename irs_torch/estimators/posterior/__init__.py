@@ -8,8 +8,13 @@ A measurement passes through these modules in turn (docs/rooms.md has the model)
                  weights, ``likelihood`` makes each reading linear, and ``gaussian`` solves
     inference    steps the hypotheses until they settle or fall behind
     mixture      weighs them by their evidence, and draws channels from them
+    unseen       adds to some draws a path that the pattern could not have heard
     null         gives the evidence that the surface has no part in the readings
-    estimator    runs the above, and picks the channel and the setting
+    estimator    runs the above, and picks the channel, the setting and the outliers; the
+                 expected loss is from ``estimators.decisions``
+
+In this folder ``floor`` is a constant noise power under the readings, while a reading at the
+meter's lower limit is "floored".
 
 ``model`` holds what one pattern's hypotheses share. ``shared`` is for rows that share their paths.
 """

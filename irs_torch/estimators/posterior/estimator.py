@@ -1,9 +1,12 @@
 """From a measurement's readings to its posterior, a channel, a setting and their expected error.
 
 The channel is the posterior mean, or one hypothesis's mean if that has less expected error in dB.
-The setting has the highest expected power in dB. A fit is trusted if its paths pass the test in
-``trust``, or if its evidence is 50 times that of ``null``; by Markov's inequality, readings that
-have nothing to do with the surface reach that at most 2% of the time.
+The setting has the highest expected power in dB. The outliers are the repeats that ``readings``
+outvotes, and the readings that the best hypothesis more likely than not takes for outliers.
+
+A fit is trusted if either its paths pass the test in ``trust``, or its evidence is 50 times that of
+``null``, with a margin. Readings that have nothing to do with the surface pass each at most 2% of
+the time; the second, by Markov's inequality.
 """
 
 import math
@@ -109,6 +112,7 @@ class PathsAndScatter:
         return channels[rows, pick], directs[rows, pick]
 
     def _setting(self, mean: Draws, means: Draws, weights: Tensor, draws: Draws) -> Tensor:
+        """``hedged_reflection`` over the hypotheses' means, unless blind places make it a bet."""
         known, (channel, direct) = self.known, mean
         hypotheses = known.physical(means[0]), means[1], weights
         setting = hedged_reflection(known.physical(channel), direct, *hypotheses, known.hardware)
@@ -195,6 +199,7 @@ class PathsAndScatter:
         return self.finished(found, as_reported(draws))
 
     def finished(self, found: Posterior, draws: Draws) -> Posterior:
+        """With the expected loss and power of the setting."""
         return scored(self.known, found, draws)
 
     def posterior(self, y: Tensor) -> Posterior:

@@ -1,7 +1,8 @@
 """The posterior as a mixture of Gaussians: each measurement's likeliest hypotheses, and draws.
 
-A hypothesis has the weight softmax(temper x log evidence). Only its state is kept, which is as
-small as the readings; its Gaussian is factored again for each call of ``draw``.
+A hypothesis has the weight softmax(0.6 x log evidence), since the evidence of an approximate model
+is overconfident. Only its state is kept, which is as small as the readings; its Gaussian is
+factored again for each call of ``draw``.
 """
 
 import math
@@ -19,7 +20,6 @@ from irs_torch.estimators.posterior.model import Hypotheses, Model
 from irs_torch.estimators.posterior.readings import Readings
 from irs_torch.model.tensors import COMPLEX, REAL, power, stream, unit
 
-# The evidence is overconfident where the model is only roughly right, so its logs are scaled.
 _TEMPER = 0.6
 # The most hypotheses of one measurement, and the least weight of one.
 _KEPT, _LEAST_WEIGHT = 24, 2e-3

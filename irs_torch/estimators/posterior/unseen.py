@@ -1,8 +1,9 @@
 """Paths that a pattern cannot hear.
 
 A pattern is blind to a place if it reads a small share of the typical power of a path from there.
-A strong path could come from such a place, and pass for a weak echo. So draws hold one as often as
-the range has blind places, without the part of it that the readings would have shown.
+A strong path could come from such a place, and pass for a weak echo. So a draw holds one with a
+probability equal to the blind share of the range, less the part that the readings would have shown.
+That raises the expected loss, and may make the estimator choose a safer setting.
 """
 
 from functools import cached_property

@@ -1,8 +1,9 @@
-"""The estimator for amplitudes y = |d + W^H h + n| (docs/bench.md, "Power readings").
+"""The estimator ``ml`` for amplitudes y = |d + W^H h + n| (docs/bench.md, "Power readings").
 
 Fit i of ``search`` gets a weight p_i proportional to a power of its evidence. The channel is a
 weighted mean of the fits, with phases aligned, and the setting r raises the mean received power in
-dB, sum_i p_i log |d_i + r^T h_i|^2.
+dB, sum_i p_i log |d_i + r^T h_i|^2. The default estimator, ``posterior``, takes only its
+``candidates``, and picks its own channel and setting.
 """
 
 import math
@@ -116,9 +117,8 @@ class PowerLikelihood:
                 is_good = (fits.evidence > best.values[:, None] - _HOPELESS) | is_first
                 owner, slot = ((is_good & (fits.evidence > NEVER)) | is_best).nonzero().T
                 direct, gains, places = self.model.parts(fits.theta[owner, slot])
-                gains = (
-                    gains * self.waves.centring(places) * scale[owner, None] / self.dictionary.scale
-                )
+                sizes = scale[owner, None] / self.dictionary.scale
+                gains = gains * self.waves.centring(places) * sizes
                 direct = direct * scale[owner]
                 parts.append(Candidates(first + owner, places, gains, direct, is_best[owner, slot]))
             first += len(block)

@@ -20,7 +20,7 @@ _FOREIGN_SCALE = 1e4
 
 @dataclass(frozen=True)
 class Measurements:
-    """``y`` is (measurements, pilots). ``units`` is one of ``UNITS`` where the file says so."""
+    """``y`` is (measurements, pilots). ``units`` is db, power or amplitude if the file tells."""
 
     y: np.ndarray
     units: str | None = None
