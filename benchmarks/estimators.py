@@ -57,7 +57,7 @@ def one_path(W: torch.Tensor, snr_db: float) -> list[float]:
     truth = irs_torch.Channels(drawn.channel / size, drawn.direct, drawn.angles, drawn.gains / size)
     y = irs_torch.observe(W, truth, snr_db=snr_db, generator=generator)
     squares = (
-        wrap(irs_torch.estimate(y, W, 1, snr_db).angles - truth.angles) ** 2,
+        wrap(irs_torch.estimate(y, W, 1, snr_db, estimator="ml").angles - truth.angles) ** 2,
         irs_torch.conditional_crb(W, truth.angles, truth.gains, snr_db=snr_db).angles,
         irs_torch.hybrid_crb(W, truth.angles, snr_db=snr_db).angles,
         irs_torch.bayesian_crb(W, paths=1, snr_db=snr_db).angles,

@@ -121,7 +121,7 @@ def replay(folder: Path) -> None:
         cells = (f"{x.mean():.2f} ({x.min():.2f} to {x.max():.2f})" for x in np.array(found).T)
         rows.append(["designed" if method == "lbfgs" else method, pilots, *cells])
     greedy = losses([np.sign(x[1:] * x[0]) for x in responses])
-    rows.append(["greedy flips", 257, *(f"{x:.2f}" for x in greedy)])
+    rows.append(["greedy flips", 257, *(f"{x:z.2f}" for x in greedy)])
     chance = np.mean([20 * np.log10(abs(x).sum() / abs(x[0])) for x in responses])
     rows.append(["a typical setting", 0, *[f"{chance:.2f}"] * 2])
     markdown(["pattern", "readings", "loss dB, same pass", "loss dB, other pass"], rows)

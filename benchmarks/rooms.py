@@ -83,7 +83,7 @@ def steering() -> None:
     rows, meter = [], rivals.meter(1, torch.Generator().manual_seed(0))
     for room in ROOMS:
         rng = np.random.default_rng(1)
-        h, direct = BENCH.room(room, rng, 48)
+        h, direct = BENCH.room(room, rng, 32)
         settings = []
         for pilots in (128, 256, 512):
             pattern = random_pattern(pilots, **POWER)
@@ -100,7 +100,7 @@ def steering() -> None:
 
 
 def faults() -> None:
-    pattern, rng, count = designed(), np.random.default_rng(1), 300
+    pattern, rng, count = designed(), np.random.default_rng(1), 200
     h, direct = BENCH.channels(rng, count)
     z, one = field(rng, pattern, h, direct), np.eye(24)[rng.integers(1, 24, count)]
     lit = 3 * h * np.exp(-(ELEMENTS**2).sum(1) / 0.1**2)
@@ -206,17 +206,18 @@ def shared() -> None:
 
 
 def one_cost(elements: str, pilots: str, receiver: str, estimator: str) -> None:
-    """Print the slowest seconds of single estimates in an office and a cavity, tables included."""
+    """Print the seconds of a first estimate, which builds the tables, and the slowest later one."""
     rng, seconds = np.random.default_rng(0), []
     pattern = irs_torch.design(elements, 2, method="random", preset="opensourceris")
-    for room in ({"scatter": 0.5}, {"scatter": 1, "bs_scatter": 1}):
-        told: dict[str, Any] = {"paths": 1, "generator": torch.Generator().manual_seed(0)} | room
-        h = irs_torch.sample_channels(pattern, 1, **told).channel.numpy()
-        W = np.sign(rng.standard_normal((h.shape[1], int(pilots))))
+    W = np.sign(rng.standard_normal((pattern.surface.elements, int(pilots))))
+    for seed, (user, station) in enumerate(((0.5, 0), (0, 0), (0.5, 0), (1, 0), (1, 1))):
+        room: dict[str, Any] = {"paths": 1, "scatter": user, "bs_scatter": station}
+        generator = torch.Generator().manual_seed(seed)
+        h = irs_torch.sample_channels(pattern, 1, generator=generator, **room).channel.numpy()
         y, began = noisy(rng, 20 + h @ W, 0), time.perf_counter()
         estimate(y, W, receiver=receiver, estimator=estimator, surface=pattern.surface, bits=1)
         seconds.append(time.perf_counter() - began)
-    print(max(seconds))
+    print(seconds[0], max(seconds[1:]))
 
 
 def cost() -> None:
@@ -224,9 +225,12 @@ def cost() -> None:
     for size in (("16x16", "512"), ("16x16", "5120"), ("50x51", "512")):
         for receiver in ("power", "coherent"):
             runs = [measure(__file__, "--one", *size, receiver, x) for x in ("posterior", "ml")]
-            cells = (f"{float(seconds):.2f} s, {mb:.0f} MB" for _, mb, seconds in runs)
-            rows.append([*size, receiver, *cells, f"{float(runs[0][2]) / float(runs[1][2]):.1f}"])
-    markdown(["elements", "readings", "receiver", "default", "ml", "time over ml"], rows)
+            ours, ml = ([*map(float, printed.split()), mb] for _, mb, printed in runs)
+            cells = (
+                f"{first:.2f} s, {later:.2f} s, {mb:.0f} MB" for first, later, mb in (ours, ml)
+            )
+            rows.append([*size, receiver, *cells, f"{ours[1] / ml[1]:.1f}"])
+    markdown(["elements", "readings", "receiver", "default", "ml", "later time over ml"], rows)
 
 
 if __name__ == "__main__":

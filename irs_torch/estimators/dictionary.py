@@ -40,15 +40,19 @@ class Dictionary:
         V = (known.receiver.project(W.conj()) if projected else W.conj().resolve_conj()).T
         atoms = waves.on_grid(V, self.grid)
         least = max(_BLIND * float(power(W).sum()), 1e-300)
-        energy = max(float(power(atoms).sum(-1).mean()), least)
+        energies = power(atoms).sum(-1)
+        energy = max(float(energies.mean()), least)
         self.scale = (energy if projected else energy / self.pilots) ** 0.5
         self.atoms = (atoms / self.scale).contiguous()
         # a and its slopes, (..., 1 + dims, pilots), at places (..., dims).
         self._V = V / self.scale
         self.exact = waves.through(self._V)
-        self.energy = power(self.atoms).sum(-1).float()
-        parts = torch.view_as_real(torch.stack([self.atoms, 1j * self.atoms])).flatten(-2)
-        self._real_atoms = parts.flatten(0, 1).T.float().contiguous()
+        self.energy = (energies / self.scale**2).float()
+
+    @cached_property
+    def _real_atoms(self) -> Tensor:
+        atoms = self.atoms.to(torch.complex64)
+        return torch.view_as_real(torch.cat([atoms, 1j * atoms])).flatten(-2).T.contiguous()
 
     def centred(self, places: Tensor) -> Tensor:
         """``exact``, with each path's phase taken at the surface's centre."""

@@ -30,12 +30,12 @@ class Parabolas:
         self._first, self._second = torch.tensor(pairs, device=V.device).T
         corners = [axes[i] + axes[j] for i, j in pairs if i != j]
         nodes = _NODE * torch.stack([0 * axes[0], *axes, *-axes, *corners])
-        values = []
-        for node in nodes:
+        self._table = V.new_empty(grid.size, len(nodes), len(V))
+        for node, values in zip(nodes, self._table.unbind(1), strict=True):
             moved = replace(grid, starts=tuple((self._starts + node * self._steps).tolist()))
-            values.append(waves.on_grid(V, moved) * waves.centring(moved.points(V.device))[:, None])
-        table = torch.view_as_real(torch.stack(values, 1)).flatten(-2)
-        self._table = torch.linalg.solve(self._monomials(nodes), table).contiguous()
+            centring = waves.centring(moved.points(V.device))[:, None]
+            torch.mul(waves.on_grid(V, moved), centring, out=values)
+        self._lagrange = torch.linalg.inv(self._monomials(nodes))
         # Each slope of each monomial is a fixed mix of 1 and the offsets.
         mix = V.real.new_zeros(1 + dims, dims, len(nodes))
         mix[0, :, 1 : 1 + dims] = axes
@@ -54,5 +54,6 @@ class Parabolas:
         terms = self._monomials(where - cell)
         weights = torch.cat([terms, terms[:, : 1 + dims] @ self._slopes], 1)
         picked = self._table.index_select(0, (cell @ self._strides).long())
-        mixed = weights.view(len(terms), 1 + dims, -1) @ picked
+        weights = weights.view(len(terms), 1 + dims, -1) @ self._lagrange
+        mixed = weights @ torch.view_as_real(picked).flatten(-2)
         return torch.view_as_complex(mixed.view(*places.shape[:-1], 1 + dims, -1, 2))

@@ -18,10 +18,10 @@ from irs_torch.estimators.posterior.readings import Readings, diffuse_power
 from irs_torch.estimators.posterior.starts import Starts
 from irs_torch.model.tensors import phasor, stream
 
-# The most steps without scatter and with it.
-_CLEAN_STEPS, _SCATTER_STEPS = 6, 10
-# The change of log evidence that ends them: at least, and for each reading.
-_SETTLED, _SETTLED_PER_READING = 0.05, 0.002
+# The most steps; and where scatter must find its phases from amplitudes.
+_STEPS, _PHASE_STEPS = 6, 10
+# The change of log evidence that ends them: at least, and for each real number read.
+_SETTLED, _SETTLED_PER_ROW = 0.05, 0.002
 # A hypothesis is dropped this far behind, in log evidence, after so many more steps like its last.
 _BEHIND, _LOOK_AHEAD = 8.0, 3
 # From amplitudes, scatter needs so many steps to find its phases; till then it is kept.
@@ -82,14 +82,14 @@ class Inference:
         width = state.gains.shape[1]
         return taken(joined(outcomes, width), order), taken(joined(states, width), order)
 
-    def _run(self, state: Hypotheses, steps: int, most: int) -> tuple[Hypotheses, Outcome]:
+    def _run(self, state: Hypotheses, most: int) -> tuple[Hypotheses, Outcome]:
         state = Hypotheses(*(x.clone() for x in state))
         warm_up = _WARM_UP * self._seeks_phases(state)
-        settled = max(_SETTLED, _SETTLED_PER_READING * len(self._model.V))
+        settled = max(_SETTLED, _SETTLED_PER_ROW * len(self._model.scatter.F))
         outcome, current = self._step(state, False)
         active = outcome.evidence.isfinite().nonzero()[:, 0]
         current, last = taken(current, active), outcome.evidence[active]
-        for step in range(1, steps):
+        for step in range(1, _PHASE_STEPS if warm_up else _STEPS):
             if not len(active):
                 break
             new, following = self._step(current, step >= warm_up)
@@ -141,7 +141,7 @@ class Inference:
 
     def fitted(self, starts: Starts, empty: Starts) -> tuple[Hypotheses, Outcome]:
         """The clean hypotheses, those with paths and scatter, and those with scatter alone."""
-        clean, outcome = self._run(self._started(starts, (0, 0, 0, 0, 1)), _CLEAN_STEPS, _CLEAN)
+        clean, outcome = self._run(self._started(starts, (0, 0, 0, 0, 1)), _CLEAN)
         if not self._model.fits_scatter:
             return clean, outcome
         most = _SCATTERED if len(self._model.scatter.F) <= _FEW_ROWS else 1
@@ -151,5 +151,5 @@ class Inference:
         refined = taken(Starts(*clean[:4], clean.floor, y, starts.is_best, starts.is_alias), chosen)
         state = self._started(refined, _WITH_PATHS)._replace(anchors=clean.anchors[chosen])
         state = joined([state, self._started(empty, _WITHOUT_PATHS)])
-        scattered, more = self._run(state, _SCATTER_STEPS, 2 * most - 1)
+        scattered, more = self._run(state, 2 * most - 1)
         return joined([clean, scattered]), joined([outcome, more])

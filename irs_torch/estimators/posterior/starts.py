@@ -114,9 +114,9 @@ class Proposer:
         """The best fit again, with its first path at other places that read nearly the same."""
         dictionary, waves = self.model.search.dictionary, self.model.waves
         project, dims = self.model.known.receiver.project, waves.surface.dims
-        atoms = project(dictionary.atoms)
         own = project(dictionary.exact(best.places[:, 0, : waves.dims])[:, 0])
-        along, energies = own @ atoms.mH, energy(atoms)
+        along, energies = own @ dictionary.atoms.mH, self.model.grid_powers
+        energies = energies * dictionary.pilots / dictionary.scale**2
         alike = power(along) / (energy(own)[:, None] * (energies + 1e-4 * energies.mean()) + 1e-300)
         angles, latest, found = dictionary.points[:, :dims], best.places[:, 0, :dims], []
         for _ in range(_ALIASES):
