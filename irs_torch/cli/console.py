@@ -137,6 +137,6 @@ def world_notes(world: Scenario, W: Tensor) -> Iterator[str]:
     mirrored = all(low < 0 < high for low, high in world.sector.ranges)
     if waves.is_plane and mirrored and world.receiver.mirrors(world.calibrated(W)):
         yield (
-            "powers through two states cannot tell an angle from its negative; the best setting "
-            "is the same for both, and a one-sided range of angles settles it"
+            "powers through two states cannot tell an angle from its negative; on one-bit "
+            "hardware both have the same best setting, and a one-sided range of angles settles it"
         )

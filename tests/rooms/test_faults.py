@@ -2,6 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 import irs_torch
 from irs_torch import estimate
@@ -80,3 +81,32 @@ def test_the_command_prints_the_loss_the_outliers_and_what_is_unseen(lab, bench,
     h = lab.Bench().channels(np.random.default_rng(0), 1)[0]
     np.save("z.npy", lab.dbm(20 + h @ columns.reflection.numpy()))
     assert "elevation is unseen" in run("estimate columns.pt z.npy --out columns.npz")
+
+
+def continuous_loss_db(found, h, direct):
+    """Against the closed form: every element in phase with the direct path."""
+    reached = (direct + (h * found.reflection).sum(1)).abs()
+    return 20 * ((direct.abs() + h.abs().sum(1)) / reached).log10()
+
+
+def test_the_peak_of_a_beam_sweep_is_no_outlier():
+    # Users close to the beams' centres light one reading each, and leave the others flat.
+    generator = torch.Generator().manual_seed(0)
+    pattern = irs_torch.design(32, 32, method="sweep", receiver="power")
+    tilts = 0.2 * torch.rand(32, 1, generator=generator, dtype=torch.float64)
+    h, direct = pattern.W.T * torch.exp(1j * tilts * torch.arange(32) / 32), torch.full((32,), 3.0)
+    noise = 0.3 * torch.randn(32, 32, dtype=h.dtype, generator=generator)
+    found = estimate(direct[:, None] + h @ pattern.reflection + noise, pattern)
+    assert found.outliers.sum() <= 1 and continuous_loss_db(found, h, direct).mean() < 1.5
+
+
+def test_a_mirror_image_is_served_and_counted_where_it_needs_another_setting():
+    generator = torch.Generator().manual_seed(0)
+    W = torch.randn(32, 32, generator=generator).sign().double()
+    truth = irs_torch.sample_channels(32, 30, paths=1, generator=generator)
+    found = estimate(
+        irs_torch.observe(W, truth, snr_db=20, generator=generator), W, receiver="power"
+    )
+    lost = continuous_loss_db(found, truth.channel, truth.direct).mean()
+    # Signs serve both images, and lose 20 log10(pi / 2) = 3.9 dB. A guess loses about 10.
+    assert lost < 5 and abs(found.loss_db.mean() - lost) < 1.5

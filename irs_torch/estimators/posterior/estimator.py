@@ -27,7 +27,7 @@ from irs_torch.estimators.posterior.model import Hypotheses, Model
 from irs_torch.estimators.posterior.null import null_evidence
 from irs_torch.estimators.posterior.readings import Readings, squared
 from irs_torch.estimators.posterior.starts import Proposer, Starts
-from irs_torch.estimators.posterior.unseen import HiddenPaths
+from irs_torch.estimators.posterior.unseen import HiddenPaths, half_conjugated, is_mirrored
 from irs_torch.estimators.power.paths import consensus
 from irs_torch.model.hardware.reflection import best_reflection, hedged_reflection
 from irs_torch.model.tensors import power, stream, unit
@@ -67,7 +67,7 @@ class PathsAndScatter:
     def __init__(self, known: Knowledge) -> None:
         self.known, self.model = known, Model(known)
         self.proposer = Proposer(self.model)
-        self.hidden = HiddenPaths(self.model)
+        self.hidden, self.is_mirrored = HiddenPaths(self.model), is_mirrored(known)
 
     def starts(self, readings: Readings) -> tuple[Starts, Starts, Tensor]:
         return self.proposer(readings)
@@ -111,9 +111,16 @@ class PathsAndScatter:
             pick = pick * (distance < _NEAR * power(mean[0]).sum(-1))
         return channels[rows, pick], directs[rows, pick]
 
+    def _with_unseen(self, draws: Draws, generator: torch.Generator | None) -> Draws:
+        draws = self.hidden.added(draws, generator)
+        return half_conjugated(draws) if self.is_mirrored else draws
+
     def _setting(self, mean: Draws, means: Draws, weights: Tensor, draws: Draws) -> Tensor:
         """``hedged_reflection`` over the hypotheses' means, unless blind places make it a bet."""
         known, (channel, direct) = self.known, mean
+        if self.is_mirrored:
+            means = half_conjugated(x.repeat_interleave(2, 1) for x in means)
+            weights = weights.repeat_interleave(2, 1) / 2
         hypotheses = known.physical(means[0]), means[1], weights
         setting = hedged_reflection(known.physical(channel), direct, *hypotheses, known.hardware)
         if not self.hidden.share or known.link:
@@ -165,7 +172,7 @@ class PathsAndScatter:
         outside = power(draws[0] - model.waves.synthesise(places, gains)[:, None]).sum((1, 2))
         scatter = self.pooled(outside) / self.pooled(power(draws[0]).sum((1, 2)))
 
-        draws = self.hidden.added(draws, generator)
+        draws = self._with_unseen(draws, generator)
         best = taken(outcome, mixture.index[:, 0])
         floor = state.floor[mixture.index[:, 0]] * readings.scale**2
         field = self._field(best.fitted, floor, readings)
@@ -187,7 +194,7 @@ class PathsAndScatter:
 
         def sample(count: int, generator: torch.Generator | None) -> Draws:
             fresh = mixture.means_and_draws(count, generator)[1]
-            return as_reported(self.hidden.added(fresh, generator))
+            return as_reported(self._with_unseen(fresh, generator))
 
         found = Posterior.point(fit)._replace(
             sample=sample,

@@ -25,6 +25,9 @@ from irs_torch.model.tensors import power
 _FASTEST = 5.0
 # A floor counts only by what its square has over this many of its own variances.
 _FLOOR_THRESHOLD = 4.0
+# The variance of an amplitude's cavity, at most: the larger of this share of the reading's power,
+# and this many times that of the noise and the scatter.
+_OF_POWER, _OF_DIFFUSE = 0.1, 10.0
 
 
 def log_occam(determined: Tensor) -> Tensor:
@@ -124,6 +127,19 @@ class Linearisation:
         shift = (self._observed.direction * alpha * along).unflatten(1, (-1, fitted.shape[1]))
         return Cavity(fitted - shift.sum(1), along, marginals.tangential.clamp(min=0))
 
+    def _within_mode(self, cavity: Cavity, fitted: Tensor) -> Cavity:
+        """A reading that alone fixes a path, as a sweep's peak does, is only partly taken out.
+
+        Its whole cavity would cover every phase, whose average is no path at all.
+        """
+        if self._model.is_complex:
+            return cavity
+        diffuse = self._state.noise + self._state.variances[:, SCATTER].sum(1)
+        widest = (_OF_POWER * power(fitted)).maximum(_OF_DIFFUSE * diffuse[:, None])
+        along = cavity.along.minimum(widest)
+        share = (along / cavity.along).nan_to_num(1)
+        return Cavity(fitted + share * (cavity.mean - fitted), along, cavity.across.minimum(widest))
+
     def step(self, fits_floor: bool, damping: float) -> tuple[Outcome, Hypotheses]:
         """The posterior as it stands, and the hypotheses that the next step starts from.
 
@@ -150,6 +166,7 @@ class Linearisation:
         outcome = Outcome(
             evidence, places, gains, fitted, cavity.mean, observed.inlier, observed.log_density
         )
+        cavity = self._within_mode(cavity, fitted)
         return outcome, Hypotheses(
             state.owner,
             places,

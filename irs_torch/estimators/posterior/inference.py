@@ -94,7 +94,10 @@ class Inference:
                 break
             new, following = self._step(current, step >= warm_up)
             evidence, is_valid = new.evidence, new.evidence.isfinite()
-            if step > warm_up > 0:
+            if not warm_up:
+                # A step that diverges, as one of the floor can, must not undo a good fit.
+                is_valid &= evidence > last - _BEHIND
+            elif step > warm_up:
                 # Phases that never settle make the evidence swing, and a peak proves nothing.
                 new = new._replace(evidence=evidence.minimum(last))
             _put(state, active[is_valid], taken(current, is_valid))

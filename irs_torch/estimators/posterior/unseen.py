@@ -1,23 +1,43 @@
-"""Paths that a pattern cannot hear.
+"""What a pattern cannot see: paths from its blind places, and a channel's mirror image.
 
 A pattern is blind to a place if it reads a small share of the typical power of a path from there.
 A strong path could come from such a place, and pass for a weak echo. So a draw holds one with a
 probability equal to the blind share of the range, less the part that the readings would have shown.
 That raises the expected loss, and may make the estimator choose a safer setting.
+
+Powers through real settings read the same from a channel and from its conjugate. That matters only
+to hardware with more than two states, and then half of the draws are conjugated.
 """
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from irs_torch.estimators.interface import Draws
+from irs_torch.estimators.interface import Draws, Knowledge
 from irs_torch.estimators.posterior.model import Model
 from irs_torch.model.tensors import REAL, phasor, power
 
 # The share of the typical power below which a place is blind, and a hidden path's amplitude over
 # the RMS of the channel that is seen.
 _BLIND, _STRENGTH = 0.15, 2.0
+
+
+def is_mirrored(known: Knowledge) -> bool:
+    """Whether a channel's conjugate is as likely as itself, and needs another setting."""
+    waves, states = known.belief.waves, known.hardware.states
+    is_symmetric = waves.is_plane and all(abs(low + high) < 1e-9 for low, high in waves.ranges)
+    is_binary = states is not None and len(states.values) == 2
+    is_real = bool(known.W.imag.abs().max() < 1e-9)
+    return is_symmetric and is_real and not is_binary and known.receiver.blind_to_phase()
+
+
+def half_conjugated(draws: Iterable[Tensor]) -> Draws:
+    channels, directs = (x.clone() for x in draws)
+    for x in (channels, directs):
+        x[:, 1::2] = x[:, 1::2].conj_physical()
+    return channels, directs
 
 
 class HiddenPaths:
