@@ -1,8 +1,10 @@
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from scipy.linalg import hadamard
 
 import irs_torch
 from irs_torch import estimate
@@ -110,3 +112,16 @@ def test_a_mirror_image_is_served_and_counted_where_it_needs_another_setting():
     lost = continuous_loss_db(found, truth.channel, truth.direct).mean()
     # Signs serve both images, and lose 20 log10(pi / 2) = 3.9 dB. A guess loses about 10.
     assert lost < 5 and abs(found.loss_db.mean() - lost) < 1.5
+
+
+def test_a_path_that_leaks_into_few_hadamard_rows_is_not_promised():
+    # Only one of these rows is constant down the columns, so only it hears a path at elevation 0.
+    generator, rows = torch.Generator().manual_seed(0), [5, *range(19, 256, 7)]
+    pattern = irs_torch.design(pilots=len(rows), method="random", preset="opensourceris")
+    pattern = replace(pattern, W=torch.tensor(hadamard(256)[:, rows] + 0j))
+    angles = torch.rand(20, 1, generator=generator, dtype=torch.float64) * 2 - 1
+    h = torch.exp(1j * torch.pi * angles * torch.arange(16)).repeat(1, 16)
+    noise = torch.randn(20, len(rows), dtype=h.dtype, generator=generator)
+    assert (
+        estimate(30 + h @ pattern.reflection + noise, pattern).loss_db > 1
+    ).double().mean() > 0.8

@@ -111,10 +111,6 @@ class PathsAndScatter:
             pick = pick * (distance < _NEAR * power(mean[0]).sum(-1))
         return channels[rows, pick], directs[rows, pick]
 
-    def _with_unseen(self, draws: Draws, generator: torch.Generator | None) -> Draws:
-        draws = self.hidden.added(draws, generator)
-        return half_conjugated(draws) if self.is_mirrored else draws
-
     def _setting(self, mean: Draws, means: Draws, weights: Tensor, draws: Draws) -> Tensor:
         """``hedged_reflection`` over the hypotheses' means, unless blind places make it a bet."""
         known, (channel, direct) = self.known, mean
@@ -172,7 +168,13 @@ class PathsAndScatter:
         outside = power(draws[0] - model.waves.synthesise(places, gains)[:, None]).sum((1, 2))
         scatter = self.pooled(outside) / self.pooled(power(draws[0]).sum((1, 2)))
 
-        draws = self._with_unseen(draws, generator)
+        hidden = self.hidden.probability(readings.y, state.noise[mixture.index[:, 0]])
+
+        def with_unseen(draws: Draws, generator: torch.Generator | None) -> Draws:
+            draws = self.hidden.added(draws, hidden, generator)
+            return half_conjugated(draws) if self.is_mirrored else draws
+
+        draws = with_unseen(draws, generator)
         best = taken(outcome, mixture.index[:, 0])
         floor = state.floor[mixture.index[:, 0]] * readings.scale**2
         field = self._field(best.fitted, floor, readings)
@@ -194,7 +196,7 @@ class PathsAndScatter:
 
         def sample(count: int, generator: torch.Generator | None) -> Draws:
             fresh = mixture.means_and_draws(count, generator)[1]
-            return as_reported(self._with_unseen(fresh, generator))
+            return as_reported(with_unseen(fresh, generator))
 
         found = Posterior.point(fit)._replace(
             sample=sample,

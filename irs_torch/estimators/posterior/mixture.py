@@ -21,6 +21,10 @@ from irs_torch.estimators.posterior.readings import Readings
 from irs_torch.model.tensors import COMPLEX, REAL, power, stream, unit
 
 _TEMPER = 0.6
+# The prior odds of scatter where the noise is unknown, and a clean fit can put scatter down to it.
+_SCATTER_ODDS = 3.0
+# A variance fitted to few numbers is too small. Draws with scatter get 1 + this / numbers times it.
+_UNDERFIT = 24.0
 # The most hypotheses of one measurement, and the least weight of one.
 _KEPT, _LEAST_WEIGHT = 24, 2e-3
 # Two sets of paths are one if their channels correlate by this much.
@@ -47,7 +51,10 @@ class Mixture:
         kept = (rank < _KEPT).nonzero()[:, 0]
         slots = state.owner[kept], rank[kept]
         index = kept.new_zeros(len(readings.y), int(rank[kept].max()) + 1).index_put(slots, kept)
-        logs = evidence.new_full(index.shape, -math.inf).index_put(slots, _TEMPER * evidence[kept])
+        logs = _TEMPER * evidence
+        if not model.noise_is_known:
+            logs = logs + math.log(_SCATTER_ODDS) * state.has_scatter
+        logs = logs.new_full(index.shape, -math.inf).index_put(slots, logs[kept])
         weights = logs.masked_fill(_are_repeats(model, state, index), -math.inf).softmax(1)
         weights = weights * (weights > _LEAST_WEIGHT)
         self.weights = weights / weights.sum(1, keepdim=True)
@@ -79,7 +86,8 @@ class Mixture:
             slots = wanted.argsort(dim=1, descending=True, stable=True)[:, : wanted.sum(1).max()]
             gaussian = Linearisation(model, part, readings)
             weights = normal(gaussian.features.field.shape[1], REAL, "weights")
-            channel, direct = gaussian.draw(weights[slots], modes[slots], noise[slots])
+            spread = math.sqrt(1 + _UNDERFIT / noise.shape[1]) if part.has_scatter.any() else 1
+            channel, direct = gaussian.draw(*(spread * x[slots] for x in (weights, modes, noise)))
             is_own = wanted.gather(1, slots)
             where = part.owner[:, None].expand_as(slots)[is_own], slots[is_own]
             channels[where] = channel[is_own].nan_to_num(0)

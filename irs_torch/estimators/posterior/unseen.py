@@ -3,7 +3,8 @@
 A pattern is blind to a place if it reads a small share of the typical power of a path from there.
 A strong path could come from such a place, and pass for a weak echo. So a draw holds one with a
 probability equal to the blind share of the range, less the part that the readings would have shown.
-That raises the expected loss, and may make the estimator choose a safer setting.
+Readings that are flat but for a few are what such a path leaks, so there it is likelier. This
+raises the expected loss, and may make the estimator choose a safer setting.
 
 Powers through real settings read the same from a channel and from its conjugate. That matters only
 to hardware with more than two states, and then half of the draws are conjugated.
@@ -17,11 +18,17 @@ from torch import Tensor
 
 from irs_torch.estimators.interface import Draws, Knowledge
 from irs_torch.estimators.posterior.model import Model
+from irs_torch.estimators.posterior.readings import median, squared
 from irs_torch.model.tensors import REAL, phasor, power
 
 # The share of the typical power below which a place is blind, and a hidden path's amplitude over
 # the RMS of the channel that is seen.
 _BLIND, _STRENGTH = 0.15, 2.0
+# Readings are sparse if at most so many, and this share of them, are this many noise variances from
+# their median.
+_FEW, _FEW_SHARE, _LIT = 4, 1 / 8, 9.0
+# The probability of a hidden path then.
+_IF_SPARSE = 0.25
 
 
 def is_mirrored(known: Knowledge) -> bool:
@@ -59,7 +66,13 @@ class HiddenPaths:
         """The part of channels (..., elements) that the settings read."""
         return channels @ self._basis.mH @ self._basis
 
-    def added(self, draws: Draws, generator: torch.Generator | None) -> Draws:
+    def probability(self, y: Tensor, noise: Tensor) -> Tensor:
+        """That of a hidden path (T,), from the readings (T, K) and their noise variance (T,)."""
+        lit = (squared(y - median(y)) > _LIT * noise[:, None]).sum(1)
+        is_sparse = lit <= min(_FEW, _FEW_SHARE * y.shape[1])
+        return (_IF_SPARSE * is_sparse.to(noise)).clamp(min=self.share)
+
+    def added(self, draws: Draws, probability: Tensor, generator: torch.Generator | None) -> Draws:
         """The same draws, some of them with a hidden path."""
         if not self.share:
             return draws
@@ -67,8 +80,8 @@ class HiddenPaths:
         count = channels.shape[1]
         uniform = torch.rand(3, count, dtype=REAL, generator=generator)
         turns, cells, phases = uniform.to(channels.device)
-        gains = phasor(2 * torch.pi * phases) * (turns.argsort() + turns[0] < self.share * count)
         paths = self._model.waves.response(self._places[(cells * len(self._places)).long()])
-        paths = gains[:, None] * (paths - self.seen(paths))
-        paths = _STRENGTH * power(channels).mean(-1, keepdim=True).sqrt() * paths
+        paths = phasor(2 * torch.pi * phases)[:, None] * (paths - self.seen(paths))
+        has_one = turns.argsort() + turns[0] < count * probability[:, None]
+        paths = (_STRENGTH * power(channels).mean(-1).sqrt() * has_one)[..., None] * paths
         return channels + paths, directs - paths @ self._model.mean_setting
