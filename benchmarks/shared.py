@@ -24,7 +24,7 @@ y = irs_torch.observe(pattern, truth, snr_db=-10)
 del truth
 began = time.perf_counter()
 for user in y:
-    irs_torch.estimate(user, pattern)
+    irs_torch.estimate(user, pattern, estimator=sys.argv[2])
 print((time.perf_counter() - began) / len(y))
 """
 
@@ -102,12 +102,12 @@ def error() -> None:
 
 
 def scale() -> None:
-    runs = {count: measure("-c", SCALE, str(count)) for count in (64, 256, 1024, 3300)}
-    rows = [
-        [count, f"{float(output):.2f}", f"{memory:.0f}"]
-        for count, (_, memory, output) in runs.items()
-    ]
-    markdown(["subcarriers", "seconds a user", "peak MB"], rows)
+    rows = []
+    for count in (64, 256, 1024, 3300):
+        runs = [measure("-c", SCALE, str(count), x) for x in ("posterior", "ml")]
+        cells = (f"{float(seconds):.2f} s, {memory:.0f} MB" for _, memory, seconds in runs)
+        rows.append([count, *cells, f"{float(runs[0][2]) / float(runs[1][2]):.1f}"])
+    markdown(["subcarriers", "default", "ml", "time over ml"], rows)
 
 
 def pilots() -> None:

@@ -1,8 +1,8 @@
 """The posterior as a mixture of Gaussians: each measurement's likeliest hypotheses, and draws.
 
 A hypothesis has the weight softmax(0.6 x log evidence), since the evidence of an approximate model
-is overconfident. Only its state is kept, which is as small as the readings; its Gaussian is
-factored again for each call of ``draw``.
+is overconfident; with the noise unknown, scatter also has prior odds of 3. Only a hypothesis's
+state is kept, which is as small as the readings; its Gaussian is factored again for each ``draw``.
 """
 
 import math

@@ -146,14 +146,19 @@ class SharedCoherent:
             draws = channel.new_empty(len(y), count, *channel.shape[1:])
             for draw in draws.unbind(1):
                 draw.copy_(torch.cat([self._draw(x, generator) for x in each]))
-            directs = fit.direct[:, None] - (draws - channel[:, None]) @ mean_setting
+            directs = (fit.direct + channel @ mean_setting)[:, None] - draws @ mean_setting
             return known.physical(draws), directs * is_valid[:, None]
 
-        draws = sample(SHARED_DRAWS, stream(0, "posterior"))
-        outside = power(draws[0] - known.physical(paths)[:, None]).sum((1, 2, 3))
-        scatter = (outside / power(draws[0]).sum((1, 2, 3))).nan_to_num(0).clamp(max=1)
-        point = Posterior.point(fit)._replace(sample=sample, scatter=scatter, outliers=outliers)
-        return scored(known, point, draws)
+        point = Posterior.point(fit)._replace(sample=sample, outliers=outliers)
+        generator, paths, sums = stream(0, "posterior"), known.physical(paths), []
+        # One draw at a time, since each is as large as the channel.
+        for draw in (sample(1, generator) for _ in range(SHARED_DRAWS)):
+            one, h = scored(known, point, draw), draw[0][:, 0]
+            energies = (power(x).sum((1, 2)) for x in (h - paths, h))
+            sums.append(torch.stack([one.loss_db, one.power_db, *energies]))
+        loss_db, power_db, outside, total = torch.stack(sums).mean(0)
+        scatter = (outside / total).nan_to_num(0).clamp(max=1)
+        return point._replace(loss_db=loss_db, power_db=power_db, scatter=scatter)
 
     def __call__(self, y: Tensor) -> Fit:
         return self.posterior(y).fit
