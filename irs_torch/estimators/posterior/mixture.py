@@ -1,8 +1,8 @@
 """The posterior as a mixture of Gaussians: each measurement's likeliest hypotheses, and draws.
 
 A hypothesis has the weight softmax(0.6 x log evidence), since the evidence of an approximate model
-is overconfident; with the noise unknown, scatter also has prior odds of 3. Only a hypothesis's
-state is kept, which is as small as the readings; its Gaussian is factored again for each ``draw``.
+is overconfident. Only its state is kept, which is as small as the readings; its Gaussian is
+factored again for each call of ``draw``. Few readings flatter a fit, so the draws lean to scatter.
 """
 
 import math
@@ -21,7 +21,7 @@ from irs_torch.estimators.posterior.readings import Readings
 from irs_torch.model.tensors import COMPLEX, REAL, power, stream, unit
 
 _TEMPER = 0.6
-# The prior odds of scatter where the noise is unknown, and a clean fit can put scatter down to it.
+# With the noise unknown a clean fit can put scatter down to it, so draws favour scatter by this.
 _SCATTER_ODDS = 3.0
 # A variance fitted to few numbers is too small. Draws with scatter get 1 + this / numbers times it.
 _UNDERFIT = 24.0
@@ -51,10 +51,7 @@ class Mixture:
         kept = (rank < _KEPT).nonzero()[:, 0]
         slots = state.owner[kept], rank[kept]
         index = kept.new_zeros(len(readings.y), int(rank[kept].max()) + 1).index_put(slots, kept)
-        logs = _TEMPER * evidence
-        if not model.noise_is_known:
-            logs = logs + math.log(_SCATTER_ODDS) * state.has_scatter
-        logs = logs.new_full(index.shape, -math.inf).index_put(slots, logs[kept])
+        logs = evidence.new_full(index.shape, -math.inf).index_put(slots, _TEMPER * evidence[kept])
         weights = logs.masked_fill(_are_repeats(model, state, index), -math.inf).softmax(1)
         weights = weights * (weights > _LEAST_WEIGHT)
         self.weights = weights / weights.sum(1, keepdim=True)
@@ -100,7 +97,9 @@ class Mixture:
 
         Where power hides the common phase, all are turned to agree with the best hypothesis.
         """
-        picks = self._local.gather(1, spread_evenly(self.weights, count, generator))
+        is_favoured = self._state.has_scatter[self._local] & (not self._model.noise_is_known)
+        weights = normalize(self.weights * _SCATTER_ODDS**is_favoured, p=1)
+        picks = self._local.gather(1, spread_evenly(weights, count, generator))
         channels, directs = self._sampled(torch.cat([self._local, picks], 1), count, generator)
         if not self._model.is_complex:
             overlap = (channels.conj() @ channels[:, 0, :, None])[..., 0]
