@@ -52,10 +52,13 @@ class Mixture:
         slots = state.owner[kept], rank[kept]
         index = kept.new_zeros(len(readings.y), int(rank[kept].max()) + 1).index_put(slots, kept)
         logs = evidence.new_full(index.shape, -math.inf).index_put(slots, _TEMPER * evidence[kept])
-        weights = logs.masked_fill(_are_repeats(model, state, index), -math.inf).softmax(1)
-        weights = weights * (weights > _LEAST_WEIGHT)
-        self.weights = weights / weights.sum(1, keepdim=True)
-        self.index = index.where(weights > 0, index[:, :1])
+        # Many starts end in a broad mode, so repeats steer the mean. But there are more starts
+        # without scatter than with it, so in the draws each mode counts once.
+        is_favoured = state.has_scatter[index] & (not model.noise_is_known)
+        distinct = logs.masked_fill(_are_repeats(model, state, index), -math.inf)
+        weights = torch.stack([logs, distinct + math.log(_SCATTER_ODDS) * is_favoured]).softmax(2)
+        self.weights, self._in_draws = normalize(weights * (weights > _LEAST_WEIGHT), p=1, dim=2)
+        self.index = index.where(self.weights + self._in_draws > 0, index[:, :1])
         used, self._local = self.index.unique(return_inverse=True)
         self._state = taken(state, used)
 
@@ -97,9 +100,7 @@ class Mixture:
 
         Where power hides the common phase, all are turned to agree with the best hypothesis.
         """
-        is_favoured = self._state.has_scatter[self._local] & (not self._model.noise_is_known)
-        weights = normalize(self.weights * _SCATTER_ODDS**is_favoured, p=1)
-        picks = self._local.gather(1, spread_evenly(weights, count, generator))
+        picks = self._local.gather(1, spread_evenly(self._in_draws, count, generator))
         channels, directs = self._sampled(torch.cat([self._local, picks], 1), count, generator)
         if not self._model.is_complex:
             overlap = (channels.conj() @ channels[:, 0, :, None])[..., 0]
