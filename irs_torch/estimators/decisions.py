@@ -28,15 +28,16 @@ def spread_evenly(weights: Tensor, count: int, generator: torch.Generator | None
     return torch.searchsorted(weights.cumsum(1), turns, right=True).minimum(last)
 
 
-def least_log_error(means: Tensor, draws: Tensor) -> Tensor:
+def least_log_error(means: Tensor, draws: Tensor, importance: Tensor) -> Tensor:
     """Which (T,) of the means (T, H, n) has the least mean log error over draws (T, S, n).
 
+    The draws have the weights ``importance`` (T, S).
     In dB, averaging a sharp hypothesis with a broad one costs more than it can gain.
     """
     cross = (means.conj() @ draws.mT).real
     sizes = power(draws).sum(-1)[:, None]
     errors = power(means).sum(-1)[..., None] + sizes - 2 * cross
-    return errors.clamp(min=1e-12 * sizes + 1e-300).log().mean(-1).argmin(1)
+    return (importance[:, None] * errors.clamp(min=1e-12 * sizes + 1e-300).log()).sum(-1).argmin(1)
 
 
 def _received_db(known: Knowledge, draws: Draws, settings: Tensor) -> Tensor:

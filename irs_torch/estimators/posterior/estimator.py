@@ -99,11 +99,11 @@ class PathsAndScatter:
         turn = unit((channel.conj() * channels[:, 0]).sum(-1) + direct.conj() * directs[:, 0])
         return channel * turn[:, None], direct * turn
 
-    def _channel(self, mean: Draws, means: Draws, draws: Draws) -> Draws:
+    def _channel(self, mean: Draws, means: Draws, draws: Draws, importance: Tensor) -> Draws:
         channels, directs = (
             torch.cat([a[:, None], b], 1) for a, b in zip(mean, means, strict=True)
         )
-        pick = least_log_error(channels, draws[0])
+        pick = least_log_error(channels, draws[0], importance)
         rows = torch.arange(len(channels), device=pick.device)
         if not self.model.is_complex:
             # From few powers, one sharp hypothesis among several that differ is a gamble.
@@ -152,9 +152,9 @@ class PathsAndScatter:
         evidence = self.pooled(outcome.evidence.clamp(min=-1e30) * readings.varies[state.owner])
         mixture = Mixture(model, state, evidence, readings)
         generator = stream(0, "posterior")
-        means, draws = mixture.means_and_draws(self.draws, generator)
+        means, draws, importance = mixture.means_and_draws(self.draws, generator)
         mean = self._mean(means, mixture.weights)
-        channel, direct = self._channel(mean, means, draws)
+        channel, direct = self._channel(mean, means, draws, importance)
 
         # The first hypotheses are the starts, without scatter.
         favoured = pad(_DECISIVE * starts.is_best, (0, len(evidence) - len(starts.owner)))

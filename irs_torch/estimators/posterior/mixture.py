@@ -54,9 +54,9 @@ class Mixture:
         logs = evidence.new_full(index.shape, -math.inf).index_put(slots, _TEMPER * evidence[kept])
         # Many starts end in a broad mode, so repeats steer the mean. But there are more starts
         # without scatter than with it, so in the draws each mode counts once.
-        is_favoured = state.has_scatter[index] & (not model.noise_is_known)
+        self._odds = _SCATTER_ODDS ** (state.has_scatter[index] & (not model.noise_is_known))
         distinct = logs.masked_fill(_are_repeats(model, state, index), -math.inf)
-        weights = torch.stack([logs, distinct + math.log(_SCATTER_ODDS) * is_favoured]).softmax(2)
+        weights = torch.stack([logs, distinct + self._odds.log()]).softmax(2)
         self.weights, self._in_draws = normalize(weights * (weights > _LEAST_WEIGHT), p=1, dim=2)
         self.index = index.where(self.weights + self._in_draws > 0, index[:, :1])
         used, self._local = self.index.unique(return_inverse=True)
@@ -95,16 +95,20 @@ class Mixture:
         channels *= (readings.scale * readings.varies)[:, None, None]
         return channels, readings.restored(directs)
 
-    def means_and_draws(self, count: int, generator: torch.Generator | None) -> tuple[Draws, Draws]:
-        """Each hypothesis's mean, and ``count`` draws that are spread evenly over the weights.
+    def means_and_draws(
+        self, count: int, generator: torch.Generator | None
+    ) -> tuple[Draws, Draws, Tensor]:
+        """Each hypothesis's mean, ``count`` draws, and the weights that undo their odds of scatter.
 
         Where power hides the common phase, all are turned to agree with the best hypothesis.
         """
-        picks = self._local.gather(1, spread_evenly(self._in_draws, count, generator))
+        slots = spread_evenly(self._in_draws, count, generator)
+        picks = self._local.gather(1, slots)
         channels, directs = self._sampled(torch.cat([self._local, picks], 1), count, generator)
         if not self._model.is_complex:
             overlap = (channels.conj() @ channels[:, 0, :, None])[..., 0]
             turn = unit(overlap + directs.conj() * directs[:, :1])
             channels, directs = channels * turn[..., None], directs * turn
         first = self.weights.shape[1]
-        return (channels[:, :first], directs[:, :first]), (channels[:, first:], directs[:, first:])
+        means = channels[:, :first], directs[:, :first]
+        return means, (channels[:, first:], directs[:, first:]), 1 / self._odds.gather(1, slots)
