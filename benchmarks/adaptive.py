@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 from bench_model import Bench, dbm, loss_db
-from common import interval, markdown, pilots_needed
-from published import ADAPTIVE_LSTM, noisy, power_loss_db, rician
+from parts.common import interval, markdown, pilots_needed
+from parts.published import ADAPTIVE_LSTM, noisy, power_loss_db, rician
 
 import irs_torch
 from irs_torch.scenario.policy import Policy

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from bench_model import Bench, dbm, loss_db, noisy
-from common import markdown
+from parts.common import markdown
 
 import irs_torch
 from irs_torch.model.hardware.states import States

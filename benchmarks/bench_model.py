@@ -69,6 +69,35 @@ class Bench:
         h = np.sqrt(1 - user) * h + np.sqrt(user) * scatter(rng, count) * incident
         return h * np.exp(1j * ELEMENT_ERROR * rng.standard_normal(len(ELEMENTS))), direct
 
+    def walk(
+        self, rng: np.random.Generator, steps: int, step_m: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A user in the clear room who walks between random places: a channel for each step.
+
+        Each path's phase follows its length, the direct path's too. Echoes have fixed sources.
+        """
+
+        def somewhere(distance: Range) -> np.ndarray:
+            ranges = (self.user_azimuth, self.user_elevation, distance)
+            return point(*(rng.uniform(*r) for r in ranges))
+
+        def turn(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+            return np.asarray(np.exp(-2j * np.pi * np.linalg.norm(a - b, axis=-1) / WAVELENGTH))
+
+        route = [somewhere(self.user_distance)]
+        while len(route) < steps:
+            leg = somewhere(self.user_distance) - route[-1]
+            count = int(np.linalg.norm(leg) / step_m)
+            route += list(route[-1] + np.outer(np.arange(1, count + 1) / max(count, 1), leg))
+        user = np.array(route[:steps])[:, None]
+        h = np.linalg.norm(user, axis=-1) / np.linalg.norm(user - ELEMENTS, axis=-1)
+        h = h * turn(user, ELEMENTS)
+        for source in (somewhere((3, 6)), somewhere((3, 6))):
+            h += 10 ** (-13 / 20) * turn(user, source) * turn(source, ELEMENTS)
+        h *= self.incident() * np.exp(1j * ELEMENT_ERROR * rng.standard_normal(len(ELEMENTS)))
+        base = point(self.bs_azimuth, self.bs_elevation, self.bs_distance)
+        return h, self.channels(rng, 1)[1] * turn(user[:, 0], base)
+
     def incident(self) -> np.ndarray:
         return hop(self.bs_azimuth, self.bs_elevation, self.bs_distance)
 
@@ -92,11 +121,17 @@ def scatter(rng: np.random.Generator, count: int, waves: int = 100) -> np.ndarra
     return np.asarray(gains @ np.exp(2j * np.pi * directions @ ELEMENTS.T / WAVELENGTH))[:, 0]
 
 
+def point(azimuth: Any, elevation: Any, distance: Any) -> np.ndarray:
+    az, el, r = np.radians(azimuth), np.radians(elevation), np.asarray(distance)[..., None]
+    return np.asarray(
+        r * np.stack([np.sin(az) * np.cos(el), np.sin(el), np.cos(az) * np.cos(el)], -1)
+    )
+
+
 def hop(azimuth: Any, elevation: Any, distance: Any, taper: float = 1) -> np.ndarray:
     """Each element's field from a point, relative to that at the board's centre."""
-    az, el, r = np.radians(azimuth), np.radians(elevation), np.asarray(distance)[..., None]
-    point = r * np.stack([np.sin(az) * np.cos(el), np.sin(el), np.cos(az) * np.cos(el)], -1)
-    path = np.linalg.norm(point[..., None, :] - ELEMENTS, axis=-1)
+    r = np.asarray(distance)[..., None]
+    path = np.linalg.norm(point(azimuth, elevation, distance)[..., None, :] - ELEMENTS, axis=-1)
     return np.asarray((r / path) ** taper * np.exp(-2j * np.pi * (path - r) / WAVELENGTH))
 
 

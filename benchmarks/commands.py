@@ -12,7 +12,7 @@ from itertools import product
 from typing import Any
 
 import torch
-from common import markdown, measure
+from parts.common import markdown, measure
 
 import irs_torch
 from irs_torch.core.threads import threads_for

@@ -8,7 +8,7 @@ import time
 from typing import Any
 
 import torch
-from common import markdown, measure
+from parts.common import markdown, measure
 
 import irs_torch
 from irs_torch.io.files import write

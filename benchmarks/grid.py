@@ -7,7 +7,7 @@ import statistics
 import sys
 from collections import defaultdict
 
-from common import markdown, pilots_needed, read_results
+from parts.common import markdown, pilots_needed, read_results
 
 from irs_torch.io.files import write
 from irs_torch.plots.style import label, look, new_figure, render

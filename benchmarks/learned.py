@@ -10,15 +10,24 @@ from typing import Any
 
 import numpy as np
 import torch
-from common import markdown, measure
-from published import ADAPTIVE_ML, LEARNED_FIXED, line_of_sight, noisy, power_loss_db, rate, rician
+from parts.common import markdown, measure
+from parts.published import (
+    ADAPTIVE_ML,
+    LEARNED_FIXED,
+    line_of_sight,
+    noisy,
+    power_loss_db,
+    rate,
+    rician,
+)
 
 import irs_torch
 
 SURFACE = irs_torch.Surface(16, 16)
 SCALE = """
 import sys, time; sys.path.insert(0, sys.argv[2])
-import irs_torch, published
+import irs_torch
+from parts import published
 h = published.rician(int(sys.argv[1]), seed=0)
 began = time.perf_counter()
 irs_torch.design("8x8", 4, channels=h, direct="none", snr_db=0, goal="gain")

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import markdown
+from parts.common import markdown
 
 import irs_torch
 

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import markdown
 from measured import BOARD_FILES, array_scenes, board_patterns, board_readings, tile_scenes
+from parts.common import markdown
 
 import irs_torch
 from irs_torch.io.measurements.log import read_log

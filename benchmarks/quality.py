@@ -9,7 +9,7 @@ import sys
 from collections import defaultdict
 from typing import Any
 
-from common import interval, markdown, read_results
+from parts.common import interval, markdown, read_results
 
 import irs_torch
 

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 import torch
 from bench_model import ELEMENTS, ROOMS, Bench, dbm, loss_db, noisy
-from common import markdown, measure
+from parts.common import markdown, measure
 
 import irs_torch
 from irs_torch import Estimate, Pattern, estimate

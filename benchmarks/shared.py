@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from common import markdown, measure, pilots_needed
 from measured import tile_errors, tile_scenes
+from parts.common import markdown, measure, pilots_needed
 
 import irs_torch
 

@@ -14,7 +14,7 @@ from contextlib import suppress
 import numpy as np
 import pymanopt
 import torch
-from common import markdown, measure
+from parts.common import markdown, measure
 
 from irs_torch import HybridLoss, Surface, baseline
 from irs_torch.model.sector import sector_for

@@ -78,6 +78,10 @@ class Tracker(ABC):
         """An estimate, and the users for whom the ordinary estimator should make it instead."""
         return None
 
+    def is_outgrown(self, history: History) -> Tensor:
+        """The users (T,) whom the default estimator's posterior would now follow better."""
+        return torch.zeros_like(history.valid[:, 0])
+
     def random(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self.generator).to(self.known.W.device)
 

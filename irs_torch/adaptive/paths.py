@@ -129,6 +129,9 @@ class PathTracker(Tracker):
         weights = torch.full_like(means[..., 0].real, 1 / means.shape[1])
         return Hypotheses(weights, means, rows, noise.float())
 
+    def is_outgrown(self, history: History) -> Tensor:
+        return self.fit(history)[1]
+
     def fit(self, history: History) -> tuple[Fit, Tensor]:
         known, waves, has_direct = self.known, self.known.belief.waves, self.known.receiver.direct
         y, scale, level = self._scaled(history)

@@ -35,7 +35,7 @@ def _directs(known: Knowledge) -> Tensor:
 class PowerTracker(Tracker):
     """Each hypothesis is a place and a direct path over the path's gain; the scale is fitted.
 
-    It is coarse, so the estimate is the ordinary estimator's.
+    It is coarse, so it serves only for the first readings, and the estimate is not its own.
     """
 
     hedges = True
@@ -57,6 +57,9 @@ class PowerTracker(Tracker):
     def entries(cls, known: Knowledge) -> int:
         rows = _HYPOTHESES * (1 + known.belief.waves.dims) * known.surface.elements
         return max(grid_of(known).size * len(_directs(known)), rows)
+
+    def is_outgrown(self, history: History) -> Tensor:
+        return torch.ones_like(history.valid[:, 0])
 
     def _readings(self, history: History) -> Tensor:
         """In units of each user's first reading, which keeps single precision in range."""

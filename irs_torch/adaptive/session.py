@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from irs_torch import estimators
+from irs_torch.adaptive.goals import Gain
 from irs_torch.adaptive.greedy import greedy_pilot
 from irs_torch.adaptive.interface import History, Hypotheses, Tracker
+from irs_torch.adaptive.live import FIRST_FIT, LivePosterior
 from irs_torch.adaptive.mixture import MixtureTracker
 from irs_torch.adaptive.paths import PathTracker
 from irs_torch.adaptive.power import PowerTracker
@@ -16,7 +18,7 @@ from irs_torch.core.errors import InputError
 from irs_torch.estimators.interface import Fit, Knowledge, Posterior, posterior_of
 from irs_torch.estimators.trust import TRUSTED
 from irs_torch.model.hardware.reflection import aligned, hedged_reflection
-from irs_torch.model.tensors import power
+from irs_torch.model.tensors import power, stream
 from irs_torch.scenario.policy import Policy
 
 # By the receiver's domain and the estimator's name; any other is tracked as paths.
@@ -26,6 +28,8 @@ TRACKERS: dict[tuple[str, str], type[Tracker]] = {
     ("amplitude", "posterior"): PowerTracker,
 }
 _BLOCK = 2**21
+# The readings between two looks at whether a user has outgrown the tracker.
+_CHECKED = 2
 # The weight of an untrusted fit beside the tracker's hypotheses.
 _FIT_SHARE = 0.3
 
@@ -69,6 +73,9 @@ class Session:
         real = known.receiver.read(W.new_zeros(count, 0))
         self.history = History(W.new_zeros(count, 0, len(W)), real, real.real.bool())
         self._generator = generator
+        self._hands_over = estimator == "posterior"
+        self._live: dict[int, LivePosterior] = {}
+        self._played: list[tuple[Tensor, Tensor]] = []
 
     def _updated_tracker(self) -> Tracker:
         while self._tracked < self.history.y.shape[1]:
@@ -84,8 +91,47 @@ class Session:
         factors = torch.nn.functional.pad(factors, (0, 1), value=1.0).to(hypotheses.means)
         return hypotheses._replace(means=hypotheses.means * factors, rows=hypotheses.rows * factors)
 
+    def _hand_over(self) -> None:
+        """From the first fit on, users who have outgrown the tracker get a live posterior."""
+        history, count = self.history, len(self._played)
+        is_ready = history.valid.sum(1) >= max(FIRST_FIT, self._policy.opening)
+        is_due = self._hands_over and self._policy.opening < self._W.shape[1] and is_ready.any()
+        if not is_due or len(self._live) == len(is_ready) or count % _CHECKED:
+            return
+        is_ready &= self._updated_tracker().is_outgrown(history)
+        # In a room that is not as designed, the stated paths and noise do not hold.
+        known = replace(self._known, noise=None).with_paths(None)
+        for user in set(is_ready.nonzero()[:, 0].tolist()) - self._live.keys():
+            live = self._live[user] = LivePosterior(known)
+            for reflection, y in self._played:
+                live.update(reflection[user], y[user])
+
+    def _live_pilot(self, live: LivePosterior) -> Tensor:
+        """Amplitudes tell most where the field is strong; complex readings, where it is unsure."""
+        known, belief, last = self._known, live.belief(), live.settings[-1][None]
+        if known.receiver.blind_to_phase():
+            return Gain(known, self._generator).probe(belief, last)
+        pilot = greedy_pilot(belief.hypotheses(), known, last, self._generator)
+        return self._exact(pilot.to(last))[0]
+
+    def _exact(self, pilot: Tensor) -> Tensor:
+        """A pilot that was chosen in single precision."""
+        hardware = self._known.hardware
+        if states := hardware.states:
+            values = states.entries(pilot.device).conj().resolve_conj()
+            return hardware.masked(values[states.nearest(pilot.conj())])
+        return aligned(pilot.conj(), hardware)
+
     def next(self) -> Tensor:
         """Physical coefficients (T, elements)."""
+        self._hand_over()
+        count = len(self.history.y)
+        pilots = self._tracked_pilots() if len(self._live) < count else self._played[-1][0].clone()
+        for user, live in self._live.items():
+            pilots[user] = self._live_pilot(live)
+        return pilots
+
+    def _tracked_pilots(self) -> Tensor:
         known, (opening, weights) = self._known, (self._policy.opening, self._policy.weights)
         step = self.history.valid.sum(1)
         pilots = self._W.shape[1]
@@ -100,26 +146,36 @@ class Session:
             for turn in step[adapts].unique().tolist():
                 own = aim_of(weights[turn - opening].to(sketch.beams), sketch, *belief)
                 aim = own.to(aim).where((step == turn)[:, None], aim)
-        else:
-            aim = greedy_pilot(self._hypotheses(), known, fixed, self._generator).to(fixed)
-            if states := known.hardware.states:
-                exact = states.entries(aim.device).conj().resolve_conj()[states.nearest(aim.conj())]
-                return known.hardware.masked(exact).where(adapts[:, None], fixed)
-            aim = aim.conj()
-        return aligned(aim, known.hardware).where(adapts[:, None], fixed)
+            return aligned(aim, known.hardware).where(adapts[:, None], fixed)
+        pilot = greedy_pilot(self._hypotheses(), known, fixed, self._generator).to(fixed)
+        return self._exact(pilot).where(adapts[:, None], fixed)
 
     def update(self, reflection: Tensor, y: Tensor) -> None:
         """Readings (T,) as the receiver's ``read`` gives them; NaN where one was lost."""
+        self._played.append((reflection, y))
+        for user, live in self._live.items():
+            live.update(reflection[user], y[user])
         valid = ~y.isnan()
         latest = (self._known.physical(reflection) * valid[:, None], y.where(valid, 0), valid)
         pairs = zip(self.history, latest, strict=True)
         self.history = History(*(torch.cat([old, new[:, None]], 1) for old, new in pairs))
-        if self._policy.opening < self._W.shape[1] and self._policy.weights is None:
+        is_greedy = self._policy.opening < self._W.shape[1] and self._policy.weights is None
+        if is_greedy and len(self._live) < len(y):
             # Otherwise the first chosen pilot would wait for the whole opening to be taken in.
             self._updated_tracker()
 
     def uncertainty(self) -> Tensor:
         """The share of the channel's power that a beam on its likeliest direction should miss."""
+        shares = torch.zeros_like(self._played[-1][1].real)
+        shares = self._tracked_uncertainty() if len(self._live) < len(shares) else shares
+        gain = Gain(self._known, stream(0, "uncertainty"))
+        for user, live in self._live.items():
+            belief = live.belief()
+            setting = gain.best(belief, live.settings[-1][None])
+            shares[user] = 1 - 10 ** (-gain.loss_db(belief, setting) / 10)
+        return shares
+
+    def _tracked_uncertainty(self) -> Tensor:
         weights, means, rows, _ = self._hypotheses()
         parts = torch.cat([means[:, :, None], rows], 2) * weights.sqrt()[..., None, None]
         parts = parts.flatten(1, 2)[..., :-1]
@@ -147,14 +203,19 @@ class Session:
         same_pilots = history.valid.all() and (history.V[1:] == history.V[:1]).all()
         if same_pilots and history.y.shape[1] <= self._policy.opening:
             return self._ordinary(history.V[0], y, paths)
+        if len(self._live) == len(y):
+            return Posterior.joined([self._live[user].posterior() for user in range(len(y))])
         is_tracked = self._estimator == "learned" or (
             self._estimator == "ml" and paths == self._known.belief.paths
         )
         quick = self._updated_tracker().fit(history) if is_tracked else None
-        if quick and not quick[1].any():
+        if quick and not quick[1].any() and not self._live:
             return Posterior.point(quick[0])
         parts = []
         for user, valid in enumerate(history.valid):
+            if user in self._live:
+                parts.append(Posterior.point(self._live[user].posterior().fit))
+                continue
             is_short = int(valid.sum()) < 3 + self._known.belief.waves.dims * (paths or 1)
             if quick and (is_short or not quick[1][user]):
                 parts.append(Posterior.point(Fit(*(x[user : user + 1] for x in quick[0]))))
@@ -164,7 +225,8 @@ class Session:
             outliers, left_out = (_with_gaps(x, valid) for x in (found.outliers, found.left_out))
             parts.append(found._replace(fit=fit, outliers=outliers, left_out=left_out))
         # The trackers' own fits have no posterior to show, so then none is shown.
-        joined = Posterior.joined([Posterior.point(x.fit) for x in parts] if quick else parts)
+        is_bare = quick or self._live
+        joined = Posterior.joined([Posterior.point(x.fit) for x in parts] if is_bare else parts)
         hedges = self._tracker.hedges and not joined.sample
         return joined._replace(fit=self._hedged(joined.fit)) if hedges else joined
 

@@ -35,6 +35,13 @@ examples:
   irs-torch estimate run/lbfgs.pt received.mat
   irs-torch estimate board/lbfgs.pt dbm.csv --units db --setting best.txt
   irs-torch estimate run/lbfgs.pt ofdm.npy --shared antennas subcarriers""",
+    "steer": """Drive a board and a meter, and leave the best setting on the board.
+
+examples:
+  irs-torch steer --simulate office
+  irs-torch steer --board opensourceris:/dev/ttyUSB0 --out run \\
+      --meter visa:TCPIP::analyser::5025::SOCKET --query "INIT;*WAI;:CALC:MARK:Y?"
+  irs-torch steer --board command:./set.py --meter command:./read.py --elements 8x8 --bits 2""",
     "calibrate": """Learn each element's own gain and phase from captures of users at many places.
 
 example:
@@ -180,6 +187,62 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     parser.epilog = f"{_INHERITED}\nWithout --paths and --snr-db, the estimator assumes neither."
 
 
+def _steer(parser: argparse.ArgumentParser) -> None:
+    _add_out(parser, "DIR", "a new one under checkpoints/; a run resumes from the log in DIR")
+    add = parser.add_argument_group("the bench").add_argument
+    add(
+        "--board",
+        action="append",
+        metavar="KIND:ADDRESS",
+        help="opensourceris:PORT, or command:PROGRAM, which gets the state indices on its input; "
+        "repeat it to tile boards, row by row",
+    )
+    add(
+        "--meter",
+        metavar="KIND:ADDRESS",
+        help="visa:RESOURCE, or command:PROGRAM, which prints a number",
+    )
+    add("--query", metavar="TEXT", help="what a visa meter is sent for each reading")
+    add("--simulate", choices=names.ROOMS, help="a simulated bench in this room, with no devices")
+    add("--settle-ms", type=float, metavar="MS", help="the wait after a setting (default: 50)")
+    add("--timeout-s", type=float, default=2.0, metavar="S", help="for a reply (default: 2)")
+    add = parser.add_argument_group("the loop").add_argument
+    add(
+        "--readings",
+        type=int,
+        metavar="COUNT",
+        help="the most to take (default: 3 an element, and 64)",
+    )
+    add(
+        "--loss-db",
+        type=float,
+        metavar="DB",
+        help="stop at this expected loss; 0 takes all readings (default: 0.5)",
+    )
+    add(
+        "--goal",
+        dest="steer_goal",
+        choices=names.STEERING_GOALS,
+        default="gain",
+        help="the highest power (the default), or the lowest",
+    )
+    add("--follow", action="store_true", help="keep the link up while it moves, until Ctrl-C")
+    add(
+        "--method",
+        dest="steer_method",
+        choices=("posterior", "greedy"),
+        default="posterior",
+        help="greedy flips one element at a time, for comparison",
+    )
+    add("--pattern", metavar="FILE", help="an opening of your own, in any format")
+    places = ["angles", "vertical_angles", "user_azimuth", "user_elevation", "user_distance"]
+    places += ["bs_azimuth", "bs_elevation", "bs_distance"]
+    _add_options(
+        parser, ("surface", *places, "receiver", "seed", "effort", "device", "pattern files")
+    )
+    parser.epilog = "Readings are powers in dB, unless --units or --receiver says otherwise."
+
+
 def _calibrate(parser: argparse.ArgumentParser) -> None:
     wanted = ("surface", "prior", "receiver", "effort", "device", "pattern files")
     _add_options(parser, wanted, ("receiver", "units", "paths"))
@@ -217,7 +280,7 @@ def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="irs-torch", description="Pilot patterns for reflecting surfaces.")
     top.add_argument("--version", action="version", version=__version__)
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add in (_design, _evaluate, _estimate, _calibrate, _export, _sweep, _reproduce):
+    for add in (_design, _evaluate, _estimate, _steer, _calibrate, _export, _sweep, _reproduce):
         about = _ABOUT[name := add.__name__[1:]]
         add(
             commands.add_parser(

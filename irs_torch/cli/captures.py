@@ -11,9 +11,10 @@ from torch import Tensor
 from irs_torch.cli import arguments
 from irs_torch.core.errors import InputError
 from irs_torch.core.names import AXES
-from irs_torch.io.measurements.log import read_log
+from irs_torch.io.measurements.log import log_table, read_log
 from irs_torch.io.measurements.readings import Measurements, read_measurements
 from irs_torch.io.measurements.shared_axes import read_shared
+from irs_torch.lab.log import settings_of, with_settings
 from irs_torch.settings.inherit import check_states
 from irs_torch.settings.places import with_preset
 from irs_torch.settings.resolve import load_with
@@ -31,16 +32,16 @@ def _from_log(args: argparse.Namespace, given: dict[str, Any]) -> tuple[Setup, M
         if getattr(args, name):
             flag = name.replace("_", "-")
             raise InputError(f"a log has a setting and one reading a row; drop --{flag}")
-    full = with_preset(given)
+    table = log_table(args.pattern)
+    own = settings_of(table)
+    full = own | with_preset(given)
     hints = {name: full.get(name) for name in ("elements", "groups", "values", "receiver", "units")}
+    states = states_of(with_preset(given)) or states_of(own)
     log = read_log(
-        args.pattern,
-        columns=args.columns,
-        states=states_of(full),
-        variable=args.measurement_variable,
-        **hints,
+        table, columns=args.columns, states=states, variable=args.measurement_variable, **hints
     )
-    setup = set_up(log.pattern, given | {"receiver": log.receiver})
+    pattern = with_settings(log.pattern, own) if own else log.pattern
+    setup = set_up(pattern, given | {"receiver": log.receiver})
     check_states(args.pattern, setup.pattern, setup.world.states)
     return setup, Measurements(log.y[None], log.units)
 

@@ -1,11 +1,13 @@
 """The error and the warning that bad input raises, and the checks that several modules share."""
 
 import difflib
+import importlib
 import math
 import numbers
 import sys
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
 _OWN_FRAMES = ("irs_torch.", "torch.")
 
@@ -50,6 +52,16 @@ def choice(name: str, value: object, options: Iterable[str]) -> str:
     if not isinstance(value, str) or value not in names:
         raise InputError(f"{name} must be one of {', '.join(names)}, not {value!r}")
     return value
+
+
+def optional(module: str, extra: str, purpose: str) -> Any:
+    """Import a library that comes with one of the package's extras."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f'{purpose} needs the library {module}; in the clone, run pip install ".[{extra}]"'
+        ) from None
 
 
 def nearest(word: str, options: Iterable[str]) -> str:

@@ -14,6 +14,9 @@ DIRECT = ("unknown", "none")
 UNITS = ("db", "power", "amplitude")
 SCATTER = ("scatter", "bs_scatter")
 GOALS = ("error", "gain")
+STEERING_GOALS = ("gain", "null")
+# The share of scatter in the base station's hop, and in the user's.
+ROOMS = {"clear": (0.0, 0.0), "office": (0.0, 0.5), "blocked": (0.0, 1.0), "cavity": (1.0, 1.0)}
 # Inside the package, shared axes are always in this order, and flattened into one axis of rows.
 AXES = ("snapshots", "antennas", "subcarriers")
 FILE_AXES = ("users", *AXES, "pilots")

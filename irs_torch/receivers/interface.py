@@ -12,6 +12,9 @@ from torch import Tensor
 from irs_torch.core import limits
 from irs_torch.model.propagation.link import NO_LINK, Link
 
+# SCPI marks a reading out of range as +-9.9E37, and one that is no number as 9.91E37.
+OUT_OF_RANGE = 9e37
+
 
 @dataclass(frozen=True)
 class Receiver(ABC):
@@ -58,9 +61,9 @@ class Receiver(ABC):
         real = self.jacobian(self.read(field), field, rows)
         return 2 * snr * real @ real.mT
 
-    def accept_one(self, y: Tensor, units: str | None) -> Tensor:
-        """One reading of each user, (count,), as ``read`` gives it; NaN where it was lost."""
-        lost = y.isnan()
+    def accept_one(self, y: Tensor, units: str | None, floor: float | None = None) -> Tensor:
+        """One reading of each user, (count,), as ``accept`` gives it; NaN where it was lost."""
+        lost = ~(y.abs() < OUT_OF_RANGE)
         return self.accept(y.masked_fill(lost, 0), units, None).masked_fill(lost, math.nan)
 
     def adjoint(self, field: Tensor, delta: Tensor) -> Tensor:

@@ -15,12 +15,14 @@ from torch import Tensor
 from irs_torch.core.errors import InputError, warn
 from irs_torch.core.names import UNITS
 from irs_torch.model.tensors import REAL, as_numbers, power
-from irs_torch.receivers.interface import Receiver
+from irs_torch.receivers.interface import OUT_OF_RANGE, Receiver
 
 # A floored reading this many deviations below the others cannot be a null, so it was lost.
 _LOST_BELOW = 3.5
 # Instruments mark a floor with a round number of dB, such as -100.
 _ROUND_DB = 10
+# Programs write -999 dBm and the like for no reading.
+_NO_READING_DB = -900
 # The Rice integral's nodes, its reach in noise amplitudes, and the SNR past which its limit holds.
 _NODES, _REACH, _HIGH_SNR = 48, 6.0, 1e4
 
@@ -80,8 +82,11 @@ class Power(Receiver):
             return self.read
         return power if units == "power" else lambda z: 10 * power(z).clamp(min=1e-300).log10()
 
-    def accept_one(self, y: Tensor, units: str | None) -> Tensor:
-        return self.accept(y[:, None], units, None)[:, 0].abs()
+    def accept_one(self, y: Tensor, units: str | None, floor: float | None = None) -> Tensor:
+        lost = ~(y.abs() < OUT_OF_RANGE)
+        if units == "db" and not y.is_complex():
+            lost |= y < _NO_READING_DB
+        return self.accept(y.masked_fill(lost, math.nan)[:, None], units, floor)[:, 0]
 
     def adjoint(self, field: Tensor, delta: Tensor) -> Tensor:
         return delta * field.sgn()

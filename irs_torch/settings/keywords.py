@@ -52,6 +52,22 @@ class PlaceKeywords(TypedDict, total=False):
     bandwidth_mhz: float | None
 
 
+class SteerKeywords(PlaceKeywords, total=False):
+    elements: Elements | None
+    calibration: File | Array | None
+    angles: Range | None
+    vertical_angles: Range | None
+    receiver: str | Receiver | None
+    units: str | None
+    floor: float | None
+    direct: str | None
+    paths: int | None
+    snr_db: float | None
+    effort: int | None
+    seed: int | None
+    device: str | torch.device | None
+
+
 class WorldKeywords(PlaceKeywords, total=False):
     receiver: str | Receiver | None
     direct: str | None

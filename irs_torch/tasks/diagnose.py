@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from irs_torch.core.errors import InputError
 from irs_torch.estimators.interface import Knowledge
@@ -25,6 +26,8 @@ _GOOD, _PROBES = 0.97, 5
 # A cause is named if correcting it lowers the log NFA by this much; and if it also
 # leaves less than this share of what was unexplained.
 _MARGIN, _RESIDUAL_RATIO = 4.0, 0.5
+# The share of a well-known channel's power that a remedy's paths must hold.
+_ALIKE = 0.85
 # A narrow search of the first readings is enough to tell a cause.
 _EFFORT, _READINGS = 24, 512
 # Scatter is worth a note from this share, if the expected loss is this many dB.
@@ -91,6 +94,16 @@ def _remedies(y: Tensor, known: Knowledge, setup: Setup) -> Iterator[tuple[str, 
     yield cause, y, believing(waves=waves_for(surface, sector, near), paths=None)
 
 
+def _accounts_for(paths: Tensor, found: Estimate, rows: Tensor) -> bool:
+    """Where the channel is well known, a remedy's paths must be that channel, not mimic scatter."""
+    if not found.loss_db.numel() or found.loss_db.flatten()[rows].median() > _MUCH_LOSS:
+        return True
+    channels = normalize(found.channel.reshape(-1, paths.shape[-1])[rows], dim=-1)
+    paths = normalize(paths, dim=-1)
+    alike = torch.stack([(x * channels).sum(-1).abs() for x in (paths, paths.conj())]).amax(0)
+    return bool(alike.square().median() > _ALIKE)
+
+
 @torch.no_grad()
 def likely_cause(setup: Setup, y: Any, found: Estimate, paths: int | None) -> str:
     """Why some fits are poor, or "" if none is or if the model suits them as it is."""
@@ -122,6 +135,7 @@ def likely_cause(setup: Setup, y: Any, found: Estimate, paths: int | None) -> st
                 if (
                     fit.log_false_alarms.median() < threshold
                     and 1 - fit.explained.median() < _RESIDUAL_RATIO * unexplained
+                    and _accounts_for(fit.channel, found, rows)
                 ):
                     causes[cause] = float(fit.log_false_alarms.median())
         if causes:

@@ -229,3 +229,17 @@ def test_the_documented_loop_steers_a_mock_board(root, lab):
         port.write(b"\n")
         thread.join(10)
     assert 8 <= len(settings) <= 16 and lab.loss_db(settings[-1], h, direct) < 1
+
+
+@pytest.mark.parametrize("receiver", ["power", "coherent"])
+def test_in_scatter_it_goes_on_with_the_live_posterior(receiver):
+    """Scatter on a half-wavelength line is white, and 16 elements have 32 real unknowns."""
+    rng = np.random.default_rng(8)
+    fixed = design(16, 40, method="random", bits=1, paths=1, snr_db=20, receiver=receiver)
+    sounder, h = Sounder(replace(fixed, policy=Policy(4)), 2), normal(rng, 2, 16)
+    while not sounder.done:
+        sounder.update(3 + (sounder.next().numpy() * h).sum(1) + 0.1 * normal(rng, 2))
+    found, signs = sounder.estimate(), 1 - 2 * np.indices([2] * 16).reshape(16, -1)
+    reached = abs(3 + (found.reflection.numpy() * h).sum(1))
+    assert (reached > 0.95 * abs(3 + h @ signs).max(1)).all()
+    assert (found.loss_db < 0.5).all() and sounder.settled(0.5).all()

@@ -7,6 +7,7 @@ A measurement passes through these modules in turn (docs/rooms.md has the model)
     hypotheses   fits each set with and without scatter: ``features`` makes it linear in Gaussian
                  weights, ``likelihood`` makes each reading linear, and ``gaussian`` solves
     inference    steps the hypotheses until they settle or fall behind
+    resumed      starts a live fit from the hypotheses of the last one
     mixture      weighs them by their evidence, and draws channels from them
     unseen       adds to some draws a path that the pattern could not have heard
     null         gives the evidence that the surface has no part in the readings

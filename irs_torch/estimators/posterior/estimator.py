@@ -10,6 +10,7 @@ the time; the second, by Markov's inequality.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,7 +18,7 @@ from torch.nn.functional import pad
 
 from irs_torch.core import limits
 from irs_torch.core.errors import warn
-from irs_torch.estimators.batches import ranks, taken
+from irs_torch.estimators.batches import joined, ranks, taken
 from irs_torch.estimators.decisions import DRAWS, least_log_error, mean_loss_db, scored
 from irs_torch.estimators.interface import Draws, Fit, Knowledge, Posterior
 from irs_torch.estimators.posterior.hypotheses import Outcome
@@ -26,6 +27,7 @@ from irs_torch.estimators.posterior.mixture import Mixture
 from irs_torch.estimators.posterior.model import Hypotheses, Model
 from irs_torch.estimators.posterior.null import null_evidence
 from irs_torch.estimators.posterior.readings import Readings, squared
+from irs_torch.estimators.posterior.resumed import Earlier
 from irs_torch.estimators.posterior.starts import Proposer, Starts
 from irs_torch.estimators.posterior.unseen import HiddenPaths, half_conjugated, is_mirrored
 from irs_torch.estimators.power.paths import consensus
@@ -49,7 +51,7 @@ _NEAR = 0.02
 _BLOCK = 2**15
 
 
-def _explained(known: Knowledge, y: Tensor, field: Tensor) -> Tensor:
+def explained_share(known: Knowledge, y: Tensor, field: Tensor) -> Tensor:
     """The share (T,) of the variation of the readings, those that are NaN aside."""
     values = y if y.is_complex() else y.abs()
     mean = values.nan_to_num(0).sum(1, keepdim=True) / (~y.isnan()).sum(1, keepdim=True)
@@ -59,13 +61,30 @@ def _explained(known: Knowledge, y: Tensor, field: Tensor) -> Tensor:
     return (1 - residual / total).where(varies, 0).clamp(min=0)
 
 
+class Fitted(NamedTuple):
+    """All hypotheses of readings y, before anything is decided.
+
+    ``outliers`` are outvoted repeats. ``is_best`` and ``log_nfa`` are those of the search's starts.
+    """
+
+    y: Tensor
+    readings: Readings
+    outliers: Tensor
+    is_best: Tensor
+    log_nfa: Tensor
+    state: Hypotheses
+    outcome: Outcome
+    evidence: Tensor
+    mixture: Mixture
+
+
 class PathsAndScatter:
     """Takes readings (T, pilots) of either receiver."""
 
     draws = DRAWS
 
-    def __init__(self, known: Knowledge) -> None:
-        self.known, self.model = known, Model(known)
+    def __init__(self, known: Knowledge, model_error: float = math.inf) -> None:
+        self.known, self.model = known, Model(known, model_error)
         self.proposer = Proposer(self.model)
         self.hidden, self.is_mirrored = HiddenPaths(self.model), is_mirrored(known)
 
@@ -144,20 +163,31 @@ class PathsAndScatter:
         margin = _LOG_KINDS + _ERROR_PER_READING * readings.y.shape[1] * (not self.model.is_complex)
         return of_paths.fmin(against + margin) * (self.pooled(readings.varies) > 0)
 
-    def _block(self, y: Tensor) -> Posterior:
-        known, model = self.known, self.model
-        readings, outliers = model.repeats.merged(y, known.receiver.direct)
-        starts, empty, log_nfa = self.starts(readings)
-        state, outcome = Inference(model, readings).fitted(starts, empty)
+    def fitted(self, y: Tensor, earlier: Earlier | None = None, searches: bool = True) -> Fitted:
+        """For readings (T, pilots). One user's ``earlier`` hypotheses may stand in for a search."""
+        model = self.model
+        readings, outliers = model.repeats.merged(y, self.known.receiver.direct)
+        inference = Inference(model, readings)
+        parts = inference.continued(earlier.resumed(model, readings)) if earlier else []
+        is_best, log_nfa = y.real[:0, 0], torch.zeros_like(readings.scale)
+        if searches:
+            starts, empty, log_nfa = self.starts(readings)
+            parts, is_best = [inference.fitted(starts, empty), *parts], starts.is_best
+        state, outcome = map(joined, zip(*parts, strict=True))
         evidence = self.pooled(outcome.evidence.clamp(min=-1e30) * readings.varies[state.owner])
         mixture = Mixture(model, state, evidence, readings)
+        return Fitted(y, readings, outliers, is_best, log_nfa, state, outcome, evidence, mixture)
+
+    def summarised(self, fitted: Fitted) -> Posterior:
+        known, model = self.known, self.model
+        y, readings, outliers, is_best, log_nfa, state, outcome, evidence, mixture = fitted
         generator = stream(0, "posterior")
         means, draws, importance = mixture.means_and_draws(self.draws, generator)
         mean = self._mean(means, mixture.weights)
         channel, direct = self._channel(mean, means, draws, importance)
 
         # The first hypotheses are the starts, without scatter.
-        favoured = pad(_DECISIVE * starts.is_best, (0, len(evidence) - len(starts.owner)))
+        favoured = pad(_DECISIVE * is_best, (0, len(evidence) - len(is_best)))
         places, gains = self._paths(state, outcome, evidence + favoured)
         gains = gains * (readings.scale * readings.varies)[:, None]
         turn = torch.ones_like(direct)
@@ -179,7 +209,7 @@ class PathsAndScatter:
         floor = state.floor[mixture.index[:, 0]] * readings.scale**2
         field = self._field(best.fitted, floor, readings)
         is_outlier = (best.inlier < 0.5) & readings.varies[:, None]
-        outliers |= is_outlier[:, model.repeats.index] & ~y.isnan()
+        outliers = outliers | (is_outlier[:, model.repeats.index] & ~y.isnan())
         fit = Fit(
             known.physical(channel * turn[:, None]),
             direct if model.is_complex else direct.abs() + 0j,
@@ -187,7 +217,7 @@ class PathsAndScatter:
             gains * turn[:, None],
             self._setting(mean, means, mixture.weights, draws),
             field,
-            _explained(known, y.masked_fill(outliers, math.nan), field),
+            explained_share(known, y.masked_fill(outliers, math.nan), field),
             self._log_false_alarms(readings, best, log_nfa),
         )
 
@@ -219,7 +249,8 @@ class PathsAndScatter:
             )
         rows = self.known.link.rows
         size = rows * max(1, _BLOCK // (rows * sum(self.known.W.shape)))
-        return Posterior.joined([self._block(part) for part in y.flatten(0, -2).split(size)])
+        parts = y.flatten(0, -2).split(size)
+        return Posterior.joined([self.summarised(self.fitted(part)) for part in parts])
 
     def __call__(self, y: Tensor) -> Fit:
         return self.posterior(y).fit

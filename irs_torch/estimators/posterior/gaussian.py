@@ -23,7 +23,8 @@ class Scatter:
     def __init__(self, F: Tensor, spectra: Tensor) -> None:
         seen = spectra @ power(F).mean(0)
         least = 1e-9 * float(seen.sum()) + 1e-300
-        self.F, self.spectra = F, spectra / seen.clamp(min=least)[:, None]
+        self.seen = seen.clamp(min=least)
+        self.F, self.spectra = F, spectra / self.seen[:, None]
 
     @cached_property
     def kernels(self) -> Tensor:

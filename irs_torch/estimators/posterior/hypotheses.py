@@ -58,7 +58,7 @@ class Linearisation:
         self._model, self._state, readings = model, state, taken(readings, state.owner)
         self._has_scatter = bool(state.has_scatter.any())
         self._most_drift = MOST_DRIFT**2 * readings.level
-        self._least_noise = model.least_noise(readings.scale)
+        self._noises = model.least_noise(readings.scale), model.most_noise(readings)
         if model.noise_is_known:
             noise = state.noise[:, None] / readings.repeats
         else:
@@ -174,7 +174,7 @@ class Linearisation:
             features.direct(weights)[:, 0],
             state.anchors,
             variances,
-            (state.noise * factors[:, -1]).maximum(self._least_noise),
+            (state.noise * factors[:, -1]).minimum(self._noises[1]).maximum(self._noises[0]),
             floor if fits_floor else state.floor,
             field,
             *(old.lerp(new, damping) for old, new in zip(self._cavity, cavity, strict=True)),

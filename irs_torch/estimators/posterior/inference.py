@@ -26,6 +26,8 @@ _SETTLED, _SETTLED_PER_ROW = 0.05, 0.002
 _BEHIND, _LOOK_AHEAD = 8.0, 3
 # From amplitudes, scatter needs so many steps to find its phases; till then it is kept.
 _WARM_UP = 4
+# The steps that a hypothesis is spared if it has been fitted before.
+_SPARED = 2
 # The share of a new cavity that a step takes; less after the warm-up, to calm the phases.
 _DAMPING, _LATER_DAMPING = 0.8, 0.5
 # The most hypotheses that go on without scatter; and with it, where they have up to so many rows.
@@ -82,14 +84,14 @@ class Inference:
         width = state.gains.shape[1]
         return taken(joined(outcomes, width), order), taken(joined(states, width), order)
 
-    def _run(self, state: Hypotheses, most: int) -> tuple[Hypotheses, Outcome]:
+    def _run(self, state: Hypotheses, most: int, first: int = 0) -> tuple[Hypotheses, Outcome]:
         state = Hypotheses(*(x.clone() for x in state))
         warm_up = _WARM_UP * self._seeks_phases(state)
         settled = max(_SETTLED, _SETTLED_PER_ROW * len(self._model.scatter.F))
         outcome, current = self._step(state, False)
         active = outcome.evidence.isfinite().nonzero()[:, 0]
         current, last = taken(current, active), outcome.evidence[active]
-        for step in range(1, _PHASE_STEPS if warm_up else _STEPS):
+        for step in range(first + 1, _PHASE_STEPS if warm_up else _STEPS):
             if not len(active):
                 break
             new, following = self._step(current, step >= warm_up)
@@ -120,7 +122,7 @@ class Inference:
         residual = starts.residual(model).nansum(1) / (count - unknowns).clamp(min=count / 4)
         residual = residual.where(starts.gains.any(1), diffuse_power(starts.y))
         residual = residual.clamp(min=LEAST_NOISE)
-        noise = shares[-1] * residual
+        noise = (shares[-1] * residual).minimum(model.most_noise(self._readings)[starts.owner])
         if model.noise_is_known:
             noise = model.least_noise(self._readings.scale[starts.owner])
             residual = (residual - noise).maximum(0.3 * noise)
@@ -141,6 +143,11 @@ class Inference:
         is_single = (clean.gains != 0).sum(1) == 1
         singles = ranks(clean.owner, evidence.masked_fill(~is_single, -math.inf))
         return (ranks(clean.owner, evidence) < most) | (is_single & (singles < most))
+
+    def continued(self, state: Hypotheses) -> list[tuple[Hypotheses, Outcome]]:
+        """Hypotheses that have been fitted before; those without scatter, and those with it."""
+        kinds = (taken(state, x) for x in (~state.has_scatter, state.has_scatter))
+        return [self._run(x, _CLEAN, _SPARED) for x in kinds if len(x.owner)]
 
     def fitted(self, starts: Starts, empty: Starts) -> tuple[Hypotheses, Outcome]:
         """The clean hypotheses, those with paths and scatter, and those with scatter alone."""

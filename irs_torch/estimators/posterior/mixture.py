@@ -20,7 +20,7 @@ from irs_torch.estimators.posterior.model import Hypotheses, Model
 from irs_torch.estimators.posterior.readings import Readings
 from irs_torch.model.tensors import COMPLEX, REAL, power, stream, unit
 
-_TEMPER = 0.6
+TEMPER = 0.6
 # With the noise unknown a clean fit can put scatter down to it, so draws favour scatter by this.
 _SCATTER_ODDS = 3.0
 # A variance fitted to few numbers is too small. Draws with scatter get 1 + this / numbers times it.
@@ -36,8 +36,8 @@ def _are_repeats(model: Model, state: Hypotheses, index: Tensor) -> Tensor:
     kind = (2 * (state.gains != 0).sum(1) + state.has_scatter)[index]
     paths = model.waves.synthesise(state.places[index], state.gains[index])
     paths = normalize(paths, dim=-1, eps=1e-300)
-    is_same = (power(paths @ paths.mH) > _SAME) & (kind[:, None] == kind[..., None])
-    return is_same.tril(-1).any(-1)
+    is_same = (power(paths @ paths.mH) > _SAME) | ~paths.any(-1, keepdim=True)
+    return (is_same & (kind[:, None] == kind[..., None])).tril(-1).any(-1)
 
 
 class Mixture:
@@ -51,7 +51,7 @@ class Mixture:
         kept = (rank < _KEPT).nonzero()[:, 0]
         slots = state.owner[kept], rank[kept]
         index = kept.new_zeros(len(readings.y), int(rank[kept].max()) + 1).index_put(slots, kept)
-        logs = evidence.new_full(index.shape, -math.inf).index_put(slots, _TEMPER * evidence[kept])
+        logs = evidence.new_full(index.shape, -math.inf).index_put(slots, TEMPER * evidence[kept])
         # Many starts end in a broad mode, so repeats steer the mean. But there are more starts
         # without scatter than with it, so in the draws each mode counts once.
         self._odds = _SCATTER_ODDS ** (state.has_scatter[index] & (not model.noise_is_known))
@@ -86,7 +86,7 @@ class Mixture:
             slots = wanted.argsort(dim=1, descending=True, stable=True)[:, : wanted.sum(1).max()]
             gaussian = Linearisation(model, part, readings)
             weights = normal(gaussian.features.field.shape[1], REAL, "weights")
-            spread = math.sqrt(1 + _UNDERFIT / noise.shape[1]) if part.has_scatter.any() else 1
+            spread = self._spread(part)
             channel, direct = gaussian.draw(*(spread * x[slots] for x in (weights, modes, noise)))
             is_own = wanted.gather(1, slots)
             where = part.owner[:, None].expand_as(slots)[is_own], slots[is_own]
@@ -94,6 +94,41 @@ class Mixture:
             directs[where] = direct[is_own].nan_to_num(0)
         channels *= (readings.scale * readings.varies)[:, None, None]
         return channels, readings.restored(directs)
+
+    def gaussians(self, most: int, rank: int) -> tuple[Hypotheses, Tensor, Tensor, Tensor]:
+        """Of one measurement: its likeliest hypotheses, their weights, means and covariances.
+
+        A mean is (elements + 1,), with the direct path last. A covariance is given by ``rank``
+        rows, which standard normal weights turn into a draw; past that rank they are a sample.
+        """
+        model, readings = self._model, self._readings
+        weights, slots = self._in_draws[0].topk(min(most, int(self._in_draws.count_nonzero())))
+        state, elements = taken(self._state, self._local[0, slots]), model.V.shape[1]
+        x = model.V.new_zeros(len(slots), 1 + rank, elements + 1)
+        for index, part in blocks(model, state, rank * elements // 2):
+            gaussian, has_scatter = Linearisation(model, part, readings), part.has_scatter.any()
+            sizes = [gaussian.features.field.shape[1], *[elements * bool(has_scatter)] * 2]
+            sizes.append(len(model.scatter.F))
+            if sum(sizes) <= rank:
+                probes = torch.eye(sum(sizes), dtype=REAL)
+            else:
+                probes = torch.randn(
+                    rank, sum(sizes), dtype=REAL, generator=stream(len(model.V), "probes")
+                )
+                probes /= math.sqrt(rank)
+            probes = pad(probes.to(weights) * self._spread(part), (0, 0, 1, 0))[None]
+            of_weights, real, imaginary, noise = probes.split(sizes, -1)
+            modes = torch.complex(real, imaginary) / math.sqrt(2)
+            channel, direct = gaussian.draw(of_weights, modes, noise)
+            both = torch.cat([model.known.physical(channel), direct[..., None]], -1).nan_to_num(0)
+            both[:, 1:] -= both[:, :1]
+            x[index, : both.shape[1]] = both
+        x[:, 0, -1] += readings.offset / readings.scale
+        return state, weights, x[:, 0], x[:, 1:]
+
+    def _spread(self, state: Hypotheses) -> float:
+        rows = len(self._model.scatter.F)
+        return math.sqrt(1 + _UNDERFIT / rows) if state.has_scatter.any() else 1
 
     def means_and_draws(
         self, count: int, generator: torch.Generator | None

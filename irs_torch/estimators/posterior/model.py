@@ -20,7 +20,7 @@ from irs_torch.estimators.gauss_newton import MAX_STEP
 from irs_torch.estimators.interface import Knowledge
 from irs_torch.estimators.posterior.gaussian import Scatter
 from irs_torch.estimators.posterior.likelihood import rows_of
-from irs_torch.estimators.posterior.readings import Repeats
+from irs_torch.estimators.posterior.readings import Readings, Repeats
 from irs_torch.estimators.power.paths import PowerLikelihood
 from irs_torch.model.propagation.scatter import ScatterModes
 from irs_torch.model.surface import Surface
@@ -36,6 +36,8 @@ _FOR_PATHS, _PER_COSINE, _COSINES = 8, 6, 32
 _SEARCHED, _AMPLE = 1024, 8
 # Relative to the readings' variation; rounding, no more.
 LEAST_NOISE = 1e-12
+# Few repeats may show this many times too little noise.
+_OF_SPREAD = 4.0
 # The RMS of a meter's drift, at most, as a share of the field's.
 MOST_DRIFT = 0.15
 # The columns of ``Hypotheses.variances``.
@@ -107,7 +109,8 @@ class Model:
     With rows that share their places, each row may move them only by its share.
     """
 
-    def __init__(self, known: Knowledge) -> None:
+    def __init__(self, known: Knowledge, model_error: float = math.inf) -> None:
+        self.model_error = model_error
         self.known, self.waves, self.repeats = known, known.belief.waves, Repeats(known.W)
         self.is_complex = not known.receiver.blind_to_phase()
         settings = known.W[:, self.repeats.first].conj()
@@ -147,6 +150,11 @@ class Model:
         """The stated noise, if there is one, for readings that were divided by ``scale``."""
         stated = (self.known.noise or 0) * self.noise_is_known
         return (stated / scale**2).clamp(LEAST_NOISE, 1e6)
+
+    def most_noise(self, readings: Readings) -> Tensor:
+        """(T,) Beside what repeats show, a fit may put only ``model_error`` down to noise."""
+        bound = self.model_error + _OF_SPREAD * readings.spread
+        return bound.where((readings.repeats > 1).any(1), math.inf)
 
     def entries(self, has_scatter: bool, paths: int) -> int:
         """About the largest array that one hypothesis needs."""

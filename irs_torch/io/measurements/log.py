@@ -4,7 +4,6 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from irs_torch.core.parsing import parse_elements
 from irs_torch.io.arrays import Request, listed, report
 from irs_torch.io.files import AnyPath, readable
 from irs_torch.io.formats.any_file import read_any_table
-from irs_torch.io.formats.text import items
+from irs_torch.io.formats.text import Table, items
 from irs_torch.io.measurements.log_columns import CODE, LOOSE_LIST, split_log
 from irs_torch.io.measurements.readings import check_kind, in_words, readings_request
 from irs_torch.io.patterns.groups import as_groups, by_element
@@ -41,12 +40,14 @@ class Log:
     """``pattern.W`` is (elements, rows) and ``y`` is (rows,), in the file's order.
 
     A lost power reading is NaN. ``units`` are the file's own, or else those that were given.
+    ``rows`` numbers the file's rows that are kept, from 0.
     """
 
     pattern: Pattern
     y: np.ndarray
     units: str | None
     receiver: str
+    rows: np.ndarray
 
 
 def _check_size(sheet: Sheet, elements: int) -> None:
@@ -148,8 +149,15 @@ def _titles(sheet: Sheet) -> str:
     return listed(sheet.columns[i].title or f"column {i + 1}" for x in sheet.taken for i in x)
 
 
+def log_table(path: AnyPath) -> Table:
+    if (path := readable(path)).suffix.lower() in _ARRAY_FILES:
+        raise InputError(f"{path} is no log, which is a table; give PATTERN and MEASUREMENTS")
+    # The labels and readings come on top of the settings' entries.
+    return read_any_table(path, 2 * limits.LOG_ENTRIES)
+
+
 def read_log(
-    path: AnyPath,
+    source: AnyPath | Table,
     *,
     columns: Sequence[str] | None = None,
     elements: int | str | None = None,
@@ -165,11 +173,8 @@ def read_log(
     Without a ``receiver``, real readings are a power receiver's and complex ones a coherent
     receiver's. That one takes no gaps, so the rows of its lost readings are left out.
     """
-    path, states = readable(path), None if states is None else as_states(states)
-    if Path(path).suffix.lower() in _ARRAY_FILES:
-        raise InputError(f"{path} is no log, which is a table; give PATTERN and MEASUREMENTS")
-    # The labels and readings come on top of the settings' entries.
-    table = read_any_table(path, 2 * limits.LOG_ENTRIES)
+    table = source if isinstance(source, Table) else log_table(source)
+    path, states = table.path, None if states is None else as_states(states)
     shape = None if elements is None else parse_elements(elements)
     groups = as_groups(groups, shape) if shape and groups is not None else groups
     settings, readings = split_log(table, columns, _sizes(shape, groups), variable)
@@ -193,6 +198,7 @@ def read_log(
         f"the mean of {len(readings.taken)} columns" * (len(readings.taken) > 1),
         *in_words(y, units),
     )
-    if receiver != "power" and lost.any():
-        pattern, y = replace(pattern, W=pattern.W[:, torch.from_numpy(~lost)]), y[~lost]
-    return Log(pattern, y, units, receiver)
+    rows = np.flatnonzero(~lost | (receiver == "power"))
+    if len(rows) < len(y):
+        pattern, y = replace(pattern, W=pattern.W[:, torch.from_numpy(rows)]), y[rows]
+    return Log(pattern, y, units, receiver, rows)

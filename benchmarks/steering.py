@@ -1,0 +1,204 @@
+"""The live loop beside greedy flips: in four rooms, on a full-wave board, and on a moving user.
+
+Usage: python benchmarks/steering.py [budgets|stops|full_wave|null|follow|cost]...
+"""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from bench_model import ELEMENTS, ROOMS, Bench, dbm, loss_db, noisy
+from parts.common import markdown
+from parts.full_wave import FullWave
+
+import irs_torch
+
+BENCH, SEEDS, STEP_M = Bench(), (11, 12, 13), 0.002
+Field = Callable[[np.ndarray, int], np.ndarray]
+
+
+class Link:
+    """``field`` takes the signs and the reading's number. It notes what was played, and when."""
+
+    def __init__(self, field: Field, rng: np.random.Generator) -> None:
+        self.field, self._rng, self.signs = field, rng, np.ones(len(ELEMENTS))
+        self.played: list[np.ndarray] = []
+        self.times: list[float] = []
+
+    def send(self, setting: Any) -> None:
+        self.signs = np.array(np.real(np.asarray(setting)))
+
+    def read(self) -> float:
+        field = self.field(self.signs, len(self.played))
+        self.played.append(self.signs)
+        self.times.append(time.perf_counter())
+        return float(dbm(noisy(self._rng, np.asarray(field), 0)))
+
+    def steered(self, placed: bool = True, **options: Any) -> irs_torch.Estimate:
+        settings = BENCH.settings() if placed else {"preset": "opensourceris"}
+        return irs_torch.steer(self.send, self.read, **settings, **options)
+
+    def flipped(self, sign: int = 1) -> None:
+        """Three greedy passes: 769 readings."""
+        self.signs = kept = np.ones(len(ELEMENTS))
+        best = sign * self.read()
+        for element in list(range(len(kept))) * 3:
+            self.signs = kept.copy()
+            self.signs[element] *= -1
+            if (score := sign * self.read()) > best:
+                kept, best = self.signs, score
+        self.signs = kept
+
+
+class Still(Link):
+    def __init__(self, h: np.ndarray, direct: np.ndarray, rng: np.random.Generator) -> None:
+        super().__init__(lambda signs, _: direct + signs @ h, rng)
+        self.loss_db = lambda: float(loss_db(self.signs, h, direct))
+
+
+def users(room: str, each: int) -> Iterator[Still]:
+    """The same users at each call, so many for each seed."""
+    for seed in SEEDS:
+        for index, (h, direct) in enumerate(
+            zip(*BENCH.room(room, np.random.default_rng(seed), each), strict=True)
+        ):
+            yield Still(h, direct, np.random.default_rng([seed, index]))
+
+
+def mean(values: list[float]) -> str:
+    """With the range of the seeds' own means."""
+    seeds = np.reshape(values, (len(SEEDS), -1)).mean(1)
+    return f"{seeds.mean():.2f} ({seeds.min():.2f} to {seeds.max():.2f})"
+
+
+def budgets() -> None:
+    cases = [("clear", 32), ("office", 128), ("office", 256), ("blocked", 256), ("cavity", 256)]
+    rows = []
+    for room, readings in cases:
+        rows.append([room, readings])
+        for placed in (True, False):
+            losses = []
+            for link in users(room, (10 if room == "clear" else 4) // (1 if placed else 2)):
+                link.steered(placed, readings=readings, loss_db=0)
+                losses.append(link.loss_db())
+            rows[-1].append(mean(losses))
+    markdown(["room", "readings", "loss dB", "told no places"], rows)
+
+
+def stops() -> None:
+    rows = []
+    for room in ROOMS:
+        ours, greedy = [], []
+        for link in users(room, 10 if room == "clear" else 4):
+            found = link.steered()
+            ours.append((len(link.played), link.loss_db(), float(found.loss_db)))
+            link.flipped()
+            greedy.append(link.loss_db())
+        counts, losses, expected = np.transpose(ours)
+        taken = f"{counts.mean():.0f}, at most {counts.max():.0f}"
+        rows.append([room, taken, mean(losses), f"{expected.mean():.2f}", f"{np.mean(greedy):.2f}"])
+    markdown(["room", "readings", "loss dB", "expected", "greedy's 769"], rows)
+
+
+def full_wave() -> None:
+    board, rows = FullWave(BENCH, np.random.default_rng(SEEDS[0]), 36), []
+    print(f"Not linear in the signs: {board.nonlinear_share:.0%} of the field's variance.\n")
+
+    def loss(user: int, readings: int) -> float:
+        link = Link(lambda signs, _: board.field(user, signs), np.random.default_rng(user))
+        if readings == 769:
+            link.flipped()
+        else:
+            link.steered(readings=readings, loss_db=0)
+        return float(20 * np.log10(board.best(user) / abs(board.field(user, link.signs))))
+
+    for name, readings, count in (("steer", 24, 36), ("steer", 400, 9), ("greedy flips", 769, 9)):
+        losses = [loss(user, readings) for user in range(count)]
+        rows.append([name, readings, count, f"{np.mean(losses):.2f}", f"{max(losses):.2f}"])
+    markdown(["method", "readings", "users", "mean loss dB", "worst"], rows)
+
+
+def null() -> None:
+    rows = []
+    for room in ROOMS:
+        left: list[list[float]] = [[], []]
+        for link in users(room, 3):
+            link.steered(readings=256, loss_db=0, goal="null")
+            left[0].append(float(abs(link.field(link.signs, 0)) ** 2))
+            for _ in range(4):
+                link.flipped(-1)
+                left[1].append(float(abs(link.field(link.signs, 0)) ** 2))
+        rows.append(
+            [
+                room,
+                *(f"{10 * np.log10(x).mean():.1f}, {10 * np.log10(np.mean(x)):.1f}" for x in left),
+            ]
+        )
+    markdown(["room", "steer, 256 readings", "greedy, 769"], rows)
+
+
+def walker(h: np.ndarray, direct: np.ndarray, first: int = 0) -> Link:
+    rng = np.random.default_rng(first)
+    return Link(lambda signs, n: direct[first + n] + signs @ h[first + n], rng)
+
+
+def follow() -> None:
+    """Afresh, 24 readings find a setting, which is held until the period is over."""
+    steps, periods, cost = 800, (50, 100, 150, 200, 400), 24
+    losses: dict[str, list[float]] = {}
+    for seed, user in np.ndindex(len(SEEDS), 3):
+        h, direct = BENCH.walk(np.random.default_rng([SEEDS[seed], user]), steps + cost, STEP_M)
+        runs = {first: walker(h, direct, first) for first in range(0, steps, periods[0])}
+        for link in runs.values():
+            # A quick user can fail the check; the best setting read is then on the board.
+            with suppress(irs_torch.InputError):
+                link.steered(readings=cost, loss_db=0)
+        (link := walker(h, direct)).steered(readings=steps + cost, follow=True)
+        played = {"follow": link.played}
+        for period in periods:
+            parts = (runs[first] for first in range(0, steps, period))
+            played[f"afresh every {period}"] = [
+                signs for x in parts for signs in x.played + [x.signs] * (period - len(x.played))
+            ]
+        for name, signs in played.items():
+            each = loss_db(np.array(signs[:steps]), h[:steps], direct[:steps])
+            losses.setdefault(name, []).append(float(each.mean()))
+    markdown(["method", "loss dB, over all readings"], [[k, mean(x)] for k, x in losses.items()])
+
+
+def cost() -> None:
+    """Beside one fresh estimate from as many readings, which a plain loop would make each time."""
+    rows = []
+    next(users("clear", 1)).steered(readings=17)
+    for room, readings in (("clear", 32), ("office", 256), ("cavity", 256)):
+        seconds = np.zeros(2)
+        for link in users(room, 1):
+            began = time.perf_counter()
+            link.steered(readings=readings, loss_db=0)
+            middle, W = time.perf_counter(), np.transpose(link.played) + 0j
+            y = dbm(noisy(np.random.default_rng(0), link.field(W.T.real, 0), 0))
+            irs_torch.estimate(y, W, receiver="power", units="db", **BENCH.settings())
+            seconds += (middle - began) / readings, time.perf_counter() - middle
+        ms, ratio = 1000 * seconds[0] / len(SEEDS), seconds[1] / seconds[0]
+        rows.append([f"{room}, {readings} readings", f"{ms:.0f}", f"1/{ratio:.0f}"])
+    h, direct = BENCH.walk(np.random.default_rng(SEEDS[0]), 10_004, STEP_M)
+    (walk := walker(h, direct)).steered(readings=len(h), follow=True)
+    for first in (0, 4000, 8000):
+        ms = (walk.times[first + 2000] - walk.times[first]) / 2
+        rows.append([f"following, readings {first} to {first + 2000}", f"{ms:.0f}", ""])
+    markdown(["run", "ms a reading", "of one estimate"], rows)
+    losses = loss_db(np.array(walk.played[:10_000]), h[:10_000], direct[:10_000])
+    print(f"That walk lost {losses.mean():.2f} dB.")
+
+
+if __name__ == "__main__":
+    parts = {x.__name__: x for x in (budgets, stops, full_wave, null, follow, cost)}
+    if not set(sys.argv[1:]) <= parts.keys():
+        sys.exit(__doc__)
+    warnings.simplefilter("ignore", irs_torch.InputWarning)
+    for part in sys.argv[1:] or parts:
+        parts[part]()

@@ -1,0 +1,13 @@
+"""Driving a bench: a board that takes settings, and a meter that gives readings.
+
+Its modules, from the top down:
+
+    steer       the public function, and the settings of a run
+    loop        the opening and the check, the search, and the final setting
+    opening     the designed pattern that a run starts with
+    check       tests the bench for noise and lag
+    bench       one reading at a time, within a budget
+    log         the file of a run's readings
+
+The devices are in ``boards``, ``meters`` and ``programs``, and a stand-in in ``simulated``.
+"""

@@ -1,0 +1,164 @@
+"""Does the meter follow the surface, and how soon? (docs/lab/devices.md, "The check")
+
+The lowest and highest readings so far are replayed. A meter that follows gives them again, while
+noise and lag give typical ones; Wald's sequential test tells which, mostly after two readings.
+If it fails, a few settings are each held for four readings, which tells noise from lag.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import chain
+
+import torch
+from torch import Tensor
+
+from irs_torch.core.errors import InputError, warn
+from irs_torch.estimators.posterior.readings import squared
+from irs_torch.lab.bench import Bench, Row, Spent
+
+# The odds at which the replays pass and fail, and the most of them.
+_PASS, _FAIL, _REPLAYS = 100.0, 0.01, 6
+# The errors that a replay may have, as shares of the readings' spread; the chance of an outlier.
+_ERRORS, _OUTLIER = (0.03, 0.1, 0.2, 0.4), 0.05
+# The wait within a held setting, and the fewest and most of those.
+LONG_WAIT_S, _FEWEST_HELD, _MOST_HELD = 0.5, 4, 12
+# The false-alarm rates of the tests for an effect and for lag.
+_NO_EFFECT, _NO_LAG = 0.002, 0.02
+# A first reading lags if it keeps this share of the way back to the last setting's.
+_LAGGING = 0.1
+# A settled reading is within so many deviations of the noise.
+_DEVIATIONS = 4.0
+
+
+def _values(rows: list[Row]) -> Tensor:
+    y = torch.stack([row.y for row in rows])
+    return y if y.is_complex() else y.abs()
+
+
+def _step(y: Tensor) -> Tensor:
+    """The square of the least gap between readings, since a meter's steps can hide its noise."""
+    gaps = squared(y.flatten()[:, None] - y.flatten())
+    return gaps.where(gaps > 0, math.inf).min()
+
+
+def _extremes(y: Tensor) -> list[int]:
+    """Indices from both ends of the readings' range, in turn."""
+    farthest = y[squared(y - y.mean()).argmax()] - y.mean()
+    order = (y * farthest.conj()).real.argsort().tolist()
+    return list(chain.from_iterable(zip(order, order[::-1], strict=True)))[: len(order)]
+
+
+def _replays(bench: Bench, rows: list[Row]) -> Iterator[float]:
+    """The log of the odds that the meter follows the surface, after each replay."""
+    y, log_odds = _values(rows), 0.0
+    variance, dims = float(y.var()), 1 + y.is_complex()
+    errors = (variance * y.real.new_tensor(_ERRORS).square()).maximum(_step(y))
+    fits = torch.zeros_like(errors)
+    for index in _extremes(y)[:_REPLAYS] if errors.isfinite().all() else ():
+        if not (row := bench.take(rows[index].setting, "check")).is_valid:
+            continue
+        again = _values([row])[0]
+        miss = squared(again - y[index])
+        log_ratio = squared(again - y.mean()) / variance - miss / errors + (variance / errors).log()
+        fits += torch.logaddexp(dims / 2 * log_ratio, torch.full_like(fits, math.log(_OUTLIER)))
+        log_odds = float(fits.logsumexp(0)) - math.log(len(fits))
+        yield log_odds
+        if miss > variance:
+            # One of the two may be a burst, and a third outvotes it.
+            bench.take(row.setting, "check")
+
+
+def _is_above(ratio: Tensor, counts: tuple[int, int], rate: float) -> bool:
+    """Fisher's test of a ratio of two variances."""
+    from scipy.special import fdtrc
+
+    return bool(fdtrc(*counts, float(ratio)) < rate)
+
+
+def _held(bench: Bench, settings: Tensor) -> tuple[list[list[Row]], Tensor]:
+    """Four readings of each of some settings, and the variance of the noise in the last two."""
+    held: list[list[Row]] = []
+    waits = (bench.settle_s, 0, max(LONG_WAIT_S, bench.settle_s), 0)
+    for setting in settings[:_MOST_HELD]:
+        rows = [bench.once(setting, "check", wait_s) for wait_s in waits]
+        held += [rows] * all(row.is_valid for row in rows)
+        if len(held) < _FEWEST_HELD:
+            continue
+        y = torch.stack([_values(rows[2:]) for rows in held])
+        spread = y.mean(1).var()
+        noise = y.var(1).mean() + 1e-4 * spread + _step(y) / 12
+        if _is_above(2 * spread / noise, (len(y) - 1, len(y)), _NO_EFFECT):
+            return held, noise
+    raise InputError(
+        "the surface changes the reading no more than the noise does; check that the board "
+        "switches and that the meter is tuned to the link, or average more, or wait longer"
+    )
+
+
+def _lags(held: list[list[Row]], noise: Tensor) -> bool:
+    y = torch.stack([_values(rows) for rows in held])
+    settled = y[:, 2:].mean(1)
+    early, back = y[1:, 0] - settled[1:], -settled.diff()
+    share = (early * back.conj()).real.sum() / squared(back).sum()
+    ratio = share**2 * squared(back).sum() / (1.5 * noise)
+    return bool(share > _LAGGING) and _is_above(ratio, (1, len(y)), _NO_LAG)
+
+
+def _follows(bench: Bench, held: list[list[Row]], noise: Tensor) -> bool:
+    """Whether jumps between the highest and the lowest of the held settings read true."""
+    settled = torch.stack([_values(rows[2:]).mean() for rows in held])
+    ends = _extremes(settled)[:2]
+    for index in sorted(ends, key=lambda i: i == len(held) - 1):
+        row = bench.take(held[index][0].setting, "check")
+        if not squared(_values([row])[0] - settled[index]) < _DEVIATIONS**2 * noise:
+            bench.condemn([row])
+            return False
+    return True
+
+
+def _outwait(bench: Bench, held: list[list[Row]], noise: Tensor) -> None:
+    """Waiting costs no readings, so it is tried first. The last resort is how they were held."""
+    settle_s, long_s = bench.settle_s, bench.settle_s + max(LONG_WAIT_S, bench.settle_s)
+    tries = [(max(2 * settle_s, long_s / 4), 0), (long_s, 0), (settle_s, 1), (settle_s, 2)]
+    for bench.settle_s, bench.discard in tries:
+        if _follows(bench, held, noise):
+            break
+    else:
+        bench.settle_s = long_s
+    wait = f"waits {1000 * bench.settle_s:.0f} ms"
+    warn(
+        f"the readings lagged behind the settings, so each now {wait}"
+        + f" and discards {bench.discard} reading(s)" * bool(bench.discard)
+    )
+
+
+def _diagnose(bench: Bench, settings: Tensor, is_resumed: bool) -> None:
+    earlier = list(bench.rows)
+    held, noise = _held(bench, settings)
+    if _lags(held, noise):
+        settled = {row for rows in held for row in rows[2:]}
+        bench.condemn([row for row in bench.rows if row not in settled])
+        _outwait(bench, held, noise)
+    elif is_resumed:
+        warn("the bench no longer reads as in the log, so the earlier readings are set aside")
+        bench.condemn(earlier)
+
+
+def check(bench: Bench, settings: Tensor, is_resumed: bool) -> None:
+    """After the opening ``settings``. It may lengthen the wait, and mark readings as stale."""
+    rows, log_odds = [row for row in bench.rows if row.is_valid], 0.0
+    try:
+        for log_odds in _replays(bench, rows):
+            if log_odds > math.log(_PASS):
+                return
+            if log_odds < math.log(_FAIL):
+                break
+        _diagnose(bench, settings, is_resumed)
+    except Spent:
+        if log_odds < math.log(_FAIL) or _step(_values(rows)).isinf():
+            raise InputError(
+                "the readings do not follow the settings, through lag, noise or a surface with "
+                "no effect; allow more readings, to tell which"
+            ) from None
+        if log_odds or not is_resumed:
+            warn("the budget was too small to check the bench")

@@ -1,0 +1,119 @@
+"""Meters, by KIND:ADDRESS. A new kind is a subclass of ``Meter`` and a line in ``METERS``."""
+
+import re
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from typing import Any
+
+from irs_torch.core.errors import InputError, optional
+from irs_torch.io.tables.cells import is_lost, reading
+from irs_torch.lab.programs import Program
+
+# Commands that would put an instrument back to its defaults.
+_RESETS = re.compile(r"\*RST|\*RCL|SYST\w*:(PRES|DEF|REB)", re.IGNORECASE)
+
+
+class Meter(ABC):
+    """``failure`` says why the last reading was lost."""
+
+    failure = ""
+
+    @abstractmethod
+    def __init__(self, address: str, timeout_s: float, query: str | None) -> None:
+        """Open it, or raise an ``InputError``."""
+
+    @abstractmethod
+    def reply(self) -> str | None:
+        """The text of one reading, or None if none came."""
+
+    def close(self) -> None:  # noqa: B027
+        """Leave the instrument as it is."""
+
+    def read(self, is_complex: bool) -> complex | None:
+        """A number, with or without a unit. A complex one is 1+2j, or its two parts."""
+        if (text := self.reply()) is None:
+            return None
+        line = text.strip().rpartition("\n")[2].strip()
+        parts = re.split(r"\s*[,;]\s*|\s+(?=[-+.\d])", line)
+        values = [reading(x, lossy=True) for x in parts]
+        self.failure = f"replied {line[:60]!r}; it must give one number, within its range"
+        if is_lost(line) or None in values or len(values) > 1 + is_complex:
+            return None
+        value = sum(x * turn for x, turn in zip(values, (1, 1j), strict=False) if x is not None)
+        return complex(value) if is_complex else abs(value) if value.imag else value.real
+
+
+class VisaMeter(Meter):
+    """It is sent ``query`` and nothing else."""
+
+    def __init__(self, address: str, timeout_s: float, query: str | None) -> None:
+        if not query or "?" not in query or not query.isascii():
+            raise InputError("a visa meter needs a SCPI query, as in --query 'CALC:MARK:Y?'")
+        if _RESETS.search(query):
+            raise InputError("--query would reset the instrument before each reading; drop that")
+        self._visa = optional("pyvisa", "lab", "a visa meter")
+        self._address, self._query, self._timeout_ms = address, query, round(1000 * timeout_s)
+        self._device: Any = None
+        self._unanswered = 0
+        try:
+            self._manager = self._visa.ResourceManager()
+            self._open()
+        except Exception as error:
+            # Each backend fails with an error type of its own.
+            raise InputError(
+                f"{address} cannot be opened ({str(error).strip()[:100]}); check the resource's "
+                "name, and that no other program holds it"
+            ) from None
+
+    def _open(self) -> None:
+        ends = {"read_termination": "\n", "write_termination": "\n", "encoding": "latin-1"}
+        times = {"open_timeout": self._timeout_ms, "timeout": self._timeout_ms}
+        self._device, self._unanswered = (
+            self._manager.open_resource(self._address, **times, **ends),
+            0,
+        )
+
+    def _asked(self) -> str:
+        self._unanswered += 1
+        reply = self._device.query(self._query)
+        late, self._unanswered = self._unanswered - 1, 0
+        # A reply that timed out may yet have come, and then it stands ahead of this one.
+        with suppress(self._visa.VisaIOError):
+            for _ in range(late):
+                reply = self._device.read()
+        return str(reply)
+
+    def reply(self) -> str | None:
+        try:
+            if not self._device:
+                self._open()
+            return self._asked()
+        except Exception as error:
+            is_slow = getattr(error, "error_code", 0) == self._visa.constants.VI_ERROR_TMO
+            self.failure = "did not answer in time; check --query, or raise --timeout-s"
+            if not is_slow:
+                self.failure = f"cannot be reached ({str(error)[:100]}); check its address"
+                self.close()
+            return None
+
+    def close(self) -> None:
+        device, self._device = self._device, None
+        with suppress(Exception):
+            device.close()
+
+
+class ProgramMeter(Meter):
+    """The last line that the program prints is the reading."""
+
+    def __init__(self, address: str, timeout_s: float, query: str | None) -> None:
+        if query:
+            raise InputError("--query is for a visa meter; drop it, or add it to the command")
+        self._program = Program(address, timeout_s)
+
+    def reply(self) -> str | None:
+        text = self._program()
+        self.failure = self._program.failure
+        return text
+
+
+METERS: dict[str, type[Meter]] = {"visa": VisaMeter, "command": ProgramMeter}

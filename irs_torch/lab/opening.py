@@ -1,0 +1,72 @@
+"""The pattern that a run opens with: the shipped one, or a design of a few seconds."""
+
+from dataclasses import replace
+from functools import lru_cache
+from importlib.resources import as_file, files
+
+import torch
+from torch import Tensor
+
+from irs_torch.adaptive.live import FIRST_FIT
+from irs_torch.estimators.interface import Knowledge
+from irs_torch.io.patterns.opensourceris import BOARD, read_board
+from irs_torch.model.hardware.reflection import aligned
+from irs_torch.model.hardware.states import States
+from irs_torch.model.sector import sector_for, visible_range
+from irs_torch.model.tensors import COMPLEX, stream
+from irs_torch.objectives import OBJECTIVES, Tuning
+from irs_torch.scenario.world import Scenario
+from irs_torch.solvers.discrete import DiscreteSearch
+
+# The beams summed in a starting setting, and the evaluations of the loss that refine the start.
+_BEAMS, _EVALUATIONS = 32, 300
+# Past this many elements, the loss takes too long.
+_MOST_ELEMENTS = 1024
+
+
+def _shipped(states: States) -> Tensor:
+    with as_file(files("irs_torch") / "data/opensourceris.txt") as path:
+        return states.entries()[torch.from_numpy(read_board(path)).long()]
+
+
+def _is_shipped(world: Scenario) -> bool:
+    """For the preset's board, where nothing is known of the places."""
+    everywhere = sector_for(BOARD, [visible_range(BOARD, axis) for axis in BOARD.axes])
+    is_plain = not world.groups and world.calibration is None and world.receiver.blind_to_phase()
+    return is_plain and world.surface == BOARD and world.sector == everywhere
+
+
+def _designed(world: Scenario, known: Knowledge) -> Tensor:
+    """Random sums of beams into the users' range, refined for the channel objective."""
+    generator, waves, hardware = stream(0, "opening"), known.belief.waves, known.hardware
+    places = waves.box.sample((FIRST_FIT, _BEAMS), generator)
+    gains = torch.randn(FIRST_FIT, _BEAMS, dtype=COMPLEX, generator=generator)
+    beams = known.physical(waves.synthesise(places, gains).to(world.device))
+    W = aligned(beams, hardware).mH.resolve_conj()
+    if waves.surface.elements > _MOST_ELEMENTS or not world.most_paths(FIRST_FIT):
+        return W
+    states, groups = hardware.states or States.uniform(3, hardware.beta), hardware.groups
+    tuning = Tuning(FIRST_FIT, None, 0, 0, sparing=True)
+    loss = OBJECTIVES["channel"].builds[world.receiver.domain](world, tuning)
+
+    def spread(x: Tensor) -> Tensor:
+        return groups.spread(x, 0) if groups else x
+
+    start = states.nearest(groups.firsts(W, 0) if groups else W)
+    search = DiscreteSearch(lambda x: loss(spread(x)), states, start, _EVALUATIONS)
+    return spread(states.entries(world.device)[search.run(generator)])
+
+
+@lru_cache(maxsize=4)
+def _kept(known: Knowledge) -> list[Tensor]:
+    """A slot for the design, since equal knowledge has the same one."""
+    return []
+
+
+def opening(world: Scenario, known: Knowledge) -> Tensor:
+    """Physical coefficients (pilots, elements)."""
+    if world.states and len(world.states.values) == 2 and _is_shipped(world):
+        return _shipped(world.states).mH.resolve_conj().to(world.device)
+    if not (slot := _kept(known)):
+        slot.append(_designed(replace(world, scatter=0, bs_scatter=0), known).mH.resolve_conj())
+    return slot[0]

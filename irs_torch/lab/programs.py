@@ -1,0 +1,37 @@
+"""A user's program as a device. It runs without a shell, once for each setting or reading."""
+
+import os
+import shlex
+import shutil
+import subprocess
+
+from irs_torch.core.errors import InputError
+
+
+class Program:
+    """``failure`` says why the last run gave nothing."""
+
+    def __init__(self, line: str, timeout_s: float) -> None:
+        try:
+            # On Windows a backslash is part of a path, not an escape.
+            self._words = shlex.split(line.replace("\\", "\\\\") if os.name == "nt" else line)
+        except ValueError:
+            raise InputError(f"the quotes in {line!r} do not close; mend them") from None
+        if not self._words or not shutil.which(self._words[0]):
+            raise InputError(f"{line!r} starts with no program that can be run; check its path")
+        self._timeout_s, self.name, self.failure = timeout_s, self._words[0], ""
+
+    def __call__(self, text: str = "") -> str | None:
+        """What it prints for this input, or None if it fails."""
+        try:
+            done = subprocess.run(
+                self._words, input=text.encode(), capture_output=True, timeout=self._timeout_s
+            )
+        except subprocess.TimeoutExpired:
+            self.failure = f"took over {self._timeout_s:g} s; raise --timeout-s"
+            return None
+        except OSError as error:
+            raise InputError(f"{self.name} cannot be run ({error.strerror}); mend it") from None
+        said = done.stderr.decode(errors="replace").strip().rpartition("\n")[2][:120]
+        self.failure = f"ended with status {done.returncode}{f' ({said})' * bool(said)}; mend it"
+        return None if done.returncode else done.stdout.decode(errors="replace")

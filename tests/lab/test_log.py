@@ -1,0 +1,90 @@
+"""The simulated bench, and the log that a run keeps."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from irs_torch.cli import main
+from irs_torch.io.measurements.log import log_table, read_log
+from irs_torch.lab.log import settings_of
+
+LINE = "steer --simulate clear --elements 3x5 --spacing 0.4 --user-azimuth -30 30.5 --groups 1x1"
+
+
+def truth_db(printed):
+    return float(re.search(r"([\d.]+) dB below the highest", printed)[1])
+
+
+@pytest.fixture(scope="module")
+def log(tmp_path_factory):
+    """Of three measured states, and an odd number of elements."""
+    folder = tmp_path_factory.mktemp("run")
+    (folder / "states.csv").write_text("amplitude,phase_deg\n0.9,0\n0.8,130\n0.7,-110\n")
+    assert main(f"{LINE} --states {folder}/states.csv --readings 20 --out {folder}".split()) == 0
+    (folder / "states.csv").unlink()
+    return folder / "log.csv"
+
+
+def test_a_log_holds_its_settings_however_it_is_saved_again(log, resaved):
+    clean, again = log_table(log), log_table(resaved(log.read_text()))
+    settings = settings_of(clean)
+    assert settings["user_azimuth"] == [-30, 30.5] and abs(settings["states"][1]) == pytest.approx(
+        0.8
+    )
+    assert settings_of(again) == settings
+    first, second = (read_log(x, states=settings["states"]) for x in (clean, again))
+    assert (first.y == second.y).all() and (first.pattern.W == second.pattern.W).all()
+
+
+def test_flags_override_a_logs_settings(log, run):
+    assert "3x5 elements, angles in [-0.4, 0.406]" in run(f"estimate {log} --out a.npz")
+    assert "[-0.1, 0.2]" in run(f"estimate {log} --angles -0.1 0.2 --out b.npz")
+
+
+def test_a_log_cannot_name_a_program_or_a_file(log, refused):
+    head, rest = log.read_text().split("\n", 1)
+    Path("a.csv").write_text(f"{head}\n# board = command:touch x\n# site = street\n{rest}")
+    assert settings_of(log_table("a.csv")) == settings_of(log_table(log))
+    Path("b.csv").write_text(f"{head}\n# calibration = factors.npy\n{rest}")
+    assert "not made of numbers" in refused("estimate b.csv")
+
+
+def test_greedy_runs_on_the_same_bench_and_resumes_where_it_was(run):
+    line = "steer --simulate office --elements 4x4 --bits 1 --method greedy"
+    assert truth_db(run(f"{line} --out whole")) < 3
+    run(f"{line} --out parts --readings 40")
+    run(f"{line} --out parts")
+    for folder in ("whole", "parts"):
+        rows = [x.split(",") for x in Path(folder, "log.csv").read_text().splitlines()]
+        codes = [int(x[2], 16) for x in rows if x[1:2] == ["greedy"]]
+        assert len(codes) == 1 + 3 * 16 and codes[:2] == [0, 0x8000]
+
+
+def test_a_coherent_run_is_logged_and_a_finished_one_is_left_as_it_is(run):
+    line = "steer --simulate clear --elements 6x6 --bits 2 --receiver coherent --out o"
+    line += " --readings 24 --loss-db 0"
+    assert truth_db(run(line)) < 1
+    before = Path("o/log.csv").read_text()
+    assert truth_db(run(line)) < 1 and Path("o/log.csv").read_text() == before
+    run("estimate o/log.csv")
+    assert np.load("o/log_estimate.npz")["trusted"].all()
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("", "--simulate office"),
+        ("--simulate clear --meter command:x", "uses no devices"),
+        ("--simulate clear --method greedy --follow", "do not follow"),
+        ("--simulate clear --elements 8", "--bits or --states"),
+        ("--simulate clear --settle-ms -1", "settle_ms must be"),
+        ("--board usb:1 --meter command:x", "opensourceris:ADDRESS or command:ADDRESS"),
+        ("--board command:x --meter command:x", "surface is not known"),
+        ("--board opensourceris:x --meter visa:x", "needs a SCPI query"),
+        ("--board opensourceris:x --meter visa:x --bits 2", "has 2 states"),
+    ],
+)
+def test_misuse_gets_one_line_and_writes_nothing(refused, flags, words):
+    assert words in refused(f"steer {flags}") and not list(Path().iterdir())
