@@ -172,6 +172,13 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     _add_options(parser, wanted, ("receiver", "units", "paths", "calibration", "shared"))
     _add_captures(parser, "MEASUREMENTS_estimate.npz; or a .mat or .csv", log=True)
     parser.add_argument(
+        "--frequencies-ghz",
+        nargs="+",
+        type=float,
+        metavar="GHZ",
+        help="of shared subcarriers: the first and the last, or all (default: the file's own)",
+    )
+    parser.add_argument(
         "--setting",
         type=Path,
         metavar="FILE",

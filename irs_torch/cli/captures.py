@@ -1,16 +1,17 @@
 """What the commands that read a pattern and its measurements share."""
 
 import argparse
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from irs_torch.cli import arguments
 from irs_torch.core.errors import InputError
 from irs_torch.core.names import AXES
+from irs_torch.io.arrays import report
 from irs_torch.io.measurements.log import log_table, read_log
 from irs_torch.io.measurements.readings import Measurements, read_measurements
 from irs_torch.io.measurements.shared_axes import read_shared
@@ -62,15 +63,30 @@ def _from_two(args: argparse.Namespace, given: dict[str, Any]) -> tuple[Setup, M
     return setup, read_measurements(path, pilots, *hints, **kind)
 
 
+def _frequencies(args: argparse.Namespace, setup: Setup, found: Measurements) -> Any:
+    """Those of the flag, or else the file's own. Calibration takes each row alone."""
+    if args.command != "estimate":
+        return None
+    if not (ends := args.frequencies_ghz):
+        if found.frequencies_ghz is not None:
+            first, last = found.frequencies_ghz[[0, -1]]
+            report(
+                source(args), f"subcarriers from {first:g} to {last:g} GHz, whatever the bandwidth"
+            )
+        return found.frequencies_ghz
+    names = setup.world.link.names
+    count = found.y.shape[1 + names.index("subcarriers")] if "subcarriers" in names else 2
+    return np.linspace(ends[0], ends[1], count) if len(ends) == 2 else ends
+
+
 def read(args: argparse.Namespace) -> tuple[Setup, Tensor]:
     """The pattern in its world, and the measurements (count, ..., pilots) in their own units."""
     given = arguments.given(args)
     setup, found = (_from_two if args.measurements else _from_log)(args, given)
-    if found.units:
-        if given.get("units", found.units) != found.units:
-            raise InputError(
-                f"the header of {source(args)} says {found.units}, not {given['units']}; "
-                "drop --units, or mend the header"
-            )
-        setup = replace(setup, values=setup.values | {"units": found.units})
+    if found.units and given.get("units", found.units) != found.units:
+        raise InputError(
+            f"the header of {source(args)} says {found.units}, not {given['units']}; "
+            "drop --units, or mend the header"
+        )
+    setup = setup.telling(units=found.units, frequencies_ghz=_frequencies(args, setup, found))
     return setup, torch.from_numpy(found.y.copy()).to(setup.world.device)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.cli import captures, console
-from irs_torch.io.files import write
+from irs_torch.io.files import check_writable, write
 from irs_torch.io.patterns.export import export
 from irs_torch.io.patterns.opensourceris import BOARD, board_lines
 from irs_torch.io.results import estimate_writer
@@ -125,6 +125,8 @@ def run(args: argparse.Namespace) -> int:
     source = captures.source(args)
     out = args.out or source.parent / f"{source.stem}_estimate.npz"
     to_bytes = estimate_writer(out)
+    for path in filter(None, (out, args.setting)):
+        check_writable(path)
     setup, y = captures.read(args)
     world = setup.world
     with torch.no_grad():

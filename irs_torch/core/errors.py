@@ -60,7 +60,8 @@ def optional(module: str, extra: str, purpose: str) -> Any:
         return importlib.import_module(module)
     except ImportError:
         raise InputError(
-            f'{purpose} needs the library {module}; in the clone, run pip install ".[{extra}]"'
+            f"{purpose} needs the extra irs-torch[{extra}], for {module.partition('.')[0]}; "
+            f'in the clone, run pip install ".[{extra}]"'
         ) from None
 
 

@@ -243,3 +243,8 @@ def batch_size(shape: Sequence[int], rows: int = 1) -> int:
     if rows == 1:
         return max(16, min(1000, 2**18 // max(shape)))
     return max(1, min(250, 2**20 // (rows * max(shape))))
+
+
+def reported_size(size: int, known: Knowledge) -> int:
+    """Of a batch of this size, as many measurements as take a few seconds."""
+    return min(size, max(4, 2**22 // (known.W.numel() * known.receiver.cost**2)))

@@ -1,5 +1,6 @@
 """Run a plan's jobs over Fabric's processes. A job is done once its one file exists."""
 
+import json
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,10 +10,10 @@ from typing import Any
 import torch
 from lightning.fabric import Fabric
 
-from irs_torch.core.errors import InputError
+from irs_torch.core.errors import InputError, warn
 from irs_torch.experiments.processes import processes, wait_for_all
 from irs_torch.experiments.trainer import drive_with_lightning
-from irs_torch.io.files import csv_bytes, write
+from irs_torch.io.files import csv_bytes, parsing, write
 from irs_torch.io.patterns.checkpoint import save
 from irs_torch.io.patterns.load import load
 from irs_torch.model.tensors import digest
@@ -20,7 +21,11 @@ from irs_torch.plots.style import render
 from irs_torch.plots.sweep import sweep_figure
 from irs_torch.settings.plan import Plan
 from irs_torch.settings.resolve import resolve
+from irs_torch.settings.world import SITE_DELAYS
 from irs_torch.tasks.compare import design_rows, for_scoring, to_save
+
+# For each job that was saved without the digest of its site's delays, the key that it stands for.
+_ADOPTED = "patterns/delays.json"
 
 
 @dataclass(frozen=True)
@@ -38,17 +43,33 @@ def _message(error: Exception) -> str:
     return kind + " ".join(str(error).split())
 
 
+def _adopted(out: Path) -> dict[str, str]:
+    if not (path := out / _ADOPTED).exists():
+        return {}
+    with parsing(path, "JSON file"):
+        return dict(json.loads(path.read_bytes()))
+
+
 def _survey(plan: Plan, out: Path) -> tuple[dict[int, Path], list[int], dict[int, str]]:
     """Each job's file, the jobs still to do, and those whose settings do not resolve."""
     files, missing, failures = {}, [], {}
     present = {path.stem[-16:]: path for path in (out / "patterns").glob("*.pt")}
+    adopted = _adopted(out)
     for index, job in enumerate(plan.jobs):
         try:
             # Open settings are left out, so that a setting added later renames no finished job.
-            key = digest({k: x for k, x in resolve(job).record.items() if x is not None})
+            record = {k: x for k, x in resolve(job).record.items() if x is not None}
         except (InputError, OSError) as error:
             failures[index] = _message(error)
             continue
+        key, older = digest(record), digest({k: x for k, x in record.items() if k != SITE_DELAYS})
+        if key not in present and older in present:
+            # That job did not record its delays. They are taken to be today's, and noted as such.
+            if older not in adopted:
+                adopted[older] = key
+                write(out / _ADOPTED, json.dumps(adopted, indent=1).encode(), overwrite=True)
+                warn("an older sweep is reused; if its site's delays have changed, use a new --out")
+            key = older if adopted[older] == key else key
         if key not in present:
             missing.append(index)
         files[index] = present.setdefault(key, out / "patterns" / f"{plan.label(job)}_{key}.pt")

@@ -1,6 +1,7 @@
 """A file's arrays before they are given a meaning, and the choice among them."""
 
 import logging
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -33,6 +34,8 @@ class Request:
     angle_unit: str = ""
     receiver: str = ""
     unit: str = ""
+    # Replaces the usual limit on the values of a binary file.
+    most: int | None = None
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,8 @@ class Block:
     # For each empty line, how many rows lie above it.
     blanks: tuple[int, ...] = ()
     said: tuple[str, ...] = ()
+    # The title of a column of frequencies, and its value in each row.
+    frequencies: tuple[str, np.ndarray] | None = None
     # A part of another block, taken only when asked for by name.
     spare: bool = False
 
@@ -154,3 +159,18 @@ def in_order(path: Path, numbers: Sequence[int] | np.ndarray, what: str) -> np.n
             "so they are taken in the file's order"
         )
     return np.arange(len(values))
+
+
+def pivoted(path: Path, block: Block, roles: list[str]) -> np.ndarray:
+    """An axis for each numbered column, and a last one for the columns of values."""
+    places = [np.unique(block.keys[role], return_inverse=True) for role in roles]
+    counts = [len(labels) for labels, _ in places]
+    is_whole = math.prod(counts) == len(block.data)
+    flat = np.ravel_multi_index([x for _, x in places], counts) if is_whole else np.zeros(0)
+    if len(np.unique(flat)) != len(block.data):
+        raise InputError(
+            f"{path} has {len(block.data)} rows for {' x '.join(map(str, counts))} of "
+            f"{' and '.join(roles)}; give each combination once"
+        )
+    data = block.data[np.argsort(flat)].reshape(*counts, -1)
+    return data[..., 0] if data.shape[-1] == 1 and "pilot" in roles else data

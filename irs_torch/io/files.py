@@ -18,21 +18,32 @@ from irs_torch.core.errors import InputError, InputWarning
 AnyPath = str | os.PathLike[str]
 
 
-def readable(path: AnyPath) -> Path:
-    """``path``, if it is a file within the size limit, packed or unpacked."""
+def existing(path: AnyPath) -> Path:
     path = Path(path)
     if not path.is_file():
         state = "is not a file" if path.exists() else "does not exist"
         raise InputError(f"{path} {state}; check the path")
-    size = path.stat().st_size
-    if not size:
+    if not path.stat().st_size:
         raise InputError(f"{path} is empty; save it again")
+    return path
+
+
+def readable(path: AnyPath, most: int | None = None) -> Path:
+    """``path``, if it is a file within the size limit, packed or unpacked."""
+    path = existing(path)
+    size = path.stat().st_size
     if zipfile.is_zipfile(path):
         with parsing(path, "zip archive"), zipfile.ZipFile(path) as archive:
             size = max(size, sum(entry.file_size for entry in archive.infolist()))
-    if size > limits.FILE_BYTES:
-        raise InputError(f"{path} is past the limit of {limits.FILE_BYTES >> 20} MB; split it")
+    check_bytes(path, size, most)
     return path
+
+
+def check_bytes(path: Path, size: int, most: int | None = None) -> None:
+    """``most`` is a limit on values, which raises that on bytes in proportion."""
+    allowed = limits.FILE_BYTES * max(1, (most or 0) // limits.FILE_ENTRIES)
+    if size > allowed:
+        raise InputError(f"{path} is past the limit of {allowed >> 20} MB, unpacked; split it")
 
 
 def check_entries(path: Path, entries: int, most: int | None = None) -> None:
@@ -87,6 +98,13 @@ def check_folder(path: Path) -> None:
     existing = next(p for p in (path, *path.absolute().parents) if p.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise InputError(f"{existing} is not a folder that can be written to; change --out")
+
+
+def check_writable(path: Path) -> None:
+    """Refuse, before any work, a file that could not be written."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; give a file name")
+    check_folder(path.parent)
 
 
 class OutputFolder:

@@ -33,7 +33,7 @@ class SitePrior(ExamplePrior):
     @classmethod
     def of(cls, site: Site, surface: Surface, paths: int) -> "SitePrior":
         whole("elements, with a site,", surface.elements, 2, limits.COVARIANCE_ELEMENTS)
-        if len(site.users) * surface.elements > 4 * limits.FILE_ENTRIES:
+        if len(site.users) * surface.elements > limits.CHANNEL_ENTRIES:
             raise InputError("the site has too many users for this surface; keep fewer of them")
         return cls(surface, site.sector(surface), paths, site, site)
 

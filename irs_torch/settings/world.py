@@ -43,6 +43,8 @@ from irs_torch.settings.places import (
 # The settings that bring examples to learn from, and what those are.
 EXAMPLES = {"site": "a site's users", "channels": "a set of example channels"}
 SOURCES = (*EXAMPLES, "prior")
+# In a record: the digest of a site's delays, where the result depends on them.
+SITE_DELAYS = "site_delays"
 _FOLDER = ("facing", "transmitter", "base_station")
 
 
@@ -70,15 +72,21 @@ def _channels(given: Mapping[str, Any]) -> tuple[Tensor, Surface]:
     value = getattr(given["channels"], "channel", given["channels"])
     if isinstance(value, str):
         names = ("channels", "channel", "h", "H")
-        value = read_complex(value, flag="a file that holds only one", preferred=names)
-    if math.prod(shape := tuple(getattr(value, "shape", ()))) > 4 * limits.FILE_ENTRIES:
+        flag = "a file that holds only one"
+        value = read_complex(value, flag=flag, preferred=names, most=limits.CHANNEL_ENTRIES)
+    if math.prod(shape := tuple(getattr(value, "shape", ()))) > limits.CHANNEL_ENTRIES:
         raise InputError(
-            f"channels is past the limit of {4 * limits.FILE_ENTRIES} values; keep fewer"
+            f"channels is past the limit of {limits.CHANNEL_ENTRIES} values; keep fewer"
         )
     is_single = str(getattr(value, "dtype", "")).endswith("complex64")
     h = as_tensor("channels", value, torch.complex64 if is_single else COMPLEX, "cpu").detach()
+    if h.ndim > 3:
+        # Sionna and MATLAB keep axes of length 1.
+        h = h.squeeze()[None] if h.squeeze().ndim == 1 else h.squeeze()
     if h.ndim not in (2, 3) or not h.numel():
         raise InputError(f"channels must be count x elements, not of shape {shape}")
+    if h.ndim == 3 and 1 in h.shape[1:] and "elements" in given:
+        h = h.flatten(1)
     surface = surface_of({"elements": h.shape[1] if h.ndim == 2 else tuple(h.shape[1:]), **given})
     whole("elements, with channels,", surface.elements, 2, limits.COVARIANCE_ELEMENTS)
     wanted = (surface.elements,) if h.ndim == 2 else (surface.rows, surface.columns)
@@ -113,7 +121,10 @@ def _prior(given: Mapping[str, Any]) -> tuple[Prior, dict[str, Any]]:
         return own, {"prior": type(own).__name__, "paths": own.paths}
     if site:
         parts = (site.owner, site.gain, site.azimuth_deg, site.elevation_deg)
-        return SitePrior.of(site, surface, given["paths"]), {"site": f"sha256:{digest(*parts)}"}
+        about = {"site": f"sha256:{digest(*parts)}"}
+        if link_of(given, surface).size("subcarriers") > 1:
+            about[SITE_DELAYS] = f"sha256:{digest(site.delay_s)}"
+        return SitePrior.of(site, surface, given["paths"]), about
     geometry = geometry_of(given, surface)
     sector = sector_of(given, surface, geometry)
     return SectorPrior(surface, sector, given["paths"], geometry=geometry), {}

@@ -10,9 +10,17 @@ from torch import Tensor
 from irs_torch import estimators
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, warn
+from irs_torch.core.progress import Progress, silent
 from irs_torch.core.threads import threads_for
 from irs_torch.estimators.coherent.noise_check import contradiction
-from irs_torch.estimators.interface import Fit, Knowledge, Posterior, batch_size, posterior_of
+from irs_torch.estimators.interface import (
+    Fit,
+    Knowledge,
+    Posterior,
+    batch_size,
+    posterior_of,
+    reported_size,
+)
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import linear_snr
 from irs_torch.receivers.interface import Receiver
@@ -66,19 +74,22 @@ def knowledge_of(
     return name, Knowledge.of(W, world, replace(belief, paths=paths), noise, values.get("effort"))
 
 
-def infer_all(flat: Tensor, name: str, known: Knowledge) -> Posterior:
+def infer_all(flat: Tensor, name: str, known: Knowledge, progress: Progress = silent) -> Posterior:
     """The posterior of measurements (T, pilots), or (T, rows, pilots), taken in batches."""
     # An empty batch still needs the shapes of an answer.
     rows = flat if len(flat) else flat.new_zeros(1, *flat.shape[1:])
     with torch.inference_mode(), threads_for(known.W.numel() * known.link.rows):
         solve, size = estimators.build(name, known), batch_size(known.W.shape, known.link.rows)
-        parts = [posterior_of(solve, part) for part in rows.split(size)]
+        parts = []
+        for part in rows.split(size if progress is silent else reported_size(size, known)):
+            parts.append(posterior_of(solve, part))
+            progress("measurements", sum(len(x.fit.direct) for x in parts), len(rows))
     # Joined outside, they are ordinary tensors that a caller's autograd can use.
     return Posterior.joined(parts)
 
 
-def fit_all(flat: Tensor, name: str, known: Knowledge) -> Fit:
-    return Fit(*(x[: len(flat)] for x in infer_all(flat, name, known).fit))
+def fit_all(flat: Tensor, name: str, known: Knowledge, progress: Progress = silent) -> Fit:
+    return Fit(*(x[: len(flat)] for x in infer_all(flat, name, known, progress).fit))
 
 
 def estimate_in(
@@ -89,7 +100,7 @@ def estimate_in(
     names = setup.world.link.names
     users = readings.shape[: -1 - len(names)]
     sizes = readings.shape[-1 - len(names) : -1]
-    if names:
+    if names or "frequencies_ghz" in setup.values:
         setup = setup.sized(dict(zip(names, sizes, strict=True)))
     world, link = setup.world, setup.world.link
     flat = readings.reshape(-1, *readings.shape[len(users) :])
@@ -126,6 +137,7 @@ def estimate(
     direct: str | None = None,
     calibration: File | Array | None = None,
     shared: str | Sequence[str] | None = None,
+    frequencies_ghz: Array | None = None,
     **settings: Unpack[PlaceKeywords],
 ) -> Estimate:
     """Estimate h and alpha_0 from y = alpha_0 + W^H h + n, or from its power; y is (..., pilots).
@@ -135,6 +147,7 @@ def estimate(
     linear prior take it as relative to that prior's power, whatever the units of y. Without
     ``paths`` the order is chosen for each measurement. ``effort`` is the width of the search.
     Real power readings need ``units`` (db, power or amplitude), unless the pattern brings them.
+    ``frequencies_ghz`` are those of shared subcarriers, in place of ``bandwidth_mhz``.
 
     >>> from irs_torch import Surface, baseline
     >>> W, h = baseline("random", 32, 12), Surface(1, 32).response(torch.tensor([0.3]).double())
@@ -146,5 +159,5 @@ def estimate(
     given: dict[str, Any] = {"paths": paths, "snr_db": snr_db, "estimator": estimator}
     given |= {"receiver": receiver, "units": units, "floor": floor, "direct": direct}
     given |= {"effort": effort, "calibration": calibration, "shared": shared, **settings}
-    setup = set_up(W, given, surface, angle_range)
+    setup = set_up(W, given, surface, angle_range).telling(frequencies_ghz=frequencies_ghz)
     return estimate_in(setup, y, paths and int(paths), snr_db)[0]

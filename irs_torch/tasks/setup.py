@@ -10,6 +10,7 @@ from irs_torch.core.names import AXES
 from irs_torch.model.patterns.phases import check_log_size
 from irs_torch.model.sector import sector_for
 from irs_torch.model.surface import surface_for
+from irs_torch.model.tensors import REAL, as_tensor
 from irs_torch.scenario.pattern import Pattern, to_pattern, with_groups
 from irs_torch.scenario.world import Scenario
 from irs_torch.settings.inherit import inherit
@@ -27,11 +28,20 @@ class Setup:
     world: Scenario
     values: dict[str, Any]
 
+    def telling(self, **values: Any) -> "Setup":
+        """With what the readings bring along, where it is not None."""
+        return replace(
+            self, values=self.values | {k: x for k, x in values.items() if x is not None}
+        )
+
     def sized(self, sizes: Mapping[str, int]) -> "Setup":
         """With these as the shared axes and their sizes."""
         values = {k: x for k, x in self.values.items() if k not in AXES} | check_options(sizes)
         values["shared"] = list(sizes)
         link = link_of(values, self.world.surface)
+        if (given := values.get("frequencies_ghz")) is not None:
+            hertz = 1e9 * as_tensor("frequencies_ghz", given, REAL, "cpu").flatten()
+            link = link.at_frequencies(hertz, 1e9 * values.get("frequency_ghz", 0) or None)
         return replace(self, world=replace(self.world, link=link), values=values)
 
 

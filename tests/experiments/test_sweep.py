@@ -201,6 +201,17 @@ def test_a_sweep_of_format_one_opens_and_is_reused(root, run):
     assert results("old") == before
 
 
+def test_a_sweep_is_reused_until_its_sites_delays_change(root, run):
+    """That of format two did not record its delays."""
+    shutil.copytree(root / "tests/data/sweep_2", "old")
+    before, site, line = results("old"), Path("old/site.csv"), "sweep old/config.yaml --out old"
+    for _ in range(2):
+        assert "0 ran, 1 reused" in run(line) and results("old") == before
+    for delay in (",35\n", ",45\n"):
+        site.write_text(site.read_text().replace(delay, ",90\n"))
+        assert "1 ran, 0 reused" in run(line)
+
+
 @pytest.mark.parametrize(
     ("text", "words"),
     [

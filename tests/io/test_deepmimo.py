@@ -77,3 +77,24 @@ def test_a_real_conversion_points_at_its_receivers(root):
     assert (site.azimuth_deg[first] + 180) % 360 - 180 == pytest.approx(
         np.degrees(np.arctan2(x, -y)), abs=0.01
     )
+
+
+@pytest.mark.parametrize("origin", ["zenith", "horizon"])
+def test_the_positions_tell_where_elevations_count_from(origin):
+    """The receivers lie 30 and 45 degrees above the transmitter."""
+    elevation = np.array([[30.0], [45]])
+    arrays = {key: np.zeros((2, 1)) for key in ARRAYS}
+    arrays["aod_el"] = elevation if origin == "horizon" else 90 - elevation
+    arrays |= {"tx_pos": [[0, 0, 1]], "rx_pos": [[3**0.5, 0, 2], [4, 0, 5]]}
+    Path("s").mkdir()
+    for key, x in arrays.items():
+        np.savez(f"s/{key}_t000_tx000_r001.npz", **{key: x})
+    assert load_site("s", facing=0, base_station=0).elevation_deg.tolist() == [30, 45]
+
+
+def test_a_dynamic_folder_asks_for_a_scene():
+    scenario()
+    Path("d").mkdir()
+    Path("s").rename("d/scene_0")
+    with pytest.raises(InputError, match=r"name one, as in d.scene_0"):
+        load_site("d", facing=0, base_station=0)

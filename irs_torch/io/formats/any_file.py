@@ -12,8 +12,9 @@ import numpy as np
 import torch
 
 from irs_torch.core.errors import InputError, warn
-from irs_torch.io.arrays import ABOUT, TAG, Block, Contents, Request, in_order
-from irs_torch.io.files import AnyPath, check_entries, parsing, readable
+from irs_torch.io.arrays import ABOUT, TAG, Block, Contents, Request, in_order, pivoted
+from irs_torch.io.files import AnyPath, check_entries, existing, parsing, readable
+from irs_torch.io.formats.allowance import Allowance
 from irs_torch.io.formats.containers import flatten, with_neighbours
 from irs_torch.io.formats.hdf5 import read_hdf5
 from irs_torch.io.formats.iq_samples import RAW, SIGMF, read_raw, read_sigmf
@@ -26,6 +27,7 @@ from irs_torch.io.formats.xlsx import is_workbook, read_workbook
 from irs_torch.io.tables.values import grid_of
 
 _TEXT_ENDINGS = (".csv", ".tsv", ".txt")
+_HOP = re.compile(r"[gf]|[hg]_?([12rt]|[bur]i|i[bu]|br|r[bu]|ur)", re.IGNORECASE)
 
 
 def read_any_table(path: AnyPath, most: int | None = None) -> Table:
@@ -76,7 +78,9 @@ def _workbook(path: Path, request: Request) -> Any:
     return _from_table(table, inner, f"sheet {name}")
 
 
-def _tensors(path: Path) -> Any:
+def _tensors(allowance: Allowance) -> Any:
+    path = readable(allowance.path, allowance.most)
+
     def plain(value: Any) -> Any:
         if isinstance(value, dict):
             return {key: plain(item) for key, item in value.items()}
@@ -84,7 +88,7 @@ def _tensors(path: Path) -> Any:
             return [plain(item) for item in value]
         if not isinstance(value, torch.Tensor):
             return value
-        check_entries(path, value.numel())
+        check_entries(path, value.numel(), allowance.most)
         return value.to(torch.complex128 if value.is_complex() else torch.float64).numpy(force=True)
 
     # Torch's older format is a bare pickle stream, whose size cannot be checked first.
@@ -99,28 +103,29 @@ def _reader(path: Path, request: Request) -> tuple[str, Callable[[], Any]]:
     """The first bytes tell the format. The name does only where a format has no mark."""
     with path.open("rb") as file:
         head, ending = file.read(520), path.suffix.lower()
+    allowance = Allowance(path, request.variable, request.most)
     if head.startswith(MAGIC) or ending == ".npy":
-        return ".npy file", lambda: read_npy(path, request.pattern)
+        return ".npy file", lambda: read_npy(allowance, request.pattern)
     if ending in RAW:
         return "raw recording", lambda: read_raw(path)
-    if ending in SIGMF:
-        return "SigMF recording", lambda: read_sigmf(path, request.size)
+    if path.name.lower().endswith(SIGMF):
+        return "SigMF recording", lambda: read_sigmf(readable(path), request.size)
     if ending in (".pt", ".pth"):
-        return "file of tensors", lambda: _tensors(path)
+        return "file of tensors", lambda: _tensors(allowance)
     if is_workbook(path):
-        return "workbook", lambda: _workbook(path, request)
+        return "workbook", lambda: _workbook(readable(path), request)
     if head.startswith(b"PK\x03\x04") or ending == ".npz":
-        return ".npz file", lambda: read_npz(path)
+        return ".npz file", lambda: read_npz(allowance)
     if b"\x89HDF" in (head[:4], head[512:516]):
-        return ".mat file", lambda: read_hdf5(path)
+        return ".mat file", lambda: read_hdf5(allowance)
     if head.startswith(b"MATLAB 5.0") or (ending == ".mat" and b"\0" in head[:200]):
-        return ".mat file", lambda: read_mat(path)
+        return ".mat file", lambda: read_mat(allowance)
     if is_touchstone(path):
         raise InputError(
             f"{path} is a Touchstone file, which holds one setting of the surface over frequency; "
             "give such files as --states, or save one value a pilot as CSV"
         )
-    if is_json(path):
+    if is_json(readable(path)):
         return "JSON file", lambda: read_json(path, request)
     return "table", lambda: _text(path, request)
 
@@ -131,7 +136,7 @@ def _has_columns(kind: str, block: Block) -> bool:
 
 
 def read_arrays(path: AnyPath, request: Request) -> Contents:
-    path = readable(path)
+    path = existing(path)
     kind, read = _reader(path, request)
     with parsing(path, kind):
         found = flatten(read(), request)
@@ -148,21 +153,36 @@ def read_arrays(path: AnyPath, request: Request) -> Contents:
     return Contents(path, arrays, dict(re.findall(r"(\w+)=([^\s,;\"|]+)", text * (TAG in text))))
 
 
+def _check_alone(contents: Contents, name: str) -> None:
+    """Beside a second hop, h is one hop and not the cascade."""
+    size = contents.arrays[name].data.size
+    for other, x in contents.arrays.items() if name in ("h", "H") else ():
+        is_alike = x.data.size == size or _HOP.fullmatch(other)
+        if other != name and is_alike and np.iscomplexobj(x.data):
+            raise InputError(
+                f"{contents.path} holds {name} and {other}, which may be two hops; "
+                "save the cascade of both, one channel a row, under the name channels"
+            )
+
+
 def read_complex(
     path: AnyPath,
     *,
     variable: str | None = None,
     flag: str = "--variable",
     preferred: Sequence[str] = (),
+    most: int | None = None,
 ) -> np.ndarray:
     """One finite complex128 array with any number of axes, in the shape that it was saved in.
 
-    A table is (rows, columns), once its parts are joined and its numbered rows are sorted. Among
+    A table is (rows, columns), once its parts are joined and its numbered rows are sorted; with
+    the columns row and col, it is the grid that they number. Among
     several arrays, ``variable`` is taken, or one of ``preferred``, or the only complex one.
     """
-    request = Request(variable, flag)
+    request = Request(variable, flag, most=most)
     contents = read_arrays(path, request)
     name = contents.pick(request, preferred, lambda _, x: np.iscomplexobj(x.data))
+    _check_alone(contents, name)
     block = contents.numbers(name)
     data = block.data
     if not np.iscomplexobj(data):
@@ -175,9 +195,9 @@ def read_complex(
             f"{path} holds only real numbers, which are taken as they are; "
             "if they are parts of complex ones, name them re and im"
         )
-    for role in ("element", "pilot", "index"):
-        if role in block.keys:
-            data = data[in_order(contents.path, block.keys[role], "rows")]
-            break
+    if {"row", "col"} <= block.keys.keys() and data.shape[1:] == (1,):
+        data = pivoted(contents.path, block, ["row", "col"])[..., 0]
+    elif role := next((x for x in ("element", "pilot", "index", "row") if x in block.keys), None):
+        data = data[in_order(contents.path, block.keys[role], "rows")]
     contents.report(name)
     return np.asarray(data, complex, order="C")

@@ -6,19 +6,23 @@ import re
 import struct
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from irs_torch.core import limits
-from irs_torch.core.errors import InputError, warn
-from irs_torch.io.files import check_entries
+from irs_torch.core.errors import warn
+from irs_torch.io.files import check_bytes, check_entries
+from irs_torch.io.formats.allowance import Allowance
 from irs_torch.io.formats.encoding import read_text
 
 # From MathWorks' "MAT-File Format": the header's length, two element types, and array classes.
 _HEADER, _MATRIX, _COMPRESSED = 128, 14, 15
 _CELL, _STRUCT, _OBJECT, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 5, 16, 17
+# Bytes enough for an array's class, shape and name.
+_PEEK = 512
 
 
 def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
@@ -67,35 +71,49 @@ def left_out_table(path: Path) -> None:
     warn(f"{path} holds a MATLAB table, which is not read; save table2array of it if it is meant")
 
 
-def read_mat(path: Path) -> dict[str, Any]:
+def _declared(kind: int, element: memoryview, order: str) -> tuple[str, int]:
+    """A variable's name and its bytes unpacked, from its first bytes alone."""
+    size, head = len(element), element[:_PEEK]
+    if kind == _COMPRESSED:
+        head = memoryview(zlib.decompressobj().decompress(element[: 4 * _PEEK], _PEEK))
+        size, head = struct.unpack_from(f"{order}II", head)[1], head[8:]
+    with suppress(EOFError, ValueError):
+        _, _, (_, name) = islice(_elements(head, order), 3)
+        return bytes(name).decode("latin-1"), size
+    return "", size
+
+
+def read_mat(allowance: Allowance) -> dict[str, Any]:
     """Each variable is sized and read on its own, since SciPy cannot list strings and dates."""
     from scipy.io import loadmat, whosmat
 
-    data = memoryview(path.read_bytes())
+    path = allowance.path
+    data = memoryview(np.memmap(path, mode="r").data)
     if 0 in data[:4]:
-        check_entries(path, sum(math.prod(shape) for _, shape, _ in whosmat(path)))
-        return {k: _plain(x) for k, x in loadmat(path).items()}
+        sizes = {name: math.prod(shape) for name, shape, _ in whosmat(path)}
+        names = [name for name, size in sizes.items() if not allowance.passes_over(name, size)]
+        allowance.take(sum(sizes[name] for name in names))
+        return {k: _plain(x) for k, x in loadmat(path, variable_names=names).items()}
     order = {b"IM": "<", b"MI": ">"}[bytes(data[126:_HEADER])]
     found: dict[str, Any] = {}
-    entries, budget = 0, limits.FILE_BYTES
+    unpacked = 0
     for kind, matrix in _elements(data[_HEADER:], order):
+        name, length = _declared(kind, matrix, order)
+        if allowance.passes_over(name, length // 8):
+            continue
+        # Each variable's tags and name come on top of its values.
+        check_bytes(path, unpacked := unpacked + max(8, length - _PEEK), allowance.most)
         if kind == _COMPRESSED:
-            stream = zlib.decompressobj()
-            unpacked = stream.decompress(matrix, budget + 1)
-            if (budget := budget - len(unpacked)) < 0:
-                raise InputError(
-                    f"{path} unpacks past the limit of {limits.FILE_BYTES >> 20} MB; split it"
-                )
-            matrix = memoryview(unpacked)[8:]
+            matrix = memoryview(zlib.decompressobj().decompress(matrix, length + 8))[8:]
         kind, size = _survey(matrix, order)
         if kind == _OPAQUE and re.search(rb"(?s)MCOS.{8,12}(time)?table", bytes(matrix[:200])):
             left_out_table(path)
         if kind in (0, _OBJECT, _FUNCTION, _OPAQUE):
             continue
-        if kind in (_CELL, _STRUCT, _SPARSE) and entries + size > limits.FILE_ENTRIES:
+        if kind in (_CELL, _STRUCT, _SPARSE) and allowance.entries + size > allowance.most:
             warn(f"{path} holds a struct, cell or sparse array too large to read; it is left out")
             continue
-        check_entries(path, entries := entries + size)
+        allowance.take(size)
         tag = struct.pack(f"{order}II", _MATRIX, len(matrix))
         alone = loadmat(io.BytesIO(b"".join([data[:_HEADER], tag, matrix])))
         found |= {k: _plain(x) for k, x in alone.items() if not k.startswith("__")}

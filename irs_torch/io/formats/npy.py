@@ -17,7 +17,7 @@ import numpy as np
 
 from irs_torch.core.errors import InputError, warn
 from irs_torch.io.arrays import ABOUT, TAG
-from irs_torch.io.files import check_entries
+from irs_torch.io.formats.allowance import Allowance
 
 MAGIC = b"\x93NUMPY"
 # A multiple of 64, as the format asks. NumPy's own headers of a matrix take 128 bytes.
@@ -69,27 +69,31 @@ def _description(path: Path, data: np.ndarray, is_marked: bool) -> str:
     return ""
 
 
-def _array(path: Path, file: IO[bytes]) -> tuple[np.ndarray, int]:
-    """The next array, and the length of its header."""
+def _array(allowance: Allowance, file: IO[bytes], name: str = "") -> tuple[np.ndarray, int]:
+    """The next array, and the length of its header. One that is passed over is empty."""
+    path = allowance.path
     start = file.tell()
     version = np.lib.format.read_magic(file)
     formats = np.lib.format
     header = formats.read_array_header_1_0 if version == (1, 0) else formats.read_array_header_2_0
     shape, _, dtype = header(file)
+    if name and allowance.passes_over(name, math.prod(shape)):
+        return np.empty(0), 0
     if dtype.hasobject:
         raise InputError(f"{path} holds pickled objects, which are not read; save a numeric array")
-    check_entries(path, math.prod(shape) * max(1, dtype.itemsize // 16))
+    allowance.take(math.prod(shape) * max(1, dtype.itemsize // 16))
     length = file.tell() - start
     file.seek(start)
     return formats.read_array(file, allow_pickle=False), length
 
 
-def read_npy(path: Path, is_pattern: bool) -> dict[str, Any]:
+def read_npy(allowance: Allowance, is_pattern: bool) -> dict[str, Any]:
+    path = allowance.path
     with path.open("rb") as file:
-        data, length = _array(path, file)
+        data, length = _array(allowance, file)
         # The first release appended its description as a second array.
         if file.peek(6).startswith(MAGIC):
-            about = _array(path, file)[0]
+            about = _array(Allowance(path), file)[0]
             if about.dtype.kind != "U":
                 raise InputError(f"{path} holds several arrays; save one to a file")
             return {"": data, ABOUT: about}
@@ -98,10 +102,11 @@ def read_npy(path: Path, is_pattern: bool) -> dict[str, Any]:
     return {"": data}
 
 
-def read_npz(path: Path) -> dict[str, Any]:
+def read_npz(allowance: Allowance) -> dict[str, Any]:
     found = {}
-    with zipfile.ZipFile(path) as archive:
-        for name in archive.namelist():
-            with archive.open(name) as file:
-                found[name.removesuffix(".npy")] = _array(path, file)[0]
+    with zipfile.ZipFile(allowance.path) as archive:
+        for member in archive.namelist():
+            with archive.open(member) as file:
+                name = member.removesuffix(".npy")
+                found[name] = _array(allowance, file, name)[0]
     return found

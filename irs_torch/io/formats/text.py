@@ -22,6 +22,8 @@ _DATE_AND_TIME = re.compile(r"(?<=\d) +(?=\d\d?:\d\d)")
 _LIST = re.compile(r'"[^"]*"|(?<![^\s,;|])(\[\s*(?:[-+.(\d]|n[ap]|None)[^\[\]"]*\])(?![^\s,;|])')
 # Network analysers put their table between these.
 MARKER = re.compile(r"(begin|end)\b[\w ]*", re.IGNORECASE)
+# The most lines of one quoted cell.
+_CELL_LINES = 50
 
 Line = tuple[int, list[str]]
 
@@ -160,6 +162,35 @@ def _separator(lines: list[str]) -> str | None:
     return "," if 2 * commas >= len(sample) and spaced < commas else None
 
 
+def _is_in_a_label(mark: str, rows: list[str]) -> bool:
+    """Whether commas part the header and every row alike, and leave the mark within one column."""
+    rows = [re.sub(r'"[^"]*"', "text", row) for row in rows[:20] + rows[-20:]]
+    if all(number(x.strip().replace(",", ".")) is not None for x in rows[-1].split(mark)[1:]):
+        # Its commas may be decimal marks.
+        return False
+    *upper, last = (row.split(",") for row in rows)
+    body = [cells for cells in upper if len(cells) == len(last)]
+    marked = {i for cells in (*body, last) for i, cell in enumerate(cells) if mark in cell}
+    is_headed = any(
+        all(number(x) is None for x in cells) and mark in "".join(cells) for cells in body
+    )
+    return len(last) > 1 and len(marked) == 1 and is_headed and 2 * len(body) > len(upper)
+
+
+def _records(text: str) -> Iterator[tuple[int, str]]:
+    """The numbered lines. One that ends within a quoted cell goes on to that cell's end."""
+    lines, line = text.removesuffix("\n").split("\n"), 0
+    while line < len(lines):
+        raw, first = lines[line], line
+        if raw.count('"') % 2 and re.search(r'(^|[,;\t|]) *"([^"]|"")*$', raw):
+            later = range(line + 1, min(line + _CELL_LINES, len(lines)))
+            last = next((i for i in later if lines[i].count('"') % 2), None)
+            if last is not None and re.match(r'([^"]|"")*" *($|[,;\t|])', lines[last]):
+                raw, line = " ".join(lines[line : last + 1]), last
+        yield first + 1, raw
+        line += 1
+
+
 def _last_numbers(lines: list[str]) -> list[str]:
     """The closing run of rows that open with a number, which a long preamble could outvote."""
     rows = [line for line in lines[-200:] if not MARKER.fullmatch(line.strip())]
@@ -173,11 +204,11 @@ def read_table(path: AnyPath, most: int | None = None) -> Table:
     check_entries(path, sum(map(text.count, ",;\t\n")), most)
     comments, blanks = [], []
     numbered: list[tuple[int, str]] = []
-    for line, raw in enumerate(text.removesuffix("\n").split("\n"), 1):
+    for line, raw in _records(text):
         bare = raw.lstrip('" \t')
         # Below the first row, "#3" and "#N/A" are cells.
         opening = r"[#%!](\s|$)" if numbered else r"[#%!](?!N/A|[A-Z/0]+[!?])|sep="
-        if re.match(opening + "|//|![A-Za-z]", bare) and bare[:3].lower() != "!0x":
+        if re.match(opening + "|//|![A-Za-z]", bare) and bare[:3].lower() not in ("!0x", "#0x"):
             comments.append((line, bare))
         elif raw.strip():
             numbered.append((line, _quoted_lists(_SPACED_COMPLEX.sub(r"\1", raw))))
@@ -185,6 +216,8 @@ def read_table(path: AnyPath, most: int | None = None) -> Table:
             blanks.append(line)
     rows = [raw for _, raw in numbered]
     separator = _separator(rows) or _separator(_last_numbers(rows) or rows) or " "
+    if rows and separator in ";\t|" and _is_in_a_label(separator, rows):
+        separator = ","
     if separator == " ":
         check_entries(path, sum(len(raw.split()) for raw in rows), most)
     lines, widths = [], {}

@@ -1,7 +1,9 @@
 """One sheet of an .xlsx workbook, as a table of text cells."""
 
+import re
 import warnings
 import zipfile
+from collections import defaultdict
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -33,6 +35,19 @@ def _text(cell: Any, formula: Any) -> str:
     return str(cell).translate(LOOKALIKES).strip()
 
 
+def _merged(sheet: Any) -> dict[int, list[tuple[int, int]]]:
+    """By first row: the column, from 0, and the last row of each cell that spans rows."""
+    from openpyxl.utils import range_boundaries
+
+    found = defaultdict(list)
+    # A sheet that is read row by row does not list its merged cells.
+    with sheet._get_source() as source:
+        for name in re.findall(rb'mergeCell ref="(\w+:\w+)"', source.read()):
+            column, first, _, last = range_boundaries(name.decode())
+            found[first].append((column - 1, last))
+    return found
+
+
 def _table(path: Path, values: Any, formulas: Any) -> Table:
     lines, comments, blanks, entries = [], [], [], 0
     for sheet in (values, formulas):
@@ -41,9 +56,19 @@ def _table(path: Path, values: Any, formulas: Any) -> Table:
     rows = zip(
         values.iter_rows(values_only=True), formulas.iter_rows(values_only=True), strict=True
     )
+    merged, held = _merged(values), {}
     for line, (row, written) in enumerate(rows, 1):
         check_entries(path, entries := entries + max(1, len(row)))
         cells = trimmed(list(map(_text, row, written)))
+        for column, last in merged.get(line, ()):
+            # Words over two rows are a title above its unit's row.
+            if cells[column:] and (last > line + 1 or number(cells[column]) is not None):
+                held[column] = cells[column], last
+        held = {column: x for column, x in held.items() if x[1] >= line}
+        for column, (text, _) in held.items() if cells else ():
+            check_entries(path, entries := entries + max(0, column + 1 - len(cells)))
+            cells += [""] * (column + 1 - len(cells))
+            cells[column] = text
         if not cells:
             blanks.append(line)
         elif cells[0].startswith("# "):

@@ -16,7 +16,7 @@ from irs_torch.io.tables.index_labels import is_counter, is_run
 from irs_torch.io.tables.titles import LABELS, Column, column_of, columns_of, pairs_of
 
 # A whole setting as hex or digits, or as numbers with spaces or commas between them.
-CODE = re.compile(r"'?(?:(!?0x)|(?=\w{4}))([0-9a-f]+)", re.IGNORECASE)
+CODE = re.compile(r"'?(?:([!#]?0x)|(?=\w{4}))([0-9a-f]+)", re.IGNORECASE)
 LOOSE_LIST = re.compile(r"\(?((?:[-+]?[\d.]+[ ,;]+){3,}[-+]?[\d.]+)\)?")
 _SETTING = re.compile(r"setting|pattern|config|command|state|bits|hex|code|mask|phases|reflection")
 _READING = re.compile(r"(reading|measure|sample|value|y$)")

@@ -24,6 +24,8 @@ class Measurements:
 
     y: np.ndarray
     units: str | None = None
+    # Of the subcarriers, if they are shared and the file tells.
+    frequencies_ghz: np.ndarray | None = None
 
 
 def readings_request(
@@ -195,6 +197,9 @@ def read_measurements(
     block = contents.numbers(name, lossy=power)
     data, is_real = block.data, not np.iscomplexobj(block.data)
     check_kind(path, block, power)
+    if data.ndim == 3 and block.across == "pilot":
+        # A recording's channels are measurements of their own, unless they are shared.
+        data = data.reshape(-1, pilots)
     if (data := data.squeeze() if data.ndim > 2 else data).ndim > 2:
         raise InputError(
             f"{path} holds an array of {sides(data)}; "

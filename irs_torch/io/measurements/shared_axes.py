@@ -7,16 +7,17 @@ from pathlib import Path
 import numpy as np
 
 from irs_torch.core.errors import InputError
-from irs_torch.core.names import UNITS
 from irs_torch.io.arrays import sides
 from irs_torch.io.files import AnyPath
 from irs_torch.io.formats.any_file import read_arrays
+from irs_torch.io.measurements.frequencies import frequencies_ghz
 from irs_torch.io.measurements.readings import (
     Measurements,
     pick_readings,
     read_measurements,
     readings_request,
 )
+from irs_torch.io.tables.samples import units_of
 
 
 def _order(path: Path, data: np.ndarray, pilots: int, shared: Sequence[str]) -> list[str]:
@@ -51,13 +52,24 @@ def read_shared(
     name, path = pick_readings(contents, request), contents.path
     block = contents.numbers(name, lossy=True)
     data = block.data
+
+    def with_frequencies(y: np.ndarray, units: str | None) -> Measurements:
+        """The subcarriers are put in rising order."""
+        axis = 1 + shared.index("subcarriers") if "subcarriers" in shared else 0
+        if not axis or (ghz := frequencies_ghz(contents, block, y.shape[axis])) is None:
+            return Measurements(np.ascontiguousarray(y), units)
+        return Measurements(y.take(ghz.argsort(), axis), units, np.sort(ghz))
+
     if data.ndim <= 2 and len(shared) == 1 and not axes and np.isfinite(data).all():
         # A table: its rows may be numbered or turned, as for any measurements.
         found = read_measurements(path, pilots, pilot_axis, variable, power=power, units=units)
-        return Measurements(found.y[None], found.units)
+        return with_frequencies(found.y[None], found.units)
     if not (power or np.iscomplexobj(data)):
         raise InputError(f"{path} holds only real numbers; add --receiver power if they are powers")
-    order = list(axes or _order(path, data, pilots, shared))
+    is_told = block.across == "pilot" and data.ndim == len(shared) + 2
+    order = list(
+        axes or (["users", *shared, "pilots"] if is_told else _order(path, data, pilots, shared))
+    )
     if (
         sorted({"users", *order}) != sorted(["users", *shared, "pilots"])
         or len(set(order)) != data.ndim
@@ -75,5 +87,4 @@ def read_shared(
     if "users" not in order:
         data, order = data[None], ["users", *order]
     y = data.transpose([order.index(x) for x in ("users", *shared, "pilots")])
-    is_told = block.unit in UNITS and not np.iscomplexobj(data)
-    return Measurements(np.ascontiguousarray(y), block.unit if is_told else None)
+    return with_frequencies(y, units_of(data, block.unit))

@@ -8,7 +8,7 @@ import numpy as np
 
 from irs_torch.core.errors import InputError, warn
 from irs_torch.core.names import LAYOUTS
-from irs_torch.io.arrays import Block, in_order, sides
+from irs_torch.io.arrays import Block, in_order, pivoted, sides
 
 Shape = tuple[int, int]
 
@@ -22,28 +22,13 @@ class Shaped:
     how: str
 
 
-def _pivoted(path: Path, block: Block, roles: list[str]) -> np.ndarray:
-    """An axis for each numbered column, and a last one for the columns of values."""
-    places = [np.unique(block.keys[role], return_inverse=True) for role in roles]
-    counts = [len(labels) for labels, _ in places]
-    is_whole = math.prod(counts) == len(block.data)
-    flat = np.ravel_multi_index([x for _, x in places], counts) if is_whole else np.zeros(0)
-    if len(np.unique(flat)) != len(block.data):
-        raise InputError(
-            f"{path} has {len(block.data)} rows for {' x '.join(map(str, counts))} of "
-            f"{' and '.join(roles)}; give each combination once"
-        )
-    data = block.data[np.argsort(flat)].reshape(*counts, -1)
-    return data[..., 0] if data.shape[-1] == 1 and "pilot" in roles else data
-
-
 def ordered(path: Path, block: Block) -> tuple[np.ndarray, str | None]:
     """The array in the order of its row labels, and the layout that the file itself names."""
     keys = block.keys
     places: list[str] = [k for k in ("row", "col") if k in keys]
     places = places if len(places) == 2 or "element" not in keys else ["element"]
     if len(roles := ["pilot"] * ("pilot" in keys) + places) > 1:
-        return _pivoted(path, block, roles), LAYOUTS["pilot" in roles]
+        return pivoted(path, block, roles), LAYOUTS["pilot" in roles]
     role = next((k for k in (*roles, "index") if k in keys), "")
     data = block.data[in_order(path, keys[role], "rows")] if role else block.data
     if role == "element" and np.ptp(keys[role]) + 1 != len(data):

@@ -12,7 +12,7 @@ from irs_torch.core.errors import InputError, choice, warn
 from irs_torch.core.names import LAYOUTS, VALUES
 from irs_torch.core.parsing import parse_elements
 from irs_torch.io.arrays import Block, Contents, Request, is_matrix
-from irs_torch.io.files import AnyPath, parsing, readable
+from irs_torch.io.files import AnyPath, existing, parsing
 from irs_torch.io.formats.any_file import read_arrays
 from irs_torch.io.patterns.checkpoint import read_checkpoint
 from irs_torch.io.patterns.groups import as_groups, by_element
@@ -48,7 +48,7 @@ def _contents(path: Path, request: Request) -> Contents | Pattern:
 def describes_itself(path: AnyPath) -> bool:
     """Whether a file is one of ours, and so needs no ``layout``, ``values`` or ``variable``."""
     try:
-        contents = _contents(readable(path), Request(pattern=True))
+        contents = _contents(existing(path), Request(pattern=True))
     except InputError:
         return False
     return isinstance(contents, Pattern) or bool(contents.about)
@@ -195,7 +195,7 @@ def load(
     files. A complex matrix counts as W unless told otherwise. What was taken is logged at INFO.
     With ``groups`` and ``elements``, the file may hold one value a group.
     """
-    path, states = readable(path), None if states is None else as_states(states)
+    path, states = existing(path), None if states is None else as_states(states)
     layout = layout and choice("layout", layout, LAYOUTS)
     values = values and choice("values", values, VALUES)
     size = None if elements is None else math.prod(parse_elements(elements))

@@ -26,7 +26,9 @@ def is_board_file(path: Path) -> bool:
     with path.open("rb") as file:
         head = file.read(4096)
     binary = head.startswith((b"\x93NUMPY", b"PK", b"MATLAB", b"\x89HDF"))
-    return not binary and bool(re.search(rb'!0x|"0x[0-9a-f]{64}', head.replace(b"\0", b"").lower()))
+    return not binary and bool(
+        re.search(rb'!0x|["#]0x[0-9a-f]{64}', head.replace(b"\0", b"").lower())
+    )
 
 
 def _from_json(text: str) -> str:
@@ -38,20 +40,57 @@ def _from_json(text: str) -> str:
     return "\n".join(f"!{command}" for command in commands)
 
 
+def _played(path: Path, place: str, lines: list[tuple[int, str]]) -> list[str]:
+    """The settings in a dialogue with the board: its commands, or else its answers to ?Pattern.
+
+    Where the board's #OK is logged, a command without one failed and changed nothing.
+    """
+    texts = [text for _, text in lines]
+    marker = "!" if any(x.startswith("!0x") for x in texts) else "#"
+    is_answered, found, pending = "#ok" in texts, [], None
+    for line, text in lines:
+        if text.startswith(f"{marker}0x"):
+            if pending not in (None, text):
+                raise InputError(
+                    f"{path}, {place} {line}: the command before it has no #OK, so it may have "
+                    "failed; delete it, or add the #OK"
+                )
+            found += [text[3:]] * (pending is None)
+            pending = text if is_answered and marker == "!" else None
+        elif text == "#ok":
+            pending = None
+        elif text.startswith("#0x") and found and text[3:] != found[-1]:
+            raise InputError(
+                f"{path}, {place} {line}: the board holds another setting than it was sent; "
+                "delete the command that failed"
+            )
+    return found
+
+
 def read_board(path: Path) -> np.ndarray:
-    """Bits (256, pilots). Comments, and title lines above the first command, are passed over."""
-    rows: list[bytes] = []
+    """Bits (256, pilots). Comments, banners, and titles above the first command are passed over."""
     whole, place = read_text(path).lower(), "line"
     if re.match(r'\s*(\{|\[\s*["{])', whole):
         with parsing(path, "JSON file"):
             json.loads(whole)
         whole, place = _from_json(whole), "command"
-    for line, raw in enumerate(whole.split("\n"), 1):
+    lines: list[tuple[int, str]] = []
+    stray, has_begun = 0, False
+    for line, raw in enumerate([*whole.split("\n"), "#ok"], 1):
         text = raw.strip(" \t\"',;")
-        if match := re.fullmatch(r"!0x([0-9a-f]{64})", text):
-            rows.append(bytes.fromhex(match[1]))
-        elif text and not text.startswith("#") and (rows or "0x" in text):
-            raise InputError(f"{path}, {place} {line}: a command is !0x and 64 hex digits; mend it")
-    if not rows:
+        is_setting = bool(re.fullmatch(r"[!#]0x[0-9a-f]{64}", text))
+        if is_setting or text == "#ok":
+            if stray:
+                raise InputError(
+                    f"{path}, {place} {stray}: a command is !0x and 64 hex digits; mend it"
+                )
+            lines.append((line, text))
+            has_begun |= is_setting
+        elif text.endswith("#ready!") and not (stray and "0x" in whole.split("\n")[stray - 1]):
+            stray = 0
+        elif text and not text.startswith(("#", "?")) and (has_begun or "0x" in text):
+            stray = stray or line
+    if not (rows := _played(path, place, lines[:-1])):
         raise InputError(f"{path} holds no commands; each line is !0x and 64 hex digits")
-    return np.unpackbits(np.frombuffer(b"".join(rows), np.uint8).reshape(-1, 32), axis=1).T
+    data = np.frombuffer(bytes.fromhex("".join(rows)), np.uint8)
+    return np.unpackbits(data.reshape(-1, 32), axis=1).T

@@ -13,7 +13,7 @@ from irs_torch.io.arrays import report
 from irs_torch.io.files import AnyPath, csv_bytes, readable, write
 from irs_torch.io.formats.any_file import read_any_table
 from irs_torch.io.formats.text import Table
-from irs_torch.io.sites.deepmimo import is_scenario, read_scenario
+from irs_torch.io.sites.deepmimo import check_not_dynamic, is_scenario, read_scenario
 from irs_torch.io.tables.cells import is_lost
 from irs_torch.model.angle_checks import check_degrees
 from irs_torch.model.tensors import REAL, phasor
@@ -170,6 +170,7 @@ def load_site(
     """
     path = Path(path) if Path(path).exists() else EXAMPLE_SITES.get(str(path), Path(path))
     _check_not_insite(path)
+    check_not_dynamic(path)
     if not is_scenario(path) and (transmitter, base_station) != (None, None):
         raise InputError(f"{path} is not a DeepMIMO folder; drop --transmitter and --base-station")
     if not (path.is_dir() or path.name in (_BASE_FILE, _USER_FILE)):

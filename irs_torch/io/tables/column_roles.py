@@ -157,6 +157,10 @@ def _values(
 
 def _key(table: Table, rows: list[Line], column: Column, cells: list[str]) -> np.ndarray | None:
     """A number for each row: its own, or one for each different label of a measurement."""
+    if column.role in ("measurement", "frequency", "place") and cells[0]:
+        # A merged cell is saved as text in its first row alone.
+        above = ""
+        cells = [above := cell or above for cell in cells]
     if (numbers := whole_numbers(cells)) is not None:
         return np.array(numbers)
     if column.role in ("measurement", "frequency", "place"):

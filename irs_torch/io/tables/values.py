@@ -9,7 +9,7 @@ import numpy as np
 from irs_torch.core.errors import InputError, warn
 from irs_torch.io.arrays import Block, Request, in_order, listed
 from irs_torch.io.files import check_entries
-from irs_torch.io.formats.text import Table, items
+from irs_torch.io.formats.text import Table, items, number
 from irs_torch.io.tables.cells import is_imaginary, reading, unit_of
 from irs_torch.io.tables.column_roles import Sheet, sheet_of
 from irs_torch.io.tables.samples import averaged
@@ -147,6 +147,14 @@ def _words(sheet: Sheet, taken: list[tuple[int, ...]]) -> list[str]:
     return words + [f"left out {listed(names[i] for i in unused)}"] * bool(unused)
 
 
+def _frequencies(sheet: Sheet) -> tuple[str, np.ndarray] | None:
+    for column, cells in zip(sheet.columns, sheet.cells, strict=True):
+        values = [number(x) for x in cells if x] if column.role == "frequency" else [None]
+        if values and None not in values:
+            return column.title, np.array(values, complex).real
+    return None
+
+
 def grid_of(table: Table, request: Request) -> Block:
     return block_of(sheet_of(table, request), request)
 
@@ -173,6 +181,7 @@ def block_of(sheet: Sheet, request: Request) -> Block:
         numbers=tuple(numbers or ()),
         blanks=tuple(bisect(lines, line) for line in table.blanks if line > sheet.top),
         said=tuple(_words(sheet, taken)),
+        frequencies=_frequencies(sheet),
     )
     if (digits := _digits(sheet, request)) is not None:
         return replace(block, data=digits, said=(*block.said, "a digit an element"))

@@ -5,13 +5,17 @@ exp(j pi b psi_bs rho_f - j 2 pi f delay), where rho_f is that frequency over th
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from irs_torch.core.errors import InputError
 from irs_torch.core.names import AXES
 from irs_torch.model.tensors import REAL, Device, phasor
+
+# A frequency may be off its even grid by this share of a step, as when it is rounded.
+_UNEVEN = 0.05
 
 
 @dataclass(frozen=True)
@@ -20,7 +24,8 @@ class Link:
 
     Along antennas and subcarriers a path has one more normalised angle each, its link angles:
     the base station's psi, and -2 x its delay as a share of the symbol. ``delay_spread`` is the
-    largest such share to simulate. Subcarriers rise in frequency, centred on the carrier.
+    largest such share to simulate. Subcarriers rise in frequency, and their middle lies
+    ``shift_hz`` above the carrier.
     """
 
     names: tuple[str, ...] = ()
@@ -28,6 +33,7 @@ class Link:
     bandwidth_hz: float | None = None
     carrier_hz: float | None = None
     delay_spread: float = 0.25
+    shift_hz: float = 0.0
 
     def __bool__(self) -> bool:
         return bool(self.names)
@@ -63,7 +69,33 @@ class Link:
         """Each subcarrier's frequency over the carrier; one value if there is no squint to tell."""
         if not (self.symbol_s and self.carrier_hz):
             return torch.ones(1, dtype=REAL, device=device)
-        return 1 + self.offsets("subcarriers", device) / (self.symbol_s * self.carrier_hz)
+        middle = 1 + self.shift_hz / self.carrier_hz
+        return middle + self.offsets("subcarriers", device) / (self.symbol_s * self.carrier_hz)
+
+    def at_frequencies(self, hertz: Tensor, carrier_hz: float | None) -> "Link":
+        """With these subcarriers. Those that reach down to 0 are offsets from the carrier."""
+        count = self.size("subcarriers")
+        if "subcarriers" not in self.names or hertz.shape != (count,) or count < 2:
+            raise InputError(
+                f"frequencies_ghz has {hertz.numel()} value(s), but y has {count} subcarrier(s); "
+                "share that axis, and give one frequency for each"
+            )
+        step = float(hertz[-1] - hertz[0]) / (count - 1)
+        even = hertz[0] + step * torch.arange(count).to(hertz)
+        if step <= 0 or (hertz - even).abs().max() > _UNEVEN * step:
+            raise InputError(
+                "the subcarriers' frequencies must rise in even steps; "
+                "sort them, and give unused ones rows of NaN"
+            )
+        middle, is_baseband = float(even.mean()), bool(hertz[0] <= 0)
+        carrier_hz = carrier_hz or (None if is_baseband else middle)
+        shift = middle if is_baseband else middle - (carrier_hz or 0)
+        if carrier_hz and abs(shift) + count * step / 2 > carrier_hz / 2 * (1 + 1e-9):
+            raise InputError(
+                f"the subcarriers lie around {middle / 1e9:g} GHz, too far from the carrier of "
+                f"{carrier_hz / 1e9:g} GHz; check the units of both"
+            )
+        return replace(self, bandwidth_hz=count * step, carrier_hz=carrier_hz, shift_hz=shift)
 
     def signatures(self, link_angles: Tensor) -> Tensor:
         """Each path's factor on (antennas, subcarriers), with slopes, at angles (..., count).

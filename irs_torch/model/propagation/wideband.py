@@ -62,7 +62,8 @@ class Wideband:
         self.width = waves.dims + len(link.angle_axes)
         self._ratios = self._nodes = link.ratios(device)
         self._spread = None
-        reach = float(self._ratios[-1]) - 1
+        middle = float(self._ratios.mean()) if link.shift_hz else 1.0
+        reach = float(self._ratios[-1]) - middle
         surface = waves.surface
         sides = zip(surface.axes, surface.sizes, strict=True)
         corner = sum(max(1, 4 * surface.spacing[a]) * n for a, n in sides)
@@ -70,9 +71,9 @@ class Wideband:
         if count < len(self._ratios):
             turns = math.pi * (torch.arange(count).to(self._ratios) + 0.5) / count
             degrees = torch.arange(count).to(turns)
-            wanted = ((self._ratios - 1) / reach).clamp(-1, 1).acos()
+            wanted = ((self._ratios - middle) / reach).clamp(-1, 1).acos()
             basis, at_nodes = ((x[:, None] * degrees).cos() for x in (wanted, turns))
-            self._nodes = 1 + reach * turns.cos()
+            self._nodes = middle + reach * turns.cos()
             self._spread = torch.linalg.solve(at_nodes.T, basis.T).T
 
     def _inner(self, places: Tensor, slopes: bool) -> Tensor:
