@@ -10,6 +10,8 @@ import irs_torch
 from irs_torch.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
+# For the workers: a test on two threads must not spin while it waits for a busy core.
+os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers already fill the cores. Child processes inherit the variable.
     os.environ["OMP_NUM_THREADS"] = "1"

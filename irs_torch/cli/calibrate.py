@@ -8,7 +8,7 @@ from irs_torch.cli import captures, console
 from irs_torch.cli.progress import ProgressLine
 from irs_torch.core.threads import threads_for
 from irs_torch.estimators.trust import TRUSTED
-from irs_torch.io.files import write
+from irs_torch.io.files import check_writable, write
 from irs_torch.io.results import calibration_writer
 from irs_torch.tasks.calibrate import calibrate_in
 
@@ -17,6 +17,7 @@ def run(args: argparse.Namespace) -> int:
     source = args.measurements
     out = args.out or source.parent / f"{source.stem}_calibration.npz"
     to_bytes = calibration_writer(out)
+    check_writable(out)
     setup, y = captures.read(args)
     with ProgressLine() as progress, torch.no_grad(), threads_for(setup.pattern.W.numel()):
         found = calibrate_in(setup, y, args.paths, progress)

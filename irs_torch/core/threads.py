@@ -1,6 +1,7 @@
 """How many threads torch gets."""
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -19,6 +20,7 @@ _WORTH_THREADS = 2**14
 # More than this many jobs at once would only queue for Python's lock.
 _MOST_JOBS = 3
 _AT_IMPORT = torch.get_num_threads()
+_LOCK = threading.Lock()
 
 
 def _is_free(entries: int) -> bool:
@@ -30,12 +32,18 @@ def _is_free(entries: int) -> bool:
 
 @contextmanager
 def threads_for(entries: int) -> Iterator[None]:
-    """One thread for small work, unless the user has chosen a number. It is put back afterwards."""
-    before = torch.get_num_threads()
+    """One thread for small work, unless the user has chosen a number. Other threads keep theirs."""
+    with _LOCK:
+        before = torch.get_num_threads()
     if not _is_free(entries):
         yield
         return
-    torch.set_num_threads(1)
+    with _LOCK:
+        torch.set_num_threads(1)
+        # That also set the number that new threads start with. Another thread can put that back.
+        helper = threading.Thread(target=torch.set_num_threads, args=(before,))
+        helper.start()
+        helper.join()
     try:
         yield
     finally:
@@ -56,9 +64,13 @@ def side_by_side(
         counts[index] = done, total
         progress(label, sum(x for x, _ in counts), total * len(jobs))
 
-    with threads_for(entries), ThreadPoolExecutor(min(_AT_IMPORT, _MOST_JOBS)) as pool:
+    def alone(index: int) -> T:
+        with threads_for(entries):
+            return jobs[index](partial(report, index))
+
+    with ThreadPoolExecutor(min(_AT_IMPORT, _MOST_JOBS)) as pool:
         try:
-            started = [pool.submit(job, partial(report, i)) for i, job in enumerate(jobs)]
+            started = [pool.submit(alone, index) for index in range(len(jobs))]
             return [job.result() for job in started]
         finally:
             # After an error or Ctrl-C, jobs stop at their next report.

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from irs_torch.core.progress import Progress
 from irs_torch.estimators.gauss_newton import GaussNewton, damped, residual_jacobian, step_limits
 from irs_torch.estimators.interface import Fit
 from irs_torch.model.propagation.plane import Waves
@@ -105,7 +106,7 @@ class FactorFit(GaussNewton[_Paths]):
     def improves(self, trial: _Paths, point: _Paths) -> Tensor:
         return trial.residual.square().sum(-1) < point.residual.square().sum(-1)
 
-    def _factor_step(self) -> Tensor:
+    def _factor_step(self, progress: Progress) -> Tensor:
         elements = len(self._V)
         weights = self._weights(self._paths.field, self._paths.residual)
         curvature = weights.new_zeros(2 * elements, 2 * elements)
@@ -121,6 +122,7 @@ class FactorFit(GaussNewton[_Paths]):
             projected = (root * (slopes - mix.mT @ own)).transpose(0, 1).flatten(1)
             curvature += projected @ projected.T
             gradient += projected @ (root[:, 0] * part.residual).flatten()
+            progress("factors", int(rows[-1]) + 1, len(weights))
         values, basis = torch.linalg.eigh(curvature)
         values = values.clamp(min=0)
         now = torch.view_as_real(self.factors - self._centre).flatten()
@@ -133,9 +135,9 @@ class FactorFit(GaussNewton[_Paths]):
         step = basis @ (target / (values + 1 / self._variance)) - now
         return torch.view_as_complex(step.view(-1, 2))
 
-    def step(self) -> float:
+    def step(self, progress: Progress) -> float:
         """Take one step, and return the RMS change of the factors."""
-        change = self._factor_step()
+        change = self._factor_step(progress)
         self.factors = self.factors + change
         self._paths = self.minimise(self._at(*self._paths[:3]), 2)
         return float(power(change).mean().sqrt())

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from irs_torch.core.errors import InputError, warn
 from irs_torch.model.tensors import COMPLEX, as_numbers, as_tensor
-from irs_torch.receivers.interface import Receiver
+from irs_torch.receivers.interface import Receiver, is_scpi_marker
 
 
 class Coherent(Receiver):
@@ -24,6 +24,8 @@ class Coherent(Receiver):
         field = as_tensor("y", y, COMPLEX)
         if field.numel() and field.abs().max() > 1e100:
             raise InputError("y holds values above 1e100; scale it to unit pilot power")
+        if is_scpi_marker(field).any():
+            raise InputError("y holds SCPI's 9.9E37, which marks a lost reading; drop that pilot")
         if field.real.any() and not field.imag.any():
             warn(
                 "y is real, but the coherent estimator needs complex samples; "

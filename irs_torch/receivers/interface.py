@@ -13,7 +13,12 @@ from irs_torch.core import limits
 from irs_torch.model.propagation.link import NO_LINK, Link
 
 # SCPI marks a reading out of range as +-9.9E37, and one that is no number as 9.91E37.
-OUT_OF_RANGE = 9e37
+_OUT_OF_RANGE = (9.89e37, 9.92e37)
+
+
+def is_scpi_marker(y: Tensor) -> Tensor:
+    parts = torch.view_as_real(y + 0j).abs()
+    return ((parts > _OUT_OF_RANGE[0]) & (parts < _OUT_OF_RANGE[1])).any(-1)
 
 
 @dataclass(frozen=True)
@@ -63,7 +68,7 @@ class Receiver(ABC):
 
     def accept_one(self, y: Tensor, units: str | None, floor: float | None = None) -> Tensor:
         """One reading of each user, (count,), as ``accept`` gives it; NaN where it was lost."""
-        lost = ~(y.abs() < OUT_OF_RANGE)
+        lost = ~y.isfinite() | is_scpi_marker(y)
         return self.accept(y.masked_fill(lost, 0), units, None).masked_fill(lost, math.nan)
 
     def adjoint(self, field: Tensor, delta: Tensor) -> Tensor:

@@ -15,13 +15,13 @@ from torch import Tensor
 from irs_torch.core.errors import InputError, warn
 from irs_torch.core.names import UNITS
 from irs_torch.model.tensors import REAL, as_numbers, power
-from irs_torch.receivers.interface import OUT_OF_RANGE, Receiver
+from irs_torch.receivers.interface import Receiver, is_scpi_marker
 
 # A floored reading this many deviations below the others cannot be a null, so it was lost.
 _LOST_BELOW = 3.5
 # Instruments mark a floor with a round number of dB, such as -100.
 _ROUND_DB = 10
-# Programs write -999 dBm and the like for no reading.
+# Programs write -999 dBm, or the log of zero, for no reading.
 _NO_READING_DB = -900
 # The Rice integral's nodes, its reach in noise amplitudes, and the SNR past which its limit holds.
 _NODES, _REACH, _HIGH_SNR = 48, 6.0, 1e4
@@ -47,9 +47,11 @@ class Power(Receiver):
             values, units = values.abs(), "amplitude"
         if units is None:
             raise InputError(f"real readings need their units; give units: {', '.join(UNITS)}")
+        is_marker = is_scpi_marker(values) | ((values < _NO_READING_DB) & (units == "db"))
+        values = values.masked_fill(is_marker, math.nan)
         if units != "db" and (values < 0).any():
             raise InputError(f"y is negative, which {units} cannot be; for dB or dBm use units db")
-        size = {"db": 10 ** (values / 20), "power": values.sqrt(), "amplitude": values}[units]
+        size = _amplitudes(values, units)
         if (size > 1e100).any():
             raise InputError("y holds infinite or huge values; check its units, or mark them NaN")
         if not values.numel() or not values.ndim:
@@ -57,7 +59,13 @@ class Power(Receiver):
         seen = values[values.isfinite()]
         if units == "db" and len(seen) > 2 and seen.min() >= 0 and 0 < seen.max() < 0.1:
             warn("y lies between 0 and 0.1 dB, which looks like linear values; check its units")
-        return _marked(size, _floored(values, units) if floor is None else values <= floor)
+        if floor is None:
+            return _marked(size, _floored(values, units))
+        # What a meter shows below its floor is noise, and says only that the floor bounds it.
+        bounds = _amplitudes(values.clamp(min=floor), units)
+        return bounds.copysign(marked := _marked(size, values <= floor)).where(
+            ~marked.isnan(), math.nan
+        )
 
     def numbers(self, pilots: int, elements: int) -> int:
         # The direct path takes two numbers, and the common phase, never seen, gives one back.
@@ -83,10 +91,7 @@ class Power(Receiver):
         return power if units == "power" else lambda z: 10 * power(z).clamp(min=1e-300).log10()
 
     def accept_one(self, y: Tensor, units: str | None, floor: float | None = None) -> Tensor:
-        lost = ~(y.abs() < OUT_OF_RANGE)
-        if units == "db" and not y.is_complex():
-            lost |= y < _NO_READING_DB
-        return self.accept(y.masked_fill(lost, math.nan)[:, None], units, floor)[:, 0]
+        return self.accept(y.masked_fill(y.isinf(), math.nan)[:, None], units, floor)[:, 0]
 
     def adjoint(self, field: Tensor, delta: Tensor) -> Tensor:
         return delta * field.sgn()
@@ -107,16 +112,20 @@ class Power(Receiver):
         return direct.sgn() * (elements / 2) ** unit * self.direct
 
 
+def _amplitudes(values: Tensor, units: str) -> Tensor:
+    return 10 ** (values / 20) if units == "db" else values.sqrt() if units == "power" else values
+
+
 def _floored(values: Tensor, units: str) -> Tensor:
     """Each measurement's lowest readings, where they repeat or are a marker such as -100 dB."""
-    lowest = values.nan_to_num(math.inf, neginf=math.inf).amin(-1, keepdim=True)
+    lowest = values.nan_to_num(math.inf).amin(-1, keepdim=True)
     at_lowest = values == lowest
     marker = lowest.remainder(_ROUND_DB) == 0 if units == "db" else lowest == 0
     repeats = at_lowest.sum(-1, keepdim=True) > 1
     others = (values > lowest).sum(-1, keepdim=True) > 1
     # No instrument spans 100 dB between two settings of one surface.
     absurd = values < values.nanmedian(-1, keepdim=True).values - 100 if units == "db" else False
-    return (at_lowest & (marker | repeats) & others) | (values == -math.inf) | absurd
+    return (at_lowest & (marker | repeats) & others) | absurd
 
 
 def _marked(size: Tensor, floored: Tensor) -> Tensor:

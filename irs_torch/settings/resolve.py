@@ -92,7 +92,7 @@ def _init(given: Mapping[str, Any], surface: Surface) -> str | Tensor:
             raise InputError(f"init {init!r} is not a file, nor one of {', '.join(BASELINES)}")
         # A start need not obey the groups.
         init = load_with(init, {k: x for k, x in given.items() if k != "groups"})
-    W = as_pattern(init).detach()
+    W = as_pattern(init).detach().clone()
     if W.shape != (surface.elements, given["pilots"]):
         raise InputError(
             f"init is {W.shape[0]} x {W.shape[1]} but this design needs {surface.elements} x "

@@ -13,6 +13,7 @@ from irs_torch.core.progress import Progress, silent
 from irs_torch.core.threads import threads_for
 from irs_torch.estimators.calibration import FactorFit
 from irs_torch.estimators.interface import Fit
+from irs_torch.estimators.posterior.readings import diffuse_power, squared
 from irs_torch.estimators.trust import TRUSTED
 from irs_torch.model.propagation.plane import Waves
 from irs_torch.model.sector import sector_for
@@ -25,6 +26,8 @@ from irs_torch.tasks.setup import Setup, set_up
 
 # The fewest captures that can tell a shared factor from a user's own paths, and the most used.
 _FEWEST, _MOST = 8, 1000
+# Readings that vary by less than this share of their power are alike.
+_FLAT = 1e-20
 # One capture in this many is held out at first, to see whether the factors carry over.
 _HELD_OUT = 5
 # Searches for every capture's paths, steps after each, and the change that ends them early.
@@ -45,8 +48,12 @@ class Calibration:
 
 
 class _Captures:
-    def __init__(self, setup: Setup, device: torch.device) -> None:
-        self._setup, self._device = setup, device
+    def __init__(self, setup: Setup, device: torch.device, progress: Progress) -> None:
+        self._setup, self._device, self.label = setup, device, "first guess"
+        self._progress = progress
+
+    def _report(self, label: str, done: int, total: int) -> None:
+        self._progress(f"{self.label}: {label}", done, total)
 
     def fit(self, y: Tensor, factors: Tensor, paths: int | None, waves: Waves | None = None) -> Fit:
         setup = replace(self._setup, world=replace(self._setup.world, calibration=factors))
@@ -54,7 +61,7 @@ class _Captures:
             replace(setup, values=setup.values | {"estimator": "ml"}), paths, None, self._device
         )[1]
         belief = replace(known.belief, waves=waves or known.belief.waves)
-        return fit_all(y, "ml", replace(known, belief=belief))
+        return fit_all(y, "ml", replace(known, belief=belief), self._report)
 
     def start(self, y: Tensor) -> Tensor:
         """The pattern's own factors; else ones, or a bent and tilted wave if clearly better."""
@@ -85,7 +92,7 @@ class _Captures:
         found = self.fit(y, factors, paths)
         joint = FactorFit(y, W, world.prior.waves, world.receiver, found, factors, centre)
         for _ in range(_STEPS):
-            if joint.step() < _SETTLED:
+            if joint.step(self._report) < _SETTLED:
                 break
         return joint.factors
 
@@ -102,24 +109,33 @@ def calibrate_in(
     setup = setup.sized({})
     y = readings_of(y, setup)
     y = y.reshape(-1, y.shape[-1])
-    if len(y) < _FEWEST:
+    # A capture that is all lost, floored or alike shows nothing of the elements.
+    read = y if y.is_complex() else y.where(y > 0, math.nan)
+    shown = y[diffuse_power(read) > _FLAT * squared(read).nanmean(-1)]
+    if len(shown) < _FEWEST:
         raise InputError(
-            f"calibration needs at least {_FEWEST} captures, not {len(y)}; "
-            "record the pattern with the user at more places"
+            f"calibration needs at least {_FEWEST} captures whose readings vary, not {len(shown)} "
+            f"of {len(y)}; record the pattern with the user at more places"
         )
+    if len(shown) < len(y):
+        warn(f"{len(y) - len(shown)} capture(s) are all lost or all alike, and are left out")
+    y = shown
     y = y[torch.randperm(len(y), generator=stream(0, "captures"))[:_MOST]]
-    captures = _Captures(setup, y.device)
+    captures = _Captures(setup, y.device, progress)
     held = len(y) // _HELD_OUT
     factors = centre = captures.start(y[held:])
     for done in range(_ROUNDS - 1):
-        progress("calibration", done, _ROUNDS)
+        captures.label = f"round {done + 1} of {_ROUNDS}"
         # At first, further paths would only soak up the elements' errors.
         factors = captures.improve(y[held:], factors, centre, paths or (None if done else 1))
     before, after = (
         captures.fit(y[:held], c, paths or 1) for c in (torch.ones_like(centre), factors)
     )
+    captures.label = f"round {_ROUNDS} of {_ROUNDS}"
     factors = captures.improve(y, factors, centre, paths)
     factors = factors * power(factors).mean().rsqrt()
+    if not factors.isfinite().all():
+        raise InputError("the captures do not determine the factors; check them with estimate")
     if (after.log_false_alarms < TRUSTED).double().mean() < 0.25:
         warn(
             "the calibrated fits of held-out captures are no better than chance; "

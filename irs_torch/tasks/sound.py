@@ -40,7 +40,7 @@ class Sounder:
     def __init__(self, pattern: Any, count: int = 1, **settings: Unpack[Keywords]) -> None:
         self._setup = setup = set_up(pattern, settings)
         world = setup.world
-        W = setup.pattern.W.to(setup.world.device)
+        W = setup.pattern.W.to(world.device, copy=True)
         if world.link:
             raise InputError("a sounder takes one reading a pilot; give shared=() to sound one row")
         self.count = whole("count", count, 1, limits.TRIALS)
@@ -88,7 +88,9 @@ class Sounder:
         return self._pending.clone()
 
     def update(self, y: Any) -> None:
-        """One reading a user (count,), in the receiver's units. None or NaN skips a lost one."""
+        """One reading a user (count,), in the receiver's units. None, NaN, -inf and the
+        markers of instruments, such as -999 dBm, skip a lost one.
+        """
         if self._pending is None:
             raise InputError("no pilot is waiting for a reading; call next first")
         values = as_numbers([math.nan] * self.count if y is None else y).detach().reshape(-1)
@@ -96,6 +98,8 @@ class Sounder:
             raise InputError(f"y must be {self.count} reading(s), one a user, not {len(values)}")
         values = values.to(self._pending.device)
         readings = self._setup.world.receiver.accept_one(values, self._setup.values.get("units"))
+        # A copy, since the caller may fill the same buffer again.
+        values = values.masked_fill(readings.isnan(), math.nan)
         parts = zip(
             self._sessions,
             self._pending.split(self._sizes),

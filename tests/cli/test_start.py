@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -80,3 +81,13 @@ def test_long_work_shows_a_bar_with_the_time_left(monkeypatch, capsys):
     ProgressLine()("trials", 25, 100)
     printed = capsys.readouterr().err
     assert "25%|#" in printed and "00:30 left" in printed
+
+
+def test_a_thread_that_starts_meanwhile_keeps_all_its_threads(monkeypatch, request):
+    before = torch.get_num_threads()
+    request.addfinalizer(lambda: torch.set_num_threads(before))
+    torch.set_num_threads(2)
+    monkeypatch.setattr(threads, "_AT_IMPORT", 2)
+    monkeypatch.setattr(os, "environ", {})
+    with ThreadPoolExecutor(1) as pool, threads.threads_for(1):
+        assert (torch.get_num_threads(), pool.submit(torch.get_num_threads).result()) == (1, 2)
