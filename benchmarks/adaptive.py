@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from bench_model import Bench, dbm, loss_db
-from parts.common import interval, markdown, pilots_needed
+from parts.common import SEEDS, interval, markdown, pilots_needed, spread
 from parts.published import ADAPTIVE_LSTM, noisy, power_loss_db, rician
 
 import irs_torch
@@ -71,23 +71,18 @@ def grid() -> None:
 
 
 def sohrabi(*counts: str) -> None:
-    examples, h, rows = rician(20_000, seed=0), rician(10_000, seed=1), []
+    h, rows = rician(10_000, seed=1), []
+    case: dict[str, Any] = {"direct": "none", "snr_db": 0, "goal": "gain", "adaptive": True}
     for pilots in map(int, counts or "345"):
-        began = time.perf_counter()
-        case: dict[str, Any] = {"direct": "none", "snr_db": 0, "goal": "gain", "adaptive": True}
-        pattern = irs_torch.design("8x8", pilots, channels=examples, **case)
-        seconds = time.perf_counter() - began
-        rule = "greedy" if pattern.policy and pattern.policy.weights is None else "trained"
-        rows.append(
-            [
-                pilots,
-                ADAPTIVE_LSTM[pilots],
-                power_loss_db(sounded(pattern, h, 0, 0), h),
-                rule,
-                f"{seconds:.0f}",
-            ]
-        )
-    markdown(["pilots", "published LSTM", "ours", "rule", "design s"], rows)
+        began, losses, trained = time.perf_counter(), [], 0
+        for seed in SEEDS:
+            examples = rician(20_000, seed=seed)
+            pattern = irs_torch.design("8x8", pilots, channels=examples, seed=seed, **case)
+            trained += bool(pattern.policy and pattern.policy.weights is not None)
+            losses.append(power_loss_db(sounded(pattern, h, 0, 0), h))
+        seconds = f"{(time.perf_counter() - began) / len(SEEDS):.0f}"
+        rows.append([pilots, ADAPTIVE_LSTM[pilots], spread(losses), f"{trained} of 3", seconds])
+    markdown(["pilots", "published LSTM", "ours", "trained rule kept", "s"], rows)
 
 
 def bench() -> None:

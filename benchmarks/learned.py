@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from parts.common import markdown, measure
+from parts.common import SEEDS, markdown, measure, spread
 from parts.published import (
     ADAPTIVE_ML,
     LEARNED_FIXED,
@@ -43,6 +43,11 @@ def error_db(pattern: irs_torch.Pattern, h: Any, estimator: str | None = None) -
     return float(10 * np.log10((abs(found - h) ** 2).sum() / (abs(h) ** 2).sum()))
 
 
+def over_seeds(surface: Any, pilots: int, h: Any, **case: Any) -> str:
+    patterns = (irs_torch.design(surface, pilots, snr_db=0, seed=x, **case) for x in SEEDS)
+    return spread([error_db(pattern, h) for pattern in patterns], 1)
+
+
 def site(name: str, facing: str | None = None) -> None:
     known, unseen = irs_torch.load_site(name, facing=float(facing) if facing else None).split()
     h, rows = unseen.channels(SURFACE), []
@@ -54,91 +59,80 @@ def site(name: str, facing: str | None = None) -> None:
         # Naming an older estimator chooses between the older objectives, by validation.
         older = irs_torch.design(SURFACE, pilots, estimator="ml", **case)
         errors = [
-            error_db(learned, h),
             error_db(irs_torch.design(SURFACE, pilots, bits=1, **case), h),
             error_db(irs_torch.design(SURFACE, pilots, method="random", **case), h),
             min(error_db(learned, h, x) for x in ("mixture", "lmmse", "ml")),
             min(error_db(older, h, x) for x in ("mixture", "lmmse", "ml")),
         ]
-        rows.append([pilots, *(f"{x:.1f}" for x in errors), f"{seconds:.0f}"])
+        ours = over_seeds(SURFACE, pilots, h, site=known)
+        rows.append([pilots, ours, *(f"{x:.1f}" for x in errors), f"{seconds:.0f}"])
     names = ["learned", "one bit", "random phases", "other estimators", "other objectives too"]
     markdown(["pilots", *names, "design s"], rows)
 
 
 def sohrabi() -> None:
-    examples, h, rows = rician(20_000, seed=0), rician(20_000, seed=1), []
+    h, rows = rician(20_000, seed=1), []
+    case: dict[str, Any] = {"direct": "none", "snr_db": 0, "goal": "gain"}
     for pilots, published in LEARNED_FIXED.items():
-        began = time.perf_counter()
-        pattern = irs_torch.design(
-            "8x8", pilots, channels=examples, direct="none", snr_db=0, goal="gain"
-        )
-        seconds = time.perf_counter() - began
-        found = irs_torch.estimate(noisy(h @ pattern.reflection.numpy(), 0), pattern)
-        rows.append(
-            [pilots, published, power_loss_db(found.reflection.numpy(), h), f"{seconds:.0f}"]
-        )
-    markdown(["pilots", "published fixed pilots", "ours", "design s"], rows)
+        began, losses = time.perf_counter(), []
+        for seed in SEEDS:
+            examples = rician(20_000, seed=seed)
+            pattern = irs_torch.design("8x8", pilots, channels=examples, seed=seed, **case)
+            found = irs_torch.estimate(noisy(h @ pattern.reflection.numpy(), 0), pattern)
+            losses.append(power_loss_db(found.reflection.numpy(), h))
+        seconds = (time.perf_counter() - began) / len(SEEDS)
+        rows.append([pilots, published, spread(losses), f"{seconds:.0f}"])
+    markdown(["pilots", "published fixed pilots", "ours", "s"], rows)
 
 
 def los() -> None:
-    h = line_of_sight(4000, seed=1)
-    rows: list[list[Any]] = []
+    h, rows = line_of_sight(4000, seed=1), []
+
+    def reached(pilots: int, seed: int, learns: bool) -> float:
+        prior: dict[str, Any] = {"user_azimuth": (-60, 60)}
+        prior = {"channels": line_of_sight(20_000, seed=seed), "goal": "gain"} if learns else prior
+        pattern = irs_torch.design(
+            64, pilots, direct="none", snr_db=10, paths=1, seed=seed, **prior
+        )
+        found = irs_torch.estimate(noisy(h @ pattern.reflection.numpy(), 10), pattern, snr_db=10)
+        return rate(found.reflection.numpy(), h)
+
     for pilots, published in ADAPTIVE_ML.items():
-        rows.append([pilots, published])
-        case: dict[str, Any] = {"direct": "none", "snr_db": 10, "paths": 1}
-        examples: dict[str, Any] = {"channels": line_of_sight(20_000, seed=0), "goal": "gain"}
-        for prior in ({"user_azimuth": (-60, 60)}, examples):
-            pattern = irs_torch.design(64, pilots, **case, **prior)
-            found = irs_torch.estimate(
-                noisy(h @ pattern.reflection.numpy(), 10), pattern, snr_db=10
-            )
-            rows[-1].append(f"{rate(found.reflection.numpy(), h):.2f}")
+        ours = (spread([reached(pilots, x, learns) for x in SEEDS]) for learns in (False, True))
+        rows.append([pilots, published, *ours])
     markdown(["pilots", "published adaptive", "ours, told the range", "ours, from examples"], rows)
 
 
 def few() -> None:
     known, unseen = irs_torch.load_site("street").split()
-    cases: dict[str, tuple[Any, int, Any, dict[str, Any]]] = {
-        "10 users of the street": (
-            SURFACE,
-            16,
-            unseen.channels(SURFACE),
-            {"site": known.subset(torch.arange(10))},
-        ),
-        "50 channels of the street": (
-            SURFACE,
-            16,
-            unseen.channels(SURFACE),
-            {"channels": known.channels(SURFACE)[:50]},
-        ),
-        "50 Rician channels": ("8x8", 8, rician(600, seed=1), {"channels": rician(50, seed=0)}),
+    street = SURFACE, 16, unseen.channels(SURFACE)
+    cases: dict[str, tuple[tuple[Any, int, Any], dict[str, Any]]] = {
+        "10 users of the street": (street, {"site": known.subset(torch.arange(10))}),
+        "50 channels of the street": (street, {"channels": known.channels(SURFACE)[:50]}),
+        "50 Rician channels": (("8x8", 8, rician(600, seed=1)), {"channels": rician(50, seed=0)}),
     }
-    rows = []
-    for name, (surface, pilots, h, prior) in cases.items():
-        patterns = (
-            irs_torch.design(surface, pilots, method=x, snr_db=0, **prior)
-            for x in ("lbfgs", "random")
-        )
-        rows.append([name, pilots, *(f"{error_db(pattern, h):.1f}" for pattern in patterns)])
+    rows = [
+        [name, case[1], *(over_seeds(*case, method=x, **prior) for x in ("lbfgs", "random"))]
+        for name, (case, prior) in cases.items()
+    ]
     markdown(["examples", "pilots", "learned", "random phases"], rows)
 
 
 def paper() -> None:
     """Training on draws of the paper's prior, against its channel objective: N=32, K=8, 5 dB."""
-    rows = []
-    for paths in (1, 3):
-        generator = torch.Generator().manual_seed(0)
-        h = irs_torch.sample_channels(
-            irs_torch.Surface(1, 32), 20_000, paths=paths, generator=generator
-        )
-        patterns = (
-            irs_torch.design(32, paths=paths, channels=h.channel),
-            irs_torch.design(paths=paths),
-        )
-        scores = (irs_torch.evaluate(pattern.W, paths=paths, trials=2000) for pattern in patterns)
-        rows.append(
-            [paths, *(f"{x['median_nmse_db'].value:.1f}, {x['outage'].value:.1%}" for x in scores)]
-        )
+
+    def error(paths: int, seed: int, trains: bool) -> float:
+        generator = torch.Generator().manual_seed(seed)
+        line = irs_torch.Surface(1, 32)
+        h = irs_torch.sample_channels(line, 20_000, paths=paths, generator=generator).channel
+        pattern = irs_torch.design(32, paths=paths, seed=seed, channels=h if trains else None)
+        scores = irs_torch.evaluate(pattern.W, paths=paths, trials=2000, seed=1)
+        return scores["median_nmse_db"].value
+
+    rows = [
+        [paths, *(spread([error(paths, x, trains) for x in SEEDS], 1) for trains in (True, False))]
+        for paths in (1, 3)
+    ]
     markdown(["paths", "trained on draws", "channel objective"], rows)
 
 

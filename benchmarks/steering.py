@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 from bench_model import ELEMENTS, ROOMS, Bench, dbm, loss_db, noisy
-from parts.common import markdown
+from parts.common import markdown, spread
 from parts.full_wave import FullWave
 
 import irs_torch
@@ -71,8 +71,7 @@ def users(room: str, each: int) -> Iterator[Still]:
 
 def mean(values: list[float]) -> str:
     """With the range of the seeds' own means."""
-    seeds = np.reshape(values, (len(SEEDS), -1)).mean(1)
-    return f"{seeds.mean():.2f} ({seeds.min():.2f} to {seeds.max():.2f})"
+    return spread(np.reshape(values, (len(SEEDS), -1)).mean(1).tolist())
 
 
 def budgets() -> None:

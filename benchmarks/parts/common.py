@@ -4,10 +4,14 @@ import csv
 import subprocess
 import sys
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from pathlib import Path
+from statistics import fmean
 
 from irs_torch import Score
 
+# Of a design, and of its examples. Seed 1 draws the channels that score it.
+SEEDS = (0, 2, 3)
 # A child starts out with its parent's peak memory, so a small process must stand between.
 _LAUNCHER = """
 import resource, subprocess, sys, time
@@ -18,13 +22,19 @@ print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    for row in (header, ["---"] * len(header), *rows):
+    for row in chain((header, ["---"] * len(header)), rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()
 
 
 def interval(score: Score, scale: float = 1) -> str:
     return f"{scale * score.value:.1f} [{scale * score.low:.1f}, {scale * score.high:.1f}]"
+
+
+def spread(values: Sequence[float], digits: int = 2) -> str:
+    """The mean of one figure for each seed, and their range."""
+    mean, low, high = (f"{x:.{digits}f}" for x in (fmean(values), min(values), max(values)))
+    return mean if low == high else f"{mean} ({low} to {high})"
 
 
 def measure(*arguments: str) -> tuple[float, float, str]:

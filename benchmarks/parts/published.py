@@ -39,12 +39,10 @@ def rician(count: int, seed: int) -> np.ndarray:
     return np.asarray(hop(0, 90) * hop(-90, 0))
 
 
-def power_loss_db(reflection: np.ndarray, h: np.ndarray) -> str:
-    """The mean received power below the ideal, with its 95% interval."""
+def power_loss_db(reflection: np.ndarray, h: np.ndarray) -> float:
+    """The mean received power below the ideal."""
     got, ideal = abs((reflection * h).sum(1)) ** 2, abs(h).sum(1) ** 2
-    share = got.sum() / ideal.sum()
-    reach = 1.96 * (got - share * ideal).std() / got.mean() / np.sqrt(len(h))
-    return f"{-10 * np.log10(share):.2f} +-{10 * np.log10(1 + reach):.2f}"
+    return float(10 * np.log10(ideal.sum() / got.sum()))
 
 
 def line_of_sight(count: int, seed: int) -> np.ndarray:

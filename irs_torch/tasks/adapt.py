@@ -19,19 +19,19 @@ from irs_torch.tasks.prepare import prepare
 
 # The shares of the pilots that may open, and the draws that each is tried on.
 _OPENINGS, _TRIALS = (0.0, 0.3, 0.6), 300
+# The most turns of so many draws; and with a trained rule, whose draws are quick.
+_TURNS, _TRAINED_TURNS = 4, 18
 # A policy must beat the fixed design by this many standard errors, and by this share.
 _CLEARLY, _WORTHWHILE = 2.0, 0.02
 # Steps that mend the fixed pilots after a trained opening.
 _FALLBACK_STEPS = 100
 
 
-def _costs(
-    W: Tensor, policy: Policy | None, pattern: Pattern, settings: Settings, progress: Progress
-) -> Tensor:
+def _costs(W: Tensor, policy: Policy, turn: int, settings: Settings, progress: Progress) -> Tensor:
     """What each of the same draws loses: in log, or else in energy. No score sees these draws."""
     world = settings.world
     trials = _TRIALS * (2 if settings.goal == "gain" else 1) // world.receiver.cost
-    seed = int(torch.randint(2**62, (), generator=stream(settings.seed, "policies")))
+    seed = int(torch.randint(2**62, (), generator=stream(settings.seed, "policies" + "+" * turn)))
     estimator = settings.estimator or scoring_estimator(world, W.shape[1])
     found = simulate(W, world, estimator, trials, seed, settings.effort, progress, policy)
     if world.report.metric == "loss_db":
@@ -70,6 +70,38 @@ def _with_fallback(W: Tensor, opening: int, settings: Settings) -> Tensor:
     return drive(run).W.where(is_free, W)
 
 
+def _is_clear(gain: Tensor) -> bool:
+    return float(gain.mean()) > _CLEARLY * float(gain.std()) / math.sqrt(len(gain))
+
+
+def _best(candidates: list[tuple[Tensor, Policy]], settings: Settings, progress: Progress) -> int:
+    """The first candidate is the fixed design. Draws are added while the choice is in doubt.
+
+    Which of two greedy rules leads matters little, but a trained one is judged with care.
+    """
+    world, costs = settings.world, [torch.zeros(0)] * len(candidates)
+    is_trained = [policy.weights is not None for _, policy in candidates]
+    running = list(range(len(candidates)))
+    for turn in range((_TRAINED_TURNS if any(is_trained) else _TURNS) // world.receiver.cost):
+        for i in running:
+            W, policy = candidates[i]
+            report = labelled(progress, f"opening of {policy.opening}" if i else "fixed")
+            costs[i] = torch.cat([costs[i], _costs(W, policy, turn, settings, report).cpu()])
+        least = _WORTHWHILE * (costs[0].mean() if world.report.metric == "mean_nmse_db" else 1)
+        gains = {i: costs[0] - costs[i] for i in running[1:]}
+        gains = {i: gain for i, gain in gains.items() if not _is_clear(least - gain)}
+        sure = [i for i, gain in gains.items() if _is_clear(gain) and gain.mean() > least]
+        best = max(sure, key=lambda i: float(gains[i].mean()), default=0)
+        rivals = [
+            i for i in gains if i != best and not (best and _is_clear(costs[i] - costs[best]))
+        ]
+        rivals = [i for i in rivals if not best or is_trained[i] or is_trained[best]]
+        if not rivals:
+            break
+        running = sorted({0, best, *rivals})
+    return best
+
+
 def adapted(pattern: Pattern, settings: Settings, progress: Progress) -> Pattern:
     """If no policy pays, all pilots are the opening, and the pattern plays as the fixed one."""
     pilots, least = pattern.W.shape[1], 1
@@ -78,16 +110,8 @@ def adapted(pattern: Pattern, settings: Settings, progress: Progress) -> Pattern
     if trained := _trained(pattern, settings, progress):
         # The greedy rule is then only a check, and one opening will do.
         candidates = [trained, *candidates[1:2]]
+    candidates = [(pattern.W, Policy(pilots)), *candidates]
     with torch.no_grad():
-        fixed = _costs(pattern.W, None, pattern, settings, labelled(progress, "fixed"))
-        is_log = settings.world.report.metric != "mean_nmse_db"
-        best = (pattern.W, Policy(pilots))
-        most = _WORTHWHILE * (1 if is_log else float(fixed.mean()))
-        for W, policy in candidates:
-            report = labelled(progress, f"opening of {policy.opening}")
-            gain = fixed - _costs(W, policy, pattern, settings, report)
-            if gain.mean() > max(most, _CLEARLY * float(gain.std()) / math.sqrt(len(gain))):
-                best, most = (W, policy), float(gain.mean())
-    W, policy = best
+        W, policy = candidates[_best(candidates, settings, progress)]
     W = W if policy.weights is None else _with_fallback(W, policy.opening, settings)
     return replace(pattern, W=W, policy=policy)
