@@ -7,6 +7,7 @@ from pathlib import Path
 
 from irs_torch.cli import arguments, console
 from irs_torch.cli.progress import ProgressLine
+from irs_torch.core.names import BASELINES, SOLVERS
 from irs_torch.io.files import OutputFolder, csv_bytes
 from irs_torch.io.patterns.checkpoint import check_replaceable, save
 from irs_torch.settings.resolve import Settings, resolve
@@ -22,6 +23,7 @@ from irs_torch.tasks.compare import (
     to_save,
 )
 from irs_torch.tasks.evaluate import Row
+from irs_torch.tasks.preflight import check_methods, check_scoring
 
 _FILES = ("results.csv", "comparison.png", "pilots.csv", "pilots.png", "coverage.png")
 
@@ -92,9 +94,10 @@ def _recommended(rows: list[Row], settings: Settings) -> str:
 def _beaten(rows: list[Row], settings: Settings) -> Iterator[str]:
     made, winner = _contest(rows, settings)
     if made and winner:
+        is_method = winner.name in (*SOLVERS, *BASELINES)
         yield (
             f"{winner.name} scores better than {made.name} here, so no row is recommended; "
-            "try a higher --max-steps, --restarts 4, or that --method"
+            "try a higher --max-steps or --restarts 4" + f", or --method {winner.name}" * is_method
         )
 
 
@@ -123,6 +126,8 @@ def run(args: argparse.Namespace) -> int:
     out = args.out or Path("checkpoints", console.folder_name(settings, settings.record))
     folder = OutputFolder(out, settings.record, [*names, *_FILES], args.force)
 
+    check_scoring(scored)
+    check_methods(scored)
     with ProgressLine() as progress:
         entries = [x for m in settings.methods for x in design_entries(scored, m, drive, progress)]
         with_paper = all(x.pattern.objective != "hybrid" for x in entries if x.pattern)

@@ -65,6 +65,7 @@ def _paths(kind: type[CoherentLoss | PowerLoss], world: Scenario, tuning: Tuning
         paths = max(1, min(paths, world.most_paths(tuning.pilots) // 2))
     given = (paths, world.snr_db, world.belief.density(), tuning.seed, world.device)
     loss = kind(world.prior.waves, world.receiver, *given, world.link)
+    loss.check_size(tuning.pilots)
     loss.approximate = tuning.approximate
     return lambda W: loss(world.calibrated(W))
 

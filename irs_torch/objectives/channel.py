@@ -93,7 +93,7 @@ class PathLoss:
         visits = torch.searchsorted(probability.cumsum(0), quantiles)
         cells = [visits[torch.randperm(count, generator=generator)] for _ in range(paths)]
         self._cells = torch.stack(cells, 1).to(device)
-        self._check_size((2 + waves.dims) * paths)
+        self.check_size((2 + waves.dims) * paths)
         turns = torch.rand(count, paths, dtype=REAL, generator=generator)
         self._gains = phasor(2 * math.pi * turns).to(device)
         self._gram = self._table.gram(self._cells, self._gains)
@@ -123,7 +123,7 @@ class PathLoss:
     def prepare(self, seed: int) -> None:
         """Whatever else a loss can work out before it sees W."""
 
-    def _check_size(self, width: int) -> None:
+    def check_size(self, width: int) -> None:
         if self._cells.numel() * (2 + self._dims) * width > _JACOBIAN_ENTRIES:
             raise InputError(
                 "this many elements, pilots and paths are past the channel objective's limit; "
@@ -187,7 +187,7 @@ class CoherentLoss(PathLoss):
         free = self._receiver.free(W.shape[1])
         # Beyond this, rounding would drown the prior that keeps coinciding paths invertible.
         snr = min(self._snr * self._link.rows / snapshots, 1e8 / W.numel())
-        self._check_size(W.shape[1])
+        self.check_size(W.shape[1])
         V = self._receiver.project(W.to(self._gains).conj()).T
         is_large = self._cells.numel() * W.shape[1] > _LARGE and free >= _AMPLE * self._paths
         terms = self._path_by_path if is_large and self.approximate else self._in_full

@@ -39,7 +39,7 @@ class PowerLoss(PathLoss):
         self._first_cost = (self._mistake_cost[first] / visits).float()
 
     def __call__(self, W: Tensor) -> Tensor:
-        self._check_size(W.shape[1])
+        self.check_size(W.shape[1])
         W = W.to(self._gains)
         table = self._table(W.conj().resolve_conj().T)
         a, receiver = table[:, 0], self._receiver

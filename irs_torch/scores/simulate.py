@@ -18,7 +18,7 @@ from irs_torch.bounds.conditional import conditional_bound
 from irs_torch.bounds.joint import joint_bound
 from irs_torch.core.progress import Progress, silent
 from irs_torch.estimators.coherent.fit import energy
-from irs_torch.estimators.interface import Fit, Knowledge, batch_size
+from irs_torch.estimators.interface import Fit, Knowledge, batch_size, reported_size
 from irs_torch.model.hardware.reflection import best_reflection, shared_reflection
 from irs_torch.model.signal import Channels, observe
 from irs_torch.model.surface import wrap
@@ -137,7 +137,11 @@ def simulate(
         else:
             solve = estimators.build(estimator, known)
             with torch.inference_mode():
-                fit = solve(world.receiver.read(y))
+                fits = []
+                for part in world.receiver.read(y).split(reported_size(len(y), known)):
+                    fits.append(solve(part))
+                    progress("trials", done + sum(len(x.direct) for x in fits), trials)
+                fit = Fit.joined(fits)
         channel, found = _seen(fit, truth, known)
         batch = {"error": channel - truth.channel, "energy": truth.channel}
         batch = {name: energy(x.flatten(1)) / world.link.rows for name, x in batch.items()}

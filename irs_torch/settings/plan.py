@@ -79,7 +79,7 @@ def _choices(name: str, value: Any, folder: Path) -> list[Any]:
             raise InputError(f"{name} must be a file name, not {parsed!r}")
         found = check_options({name: parsed}).get(name)
         checked += found if name == "method" and found else [found]
-    return [x for i, x in enumerate(checked) if x not in checked[:i]]
+    return list({repr(x): x for x in checked}.values())
 
 
 def read_plan(path: Path) -> Plan:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.core import limits
+from irs_torch.core.errors import InputError
 from irs_torch.core.progress import Progress, labelled, silent
 from irs_torch.core.threads import side_by_side
 from irs_torch.estimators import ESTIMATORS
@@ -27,6 +29,7 @@ from irs_torch.settings.resolve import Settings
 from irs_torch.solvers.run import Driver, drive
 from irs_torch.tasks.design import design_one
 from irs_torch.tasks.evaluate import Row, score, trials_of
+from irs_torch.tasks.preflight import check_scoring
 
 PAPER_PGM = "paper-pgm"
 # The states that rivals try on a surface with continuous phases.
@@ -81,6 +84,7 @@ def scored_rows(entries: list[Entry], settings: Settings, progress: Progress = s
 def design_rows(
     settings: Settings, method: str, driver: Driver = drive, progress: Progress = silent
 ) -> Iterator[Row]:
+    check_scoring(settings)
     for entry in design_entries(settings, method, driver, progress):
         yield from scored_rows([entry], settings, progress)
 
@@ -185,24 +189,28 @@ def against_pilots(rows: list[Row], settings: Settings, progress: Progress = sil
         if (row.pattern and not row.pattern.policy) or row.name in (*BASELINES, PAPER_PGM)
     ]
     curve = list(rows)
-    continuous = replace(world, states=None) if world.states else world
     steps = min(_CURVE_STEPS, settings.max_steps or _CURVE_STEPS)
     for pilots in sorted(k for k in counts - {settings.pilots} if least <= k <= most):
         step = labelled(progress, f"curve, K={pilots}")
         short = replace(
             settings, pilots=pilots, init="random", restarts=1, max_steps=steps, adaptive=False
         )
-        for row in rows:
-            if row.pattern and row.pattern.objective:
-                # Only fewer pilots are likely to change which objective fits.
-                objective = settings.objective or (
-                    row.pattern.objective if pilots > settings.pilots else None
-                )
-                free = replace(short, world=continuous, objective=objective)
-                W = design_one(free, row.name, progress=step).pattern.W
-                W = world.hardware.rounded(W)
-            else:
-                W = reference(row.name, short)
-            scored = replace(short, estimator=row.estimator, trials=min(row.trials, 150))
-            curve.append(score(row.name, W, scored, None, step))
+        # More pilots may pass a limit that the design itself is within.
+        with suppress(*[InputError] * (pilots > settings.pilots)):
+            curve += [_again(row, short, step) for row in rows]
     return sorted(curve, key=lambda row: row.W.shape[1])
+
+
+def _again(row: Row, settings: Settings, progress: Progress) -> Row:
+    world = settings.world
+    if row.pattern and row.pattern.objective:
+        # Only fewer pilots are likely to change which objective fits.
+        is_more = settings.pilots > row.W.shape[1]
+        objective = settings.objective or (row.pattern.objective if is_more else None)
+        continuous = replace(world, states=None) if world.states else world
+        free = replace(settings, world=continuous, objective=objective)
+        W = world.hardware.rounded(design_one(free, row.name, progress=progress).pattern.W)
+    else:
+        W = reference(row.name, settings)
+    scored = replace(settings, estimator=row.estimator, trials=min(row.trials, 150))
+    return score(row.name, W, scored, None, progress)

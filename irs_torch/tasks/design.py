@@ -23,6 +23,7 @@ from irs_torch.solvers.anneal import AnnealRun
 from irs_torch.solvers.discrete import DiscreteSearch
 from irs_torch.solvers.run import Driver, Loss, Result, drive
 from irs_torch.tasks.adapt import adapted
+from irs_torch.tasks.preflight import check_scoring
 from irs_torch.tasks.prepare import Task, fixed_pattern, prepare
 
 
@@ -109,6 +110,8 @@ def design_one(
 ) -> Design:
     """A fixed design, and if asked for, its policy."""
     with threads_for(settings.world.surface.elements * settings.pilots):
+        if settings.adaptive:
+            check_scoring(settings)
         made = _fixed(settings, method, driver, progress)
         if not settings.adaptive:
             return made

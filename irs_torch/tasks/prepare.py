@@ -93,20 +93,30 @@ def _objective(settings: Settings, method: str) -> str | Loss:
     return names[0] if is_settled or len(names) == 1 else _validated(settings, names)
 
 
+def _tuning(settings: Settings, method: str) -> Tuning:
+    given = (settings.look_angles, settings.zone_weight, settings.seed, settings.goal)
+    # PGM's W is a promise, so its loss is never approximated.
+    return Tuning(settings.pilots, *given, approximate=method != "pgm")
+
+
+def loss_of(settings: Settings, method: str) -> tuple[str, Loss]:
+    """The objective's name, and its loss."""
+    world, objective = settings.world, _objective(settings, method)
+    if isinstance(objective, str):
+        build = OBJECTIVES[objective].builds[world.receiver.domain]
+        name, loss = objective, build(world, _tuning(settings, method))
+    else:
+        name, loss = "custom", objective
+    if isinstance(loss, NoisyLoss) and method == "pgm":
+        raise InputError("PGM cannot follow a loss of random draws; use method lbfgs or adam")
+    return name, loss
+
+
 def prepare(settings: Settings, method: str, progress: Progress = silent) -> Task:
-    world = settings.world
-    objective = _objective(settings, method)
-    init = settings.init
-    name = objective if isinstance(objective, str) else "custom"
+    world, init = settings.world, settings.init
+    name, loss = loss_of(settings, method)
     # A user's loss may be costly, so it gets the channel objective's budgets.
     entry = OBJECTIVES.get(name, OBJECTIVES["channel"])
-    domain = world.receiver.domain
-    tuning = Tuning(
-        settings.pilots, settings.look_angles, settings.zone_weight, settings.seed, settings.goal
-    )
-    # PGM's W is a promise, so its loss is never approximated.
-    tuning = replace(tuning, approximate=method != "pgm")
-    loss = objective if callable(objective) else entry.builds[domain](world, tuning)
     start = fixed_pattern(init, settings) if isinstance(init, str) else init.to(world.device)
     if (start.abs() - math.sqrt(world.beta)).abs().max() > 1e-15:
         start = math.sqrt(world.beta) * phasor(start.angle())
@@ -123,11 +133,10 @@ def prepare(settings: Settings, method: str, progress: Progress = silent) -> Tas
     )
     moved = options.reduced(start)
     start = options.expanded(moved)
-    if isinstance(loss, NoisyLoss) and method == "pgm":
-        raise InputError("PGM cannot follow a loss of random draws; use method lbfgs or adam")
     if isinstance(loss, NoisyLoss) and method == "lbfgs" and isinstance(init, str):
         # Nor can L-BFGS, but the channel objective's optimum is a better start than training finds.
-        smooth = OBJECTIVES["channel"].builds[domain](world, replace(tuning, sparing=True))
+        tuning = replace(_tuning(settings, method), sparing=True)
+        smooth = OBJECTIVES["channel"].builds[world.receiver.domain](world, tuning)
         brief = replace(options, max_steps=min(steps, _OPENING_STEPS))
         start = drive(SOLVERS[method](smooth, start, brief), labelled(progress, "warm start")).W
     if settings.goal == "gain" and not isinstance(loss, NoisyLoss):

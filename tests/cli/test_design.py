@@ -8,7 +8,9 @@ import pytest
 import torch
 
 import irs_torch
+from irs_torch.cli import design as design_command
 from irs_torch.cli import main
+from irs_torch.tasks.evaluate import Row
 
 QUICK = "design --trials 8 --max-steps 5"
 
@@ -164,3 +166,12 @@ def test_a_design_that_is_beaten_says_by_what(capsys):
     assert main(["design", *flags.split(), "--out", "run"]) == 0
     printed = capsys.readouterr().out
     assert "(recommended)" not in printed and "scores better than lbfgs here" in printed
+    assert "or --method sweep" in printed
+
+
+@pytest.mark.parametrize("winner", ["paper-pgm", "lbfgs rounded", "greedy flips"])
+def test_only_a_method_is_suggested_as_one(monkeypatch, winner):
+    rows = [Row(name, torch.empty(0), {}) for name in ("lbfgs", winner)]
+    monkeypatch.setattr(design_command, "_contest", lambda *_: rows)
+    (note,) = design_command._beaten(rows, None)
+    assert winner in note and "--method" not in note

@@ -5,6 +5,7 @@ by how much of the measured powers these terms explain, by weighted least square
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -12,6 +13,11 @@ from torch import Tensor
 from irs_torch.estimators.dictionary import Dictionary
 from irs_torch.estimators.power.fit import Readings
 from irs_torch.model.tensors import power
+
+# Fits times grid points that are regressed at once.
+_BLOCK = 2**20
+# The new path's gain, and the factor on the field so far.
+Gains = tuple[Tensor, Tensor]
 
 
 class Scan:
@@ -29,12 +35,12 @@ class Scan:
         self._cube = a * self._size
         self._fourth = self._size.square()
 
-    def __call__(self, data: Readings, field: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
-        """The ``count`` best peaks (M, count): places, gains, and the factor on ``field``."""
-        p = data.y.nan_to_num(0).square().float()
+    def _regression(self, y: Tensor, field: Tensor) -> tuple[Tensor, Callable[[Tensor], Gains]]:
+        """Each grid point's score (M, grid.size), and a function from cells to their gains."""
+        p = y.nan_to_num(0).square().float()
         m = field.conj().to(torch.complex64)
         # A power's noise grows with it; these weights bring the fit near to one of amplitudes.
-        w = ~data.y.isnan() / (p + 0.5)
+        w = ~y.isnan() / (p + 0.5)
         own = power(m)
         norm = (w * own * own).sum(-1, keepdim=True) + 1e-20
         # Sums of the other three regressors with |m|^2, with the powers, and with each other.
@@ -58,25 +64,41 @@ class Scan:
         # A path cannot take power away on average.
         tz = (size_target - zx * target.real - zy * ty / yy).clamp_(min=0)
         score = (target.real.square() / xx + ty * ty / yy + tz * tz / zz).nan_to_num_(0, 0, 0)
-        score = data.pooled(score).clone() if data.group > 1 else score
+
+        def gains_at(cells: Tensor) -> Gains:
+            def at(x: Tensor) -> Tensor:
+                return x.gather(1, cells)
+
+            c3 = at(tz) / at(zz)
+            c2 = (at(ty) - at(zy) * c3) / at(yy)
+            c1 = at(target.real) / at(xx) - at(yx) * c2 - at(zx) * c3
+            cross = torch.complex(c1, -c2) / 2
+            # The product of the two sizes is known best; the mean power then leaves two roots.
+            old = (w * own).sum(-1, keepdim=True) + 1e-20
+            new = at(w @ self._size) + 1e-20
+            total = (w * p).sum(-1, keepdim=True) - 2 * (cross * at((w * m) @ self._a)).real
+            total = total.clamp(min=1e-3)
+            root = (total.square() - 4 * power(cross) * old * new).clamp(min=0).sqrt()
+            share = (total + torch.where(2 * c3 * new > total, root, -root)) / 2
+            share = torch.where(old > 1e-10, share.clamp(1e-4 * total, 0.98 * total), total)
+            gains = (share / new).sqrt() * torch.where(cross == 0, 1, cross.sgn())
+            return gains.to(field.dtype), ((total - share) / old).sqrt().double()
+
+        return score, gains_at
+
+    def __call__(self, data: Readings, field: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The ``count`` best peaks (M, count): places, gains, and the factor on ``field``."""
+        grid, fits = self._dictionary.grid, torch.arange(len(field), device=field.device)
+        blocks = fits.split(max(1, _BLOCK // grid.size))
+        # The fits that share their places add up their scores.
+        owner = fits // (data.group * data.fan) * data.fan + fits % data.fan
+        score = self._size.new_zeros(len(fits) // data.group, grid.size)
+        for rows in blocks:
+            part, gains_at = self._regression(data.y[rows], field[rows])
+            score.index_add_(0, owner[rows], part)
         score.masked_fill_(~self._dictionary.peaks(score), -math.inf)
-        cells = score.topk(min(count, score.shape[1])).indices
-
-        def at(x: Tensor) -> Tensor:
-            return x.gather(1, cells)
-
-        c3 = at(tz) / at(zz)
-        c2 = (at(ty) - at(zy) * c3) / at(yy)
-        c1 = at(target.real) / at(xx) - at(yx) * c2 - at(zx) * c3
-        cross = torch.complex(c1, -c2) / 2
-        # The product of the two sizes is known best; the mean power then leaves two roots.
-        old = (w * own).sum(-1, keepdim=True) + 1e-20
-        new = at(w @ self._size) + 1e-20
-        total = (w * p).sum(-1, keepdim=True) - 2 * (cross * at((w * m) @ self._a)).real
-        total = total.clamp(min=1e-3)
-        root = (total.square() - 4 * power(cross) * old * new).clamp(min=0).sqrt()
-        share = (total + torch.where(2 * c3 * new > total, root, -root)) / 2
-        share = torch.where(old > 1e-10, share.clamp(1e-4 * total, 0.98 * total), total)
-        gains = (share / new).sqrt() * torch.where(cross == 0, 1, cross.sgn())
-        factor = ((total - share) / old).sqrt()
-        return self._dictionary.points[cells], gains.to(field.dtype), factor.double()
+        cells = score.topk(min(count, grid.size)).indices[owner]
+        # Only the last block's regression is still at hand.
+        found = [self._regression(data.y[x], field[x])[1](cells[x]) for x in blocks[:-1]]
+        gains, factor = map(torch.cat, zip(*found, gains_at(cells[blocks[-1]]), strict=True))
+        return self._dictionary.points[cells], gains, factor

@@ -6,6 +6,7 @@ false alarm, each path is swapped out in turn (docs/bench.md, "Power readings").
 
 import math
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -27,6 +28,8 @@ _SAME = 0.05
 _LOG_FALSE_ALARMS = -8.0
 # Amplitudes that vary by less than this share of their power must hold a strong direct path.
 _STEADY = 0.1
+# Entries of the Jacobians that are held at once.
+_BLOCK = 2**22
 NEVER = -1e30
 
 
@@ -94,6 +97,10 @@ class PowerSearch:
         return torch.stack([self.log_false_alarms(fits, data) for fits in found]).amin(0)
 
     def _refined(self, theta: Tensor, data: Readings, steps: int, exact: bool = False) -> Fits:
+        most = max(1, _BLOCK // (theta[:, 0].numel() * data.y.shape[1]))
+        if theta.shape[1] > most:
+            blocks = (self._refined(x, data, steps, exact) for x in theta.split(most, 1))
+            return reduce(Fits.join, blocks)
         data = data.repeated(theta.shape[1])
         fit = PowerFit(self.model, data, theta.shape[-1] // self.model.width, exact)
         state, evidence = fit.refine(theta.flatten(0, 1), steps)

@@ -1,0 +1,31 @@
+"""Meet the limits of a design's later stages before its first one begins."""
+
+from irs_torch import estimators
+from irs_torch.adaptive.session import session_size
+from irs_torch.estimators.interface import Knowledge
+from irs_torch.model.tensors import linear_snr
+from irs_torch.scores.simulate import scoring_estimator
+from irs_torch.settings.resolve import Settings
+from irs_torch.solvers import SOLVERS
+from irs_torch.tasks.evaluate import trials_of
+from irs_torch.tasks.prepare import fixed_pattern, loss_of
+
+
+def check_scoring(settings: Settings) -> None:
+    """Build what would play and score a pattern of this size. Each part knows its own limit."""
+    world = settings.world
+    if not (settings.adaptive or trials_of(settings, world)):
+        return
+    W, noise = fixed_pattern("random", settings), 1 / linear_snr(world.snr_db)
+    known = Knowledge.of(W, world, world.belief, noise, settings.effort)
+    estimator = settings.estimator or scoring_estimator(world, settings.pilots)
+    if settings.adaptive:
+        session_size(known, estimator)
+    estimators.build(estimator, known)
+
+
+def check_methods(settings: Settings) -> None:
+    """The first method meets its objective's limit at once; the others would meet theirs late."""
+    for method in settings.methods[1:]:
+        if method in SOLVERS:
+            loss_of(settings, method)
