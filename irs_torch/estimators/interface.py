@@ -159,7 +159,7 @@ class Posterior(NamedTuple):
     @classmethod
     def point(cls, fit: Fit) -> "Posterior":
         """Of an estimator that knows nothing of its error."""
-        nothing = fit.reflection.real[:, :0]
+        nothing = fit.explained.new_zeros(len(fit.reflection), 0)
         no_readings = fit.field[..., :0]
         floor = torch.zeros_like(fit.direct.real)
         return cls(fit, None, nothing, nothing, nothing, no_readings != 0, floor, no_readings)

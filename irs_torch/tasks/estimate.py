@@ -78,14 +78,21 @@ def infer_all(flat: Tensor, name: str, known: Knowledge, progress: Progress = si
     """The posterior of measurements (T, pilots), or (T, rows, pilots), taken in batches."""
     # An empty batch still needs the shapes of an answer.
     rows = flat if len(flat) else flat.new_zeros(1, *flat.shape[1:])
+    # These two are most of a result, so each batch goes straight into them.
+    channel = known.W.new_empty(*rows.shape[:-1], len(known.W))
+    reflection, parts, done = known.W.new_empty(len(rows), len(known.W)), [], 0
     with torch.inference_mode(), threads_for(known.W.numel() * known.link.rows):
         solve, size = estimators.build(name, known), batch_size(known.W.shape, known.link.rows)
-        parts = []
         for part in rows.split(size if progress is silent else reported_size(size, known)):
-            parts.append(posterior_of(solve, part))
-            progress("measurements", sum(len(x.fit.direct) for x in parts), len(rows))
+            found, own = posterior_of(solve, part), slice(done, done := done + len(part))
+            channel[own], reflection[own] = found.fit.channel, found.fit.reflection
+            rest = found.fit._replace(channel=channel[:0], reflection=channel[:0])
+            # Even an empty view would keep the batch's channels alive.
+            parts.append(found._replace(fit=Fit(*(x.clone() for x in rest))))
+            progress("measurements", done, len(rows))
     # Joined outside, they are ordinary tensors that a caller's autograd can use.
-    return Posterior.joined(parts)
+    found = Posterior.joined(parts)
+    return found._replace(fit=found.fit._replace(channel=channel, reflection=reflection))
 
 
 def fit_all(flat: Tensor, name: str, known: Knowledge, progress: Progress = silent) -> Fit:

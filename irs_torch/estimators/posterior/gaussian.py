@@ -29,7 +29,10 @@ class Scatter:
     @cached_property
     def kernels(self) -> Tensor:
         """Each kind's covariance of the rows."""
-        return (self.F * self.spectra[:, None]) @ self.F.mH
+        kernels = self.F.new_empty(len(self.spectra), len(self.F), len(self.F))
+        for kernel, spectrum in zip(kernels, self.spectra, strict=True):
+            torch.matmul(self.F * spectrum, self.F.mH, out=kernel)
+        return kernels
 
 
 class Solution(NamedTuple):

@@ -117,14 +117,18 @@ class Model:
         self.V = known.receiver.project(settings).T.contiguous()
         self.mean_setting = settings.mean(1) * known.receiver.direct
         self.modes = ScatterModes(self.waves, self.V.device)
-        F = rows_of(self.modes.seen_through(self.V).T, self.is_complex).T.contiguous()
-        self.scatter = Scatter(F, self.modes.spectra)
-        self.no_scatter = Scatter(F[:, :0], self.modes.spectra[:, :0])
+        rows, modes = len(self.V) * (1 + self.is_complex), self.modes.spectra.shape[1]
+        self.fits_scatter = min(rows, 2 * modes) <= limits.SCATTER_UNKNOWNS
+        self.scatter = self.no_scatter = Scatter(
+            self.V.new_zeros(rows, 0), self.modes.spectra[:, :0]
+        )
+        if self.fits_scatter:
+            F = rows_of(self.modes.seen_through(self.V).T, self.is_complex).T.contiguous()
+            self.scatter = Scatter(F, self.modes.spectra)
         self.smooth = _smooth_errors(known.surface, self.V.device)
         self.drifts = _drifts(self.repeats)
         # Power readings come in units of their own, which say nothing of the noise.
         self.noise_is_known = self.is_complex and known.noise is not None
-        self.fits_scatter = min(len(F), 2 * F.shape[1]) <= limits.SCATTER_UNKNOWNS
 
         self.searched = slice(None, None, math.ceil(len(self.V) / _SEARCHED))
         self.search = _search(known, self.repeats.first[self.searched], len(self.V))

@@ -11,6 +11,8 @@ import math
 import torch
 from torch import Tensor
 
+from irs_torch.core import limits
+from irs_torch.core.errors import InputError
 from irs_torch.estimators.batches import joined
 from irs_torch.estimators.dictionary import Dictionary
 from irs_torch.estimators.interface import Candidates, Fit, Knowledge
@@ -22,6 +24,8 @@ from irs_torch.model.tensors import phasor, power
 
 # The default number of fits started at each order.
 _EFFORT = 24
+# Past so many shared rows, their sum singles out the places, and the effort falls to this.
+_MANY_ROWS, _LEAST_EFFORT = 1024, 6
 # With an open order, more paths than this cost more search than they are worth.
 _MOST_OPEN_PATHS = 4
 # Nor may they use up more than this share of the readings, or they would fit anything.
@@ -43,13 +47,18 @@ class PowerLikelihood:
 
     def __init__(self, known: Knowledge) -> None:
         self.known, self.waves = known, known.belief.waves
+        if (rows := known.link.rows) * known.surface.elements > limits.POWER_LINK_ENTRIES:
+            raise InputError(
+                f"shared power readings are past the limit of {limits.POWER_LINK_ENTRIES} "
+                "rows x elements; keep fewer rows"
+            )
         most = known.orders("a coherent receiver")[-1]
         is_open = not known.belief.paths
         self.dictionary = Dictionary(known, projected=False)
         self.model = PowerModel(self.dictionary, known.receiver)
         if is_open:
             most = max(1, min(known.most_paths(int(_USABLE * known.W.shape[1])), _MOST_OPEN_PATHS))
-        effort = known.effort or _EFFORT
+        effort = known.effort or max(_LEAST_EFFORT, _EFFORT * _MANY_ROWS // max(rows, _MANY_ROWS))
         self.search = PowerSearch(self.model, Scan(self.dictionary), effort, most, is_open)
 
     def _hypotheses(self, found: list[Fits]) -> tuple[Tensor, Tensor, Tensor]:

@@ -30,13 +30,13 @@ _TEXT_ENDINGS = (".csv", ".tsv", ".txt")
 _HOP = re.compile(r"[gf]|[hg]_?([12rt]|[bur]i|i[bu]|br|r[bu]|ur)", re.IGNORECASE)
 
 
-def read_any_table(path: AnyPath, most: int | None = None) -> Table:
-    """A table from text, a workbook or JSON records. ``most`` limits the values of a text."""
+def read_any_table(path: AnyPath, most: int | None = None, rows: int | None = None) -> Table:
+    """From text, a workbook or JSON records. ``most`` and ``rows`` limit a text, and early."""
     path = readable(path)
     if is_workbook(path):
         return read_workbook(path)[1]
     if not is_json(path):
-        return read_table(path, most)
+        return read_table(path, most, rows)
     with parsing(path, "JSON file"):
         value = parse_json(path)
         inner = value.values() if isinstance(value, dict) else ()

@@ -198,10 +198,12 @@ def _last_numbers(lines: list[str]) -> list[str]:
     return rows[max(others, default=-1) + 1 :]
 
 
-def read_table(path: AnyPath, most: int | None = None) -> Table:
-    """``most`` replaces the usual limit on a file's values."""
+def read_table(path: AnyPath, most: int | None = None, most_rows: int | None = None) -> Table:
+    """``most`` replaces the usual limit on values; ``most_rows`` is one on lines with digits."""
     path, text = Path(path), read_text(path)
     check_entries(path, sum(map(text.count, ",;\t\n")), most)
+    if most_rows and sum(1 for _ in re.finditer(r"\d.*", text)) > most_rows:
+        raise InputError(f"{path} is past the limit of {most_rows} rows; keep fewer")
     comments, blanks = [], []
     numbered: list[tuple[int, str]] = []
     for line, raw in _records(text):

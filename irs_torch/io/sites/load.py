@@ -70,8 +70,8 @@ def _site(
 
 
 def _table(path: Path) -> Table:
-    table = read_any_table(path)
-    if len(table.lines) > limits.SITE_PATHS:
+    table = read_any_table(path, rows=limits.SITE_PATHS)
+    if len(table.lines) > 1 + limits.SITE_PATHS:
         raise InputError(f"{path} is past the limit of {limits.SITE_PATHS} paths; keep fewer users")
     return table
 

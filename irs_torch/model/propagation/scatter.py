@@ -97,4 +97,4 @@ class ScatterModes:
     def synthesise(self, weights: Tensor) -> Tensor:
         """The channel (..., elements) with these weights on the modes."""
         h = self._inverse_dft(weights) if self._basis is None else weights @ self._basis.T
-        return h * self._incident
+        return h.mul_(self._incident)

@@ -116,9 +116,9 @@ class SharedCoherent:
         normal = torch.randn(shape, dtype=COMPLEX, generator=generator).to(precision)
         root = torch.linalg.cholesky_ex(precision)[0].mH
         weights = prior * torch.linalg.solve_triangular(root, normal, upper=True)
-        error = self._elements.factors(found.paths.places).times(weights.nan_to_num(0))
         scatter = self._filter.draw(found.diffuse, generator)
-        return found.paths.channel + self._elements.as_rows(error) + scatter
+        error = self._elements.factors(found.paths.places).times(weights.nan_to_num(0))
+        return self._elements.as_rows(error).add_(found.paths.channel).add_(scatter)
 
     def posterior(self, y: Tensor) -> Posterior:
         known, index = self.known, self._repeats.index
@@ -133,8 +133,9 @@ class SharedCoherent:
         for row, found in enumerate(each):
             order = found.paths.places.shape[1]
             places[row, :order], gains[row, :, :order] = found.paths.places[0], found.paths.gains[0]
-        paths = torch.cat([x.paths.channel for x in each])
-        channel = paths + torch.stack([x.diffuse.mean * (x.diffuse.odds > _PROVEN) for x in each])
+        channel = torch.cat(
+            [x.paths.channel + x.diffuse.mean * (x.diffuse.odds > _PROVEN) for x in each]
+        )
         outliers = outliers[..., index]
         cleaned = merged[..., index].where(outliers, y)
         fit = completed(known, cleaned, is_valid, channel, places, gains)
@@ -145,17 +146,23 @@ class SharedCoherent:
         def sample(count: int, generator: torch.Generator | None) -> Draws:
             draws = channel.new_empty(len(y), count, *channel.shape[1:])
             for draw in draws.unbind(1):
-                draw.copy_(torch.cat([self._draw(x, generator) for x in each]))
+                for one, found in zip(draw.split(1), each, strict=True):
+                    one.copy_(self._draw(found, generator))
             directs = (fit.direct + channel @ mean_setting)[:, None] - draws @ mean_setting
             return known.physical(draws), directs * is_valid[:, None]
 
         point = Posterior.point(fit)._replace(sample=sample, outliers=outliers)
-        generator, paths, sums = stream(0, "posterior"), known.physical(paths), []
-        # One draw at a time, since each is as large as the channel.
-        for draw in (sample(1, generator) for _ in range(SHARED_DRAWS)):
+        generator = stream(0, "posterior")
+
+        def figures(draw: Draws) -> Tensor:
             one, h = scored(known, point, draw), draw[0][:, 0]
-            energies = (power(x).sum((1, 2)) for x in (h - paths, h))
-            sums.append(torch.stack([one.loss_db, one.power_db, *energies]))
+            total = power(h).sum((1, 2))
+            for own, found in zip(h.split(1), each, strict=True):
+                own -= known.physical(found.paths.channel)
+            return torch.stack([one.loss_db, one.power_db, power(h).sum((1, 2)), total])
+
+        # One draw at a time, since each is as large as the channel.
+        sums = [figures(sample(1, generator)) for _ in range(SHARED_DRAWS)]
         loss_db, power_db, outside, total = torch.stack(sums).mean(0)
         scatter = (outside / total).nan_to_num(0).clamp(max=1)
         return point._replace(loss_db=loss_db, power_db=power_db, scatter=scatter)

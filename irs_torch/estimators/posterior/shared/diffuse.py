@@ -66,8 +66,12 @@ class WienerFilter:
         return torch.fft.fftn(lattice, dim=(1, 2), norm="ortho").flatten(1, 2)
 
     def _rows(self, mix: _Mix, weights: Tensor) -> Tensor:
-        """The channel (rows, elements) of standard weights (snapshots, bins, N) on the modes."""
-        bins = self._modes.synthesise(weights * mix.deviations).unflatten(1, self._link.shape[1:])
+        """The channel (rows, elements) of standard weights (snapshots, bins, N) on the modes.
+
+        The weights are overwritten, since they are as large as the channel.
+        """
+        bins = self._modes.synthesise(weights.mul_(mix.deviations))
+        bins = bins.unflatten(1, self._link.shape[1:])
         return torch.fft.ifftn(bins, dim=(1, 2), norm="ortho").flatten(0, 2)
 
     def _levels(self, bins: Tensor, mix: _Mix, noise: Tensor | None) -> Levels:
@@ -95,7 +99,7 @@ class WienerFilter:
             mix,
             fit.levels[0] * unit,
             gains,
-            self._rows(mix, weights) * unit.sqrt(),
+            self._rows(mix, weights).mul_(unit.sqrt()),
             max(evidence - _LUCK, white) - numbers * float(unit.log()),
             evidence - white,
             evidence - float(flat.evidence),
@@ -104,10 +108,10 @@ class WienerFilter:
     def draw(self, diffuse: Diffuse, generator: torch.Generator | None) -> Tensor:
         """Scatter (rows, elements) from its posterior, in which there may be none."""
         if torch.rand((), generator=generator).logit() > diffuse.odds - _LUCK:
-            return torch.zeros_like(diffuse.mean)
+            return diffuse.mean.new_zeros(()).expand_as(diffuse.mean)
         mix = diffuse.mix
         shape = self._link.size("snapshots"), len(diffuse.levels), len(mix.deviations)
         normal = torch.randn(shape, dtype=COMPLEX, generator=generator).to(mix.right)
         settled = normal @ mix.right.T * (1 - (1 - diffuse.gains).clamp(min=0).sqrt())
-        error = (normal - settled @ mix.right.conj()) * diffuse.levels.sqrt()[:, None]
-        return diffuse.mean + self._rows(mix, error)
+        error = normal.sub_(settled @ mix.right.conj()).mul_(diffuse.levels.sqrt()[:, None])
+        return self._rows(mix, error).add_(diffuse.mean)
