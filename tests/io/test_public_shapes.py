@@ -52,7 +52,8 @@ def test_a_quoted_cell_may_hold_a_line_break(resaved):
 
 def test_a_semicolon_in_a_label_is_no_separator():
     rows = "".join(f"{3 * k} ; 0,{a},{b}\n" for k, (a, b) in enumerate(DB.T))
-    assert powers(written(f"az ; el,run 1,run 2\n{rows}")) == DB.tolist()
+    for mark in ",\t":
+        assert powers(written(f"az ; el,run 1,run 2\n{rows}".replace(",", mark))) == DB.tolist()
     rows = "".join(f"{k};{x}\n" for k, x in enumerate(DB[0])).replace(".", ",")
     assert powers(written(f"pilot;power, dBm\n{rows}")) == DB[:1].tolist()
 

@@ -6,6 +6,7 @@ import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from statistics import mode
 
 from irs_torch.core.errors import InputError
 from irs_torch.io.files import AnyPath, check_entries, parsing
@@ -162,19 +163,17 @@ def _separator(lines: list[str]) -> str | None:
     return "," if 2 * commas >= len(sample) and spaced < commas else None
 
 
-def _is_in_a_label(mark: str, rows: list[str]) -> bool:
-    """Whether commas part the header and every row alike, and leave the mark within one column."""
+def _parts_better(other: str, mark: str, rows: list[str]) -> bool:
+    """Whether ``mark`` lies within a label: ``other`` parts a header, and finds more numbers."""
     rows = [re.sub(r'"[^"]*"', "text", row) for row in rows[:20] + rows[-20:]]
-    if all(number(x.strip().replace(",", ".")) is not None for x in rows[-1].split(mark)[1:]):
-        # Its commas may be decimal marks.
-        return False
-    *upper, last = (row.split(",") for row in rows)
-    body = [cells for cells in upper if len(cells) == len(last)]
-    marked = {i for cells in (*body, last) for i, cell in enumerate(cells) if mark in cell}
-    is_headed = any(
-        all(number(x) is None for x in cells) and mark in "".join(cells) for cells in body
-    )
-    return len(last) > 1 and len(marked) == 1 and is_headed and 2 * len(body) > len(upper)
+
+    def words(row: str, separator: str) -> list[str]:
+        return [x for x in row.split(separator) if number(x.strip().replace(",", ".")) is None]
+
+    width = mode(row.count(other) for row in rows) + 1
+    is_headed = any(mark in x and x.count(other) + 1 == width == len(words(x, other)) for x in rows)
+    new, old = (sum(len("".join(words(row, x))) for row in rows) for x in (other, mark))
+    return width > 1 and is_headed and new < old
 
 
 def _records(text: str) -> Iterator[tuple[int, str]]:
@@ -218,8 +217,8 @@ def read_table(path: AnyPath, most: int | None = None, most_rows: int | None = N
             blanks.append(line)
     rows = [raw for _, raw in numbered]
     separator = _separator(rows) or _separator(_last_numbers(rows) or rows) or " "
-    if rows and separator in ";\t|" and _is_in_a_label(separator, rows):
-        separator = ","
+    if rows and separator in ";|":
+        separator = next((x for x in "\t," if _parts_better(x, separator, rows)), separator)
     if separator == " ":
         check_entries(path, sum(len(raw.split()) for raw in rows), most)
     lines, widths = [], {}

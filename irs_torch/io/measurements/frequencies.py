@@ -19,14 +19,17 @@ def frequencies_ghz(contents: Contents, block: Block, count: int) -> np.ndarray 
         is_axis = name and column_of(name.rpartition(".")[2]).role == "frequency"
         if is_axis and x.data.size == count == max(x.data.shape) and x.data.dtype.kind != "c":
             found[name] = x.data.ravel().astype(float)
-    if len(found) != 1:
+    if len(found) != 1 or count < 2:
         return None
     ((title, values),) = found.items()
     values = np.array(list(dict.fromkeys(values.tolist())))
     factor = next((x for unit, x in _GHZ.items() if unit in column_name(title)), None)
     factor = factor or (_GHZ["hz"] if values.min() > _SURELY_HZ else None)
-    if len(values) != count or count < 2:
-        return None
-    if not factor:
-        warn(f"{contents.path}: {title} has no unit, and is not used; name it freq_mhz or the like")
-    return values * factor if factor else None
+    if len(values) != count or not np.isfinite(values).all():
+        mend = "give one plain number a subcarrier"
+    elif not factor:
+        mend = "add its unit, as in freq_mhz"
+    else:
+        return values * factor
+    warn(f"{contents.path}: {title} is not used as the subcarriers' frequencies; {mend}")
+    return None

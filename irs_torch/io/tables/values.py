@@ -149,9 +149,9 @@ def _words(sheet: Sheet, taken: list[tuple[int, ...]]) -> list[str]:
 
 def _frequencies(sheet: Sheet) -> tuple[str, np.ndarray] | None:
     for column, cells in zip(sheet.columns, sheet.cells, strict=True):
-        values = [number(x) for x in cells if x] if column.role == "frequency" else [None]
-        if values and None not in values:
-            return column.title, np.array(values, complex).real
+        if column.role == "frequency" and any(cells):
+            # None becomes NaN.
+            return column.title, np.array([number(x) for x in cells if x], complex).real
     return None
 
 
