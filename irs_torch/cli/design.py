@@ -126,9 +126,9 @@ def run(args: argparse.Namespace) -> int:
     out = args.out or Path("checkpoints", console.folder_name(settings, settings.record))
     folder = OutputFolder(out, settings.record, [*names, *_FILES], args.force)
 
-    check_scoring(scored)
-    check_methods(scored)
     with ProgressLine() as progress:
+        check_scoring(scored)
+        check_methods(scored)
         entries = [x for m in settings.methods for x in design_entries(scored, m, drive, progress)]
         with_paper = all(x.pattern.objective != "hybrid" for x in entries if x.pattern)
         others = [n for n in reference_names(scored, with_paper) if n not in settings.methods]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.cli import captures, console
+from irs_torch.cli.progress import ProgressLine
 from irs_torch.io.files import check_writable, write
 from irs_torch.io.patterns.export import export
 from irs_torch.io.patterns.opensourceris import BOARD, board_lines
@@ -129,7 +130,7 @@ def run(args: argparse.Namespace) -> int:
         check_writable(path)
     setup, y = captures.read(args)
     world = setup.world
-    with torch.no_grad():
+    with ProgressLine(), torch.no_grad():
         found, name = estimate_in(setup, y, args.paths, args.snr_db)
     best = Pattern(
         W=found.reflection.mH.resolve_conj().cpu(),

@@ -1,11 +1,14 @@
 """A line of status or a progress bar: in place on a terminal, and every few seconds in a log."""
 
 import sys
+import threading
 import time
 from typing import Any, Self
 
 # Seconds before the first bar, so that quick runs show none; and between lines of a log.
 _DELAY, _LOG_DELAY, _LOG_INTERVAL = 0.5, 3.0, 5.0
+# Seconds without a report, after which the clock is shown instead.
+_QUIET = 5.0
 
 
 class StatusLine:
@@ -31,9 +34,27 @@ class StatusLine:
 
 
 class ProgressLine(StatusLine):
+    """While it is open, it also shows the time spent on work that cannot report, or has not yet."""
+
     def __init__(self) -> None:
         super().__init__()
         self._label, self._last, self._first = "", self._began, 0
+        self._closed = threading.Event()
+        self._ticker = threading.Thread(target=self._tick, daemon=True)
+
+    def _tick(self) -> None:
+        while not self._closed.wait(_QUIET / 5):
+            if (silence := time.monotonic() - self._last) > _QUIET:
+                self.show(f"{self._label[:40] or 'working'}: busy for {silence:.0f} s")
+
+    def __enter__(self) -> Self:
+        self._ticker.start()
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._closed.set()
+        self._ticker.join()
+        super().__exit__(*error)
 
     def __call__(self, label: str, done: int, total: int) -> None:
         now = time.monotonic()

@@ -66,23 +66,28 @@ def _smooth(surface: Surface, lags: Tensor, spread: float, share: float) -> Tens
     return lags * torch.where(distance == 0, 1.0, (1 - share) * taper)
 
 
+def _real_form(lags: Tensor) -> Tensor:
+    """Q^H C Q for Q = (I + jJ) / sqrt(2), with J the reversal. It is real, as J C J = conj(C)."""
+    C = SiteModel(torch.ones(1, dtype=REAL), lags[None]).covariance()
+    return C.real - C.imag.flip(1)
+
+
 def _validate(surface: Surface, sums: Tensor, counts: Tensor, snr_db: float) -> tuple[float, float]:
     """The smoothing under which each fold of users is likeliest, given the other folds."""
     # No pattern measures a direction with less noise than one beam aimed at it.
     noise = max(1e-9, 1 / (surface.elements * linear_snr(snr_db)))
     identity = torch.eye(surface.elements, dtype=REAL)
-    one = torch.ones(1, dtype=REAL)
     shares = [unseen / (unseen + int(counts.sum())) for unseen in _UNSEEN_USERS]
     scores = dict.fromkeys(itertools.product(_SPREADS, shares), 0.0)
     for held, count in zip(sums, counts, strict=True):
         rest = (sums.sum(0) - held) / (counts.sum() - count)
-        target = SiteModel(one, held[None]).covariance() + count * noise * identity
+        target = _real_form(held) + count * noise * identity
         for key in scores:
-            C = SiteModel(one, _smooth(surface, rest, *key)[None]).covariance() + noise * identity
+            C = _real_form(_smooth(surface, rest, *key)) + noise * identity
             factor = torch.linalg.cholesky(C)
             scores[key] += float(
-                (torch.cholesky_inverse(factor).conj() * target).real.sum()
-                + 2 * count * factor.diagonal().real.log().sum()
+                (torch.cholesky_inverse(factor) * target).sum()
+                + 2 * count * factor.diagonal().log().sum()
             )
     return min(scores, key=lambda key: scores[key])
 

@@ -177,6 +177,7 @@ Driver = Callable[[Run, Progress], Result]
 
 def drive(run: Run, progress: Progress = silent) -> Result:
     """Step a run to its end."""
+    progress("steps", run.steps, run.options.max_steps)
     with torch.enable_grad():
         while run.stop is None:
             run.step()

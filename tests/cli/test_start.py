@@ -1,4 +1,5 @@
 import os
+import queue
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -81,6 +82,15 @@ def test_long_work_shows_a_bar_with_the_time_left(monkeypatch, capsys):
     ProgressLine()("trials", 25, 100)
     printed = capsys.readouterr().err
     assert "25%|#" in printed and "00:30 left" in printed
+
+
+def test_work_that_cannot_report_shows_the_clock(monkeypatch):
+    monkeypatch.setattr("irs_torch.cli.progress._QUIET", 0.01)
+    shown, line = queue.Queue(), ProgressLine()
+    line.show = shown.put
+    line("steps", 0, 200)
+    with line:
+        assert shown.get(timeout=60).startswith("steps: busy for")
 
 
 def test_a_thread_that_starts_meanwhile_keeps_all_its_threads(monkeypatch, request):
