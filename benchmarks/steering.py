@@ -43,15 +43,18 @@ class Link:
         return irs_torch.steer(self.send, self.read, **settings, **options)
 
     def flipped(self, sign: int = 1) -> None:
-        """Three greedy passes: 769 readings."""
-        self.signs = kept = np.ones(len(ELEMENTS))
-        best = sign * self.read()
-        for element in list(range(len(kept))) * 3:
-            self.signs = kept.copy()
-            self.signs[element] *= -1
-            if (score := sign * self.read()) > best:
-                kept, best = self.signs, score
-        self.signs = kept
+        """Three greedy passes: 769 readings. They are not rounded; 0.1 dB would hide most flips."""
+
+        def score(signs: np.ndarray) -> float:
+            return sign * float(abs(noisy(self._rng, np.asarray(self.field(signs, 0)), 0)))
+
+        self.signs = np.ones(len(ELEMENTS))
+        best = score(self.signs)
+        for element in list(range(len(ELEMENTS))) * 3:
+            trial = self.signs.copy()
+            trial[element] *= -1
+            if (found := score(trial)) > best:
+                self.signs, best = trial, found
 
 
 class Still(Link):
@@ -91,10 +94,11 @@ def budgets() -> None:
 def stops() -> None:
     rows = []
     for room in ROOMS:
-        ours, greedy = [], []
-        for link in users(room, 10 if room == "clear" else 4):
+        ours, greedy, each = [], [], 10 if room == "clear" else 4
+        for link in users(room, each):
             found = link.steered()
             ours.append((len(link.played), link.loss_db(), float(found.loss_db)))
+        for link in users(room, each):
             link.flipped()
             greedy.append(link.loss_db())
         counts, losses, expected = np.transpose(ours)
@@ -128,6 +132,7 @@ def null() -> None:
         for link in users(room, 3):
             link.steered(readings=256, loss_db=0, goal="null")
             left[0].append(float(abs(link.field(link.signs, 0)) ** 2))
+        for link in users(room, 3):
             for _ in range(4):
                 link.flipped(-1)
                 left[1].append(float(abs(link.field(link.signs, 0)) ** 2))
@@ -184,14 +189,19 @@ def cost() -> None:
             seconds += (middle - began) / readings, time.perf_counter() - middle
         ms, ratio = 1000 * seconds[0] / len(SEEDS), seconds[1] / seconds[0]
         rows.append([f"{room}, {readings} readings", f"{ms:.0f}", f"1/{ratio:.0f}"])
-    h, direct = BENCH.walk(np.random.default_rng(SEEDS[0]), 10_004, STEP_M)
-    (walk := walker(h, direct)).steered(readings=len(h), follow=True)
-    for first in (0, 4000, 8000):
-        ms = (walk.times[first + 2000] - walk.times[first]) / 2
-        rows.append([f"following, readings {first} to {first + 2000}", f"{ms:.0f}", ""])
     markdown(["run", "ms a reading", "of one estimate"], rows)
-    losses = loss_db(np.array(walk.played[:10_000]), h[:10_000], direct[:10_000])
-    print(f"That walk lost {losses.mean():.2f} dB.")
+    h, direct = BENCH.walk(np.random.default_rng(SEEDS[0]), 10_004, STEP_M)
+    rows = []
+    # The last stretch is also followed from a fresh start, since some stretches are harder.
+    for start, firsts in ((0, (0, 4000, 8000)), (8000, (8000,))):
+        (walk := walker(h, direct, start)).steered(readings=len(h) - start, follow=True)
+        for first in firsts:
+            own, steps = slice(first - start, first - start + 2000), slice(first, first + 2000)
+            waits = 1000 * np.diff(walk.times)[own]
+            loss = loss_db(np.array(walk.played[own]), h[steps], direct[steps]).mean()
+            figures = (f"{x:.1f}" for x in (waits.mean(), np.median(waits), loss))
+            rows.append([f"{first} to {first + 2000}", start, *figures])
+    markdown(["readings", "following since", "mean ms", "median ms", "loss dB"], rows)
 
 
 if __name__ == "__main__":

@@ -1,8 +1,8 @@
 """The posterior of a channel that may move, at a cost a reading that does not grow.
 
 Fits of a still channel find the user, and ``motion`` carries their hypotheses on. Fits end once the
-moving hypotheses predict better. If the link falls far, the search begins again, with the old
-hypotheses kept beside it.
+moving hypotheses predict better. If the link falls, the search begins afresh: a filter that has
+strayed still predicts the next reading well, and would outweigh the fit that could mend it.
 """
 
 import math
@@ -32,6 +32,12 @@ _STILL_WEIGHT, _UNSURE_DB = 0.02, 2.0
 # The link is lost once its level has fallen by this much, and by this share of its lead over the
 # opening. It is trusted while it leads by the last.
 _FALL_DB, _FALL_SHARE, _LEAD_DB = 6.0, 0.5, 3.0
+# Errors pile up where no reading looks. So it is also lost once its mean over so many readings has
+# sagged by this much, and by this share.
+_SLOW, _SAG_DB, _SAG_SHARE = 64, 2.0, 0.2
+# A search has failed if so many readings reach less than this share of the last lead. That lead
+# fades with each search, since the link may really be weaker now.
+_SEARCH, _REGAINED, _FADING = 4 * FIRST_FIT, 0.6, 0.8
 # The complex readings of the mean channel from which its strongest path is found.
 _PROBES = 32
 
@@ -40,7 +46,7 @@ class Follower:
     def __init__(self, known: Knowledge, goal: Goal) -> None:
         self.known, self._goal, self._motion = known, goal, Motion(known, goal.generator)
         self._belief: Moving | None = None
-        self._age = 0
+        self._age, self._most_db, self._aim_db = 0, 0.0, 0.0
         self._seen: deque[tuple[Tensor, Tensor, float]] = deque(maxlen=WINDOW)
         self.restart()
 
@@ -48,7 +54,9 @@ class Follower:
         """The next readings must be an opening."""
         self._live: LivePosterior | None = LivePosterior(self.known)
         self._levels: deque[float] = deque(maxlen=FIRST_FIT)
+        self._aim_db, self._is_outdated = max(self._most_db, _FADING * self._aim_db), True
         self._count, self._opening_db, self._most_db = 0, 0.0, 0.0
+        self._slow_db = self._most_slow_db = 0.0
 
     @property
     def _lead_db(self) -> float:
@@ -57,7 +65,11 @@ class Follower:
     @property
     def is_lost(self) -> bool:
         fall = self._most_db - self._lead_db
-        return self._count > 2 * FIRST_FIT and fall > max(_FALL_DB, _FALL_SHARE * self._most_db)
+        if self._count > 2 * FIRST_FIT and fall > max(_FALL_DB, _FALL_SHARE * self._most_db):
+            return True
+        has_failed = self._count >= _SEARCH and self._most_db < _REGAINED * self._aim_db
+        sag = self._most_slow_db - self._slow_db
+        return has_failed or sag > max(_SAG_DB, _SAG_SHARE * self._most_slow_db)
 
     def update(self, setting: Tensor, y: Tensor) -> float:
         """Returns the probability that the reading is no outlier."""
@@ -79,6 +91,10 @@ class Follower:
                 self._opening_db = sum(self._levels) / FIRST_FIT
             if self._count >= FIRST_FIT:
                 self._most_db = max(self._most_db, self._lead_db)
+            if self._count >= _SEARCH:
+                weight = 1 / min(_SLOW, 1 + self._count - _SEARCH)
+                self._slow_db += weight * (self._lead_db - self._slow_db)
+                self._most_slow_db = max(self._most_slow_db, self._slow_db)
         return inlier
 
     def _adopt(self, belief: Moving) -> None:
@@ -99,7 +115,10 @@ class Follower:
         if self._live and self._live.is_due:
             if self._needs_fits(self._live):
                 fresh = self._motion.started(self._live.belief())
-                self._adopt(self._belief.survivors().joined(fresh, 0.5) if self._belief else fresh)
+                if self._belief and not self._is_outdated:
+                    fresh = self._belief.survivors().joined(fresh, 0.5)
+                self._adopt(fresh)
+                self._is_outdated = False
             else:
                 self._live = None
         assert self._belief

@@ -105,6 +105,13 @@ def test_it_follows_a_walk_and_finds_a_user_who_jumps():
     assert found.trusted and abs(found.angles[0].abs().numpy() - [0.6, 0.4]).max() < 0.05
 
 
+def test_a_link_that_sags_is_searched_again_once():
+    link = Link(path(0.3, -0.2), spoil=lambda n, x: x - 4 * (n > 70))
+    link.steer(readings=260, follow=True)
+    openings = [n for n, x in enumerate(link.played[20:], 20) if (x == link.played[1]).all()]
+    assert len(openings) == 1 and openings[0] > 70 and link.loss_db() < 0.5
+
+
 def test_ctrl_c_ends_following_with_an_estimate():
     def interrupt(n, x):
         if n == 40:
