@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import os
 import sys
@@ -16,6 +17,11 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers already fill the cores. Child processes inherit the variable.
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    # Each full collection of garbage would walk through all that the libraries hold.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -38,7 +38,8 @@ def test_examples_run(page):
             for line in code.replace("\\\n", "").splitlines():
                 words = shlex.split(line.replace("python train/design.py", "irs-torch design"))
                 if words[1] != "train/bootstrap.py":
-                    assert main(words[1:] + QUICK.get(words[1], [])) == 0, line
+                    quick = QUICK.get(words[1], []) + ["--elements", "4x8"] * ("--site" in words)
+                    assert main(words[1:] + quick) == 0, line
                     ran += 1
     assert ran
 

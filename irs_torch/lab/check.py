@@ -28,6 +28,8 @@ _NO_EFFECT, _NO_LAG = 0.002, 0.02
 _LAGGING = 0.1
 # A settled reading is within so many deviations of the noise.
 _DEVIATIONS = 4.0
+# The readings among which a meter's step is sought.
+_LATEST = 512
 
 
 def _values(rows: list[Row]) -> Tensor:
@@ -37,7 +39,7 @@ def _values(rows: list[Row]) -> Tensor:
 
 def _step(y: Tensor) -> Tensor:
     """The square of the least gap between readings, since a meter's steps can hide its noise."""
-    gaps = squared(y.flatten()[:, None] - y.flatten())
+    gaps = squared(y[-_LATEST:, None] - y[-_LATEST:])
     return gaps.where(gaps > 0, math.inf).min()
 
 
@@ -86,7 +88,8 @@ def _held(bench: Bench, settings: Tensor) -> tuple[list[list[Row]], Tensor]:
             continue
         y = torch.stack([_values(rows[2:]) for rows in held])
         spread = y.mean(1).var()
-        noise = y.var(1).mean() + 1e-4 * spread + _step(y) / 12
+        step = _step(_values([row for row in bench.rows if row.is_valid]))
+        noise = y.var(1).mean() + 1e-4 * spread + step / 12
         if _is_above(2 * spread / noise, (len(y) - 1, len(y)), _NO_EFFECT):
             return held, noise
     raise InputError(
@@ -107,11 +110,11 @@ def _lags(held: list[list[Row]], noise: Tensor) -> bool:
 def _follows(bench: Bench, held: list[list[Row]], noise: Tensor) -> bool:
     """Whether jumps between the highest and the lowest of the held settings read true."""
     settled = torch.stack([_values(rows[2:]).mean() for rows in held])
-    ends = _extremes(settled)[:2]
+    ends, first = _extremes(settled)[:2], len(bench.rows)
     for index in sorted(ends, key=lambda i: i == len(held) - 1):
         row = bench.take(held[index][0].setting, "check")
         if not squared(_values([row])[0] - settled[index]) < _DEVIATIONS**2 * noise:
-            bench.condemn([row])
+            bench.condemn(bench.rows[first:])
             return False
     return True
 
