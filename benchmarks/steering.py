@@ -200,7 +200,7 @@ def cost() -> None:
             waits = 1000 * np.diff(walk.times)[own]
             loss = loss_db(np.array(walk.played[own]), h[steps], direct[steps]).mean()
             figures = (f"{x:.1f}" for x in (waits.mean(), np.median(waits), loss))
-            rows.append([f"{first} to {first + 2000}", start, *figures])
+            rows.append([f"{first} to {first + 2000}", str(start), *figures])
     markdown(["readings", "following since", "mean ms", "median ms", "loss dB"], rows)
 
 
