@@ -68,8 +68,8 @@ def test_smoothing_protects_a_model_of_few_users(street):
 def test_defaults_win_on_the_traced_street(street):
     def error(method):
         known = street.split()[0]
-        pattern = irs_torch.design("8x8", 12, method=method, site=known, snr_db=0, max_steps=40)
-        return irs_torch.evaluate(pattern, site=street, trials=150)["mean_nmse_db"].value
+        pattern = irs_torch.design("8x8", 12, method=method, site=known, snr_db=0, max_steps=60)
+        return irs_torch.evaluate(pattern, site=street, trials=300)["mean_nmse_db"].value
 
     assert error("lbfgs") < min(error("random"), error("sweep"), error("dft-spaced")) - 0.5
 
