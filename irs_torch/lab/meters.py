@@ -54,7 +54,7 @@ class VisaMeter(Meter):
         self._visa = optional("pyvisa", "lab", "a visa meter")
         self._address, self._query, self._timeout_ms = address, query, round(1000 * timeout_s)
         self._device: Any = None
-        self._unanswered = 0
+        self._is_overdue = False
         try:
             self._manager = self._visa.ResourceManager()
             self._open()
@@ -68,30 +68,28 @@ class VisaMeter(Meter):
     def _open(self) -> None:
         ends = {"read_termination": "\n", "write_termination": "\n", "encoding": "latin-1"}
         times = {"open_timeout": self._timeout_ms, "timeout": self._timeout_ms}
-        self._device, self._unanswered = (
-            self._manager.open_resource(self._address, **times, **ends),
-            0,
-        )
+        self._device = self._manager.open_resource(self._address, **times, **ends)
 
-    def _asked(self) -> str:
-        self._unanswered += 1
-        reply = self._device.query(self._query)
-        late, self._unanswered = self._unanswered - 1, 0
-        # A reply that timed out may yet have come, and then it stands ahead of this one.
-        with suppress(self._visa.VisaIOError):
-            for _ in range(late):
-                reply = self._device.read()
-        return str(reply)
+    def _drop_overdue(self) -> None:
+        """A reply that timed out may yet come, and would pass for the next one."""
+        self._is_overdue = False
+        try:
+            self._device.read()
+        except self._visa.VisaIOError:
+            # If it comes later still, it goes to a connection that has ended.
+            self.close()
 
     def reply(self) -> str | None:
         try:
+            if self._is_overdue:
+                self._drop_overdue()
             if not self._device:
                 self._open()
-            return self._asked()
+            return str(self._device.query(self._query))
         except Exception as error:
-            is_slow = getattr(error, "error_code", 0) == self._visa.constants.VI_ERROR_TMO
+            self._is_overdue = getattr(error, "error_code", 0) == self._visa.constants.VI_ERROR_TMO
             self.failure = "did not answer in time; check --query, or raise --timeout-s"
-            if not is_slow:
+            if not self._is_overdue:
                 self.failure = f"cannot be reached ({str(error)[:100]}); check its address"
                 self.close()
             return None

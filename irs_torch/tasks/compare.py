@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -195,9 +194,12 @@ def against_pilots(rows: list[Row], settings: Settings, progress: Progress = sil
         short = replace(
             settings, pilots=pilots, init="random", restarts=1, max_steps=steps, adaptive=False
         )
-        # More pilots may pass a limit that the design itself is within.
-        with suppress(*[InputError] * (pilots > settings.pilots)):
+        try:
             curve += [_again(row, short, step) for row in rows]
+        except InputError:
+            # More pilots may pass a limit that the design itself is within.
+            if pilots < settings.pilots:
+                raise
     return sorted(curve, key=lambda row: row.W.shape[1])
 
 

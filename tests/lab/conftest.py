@@ -73,7 +73,9 @@ class MockAnalyser:
     def _serve(self):
         with suppress(OSError):
             while True:
-                with self._server.accept()[0] as link, link.makefile() as lines:
+                link = self._server.accept()[0]
+                # The client may hang up on a late reply.
+                with suppress(OSError), link, link.makefile() as lines:
                     for line in lines:
                         self.heard.append(line.strip())
                         fault = self.faults.get(len(self.heard), self.faults.get("all", str))

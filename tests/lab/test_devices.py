@@ -7,6 +7,7 @@ import signal
 import socket
 import sys
 import time
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 
@@ -15,6 +16,7 @@ import pytest
 
 import irs_torch
 from irs_torch.cli import main
+from irs_torch.lab.meters import VisaMeter
 
 
 def rows():
@@ -68,6 +70,21 @@ def test_it_survives_silence_resets_markers_and_late_replies(bench, run):
     assert [i + 1 for i, x in enumerate(rows()) if x["note"] == "lost"] == [2, 5, 8, 11, 14, 17]
     assert [x["stage"] for x in rows()[33:35]] == ["again"] * 2 and len(rows()) == 42
     assert bench.loss_db() < 0.8
+
+
+@pytest.mark.parametrize("delays", [(1.5, 1.5), (2.4, 0), (2.4, 1.5), (1.5, None, 1.5)])
+def test_a_late_reply_is_never_taken_for_a_later_reading(bench, delays):
+    """The delays are in time-outs, and each reply is the number of its query."""
+    analyser, timeout_s = bench.analyser, 0.2
+    analyser.level = lambda: len(analyser.heard)
+    for query, delay in enumerate(delays, 1):
+        analyser.faults[query] = lambda reply, delay=delay: (
+            None if delay is None else time.sleep(delay * timeout_s) or reply
+        )
+    with closing(VisaMeter(analyser.resource, timeout_s, "READ?")) as meter:
+        found = [meter.read(False) for _ in range(7)]
+    assert all(x in (None, query) for query, x in enumerate(found, 1)), found
+    assert found[0] is None and found[-1] == 7
 
 
 def test_a_slow_meter_lengthens_the_settling_time(bench, run):
