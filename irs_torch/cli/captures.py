@@ -12,10 +12,10 @@ from irs_torch.cli import arguments
 from irs_torch.core.errors import InputError
 from irs_torch.core.names import AXES
 from irs_torch.io.arrays import report
-from irs_torch.io.measurements.log import log_table, read_log
+from irs_torch.io.measurements.log import read_log
 from irs_torch.io.measurements.readings import Measurements, read_measurements
 from irs_torch.io.measurements.shared_axes import read_shared
-from irs_torch.lab.log import settings_of, with_settings
+from irs_torch.lab.log import settings_of, whole_rows, with_settings
 from irs_torch.settings.inherit import check_states
 from irs_torch.settings.places import with_preset
 from irs_torch.settings.resolve import load_with
@@ -33,7 +33,7 @@ def _from_log(args: argparse.Namespace, given: dict[str, Any]) -> tuple[Setup, M
         if getattr(args, name):
             flag = name.replace("_", "-")
             raise InputError(f"a log has a setting and one reading a row; drop --{flag}")
-    table = log_table(args.pattern)
+    table = whole_rows(Path(args.pattern))
     own = settings_of(table)
     full = own | with_preset(given)
     hints = {name: full.get(name) for name in ("elements", "groups", "values", "receiver", "units")}

@@ -17,8 +17,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from irs_torch.core.errors import InputError
+from irs_torch.core.errors import InputError, warn
 from irs_torch.io.files import check_folder, different, write
+from irs_torch.io.formats.encoding import read_text
 from irs_torch.io.formats.text import Table, number
 from irs_torch.io.measurements.log import log_table, read_log
 from irs_torch.lab.bench import Bench, Row
@@ -64,6 +65,19 @@ def _words(table: Table) -> dict[str, list[str]]:
         return {}
     entries = (_ENTRY.match(text.lower()) for _, text in table.comments)
     return {x[1]: re.findall(r'[^\s,;|"]+(?:,\d[^\s,;|"]*)*', x[2]) for x in entries if x}
+
+
+def whole_rows(path: Path) -> Table:
+    """Any log. A full disk or a power cut may have ended one of ours within its last row."""
+    table = log_table(path)
+    if not (table.separator and len(table.lines) > 2 and _words(table)):
+        return table
+    (_, titles), *_, (before, _), (last, _) = table.lines
+    is_short = table.widths[last] < len(titles) <= table.widths[before]
+    if not is_short or read_text(path).endswith("\n"):
+        return table
+    warn(f"{path}, line {last}, is cut short, and is left out")
+    return replace(table, lines=table.lines[:-1])
 
 
 def settings_of(table: Table) -> dict[str, Any]:
@@ -117,7 +131,7 @@ class LogFile:
         self._head = "".join(f"# {line}\n" for line in lines)
         self._table, self._is_begun = None, False
         if path.exists() and not force:
-            self._table = table = log_table(path)
+            self._table = table = whole_rows(path)
             own = Table(path, [], list(enumerate(self._head.splitlines())))
             same_run = all(_words(table).get(k) == [x] for k, x in self._about.items())
             if not same_run or settings_of(table) != settings_of(own):

@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from irs_torch import InputWarning
 from irs_torch.cli import main
 from irs_torch.io.measurements.log import log_table, read_log
-from irs_torch.lab.log import settings_of
+from irs_torch.lab.log import settings_of, whole_rows
 
 LINE = "steer --simulate clear --elements 3x5 --spacing 0.4 --user-azimuth -30 30.5 --groups 1x1"
 
@@ -28,7 +29,7 @@ def log(tmp_path_factory):
 
 
 def test_a_log_holds_its_settings_however_it_is_saved_again(log, resaved):
-    clean, again = log_table(log), log_table(resaved(log.read_text()))
+    clean, again = log_table(log), whole_rows(resaved(log.read_text().rstrip()))
     settings = settings_of(clean)
     assert settings["user_azimuth"] == [-30, 30.5] and abs(settings["states"][1]) == pytest.approx(
         0.8
@@ -36,6 +37,25 @@ def test_a_log_holds_its_settings_however_it_is_saved_again(log, resaved):
     assert settings_of(again) == settings
     first, second = (read_log(x, states=settings["states"]) for x in (clean, again))
     assert (first.y == second.y).all() and (first.pattern.W == second.pattern.W).all()
+
+
+def test_a_row_that_is_cut_anywhere_is_left_out(log):
+    text, rows = log.read_text().rstrip(), log_table(log).lines
+    for cut in range(1, len(text.rpartition("\n")[2])):
+        Path("cut.csv").write_text(text[:-cut])
+        with pytest.warns(InputWarning, match="cut short"):
+            assert whole_rows(Path("cut.csv")).lines == rows[:-1]
+
+
+def test_a_run_resumes_before_a_row_that_is_cut(run):
+    line, path = "steer --simulate clear --elements 4x4 --bits 1 --method greedy", Path("o/log.csv")
+    run(f"{line} --out o --readings 20")
+    *kept, last = path.read_text().splitlines(keepends=True)
+    path.write_text("".join(kept) + last.partition("0x")[0])
+    count = sum(x[0].isdigit() for x in kept)
+    assert f"a log of {count} rows" in run("estimate o/log.csv")
+    assert f"Resuming after the {count} " in run(f"{line} --out o --readings 30")
+    assert path.read_text().splitlines(keepends=True)[: len(kept)] == kept
 
 
 def test_flags_override_a_logs_settings(log, run):
