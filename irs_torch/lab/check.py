@@ -77,21 +77,33 @@ def _is_above(ratio: Tensor, counts: tuple[int, int], rate: float) -> bool:
     return bool(fdtrc(*counts, float(ratio)) < rate)
 
 
+def _has_effect(y: Tensor, least_noise: Tensor) -> bool:
+    """One-way analysis of variance, of readings (settings, repeats)."""
+    (count, repeats), means = y.shape, y.mean(1)
+    # Drift spreads the means too, but hardly parts one from the next.
+    spread = means.var().minimum(squared(means.diff()).mean())
+    # A meter's steps do not average out.
+    ratio = spread / (y.var(1).mean() / repeats + least_noise)
+    return _is_above(ratio, (count - 1, count * (repeats - 1)), _NO_EFFECT)
+
+
 def _held(bench: Bench, settings: Tensor) -> tuple[list[list[Row]], Tensor]:
     """Four readings of each of some settings, and the variance of the noise in the last two."""
     held: list[list[Row]] = []
     waits = (bench.settle_s, 0, max(LONG_WAIT_S, bench.settle_s), 0)
-    for setting in settings[:_MOST_HELD]:
+    settings = settings[:_MOST_HELD]
+    for turn, setting in enumerate(settings, 1):
         rows = [bench.once(setting, "check", wait_s) for wait_s in waits]
         held += [rows] * all(row.is_valid for row in rows)
         if len(held) < _FEWEST_HELD:
             continue
-        y = torch.stack([_values(rows[2:]) for rows in held])
-        spread = y.mean(1).var()
+        y = torch.stack([_values(rows) for rows in held])
+        settled = y[:, 2:]
         step = _step(_values([row for row in bench.rows if row.is_valid]))
-        noise = y.var(1).mean() + 1e-4 * spread + step / 12
-        if _is_above(2 * spread / noise, (len(y) - 1, len(y)), _NO_EFFECT):
-            return held, noise
+        least = 1e-4 * settled.mean(1).var() + step / 12
+        # Lag would hide an effect in all four readings, but without it they show a weaker one.
+        if _has_effect(settled, least) or (turn == len(settings) and _has_effect(y, least)):
+            return held, settled.var(1).mean() + least
     raise InputError(
         "the surface changes the reading no more than the noise does; check that the board "
         "switches and that the meter is tuned to the link, or average more, or wait longer"

@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from contextlib import suppress
-from itertools import product
+from itertools import chain, product
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from torch import Tensor
 from irs_torch.adaptive.follow import WINDOW, Follower
 from irs_torch.adaptive.goals import Goal
 from irs_torch.adaptive.live import FIRST_FIT, LivePosterior
-from irs_torch.core.errors import InputError
+from irs_torch.core.errors import InputError, warn
 from irs_torch.estimators.interface import Posterior
 from irs_torch.lab.bench import Bench, Row, Spent
 from irs_torch.lab.check import check
@@ -22,6 +22,8 @@ FINAL_READINGS = 3
 _MARGIN = 2.0
 # The latest settings, from which a null's descent may start.
 _RECENT = 64
+# A link has fallen if it ends this far below the best median of so many readings in a row.
+_FALL_DB, _HELD = 3.0, 7
 GREEDY_PASSES = 3
 
 
@@ -143,6 +145,21 @@ class Loop:
         gaps = sorted(abs(self._score(rows[0]) - self._score(rows[-1])) for rows in repeated)
         return _MARGIN * gaps[(len(gaps) - 1) // 2] if gaps else 0.0
 
+    def _note_fall(self) -> None:
+        """The fit takes a fall for the meter's drift, though the channel may have changed."""
+        rows = sorted(chain.from_iterable(self._seen.values()), key=lambda row: row.index)
+        if self._goal.sign < 0 or len(rows) < _HELD:
+            return
+        sizes = torch.stack([row.y.abs() for row in rows])
+        best = max(sizes.unfold(0, _HELD, 1), key=lambda run: float(run.median()))
+        held, now = best.median(), sizes[-FINAL_READINGS:].max()
+        fall_db = float(20 * (held / now).log10())
+        if fall_db > _FALL_DB and held - now > _MARGIN * sizes.diff().abs().median():
+            warn(
+                f"the link fell by {fall_db:.0f} dB during the run, so the setting may be "
+                "outdated; steer afresh, or follow if the user or the room moves"
+            )
+
     def finish(self, uses_model: bool, takes_all: bool) -> None:
         """Read the proposed setting, and keep it unless the best one seen reads clearly better.
 
@@ -162,6 +179,7 @@ class Loop:
             kept = final
             while _key(last.setting) != _key(final) or (takes_all and 0 < bench.left < spare):
                 last = self._take(final, "final")
+            self._note_fall()
         except Spent:
             self._absorb()
             bench.set(kept)

@@ -7,6 +7,7 @@ import torch
 import irs_torch
 from irs_torch import InputError, InputWarning, steer
 
+pytestmark = pytest.mark.filterwarnings("error:the link fell")
 SMALL = {"elements": "8x8", "bits": 1, "units": "db"}
 ROW, COLUMN = np.divmod(np.arange(64), 8)
 
@@ -90,6 +91,18 @@ def test_it_never_leaves_a_worse_setting_than_it_read():
     assert (link.setting == link.played[3]).all()
 
 
+def test_a_link_that_falls_during_a_run_is_noted():
+    link = Link(lambda n: path(0.3, -0.2) if n < 20 else path(-0.5, 0.4))
+    with pytest.warns(InputWarning, match="the link fell by .* or follow"):
+        link.steer(readings=40, loss_db=0)
+
+
+def test_bursts_are_not_taken_for_a_fall():
+    link = Link(path(0.3, -0.2), spoil=lambda n, x: x + 15 * (n in (20, 21, 23)))
+    link.steer(readings=40, loss_db=0)
+    assert link.loss_db() < 1
+
+
 def test_a_null_is_deeper_than_the_noise():
     link = Link(scatter(np.random.default_rng(2)), noise=1)
     link.steer(readings=130, loss_db=0, goal="null")
@@ -154,9 +167,10 @@ def test_a_pattern_of_ones_own_opens_it():
     assert all((played[:20] == x).all(1).any() for x in pattern.reflection.T)
 
 
-def test_a_noisy_bench_passes_the_check():
-    link = Link(path(0.3, -0.2), noise=3.5)
-    link.steer(readings=110)
+@pytest.mark.parametrize(("noise", "readings"), [(3.5, 110), (6, 150)])
+def test_a_noisy_bench_passes_the_check(noise, readings):
+    link = Link(path(0.3, -0.2), noise=noise)
+    link.steer(readings=readings)
     assert link.loss_db() < 1.5
 
 
