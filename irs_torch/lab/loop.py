@@ -151,8 +151,8 @@ class Loop:
         if self._goal.sign < 0 or len(rows) < _HELD:
             return
         sizes = torch.stack([row.y.abs() for row in rows])
-        best = max(sizes.unfold(0, _HELD, 1), key=lambda run: float(run.median()))
-        held, now = best.median(), sizes[-FINAL_READINGS:].max()
+        held = sizes.unfold(0, _HELD, 1).median(1).values.max()
+        now = sizes[-FINAL_READINGS:].max()
         fall_db = float(20 * (held / now).log10())
         if fall_db > _FALL_DB and held - now > _MARGIN * sizes.diff().abs().median():
             warn(
