@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from bench_model import Bench, dbm, loss_db
+from parts.bench_model import Bench, dbm, loss_db
 from parts.common import SEEDS, interval, markdown, pilots_needed, spread
 from parts.published import ADAPTIVE_LSTM, noisy, power_loss_db, rician
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from bench_model import Bench, dbm, loss_db, noisy
+from parts.bench_model import Bench, dbm, loss_db, noisy
 from parts.common import markdown
 
 import irs_torch

@@ -59,6 +59,19 @@ def site(users: int, paths: int) -> irs_torch.Site:
     return irs_torch.Site.from_paths(names, owner, torch.ones(paths) + 0j, *angles)
 
 
+def serving(*shape: int, **settings: Any) -> Callable[[], object]:
+    h = noise(*shape)
+    return lambda: irs_torch.beamform(h, power_db=-10, **settings)
+
+
+def serving_draws(over: int) -> Callable[[], object]:
+    """Sets of 4 users, 4 antennas and 1,024 elements have 8 draws each."""
+    h = noise(4, 1024) * noise(40, 1, 1024)
+    made = design("32x32", 2, channels=h, direct_gains=noise(40, 4), method="random", snr_db=-30)
+    found = estimate(30 * noise(2**11 + over, 4, 4, 2), made)
+    return lambda: irs_torch.beamform(found, power_db=-10)
+
+
 def at_site(over: int) -> Callable[[], object]:
     many = site(2**16 + over, 2**17)
     return lambda: design("32x32", 4, site=many, method="random", estimator="lmmse")
@@ -194,6 +207,11 @@ CASES: dict[str, Case] = {
     "adaptive pilots": sounding,
     "steering": lambda x: steering(4096 + x, 24),
     "readings allowed to a run": lambda x: steering(256, 2**16 + x),
+    "users": lambda x: serving(64 + x, 64, 256, bits=1),
+    "antennas, for a precoder": lambda x: serving(16, 256 + x, 64),
+    "users x antennas x elements": lambda x: serving(8, 8 + x, 16384, bits=8),
+    "one call of beamform": lambda x: serving(2**7 + x, 8, 8, 16384),
+    "one call of beamform, with draws": serving_draws,
     "a sweep's plan": plan,
 }
 

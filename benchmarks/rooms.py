@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import torch
-from bench_model import ELEMENTS, ROOMS, Bench, dbm, loss_db, noisy
+from parts.bench_model import ELEMENTS, ROOMS, Bench, dbm, loss_db, noisy
 from parts.common import markdown, measure
 
 import irs_torch

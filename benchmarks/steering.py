@@ -11,7 +11,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from bench_model import ELEMENTS, ROOMS, Bench, dbm, loss_db, noisy
+from parts.bench_model import ELEMENTS, ROOMS, Bench, dbm, loss_db, noisy
 from parts.common import markdown, spread
 from parts.full_wave import FullWave
 

@@ -1,3 +1,4 @@
+from .beamforming.search import Beams as Beams
 from .bounds.conditional import ConditionalBound as ConditionalBound
 from .bounds.density import fisher_density as fisher_density
 from .bounds.paper import Bound as Bound
@@ -24,6 +25,7 @@ from .objectives.hybrid import HybridLoss as HybridLoss
 from .priors.site_paths import Site as Site
 from .scenario.pattern import Pattern as Pattern
 from .scores.intervals import Score as Score
+from .tasks.beamform import beamform as beamform
 from .tasks.calibrate import calibrate as calibrate
 from .tasks.design import design as design
 from .tasks.design import design_loss as design_loss

@@ -2,6 +2,7 @@ import gc
 import importlib.util
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,7 @@ import torch
 
 import irs_torch
 from irs_torch.cli import main
+from irs_torch.objectives import OBJECTIVES
 
 ROOT = Path(__file__).resolve().parents[1]
 # For the workers: a test on two threads must not spin while it waits for a busy core.
@@ -40,6 +42,27 @@ def environment():
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def blank_pictures(request, monkeypatch):
+    """Every figure is built, but only tests marked ``pictures`` pay for its layout and pixels."""
+    if not request.node.get_closest_marker("pictures"):
+        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+
+
+@pytest.fixture
+def brief_search(monkeypatch):
+    """For tests of what a command writes: no flag shortens the search over states."""
+    for name, objective in OBJECTIVES.items():
+        monkeypatch.setitem(OBJECTIVES, name, replace(objective, evaluations=40))
+
+
+@pytest.fixture(scope="session")
+def factory():
+    if not (folder := os.environ.get("FACTORY_SITE")):
+        pytest.skip("set FACTORY_SITE to the folder of the factory data set; see CONTRIBUTING.md")
+    return irs_torch.load_site(folder, facing=270)
 
 
 @pytest.fixture
@@ -109,10 +132,20 @@ def resaved(request):
     return write
 
 
-@pytest.fixture(scope="session")
-def lab(root):
-    """The bench that the benchmarks simulate from positions, with none of the package's physics."""
-    spec = importlib.util.spec_from_file_location("bench_model", root / "benchmarks/bench_model.py")
-    module = sys.modules["bench_model"] = importlib.util.module_from_spec(spec)
+def benchmark_part(name):
+    spec = importlib.util.spec_from_file_location(name, ROOT / f"benchmarks/parts/{name}.py")
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module
+
+
+@pytest.fixture(scope="session")
+def lab():
+    """The bench that the benchmarks simulate from positions, with none of the package's physics."""
+    return benchmark_part("bench_model")
+
+
+@pytest.fixture(scope="session")
+def peer():
+    """Several users' channels, their rates and the WMMSE optimiser, with NumPy alone."""
+    return benchmark_part("downlink")

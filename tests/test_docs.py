@@ -25,7 +25,7 @@ QUICK = {
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
 )
-def test_examples_run(page):
+def test_examples_run(page, brief_search):
     Path("train").symlink_to(ROOT / "train")
     ran = 0
     for name, language, code in BLOCK.findall(page.read_text()):
@@ -67,7 +67,7 @@ def test_links_resolve(page):
 
 def test_the_readmes_table_holds_commands_that_parse():
     commands = re.findall(r"\| `irs-torch (.*?)` \|", (ROOT / "README.md").read_text())
-    assert len(commands) == 9
+    assert len(commands) == 10
     Path("h.mat").touch()
     for command in commands:
         args = arguments.parser().parse_args(shlex.split(command))

@@ -12,7 +12,8 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from bench_model import ELEMENTS, Bench, point
+
+from parts.bench_model import ELEMENTS, Bench, point
 
 _HEIGHT, _LENGTH, _PROBE, _RADIUS, _SEGMENTS = 0.008, 0.017, 0.005, 0.0003, 5
 # The mean of the two loads, which tunes out the driven array's reactance, and half their gap.

@@ -22,7 +22,8 @@ examples:
   irs-torch design --elements 16x16 --pilots 32 --bits 1 --user-azimuth -30 30
   irs-torch design --preset opensourceris --receiver power --pilots 24 --paths 1 \\
       --bs-azimuth -20 --bs-distance 1.5 --user-azimuth -45 45 --user-distance 1 3
-  irs-torch design --site street --elements 16x16 --pilots 16 --snr-db 0""",
+  irs-torch design --site street --elements 16x16 --pilots 16 --snr-db 0
+  irs-torch design --site street --elements 8x8 --pilots 8 --antennas 8 --users 4""",
     "evaluate": """Score your own patterns beside the baselines, on the same channels and noise.
 
 examples:
@@ -34,7 +35,8 @@ examples:
   irs-torch estimate log.csv --preset opensourceris
   irs-torch estimate run/lbfgs.pt received.mat
   irs-torch estimate board/lbfgs.pt dbm.csv --units db --setting best.txt
-  irs-torch estimate run/lbfgs.pt ofdm.npy --shared antennas subcarriers""",
+  irs-torch estimate run/lbfgs.pt ofdm.npy --shared antennas subcarriers
+  irs-torch estimate run/lbfgs.pt users.npy --shared antennas --power-db 5""",
     "steer": """Drive a board and a meter, and leave the best setting on the board.
 
 examples:
@@ -160,6 +162,8 @@ def _evaluate(parser: argparse.ArgumentParser) -> None:
         "receiver",
         "link",
         "link size",
+        "several users",
+        "goal",
         "scoring",
         "estimator",
         "pattern files",
@@ -171,6 +175,16 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     wanted = ("surface", "prior", "receiver", "link", "estimator", "pattern files")
     _add_options(parser, wanted, ("receiver", "units", "paths", "calibration", "shared"))
     _add_captures(parser, "MEASUREMENTS_estimate.npz; or a .mat or .csv", log=True)
+    add = parser.add_argument_group("one setting and precoder for all measurements").add_argument
+    add(
+        "--power-db",
+        type=float,
+        metavar="DB",
+        help="the data's total power over the noise, in the channel's units",
+    )
+    add("--goal", choices=names.RATE_GOALS, help="(default: the pattern's, or sum_rate)")
+    add("--weights", nargs="+", type=float, metavar="W", help="one for each user")
+    add("--avoid", nargs="+", type=int, metavar="I", help="users to keep the signal from, from 0")
     parser.add_argument(
         "--frequencies-ghz",
         nargs="+",
@@ -182,8 +196,8 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
         "--setting",
         type=Path,
         metavar="FILE",
-        help="also export each measurement's best setting: as state indices or phases to a .csv, "
-        "or as the board's command lines to a .txt",
+        help="also export each measurement's best setting, or the one for all: as state indices "
+        "or phases to a .csv, or as the board's command lines to a .txt",
     )
     parser.add_argument(
         "--format",

@@ -61,6 +61,10 @@ COLUMNS: dict[str, tuple[str, str, Callable[[Row], str]]] = {
     "angle_error": ("angle error", "x 1000", _metric("angle_error", ".2f", 1000)),
     "share": ("beamforming", "% of ideal", _metric("beamforming_share", ".1f", 100)),
     "rate": ("rate", "bit/s/Hz", _metric("rate_bits", ".2f")),
+    "sum_rate": ("sum rate", "bit/s/Hz", _metric("sum_rate", ".2f")),
+    "min_rate": ("lowest rate", "bit/s/Hz", _metric("min_rate", ".2f")),
+    "net_rate": ("net of pilots", "bit/s/Hz", _metric("net_rate", ".2f", interval=False)),
+    "rate_gap": ("below perfect", "bit/s/Hz", _metric("rate_gap", ".2f")),
     "channel_bound": ("channel", "bound dB", _metric("channel_bound_db", ".1f")),
     "angle": ("angle", "bound dB", _metric("angle_bound_db", ".2f", interval=False)),
     "gain": ("gain", "bound dB", _metric("gain_bound_db", ".1f", interval=False)),
@@ -96,6 +100,10 @@ def heading(world: Scenario, pilots: int) -> str:
     words += [
         f"{size} {name}" for name, size in zip(world.link.names, world.link.sizes, strict=True)
     ]
+    if cell := world.cell:
+        words.append(
+            f"{cell.users} user{'s' * (cell.users > 1)} at a power of {cell.power_db:.3g} dB"
+        )
     if not world.receiver.direct:
         words.append("no direct path")
     for share, hop in ((world.scatter, "user's"), (world.bs_scatter, "base station's")):
@@ -114,7 +122,13 @@ def footnote(rows: Sequence[Row], world: Scenario) -> str:
     has_bounds = any("floor_gap_db" in x.scores for x in rows)
     if row.trials:
         lines.append(world.prior.footnote(row.trials, row.estimator))
-    if "loss_db" in row.scores:
+    if (cell := world.cell) and row.trials:
+        goal = "sum" if cell.goal == "sum_rate" else "lowest"
+        lines.append(
+            f"Each trial serves {cell.users} user(s), for the {goal} rate. Net: that rate in a "
+            f"block of {cell.block_length} symbols, {cell.users * row.W.shape[1]} of them pilots."
+        )
+    elif "loss_db" in row.scores:
         lines.append("Loss: the received power below that with the true channel, averaged in dB.")
     elif has_bounds:
         floor = "exact" if all(world.sector.periodic) else "dual"
@@ -134,6 +148,8 @@ def world_notes(world: Scenario, W: Tensor) -> Iterator[str]:
             f"the far-field model holds only beyond {start:.1f} m from this surface; "
             f"nearer than that, give {' and '.join(flags)}"
         )
+    if world.cell and world.cell.users > 1 == world.link.rows:
+        yield "one antenna cannot keep users' signals apart; give the array's size as --antennas"
     mirrored = all(low < 0 < high for low, high in world.sector.ranges)
     if waves.is_plane and mirrored and world.receiver.mirrors(world.calibrated(W)):
         yield (

@@ -104,7 +104,7 @@ def _beaten(rows: list[Row], settings: Settings) -> Iterator[str]:
 def _figures(rows: list[Row], curve: list[Row], settings: Settings) -> dict[str, bytes]:
     from irs_torch.plots.comparison import comparison_figure
     from irs_torch.plots.coverage import coverage_figure
-    from irs_torch.plots.curves import pilots_figure
+    from irs_torch.plots.curves import pilots_figure, rates_figure
     from irs_torch.plots.style import render
 
     world = settings.world
@@ -112,7 +112,10 @@ def _figures(rows: list[Row], curve: list[Row], settings: Settings) -> dict[str,
     if rays := world.prior.rays():
         shown = [row for row in rows if " " not in row.name]
         figures["coverage.png"] = coverage_figure(shown, world, rays)
-    if curve:
+    if curve and world.cell:
+        points = [(float(row.W.shape[1]), row) for row in curve]
+        figures["pilots.png"] = rates_figure(points, world.cell.goal, "pilots")
+    elif curve:
         figures["pilots.png"] = pilots_figure(curve)
     return {name: render(figure) for name, figure in figures.items()}
 

@@ -8,8 +8,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from irs_torch.cli import captures, console
+from irs_torch.cli import beams, captures, console
 from irs_torch.cli.progress import ProgressLine
+from irs_torch.core import limits
 from irs_torch.io.files import check_writable, write
 from irs_torch.io.patterns.export import export
 from irs_torch.io.patterns.opensourceris import BOARD, board_lines
@@ -17,6 +18,7 @@ from irs_torch.io.results import estimate_writer
 from irs_torch.model.tensors import power
 from irs_torch.scenario.pattern import Pattern
 from irs_torch.scenario.world import Scenario
+from irs_torch.tasks.beamform import beamform
 from irs_torch.tasks.diagnose import blind_spots, likely_cause
 from irs_torch.tasks.estimate import estimate_in
 from irs_torch.tasks.result import Estimate, source_of
@@ -114,6 +116,11 @@ def _figure(y: Tensor, found: Estimate, units: str | None) -> bytes:
     return render(readings_figure(shown, _UNITS.get(units or "", "amplitude")))
 
 
+def _as_pattern(reflections: Tensor, world: Scenario) -> Pattern:
+    W = reflections.mH.resolve_conj().cpu()
+    return Pattern(W=W, surface=world.surface, states=world.states, groups=world.groups)
+
+
 def _is_board(world: Scenario) -> bool:
     shape = replace(world.surface, spacing=BOARD.spacing)
     return shape == BOARD and world.states is not None and len(world.states.values) == 2
@@ -130,14 +137,11 @@ def run(args: argparse.Namespace) -> int:
         check_writable(path)
     setup, y = captures.read(args)
     world = setup.world
+    asked = beams.request(args, setup, tuple(y.shape))
     with ProgressLine(), torch.no_grad():
         found, name = estimate_in(setup, y, args.paths, args.snr_db)
-    best = Pattern(
-        W=found.reflection.mH.resolve_conj().cpu(),
-        surface=world.surface,
-        states=world.states,
-        groups=world.groups,
-    )
+        shared = beamform(found, **asked) if asked else None
+    best = _as_pattern(found.reflection, world)
     arrays = {k: x for k, x in vars(found).items() if k not in _LAST}
     if (indices := best.state_indices) is not None:
         arrays["state_indices"] = indices.T
@@ -145,6 +149,9 @@ def run(args: argparse.Namespace) -> int:
     # The angles and the gains were always written, even when there are none.
     arrays = {k: x for k, x in arrays.items() if x.numel() or k in ("angles", "gains")}
     write(out, to_bytes({k: x.cpu().numpy() for k, x in arrays.items()}), overwrite=args.force)
+    if shared:
+        best, path = _as_pattern(shared.reflection[None], world), beams.path_beside(out)
+        write(path, beams.file_bytes(path, shared, best), overwrite=args.force)
     figure = out.with_name(f"{out.name}.png")
     write(figure, _figure(y, found, setup.values.get("units")), overwrite=True)
     if args.setting:
@@ -161,10 +168,16 @@ def run(args: argparse.Namespace) -> int:
         print(_setting_table(found, readings))
     for note in _notes(setup, y, readings, found, args.paths):
         print(f"Note: {note}.")
-    if indices is not None and _is_board(world):
-        print("The board's command for measurement 0:")
+    if shared:
+        print(beams.table(shared, asked))
+    elif 1 < len(y) <= limits.USERS and set(world.link.names) == {"antennas"} and y.is_complex():
+        print("To serve these as users, with one setting and one precoder, add --power-db.")
+    if (indices := best.state_indices) is not None and _is_board(world):
+        print(f"The board's command for {'all' if shared else 'measurement 0'}:")
         print(board_lines(indices[:, :1].numpy()), end="")
     print(f"Saved in {out}: {', '.join(arrays)}")
+    if shared:
+        print(f"Saved in {path}: {', '.join(vars(shared))}")
     print(
         f"Readings, predictions and a map: {figure}"
         + f"; best setting: {args.setting}" * bool(args.setting)

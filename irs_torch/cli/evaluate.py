@@ -11,6 +11,7 @@ from irs_torch.core.errors import InputError
 from irs_torch.core.progress import labelled
 from irs_torch.io.files import OutputFolder, csv_bytes
 from irs_torch.model.tensors import digest
+from irs_torch.scenario.cell import RATES
 from irs_torch.scenario.pattern import Pattern
 from irs_torch.settings.inherit import check_surface, inherit
 from irs_torch.settings.resolve import Settings, load_with, resolve
@@ -92,11 +93,18 @@ def run(args: argparse.Namespace) -> int:
     curve.sort(key=lambda point: point[0])
 
     print(console.heading(settings.world, settings.pilots), end="\n\n")
-    if "loss_db" in rows[0].scores:
+    if scored.world.cell:
+        print(console.score_table(rows + rivals, RATES), end="\n\n")
+    elif "loss_db" in rows[0].scores:
         print(console.score_table(rows + rivals, _STEERING), end="\n\n")
     print(console.score_table(rows, ("estimator",) * (not bounds) + _ERRORS), end="\n\n")
     if bounds:
-        print(console.score_table(rows, _BOUNDS[:1] if rivals else _BOUNDS), end="\n\n")
+        print(
+            console.score_table(
+                rows, _BOUNDS[:1] if scored.world.report.rivals and rivals else _BOUNDS
+            ),
+            end="\n\n",
+        )
     print(console.footnote(rows, scored.world))
     for note in console.world_notes(scored.world, rows[0].W):
         print(f"Note: {note}.")
@@ -106,12 +114,14 @@ def run(args: argparse.Namespace) -> int:
         if note := _learned_from(pattern, settings):
             print(f"Note: {name} {note}.")
 
-    from irs_torch.plots.curves import snr_figure
+    from irs_torch.plots.curves import rates_figure, snr_figure
     from irs_torch.plots.style import render
 
     folder.claim()
     folder.write("results.csv", csv_bytes([row.flat() for row in rows + rivals]))
     folder.write("snr.csv", csv_bytes([{"snr_db": snr} | row.flat() for snr, row in curve]))
-    folder.write("snr.png", render(snr_figure(curve)))
+    cell = scored.world.cell
+    figure = rates_figure(curve, cell.goal, "pilot SNR (dB)") if cell else snr_figure(curve)
+    folder.write("snr.png", render(figure))
     print(f"Saved in {folder.path}: results.csv, snr.csv, snr.png")
     return 0

@@ -13,7 +13,8 @@ FORMATS = ("mat", "npz", "npy", "csv", "phases", "states", "opensourceris")
 DIRECT = ("unknown", "none")
 UNITS = ("db", "power", "amplitude")
 SCATTER = ("scatter", "bs_scatter")
-GOALS = ("error", "gain")
+RATE_GOALS = ("sum_rate", "min_rate")
+GOALS = ("error", "gain", *RATE_GOALS)
 STEERING_GOALS = ("gain", "null")
 # The share of scatter in the base station's hop, and in the user's.
 ROOMS = {"clear": (0.0, 0.0), "office": (0.0, 0.5), "blocked": (0.0, 1.0), "cavity": (1.0, 1.0)}

@@ -20,7 +20,7 @@ from irs_torch.estimators.coherent.paths import (
 )
 from irs_torch.estimators.interface import Estimator, Knowledge
 from irs_torch.estimators.learned.mixture import LearnedMixture
-from irs_torch.estimators.learned.shared import LearnedRows
+from irs_torch.estimators.learned.shared import learned_for_link
 from irs_torch.estimators.posterior.estimator import PathsAndScatter
 from irs_torch.estimators.posterior.shared.coherent import SharedCoherent
 from irs_torch.estimators.posterior.shared.power import SharedPower
@@ -49,7 +49,7 @@ JOINT: dict[object, Callable[[Knowledge], Estimator]] = {
         SharedPower if known.receiver.blind_to_phase() else SharedCoherent
     )(known),
     MaximumLikelihood: JointLikelihood,
-    LearnedMixture: LearnedRows,
+    LearnedMixture: learned_for_link,
     PowerLikelihood: PowerLikelihood,
 }
 

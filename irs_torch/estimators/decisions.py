@@ -12,7 +12,7 @@ from torch import Tensor
 from irs_torch.estimators.interface import Draws, Knowledge, Posterior
 from irs_torch.estimators.trust import TRUSTED
 from irs_torch.model.hardware.reflection import best_reflection, shared_reflection
-from irs_torch.model.tensors import power
+from irs_torch.model.tensors import power, stream
 
 # The draws behind a loss; with shared axes each costs more, and varies less.
 DRAWS, SHARED_DRAWS = 32, 6
@@ -71,3 +71,17 @@ def scored(known: Knowledge, found: Posterior, draws: Draws) -> Posterior:
     return found._replace(
         loss_db=loss, power_db=_received_db(known, draws, setting[:, None]).mean(1)
     )
+
+
+def all_scatter(known: Knowledge, found: Posterior) -> Posterior:
+    """A link's posterior with its figures, where it reports no paths and sets no reading aside."""
+    generator, sample = stream(0, "posterior"), found.sample
+    assert sample
+    # One draw at a time, since each is as large as the channel.
+    each = [scored(known, found, sample(1, generator)) for _ in range(SHARED_DRAWS)]
+    loss_db, power_db = torch.stack([torch.stack([x.loss_db, x.power_db]) for x in each]).mean(0)
+    scatter, outliers = (
+        torch.ones_like(loss_db),
+        torch.zeros_like(found.fit.field, dtype=torch.bool),
+    )
+    return found._replace(loss_db=loss_db, power_db=power_db, scatter=scatter, outliers=outliers)

@@ -186,6 +186,12 @@ def posterior_of(estimator: Estimator, y: Tensor) -> Posterior:
     return own(y) if own else Posterior.point(estimator(y))
 
 
+def sampled(estimator: Estimator, y: Tensor) -> Posterior:
+    """For draws alone. An estimator's own ``sampled`` leaves out the figures that cost more."""
+    own = getattr(estimator, "sampled", None)
+    return own(y) if own else posterior_of(estimator, y)
+
+
 class Candidates(NamedTuple):
     """The good fits that a path search met, of every order, with the strongest path first.
 

@@ -14,7 +14,7 @@ from irs_torch.io.patterns.export import mat_bytes, npz_bytes
 
 def _csv(arrays: dict[str, Any]) -> bytes:
     rows = []
-    for row in range(len(arrays["direct"])):
+    for row in range(len(next(iter(arrays.values())))):
         cells: dict[str, Any] = {"measurement": row}
         for name, array in arrays.items():
             for index, value in np.ndenumerate(array[row]):

@@ -2,16 +2,19 @@
 ``channel`` and ``power`` model a path fit's error, and ``site`` and ``learned`` use examples.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 
-from irs_torch.core.errors import InputError
+from irs_torch.core import limits
+from irs_torch.core.errors import InputError, whole
 from irs_torch.objectives.channel import CoherentLoss
 from irs_torch.objectives.hybrid import HybridLoss
 from irs_torch.objectives.learned import LearnedLoss
 from irs_torch.objectives.power import PowerLoss
 from irs_torch.objectives.site import SiteLoss
+from irs_torch.priors.examples import drawn_from
 from irs_torch.scenario.world import Scenario
 from irs_torch.solvers.run import Loss
 
@@ -78,10 +81,24 @@ def _site(world: Scenario, tuning: Tuning) -> Loss:
 
 
 def _learned(world: Scenario, tuning: Tuning) -> Loss:
-    if (learned := world.prior.learned()) is None:
+    prior, snr_db, data_snr = world.prior, world.snr_db, 1.0
+    if cell := world.cell:
+        antennas = world.link.size("antennas")
+        data_snr = cell.power / cell.users * world.beta * world.surface.elements * antennas
+        if not prior.examples():
+            whole("elements, to train,", world.surface.elements, 2, limits.COVARIANCE_ELEMENTS)
+            prior = drawn_from(prior)
+            snr_db, data_snr = (
+                snr_db + 20 * math.log10(prior.scale()),
+                data_snr * prior.scale() ** 2,
+            )
+    if (learned := prior.learned()) is None:
         raise InputError("the learned objective needs examples; give a site or channels")
-    given = (world.snr_db, tuning.goal or "error", tuning.seed, world.device)
-    return LearnedLoss(learned, world.receiver, world.calibrated, *given)
+    if cell and not learned.model.array:
+        # The loss reads one row, and the estimator combines them all.
+        snr_db += 10 * math.log10(antennas)
+    given = (min(snr_db, limits.SNR_DB[1]), tuning.goal or "error", tuning.seed, world.device)
+    return LearnedLoss(learned, world.receiver, world.calibrated, *given, data_snr)
 
 
 _CHANNEL = {"complex": partial(_paths, CoherentLoss), "amplitude": partial(_paths, PowerLoss)}

@@ -9,8 +9,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from irs_torch.core.names import RATE_GOALS
 from irs_torch.model.tensors import Device, linear_snr, power, stream
-from irs_torch.priors.mixture import Components
+from irs_torch.priors.arrays.readings import ArrayReadings, beams_used
 from irs_torch.priors.mixture_fit import Learned
 from irs_torch.priors.posterior import MixturePosterior
 from irs_torch.receivers.interface import Receiver
@@ -39,7 +40,9 @@ def _lost_energy(weights: Tensor, along: Tensor, sizes: Tensor, h: Tensor) -> Te
 
 
 class LearnedLoss(NoisyLoss):
-    """The channel NMSE, or with ``goal="gain"`` the share of the received power that is lost.
+    """The channel NMSE; or the share that is lost of the received power, or of a user's rate.
+
+    ``data_snr`` is that of one user's stream through a channel of energy 1, for the goals of rate.
 
     Each draw is an example, with new phases where its paths are known, tilted as its component is.
     Single precision is enough, since the draws are far noisier.
@@ -54,57 +57,68 @@ class LearnedLoss(NoisyLoss):
         goal: str,
         seed: int,
         device: Device,
+        data_snr: float = 1.0,
     ) -> None:
         self._learned, self._receiver, self._goal = learned, receiver, goal
         self._noise = 1 / linear_snr(snr_db)
-        self._seed = seed
+        self._seed, self._data_snr = seed, data_snr
         self._device = device
         self._calibrated, self._components = calibrated, learned.model.components
 
-    def _draw(self, pilots: int, generator: torch.Generator) -> tuple[Components, Tensor, Tensor]:
-        model = self._learned.model
-        size = model.spectra.shape[1]
-        count = self._count(pilots)
-        picked, shares = self._learned.subset(count, generator)
-        parts = self._components.pick(picked)._replace(log_weights=shares.log())
-        draws = max(_FEWEST_DRAWS, min(_MOST_DRAWS, _DRAW_WORK // size))
-        return parts, *self._learned.draw(picked, shares, draws, generator)
-
     def on(self, W: Tensor, generator: torch.Generator) -> Tensor:
-        receiver, pilots = self._receiver, W.shape[1]
-        V = receiver.project(self._calibrated(W).to(self._device, torch.complex64).conj())
-        parts, h, importance = self._draw(pilots, generator)
-        noise = torch.randn(len(h), pilots, dtype=h.dtype, generator=generator).to(V)
+        receiver, model = self._receiver, self._learned.model
+        V = self._calibrated(W).to(self._device, torch.complex64).conj()
+        count = self._readings(W.shape[1])
+        picked, shares = self._learned.subset(self._count(count), generator)
+        draws = max(_FEWEST_DRAWS, min(_MOST_DRAWS, _DRAW_WORK // model.spectra.shape[1]))
+        h, importance = self._learned.draw(picked, shares, draws, generator)
+        noise = torch.randn(draws, count, dtype=h.dtype, generator=generator).to(V)
         h, importance = h.to(V), importance.to(V.device)
-        y = h @ V + math.sqrt(self._noise) * receiver.project(noise)
-        model = self._learned.model
-        posterior = MixturePosterior(parts.to(V), model, V, receiver.free(pilots), self._noise)
-        lost = (self._over_all if self._is_dense(pilots) else self._over_best)(posterior, y, h)
-        return ((importance * lost).sum() / (importance * power(h).sum(-1)).sum()).double()
+        if model.array:
+            readings = ArrayReadings(model.array, V, self._noise, receiver.direct)
+            y = h @ readings.V + noise * readings.V.any(0)
+            posterior = readings.posterior(model, picked, shares)
+        else:
+            V = receiver.project(V)
+            y = h @ V + math.sqrt(self._noise) * receiver.project(noise)
+            parts = self._components.pick(picked)._replace(log_weights=shares.log())
+            posterior = MixturePosterior(parts.to(V), model, V, receiver.free(count), self._noise)
+        lost = (self._over_all if self._is_dense(count) else self._over_best)(posterior, y, h)
+        ideal = power(h).sum(-1)
+        if self._goal in RATE_GOALS:
+            ideal, got = ((self._data_snr * x.clamp(min=0)).log1p() for x in (ideal, ideal - lost))
+            # The lowest rate is a weak user's, so there each user's share of the rate counts alike.
+            importance = importance / (ideal + 1e-30) if self._goal == "min_rate" else importance
+            lost = ideal - got
+        return ((importance * lost).sum() / (importance * ideal).sum()).double()
 
-    def _is_dense(self, pilots: int) -> bool:
-        return self._count(pilots) * pilots * self._components.spectra.shape[1] <= _DENSE
+    def _readings(self, pilots: int) -> int:
+        array = self._learned.model.array
+        return pilots * beams_used(array, pilots) if array else pilots
 
-    def _count(self, pilots: int) -> int:
+    def _is_dense(self, readings: int) -> bool:
+        return self._count(readings) * readings * self._components.spectra.shape[1] <= _DENSE
+
+    def _count(self, readings: int) -> int:
         count, size = self._components.spectra.shape
-        return min(count, max(_FEWEST, min(_MOST, _WORK // (size * pilots**2))))
+        return min(count, max(_FEWEST, min(_MOST, _WORK // (size * readings**2))))
 
     def steps(self, pilots: int) -> int:
-        return _DENSE_STEPS if self._is_dense(pilots) else _STEPS
+        return _DENSE_STEPS if self._is_dense(self._readings(pilots)) else _STEPS
 
     def _over_best(self, posterior: MixturePosterior, y: Tensor, h: Tensor) -> Tensor:
         """The energy lost in each draw."""
         likeliest = posterior.likeliest(y, max(_FEWEST_KEPT, _KEPT // y.shape[1]))
         if self._goal == "error":
             return power(posterior.mean(likeliest) - h).sum(-1)
-        means = posterior.means(likeliest.which, likeliest.solved)
+        means = posterior.channels(likeliest.which, likeliest.solved)
         along = (means.conj() @ h[..., None])[..., 0]
         return _lost_energy(likeliest.log_density.softmax(1), along, power(means).sum(-1), h)
 
     def _over_all(self, posterior: MixturePosterior, y: Tensor, h: Tensor) -> Tensor:
         """Few pilots leave many components probable, and then one product with all is quicker."""
         weights = posterior.density(y).softmax(1)
-        filters = posterior.filters()
+        filters, y = posterior.filters(), posterior.extended(y)
         if self._goal == "error":
             mean = (weights[..., None] * y[:, None]).flatten(1) @ filters.flatten(0, 1)
             return power(mean - h).sum(-1)

@@ -8,9 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from irs_torch.plots.style import LABELS, label, legend, look, new_figure
+from irs_torch.scores.references import NO_SURFACE, PERFECT
 from irs_torch.tasks.evaluate import Row
 
 Points = Sequence[tuple[float, Row]]
+_REFERENCES = {PERFECT: ("perfect_rate", "--"), NO_SURFACE: ("no_surface_rate", ":")}
 
 
 def draw(axes: Axes, points: Points, metric: str, *, bound: bool = False) -> dict[str, Any]:
@@ -32,6 +34,22 @@ def draw(axes: Axes, points: Points, metric: str, *, bound: bool = False) -> dic
         if not bound:
             axes.fill_between(x, low, high, color=style["color"], alpha=0.15, linewidth=0)
     return lines
+
+
+def rates_figure(points: Points, goal: str, x: str) -> Figure:
+    """The goal's rate, and the same net of the pilots, beside the rates that need none."""
+    figure = new_figure(9, 4.2)
+    panels = figure.subplots(1, 2, sharex=True, sharey=True)
+    for axes, metric in zip(panels, (goal, "net_rate"), strict=True):
+        lines = draw(axes, points, metric)
+        for name, (score, dashes) in _REFERENCES.items():
+            level = points[0][1].scores[score].value
+            lines[name] = axes.axhline(level, color="black", linestyle=dashes, linewidth=1)
+        axes.set_xticks(ticks := sorted({at for at, _ in points}), [f"{at:g}" for at in ticks])
+        label(axes, x, LABELS[metric])
+    panels[0].set_ylim(bottom=0)
+    legend(figure, list(lines.values()), list(lines), columns=6)
+    return figure
 
 
 def snr_figure(points: Points) -> Figure:

@@ -9,12 +9,15 @@ from matplotlib.figure import Figure
 from irs_torch.plots.style import LABELS, label, legend, look, new_figure
 
 _METRICS = ("loss_db", "median_nmse_db", "floor_gap_db", "steps", "seconds")
+_RATES = ("sum_rate", "min_rate", "net_rate")
 
 
 def sweep_figure(rows: Sequence[Mapping[str, Any]], varying: Sequence[str]) -> Figure:
     """Lines are medians over everything else that varies; bars span the lowest to the highest."""
     names = [name for name in varying if name not in ("method", "seed")] or ["method"]
     metrics = [m for m in _METRICS if any(m in row for row in rows)] or ["trials"]
+    if any("net_rate" in row for row in rows):
+        metrics = [*_RATES, "seconds"]
     figure = new_figure(max(6, 3.4 * len(names)), 2.3 * len(metrics) + 0.6)
     panels = figure.subplots(len(metrics), len(names), squeeze=False, sharex="col", sharey="row")
     methods = list(dict.fromkeys(row["method"] for row in rows))

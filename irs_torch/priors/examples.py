@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import ClassVar
 
 import torch
@@ -13,7 +13,7 @@ from irs_torch.core.errors import InputError
 from irs_torch.model.sector import sector_for
 from irs_torch.model.signal import Channels
 from irs_torch.model.surface import Surface
-from irs_torch.model.tensors import COMPLEX, power
+from irs_torch.model.tensors import COMPLEX, power, stream
 from irs_torch.priors.interface import Belief, Prior, Report
 from irs_torch.priors.library import Library, VectorLibrary
 from irs_torch.priors.mixture import MixtureModel
@@ -21,6 +21,7 @@ from irs_torch.priors.mixture_fit import Learned, learn
 
 # One example channel in this many is held out for scoring.
 _HELD_OUT = 5
+_DRAWN = 3000
 
 
 class ExamplePrior(Prior):
@@ -36,7 +37,11 @@ class ExamplePrior(Prior):
 
     @abstractmethod
     def channels(self) -> Tensor:
-        """The channels to draw, (count, elements)."""
+        """The channels to draw, (count, ..., elements)."""
+
+    def directs(self) -> Tensor | None:
+        """Their direct paths (count, ...), if those are known."""
+        return None
 
     @abstractmethod
     def drawn_count(self) -> int:
@@ -65,12 +70,14 @@ class ExamplePrior(Prior):
         return Belief(self.waves, learn=self.mixture)
 
     def draw(self, counts: list[int], generator: torch.Generator | None) -> Iterator[Channels]:
-        users = self.channels()
+        users, directs = self.channels(), self.directs()
         order = torch.randperm(len(users), generator=generator)
         for turns in torch.arange(sum(counts)).split(counts):
-            channel = users[order[turns % len(users)]].to(COMPLEX)
-            direct = 1 + torch.randn(len(turns), dtype=COMPLEX, generator=generator)
-            yield Channels(channel, direct, channel.real[:, :0], channel[:, :0])
+            channel = users[index := order[turns % len(users)]].to(COMPLEX)
+            direct = 1 + torch.randn(channel.shape[:-1], dtype=COMPLEX, generator=generator)
+            direct = direct if directs is None else directs[index]
+            no_paths = channel.flatten(1)[:, :0]
+            yield Channels(channel, direct, no_paths.real, no_paths)
 
     def default_trials(self, pilots: int) -> int:
         return 500
@@ -78,30 +85,45 @@ class ExamplePrior(Prior):
 
 @dataclass(frozen=True, eq=False)
 class VectorPrior(ExamplePrior):
-    """Learns from ``known`` and draws ``drawn``: (count, elements), over their RMS, ``unit``."""
+    """Learns from ``known`` and draws ``drawn``: (count, elements), over their RMS, ``unit``.
+
+    Their direct paths, if given, are over the same unit.
+    """
 
     known: Tensor
     drawn: Tensor
     unit: float
+    known_direct: Tensor | None = None
+    drawn_direct: Tensor | None = None
 
     noun = "channels"
 
     @classmethod
-    def of(cls, channels: Tensor, surface: Surface, paths: int) -> "VectorPrior":
-        sizes = torch.cat([power(part.to(COMPLEX)).mean(1) for part in channels.split(4096)])
+    def of(
+        cls, channels: Tensor, surface: Surface, paths: int, direct: Tensor | None = None
+    ) -> "VectorPrior":
+        parts = channels.split(max(1, 4096 // channels.shape[1:-1].numel()))
+        sizes = torch.cat([power(part.to(COMPLEX)).flatten(1).mean(1) for part in parts])
         if not 0 < (unit := float(sizes.mean().sqrt())) < 1e100:
             raise InputError("channels is all zeros, or huge; give the cascaded channels")
-        scaled = torch.cat([(part / unit).to(torch.complex64) for part in channels.split(4096)])
+        scaled = torch.cat([(part / unit).to(torch.complex64) for part in parts])
         # Tracers give a user with no path a channel of zeros.
         scaled = scaled if sizes.all() else scaled[sizes > 0] * (sizes > 0).double().mean().sqrt()
         unit = float(sizes[sizes > 0].mean().sqrt())
-        return cls(surface, sector_for(surface), paths, scaled, scaled, unit)
+        direct = None if direct is None else direct[sizes > 0] / unit
+        return cls(surface, sector_for(surface), paths, scaled, scaled, unit, direct, direct)
 
     def library(self) -> Library:
         return VectorLibrary(self.known, self.surface)
 
     def channels(self) -> Tensor:
         return self.drawn
+
+    def directs(self) -> Tensor | None:
+        return self.drawn_direct
+
+    def scale(self) -> float:
+        return self.unit
 
     def saved_mixture(self) -> MixtureModel:
         model = self.mixture()
@@ -112,7 +134,10 @@ class VectorPrior(ExamplePrior):
         if len(self.known) < 2:
             raise InputError("scoring needs at least 2 channels, so that one can be held out")
         is_held = torch.arange(len(self.known)) % _HELD_OUT == 1
-        return replace(self, known=self.known[~is_held], drawn=self.known[is_held])
+        held = replace(self, known=self.known[~is_held], drawn=self.known[is_held])
+        if (direct := self.known_direct) is None:
+            return held
+        return replace(held, known_direct=direct[~is_held], drawn_direct=direct[is_held])
 
     def split(self) -> "VectorPrior":
         return self._split
@@ -128,3 +153,10 @@ class VectorPrior(ExamplePrior):
 
     def heading(self) -> str:
         return f"\nPrior: {len(self.known)} example channels, of RMS {self.unit:.3g} per element."
+
+
+@lru_cache(maxsize=2)
+def drawn_from(prior: Prior) -> VectorPrior:
+    """A prior that has no examples, as one that has: its own draws."""
+    (drawn,) = prior.draw([_DRAWN], stream(0, "examples"))
+    return VectorPrior.of(drawn.channel, prior.surface, prior.paths)

@@ -139,6 +139,14 @@ class Prior(ABC):
         """How many channels it learns from; None if it learns from none."""
         return None
 
+    def antennas(self) -> int | None:
+        """How many its own channels have, if they come with that axis."""
+        return None
+
+    def scale(self) -> float:
+        """What turns its draws into the user's own units."""
+        return 1.0
+
     def independent(self, trials: int) -> int:
         """How many of so many draws differ, which sets the width of an interval."""
         return trials

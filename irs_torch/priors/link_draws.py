@@ -39,6 +39,8 @@ def spread_paths(
         channel = fading[..., None] * drawn.channel[:, None]
         return replace(drawn, channel=channel, direct=_direct(count, link, generator))
     link_angles = link.sample_angles((count, paths), generator)
+    if "antennas" in link.angle_axes:
+        link_angles[..., 0] = link_angles[torch.arange(count) // link.users * link.users, :, 0]
     gains = torch.cat([drawn.gains[..., None], fresh], -1)
     places = waves.places(waves.surface.inner_angles(drawn.angles), drawn.distances)
     theta = torch.cat([places, link_angles], -1)
@@ -80,9 +82,10 @@ def site_rows(
         return (gains[own] * turn)[..., None] * surface.response(scaled)
 
     base, channels = hop(BASE_STATION), []
-    for user in users.tolist():
+    for turn, user in enumerate(users.tolist()):
         paths = hop(user)
-        psi = 2 * torch.rand(base.shape[1], dtype=REAL, generator=generator) - 1
+        if not turn % link.users:
+            psi = 2 * torch.rand(base.shape[1], dtype=REAL, generator=generator) - 1
         array = phasor(math.pi * ratios[:, None, None] * across[:, None] * psi * (antennas > 1))
         turns = torch.rand(snapshots, paths.shape[1], dtype=REAL, generator=generator)
         turns[0] = 0

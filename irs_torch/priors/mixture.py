@@ -16,6 +16,7 @@ from irs_torch.core.errors import InputError
 from irs_torch.model.propagation.lattice import Lattice
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import phasor, power
+from irs_torch.priors.arrays.hop import ArrayModel
 
 
 class Components(NamedTuple):
@@ -57,6 +58,7 @@ class MixtureModel:
 
     ``scale`` (3,) is what is known of a channel's power over its component's: the shape and the
     rate of an inverse gamma law, and the unit of the channels. A shape of 0 leaves it free.
+    With an ``array``, the mixture is that of the user's own hop.
     """
 
     surface: Surface
@@ -69,12 +71,13 @@ class MixtureModel:
     weights: Tensor
     blur: Tensor
     scale: Tensor
+    array: ArrayModel | None = None
 
     def itself(self) -> "MixtureModel":
         return self
 
     def tensors(self) -> dict[str, Tensor]:
-        return {x.name: getattr(self, x.name) for x in fields(self)[1:]}
+        return {x.name: getattr(self, x.name) for x in fields(self)[1:-1]}
 
     def check(self) -> None:
         """Refuse tensors from a file that do not fit together."""
@@ -94,12 +97,16 @@ class MixtureModel:
         )
         if not fits or not all(x.isfinite().all() for x in self.tensors().values()):
             raise InputError("the learned prior does not fit the surface; design it again")
+        if self.array:
+            self.array.check(count, elements)
 
     def turns(self, tilts: Tensor) -> Tensor:
         """What tilts (..., dims) multiply a channel by."""
         return phasor(math.pi * tilts @ self.surface.coordinates().T.to(tilts))
 
+    # Training may come after an estimate, and autograd cannot use an inference tensor.
     @cached_property
+    @torch.inference_mode(False)
     def components(self) -> Components:
         lattice = Lattice(self.surface)
         source = self.sources

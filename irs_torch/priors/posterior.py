@@ -77,13 +77,19 @@ class MixturePosterior:
 
     ``free`` is the rank that this leaves. ``noise`` is relative to the prior's power, and the scale
     of y is always let differ from the prior's, so that any units will do. ``parts`` may be some of
-    the model's components.
+    the model's components, and ``centres`` (C, elements) their means, if those are not zero.
     """
 
     def __init__(
-        self, parts: Components, model: MixtureModel, V: Tensor, free: int, noise: float
+        self,
+        parts: Components,
+        model: MixtureModel,
+        V: Tensor,
+        free: int,
+        noise: float,
+        centres: Tensor | None = None,
     ) -> None:
-        self.parts = parts
+        self.parts, self._centres = parts, centres
         self.lattice = Lattice(model.surface)
         self._free = free
         self._model = model
@@ -108,12 +114,24 @@ class MixturePosterior:
         # Not cholesky_inverse, whose forward derivative is wrong for complex matrices.
         self._inverse = torch.cholesky_solve(torch.eye(pilots).to(S), self.root)
         self._flat = (self._inverse.real + self._inverse.imag).flatten(1)
+        if centres is not None:
+            self._expected = centres @ V
+            self._shift = (self._inverse @ self._expected[..., None])[..., 0]
+
+    def quadratic(self, y: Tensor, size: Tensor | None = None) -> Tensor:
+        """(y - m)^H S^-1 (y - m) / size, as (T, C), where a component expects the readings m."""
+        scale = 1 if size is None else size.rsqrt()
+        found = packed(y * scale) @ self._flat.T
+        if self._centres is not None:
+            own = (self._expected.conj() * self._shift).sum(-1).real
+            found = found + (own - 2 * (y @ self._shift.mH).real) * scale**2
+        return found.clamp(min=1e-30)
 
     def density(self, y: Tensor, *, scale_free: bool = False) -> Tensor:
         """(T, C), as in ``TopComponents``."""
         size = power(y).sum(-1, keepdim=True).clamp(min=1e-30)
         free = self._free
-        quadratic = (packed(y * size.rsqrt()) @ self._flat.T).clamp(min=1e-30)
+        quadratic = self.quadratic(y, size)
         density = self._offset - free * quadratic.log()
         if not scale_free:
             of_scale = scale_density(self._model, size * quadratic, quadratic.new_tensor(free))
@@ -121,9 +139,27 @@ class MixturePosterior:
         return density.maximum(density.detach().amax(1, keepdim=True) - _NEGLIGIBLE)
 
     def filters(self) -> Tensor:
-        """Each component's map (C, pilots, elements) from readings to the channel."""
+        """Each component's map (C, pilots, elements) from ``extended`` readings to the channel."""
         every = torch.arange(len(self._inverse), device=self._inverse.device)
-        return self.means(every[:, None], self._inverse.mT)
+        linear = self.means(every[:, None], self._inverse.mT)
+        if self._centres is None:
+            return linear
+        return torch.cat([linear, self._centres[:, None] - self._expected[:, None] @ linear], 1)
+
+    def extended(self, y: Tensor) -> Tensor:
+        """Readings (T, pilots), and with centres, a last one of 1."""
+        return y if self._centres is None else torch.cat([y, torch.ones_like(y[:, :1])], 1)
+
+    def solved(self, y: Tensor, index: Tensor) -> Tensor:
+        """S^-1 (y - m), as (T, m, K), under the components (T, m)."""
+        inverse = self._inverse.index_select(0, index.flatten()).unflatten(0, index.shape)
+        found = (inverse @ y[:, None, :, None])[..., 0]
+        return found if self._centres is None else found - self._shift[index]
+
+    def channels(self, index: Tensor, solved: Tensor) -> Tensor:
+        """The posterior mean (T, m, elements) under each component."""
+        found = self.means(index, solved)
+        return found if self._centres is None else found + self._centres[index]
 
     def likeliest(self, y: Tensor, most: int) -> TopComponents:
         density = self.density(y)
@@ -131,11 +167,10 @@ class MixturePosterior:
         held = (top - density.logsumexp(1, keepdim=True)).exp().cumsum(1).mean(0)
         count = min(len(held), int(values_of((held < _MASS).sum()).max()) + 2)
         index = index[:, :count]
-        inverse = self._inverse.index_select(0, index.flatten()).unflatten(0, index.shape)
-        return TopComponents(index, top[:, :count], (inverse @ y[:, None, :, None])[..., 0])
+        return TopComponents(index, top[:, :count], self.solved(y, index))
 
     def means(self, index: Tensor, solved: Tensor, *, summed: bool = False) -> Tensor:
-        """The channel under each component (T, m, elements), or their sum (T, elements).
+        """The channel less its centre under each component (T, m, elements), or their sum.
 
         With ``index`` of shape (T, 1), all m rows of ``solved`` belong to that one component.
         """
@@ -180,4 +215,7 @@ class MixturePosterior:
     def mean(self, likeliest: TopComponents) -> Tensor:
         """The posterior mean of the channel, (T, elements)."""
         weights = likeliest.log_density.softmax(1)[..., None]
-        return self.means(likeliest.which, likeliest.solved * weights, summed=True)
+        found = self.means(likeliest.which, likeliest.solved * weights, summed=True)
+        if self._centres is None:
+            return found
+        return found + (weights * self._centres[likeliest.which]).sum(1)

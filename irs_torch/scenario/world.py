@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from irs_torch.core.errors import InputError
 from irs_torch.model.hardware.groups import Groups
 from irs_torch.model.hardware.interface import Hardware
 from irs_torch.model.hardware.states import States
@@ -18,6 +19,7 @@ from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import phasor
 from irs_torch.priors.interface import Belief, Prior, Report
 from irs_torch.receivers.interface import Receiver
+from irs_torch.scenario.cell import RATES, Cell
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,7 @@ class Scenario:
 
     ``held_out`` says that the prior draws only channels that it has not learned from. ``scatter``
     and ``bs_scatter`` are the shares of the user's and the base station's hop that are diffuse.
+    With a ``cell``, several users are served at once, and patterns are scored by their rates.
     """
 
     prior: Prior
@@ -40,6 +43,7 @@ class Scenario:
     groups: Groups | None = None
     scatter: float = 0.0
     bs_scatter: float = 0.0
+    cell: Cell | None = None
 
     @property
     def hardware(self) -> Hardware:
@@ -73,6 +77,9 @@ class Scenario:
     @property
     def report(self) -> Report:
         report, metric = self.prior.report, self.receiver.metric
+        if self.cell:
+            shown = ("objective", *RATES, "mean")
+            return Report("rate_gap", shown, ("random", "sweep"), curve=report.curve)
         if metric is None and self.has_scatter:
             return replace(report, metric="loss_db", columns=("objective", "loss", "miss", "mean"))
         if metric is None:
@@ -125,4 +132,9 @@ class Scenario:
     def for_scoring(self) -> "Scenario":
         if self.held_out or not self.prior.examples():
             return self
-        return replace(self, prior=self.prior.split(), held_out=True)
+        prior = self.prior.split()
+        if self.cell and (held := prior.independent(self.cell.users)) < self.cell.users:
+            raise InputError(
+                f"only {held} {prior.noun} are held out to score; give more, or fewer users"
+            )
+        return replace(self, prior=prior, held_out=True)

@@ -14,11 +14,12 @@ from torch import Tensor
 
 from irs_torch import estimators
 from irs_torch.adaptive.session import Session, session_size
+from irs_torch.beamforming.posterior import draws_of
 from irs_torch.bounds.conditional import conditional_bound
 from irs_torch.bounds.joint import joint_bound
 from irs_torch.core.progress import Progress, silent
 from irs_torch.estimators.coherent.fit import energy
-from irs_torch.estimators.interface import Fit, Knowledge, batch_size, reported_size
+from irs_torch.estimators.interface import Fit, Knowledge, batch_size, reported_size, sampled
 from irs_torch.model.hardware.reflection import best_reflection, shared_reflection
 from irs_torch.model.signal import Channels, observe
 from irs_torch.model.surface import wrap
@@ -27,16 +28,25 @@ from irs_torch.scenario.policy import Policy
 from irs_torch.scenario.world import Scenario
 from irs_torch.scores import intervals
 from irs_torch.scores.intervals import Score
+from irs_torch.scores.rates import served, true_sets
 
 OUTAGE_NMSE = 0.1
 MISS_DB = 3.0
+_SET_ENTRIES = 2**17
 
 
 def draws(world: Scenario, trials: int, size: int, seed: int) -> Iterator[Channels]:
     """Batches of channels; the same for every pattern, and unseen by any design."""
+    link = world.link
+    if cell := world.cell:
+        # A batch holds whole sets of users, and is small enough for all their posteriors' draws.
+        size = cell.users * max(
+            1, _SET_ENTRIES // (cell.users * link.rows * world.surface.elements)
+        )
+        link = replace(link, users=cell.users)
     counts = [min(size, trials - first) for first in range(0, trials, size)]
     generator = stream(seed, "scoring direct paths")
-    for drawn in world.prior.draw_over(world.link, counts, stream(seed, "scoring channels")):
+    for drawn in world.prior.draw_over(link, counts, stream(seed, "scoring channels")):
         yield world.placed(drawn, generator)
 
 
@@ -134,6 +144,11 @@ def simulate(
             tracked = known.with_paths(world.paths)
             errors = y - observe(W, truth, snr_db=None)
             fit = _sounded(W, policy, tracked, estimator, truth, errors, belief.paths)
+        elif cell := world.cell:
+            with torch.inference_mode():
+                posterior = sampled(estimators.build(estimator, known), world.receiver.read(y))
+            fit, believed = posterior.fit, draws_of(posterior, cell.users, "beamforming")
+            rates = served(believed, true_sets(truth, cell), cell, world.hardware)
         else:
             solve = estimators.build(estimator, known)
             with torch.inference_mode():
@@ -146,6 +161,7 @@ def simulate(
         batch = {"error": channel - truth.channel, "energy": truth.channel}
         batch = {name: energy(x.flatten(1)) / world.link.rows for name, x in batch.items()}
         batch |= received(fit.reflection, truth, world)
+        batch |= {"rate": rates.flatten()} if world.cell else {}
         has_bound = not adapts and not (world.link and world.receiver.blind_to_phase())
         if truth.gains.shape[1] and has_bound and not world.has_scatter:
             batch["bound"] = _channel_bound(W, truth, known, world.snr_db)

@@ -9,6 +9,7 @@ from irs_torch.model.hardware.states import States
 from irs_torch.model.sector import enclosing, sector_for
 from irs_torch.model.surface import Surface, as_surface
 from irs_torch.scenario.pattern import Pattern
+from irs_torch.settings.cell import CELL
 from irs_torch.settings.places import (
     BASE,
     DISTANCES,
@@ -92,7 +93,8 @@ def inherit(pattern: Pattern, given: Mapping[str, Any]) -> dict[str, Any]:
     known |= {"elements": asked or str(pattern.surface), "pilots": pattern.W.shape[1]}
     if given.get("receiver", known.get("receiver")) == known.get("receiver"):
         known |= _saved(pattern, "units", "floor")
-    known |= _saved(pattern, "bandwidth_mhz", "delay_spread", *SCATTER)
+    known |= _saved(pattern, "bandwidth_mhz", "delay_spread", *SCATTER, *CELL)
+    known |= _saved(pattern, "goal") if "users" in known else {}
     shared = _saved(pattern, "shared").get("shared", list(_saved(pattern, *AXES)))
     shared = given.get("shared", [*shared, *(x for x in AXES if x in given and x not in shared)])
     known |= {"shared": shared} | _saved(pattern, *shared) if shared else {}

@@ -26,6 +26,18 @@ OneOrTwo = float | Sequence[float]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+class BoardKeywords(TypedDict, total=False):
+    """What a surface can be set to."""
+
+    elements: Elements | None
+    preset: str | None
+    beta: float | None
+    bits: int | None
+    states: File | Array | None
+    frequency_ghz: float | None
+    groups: File | Array | Groups | None
+
+
 class PlaceKeywords(TypedDict, total=False):
     """The board, and where both ends stand. None leaves a setting at its default."""
 
@@ -48,6 +60,7 @@ class PlaceKeywords(TypedDict, total=False):
     transmitter: int | None
     base_station: int | None
     channels: File | Array | None
+    direct_gains: File | Array | None
     prior: Prior | None
     bandwidth_mhz: float | None
 
@@ -92,6 +105,9 @@ class DesignKeywords(WorldKeywords, total=False):
     floor: float | None
     objective: str | Callable[[Tensor], Tensor] | None
     goal: str | None
+    users: int | None
+    power_db: float | None
+    block_length: int | None
     adaptive: bool | None
     look_angles: int | None
     zone_weight: float | None

@@ -201,7 +201,10 @@ OPTIONS = {
     "base_station": Option("prior", int, _whole(0, 10**9),
         "for a DeepMIMO folder: which receiver is the base station, from 0", metavar="I"),
     "channels": Option("prior", str, _text_or_object,
-        "example channels to learn from: a complex matrix, count x elements", metavar="FILE"),
+        "example channels to learn from: complex, count x elements or count x antennas x elements",
+        metavar="FILE"),
+    "direct_gains": Option("prior", str, _text_or_object,
+        "their direct paths, in the same units: count, or count x antennas", metavar="FILE"),
     "facing": Option("prior", float, _real(-360, 360),
         "for a site folder: the azimuth of its normal, in degrees", metavar="DEG"),
     "prior": Option("prior", None, _prior, "a Prior of your own, in place of these"),
@@ -232,6 +235,15 @@ OPTIONS = {
     "delay_spread": Option("link size", float, _real(0, 1),
         "the longest delay to simulate, as a share of the symbol (default: 0.25)", metavar="SHARE"),
 
+    "users": Option("several users", int, _whole(1, limits.USERS),
+        "how many are served at once, by one setting and one precoder", metavar="COUNT"),
+    "power_db": Option("several users", float, _real(*limits.SNR_DB),
+        "the data's total power over the noise, in the channel's units (default: the pilots')",
+        metavar="DB"),
+    "block_length": Option("several users", int, _whole(1, 10**12),
+        "the symbols for which the channels hold, for the net rate (default: 1000)",
+        metavar="SYMBOLS"),
+
     "pilots": Option("design", int, _whole(1, limits.PILOTS), "columns of W", 8, metavar="K"),
     "method": Option("design", str, _methods,
         f"one or more of {', '.join(SOLVERS)}, or a baseline's name to save it "
@@ -240,8 +252,8 @@ OPTIONS = {
         f"{', '.join(OBJECTIVES)} (default: hybrid for pgm and adam, channel for lbfgs, "
         "learned with a site or channels)"),
     "goal": Option("design", str, _one_of(GOALS),
-        "what the learned objective trains for: the channel's error (the default), or the gain "
-        "in received power"),
+        "what the learned objective trains for: error (of the channel, the default) or gain (in "
+        "received power); with users, sum_rate (their default) or min_rate"),
     "adaptive": Option("design", bool, _switch,
         "choose each pilot from the readings so far, where that pays; play it with Sounder"),
     "look_angles": Option("design", int, _whole(1, limits.LOOK_ANGLES),

@@ -20,6 +20,7 @@ from irs_torch.model.tensors import as_pattern, digest
 from irs_torch.objectives import OBJECTIVES
 from irs_torch.scenario.pattern import Pattern
 from irs_torch.scenario.world import Scenario
+from irs_torch.settings.cell import check_cell
 from irs_torch.settings.options import OPTIONS, check_options
 from irs_torch.settings.places import NORMALISED, PHYSICAL, SPACING, with_preset
 from irs_torch.settings.world import SOURCES, scenario, states_of
@@ -104,7 +105,7 @@ def _init(given: Mapping[str, Any], surface: Surface) -> str | Tensor:
 def default_methods(given: Mapping[str, Any]) -> list[str]:
     """PGM and Adam are there to compare on the paper's objective."""
     is_papers = all(given.get(name) is None for name in SOURCES)
-    is_papers &= not given.get("adaptive")
+    is_papers &= not (given.get("adaptive") or given.get("users"))
     is_papers &= given.get("receiver") in (None, "coherent")
     objective = given.get("objective") or ("hybrid" if is_papers else "")
     return list(SOLVERS) if objective == "hybrid" else ["lbfgs"]
@@ -140,6 +141,7 @@ def resolve(given: Mapping[str, Any]) -> Settings:
         )
     if values.get("adaptive") and world.link:
         raise InputError("adaptive pilots take one reading each; drop adaptive, or the shared axes")
+    check_cell(world, values)
     if "estimator" in values:
         choice(f"with a {name} receiver, estimator", values["estimator"], ESTIMATORS[domain])
     init = _init(values, surface)
@@ -155,4 +157,5 @@ def resolve(given: Mapping[str, Any]) -> Settings:
         ]
     plain: dict[str, Any] = {k: values.get(k) for k in Settings.__annotations__ if k in OPTIONS}
     plain["init"] = init
+    plain["goal"] = plain["goal"] or (world.cell and world.cell.goal)
     return Settings(world=world, methods=tuple(methods), record=record, **plain)

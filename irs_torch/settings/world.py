@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.core import limits
-from irs_torch.core.errors import InputError, warn, whole
+from irs_torch.core.errors import InputError
 from irs_torch.core.names import AXES, SCATTER
 from irs_torch.io.formats.any_file import read_complex
 from irs_torch.io.patterns.groups import as_groups
@@ -20,13 +20,14 @@ from irs_torch.model.hardware.states import States
 from irs_torch.model.propagation.link import Link
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import COMPLEX, as_tensor, digest, power
-from irs_torch.priors.examples import VectorPrior
 from irs_torch.priors.interface import Prior
 from irs_torch.priors.sector import SectorPrior
 from irs_torch.priors.site import SitePrior
 from irs_torch.priors.site_paths import Site
 from irs_torch.receivers import RECEIVERS, Receiver
 from irs_torch.scenario.world import Scenario
+from irs_torch.settings.cell import cell_of
+from irs_torch.settings.examples import examples_of
 from irs_torch.settings.options import LINK_SIZES
 from irs_torch.settings.places import (
     DISTANCES,
@@ -67,53 +68,14 @@ def _site(given: Mapping[str, Any]) -> Site | None:
     return site
 
 
-def _channels(given: Mapping[str, Any]) -> tuple[Tensor, Surface]:
-    """(count, elements), and the surface; that is the examples' own unless it is given."""
-    value = getattr(given["channels"], "channel", given["channels"])
-    if isinstance(value, str):
-        names = ("channels", "channel", "h", "H")
-        flag = "a file that holds only one"
-        value = read_complex(value, flag=flag, preferred=names, most=limits.CHANNEL_ENTRIES)
-    if math.prod(shape := tuple(getattr(value, "shape", ()))) > limits.CHANNEL_ENTRIES:
-        raise InputError(
-            f"channels is past the limit of {limits.CHANNEL_ENTRIES} values; keep fewer"
-        )
-    is_single = str(getattr(value, "dtype", "")).endswith("complex64")
-    h = as_tensor("channels", value, torch.complex64 if is_single else COMPLEX, "cpu").detach()
-    if h.ndim > 3:
-        # Sionna and MATLAB keep axes of length 1.
-        h = h.squeeze()[None] if h.squeeze().ndim == 1 else h.squeeze()
-    if h.ndim not in (2, 3) or not h.numel():
-        raise InputError(f"channels must be count x elements, not of shape {shape}")
-    if h.ndim == 3 and 1 in h.shape[1:] and "elements" in given:
-        h = h.flatten(1)
-    surface = surface_of({"elements": h.shape[1] if h.ndim == 2 else tuple(h.shape[1:]), **given})
-    whole("elements, with channels,", surface.elements, 2, limits.COVARIANCE_ELEMENTS)
-    wanted = (surface.elements,) if h.ndim == 2 else (surface.rows, surface.columns)
-    if h.shape[1:] != wanted and h.shape[:-1] == wanted:
-        h = h.movedim(-1, 0)
-    if h.shape[1:] != wanted:
-        raise InputError(
-            f"channels has shape {tuple(h.shape)} but the surface has {surface} elements; "
-            "give one channel a row, or set elements"
-        )
-    if "elements" not in given and h.ndim == 2:
-        warn(
-            f"channels is read as {len(h)} examples on a line of {surface} elements; "
-            "if it is not, give elements, as a count or ROWSxCOLUMNS"
-        )
-    return h.flatten(1), surface
-
-
 def _prior(given: Mapping[str, Any]) -> tuple[Prior, dict[str, Any]]:
     exclusive(given, NORMALISED, USERS)
     exclusive(given, SOURCES, SOURCES + NORMALISED + PHYSICAL + DISTANCES)
     site = _site(given)
     if "channels" in given:
-        channels, surface = _channels(given)
-        prior = VectorPrior.of(channels, surface, given["paths"])
-        about = {"channels": f"sha256:{digest(prior.known, prior.unit)}"}
-        return prior, {"elements": surface.columns if surface.rows == 1 else str(surface)} | about
+        return examples_of(given)
+    if "direct_gains" in given:
+        raise InputError("direct_gains are those of example channels; give channels too")
     surface = surface_of(given)
     if own := given.get("prior"):
         if own.surface != surface:
@@ -203,7 +165,15 @@ def scenario(given: Mapping[str, Any]) -> tuple[Scenario, dict[str, Any]]:
         is_word = isinstance(value, str) and NAMED.fullmatch(value)
         about["groups"] = value if is_word else f"sha256:{digest(groups.numbers)}"
     device = _device(given["device"])
+    if antennas := prior.antennas():
+        about["antennas"], shared = antennas, given.get("shared", [x for x in AXES if x in given])
+        shared = list(dict.fromkeys([*shared, "antennas"]))
+        given = {**given, "antennas": antennas, "shared": shared}
     link = link_of(given, prior.surface)
     hardware = (beta, device, states, calibration, link)
     room = {name: given.get(name, 0.0) for name in SCATTER}
-    return Scenario(prior, receiver, given["snr_db"], *hardware, groups=groups, **room), about
+    if cell := cell_of(given, prior):
+        # Its default depends on the examples, which a saved pattern does not hold.
+        about["power_db"] = cell.power_db
+    rest = {"groups": groups, "cell": cell, **room}
+    return Scenario(prior, receiver, given["snr_db"], *hardware, **rest), about

@@ -22,6 +22,7 @@ from irs_torch.model.tensors import linear_snr, stream
 from irs_torch.priors.sector import SectorPrior
 from irs_torch.scenario.pattern import Pattern
 from irs_torch.scenario.world import Scenario
+from irs_torch.scores.references import known_rates, scores_of
 from irs_torch.scores.rivals import meter, rivals
 from irs_torch.scores.simulate import draws, received, steering_scores
 from irs_torch.settings.resolve import Settings
@@ -74,8 +75,8 @@ def scored_rows(entries: list[Entry], settings: Settings, progress: Progress = s
 
     world = settings.world
     jobs = [partial(row, entry) for entry in entries]
-    # Rows from examples share large models, which are built when first needed.
-    if world.prior.examples() or not entries:
+    # Rows from examples share large models, and rates their references; each is made when needed.
+    if world.prior.examples() or world.cell or not entries:
         return [job(progress) for job in jobs]
     return side_by_side(jobs, entries[0].W.numel() * world.link.rows, "scoring", progress)
 
@@ -136,7 +137,7 @@ def reference_names(settings: Settings, with_paper: bool) -> list[str]:
     world = settings.world
     # Signs are worth showing only on a surface with states, and such a surface cannot be off.
     unfit = "on-off" if world.states else "hadamard"
-    return [PAPER_PGM] * with_paper + [x for x in world.prior.report.baselines if x != unfit]
+    return [PAPER_PGM] * with_paper + [x for x in world.report.baselines if x != unfit]
 
 
 def reference_entries(settings: Settings, names: list[str]) -> list[Entry]:
@@ -145,9 +146,14 @@ def reference_entries(settings: Settings, names: list[str]) -> list[Entry]:
 
 @torch.no_grad()
 def rival_rows(settings: Settings, progress: Progress = silent) -> list[Row]:
-    """The methods that need no model, on the same channels, where the report asks for them."""
+    """On the same channels: the rates that need no pilots, or the methods that need no model."""
     world = settings.world.for_scoring()
-    if not world.report.rivals or world.link or not (trials := trials_of(settings, world)):
+    trials = trials_of(settings, world)
+    if world.cell and trials:
+        known = known_rates(world, trials, settings.seed).items()
+        scores = {name: scores_of(x, 0, world, settings.seed) for name, x in known}
+        return [Row(name, torch.empty(0, 0), x, "", trials) for name, x in scores.items()]
+    if not world.report.rivals or world.link or not trials:
         return []
     surface = world.surface
     generator = stream(settings.seed, "rivals")
@@ -187,8 +193,11 @@ def against_pilots(rows: list[Row], settings: Settings, progress: Progress = sil
         for row in rows
         if (row.pattern and not row.pattern.policy) or row.name in (*BASELINES, PAPER_PGM)
     ]
-    curve = list(rows)
+    if world.cell:
+        # Rates are slow to score.
+        rows = [row for row in rows if row.pattern or row.name == "random"]
     steps = min(_CURVE_STEPS, settings.max_steps or _CURVE_STEPS)
+    curve = list(rows)
     for pilots in sorted(k for k in counts - {settings.pilots} if least <= k <= most):
         step = labelled(progress, f"curve, K={pilots}")
         short = replace(

@@ -15,14 +15,17 @@ from irs_torch.scenario.policy import Policy
 from irs_torch.scenario.world import Scenario
 from irs_torch.scores.bounds import bound_scores
 from irs_torch.scores.intervals import Score
+from irs_torch.scores.references import cell_scores
 from irs_torch.scores.simulate import error_scores, scoring_estimator, simulate
 from irs_torch.settings.inherit import inherit
 from irs_torch.settings.keywords import Keywords, lists_settings
 from irs_torch.settings.options import check_options
 from irs_torch.settings.resolve import Settings, resolve
+from irs_torch.tasks.prepare import fixed_pattern
 
 _LINK_WORK, _FEWEST_TRIALS = 2**17, 12
 _SCATTER_WORK = 2**12
+_CELL_WORK, _MOST_SETS = 2**18, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +67,10 @@ def trials_of(settings: Settings, world: Scenario) -> int:
         # A trial's work grows with its rows.
         affordable = _LINK_WORK // (world.link.rows * settings.pilots * world.receiver.cost**3)
         trials = min(trials, max(_FEWEST_TRIALS, affordable))
+    if cell := world.cell:
+        # A trial is then a set of users.
+        affordable = min(trials, _CELL_WORK // (world.link.rows * world.surface.elements))
+        trials = max(_FEWEST_TRIALS, min(_MOST_SETS, affordable // cell.users))
     return trials
 
 
@@ -105,8 +112,13 @@ def _score(
         return Row(name, W, scores, pattern=pattern)
     estimator = settings.estimator or scoring_estimator(world, W.shape[1])
     report = labelled(progress, name)
-    samples = simulate(W, world, estimator, trials, settings.seed, settings.effort, report, policy)
-    return Row(name, W, error_scores(samples, world) | scores, estimator, trials, pattern)
+    given = (world, estimator, trials, settings.seed, settings.effort, report)
+    if world.cell:
+        random = world.hardware.rounded(fixed_pattern("random", replace(settings, world=world)))
+        scores = cell_scores(W, random, *given) | scores
+    else:
+        scores = error_scores(simulate(W, *given, policy), world) | scores
+    return Row(name, W, scores, estimator, trials, pattern)
 
 
 def world_of(pattern: Pattern, world: Scenario) -> Scenario:
@@ -118,7 +130,7 @@ def world_of(pattern: Pattern, world: Scenario) -> Scenario:
     return world if fits else replace(world, states=pattern.states, beta=pattern.beta)
 
 
-@lists_settings("surface", "prior", "receiver", "scoring", "estimator")
+@lists_settings("surface", "prior", "receiver", "several users", "goal", "scoring", "estimator")
 def evaluate(W: Any, **settings: Unpack[Keywords]) -> dict[str, Score]:
     """Score a matrix or a ``Pattern``. The keywords are the evaluate command's flags.
 

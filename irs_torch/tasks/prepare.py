@@ -15,7 +15,8 @@ from irs_torch.model.hardware.states import States
 from irs_torch.model.patterns.baselines import baseline
 from irs_torch.model.tensors import phasor, stream
 from irs_torch.objectives import OBJECTIVES, Tuning
-from irs_torch.scores.simulate import simulate
+from irs_torch.scores.rates import goal_of
+from irs_torch.scores.simulate import scoring_estimator, simulate
 from irs_torch.settings.options import OPTIONS
 from irs_torch.settings.resolve import Settings
 from irs_torch.solvers import SOLVERS
@@ -27,6 +28,8 @@ from irs_torch.solvers.training import TrainingRun
 _TRIAL_STEPS, _TRIAL_DRAWS = 30, 64
 # L-BFGS steps before training.
 _OPENING_STEPS = 60
+# Past this size, learning a prior's own draws takes longer than it is worth.
+_TRAINED_ELEMENTS = 1024
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,7 @@ def fixed_pattern(name: str, settings: Settings) -> Tensor:
 
 def _validated(settings: Settings, names: Sequence[str]) -> str:
     """Try each objective briefly on half of the known examples, and score it on the others."""
-    world = replace(settings.world, states=None, held_out=False).for_scoring()
+    world = replace(settings.world, states=None, held_out=False, cell=None).for_scoring()
     errors = {}
     judges = [x for name in names for x in OBJECTIVES[name].estimators]
     judges = [x for x in judges if x != "ml" or world.most_paths(settings.pilots)]
@@ -77,6 +80,24 @@ def _validated(settings: Settings, names: Sequence[str]) -> str:
     return min(errors, key=lambda name: errors[name])
 
 
+def _best_served(settings: Settings) -> str:
+    """Without examples, training for the rate wins with the fewest pilots, and else may lose.
+
+    So both objectives are tried briefly, and judged by their rates on users of their own.
+    """
+    world, cell, reached = replace(settings.world, states=None), settings.world.cell, {}
+    assert cell
+    steps = min(2 * _TRIAL_STEPS, settings.max_steps or 2 * _TRIAL_STEPS)
+    estimator = scoring_estimator(world, settings.pilots)
+    for name in ("channel", "learned"):
+        trial = replace(settings, world=world, objective=name, max_steps=steps, init="random")
+        W = drive(prepare(trial, "lbfgs").run("lbfgs")).W
+        # No seed of a user's is negative.
+        found = simulate(W, world, estimator, _TRIAL_DRAWS * cell.users, -1 - settings.seed)
+        reached[name] = float(goal_of(found["rate"].view(-1, cell.users), cell).mean())
+    return max(reached, key=lambda name: reached[name])
+
+
 def _objective(settings: Settings, method: str) -> str | Loss:
     prior, domain = settings.world.prior, settings.world.receiver.domain
     if settings.objective is not None:
@@ -86,6 +107,9 @@ def _objective(settings: Settings, method: str) -> str | Loss:
     names = [x for x in prior.objectives if domain in OBJECTIVES[x].builds]
     # Training serves its own estimator, needs Adam, and knows nothing of zones.
     trains = settings.estimator in (None, "learned") and method != "pgm"
+    is_small = settings.world.surface.elements <= _TRAINED_ELEMENTS
+    if trains and is_small and settings.world.cell and domain == "complex" and not prior.examples():
+        return _best_served(settings)
     if trains and settings.zone_weight == OPTIONS["zone_weight"].default:
         return names[0]
     names = [x for x in names if x != "learned"]

@@ -5,18 +5,37 @@ log p(c | y) = log w_c + sum_i s_i log p(v_i | c) + constant, by ``priors.poster
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from irs_torch.core.errors import InputError
-from irs_torch.estimators.interface import Fit, Knowledge
+from irs_torch.estimators.decisions import all_scatter, spread_evenly
+from irs_torch.estimators.interface import Draws, Estimator, Fit, Knowledge, Posterior
+from irs_torch.estimators.learned.array import LearnedArray
 from irs_torch.estimators.shared.rows import completed, valid_rows
 from irs_torch.model.tensors import power
 from irs_torch.priors.posterior import MixturePosterior
 
 # The components behind each estimate.
 _KEPT = 8
+
+
+class _Directions(NamedTuple):
+    """The readings are ``mix`` (T, rows, rank) times ``kept`` (T, rank, K), and noise."""
+
+    mix: Tensor
+    kept: Tensor
+    log_density: Tensor
+
+
+def learned_for_link(known: Knowledge) -> Estimator:
+    model = known.belief.mixture
+    if model is None or known.noise is None:
+        raise InputError("the learned estimator needs a site or example channels, and snr_db")
+    has_hop = model.array and known.link.names == ("antennas",)
+    return LearnedArray(known) if has_hop else LearnedRows(known)
 
 
 class LearnedRows:
@@ -27,8 +46,7 @@ class LearnedRows:
 
     def __init__(self, known: Knowledge) -> None:
         model = known.belief.mixture
-        if model is None or known.noise is None:
-            raise InputError("the learned estimator needs a site or example channels, and snr_db")
+        assert model and known.noise is not None
         self.known, self._noise = known, known.noise
         V = known.receiver.project(known.W.conj())
         self._free = known.receiver.free(V.shape[1])
@@ -38,9 +56,8 @@ class LearnedRows:
         noise = known.noise / combining_gain
         self._posterior = MixturePosterior(model.components.to(V), model, V, self._free, noise)
 
-    def __call__(self, y: Tensor) -> Fit:
+    def _directions(self, y: Tensor, is_valid: Tensor) -> _Directions:
         known, posterior = self.known, self._posterior
-        y, is_valid = valid_rows(y)
         mix, sizes, directions = torch.linalg.svd(known.receiver.project(y), full_matrices=False)
         rank = max(1, min(self._free, sizes.shape[1]))
         mix = mix[..., :rank]
@@ -59,10 +76,44 @@ class LearnedRows:
         density = posterior.density(directions.flatten(0, 1), scale_free=True)
         density = density.unflatten(0, signal_share.shape)
         density = (signal_share[..., None] * (density - prior)).sum(1) + prior
-        top, index = density.topk(min(_KEPT, density.shape[1]))
         kept = (sizes[:, :rank] * signal_share.where(signal_share == 0, 1))[..., None] * directions
-        channels = posterior.mean_of_rows(index, top.softmax(1), kept)
+        return _Directions(mix, kept, density)
+
+    def _fit(self, y: Tensor, is_valid: Tensor, found: _Directions) -> Fit:
+        known, (mix, kept, density) = self.known, found
+        top, index = density.topk(min(_KEPT, density.shape[1]))
+        channels = self._posterior.mean_of_rows(index, top.softmax(1), kept)
         places = y.real.new_zeros(len(y), 0, known.belief.waves.dims + len(known.link.angle_axes))
         fit = completed(known, y, is_valid, mix @ channels, places, y[..., :0])
         log_nfa = torch.where(power(y).sum((1, 2)) > 0, -density.logsumexp(1), 0)
         return fit._replace(log_false_alarms=log_nfa)
+
+    def _draw(self, found: _Directions, index: Tensor, generator: torch.Generator | None) -> Tensor:
+        """A channel (T, rows, elements) under one component (T, 1) each."""
+        posterior, (mix, kept, _) = self._posterior, found
+        rank = int(kept.any(2).sum(1).max().clamp(min=1))
+        kept = kept[:, :rank]
+        mean = posterior.mean_of_rows(index, torch.ones_like(index, dtype=kept.real.dtype), kept)
+        solved = posterior.solved(kept.flatten(0, 1), index.repeat_interleave(rank, 0))
+        scales = (kept.conj() * solved.view(kept.shape)).sum(-1).real / max(1, self._free)
+        deviations = posterior.deviations(index.expand(-1, rank), generator)
+        return mix[..., :rank] @ (mean + scales.clamp(min=0).sqrt()[..., None] * deviations)
+
+    def __call__(self, y: Tensor) -> Fit:
+        y, is_valid = valid_rows(y)
+        return self._fit(y, is_valid, self._directions(y, is_valid))
+
+    def sampled(self, y: Tensor) -> Posterior:
+        known, (y, is_valid) = self.known, valid_rows(y)
+        found = self._directions(y, is_valid)
+
+        def sample(count: int, generator: torch.Generator | None) -> Draws:
+            picks = spread_evenly(found.log_density.softmax(1), count, generator)
+            draws = torch.stack([self._draw(found, x, generator) for x in picks.split(1, 1)], 1)
+            direct = known.receiver.direct_gain(y[:, None] - draws @ known.W.conj())
+            return known.physical(draws), direct * is_valid[:, None]
+
+        return Posterior.point(self._fit(y, is_valid, found))._replace(sample=sample)
+
+    def posterior(self, y: Tensor) -> Posterior:
+        return all_scatter(self.known, self.sampled(y))

@@ -1,4 +1,4 @@
-"""Maximum likelihood for paths that snapshots, antennas and subcarriers share (docs/shared.md).
+"""Maximum likelihood for the paths that the rows of a link share (docs/links/shared.md).
 
 The cost is |y - sum_l g_l x(theta_l)|^2 over all rows, for the atoms x of ``wideband``. A path is
 added while n log(old cost / new cost), for n spare samples, is above what noise would give.

@@ -19,12 +19,21 @@ def valid_rows(y: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def completed(
-    known: Knowledge, y: Tensor, is_valid: Tensor, channel: Tensor, places: Tensor, gains: Tensor
+    known: Knowledge,
+    y: Tensor,
+    is_valid: Tensor,
+    channel: Tensor,
+    places: Tensor,
+    gains: Tensor,
+    direct: Tensor | None = None,
 ) -> Fit:
-    """The fit of complex readings, but for its NFA, from the perfect surface's channel."""
+    """The fit of complex readings, but for its NFA, from the perfect surface's channel.
+
+    Without ``direct``, the direct paths are those that fit best.
+    """
     receiver = known.receiver
     reflected = channel @ known.W.conj()
-    direct = receiver.direct_gain(y - reflected) * is_valid
+    direct = receiver.direct_gain(y - reflected) * is_valid if direct is None else direct
     field = direct[..., None] + reflected
     total = power(receiver.project(y)).sum((1, 2))
     residual_energy = (power(y - field).sum(-1) * is_valid).sum(1)

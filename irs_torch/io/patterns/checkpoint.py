@@ -17,6 +17,7 @@ from irs_torch.model.patterns.phases import check_size
 from irs_torch.model.sector import sector_for
 from irs_torch.model.surface import Surface, surface_for
 from irs_torch.model.tensors import COMPLEX, REAL, as_pattern, as_tensor
+from irs_torch.priors.arrays.hop import ArrayModel
 from irs_torch.priors.mixture import MixtureModel
 from irs_torch.priors.site_model import SiteModel
 from irs_torch.scenario.pattern import Pattern, to_pattern
@@ -58,11 +59,13 @@ def _to_dict(pattern: Pattern) -> dict[str, Any]:
     }
     if pattern.groups:
         later["groups"] = torch.tensor(pattern.groups.numbers)
+    if array := pattern.mixture and pattern.mixture.array:
+        later["array"] = array.tensors()
     # Where it is safe, the file stays open to older releases.
     is_first = all(x is None for x in later.values()) and all(
         pattern.settings.get(name) in (None, assumed) for name, assumed in _ASSUMED.items()
     )
-    is_third = pattern.groups or any(map(pattern.settings.get, SCATTER))
+    is_third = pattern.groups or array or any(map(pattern.settings.get, SCATTER))
     return {
         "format_version": 3 if is_third else 1 if is_first else 2,
         "W": pattern.W.cpu().clone(memory_format=torch.contiguous_format),
@@ -98,7 +101,8 @@ def _from_dict(saved: dict[str, Any]) -> Pattern:
             raise InputError("the site model does not fit the surface; design it again")
     if (calibration := saved.get("calibration")) is not None:
         calibration = as_tensor("the calibration", calibration, COMPLEX).view(len(W))
-    if mixture := saved.get("mixture") and MixtureModel(surface, **saved["mixture"]):
+    array = saved.get("array") and ArrayModel(**saved["array"])
+    if mixture := saved.get("mixture") and MixtureModel(surface, **saved["mixture"], array=array):
         mixture.check()
     if policy := saved.get("policy") and Policy(**saved["policy"]):
         policy.check(W, len(mixture.weights) if mixture else 0)

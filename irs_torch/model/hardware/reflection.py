@@ -13,7 +13,7 @@ from torch import Tensor
 
 from irs_torch.model.hardware.interface import Hardware
 from irs_torch.model.hardware.states import States
-from irs_torch.model.tensors import REAL, phasor, power
+from irs_torch.model.tensors import REAL, phasor, power, unit
 
 # Common phases to try, times the number of states: with few states the choice matters most.
 _TARGETS, _FEWEST_TARGETS, _BLOCK = 64, 8, 2**18
@@ -63,7 +63,7 @@ def aligned(channel: Tensor, hardware: Hardware) -> Tensor:
     if groups := hardware.groups:
         return groups.spread(aligned(groups.sums(channel), hardware.ungrouped))
     if (states := hardware.states) is None:
-        return math.sqrt(hardware.beta) * phasor(-channel.angle())
+        return math.sqrt(hardware.beta) * unit(channel.conj())
     values = states.entries(channel.device).conj().resolve_conj()
     # Seen from far enough, the nearest state is the one that reaches farthest that way.
     return values[states.nearest(1e4 * channel.sgn())]
@@ -149,9 +149,13 @@ def shared_reflection(channel: Tensor, direct: Tensor, hardware: Hardware) -> Te
     picks = torch.cat([strongest, picks.to(strongest).expand(len(channel), -1)], 1)
     starts = channel.take_along_dim(picks[..., None], 1), direct.gather(1, picks)
     settings = best_reflection(*starts, hardware)
+    against_direct = (direct.conj()[:, None] @ channel).mT
     for _ in range(_SHARED_ROUNDS):
         field = direct[:, None] + settings @ channel.mT
         settings = aligned(field.conj() @ channel, hardware)
+        if not hardware.states:
+            # Those rounds are slow to find the common phase where the direct paths are weak.
+            settings = settings * unit(settings @ against_direct).conj()
     if groups and hardware.states:
         # A group's own power is no small part of the sum, and those rounds do not see it.
         for _ in range(_SHARED_ROUNDS):

@@ -1,4 +1,4 @@
-"""The axes of y, besides the pilots, along which the same paths are seen (docs/shared.md).
+"""The axes of y, besides the pilots, along which the same paths are seen (docs/links/shared.md).
 
 On antenna b and subcarrier f, both counted from the middle, a path has the factor
 exp(j pi b psi_bs rho_f - j 2 pi f delay), where rho_f is that frequency over the carrier.
@@ -25,7 +25,8 @@ class Link:
     Along antennas and subcarriers a path has one more normalised angle each, its link angles:
     the base station's psi, and -2 x its delay as a share of the symbol. ``delay_spread`` is the
     largest such share to simulate. Subcarriers rise in frequency, and their middle lies
-    ``shift_hz`` above the carrier.
+    ``shift_hz`` above the carrier. In a simulation, each run of ``users`` draws meets the same
+    angles at the base station.
     """
 
     names: tuple[str, ...] = ()
@@ -34,6 +35,7 @@ class Link:
     carrier_hz: float | None = None
     delay_spread: float = 0.25
     shift_hz: float = 0.0
+    users: int = 1
 
     def __bool__(self) -> bool:
         return bool(self.names)

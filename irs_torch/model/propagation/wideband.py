@@ -2,7 +2,7 @@
 
 A path's parameters are its place and then its link angles. On subcarrier f, its atom is the outer
 product of the factors of ``link`` over the antennas and W^H u(rho_f place) over the pilots, so no
-sum here forms it whole. The frequency ratio rho_f causes beam squint (docs/shared.md).
+sum here forms it whole. The frequency ratio rho_f causes beam squint (docs/links/shared.md).
 """
 
 import math

@@ -1,0 +1,143 @@
+"""The learned estimator for an array whose hop the examples share (docs/links/users.md).
+
+``priors.arrays.readings`` gives the posterior of the user's own hop u. Given u, the remainder E and
+the direct paths are Gaussian. In each beam, with the residual z = y - G diag(u) V, its covariance
+N, and the remainder's power scaled by that of u,
+
+    e = remainder z N^-1 V^H        d = the mean over the pilots of z - e V - noise z N^-1
+
+Readings are in the examples' own units, so their size is evidence too.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from irs_torch.core.errors import InputError, warn
+from irs_torch.estimators.decisions import all_scatter, spread_evenly
+from irs_torch.estimators.interface import Draws, Fit, Knowledge, Posterior
+from irs_torch.estimators.shared.rows import completed, valid_rows
+from irs_torch.model.tensors import COMPLEX, power
+from irs_torch.priors.arrays.readings import ArrayReadings
+
+# The components behind a mean, and the entries of a temporary array.
+_KEPT, _BLOCK = 64, 2**19
+# The model is refuted by a residual, or by readings, whose power is off by these factors.
+_NOISIER, _OTHER_UNITS = 4.0, 1e3
+
+
+class LearnedArray:
+    """Takes complex readings (T, antennas, pilots). Within, they are by beam and over the unit."""
+
+    def __init__(self, known: Knowledge) -> None:
+        model = known.belief.mixture
+        assert model and model.array and known.noise is not None
+        if (antennas := len(model.array.hop)) != known.link.rows:
+            raise InputError(
+                f"the examples had {antennas} antennas, not {known.link.rows}; "
+                "give readings of them all, or use estimator posterior"
+            )
+        self.known, self._V = known, known.W.conj().resolve_conj()
+        self._shape, self._rate, self._unit = model.scale.tolist()
+        readings = ArrayReadings(model.array, self._V, known.noise, known.receiver.direct)
+        model = replace(model, scale=model.scale.new_tensor([self._shape, self._rate, 1]))
+        self._readings = readings
+        self._posterior = readings.posterior(model, torch.arange(len(model.weights)), model.weights)
+        seen = self._V @ readings.whiten
+        values, vectors = torch.linalg.eigh(seen.mH @ seen)
+        # N^-1 is _modes diag(1 / (1 + remainder x _values)) _modes^H.
+        self._values, self._modes = values.clamp(min=0), readings.whiten @ vectors
+        self._size = max(1, _BLOCK // (_KEPT * max(model.spectra.shape[1], readings.free**2)))
+
+    def _remainders(self, u: Tensor) -> Tensor:
+        """The power (..., beams, 1) of E beside own hops (..., elements)."""
+        return (power(u).mean(-1, keepdim=True) * self._readings.remainders)[..., None]
+
+    def _given(self, u: Tensor, y: Tensor) -> Draws:
+        """The mean channel and direct paths, given own hops."""
+        readings, V, levels = self._readings, self._V, self._remainders(u)
+        shared = readings.hop * u[..., None, :]
+        residual = y - shared @ V
+        solved = (residual @ self._modes / (1 + levels * self._values)) @ self._modes.mH
+        remainder = (levels * solved) @ V.mH
+        direct = (residual - remainder @ V - readings.noise * solved).mean(-1)
+        return shared + remainder, direct * bool(readings.direct)
+
+    def _by_antenna(self, channel: Tensor, direct: Tensor) -> Draws:
+        back = self._unit * self._readings.beams.mH
+        return back @ channel, direct @ back.T
+
+    def _draws(self, y: Tensor, count: int, generator: torch.Generator | None) -> Draws:
+        posterior, readings = self._posterior, self._readings
+        reduced = readings.reduced(y)
+        index = spread_evenly(posterior.density(reduced).softmax(1), count, generator)
+        quadratic = posterior.quadratic(reduced).gather(1, index)
+        scales = (self._rate + quadratic) / (self._shape + readings.free)
+        u = posterior.channels(index, posterior.solved(reduced, index))
+        u = u + scales.sqrt()[..., None] * posterior.deviations(index, generator)
+
+        def normal(columns: int) -> Tensor:
+            shape = *index.shape, y.shape[1], columns
+            drawn = torch.randn(shape, dtype=torch.complex64, generator=generator)
+            return drawn.to(y.device, COMPLEX)
+
+        # A draw from the prior, corrected for its own readings, is one from the posterior.
+        remainder = self._remainders(u).sqrt() * normal(len(self._V))
+        direct = math.sqrt(readings.direct if math.isfinite(readings.direct) else 0) * normal(1)
+        own = direct + remainder @ self._V + math.sqrt(readings.noise) * normal(y.shape[2])
+        channel, correction = self._given(u, y[:, None] - own)
+        channel, direct = self._by_antenna(channel + remainder, correction + direct[..., 0])
+        return self.known.physical(channel), direct
+
+    def _is_refuted(self, y: Tensor, u: Tensor) -> Tensor:
+        """Whether the readings (T,) are too strong, weak or noisy to be of such a channel."""
+        readings = self._readings
+        # The last bin holds the direct path, whose power varies too much to judge by.
+        varying = readings.whiten[:, : max(1, y.shape[2] - 1)]
+        residual = y - (readings.hop * u[:, None]) @ self._V
+        read, left = (power(x @ varying).mean((1, 2)) for x in (y, residual))
+        allowed = 1 + self._remainders(u).mean((1, 2)) * power(self._V @ varying).sum(0).mean()
+        expected = self._posterior.mean_power() + readings.free
+        is_strong = power(readings.reduced(y)).sum(1) > _OTHER_UNITS * expected
+        found = is_strong | (read < 1 / _OTHER_UNITS) | (left > _NOISIER * allowed)
+        if found.double().mean() > 0.5 and read.any():
+            warn(
+                "the readings do not fit the examples' power and noise; give them in the examples' "
+                "units, and snr_db as the examples' mean power an element over the noise"
+            )
+        return found
+
+    def _fit(self, y: Tensor) -> Fit:
+        posterior, reduced = self._posterior, self._readings.reduced(y)
+        u = posterior.mean(posterior.likeliest(reduced, _KEPT))
+        channel, direct = self._by_antenna(*self._given(u, y))
+        places = y.real.new_zeros(len(y), 0, self.known.belief.waves.dims + 1)
+        read, is_valid = self._by_antenna(y, direct)[0], torch.ones_like(direct, dtype=torch.bool)
+        fit = completed(self.known, read, is_valid, channel, places, y[..., :0], direct)
+        log_nfa = -posterior.density(reduced, scale_free=True).logsumexp(1).double()
+        return fit._replace(log_false_alarms=log_nfa * ~self._is_refuted(y, u))
+
+    def _parts(self, y: Tensor) -> tuple[Tensor, ...]:
+        y, is_valid = valid_rows(y)
+        if (is_valid.any(1) & ~is_valid.all(1)).any():
+            raise InputError("an antenna's readings are missing; use estimator posterior")
+        if (y.abs() > _OTHER_UNITS**3 * self._unit).any():
+            raise InputError("the readings are far above the examples; give them in the same units")
+        return (self._readings.beams @ y / self._unit).split(self._size)
+
+    def __call__(self, y: Tensor) -> Fit:
+        return Fit.joined([self._fit(part) for part in self._parts(y)])
+
+    def sampled(self, y: Tensor) -> Posterior:
+        parts = self._parts(y)
+
+        def sample(count: int, generator: torch.Generator | None) -> Draws:
+            draws = [self._draws(part, count, generator) for part in parts]
+            return torch.cat([x[0] for x in draws]), torch.cat([x[1] for x in draws])
+
+        return Posterior.point(self(y))._replace(sample=sample)
+
+    def posterior(self, y: Tensor) -> Posterior:
+        return all_scatter(self.known, self.sampled(y))

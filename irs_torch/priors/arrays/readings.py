@@ -1,0 +1,86 @@
+"""An array's readings Y = d 1^T + H V + noise, as readings of the user's own hop u alone.
+
+The antennas are combined into the beams of ``hop``'s G, its left singular vectors. Beside u, beam
+b meets its direct path and its row of the remainder E, whose covariance over the pilots is
+
+    N_b = noise I + direct 1 1^T + remainder_b V^H V
+
+Whitening by N_b, in the B beams that G reaches, leaves u V' + white noise: B readings a pilot.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from irs_torch.model.tensors import COMPLEX, power
+from irs_torch.priors.arrays.hop import ArrayModel
+from irs_torch.priors.mixture import Components, MixtureModel
+from irs_torch.priors.posterior import MixturePosterior
+
+# A beam with less of the strongest one's power is dropped; so are those past this many readings.
+_WEAKEST_BEAM, _READINGS = 3e-3, 96
+# The share of users who keep to the examples' phases. The others follow a component with no mean.
+_ANCHORED = 0.9
+# The mixture is learned in this precision, and its posterior needs no more.
+_SINGLE = torch.complex64
+_LEAST_NOISE = 1e-10
+
+
+def beams_used(array: ArrayModel, pilots: int) -> int:
+    """B."""
+    powers = power(array.beams @ array.hop.to(COMPLEX)).sum(1)
+    return min(int((powers >= _WEAKEST_BEAM * powers[0]).sum()), max(1, _READINGS // pilots))
+
+
+class ArrayReadings:
+    """For physical settings V (elements, pilots), in which it is differentiable.
+
+    ``whiten`` (pilots, pilots) takes noise and a direct path to white noise, with that path in the
+    last bin. Its power ``direct`` is 0 for none, and infinite if nothing is known of it. ``hop``
+    and ``remainders`` are G and the power of E by beam. ``V`` is V', and ``free`` its rank.
+    """
+
+    def __init__(self, array: ArrayModel, V: Tensor, noise: float, has_direct: bool) -> None:
+        V, pilots = V.to(COMPLEX), V.shape[1]
+        self.array, self.noise = array, max(noise, _LEAST_NOISE)
+        self.direct = (float(array.direct) if len(array.direct) else math.inf) if has_direct else 0
+        identity = torch.eye(pilots).to(V)
+        bins = V.real.new_tensor([*[self.noise] * (pilots - 1), self.noise + pilots * self.direct])
+        self.whiten = torch.fft.fft(identity, norm="ortho").flip(1) * bins.rsqrt()
+        self.beams = array.beams.to(V)
+        self.hop = self.beams @ array.hop.to(V)
+        # What lies along G at an element is part of u.
+        along = power(self.hop) / power(self.hop).sum(0).clamp(min=1e-30)
+        self.remainders = float(array.remainder) * (1 - along.mean(1)).clamp(min=0)
+
+        count, A = beams_used(array, pilots), V @ self.whiten
+        roots = torch.linalg.cholesky(identity + self.remainders[:count, None, None] * (A.mH @ A))
+        self._each = self.whiten @ torch.linalg.solve_triangular(roots, identity, upper=False).mH
+        seen = self.hop[:count, :, None] * (V @ self._each)
+        self.V = seen.transpose(0, 1).flatten(1).to(_SINGLE)
+        self.free = count * (pilots - math.isinf(self.direct))
+
+    def reduced(self, y: Tensor) -> Tensor:
+        """Readings by beam (T, antennas, pilots), as those of u."""
+        return (y[:, : len(self._each), None] @ self._each).flatten(1).to(_SINGLE)
+
+    def posterior(self, model: MixtureModel, picked: Tensor, shares: Tensor) -> MixturePosterior:
+        """Over these of the model's components, each also with its anchor if it has one."""
+        parts = model.components.pick(picked)._replace(log_weights=shares.log())
+        centres, anchors = None, self.array.anchors
+        if len(own := (picked < len(anchors)).nonzero()[:, 0]):
+            jitter, white = self.array.spread.tolist()
+            anchors, near = anchors[picked[own]], parts.pick(own)
+            # A flat spectrum of unit sum is the identity.
+            level = power(anchors).mean(1, keepdim=True) / near.spectra.shape[1]
+            weights = torch.cat([(1 - _ANCHORED) * shares, _ANCHORED * shares[own]])
+            parts = Components(
+                torch.cat([parts.spectra, jitter * near.spectra + white * level]),
+                torch.cat([parts.factors, math.sqrt(jitter) * near.factors]),
+                parts.common,
+                torch.cat([parts.levels, jitter * near.levels]),
+                (weights / weights.sum()).log(),
+            )
+            centres = torch.nn.functional.pad(anchors, (0, 0, len(picked), 0)).to(self.V)
+        return MixturePosterior(parts.to(self.V), model, self.V, self.free, 1.0, centres)

@@ -1,0 +1,50 @@
+"""The rates that sets of users really get, from beams that were chosen on what is known of them."""
+
+import torch
+from torch import Tensor
+
+from irs_torch.beamforming.downlink import Downlink
+from irs_torch.beamforming.posterior import Sets, in_sets
+from irs_torch.beamforming.search import best_beams, rates_of
+from irs_torch.model.hardware.interface import Hardware
+from irs_torch.model.signal import Channels
+from irs_torch.scenario.cell import Cell
+from irs_torch.scores import intervals
+from irs_torch.scores.intervals import Score
+
+
+def true_sets(truth: Channels, cell: Cell) -> Sets:
+    return in_sets(truth.channel[:, None], truth.direct[:, None], cell.users)
+
+
+def served(believed: Sets, truth: Sets, cell: Cell, hardware: Hardware) -> Tensor:
+    """The true rates (sets, users) of the beams that are best for the ``believed`` channels."""
+    weights = torch.ones_like(truth[1][:, 0, :, 0].real)
+    link = Downlink(*believed, cell.goal, weights, weights[0] == 0)
+    beams = best_beams(link, cell.power, hardware)
+    return rates_of(*truth, beams.reflection, beams.precoder)
+
+
+def without_surface(truth: Sets, cell: Cell) -> Tensor:
+    """With the direct paths alone, perfectly known."""
+    bare = 0 * truth[0][..., :1], truth[1]
+    return served(bare, bare, cell, Hardware())
+
+
+def goal_of(rates: Tensor, cell: Cell) -> Tensor:
+    return rates.sum(1) if cell.goal == "sum_rate" else rates.amin(1)
+
+
+def rate_scores(
+    rates: Tensor, perfect: Tensor, cell: Cell, pilots: int, units: int
+) -> dict[str, Score]:
+    """Of rates (sets, users), beside those of perfect knowledge. ``units`` sets are independent."""
+    reached = goal_of(rates, cell)
+    each = {
+        "sum_rate": rates.sum(1),
+        "min_rate": rates.amin(1),
+        "net_rate": cell.data_share(pilots) * reached,
+        # Both are local optima, so an estimate may win by luck.
+        "rate_gap": (goal_of(perfect, cell) - reached).clamp(min=0),
+    }
+    return {name: intervals.mean(x, units) for name, x in each.items()}

@@ -1,0 +1,72 @@
+"""What a pattern's rates are set beside: perfect knowledge, random pilots and no surface."""
+
+from collections.abc import Hashable
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from irs_torch.core.progress import Progress
+from irs_torch.model.tensors import digest
+from irs_torch.scenario.world import Scenario
+from irs_torch.scores import intervals
+from irs_torch.scores.intervals import Score
+from irs_torch.scores.rates import goal_of, rate_scores, served, true_sets, without_surface
+from irs_torch.scores.simulate import draws, error_scores, simulate
+
+PERFECT, NO_SURFACE = "perfect knowledge", "no surface"
+
+
+# Every row of a table needs the same ones.
+@lru_cache(maxsize=8)
+def known_rates(world: Scenario, sets: int, seed: int) -> dict[str, Tensor]:
+    """The rates (sets, users) that need no pilots, on the channels that score every pattern."""
+    cell, parts = world.cell, []
+    assert cell
+    for truth in draws(world, sets * cell.users, cell.users, seed):
+        true = true_sets(truth, cell)
+        parts.append((served(true, true, cell, world.hardware), without_surface(true, cell)))
+    return dict(zip((PERFECT, NO_SURFACE), map(torch.cat, zip(*parts, strict=True)), strict=True))
+
+
+def scores_of(rates: Tensor, pilots: int, world: Scenario, seed: int) -> dict[str, Score]:
+    """Of rates (sets, users) that cost so many pilots."""
+    assert world.cell
+    perfect = known_rates(world, len(rates), seed)[PERFECT]
+    return rate_scores(rates, perfect, world.cell, pilots, _independent(rates, world))
+
+
+@lru_cache(maxsize=8)
+def _samples_of(world: Scenario) -> dict[Hashable, dict[str, Tensor]]:
+    """What has been simulated in a world. Each row needs the random pilots', and they are a row."""
+    return {}
+
+
+def cell_scores(
+    W: Tensor,
+    random: Tensor,
+    world: Scenario,
+    estimator: str,
+    sets: int,
+    seed: int,
+    effort: int | None,
+    progress: Progress,
+) -> dict[str, Score]:
+    """W's rates, then the goal's mean under each reference, then W's errors."""
+    cell, done = world.cell, _samples_of(world)
+    assert cell
+
+    def samples(W: Tensor) -> dict[str, Tensor]:
+        if (key := (digest(W), estimator, sets, seed, effort)) not in done:
+            done[key] = simulate(W, world, estimator, sets * cell.users, seed, effort, progress)
+        return done[key]
+
+    rates, by_chance = (samples(x)["rate"].view(sets, -1) for x in (W, random))
+    known, units = known_rates(world, sets, seed), _independent(rates, world)
+    each = {"perfect": known[PERFECT], "random": by_chance, "no_surface": known[NO_SURFACE]}
+    references = {f"{k}_rate": intervals.mean(goal_of(x, cell), units) for k, x in each.items()}
+    return scores_of(rates, W.shape[1], world, seed) | references | error_scores(samples(W), world)
+
+
+def _independent(rates: Tensor, world: Scenario) -> int:
+    return max(1, world.prior.independent(rates.numel()) // rates.shape[1])

@@ -1,0 +1,49 @@
+"""The settings of several users, and what they cannot be combined with."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from irs_torch.beamforming.downlink import check_size
+from irs_torch.core.errors import InputError
+from irs_torch.core.names import RATE_GOALS
+from irs_torch.model.propagation.link import Link
+from irs_torch.priors.interface import Prior
+from irs_torch.receivers.interface import Receiver
+from irs_torch.scenario.cell import BLOCK_LENGTH, Cell
+from irs_torch.scenario.world import Scenario
+
+CELL = ("users", "power_db", "block_length")
+
+
+def cell_of(given: Mapping[str, Any], prior: Prior) -> Cell | None:
+    if "users" not in given:
+        return None
+    unit_db = 20 * math.log10(prior.scale())
+    power_db = given.get("power_db", given["snr_db"] - unit_db)
+    goal = given["goal"] if given.get("goal") in RATE_GOALS else "sum_rate"
+    power = 10 ** ((power_db + unit_db) / 10)
+    return Cell(given["users"], goal, power, power_db, given.get("block_length", BLOCK_LENGTH))
+
+
+def check_precodable(link: Link, receiver: Receiver) -> None:
+    """One precoder needs one channel a user, with the antennas' phases."""
+    for name in set(link.names) - {"antennas"}:
+        raise InputError(f"one precoder cannot serve shared {name}; keep only the antennas' axis")
+    if receiver.blind_to_phase() and link.rows > 1:
+        raise InputError(
+            "powers hide the phases between antennas; a precoder needs complex readings"
+        )
+
+
+def check_cell(world: Scenario, given: Mapping[str, Any]) -> None:
+    """For a design, or its scores."""
+    if not (cell := world.cell):
+        named = [x for x in CELL if x in given] + ["that goal"] * (given.get("goal") in RATE_GOALS)
+        if named:
+            raise InputError(f"{named[0]} is for several users; give their number as users")
+        return
+    check_precodable(world.link, world.receiver)
+    check_size(cell.users, world.link.rows, world.surface.elements)
+    if given.get("adaptive"):
+        raise InputError("all users read the same settings, so those cannot adapt; drop adaptive")

@@ -1,0 +1,146 @@
+"""One setting and one precoder for several users, from known channels or from an estimate."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+
+from irs_torch.beamforming.downlink import Downlink, check_size
+from irs_torch.beamforming.posterior import draws_of
+from irs_torch.beamforming.search import Beams, best_beams, rates_of
+from irs_torch.core import limits
+from irs_torch.core.errors import InputError, choice, real, whole
+from irs_torch.core.names import RATE_GOALS
+from irs_torch.io.patterns.groups import as_groups
+from irs_torch.model.hardware.interface import Hardware
+from irs_torch.model.signal import Channels
+from irs_torch.model.surface import as_surface
+from irs_torch.model.tensors import COMPLEX, REAL, Device, as_tensor
+from irs_torch.settings.cell import check_precodable
+from irs_torch.settings.keywords import Array, BoardKeywords, Elements, lists_settings
+from irs_torch.settings.options import check_options
+from irs_torch.settings.places import with_preset
+from irs_torch.settings.world import states_of
+from irs_torch.tasks.result import Estimate, source_of
+
+# Channels and power may multiply to this much, which keeps every square within float64.
+_LARGEST = 1e60
+
+
+def _hardware(
+    settings: Mapping[str, Any], elements: int, shape: Elements, own: Hardware
+) -> Hardware:
+    """``own``, on a surface of that ``shape``, but for what the settings say."""
+    for name in settings.keys() - BoardKeywords.__annotations__.keys():
+        names = ", ".join(BoardKeywords.__annotations__)
+        raise InputError(f"beamform has no setting {name!r}; it takes {names}")
+    given = with_preset(check_options(settings))
+    if not given:
+        return own
+    surface = as_surface(given.get("elements", shape))
+    if surface.elements != elements:
+        raise InputError(f"the channels have {elements} elements, not {surface}; put those last")
+    if given.keys() & {"bits", "states", "beta"}:
+        states = states_of(given)
+        own = Hardware(states.beta if states else given["beta"], states, own.groups)
+    if "groups" in given:
+        own = replace(own, groups=as_groups(given["groups"], (surface.rows, surface.columns)))
+    return own
+
+
+def _known(channel: Any, direct: Any) -> tuple[Tensor, Tensor]:
+    """(..., users, antennas, elements), and the direct paths in its shape."""
+    if isinstance(channel, Channels):
+        channel, direct = channel.channel, channel.direct if direct is None else direct
+        if channel.ndim == 2:
+            channel, direct = channel[:, None], direct[:, None]
+    if math.prod(getattr(channel, "shape", ())) > 8 * limits.FILE_ENTRIES:
+        raise InputError("that many channels do not fit one batch; pass fewer sets of users")
+    h = as_tensor("channel", channel, COMPLEX).detach()
+    if h.ndim < 3 or not h.shape[-1]:
+        raise InputError(
+            f"channel must be (..., users, antennas, elements), not of shape {tuple(h.shape)}; "
+            "for one antenna, pass channel[..., None, :]"
+        )
+    check_size(*h.shape[-3:])
+    d = as_tensor("direct", 0 if direct is None else direct, COMPLEX, h.device).detach()
+    if d.ndim and d.shape not in (h.shape[:-1], h.shape[-3:-1]):
+        raise InputError(
+            f"direct has shape {tuple(d.shape)} but the channels need {tuple(h.shape[:-1])}; "
+            "give one for each user and antenna"
+        )
+    return h, d.expand(h.shape[:-1])
+
+
+def priorities(
+    weights: Any, avoid: Any, shape: Sequence[int], device: Device
+) -> tuple[Tensor, Tensor]:
+    """Weights (sets, users) whose largest is 1, and which users (users,) are avoided."""
+    users = shape[-1]
+    given = as_tensor("weights", [1] * users if weights is None else weights, REAL, device).detach()
+    if given.shape not in ((users,), tuple(shape)) or (given < 0).any():
+        raise InputError(f"weights must be {users} numbers of at least 0, one for each user")
+    avoid = avoid.tolist() if hasattr(avoid, "tolist") else [] if avoid is None else avoid
+    avoided = torch.zeros(users, dtype=torch.bool, device=device)
+    for user in avoid if isinstance(avoid, list | tuple | set | range) else [avoid]:
+        avoided[whole("a user to avoid, counted from 0,", user, 0, users - 1)] = True
+    given = (given * ~avoided).expand(*shape).reshape(-1, users)
+    if not given.any(1).all():
+        raise InputError("no user is left to serve; avoid fewer, or give one a weight above 0")
+    return given / given.amax(1, keepdim=True), avoided
+
+
+@lists_settings(*BoardKeywords.__annotations__)
+@torch.no_grad()
+def beamform(
+    channel: Array | Channels | Estimate,
+    direct: Array | None = None,
+    *,
+    power_db: float,
+    goal: str = "sum_rate",
+    weights: Array | None = None,
+    avoid: int | Array | None = None,
+    **settings: Unpack[BoardKeywords],
+) -> Beams:
+    """The reflection and the precoder that serve several users best; see ``Beams``.
+
+    ``channel`` is (..., users, antennas, elements), with the direct paths ``direct`` (..., users,
+    antennas). Or it is an ``Estimate`` whose last leading axis is the users: the goal is then a
+    mean over its posterior, on its hardware. ``power_db`` is the total power over the noise, in
+    the channel's units. ``goal`` is ``sum_rate``, the sum of ``weights`` x rates, or ``min_rate``,
+    the lowest rate over its weight. The signal is kept from the users in ``avoid``, counted from 0.
+
+    >>> h = torch.tensor([[[1, 1j], [0, 0]], [[0, 0], [1, 1j]]])
+    >>> beamform(h, power_db=10 * math.log10(1.5)).rates.round(decimals=3)
+    tensor([2., 2.], dtype=torch.float64)
+    """
+    power = 10 ** (real("power_db", power_db, *limits.SNR_DB) / 10)
+    goal, source = choice("goal", goal, RATE_GOALS), None
+    if isinstance(channel, Estimate):
+        if direct is not None:
+            raise InputError("an estimate holds its own direct paths; drop direct")
+        world = (source := source_of(channel)).world
+        check_precodable(world.link, world.receiver)
+        axes = *(source.users or (1,)), world.link.rows
+        h, d = _known(channel.channel.reshape(*axes, world.surface.elements), None)
+    else:
+        h, d = _known(channel, direct)
+    shape, (users, antennas, elements) = h.shape[:-2], h.shape[-3:]
+    own = (world.surface, world.hardware) if source else (elements, Hardware())
+    hardware = _hardware(settings, elements, *own)
+    wishes = priorities(weights, avoid, shape, h.device)
+    if not h.numel():
+        return Beams(h[..., 0, 0, :], d.mT, d[..., 0].real)
+    if math.sqrt(power) * max(h.abs().max(), d.abs().max()) > _LARGEST:
+        raise InputError("the channels are huge for this power; scale them down")
+    sets = h.reshape(-1, 1, users, antennas, elements), d.reshape(-1, 1, users, antennas)
+    sets = draws_of(source.posterior, users, "beamforming") if source else sets
+    beams = best_beams(Downlink(*sets, goal, *wishes), power, hardware)
+    if source:
+        del sets
+        unseen = draws_of(source.posterior, users, "expected rates")
+        beams = replace(beams, rates=rates_of(*unseen, beams.reflection, beams.precoder))
+    return Beams(*(x.reshape(*shape[:-1], *x.shape[1:]) for x in vars(beams).values()))
