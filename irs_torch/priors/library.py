@@ -2,13 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from irs_torch.model.propagation.lattice import Lattice
 from irs_torch.model.surface import Surface
-from irs_torch.model.tensors import phasor, power
+from irs_torch.model.tensors import digest, phasor, power
 from irs_torch.priors.site_paths import BASE_STATION, Site
 
 # The paths kept of each hop of a site, and those looked for in a channel vector.
@@ -28,6 +30,20 @@ class Library(ABC):
         self.surface = surface
         self.count = count
         self.lattice = Lattice(surface)
+
+    @abstractmethod
+    def contents(self) -> tuple[Tensor, ...]:
+        """All that it knows of its examples."""
+
+    @cached_property
+    def _key(self) -> Hashable:
+        return type(self), self.surface, self.count, digest(*self.contents())
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Library) and self._key == other._key
 
     def _responses(self, angles: Tensor) -> Tensor:
         return phasor(math.pi * angles @ self.surface.coordinates().T.to(angles))
@@ -64,6 +80,9 @@ class SiteLibrary(Library):
         self._sizes[row[keep], rank[keep]] = size[order[keep]]
         self._angles[row[keep], rank[keep]] = site.angles(surface).float()[order[keep]]
 
+    def contents(self) -> tuple[Tensor, ...]:
+        return self._sizes, self._angles
+
     def paths(self, index: Tensor) -> tuple[Tensor, Tensor]:
         base = self.lattice.lags(self._angles[-1], self._sizes[-1].square())
         parts = index.split(max(1, _BLOCK // (self._sizes.shape[1] * max(self.lattice.bins))))
@@ -85,6 +104,9 @@ class VectorLibrary(Library):
     def __init__(self, vectors: Tensor, surface: Surface) -> None:
         super().__init__(surface, len(vectors))
         self._vectors = self.vectors = vectors
+
+    def contents(self) -> tuple[Tensor, ...]:
+        return (self._vectors,)
 
     def _strongest(self, h: Tensor) -> Tensor:
         surface = self.surface

@@ -6,7 +6,7 @@ The criterion is sum |E[h | y] - h|^2 over held-out examples, read through rando
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import torch
 from torch import Tensor
@@ -39,6 +39,8 @@ _PILOTS, _READING_SNR = 16, 300
 _GAIN = 0.995
 # The nearest neighbours that may stand in for a lone example, and how often one does.
 _STAND_INS, _STAND_IN_SHARE = 2, 0.75
+# The largest library whose result is kept, since that keeps the library too.
+_KEPT_ENTRIES = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,8 +141,16 @@ def _search(folds: list[_Fold], has_vectors: bool) -> Smoothing:
     return best
 
 
-@torch.no_grad()
 def learn(library: Library) -> Learned:
+    """A sweep, or a design and its scores, learns the same examples again and again."""
+    is_small = sum(x.numel() for x in library.contents()) <= _KEPT_ENTRIES
+    return (_learned if is_small else _learned.__wrapped__)(library)
+
+
+@lru_cache(maxsize=4)
+@torch.inference_mode(False)
+@torch.no_grad()
+def _learned(library: Library) -> Learned:
     generator = stream(0, "mixture")
     count = library.count
     smoothing = _ALONE
