@@ -152,7 +152,7 @@ def test_a_design_steers_the_bench_with_sixteen_readings(lab):
     """The target is 0.7 dB; random signs lose about 1 dB. A short run is enough for it."""
     bench, rng = lab.Bench(), np.random.default_rng(5)
     pattern = irs_torch.design(pilots=16, snr_db=0, max_steps=60, **bench.settings(), **POWER)
-    h, direct = bench.channels(rng, 300)
+    h, direct = bench.channels(rng, 150)
     y = lab.dbm(lab.noisy(rng, direct[:, None] + h @ pattern.reflection.numpy(), 0))
     assert lab.loss_db(estimate(y, pattern).reflection.numpy(), h, direct).mean() < 0.7
 

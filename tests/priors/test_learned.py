@@ -189,10 +189,7 @@ def test_a_shape_that_is_not_given_is_not_guessed_in_silence():
         assert design(method="random", channels=two_clusters(1, 0)).surface == Surface(1, 16)
 
 
-def test_factory_target_with_eight_pilots(root):
-    folder = root.parent / "shared/data/factory-60ghz"
-    if not folder.exists():
-        pytest.skip("the factory data set is not part of this repository")
-    known, unseen = irs_torch.load_site(folder, facing=270).split()
+def test_factory_target_with_eight_pilots(factory):
+    known, unseen = factory.split()
     pattern = design("16x16", 8, site=known, snr_db=0, max_steps=100)
     assert error_db(pattern, np.tile(unseen.channels(pattern.surface), (3, 1))) < -10.5

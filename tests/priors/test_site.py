@@ -76,27 +76,23 @@ def test_defaults_win_on_the_traced_street(street):
 
 @pytest.mark.parametrize(("bits", "target"), [(None, -11.1), (1, -10.8)])
 def test_the_site_objective_holds_its_factory_targets_with_plain_lmmse(
-    root, request, monkeypatch, bits, target
+    factory, request, monkeypatch, bits, target
 ):
     # The targets were set on two threads; another split of the sums moves the result by 0.02 dB.
     request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
     torch.set_num_threads(2)
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
-    folder = root.parent / "shared/data/factory-60ghz"
-    if not folder.exists():
-        pytest.skip("the factory data set is not part of this repository")
-    site = irs_torch.load_site(folder, facing=270)
     pattern = irs_torch.design(
         "16x16",
         32,
-        site=site.split()[0],
+        site=factory.split()[0],
         snr_db=0,
         bits=bits,
         objective="site",
         estimator="mixture",
     )
     plain, best = (
-        irs_torch.evaluate(pattern, site=site, estimator=name)["mean_nmse_db"].value
+        irs_torch.evaluate(pattern, site=factory, estimator=name)["mean_nmse_db"].value
         for name in ("lmmse", "mixture")
     )
     assert best < plain <= target
