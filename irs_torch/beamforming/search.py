@@ -23,6 +23,7 @@ _FINALS = (Stage(10, 0.03, 16), Stage(20, 0.03, 32), Stage(40, 0.02, 64))
 _SETTLED = 2e-4
 # The most users whose own best setting is a start, and the draws behind it.
 _OWN_STARTS, _START_DRAWS = 8, 4
+_UNFAIR = 2.0
 _BALANCING_ROUNDS = 60
 _BLOCK = 2**22
 
@@ -64,7 +65,10 @@ def _starts(link: Downlink) -> Points:
     turns = torch.rand(h.shape[-1], generator=stream(0, "beamforming")).to(link.weights)
     random = phasor(2 * math.pi * turns).expand(len(h), 1, -1)
     r = torch.cat([each, _for_all(link, Hardware()), random], 1)
-    return Points.at(link, r.angle(), r, link.weights.new_zeros(*r.shape[:2], 1))
+    # Two users with one channel would share their power for ever, so the last start is unfair.
+    shares = link.weights.new_zeros(*r.shape[:2], link.weights.shape[1])
+    shares[:, -1] = torch.linspace(0, _UNFAIR, shares.shape[2])
+    return Points.at(link, r.angle(), r, shares)
 
 
 def _balanced(link: Downlink, fields: Tensor, precoder: Tensor) -> Tensor:

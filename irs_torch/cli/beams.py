@@ -55,7 +55,7 @@ def table(beams: Beams, asked: dict[str, Any]) -> str:
     for user, (share, rate) in enumerate(zip(shares, beams.rates, strict=True)):
         name = f"{user}" + " (avoided)" * (user in asked.get("avoid", ()))
         rows.append([name, f"{100 * share:.0f}", f"{rate:.2f}"])
-    rows.append(["all", f"{100 * shares.sum():.0f}", f"{beams.rates.sum():.2f}"])
+    rows.append(["sum", f"{100 * shares.sum():.0f}", f"{beams.rates.sum():.2f}"])
     goal = "lowest" if asked.get("goal") == "min_rate" else "sum"
     title = f"One setting for all, for the {goal} rate at a power of {asked['power_db']:.3g} dB:"
     return f"{title}\n{console.table(rows)}"

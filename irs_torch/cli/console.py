@@ -120,13 +120,16 @@ def footnote(rows: Sequence[Row], world: Scenario) -> str:
     """How the scores were taken."""
     lines, row = [], rows[0]
     has_bounds = any("floor_gap_db" in x.scores for x in rows)
-    if row.trials:
+    if row.trials and world.cell and not world.prior.examples():
+        lines.append(f"Rates: {row.estimator} estimator, {row.trials} fresh trials, 95% intervals.")
+    elif row.trials:
         lines.append(world.prior.footnote(row.trials, row.estimator))
     if (cell := world.cell) and row.trials:
         goal = "sum" if cell.goal == "sum_rate" else "lowest"
         lines.append(
             f"Each trial serves {cell.users} user(s), for the {goal} rate. Net: that rate in a "
-            f"block of {cell.block_length} symbols, {cell.users * row.W.shape[1]} of them pilots."
+            f"block of {cell.block_length} symbols, "
+            f"less {cell.users * row.W.shape[1]} for the pilots."
         )
     elif "loss_db" in row.scores:
         lines.append("Loss: the received power below that with the true channel, averaged in dB.")

@@ -171,7 +171,7 @@ def run(args: argparse.Namespace) -> int:
     if shared:
         print(beams.table(shared, asked))
     elif 1 < len(y) <= limits.USERS and set(world.link.names) == {"antennas"} and y.is_complex():
-        print("To serve these as users, with one setting and one precoder, add --power-db.")
+        print(f"To serve all {len(y)} as users, with one setting and a precoder, add --power-db.")
     if (indices := best.state_indices) is not None and _is_board(world):
         print(f"The board's command for {'all' if shared else 'measurement 0'}:")
         print(board_lines(indices[:, :1].numpy()), end="")

@@ -13,7 +13,7 @@ from irs_torch.io.files import OutputFolder, csv_bytes
 from irs_torch.model.tensors import digest
 from irs_torch.scenario.cell import RATES
 from irs_torch.scenario.pattern import Pattern
-from irs_torch.settings.inherit import check_surface, inherit
+from irs_torch.settings.inherit import check_surface, for_scores
 from irs_torch.settings.resolve import Settings, load_with, resolve
 from irs_torch.settings.world import EXAMPLES
 from irs_torch.tasks.compare import for_scoring, reference, reference_names, rival_rows
@@ -52,7 +52,7 @@ def run(args: argparse.Namespace) -> int:
     paths = list(dict.fromkeys(args.files))
     unique = len({Path(path).name for path in paths}) == len(paths)
     patterns = {Path(path).name if unique else path: load_with(path, given) for path in paths}
-    settings = resolve(inherit(next(iter(patterns.values())), given))
+    settings = resolve(for_scores(next(iter(patterns.values())), given))
     _check_alike(patterns, settings)
     if settings.trials == 0:
         raise InputError("evaluate measures the real error; give at least 1 trial")

@@ -18,6 +18,8 @@ CHANNEL_ENTRIES = 2**26
 FILE_BYTES = 2**28
 SWEEP_JOBS = 100_000
 SNR_DB = (-100.0, 300.0)
+# In the units of a channel, which may be any.
+POWER_DB = (-600.0, 600.0)
 NEAR_FIELD_ENTRIES = 2**27
 CALIBRATION_ELEMENTS = 1_024
 ROWS = 2**16

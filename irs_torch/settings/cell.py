@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from irs_torch.beamforming.downlink import check_size
+from irs_torch.core import limits
 from irs_torch.core.errors import InputError
 from irs_torch.core.names import RATE_GOALS
 from irs_torch.model.propagation.link import Link
@@ -43,6 +44,9 @@ def check_cell(world: Scenario, given: Mapping[str, Any]) -> None:
         if named:
             raise InputError(f"{named[0]} is for several users; give their number as users")
         return
+    low, high = (x - 20 * math.log10(world.prior.scale()) for x in limits.SNR_DB)
+    if not low - 1e-6 <= cell.power_db <= high + 1e-6:
+        raise InputError(f"in these channels' units, power_db must be from {low:.0f} to {high:.0f}")
     check_precodable(world.link, world.receiver)
     check_size(cell.users, world.link.rows, world.surface.elements)
     if given.get("adaptive"):

@@ -9,12 +9,14 @@ from torch import Tensor
 
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, warn, whole
-from irs_torch.io.formats.any_file import read_complex
+from irs_torch.io.formats.any_file import holds, read_complex
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import COMPLEX, as_tensor, digest
 from irs_torch.priors.arrays.prior import ArrayPrior
 from irs_torch.priors.examples import VectorPrior
 from irs_torch.settings.places import surface_of
+
+_DIRECT = ("direct_gains", "direct")
 
 
 def _tensor(name: str, value: Any, preferred: Sequence[str]) -> Tensor:
@@ -61,7 +63,8 @@ def _arranged(h: Tensor, direct: Tensor | None, given: Mapping[str, Any]) -> tup
     if h.shape[leading:] != wanted:
         raise InputError(
             f"channels has shape {tuple(h.shape)} but the surface has {surface} elements; "
-            "give one channel a row, or count x antennas x elements, or set elements"
+            "give one channel a row, or order the axes as count x antennas x elements, "
+            "or set elements"
         )
     if "elements" not in given and is_flat:
         warn(
@@ -83,12 +86,15 @@ def _directs(direct: Tensor, h: Tensor) -> Tensor:
 
 def examples_of(given: Mapping[str, Any]) -> tuple[VectorPrior, dict[str, Any]]:
     """The prior, and the primitives that stand for it in a record."""
-    value = getattr(given["channels"], "channel", given["channels"])
+    value = source = getattr(given["channels"], "channel", given["channels"])
     h, direct = _tensor("channels", value, ("channels", "channel", "h", "H")), None
-    if (value := given.get("direct_gains")) is not None:
-        direct = _tensor(
-            "direct_gains", getattr(value, "direct", value), ("direct_gains", "direct")
-        )
+    # Alone, the name direct may mean something else.
+    names = _DIRECT[: 1 + ("users" in given)] * (
+        isinstance(source, str) and "direct_gains" not in given
+    )
+    has_own = any(holds(source, name, limits.CHANNEL_ENTRIES) for name in names)
+    if (value := given.get("direct_gains", source if has_own else None)) is not None:
+        direct = _tensor("direct_gains", getattr(value, "direct", value), _DIRECT)
     h, surface = _arranged(h, direct, given)
     if h.ndim == 3 and given.get("antennas", h.shape[1]) != h.shape[1]:
         raise InputError(

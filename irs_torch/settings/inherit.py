@@ -114,3 +114,13 @@ def inherit(pattern: Pattern, given: Mapping[str, Any]) -> dict[str, Any]:
     elif not given.keys() & {"preset", *_HARDWARE}:
         known["beta"] = max(pattern.beta, 1e-12)
     return known | dict(given)
+
+
+def for_scores(pattern: Pattern, given: Mapping[str, Any]) -> dict[str, Any]:
+    """As ``inherit``, where channels will be simulated."""
+    has_units = len(_saved(pattern, "channels", "users")) == 2
+    if has_units and not given.keys() & {"channels", "power_db"}:
+        raise InputError(
+            "the pattern's power is in its examples' units; give channels, or power_db"
+        )
+    return inherit(pattern, given)

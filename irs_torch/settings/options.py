@@ -237,7 +237,7 @@ OPTIONS = {
 
     "users": Option("several users", int, _whole(1, limits.USERS),
         "how many are served at once, by one setting and one precoder", metavar="COUNT"),
-    "power_db": Option("several users", float, _real(*limits.SNR_DB),
+    "power_db": Option("several users", float, _real(*limits.POWER_DB),
         "the data's total power over the noise, in the channel's units (default: the pilots')",
         metavar="DB"),
     "block_length": Option("several users", int, _whole(1, 10**12),

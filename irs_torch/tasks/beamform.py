@@ -12,7 +12,7 @@ from irs_torch.beamforming.downlink import Downlink, check_size
 from irs_torch.beamforming.posterior import draws_of
 from irs_torch.beamforming.search import Beams, best_beams, rates_of
 from irs_torch.core import limits
-from irs_torch.core.errors import InputError, choice, real, whole
+from irs_torch.core.errors import InputError, choice, real, warn, whole
 from irs_torch.core.names import RATE_GOALS
 from irs_torch.io.patterns.groups import as_groups
 from irs_torch.model.hardware.interface import Hardware
@@ -53,10 +53,8 @@ def _hardware(
 
 def _known(channel: Any, direct: Any) -> tuple[Tensor, Tensor]:
     """(..., users, antennas, elements), and the direct paths in its shape."""
-    if isinstance(channel, Channels):
-        channel, direct = channel.channel, channel.direct if direct is None else direct
-        if channel.ndim == 2:
-            channel, direct = channel[:, None], direct[:, None]
+    if channel is None or isinstance(channel, Channels):
+        raise InputError("channel must be an array or an Estimate; of Channels, pass both arrays")
     if math.prod(getattr(channel, "shape", ())) > 8 * limits.FILE_ENTRIES:
         raise InputError("that many channels do not fit one batch; pass fewer sets of users")
     h = as_tensor("channel", channel, COMPLEX).detach()
@@ -86,7 +84,9 @@ def priorities(
     avoid = avoid.tolist() if hasattr(avoid, "tolist") else [] if avoid is None else avoid
     avoided = torch.zeros(users, dtype=torch.bool, device=device)
     for user in avoid if isinstance(avoid, list | tuple | set | range) else [avoid]:
-        avoided[whole("a user to avoid, counted from 0,", user, 0, users - 1)] = True
+        if avoided[whole("a user to avoid, counted from 0,", user, 0, users - 1)]:
+            raise InputError(f"avoid names user {user} twice; give users' numbers, not a mask")
+        avoided[user] = True
     given = (given * ~avoided).expand(*shape).reshape(-1, users)
     if not given.any(1).all():
         raise InputError("no user is left to serve; avoid fewer, or give one a weight above 0")
@@ -96,7 +96,7 @@ def priorities(
 @lists_settings(*BoardKeywords.__annotations__)
 @torch.no_grad()
 def beamform(
-    channel: Array | Channels | Estimate,
+    channel: Array | Estimate,
     direct: Array | None = None,
     *,
     power_db: float,
@@ -117,13 +117,18 @@ def beamform(
     >>> beamform(h, power_db=10 * math.log10(1.5)).rates.round(decimals=3)
     tensor([2., 2.], dtype=torch.float64)
     """
-    power = 10 ** (real("power_db", power_db, *limits.SNR_DB) / 10)
+    power = 10 ** (real("power_db", power_db, *limits.POWER_DB) / 10)
     goal, source = choice("goal", goal, RATE_GOALS), None
     if isinstance(channel, Estimate):
         if direct is not None:
             raise InputError("an estimate holds its own direct paths; drop direct")
         world = (source := source_of(channel)).world
         check_precodable(world.link, world.receiver)
+        if len(source.users) > 1 and not world.link:
+            warn(
+                f"the estimate is taken as sets of {source.users[-1]} users on one antenna; "
+                'if that axis is the antennas, estimate with shared="antennas"'
+            )
         axes = *(source.users or (1,)), world.link.rows
         h, d = _known(channel.channel.reshape(*axes, world.surface.elements), None)
     else:

@@ -115,6 +115,8 @@ def likely_cause(setup: Setup, y: Any, found: Estimate, paths: int | None) -> st
     poor = ~trusted if 4 * (~trusted).sum() > len(trusted) else ~trusted | (explained < _GOOD)
     if not poor.any() or (setup.world.link and trusted.all()):
         return ""
+    if setup.world.link and setup.pattern.mixture and setup.pattern.mixture.array:
+        return "too few pilots to tell where a user is, or readings unlike the examples"
     if setup.world.link:
         return "axes in another order, or rows with paths of their own; check --axes and --shared"
     rows = poor.nonzero()[:, 0]

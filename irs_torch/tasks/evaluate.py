@@ -17,7 +17,7 @@ from irs_torch.scores.bounds import bound_scores
 from irs_torch.scores.intervals import Score
 from irs_torch.scores.references import cell_scores
 from irs_torch.scores.simulate import error_scores, scoring_estimator, simulate
-from irs_torch.settings.inherit import inherit
+from irs_torch.settings.inherit import for_scores
 from irs_torch.settings.keywords import Keywords, lists_settings
 from irs_torch.settings.options import check_options
 from irs_torch.settings.resolve import Settings, resolve
@@ -144,7 +144,7 @@ def evaluate(W: Any, **settings: Unpack[Keywords]) -> dict[str, Score]:
     pattern = to_pattern(W)
     if not pattern.W.any():
         raise InputError("W is all zeros and measures nothing; give a pattern")
-    resolved = resolve(inherit(pattern, check_options(settings)))
+    resolved = resolve(for_scores(pattern, check_options(settings)))
     pattern = with_groups("the pattern", pattern, resolved.world.groups)
     return score(
         "W", pattern.W, resolved, world_of(pattern, resolved.world), policy=pattern.policy

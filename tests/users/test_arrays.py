@@ -124,7 +124,7 @@ def test_readings_in_other_units_or_of_another_array_say_so():
     pattern, (h, d) = learned("steady", 6), users(5, 1)
     y = read(pattern, h, d)
     assert estimate(y, pattern).trusted.all()
-    for factor in (1e3, 1e-3):
+    for factor in (30, 1e-3):
         with pytest.warns(InputWarning, match="examples' units"):
             assert not estimate(factor * y, pattern).trusted.any()
     with pytest.warns(InputWarning, match="snr_db as"):

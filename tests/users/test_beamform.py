@@ -121,6 +121,14 @@ def test_states_beat_rounding_and_groups_switch_together(peer, drawn):
     assert np.allclose(grouped.rates.sum(1), summed.rates.sum(1), atol=0.01)
 
 
+@pytest.mark.parametrize("settings", [{}, {"bits": 1}])
+def test_of_two_users_with_one_channel_only_one_is_served(drawn, settings):
+    h = drawn(8, 3, 4, 16)[0]
+    h[:, 1] = h[:, 0]
+    both, one = (beamform(h, power_db=10, weights=[1, x, 1], **settings) for x in (1, 0))
+    assert (both.rates.sum(1) > 0.97 * one.rates.sum(1)).all()
+
+
 def test_batches_and_units_change_nothing(drawn):
     h, d = drawn(2, 3, 2, 3, 10)
     beams = beamform(h, d, power_db=5)
@@ -151,6 +159,7 @@ def test_dead_and_twin_users_give_no_nan(drawn, goal, power_db):
         ({"goal": "gain"}, "sum_rate"),
         ({"weights": [1, -1]}, "at least 0"),
         ({"avoid": [2]}, "from 0 to 1"),
+        ({"avoid": [0, 0]}, "not a mask"),
         ({"avoid": [0, 1]}, "no user is left"),
         ({"elements": "3x3"}, "4 elements"),
         ({"snr_db": 3}, "no setting"),

@@ -20,7 +20,7 @@ def test_the_tables_set_rates_beside_their_references(run):
     printed = run(
         f"design {CELL} --goal min_rate --block-length 40 --trials 6 --objective channel --out o"
     )
-    assert "for the lowest rate" in printed and "40 symbols, 8 of them pilots" in printed
+    assert "for the lowest rate" in printed and "40 symbols, less 8 for" in printed
     table = rows("o/results.csv")
     ours = {k: float(x) for k, x in table["lbfgs"].items() if k.endswith("rate")}
     assert ours["net_rate"] == pytest.approx(0.8 * ours["min_rate"])
@@ -103,3 +103,13 @@ def test_estimate_refuses_before_it_writes(refused, readings, flags, words):
 )
 def test_design_refuses_what_cannot_be_served(refused, flags, words):
     assert words in refused(f"design {flags}")
+
+
+def test_one_file_brings_the_channels_their_antennas_and_their_direct_paths(run, refused, peer):
+    h, d = peer.cell(20, 1, 0)
+    np.savez("ex.npz", channels=h[:, 0, :2, :8], direct_gains=0 * d[:, 0, :2])
+    flags = "--channels ex.npz --trials 2"
+    printed = run(f"design {flags} --users 2 --pilots 2 --power-db 40 --method random --out o")
+    assert "8 elements" in printed and "2 antennas" in printed
+    assert float(rows("o/results.csv")["no surface"]["sum_rate"]) == 0
+    assert "examples' units" in refused("evaluate o/random.pt")

@@ -6,7 +6,7 @@ N, and the remainder's power scaled by that of u,
 
     e = remainder z N^-1 V^H        d = the mean over the pilots of z - e V - noise z N^-1
 
-Readings are in the examples' own units, so their size is evidence too.
+Readings must be in the examples' own units.
 """
 
 import math
@@ -25,11 +25,13 @@ from irs_torch.priors.arrays.readings import ArrayReadings
 # The components behind a mean, and the entries of a temporary array.
 _KEPT, _BLOCK = 64, 2**19
 # The model is refuted by a residual, or by readings, whose power is off by these factors.
-_NOISIER, _OTHER_UNITS = 4.0, 1e3
+_NOISIER, _STRONGER, _WEAKER = 4.0, 20.0, 1e3
+# Over the examples, this size would overflow single precision.
+_LARGEST = 1e9
 
 
 class LearnedArray:
-    """Takes complex readings (T, antennas, pilots). Within, they are by beam and over the unit."""
+    """Takes complex readings (T, antennas, pilots). Its methods see them by beam, normalised."""
 
     def __init__(self, known: Knowledge) -> None:
         model = known.belief.mixture
@@ -99,9 +101,10 @@ class LearnedArray:
         residual = y - (readings.hop * u[:, None]) @ self._V
         read, left = (power(x @ varying).mean((1, 2)) for x in (y, residual))
         allowed = 1 + self._remainders(u).mean((1, 2)) * power(self._V @ varying).sum(0).mean()
-        expected = self._posterior.mean_power() + readings.free
-        is_strong = power(readings.reduced(y)).sum(1) > _OTHER_UNITS * expected
-        found = is_strong | (read < 1 / _OTHER_UNITS) | (left > _NOISIER * allowed)
+        least = self._posterior.quadratic(readings.reduced(y)).amin(1)
+        found = (
+            (least > _STRONGER * readings.free) | (read < 1 / _WEAKER) | (left > _NOISIER * allowed)
+        )
         if found.double().mean() > 0.5 and read.any():
             warn(
                 "the readings do not fit the examples' power and noise; give them in the examples' "
@@ -123,7 +126,7 @@ class LearnedArray:
         y, is_valid = valid_rows(y)
         if (is_valid.any(1) & ~is_valid.all(1)).any():
             raise InputError("an antenna's readings are missing; use estimator posterior")
-        if (y.abs() > _OTHER_UNITS**3 * self._unit).any():
+        if (y.abs() > _LARGEST * self._unit).any():
             raise InputError("the readings are far above the examples; give them in the same units")
         return (self._readings.beams @ y / self._unit).split(self._size)
 

@@ -2,6 +2,7 @@
 
 import pickle
 import re
+import warnings
 import zipfile
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -163,6 +164,15 @@ def _check_alone(contents: Contents, name: str) -> None:
                 f"{contents.path} holds {name} and {other}, which may be two hops; "
                 "save the cascade of both, one channel a row, under the name channels"
             )
+
+
+def holds(path: AnyPath, name: str, most: int | None = None) -> bool:
+    """Whether a file of named arrays has this one. A table has no such names, and is not read."""
+    request = Request(name, most=most)
+    if _reader(existing(path), request)[0] not in (".npz file", ".mat file", "file of tensors"):
+        return False
+    with warnings.catch_warnings(action="ignore"):
+        return name in read_arrays(path, request).arrays
 
 
 def read_complex(

@@ -31,7 +31,7 @@ def _blocks(word: str, surface: Surface) -> np.ndarray:
     if not high * wide or surface.rows % high or surface.columns % wide:
         raise InputError(
             f"blocks of {high}x{wide} do not tile {surface} elements; give ROWSxCOLUMNS that "
-            "divide the surface's, or one number an element"
+            "divide the surface's, or one number an element, or give elements as ROWSxCOLUMNS"
         )
     row, column = np.indices((surface.rows, surface.columns))
     return np.asarray(row // high * surface.columns + column // wide)

@@ -38,7 +38,8 @@ class ArrayReadings:
 
     ``whiten`` (pilots, pilots) takes noise and a direct path to white noise, with that path in the
     last bin. Its power ``direct`` is 0 for none, and infinite if nothing is known of it. ``hop``
-    and ``remainders`` are G and the power of E by beam. ``V`` is V', and ``free`` its rank.
+    and ``remainders`` are G and the power of E by beam. ``V`` is V'; ``free`` of its readings
+    are of use.
     """
 
     def __init__(self, array: ArrayModel, V: Tensor, noise: float, has_direct: bool) -> None:
