@@ -68,7 +68,7 @@ def serving_draws(over: int) -> Callable[[], object]:
     """Sets of 4 users, 4 antennas and 1,024 elements have 8 draws each."""
     h = noise(4, 1024) * noise(40, 1, 1024)
     made = design("32x32", 2, channels=h, direct_gains=noise(40, 4), method="random", snr_db=-30)
-    found = estimate(30 * noise(2**11 + over, 4, 4, 2), made)
+    found = estimate(30 * noise(2**10 + over, 4, 4, 2), made)
     return lambda: irs_torch.beamform(found, power_db=-10)
 
 

@@ -18,7 +18,7 @@ from parts.downlink import NOISE, POWER_DB, alternate, cell, normal, rates
 import irs_torch
 from irs_torch.plots.style import label, legend, look, new_figure, render
 
-SETS, EXAMPLES = 1000, 10_000
+SETS, EXAMPLES, STARTS = 1000, 10_000, 4
 SETTINGS = tuple(downlink.PUBLISHED_NETWORK)
 
 
@@ -115,27 +115,27 @@ def published(figure: str = "") -> None:
 
 def wmmse() -> None:
     irs_torch.beamform(*cell(1, 2, 0), power_db=0)
-    totals = np.zeros(2)
+    totals = np.zeros(3)
 
     def row(users: int, power_db: int) -> list[object]:
         h, d = cell(200, users, 1)
-        found, slow = timed(alternate, h, d, 10 ** (power_db / 10))
-        beams, quick = timed(irs_torch.beamform, h, d, power_db=power_db)
-        theirs, ours = rates(h, d, *found).sum(1), beams.rates.sum(1).numpy()
-        totals[:] += quick, slow
-        behind = f"{100 * np.mean(ours < 0.99 * theirs):.1f}"
-        return [
-            users,
-            power_db,
-            f"{theirs.mean():.2f}",
-            f"{ours.mean():.2f}",
-            behind,
-            f"{quick / slow:.2f}",
-        ]
+        runs = [timed(alternate, h, d, 10 ** (power_db / 10), seed) for seed in range(STARTS)]
+        beams, seconds = timed(irs_torch.beamform, h, d, power_db=power_db)
+        theirs = np.array([rates(h, d, *found).sum(1) for found, _ in runs])
+        ours, times = beams.rates.sum(1).numpy(), [runs[0][1], sum(x for _, x in runs)]
+        totals[:] += seconds, *times
+        means = (f"{x.mean():.2f}" for x in (theirs[0], theirs.max(0), ours))
+        behind = f"{100 * np.mean(ours < 0.99 * theirs[0]):.1f}"
+        return [users, power_db, *means, behind, *(f"{seconds / x:.2f}" for x in times)]
 
-    header = ["users", "power dB", "WMMSE", "beamform", "sets 1% behind, %", "time over WMMSE"]
+    header = ["users", "power dB", "WMMSE", f"best of {STARTS}", "beamform", "% of sets behind"]
+    header += ["time over WMMSE", f"over {STARTS} starts"]
     markdown(header, (row(users, db) for users in (2, 4, 8) for db in (-5, 5, 15)))
-    print(f"In all: {totals[0]:.1f} s, or {totals[0] / totals[1]:.2f} of WMMSE's time.")
+    print(
+        "In all, time over WMMSE: {:.2f}, and over all starts {:.2f}".format(
+            *totals[0] / totals[1:]
+        )
+    )
 
 
 def street() -> None:

@@ -107,13 +107,15 @@ def _phase_steps(a: np.ndarray, b: np.ndarray, r: np.ndarray, steps: int = 5) ->
     return r
 
 
-def alternate(h: np.ndarray, d: np.ndarray, power: float) -> tuple[np.ndarray, np.ndarray]:
+def alternate(
+    h: np.ndarray, d: np.ndarray, power: float, seed: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
     """The reflection and the precoder, by WMMSE and conjugate gradients in turn.
 
     This is the alternating optimiser of Guo, Liang, Chen and Larsson, arXiv:1912.11999, from random
     phases. A set of users leaves the batch once a round adds under 1e-4 bit/s/Hz, or after 200.
     """
-    r = np.exp(2j * np.pi * np.random.default_rng(0).random((len(h), h.shape[-1])))
+    r = np.exp(2j * np.pi * np.random.default_rng(seed).random((len(h), h.shape[-1])))
     F = wmmse(d + np.einsum("tumn,tn->tum", h, r), power)
     live, reached = np.arange(len(h)), np.zeros(len(h))
     for _ in range(200):
