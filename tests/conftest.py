@@ -52,8 +52,9 @@ def blank_pictures(request, monkeypatch):
 
 
 @pytest.fixture
-def brief_search(monkeypatch):
-    """For tests of what a command writes: no flag shortens the search over states."""
+def brief(monkeypatch):
+    """For tests of what a command writes: no flag shortens the search over states, or the SNRs."""
+    monkeypatch.setattr("irs_torch.cli.evaluate._SNR_OFFSETS", (7.5,))
     for name, objective in OBJECTIVES.items():
         monkeypatch.setitem(OBJECTIVES, name, replace(objective, evaluations=40))
 

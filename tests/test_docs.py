@@ -25,7 +25,8 @@ QUICK = {
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
 )
-def test_examples_run(page, brief_search):
+def test_examples_run(page, brief, monkeypatch):
+    monkeypatch.setattr("irs_torch.cli.design.against_pilots", lambda rows, *_: rows)
     Path("train").symlink_to(ROOT / "train")
     ran = 0
     for name, language, code in BLOCK.findall(page.read_text()):

@@ -32,7 +32,7 @@ def test_a_column_of_dbm_becomes_the_boards_line(run, lab):
     assert Path("y_estimate.npz.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_tables_lead_with_the_loss_beside_the_rivals(run):
+def test_tables_lead_with_the_loss_beside_the_rivals(run, brief):
     printed = run(
         "design --receiver power --elements 16 --pilots 10 --paths 1 --bits 1 --max-steps 5 "
         "--trials 30 --out o"
@@ -45,7 +45,7 @@ def test_tables_lead_with_the_loss_beside_the_rivals(run):
     assert "greedy flips, 3 passes" in run("evaluate o/lbfgs.pt --trials 4 --effort 3")
 
 
-def test_sweeps_take_the_new_keys_and_none_means_no_direct_path(run):
+def test_sweeps_take_the_new_keys_and_none_means_no_direct_path(run, brief):
     Path("c.yaml").write_text(
         "elements: 8\npilots: 6\npaths: 1\nmethod: random\ntrials: 4\n"
         "receiver: [coherent, power]\ndirect: [unknown, none]\n"
@@ -95,7 +95,7 @@ def test_the_likely_cause_of_a_poor_fit_is_named(run, fault, words):
     assert words in printed.split("likely cause")[1] if words else "Note" not in printed
 
 
-def test_a_far_field_model_says_where_it_starts(run):
+def test_a_far_field_model_says_where_it_starts(run, brief):
     """2 D^2 / wavelength is 5.3 m for the 320 x 208 mm board."""
     line = "design --preset opensourceris --method random --trials 0"
     assert "only beyond 5.3 m" in run(line)

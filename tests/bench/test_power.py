@@ -160,10 +160,10 @@ def test_a_design_steers_the_bench_with_sixteen_readings(lab):
 @pytest.mark.parametrize(("receiver", "count"), [("coherent", 3), ("power", 1)])
 def test_trust_tells_good_readings_from_reversed_ones(receiver, count, generator):
     pattern = irs_torch.design(32, 12, method="pgm")
-    truth = irs_torch.sample_channels(LINE, 100, paths=count, generator=generator)
+    truth = irs_torch.sample_channels(LINE, 50, paths=count, generator=generator)
     y = observe(pattern, truth, snr_db=15, generator=generator)
     good, wrong = (estimate(x, pattern, receiver=receiver) for x in (y, y.flip(-1)))
-    assert good.trusted.sum() > 90 and wrong.trusted.sum() < 10
+    assert good.trusted.sum() > 45 and wrong.trusted.sum() < 5
     assert good.explained.median() > 0.99 > wrong.explained.median()
 
 

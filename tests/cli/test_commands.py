@@ -51,7 +51,7 @@ def test_estimate_reads_and_writes_each_format(run, pgm, generator, ending):
     assert np.allclose(found, truth.channel.real, atol=1e-6)
 
 
-def test_physics_from_exported_state_indices_gives_the_true_directions(run):
+def test_physics_from_exported_state_indices_gives_the_true_directions(run, brief):
     """Uses only metres, degrees and the exported file: pins conjugation, order and handedness."""
     Path("states.csv").write_text("amplitude,phase_deg\n0.9,20\n0.6,170\n0.75,-75\n")
     run(

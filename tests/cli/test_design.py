@@ -52,7 +52,7 @@ def test_default_run_saves_everything_and_is_what_the_readme_shows(run, root):
         "--elements 3x4 --bits 2 --objective channel --paths 1",
     ],
 )
-def test_edge_cases_work(run, flags):
+def test_edge_cases_work(run, brief, flags):
     assert "nan" not in run(f"{QUICK} {flags} --out o").lower()
     pattern = irs_torch.load("o/lbfgs.pt")
     assert (pattern.W.abs() ** 2 - pattern.settings["beta"]).abs().max() < 1e-12

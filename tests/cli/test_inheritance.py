@@ -38,7 +38,7 @@ def test_bounds_use_a_patterns_surface_and_range():
         assert torch.equal(inherited.angles, explicit.angles)
 
 
-def test_one_angle_flag_keeps_the_rest_of_the_prior(run):
+def test_one_angle_flag_keeps_the_rest_of_the_prior(run, brief):
     case = {"bs_azimuth": -40, "user_azimuth": (-30, 30), "user_elevation": (-15, 15)}
     pattern = design("4x4", 8, method="random", **case)
     irs_torch.save(pattern, "p.pt")
@@ -50,7 +50,7 @@ def test_one_angle_flag_keeps_the_rest_of_the_prior(run):
 @pytest.mark.parametrize(
     "source", ["p.csv", "p.mat", "signs.csv --states s.csv", "lines.txt --states s.csv"]
 )
-def test_measured_states_outrank_the_presets(run, source):
+def test_measured_states_outrank_the_presets(run, brief, source):
     Path("s.csv").write_text(STATES)
     pattern = design(None, 8, method="random", preset="opensourceris", states="s.csv")
     for name, format in (("p.csv", None), ("p.mat", None), ("lines.txt", "opensourceris")):
@@ -127,7 +127,7 @@ def test_another_surface_is_used_or_refused_in_words():
         irs_torch.estimate(y, design(method="random", angles=(0, 1)), surface=plane)
 
 
-def test_flags_for_a_foreign_file_leave_ours_alone(run):
+def test_flags_for_a_foreign_file_leave_ours_alone(run, brief):
     pattern = design(8, 4, method="random", paths=1)
     irs_torch.save(pattern, "ours.pt")
     irs_torch.export(pattern, "ours.mat")

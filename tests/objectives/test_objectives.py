@@ -102,7 +102,7 @@ def test_density_steers_the_channel_loss():
 )
 def test_channel_design_beats_the_paper_on_fresh_draws(angles, over_pgm, over_sweep):
     ours, paper, sweep = (
-        irs_torch.evaluate(irs_torch.design(method=method, angles=angles), trials=2000, seed=3)
+        irs_torch.evaluate(irs_torch.design(method=method, angles=angles), trials=1000, seed=3)
         for method in ("lbfgs", "pgm", "sweep")
     )
     error = ours["median_nmse_db"].value

@@ -76,7 +76,7 @@ def test_design_flags_are_keywords(commit):
     assert "floor_gap_db" in irs_torch.evaluate(pattern, **unset | {"trials": 0})
 
 
-def test_commands_write_the_same_files_with_the_same_names_inside(brief_search):
+def test_commands_write_the_same_files_with_the_same_names_inside(brief):
     """Folders and sweep jobs are named by digests, so this pins the recorded settings too."""
     found = record.written_files()
     for commit, name in pinned("files"):

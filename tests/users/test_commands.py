@@ -16,7 +16,7 @@ def rows(path):
 
 
 @pytest.mark.pictures
-def test_the_tables_set_rates_beside_their_references(run):
+def test_the_tables_set_rates_beside_their_references(run, brief):
     printed = run(
         f"design {CELL} --goal min_rate --block-length 40 --trials 6 --objective channel --out o"
     )
