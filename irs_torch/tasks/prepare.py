@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.core.errors import InputError, warn
+from irs_torch.core.names import RATE_GOALS
 from irs_torch.core.progress import Progress, labelled, silent
 from irs_torch.model.hardware.reflection import aligned
 from irs_torch.model.hardware.states import States
@@ -163,7 +164,9 @@ def prepare(settings: Settings, method: str, progress: Progress = silent) -> Tas
         smooth = OBJECTIVES["channel"].builds[world.receiver.domain](world, tuning)
         brief = replace(options, max_steps=min(steps, _OPENING_STEPS))
         start = drive(SOLVERS[method](smooth, start, brief), labelled(progress, "warm start")).W
-    if settings.goal == "gain" and not isinstance(loss, NoisyLoss):
+    # For a rate, the channel objective is one of two that are tried.
+    is_ignored = name == "hybrid" if settings.goal in RATE_GOALS else settings.goal == "gain"
+    if is_ignored and not isinstance(loss, NoisyLoss):
         warn(f"goal steers only the learned objective; the {name} objective is used as it is")
     if isinstance(loss, NoisyLoss):
         # Where the error is small, rare draws rule the gradient, and long steps undo a good start.

@@ -52,6 +52,8 @@ def test_a_sector_trains_for_the_rate_where_the_pilots_are_too_few_for_its_paths
     scores = irs_torch.evaluate(pattern, trials=40)
     assert scores["sum_rate"].value > scores["random_rate"].value + 0.3
     assert pattern.estimator == "posterior" and pattern.mixture is None
+    with pytest.warns(irs_torch.InputWarning, match="hybrid objective is used as it is"):
+        irs_torch.design(16, 2, method="pgm", **case)
 
 
 @pytest.fixture
