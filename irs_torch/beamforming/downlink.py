@@ -34,6 +34,11 @@ def check_size(users: int, antennas: int, elements: int) -> None:
         )
 
 
+def exact_fields(channel: Tensor, direct: Tensor, reflection: Tensor) -> Tensor:
+    """g (T, draws, users, antennas) in double precision, for one reflection (T, elements) a set."""
+    return direct + (channel.flatten(1, 3) @ reflection[..., None]).view(direct.shape)
+
+
 def gains(fields: Tensor, precoder: Tensor) -> Tensor:
     """|g_k f_j|^2 (..., draws, users, users), of g (..., draws, users, antennas)."""
     return power(fields.flatten(-3, -2) @ precoder).unflatten(-2, fields.shape[-3:-1])
@@ -95,11 +100,6 @@ class Downlink:
         channel, scale = self._single
         reflected = (reflections.to(channel) @ channel).to(self.direct) * scale
         return self.direct[:, None] + reflected.unflatten(2, self.direct.shape[1:])
-
-    def exact_fields(self, reflection: Tensor) -> Tensor:
-        """Likewise in double precision, for one reflection (T, 1, elements)."""
-        reflected = self.channel.flatten(1, 3) @ reflection.mT
-        return (self.direct + reflected.view(self.direct.shape))[:, None]
 
     def value(self, fields: Tensor, precoder: Tensor, sharpness: float = math.inf) -> Tensor:
         """The goal (T, B). A finite ``sharpness`` p smooths the minimum to a mean of order -p."""

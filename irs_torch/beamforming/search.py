@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.beamforming.ascent import Points, Stage, ascend, highest
-from irs_torch.beamforming.downlink import Downlink, gains, rates
+from irs_torch.beamforming.downlink import Downlink, exact_fields, gains, rates
 from irs_torch.beamforming.states import on_states, settings_tried
 from irs_torch.core.threads import threads_for
 from irs_torch.model.hardware.interface import Hardware
@@ -113,7 +113,7 @@ def _search(link: Downlink, hardware: Hardware) -> tuple[Tensor, Tensor]:
     else:
         points = _settled(free, points, None)
         r = size * phasor(points.phases)
-    fields = link.exact_fields(r)
+    fields = exact_fields(link.channel, link.direct, r[:, 0])[:, None]
     precoder = points.precoder(link, fields)
     if link.goal == "min_rate":
         precoder = _balanced(link, fields, precoder)
@@ -124,8 +124,7 @@ def _search(link: Downlink, hardware: Hardware) -> tuple[Tensor, Tensor]:
 
 def rates_of(channel: Tensor, direct: Tensor, reflection: Tensor, precoder: Tensor) -> Tensor:
     """The mean rates (T, users) over channels (T, draws, users, antennas, elements)."""
-    reflected = (channel.flatten(1, 3) @ reflection[..., None]).view(direct.shape)
-    return rates(gains(direct + reflected, precoder)).mean(1)
+    return rates(gains(exact_fields(channel, direct, reflection), precoder)).mean(1)
 
 
 def best_beams(link: Downlink, power: float, hardware: Hardware) -> Beams:

@@ -99,12 +99,8 @@ def run(args: argparse.Namespace) -> int:
         print(console.score_table(rows + rivals, _STEERING), end="\n\n")
     print(console.score_table(rows, ("estimator",) * (not bounds) + _ERRORS), end="\n\n")
     if bounds:
-        print(
-            console.score_table(
-                rows, _BOUNDS[:1] if scored.world.report.rivals and rivals else _BOUNDS
-            ),
-            end="\n\n",
-        )
+        shown = _BOUNDS[:1] if scored.world.report.rivals and rivals else _BOUNDS
+        print(console.score_table(rows, shown), end="\n\n")
     print(console.footnote(rows, scored.world))
     for note in console.world_notes(scored.world, rows[0].W):
         print(f"Note: {note}.")

@@ -74,6 +74,16 @@ def _arranged(h: Tensor, direct: Tensor | None, given: Mapping[str, Any]) -> tup
     return h.flatten(leading), surface
 
 
+def _direct_source(given: Mapping[str, Any]) -> Any:
+    """The setting ``direct_gains``; or else the channels' own file, if it holds them."""
+    path = given["channels"]
+    if "direct_gains" in given or not isinstance(path, str):
+        return given.get("direct_gains")
+    # Without users, the name direct may mean something else.
+    names = _DIRECT if "users" in given else _DIRECT[:1]
+    return path if any(holds(path, name, limits.CHANNEL_ENTRIES) for name in names) else None
+
+
 def _directs(direct: Tensor, h: Tensor) -> Tensor:
     wanted = tuple(h.shape[:-1])
     if direct.squeeze().shape != torch.empty(wanted).squeeze().shape:
@@ -86,14 +96,9 @@ def _directs(direct: Tensor, h: Tensor) -> Tensor:
 
 def examples_of(given: Mapping[str, Any]) -> tuple[VectorPrior, dict[str, Any]]:
     """The prior, and the primitives that stand for it in a record."""
-    value = source = getattr(given["channels"], "channel", given["channels"])
+    value = getattr(given["channels"], "channel", given["channels"])
     h, direct = _tensor("channels", value, ("channels", "channel", "h", "H")), None
-    # Alone, the name direct may mean something else.
-    names = _DIRECT[: 1 + ("users" in given)] * (
-        isinstance(source, str) and "direct_gains" not in given
-    )
-    has_own = any(holds(source, name, limits.CHANNEL_ENTRIES) for name in names)
-    if (value := given.get("direct_gains", source if has_own else None)) is not None:
+    if (value := _direct_source(given)) is not None:
         direct = _tensor("direct_gains", getattr(value, "direct", value), _DIRECT)
     h, surface = _arranged(h, direct, given)
     if h.ndim == 3 and given.get("antennas", h.shape[1]) != h.shape[1]:
