@@ -1,6 +1,7 @@
 """Pin a release. In a checkout of it: python record.py FOLDER/COMMIT
 
-That writes what it offers to COMMIT.json, and its patterns with their results into COMMIT/.
+That writes what it offers to COMMIT.json, and into COMMIT/ its patterns with their results, and a
+steering log with its estimate.
 """
 
 import contextlib
@@ -10,6 +11,7 @@ import io
 import json
 import os
 import re
+import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -46,7 +48,13 @@ LINES = (
     f"design {SMALL} --channels channels.npy --out learned",
     f"design {SMALL} --antennas 2 --subcarriers 4 --method lbfgs --out shared",
     "estimate shared/lbfgs.pt rows.npy --paths 1",
+    "steer --simulate clear --elements 6x6 --bits 1 --readings 24 --out steered",
+    "estimate steered/log.csv",
+    f"design {SMALL} --antennas 2 --users 2 --power-db -5 --method random --out cell",
+    "estimate cell/random.pt users.npy --axes users antennas pilots --paths 1 --power-db 0",
 )
+# Of the files that those write, the ones that are kept with a pin.
+KEPT = ("steered/log.csv", "steered/setting.csv", "steered/log_estimate.npz")
 NEAR = {"pitch_mm": 20, "frequency_ghz": 5.5, "bs_distance": 1.5, "user_distance": (1, 3)}
 # The settings of each kind of pattern that a release saves.
 KINDS = {
@@ -55,6 +63,7 @@ KINDS = {
     "learned": {"channels": np.exp(1j * np.outer(np.linspace(0, 1, 12), np.arange(8)))},
     "adaptive": {"adaptive": True, "snr_db": -5},
     "shared": {"antennas": 2, "subcarriers": 4},
+    "grouped": {"groups": [0, 0, 1, 2, 3, 4, 5, -1], "bits": 2},
 }
 
 
@@ -70,6 +79,8 @@ def public():
         "Sounder.update": irs_torch.Sounder.update,
         "Sounder.estimate": irs_torch.Sounder.estimate,
         "Sounder.settled": irs_torch.Sounder.settled,
+        "Estimate.draw": irs_torch.Estimate.draw,
+        "Estimate.predict": irs_torch.Estimate.predict,
     }
 
 
@@ -97,9 +108,9 @@ def flags(command):
 
 def contents(path):
     """The names inside a file: its columns, arrays or keys."""
-    if path.suffix == ".csv" and not path.read_text().startswith("#"):
+    if path.name == "log.csv" or (path.suffix == ".csv" and not path.read_text().startswith("#")):
         with path.open() as file:
-            return next(csv.reader(file))
+            return next(csv.reader(line for line in file if not line.startswith("#")))
     if path.suffix == ".npz":
         return list(np.load(path))
     if path.suffix == ".mat":
@@ -116,6 +127,7 @@ def written_files():
     np.save("y.npy", np.exp(1j * np.arange(5.0) ** 2))
     np.save("db.npy", -50 - np.arange(5.0) ** 2 % 7)
     np.save("rows.npy", np.exp(1j * np.arange(40.0) ** 2).reshape(1, 2, 4, 5))
+    np.save("users.npy", np.exp(1j * np.arange(20.0) ** 2).reshape(2, 2, 5))
     np.save("captures.npy", np.exp(1j * np.arange(60.0) ** 2).reshape(12, 5))
     np.save("channels.npy", KINDS["learned"]["channels"])
     before = set(Path().iterdir())
@@ -144,6 +156,7 @@ def save_patterns(folder):
 if __name__ == "__main__":
     target = Path(sys.argv[1]).resolve()
     commands = ("design", "evaluate", "estimate", "calibrate", "export", "sweep", "reproduce")
+    commands += ("steer",)
     save_patterns(target)
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
@@ -152,6 +165,8 @@ if __name__ == "__main__":
             "flags": {command: flags(command) for command in commands},
             "files": written_files(),
         }
+        for name in KEPT:
+            shutil.copy(name, target)
     parts = (
         f'"{key}": {{\n'
         + ",\n".join(f" {json.dumps(k)}: {json.dumps(x)}" for k, x in part.items())

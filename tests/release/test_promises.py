@@ -2,8 +2,10 @@
 
 import importlib.util
 import json
+import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -36,7 +38,7 @@ def test_results_keep_their_attributes(street):
         (
             pattern,
             "W reflection beta surface sector states state_indices estimator method objective "
-            "settings history steps seconds stop scores opening calibration",
+            "settings history steps seconds stop scores opening calibration groups",
         ),
         (pattern.sector, "ranges"),
         (pattern.states, "values"),
@@ -45,8 +47,10 @@ def test_results_keep_their_attributes(street):
         (
             irs_torch.estimate(irs_torch.observe(pattern, truth, snr_db=5), pattern),
             "angles gains paths direct channel reflection explained trusted fitted azimuth_deg "
-            "elevation_deg distance_m bs_angles delays delays_s combiner",
+            "elevation_deg distance_m bs_angles delays delays_s combiner loss_db scatter outliers",
         ),
+        (irs_torch.beamform(truth.channel[:, None], power_db=0), "reflection precoder rates"),
+        (irs_torch.design(8, 5, method="random", groups="1x2").groups, "numbers"),
         (irs_torch.evaluate(pattern, trials=2)["outage"], "value low high"),
         (irs_torch.bayesian_crb(pattern), "angles gains direct gain_information"),
         (
@@ -101,10 +105,13 @@ def test_first_patterns_open_whole_and_estimate_as_they_did(name):
     assert torch.allclose(found.channel, channel, atol=1e-6)
 
 
-@pytest.mark.parametrize("kind", record.KINDS)
-def test_later_patterns_open_whole_and_estimate_as_they_did(kind):
-    pattern = reopened(HERE / f"470e860/{kind}.pt")
-    y, _, channel = torch.load(HERE / "470e860/results.pt", weights_only=True)[kind]
+@pytest.mark.parametrize(
+    ("commit", "kind"),
+    [(x, kind) for x in RELEASES for kind in record.KINDS if (HERE / x / f"{kind}.pt").exists()],
+)
+def test_later_patterns_open_whole_and_estimate_as_they_did(commit, kind):
+    pattern = reopened(HERE / f"{commit}/{kind}.pt")
+    y, _, channel = torch.load(HERE / f"{commit}/results.pt", weights_only=True)[kind]
     found = irs_torch.estimate(y, pattern, 1, estimator=pattern.estimator)
     assert torch.allclose(found.channel, channel, atol=1e-4)
     # Where ml was only the default, today's takes its place, and is as near at this SNR.
@@ -114,9 +121,25 @@ def test_later_patterns_open_whole_and_estimate_as_they_did(kind):
     )
 
 
-def test_a_released_adaptive_pattern_still_adapts():
-    pattern = irs_torch.load(HERE / "470e860/adaptive.pt")
-    _, truth, _ = torch.load(HERE / "470e860/results.pt", weights_only=True)["adaptive"]
+def test_a_released_log_opens_whole_and_resumes(run):
+    shutil.copytree(HERE / "dc32310", "steered", ignore=shutil.ignore_patterns("*.pt", "*.npz"))
+    before = Path("steered/log.csv").read_text()
+    run("estimate steered/log.csv")
+    old, new = (np.load(x / "log_estimate.npz") for x in (HERE / "dc32310", Path("steered")))
+    assert {k: x.shape[:1] for k, x in old.items()}.items() <= {
+        k: x.shape[:1] for k, x in new.items()
+    }.items()
+    assert new["fitted"].shape == (1, 21) and abs(new["fitted"] - old["fitted"]).max() < 0.5
+    assert (new["state_indices"] == old["state_indices"]).mean() > 0.9
+    line = "steer --simulate clear --elements 6x6 --bits 1 --readings 40 --out steered"
+    assert "Resuming after the 21 readings" in run(line)
+    assert Path("steered/log.csv").read_text().startswith(before)
+
+
+@pytest.mark.parametrize("commit", ["470e860", "dc32310"])
+def test_a_released_adaptive_pattern_still_adapts(commit):
+    pattern = irs_torch.load(HERE / f"{commit}/adaptive.pt")
+    _, truth, _ = torch.load(HERE / f"{commit}/results.pt", weights_only=True)["adaptive"]
     sounder, played = irs_torch.Sounder(pattern, len(truth), snr_db=20), []
     while not sounder.done:
         played.append(sounder.next())
