@@ -1,0 +1,191 @@
+"""The prediction step against a dense extended Kalman filter; and cutting and joining beliefs."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+
+from irs_torch import Surface
+from irs_torch.adaptive import motion
+from irs_torch.estimators.interface import Knowledge
+from irs_torch.model.propagation.plane import Waves
+from irs_torch.model.sector import Sector
+from irs_torch.priors.interface import Belief
+from irs_torch.receivers import RECEIVERS
+
+# The parameters of the model of motion, and the sizes that a belief is cut down to.
+BEND, TURN, FRICTION = motion._BEND, motion._TURN, motion._FRICTION
+ACCELERATION, FADING = motion._ACCELERATION, motion._FADING
+SURVIVORS, RANK = motion._SURVIVORS, motion._RANK
+
+
+def belief(means, rows, elements, weights=(1.0,), paces=(0.0, 0.0), scale=1.0):
+    """In units of ``scale``, every hypothesis has a noise of 0.1 and a floor of 0.2."""
+    ones = torch.ones(len(means), dtype=torch.float64)
+    return motion.Moving(
+        log_weights=ones.new_tensor(weights).log(),
+        means=torch.tensor(means),
+        rows=torch.tensor(rows, dtype=torch.complex64),
+        noise=0.1 * ones,
+        floor=0.2 * ones,
+        scale=scale,
+        elements=elements,
+        paces=ones[:, None] * ones.new_tensor(paces),
+    )
+
+
+def stepper(surface, receiver, friction=FRICTION):
+    """The function that advances a belief in place."""
+    waves = Waves(surface, Sector(((-1.0, 1.0),) * 2))
+    W = torch.ones(surface.elements, 1, dtype=torch.complex128)
+    known = Knowledge(W, Belief(waves), RECEIVERS[receiver]())
+    model = motion.Motion(known, torch.Generator().manual_seed(0))
+
+    def advance(moving):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(motion, "_FRICTION", friction)
+            model.advance(moving)
+
+    return advance
+
+
+def physical(found):
+    """A belief in physical units, with the covariances of (Re x, Im x). Rates have no unit."""
+    units = np.where(np.arange(found.means.shape[1]) <= found.elements, found.scale, 1)
+    return SimpleNamespace(
+        weights=found.weights.numpy(),
+        means=found.means.numpy() * units,
+        covariances=np.array([covariance(x * units) for x in found.rows.numpy()]),
+        noise=found.noise.numpy() * found.scale**2,
+        floor=found.floor.numpy() * found.scale**2,
+    )
+
+
+def parts(x):
+    return np.concatenate([x.real, x.imag], -1)
+
+
+def covariance(rows):
+    return parts(rows).T @ parts(rows)
+
+
+def phase_shapes(receiver):
+    """The phase (rates, 7) that each rate adds on a 2 x 3 surface and to the direct path."""
+    across, up = np.tile([-1, 0, 1], 2) / np.sqrt(2 / 3), np.repeat([1.0, -1.0], 3)
+    shapes = [across, up, BEND * (across**2 + up**2 - 2)]
+    shapes += [np.full(6, TURN)] * (receiver == "coherent")
+    return np.array([*([*x, 0] for x in shapes), [0] * 6 + [TURN]])
+
+
+def walks(x, shapes, pace):
+    """Q for a user at this pace in a still room, as a sum over independent unit normal numbers."""
+    field, rates, basis = x[:7], len(shapes), np.eye(len(x))
+    direct = abs(field[6]) + np.sqrt(7 * np.mean(abs(field[:6]) ** 2))
+    steps = [np.pad(1j * shape * field, (0, rates)) for shape in shapes]
+    steps += [FADING * np.pad(field[:6], (0, 1 + rates)), direct * basis[6], 1j * direct * basis[6]]
+    steps += list(ACCELERATION * basis[7:])
+    return pace**2 * sum(np.outer(parts(step), parts(step)) for step in steps)
+
+
+def stepped(receiver, pace, friction):
+    """The belief after a step; and f(m) and F P F^T + Q, with F by central differences of f."""
+    rng, shapes = np.random.default_rng(0), phase_shapes(receiver)
+    size = 7 + len(shapes)
+    drawn = rng.normal(size=(13, size, 2)) @ [1, 1j]
+    drawn[:, 7:] = 0.03 * drawn[:, 7:].real
+    mean, rows = drawn[0], 0.2 * drawn[1:]
+
+    def transition(state):
+        x = state[:size] + 1j * state[size:]
+        return np.concatenate([x[:7] * np.exp(1j * x[7:].real @ shapes), friction * x[7:]])
+
+    steps = 1e-6 * np.eye(2 * size)
+    F = np.transpose(
+        [parts(transition(parts(mean) + d) - transition(parts(mean) - d)) for d in steps]
+    )
+    F, moved = F / 2e-6, transition(parts(mean))
+
+    moving = belief(mean[None], rows[None], 6, paces=(pace, 0))
+    stepper(Surface(2, 3), receiver, friction)(moving)
+    return physical(moving), moved, F @ covariance(rows) @ F.T + walks(moved, shapes, pace)
+
+
+@pytest.mark.parametrize("receiver", ["coherent", "power"])
+def test_a_step_moves_the_mean_by_the_transition(receiver):
+    """Expected: x exp(j rates . shapes), with the shapes from the elements' positions."""
+    found, expected, _ = stepped(receiver, 0.02, FRICTION)
+    assert_allclose(found.means[0], expected, atol=1e-12)
+
+
+FADED_TOO_SOON = pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="the rows turn by the rates after friction, but the mean by those before it",
+)
+
+
+@pytest.mark.parametrize("friction", [1.0, pytest.param(FRICTION, marks=FADED_TOO_SOON)])
+@pytest.mark.parametrize(
+    ("receiver", "pace"), [("coherent", 0), ("coherent", 0.02), ("power", 0.02)]
+)
+def test_a_step_gives_the_extended_kalman_covariance(receiver, pace, friction):
+    """Expected: the dense F P F^T + Q. The rows are in single precision."""
+    found, _, expected = stepped(receiver, pace, friction)
+    # Each entry against its own deviations, since the rates are far smaller than the channel.
+    deviations = np.sqrt(np.diag(expected)) + 1e-9
+    assert abs((found.covariances[0] - expected) / np.outer(deviations, deviations)).max() < 1e-5
+
+
+def test_the_room_adds_scatter_with_the_covariance_of_a_diffuse_field():
+    """Expected: the mean of R and R * R for R = sinc(2 d), from positions; by Monte Carlo.
+
+    By its symmetry, a 2 x 2 surface has modes that make both exactly diagonal.
+    """
+    positions = 0.25 * np.array([0, 1, -1j, 1 - 1j])
+    R = np.sinc(2 * abs(positions[:, None] - positions))
+    advance, total = stepper(Surface(2, 2, (0.25, 0.25)), "coherent"), 0
+    mean = np.pad(2 * np.exp(1j * np.arange(5)), (0, 5))
+    for _ in range(600):
+        moving = belief(mean[None], np.zeros((1, 1, 10)), 4, paces=(0, 0.01))
+        advance(moving)
+        total += physical(moving).covariances[0]
+    channel = [0, 1, 2, 3, 10, 11, 12, 13]
+    found = total[np.ix_(channel, channel)] / 600 / (0.01 * 2) ** 2
+    # The standard error of 1,800 draws is 0.017.
+    assert_allclose(found, np.kron(np.eye(2), (R + R * R) / 4), atol=0.06)
+
+
+@pytest.mark.parametrize("count", [RANK // 2, RANK + 30])
+def test_survivors_keep_the_leading_covariance_of_the_likeliest(count):
+    """Expected: the dense covariance, cut to its largest eigenvalues (Eckart and Young)."""
+    rng, shape = np.random.default_rng(1), (SURVIVORS + 2, count + 1, RANK // 2 + 10, 2)
+    drawn, weights = rng.normal(size=shape) @ [1, 1j], rng.dirichlet(np.ones(shape[0]))
+    means, rows = drawn[:, 0], drawn[:, 1:] / np.sqrt(count)
+    found = physical(belief(means, rows, 20, weights).survivors())
+    best = np.argsort(-weights)[:SURVIVORS]
+    assert_allclose(found.weights, weights[best] / weights[best].sum(), rtol=1e-12)
+    assert_allclose(found.means, means[best], rtol=1e-12)
+    for kept, own in zip(found.covariances, rows[best], strict=True):
+        values, vectors = np.linalg.eigh(covariance(own))
+        leading = vectors[:, -RANK:]
+        assert_allclose(kept, leading * values[-RANK:] @ leading.T, atol=1e-5)
+
+
+def test_joined_beliefs_keep_their_physical_moments_across_scales():
+    """Expected: the physical means and covariances that both were made from."""
+    rng = np.random.default_rng(2)
+    means = rng.normal(size=(2, 2, 7, 2)) @ [1, 1j]
+    rows = [rng.normal(size=(2, count, 7, 2)) @ [1, 1j] for count in (3, 5)]
+    beliefs = []
+    for mean, own, scale in zip(means, rows, (2.0, 0.03), strict=True):
+        # Four elements and the direct path have the unit; two rates have none.
+        units = np.array([scale] * 5 + [1, 1])
+        beliefs.append(belief(mean / units, own / units, 4, (0.4, 0.6), scale=scale))
+    found = physical(beliefs[0].joined(beliefs[1], 0.25))
+    assert_allclose(found.weights, [0.3, 0.45, 0.1, 0.15], rtol=1e-12)
+    assert_allclose(found.means, np.concatenate(means), rtol=1e-12)
+    assert_allclose(found.covariances, [covariance(x) for own in rows for x in own], atol=1e-5)
+    assert_allclose(found.noise, 0.1 * np.repeat([2, 0.03], 2) ** 2, rtol=1e-12)
+    assert_allclose(found.floor, 0.2 * np.repeat([2, 0.03], 2) ** 2, rtol=1e-12)
