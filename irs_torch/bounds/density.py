@@ -5,6 +5,7 @@ and Sung, arXiv:2012.14221. Each entry of B is a Fourier sum over the elements.
 """
 
 import math
+from contextlib import suppress
 from functools import reduce
 from typing import Any
 
@@ -95,11 +96,13 @@ class _CrossSpectrum(torch.autograd.Function):
         return torch.cat(blocks), None, None
 
 
-def _is_transformed(W: Tensor) -> bool:
-    """Whether W is under ``torch.func`` or forward mode. Those get the plain operations, because
-    torch silently drops nested forward derivatives at a custom function.
-    """
-    return torch._C._are_functorch_transforms_active() or unpack_dual(W).tangent is not None
+def _density(pilots: Tensor, weights: Tensor, bins: list[int]) -> Tensor:
+    # torch.func refuses a custom function that has no setup_context. It is left so, because torch
+    # silently drops nested forward derivatives at one that it accepts.
+    if unpack_dual(pilots).tangent is None:
+        with suppress(RuntimeError):
+            return _CrossSpectrum.apply(pilots, weights, bins)
+    return _cross_spectrum(_spectra(pilots, weights, bins))
 
 
 class GridDensity:
@@ -135,9 +138,7 @@ class GridDensity:
         if self._slopes is not None:
             b = torch.view_as_real(self._slopes.mm(W))
             return (b * b).sum((1, 2), keepdim=True)
-        given = self._surface.to_lattice(W.T), self._weights, self._bins
-        plain = _is_transformed(W)
-        F = _cross_spectrum(_spectra(*given)) if plain else _CrossSpectrum.apply(*given)
+        F = _density(self._surface.to_lattice(W.T), self._weights, self._bins)
         if self._resample is None:
             return F.flatten(2)[..., self._index].permute(2, 0, 1)
         axes = list(range(2, F.ndim))

@@ -91,6 +91,12 @@ def test_hybrid_loss(surface, angles, uses_fft, monkeypatch):
     check_in_phases(loss, surface, 6, rel=1e-6)
 
 
+def test_only_transforms_leave_the_blocked_density():
+    """An error in the custom function would otherwise show only as lost speed."""
+    pilots, weights = baseline("random", 8, 3).T.requires_grad_(), torch.ones(1, 1, 8)
+    assert "CrossSpectrum" in density._density(pilots, weights, [16]).grad_fn.name()
+
+
 @pytest.mark.parametrize("surface", [LINE, Surface(1, 80), Surface(8, 10)])
 def test_whole_hessians_of_the_hybrid_loss_agree(surface):
     start, loss = baseline("random", surface, 3), HybridLoss(surface)
