@@ -39,6 +39,8 @@ def test_a_merged_cell_holds_for_all_its_rows():
         book.active.append(row)
     for cells in ("A2:A9", "A10:A17"):
         book.active.merge_cells(cells)
+    # Another sheet's merged cells are its own.
+    book.create_sheet("notes", 0).merge_cells("C2:C17")
     book.save("y.xlsx")
     as_text = written("".join(",".join(map(str, row)) + "\n" for row in rows))
     assert powers("y.xlsx") == powers(as_text) == DB.tolist()

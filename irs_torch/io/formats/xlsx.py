@@ -3,7 +3,6 @@
 import re
 import warnings
 import zipfile
-from collections import defaultdict
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -35,28 +34,26 @@ def _text(cell: Any, formula: Any) -> str:
     return str(cell).translate(LOOKALIKES).strip()
 
 
-def _merged(sheet: Any) -> dict[int, list[tuple[int, int]]]:
+def _merged(xml: bytes) -> dict[int, list[tuple[int, int]]]:
     """By first row: the column, from 0, and the last row of each cell that spans rows."""
     from openpyxl.utils import range_boundaries
 
-    found = defaultdict(list)
+    found: dict[int, list[tuple[int, int]]] = {}
     # A sheet that is read row by row does not list its merged cells.
-    with sheet._get_source() as source:
-        for name in re.findall(rb'mergeCell ref="(\w+:\w+)"', source.read()):
-            column, first, _, last = range_boundaries(name.decode())
-            found[first].append((column - 1, last))
+    for name in re.findall(rb'mergeCell ref="(\w+:\w+)"', xml):
+        column, first, _, last = range_boundaries(name.decode())
+        found.setdefault(first, []).append((column - 1, last))
     return found
 
 
-def _table(path: Path, values: Any, formulas: Any) -> Table:
-    lines, comments, blanks, entries = [], [], [], 0
+def _table(path: Path, values: Any, formulas: Any, merged: dict[int, Any]) -> Table:
+    lines, comments, blanks, held, entries = [], [], [], {}, 0
     for sheet in (values, formulas):
         # The size that a sheet declares may be wrong, in either direction.
         sheet.reset_dimensions()
     rows = zip(
         values.iter_rows(values_only=True), formulas.iter_rows(values_only=True), strict=True
     )
-    merged, held = _merged(values), {}
     for line, (row, written) in enumerate(rows, 1):
         check_entries(path, entries := entries + max(1, len(row)))
         cells = trimmed(list(map(_text, row, written)))
@@ -80,18 +77,19 @@ def _table(path: Path, values: Any, formulas: Any) -> Table:
 
 def read_workbook(path: Path, name: str | None = None, flag: str = "") -> tuple[str, Table]:
     """The sheet called ``name``, or else the only one with numbers; and its name."""
-    from openpyxl import load_workbook
+    from openpyxl.reader.excel import ExcelReader, load_workbook
 
     with parsing(path, "workbook"), warnings.catch_warnings(), path.open("rb") as file:
         # openpyxl warns of the styles and extensions that it would drop on saving.
         warnings.filterwarnings("ignore", module="openpyxl")
-        with (
-            closing(load_workbook(file, read_only=True, data_only=True)) as values,
-            closing(load_workbook(file, read_only=True)) as formulas,
-        ):
+        reader = ExcelReader(file, read_only=True, data_only=True)
+        reader.read()
+        with closing(reader.wb) as values, closing(load_workbook(file, read_only=True)) as formulas:
+            parts = {sheet.name: link.target for sheet, link in reader.parser.find_sheets()}
             sheets = [x for x in values.worksheets if x.title == name]
             sheets = sheets or [x for x in values.worksheets if x.sheet_state == "visible"]
-            tables = {x.title: _table(path, x, formulas[x.title]) for x in sheets}
+            merged = {x.title: _merged(reader.archive.read(parts[x.title])) for x in sheets}
+            tables = {x.title: _table(path, x, formulas[x.title], merged[x.title]) for x in sheets}
     filled = [
         title
         for title, table in tables.items()
