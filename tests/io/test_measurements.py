@@ -11,7 +11,7 @@ import sigmf
 import irs_torch
 from irs_torch import InputError, InputWarning
 from irs_torch.io.formats.any_file import read_complex
-from irs_torch.io.measurements.readings import load_measurements, read_measurements
+from irs_torch.io.measurements.readings import read_measurements
 
 pytestmark = pytest.mark.filterwarnings("error::irs_torch.InputWarning")
 W = irs_torch.baseline("random", 32, 8).numpy()
@@ -49,7 +49,7 @@ TEXTS = {
 
 @pytest.mark.parametrize("style", TEXTS)
 def test_tables(style):
-    found = load_measurements(written(TEXTS[style]), 8)
+    found = read_measurements(written(TEXTS[style]), 8).y
     assert found.shape == (1, 8) and np.allclose(found, Y)
 
 
@@ -61,50 +61,50 @@ def test_a_workspace_gives_the_paths_and_says_what_was_taken(run):
     assert np.allclose(np.load("y_estimate.npz")["angles"], [[0.3, -0.45]], atol=1e-6)
     scipy.io.savemat("y.mat", {"rx": Y, "earlier": 2 * Y, "Phi": W})
     with pytest.raises(InputError, match="--measurement-variable"):
-        load_measurements("y.mat", 8)
+        read_measurements("y.mat", 8)
     scipy.io.savemat("y.mat", {"rssi": DB, "Phi": W})
     assert np.allclose(read_measurements("y.mat", 8, power=True).y, DB)
     with pytest.raises(InputError, match="--receiver power"):
-        load_measurements("y.mat", 8)
+        read_measurements("y.mat", 8)
 
 
 def test_several_traces_are_a_question():
     written("S11(DB),S11(DEG),S21(DB),S21(DEG)\n" + rows(DB - 3, DEG, DB, DEG))
     with pytest.raises(InputError, match=r"s11, s21.*--measurement-variable"):
-        load_measurements("y.csv", 8)
-    assert np.allclose(load_measurements("y.csv", 8, variable="S21"), Y)
+        read_measurements("y.csv", 8)
+    assert np.allclose(read_measurements("y.csv", 8, variable="S21").y, Y)
 
 
 def test_records_of_json():
     lines = [json.dumps({"pilot": k, "i": Y[k].real, "q": Y[k].imag}) for k in range(8)]
-    assert np.allclose(load_measurements(written("\n".join(lines[::-1]), "y.jsonl"), 8), Y)
+    assert np.allclose(read_measurements(written("\n".join(lines[::-1]), "y.jsonl"), 8).y, Y)
     columns = {"pilot": list(range(8))[::-1], "re": [*Y.real[::-1]], "im": [*Y.imag[::-1]]}
-    assert np.allclose(load_measurements(written(json.dumps(columns), "y.json"), 8), Y)
+    assert np.allclose(read_measurements(written(json.dumps(columns), "y.json"), 8).y, Y)
 
 
 def test_raw_samples():
     Y.astype(np.complex64).tofile("y.cf32")
-    assert np.allclose(load_measurements("y.cf32", 8), Y)
+    assert np.allclose(read_measurements("y.cf32", 8).y, Y)
     np.tile(Y, 3).tofile("y.cf64")
-    assert np.array_equal(load_measurements("y.cf64", 8, "rows"), [Y, Y, Y])
+    assert np.array_equal(read_measurements("y.cf64", 8, "rows").y, [Y, Y, Y])
     Path("y.dat").write_bytes(Path("y.cf32").read_bytes())
     Path("cut.cf32").write_bytes(Path("y.cf32").read_bytes()[:-3])
     for name, words in (("y.cf64", "one sample a pilot"), ("y.dat", ".cf32"), ("cut.cf32", "61")):
         with pytest.raises(InputError, match=words):
-            load_measurements(name, 8)
+            read_measurements(name, 8)
 
 
 def test_sigmf():
     np.concatenate([Y, 2 * Y]).astype(">c8").tofile("y.sigmf-data")
     with pytest.raises(InputError, match="sigmf-meta"):
-        load_measurements("y.sigmf-data", 8)
+        read_measurements("y.sigmf-data", 8)
     recording = sigmf.SigMFFile(data_file="y.sigmf-data", global_info={"core:datatype": "cf32_be"})
     for start in (0, 8):
         recording.add_capture(start)
     recording.tofile("y.sigmf-meta")
     recording.archive("z.sigmf")
     for name in ("y.sigmf-meta", "y.sigmf-data", "z.sigmf"):
-        assert np.allclose(load_measurements(name, 8), [Y, 2 * Y])
+        assert np.allclose(read_measurements(name, 8).y, [Y, 2 * Y])
 
 
 @pytest.mark.parametrize(
@@ -159,7 +159,7 @@ def test_doubtful_power_readings(text, words):
 
 def test_a_coherent_receiver_loses_nothing():
     with pytest.raises(InputError, match="pilot 2"):
-        load_measurements(written("pilot,re,im\n1,1,1\n3,2,2\n"), 3)
+        read_measurements(written("pilot,re,im\n1,1,1\n3,2,2\n"), 3)
 
 
 def test_any_complex_array():

@@ -11,7 +11,7 @@ import pytest
 
 from irs_torch import InputError
 from irs_torch.core import limits
-from irs_torch.io.measurements.readings import load_measurements, read_measurements
+from irs_torch.io.measurements.readings import read_measurements
 from irs_torch.io.measurements.shared_axes import read_shared
 
 pytestmark = pytest.mark.filterwarnings("error::irs_torch.InputWarning")
@@ -54,7 +54,7 @@ def test_real_integers_are_not_scaled(datatype, dtype):
 
 def test_indices_count_from_the_offset():
     path = recorded(Y, captures=starts(1000, 1008, 1016), offset=1000)
-    assert np.array_equal(load_measurements(path, 8), Y)
+    assert np.array_equal(read_measurements(path, 8).y, Y)
 
 
 @pytest.mark.parametrize("offset", [0, 500])
@@ -62,14 +62,14 @@ def test_annotations_mark_the_measurements(offset):
     marks = starts(*(offset + n for n in (2, 13, 24)), sample_count=8)
     data = np.pad(Y, ((0, 0), (2, 1)))
     path = recorded(data, captures=starts(offset), annotations=marks, offset=offset)
-    assert np.array_equal(load_measurements(path, 8), Y)
+    assert np.array_equal(read_measurements(path, 8).y, Y)
 
 
 def test_header_bytes_are_no_samples():
     path = recorded(bytes(64) + Y[0].tobytes(), captures=starts(0, header_bytes=64))
-    assert np.array_equal(load_measurements(path, 8), Y[:1])
+    assert np.array_equal(read_measurements(path, 8).y, Y[:1])
     with pytest.raises(InputError, match="headers between"):
-        load_measurements(recorded(Y, captures=starts(0, 8, header_bytes=8)), 8)
+        read_measurements(recorded(Y, captures=starts(0, 8, header_bytes=8)), 8)
 
 
 @pytest.mark.parametrize("antennas", [2, 8])
@@ -77,16 +77,16 @@ def test_channels_are_antennas_and_captures_are_users(antennas):
     y = (Y[:, None] + 100 * np.arange(antennas)[:, None]).astype("<c8")
     path = recorded(y.transpose(0, 2, 1), captures=starts(0, 8, 16), num_channels=antennas)
     assert np.array_equal(read_shared(path, 8, ["antennas"], None, None, None, power=False).y, y)
-    assert np.array_equal(load_measurements(path, 8), y.reshape(-1, 8))
+    assert np.array_equal(read_measurements(path, 8).y, y.reshape(-1, 8))
 
 
 @pytest.mark.parametrize("ending", ["", ".gz", ".xz", ".zip"])
 def test_an_archive_of_one_is_read_and_one_of_two_asks(ending):
     recorded(Y[0], "first"), recorded(Y[1], "second")
-    assert np.array_equal(load_measurements(packed(f"a.sigmf{ending}", "first"), 8), Y[:1])
+    assert np.array_equal(read_measurements(packed(f"a.sigmf{ending}", "first"), 8).y, Y[:1])
     both = packed(f"b.sigmf{ending}", "first", "second")
     with pytest.raises(InputError, match=r"first.*second.*--measurement-variable"):
-        load_measurements(both, 8)
+        read_measurements(both, 8)
     assert np.array_equal(read_measurements(both, 8, None, "second").y, Y[1:2])
 
 
@@ -94,10 +94,10 @@ def test_an_archive_is_sized_before_it_is_unpacked(monkeypatch):
     recorded(bytes(2**21))
     monkeypatch.setattr(limits, "FILE_BYTES", 2**20)
     with pytest.raises(InputError, match="limit of 1 MB"):
-        load_measurements(packed("a.sigmf.gz", "y"), 8)
+        read_measurements(packed("a.sigmf.gz", "y"), 8)
 
 
 def test_a_missing_library_names_its_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "sigmf", None)
     with pytest.raises(InputError, match=r"irs-torch\[sigmf\]"):
-        load_measurements(recorded(Y[0]), 8)
+        read_measurements(recorded(Y[0]), 8)

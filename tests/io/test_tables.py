@@ -8,7 +8,7 @@ import torch
 
 from irs_torch import InputError, load_site, save_site
 from irs_torch.io.formats.any_file import read_complex
-from irs_torch.io.measurements.readings import load_measurements
+from irs_torch.io.measurements.readings import read_measurements
 from irs_torch.io.states.load import load_states
 
 STATES = "state,amplitude,phase_deg\n0,0.9,10.5\n1,0.55,-160.25\n"
@@ -108,12 +108,12 @@ def test_factory_layout_is_turned_into_the_surfaces_frame():
     ids=["complex", "parts"],
 )
 def test_measurement_variants(resaved, text):
-    assert load_measurements(resaved(text), 3).tolist() == [[1.5 + 2.5j, 0.5 - 1.5j, 3.5]]
+    assert read_measurements(resaved(text), 3).y.tolist() == [[1.5 + 2.5j, 0.5 - 1.5j, 3.5]]
 
 
 def test_doubtful_measurements_are_refused():
     np.save("square.npy", np.arange(9).reshape(3, 3) * 1j)
-    assert load_measurements("square.npy", 3, "rows")[0].tolist() == [0, 3j, 6j]
+    assert read_measurements("square.npy", 3, "rows").y[0].tolist() == [0, 3j, 6j]
     cases = {
         "square.npy": "--pilots-in",
         written("1,2,3\n", "real.csv"): "complex",
@@ -122,7 +122,7 @@ def test_doubtful_measurements_are_refused():
     }
     for name, words in cases.items():
         with pytest.raises(InputError, match=words):
-            load_measurements(name, 3)
+            read_measurements(name, 3)
 
 
 def test_titles_that_look_like_pieces_of_numbers_are_titles():

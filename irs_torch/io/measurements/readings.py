@@ -217,10 +217,3 @@ def read_measurements(
     count = f"{len(y)} measurement{'s' * (len(y) > 1)} of {pilots} pilots"
     contents.report(name, count, *in_words(y, units))
     return Measurements(np.ascontiguousarray(y), units)
-
-
-def load_measurements(
-    path: AnyPath, pilots: int, pilot_axis: str | None = None, variable: str | None = None
-) -> np.ndarray:
-    """A coherent receiver's (measurements, pilots)."""
-    return read_measurements(path, pilots, pilot_axis, variable).y
