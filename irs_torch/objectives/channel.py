@@ -9,6 +9,7 @@ correlation c with the true one and leaves d^2 of its atom; other paths leave ka
 import itertools
 import math
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import torch
@@ -36,6 +37,8 @@ from irs_torch.receivers.coherent import Coherent
 from irs_torch.receivers.interface import Receiver
 
 _JACOBIAN_ENTRIES = 2**26
+# Pilots are taken in blocks of so many table entries, so that temporaries stay in a CPU's cache.
+_CACHED = 2**18
 # Past so many readings of seeded paths, and with so many pilots to a path, paths are taken one by
 # one, and only so many channels whole.
 _LARGE, _AMPLE, _TOGETHER = 2**18, 8, 256
@@ -168,11 +171,13 @@ class CoherentLoss(PathLoss):
         channels, what paths together add to that.
         """
         cells, width = self._cells[:_TOGETHER], 2 + self._dims
-        tables = self._table.by_pilot(V.to(torch.complex64))
-        gram = _inner_products(tables).to(torch.complex128)
-        picked = torch.stack([x.index_select(1, cells.flatten()).T for x in tables], 1)
-        picked = picked.unflatten(0, cells.shape).to(torch.complex128)
-        cross = (tables[0].index_select(1, self._rivals).mH @ tables[0]).T
+        size = max(4, _CACHED // len(self._probability)) if V.is_cpu else len(V)
+        blocks = [self._table.by_pilot(x) for x in V.to(torch.complex64).split(size)]
+        gram = reduce(torch.add, map(_inner_products, blocks)).to(torch.complex128)
+        parts = [torch.stack([x.index_select(1, cells.flatten()).T for x in b], 1) for b in blocks]
+        picked = torch.cat(parts, 2).unflatten(0, cells.shape).to(torch.complex128)
+        rivals = torch.cat([b[0].index_select(1, self._rivals) for b in blocks])
+        cross = (rivals.mH @ torch.cat([b[0] for b in blocks])).T
         mix = jacobian(torch.eye(width - 1).to(gram)[None], gram.new_ones(1))
         own = self._table.gram(cells[:1, :1], gram.new_ones(1, 1))
         F = 2 * snr * (mix.conj() @ gram @ mix.T).real

@@ -122,6 +122,7 @@ def test_channel_loss(surface, angles):
 def test_channel_loss_of_a_large_pattern(surface, angles, monkeypatch):
     """Its tables are single precision, which limits what a difference can show."""
     monkeypatch.setattr(channel, "_LARGE", 0)
+    monkeypatch.setattr(channel, "_CACHED", 1)  # so that 10 pilots are three blocks
     loss = ChannelLoss(surface, paths=1, angle_range=angles)
     check_in_phases(loss, surface, 10, step=3e-3, rel=5e-2)
 
