@@ -1,6 +1,6 @@
 """How an adaptive pattern goes on after its opening pilots."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -21,6 +21,10 @@ class Policy:
     components: Tensor | None = None
     shares: Tensor | None = None
     fixed: Tensor | None = None
+
+    def for_another_mixture(self) -> "Policy":
+        """``components`` index the mixture that it was trained on; of another, it sees them all."""
+        return replace(self, components=None, shares=None)
 
     def check(self, W: Tensor, components: int) -> None:
         """Refuse a policy from a file that does not fit its pattern."""

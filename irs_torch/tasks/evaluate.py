@@ -105,8 +105,7 @@ def _score(
         # Those bounds are the fallback's, and say nothing of the policy.
         scores = {}
     if policy and not pattern:
-        # A saved rule's components number those of its own mixture, not of this world's.
-        policy = replace(policy, components=None, shares=None)
+        policy = policy.for_another_mixture()
     trials = trials_of(settings, world)
     if not trials:
         return Row(name, W, scores, pattern=pattern)

@@ -51,6 +51,7 @@ class Sounder:
             )
         name, known = knowledge_of(setup, world.paths, world.snr_db, W.device)
         policy = setup.pattern.policy or Policy(self._pilots)
+        policy = policy.for_another_mixture() if world.prior.examples() else policy
         generator = stream(setup.values["seed"], "sounder")
         # Without phases or a set number of paths, an open order fits real channels better.
         is_open = world.receiver.blind_to_phase() or known.belief.diffuse
