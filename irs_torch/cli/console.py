@@ -8,7 +8,7 @@ from torch import Tensor
 from irs_torch.model.tensors import digest
 from irs_torch.scenario.world import Scenario
 from irs_torch.settings.resolve import Settings
-from irs_torch.tasks.evaluate import Row
+from irs_torch.tasks.evaluate import ScoreRow
 
 # A far field that starts nearer than this is not worth a word.
 _ARMS_LENGTH_M = 1.0
@@ -32,8 +32,8 @@ def table(rows: Sequence[Sequence[str]]) -> str:
 
 def _metric(
     name: str, form: str, scale: float = 1, *, interval: bool = True
-) -> Callable[[Row], str]:
-    def cell(row: Row) -> str:
+) -> Callable[[ScoreRow], str]:
+    def cell(row: ScoreRow) -> str:
         if name not in row.scores:
             return ""
         value, low, high = (scale * x for x in row.scores[name])
@@ -43,13 +43,13 @@ def _metric(
     return cell
 
 
-def _run(name: str, form: str) -> Callable[[Row], str]:
+def _run(name: str, form: str) -> Callable[[ScoreRow], str]:
     return lambda row: (
         format(getattr(row.pattern, name), form) if row.pattern and row.pattern.steps else ""
     )
 
 
-COLUMNS: dict[str, tuple[str, str, Callable[[Row], str]]] = {
+COLUMNS: dict[str, tuple[str, str, Callable[[ScoreRow], str]]] = {
     "objective": ("", "objective", _run("objective", "")),
     "estimator": ("", "estimator", lambda row: row.estimator),
     "readings": ("", "readings", lambda row: str(row.W.shape[1])),
@@ -76,7 +76,7 @@ COLUMNS: dict[str, tuple[str, str, Callable[[Row], str]]] = {
 }
 
 
-def score_table(rows: Sequence[Row], names: Sequence[str], recommended: str = "") -> str:
+def score_table(rows: Sequence[ScoreRow], names: Sequence[str], recommended: str = "") -> str:
     """The columns in ``names`` that have something to show."""
     labels = [row.name + " (recommended)" * (row.name == recommended) for row in rows]
     columns = [["", "pattern", *labels]]
@@ -116,7 +116,7 @@ def heading(world: Scenario, pilots: int) -> str:
     return ", ".join(words) + world.prior.heading()
 
 
-def footnote(rows: Sequence[Row], world: Scenario) -> str:
+def footnote(rows: Sequence[ScoreRow], world: Scenario) -> str:
     """How the scores were taken."""
     lines, row = [], rows[0]
     has_bounds = any("floor_gap_db" in x.scores for x in rows)

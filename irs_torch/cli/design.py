@@ -22,13 +22,13 @@ from irs_torch.tasks.compare import (
     scored_rows,
     to_save,
 )
-from irs_torch.tasks.evaluate import Row
+from irs_torch.tasks.evaluate import ScoreRow
 from irs_torch.tasks.preflight import check_methods, check_scoring
 
 _FILES = ("results.csv", "comparison.png", "pilots.csv", "pilots.png", "coverage.png")
 
 
-def _notes(rows: list[Row], settings: Settings) -> Iterator[str]:
+def _notes(rows: list[ScoreRow], settings: Settings) -> Iterator[str]:
     world = settings.world
     if not world.identifiable(settings.pilots):
         yield (
@@ -70,7 +70,7 @@ def _notes(rows: list[Row], settings: Settings) -> Iterator[str]:
             yield f"{row.name} may be in a local minimum; try --restarts 4"
 
 
-def _contest(rows: list[Row], settings: Settings) -> tuple[Row | None, Row | None]:
+def _contest(rows: list[ScoreRow], settings: Settings) -> tuple[ScoreRow | None, ScoreRow | None]:
     """The design made for real error, and any row that beats it beyond the intervals."""
     world, metric = settings.world, settings.world.report.metric
     made = [r for r in rows if r.pattern and r.name == "lbfgs" and r.pattern.objective != "hybrid"]
@@ -86,12 +86,12 @@ def _contest(rows: list[Row], settings: Settings) -> tuple[Row | None, Row | Non
     return made[0], best if best.scores[metric].high < low else None
 
 
-def _recommended(rows: list[Row], settings: Settings) -> str:
+def _recommended(rows: list[ScoreRow], settings: Settings) -> str:
     made, winner = _contest(rows, settings)
     return made.name if made and not winner else ""
 
 
-def _beaten(rows: list[Row], settings: Settings) -> Iterator[str]:
+def _beaten(rows: list[ScoreRow], settings: Settings) -> Iterator[str]:
     made, winner = _contest(rows, settings)
     if made and winner:
         is_method = winner.name in (*SOLVERS, *BASELINES)
@@ -101,7 +101,7 @@ def _beaten(rows: list[Row], settings: Settings) -> Iterator[str]:
         )
 
 
-def _figures(rows: list[Row], curve: list[Row], settings: Settings) -> dict[str, bytes]:
+def _figures(rows: list[ScoreRow], curve: list[ScoreRow], settings: Settings) -> dict[str, bytes]:
     from irs_torch.plots.comparison import comparison_figure
     from irs_torch.plots.coverage import coverage_figure
     from irs_torch.plots.curves import pilots_figure, rates_figure

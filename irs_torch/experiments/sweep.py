@@ -29,7 +29,7 @@ _ADOPTED = "patterns/delays.json"
 
 
 @dataclass(frozen=True)
-class Outcome:
+class SweepSummary:
     """``failures`` maps a job's index to its error; ``kept`` is where an older table went."""
 
     ran: int
@@ -111,7 +111,7 @@ def _report(plan: Plan, out: Path, files: dict[int, Path], failures: dict[int, s
     return kept
 
 
-def _run_share(fabric: Fabric, plan: Plan, out: Path) -> Outcome | None:
+def _run_share(fabric: Fabric, plan: Plan, out: Path) -> SweepSummary | None:
     threads = torch.get_num_threads()
     files, missing, failures = fabric.broadcast(
         _survey(plan, out) if fabric.is_global_zero else ({}, [], {})
@@ -143,10 +143,10 @@ def _run_share(fabric: Fabric, plan: Plan, out: Path) -> Outcome | None:
         return None
     kept = _report(plan, out, files, failures)
     ran = len(set(missing) - failures.keys())
-    return Outcome(ran, len(plan.jobs) - ran - len(failures), failures, kept)
+    return SweepSummary(ran, len(plan.jobs) - ran - len(failures), failures, kept)
 
 
-def run_sweep(plan: Plan, out: Path, devices: int, arguments: Sequence[str]) -> Outcome | None:
+def run_sweep(plan: Plan, out: Path, devices: int, arguments: Sequence[str]) -> SweepSummary | None:
     """Do the missing jobs and write the table. Only the first process gets the outcome.
 
     ``arguments`` are those of the command that makes a further process do the same.

@@ -11,13 +11,13 @@ from irs_torch.objectives.floor import scoring_grid
 from irs_torch.plots.style import LABELS, label, legend, look, new_figure
 from irs_torch.scenario.world import Scenario
 from irs_torch.scores.bounds import angle_bounds
-from irs_torch.tasks.evaluate import Row
+from irs_torch.tasks.evaluate import ScoreRow
 
 _SHOWN = ("paper-pgm", "random", "sweep", "dft-spaced")
 _POINTS = 2000
 
 
-def _density(axes: Axes, rows: Sequence[Row], world: Scenario) -> None:
+def _density(axes: Axes, rows: Sequence[ScoreRow], world: Scenario) -> None:
     """On a planar surface, averaged as a bound over the vertical angle."""
     grid = scoring_grid(world.surface, world.sector)
     curves = []
@@ -34,7 +34,7 @@ def _density(axes: Axes, rows: Sequence[Row], world: Scenario) -> None:
     label(axes, name, "Fisher density (dB)", "Information on the angle")
 
 
-def _convergence(axes: Axes, rows: Sequence[Row]) -> None:
+def _convergence(axes: Axes, rows: Sequence[ScoreRow]) -> None:
     for row in rows:
         if row.pattern and len(history := row.pattern.history.numpy()):
             steps = np.arange(1, len(history) + 1)
@@ -42,7 +42,7 @@ def _convergence(axes: Axes, rows: Sequence[Row]) -> None:
     label(axes, "step + 1", "loss against the start (dB)", "Convergence, each on its own loss")
 
 
-def _errors(axes: Axes, rows: Sequence[Row], metric: str) -> None:
+def _errors(axes: Axes, rows: Sequence[ScoreRow], metric: str) -> None:
     for position, row in enumerate(rows):
         value, low, high = row.scores[metric]
         style = look(row.name.split()[0], linestyle="", markersize=6)
@@ -52,7 +52,7 @@ def _errors(axes: Axes, rows: Sequence[Row], metric: str) -> None:
     label(axes, LABELS[metric], "", "Real error, with 95% intervals")
 
 
-def _phases(figure: SubFigure, rows: Sequence[Row]) -> None:
+def _phases(figure: SubFigure, rows: Sequence[ScoreRow]) -> None:
     panels = figure.subplots(1, len(rows), squeeze=False, sharey=True)[0]
     for axes, row in zip(panels, rows, strict=True):
         phases = (-row.W.angle().rad2deg()).remainder(360).T.cpu().numpy()
@@ -66,7 +66,7 @@ def _phases(figure: SubFigure, rows: Sequence[Row]) -> None:
     figure.colorbar(image, ax=panels, label="reflection phase (deg)", ticks=[0, 180, 360], pad=0.01)
 
 
-def comparison_figure(rows: Sequence[Row], world: Scenario) -> Figure:
+def comparison_figure(rows: Sequence[ScoreRow], world: Scenario) -> Figure:
     figure = new_figure(12, 6.2)
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(3, 2))[:, 0]
     metric = world.report.metric

@@ -11,7 +11,7 @@ from irs_torch.model.tensors import REAL, power
 from irs_torch.plots.style import label, new_figure
 from irs_torch.priors.interface import Rays
 from irs_torch.scenario.world import Scenario
-from irs_torch.tasks.evaluate import Row
+from irs_torch.tasks.evaluate import ScoreRow
 
 _DOTS = 600
 
@@ -25,7 +25,7 @@ def _gain_db(W: Tensor, world: Scenario, rays: Rays, directions: Tensor) -> Tens
     return 10 * (energy / power(W).sum().cpu()).clamp(min=1e-6).log10()
 
 
-def coverage_figure(rows: Sequence[Row], world: Scenario, rays: Rays) -> Figure:
+def coverage_figure(rows: Sequence[ScoreRow], world: Scenario, rays: Rays) -> Figure:
     columns = min(3, len(rows))
     lines = math.ceil(len(rows) / columns)
     figure = new_figure(3.8 * columns + 1, 3.3 * lines + 0.3)

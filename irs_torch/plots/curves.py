@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from irs_torch.plots.style import LABELS, label, legend, look, new_figure
 from irs_torch.scores.references import NO_SURFACE, PERFECT
-from irs_torch.tasks.evaluate import Row
+from irs_torch.tasks.evaluate import ScoreRow
 
-Points = Sequence[tuple[float, Row]]
+Points = Sequence[tuple[float, ScoreRow]]
 _REFERENCES = {PERFECT: ("perfect_rate", "--"), NO_SURFACE: ("no_surface_rate", ":")}
 
 
@@ -80,12 +80,12 @@ def snr_figure(points: Points) -> Figure:
     return figure
 
 
-def _squared_angle(row: Row) -> Row:
+def _squared_angle(row: ScoreRow) -> ScoreRow:
     error = row.scores["angle_error"]
-    return Row(row.name, row.W, {"angle": type(error)(*(x**2 for x in error)).in_db()})
+    return ScoreRow(row.name, row.W, {"angle": type(error)(*(x**2 for x in error)).in_db()})
 
 
-def pilots_figure(rows: Sequence[Row]) -> Figure:
+def pilots_figure(rows: Sequence[ScoreRow]) -> Figure:
     figure = new_figure(9, 4.2)
     points = [(float(row.W.shape[1]), row) for row in rows]
     counts = sorted({row.W.shape[1] for row in rows})

@@ -28,7 +28,7 @@ from irs_torch.scores.simulate import draws, received, steering_scores
 from irs_torch.settings.resolve import Settings
 from irs_torch.solvers.run import Driver, drive
 from irs_torch.tasks.design import design_one
-from irs_torch.tasks.evaluate import Row, score, trials_of
+from irs_torch.tasks.evaluate import ScoreRow, score, trials_of
 from irs_torch.tasks.preflight import check_scoring
 
 PAPER_PGM = "paper-pgm"
@@ -67,8 +67,10 @@ def design_entries(
         yield Entry(f"{method} continuous", made.continuous, replace(world, states=None))
 
 
-def scored_rows(entries: list[Entry], settings: Settings, progress: Progress = silent) -> list[Row]:
-    def row(entry: Entry, progress: Progress) -> Row:
+def scored_rows(
+    entries: list[Entry], settings: Settings, progress: Progress = silent
+) -> list[ScoreRow]:
+    def row(entry: Entry, progress: Progress) -> ScoreRow:
         name, W, world, pattern = entry
         policy = pattern.policy if pattern else None
         return score(name, W, settings, world, progress, pattern, policy)
@@ -83,14 +85,14 @@ def scored_rows(entries: list[Entry], settings: Settings, progress: Progress = s
 
 def design_rows(
     settings: Settings, method: str, driver: Driver = drive, progress: Progress = silent
-) -> Iterator[Row]:
+) -> Iterator[ScoreRow]:
     check_scoring(settings)
     for entry in design_entries(settings, method, driver, progress):
         yield from scored_rows([entry], settings, progress)
 
 
 def to_save(
-    row: Row, settings: Settings, driver: Driver = drive, progress: Progress = silent
+    row: ScoreRow, settings: Settings, driver: Driver = drive, progress: Progress = silent
 ) -> Pattern:
     """A design with its scores. Where examples were held out, it is fitted again to them all."""
     assert row.pattern is not None
@@ -145,14 +147,14 @@ def reference_entries(settings: Settings, names: list[str]) -> list[Entry]:
 
 
 @torch.no_grad()
-def rival_rows(settings: Settings, progress: Progress = silent) -> list[Row]:
+def rival_rows(settings: Settings, progress: Progress = silent) -> list[ScoreRow]:
     """On the same channels: the rates that need no pilots, or the methods that need no model."""
     world = settings.world.for_scoring()
     trials = trials_of(settings, world)
     if world.cell and trials:
         known = known_rates(world, trials, settings.seed).items()
         scores = {name: scores_of(x, 0, world, settings.seed) for name, x in known}
-        return [Row(name, torch.empty(0, 0), x, "", trials) for name, x in scores.items()]
+        return [ScoreRow(name, torch.empty(0, 0), x, "", trials) for name, x in scores.items()]
     if not world.report.rivals or world.link or not trials:
         return []
     surface = world.surface
@@ -173,12 +175,14 @@ def rival_rows(settings: Settings, progress: Progress = silent) -> list[Row]:
             progress(name, len(parts) * size, trials)
         samples = {key: torch.cat([part[key] for part in parts]) for key in parts[0]}
         rows.append(
-            Row(name, torch.empty(0, readings), steering_scores(samples, world), "", trials)
+            ScoreRow(name, torch.empty(0, readings), steering_scores(samples, world), "", trials)
         )
     return rows
 
 
-def against_pilots(rows: list[Row], settings: Settings, progress: Progress = silent) -> list[Row]:
+def against_pilots(
+    rows: list[ScoreRow], settings: Settings, progress: Progress = silent
+) -> list[ScoreRow]:
     """The table's designs and references again at a quarter, half and twice the pilots.
 
     The curve is a guide and must not cost more than the design: its runs are short, its patterns
@@ -212,7 +216,7 @@ def against_pilots(rows: list[Row], settings: Settings, progress: Progress = sil
     return sorted(curve, key=lambda row: row.W.shape[1])
 
 
-def _again(row: Row, settings: Settings, progress: Progress) -> Row:
+def _again(row: ScoreRow, settings: Settings, progress: Progress) -> ScoreRow:
     world = settings.world
     if row.pattern and row.pattern.objective:
         # Only fewer pilots are likely to change which objective fits.

@@ -29,7 +29,7 @@ _CELL_WORK, _MOST_SETS = 2**18, 100
 
 
 @dataclass(frozen=True, eq=False)
-class Row:
+class ScoreRow:
     """``pattern`` is set where W was designed in this run. A rival's W has no elements."""
 
     name: str
@@ -82,7 +82,7 @@ def score(
     progress: Progress = silent,
     pattern: Pattern | None = None,
     policy: Policy | None = None,
-) -> Row:
+) -> ScoreRow:
     """Bounds and real error in ``world``, which defaults to the settings' own."""
     world = (world or settings.world).for_scoring()
     with torch.no_grad(), threads_for(W.numel() * world.link.rows):
@@ -97,7 +97,7 @@ def _score(
     progress: Progress,
     pattern: Pattern | None,
     policy: Policy | None,
-) -> Row:
+) -> ScoreRow:
     surface_for(W, world.surface)
     W = W.detach().to(world.device)
     scores = bound_scores(W, world, settings.seed) if world.prior.report.bounds else {}
@@ -108,7 +108,7 @@ def _score(
         policy = policy.for_another_mixture()
     trials = trials_of(settings, world)
     if not trials:
-        return Row(name, W, scores, pattern=pattern)
+        return ScoreRow(name, W, scores, pattern=pattern)
     estimator = settings.estimator or scoring_estimator(world, W.shape[1])
     report = labelled(progress, name)
     given = (world, estimator, trials, settings.seed, settings.effort, report)
@@ -117,7 +117,7 @@ def _score(
         scores = cell_scores(W, random, *given) | scores
     else:
         scores = error_scores(simulate(W, *given, policy), world) | scores
-    return Row(name, W, scores, estimator, trials, pattern)
+    return ScoreRow(name, W, scores, estimator, trials, pattern)
 
 
 def world_of(pattern: Pattern, world: Scenario) -> Scenario:

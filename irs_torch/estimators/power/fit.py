@@ -19,16 +19,16 @@ from irs_torch.receivers.interface import Receiver
 
 # The prior variance of the direct path, in mean readings' power; broad, as any strength may occur.
 _DIRECT_VARIANCE = 1.0
-# That of the first path's gain and of each further one's, in ``Readings.level``.
+# That of the first path's gain and of each further one's, in ``Amplitudes.level``.
 _FIRST_VARIANCE, _ECHO_VARIANCE = 2.0, 0.25
-# The least noise variance that a fit may claim, in ``Readings.spread``; rounding, no more.
+# The least noise variance that a fit may claim, in ``Amplitudes.spread``; rounding, no more.
 _LEAST_NOISE = 1e-16
 # Readings that vary by no more than this are all the same.
 _FLAT = 1e-20
 
 
 @dataclass(frozen=True)
-class Readings:
+class Amplitudes:
     """Amplitudes (M, K) at unit mean power, marked as the power receiver does.
 
     ``count`` (M,) is how many were not lost, and ``spread`` (M,) the reflected power that their
@@ -44,7 +44,7 @@ class Readings:
     fan: int = 1
 
     @classmethod
-    def of(cls, y: Tensor, group: int) -> tuple["Readings", Tensor]:
+    def of(cls, y: Tensor, group: int) -> tuple["Amplitudes", Tensor]:
         """From a power receiver's readings; also the scale (M,) that they were divided by."""
         scale = y.square().nanmean(-1).nan_to_num(0).sqrt()
         size = y.abs() / scale.clamp(min=1e-300)[:, None]
@@ -63,12 +63,12 @@ class Readings:
         total = self.pooled(self.spread * self.count * self.varies)
         return torch.where(total > 0, 3 * residual_energy / total, 1).clamp(max=1)
 
-    def __getitem__(self, rows: Tensor | slice) -> "Readings":
-        return Readings(
+    def __getitem__(self, rows: Tensor | slice) -> "Amplitudes":
+        return Amplitudes(
             self.y[rows], self.count[rows], self.spread[rows], self.level[rows], self.group
         )
 
-    def repeated(self, fan: int) -> "Readings":
+    def repeated(self, fan: int) -> "Amplitudes":
         return replace(self[torch.arange(len(self.y)).repeat_interleave(fan)], fan=fan)
 
     def pooled(self, x: Tensor) -> Tensor:
@@ -103,7 +103,7 @@ class PowerModel:
         direct, gains = (torch.complex(x[..., 0], x[..., 1]) for x in (theta, paths))
         return direct, gains, paths[..., 2:]
 
-    def joined(self, direct: Tensor, gains: Tensor, places: Tensor, data: Readings) -> Tensor:
+    def joined(self, direct: Tensor, gains: Tensor, places: Tensor, data: Amplitudes) -> Tensor:
         """The inverse of ``parts``, with the strongest path first, as the prior expects."""
         order = data.pooled(power(gains)).argsort(dim=-1, descending=True)[..., None]
         paths = torch.cat([torch.view_as_real(gains), places], -1).take_along_dim(order, -2)
@@ -124,7 +124,7 @@ class PowerModel:
         direct = theta[..., None, :2].expand(-1, -1, count, -1)
         return torch.cat([direct, paths[:, :, others].flatten(-2)], -1).flatten(1, 2)
 
-    def state(self, theta: Tensor, data: Readings, exact: bool) -> State:
+    def state(self, theta: Tensor, data: Amplitudes, exact: bool) -> State:
         direct, gains, places = self.parts(theta)
         stacked = self.dictionary.centred(places) if exact else self.dictionary.rough(places)
         field = direct[:, None] + (gains[..., None] * stacked[:, :, 0]).sum(1)
@@ -134,7 +134,7 @@ class PowerModel:
         robust_weight = (1 + 4 * (data.y < 0) * residual.square() / data.spread[:, None]).rsqrt()
         return State(theta, field, residual * robust_weight, J * robust_weight[:, None] ** 3)
 
-    def prior(self, data: Readings, paths: int) -> tuple[Tensor, Tensor, Tensor]:
+    def prior(self, data: Amplitudes, paths: int) -> tuple[Tensor, Tensor, Tensor]:
         """Each parameter's precision (M, P), the part that enters the cost, and the mean (P,)."""
         variances = data.spread.new_tensor([_FIRST_VARIANCE, *[_ECHO_VARIANCE] * (paths - 1)])
         gains = (2 / (data.level[:, None] * variances))[..., None].expand(-1, -1, 2)
@@ -163,7 +163,7 @@ class PowerFit(GaussNewton[State]):
 
     damping, relax, stiffen, backtrack = 1e-2, 0.2, 8.0, 1.0
 
-    def __init__(self, model: PowerModel, data: Readings, paths: int, exact: bool) -> None:
+    def __init__(self, model: PowerModel, data: Amplitudes, paths: int, exact: bool) -> None:
         self._model, self._data, self._exact = model, data, exact
         self._precision, self._penalty, self._centre = model.prior(data, paths)
         self.max_step = step_limits(model.waves.beamwidths(model.dictionary.points), paths)

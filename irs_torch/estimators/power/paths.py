@@ -16,7 +16,7 @@ from irs_torch.core.errors import InputError
 from irs_torch.estimators.batches import joined
 from irs_torch.estimators.dictionary import Dictionary
 from irs_torch.estimators.interface import Candidates, Fit, Knowledge
-from irs_torch.estimators.power.fit import PowerModel, Readings
+from irs_torch.estimators.power.fit import Amplitudes, PowerModel
 from irs_torch.estimators.power.scan import Scan
 from irs_torch.estimators.power.search import NEVER, Fits, PowerSearch
 from irs_torch.model.hardware.reflection import hedged_reflection, shared_reflection
@@ -82,7 +82,7 @@ class PowerLikelihood:
         return shown, theta, (_TEMPER * top).softmax(-1)
 
     def _block(self, y: Tensor) -> Fit:
-        known, (data, scale) = self.known, Readings.of(y, self.known.link.rows)
+        known, (data, scale) = self.known, Amplitudes.of(y, self.known.link.rows)
         found = self.search(data)
         shown, theta, weights = self._hypotheses(found)
         log_nfa = self.search.fewest_false_alarms(found, data)
@@ -116,7 +116,7 @@ class PowerLikelihood:
         """From readings (T, K); also, the log of the false alarms (T,) of the best."""
         parts, log_nfa, first = [], [], 0
         for block in self._blocks(y):
-            data, scale = Readings.of(block, self.known.link.rows)
+            data, scale = Amplitudes.of(block, self.known.link.rows)
             found = self.search(data)
             log_nfa.append(self.search.fewest_false_alarms(found, data))
             best = torch.stack([fits.evidence.amax(1) for fits in found]).max(0)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.estimators.dictionary import Dictionary
-from irs_torch.estimators.power.fit import Readings
+from irs_torch.estimators.power.fit import Amplitudes
 from irs_torch.model.tensors import power
 
 # Fits times grid points that are regressed at once.
@@ -86,7 +86,9 @@ class Scan:
 
         return score, gains_at
 
-    def __call__(self, data: Readings, field: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    def __call__(
+        self, data: Amplitudes, field: Tensor, count: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """The ``count`` best peaks (M, count): places, gains, and the factor on ``field``."""
         grid, fits = self._dictionary.grid, torch.arange(len(field), device=field.device)
         blocks = fits.split(max(1, _BLOCK // grid.size))

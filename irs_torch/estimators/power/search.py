@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.estimators import trust
-from irs_torch.estimators.power.fit import PowerFit, PowerModel, Readings
+from irs_torch.estimators.power.fit import Amplitudes, PowerFit, PowerModel
 from irs_torch.estimators.power.scan import Scan
 from irs_torch.model.tensors import power
 
@@ -58,7 +58,7 @@ class Fits:
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return Fits(*(torch.cat(pair, 1) for pair in pairs))
 
-    def best(self, count: int, data: Readings) -> "Fits":
+    def best(self, count: int, data: Amplitudes) -> "Fits":
         """The ``count`` best, with repeats last."""
         size = power(self.field).sqrt()
         same = data.pooled(torch.cdist(size, size).square()) < _SAME * self.cost[:, :, None] + 1e-12
@@ -84,7 +84,7 @@ class PowerSearch:
         self.kept = max(1, effort // _THINNING)
         self._parents = max(1, round(math.sqrt(1.5 * effort)))
 
-    def log_false_alarms(self, fits: Fits, data: Readings) -> Tensor:
+    def log_false_alarms(self, fits: Fits, data: Amplitudes) -> Tensor:
         """The log NFA (T,) of the best fit of this order."""
         paths, model = fits.theta.shape[-1] // self.model.width, self.model
         own = data.pooled(data.varies * (2.0 * paths - 2 * (not model.receiver.direct)))
@@ -93,10 +93,10 @@ class PowerSearch:
         tail = trust.log_beta_tail(data.share(fits.cost[:, 0]), numbers, used)
         return tail + trust.log_tries(model.waves, tail.new_tensor(paths))
 
-    def fewest_false_alarms(self, found: list[Fits], data: Readings) -> Tensor:
+    def fewest_false_alarms(self, found: list[Fits], data: Amplitudes) -> Tensor:
         return torch.stack([self.log_false_alarms(fits, data) for fits in found]).amin(0)
 
-    def _refined(self, theta: Tensor, data: Readings, steps: int, exact: bool = False) -> Fits:
+    def _refined(self, theta: Tensor, data: Amplitudes, steps: int, exact: bool = False) -> Fits:
         most = max(1, _BLOCK // (theta[:, 0].numel() * data.y.shape[1]))
         if theta.shape[1] > most:
             blocks = (self._refined(x, data, steps, exact) for x in theta.split(most, 1))
@@ -107,7 +107,7 @@ class PowerSearch:
         parts = (state.theta, state.field, data.pooled(state.residual.square().sum(-1)), evidence)
         return Fits(*(x.unflatten(0, theta.shape[:2]) for x in parts))
 
-    def _grown(self, theta: Tensor, data: Readings) -> Fits:
+    def _grown(self, theta: Tensor, data: Amplitudes) -> Fits:
         """Add a path to each parent (T, B, P), at as many peaks as the effort allows."""
         count, parents = theta.shape[:2]
         each = data.repeated(parents)
@@ -122,12 +122,12 @@ class PowerSearch:
         fits = self._refined(fits.best(self.kept, data).theta, data, _LATER_STEPS)
         return fits.best(self.kept, data)
 
-    def _polish(self, fits: Fits, data: Readings) -> None:
+    def _polish(self, fits: Fits, data: Amplitudes) -> None:
         rows = (data.share(fits.cost[:, 0]) < _MAYBE_EXACT).nonzero()[:, 0]
         if len(rows):
             fits.put(rows, self._refined(fits.theta[rows, :1], data[rows], _EXACT_STEPS, True))
 
-    def _order(self, parents: Tensor, data: Readings, ambiguous: Tensor) -> Fits:
+    def _order(self, parents: Tensor, data: Amplitudes, ambiguous: Tensor) -> Fits:
         fits = self._grown(parents, data)
         rows = (ambiguous & (self.log_false_alarms(fits, data) > _LOG_FALSE_ALARMS)).nonzero()[:, 0]
         if len(rows) and parents.shape[-1] > 2:
@@ -136,7 +136,7 @@ class PowerSearch:
             fits.put(rows, fits[rows].join(self._grown(fewer, data[rows])).best(self.kept, data))
         return fits
 
-    def _chain(self, data: Readings) -> tuple[list[Fits], Readings]:
+    def _chain(self, data: Amplitudes) -> tuple[list[Fits], Amplitudes]:
         """The fits of each order, and the readings with the level that the first order found."""
         every = rows = torch.arange(len(data.y), device=data.y.device)
         theta = data.y.new_tensor([self.model.receiver.direct, 0]).expand(len(rows), 1, 2)
@@ -162,7 +162,7 @@ class PowerSearch:
             rows, theta = rows[goes_on], fits.theta[goes_on, : self._parents]
         return found, data
 
-    def __call__(self, data: Readings) -> list[Fits]:
+    def __call__(self, data: Amplitudes) -> list[Fits]:
         found, data = self._chain(data)
         ambiguous = self.fewest_false_alarms(found, data) > _LOG_FALSE_ALARMS
         rows = (ambiguous & (data.pooled(data.spread) > 3 * _STEADY * data.group)).nonzero()[:, 0]

@@ -42,7 +42,7 @@ class Paths(NamedTuple):
         return select(other.cost < self.cost, other, self)
 
 
-class _Point(NamedTuple):
+class _JointPoint(NamedTuple):
     theta: Tensor
     gains: Tensor
     cost: Tensor
@@ -50,7 +50,7 @@ class _Point(NamedTuple):
     gradient: Tensor
 
 
-class _JointFit(GaussNewton[_Point]):
+class _JointFit(GaussNewton[_JointPoint]):
     """Variable projection, with every inner product taken from the paths' factors."""
 
     def __init__(self, search: "JointSearch", paths: int) -> None:
@@ -60,7 +60,7 @@ class _JointFit(GaussNewton[_Point]):
         sizes = (*waves.sizes[: waves.dims], *map(link.size, link.angle_axes))
         self.max_step = 2 * MAX_STEP / self._total.new_tensor(sizes).repeat(paths)
 
-    def at(self, theta: Tensor) -> _Point:
+    def at(self, theta: Tensor) -> _JointPoint:
         search, paths = self._search, theta.shape[1]
         factors = search.model.factors(theta, valid=search.valid)
         inverse, mix, slopes = eliminated(factors.gram(), paths, search.ridge[:, None] + 1e-30)
@@ -70,12 +70,12 @@ class _JointFit(GaussNewton[_Point]):
         cost = cost.nan_to_num(math.inf).maximum(1e-15 * self._total)
         residual = along[:, :, 1:].flatten(1, 2) - mix.mH @ along[:, :, 0]
         gradient = (residual.unflatten(1, (paths, -1)) * gains[:, :, None].conj()).sum(-1)
-        return _Point(theta, gains, cost, weighted(slopes, gains), gradient.real.flatten(1))
+        return _JointPoint(theta, gains, cost, weighted(slopes, gains), gradient.real.flatten(1))
 
-    def normal_equations(self, point: _Point) -> tuple[Tensor, float, Tensor]:
+    def normal_equations(self, point: _JointPoint) -> tuple[Tensor, float, Tensor]:
         return point.curvature, 1e-30, point.gradient
 
-    def moved(self, point: _Point, step: Tensor) -> _Point:
+    def moved(self, point: _JointPoint, step: Tensor) -> _JointPoint:
         waves = self._search.model.waves
         theta = point.theta + step.view(point.theta.shape)
         places, rest = theta[..., : waves.dims], theta[..., waves.dims :]
@@ -83,10 +83,10 @@ class _JointFit(GaussNewton[_Point]):
         is_free = torch.tensor(waves.periodic, device=theta.device)
         return self.at(torch.cat([places.where(is_free, waves.confine(places)), rest], -1))
 
-    def improves(self, trial: _Point, point: _Point) -> Tensor:
+    def improves(self, trial: _JointPoint, point: _JointPoint) -> Tensor:
         return trial.cost < point.cost
 
-    def has_converged(self, point: _Point, step: Tensor) -> bool:
+    def has_converged(self, point: _JointPoint, step: Tensor) -> bool:
         return bool(((step * point.gradient).sum(-1) < _SETTLED * point.cost).all())
 
 
