@@ -44,26 +44,24 @@ def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.fixture(autouse=True)
-def blank_pictures(request, monkeypatch):
-    """Every figure is built, but only tests marked ``pictures`` pay for its layout and pixels."""
-    if not request.node.get_closest_marker("pictures"):
-        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
-
-
-@pytest.fixture
-def brief(monkeypatch):
-    """For tests of what a command writes: no flag shortens the search over states, or the SNRs."""
-    monkeypatch.setattr("irs_torch.cli.evaluate._SNR_OFFSETS", (7.5,))
-    for name, objective in OBJECTIVES.items():
-        monkeypatch.setitem(OBJECTIVES, name, replace(objective, evaluations=40))
+@pytest.fixture(params=["brief", pytest.param("full", marks=pytest.mark.slow)])
+def brief(request, monkeypatch):
+    """Runs a command's test twice: in CI with a short search over states and one other SNR, which
+    no flag offers, and as a slow test with nothing patched. True in the first case.
+    """
+    if request.param == "brief":
+        monkeypatch.setattr("irs_torch.cli.evaluate._SNR_OFFSETS", (7.5,))
+        for name, objective in OBJECTIVES.items():
+            monkeypatch.setitem(OBJECTIVES, name, replace(objective, evaluations=40))
+    return request.param == "brief"
 
 
 @pytest.fixture(scope="session")
 def factory():
-    if not (folder := os.environ.get("FACTORY_SITE")):
+    named, beside = os.environ.get("FACTORY_SITE"), ROOT.parent / "shared/data/factory-60ghz"
+    if not named and not beside.exists():
         pytest.skip("set FACTORY_SITE to the folder of the factory data set; see CONTRIBUTING.md")
-    return irs_torch.load_site(folder, facing=270)
+    return irs_torch.load_site(named or beside, facing=270)
 
 
 @pytest.fixture

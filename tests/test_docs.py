@@ -26,7 +26,8 @@ QUICK = {
     "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
 )
 def test_examples_run(page, brief, monkeypatch):
-    monkeypatch.setattr("irs_torch.cli.design.against_pilots", lambda rows, *_: rows)
+    if brief:
+        monkeypatch.setattr("irs_torch.cli.design.against_pilots", lambda rows, *_: rows)
     Path("train").symlink_to(ROOT / "train")
     ran = 0
     for name, language, code in BLOCK.findall(page.read_text()):
@@ -39,8 +40,8 @@ def test_examples_run(page, brief, monkeypatch):
             for line in code.replace("\\\n", "").splitlines():
                 words = shlex.split(line.replace("python train/design.py", "irs-torch design"))
                 if words[1] != "train/bootstrap.py":
-                    quick = QUICK.get(words[1], []) + ["--elements", "4x8"] * ("--site" in words)
-                    assert main(words[1:] + quick) == 0, line
+                    smaller = ["--elements", "4x8"] * (brief and "--site" in words)
+                    assert main(words[1:] + QUICK.get(words[1], []) + smaller) == 0, line
                     ran += 1
     assert ran
 

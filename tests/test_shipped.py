@@ -12,11 +12,7 @@ from irs_torch.settings.plan import read_plan
 def test_shipped_pattern_has_its_recorded_score(root, pilots, method):
     pattern = irs_torch.load(root / f"checkpoints/paper/n32_k{pilots}_{method}.pt")
     assert pattern.W.shape == (32, pilots) and (pattern.W.abs() - 1).abs().max() < 1e-12
-    # Every bound is checked; the simulation, for one method at each size, in turn.
-    is_simulated = method == ("pgm", "adam", "lbfgs")[pilots // 4 % 3]
-    scores = irs_torch.evaluate(pattern, trials=pattern.scores["trials"] * is_simulated)
-    assert "floor_gap_db" in scores
-    for name, score in scores.items():
+    for name, score in irs_torch.evaluate(pattern, trials=pattern.scores["trials"]).items():
         # Rounding may tip a close call in the search, and with it one trial's error.
         exact = "bound" in name or name in ("worst_angle_db", "floor_gap_db")
         assert score.value == pytest.approx(

@@ -13,7 +13,6 @@ def rows(path):
         return list(csv.DictReader(file))
 
 
-@pytest.mark.pictures
 def test_a_column_of_dbm_becomes_the_boards_line(run, lab):
     bench = lab.Bench()
     pattern = irs_torch.design(pilots=24, method="random", receiver="power", **bench.settings())

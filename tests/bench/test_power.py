@@ -148,11 +148,12 @@ def test_estimator_reaches_the_bound(direct, generator):
     assert abs(10 * math.log10(error / bound.channel.mean())) < 0.6
 
 
+@pytest.mark.slow
 def test_a_design_steers_the_bench_with_sixteen_readings(lab):
     """The target is 0.7 dB; random signs lose about 1 dB. A short run is enough for it."""
     bench, rng = lab.Bench(), np.random.default_rng(5)
     pattern = irs_torch.design(pilots=16, snr_db=0, max_steps=60, **bench.settings(), **POWER)
-    h, direct = bench.channels(rng, 150)
+    h, direct = bench.channels(rng, 300)
     y = lab.dbm(lab.noisy(rng, direct[:, None] + h @ pattern.reflection.numpy(), 0))
     assert lab.loss_db(estimate(y, pattern).reflection.numpy(), h, direct).mean() < 0.7
 
@@ -160,10 +161,10 @@ def test_a_design_steers_the_bench_with_sixteen_readings(lab):
 @pytest.mark.parametrize(("receiver", "count"), [("coherent", 3), ("power", 1)])
 def test_trust_tells_good_readings_from_reversed_ones(receiver, count, generator):
     pattern = irs_torch.design(32, 12, method="pgm")
-    truth = irs_torch.sample_channels(LINE, 50, paths=count, generator=generator)
+    truth = irs_torch.sample_channels(LINE, 100, paths=count, generator=generator)
     y = observe(pattern, truth, snr_db=15, generator=generator)
     good, wrong = (estimate(x, pattern, receiver=receiver) for x in (y, y.flip(-1)))
-    assert good.trusted.sum() > 45 and wrong.trusted.sum() < 5
+    assert good.trusted.sum() > 90 and wrong.trusted.sum() < 10
     assert good.explained.median() > 0.99 > wrong.explained.median()
 
 

@@ -13,7 +13,6 @@ def rows(path):
         return list(csv.DictReader(file))
 
 
-@pytest.mark.pictures
 def test_evaluate_scores_every_format_on_the_same_draws(run, refused):
     pattern = irs_torch.design(16, 6, method="random", paths=1, angles=(0.2, 0.7))
     irs_torch.save(pattern, "a.pt")
@@ -94,7 +93,6 @@ def test_export_takes_a_bare_sign_matrix_to_the_board(run, refused):
     assert "--format" in refused("export lines.txt out.xyz")
 
 
-@pytest.mark.pictures
 def test_reproduce_writes_what_the_docs_show(run, root):
     run("reproduce --out o")
     assert len(list(Path("o").glob("*.pdf"))) == len(list(Path("o").glob("*.png"))) == 4

@@ -20,7 +20,6 @@ def table(path):
         return {row["pattern"]: row for row in csv.DictReader(file)}
 
 
-@pytest.mark.pictures
 def test_default_run_saves_everything_and_is_what_the_readme_shows(run, root):
     printed = run("design")
     (folder,) = Path("checkpoints").iterdir()
@@ -138,7 +137,6 @@ assert "lightning" not in sys.modules
     assert done.returncode == 0, done.stderr
 
 
-@pytest.mark.pictures
 def test_site_pattern_estimates_without_the_site_file(run, street):
     irs_torch.save_site(street.subset(torch.arange(40)), "site.csv")
     flags = "--site site.csv --estimator mixture"

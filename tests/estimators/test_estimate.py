@@ -39,9 +39,9 @@ def test_one_path_reaches_the_conditional_bound(pgm, generator):
 @pytest.mark.parametrize("direct", [0, 1, 1e4])
 @pytest.mark.parametrize("known", [{"paths": 3, "snr_db": 5}, {"paths": 3}, {"snr_db": 80}, {}])
 def test_clean_input_is_recovered(pgm, generator, direct, known):
-    truth = separated(generator, direct, 12)
+    truth = separated(generator, direct)
     found = estimate(observe(pgm, truth, snr_db=None), pgm.W, **known)
-    assert found.paths.tolist() == [3] * 12
+    assert found.paths.tolist() == [3] * 40
     assert wrap(found.angles - truth.angles).abs().max() < 1e-6
     for name in ("gains", "direct", "channel"):
         assert (getattr(found, name) - getattr(truth, name)).abs().max() < 1e-6
@@ -50,7 +50,7 @@ def test_clean_input_is_recovered(pgm, generator, direct, known):
 @pytest.mark.parametrize("seed", range(3))
 def test_three_paths_rarely_fail_at_twenty_db(seed):
     pattern = irs_torch.design(method="pgm", seed=seed)
-    assert irs_torch.evaluate(pattern, snr_db=20, trials=1000, seed=seed)["outage"].value <= 0.01
+    assert irs_torch.evaluate(pattern, snr_db=20, trials=2000, seed=seed)["outage"].value <= 0.01
 
 
 def test_search_effort_and_references_rank_as_expected(pgm, generator):

@@ -20,7 +20,7 @@ def median_nmse_db(channel, truth):
     return 20 * ((channel - truth.channel).norm(dim=1) / truth.channel.norm(dim=1)).median().log10()
 
 
-@pytest.mark.parametrize("count", [1, 16])
+@pytest.mark.parametrize("count", [1, 40])
 @pytest.mark.parametrize("scale", [1e-6, 1e-2, 1e3])
 def test_a_noise_level_that_y_contradicts_is_estimated_instead(pgm, generator, scale, count):
     truth, y = measured(pgm, generator, count)
@@ -41,7 +41,7 @@ def test_a_level_in_the_units_of_y_is_believed(pgm, generator, snr_db, paths):
     y = 1e-4 * measured(pgm, generator, 20, snr_db, paths or 2)[1]
     with warnings.catch_warnings():
         warnings.simplefilter("error", InputWarning)
-        found = [estimate(x, pgm, paths, snr_db + 80).channel for x in (y, *y[:3])]
+        found = [estimate(x, pgm, paths, snr_db + 80).channel for x in (y, *y[:6])]
     assert torch.allclose(found[0], 1e-4 * estimate(1e4 * y, pgm, paths, snr_db).channel, atol=1e-9)
 
 

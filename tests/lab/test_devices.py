@@ -36,7 +36,6 @@ def assert_rows_are_true(bench):
             assert abs(amplitude - abs(bench.direct + signs_of(row) @ bench.h)) < 5, row
 
 
-@pytest.mark.pictures
 def test_one_line_steers_and_its_log_needs_no_flags(bench, run):
     logged = []
     bench.analyser.faults[9] = lambda reply: logged.append(len(rows())) or reply

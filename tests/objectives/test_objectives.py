@@ -97,12 +97,13 @@ def test_density_steers_the_channel_loss():
     assert loss(inside) < loss(outside) / 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("angles", "over_pgm", "over_sweep"), [((-1, 1), 1.7, 1.5), ((0.1, 0.6), 5, 1.5)]
 )
 def test_channel_design_beats_the_paper_on_fresh_draws(angles, over_pgm, over_sweep):
     ours, paper, sweep = (
-        irs_torch.evaluate(irs_torch.design(method=method, angles=angles), trials=1000, seed=3)
+        irs_torch.evaluate(irs_torch.design(method=method, angles=angles), trials=2000, seed=3)
         for method in ("lbfgs", "pgm", "sweep")
     )
     error = ours["median_nmse_db"].value

@@ -189,6 +189,7 @@ def test_a_shape_that_is_not_given_is_not_guessed_in_silence():
         assert design(method="random", channels=two_clusters(1, 0)).surface == Surface(1, 16)
 
 
+@pytest.mark.slow
 def test_factory_target_with_eight_pilots(factory):
     known, unseen = factory.split()
     pattern = design("16x16", 8, site=known, snr_db=0, max_steps=100)

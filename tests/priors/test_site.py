@@ -74,6 +74,7 @@ def test_defaults_win_on_the_traced_street(street):
     assert error("lbfgs") < min(error("random"), error("sweep"), error("dft-spaced")) - 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bits", "target"), [(None, -11.1), (1, -10.8)])
 def test_the_site_objective_holds_its_factory_targets_with_plain_lmmse(
     factory, request, monkeypatch, bits, target

@@ -69,7 +69,6 @@ def test_drift_does_not_make_a_log_of_flips_trusted():
     assert estimate(y, 1 - 2 * is_flipped, surface="8x8", bits=1, **POWER).trusted.sum() <= 1
 
 
-@pytest.mark.pictures
 def test_the_command_prints_the_loss_the_outliers_and_what_is_unseen(lab, bench, run):
     pattern, field, _ = bench
     irs_torch.save(pattern, "pattern.pt")
@@ -115,14 +114,15 @@ def test_a_mirror_image_is_served_and_counted_where_it_needs_another_setting():
     assert lost < 5 and abs(found.loss_db.mean() - lost) < 1.5
 
 
+@pytest.mark.slow
 def test_a_path_that_leaks_into_few_hadamard_rows_is_not_promised():
     # Only one of these rows is constant down the columns, so only it hears a path at elevation 0.
     generator, rows = torch.Generator().manual_seed(0), [5, *range(19, 256, 7)]
     pattern = irs_torch.design(pilots=len(rows), method="random", preset="opensourceris")
     pattern = replace(pattern, W=torch.tensor(hadamard(256)[:, rows] + 0j))
-    angles = torch.rand(10, 1, generator=generator, dtype=torch.float64) * 2 - 1
+    angles = torch.rand(20, 1, generator=generator, dtype=torch.float64) * 2 - 1
     h = torch.exp(1j * torch.pi * angles * torch.arange(16)).repeat(1, 16)
-    noise = torch.randn(10, len(rows), dtype=h.dtype, generator=generator)
+    noise = torch.randn(20, len(rows), dtype=h.dtype, generator=generator)
     assert (
         estimate(30 + h @ pattern.reflection + noise, pattern).loss_db > 1
     ).double().mean() > 0.8

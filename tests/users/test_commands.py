@@ -15,7 +15,6 @@ def rows(path):
         return {row.get("pattern") or row.get("pilots"): row for row in csv.DictReader(file)}
 
 
-@pytest.mark.pictures
 def test_the_tables_set_rates_beside_their_references(run, brief):
     printed = run(
         f"design {CELL} --goal min_rate --block-length 40 --trials 6 --objective channel --out o"
@@ -34,7 +33,6 @@ def test_the_tables_set_rates_beside_their_references(run, brief):
     assert rows("e/results.csv")["lbfgs.pt"]["min_rate"] == table["lbfgs"]["min_rate"]
 
 
-@pytest.mark.pictures
 def test_a_sweep_reports_rates_at_a_site_with_one_bit(run, street):
     irs_torch.save_site(street.subset(torch.arange(16)), "s.csv")
     Path("c.yaml").write_text(
