@@ -51,10 +51,7 @@ def _table(path: Path, values: Any, formulas: Any, merged: dict[int, Any]) -> Ta
     for sheet in (values, formulas):
         # The size that a sheet declares may be wrong, in either direction.
         sheet.reset_dimensions()
-    rows = zip(
-        values.iter_rows(values_only=True), formulas.iter_rows(values_only=True), strict=True
-    )
-    for line, (row, written) in enumerate(rows, 1):
+    for line, (row, written) in enumerate(zip(values.values, formulas.values, strict=True), 1):
         check_entries(path, entries := entries + max(1, len(row)))
         cells = trimmed(list(map(_text, row, written)))
         for column, last in merged.get(line, ()):
@@ -96,9 +93,8 @@ def read_workbook(path: Path, name: str | None = None, flag: str = "") -> tuple[
         if any(number(x) is not None or items(x) for _, cells in table.lines for x in cells)
     ]
     if not filled:
-        raise InputError(
-            f"{path} holds no numbers; if it holds formulas, save it from a spreadsheet"
-        )
+        mend = "if it holds formulas, save it from a spreadsheet"
+        raise InputError(f"{path} holds no numbers; {mend}")
     if len(filled) > 1:
         mend = f"choose one with {flag}" if flag else "keep one"
         raise InputError(f"{path} has several sheets with numbers ({listed(filled)}); {mend}")
