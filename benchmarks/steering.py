@@ -28,15 +28,16 @@ class Link:
         self.field, self._rng, self.signs = field, rng, np.ones(len(ELEMENTS))
         self.played: list[np.ndarray] = []
         self.times: list[float] = []
+        self.is_complex = False
 
     def send(self, setting: Any) -> None:
         self.signs = np.array(np.real(np.asarray(setting)))
 
-    def read(self) -> float:
-        field = self.field(self.signs, len(self.played))
+    def read(self) -> complex:
+        field = noisy(self._rng, np.asarray(self.field(self.signs, len(self.played))), 0)
         self.played.append(self.signs)
         self.times.append(time.perf_counter())
-        return float(dbm(noisy(self._rng, np.asarray(field), 0)))
+        return complex(field) if self.is_complex else float(dbm(field))
 
     def steered(self, placed: bool = True, **options: Any) -> irs_torch.Estimate:
         settings = BENCH.settings() if placed else {"preset": "opensourceris"}
