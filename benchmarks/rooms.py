@@ -91,7 +91,7 @@ def steering() -> None:
             settings.append(estimate(y, pattern).reflection)
         settings.append(estimate(y, pattern, estimator="ml").reflection)
         given = torch.tensor(h), torch.tensor(direct), meter, States.uniform(1)
-        settings += [rivals.greedy_flips(*given, passes=passes)[0] for passes in (1, 3)]
+        settings += [rivals.flipped(*given, passes=passes)[0] for passes in (1, 3)]
         losses = (loss_db(x.numpy(), h, direct) for x in settings)
         rows.append(
             [room, *(f"{x.mean():.2f} +-{2 * x.std() / len(x) ** 0.5:.2f}" for x in losses)]

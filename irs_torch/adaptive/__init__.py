@@ -1,9 +1,7 @@
-"""Pilots chosen from the readings so far.
+"""Settings chosen from the readings so far.
 
-``live`` keeps the default estimator's posterior of one user up to date, through a ``filter``;
-``follow`` and ``motion`` let it move, and ``goals`` choose settings from it.
-
-A ``session`` sounds many users at once. Their first readings are too few for that posterior, so a
-tracker (``paths``, ``power`` or ``mixture``) follows them, and a rule (``greedy`` or ``trained``)
-chooses. Users who outgrow the tracker go on with ``live``.
+``loop`` is the ask-and-tell loop under ``Sounder`` and ``steer``. ``trackers`` follow the first
+readings of many users at once. From then on, ``live`` keeps the default estimator's posterior of
+each user up to date, through a ``filter``, and ``watch`` notices if the channel changes. ``follow``
+and ``motion`` let it move. ``greedy`` and ``null`` are goals; ``flips`` needs no model at all.
 """

@@ -12,16 +12,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from irs_torch.adaptive.goals import Goal
-from irs_torch.adaptive.live import FIRST_FIT, LivePosterior
+from irs_torch.adaptive.live import FIRST_FIT, LiveFit
 from irs_torch.adaptive.motion import STILL, Motion, Moving
 from irs_torch.estimators.coherent.paths import MaximumLikelihood
-from irs_torch.estimators.decisions import DRAWS
-from irs_torch.estimators.interface import Draws, Fit, Knowledge, Posterior
+from irs_torch.estimators.interface import Fit, Knowledge, Summary
 from irs_torch.estimators.posterior.estimator import explained_share
 from irs_torch.model.patterns.phases import random_phases
 from irs_torch.model.tensors import phasor, power, stream
 from irs_torch.receivers.coherent import Coherent
+from irs_torch.scenario.goals import Goal
+from irs_torch.scenario.posterior import DRAWS
 
 # The most readings in a fit, and in the estimate at the end.
 WINDOW = 512
@@ -43,6 +43,10 @@ _PROBES = 32
 
 
 class Follower:
+    """Takes the place of a ``LiveFit``. It is never due to be judged, and asks for no replay."""
+
+    is_due, replay = False, None
+
     def __init__(self, known: Knowledge, goal: Goal) -> None:
         self.known, self._goal, self._motion = known, goal, Motion(known, goal.generator)
         self._belief: Moving | None = None
@@ -52,7 +56,7 @@ class Follower:
 
     def restart(self) -> None:
         """The next readings must be an opening."""
-        self._live: LivePosterior | None = LivePosterior(self.known)
+        self._live: LiveFit | None = LiveFit(self.known)
         self._levels: deque[float] = deque(maxlen=FIRST_FIT)
         self._aim_db, self._is_outdated = max(self._most_db, _FADING * self._aim_db), True
         self._count, self._opening_db, self._most_db = 0, 0.0, 0.0
@@ -77,7 +81,7 @@ class Follower:
         if belief := self._belief:
             self._motion.advance(belief)
             expected = belief.fields(setting[None])[belief.log_weights.argmax(), 0]
-            inlier = 1.0 if y.isnan() else belief.update(setting, y)
+            inlier = 1.0 if y.isnan() else belief.update(setting, y)[0]
             self._age += 1
             if self._age >= _GENERATION:
                 self._adopt(self._motion.bred(belief))
@@ -100,7 +104,7 @@ class Follower:
     def _adopt(self, belief: Moving) -> None:
         self._belief, self._age = belief, 0
 
-    def _needs_fits(self, live: LivePosterior) -> bool:
+    def _needs_fits(self, live: LiveFit) -> bool:
         belief = self._belief
         if not belief or len(live.readings) < 3 * FIRST_FIT:
             return True
@@ -108,13 +112,13 @@ class Follower:
             return False
         if belief.weights @ (belief.paces.amax(1) < 10 * STILL).to(belief.noise) > _STILL_WEIGHT:
             return True
-        best = self._goal.best(belief, torch.stack(live.settings))
-        return self._goal.loss_db(belief, best) > _UNSURE_DB
+        best = self._goal.best(belief, torch.stack(live.settings)[None])
+        return float(self._goal.loss_db(belief, best)) > _UNSURE_DB
 
-    def belief(self) -> Moving:
+    def posterior(self) -> Moving:
         if self._live and self._live.is_due:
             if self._needs_fits(self._live):
-                fresh = self._motion.started(self._live.belief())
+                fresh = self._motion.started(self._live.posterior())
                 if self._belief and not self._is_outdated:
                     fresh = self._belief.survivors().joined(fresh, 0.5)
                 self._adopt(fresh)
@@ -127,14 +131,15 @@ class Follower:
     def _strongest_path(self, channel: Tensor) -> Fit:
         known = self.known.with_paths(1)
         W = phasor(random_phases(len(channel), _PROBES, stream(0, "probes"))).to(channel)
-        seen = W if known.calibration is None else known.calibration.conj()[:, None] * W
-        told = replace(known, W=seen, receiver=Coherent(direct=False), noise=None)
+        told = replace(known.playing(W.mH), noise=None).with_physics(
+            receiver=Coherent(direct=False)
+        )
         return MaximumLikelihood(told)((channel @ W.conj())[None])
 
-    def posterior(self) -> Posterior:
+    def summary(self) -> Summary:
         """Of the channel now. The fitted field is the forecast of each of the last readings."""
-        belief = self.belief()
-        channel, direct = (x[belief.log_weights.argmax()][None] for x in belief.channels())
+        belief = self.posterior()
+        channel, direct = belief.mean()
         readings, fields, inliers = zip(*self._seen, strict=True)
         y, field = torch.stack(readings)[None], torch.stack(fields)[None]
         outliers = y.real.new_tensor([inliers]) < 0.5
@@ -145,15 +150,12 @@ class Follower:
             explained=explained_share(self.known, y.masked_fill(outliers, math.nan), field),
             log_false_alarms=y.real.new_tensor([-math.inf if self._lead_db > _LEAD_DB else 0]),
         )
-
-        def sample(count: int, generator: torch.Generator | None) -> Draws:
-            channels, directs = belief.draw(count, generator)
-            return channels[None], directs[None]
-
-        draws = sample(DRAWS, stream(0, "posterior"))[0]
-        path = self.known.physical(self.known.belief.waves.synthesise(fit.places, fit.gains))
+        draws = belief.draw(DRAWS, stream(0, "posterior"))[0]
+        path = self.known.physics.physical(
+            self.known.belief.waves.synthesise(fit.places, fit.gains)
+        )
         scatter = (power(draws - path).sum((1, 2)) / power(draws).sum((1, 2))).clamp(max=1)
-        floor = (belief.weights @ belief.floor * belief.scale**2)[None]
-        return Posterior.point(fit)._replace(
-            sample=sample, scatter=scatter, outliers=outliers, floor=floor, left_out=field
+        floor = belief.floor_power()
+        return Summary.of(
+            fit, belief.draw, scatter=scatter, outliers=outliers, floor=floor, left_out=field
         )

@@ -5,28 +5,28 @@ projected gradient ascent (docs/adaptive.md, "How a pilot is chosen").
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from irs_torch.adaptive.interface import Hypotheses
-from irs_torch.estimators.interface import Knowledge
 from irs_torch.model.hardware.reflection import aligned
-from irs_torch.model.tensors import phasor, power
+from irs_torch.model.tensors import COMPLEX, SINGLE, phasor, power
+from irs_torch.receivers.interface import Receiver
+from irs_torch.scenario.goals import Gain
+from irs_torch.scenario.posterior import Gaussians, Posterior
 
 # Rounds of ascent, and the weight of the last setting in the next, which damps oscillation.
 _ROUNDS, _INERTIA = 10, 0.6
 _STARTS = 2
 
 
-def _log_spread(
-    hypotheses: Hypotheses, known: Knowledge, settings: Tensor
-) -> tuple[Tensor, Tensor]:
+def _log_spread(modes: Gaussians, receiver: Receiver, settings: Tensor) -> tuple[Tensor, Tensor]:
     """The criterion above for settings (T, S, elements), and its gradient.
 
     The log favours a pilot that separates all hypotheses over one that singles out a few.
     """
-    (weights, means, rows, noise), receiver = hypotheses, known.receiver
+    weights, means, rows, noise = modes.weights, modes.means, modes.rows, modes.noise
     extended = torch.nn.functional.pad(settings, (0, 1), value=1.0)
     field, weights = extended @ means.mT, weights[:, None]
     along = (extended @ rows.flatten(1, 2).mT).unflatten(2, rows.shape[1:3])
@@ -41,24 +41,41 @@ def _log_spread(
     return (weights * level.log()).sum(-1), ascent[..., :-1]
 
 
-def greedy_pilot(
-    hypotheses: Hypotheses, known: Knowledge, fallback: Tensor, generator: torch.Generator
-) -> Tensor:
-    """Physical coefficients (T, elements); no worse by this measure than ``fallback``."""
-    weights, means, rows, _ = hypotheses
-    mean = (weights[..., None] * means).sum(1)
-    directions = torch.cat([means[:, :, None] - mean[:, None, None], rows], 2)
-    turns = torch.rand(len(means), _STARTS, *directions.shape[1:3], generator=generator).to(weights)
-    mix = (phasor(2 * math.pi * turns) * weights.sqrt()[:, None, :, None]).flatten(2)
-    starts = aligned((mix @ directions.flatten(1, 2))[..., :-1], known.hardware)
-    settings = torch.cat([fallback[:, None].to(means), starts.to(means)], 1)
-    best = settings
-    value = torch.full_like(settings[..., 0].real, -math.inf)
-    for _ in range(_ROUNDS):
-        new, ascent = _log_spread(hypotheses, known, settings)
-        best = settings.where((new > value)[..., None], best)
-        value = value.fmax(new)
-        ascent = known.hardware.tied(ascent)
-        ascent = ascent * power(ascent).mean(-1, keepdim=True).clamp(min=1e-35).rsqrt()
-        settings = aligned(ascent + _INERTIA * settings.conj(), known.hardware).to(means)
-    return best.take_along_dim(value.argmax(1)[:, None, None], 1)[:, 0]
+def _centred(modes: Gaussians, receiver: Receiver) -> Gaussians:
+    """In single precision, which a strong direct path would use up."""
+    means = modes.means.clone()
+    means[..., -1] -= receiver.likelihood.origin(means[:, :1, -1]).clone()
+    return replace(modes, weights=modes.weights.float(), means=means.to(SINGLE))
+
+
+class Information(Gain):
+    """The highest power in the end, by probes that tell most about the whole channel."""
+
+    def probe(self, posterior: Posterior, played: Tensor) -> Tensor:
+        """By this measure it is no worse than the last of ``played``."""
+        hardware, receiver = self.physics.hardware, self.physics.receiver
+        modes = _centred(posterior.gaussians(), receiver)
+        weights, means = modes.weights, modes.means
+        mean = (weights[..., None] * means).sum(1)
+        directions = torch.cat([means[:, :, None] - mean[:, None, None], modes.rows], 2)
+        turns = torch.rand(len(means), _STARTS, *directions.shape[1:3], generator=self.generator)
+        mix = (phasor(2 * math.pi * turns.to(weights)) * weights.sqrt()[:, None, :, None]).flatten(
+            2
+        )
+        starts = aligned((mix @ directions.flatten(1, 2))[..., :-1], hardware)
+        best = settings = torch.cat([played[:, -1:].to(means), starts.to(means)], 1)
+        value = torch.full_like(settings[..., 0].real, -math.inf)
+        for _ in range(_ROUNDS):
+            new, ascent = _log_spread(modes, receiver, settings)
+            best = settings.where((new > value)[..., None], best)
+            value = value.fmax(new)
+            ascent = hardware.tied(ascent)
+            ascent = ascent * power(ascent).mean(-1, keepdim=True).clamp(min=1e-35).rsqrt()
+            settings = aligned(ascent + _INERTIA * settings.conj(), hardware).to(means)
+        best = best.take_along_dim(value.argmax(1)[:, None, None], 1)[:, 0].to(COMPLEX)
+        # It was chosen in single precision, and must be exact.
+        return (
+            hardware.setting(hardware.command(best))
+            if hardware.states
+            else aligned(best.conj(), hardware)
+        )

@@ -5,16 +5,20 @@ among the starts. So the cost of a reading stays level. In between, ``filter`` t
 """
 
 from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from irs_torch.adaptive.filter import GaussianSum
-from irs_torch.adaptive.interface import SINGLE
-from irs_torch.estimators.interface import Knowledge, Posterior
+from irs_torch.adaptive.watch import Watch
+from irs_torch.estimators import kind_of
+from irs_torch.estimators.interface import Knowledge, Summary
 from irs_torch.estimators.posterior.estimator import Fitted, PathsAndScatter
 from irs_torch.estimators.posterior.model import Hypotheses
 from irs_torch.estimators.posterior.resumed import Earlier
+from irs_torch.model.tensors import SINGLE
 
 # With fewer readings, a fit's few hypotheses miss too much of the posterior to steer by.
 FIRST_FIT = 12
@@ -31,19 +35,34 @@ _HYPOTHESES, _RANK = 6, 256
 _LEAST_NOISE = 1e-6
 
 
-class LivePosterior:
+class LiveFit:
     """Settings are physical coefficients (elements,), and readings as ``accept`` marks them."""
 
     def __init__(self, known: Knowledge) -> None:
         self.known = known
+        self._kind = cast(type[PathsAndScatter], kind_of("posterior", known.receiver))
+        self._outdated: list[Tensor] = []
         self.settings: list[Tensor] = []
+        self.restart()
+
+    def restart(self) -> None:
+        """Set all readings aside. The next ones must be an opening."""
+        self._outdated, self.settings, self._watch = self._outdated + self.settings, [], Watch()
         self.readings: list[Tensor] = []
         self._fit: tuple[PathsAndScatter, Fitted, Hypotheses, GaussianSum] | None = None
         self._fitted = self._searched = 0
 
     @property
+    def is_lost(self) -> bool:
+        return self._watch.has_changed
+
+    @property
+    def replay(self) -> Tensor | None:
+        return self._watch.replay
+
+    @property
     def is_due(self) -> bool:
-        """Whether ``belief`` will make a new fit."""
+        """Whether ``posterior`` will make a new fit."""
         due = self._fitted + max(_GAP, _GROWTH * self._fitted)
         return not self._fit or len(self.readings) >= due
 
@@ -51,17 +70,22 @@ class LivePosterior:
         """Returns the probability that the reading is no outlier."""
         self.settings.append(setting)
         self.readings.append(y)
-        return self._fit[-1].update(setting, y) if self._fit and not y.isnan() else 1.0
+        if not self._fit or y.isnan():
+            return 1.0
+        belief = self._fit[-1]
+        deviation = belief.scale * float(belief.weights @ belief.noise) ** 0.5
+        inlier, surprise = belief.update(setting, y)
+        self._watch.update(setting, belief.law.values(y), surprise, deviation)
+        return inlier
 
     def _refitted(self) -> tuple[PathsAndScatter, Fitted, Hypotheses, GaussianSum]:
         if self._fit and self._fitted == len(self.readings):
             return self._fit
         played, earlier = torch.stack(self.settings), None
-        known = replace(self.known, W=self.known.physical(played).mH.resolve_conj())
         if self._fit:
             before, fitted, state, belief = self._fit
             earlier = Earlier(state, before.model, fitted.readings, belief.fields(played))
-        estimator, count = PathsAndScatter(known, _MODEL_ERROR), len(played)
+        estimator, count = self._kind(self.known.playing(played), _MODEL_ERROR), len(played)
         growth = _SURE_GROWTH if earlier and belief.uncertainty() < _UNSURE else _UNSURE_GROWTH
         searches = count >= growth * self._searched
         self._searched = count if searches else self._searched
@@ -77,14 +101,24 @@ class LivePosterior:
             state.floor,
             float(readings.scale),
             played.shape[1],
+            estimator.model.law,
         )
         self._fit, self._fitted = (estimator, fitted, state, belief), len(self.readings)
         return self._fit
 
-    def belief(self) -> GaussianSum:
+    def posterior(self) -> GaussianSum:
         return (self._fit if self._fit and not self.is_due else self._refitted())[-1]
 
-    def posterior(self) -> Posterior:
-        """Of a fit to all readings."""
+    def summary(self) -> Summary:
+        """Of a fit to all readings. Those from before a restart count as outliers."""
         estimator, fitted, _, _ = self._refitted()
-        return estimator.summarised(fitted)
+        found = estimator.summarised(fitted)
+        if not self._outdated:
+            return found
+        fields = self.known.physics.fields(found.mean(), torch.stack(self._outdated))
+        return replace(
+            found,
+            fit=found.fit._replace(field=torch.cat([fields, found.fit.field], 1)),
+            outliers=pad(found.outliers, (fields.shape[1], 0), value=True),
+            left_out=torch.cat([fields, found.left_out], 1),
+        )

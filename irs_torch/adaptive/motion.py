@@ -15,10 +15,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from irs_torch.adaptive.filter import GaussianSum, mixed
-from irs_torch.adaptive.interface import SINGLE
 from irs_torch.estimators.interface import Knowledge
 from irs_torch.model.propagation.scatter import ScatterModes
-from irs_torch.model.tensors import COMPLEX, phasor, power
+from irs_torch.model.tensors import COMPLEX, SINGLE, phasor, power
 
 # A pace is an RMS change of the channel a reading, in radians. The slowest stands for none.
 STILL, _FASTEST = 1e-4, 0.2
@@ -74,16 +73,16 @@ class Moving(GaussianSum):
 
 
 class Motion:
-    def __init__(self, known: Knowledge, generator: torch.Generator) -> None:
+    def __init__(self, known: Knowledge, generator: torch.Generator | None) -> None:
         self._known, self._generator = known, generator
         self._modes = ScatterModes(known.belief.waves, known.W.device)
         position = known.surface.coordinates(known.W.device)
         position = position - position.mean(0)
         position = position / position.square().mean(0).sqrt()
         bend = position.square().sum(1) - position.shape[1]
-        shapes = [*position.T, _BEND * bend]
-        if not known.receiver.blind_to_phase():
-            shapes.append(torch.full_like(bend, _TURN))
+        # The channel's own phase turns too, unless no reading shows it.
+        shapes = [*position.T, _BEND * bend, torch.full_like(bend, _TURN)]
+        shapes = shapes[: len(shapes) - known.receiver.hidden_phases]
         self._shapes = pad(torch.stack(shapes), (0, 1, 0, 1))
         self._shapes[-1, -1] = _TURN
 
@@ -117,7 +116,7 @@ class Motion:
         typical = power(x[..., :-1]).mean(-1, keepdim=True).sqrt()
         normal = torch.randn(_SCATTER_DRAWS, size - 1, dtype=COMPLEX, generator=self._generator)
         scatter = self._modes.synthesise(normal.to(x) * self._modes.spectra[:2].mean(0).sqrt())
-        scatter = room * typical * self._known.physical(scatter) / math.sqrt(_SCATTER_DRAWS)
+        scatter = room * typical * self._known.physics.physical(scatter) / math.sqrt(_SCATTER_DRAWS)
         direct = (user + room) * (x[..., -1:].abs() + math.sqrt(size) * typical)
         direct = direct * x.new_tensor([[1], [1j]]) * self._known.receiver.direct
         parts = [
@@ -136,6 +135,7 @@ class Motion:
         factors = pad(turn, (0, len(self._shapes)), value=_FRICTION)
         belief.means *= factors
         slopes = (1j * self._shapes * belief.means[:, None, :size]).to(SINGLE)
+        by_rates = mixed(belief.rows[..., size:].real, slopes)
         belief.rows *= factors[:, None].to(SINGLE)
-        belief.rows[..., :size] += mixed(belief.rows[..., size:].real, slopes)
+        belief.rows[..., :size] += by_rates
         belief.rows = torch.cat([belief.rows, self._walks(belief).to(SINGLE)], 1)

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError
-from irs_torch.estimators.interface import Posterior
 from irs_torch.model.tensors import stream
+from irs_torch.scenario.posterior import Posterior
 
 # A set gets as many draws as so many entries allow, within these limits.
 _ENTRIES, _FEWEST, _MOST = 2**17, 8, 48
@@ -25,8 +25,9 @@ def in_sets(channel: Tensor, direct: Tensor, users: int) -> Sets:
 
 def draws_of(found: Posterior, users: int, purpose: str) -> Sets:
     """An estimator that knows nothing of its error has its fit as the one draw."""
-    point = in_sets(found.fit.channel[:, None], found.fit.direct[:, None], users)
-    if not found.sample:
+    channel, direct = found.mean()
+    point = in_sets(channel[:, None], direct[:, None], users)
+    if found.is_point:
         return point
     count = max(_FEWEST, min(_MOST, _ENTRIES // point[0][0].numel()))
     if count * point[0].numel() > limits.DRAWN_ENTRIES:
@@ -35,8 +36,7 @@ def draws_of(found: Posterior, users: int, purpose: str) -> Sets:
     h, d = (x.new_empty(len(x), count, *x.shape[2:]) for x in point)
     generator = stream(0, purpose)
     for slots in torch.arange(count).split(max(1, _BLOCK // point[0].numel())):
-        with torch.inference_mode():
-            drawn = in_sets(*found.sample(len(slots), generator), users)
+        drawn = in_sets(*found.draw(len(slots), generator), users)
         # An estimator may give all measurements the same random numbers, but users err apart.
         for user in range(users):
             for whole, part in zip((h, d), drawn, strict=True):

@@ -75,7 +75,7 @@ def on_states(
 ) -> tuple[Points, Tensor]:
     """The best setting (T, 1, elements), from the continuous ones and one more, ``own``."""
     assert hardware.states
-    values = hardware.states.entries(own.device).conj().resolve_conj()
+    values = hardware.states.coefficients(own.device)
     draws, elements = link.channel.shape[1], own.shape[-1]
     if draws * len(values) ** elements <= _EVERY:
         points, r = _every(link, values)

@@ -95,7 +95,7 @@ def conditional_bound(
     scale = typical.clamp(min=1e-200).rsqrt().detach()
     identity = torch.eye(F.shape[-1], dtype=F.dtype, device=F.device)
     F, undo = F * scale[..., :, None] * scale[..., None, :], identity
-    if receiver.blind_to_phase():
+    for _ in range(receiver.hidden_phases):
         batch = field.shape[:-1]
         parts = (turning(direct.expand(batch)[..., None], 0), turning(gains, waves.dims))
         turn = torch.cat([x.expand(*batch, -1) for x in parts], -1)[..., 2 - first :, None]

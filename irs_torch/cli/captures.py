@@ -55,7 +55,7 @@ def _from_two(args: argparse.Namespace, given: dict[str, Any]) -> tuple[Setup, M
     setup = set_up(load_with(args.pattern, given), given)
     world, pilots = setup.world, setup.pattern.W.shape[1]
     check_states(args.pattern, setup.pattern, world.states)
-    path, power = args.measurements, world.receiver.blind_to_phase()
+    path, power = args.measurements, bool(world.receiver.units)
     kind: dict[str, Any] = {"power": power, "units": setup.values.get("units")}
     hints = (args.pilots_in, args.measurement_variable)
     if world.link or args.axes:

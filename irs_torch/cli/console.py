@@ -95,7 +95,7 @@ def heading(world: Scenario, pilots: int) -> str:
         words.append(f"{len(world.states.values)} states")
     if world.groups:
         words.append(f"{world.groups.count} groups")
-    if world.receiver.blind_to_phase():
+    if world.receiver.units:
         words.append(f"{world.receiver.name} readings")
     words += [
         f"{size} {name}" for name, size in zip(world.link.names, world.link.sizes, strict=True)
@@ -154,7 +154,7 @@ def world_notes(world: Scenario, W: Tensor) -> Iterator[str]:
     if world.cell and world.cell.users > 1 == world.link.rows:
         yield "one antenna cannot keep users' signals apart; give the array's size as --antennas"
     mirrored = all(low < 0 < high for low, high in world.sector.ranges)
-    if waves.is_plane and mirrored and world.receiver.mirrors(world.calibrated(W)):
+    if waves.is_plane and mirrored and world.receiver.mirrors(world.physics.calibrated(W)):
         yield (
             "powers through two states cannot tell an angle from its negative; on one-bit "
             "hardware both have the same best setting, and a one-sided range of angles settles it"

@@ -16,7 +16,6 @@ from irs_torch.io.patterns.export import export
 from irs_torch.io.patterns.opensourceris import BOARD, board_lines
 from irs_torch.io.results import estimate_writer
 from irs_torch.model.tensors import power
-from irs_torch.scenario.pattern import Pattern
 from irs_torch.scenario.world import Scenario
 from irs_torch.tasks.beamform import beamform
 from irs_torch.tasks.diagnose import blind_spots, likely_cause
@@ -83,8 +82,11 @@ def _notes(
     setup: Setup, y: Tensor, readings: Tensor, found: Estimate, paths: int | None
 ) -> Iterator[str]:
     world = setup.world
-    if not readings.is_complex() and not (readings >= 0).all():
-        lost, floored = int(readings.isnan().sum()), int((readings < 0).sum())
+    lost, floored = (
+        int(readings.isnan().sum()),
+        int(world.receiver.likelihood.is_floored(readings).sum()),
+    )
+    if lost or floored:
         yield f"{lost} reading(s) count as lost, and {floored} as at or below a floor"
     yield from _set_aside(found)
     yield from console.world_notes(world, setup.pattern.W)
@@ -116,11 +118,6 @@ def _figure(y: Tensor, found: Estimate, units: str | None) -> bytes:
     return render(readings_figure(shown, _UNITS.get(units or "", "amplitude")))
 
 
-def _as_pattern(reflections: Tensor, world: Scenario) -> Pattern:
-    W = reflections.mH.resolve_conj().cpu()
-    return Pattern(W=W, surface=world.surface, states=world.states, groups=world.groups)
-
-
 def _is_board(world: Scenario) -> bool:
     shape = replace(world.surface, spacing=BOARD.spacing)
     return shape == BOARD and world.states is not None and len(world.states.values) == 2
@@ -141,7 +138,7 @@ def run(args: argparse.Namespace) -> int:
     with ProgressLine(), torch.no_grad():
         found, name = estimate_in(setup, y, args.paths, args.snr_db)
         shared = beamform(found, **asked) if asked else None
-    best = _as_pattern(found.reflection, world)
+    best = world.playing(found.reflection)
     arrays = {k: x for k, x in vars(found).items() if k not in _LAST}
     if (indices := best.state_indices) is not None:
         arrays["state_indices"] = indices.T
@@ -150,7 +147,7 @@ def run(args: argparse.Namespace) -> int:
     arrays = {k: x for k, x in arrays.items() if x.numel() or k in ("angles", "gains")}
     write(out, to_bytes({k: x.cpu().numpy() for k, x in arrays.items()}), overwrite=args.force)
     if shared:
-        best, path = _as_pattern(shared.reflection[None], world), beams.path_beside(out)
+        best, path = world.playing(shared.reflection[None]), beams.path_beside(out)
         write(path, beams.file_bytes(path, shared, best), overwrite=args.force)
     figure = out.with_name(f"{out.name}.png")
     write(figure, _figure(y, found, setup.values.get("units")), overwrite=True)
@@ -170,7 +167,11 @@ def run(args: argparse.Namespace) -> int:
         print(f"Note: {note}.")
     if shared:
         print(beams.table(shared, asked))
-    elif 1 < len(y) <= limits.USERS and set(world.link.names) == {"antennas"} and y.is_complex():
+    elif (
+        1 < len(y) <= limits.USERS
+        and world.link.names == ("antennas",)
+        and world.receiver.combines(world.link)
+    ):
         print(f"To serve all {len(y)} as users, with one setting and a precoder, add --power-db.")
     if (indices := best.state_indices) is not None and _is_board(world):
         print(f"The board's command for {'all' if shared else 'measurement 0'}:")

@@ -22,9 +22,8 @@ from irs_torch.lab.bench import NoReading, Row, Watcher
 from irs_torch.lab.boards import BOARDS, Tiles
 from irs_torch.lab.log import LogFile, state_indices
 from irs_torch.lab.meters import METERS
-from irs_torch.lab.steer import LOSS_DB, Run, steering_setup
+from irs_torch.lab.steer import LOSS_DB, Steering, steering_setup
 from irs_torch.model.hardware.presets import PRESETS
-from irs_torch.scenario.pattern import Pattern
 from irs_torch.settings.places import DISTANCES, NORMALISED, PHYSICAL
 from irs_torch.settings.resolve import load_with
 from irs_torch.tasks.setup import Setup
@@ -63,8 +62,8 @@ def _setup(args: argparse.Namespace) -> Setup:
     setup = steering_setup(pattern, given)
     if not setup.world.states:
         raise InputError("a board takes states, not any phase; give --bits or --states")
-    if setup.world.receiver.blind_to_phase():
-        setup.values.setdefault("units", "db")
+    if units := setup.world.receiver.units:
+        setup.values.setdefault("units", units[0])
         if args.simulate and setup.values["units"] != "db":
             raise InputError("the simulated meter reads dBm; drop --units")
     return setup
@@ -116,7 +115,7 @@ class _Devices:
         self._tiles.set(states.reshape(self._setup.world.surface.rows, -1))
 
     def read(self) -> complex | None:
-        value = self.meter.read(not self._setup.world.receiver.blind_to_phase())
+        value = self.meter.read(self._setup.world.receiver.likelihood.parts)
         if self._tiles.holds():
             return value
         self.meter.failure = "was read while the board reset; check the board's power"
@@ -154,7 +153,7 @@ class _Record(Watcher):
         return float(10 * (10 ** (levels.double() / 10)).nanmean().log10())
 
 
-def _save(folder: Path, run: Run, record: _Record, setup: Setup, title: str) -> None:
+def _save(folder: Path, run: Steering, record: _Record, setup: Setup, title: str) -> None:
     from irs_torch.plots.steering import steering_figure
     from irs_torch.plots.style import render
 
@@ -166,17 +165,15 @@ def _save(folder: Path, run: Run, record: _Record, setup: Setup, title: str) -> 
     figure = steering_figure(stages, levels, "dB, as the meter reads", title)
     write(folder / "power.png", render(figure), overwrite=True)
     saved, world = "log.csv, power.png", setup.world
-    if run.loop.final is not None:
-        W = run.loop.final.conj().resolve_conj().cpu()[:, None]
-        best = Pattern(W=W, surface=world.surface, states=world.states, groups=world.groups)
-        export(best, folder / "setting.csv", overwrite=True)
+    if run.final is not None:
+        export(world.playing(run.final[None]), folder / "setting.csv", overwrite=True)
         saved += ", setting.csv"
     print(f"Saved in {folder}: {saved}")
 
 
-def _report(run: Run, record: _Record, is_greedy: bool) -> None:
-    print(f"Stopped after {run.bench.taken} readings: {run.loop.stop}.")
-    level, opening = run.loop.level_db, record.mean_db("opening")
+def _report(run: Steering, record: _Record, is_greedy: bool) -> None:
+    print(f"Stopped after {run.bench.taken} readings: {run.stop}.")
+    level, opening = run.level_db, record.mean_db("opening")
     if not math.isnan(gain := level - opening):
         print(f"The board's setting reads {level:.1f} dB, {gain:+.1f} dB from the opening's mean.")
     if not is_greedy:
@@ -200,13 +197,11 @@ def run(args: argparse.Namespace) -> int:
     log = LogFile(folder / "log.csv", setup, about, args.force)
     devices: Any
     if args.simulate:
-        devices = simulated.SimulatedBench(
-            args.simulate, setup.world, setup.values["seed"], args.follow
-        )
+        devices = simulated.SimulatedBench(args.simulate, setup, args.follow)
     else:
         devices = _Devices(args, setup)
     loss_db = LOSS_DB if args.loss_db is None else args.loss_db
-    steering = Run(
+    steering = Steering(
         devices.send,
         devices.read,
         setup,
@@ -235,15 +230,15 @@ def run(args: argparse.Namespace) -> int:
         except NoReading:
             raise InputError(f"the meter {devices.meter.failure}") from None
         except KeyboardInterrupt:
-            if steering.loop.final is not None:
+            if steering.final is not None:
                 print("The best setting so far is on the board.")
             if not args.follow:
                 raise
-            steering.loop.stop = "Ctrl-C"
+            steering.stop = "Ctrl-C"
         finally:
             if any(not math.isnan(x) for x in record.levels.values()):
                 _save(folder, steering, record, setup, f"Steering for {args.steer_goal}")
-    if steering.loop.final is not None:
+    if steering.final is not None:
         _report(steering, record, is_greedy)
     if args.simulate:
         now, most = devices.truth_db()

@@ -8,7 +8,6 @@ fits the elements' own factors.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import lru_cache
 
 from irs_torch.core.errors import choice
@@ -22,15 +21,18 @@ from irs_torch.estimators.interface import Estimator, Knowledge
 from irs_torch.estimators.learned.mixture import LearnedMixture
 from irs_torch.estimators.learned.shared import learned_for_link
 from irs_torch.estimators.posterior.estimator import PathsAndScatter
+from irs_torch.estimators.posterior.phaseless import Phaseless
 from irs_torch.estimators.posterior.shared.coherent import SharedCoherent
 from irs_torch.estimators.posterior.shared.power import SharedPower
 from irs_torch.estimators.power.paths import PowerLikelihood
 from irs_torch.estimators.shared.paths import JointLikelihood
 from irs_torch.estimators.shared.rows import EachAlone
 from irs_torch.model.propagation.link import NO_LINK
+from irs_torch.receivers.interface import Receiver
 
+Kind = Callable[[Knowledge], Estimator]
 # By the receiver's domain, then by name.
-ESTIMATORS: dict[str, dict[str, Callable[[Knowledge], Estimator]]] = {
+ESTIMATORS: dict[str, dict[str, Kind]] = {
     "complex": {
         "posterior": PathsAndScatter,
         "ml": MaximumLikelihood,
@@ -41,26 +43,34 @@ ESTIMATORS: dict[str, dict[str, Callable[[Knowledge], Estimator]]] = {
         "mixture": Mixture,
         "learned": LearnedMixture,
     },
-    "amplitude": {"posterior": PathsAndScatter, "ml": PowerLikelihood},
+    "amplitude": {"posterior": Phaseless, "ml": PowerLikelihood},
 }
 # What takes an estimator's place where rows share their paths.
-JOINT: dict[object, Callable[[Knowledge], Estimator]] = {
-    PathsAndScatter: lambda known: (
-        SharedPower if known.receiver.blind_to_phase() else SharedCoherent
-    )(known),
+JOINT: dict[Kind, Kind] = {
+    PathsAndScatter: SharedCoherent,
+    Phaseless: SharedPower,
     MaximumLikelihood: JointLikelihood,
     LearnedMixture: learned_for_link,
     PowerLikelihood: PowerLikelihood,
 }
 
 
+def suiting(receiver: Receiver) -> dict[str, Kind]:
+    """The estimators for this receiver. Nothing else in the package asks which one it has."""
+    return ESTIMATORS[receiver.domain]
+
+
+def kind_of(name: str, receiver: Receiver) -> Kind:
+    table = suiting(receiver)
+    return table[choice(f"with a {receiver.name} receiver, estimator", name, table)]
+
+
 # A live loop calls again and again with one pattern, and its tables are most of one call's cost.
 @lru_cache(maxsize=4)
 def build(name: str, known: Knowledge) -> Estimator:
-    table = ESTIMATORS[known.receiver.domain]
-    single = table[choice(f"with a {known.receiver.name} receiver, estimator", name, table)]
+    single = kind_of(name, known.receiver)
     if not known.link:
         return single(known)
     if joint := JOINT.get(single):
         return joint(known)
-    return EachAlone(known, single(replace(known, link=NO_LINK)))
+    return EachAlone(known, single(known.with_physics(link=NO_LINK)))

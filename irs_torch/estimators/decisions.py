@@ -1,31 +1,15 @@
-"""What a posterior's draws say of a channel estimate and of a setting.
+"""What a posterior's draws say of a channel estimate and of a setting."""
 
-    loss = E 10 log10( max_r |d + r . h|^2 / |d + setting . h|^2 )
-
-The maximum is over the settings that the hardware has. With shared axes both powers are means over
-the rows.
-"""
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from irs_torch.estimators.interface import Draws, Knowledge, Posterior
+from irs_torch.estimators.interface import Knowledge, Summary
 from irs_torch.estimators.trust import TRUSTED
-from irs_torch.model.hardware.reflection import best_reflection, shared_reflection
 from irs_torch.model.tensors import power, stream
-
-# The draws behind a loss; with shared axes each costs more, and varies less.
-DRAWS, SHARED_DRAWS = 32, 6
-# The common phases tried for a draw's best setting.
-_TARGETS = 8
-
-
-def spread_evenly(weights: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
-    """Indices (T, count) by systematic resampling of weights (T, H), in a random order."""
-    turns = torch.randperm(count, generator=generator) + torch.rand((), generator=generator)
-    turns = (turns / count).to(weights).expand(len(weights), -1).contiguous()
-    last = (weights > 0).cumsum(1).argmax(1, keepdim=True)
-    return torch.searchsorted(weights.cumsum(1), turns, right=True).minimum(last)
+from irs_torch.scenario.physics import Draws
+from irs_torch.scenario.posterior import SHARED_DRAWS
 
 
 def least_log_error(means: Tensor, draws: Tensor, importance: Tensor) -> Tensor:
@@ -40,48 +24,32 @@ def least_log_error(means: Tensor, draws: Tensor, importance: Tensor) -> Tensor:
     return (importance[:, None] * errors.clamp(min=1e-12 * sizes + 1e-300).log()).sum(-1).argmin(1)
 
 
-def _received_db(known: Knowledge, draws: Draws, settings: Tensor) -> Tensor:
-    """The power (T, S) of each draw under its setting (T, S or 1, elements)."""
-    channels, directs = draws if known.link else (x.unsqueeze(2) for x in draws)
-    field = directs + (channels @ settings[..., None])[..., 0]
-    return 10 * power(field).mean(-1).clamp(min=1e-300).log10()
-
-
-def mean_loss_db(known: Knowledge, draws: Draws, setting: Tensor) -> Tensor:
-    if known.link:
-        each = zip(*(x.unbind(1) for x in draws), strict=True)
-        best = torch.stack([shared_reflection(h, d, known.hardware) for h, d in each], 1)
-    else:
-        best = best_reflection(*draws, known.hardware, _TARGETS)
-    loss = _received_db(known, draws, best) - _received_db(known, draws, setting[:, None])
-    return loss.clamp(min=0).mean(1)
-
-
-def scored(known: Knowledge, found: Posterior, draws: Draws) -> Posterior:
+def scored(known: Knowledge, found: Summary, draws: Draws) -> Summary:
     """With the expected loss and power of its setting.
 
     An untrusted fit may underrate the channel beside the direct path, and then any setting looks
     harmless. So its loss is also taken without the direct path, and the larger one counts.
     """
-    setting = found.fit.reflection
-    loss = mean_loss_db(known, draws, setting)
+    goal, setting = known.goal, found.fit.reflection
+    loss = goal.regret_db(draws, setting)
     if len(rows := (found.fit.log_false_alarms >= TRUSTED).nonzero()[:, 0]):
         alone = draws[0][rows], 0 * draws[1][rows]
-        loss[rows] = loss[rows].maximum(mean_loss_db(known, alone, setting[rows]))
-    return found._replace(
-        loss_db=loss, power_db=_received_db(known, draws, setting[:, None]).mean(1)
-    )
+        loss[rows] = loss[rows].maximum(goal.regret_db(alone, setting[rows]))
+    return replace(found, loss_db=loss, power_db=goal.value_db(draws, setting[:, None]).mean(1))
 
 
-def all_scatter(known: Knowledge, found: Posterior) -> Posterior:
-    """A link's posterior with its figures, where it reports no paths and sets no reading aside."""
+def link_scored(known: Knowledge, found: Summary, paths: Tensor | int = 0) -> Summary:
+    """``scored`` for a link, with the share of scatter beside the channel of its ``paths``."""
     generator, sample = stream(0, "posterior"), found.sample
     assert sample
+
+    def figures(draw: Draws) -> Tensor:
+        one, h = scored(known, found, draw), draw[0][:, 0]
+        total = power(h).sum((1, 2))
+        return torch.stack([one.loss_db, one.power_db, power(h.sub_(paths)).sum((1, 2)), total])
+
     # One draw at a time, since each is as large as the channel.
-    each = [scored(known, found, sample(1, generator)) for _ in range(SHARED_DRAWS)]
-    loss_db, power_db = torch.stack([torch.stack([x.loss_db, x.power_db]) for x in each]).mean(0)
-    scatter, outliers = (
-        torch.ones_like(loss_db),
-        torch.zeros_like(found.fit.field, dtype=torch.bool),
-    )
-    return found._replace(loss_db=loss_db, power_db=power_db, scatter=scatter, outliers=outliers)
+    each = [figures(sample(1, generator)) for _ in range(SHARED_DRAWS)]
+    loss_db, power_db, outside, total = torch.stack(each).mean(0)
+    scatter = (outside / total).nan_to_num(0).clamp(max=1)
+    return replace(found, loss_db=loss_db, power_db=power_db, scatter=scatter)

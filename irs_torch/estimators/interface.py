@@ -2,21 +2,22 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from irs_torch.core.errors import InputError
-from irs_torch.model.hardware.interface import Hardware
-from irs_torch.model.hardware.reflection import best_reflection
-from irs_torch.model.propagation.link import NO_LINK, Link
+from irs_torch.model.propagation.link import Link
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import digest, power
 from irs_torch.priors.interface import Belief
 from irs_torch.receivers.interface import Receiver
+from irs_torch.scenario.goals import Gain
+from irs_torch.scenario.physics import Draws, Physics
+from irs_torch.scenario.posterior import Posterior
 from irs_torch.scenario.world import Scenario
 
 # Past this many paths, an open order costs more search than the paths are worth.
@@ -26,7 +27,7 @@ Made = TypeVar("Made")
 
 @dataclass(frozen=True, eq=False)
 class Knowledge:
-    """The pattern, the prior, the receiver and the hardware.
+    """The pattern, the prior and the physics.
 
     ``W`` has the calibration folded in, so that estimators see a perfect surface. ``noise`` is
     the noise variance, if known.
@@ -34,27 +35,22 @@ class Knowledge:
 
     W: Tensor
     belief: Belief
-    receiver: Receiver
+    physics: Physics
     noise: float | None = None
     effort: int | None = None
-    hardware: Hardware = field(default_factory=Hardware)
-    calibration: Tensor | None = None
-    link: Link = NO_LINK
 
     @classmethod
     def of(
         cls, W: Tensor, world: Scenario, belief: Belief, noise: float | None, effort: int | None
     ) -> "Knowledge":
-        factors = None if world.calibration is None else world.calibration.to(W.device)
-        rest = (world.hardware, factors, world.link)
-        return cls(world.calibrated(W).clone(), belief, world.receiver, noise, effort, *rest)
+        return cls(world.physics.calibrated(W).clone(), belief, world.physics, noise, effort)
 
     @cached_property
     def _key(self) -> Hashable:
         belief = self.belief
-        arrays = digest(self.W, self.calibration)
+        arrays = digest(self.W, self.physics.calibration)
         prior = (belief.waves.key(), belief.paths, belief.site_model, belief.learn)
-        rest = (self.receiver, self.noise, self.effort, self.hardware, self.link)
+        rest = (self.receiver, self.noise, self.effort, self.physics.hardware, self.link)
         return arrays, self.W.shape, self.W.device, prior, rest
 
     def cached(self, make: Callable[["Knowledge"], Made]) -> Made:
@@ -71,16 +67,31 @@ class Knowledge:
     def surface(self) -> Surface:
         return self.belief.waves.surface
 
-    def physical(self, channel: Tensor) -> Tensor:
-        """The channel of the real surface, from that of the perfect one."""
-        return channel if self.calibration is None else channel * self.calibration
+    @property
+    def receiver(self) -> Receiver:
+        return self.physics.receiver
+
+    @property
+    def link(self) -> Link:
+        return self.physics.link
+
+    @property
+    def goal(self) -> Gain:
+        return Gain(self.physics)
+
+    def with_physics(self, **changes: Any) -> "Knowledge":
+        return replace(self, physics=replace(self.physics, **changes))
+
+    def playing(self, settings: Tensor) -> "Knowledge":
+        """With these settings (count, elements) as the pilots."""
+        return replace(self, W=self.physics.pattern(settings))
 
     def with_paths(self, paths: int | None) -> "Knowledge":
         return replace(self, belief=replace(self.belief, paths=paths))
 
     def most_paths(self, pilots: int) -> int:
         waves = self.belief.waves
-        controls = self.hardware.controls(waves.surface.elements)
+        controls = self.physics.hardware.controls(waves.surface.elements)
         return self.receiver.most_paths(pilots, controls, waves.dims, self.link)
 
     def orders(self, otherwise: str = "the lmmse estimator") -> list[int]:
@@ -134,12 +145,12 @@ class Fit(NamedTuple):
         return cls(*map(torch.cat, zip(*fits, strict=True)))
 
 
-# Channels (T, count, ..., elements) of the real surface, and their direct paths (T, count, ...).
-Draws = tuple[Tensor, Tensor]
+Sampler = Callable[[int, torch.Generator | None], Draws]
 
 
-class Posterior(NamedTuple):
-    """A fit, with what is known of its error. ``sample(count, generator)`` draws channels.
+@dataclass(frozen=True)
+class Summary(Posterior):
+    """An estimator's posterior: its fit, ``sample`` for draws if it has any, and their figures.
 
     The setting's expected ``loss_db`` and ``power_db``, and ``scatter``, are (T,). ``outliers`` has
     the shape of the readings, and so has ``left_out``, each one's field as the others predict it.
@@ -148,7 +159,7 @@ class Posterior(NamedTuple):
     """
 
     fit: Fit
-    sample: Callable[[int, torch.Generator | None], Draws] | None
+    sample: Sampler | None
     loss_db: Tensor
     power_db: Tensor
     scatter: Tensor
@@ -157,36 +168,57 @@ class Posterior(NamedTuple):
     left_out: Tensor
 
     @classmethod
-    def point(cls, fit: Fit) -> "Posterior":
-        """Of an estimator that knows nothing of its error."""
+    def of(cls, fit: Fit, sample: Sampler | None = None, **figures: Any) -> "Summary":
         nothing = fit.explained.new_zeros(len(fit.reflection), 0)
-        no_readings = fit.field[..., :0]
-        floor = torch.zeros_like(fit.direct.real)
-        return cls(fit, None, nothing, nothing, nothing, no_readings != 0, floor, no_readings)
+        no_readings, floor = fit.field[..., :0], torch.zeros_like(fit.direct.real)
+        outliers = torch.zeros_like(fit.field if sample else no_readings, dtype=torch.bool)
+        bare = cls(fit, sample, nothing, nothing, nothing, outliers, floor, no_readings)
+        return replace(bare, **figures)
 
     @classmethod
-    def joined(cls, parts: Sequence["Posterior"]) -> "Posterior":
-        samplers = [x.sample for x in parts if x.sample]
+    def joined(cls, parts: Sequence["Summary"]) -> "Summary":
+        """If any part has no draws, only the fits are kept."""
+        fit, samplers = Fit.joined([x.fit for x in parts]), [x.sample for x in parts if x.sample]
+        if len(samplers) < len(parts):
+            return cls.of(fit)
 
         def sample(count: int, generator: torch.Generator | None) -> Draws:
             channels, directs = zip(*(draw(count, generator) for draw in samplers), strict=True)
             return torch.cat(channels), torch.cat(directs)
 
-        rest = map(torch.cat, zip(*(x[2:] for x in parts), strict=True))
-        return cls(Fit.joined([x.fit for x in parts]), sample if samplers else None, *rest)
+        figures = zip(*([*vars(x).values()][2:] for x in parts), strict=True)
+        return cls(fit, sample, *map(torch.cat, figures))
+
+    @property
+    def is_point(self) -> bool:
+        return not self.sample
+
+    def mean(self) -> Draws:
+        return self.fit.channel, self.fit.direct
+
+    def draw(self, count: int, generator: torch.Generator | None) -> Draws:
+        if not self.sample:
+            return self.fit.channel[:, None], self.fit.direct[:, None]
+        with torch.inference_mode():
+            channels, directs = self.sample(count, generator)
+        # Copied outside, they are ordinary tensors that a caller's autograd can use.
+        return channels.clone(), directs.clone()
+
+    def floor_power(self) -> Tensor:
+        return self.floor
 
 
 # Takes a receiver's readings (T, K).
 Estimator = Callable[[Tensor], Fit]
 
 
-def posterior_of(estimator: Estimator, y: Tensor) -> Posterior:
+def posterior_of(estimator: Estimator, y: Tensor) -> Summary:
     """An estimator that knows its own error has a method ``posterior``."""
     own = getattr(estimator, "posterior", None)
-    return own(y) if own else Posterior.point(estimator(y))
+    return own(y) if own else Summary.of(estimator(y))
 
 
-def sampled(estimator: Estimator, y: Tensor) -> Posterior:
+def sampled(estimator: Estimator, y: Tensor) -> Summary:
     """For draws alone. An estimator's own ``sampled`` leaves out the figures that cost more."""
     own = getattr(estimator, "sampled", None)
     return own(y) if own else posterior_of(estimator, y)
@@ -238,8 +270,8 @@ class CoherentEstimator(ABC):
         field = direct[:, None] + reflected
         total = power(varying).sum(-1)
         unexplained = torch.where(total > 0, power(y - field).sum(-1) / total, 1).clamp(max=1)
-        channel = known.physical(channel)
-        reflection = best_reflection(channel, direct, known.hardware)
+        channel = known.physics.physical(channel)
+        reflection = known.goal.ideal(channel, direct)
         log_nfa = self.log_false_alarms(varying, unexplained, found)
         return Fit(channel, direct, places, gains, reflection, field, 1 - unexplained, log_nfa)
 

@@ -3,7 +3,7 @@
 Its modules, from the top down:
 
     steer       the public function, and the settings of a run
-    loop        the opening and the check, the search, and the final setting
+    run         the check, the live loop of ``adaptive``, and the final setting
     opening     the designed pattern that a run starts with
     check       tests the bench for noise and lag
     bench       one reading at a time, within a budget

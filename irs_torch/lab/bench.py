@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from irs_torch.core.errors import InputError, warn
+from irs_torch.core.errors import InputError
 from irs_torch.model.tensors import as_numbers
 from irs_torch.tasks.setup import Setup
 
@@ -69,7 +69,7 @@ class Bench:
     def __init__(self, send: Send, read: Read, setup: Setup, budget: float) -> None:
         self._send, self._read, self._setup, self.budget = send, read, setup, budget
         self.settle_s, self.discard, self.reserve = 0.0, 0, 0
-        self.watcher = Watcher()
+        self.watcher, self.law = Watcher(), setup.world.receiver.likelihood
         self.rows: list[Row] = []
         self.taken = 0
         # None until the first reading comes.
@@ -84,16 +84,9 @@ class Bench:
         number = as_numbers(math.nan if value is None else value).detach().reshape(-1)
         if len(number) != 1:
             raise InputError(f"read must return one reading or None, not {len(number)} values")
-        units = values.get("units")
-        if receiver.blind_to_phase() and number.is_complex():
-            warn("the phases of the readings are not used; to use them, give receiver coherent")
-        elif receiver.blind_to_phase() and not units:
-            if 0 <= number < 1e30:
-                raise InputError(
-                    "readings that are not negative need units: db, power or amplitude"
-                )
-            units = "db"
-        y = receiver.accept_one(number.to(setting.device), units, values.get("floor"))[0]
+        y = receiver.accept_live(
+            number.to(setting.device), values.get("units"), values.get("floor")
+        )[0]
         return Row(index, setting, math.nan if y.isnan() else number.item(), y, stage)
 
     def set(self, setting: Tensor) -> None:

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from irs_torch.core.errors import InputError, warn
-from irs_torch.estimators.posterior.readings import squared
 from irs_torch.lab.bench import Bench, Row, Spent
+from irs_torch.model.tensors import squared
 
 # The odds at which the replays pass and fail, and the most of them.
 _PASS, _FAIL, _REPLAYS = 100.0, 0.01, 6
@@ -32,9 +32,8 @@ _DEVIATIONS = 4.0
 _LATEST = 512
 
 
-def _values(rows: list[Row]) -> Tensor:
-    y = torch.stack([row.y for row in rows])
-    return y if y.is_complex() else y.abs()
+def _values(bench: Bench, rows: list[Row]) -> Tensor:
+    return bench.law.values(torch.stack([row.y for row in rows]))
 
 
 def _step(y: Tensor) -> Tensor:
@@ -52,14 +51,14 @@ def _extremes(y: Tensor) -> list[int]:
 
 def _replays(bench: Bench, rows: list[Row]) -> Iterator[float]:
     """The log of the odds that the meter follows the surface, after each replay."""
-    y, log_odds = _values(rows), 0.0
-    variance, dims = float(y.var()), 1 + y.is_complex()
+    y, log_odds = _values(bench, rows), 0.0
+    variance, dims = float(y.var()), bench.law.parts
     errors = (variance * y.real.new_tensor(_ERRORS).square()).maximum(_step(y))
     fits = torch.zeros_like(errors)
     for index in _extremes(y)[:_REPLAYS] if errors.isfinite().all() else ():
         if not (row := bench.take(rows[index].setting, "check")).is_valid:
             continue
-        again = _values([row])[0]
+        again = _values(bench, [row])[0]
         miss = squared(again - y[index])
         log_ratio = squared(again - y.mean()) / variance - miss / errors + (variance / errors).log()
         fits += torch.logaddexp(dims / 2 * log_ratio, torch.full_like(fits, math.log(_OUTLIER)))
@@ -97,9 +96,9 @@ def _held(bench: Bench, settings: Tensor) -> tuple[list[list[Row]], Tensor]:
         held += [rows] * all(row.is_valid for row in rows)
         if len(held) < _FEWEST_HELD:
             continue
-        y = torch.stack([_values(rows) for rows in held])
+        y = torch.stack([_values(bench, rows) for rows in held])
         settled = y[:, 2:]
-        step = _step(_values([row for row in bench.rows if row.is_valid]))
+        step = _step(_values(bench, [row for row in bench.rows if row.is_valid]))
         least = 1e-4 * settled.mean(1).var() + step / 12
         # Lag would hide an effect in all four readings, but without it they show a weaker one.
         if _has_effect(settled, least) or (turn == len(settings) and _has_effect(y, least)):
@@ -110,8 +109,8 @@ def _held(bench: Bench, settings: Tensor) -> tuple[list[list[Row]], Tensor]:
     )
 
 
-def _lags(held: list[list[Row]], noise: Tensor) -> bool:
-    y = torch.stack([_values(rows) for rows in held])
+def _lags(bench: Bench, held: list[list[Row]], noise: Tensor) -> bool:
+    y = torch.stack([_values(bench, rows) for rows in held])
     settled = y[:, 2:].mean(1)
     early, back = y[1:, 0] - settled[1:], -settled.diff()
     share = (early * back.conj()).real.sum() / squared(back).sum()
@@ -121,11 +120,11 @@ def _lags(held: list[list[Row]], noise: Tensor) -> bool:
 
 def _follows(bench: Bench, held: list[list[Row]], noise: Tensor) -> bool:
     """Whether jumps between the highest and the lowest of the held settings read true."""
-    settled = torch.stack([_values(rows[2:]).mean() for rows in held])
+    settled = torch.stack([_values(bench, rows[2:]).mean() for rows in held])
     ends, first = _extremes(settled)[:2], len(bench.rows)
     for index in sorted(ends, key=lambda i: i == len(held) - 1):
         row = bench.take(held[index][0].setting, "check")
-        if not squared(_values([row])[0] - settled[index]) < _DEVIATIONS**2 * noise:
+        if not squared(_values(bench, [row])[0] - settled[index]) < _DEVIATIONS**2 * noise:
             bench.condemn(bench.rows[first:])
             return False
     return True
@@ -150,7 +149,7 @@ def _outwait(bench: Bench, held: list[list[Row]], noise: Tensor) -> None:
 def _diagnose(bench: Bench, settings: Tensor, is_resumed: bool) -> None:
     earlier = list(bench.rows)
     held, noise = _held(bench, settings)
-    if _lags(held, noise):
+    if _lags(bench, held, noise):
         settled = {row for rows in held for row in rows[2:]}
         bench.condemn([row for row in bench.rows if row not in settled])
         _outwait(bench, held, noise)
@@ -170,7 +169,7 @@ def check(bench: Bench, settings: Tensor, is_resumed: bool) -> None:
                 break
         _diagnose(bench, settings, is_resumed)
     except Spent:
-        if log_odds < math.log(_FAIL) or _step(_values(rows)).isinf():
+        if log_odds < math.log(_FAIL) or _step(_values(bench, rows)).isinf():
             raise InputError(
                 "the readings do not follow the settings, through lag, noise or a surface with "
                 "no effect; allow more readings, to tell which"

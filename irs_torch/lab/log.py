@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from irs_torch.core.errors import InputError, warn
@@ -106,7 +105,7 @@ def with_settings(pattern: Pattern, settings: dict[str, Any]) -> Pattern:
     run = set_up(pattern, {k: x for k, x in settings.items() if k not in ("bits", "states")})
     world = run.world
     # A run reads its lowest value again on purpose, which must not pass for a floor.
-    settings = {"floor": -1e100} | settings if world.receiver.blind_to_phase() else settings
+    settings = {"floor": -1e100} | settings if world.receiver.units else settings
     pattern = replace(run.pattern, surface=world.surface, sector=world.sector)
     return replace(pattern, calibration=world.calibration, settings=settings)
 
@@ -123,8 +122,7 @@ class LogFile:
     def __init__(self, path: Path, setup: Setup, about: Mapping[str, str], force: bool) -> None:
         check_folder(path.parent)
         self.path, self._setup, self._about = path, setup, dict(about)
-        is_power = setup.world.receiver.blind_to_phase()
-        self._readings = _COLUMNS[setup.values["units"]] if is_power else ["re", "im"]
+        self._readings = _COLUMNS.get(setup.values.get("units", ""), ["re", "im"])
         self._titles = ["time", "stage", "setting", *self._readings, "note"]
         entries = _entries(setup) | self._about
         lines = [_TITLE, *(f"{name} = {text}" for name, text in entries.items())]
@@ -197,7 +195,6 @@ class LogFile:
 
 def state_indices(setting: Tensor, setup: Setup) -> Tensor:
     """(elements,), from physical coefficients."""
-    world, W = setup.world, setting.conj().resolve_conj().cpu()[:, None]
-    pattern = Pattern(W=W, surface=world.surface, states=world.states, groups=world.groups)
-    assert pattern.state_indices is not None
-    return torch.flatten(pattern.state_indices)
+    indices = setup.world.playing(setting[None]).state_indices
+    assert indices is not None
+    return indices.flatten()

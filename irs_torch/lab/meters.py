@@ -29,18 +29,18 @@ class Meter(ABC):
     def close(self) -> None:  # noqa: B027
         """Leave the instrument as it is."""
 
-    def read(self, is_complex: bool) -> complex | None:
-        """A number, with or without a unit. A complex one is 1+2j, or its two parts."""
+    def read(self, parts: int) -> complex | None:
+        """A number, with or without a unit. One of two ``parts`` is 1+2j, or both."""
         if (text := self.reply()) is None:
             return None
         line = text.strip().rpartition("\n")[2].strip()
-        parts = re.split(r"\s*[,;]\s*|\s+(?=[-+.\d])", line)
-        values = [reading(x, lossy=True) for x in parts]
+        words = re.split(r"\s*[,;]\s*|\s+(?=[-+.\d])", line)
+        values = [reading(x, lossy=True) for x in words]
         self.failure = f"replied {line[:60]!r}; it must give one number, within its range"
-        if is_lost(line) or None in values or len(values) > 1 + is_complex:
+        if is_lost(line) or None in values or len(values) > parts:
             return None
         value = sum(x * turn for x, turn in zip(values, (1, 1j), strict=False) if x is not None)
-        return complex(value) if is_complex else abs(value) if value.imag else value.real
+        return complex(value) if parts > 1 else abs(value) if value.imag else value.real
 
 
 class VisaMeter(Meter):

@@ -32,29 +32,25 @@ def _shipped(states: States) -> Tensor:
 def _is_shipped(world: Scenario) -> bool:
     """For the preset's board, where nothing is known of the places."""
     everywhere = sector_for(BOARD, [visible_range(BOARD, axis) for axis in BOARD.axes])
-    is_plain = not world.groups and world.calibration is None and world.receiver.blind_to_phase()
+    is_plain = not world.groups and world.calibration is None
     return is_plain and world.surface == BOARD and world.sector == everywhere
 
 
 def _designed(world: Scenario, known: Knowledge) -> Tensor:
     """Random sums of beams into the users' range, refined for the channel objective."""
-    generator, waves, hardware = stream(0, "opening"), known.belief.waves, known.hardware
+    generator, waves, hardware = stream(0, "opening"), known.belief.waves, known.physics.hardware
     places = waves.box.sample((FIRST_FIT, _BEAMS), generator)
     gains = torch.randn(FIRST_FIT, _BEAMS, dtype=COMPLEX, generator=generator)
-    beams = known.physical(waves.synthesise(places, gains).to(world.device))
+    beams = known.physics.physical(waves.synthesise(places, gains).to(world.device))
     W = aligned(beams, hardware).mH.resolve_conj()
     if waves.surface.elements > _MOST_ELEMENTS or not world.most_paths(FIRST_FIT):
         return W
     states, groups = hardware.states or States.uniform(3, hardware.beta), hardware.groups
     tuning = Tuning(FIRST_FIT, None, 0, 0, sparing=True)
-    loss = OBJECTIVES["channel"].builds[world.receiver.domain](world, tuning)
-
-    def spread(x: Tensor) -> Tensor:
-        return groups.spread(x, 0) if groups else x
-
+    loss = OBJECTIVES["channel"].build(world, tuning)
     start = states.nearest(groups.firsts(W, 0) if groups else W)
-    search = DiscreteSearch(lambda x: loss(spread(x)), states, start, _EVALUATIONS)
-    return spread(states.entries(world.device)[search.run(generator)])
+    search = DiscreteSearch(lambda x: loss(hardware.spread(x, 0)), states, start, _EVALUATIONS)
+    return hardware.spread(states.entries(world.device)[search.run(generator)], 0)
 
 
 @lru_cache(maxsize=4)

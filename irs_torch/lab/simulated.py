@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from irs_torch.core.names import ROOMS
-from irs_torch.model.hardware.reflection import best_reflection
 from irs_torch.model.propagation.link import NO_LINK
 from irs_torch.model.propagation.scatter import draw_scatter
 from irs_torch.model.tensors import COMPLEX, REAL, phasor, power, stream
-from irs_torch.scenario.world import Scenario
+from irs_torch.scenario.goals import Gain
+from irs_torch.tasks.setup import Setup
 
 # Where no flag says otherwise.
 PLACES = {"bs_azimuth": -20, "bs_elevation": 0, "bs_distance": 1.5, "user_distance": (1, 3)}
@@ -25,15 +25,15 @@ _WALK = 4000
 class SimulatedBench:
     """One user, with two echoes in a clear room. The noise is that of one element's field."""
 
-    def __init__(self, room: str, world: Scenario, seed: int, walks: bool) -> None:
+    def __init__(self, room: str, setup: Setup, walks: bool) -> None:
+        world, seed, self._is_dbm = setup.world, setup.values["seed"], "units" in setup.values
         self._world, self._waves, self._generator = world, world.prior.waves, stream(seed, "room")
         surface, generator = world.surface, self._generator
         base, user = ROOMS[room]
         turns = phasor(2 * math.pi * torch.rand(4, dtype=REAL, generator=generator))
         self._start, self._end, *echoes = self._waves.box.sample((4,), generator)
         errors = torch.randn(surface.elements, dtype=REAL, generator=generator)
-        self._factors = phasor(_ELEMENT_ERROR * errors)
-        self._factors *= 1 if world.calibration is None else world.calibration
+        self._factors = world.physics.physical(phasor(_ELEMENT_ERROR * errors))
         hops = [draw_scatter(surface, NO_LINK, 1, generator)[0, 0] for _ in range(2)]
         self._rest = math.sqrt(user) * hops[0] * (hops[1] if base else self._waves.incident())
         self._rest += _ECHO * (not user) * self._waves.synthesise(torch.stack(echoes), turns[:2])
@@ -61,13 +61,13 @@ class SimulatedBench:
         field = self._field(self._setting) + torch.randn(
             (), dtype=COMPLEX, generator=self._generator
         )
-        if not self._world.receiver.blind_to_phase():
+        if not self._is_dbm:
             return complex(field)
         return round(10 * math.log10(power(field)) + _LEVEL_DB, 1)
 
     def truth_db(self) -> tuple[float, float]:
         """The noise-free power now, and the highest that any setting gives."""
-        best = best_reflection(self._channel(), self._direct, self._world.hardware)
+        best = Gain(self._world.physics).ideal(self._channel(), self._direct)
         now, most = (10 * math.log10(power(self._field(x))) for x in (self._setting, best))
-        level = _LEVEL_DB * self._world.receiver.blind_to_phase()
+        level = _LEVEL_DB * self._is_dbm
         return now + level, max(now, most) + level

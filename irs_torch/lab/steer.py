@@ -2,21 +2,20 @@
 
 import math
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Unpack
 
 import torch
 
-from irs_torch.adaptive.goals import GOALS
 from irs_torch.adaptive.live import FIRST_FIT
+from irs_torch.adaptive.loop import GOALS
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, choice, real, whole
 from irs_torch.core.threads import threads_for
-from irs_torch.estimators.interface import Knowledge, Posterior
-from irs_torch.lab.bench import Bench, Read, Send, Spent
-from irs_torch.lab.loop import FINAL_READINGS, GREEDY_PASSES, Loop
+from irs_torch.estimators.interface import Knowledge
+from irs_torch.lab.bench import Bench, Read, Send
 from irs_torch.lab.opening import opening
+from irs_torch.lab.run import FINAL_READINGS, GREEDY_PASSES, BenchRun
 from irs_torch.model.tensors import linear_snr, stream
 from irs_torch.scenario.pattern import Pattern, to_pattern
 from irs_torch.scenario.world import Scenario
@@ -69,7 +68,7 @@ def _budget(world: Scenario, readings: int | None, follow: bool, is_greedy: bool
     return math.inf if follow else min(passes + _EXTRA, most)
 
 
-class Run:
+class Steering(BenchRun):
     """A checked request. Call it to drive ``bench``."""
 
     def __init__(
@@ -86,41 +85,27 @@ class Run:
         world, values = setup.world, setup.values
         self._setup, self._is_greedy = setup, is_greedy
         self._loss_db = real("loss_db", loss_db, 0, 100)
-        self.bench = Bench(send, read, setup, _budget(world, readings, follow, is_greedy))
+        bench = Bench(send, read, setup, _budget(world, readings, follow, is_greedy))
         W = setup.pattern.W.to(world.device)[:, : setup.pattern.opening]
         noise = 1 / linear_snr(values["snr_db"]) if "snr_db" in values else None
         belief = replace(world.belief, paths=values.get("paths"))
         known = Knowledge.of(W[:, :0], world, belief, noise, values.get("effort", _EFFORT))
         replace(known, W=W.new_zeros(len(W), FIRST_FIT)).orders("more elements")
-        aim = GOALS[choice("goal", goal, GOALS)](known, stream(values["seed"], "steer"))
+        aim = GOALS[choice("goal", goal, ("gain", "null"))](known, stream(values["seed"], "steer"))
         settings = W.mH.resolve_conj()
         if len(settings) < FIRST_FIT:
             with threads_for(len(W)):
                 settings = torch.cat([settings, opening(world, known)[len(settings) :]])
-        self.loop = Loop(self.bench, aim, settings, follow)
+        super().__init__(bench, known, aim, settings, follow)
 
     def __call__(self) -> None:
-        """Whatever ends it, the best setting so far is left on the board."""
-        loop = self.loop
         with threads_for(self._setup.world.surface.elements), torch.no_grad():
-            try:
-                loop.open()
-                with suppress(Spent):
-                    if self._is_greedy:
-                        loop.flip()
-                    else:
-                        loop.adapt(self._loss_db)
-                loop.finish(not self._is_greedy, not self._loss_db)
-            except BaseException:
-                # The board may be what failed.
-                with suppress(Exception):
-                    loop.rescue()
-                raise
+            self.drive(self._loss_db, self._is_greedy)
 
     def estimate(self) -> Estimate:
         world = self._setup.world
         with threads_for(world.surface.elements), torch.no_grad():
-            posterior = Posterior.joined([self.loop.posterior()])
+            posterior = self.summary()
         shown = world.receiver.display(0.0, self._setup.values.get("units", "db"))
         return estimate_of(Source(posterior, world, (), shown), None)
 
@@ -151,11 +136,13 @@ def steer(
     >>> len(board) < 40, round(found.angles[0].item(), 2), round(dbm().item())
     (True, 0.3, -60)
     """
-    run = Run(send, read, steering_setup(pattern, settings), readings, loss_db, goal, bool(follow))
+    run = Steering(
+        send, read, steering_setup(pattern, settings), readings, loss_db, goal, bool(follow)
+    )
     try:
         run()
     except KeyboardInterrupt:
         # That is how following ends.
-        if not follow or run.loop.final is None:
+        if not follow or run.final is None:
             raise
     return run.estimate()

@@ -12,7 +12,7 @@ from irs_torch.core import limits
 from irs_torch.core.errors import InputError, real
 
 REAL = torch.float64
-COMPLEX = torch.complex128
+COMPLEX, SINGLE = torch.complex128, torch.complex64
 Device = torch.device | str | None
 
 
@@ -65,6 +65,18 @@ def linear_snr(snr_db: float) -> float:
 def power(x: Tensor) -> Tensor:
     """|x|^2, without the square root that ``abs`` takes."""
     return x.real.square() + x.imag.square()
+
+
+def squared(x: Tensor) -> Tensor:
+    """``power``, of real numbers too."""
+    return power(x) if x.is_complex() else x.square()
+
+
+def median(x: Tensor) -> Tensor:
+    """Along the last axis, which is kept, without NaNs; of each part if x is complex."""
+    if x.is_complex():
+        return torch.complex(median(x.real), median(x.imag))
+    return x.nanmedian(-1, keepdim=True).values
 
 
 def unit(x: Tensor) -> Tensor:

@@ -9,12 +9,18 @@ from functools import partial
 
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, whole
+from irs_torch.estimators import Kind, suiting
+from irs_torch.estimators.coherent.linear import Lmmse
+from irs_torch.estimators.coherent.paths import MaximumLikelihood
+from irs_torch.estimators.learned.mixture import LearnedMixture
+from irs_torch.estimators.power.paths import PowerLikelihood
 from irs_torch.objectives.channel import CoherentLoss
 from irs_torch.objectives.hybrid import HybridLoss
 from irs_torch.objectives.learned import LearnedLoss
 from irs_torch.objectives.power import PowerLoss
 from irs_torch.objectives.site import SiteLoss
 from irs_torch.priors.examples import drawn_from
+from irs_torch.receivers.interface import Receiver
 from irs_torch.scenario.world import Scenario
 from irs_torch.solvers.run import Loss
 
@@ -36,16 +42,23 @@ class Tuning:
 
 @dataclass(frozen=True)
 class Objective:
-    """How to build a loss for each domain of readings, and how much work it is worth.
+    """How to build the loss for each estimator whose error it models, and the work it is worth.
 
     ``evaluations`` is the discrete search's budget on a pattern of up to 256 entries.
-    ``estimators`` are those that the loss models, best first.
+    ``estimators`` names those that suit its designs, best first.
     """
 
-    builds: Mapping[str, Callable[[Scenario, Tuning], Loss]]
+    builds: Mapping[Kind, Callable[[Scenario, Tuning], Loss]]
     max_steps: int
     evaluations: int
     estimators: tuple[str, ...] = ()
+
+    def suits(self, receiver: Receiver) -> bool:
+        return not self.builds.keys().isdisjoint(suiting(receiver).values())
+
+    def build(self, world: Scenario, tuning: Tuning) -> Loss:
+        kind = next(x for x in suiting(world.receiver).values() if x in self.builds)
+        return self.builds[kind](world, tuning)
 
 
 def _hybrid(world: Scenario, tuning: Tuning) -> Loss:
@@ -63,21 +76,21 @@ def _hybrid(world: Scenario, tuning: Tuning) -> Loss:
 
 def _paths(kind: type[CoherentLoss | PowerLoss], world: Scenario, tuning: Tuning) -> Loss:
     paths = world.paths
-    if world.receiver.blind_to_phase() or tuning.sparing:
+    if kind.is_sparing or tuning.sparing:
         # A path is found with ease from about twice the numbers that it has unknowns.
         paths = max(1, min(paths, world.most_paths(tuning.pilots) // 2))
     given = (paths, world.snr_db, world.belief.density(), tuning.seed, world.device)
     loss = kind(world.prior.waves, world.receiver, *given, world.link)
     loss.check_size(tuning.pilots)
     loss.approximate = tuning.approximate
-    return lambda W: loss(world.calibrated(W))
+    return lambda W: loss(world.physics.calibrated(W))
 
 
 def _site(world: Scenario, tuning: Tuning) -> Loss:
     model = world.belief.site_model
     assert model is not None
     loss = SiteLoss(model, world.snr_db, tuning.zone_weight, world.device, world.receiver)
-    return lambda W: loss(world.calibrated(W))
+    return lambda W: loss(world.physics.calibrated(W))
 
 
 def _learned(world: Scenario, tuning: Tuning) -> Loss:
@@ -98,13 +111,16 @@ def _learned(world: Scenario, tuning: Tuning) -> Loss:
         # The loss reads one row, and the estimator combines them all.
         snr_db += 10 * math.log10(antennas)
     given = (min(snr_db, limits.SNR_DB[1]), tuning.goal or "error", tuning.seed, world.device)
-    return LearnedLoss(learned, world.receiver, world.calibrated, *given, data_snr)
+    return LearnedLoss(learned, world.receiver, world.physics.calibrated, *given, data_snr)
 
 
-_CHANNEL = {"complex": partial(_paths, CoherentLoss), "amplitude": partial(_paths, PowerLoss)}
+_CHANNEL: dict[Kind, Callable[[Scenario, Tuning], Loss]] = {
+    MaximumLikelihood: partial(_paths, CoherentLoss),
+    PowerLikelihood: partial(_paths, PowerLoss),
+}
 OBJECTIVES = {
-    "hybrid": Objective({"complex": _hybrid, "amplitude": _hybrid}, 1000, 16_000),
+    "hybrid": Objective(dict.fromkeys(_CHANNEL, _hybrid), 1000, 16_000),
     "channel": Objective(_CHANNEL, 200, 1_000, estimators=("ml",)),
-    "site": Objective({"complex": _site}, 200, 1_000, estimators=("mixture", "lmmse")),
-    "learned": Objective({"complex": _learned}, 250, 0, estimators=("learned",)),
+    "site": Objective({Lmmse: _site}, 200, 1_000, estimators=("mixture", "lmmse")),
+    "learned": Objective({LearnedMixture: _learned}, 250, 0, estimators=("learned",)),
 }

@@ -59,6 +59,8 @@ class PathLoss:
 
     # The fewest seeded channels, and the most pairs of angles.
     _samples, _pairs = 1024, 2**19
+    # Whether it reckons with fewer paths than the pilots identify, and draws direct paths too.
+    is_sparing = _draws_direct = False
     approximate = True
 
     def __init__(
@@ -91,7 +93,7 @@ class PathLoss:
 
         # Every path visits each grid point in proportion to its probability, so none is missed.
         rounds = math.ceil(self._samples / grid.size)
-        count = grid.size * (rounds if paths > 1 or density or receiver.blind_to_phase() else 1)
+        count = grid.size * (rounds if paths > 1 or density or self._draws_direct else 1)
         quantiles = (torch.arange(count, dtype=REAL) + 0.5) / count
         visits = torch.searchsorted(probability.cumsum(0), quantiles)
         cells = [visits[torch.randperm(count, generator=generator)] for _ in range(paths)]
@@ -101,7 +103,7 @@ class PathLoss:
         self._gains = phasor(2 * math.pi * turns).to(device)
         self._gram = self._table.gram(self._cells, self._gains)
         self._coupling: Tensor | None = None
-        if link.angle_axes and not receiver.blind_to_phase():
+        if link.angle_axes and receiver.combines(link):
             # Two paths interfere only as far as their link angles agree.
             link_angles = link.sample_angles((count, paths), generator)
             gaps = (link_angles[:, :, None] - link_angles[:, None]) / 2

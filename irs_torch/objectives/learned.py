@@ -13,7 +13,7 @@ from irs_torch.core.names import RATE_GOALS
 from irs_torch.model.tensors import Device, linear_snr, power, stream
 from irs_torch.priors.arrays.readings import ArrayReadings, beams_used
 from irs_torch.priors.mixture_fit import Learned
-from irs_torch.priors.posterior import MixturePosterior
+from irs_torch.priors.posterior import ConditionedMixture
 from irs_torch.receivers.interface import Receiver
 from irs_torch.solvers.run import NoisyLoss
 
@@ -82,7 +82,7 @@ class LearnedLoss(NoisyLoss):
             V = receiver.project(V)
             y = h @ V + math.sqrt(self._noise) * receiver.project(noise)
             parts = self._components.pick(picked)._replace(log_weights=shares.log())
-            posterior = MixturePosterior(parts.to(V), model, V, receiver.free(count), self._noise)
+            posterior = ConditionedMixture(parts.to(V), model, V, receiver.free(count), self._noise)
         lost = (self._over_all if self._is_dense(count) else self._over_best)(posterior, y, h)
         ideal = power(h).sum(-1)
         if self._goal in RATE_GOALS:
@@ -106,7 +106,7 @@ class LearnedLoss(NoisyLoss):
     def steps(self, pilots: int) -> int:
         return _DENSE_STEPS if self._is_dense(self._readings(pilots)) else _STEPS
 
-    def _over_best(self, posterior: MixturePosterior, y: Tensor, h: Tensor) -> Tensor:
+    def _over_best(self, posterior: ConditionedMixture, y: Tensor, h: Tensor) -> Tensor:
         """The energy lost in each draw."""
         likeliest = posterior.likeliest(y, max(_FEWEST_KEPT, _KEPT // y.shape[1]))
         if self._goal == "error":
@@ -115,7 +115,7 @@ class LearnedLoss(NoisyLoss):
         along = (means.conj() @ h[..., None])[..., 0]
         return _lost_energy(likeliest.log_density.softmax(1), along, power(means).sum(-1), h)
 
-    def _over_all(self, posterior: MixturePosterior, y: Tensor, h: Tensor) -> Tensor:
+    def _over_all(self, posterior: ConditionedMixture, y: Tensor, h: Tensor) -> Tensor:
         """Few pilots leave many components probable, and then one product with all is quicker."""
         weights = posterior.density(y).softmax(1)
         filters, y = posterior.filters(), posterior.extended(y)

@@ -23,6 +23,7 @@ class PowerLoss(PathLoss):
     """The loss in received power. It depends on the direct path, so each seeded channel has one."""
 
     _samples, _pairs = 512, 2**17
+    is_sparing = _draws_direct = True
 
     def prepare(self, seed: int) -> None:
         generator = stream(seed, "power loss")

@@ -14,7 +14,7 @@ from torch import Tensor
 from irs_torch.model.tensors import phasor, power, stream
 from irs_torch.priors.library import Library
 from irs_torch.priors.mixture import MixtureModel
-from irs_torch.priors.posterior import MixturePosterior
+from irs_torch.priors.posterior import ConditionedMixture
 from irs_torch.priors.sources import Smoothing, Sources
 
 # The values tried for each kind of smoothing, and where the search starts.
@@ -111,7 +111,7 @@ class _Fold:
 
     def error(self, smoothing: Smoothing) -> float:
         model, V = self._sources.model(smoothing), self._V
-        posterior = MixturePosterior(model.components, model, V, V.shape[1], self._noise)
+        posterior = ConditionedMixture(model.components, model, V, V.shape[1], self._noise)
         return float(power(posterior.mean(posterior.likeliest(self._y, 8)) - self._h).sum())
 
 

@@ -7,6 +7,7 @@ free, its probability is proportional to w_c (y^H S_c^-1 y)^-n / det S_c.
 
 import math
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -49,7 +50,7 @@ def _root_times(matrix: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     return (weights.mT @ basis)[..., 0, :] * x.norm(dim=-1, keepdim=True)
 
 
-def scale_density(model: MixtureModel, quadratic: Tensor, free: Tensor) -> Tensor:
+def _scale_density(model: MixtureModel, quadratic: Tensor, free: Tensor) -> Tensor:
     """The log density of the log of y^H S^-1 y, where the model knows its channels' power."""
     shape, rate, unit = model.scale.tolist()
     if not shape:
@@ -59,6 +60,45 @@ def scale_density(model: MixtureModel, quadratic: Tensor, free: Tensor) -> Tenso
     constant = torch.lgamma(numbers + shape) - torch.lgamma(numbers) - math.lgamma(shape)
     known = constant + shape * ratio.log() - (numbers + shape) * ratio.log1p()
     return (known.clamp(min=-_NEGLIGIBLE).exp() + _OTHER_UNITS).log() * (free > 0)
+
+
+def covariances(parts: Components, atoms: Tensor, V: Tensor, noise: float) -> tuple[Tensor, Tensor]:
+    """S_c (..., C, K, K) for V (..., elements, K) and its atoms (..., bins, K); also its noise.
+
+    The spectra are single precision, so that noise is raised until rounding leaves S definite.
+    """
+    pilots = V.shape[-1]
+    size = max(1, _BLOCK // pilots**2)
+    pairs = zip(parts.spectra.split(size, -1), atoms.split(size, -2), strict=True)
+    S = reduce(torch.add, (p @ packed(a) for p, a in pairs)).unflatten(-1, (pilots, pilots))
+    S = torch.complex(S + S.mT, S - S.mT) / 2
+    if parts.factors.shape[-2]:
+        seen = (parts.factors.flatten(-3, -2) @ V).unflatten(-2, parts.factors.shape[-3:-1])
+        # Few factors of many users make small products, which are quicker without BLAS.
+        is_small = V.ndim > 2
+        S = S + (
+            (seen[..., None] * seen.conj()[..., None, :]).sum(2)
+            if is_small
+            else seen.mT @ seen.conj()
+        )
+    if len(parts.common):
+        common = parts.common @ V
+        S = S + parts.levels[..., None, None] * (common.mT @ common.conj())[..., None, :, :]
+    floor = noise + 3e-6 * S.diagonal(dim1=-2, dim2=-1).real.sum(-1).detach()
+    return S + torch.diag_embed(floor[..., None].expand(*floor.shape, pilots)), floor
+
+
+def log_density(
+    model: MixtureModel | None, offset: Tensor, quadratic: Tensor, size: Tensor, free: Tensor
+) -> Tensor:
+    """That (T, C) of each component, for ``offset`` = log(w_c / det S_c) and y of energy ``size``.
+
+    ``quadratic`` is y^H S_c^-1 y / size. Without a ``model``, nothing is known of the scale of y.
+    """
+    density = offset - free * quadratic.log()
+    if model:
+        density = density + _scale_density(model, size * quadratic, free).to(density)
+    return density.maximum(density.detach().amax(1, keepdim=True) - _NEGLIGIBLE)
 
 
 class TopComponents(NamedTuple):
@@ -72,7 +112,7 @@ class TopComponents(NamedTuple):
     solved: Tensor
 
 
-class MixturePosterior:
+class ConditionedMixture:
     """For readings y = V^T h + n, with V (elements, pilots) free of the direct path.
 
     ``free`` is the rank that this leaves. ``noise`` is relative to the prior's power, and the scale
@@ -95,19 +135,9 @@ class MixturePosterior:
         self._model = model
         self._V, pilots = V, V.shape[1]
         self._atoms = self.lattice.atoms(V.T).T
-        size = max(1, _BLOCK // pilots**2)
-        pairs = zip(parts.spectra.split(size, 1), self._atoms.split(size), strict=True)
-        S = torch.stack([p @ packed(a) for p, a in pairs]).sum(0).unflatten(1, (pilots, pilots))
-        S = torch.complex(S + S.mT, S - S.mT) / 2
+        S, floor = covariances(parts, self._atoms, V, noise)
         self._seen, self._common = parts.factors @ V, parts.common @ V
-        if parts.factors.shape[1]:
-            S = S + self._seen.mT @ self._seen.conj()
-        if len(parts.common):
-            S = S + parts.levels[:, None, None] * (self._common.T @ self._common.conj())
-        # The spectra are single precision, and their rounding must not make S indefinite.
-        self._powers = S.diagonal(dim1=1, dim2=2).real.sum(-1).detach()
-        floor = noise + 3e-6 * self._powers
-        S = S + torch.diag_embed(floor[:, None].expand(-1, pilots))
+        self._powers = (S.diagonal(dim1=1, dim2=2).real - floor[:, None]).sum(-1).detach()
         self.root = torch.linalg.cholesky_ex(S)[0]
         log_det = 2 * self.root.diagonal(dim1=1, dim2=2).real.log().sum(-1)
         self._offset = parts.log_weights - log_det + (pilots - free) * floor.log()
@@ -130,13 +160,8 @@ class MixturePosterior:
     def density(self, y: Tensor, *, scale_free: bool = False) -> Tensor:
         """(T, C), as in ``TopComponents``."""
         size = power(y).sum(-1, keepdim=True).clamp(min=1e-30)
-        free = self._free
-        quadratic = self.quadratic(y, size)
-        density = self._offset - free * quadratic.log()
-        if not scale_free:
-            of_scale = scale_density(self._model, size * quadratic, quadratic.new_tensor(free))
-            density = density + of_scale
-        return density.maximum(density.detach().amax(1, keepdim=True) - _NEGLIGIBLE)
+        quadratic, model = self.quadratic(y, size), None if scale_free else self._model
+        return log_density(model, self._offset, quadratic, size, quadratic.new_tensor(self._free))
 
     def filters(self) -> Tensor:
         """Each component's map (C, pilots, elements) from ``extended`` readings to the channel."""

@@ -1,5 +1,6 @@
 """A receiver whose phase holds still across the pilots: y = alpha_0 + W^H h + n (docs/model.md)."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from irs_torch.core.errors import InputError, warn
 from irs_torch.model.tensors import COMPLEX, as_numbers, as_tensor
 from irs_torch.receivers.interface import Receiver, is_scpi_marker
+from irs_torch.receivers.power import Power
 
 
 class Coherent(Receiver):
@@ -41,6 +43,12 @@ class Coherent(Receiver):
 
     def jacobian(self, y: Tensor, field: Tensor, rows: Tensor) -> Tensor:
         return torch.view_as_real(rows).flatten(-2)
+
+    def mistakes(self, y: Tensor) -> Iterator[tuple[str, Tensor, Receiver]]:
+        swapped = y.conj().resolve_conj()
+        yield "wrong conjugation: the readings fit if I and Q are swapped", swapped, self
+        blind = Power(self.direct)
+        yield "drifting phase: their magnitudes fit; use --receiver power", y.abs(), blind
 
 
 COHERENT = Coherent()

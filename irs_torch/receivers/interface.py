@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from irs_torch.core import limits
 from irs_torch.model.propagation.link import NO_LINK, Link
+from irs_torch.receivers.likelihood import Likelihood
 
 # SCPI marks a reading out of range as +-9.9E37, and one that is no number as 9.91E37.
 _OUT_OF_RANGE = (9.89e37, 9.92e37)
@@ -31,10 +32,16 @@ class Receiver(ABC):
     direct: bool = True
 
     name: ClassVar[str]
-    # The key of its estimators in ``ESTIMATORS``, and of its losses in ``OBJECTIVES``.
+    # The key of its estimators in ``ESTIMATORS``.
     domain: ClassVar[str]
-    # The score that should rank patterns, if not the prior's own.
+    likelihood: ClassVar[Likelihood] = Likelihood()
+    # The units that its readings may come in, the usual one first.
+    units: ClassVar[tuple[str, ...]] = ()
+    # How many phases of the whole field no reading shows.
+    hidden_phases: ClassVar[int] = 0
+    # The score that should rank patterns, if not the prior's own; and a sounder's goal.
     metric: ClassVar[str | None] = None
+    goal: ClassVar[str] = "error"
     # Its estimator is slower, so by default it is scored on this many times fewer trials.
     cost: ClassVar[int] = 1
 
@@ -66,10 +73,30 @@ class Receiver(ABC):
         real = self.jacobian(self.read(field), field, rows)
         return 2 * snr * real @ real.mT
 
-    def accept_one(self, y: Tensor, units: str | None, floor: float | None = None) -> Tensor:
-        """One reading of each user, (count,), as ``accept`` gives it; NaN where it was lost."""
+    def accept_lossy(self, y: Tensor, units: str | None, floor: float | None) -> Tensor:
+        """As ``accept``, with NaN for each reading that was lost."""
         lost = ~y.isfinite() | is_scpi_marker(y)
-        return self.accept(y.masked_fill(lost, 0), units, None).masked_fill(lost, math.nan)
+        return self.accept(y.masked_fill(lost, 0), units, floor).masked_fill(lost, math.nan)
+
+    def accept_live(self, y: Tensor, units: str | None, floor: float | None) -> Tensor:
+        """One reading (1,) of a meter, whose units may have gone unsaid."""
+        return self.accept_lossy(y, units, floor)
+
+    def stated(self, noise: float | None) -> float | None:
+        """What a stated noise variance says of the noise in the readings' own units."""
+        return noise
+
+    def assumed_paths(self, paths: int) -> int | None:
+        """The order to fit, where a pattern was only designed for so many paths."""
+        return paths
+
+    def expected(self, mean: Tensor, fields: Iterable[Tensor], floor: Tensor) -> Tensor:
+        """The field that stands for the mean reading, given its mean and, if needed, its draws."""
+        return mean
+
+    def mistakes(self, y: Tensor) -> Iterator[tuple[str, Tensor, "Receiver"]]:
+        """What may have spoilt such readings; the readings without it, and their receiver."""
+        return iter(())
 
     def adjoint(self, field: Tensor, delta: Tensor) -> Tensor:
         """The adjoint of the derivative of ``read`` at ``field``, applied to ``delta``."""
@@ -79,9 +106,17 @@ class Receiver(ABC):
         """The function from a noise-free field to readings in the form of the user's own y."""
         return self.read
 
-    def blind_to_phase(self) -> bool:
-        """Whether turning the whole field leaves the readings as they are."""
-        return False
+    def turn(self, overlap: Tensor) -> Tensor:
+        """The phase factor nearest to that of ``overlap`` that changes no reading."""
+        return torch.ones_like(overlap)
+
+    def combines(self, link: Link) -> bool:
+        """Whether the readings keep the phases between the rows of this link."""
+        return True
+
+    def direct_for_bound(self, given: Any) -> Any:
+        """The direct path at which to take a bound; ``given`` may be None."""
+        return 0 if given is None else given
 
     def mirrors(self, W: Tensor) -> bool:
         """Whether a channel and its conjugate give the same readings through W."""
@@ -109,7 +144,7 @@ class Receiver(ABC):
         """The most paths, of ``dims`` angles and a gain each, that the readings can identify."""
         numbers = max(0, self.numbers(pilots, elements))
         extra = len(link.angle_axes)
-        if self.blind_to_phase() or not extra:
+        if not (extra and self.combines(link)):
             # Every row is then a snapshot, with gains of its own.
             return link.rows * numbers // (2 * link.rows + dims)
         # Link angles separate the paths, but each one's angles must still show in the pilots.

@@ -5,7 +5,7 @@ efficiency eta that rises to 1 with SNR |f|^2 (docs/bench.md, "Power readings").
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,9 @@ from torch import Tensor
 
 from irs_torch.core.errors import InputError, warn
 from irs_torch.core.names import UNITS
-from irs_torch.model.tensors import REAL, as_numbers, power
+from irs_torch.model.propagation.link import Link
+from irs_torch.model.tensors import REAL, as_numbers, power, unit
+from irs_torch.receivers.amplitude import AmplitudeLikelihood
 from irs_torch.receivers.interface import Receiver, is_scpi_marker
 
 # A floored reading this many deviations below the others cannot be a null, so it was lost.
@@ -31,6 +33,7 @@ class Power(Receiver):
     """``accept`` makes readings amplitudes. A lost one is NaN, and -x stands for "at most x"."""
 
     name, domain, metric, cost = "power", "amplitude", "loss_db", 3
+    likelihood, units, hidden_phases, goal = AmplitudeLikelihood(), UNITS, 1, "gain"
 
     def read(self, field: Tensor) -> Tensor:
         return field.abs()
@@ -90,14 +93,42 @@ class Power(Receiver):
             return self.read
         return power if units == "power" else lambda z: 10 * power(z).clamp(min=1e-300).log10()
 
-    def accept_one(self, y: Tensor, units: str | None, floor: float | None = None) -> Tensor:
-        return self.accept(y.masked_fill(y.isinf(), math.nan)[:, None], units, floor)[:, 0]
+    def accept_lossy(self, y: Tensor, units: str | None, floor: float | None) -> Tensor:
+        return self.accept(y.masked_fill(y.isinf(), math.nan), units, floor)
+
+    def accept_live(self, y: Tensor, units: str | None, floor: float | None) -> Tensor:
+        if y.is_complex():
+            warn("the phases of the readings are not used; to use them, give receiver coherent")
+        elif not units and 0 <= y < 1e30:
+            raise InputError("readings that are not negative need units: db, power or amplitude")
+        return self.accept_lossy(y, units or "db", floor)
+
+    def stated(self, noise: float | None) -> None:
+        """Power readings come in units of their own."""
+
+    def assumed_paths(self, paths: int) -> None:
+        """Without phases, an open order fits real channels better."""
+
+    def expected(self, mean: Tensor, fields: Iterable[Tensor], floor: Tensor) -> Tensor:
+        for count, field in enumerate(fields, 1):
+            mean = mean + ((power(field) + floor[..., None]).sqrt() - mean) / count
+        return mean
 
     def adjoint(self, field: Tensor, delta: Tensor) -> Tensor:
         return delta * field.sgn()
 
-    def blind_to_phase(self) -> bool:
-        return True
+    def turn(self, overlap: Tensor) -> Tensor:
+        return unit(overlap)
+
+    def combines(self, link: Link) -> bool:
+        return not link
+
+    def direct_for_bound(self, given: Any) -> Any:
+        if given is None and self.direct:
+            raise InputError(
+                'this bound depends on the direct path; give direct_gain, or direct="none"'
+            )
+        return super().direct_for_bound(given)
 
     def mirrors(self, W: Tensor) -> bool:
         V = self.project(W)
@@ -108,8 +139,8 @@ class Power(Receiver):
         self, direct: Tensor, elements: int, generator: torch.Generator | None
     ) -> Tensor:
         # Here its strength matters, so try all from one element's to half the surface's.
-        unit = torch.rand(direct.shape, dtype=REAL, generator=generator).to(direct.device)
-        return direct.sgn() * (elements / 2) ** unit * self.direct
+        share = torch.rand(direct.shape, dtype=REAL, generator=generator).to(direct.device)
+        return direct.sgn() * (elements / 2) ** share * self.direct
 
 
 def _amplitudes(values: Tensor, units: str) -> Tensor:

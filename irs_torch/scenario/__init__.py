@@ -1,1 +1,4 @@
-"""A surface, a prior and a receiver together, and the pattern that is made for them."""
+"""The world that a pattern meets, and three interfaces that all methods share.
+
+``physics`` is what is measured, ``posterior`` what is known, and ``goals`` what is wanted.
+"""

@@ -20,6 +20,8 @@ from irs_torch.model.tensors import phasor
 from irs_torch.priors.interface import Belief, Prior, Report
 from irs_torch.receivers.interface import Receiver
 from irs_torch.scenario.cell import RATES, Cell
+from irs_torch.scenario.pattern import Pattern
+from irs_torch.scenario.physics import Physics
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,15 @@ class Scenario:
     @property
     def hardware(self) -> Hardware:
         return Hardware(self.beta, self.states, self.groups)
+
+    @property
+    def physics(self) -> Physics:
+        return Physics(self.hardware, self.receiver, self.calibration, self.link)
+
+    def playing(self, settings: Tensor) -> Pattern:
+        """The pattern whose pilots are these settings (count, elements)."""
+        W = settings.mH.resolve_conj().cpu()
+        return Pattern(W=W, surface=self.surface, states=self.states, groups=self.groups)
 
     @property
     def surface(self) -> Surface:
@@ -103,12 +114,8 @@ class Scenario:
         """A prior's draws as this room, this surface and this receiver meet them."""
         drawn = self._scattered(drawn, generator) if self.has_scatter else drawn
         direct = self.receiver.drawn_direct(drawn.direct, self.surface.elements, generator)
-        channel = drawn.channel if self.calibration is None else drawn.channel * self.calibration
+        channel = self.physics.physical(drawn.channel)
         return replace(drawn, channel=channel, direct=direct).to(self.device)
-
-    def calibrated(self, W: Tensor) -> Tensor:
-        """The pattern that would give the same readings on a perfect surface."""
-        return W if self.calibration is None else self.calibration.to(W).conj()[:, None] * W
 
     @cached_property
     def lens(self) -> Tensor | None:

@@ -7,6 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from irs_torch.adaptive import flips
 from irs_torch.model.hardware.groups import Groups
 from irs_torch.model.hardware.states import States
 from irs_torch.model.tensors import COMPLEX, power
@@ -25,28 +26,25 @@ def meter(snr: float, generator: torch.Generator) -> Meter:
     return read
 
 
-def greedy_flips(
+def flipped(
     h: Tensor, direct: Tensor, read: Meter, states: States, passes: int = 1
 ) -> tuple[Tensor, int]:
-    """Try each element's other states in turn, and keep a change that raises the reading.
+    """``adaptive.flips``, on simulated channels.
 
     Like the other rivals, it returns the setting (T, elements) and the readings that it took.
     """
-    values = states.entries(h.device).conj().resolve_conj()
-    elements = h.shape[1]
-    index = torch.zeros_like(h, dtype=torch.int64)
+    values, elements = states.coefficients(h.device), h.shape[1]
+    last = torch.zeros_like(h, dtype=torch.int64)
     field = direct + values[0] * h.sum(-1)
-    best = read(field)
-    for element in list(range(elements)) * passes:
-        start = index[:, element].clone()
-        for shift in range(1, len(values)):
-            state = (start + shift) % len(values)
-            trial = field + (values[state] - values[index[:, element]]) * h[:, element]
-            better = (reading := read(trial)) > best
-            field = torch.where(better, trial, field)
-            best = best.maximum(reading)
-            index[:, element] = torch.where(better, state, index[:, element])
-    return values[index], 1 + passes * elements * (len(values) - 1)
+
+    def score(command: Tensor, control: int) -> Tensor:
+        for n in (control - 1, control):
+            field.add_((values[command[:, n]] - values[last[:, n]]) * h[:, n])
+            last[:, n] = command[:, n]
+        return read(field)
+
+    command = flips.greedy_flips(score, last.clone(), len(values), passes)
+    return values[command], 1 + passes * elements * (len(values) - 1)
 
 
 def sample_mean(
@@ -58,7 +56,7 @@ def sample_mean(
     generator: torch.Generator,
 ) -> tuple[Tensor, int]:
     """Play random settings, and give each element the state under which the mean power was best."""
-    values = states.entries(h.device).conj().resolve_conj()
+    values = states.coefficients(h.device)
     sums = h.real.new_zeros(len(values), *h.shape)
     counts = h.real.new_zeros(len(values), h.shape[1])
     for part in torch.arange(readings).split(max(1, _BLOCK // max(h.shape))):
@@ -94,8 +92,8 @@ def rivals(
     # The sample mean needs several readings an element; the cap keeps large surfaces quick.
     readings = min(8 * len(beams), 2**13)
     return {
-        "greedy flips": partial(greedy_flips, states=states),
-        "greedy flips, 3 passes": partial(greedy_flips, states=states, passes=3),
+        "greedy flips": partial(flipped, states=states),
+        "greedy flips, 3 passes": partial(flipped, states=states, passes=3),
         "sample mean": partial(sample_mean, states=states, readings=readings, generator=generator),
         "best beam": partial(best_beam, beams=beams),
     }

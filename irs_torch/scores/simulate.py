@@ -13,17 +13,18 @@ import torch
 from torch import Tensor
 
 from irs_torch import estimators
-from irs_torch.adaptive.session import Session, session_size
+from irs_torch.adaptive.loop import Loop
+from irs_torch.adaptive.trackers.tracking import Tracking, most_tracked
 from irs_torch.beamforming.posterior import draws_of
 from irs_torch.bounds.conditional import conditional_bound
 from irs_torch.bounds.joint import joint_bound
 from irs_torch.core.progress import Progress, silent
 from irs_torch.estimators.coherent.fit import energy
 from irs_torch.estimators.interface import Fit, Knowledge, batch_size, reported_size, sampled
-from irs_torch.model.hardware.reflection import best_reflection, shared_reflection
 from irs_torch.model.signal import Channels, observe
 from irs_torch.model.surface import wrap
-from irs_torch.model.tensors import linear_snr, power, stream
+from irs_torch.model.tensors import linear_snr, stream
+from irs_torch.scenario.goals import Gain
 from irs_torch.scenario.policy import Policy
 from irs_torch.scenario.world import Scenario
 from irs_torch.scores import intervals
@@ -52,17 +53,11 @@ def draws(world: Scenario, trials: int, size: int, seed: int) -> Iterator[Channe
 
 def received(reflection: Tensor, truth: Channels, world: Scenario) -> dict[str, Tensor]:
     """The power that a setting gets in the data phase, and what the true channel would give."""
-    steer = shared_reflection if world.link else best_reflection
-    settings = {
-        "gain": reflection,
-        "ideal": steer(truth.channel, truth.direct, world.hardware),
-    }
-    h = truth.channel.view(len(reflection), -1, reflection.shape[1])
-    direct = truth.direct.view(len(reflection), -1)
+    physics, channels = world.physics, (truth.channel, truth.direct)
+    settings = {"gain": reflection, "ideal": Gain(physics).ideal(*channels)}
     # A combiner adds the antennas' powers.
     antennas = world.link.size("antennas")
-    fields = {name: direct + (r[:, None] * h).sum(-1) for name, r in settings.items()}
-    return {name: antennas * power(field).mean(1) for name, field in fields.items()}
+    return {name: antennas * physics.received(channels, r) for name, r in settings.items()}
 
 
 def _angle_error(truth: Tensor, found: Tensor) -> Tensor:
@@ -82,8 +77,6 @@ def _angle_error(truth: Tensor, found: Tensor) -> Tensor:
 def _seen(fit: Fit, truth: Channels, known: Knowledge) -> tuple[Tensor, Tensor]:
     """The channel and the angles, with whatever no reading can show taken from the truth."""
     channel, angles = fit.channel, fit.places[..., : known.surface.dims]
-    if not known.receiver.blind_to_phase():
-        return channel, angles
     match = (channel.conj() * truth.channel).sum(-1)
     if known.belief.waves.is_plane and known.receiver.mirrors(known.W):
         other = (channel * truth.channel).sum(-1)
@@ -92,7 +85,7 @@ def _seen(fit: Fit, truth: Channels, known: Knowledge) -> tuple[Tensor, Tensor]:
         flip = flip.view(-1, *[1] * (match.ndim - 1))
         channel = torch.where(flip[..., None], channel.conj(), channel)
         match = other.where(flip, match)
-    return channel * match.sgn()[..., None], angles
+    return channel * known.receiver.turn(match)[..., None], angles
 
 
 def _sounded(
@@ -106,15 +99,14 @@ def _sounded(
 ) -> Fit:
     """Play a policy on the channels, with the noise that a fixed pattern would meet."""
     fits, generator = [], stream(0, "sounder")
-    size = session_size(known, estimator)
+    size = most_tracked(known, estimator)
     parts = (x.split(size) for x in (truth.channel, truth.direct, noise))
     for h, direct, errors in zip(*parts, strict=True):
-        session = Session(W, policy, known, estimator, len(h), generator)
-        for error in errors.T:
-            reflection = session.next()
-            field = direct + (reflection * h).sum(-1) + error
-            session.update(reflection, known.receiver.read(field))
-        fits.append(session.posterior(paths).fit)
+        loop = Loop.tracking(Tracking(W, policy, known, estimator, len(h), generator))
+        for turn, error in enumerate(errors.T):
+            settings = loop.ask(W.shape[1] - turn)
+            loop.tell(settings, known.receiver.read(direct + (settings * h).sum(-1) + error))
+        fits.append(loop.summary(paths).fit)
     return Fit.joined(fits)
 
 
@@ -131,7 +123,9 @@ def simulate(
     """One value a trial for each quantity that applies."""
     belief = world.belief
     is_open = world.has_scatter and estimator == "posterior"
-    if is_open or (not world.identifiable(W.shape[1]) and "lmmse" not in _names(world)):
+    if is_open or (
+        not world.identifiable(W.shape[1]) and "lmmse" not in estimators.suiting(world.receiver)
+    ):
         belief = replace(belief, paths=None)
     known = Knowledge.of(W, world, belief, 1 / linear_snr(world.snr_db), effort)
     noise = stream(seed, "scoring noise")
@@ -162,7 +156,7 @@ def simulate(
         batch = {name: energy(x.flatten(1)) / world.link.rows for name, x in batch.items()}
         batch |= received(fit.reflection, truth, world)
         batch |= {"rate": rates.flatten()} if world.cell else {}
-        has_bound = not adapts and not (world.link and world.receiver.blind_to_phase())
+        has_bound = not adapts and world.receiver.combines(world.link)
         if truth.gains.shape[1] and has_bound and not world.has_scatter:
             batch["bound"] = _channel_bound(W, truth, known, world.snr_db)
         if truth.gains.shape[1] and found.shape[1] == belief.paths:
@@ -179,19 +173,19 @@ def _channel_bound(W: Tensor, truth: Channels, known: Knowledge, snr_db: float) 
     places = waves.places(waves.surface.inner_angles(truth.angles), truth.distances)
     if not link:
         given = (places, truth.gains, truth.direct)
-        return conditional_bound(W, waves, receiver, given, snr_db, known.calibration).channel
+        return conditional_bound(
+            W, waves, receiver, given, snr_db, known.physics.calibration
+        ).channel
     theta = torch.cat([places, link.join_angles(places[..., 0], truth.bs_angles, truth.delays)], -1)
     shared = (theta, truth.gains)
-    return joint_bound(W, waves, link, receiver, shared, snr_db, known.calibration).channel
-
-
-def _names(world: Scenario) -> list[str]:
-    return list(estimators.ESTIMATORS[world.receiver.domain])
+    return joint_bound(W, waves, link, receiver, shared, snr_db, known.physics.calibration).channel
 
 
 def default_estimator(world: Scenario) -> str:
     """The first of the prior's estimators that suits the receiver."""
-    return next((x for x in world.prior.estimators if x in _names(world)), "posterior")
+    return next(
+        (x for x in world.prior.estimators if x in estimators.suiting(world.receiver)), "posterior"
+    )
 
 
 def scoring_estimator(world: Scenario, pilots: int) -> str:
@@ -203,7 +197,7 @@ def scoring_estimator(world: Scenario, pilots: int) -> str:
     if name != "posterior":
         return name
     paths = 1 if world.has_scatter else world.belief.paths or 1
-    if world.most_paths(pilots) < paths and "lmmse" in _names(world):
+    if world.most_paths(pilots) < paths and "lmmse" in estimators.suiting(world.receiver):
         return "lmmse"
     return name if world.has_scatter else "ml"
 

@@ -31,7 +31,7 @@ def check_precodable(link: Link, receiver: Receiver) -> None:
     """One precoder needs one channel a user, with the antennas' phases."""
     for name in set(link.names) - {"antennas"}:
         raise InputError(f"one precoder cannot serve shared {name}; keep only the antennas' axis")
-    if receiver.blind_to_phase() and link.rows > 1:
+    if link.rows > 1 and not receiver.combines(link):
         raise InputError(
             "powers hide the phases between antennas; a precoder needs complex readings"
         )

@@ -10,8 +10,8 @@ from typing import Any
 from torch import Tensor
 
 from irs_torch.core import limits
-from irs_torch.core.errors import InputError, InputWarning, choice
-from irs_torch.estimators import ESTIMATORS
+from irs_torch.core.errors import InputError, InputWarning
+from irs_torch.estimators import kind_of, suiting
 from irs_torch.io.patterns.load import describes_itself, load
 from irs_torch.model.patterns.baselines import BASELINES
 from irs_torch.model.patterns.phases import check_size
@@ -132,10 +132,10 @@ def resolve(given: Mapping[str, Any]) -> Settings:
         raise InputError("too many states for a pattern this large; use fewer, or none")
     if objective == "site" and "site" not in values:
         raise InputError("the site objective needs a site; give one with --site")
-    domain, name = world.receiver.domain, world.receiver.name
-    if isinstance(objective, str) and domain not in OBJECTIVES[objective].builds:
+    receiver, name = world.receiver, world.receiver.name
+    if isinstance(objective, str) and not OBJECTIVES[objective].suits(receiver):
         raise InputError(f"the {objective} objective does not suit a {name} receiver; drop it")
-    if "lmmse" not in ESTIMATORS[domain] and not world.most_paths(values["pilots"]):
+    if "lmmse" not in suiting(receiver) and not world.most_paths(values["pilots"]):
         raise InputError(
             f"{values['pilots']} {name} reading(s) cannot identify a path; use more pilots"
         )
@@ -143,7 +143,7 @@ def resolve(given: Mapping[str, Any]) -> Settings:
         raise InputError("adaptive pilots take one reading each; drop adaptive, or the shared axes")
     check_cell(world, values)
     if "estimator" in values:
-        choice(f"with a {name} receiver, estimator", values["estimator"], ESTIMATORS[domain])
+        kind_of(values["estimator"], receiver)
     init = _init(values, surface)
     methods = values.get("method") or default_methods(values)
 

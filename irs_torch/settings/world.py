@@ -95,7 +95,7 @@ def _prior(given: Mapping[str, Any]) -> tuple[Prior, dict[str, Any]]:
 def _receiver(given: Mapping[str, Any]) -> Receiver:
     receiver = given.get("receiver", "coherent")
     found: Receiver = RECEIVERS[receiver]() if isinstance(receiver, str) else receiver
-    if not found.blind_to_phase() and (names := given.keys() & {"units", "floor"}):
+    if not found.units and (names := given.keys() & {"units", "floor"}):
         raise InputError(f"{min(names)} describes power readings; add receiver power, or drop it")
     return replace(found, direct=given["direct"] == "unknown") if "direct" in given else found
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from irs_torch.adaptive.trained import affordable_steps, train_rule
+from irs_torch.adaptive.trackers.trained import affordable_steps, train_rule
 from irs_torch.core.progress import Progress, labelled
 from irs_torch.estimators.interface import Knowledge
 from irs_torch.model.tensors import linear_snr, stream

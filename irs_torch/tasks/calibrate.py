@@ -13,12 +13,11 @@ from irs_torch.core.progress import Progress, silent
 from irs_torch.core.threads import threads_for
 from irs_torch.estimators.calibration import FactorFit
 from irs_torch.estimators.interface import Fit
-from irs_torch.estimators.posterior.readings import diffuse_power, squared
 from irs_torch.estimators.trust import TRUSTED
 from irs_torch.model.propagation.plane import Waves
 from irs_torch.model.sector import sector_for
 from irs_torch.model.surface import Surface
-from irs_torch.model.tensors import REAL, phasor, power, stream
+from irs_torch.model.tensors import REAL, phasor, power, squared, stream
 from irs_torch.receivers.interface import Receiver
 from irs_torch.settings.keywords import PlaceKeywords, lists_settings
 from irs_torch.tasks.estimate import fit_all, knowledge_of, readings_of
@@ -110,8 +109,9 @@ def calibrate_in(
     y = readings_of(y, setup)
     y = y.reshape(-1, y.shape[-1])
     # A capture that is all lost, floored or alike shows nothing of the elements.
-    read = y if y.is_complex() else y.where(y > 0, math.nan)
-    shown = y[diffuse_power(read) > _FLAT * squared(read).nanmean(-1)]
+    law = setup.world.receiver.likelihood
+    read = law.exact(y)
+    shown = y[law.diffuse_power(read) > _FLAT * squared(read).nanmean(-1)]
     if len(shown) < _FEWEST:
         raise InputError(
             f"calibration needs at least {_FEWEST} captures whose readings vary, not {len(shown)} "

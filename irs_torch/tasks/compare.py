@@ -13,7 +13,7 @@ from irs_torch.core import limits
 from irs_torch.core.errors import InputError
 from irs_torch.core.progress import Progress, labelled, silent
 from irs_torch.core.threads import side_by_side
-from irs_torch.estimators import ESTIMATORS
+from irs_torch.estimators import suiting
 from irs_torch.estimators.interface import batch_size
 from irs_torch.model.grid import Grid
 from irs_torch.model.hardware.states import States
@@ -190,7 +190,7 @@ def against_pilots(
     """
     world = settings.world
     most = min(limits.PILOTS, limits.PATTERN_ENTRIES // world.surface.elements)
-    least = 1 if "lmmse" in ESTIMATORS[world.receiver.domain] else 3 + world.prior.waves.dims
+    least = 1 if "lmmse" in suiting(world.receiver) else 3 + world.prior.waves.dims
     counts = {max(3, settings.pilots // 4), max(3, settings.pilots // 2), 2 * settings.pilots}
     rows = [
         row

@@ -16,7 +16,6 @@ from irs_torch.estimators.trust import TRUSTED
 from irs_torch.model.propagation.geometry import Geometry, Hop
 from irs_torch.model.propagation.spherical import waves_for
 from irs_torch.model.sector import sector_for
-from irs_torch.receivers.power import Power
 from irs_torch.tasks.estimate import fit_all, knowledge_of, readings_of
 from irs_torch.tasks.result import Estimate
 from irs_torch.tasks.setup import Setup
@@ -43,7 +42,7 @@ def _remedies(y: Tensor, known: Knowledge, setup: Setup) -> Iterator[tuple[str, 
         return replace(known, belief=replace(belief, **changes))
 
     def playing(other: Tensor) -> Knowledge:
-        return replace(known, W=setup.world.calibrated(other.resolve_conj()))
+        return known.playing(other.mH)
 
     played = setup.pattern.W.to(W.device)
     yield "wrong order: the readings fit when reversed", y.flip(-1), known
@@ -60,17 +59,12 @@ def _remedies(y: Tensor, known: Knowledge, setup: Setup) -> Iterator[tuple[str, 
     if played.imag.any():
         cause = "wrong conjugation: the readings fit if the surface applied W, not conj(W)"
         yield cause + ", or if I and Q are swapped", y, playing(played.conj())
-    if y.is_complex():
-        yield (
-            "wrong conjugation: the readings fit if I and Q are swapped",
-            y.conj().resolve_conj(),
-            known,
-        )
-        blind = replace(believing(paths=None), receiver=Power(receiver.direct))
-        yield "drifting phase: their magnitudes fit; use --receiver power", y.abs(), blind
+    for cause, mended, other in receiver.mistakes(y):
+        paths = belief.paths and other.assumed_paths(belief.paths)
+        yield cause, mended, known.with_paths(paths).with_physics(receiver=other)
     if not receiver.direct:
         cause = "a direct path: the readings fit with one; use --direct unknown"
-        yield cause, y, replace(known, receiver=replace(receiver, direct=True))
+        yield cause, y, known.with_physics(receiver=replace(receiver, direct=True))
     if belief.paths:
         yield (
             "too few paths: more of them fit; raise --paths, or leave it out",

@@ -16,7 +16,7 @@ from irs_torch.estimators.coherent.noise_check import contradiction
 from irs_torch.estimators.interface import (
     Fit,
     Knowledge,
-    Posterior,
+    Summary,
     batch_size,
     posterior_of,
     reported_size,
@@ -65,7 +65,7 @@ def knowledge_of(
         belief = replace(belief, site_model=pattern.site_model, learn=learn)
         # A pattern holds "ml" also where that was only the default of its day.
         is_named = pattern.estimator != "ml" or pattern.settings.get("estimator") == "ml"
-        suits = pattern.estimator in estimators.ESTIMATORS[world.receiver.domain]
+        suits = pattern.estimator in estimators.suiting(world.receiver)
         name = name or (pattern.estimator if suits and is_named else "posterior")
     if name in _RELATIVE:
         snr_db = pattern.settings.get("snr_db") if snr_db is None else snr_db
@@ -74,7 +74,7 @@ def knowledge_of(
     return name, Knowledge.of(W, world, replace(belief, paths=paths), noise, values.get("effort"))
 
 
-def infer_all(flat: Tensor, name: str, known: Knowledge, progress: Progress = silent) -> Posterior:
+def infer_all(flat: Tensor, name: str, known: Knowledge, progress: Progress = silent) -> Summary:
     """The posterior of measurements (T, pilots), or (T, rows, pilots), taken in batches."""
     # An empty batch still needs the shapes of an answer.
     rows = flat if len(flat) else flat.new_zeros(1, *flat.shape[1:])
@@ -88,11 +88,11 @@ def infer_all(flat: Tensor, name: str, known: Knowledge, progress: Progress = si
             channel[own], reflection[own] = found.fit.channel, found.fit.reflection
             rest = found.fit._replace(channel=channel[:0], reflection=channel[:0])
             # Even an empty view would keep the batch's channels alive.
-            parts.append(found._replace(fit=Fit(*(x.clone() for x in rest))))
+            parts.append(replace(found, fit=Fit(*(x.clone() for x in rest))))
             progress("measurements", done, len(rows))
     # Joined outside, they are ordinary tensors that a caller's autograd can use.
-    found = Posterior.joined(parts)
-    return found._replace(fit=found.fit._replace(channel=channel, reflection=reflection))
+    found = Summary.joined(parts)
+    return replace(found, fit=found.fit._replace(channel=channel, reflection=reflection))
 
 
 def fit_all(flat: Tensor, name: str, known: Knowledge, progress: Progress = silent) -> Fit:
@@ -114,7 +114,7 @@ def estimate_in(
     flat = link.to_rows(flat) if link else flat
     name, known = knowledge_of(setup, paths, snr_db, flat.device)
     posterior = infer_all(flat, name, known)
-    uses_noise = not (link or world.receiver.blind_to_phase())
+    uses_noise = not link and world.receiver.stated(known.noise)
     if uses_noise and (seen := contradiction(flat, posterior.fit, name, known)) is not None:
         warn(
             f"snr_db={snr_db:g} means a noise variance of {known.noise:.3g} in the units of y, but "

@@ -1,7 +1,7 @@
 """Meet the limits of a design's later stages before its first one begins."""
 
 from irs_torch import estimators
-from irs_torch.adaptive.session import session_size
+from irs_torch.adaptive.trackers.tracking import most_tracked
 from irs_torch.estimators.interface import Knowledge
 from irs_torch.model.tensors import linear_snr
 from irs_torch.scores.simulate import scoring_estimator
@@ -20,7 +20,7 @@ def check_scoring(settings: Settings) -> None:
     known = Knowledge.of(W, world, world.belief, noise, settings.effort)
     estimator = settings.estimator or scoring_estimator(world, settings.pilots)
     if settings.adaptive:
-        session_size(known, estimator)
+        most_tracked(known, estimator)
     estimators.build(estimator, known)
 
 

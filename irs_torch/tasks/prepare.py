@@ -100,16 +100,17 @@ def _best_served(settings: Settings) -> str:
 
 
 def _objective(settings: Settings, method: str) -> str | Loss:
-    prior, domain = settings.world.prior, settings.world.receiver.domain
+    prior, receiver = settings.world.prior, settings.world.receiver
     if settings.objective is not None:
         return settings.objective
     if prior.report.bounds and method != "lbfgs":
         return "hybrid"
-    names = [x for x in prior.objectives if domain in OBJECTIVES[x].builds]
+    names = [x for x in prior.objectives if OBJECTIVES[x].suits(receiver)]
     # Training serves its own estimator, needs Adam, and knows nothing of zones.
     trains = settings.estimator in (None, "learned") and method != "pgm"
     is_small = settings.world.surface.elements <= _TRAINED_ELEMENTS
-    if trains and is_small and settings.world.cell and domain == "complex" and not prior.examples():
+    may_train = trains and is_small and OBJECTIVES["learned"].suits(receiver)
+    if may_train and settings.world.cell and not prior.examples():
         return _best_served(settings)
     if trains and settings.zone_weight == OPTIONS["zone_weight"].default:
         return names[0]
@@ -128,8 +129,7 @@ def loss_of(settings: Settings, method: str) -> tuple[str, Loss]:
     """The objective's name, and its loss."""
     world, objective = settings.world, _objective(settings, method)
     if isinstance(objective, str):
-        build = OBJECTIVES[objective].builds[world.receiver.domain]
-        name, loss = objective, build(world, _tuning(settings, method))
+        name, loss = objective, OBJECTIVES[objective].build(world, _tuning(settings, method))
     else:
         name, loss = "custom", objective
     if isinstance(loss, NoisyLoss) and method == "pgm":
@@ -161,7 +161,7 @@ def prepare(settings: Settings, method: str, progress: Progress = silent) -> Tas
     if isinstance(loss, NoisyLoss) and method == "lbfgs" and isinstance(init, str):
         # Nor can L-BFGS, but the channel objective's optimum is a better start than training finds.
         tuning = replace(_tuning(settings, method), sparing=True)
-        smooth = OBJECTIVES["channel"].builds[world.receiver.domain](world, tuning)
+        smooth = OBJECTIVES["channel"].build(world, tuning)
         brief = replace(options, max_steps=min(steps, _OPENING_STEPS))
         start = drive(SOLVERS[method](smooth, start, brief), labelled(progress, "warm start")).W
     # For a rate, the channel objective is one of two that are tried.

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, whole
-from irs_torch.estimators.decisions import DRAWS, SHARED_DRAWS
-from irs_torch.estimators.interface import Draws, Fit, Posterior
+from irs_torch.estimators.interface import Fit, Summary
 from irs_torch.estimators.trust import TRUSTED
 from irs_torch.model.signal import Channels
 from irs_torch.model.surface import wrap
-from irs_torch.model.tensors import COMPLEX, as_tensor, power, stream
+from irs_torch.model.tensors import COMPLEX, as_tensor
+from irs_torch.scenario.physics import Draws
 from irs_torch.scenario.world import Scenario
 
 _NOTHING = torch.zeros(0)
@@ -28,7 +28,7 @@ _EARLY = 1 / 16
 class Source(NamedTuple):
     """The posterior behind an estimate, the leading axes of y, and a field as y would show it."""
 
-    posterior: Posterior
+    posterior: Summary
     world: Scenario
     users: tuple[int, ...]
     shown: Callable[[Tensor], Tensor]
@@ -40,12 +40,11 @@ class Source(NamedTuple):
         return x.reshape((*self.users, *x.shape[1:]))
 
     def draws(self, count: int, generator: torch.Generator | None) -> Draws:
-        if not self.posterior.sample:
+        if self.posterior.is_point:
             raise InputError(
                 "this estimator has no posterior to draw from; use estimator posterior, the default"
             )
-        with torch.inference_mode():
-            found = self.posterior.sample(count, generator)
+        found = self.posterior.draw(count, generator)
         channel, direct = (torch.stack([self.outer(x) for x in part.unbind(1)]) for part in found)
         return channel, direct
 
@@ -133,13 +132,9 @@ class Estimate(_WithPosterior):
             raise InputError(
                 "that many readings do not fit one result; predict fewer settings at once"
             )
-        columns = given.reshape(elements, -1)
-        field = self.direct[..., None] + self.channel @ columns
-        if source.posterior.sample and source.world.receiver.blind_to_phase():
-            count = SHARED_DRAWS if source.world.link else 2 * DRAWS
-            floor, field = source.outer(source.posterior.floor)[..., None], 0 * field
-            for channel, direct in zip(*source.draws(count, stream(0, "prediction")), strict=True):
-                field += (power(direct[..., None] + channel @ columns) + floor).sqrt() / count
+        field = source.outer(
+            source.posterior.predict(source.world.physics, given.reshape(elements, -1).T)
+        )
         return source.shown(field).reshape((*self.direct.shape, *given.shape[1:]))
 
 

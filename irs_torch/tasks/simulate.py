@@ -123,13 +123,9 @@ def conditional_crb(
         raise InputError(
             f"there are {psi.shape[-2]} angles but {gains.shape[-1]} gains per channel"
         )
-    if link and (world.receiver.blind_to_phase() or matrix.ndim > 2):
+    if not world.receiver.combines(link) or (link and matrix.ndim > 2):
         raise InputError("the joint bound is for one pattern and a coherent receiver; drop shared")
-    if direct_gain is None and world.receiver.direct and world.receiver.blind_to_phase():
-        raise InputError(
-            'this bound depends on the direct path; give direct_gain, or direct="none"'
-        )
-    direct = as_tensor("direct_gain", 0 if direct_gain is None else direct_gain, COMPLEX, device)
+    direct = as_tensor("direct_gain", world.receiver.direct_for_bound(direct_gain), COMPLEX, device)
     if distances is not None:
         distances = as_tensor("distances", distances, REAL, device)
         if world.prior.waves.is_plane or (values_of(distances) <= 0).any():

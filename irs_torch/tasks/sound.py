@@ -8,13 +8,15 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from irs_torch.adaptive.session import Session, session_size
+from irs_torch.adaptive.loop import Loop
+from irs_torch.adaptive.trackers.tracking import Tracking, most_tracked
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, real, whole
 from irs_torch.core.threads import threads_for
-from irs_torch.estimators.interface import Posterior
+from irs_torch.estimators.interface import Summary
 from irs_torch.estimators.trust import TRUSTED
 from irs_torch.model.tensors import as_numbers, stream
+from irs_torch.scenario.goals import Gain
 from irs_torch.scenario.policy import Policy
 from irs_torch.settings.keywords import Keywords
 from irs_torch.tasks.estimate import knowledge_of
@@ -53,14 +55,16 @@ class Sounder:
         policy = setup.pattern.policy or Policy(self._pilots)
         policy = policy.for_another_mixture() if world.prior.examples() else policy
         generator = stream(setup.values["seed"], "sounder")
-        # Without phases or a set number of paths, an open order fits real channels better.
-        is_open = world.receiver.blind_to_phase() or known.belief.diffuse
-        self._paths = settings.get("paths") or (None if is_open else world.paths)
+        designed_for = None if known.belief.diffuse else world.receiver.assumed_paths(world.paths)
+        self._paths = settings.get("paths") or designed_for
         with self._working():
-            self._sizes = [len(x) for x in torch.arange(count).split(session_size(known, name))]
-            self._sessions = [Session(W, policy, known, name, n, generator) for n in self._sizes]
+            self._sizes = [len(x) for x in torch.arange(count).split(most_tracked(known, name))]
+            self._loops = [
+                Loop.tracking(Tracking(W, policy, known, name, n, generator)) for n in self._sizes
+            ]
         self._pending: Tensor | None = None
         self._readings: list[Tensor] = []
+        self._counts = torch.zeros(count, dtype=torch.int64, device=W.device)
 
     @contextmanager
     def _working(self) -> Iterator[None]:
@@ -70,7 +74,7 @@ class Sounder:
     @property
     def readings(self) -> Tensor:
         """How many readings (count,) each user has given, lost ones aside."""
-        return torch.cat([session.history.valid.sum(1) for session in self._sessions])
+        return self._counts.clone()
 
     @property
     def done(self) -> bool:
@@ -84,7 +88,7 @@ class Sounder:
         """The physical coefficients (count, elements) to play now; the same until ``update``."""
         if self._pending is None:
             with self._working():
-                parts = [session.next() for session in self._sessions]
+                parts = [loop.ask(self._pilots - len(self._readings)) for loop in self._loops]
             self._pending = torch.cat(parts)
         return self._pending.clone()
 
@@ -98,38 +102,33 @@ class Sounder:
         if len(values) != self.count:
             raise InputError(f"y must be {self.count} reading(s), one a user, not {len(values)}")
         values = values.to(self._pending.device)
-        readings = self._setup.world.receiver.accept_one(values, self._setup.values.get("units"))
+        readings = self._accepted(values[:, None])[:, 0]
         # A copy, since the caller may fill the same buffer again.
         values = values.masked_fill(readings.isnan(), math.nan)
         parts = zip(
-            self._sessions,
+            self._loops,
             self._pending.split(self._sizes),
             readings.split(self._sizes),
             strict=True,
         )
         with self._working():
-            for session, reflection, part in parts:
-                session.update(reflection, part)
-        self._pending = None
+            for loop, settings, part in parts:
+                loop.tell(settings, part)
+        self._pending, self._counts = None, self._counts + ~readings.isnan()
         self._readings.append(values)
 
-    def _posterior(self) -> tuple[Posterior, Tensor]:
+    def _accepted(self, y: Tensor) -> Tensor:
+        values = self._setup.values
+        return self._setup.world.receiver.accept_lossy(y, values.get("units"), values.get("floor"))
+
+    def _posterior(self) -> tuple[Summary, Tensor]:
         if not self._readings:
             raise InputError("there are no readings yet; call next and update first")
-        receiver, values = self._setup.world.receiver, self._setup.values
-        is_complex = any(x.is_complex() for x in self._readings)
-        y = torch.stack([x + 0j if is_complex else x for x in self._readings], 1)
-        marked = receiver.accept(
-            y if receiver.blind_to_phase() else y.nan_to_num(0),
-            values.get("units"),
-            values.get("floor"),
-        )
+        y = torch.stack(self._readings, 1)
         with self._working():
-            parts = zip(self._sessions, marked.split(self._sizes), strict=True)
-            found = [session.posterior(self._paths, part) for session, part in parts]
-        if not all(x.sample for x in found):
-            found = [Posterior.point(x.fit) for x in found]
-        return Posterior.joined(found), y
+            parts = zip(self._loops, self._accepted(y).split(self._sizes), strict=True)
+            found = [loop.summary(self._paths, part) for loop, part in parts]
+        return Summary.joined(found), y
 
     def estimate(self) -> Estimate:
         """From the readings so far, with the leading axis (count,)."""
@@ -141,20 +140,13 @@ class Sounder:
         """For each user (count,), whether to stop early: the estimate is trusted, and more pilots
         are expected to add less than ``loss_db`` to the received power.
         """
-        allowed = 1 - 10 ** (-real("loss_db", loss_db, 0, 100) / 10)
-        known = self._setup.world.receiver.most_paths
-        world = self._setup.world
-        ready = self.readings.new_tensor(
-            [
-                known(n, world.surface.elements, world.prior.waves.dims) > 0
-                for n in self.readings.tolist()
-            ]
-        ).bool()
-        if not ready.all():
-            return torch.zeros_like(ready)
+        loss_db, world = real("loss_db", loss_db, 0, 100), self._setup.world
+        if not world.most_paths(int(self.readings.min())) > 0:
+            return torch.zeros_like(self.readings, dtype=torch.bool)
+        goal = Gain(world.physics, stream(0, "uncertainty"))
         with self._working():
-            uncertainties = [session.uncertainty() for session in self._sessions]
-        is_sure = torch.cat(uncertainties) < allowed
+            losses = [loop.loss_db(goal) for loop in self._loops]
+        is_sure = torch.cat(losses) < loss_db
         if not is_sure.any():
             return is_sure
         return is_sure & (self._posterior()[0].fit.log_false_alarms < TRUSTED)

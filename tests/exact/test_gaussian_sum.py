@@ -11,6 +11,7 @@ from scipy.stats import chisquare, multivariate_normal
 
 from irs_torch.adaptive.filter import GaussianSum
 from irs_torch.estimators.posterior.mixture import TEMPER
+from irs_torch.receivers import RECEIVERS
 
 # Fields of size 1 are this small a part of the filter's unit. The broad law of outliers then has
 # no share in a reading, and the model is Gaussian.
@@ -27,16 +28,18 @@ def filtered(prior, settings, readings, draws=0, seed=0):
         floor=torch.zeros(len(prior.weights), dtype=torch.float64),
         scale=SCALE,
         elements=settings.shape[1],
+        law=RECEIVERS["coherent" if np.iscomplexobj(readings) else "power"].likelihood,
     )
     for setting, y in zip(torch.tensor(settings), torch.tensor(readings), strict=True):
         belief.update(setting, y)
     found = SimpleNamespace(
         weights=belief.weights.numpy(),
-        means=np.column_stack(belief.channels()),
+        means=SCALE * belief.means.numpy(),
         rows=SCALE * belief.rows.numpy(),
     )
     if draws:
-        found.draws = np.column_stack(belief.draw(draws, torch.Generator().manual_seed(seed)))
+        channels, directs = belief.draw(draws, torch.Generator().manual_seed(seed))
+        found.draws = np.column_stack([channels[0], directs[0]])
     return found
 
 
@@ -80,14 +83,7 @@ def test_updates_one_by_one_give_the_moments_of_the_batch(is_circular):
     assert_allclose([x.T @ x for x in parts(found.rows)], covariances, atol=1e-6)
 
 
-UNCORRELATED = pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="a reading's density leaves out the covariance of its real and imaginary parts",
-)
-
-
-@pytest.mark.parametrize("is_circular", [True, pytest.param(False, marks=UNCORRELATED)])
+@pytest.mark.parametrize("is_circular", [True, False])
 def test_the_weights_follow_the_tempered_evidence_of_the_batch(is_circular):
     """Expected: the prior weight times SciPy's joint density of all readings, to a power."""
     prior, *_ = case = example(is_circular)

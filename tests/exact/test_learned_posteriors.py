@@ -14,6 +14,7 @@ from scipy.stats import invgamma
 from irs_torch import Surface
 from irs_torch.estimators.interface import Knowledge
 from irs_torch.estimators.learned.array import LearnedArray
+from irs_torch.model.hardware.interface import Hardware
 from irs_torch.model.propagation.link import Link
 from irs_torch.model.propagation.plane import Waves
 from irs_torch.model.sector import Sector
@@ -21,8 +22,9 @@ from irs_torch.priors.arrays.hop import ArrayModel
 from irs_torch.priors.arrays.readings import _ANCHORED
 from irs_torch.priors.interface import Belief
 from irs_torch.priors.mixture import MixtureModel
-from irs_torch.priors.posterior import _OTHER_UNITS, MixturePosterior
+from irs_torch.priors.posterior import _OTHER_UNITS, ConditionedMixture
 from irs_torch.receivers.coherent import Coherent
+from irs_torch.scenario.physics import Physics
 
 SURFACE, ANTENNAS, PILOTS, NOISE = Surface(2, 3), 3, 4, 0.5
 
@@ -48,7 +50,7 @@ def mixture_posterior(prior, V, free, y, centres=None):
     """For readings (T, pilots): log densities (T, C), means by component, and the whole mean."""
     model, y = model_of(prior), single(y)
     centres = None if centres is None else single(centres)
-    posterior = MixturePosterior(model.components, model, single(V), free, NOISE, centres)
+    posterior = ConditionedMixture(model.components, model, single(V), free, NOISE, centres)
     every = torch.arange(len(prior.weights)).expand(len(y), -1)
     return SimpleNamespace(
         density=posterior.density(y).numpy(),
@@ -63,7 +65,8 @@ def array_posterior(prior, array, V, y, has_direct=True):
     model = model_of(prior, array)
     belief = Belief(Waves(SURFACE, Sector(((-1.0, 1.0),) * 2)), learn=lambda: model)
     link = Link(("antennas",), (ANTENNAS,))
-    known = Knowledge(torch.tensor(V.conj()), belief, Coherent(has_direct), NOISE, link=link)
+    physics = Physics(Hardware(), Coherent(has_direct), link=link)
+    known = Knowledge(torch.tensor(V.conj()), belief, physics, NOISE)
     fit = LearnedArray(known)(torch.tensor(y)[None])
     return np.column_stack([fit.channel[0], fit.direct[0]])
 

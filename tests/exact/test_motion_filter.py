@@ -10,10 +10,12 @@ from numpy.testing import assert_allclose
 from irs_torch import Surface
 from irs_torch.adaptive import motion
 from irs_torch.estimators.interface import Knowledge
+from irs_torch.model.hardware.interface import Hardware
 from irs_torch.model.propagation.plane import Waves
 from irs_torch.model.sector import Sector
 from irs_torch.priors.interface import Belief
 from irs_torch.receivers import RECEIVERS
+from irs_torch.scenario.physics import Physics
 
 # The parameters of the model of motion, and the sizes that a belief is cut down to.
 BEND, TURN, FRICTION = motion._BEND, motion._TURN, motion._FRICTION
@@ -32,6 +34,7 @@ def belief(means, rows, elements, weights=(1.0,), paces=(0.0, 0.0), scale=1.0):
         floor=0.2 * ones,
         scale=scale,
         elements=elements,
+        law=RECEIVERS["coherent"].likelihood,
         paces=ones[:, None] * ones.new_tensor(paces),
     )
 
@@ -40,7 +43,7 @@ def stepper(surface, receiver, friction=FRICTION):
     """The function that advances a belief in place."""
     waves = Waves(surface, Sector(((-1.0, 1.0),) * 2))
     W = torch.ones(surface.elements, 1, dtype=torch.complex128)
-    known = Knowledge(W, Belief(waves), RECEIVERS[receiver]())
+    known = Knowledge(W, Belief(waves), Physics(Hardware(), RECEIVERS[receiver]()))
     model = motion.Motion(known, torch.Generator().manual_seed(0))
 
     def advance(moving):
@@ -119,14 +122,7 @@ def test_a_step_moves_the_mean_by_the_transition(receiver):
     assert_allclose(found.means[0], expected, atol=1e-12)
 
 
-FADED_TOO_SOON = pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="the rows turn by the rates after friction, but the mean by those before it",
-)
-
-
-@pytest.mark.parametrize("friction", [1.0, pytest.param(FRICTION, marks=FADED_TOO_SOON)])
+@pytest.mark.parametrize("friction", [1.0, FRICTION])
 @pytest.mark.parametrize(
     ("receiver", "pace"), [("coherent", 0), ("coherent", 0.02), ("power", 0.02)]
 )

@@ -10,10 +10,11 @@ from scipy.stats import Covariance, multivariate_normal
 
 from irs_torch.estimators.posterior import null
 from irs_torch.estimators.posterior.readings import Readings
+from irs_torch.receivers import RECEIVERS
 
 # The laws of drift that are tried, the most drift, and the prior variance of a complex constant.
 BANDS, RATIOS = null._BANDS, null._RATIOS.numpy()
-MOST_DRIFT, DIRECT_VARIANCE = null.MOST_DRIFT, null.DIRECT_VARIANCE
+MOST_DRIFT, DIRECT_VARIANCE = null.MOST_DRIFT, RECEIVERS["coherent"].likelihood.direct_variance
 
 
 def evidences(y, inlier=1.0, log_density=0.0):
@@ -27,7 +28,8 @@ def evidences(y, inlier=1.0, log_density=0.0):
     best = SimpleNamespace(
         inlier=ones * ones.new_tensor(inlier), log_density=ones * ones.new_tensor(log_density)
     )
-    total, of_drift = null.null_evidence(readings, best)
+    law = RECEIVERS["coherent" if y.is_complex() else "power"].likelihood
+    total, of_drift = null.null_evidence(law, readings, best)
     return float(total - of_drift), float(total)
 
 

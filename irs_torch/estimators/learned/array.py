@@ -16,11 +16,13 @@ import torch
 from torch import Tensor
 
 from irs_torch.core.errors import InputError, warn
-from irs_torch.estimators.decisions import all_scatter, spread_evenly
-from irs_torch.estimators.interface import Draws, Fit, Knowledge, Posterior
+from irs_torch.estimators.decisions import link_scored
+from irs_torch.estimators.interface import Fit, Knowledge, Summary
 from irs_torch.estimators.shared.rows import completed, valid_rows
 from irs_torch.model.tensors import COMPLEX, power
 from irs_torch.priors.arrays.readings import ArrayReadings
+from irs_torch.scenario.physics import Draws
+from irs_torch.scenario.posterior import spread_evenly
 
 # The components behind a mean, and the entries of a temporary array.
 _KEPT, _BLOCK = 64, 2**19
@@ -91,7 +93,7 @@ class LearnedArray:
         own = direct + remainder @ self._V + math.sqrt(readings.noise) * normal(y.shape[2])
         channel, correction = self._given(u, y[:, None] - own)
         channel, direct = self._by_antenna(channel + remainder, correction + direct[..., 0])
-        return self.known.physical(channel), direct
+        return self.known.physics.physical(channel), direct
 
     def _is_refuted(self, y: Tensor, u: Tensor) -> Tensor:
         """Whether the readings (T,) are too strong, weak or noisy to be of such a channel."""
@@ -133,14 +135,14 @@ class LearnedArray:
     def __call__(self, y: Tensor) -> Fit:
         return Fit.joined([self._fit(part) for part in self._parts(y)])
 
-    def sampled(self, y: Tensor) -> Posterior:
+    def sampled(self, y: Tensor) -> Summary:
         parts = self._parts(y)
 
         def sample(count: int, generator: torch.Generator | None) -> Draws:
             draws = [self._draws(part, count, generator) for part in parts]
             return torch.cat([x[0] for x in draws]), torch.cat([x[1] for x in draws])
 
-        return Posterior.point(self(y))._replace(sample=sample)
+        return Summary.of(self(y), sample)
 
-    def posterior(self, y: Tensor) -> Posterior:
-        return all_scatter(self.known, self.sampled(y))
+    def posterior(self, y: Tensor) -> Summary:
+        return link_scored(self.known, self.sampled(y))

@@ -15,12 +15,14 @@ from torch import Tensor
 from irs_torch.core.errors import InputError
 from irs_torch.estimators.coherent.fit import PlaceFit, energy, fit
 from irs_torch.estimators.coherent.paths import MaximumLikelihood
-from irs_torch.estimators.decisions import DRAWS, scored, spread_evenly
+from irs_torch.estimators.decisions import scored
 from irs_torch.estimators.dictionary import Dictionary
-from irs_torch.estimators.interface import Draws, Fit, Knowledge, Posterior
-from irs_torch.model.hardware.reflection import best_reflection, likeliest_beam
+from irs_torch.estimators.interface import Fit, Knowledge, Summary
+from irs_torch.model.hardware.reflection import likeliest_beam
 from irs_torch.model.tensors import power, stream
-from irs_torch.priors.posterior import MixturePosterior
+from irs_torch.priors.posterior import ConditionedMixture
+from irs_torch.scenario.physics import Draws
+from irs_torch.scenario.posterior import DRAWS, spread_evenly
 
 # The most paths added to a component, the readings that each needs, and its refining steps.
 _EXTRAS, _PILOTS_PER_PATH, _STEPS = 4, 4, 3
@@ -54,14 +56,14 @@ def averaged(known: Knowledge, channels: Tensor, directs: Tensor, log_density: T
     The channel is still that of the perfect surface, and the field and its share are left open.
     """
     weights = log_density.softmax(1)
-    physical = known.hardware.tied(known.physical(channels))
+    physical = known.physics.hardware.tied(known.physics.physical(channels))
     channel = ((weights + 0j)[:, None] @ channels)[:, 0]
     direct = (weights * directs).sum(1)
     # The direct path acts as one more element, whose coefficient is 1.
     beam = likeliest_beam(torch.cat([physical, directs[..., None]], -1), weights).sgn().conj()
     size = (weights[:, None] @ power(physical))[:, 0].sqrt()
     aim = beam[:, :-1] * size
-    reflection = best_reflection(aim, beam[:, -1] * direct.abs(), known.hardware)
+    reflection = known.goal.ideal(aim, beam[:, -1] * direct.abs())
     places = size.new_zeros(len(size), 0, known.belief.waves.dims)
     log_nfa = -log_density.logsumexp(1)
     empty = channel[:, :0]
@@ -84,7 +86,7 @@ class LearnedMixture:
         self.known, self._model = known, model
         V = receiver.project(known.W.conj())
         self._free = receiver.free(V.shape[1])
-        self._posterior = MixturePosterior(
+        self._posterior = ConditionedMixture(
             model.components.to(V), model, V, self._free, known.noise
         )
         # With few pilots many components stay probable, and a table of their filters is quicker.
@@ -178,7 +180,7 @@ class LearnedMixture:
         channels = found.channels.take_along_dim(picks[..., None], 1)
         scales = found.scales.gather(1, picks).clamp(min=0)
         channels = channels + deviations * scales.sqrt()[..., None]
-        return self.known.physical(channels), self._directs(y, channels)
+        return self.known.physics.physical(channels), self._directs(y, channels)
 
     def _fit(self, y: Tensor, weighed: _Weighed) -> Fit:
         known, (channels, density, _, _) = self.known, weighed
@@ -188,7 +190,7 @@ class LearnedMixture:
         field = found.direct[:, None] + found.channel @ known.W.conj()
         explained = torch.where(total > 0, 1 - energy(y - field) / total, 0).clamp(min=0)
         log_nfa = found.log_false_alarms * (total > 0)
-        channel = known.physical(found.channel)
+        channel = known.physics.physical(found.channel)
         return found._replace(
             channel=channel, field=field, explained=explained, log_false_alarms=log_nfa
         )
@@ -205,11 +207,11 @@ class LearnedMixture:
     def __call__(self, y: Tensor) -> Fit:
         return Fit.joined([self._fit(*block) for block in self._blocks(y)])
 
-    def posterior(self, y: Tensor) -> Posterior:
+    def posterior(self, y: Tensor) -> Summary:
         """It reports no paths, so all of its channel counts as scatter."""
         parts, kept = [], y.clone()
         for block in self._blocks(y):
-            point = Posterior.point(self._fit(*block))
+            point = Summary.of(self._fit(*block))
             draws = self._draws(*block, DRAWS, stream(0, "posterior"))
             parts.append(scored(self.known, point, draws))
 
@@ -217,6 +219,8 @@ class LearnedMixture:
             draws = [self._draws(*block, count, generator) for block in self._blocks(kept)]
             return torch.cat([x[0] for x in draws]), torch.cat([x[1] for x in draws])
 
-        found = Posterior.joined(parts)
-        scatter = torch.ones_like(found.loss_db)
-        return found._replace(sample=sample, scatter=scatter, outliers=torch.zeros_like(y).bool())
+        loss_db, power_db = (
+            torch.cat(x) for x in zip(*((x.loss_db, x.power_db) for x in parts), strict=True)
+        )
+        fit, scatter = Fit.joined([x.fit for x in parts]), torch.ones_like(loss_db)
+        return Summary.of(fit, sample, loss_db=loss_db, power_db=power_db, scatter=scatter)

@@ -11,12 +11,14 @@ import torch
 from torch import Tensor
 
 from irs_torch.core.errors import InputError
-from irs_torch.estimators.decisions import all_scatter, spread_evenly
-from irs_torch.estimators.interface import Draws, Estimator, Fit, Knowledge, Posterior
+from irs_torch.estimators.decisions import link_scored
+from irs_torch.estimators.interface import Estimator, Fit, Knowledge, Summary
 from irs_torch.estimators.learned.array import LearnedArray
 from irs_torch.estimators.shared.rows import completed, valid_rows
 from irs_torch.model.tensors import power
-from irs_torch.priors.posterior import MixturePosterior
+from irs_torch.priors.posterior import ConditionedMixture
+from irs_torch.scenario.physics import Draws
+from irs_torch.scenario.posterior import spread_evenly
 
 # The components behind each estimate.
 _KEPT = 8
@@ -54,7 +56,7 @@ class LearnedRows:
         rows = known.link.rows
         combining_gain = math.sqrt(rows / min(rows, max(1, self._free))) * math.sqrt(rows)
         noise = known.noise / combining_gain
-        self._posterior = MixturePosterior(model.components.to(V), model, V, self._free, noise)
+        self._posterior = ConditionedMixture(model.components.to(V), model, V, self._free, noise)
 
     def _directions(self, y: Tensor, is_valid: Tensor) -> _Directions:
         known, posterior = self.known, self._posterior
@@ -103,7 +105,7 @@ class LearnedRows:
         y, is_valid = valid_rows(y)
         return self._fit(y, is_valid, self._directions(y, is_valid))
 
-    def sampled(self, y: Tensor) -> Posterior:
+    def sampled(self, y: Tensor) -> Summary:
         known, (y, is_valid) = self.known, valid_rows(y)
         found = self._directions(y, is_valid)
 
@@ -111,9 +113,9 @@ class LearnedRows:
             picks = spread_evenly(found.log_density.softmax(1), count, generator)
             draws = torch.stack([self._draw(found, x, generator) for x in picks.split(1, 1)], 1)
             direct = known.receiver.direct_gain(y[:, None] - draws @ known.W.conj())
-            return known.physical(draws), direct * is_valid[:, None]
+            return known.physics.physical(draws), direct * is_valid[:, None]
 
-        return Posterior.point(self._fit(y, is_valid, found))._replace(sample=sample)
+        return Summary.of(self._fit(y, is_valid, found), sample)
 
-    def posterior(self, y: Tensor) -> Posterior:
-        return all_scatter(self.known, self.sampled(y))
+    def posterior(self, y: Tensor) -> Summary:
+        return link_scored(self.known, self.sampled(y))

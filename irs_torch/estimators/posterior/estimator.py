@@ -10,6 +10,7 @@ the time; the second, by Markov's inequality.
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -19,20 +20,20 @@ from torch.nn.functional import pad
 from irs_torch.core import limits
 from irs_torch.core.errors import warn
 from irs_torch.estimators.batches import joined, ranks, taken
-from irs_torch.estimators.decisions import DRAWS, least_log_error, mean_loss_db, scored
-from irs_torch.estimators.interface import Draws, Fit, Knowledge, Posterior
+from irs_torch.estimators.decisions import least_log_error, scored
+from irs_torch.estimators.interface import Fit, Knowledge, Summary
 from irs_torch.estimators.posterior.hypotheses import Outcome
 from irs_torch.estimators.posterior.inference import Inference
-from irs_torch.estimators.posterior.mixture import Mixture
+from irs_torch.estimators.posterior.mixture import Ensemble
 from irs_torch.estimators.posterior.model import Hypotheses, Model
 from irs_torch.estimators.posterior.null import null_evidence
-from irs_torch.estimators.posterior.readings import Readings, squared
+from irs_torch.estimators.posterior.readings import Readings, variation
 from irs_torch.estimators.posterior.resumed import Earlier
 from irs_torch.estimators.posterior.starts import Proposer, Starts
-from irs_torch.estimators.posterior.unseen import HiddenPaths, half_conjugated, is_mirrored
-from irs_torch.estimators.power.paths import consensus
-from irs_torch.model.hardware.reflection import best_reflection, hedged_reflection
-from irs_torch.model.tensors import power, stream, unit
+from irs_torch.estimators.posterior.unseen import HiddenPaths, half_conjugated
+from irs_torch.model.tensors import power, squared, stream
+from irs_torch.scenario.physics import Draws
+from irs_torch.scenario.posterior import DRAWS
 
 # The log of the number of kinds of hypothesis that share the prior.
 _LOG_KINDS = 2.0
@@ -53,11 +54,9 @@ _BLOCK = 2**15
 
 def explained_share(known: Knowledge, y: Tensor, field: Tensor) -> Tensor:
     """The share (T,) of the variation of the readings, those that are NaN aside."""
-    values = y if y.is_complex() else y.abs()
-    mean = values.nan_to_num(0).sum(1, keepdim=True) / (~y.isnan()).sum(1, keepdim=True)
-    total = squared(values - mean * (known.receiver.direct or not y.is_complex())).nansum(1)
+    total = variation(y, known.receiver)
     residual = known.receiver.residual(y, field).square().nansum(1)
-    varies = total > 1e-20 * squared(values).nansum(1)
+    varies = total > 1e-20 * squared(y).nansum(1)
     return (1 - residual / total).where(varies, 0).clamp(min=0)
 
 
@@ -75,18 +74,24 @@ class Fitted(NamedTuple):
     state: Hypotheses
     outcome: Outcome
     evidence: Tensor
-    mixture: Mixture
+    mixture: Ensemble
 
 
 class PathsAndScatter:
-    """Takes readings (T, pilots) of either receiver."""
+    """Takes complex readings (T, pilots)."""
 
     draws = DRAWS
+    kinds = Model, Proposer
+    margin_per_reading = 0.0
 
     def __init__(self, known: Knowledge, model_error: float = math.inf) -> None:
-        self.known, self.model = known, Model(known, model_error)
-        self.proposer = Proposer(self.model)
-        self.hidden, self.is_mirrored = HiddenPaths(self.model), is_mirrored(known)
+        self.known, self.model = known, self.kinds[0](known, model_error)
+        self.proposer, self.hidden = self.kinds[1](self.model), HiddenPaths(self.model)
+
+    @cached_property
+    def is_mirrored(self) -> bool:
+        """Whether a channel's conjugate is as likely as itself, and needs another setting."""
+        return False
 
     def starts(self, readings: Readings) -> tuple[Starts, Starts, Tensor]:
         return self.proposer(readings)
@@ -109,14 +114,7 @@ class PathsAndScatter:
         return places, gains.gather(1, order)
 
     def _mean(self, means: Draws, weights: Tensor) -> Draws:
-        """Without phases, only hypotheses that resemble each other can be averaged."""
-        channels, directs = means
-        if self.model.is_complex:
-            return (weights[..., None] * channels).sum(1), (weights * directs).sum(1)
-        all_channels, all_directs = (torch.cat([x[:, :1], x], 1) for x in means)
-        channel, direct = consensus(all_channels, all_directs, weights)
-        turn = unit((channel.conj() * channels[:, 0]).sum(-1) + direct.conj() * directs[:, 0])
-        return channel * turn[:, None], direct * turn
+        return (weights[..., None] * means[0]).sum(1), (weights * means[1]).sum(1)
 
     def _channel(self, mean: Draws, means: Draws, draws: Draws, importance: Tensor) -> Draws:
         channels, directs = (
@@ -124,10 +122,6 @@ class PathsAndScatter:
         )
         pick = least_log_error(channels, draws[0], importance)
         rows = torch.arange(len(channels), device=pick.device)
-        if not self.model.is_complex:
-            # From few powers, one sharp hypothesis among several that differ is a gamble.
-            distance = power(channels[rows, pick] - mean[0]).sum(-1)
-            pick = pick * (distance < _NEAR * power(mean[0]).sum(-1))
         return channels[rows, pick], directs[rows, pick]
 
     def _setting(self, mean: Draws, means: Draws, weights: Tensor, draws: Draws) -> Tensor:
@@ -136,37 +130,39 @@ class PathsAndScatter:
         if self.is_mirrored:
             means = half_conjugated(x.repeat_interleave(2, 1) for x in means)
             weights = weights.repeat_interleave(2, 1) / 2
-        hypotheses = known.physical(means[0]), means[1], weights
-        setting = hedged_reflection(known.physical(channel), direct, *hypotheses, known.hardware)
+        physical = known.physics.physical
+        setting = known.goal.hedged(
+            (physical(channel), direct), (physical(means[0]), means[1]), weights
+        )
         if not self.hidden.share or known.link:
             return setting
         # Only the prior says how strong the unseen is, so a long shot gives way to what was read.
         seen = self.hidden.seen(channel)
         direct = direct + (channel - seen) @ self.model.mean_setting
-        safe = best_reflection(known.physical(seen), direct, known.hardware)
-        loss = mean_loss_db(known, (known.physical(draws[0]), draws[1]), setting)
+        safe = known.goal.ideal(physical(seen), direct)
+        loss = known.goal.regret_db((physical(draws[0]), draws[1]), setting)
         return setting.where((loss < _LONG_SHOT_DB)[:, None], safe)
 
     def _field(self, field: Tensor, floor: Tensor, readings: Readings) -> Tensor:
         """A field at each distinct setting, as every pilot would read it."""
         field = readings.restored(field.nan_to_num(0))[:, self.model.repeats.index]
-        return field if self.model.is_complex else (power(field) + floor[:, None]).sqrt() + 0j
+        return self.model.law.noise_free(field, floor) + 0j
 
     def _log_false_alarms(self, readings: Readings, best: Outcome, of_paths: Tensor) -> Tensor:
-        null, drift = null_evidence(readings, best)
+        null, drift = null_evidence(self.model.law, readings, best)
         # Rows need not be independent of each other, so each counts only by its share.
         against, drift = (
             self.pooled(x.nan_to_num(0) * readings.varies) / self.known.link.rows
             for x in (null - best.evidence, drift)
         )
         of_paths = (of_paths + (drift - _SLIGHT_DRIFT).clamp(min=0)).where(drift < _CLEAR_DRIFT, 0)
-        margin = _LOG_KINDS + _ERROR_PER_READING * readings.y.shape[1] * (not self.model.is_complex)
+        margin = _LOG_KINDS + self.margin_per_reading * readings.y.shape[1]
         return of_paths.fmin(against + margin) * (self.pooled(readings.varies) > 0)
 
     def fitted(self, y: Tensor, earlier: Earlier | None = None, searches: bool = True) -> Fitted:
         """For readings (T, pilots). One user's ``earlier`` hypotheses may stand in for a search."""
         model = self.model
-        readings, outliers = model.repeats.merged(y, self.known.receiver.direct)
+        readings, outliers = model.repeats.merged(y, self.known.receiver)
         inference = Inference(model, readings)
         parts = inference.continued(earlier.resumed(model, readings)) if earlier else []
         is_best, log_nfa = y.real[:0, 0], torch.zeros_like(readings.scale)
@@ -175,10 +171,10 @@ class PathsAndScatter:
             parts, is_best = [inference.fitted(starts, empty), *parts], starts.is_best
         state, outcome = map(joined, zip(*parts, strict=True))
         evidence = self.pooled(outcome.evidence.clamp(min=-1e30) * readings.varies[state.owner])
-        mixture = Mixture(model, state, evidence, readings)
+        mixture = Ensemble(model, state, evidence, readings)
         return Fitted(y, readings, outliers, is_best, log_nfa, state, outcome, evidence, mixture)
 
-    def summarised(self, fitted: Fitted) -> Posterior:
+    def summarised(self, fitted: Fitted) -> Summary:
         known, model = self.known, self.model
         y, readings, outliers, is_best, log_nfa, state, outcome, evidence, mixture = fitted
         generator = stream(0, "posterior")
@@ -190,11 +186,12 @@ class PathsAndScatter:
         favoured = pad(_DECISIVE * is_best, (0, len(evidence) - len(is_best)))
         places, gains = self._paths(state, outcome, evidence + favoured)
         gains = gains * (readings.scale * readings.varies)[:, None]
-        turn = torch.ones_like(direct)
-        if not model.is_complex:
-            # The paths are put in phase with the channel, and the direct path is reported as real.
-            overlap = (model.waves.synthesise(places, gains).conj() * channel).sum(-1)
-            gains, turn = gains * unit(overlap)[:, None], unit(direct.conj())
+        # Any hidden phase is chosen to put the paths in phase with the channel, and d real.
+        overlap = (model.waves.synthesise(places, gains).conj() * channel).sum(-1)
+        gains, turn = (
+            gains * known.receiver.turn(overlap)[:, None],
+            known.receiver.turn(direct.conj()),
+        )
         outside = power(draws[0] - model.waves.synthesise(places, gains)[:, None]).sum((1, 2))
         scatter = self.pooled(outside) / self.pooled(power(draws[0]).sum((1, 2)))
 
@@ -211,8 +208,8 @@ class PathsAndScatter:
         is_outlier = (best.inlier < 0.5) & readings.varies[:, None]
         outliers = outliers | (is_outlier[:, model.repeats.index] & ~y.isnan())
         fit = Fit(
-            known.physical(channel * turn[:, None]),
-            direct if model.is_complex else direct.abs() + 0j,
+            known.physics.physical(channel * turn[:, None]),
+            (direct * turn).where(turn == 1, direct.abs() + 0j),
             places[..., : model.waves.dims],
             gains * turn[:, None],
             self._setting(mean, means, mixture.weights, draws),
@@ -222,14 +219,15 @@ class PathsAndScatter:
         )
 
         def as_reported(draws: Draws) -> Draws:
-            return known.physical(draws[0] * turn[:, None, None]), draws[1] * turn[:, None]
+            return known.physics.physical(draws[0] * turn[:, None, None]), draws[1] * turn[:, None]
 
         def sample(count: int, generator: torch.Generator | None) -> Draws:
             fresh = mixture.means_and_draws(count, generator)[1]
             return as_reported(with_unseen(fresh, generator))
 
-        found = Posterior.point(fit)._replace(
-            sample=sample,
+        found = Summary.of(
+            fit,
+            sample,
             scatter=scatter.nan_to_num(0).clamp(max=1),
             outliers=outliers,
             floor=floor,
@@ -237,11 +235,11 @@ class PathsAndScatter:
         )
         return self.finished(found, as_reported(draws))
 
-    def finished(self, found: Posterior, draws: Draws) -> Posterior:
+    def finished(self, found: Summary, draws: Draws) -> Summary:
         """With the expected loss and power of the setting."""
         return scored(self.known, found, draws)
 
-    def posterior(self, y: Tensor) -> Posterior:
+    def posterior(self, y: Tensor) -> Summary:
         if not self.model.fits_scatter:
             warn(
                 "scatter is left out of a fit this large, so its expected loss may be too low; use "
@@ -250,7 +248,7 @@ class PathsAndScatter:
         rows = self.known.link.rows
         size = rows * max(1, _BLOCK // (rows * sum(self.known.W.shape)))
         parts = y.flatten(0, -2).split(size)
-        return Posterior.joined([self.summarised(self.fitted(part)) for part in parts])
+        return Summary.joined([self.summarised(self.fitted(part)) for part in parts])
 
     def __call__(self, y: Tensor) -> Fit:
         return self.posterior(y).fit

@@ -12,16 +12,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from irs_torch.estimators.posterior.model import DRIFT, SMOOTH, Hypotheses, Model
-from irs_torch.estimators.posterior.readings import Readings, squared
-from irs_torch.model.tensors import power, unit
+from irs_torch.estimators.posterior.readings import Readings
+from irs_torch.model.tensors import power, squared, unit
 
 # The prior power in the readings of the loudest path, and of each other one, over the loudest's
 # own. The first is broad, so as not to pull the path to where the pattern hears best.
 _FIRST_POWER, _ECHO_POWER = 10.0, 0.2
 # As shares of the typical power that a pattern reads of a path: what is faint, and the least.
 _FAINT, _BLIND = 0.4, 1e-3
-# That of the direct path around the readings' median, over their mean square; for complex ones.
-DIRECT_VARIANCE = 100.0
 
 
 def _to_power(features: Tensor, target: Tensor) -> Tensor:
@@ -29,9 +27,9 @@ def _to_power(features: Tensor, target: Tensor) -> Tensor:
     return (target / power(features).sum(1).mean(1).clamp(min=1e-200)).sqrt()[:, None, None]
 
 
-def _both_parts(x: Tensor) -> Tensor:
-    """Features (B, count, K) with complex weights, as twice as many with real ones."""
-    return torch.cat([x, 1j * x], 1) / math.sqrt(2)
+def _in_parts(x: Tensor, parts: int) -> Tensor:
+    """Features (B, count, K) whose weights have so many real parts, as features with real ones."""
+    return torch.cat([x, 1j * x][:parts], 1) / math.sqrt(parts)
 
 
 class Features:
@@ -60,7 +58,7 @@ class Features:
         variances = self._gain_variances(state.gains, atom_powers, readings)
         along = unit(gains) * (variances / 2).sqrt()
         self._axes = torch.stack([along, 1j * along], -1)
-        if not model.is_complex:
+        for _ in range(model.known.receiver.hidden_phases):
             self._fix_phase(gains, variances, pad(atom_powers, (0, 1), value=1))
 
         self._slope_sizes = state.gains[..., None] * model.deviations
@@ -75,9 +73,9 @@ class Features:
         drift = drift * _to_power(drift, state.variances[:, DRIFT])
         groups = [
             torch.cat(paths, 2).flatten(1, 2),
-            _both_parts(smooth * self._smooth_size),
+            _in_parts(smooth * self._smooth_size, 2),
             self._axes[:, -1, :, None].expand(-1, -1, len(model.V)),
-            _both_parts(drift) if model.is_complex else drift,
+            _in_parts(drift, model.law.parts),
         ]
         self.field, self.sizes = torch.cat(groups, 1), [x.shape[1] for x in groups]
         to_anchor = model.waves.offsets(state.anchors, state.places) / model.deviations
@@ -91,11 +89,11 @@ class Features:
         shares = torch.where(is_first, _FIRST_POWER, _ECHO_POWER) * (gains != 0)
         paths = loudest * shares / atom_powers
         direct = squared(readings.y).nanmean(-1, keepdim=True).nan_to_num(1)
-        direct = direct * (DIRECT_VARIANCE if self._model.is_complex else 1)
+        direct = direct * self._model.law.direct_variance
         return torch.cat([paths, direct * self._model.known.receiver.direct], 1)
 
     def _fix_phase(self, gains: Tensor, variances: Tensor, atom_powers: Tensor) -> None:
-        """Power cannot show a common phase, so the gain that is read the most keeps its own.
+        """No reading shows the common phase, so the gain that is read the most keeps its own.
 
         The prior of the whole circle of phases is counted for it.
         """

@@ -35,7 +35,7 @@ class Scatter:
         return kernels
 
 
-class Solution(NamedTuple):
+class Solved(NamedTuple):
     """For R sets of observations: S^-1 times them (B, R, rows), and the means of w and of x."""
 
     alpha: Tensor
@@ -81,7 +81,7 @@ class LinearModel(ABC):
         """Set ``log_determinant``, that of S."""
 
     @abstractmethod
-    def solve(self, observed: Tensor) -> Solution:
+    def solve(self, observed: Tensor) -> Solved:
         """For observations (B, R, rows)."""
 
     @abstractmethod
@@ -100,10 +100,10 @@ class FunctionSpace(LinearModel):
         self._root = torch.linalg.cholesky_ex(S)[0]
         self.log_determinant = 2 * self._root.diagonal(dim1=1, dim2=2).log().sum(-1)
 
-    def solve(self, observed: Tensor) -> Solution:
+    def solve(self, observed: Tensor) -> Solved:
         alpha = torch.cholesky_solve(observed.mT, self._root).mT
         modes = (alpha * self.e[:, None]) @ self.scatter.F.conj() * self.variances[:, None] / 2
-        return Solution(alpha, alpha @ self._J.mT, modes)
+        return Solved(alpha, alpha @ self._J.mT, modes)
 
     def marginals(self, tangential: bool) -> Marginals:
         inverse, kernels = torch.cholesky_inverse(self._root).mT, self.scatter.kernels
@@ -131,11 +131,11 @@ class WeightSpace(LinearModel):
         self.log_determinant = log_determinant + self.D.log().sum(-1)
         self._sizes = [self.turned.shape[1], *[self.variances.shape[1]] * 2]
 
-    def solve(self, observed: Tensor) -> Solution:
+    def solve(self, observed: Tensor) -> Solved:
         x = (observed / self.D[:, None]) @ self._J.mT @ self._whiten.mT @ self._whiten
         weights, real, imaginary = x.split(self._sizes, -1)
         modes = torch.complex(real, imaginary) * self._deviations[:, None]
-        return Solution((observed - x @ self._J) / self.D[:, None], weights, modes)
+        return Solved((observed - x @ self._J) / self.D[:, None], weights, modes)
 
     def marginals(self, tangential: bool) -> Marginals:
         leverage = (self._whiten @ self._J).square_().sum(1) / self.D

@@ -1,6 +1,6 @@
 """One step of a hypothesis: a set of paths, with or without scatter, as a Gaussian posterior.
 
-``features`` and ``likelihood`` make the readings linear in Gaussian weights, and ``gaussian``
+``features`` and the likelihood make the readings linear in Gaussian weights, and ``gaussian``
 solves for those. The step then moves the paths and the cavities. It also sets the noise, and each
 variance v of scatter, smooth error and drift, by MacKay's fixed point of the evidence (Neural
 Computation 4, 1992): v <- v |w|^2 / gamma, where w are its mean weights, and gamma of them are
@@ -15,19 +15,16 @@ from torch import Tensor
 
 from irs_torch.estimators.batches import taken
 from irs_torch.estimators.posterior.features import Features
-from irs_torch.estimators.posterior.gaussian import Marginals, Solution, linear_model
-from irs_torch.estimators.posterior.likelihood import Cavity, linearised, rows_of
+from irs_torch.estimators.posterior.gaussian import Marginals, Solved, linear_model
 from irs_torch.estimators.posterior.model import DRIFT, MOST_DRIFT, SCATTER, Hypotheses, Model
 from irs_torch.estimators.posterior.readings import Readings
 from irs_torch.model.tensors import power
+from irs_torch.receivers.likelihood import Cavity
 
 # The largest factor by which a step moves a variance.
 _FASTEST = 5.0
 # A floor counts only by what its square has over this many of its own variances.
 _FLOOR_THRESHOLD = 4.0
-# The variance of an amplitude's cavity, at most: the larger of this share of the reading's power,
-# and this many times that of the noise and the scatter.
-_OF_POWER, _OF_DIFFUSE = 0.1, 10.0
 
 
 def log_occam(determined: Tensor) -> Tensor:
@@ -64,12 +61,12 @@ class Linearisation:
         else:
             noise = state.noise[:, None] + readings.spread[:, None] / readings.repeats
         self._cavity = Cavity(state.mean, state.along, state.across)
-        self._observed = linearised(readings.y, self._cavity, noise, state.floor)
+        self._observed = model.law.linearised(readings.y, self._cavity, noise, state.floor)
         self.features = Features(model, state, readings)
         self._linear = linear_model(
             model.scatter if self._has_scatter else model.no_scatter,
             state.variances[:, SCATTER],
-            rows_of(self.features.field, model.is_complex),
+            model.law.rows(self.features.field),
             self._observed.direction,
             self._observed.variance,
         )
@@ -94,11 +91,11 @@ class Linearisation:
     def _totals(self, kinds: Tensor, features: Tensor, rows: Tensor) -> Tensor:
         """Sums (B, 6) for the five variances and the noise, of values by feature and by row."""
         _, smooth, _, drift = (x.sum(1) for x in features.split(self.features.sizes, 1))
-        inlier = rows_of(self._observed.inlier, self._model.is_complex)
+        inlier = self._model.law.rows(self._observed.inlier)
         noise = self._state.noise / 2 * (inlier * rows).sum(1)
         return torch.cat([kinds, torch.stack([smooth, drift, noise], 1)], 1).clamp(min=0)
 
-    def _variances(self, solved: Solution, marginals: Marginals) -> tuple[Tensor, Tensor]:
+    def _variances(self, solved: Solved, marginals: Marginals) -> tuple[Tensor, Tensor]:
         """The factors (B, 6) that move the variances and the noise, and their log Occam factor."""
         linear = self._linear
         shares = power(solved.modes[:, 0]) / linear.variances.square().clamp(min=1e-300)
@@ -112,7 +109,7 @@ class Linearisation:
         occam = log_occam(determined[:, :DRIFT].sum(1)) + log_occam(determined[:, DRIFT:]).sum(1)
         return factors, occam
 
-    def _floor(self, solved: Solution) -> tuple[Tensor, Tensor]:
+    def _floor(self, solved: Solved) -> tuple[Tensor, Tensor]:
         """A Newton step on the constant noise power, shrunk towards none; its log Occam factor."""
         gradient, information = (solved.alpha * self._observed.by_floor[:, None]).sum(-1).T
         information = information.clamp(min=1e-200)
@@ -127,19 +124,6 @@ class Linearisation:
         shift = (self._observed.direction * alpha * along).unflatten(1, (-1, fitted.shape[1]))
         return Cavity(fitted - shift.sum(1), along, marginals.tangential.clamp(min=0))
 
-    def _within_mode(self, cavity: Cavity, fitted: Tensor) -> Cavity:
-        """A reading that alone fixes a path, as a sweep's peak does, is only partly taken out.
-
-        Its whole cavity would cover every phase, whose average is no path at all.
-        """
-        if self._model.is_complex:
-            return cavity
-        diffuse = self._state.noise + self._state.variances[:, SCATTER].sum(1)
-        widest = (_OF_POWER * power(fitted)).maximum(_OF_DIFFUSE * diffuse[:, None])
-        along = cavity.along.minimum(widest)
-        share = (along / cavity.along).nan_to_num(1)
-        return Cavity(fitted + share * (cavity.mean - fitted), along, cavity.across.minimum(widest))
-
     def step(self, fits_floor: bool, damping: float) -> tuple[Outcome, Hypotheses]:
         """The posterior as it stands, and the hypotheses that the next step starts from.
 
@@ -147,7 +131,7 @@ class Linearisation:
         """
         state, observed, linear, features = self._state, self._observed, self._linear, self.features
         solved = linear.solve(torch.cat([self._centred, observed.by_floor[:, None]], 1))
-        marginals, alpha = linear.marginals(not self._model.is_complex), solved.alpha[:, 0]
+        marginals, alpha = linear.marginals(self._model.is_tangential), solved.alpha[:, 0]
         weights = solved.weights[:, :1] + self._prior_mean
         terms, steady = weights.mT * features.field, sum(features.sizes[:-1])
         field = terms[:, :steady].sum(1) + solved.modes[:, 0] @ linear.scatter.F[: terms.shape[2]].T
@@ -166,7 +150,7 @@ class Linearisation:
         outcome = Outcome(
             evidence, places, gains, fitted, cavity.mean, observed.inlier, observed.log_density
         )
-        cavity = self._within_mode(cavity, fitted)
+        cavity = self._model.within_mode(cavity, fitted, state)
         return outcome, Hypotheses(
             state.owner,
             places,

@@ -12,11 +12,9 @@ from torch import Tensor
 
 from irs_torch.estimators.batches import joined, ranks, taken
 from irs_torch.estimators.posterior.hypotheses import Linearisation, Outcome
-from irs_torch.estimators.posterior.likelihood import rows_of
 from irs_torch.estimators.posterior.model import LEAST_NOISE, Hypotheses, Model
-from irs_torch.estimators.posterior.readings import Readings, diffuse_power
+from irs_torch.estimators.posterior.readings import Readings
 from irs_torch.estimators.posterior.starts import Starts
-from irs_torch.model.tensors import phasor, stream
 
 # The most steps; and where scatter must find its phases from amplitudes.
 _STEPS, _PHASE_STEPS = 6, 10
@@ -24,8 +22,6 @@ _STEPS, _PHASE_STEPS = 6, 10
 _SETTLED, _SETTLED_PER_ROW = 0.05, 0.002
 # A hypothesis is dropped this far behind, in log evidence, after so many more steps like its last.
 _BEHIND, _LOOK_AHEAD = 8.0, 3
-# From amplitudes, scatter needs so many steps to find its phases; till then it is kept.
-_WARM_UP = 4
 # The steps that a hypothesis is spared if it has been fitted before.
 _SPARED = 2
 # The share of a new cavity that a step takes; less after the warm-up, to calm the phases.
@@ -70,12 +66,12 @@ class Inference:
         self._model, self._readings = model, readings
         self._best = torch.full_like(readings.scale, -math.inf)
 
-    def _seeks_phases(self, state: Hypotheses) -> bool:
-        return bool(state.has_scatter.any()) and not self._model.is_complex
+    def _warm_up(self, state: Hypotheses) -> int:
+        return self._model.warm_up * bool(state.has_scatter.any())
 
     def _step(self, state: Hypotheses, is_warm: bool) -> tuple[Outcome, Hypotheses]:
         indices, parts = zip(*blocks(self._model, state), strict=True)
-        damping = _LATER_DAMPING if is_warm and self._seeks_phases(state) else _DAMPING
+        damping = _LATER_DAMPING if is_warm and self._warm_up(state) else _DAMPING
         steps = [
             Linearisation(self._model, x, self._readings).step(is_warm, damping) for x in parts
         ]
@@ -86,7 +82,7 @@ class Inference:
 
     def _run(self, state: Hypotheses, most: int, first: int = 0) -> tuple[Hypotheses, Outcome]:
         state = Hypotheses(*(x.clone() for x in state))
-        warm_up = _WARM_UP * self._seeks_phases(state)
+        warm_up = self._warm_up(state)
         settled = max(_SETTLED, _SETTLED_PER_ROW * len(self._model.scatter.F))
         outcome, current = self._step(state, False)
         active = outcome.evidence.isfinite().nonzero()[:, 0]
@@ -118,9 +114,9 @@ class Inference:
         """Hypotheses that share out the starts' residual: to four variances, and to noise."""
         model, field = self._model, starts.field(self._model)
         count = (~starts.y.isnan()).sum(1).clamp(min=1)
-        unknowns = (starts.gains != 0).sum(1) * (2 + model.waves.dims) / (1 + model.is_complex) + 1
+        unknowns = (starts.gains != 0).sum(1) * (2 + model.waves.dims) / model.law.parts + 1
         residual = starts.residual(model).nansum(1) / (count - unknowns).clamp(min=count / 4)
-        residual = residual.where(starts.gains.any(1), diffuse_power(starts.y))
+        residual = residual.where(starts.gains.any(1), model.law.diffuse_power(starts.y))
         residual = residual.clamp(min=LEAST_NOISE)
         noise = (shares[-1] * residual).minimum(model.most_noise(self._readings)[starts.owner])
         if model.noise_is_known:
@@ -128,11 +124,8 @@ class Inference:
             residual = (residual - noise).maximum(0.3 * noise)
         variances = residual[:, None] * residual.new_tensor([*shares[:-1], _DRIFT])
         spread = residual * ((unknowns / count).clamp(max=1) + 1 - shares[-1]) / 2
-        spread = rows_of(spread[:, None].expand(field.shape), model.is_complex)
-        # With no field at all, amplitudes would pull nowhere.
-        turns = torch.rand(field.shape[1], generator=stream(0, "phases")).to(residual)
-        has_field = field.any(1, keepdim=True) | model.is_complex
-        mean = field.where(has_field, 0.3 * phasor(2 * math.pi * turns))
+        spread = model.law.rows(spread[:, None].expand(field.shape))
+        mean = model.first_mean(field)
         anchors = model.centre.where(model.is_narrow, starts.places)
         return Hypotheses(
             *starts[:4], anchors, variances, noise, starts.floor, field, mean, spread, spread

@@ -12,13 +12,13 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from irs_torch.estimators.batches import ranks, taken
-from irs_torch.estimators.decisions import spread_evenly
-from irs_torch.estimators.interface import Draws
 from irs_torch.estimators.posterior.hypotheses import Linearisation
 from irs_torch.estimators.posterior.inference import blocks
 from irs_torch.estimators.posterior.model import Hypotheses, Model
 from irs_torch.estimators.posterior.readings import Readings
-from irs_torch.model.tensors import COMPLEX, REAL, power, stream, unit
+from irs_torch.model.tensors import COMPLEX, REAL, power, stream
+from irs_torch.scenario.physics import Draws
+from irs_torch.scenario.posterior import spread_evenly
 
 TEMPER = 0.6
 # With the noise unknown a clean fit can put scatter down to it, so draws favour scatter by this.
@@ -40,7 +40,7 @@ def _are_repeats(model: Model, state: Hypotheses, index: Tensor) -> Tensor:
     return (is_same & (kind[:, None] == kind[..., None])).tril(-1).any(-1)
 
 
-class Mixture:
+class Ensemble:
     """``index`` (T, H) picks each measurement's hypotheses, best first, and ``weights`` (T, H) are
     theirs. Channels are those of the perfect surface, in the units of y.
     """
@@ -120,7 +120,9 @@ class Mixture:
             of_weights, real, imaginary, noise = probes.split(sizes, -1)
             modes = torch.complex(real, imaginary) / math.sqrt(2)
             channel, direct = gaussian.draw(of_weights, modes, noise)
-            both = torch.cat([model.known.physical(channel), direct[..., None]], -1).nan_to_num(0)
+            both = torch.cat(
+                [model.known.physics.physical(channel), direct[..., None]], -1
+            ).nan_to_num(0)
             both[:, 1:] -= both[:, :1]
             x[index, : both.shape[1]] = both
         x[:, 0, -1] += readings.offset / readings.scale
@@ -140,10 +142,9 @@ class Mixture:
         slots = spread_evenly(self._in_draws, count, generator)
         picks = self._local.gather(1, slots)
         channels, directs = self._sampled(torch.cat([self._local, picks], 1), count, generator)
-        if not self._model.is_complex:
-            overlap = (channels.conj() @ channels[:, 0, :, None])[..., 0]
-            turn = unit(overlap + directs.conj() * directs[:, :1])
-            channels, directs = channels * turn[..., None], directs * turn
+        overlap = (channels.conj() @ channels[:, 0, :, None])[..., 0]
+        turn = self._model.known.receiver.turn(overlap + directs.conj() * directs[:, :1])
+        channels, directs = channels.mul_(turn[..., None]), directs * turn
         first = self.weights.shape[1]
         means = channels[:, :first], directs[:, :first]
         return means, (channels[:, first:], directs[:, first:]), 1 / self._odds.gather(1, slots)

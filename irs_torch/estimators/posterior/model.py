@@ -19,12 +19,12 @@ from irs_torch.estimators.coherent.paths import MaximumLikelihood
 from irs_torch.estimators.gauss_newton import MAX_STEP
 from irs_torch.estimators.interface import Knowledge
 from irs_torch.estimators.posterior.gaussian import Scatter
-from irs_torch.estimators.posterior.likelihood import rows_of
 from irs_torch.estimators.posterior.readings import Readings, Repeats
 from irs_torch.estimators.power.paths import PowerLikelihood
 from irs_torch.model.propagation.scatter import ScatterModes
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import power
+from irs_torch.receivers.likelihood import Cavity
 
 # The prior deviation of a place, in beamwidths: as far as a linearisation holds.
 _LOCAL = 0.3
@@ -91,47 +91,41 @@ def _drifts(repeats: Repeats) -> Tensor:
     return repeats.total((math.pi * orders * time).cos() / orders) / repeats.index.bincount()
 
 
-def _search(known: Knowledge, pilots: Tensor, distinct: int) -> MaximumLikelihood | PowerLikelihood:
-    """The path search over these pilots. Each stands for the mean of a setting's repeats."""
-    noise = known.noise and known.noise * distinct / known.W.shape[1]
-    known = replace(known, W=known.W[:, pilots], noise=noise)
-    if known.receiver.blind_to_phase():
-        return PowerLikelihood(known)
-    if len(pilots) >= _AMPLE * known.orders()[-1]:
-        # Scatter would keep a wide search going, and so many readings do not need one.
-        known = replace(known, effort=known.effort or 2)
-    return MaximumLikelihood(known)
-
-
 class Model:
     """V (K, elements) holds the distinct settings, less the mean that a direct path hides.
 
-    With rows that share their places, each row may move them only by its share.
+    With rows that share their places, each row may move them only by its share. This one is for
+    readings that are linear in the field; ``phaseless`` has the other.
     """
 
+    # Whether the likelihood needs the field's variance across a row's direction; and the steps
+    # that scatter needs to find its phases.
+    is_tangential, warm_up = False, 0
+
     def __init__(self, known: Knowledge, model_error: float = math.inf) -> None:
-        self.model_error = model_error
+        self.model_error, self.law = model_error, known.receiver.likelihood
         self.known, self.waves, self.repeats = known, known.belief.waves, Repeats(known.W)
-        self.is_complex = not known.receiver.blind_to_phase()
         settings = known.W[:, self.repeats.first].conj()
         self.V = known.receiver.project(settings).T.contiguous()
         self.mean_setting = settings.mean(1) * known.receiver.direct
         self.modes = ScatterModes(self.waves, self.V.device)
-        rows, modes = len(self.V) * (1 + self.is_complex), self.modes.spectra.shape[1]
+        rows, modes = len(self.V) * self.law.parts, self.modes.spectra.shape[1]
         self.fits_scatter = min(rows, 2 * modes) <= limits.SCATTER_UNKNOWNS
         self.scatter = self.no_scatter = Scatter(
             self.V.new_zeros(rows, 0), self.modes.spectra[:, :0]
         )
         if self.fits_scatter:
-            F = rows_of(self.modes.seen_through(self.V).T, self.is_complex).T.contiguous()
+            F = self.law.rows(self.modes.seen_through(self.V).T).T.contiguous()
             self.scatter = Scatter(F, self.modes.spectra)
         self.smooth = _smooth_errors(known.surface, self.V.device)
         self.drifts = _drifts(self.repeats)
-        # Power readings come in units of their own, which say nothing of the noise.
-        self.noise_is_known = self.is_complex and known.noise is not None
+        self.noise_is_known = known.receiver.stated(known.noise) is not None
 
         self.searched = slice(None, None, math.ceil(len(self.V) / _SEARCHED))
-        self.search = _search(known, self.repeats.first[self.searched], len(self.V))
+        # Each pilot of the search stands for the mean of a setting's repeats.
+        noise = known.noise and known.noise * len(self.V) / known.W.shape[1]
+        W = known.W[:, self.repeats.first[self.searched]]
+        self.search = self._search(replace(known, W=W, noise=noise))
         dictionary = self.search.dictionary
         atoms = known.receiver.project(dictionary.atoms)
         self.grid_powers = dictionary.scale**2 * power(atoms).mean(1)
@@ -149,6 +143,20 @@ class Model:
         if known.link:
             self.deviations, self.is_narrow = 1e-6 * self.deviations, self.is_narrow & False
             self.log_place_prior /= known.link.rows
+
+    def _search(self, known: Knowledge) -> MaximumLikelihood | PowerLikelihood:
+        if known.W.shape[1] >= _AMPLE * known.orders()[-1]:
+            # Scatter would keep a wide search going, and so many readings do not need one.
+            known = replace(known, effort=known.effort or 2)
+        return MaximumLikelihood(known)
+
+    def first_mean(self, field: Tensor) -> Tensor:
+        """The cavities' means (B, K) to start from, given a start's field."""
+        return field
+
+    def within_mode(self, cavity: Cavity, fitted: Tensor, state: Hypotheses) -> Cavity:
+        """The cavity to linearise against next."""
+        return cavity
 
     def least_noise(self, scale: Tensor) -> Tensor:
         """The stated noise, if there is one, for readings that were divided by ``scale``."""

@@ -10,10 +10,11 @@ import math
 import torch
 from torch import Tensor
 
-from irs_torch.estimators.posterior.features import DIRECT_VARIANCE
 from irs_torch.estimators.posterior.hypotheses import Outcome, log_occam
 from irs_torch.estimators.posterior.model import MOST_DRIFT
-from irs_torch.estimators.posterior.readings import Readings, squared
+from irs_torch.estimators.posterior.readings import Readings
+from irs_torch.model.tensors import squared
+from irs_torch.receivers.likelihood import Likelihood
 
 # The widths of the low passes, and the ratios r that are tried.
 _BANDS = (1, 2, 4, 8, 16, 32)
@@ -53,7 +54,7 @@ def _evidences(parts: Tensor, is_used: Tensor, level: Tensor, mean_variance: Ten
     return torch.stack([evidence[:, 0], evidence.where(is_slight, -math.inf).amax(1)])
 
 
-def null_evidence(readings: Readings, best: Outcome) -> tuple[Tensor, Tensor]:
+def null_evidence(law: Likelihood, readings: Readings, best: Outcome) -> tuple[Tensor, Tensor]:
     """Its log (T,), and how much of that it owes to drift.
 
     Outliers and floored readings count as they do under each measurement's ``best`` hypothesis.
@@ -61,15 +62,12 @@ def null_evidence(readings: Readings, best: Outcome) -> tuple[Tensor, Tensor]:
     y = readings.y
     if y.shape[1] < 3:
         return best.evidence, torch.zeros_like(best.evidence)
-    level = readings.level
-    is_used = ~y.isnan() & (best.inlier >= 0.5)
-    if y.is_complex():
-        parts = torch.stack([y.real, y.imag], 1)
-        found = _evidences(parts, is_used, level, torch.full_like(level, DIRECT_VARIANCE / 2))
-    else:
-        is_used &= y > 0
-        logs, ones = y.log(), torch.ones_like(level)
-        in_db = _evidences(logs[:, None], is_used, ones, ones) - logs.where(is_used, 0).sum(1)
-        found = _evidences(y[:, None], is_used, level, level).maximum(in_db)
+    is_used = ~law.exact(y).isnan() & (best.inlier >= 0.5)
+    each = [
+        _evidences(x.parts, is_used, x.level, x.mean_variance)
+        + x.log_jacobian.where(is_used, 0).sum(1)
+        for x in law.series(y, readings.level)
+    ]
+    found = torch.stack(each).amax(0)
     white, drifting = found + best.log_density.where(~is_used, 0).sum(1)
     return drifting, drifting - white

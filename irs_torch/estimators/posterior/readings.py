@@ -10,7 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from irs_torch.model.tensors import power
+from irs_torch.model.tensors import median, squared
+from irs_torch.receivers.interface import Receiver
 
 # A repeat this many standard deviations from its setting's median is set aside.
 _OUTLIER_DEVIATIONS = 6.0
@@ -18,26 +19,12 @@ _OUTLIER_DEVIATIONS = 6.0
 _MEDIAN_SQUARE = 0.455
 
 
-def squared(x: Tensor) -> Tensor:
-    return power(x) if x.is_complex() else x.square()
-
-
-def median(x: Tensor) -> Tensor:
-    """Along the last axis, which is kept, without NaNs; of each part if x is complex."""
-    if x.is_complex():
-        return torch.complex(median(x.real), median(x.imag))
-    return x.nanmedian(-1, keepdim=True).values
-
-
-def diffuse_power(y: Tensor) -> Tensor:
-    """The power (T,) of the part of the field that varies; for amplitudes, by Rice's moments."""
-    if y.is_complex():
-        valid = ~y.isnan()
-        mean = y.nan_to_num(0).sum(-1, keepdim=True) / valid.sum(-1, keepdim=True)
-        return power(y - mean).nanmean(-1).nan_to_num(0)
-    mean = y.square().nanmean(-1)
-    variance = (y.square() - mean[:, None]).square().nanmean(-1).minimum(0.9975 * mean**2)
-    return (variance / (mean + (mean**2 - variance).sqrt())).nan_to_num(0)
+def variation(y: Tensor, receiver: Receiver) -> Tensor:
+    """The energy (T,) of readings, NaNs aside, around the constant that says nothing of h."""
+    values = receiver.likelihood.values(y)
+    mean = values.nan_to_num(0).sum(1, keepdim=True) / (~y.isnan()).sum(1, keepdim=True)
+    constant = mean - receiver.likelihood.origin(mean) * (not receiver.direct)
+    return squared(values - constant).nansum(1)
 
 
 class Readings(NamedTuple):
@@ -95,27 +82,26 @@ class Repeats:
         has_majority = self.total((~y.isnan()).long())[:, self.index] > 2
         return has_majority & (distance > _OUTLIER_DEVIATIONS**2 * variance)
 
-    def merged(self, y: Tensor, has_direct: bool) -> tuple[Readings, Tensor]:
+    def merged(self, y: Tensor, receiver: Receiver) -> tuple[Readings, Tensor]:
         """From a receiver's readings (T, pilots); also, which of them were set aside."""
-        values = y if y.is_complex() else y.abs()
+        law, has_direct = receiver.likelihood, receiver.direct
+        values = law.values(y)
         outliers = self._outliers(values)
         valid = ~y.isnan() & ~outliers
         count = self.total(valid.to(y.real.dtype))
         mean = self.total(values.where(valid, 0)) / count
         deviations = squared(values - mean[:, self.index]).where(valid, 0).sum(-1)
         spread = deviations / (count - 1).clamp(min=0).sum(-1).clamp(min=1)
-        offset = torch.zeros_like(mean[:, 0])
-        if y.is_complex():
-            offset = median(mean)[:, 0].nan_to_num(0) * has_direct
-        else:
-            # An amplitude shows half of the noise, and a floor stays one if all repeats met it.
-            spread, mean = 2 * spread, mean.where(self.total((valid & (y >= 0)).long()) > 0, -mean)
+        # Each real number read shows half of the noise. A floor stays one if all repeats met it.
+        spread = spread * 2 / law.parts
+        mean = mean.where(self.total((valid & ~law.is_floored(y)).long()) > 0, -mean)
+        offset = law.origin(median(mean)[:, 0].nan_to_num(0)) * has_direct
         size = squared(mean - offset[:, None]).nanmean(-1).nan_to_num(0).sqrt().clamp(min=1e-150)
         mean = (mean - offset[:, None]) / size[:, None]
-        level = diffuse_power(mean) if has_direct else squared(mean).nanmean(-1).nan_to_num(0)
-        varies = (level if y.is_complex() else diffuse_power(mean)) > 1e-20
+        level = law.diffuse_power(mean) if has_direct else squared(mean).nanmean(-1).nan_to_num(0)
+        varies = variation(mean, receiver) > 1e-20 * mean.shape[1]
         unit = level.sqrt().where(varies, 1)
         scale = size * unit
-        mean = (mean / unit[:, None]).where(varies[:, None], float(not y.is_complex()))
+        mean = (mean / unit[:, None]).where(varies[:, None], 1)
         spread = (spread / scale**2).where(varies, 0)
         return Readings(mean, count.clamp(min=1), spread, offset, scale, varies), outliers

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from irs_torch.estimators.posterior.likelihood import rows_of
 from irs_torch.estimators.posterior.model import SCATTER, Hypotheses, Model
 from irs_torch.estimators.posterior.readings import Readings
 
@@ -36,7 +35,7 @@ class Earlier(NamedTuple):
         def extended(x: Tensor) -> Tensor:
             x = x[:, :kept] * ratio**2
             new = x.mean(1, keepdim=True).expand(-1, field.shape[1] - kept)
-            return rows_of(torch.cat([x, new], 1), model.is_complex)
+            return model.law.rows(torch.cat([x, new], 1))
 
         return state._replace(
             gains=state.gains * ratio,

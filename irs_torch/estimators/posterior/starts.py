@@ -14,22 +14,16 @@ from torch import Tensor
 from irs_torch.estimators.batches import joined, taken
 from irs_torch.estimators.coherent.fit import energy
 from irs_torch.estimators.posterior.model import Model
-from irs_torch.estimators.posterior.readings import Readings, diffuse_power, median, squared
+from irs_torch.estimators.posterior.readings import Readings
 from irs_torch.model.surface import wrap
-from irs_torch.model.tensors import power
+from irs_torch.model.tensors import median, power, squared
 
 # Up to so many readings, a single bad one can mislead a search.
-_FEW = 96
+FEW = 96
 # A fit with fewer false alarms than this, in log, has not been misled.
 _SURE = -12.0
 # A reading is suspect if its squared distance is this many times the median one.
 _SUSPECT = 25.0
-# So is the highest amplitude of a doubtful fit, if it is this many times the next.
-_STANDS_OUT = 1.3
-# The share of the lowest reading's power that is tried as a noise floor.
-_FLOOR = 0.8
-# Below this share of the readings' variation, a floor cannot mislead.
-_LEAST_FLOOR = 0.2
 # The log of the odds against readings that need a second search.
 _RETRY = 3.0
 # Two places are aliases if their readings correlate by this much, and they are so many
@@ -57,25 +51,27 @@ class Starts(NamedTuple):
 
     def residual(self, model: Model) -> Tensor:
         """The power (B, K) of the field's noise that each reading shows; NaN where it was lost."""
-        if model.is_complex:
-            return power(self.y - self.field(model))
-        return 2 * (self.y.abs() - (power(self.field(model)) + self.floor[:, None]).sqrt()).square()
+        law = model.law
+        return (
+            2
+            / law.parts
+            * squared(law.values(self.y) - law.noise_free(self.field(model), self.floor))
+        )
 
 
 class Proposer:
     def __init__(self, model: Model) -> None:
         self.model = model
 
+    def _searchable(self, y: Tensor, floor: Tensor) -> Tensor:
+        return y.where(~y.isnan(), median(y)).nan_to_num(0)
+
     def searched(
         self, owner: Tensor, y: Tensor, floor: Tensor, scale: Tensor
     ) -> tuple[Starts, Starts, Tensor]:
         """The search's fits of y (T, K); each measurement's best, and its log false alarms."""
         model = self.model
-        seen = y[:, model.searched]
-        if model.is_complex:
-            seen = seen.where(~seen.isnan(), median(seen)).nan_to_num(0)
-        else:
-            seen = (seen.square() - floor[:, None]).clamp(min=0).sqrt().copysign(seen)
+        seen = self._searchable(y[:, model.searched], floor)
         found, log_nfa = self.model.search.candidates(seen * scale[:, None])
         index, places = found.owner, model.waves.with_taper(found.places)
         gains = found.gains / scale[index, None]
@@ -89,26 +85,21 @@ class Proposer:
         return starts, taken(starts, best[index[best].argsort()]), log_nfa
 
     def without_paths(self, like: Starts, y: Tensor) -> Starts:
-        """For amplitudes, the direct path has the power that does not vary."""
-        steady = (squared(y).nanmean(-1).nan_to_num(0) - diffuse_power(y)).clamp(min=0).sqrt()
-        has_direct = self.model.known.receiver.direct and not self.model.is_complex
-        return like._replace(gains=0 * like.gains, direct=steady * has_direct + 0j, y=y)
+        return like._replace(gains=0 * like.gains, direct=0 * like.direct, y=y)
 
     def _suspects(self, y: Tensor, residual: Tensor, is_doubtful: Tensor) -> Tensor:
-        """Readings (T, K) far from the others or from the fit, and a doubtful fit's highest."""
-        values = y if y.is_complex() else y.abs()
-        distance = squared(values - median(values))
-        limit = _SUSPECT * (1 if y.is_complex() else 2)
+        """Readings (T, K) far from the others or from the fit."""
+        law = self.model.law
+        distance, limit = squared(law.values(y) - median(law.values(y))), _SUSPECT * 2 / law.parts
         suspects = distance > limit * median(distance)
-        if y.shape[1] <= _FEW:
+        if y.shape[1] <= FEW:
             is_worst = residual == residual.nan_to_num(0).amax(1, keepdim=True)
             suspects |= is_worst & (residual > limit * median(residual))
-            if not y.is_complex():
-                highest, second = values.nan_to_num(0).topk(2).values[..., None].unbind(1)
-                stands_out = is_doubtful[:, None] & (highest > _STANDS_OUT * second)
-                suspects |= (values == highest) & stands_out
-        # Where many readings stand out, they are the signal.
-        return suspects & (suspects.sum(1, keepdim=True) <= 1 + y.shape[1] // 8)
+        return suspects
+
+    def _floors(self, readings: Readings) -> Tensor:
+        """The noise floors (T,) that may have misled a search; 0 for none."""
+        return torch.zeros_like(readings.scale)
 
     def _aliases(self, best: Starts) -> list[Starts]:
         """The best fit again, with its first path at other places that read nearly the same."""
@@ -134,19 +125,21 @@ class Proposer:
 
     def __call__(self, readings: Readings) -> tuple[Starts, Starts, Tensor]:
         """Starts with paths, starts with none, and the log of the false alarms (T,) of the best."""
-        y, scale, is_few = readings.y, readings.scale, readings.y.shape[1] <= _FEW
+        y, scale, is_few = readings.y, readings.scale, readings.y.shape[1] <= FEW
         every, no_floor = torch.arange(len(y), device=y.device), torch.zeros_like(scale)
         starts, best, log_nfa = self.searched(every, y, no_floor, scale)
         is_doubtful = log_nfa > _SURE
         suspects = self._suspects(y, best.residual(self.model), is_doubtful)
+        # Where many readings stand out, they are the signal.
+        suspects &= suspects.sum(1, keepdim=True) <= 1 + y.shape[1] // 8
         cleaned = y.masked_fill(suspects, math.nan)
         # A retry is where it is made, its readings and floor, and its price in log false alarms.
         price = suspects.sum(1) * math.log(y.shape[1]) + _RETRY
-        retries = [(suspects.any(1), cleaned, no_floor, price)]
-        if is_few and not y.is_complex():
-            floor = _FLOOR * y.square().nan_to_num(math.inf).amin(1)
-            has_floor = is_doubtful & (floor > _LEAST_FLOOR) & readings.varies
-            retries.append((has_floor, y, floor, no_floor + _RETRY))
+        floor = self._floors(readings) * is_doubtful
+        retries = [
+            (suspects.any(1), cleaned, no_floor, price),
+            (floor > 0, y, floor, no_floor + _RETRY),
+        ]
         parts = [starts, *self._aliases(best)]
         for again, values, floor, price in retries:
             if again.any():

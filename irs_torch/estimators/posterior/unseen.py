@@ -16,10 +16,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from irs_torch.estimators.interface import Draws, Knowledge
 from irs_torch.estimators.posterior.model import Model
-from irs_torch.estimators.posterior.readings import median, squared
-from irs_torch.model.tensors import REAL, phasor, power
+from irs_torch.model.tensors import REAL, median, phasor, power, squared
+from irs_torch.scenario.physics import Draws
 
 # The share of the typical power below which a place is blind, and a hidden path's amplitude over
 # the RMS of the channel that is seen.
@@ -29,15 +28,6 @@ _BLIND, _STRENGTH = 0.15, 2.0
 _FEW, _FEW_SHARE, _LIT = 4, 1 / 8, 9.0
 # The probability of a hidden path then.
 _IF_SPARSE = 0.25
-
-
-def is_mirrored(known: Knowledge) -> bool:
-    """Whether a channel's conjugate is as likely as itself, and needs another setting."""
-    waves, states = known.belief.waves, known.hardware.states
-    is_symmetric = waves.is_plane and all(abs(low + high) < 1e-9 for low, high in waves.ranges)
-    is_binary = states is not None and len(states.values) == 2
-    is_real = bool(known.W.imag.abs().max() < 1e-9)
-    return is_symmetric and is_real and not is_binary and known.receiver.blind_to_phase()
 
 
 def half_conjugated(draws: Iterable[Tensor]) -> Draws:

@@ -19,7 +19,6 @@ from irs_torch.estimators.interface import Candidates, Fit, Knowledge
 from irs_torch.estimators.power.fit import Amplitudes, PowerModel
 from irs_torch.estimators.power.scan import Scan
 from irs_torch.estimators.power.search import NEVER, Fits, PowerSearch
-from irs_torch.model.hardware.reflection import hedged_reflection, shared_reflection
 from irs_torch.model.tensors import phasor, power
 
 # The default number of fits started at each order.
@@ -95,11 +94,10 @@ class PowerLikelihood:
         gains = gains / self.dictionary.scale
         channels = self.waves.synthesise(places, gains)
         field = direct[:, :1] + channels[:, 0] @ known.W.conj()
-        channels = known.physical(channels)
+        channels = known.physics.physical(channels)
         channel, mean_direct = consensus(channels, direct, weights)
-        reflection = hedged_reflection(
-            channel, mean_direct, channels[:, 1:], direct[:, 1:], weights, known.hardware
-        )
+        modes = channels[:, 1:], direct[:, 1:]
+        reflection = known.goal.hedged((channel, mean_direct), modes, weights)
         order = data.pooled(power(gains[:, 0])).argsort(dim=1, descending=True)
         gains = gains[:, 0].gather(1, order)
         places = places[:, 0].take_along_dim(order[..., None], 1)
@@ -140,7 +138,7 @@ class PowerLikelihood:
             return fit
         # Without phases, every shared axis counts as snapshots.
         fit = Fit(*(x.unflatten(0, (-1, rows)) for x in fit))
-        reflection = shared_reflection(fit.channel, fit.direct, known.hardware)
+        reflection = known.goal.ideal(fit.channel, fit.direct)
         shared = {x: getattr(fit, x)[:, 0] for x in ("places", "explained", "log_false_alarms")}
         return fit._replace(reflection=reflection, **shared)
 

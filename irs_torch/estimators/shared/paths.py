@@ -112,7 +112,7 @@ class JointLikelihood:
         order = paths.theta.shape[1]
         rows = search.y.flatten(1, 3)
         values, basis = torch.linalg.eigh(rows.mT @ rows.conj())
-        alone = replace(self.known, link=Link(), noise=None)
+        alone = replace(self.known, noise=None).with_physics(link=Link())
         if order <= alone.most_paths(rows.shape[2]):
             # Paths with close link angles act as one row, which needs the single-row search.
             if order not in self._alone:

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from irs_torch.estimators.interface import Estimator, Fit, Knowledge, batch_size
-from irs_torch.model.hardware.reflection import shared_reflection
 from irs_torch.model.tensors import power
 
 
@@ -38,9 +37,9 @@ def completed(
     total = power(receiver.project(y)).sum((1, 2))
     residual_energy = (power(y - field).sum(-1) * is_valid).sum(1)
     explained = torch.where(total > 0, 1 - residual_energy / total, 0).clamp(min=0)
-    channel = known.physical(channel)
+    channel = known.physics.physical(channel)
     used = channel if is_valid.all() else channel * is_valid[..., None]
-    reflection = shared_reflection(used, direct, known.hardware)
+    reflection = known.goal.ideal(used, direct)
     return Fit(channel, direct, places, gains, reflection, field, explained, 0 * explained)
 
 
@@ -55,7 +54,7 @@ class EachAlone:
         parts = y.flatten(0, 1).split(batch_size(self.known.W.shape))
         flat = Fit.joined([self._single(x) for x in parts])
         each = Fit(*(x.unflatten(0, y.shape[:2]) for x in flat))
-        factors = self.known.calibration
+        factors = self.known.physics.calibration
         channel = each.channel if factors is None else each.channel / factors.where(factors != 0, 1)
         width = each.places.shape[-1] + len(self.known.link.angle_axes)
         places = y.real.new_zeros(len(y), 0, width)

@@ -1,4 +1,8 @@
-"""What a surface can be set to."""
+"""What a surface can be set to.
+
+A command holds a state index for each control, and a setting a physical coefficient for each
+element. A control is a group, or without groups an element.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -24,6 +28,23 @@ class Hardware:
     def controls(self, elements: int) -> int:
         """How many values make up one setting."""
         return self.groups.count if self.groups else elements
+
+    def summed(self, channel: Tensor) -> Tensor:
+        """The channel of each control."""
+        return self.groups.sums(channel) if self.groups else channel
+
+    def spread(self, x: Tensor, dim: int = -1) -> Tensor:
+        """Each element's value from its control's."""
+        return self.groups.spread(x, dim) if self.groups else x
+
+    def setting(self, command: Tensor) -> Tensor:
+        assert self.states
+        return self.spread(self.states.coefficients(command.device)[command])
+
+    def command(self, setting: Tensor) -> Tensor:
+        """That of the nearest setting."""
+        assert self.states
+        return self.states.nearest((self.groups.firsts(setting) if self.groups else setting).conj())
 
     def tied(self, x: Tensor, dim: int = -1) -> Tensor:
         """Each element's value replaced by its group's mean, and by 0 where it is absent.

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from irs_torch.model.hardware.interface import Hardware
-from irs_torch.model.hardware.states import States
 from irs_torch.model.tensors import REAL, phasor, power, unit
 
 # Common phases to try, times the number of states: with few states the choice matters most.
@@ -23,8 +22,8 @@ _HEDGES = 4
 _STARTS, _SHARED_ROUNDS = 5, 12
 # Keeps the gradient finite at an element where the hypotheses cancel.
 _SOFT = 1e-3
-# In a null, a hypothesis is credited with what this many random settings would give it.
-_BLUR = 1.0
+# A change of less than this share of one control's power is rounding.
+_NEGLIGIBLE = 1e-5
 
 
 def best_reflection(
@@ -64,7 +63,7 @@ def aligned(channel: Tensor, hardware: Hardware) -> Tensor:
         return groups.spread(aligned(groups.sums(channel), hardware.ungrouped))
     if (states := hardware.states) is None:
         return math.sqrt(hardware.beta) * unit(channel.conj())
-    values = states.entries(channel.device).conj().resolve_conj()
+    values = states.coefficients(channel.device)
     # Seen from far enough, the nearest state is the one that reaches farthest that way.
     return values[states.nearest(1e4 * channel.sgn())]
 
@@ -82,9 +81,8 @@ def hedged_reflection(
     It starts from the best setting for one ``channel``. In dB a miss costs much, so where the
     hypotheses disagree the setting serves several of them.
     """
-    # No hypothesis is exact, so a null of the setting is never as deep as it would say.
-    parts = hardware.groups.sums(channels) if hardware.groups else channels
-    blur = _BLUR * hardware.beta * power(parts).sum(-1)
+    # No hypothesis is exact, so even in a null each is credited with a random setting's power.
+    blur = hardware.beta * power(hardware.summed(channels)).sum(-1)
 
     def reached(reflection: Tensor) -> tuple[Tensor, Tensor]:
         field = directs + (channels @ reflection[..., None])[..., 0]
@@ -120,16 +118,23 @@ def likeliest_beam(channels: Tensor, weights: Tensor) -> Tensor:
     return beam
 
 
-def _one_changed(settings: Tensor, channel: Tensor, direct: Tensor, states: States) -> Tensor:
-    """Settings (T, starts, groups) after the one change of state that adds most power, if any."""
-    values = states.entries(channel.device).conj().resolve_conj()
-    slope = (direct[:, None] + settings @ channel.mT).conj() @ channel
-    step = values - settings[..., None]
-    gain = (
-        2 * (slope[..., None] * step).real + power(step) * power(channel).sum(1)[:, None, :, None]
-    )
-    move = gain.flatten(2).argmax(2, keepdim=True)
-    return settings.scatter(2, move // len(values), values[move % len(values)])
+def best_changes(
+    settings: Tensor, channel: Tensor, direct: Tensor, values: Tensor, sign: int, most: int
+) -> Tensor:
+    """Settings (T, starts, controls), after up to ``most`` single changes among these values.
+
+    Each is the one that most raises ``sign`` times the power summed over rows (T, rows, controls).
+    """
+    own = power(channel).sum(1)[:, None, :, None]
+    for _ in range(most):
+        slope = (direct[:, None] + settings @ channel.mT).conj() @ channel
+        step = values - settings[..., None]
+        gain = sign * (2 * (slope[..., None] * step).real + power(step) * own)
+        gain, move = gain.flatten(2).max(2, keepdim=True)
+        if (gain <= _NEGLIGIBLE * own.mean(2)).all():
+            break
+        settings = settings.scatter(2, move // len(values), values[move % len(values)])
+    return settings
 
 
 def shared_reflection(channel: Tensor, direct: Tensor, hardware: Hardware) -> Tensor:
@@ -158,8 +163,8 @@ def shared_reflection(channel: Tensor, direct: Tensor, hardware: Hardware) -> Te
             settings = settings * unit(settings @ against_direct).conj()
     if groups and hardware.states:
         # A group's own power is no small part of the sum, and those rounds do not see it.
-        for _ in range(_SHARED_ROUNDS):
-            settings = _one_changed(settings, channel, direct, hardware.states)
+        values = hardware.states.coefficients(channel.device)
+        settings = best_changes(settings, channel, direct, values, 1, _SHARED_ROUNDS)
     best = power(direct[:, None] + settings @ channel.mT).sum(-1).argmax(1)
     chosen = settings.take_along_dim(best[:, None, None], 1)[:, 0]
     return groups.spread(chosen) if groups else chosen

@@ -62,6 +62,9 @@ class States:
         """The values that an entry of W may take."""
         return torch.tensor([z.conjugate() for z in self.values], dtype=COMPLEX, device=device)
 
+    def coefficients(self, device: Device = None) -> Tensor:
+        return torch.tensor(self.values, dtype=COMPLEX, device=device)
+
     def nearest(self, W: Tensor) -> Tensor:
         """The index of the state nearest to each entry of W."""
         best = torch.full(W.shape, math.inf, dtype=W.real.dtype, device=W.device)

@@ -13,17 +13,15 @@ import math
 import torch
 from torch import Tensor
 
-from irs_torch.model.tensors import COMPLEX, power
+from irs_torch.model.tensors import COMPLEX, SINGLE, power
 from irs_torch.priors.arrays.hop import ArrayModel
 from irs_torch.priors.mixture import Components, MixtureModel
-from irs_torch.priors.posterior import MixturePosterior
+from irs_torch.priors.posterior import ConditionedMixture
 
 # A beam with less of the strongest one's power is dropped; so are those past this many readings.
 _WEAKEST_BEAM, _READINGS = 3e-3, 96
 # The share of users who keep to the examples' phases. The others follow a component with no mean.
 _ANCHORED = 0.9
-# The mixture is learned in this precision, and its posterior needs no more.
-_SINGLE = torch.complex64
 _LEAST_NOISE = 1e-10
 
 
@@ -59,14 +57,14 @@ class ArrayReadings:
         roots = torch.linalg.cholesky(identity + self.remainders[:count, None, None] * (A.mH @ A))
         self._each = self.whiten @ torch.linalg.solve_triangular(roots, identity, upper=False).mH
         seen = self.hop[:count, :, None] * (V @ self._each)
-        self.V = seen.transpose(0, 1).flatten(1).to(_SINGLE)
+        self.V = seen.transpose(0, 1).flatten(1).to(SINGLE)
         self.free = count * (pilots - math.isinf(self.direct))
 
     def reduced(self, y: Tensor) -> Tensor:
         """Readings by beam (T, antennas, pilots), as those of u."""
-        return (y[:, : len(self._each), None] @ self._each).flatten(1).to(_SINGLE)
+        return (y[:, : len(self._each), None] @ self._each).flatten(1).to(SINGLE)
 
-    def posterior(self, model: MixtureModel, picked: Tensor, shares: Tensor) -> MixturePosterior:
+    def posterior(self, model: MixtureModel, picked: Tensor, shares: Tensor) -> ConditionedMixture:
         """Over these of the model's components, each also with its anchor if it has one."""
         parts = model.components.pick(picked)._replace(log_weights=shares.log())
         centres, anchors = None, self.array.anchors
@@ -84,4 +82,4 @@ class ArrayReadings:
                 (weights / weights.sum()).log(),
             )
             centres = torch.nn.functional.pad(anchors, (0, 0, len(picked), 0)).to(self.V)
-        return MixturePosterior(parts.to(self.V), model, self.V, self.free, 1.0, centres)
+        return ConditionedMixture(parts.to(self.V), model, self.V, self.free, 1.0, centres)

@@ -14,14 +14,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from irs_torch.estimators.decisions import SHARED_DRAWS, scored
-from irs_torch.estimators.interface import Draws, Fit, Knowledge, Posterior
+from irs_torch.estimators.decisions import link_scored
+from irs_torch.estimators.interface import Fit, Knowledge, Summary
 from irs_torch.estimators.posterior.readings import Repeats
 from irs_torch.estimators.posterior.shared.diffuse import Diffuse, WienerFilter
 from irs_torch.estimators.shared.paths import JointLikelihood
 from irs_torch.estimators.shared.rows import completed, valid_rows
 from irs_torch.model.propagation.wideband import Wideband
-from irs_torch.model.tensors import COMPLEX, power, stream
+from irs_torch.model.tensors import COMPLEX, power
+from irs_torch.scenario.physics import Draws
 
 # The log odds that scatter needs to enter the mean, and to take the place of paths.
 _PROVEN = 6.0
@@ -47,7 +48,9 @@ class SharedCoherent:
         self.known, self.link, self._repeats = known, known.link, Repeats(known.W)
         first, waves = self._repeats.first, known.belief.waves
         noise = known.noise and known.noise * len(first) / known.W.shape[1]
-        self._merged = replace(known, W=known.W[:, first], noise=noise, calibration=None)
+        self._merged = replace(known, W=known.W[:, first], noise=noise).with_physics(
+            calibration=None
+        )
         self._paths = JointLikelihood(self._merged)
         self._fewer: dict[int, JointLikelihood] = {}
         V = known.receiver.project(self._merged.W.conj()).T
@@ -120,7 +123,7 @@ class SharedCoherent:
         error = self._elements.factors(found.paths.places).times(weights.nan_to_num(0))
         return self._elements.as_rows(error).add_(found.paths.channel).add_(scatter)
 
-    def posterior(self, y: Tensor) -> Posterior:
+    def posterior(self, y: Tensor) -> Summary:
         known, index = self.known, self._repeats.index
         y, is_valid = valid_rows(y)
         merged = self._repeats.total(y) / index.bincount()
@@ -149,23 +152,10 @@ class SharedCoherent:
                 for one, found in zip(draw.split(1), each, strict=True):
                     one.copy_(self._draw(found, generator))
             directs = (fit.direct + channel @ mean_setting)[:, None] - draws @ mean_setting
-            return known.physical(draws), directs * is_valid[:, None]
+            return known.physics.physical(draws), directs * is_valid[:, None]
 
-        point = Posterior.point(fit)._replace(sample=sample, outliers=outliers)
-        generator = stream(0, "posterior")
-
-        def figures(draw: Draws) -> Tensor:
-            one, h = scored(known, point, draw), draw[0][:, 0]
-            total = power(h).sum((1, 2))
-            for own, found in zip(h.split(1), each, strict=True):
-                own -= known.physical(found.paths.channel)
-            return torch.stack([one.loss_db, one.power_db, power(h).sum((1, 2)), total])
-
-        # One draw at a time, since each is as large as the channel.
-        sums = [figures(sample(1, generator)) for _ in range(SHARED_DRAWS)]
-        loss_db, power_db, outside, total = torch.stack(sums).mean(0)
-        scatter = (outside / total).nan_to_num(0).clamp(max=1)
-        return point._replace(loss_db=loss_db, power_db=power_db, scatter=scatter)
+        paths = known.physics.physical(torch.cat([x.paths.channel for x in each]))
+        return link_scored(known, Summary.of(fit, sample, outliers=outliers), paths)
 
     def __call__(self, y: Tensor) -> Fit:
         return self.posterior(y).fit

@@ -7,15 +7,15 @@ paths with scatter, and scatter alone) are then weighed by their evidence summed
 import torch
 from torch import Tensor
 
-from irs_torch.estimators.decisions import SHARED_DRAWS
-from irs_torch.estimators.interface import Draws, Fit, Posterior
-from irs_torch.estimators.posterior.estimator import PathsAndScatter
+from irs_torch.estimators.interface import Fit, Summary
+from irs_torch.estimators.posterior.phaseless import Phaseless
 from irs_torch.estimators.posterior.readings import Readings
 from irs_torch.estimators.posterior.starts import Starts
-from irs_torch.model.hardware.reflection import shared_reflection
+from irs_torch.scenario.physics import Draws
+from irs_torch.scenario.posterior import SHARED_DRAWS
 
 
-class SharedPower(PathsAndScatter):
+class SharedPower(Phaseless):
     """Takes amplitudes (T, rows, pilots)."""
 
     draws = SHARED_DRAWS
@@ -36,18 +36,19 @@ class SharedPower(PathsAndScatter):
     def _grouped_draws(self, draws: Draws) -> Draws:
         return self._grouped(draws[0]).transpose(1, 2), self._grouped(draws[1]).transpose(1, 2)
 
-    def finished(self, found: Posterior, draws: Draws) -> Posterior:
+    def finished(self, found: Summary, draws: Draws) -> Summary:
         each, sample = Fit(*map(self._grouped, found.fit)), found.sample
         assert sample is not None
         is_read = each.channel.any(-1)
         fit = each._replace(
             places=each.places[:, 0],
-            reflection=shared_reflection(each.channel, each.direct, self.known.hardware),
+            reflection=self.known.goal.ideal(each.channel, each.direct),
             explained=(each.explained * is_read).sum(1) / is_read.sum(1).clamp(min=1),
             log_false_alarms=each.log_false_alarms[:, 0],
         )
-        grouped = Posterior.point(fit)._replace(
-            sample=lambda count, generator: self._grouped_draws(sample(count, generator)),
+        grouped = Summary.of(
+            fit,
+            lambda count, generator: self._grouped_draws(sample(count, generator)),
             scatter=self._grouped(found.scatter)[:, 0],
             outliers=self._grouped(found.outliers),
             floor=self._grouped(found.floor),

@@ -9,12 +9,12 @@ import math
 import torch
 from torch import Tensor
 
-from irs_torch.adaptive.interface import SINGLE, History, Hypotheses, Tracker, cell_table, grid_of
+from irs_torch.adaptive.trackers.interface import History, Tracker, cell_table, grid_of
 from irs_torch.estimators import trust
 from irs_torch.estimators.coherent.fit import PlaceFit, energy, fit
 from irs_torch.estimators.interface import Fit, Knowledge
-from irs_torch.model.hardware.reflection import best_reflection
-from irs_torch.model.tensors import power
+from irs_torch.model.tensors import SINGLE, power
+from irs_torch.scenario.posterior import Gaussians
 
 # Particles for one path, whose posterior is exact and broad, and for several.
 _SINGLE_PARTICLES, _PARTICLES = 96, 32
@@ -116,8 +116,8 @@ class PathTracker(Tracker):
             self._cells = torch.cat([others, drawn], -1)
         self._evidence = self._log_evidence(history, y, fine)
 
-    def hypotheses(self, history: History) -> Hypotheses:
-        y, _, level = self._scaled(history)
+    def posterior(self, history: History) -> Gaussians:
+        y, scale, level = self._scaled(history)
         noise, has_direct = self._noise + _OFF_SLOPES * level, self.known.receiver.direct
         basis, seen = self._basis(history, self._cells)
         _, root, along = self._solved(history, seen, y, noise)
@@ -125,9 +125,10 @@ class PathTracker(Tracker):
         basis = torch.cat([basis, -has_direct * history.mean(seen)[..., None].to(SINGLE)], -1)
         identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
         rows = torch.linalg.solve_triangular(root, identity, upper=False).conj().to(SINGLE) @ basis
-        means = (along[:, :, None].to(SINGLE) @ rows)[:, :, 0]
-        weights = torch.full_like(means[..., 0].real, 1 / means.shape[1])
-        return Hypotheses(weights, means, rows, noise.float())
+        means = (along[:, :, None].to(SINGLE) @ rows)[:, :, 0].to(y)
+        means[..., -1] += has_direct * (history.mean(history.y) / scale)[:, None]
+        weights = torch.full_like(rows[:, :, 0, 0].real, 1 / means.shape[1])
+        return Gaussians(weights, means, rows, noise.float(), scale)
 
     def is_outgrown(self, history: History) -> Tensor:
         return self.fit(history)[1]
@@ -168,8 +169,8 @@ class PathTracker(Tracker):
         free = (history.valid.sum(1) - int(has_direct)).to(share)
         log_nfa = trust.log_beta_tail(share, 2 * free, self._paths * (2 + waves.dims))
         log_nfa = log_nfa + trust.log_tries(waves, share.new_tensor(self._paths))
-        channel = known.physical(channel)
-        reflection = best_reflection(channel, direct, known.hardware)
+        channel = known.physics.physical(channel)
+        reflection = known.goal.ideal(channel, direct)
         field = direct[:, None] + reflected
         places = places[..., : waves.dims]
         found = Fit(channel, direct, places, gains, reflection, field, 1 - share, log_nfa)

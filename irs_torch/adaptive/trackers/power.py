@@ -10,9 +10,10 @@ import math
 import torch
 from torch import Tensor
 
-from irs_torch.adaptive.interface import SINGLE, History, Hypotheses, Tracker, cell_table, grid_of
+from irs_torch.adaptive.trackers.interface import History, Tracker, cell_table, grid_of
 from irs_torch.estimators.interface import Knowledge
-from irs_torch.model.tensors import phasor, power
+from irs_torch.model.tensors import SINGLE, phasor, power
+from irs_torch.scenario.posterior import Gaussians
 
 # The direct path is tried at so many phases, and at sizes a factor apart, from one element's
 # amplitude to twice the whole surface's.
@@ -75,7 +76,7 @@ class PowerTracker(Tracker):
         self._square += square
         self._path_power += power(a)
 
-    def hypotheses(self, history: History) -> Hypotheses:
+    def posterior(self, history: History) -> Gaussians:
         count = history.valid.sum(1).clamp(min=1)[:, None, None]
         scale = (self._cross / self._square.clamp(min=1e-20)).clamp(min=1e-12)
         total = self._readings(history).square().sum(1)[:, None, None]
@@ -95,4 +96,4 @@ class PowerTracker(Tracker):
         basis[:, :, 0] *= 2 * math.pi / _PHASES / math.sqrt(12) * self.known.receiver.direct
         weights = torch.full_like(size[..., 0, 0], 1 / _HYPOTHESES)
         noise = noise.flatten(1).gather(1, picked).mean(1)
-        return Hypotheses(weights, means, basis / math.sqrt(2), noise)
+        return Gaussians(weights, means, basis / math.sqrt(2), noise, self._unit)

@@ -12,21 +12,8 @@ from irs_torch.core.errors import InputError
 from irs_torch.estimators.dictionary import GRID_DENSITY
 from irs_torch.estimators.interface import Fit, Knowledge
 from irs_torch.model.grid import Grid
-
-SINGLE = torch.complex64
-
-
-class Hypotheses(NamedTuple):
-    """A posterior, as M weighted Gaussians over the channel with the direct path appended.
-
-    ``weights`` is (T, M) and ``means`` (T, M, elements + 1). Each covariance is the sum of the
-    outer products of its ``rows`` (T, M, R, elements + 1). ``noise`` (T,) is a reading's variance.
-    """
-
-    weights: Tensor
-    means: Tensor
-    rows: Tensor
-    noise: Tensor
+from irs_torch.model.tensors import SINGLE
+from irs_torch.scenario.posterior import Gaussians
 
 
 class History(NamedTuple):
@@ -71,8 +58,8 @@ class Tracker(ABC):
         """Take in the last reading."""
 
     @abstractmethod
-    def hypotheses(self, history: History) -> Hypotheses:
-        """The posterior now."""
+    def posterior(self, history: History) -> Gaussians:
+        """From all readings so far."""
 
     def fit(self, history: History) -> tuple[Fit, Tensor] | None:
         """An estimate, and the users for whom the ordinary estimator should make it instead."""

@@ -11,14 +11,13 @@ import torch
 from torch import Tensor
 from torch.optim import Adam
 
-from irs_torch.adaptive.interface import SINGLE
-from irs_torch.adaptive.mixture import OwnPosterior
 from irs_torch.core.progress import Progress
 from irs_torch.estimators.interface import Knowledge
 from irs_torch.model.hardware.reflection import aligned
-from irs_torch.model.tensors import phasor, power, stream
+from irs_torch.model.propagation.lattice import Lattice
+from irs_torch.model.tensors import SINGLE, phasor, power, stream
 from irs_torch.priors.mixture_fit import Learned
-from irs_torch.priors.posterior import scale_density
+from irs_torch.priors.posterior import log_density
 from irs_torch.scenario.policy import Policy
 
 # The components that the rule sees, those behind a training step's estimate, and its draws.
@@ -53,7 +52,7 @@ class Sketch(NamedTuple):
         parts = self._replace(directions=self.directions[index], beams=self.beams[index])
         return parts._replace(powers=self.powers[index], log_weights=shares.log().to(self.powers))
 
-    def posterior(
+    def weighed(
         self, known: Knowledge, V: Tensor, y: Tensor, free: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Each component's probability and gain (T, C), for V (T, t, elements) and y (T, t)."""
@@ -67,26 +66,24 @@ class Sketch(NamedTuple):
         along = (z.mH @ A)[:, 0].conj()
         quadratic = (power(z).sum(1) - self.powers * power(along) / precision).clamp(min=1e-12)
         free = free[:, None].to(quadratic)
-        density = self.log_weights - precision.log() - free * quadratic.log()
-        density = density + scale_density(known.belief.mixture, size * quadratic, free).to(density)
-        density = density.maximum(density.detach().amax(1, keepdim=True) - 30)
+        offset = self.log_weights - precision.log()
+        density = log_density(known.belief.mixture, offset, quadratic, size, free)
         return density.softmax(1), self.powers * along / precision
 
 
 def sketch_of(known: Knowledge) -> Sketch:
     model, surface = known.belief.mixture, known.surface
     assert model is not None
-    posterior = OwnPosterior(model.components, model, 1.0)
+    parts, lattice = model.components, Lattice(surface)
     every = torch.arange(len(model.weights))[None]
     turns = torch.rand(*every.shape, 1, surface.elements, generator=stream(0, "sketch"))
     x = phasor(2 * math.pi * turns)
     for _ in range(4):
-        x = posterior.times(every, x)
+        x = parts.pick(every).times(lattice, x)
         powers = power(x).mean(-1, keepdim=True).clamp(min=1e-30).sqrt()
         x = x / powers
     directions = x[0, :, 0]
     powers = powers.flatten() / surface.elements
-    parts = model.components
     common = parts.levels * power(parts.common).mean(-1).sum()
     total = parts.spectra.sum(1) + power(parts.factors).mean(-1).sum(1) + common
     axes = list(range(-surface.dims, 0))
@@ -120,12 +117,12 @@ def affordable_steps(elements: int, pilots: int) -> int:
 
 def _played(aim: Tensor, known: Knowledge) -> Tensor:
     """The setting times the calibration. It is exact, but has the gradient of a smooth one."""
-    aim = known.hardware.tied(aim)
+    aim = known.physics.hardware.tied(aim)
     size = power(aim)
     softened = size + _SOFT * size.mean(-1, keepdim=True)
-    smooth = math.sqrt(known.hardware.beta) * aim.conj() * softened.rsqrt()
-    exact = aligned(aim.detach(), known.hardware).to(smooth)
-    return known.physical(smooth + (exact - smooth.detach())).to(SINGLE)
+    smooth = math.sqrt(known.physics.hardware.beta) * aim.conj() * softened.rsqrt()
+    exact = aligned(aim.detach(), known.physics.hardware).to(smooth)
+    return known.physics.physical(smooth + (exact - smooth.detach())).to(SINGLE)
 
 
 def _lost_energy(
@@ -144,7 +141,7 @@ def _lost_energy(
         sketch, pilots = sketches[weights is None], V.shape[1]
         y = project((V @ h[..., None])[..., 0] + noise[:, :pilots])
         free = y.real.new_full((len(h),), known.receiver.free(pilots))
-        posterior, gains = sketch.posterior(known, project(V.mT).mT, y, free)
+        posterior, gains = sketch.weighed(known, project(V.mT).mT, y, free)
         if weights is not None:
             aim = aim_of(weights, sketch, posterior, gains)
             V = torch.cat([V, _played(aim, known)[:, None]], 1)
@@ -190,5 +187,5 @@ def train_rule(
             if all(x.grad is not None and x.grad.isfinite().all() for x in (opening, later)):
                 optimizer.step()
             progress("rule", step + 1, steps)
-    played = aligned(opening.detach().to(W), known.hardware)
+    played = aligned(opening.detach().to(W), known.physics.hardware)
     return played.mH.resolve_conj(), Policy(first, later.detach().cpu(), *seen, fixed=W)

@@ -5,77 +5,25 @@ C_c V^H S_c^-1 y. The weights are those of ``priors.posterior`` (docs/adaptive.m
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from irs_torch.adaptive.interface import SINGLE, History, Hypotheses, Tracker
+from irs_torch.adaptive.trackers.interface import History, Tracker
 from irs_torch.core.errors import InputError
 from irs_torch.estimators.interface import Fit, Knowledge
 from irs_torch.estimators.learned.mixture import averaged
 from irs_torch.model.propagation.lattice import Lattice
-from irs_torch.model.tensors import power
-from irs_torch.priors.mixture import Components, MixtureModel
-from irs_torch.priors.posterior import packed, scale_density
+from irs_torch.model.tensors import SINGLE, power
+from irs_torch.priors.mixture import Components
+from irs_torch.priors.posterior import covariances, log_density
+from irs_torch.scenario.posterior import Gaussians
 
 # The components followed are as many as this much work buys, but no fewer than so many.
 _WORK, _FEWEST = 2**24, 96
 # The components behind a pilot's choice, the probes of each one's covariance, and those behind an
 # estimate, times the pilots.
 _HYPOTHESES, _PROBES, _KEPT = 24, 2, 384
-
-
-class Marginals(NamedTuple):
-    """The readings under each component: covariances (T, C, t, t), densities (T, C)."""
-
-    S: Tensor
-    log_density: Tensor
-
-
-class OwnPosterior:
-    """As ``MixturePosterior``, for each user's own V (T, t, elements), with gradients."""
-
-    def __init__(self, parts: Components, model: MixtureModel, noise: float) -> None:
-        self.parts = parts
-        self._model = model
-        self._noise = noise
-        self._lattice = Lattice(model.surface)
-
-    def marginals(
-        self, V: Tensor, y: Tensor, free: Tensor, index: Tensor | None = None
-    ) -> Marginals:
-        """Under all components, or under each user's own (T, C)."""
-        parts = self.parts if index is None else self.parts.pick(index)
-        pilots = V.shape[1]
-        S = (parts.spectra @ packed(self._lattice.atoms(V).mT)).unflatten(-1, (pilots, pilots))
-        S = torch.complex(S + S.mT, S - S.mT) / 2
-        if parts.factors.shape[-2]:
-            seen = (parts.factors.flatten(-3, -2) @ V.mT).unflatten(1, parts.factors.shape[-3:-1])
-            S = S + (seen[..., None] * seen.conj()[..., None, :]).sum(2)
-        if len(parts.common):
-            common = parts.common @ V.mT
-            S = S + parts.levels[..., None, None] * (common.mT @ common.conj())[:, None]
-        floor = self._noise + 3e-6 * S.diagonal(dim1=-2, dim2=-1).real.sum(-1).detach()
-        S = S + torch.diag_embed(floor[..., None].expand(-1, -1, pilots))
-        size = power(y).sum(-1, keepdim=True).clamp(min=1e-30)
-        quadratic, log_det = _eliminate(S, (y * size.rsqrt()).to(S)[:, None])
-        free = free[:, None].to(quadratic)
-        quadratic = quadratic.clamp(min=1e-30)
-        offset = parts.log_weights - log_det + (pilots - free) * floor.log()
-        density = offset - free * quadratic.log()
-        of_scale = scale_density(self._model, (size * quadratic).double(), free)
-        density = density + of_scale.to(density)
-        return Marginals(S, density.maximum(density.detach().amax(1, keepdim=True) - 30))
-
-    def times(self, index: Tensor, x: Tensor) -> Tensor:
-        """Each component's covariance (T, m) times vectors (T, m, count, elements)."""
-        return self.parts.pick(index).times(self._lattice, x)
-
-    def means(self, index: Tensor, S: Tensor, V: Tensor, y: Tensor) -> Tensor:
-        """The channel (T, m, count, elements) for readings (T, m, count, t)."""
-        solved = torch.linalg.solve_ex(S, y.mT)[0].mT
-        return self.times(index, (solved.flatten(1, 2) @ V.conj()).unflatten(1, solved.shape[1:3]))
 
 
 def _eliminate(S: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -91,11 +39,10 @@ def _eliminate(S: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     return quadratic, log_det
 
 
-def _posterior(known: Knowledge) -> OwnPosterior:
-    model = known.belief.mixture
-    if model is None or known.noise is None:
+def _components(known: Knowledge) -> Components:
+    if known.belief.mixture is None or known.noise is None:
         raise InputError("the learned estimator needs a site or example channels, and snr_db")
-    return OwnPosterior(model.components.to(known.W.to(SINGLE)), model, known.noise)
+    return known.belief.mixture.components.to(known.W.to(SINGLE))
 
 
 class MixtureTracker(Tracker):
@@ -103,26 +50,43 @@ class MixtureTracker(Tracker):
 
     def __init__(self, known: Knowledge, count: int, generator: torch.Generator) -> None:
         super().__init__(known, count, generator)
-        self.posterior: OwnPosterior = known.cached(_posterior)
+        self._parts, self._lattice = known.cached(_components), Lattice(known.surface)
         self._index: Tensor | None = None
-        self._latest: tuple[int, Marginals] | None = None
+        self._latest: tuple[int, tuple[Tensor, Tensor]] | None = None
 
     @classmethod
     def entries(cls, known: Knowledge) -> int:
-        (count, bins), pilots = known.cached(_posterior).parts.spectra.shape, known.W.shape[1]
+        (count, bins), pilots = known.cached(_components).spectra.shape, known.W.shape[1]
         followed = min(count, max(_FEWEST, _WORK // (bins * pilots**2)))
         covariances = 4 * followed * pilots**2
         return max(covariances, _KEPT // pilots * bins, bins * pilots**2 // 2, count * 16)
 
-    def marginals(self, history: History) -> Marginals:
+    def _evidence(self, V: Tensor, y: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
+        parts = self._parts if self._index is None else self._parts.pick(self._index)
+        S, floor = covariances(parts, self._lattice.atoms(V).mT, V.mT, self.known.noise or 0)
+        size = power(y).sum(-1, keepdim=True).clamp(min=1e-30)
+        quadratic, log_det = _eliminate(S, (y * size.rsqrt()).to(S)[:, None])
+        free = free[:, None].to(quadratic)
+        offset = parts.log_weights - log_det + (y.shape[1] - free) * floor.log()
+        return S, log_density(
+            self.known.belief.mixture, offset, quadratic.clamp(min=1e-30), size, free
+        )
+
+    def marginals(self, history: History) -> tuple[Tensor, Tensor]:
+        """Under each component followed, the readings' covariance and their log density (T, C)."""
         pilots = history.y.shape[1]
         if not self._latest or self._latest[0] != pilots:
-            varying = history.varying(self.known.receiver.direct)
-            self._latest = pilots, self.posterior.marginals(*varying, self._index)
+            self._latest = pilots, self._evidence(*history.varying(self.known.receiver.direct))
         return self._latest[1]
 
+    def _means(self, index: Tensor, S: Tensor, V: Tensor, y: Tensor) -> Tensor:
+        """The channel (T, m, count, elements) for readings (T, m, count, t)."""
+        solved = torch.linalg.solve_ex(S, y.mT)[0].mT
+        seen = (solved.flatten(1, 2) @ V.conj()).unflatten(1, solved.shape[1:3])
+        return self._parts.pick(index).times(self._lattice, seen)
+
     def update(self, history: History) -> None:
-        (count, bins), pilots = self.posterior.parts.spectra.shape, history.y.shape[1]
+        (count, bins), pilots = self._parts.spectra.shape, history.y.shape[1]
         affordable = max(_FEWEST, _WORK // (bins * pilots**2))
         followed = count if self._index is None else self._index.shape[1]
         if pilots > 1 and 3 * affordable < 2 * followed:
@@ -142,41 +106,50 @@ class MixtureTracker(Tracker):
         direct = (x * mean.view(len(x), *[1] * (x.ndim - 2), -1)).sum(-1, keepdim=True)
         return torch.cat([x, direct], -1)
 
-    def hypotheses(self, history: History) -> Hypotheses:
-        posterior, (V, y, free) = self.posterior, history.varying(self.known.receiver.direct)
+    def posterior(self, history: History) -> Gaussians:
+        V, y, free = history.varying(self.known.receiver.direct)
         S, density = self.marginals(history)
         which = self.resample(density, _HYPOTHESES)
         S = S[torch.arange(len(S))[:, None], which]
         index = which if self._index is None else self._index.gather(1, which)
         # In the prior's units, whatever those of y.
-        y = (y * power(y).sum(-1, keepdim=True).clamp(min=1e-300).rsqrt()).to(V)[:, None, None]
+        size = power(y).sum(-1).clamp(min=1e-300).sqrt()
+        y = (y / size[:, None]).to(V)[:, None, None]
         solved = torch.linalg.solve_ex(S, y.mT.expand(*S.shape[:3], 1))[0].mT
         quadratic = (y.conj() * solved).sum(-1).real.mean(1, keepdim=True).clamp(min=1e-20)
-        y = y * (free.clamp(min=1)[:, None, None] / quadratic).sqrt()[..., None]
-        means = posterior.means(index, S, V, y.expand(-1, _HYPOTHESES, -1, -1))[:, :, 0]
+        factor = (free.clamp(min=1)[:, None, None] / quadratic).sqrt()
+        y, scale = (
+            y * factor[..., None],
+            size.where(free > 0, 1) / factor.flatten().where(free > 0, 1),
+        )
+        means = self._means(index, S, V, y.expand(-1, _HYPOTHESES, -1, -1))[:, :, 0]
         # A covariance times a random probe leans towards the directions that are least known.
         probes = torch.exp(2j * math.pi * self.random(*index.shape, _PROBES, V.shape[2]))
-        rows = posterior.times(index, probes)
-        rows = rows - posterior.means(index, S, V, rows @ V.mT[:, None])
+        rows = self._parts.pick(index).times(self._lattice, probes)
+        rows = rows - self._means(index, S, V, rows @ V.mT[:, None])
         variance = (probes.conj() * rows).sum(-1, keepdim=True).real.clamp(min=1e-12)
         rows = rows * (_PROBES * variance).rsqrt()
         weights = quadratic.new_full(index.shape, 1 / _HYPOTHESES)
         noise = weights.new_full((len(y),), self.known.noise or 0)
-        means, rows = self._with_direct(history, means), self._with_direct(history, rows)
-        return Hypotheses(weights, means, rows, noise)
+        means, rows = (
+            self._with_direct(history, means).to(history.y),
+            self._with_direct(history, rows),
+        )
+        means[..., -1] += self.known.receiver.direct * (history.mean(history.y) / scale)[:, None]
+        return Gaussians(weights, means, rows, noise, scale)
 
     def fit(self, history: History) -> tuple[Fit, Tensor]:
         V, y, _ = history.varying(self.known.receiver.direct)
         index, density, S = self.likeliest(history, max(8, _KEPT // y.shape[1]))
         size = power(y).sum(-1).sqrt().clamp(min=1e-150)[:, None, None]
         unit = (y[:, None] / size).to(V)[:, None].expand(-1, index.shape[1], -1, -1)
-        channels = self.posterior.means(index, S, V, unit)[:, :, 0].to(y) * size
+        channels = self._means(index, S, V, unit)[:, :, 0].to(y) * size
         rest = history.y[:, None] - channels @ history.V.mT
         directs = history.mean(rest) * self.known.receiver.direct
         found = averaged(self.known, channels, directs, density.double())
         field = found.direct[:, None] + (history.V @ found.channel[..., None])[..., 0]
         unexplained = (power(history.y - field) * history.valid).sum(-1) / size[:, 0, 0] ** 2
-        channel = self.known.physical(found.channel)
+        channel = self.known.physics.physical(found.channel)
         explained = (1 - unexplained).clamp(0, 1)
         found = found._replace(channel=channel, field=field, explained=explained * y.any(1))
         return found, torch.zeros_like(unexplained, dtype=torch.bool)

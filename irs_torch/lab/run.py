@@ -1,27 +1,27 @@
-"""One run: the opening and the check, a search, and the final setting (docs/lab/steering.md)."""
+"""A run on a bench: the check, the live loop, and the final setting (docs/lab/steering.md)."""
 
 import math
-from collections import deque
 from contextlib import suppress
-from itertools import chain, product
+from dataclasses import replace
+from itertools import chain
 
 import torch
 from torch import Tensor
 
-from irs_torch.adaptive.follow import WINDOW, Follower
-from irs_torch.adaptive.goals import Goal
-from irs_torch.adaptive.live import FIRST_FIT, LivePosterior
+from irs_torch.adaptive.flips import greedy_flips
+from irs_torch.adaptive.follow import WINDOW
+from irs_torch.adaptive.live import FIRST_FIT
+from irs_torch.adaptive.loop import NEW_SEARCH, Loop
 from irs_torch.core.errors import InputError, warn
-from irs_torch.estimators.interface import Posterior
+from irs_torch.estimators.interface import Knowledge, Summary
 from irs_torch.lab.bench import Bench, Row, Spent
 from irs_torch.lab.check import check
+from irs_torch.scenario.goals import Goal
 
 # The readings kept for the end: the proposed setting, the best one seen, and the better of them.
 FINAL_READINGS = 3
 # One reading beats another by this many times the typical gap between two of one setting.
 _MARGIN = 2.0
-# The latest settings, from which a null's descent may start.
-_RECENT = 64
 # A link has fallen if it ends this far below the best median of so many readings in a row.
 _FALL_DB, _HELD = 3.0, 7
 GREEDY_PASSES = 3
@@ -31,37 +31,46 @@ def _key(setting: Tensor) -> bytes:
     return bytes((setting + 0.0).cpu().numpy().tobytes())
 
 
-class Loop:
+class BenchRun:
     """``stop`` says why the search ended. ``final`` is the setting left on the board.
 
     While following, earlier readings are outdated, so none counts as seen.
     """
 
-    def __init__(self, bench: Bench, goal: Goal, opening: Tensor, follow: bool) -> None:
-        self._bench, self._goal, self._opening, self._follow = bench, goal, opening, follow
-        self._tracker = Follower(goal.known, goal) if follow else LivePosterior(goal.known)
-        self._recent: deque[Tensor] = deque(maxlen=_RECENT)
+    def __init__(
+        self, bench: Bench, known: Knowledge, goal: Goal, opening: Tensor, follow: bool
+    ) -> None:
+        self.bench, self._goal, self._opening, self._follow = bench, goal, opening, follow
+        self._loop = Loop(known, goal, opening, follow)
+        self._user = self._loop.live[0]
         self._seen: dict[bytes, list[Row]] = {}
         self._latest: Row | None = None
-        self._inlier = 1.0
-        self.stop = "the budget was spent"
+        self.stop = ""
         self.final: Tensor | None = None
 
     def _absorb(self) -> None:
-        """Hand the bench's rows to the posterior, and note the chance that the last is sound."""
-        while self._bench.rows:
-            row = self._bench.rows.pop(0)
-            self._inlier = self._tracker.update(row.setting, row.y)
+        """Tell the loop the bench's rows."""
+        while self.bench.rows:
+            row = self.bench.rows.pop(0)
+            self._loop.tell(row.setting[None], row.y[None])
             if row.is_valid:
                 self._latest = row
-                self._recent.append(row.setting)
                 if not self._follow:
                     self._seen.setdefault(_key(row.setting), []).append(row)
 
     def _take(self, setting: Tensor, stage: str) -> Row:
-        row = self._bench.take(setting, stage)
+        row = self.bench.take(setting, stage)
         self._absorb()
         return row
+
+    def _step(self) -> None:
+        searches = self._user.searches
+        setting = self._loop.ask(self.bench.left - self.bench.reserve)[0]
+        if self._user.searches > searches and not self._follow:
+            warn("the channel changed, so the search began again; follow if the user moves")
+            self.bench.condemn(list(chain.from_iterable(self._seen.values())))
+            self._seen.clear()
+        self._take(setting, self._user.stage)
 
     def _score(self, row: Row) -> float:
         return self._goal.sign * float(row.y.abs()) if row.is_valid else -math.inf
@@ -73,71 +82,49 @@ class Loop:
     def _best_seen(self) -> Row | None:
         return max(map(self._typical, self._seen.values()), key=self._score, default=None)
 
-    def _proposed(self) -> Tensor:
-        return self._goal.best(self._tracker.belief(), torch.stack(list(self._recent)))
-
-    def _fill(self, count: int) -> None:
-        """Play the opening's settings that have not been read, until so many have."""
-        read = {_key(row.setting) for row in self._bench.rows if row.is_valid}
-        missing = [x for x in self._opening if _key(x) not in read]
-        for setting in missing[: max(0, count - len(read))]:
-            self._bench.take(setting, "opening")
-
-    def open(self) -> None:
+    def _open(self) -> None:
         """The bench may already hold the rows of an earlier run."""
-        bench, is_resumed = self._bench, any(row.is_valid for row in self._bench.rows)
+        bench = self.bench
         bench.rows = bench.rows[-WINDOW:] if self._follow else bench.rows
-        bench.reserve = FINAL_READINGS
+        bench.reserve, read = FINAL_READINGS, {_key(x.setting) for x in bench.rows if x.is_valid}
+        missing = [x for x in self._opening if _key(x) not in read]
         with suppress(Spent):
-            self._fill(FIRST_FIT)
-            check(bench, self._opening, is_resumed)
+            # The loop is told of these only once the check has marked any that are stale.
+            for setting in missing[: max(0, FIRST_FIT - len(read))]:
+                bench.take(setting, "opening")
+            check(bench, self._opening, bool(read))
             bench.reserve *= 1 + bench.discard
-            self._fill(len(self._opening))
+            self._absorb()
+            while self._user.queue:
+                self._step()
         self._absorb()
-        if len(self._recent) < FIRST_FIT * 2 // 3:
+        if len(self._user.recent) < FIRST_FIT * 2 // 3:
             raise InputError("the check left too few sound readings to steer by; allow more")
 
-    def adapt(self, loss_db: float) -> None:
+    def _search(self, loss_db: float) -> None:
         """Until the budget is spent, or a fit expects to lose less than ``loss_db``."""
-        goal, tracker = self._goal, self._tracker
-        while self._bench.left > self._bench.reserve:
-            if isinstance(tracker, Follower) and tracker.is_lost:
-                tracker.restart()
-                for setting in self._opening[:FIRST_FIT]:
-                    self._take(setting, "opening")
+        while self.bench.left > self.bench.reserve:
             # A fit of the opening alone has not been put to the test.
-            is_tested = len(self._seen) > len(self._opening)
-            is_judged = isinstance(tracker, LivePosterior) and tracker.is_due and is_tested
-            belief = tracker.belief()
-            if is_judged and loss_db and goal.loss_db(belief, self._proposed()) < loss_db:
+            is_judged = self._user.fit.is_due and len(self._seen) > len(self._opening)
+            is_judged = is_judged and loss_db > 0 and not self._user.is_in_doubt
+            if is_judged and self._loop.loss_db(self._goal) < loss_db:
                 self.stop = f"the expected loss fell below {loss_db:g} dB"
                 return
-            setting = goal.probe(belief, torch.stack(list(self._recent)))
-            self._take(setting, "search")
-            # A doubtful value is read twice more, since two cannot outvote each other.
-            for _ in range(2 * (self._inlier < 0.5)):
-                self._take(setting, "again")
+            self._step()
 
-    def flip(self) -> None:
-        """Greedy flips, from the first state: try each change, and keep those that read better."""
-        hardware = self._goal.known.hardware
+    def _flip(self) -> None:
+        """From the first state. A resumed run retraces its steps from the readings that it has."""
+        hardware = self._goal.physics.hardware
         assert hardware.states
-        values = hardware.states.entries(self._opening.device).conj().resolve_conj()
-        states = torch.zeros(hardware.controls(self._opening.shape[1]), dtype=torch.int64)
-        # A resumed run retraces its steps from the readings that it has.
         known = {key: [x for x in rows if x.stage == "greedy"] for key, rows in self._seen.items()}
 
-        def read(states: Tensor) -> float:
-            setting = hardware.groups.spread(values[states]) if hardware.groups else values[states]
-            earlier = known.get(_key(setting))
-            return self._score(earlier.pop(0) if earlier else self._take(setting, "greedy"))
+        def read(command: Tensor, _: int) -> Tensor:
+            earlier = known.get(_key(setting := hardware.setting(command[0])))
+            row = earlier.pop(0) if earlier else self._take(setting, "greedy")
+            return setting.real.new_tensor([self._score(row)])
 
-        best = read(states)
-        for _, control in product(range(GREEDY_PASSES), range(len(states))):
-            for state in ((states[control] + torch.arange(1, len(values))) % len(values)).tolist():
-                trial = states.index_fill(0, torch.tensor(control), state)
-                if (score := read(trial)) > best:
-                    states, best = trial, score
+        start = hardware.command(self._opening[:1]).zero_()
+        greedy_flips(read, start, len(hardware.states.values), GREEDY_PASSES)
         self.stop = f"{GREEDY_PASSES} passes were done"
 
     def _margin(self) -> float:
@@ -160,15 +147,15 @@ class Loop:
                 "outdated; steer afresh, or follow if the user or the room moves"
             )
 
-    def finish(self, uses_model: bool, takes_all: bool) -> None:
+    def _finish(self, uses_model: bool, takes_all: bool) -> None:
         """Read the proposed setting, and keep it unless the best one seen reads clearly better.
 
         That one is read afresh, since the best of many readings is a lucky one.
         """
         self._absorb()
-        bench, seen = self._bench, self._best_seen()
+        bench, seen = self.bench, self._best_seen()
         spare, bench.reserve = bench.reserve, 0
-        final = self._proposed() if uses_model or not seen else seen.setting
+        final = self._user.best(self._goal)[0] if uses_model or not seen else seen.setting
         kept = seen.setting if seen and self._goal.sign > 0 else final
         try:
             last = first = self._take(final, "final")
@@ -179,25 +166,44 @@ class Loop:
             kept = final
             while _key(last.setting) != _key(final) or (takes_all and 0 < bench.left < spare):
                 last = self._take(final, "final")
-            self._note_fall()
         except Spent:
             self._absorb()
             bench.set(kept)
-        self.final = kept
+        self.final, bench.reserve = kept, spare
 
-    def rescue(self) -> None:
+    def _rescue(self) -> None:
         """After an interruption: put the best setting so far on the board, with no reading."""
         self._absorb()
         seen = self._best_seen() or self._latest
         if not seen:
             return
         best = seen.setting
-        if (self._follow or self._goal.sign < 0) and len(self._recent) >= FIRST_FIT:
+        if (self._follow or self._goal.sign < 0) and len(self._user.recent) >= FIRST_FIT:
             # A null's lowest reading is mostly noise. The interruption may have broken the fit.
             with suppress(Exception):
-                best = self._proposed()
-        self._bench.set(best)
+                best = self._user.best(self._goal)[0]
+        self.bench.set(best)
         self.final = best
+
+    def drive(self, loss_db: float, is_greedy: bool) -> None:
+        """Whatever ends it, the best setting so far is left on the board."""
+        bench = self.bench
+        try:
+            self._open()
+            # The last readings too may cast doubt on the channel.
+            while not self.stop or (
+                self._user.is_in_doubt and bench.left > NEW_SEARCH + bench.reserve
+            ):
+                self.stop = "the budget was spent"
+                with suppress(Spent):
+                    self._flip() if is_greedy else self._search(loss_db)
+                self._finish(not is_greedy, not loss_db)
+            self._note_fall()
+        except BaseException:
+            # The board may be what failed.
+            with suppress(Exception):
+                self._rescue()
+            raise
 
     @property
     def level_db(self) -> float:
@@ -207,9 +213,9 @@ class Loop:
         rows = self._seen.get(key or b"") or [x for x in rows if _key(x.setting) == key]
         return rows[-1].level_db if rows else math.nan
 
-    def posterior(self) -> Posterior:
+    def summary(self) -> Summary:
         """With the final setting as its own."""
         assert self.final is not None
-        found, belief = self._tracker.posterior(), self._tracker.belief()
-        loss = found.fit.explained.new_tensor([self._goal.loss_db(belief, self.final)])
-        return found._replace(fit=found.fit._replace(reflection=self.final[None]), loss_db=loss)
+        found, final = self._loop.summary(), self.final[None]
+        loss = self._goal.loss_db(self._user.fit.posterior(), final)
+        return replace(found, fit=found.fit._replace(reflection=final), loss_db=loss)

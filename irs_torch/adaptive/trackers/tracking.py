@@ -1,0 +1,177 @@
+"""The pilots and the estimates of users whom a tracker follows."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from irs_torch import estimators
+from irs_torch.adaptive.greedy import Information
+from irs_torch.adaptive.trackers.interface import History, Tracker
+from irs_torch.adaptive.trackers.mixture import MixtureTracker
+from irs_torch.adaptive.trackers.paths import PathTracker
+from irs_torch.adaptive.trackers.power import PowerTracker
+from irs_torch.adaptive.trackers.trained import aim_of, sketch_of
+from irs_torch.core.errors import InputError
+from irs_torch.estimators.interface import Fit, Knowledge, Summary, posterior_of
+from irs_torch.estimators.learned.mixture import LearnedMixture
+from irs_torch.estimators.posterior.phaseless import Phaseless
+from irs_torch.estimators.power.paths import PowerLikelihood
+from irs_torch.estimators.trust import TRUSTED
+from irs_torch.model.hardware.reflection import aligned
+from irs_torch.scenario.policy import Policy
+from irs_torch.scenario.posterior import Gaussians
+
+# By the estimator; any other is tracked as paths.
+TRACKERS: dict[estimators.Kind, type[Tracker]] = {
+    LearnedMixture: MixtureTracker,
+    PowerLikelihood: PowerTracker,
+    Phaseless: PowerTracker,
+}
+_BLOCK = 2**21
+# The weight of an untrusted fit beside the tracker's hypotheses.
+_FIT_SHARE = 0.3
+
+
+def _tracker_for(known: Knowledge, estimator: str) -> type[Tracker]:
+    return TRACKERS.get(estimators.kind_of(estimator, known.receiver), PathTracker)
+
+
+def most_tracked(known: Knowledge, estimator: str) -> int:
+    """How many users to track together, which bounds the working memory."""
+    return max(1, _BLOCK // _tracker_for(known, estimator).entries(known))
+
+
+def _with_gaps(x: Tensor, valid: Tensor) -> Tensor:
+    """Values (1, t) of the readings that came, with zeros for those that were lost."""
+    return x.new_zeros(1, len(valid)).masked_scatter(valid, x) if x.numel() else x
+
+
+class Tracking:
+    """W is the pattern itself; ``known`` describes it, with the paths and the SNR to reckon with.
+
+    A user whose reading was lost stays at the same step.
+    """
+
+    def __init__(
+        self,
+        W: Tensor,
+        policy: Policy,
+        known: Knowledge,
+        estimator: str,
+        count: int,
+        generator: torch.Generator,
+    ) -> None:
+        self.fixed, self._policy, self.known = W.mH.resolve_conj(), policy, known
+        self._adapts = policy.opening < W.shape[1]
+        self._hands_over = self._adapts and estimator == "posterior"
+        # Trackers follow clean paths, and their fit is the better one after pilots that they chose.
+        self._estimator = "ml" if self._hands_over else estimator
+        self._tracker, self._tracked = _tracker_for(known, estimator)(known, count, generator), 0
+        real = known.receiver.read(W.new_zeros(count, 0))
+        self.history = History(W.new_zeros(count, 0, len(W)), real, real.real.bool())
+        self.generator = generator
+
+    def _updated_tracker(self) -> Tracker:
+        while self._tracked < self.history.y.shape[1]:
+            self._tracked += 1
+            self._tracker.update(History(*(x[:, : self._tracked] for x in self.history)))
+        return self._tracker
+
+    def posterior(self) -> Gaussians:
+        found, factors = (
+            self._updated_tracker().posterior(self.history),
+            self.known.physics.calibration,
+        )
+        if factors is None:
+            return found
+        factors = pad(factors, (0, 1), value=1.0).to(found.rows)
+        return replace(found, means=found.means * factors, rows=found.rows * factors)
+
+    def outgrown(self, least: int) -> list[int]:
+        """The users with so many readings whom the default estimator would now follow better."""
+        is_ready = self.history.valid.sum(1) >= max(least, self._policy.opening)
+        if not (self._hands_over and is_ready.any()):
+            return []
+        return (
+            (is_ready & self._updated_tracker().is_outgrown(self.history)).nonzero()[:, 0].tolist()
+        )
+
+    def pilots(self) -> Tensor:
+        """The next settings (T, elements)."""
+        known, opening, weights = self.known, self._policy.opening, self._policy.weights
+        step = self.history.valid.sum(1)
+        fixed, adapts = self.fixed[step % len(self.fixed)], (step >= opening) & self._adapts
+        if not adapts.any():
+            return fixed
+        if weights is not None and self._estimator == "learned" and step.max() < len(self.fixed):
+            sketch = known.cached(sketch_of).pick(self._policy.components, self._policy.shares)
+            weighed = sketch.weighed(known, *self.history.varying(known.receiver.direct))
+            aim = torch.zeros_like(fixed)
+            for turn in step[adapts].unique().tolist():
+                own = aim_of(weights[turn - opening].to(sketch.beams), sketch, *weighed)
+                aim = own.to(aim).where((step == turn)[:, None], aim)
+            return aligned(aim, known.physics.hardware).where(adapts[:, None], fixed)
+        greedy = Information(known.physics, self.generator).probe(self.posterior(), fixed[:, None])
+        return greedy.where(adapts[:, None], fixed)
+
+    def record(self, settings: Tensor, y: Tensor) -> None:
+        """Readings (T,) as ``accept`` marks them. A floored one counts as the floor's value."""
+        valid, y = ~y.isnan(), self.known.receiver.likelihood.values(y)
+        latest = (self.known.physics.physical(settings) * valid[:, None], y.where(valid, 0), valid)
+        pairs = zip(self.history, latest, strict=True)
+        self.history = History(*(torch.cat([old, new[:, None]], 1) for old, new in pairs))
+        if self._adapts and self._policy.weights is None:
+            # Otherwise the first chosen pilot would wait for the whole opening to be taken in.
+            self._updated_tracker()
+
+    def _ordinary(self, V: Tensor, y: Tensor, paths: int | None) -> Summary:
+        """The pattern's own estimator, for users who all had the pilots V (t, elements)."""
+        known = replace(self.known, W=V.mH.resolve_conj()).with_paths(paths)
+        fits_paths = self._estimator in ("ml", "posterior")
+        if fits_paths and paths and paths > known.most_paths(len(V)):
+            known = known.with_paths(None)
+        if fits_paths and not known.most_paths(len(V)):
+            raise InputError(f"{len(V)} reading(s) are too few for an estimate; play more pilots")
+        return posterior_of(estimators.build(self._estimator, known), y)
+
+    def _alone(self, user: int, y: Tensor, paths: int | None) -> Summary:
+        valid = self.history.valid[user]
+        found = self._ordinary(self.history.V[user, valid], y[user, valid][None], paths)
+        fit = found.fit._replace(field=_with_gaps(found.fit.field, valid))
+        outliers, left_out = (_with_gaps(x, valid) for x in (found.outliers, found.left_out))
+        return replace(found, fit=fit, outliers=outliers, left_out=left_out)
+
+    def summary(self, paths: int | None, y: Tensor, live: dict[int, Summary]) -> Summary:
+        """From readings (T, t) with their floors marked; ``live`` has the users handed over."""
+        history = self.history
+        same_pilots = history.valid.all() and (history.V[1:] == history.V[:1]).all()
+        if same_pilots and y.shape[1] <= self._policy.opening:
+            return self._ordinary(history.V[0], y, paths)
+        is_tracked = self._estimator == "learned" or (
+            self._estimator == "ml" and paths == self.known.belief.paths
+        )
+        quick = self._updated_tracker().fit(history) if is_tracked else None
+        if quick and not quick[1].any() and not live:
+            return Summary.of(quick[0])
+        is_short = history.valid.sum(1) < 3 + self.known.belief.waves.dims * (paths or 1)
+
+        def own(user: int) -> Summary:
+            if quick and (is_short[user] or not quick[1][user]):
+                return Summary.of(Fit(*(x[user : user + 1] for x in quick[0])))
+            return self._alone(user, y, paths)
+
+        joined = Summary.joined([live.get(user) or own(user) for user in range(len(y))])
+        hedges = self._tracker.hedges and joined.is_point
+        return replace(joined, fit=self._hedged(joined.fit)) if hedges else joined
+
+    def _hedged(self, fit: Fit) -> Fit:
+        """Where the fit is untrusted, choose the setting for it and the tracker's hypotheses."""
+        found, own = self.posterior(), (fit.channel, fit.direct)
+        channels, directs = found.restored(found.means)
+        modes = torch.cat([own[0][:, None], channels], 1), torch.cat([own[1][:, None], directs], 1)
+        weights = pad((1 - _FIT_SHARE) * found.weights, (1, 0), value=_FIT_SHARE).double()
+        is_untrusted = (fit.log_false_alarms > TRUSTED)[:, None]
+        setting = self.known.goal.hedged(own, modes, weights)
+        return fit._replace(reflection=setting.where(is_untrusted, fit.reflection))

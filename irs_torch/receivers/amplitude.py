@@ -1,0 +1,100 @@
+"""The likelihood of an amplitude, y = sqrt(|z + n|^2 + floor), by statistical linearisation.
+
+With the cavity's mean m, and its variances A along m and T across it (noise included), y is
+regressed on z:
+
+    P = |m|^2 + A + T + floor,    slope = |m| / sqrt(P),    residual variance = (A^2 + T^2) / (2 P)
+
+So a reading whose phase is still unknown counts for little, which lets a fit start from nothing.
+A reading at the meter's lower limit is "floored". It is marked by a minus, and is an upper bound.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from irs_torch.model.tensors import power, unit
+from irs_torch.receivers.likelihood import (
+    LEAST_WEIGHT,
+    OUTLIER,
+    Cavity,
+    Likelihood,
+    Observations,
+    Series,
+    log_normal,
+    robust,
+)
+
+# The prior probability that a floored reading was lost instead.
+_LOST = 0.1
+
+
+class AmplitudeLikelihood(Likelihood):
+    parts, direct_variance = 1, 1.0
+
+    def values(self, y: Tensor) -> Tensor:
+        return y.abs()
+
+    def is_floored(self, y: Tensor) -> Tensor:
+        return y < 0
+
+    def exact(self, y: Tensor) -> Tensor:
+        return y.where(y > 0, math.nan)
+
+    def origin(self, field: Tensor) -> Tensor:
+        return torch.zeros_like(field.real)
+
+    def noise_free(self, field: Tensor, floor: Tensor) -> Tensor:
+        return (power(field) + floor[:, None]).sqrt()
+
+    def diffuse_power(self, y: Tensor) -> Tensor:
+        """By the second and fourth moments of Rice's law."""
+        mean = y.square().nanmean(-1)
+        variance = (y.square() - mean[:, None]).square().nanmean(-1).minimum(0.9975 * mean**2)
+        return (variance / (mean + (mean**2 - variance).sqrt())).nan_to_num(0)
+
+    def series(self, y: Tensor, level: Tensor) -> list[Series]:
+        """As they are, and in dB."""
+        logs, ones = y.log(), torch.ones_like(level)
+        return [Series(y[:, None], level, level, 0 * y), Series(logs[:, None], ones, ones, -logs)]
+
+    def axis(self, spread: Tensor) -> Tensor:
+        return torch.ones_like(spread[:, 0].real)
+
+    def cavity(self, field: Tensor, spread: Tensor) -> Cavity:
+        variances = super().cavity(field, spread * unit(field).conj()[:, None]).along
+        return Cavity(field[:, None], *variances.split(1, 1))
+
+    def linearised(self, y: Tensor, cavity: Cavity, noise: Tensor, floor: Tensor) -> Observations:
+        size, A, T = cavity.mean.abs(), cavity.along + noise / 2, cavity.across + noise / 2
+        P = size.square() + A + T + floor[:, None]
+        slope = (size / P.sqrt()).clamp(min=1e-3)
+        variance = slope.square() * A + (A.square() + T.square()) / (2 * P)
+        mean = (P - variance).sqrt()
+        deviation = (y.abs() - mean).nan_to_num(0)
+        typical = y.square().nanmean(-1, keepdim=True).sqrt()
+        log_inlier = log_normal(deviation, variance)
+        log_broad = (2 / math.pi * typical / (typical.square() + y.square())).log()
+
+        # Below a floor, match the moments of the truncated normal law.
+        is_floored, z = y < 0, (deviation / variance.sqrt()).clamp(-30, 6)
+        log_below = torch.special.log_ndtr(z)
+        hazard = (log_normal(z, torch.ones_like(z)) - log_below).exp()
+        weight = (hazard * (hazard + z)).where(is_floored, 1)
+        deviation = (-variance.sqrt() / (hazard + z)).where(is_floored, deviation)
+        log_inlier = (log_below + math.log1p(-_LOST)).where(is_floored, log_inlier)
+        log_outlier = (log_broad + math.log(OUTLIER)).masked_fill(is_floored, math.log(_LOST))
+        inlier, log_density = robust(y, log_inlier, log_outlier)
+
+        total = variance / (slope.square() * (weight * inlier).clamp(min=LEAST_WEIGHT))
+        return Observations(
+            unit(cavity.mean),
+            size + deviation / slope,
+            (total - cavity.along).maximum(noise / 2),
+            1 / (2 * mean * slope),
+            log_density.sum(-1) - log_normal(deviation / slope, total).sum(-1),
+            inlier,
+            log_density,
+            log_broad.masked_fill(is_floored, 0),
+        )

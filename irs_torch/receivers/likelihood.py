@@ -1,0 +1,139 @@
+"""The law of a reading given its field z, as a posterior uses it (docs/posterior.md).
+
+All the other readings give a Gaussian belief about z: its cavity (Minka, UAI 2001). Against that,
+each reading is replaced by a linear Gaussian observation of z; a complex reading is one already.
+It may instead be an outlier, from a broad Cauchy law.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from irs_torch.model.tensors import power, unit
+
+# The prior probability that a reading is an outlier.
+OUTLIER = 0.001
+# The least weight of a reading; lost ones get it, which keeps all matrices regular.
+LEAST_WEIGHT = 1e-8
+
+
+class Cavity(NamedTuple):
+    """The mean field (B, K), its variance along each row's direction (B, rows), and across it."""
+
+    mean: Tensor
+    along: Tensor
+    across: Tensor
+
+
+class Observations(NamedTuple):
+    """A row says that Re(conj(direction) z) is ``value``, with noise of this ``variance``.
+
+    These are (B, rows), as is ``by_floor``, the row's derivative by the floor. ``log_scale`` (B,)
+    turns the density of the rows into that of the readings. The last three are (B, K): the
+    probability that a reading is no outlier, its log density under its cavity, and its log density
+    under the law of outliers alone.
+    """
+
+    direction: Tensor
+    value: Tensor
+    variance: Tensor
+    by_floor: Tensor
+    log_scale: Tensor
+    inlier: Tensor
+    log_density: Tensor
+    log_broad: Tensor
+
+
+class Series(NamedTuple):
+    """Readings as real series (T, parts, K) for the null model, with their power and the prior
+    variance of their mean (T,), and the log Jacobian (T, K) of that form.
+    """
+
+    parts: Tensor
+    level: Tensor
+    mean_variance: Tensor
+    log_jacobian: Tensor
+
+
+def log_normal(deviation: Tensor, variance: Tensor) -> Tensor:
+    return -(deviation.square() / variance + (2 * math.pi * variance).log()) / 2
+
+
+def robust(y: Tensor, log_inlier: Tensor, log_outlier: Tensor) -> tuple[Tensor, Tensor]:
+    """The probability that each reading is an inlier, and its log density; a lost one has none."""
+    total = torch.logaddexp(log_inlier, log_outlier)
+    return (log_inlier - total).exp().where(~y.isnan(), 0), total.where(~y.isnan(), 0)
+
+
+class Likelihood:
+    """That of complex readings, y = z + noise. Pilots are on the last axis; a lost one is NaN."""
+
+    # The real numbers in one reading, each of which is a row.
+    parts = 2
+    # The direct path's prior power, over the mean square of the readings less their ``origin``.
+    direct_variance = 100.0
+
+    def rows(self, x: Tensor) -> Tensor:
+        """(..., K) to (..., rows)."""
+        return torch.cat([x] * self.parts, -1)
+
+    def values(self, y: Tensor) -> Tensor:
+        """The readings without their marks."""
+        return y
+
+    def is_floored(self, y: Tensor) -> Tensor:
+        """Which readings are only upper bounds."""
+        return torch.zeros_like(y, dtype=torch.bool)
+
+    def exact(self, y: Tensor) -> Tensor:
+        """The readings, with NaN for those that only bound the field."""
+        return y
+
+    def origin(self, field: Tensor) -> Tensor:
+        """The part of a constant field that may be subtracted from the readings themselves."""
+        return field
+
+    def noise_free(self, field: Tensor, floor: Tensor) -> Tensor:
+        """What a field (B, K) reads over a constant noise power (B,)."""
+        return field
+
+    def diffuse_power(self, y: Tensor) -> Tensor:
+        """The power (T,) of the part of the field that varies."""
+        mean = y.nan_to_num(0).sum(-1, keepdim=True) / (~y.isnan()).sum(-1, keepdim=True)
+        return power(y - mean).nanmean(-1).nan_to_num(0)
+
+    def series(self, y: Tensor, level: Tensor) -> list[Series]:
+        """The forms in which readings of this mean power (T,) may be a stationary series."""
+        variance = torch.full_like(level, self.direct_variance / 2)
+        return [Series(torch.stack([y.real, y.imag], 1), level, variance, torch.zeros_like(y.real))]
+
+    def axis(self, spread: Tensor) -> Tensor:
+        """The phase factor (B,) to take from readings so that their parts are uncorrelated."""
+        return unit(spread.square().sum(1)).sqrt()
+
+    def cavity(self, field: Tensor, spread: Tensor) -> Cavity:
+        """That of one reading's field (B,) + w . spread (B, R), for real w ~ N(0, I)."""
+        variances = torch.view_as_real(spread).square().sum(1)
+        return Cavity(field[:, None], variances, 0 * variances)
+
+    def linearised(self, y: Tensor, cavity: Cavity, noise: Tensor, floor: Tensor) -> Observations:
+        """For readings and their noise variances (B, K), and the constant noise power (B,)."""
+        ones, centre = torch.ones_like(y), torch.cat([cavity.mean.real, cavity.mean.imag], -1)
+        deviation = torch.cat([y.real, y.imag], -1).nan_to_num(0) - centre
+        variance = cavity.along + self.rows(noise) / 2
+        log_inlier = log_normal(deviation, variance).unflatten(1, (2, -1)).sum(1)
+        log_broad = math.log(3 / (2 * math.pi)) - 1.5 * (9 + power(y)).log()
+        inlier, log_density = robust(y, log_inlier, log_broad + math.log(OUTLIER))
+        total = variance / self.rows(inlier).clamp(min=LEAST_WEIGHT)
+        return Observations(
+            torch.cat([ones, 1j * ones], -1),
+            centre + deviation,
+            (total - cavity.along).maximum(self.rows(noise) / 2),
+            0 * total,
+            log_density.sum(-1) - log_normal(deviation, total).sum(-1),
+            inlier,
+            log_density,
+            log_broad,
+        )
