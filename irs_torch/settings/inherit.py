@@ -85,34 +85,61 @@ def _ranges(pattern: Pattern, given: Mapping[str, Any], surface: Surface) -> dic
     return known | dict(zip(names, ranges, strict=False))
 
 
+def _receiver(pattern: Pattern, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The saved units and floor describe the saved receiver, and do not pass to another."""
+    if "receiver" in given and given["receiver"] != pattern.settings.get("receiver"):
+        return _saved(pattern, "direct")
+    return _saved(pattern, "receiver", "direct", "units", "floor")
+
+
+def _shared_axes(pattern: Pattern, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The axes that are shared, and the saved sizes of those.
+
+    ``shared`` replaces the pattern's axes. Without it, giving an axis's size adds that axis.
+    """
+    if "shared" in given:
+        return _saved(pattern, *given["shared"])
+    own = pattern.settings.get("shared")
+    if own is None:
+        own = list(_saved(pattern, *AXES))
+    axes = [*own, *(axis for axis in AXES if axis in given and axis not in own)]
+    return {"shared": axes, **_saved(pattern, *axes)} if axes else {}
+
+
+def _hardware(pattern: Pattern, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Giving any of bits, states and beta replaces the pattern's states and beta together."""
+    known: dict[str, Any] = {"groups": pattern.groups, "calibration": pattern.calibration}
+    if not given.keys() & _HARDWARE:
+        if pattern.states:
+            known["states"] = pattern.states
+        elif "preset" not in given:
+            known["beta"] = max(pattern.beta, 1e-12)
+    return {name: x for name, x in known.items() if x is not None}
+
+
+def _prior(pattern: Pattern, given: Mapping[str, Any], surface: Surface) -> dict[str, Any]:
+    """The angles and distances of both ends, on ``surface``, which may have another spacing."""
+    if (pattern.site_model or pattern.mixture) and surface.spacing != pattern.surface.spacing:
+        raise InputError(
+            "the pattern's prior was learned at another spacing; give its examples again"
+        )
+    return _ranges(pattern, given, surface) | _saved(pattern, *DISTANCES)
+
+
 def inherit(pattern: Pattern, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Checked settings, completed by what the pattern knows wherever they are silent."""
+    """The checked settings in ``given``, with the pattern's own for those that it leaves out."""
     if asked := with_preset(given).get("elements"):
         check_surface("the pattern", pattern, as_surface(asked))
-    known = _saved(pattern, "paths", "snr_db", "receiver", "direct") | _spacing(pattern, given)
+    known = _saved(pattern, "paths", "snr_db", "bandwidth_mhz", "delay_spread", *SCATTER, *CELL)
+    if "users" in known:
+        known |= _saved(pattern, "goal")
     known |= {"elements": asked or str(pattern.surface), "pilots": pattern.W.shape[1]}
-    if given.get("receiver", known.get("receiver")) == known.get("receiver"):
-        known |= _saved(pattern, "units", "floor")
-    known |= _saved(pattern, "bandwidth_mhz", "delay_spread", *SCATTER, *CELL)
-    known |= _saved(pattern, "goal") if "users" in known else {}
-    shared = _saved(pattern, "shared").get("shared", list(_saved(pattern, *AXES)))
-    shared = given.get("shared", [*shared, *(x for x in AXES if x in given and x not in shared)])
-    known |= {"shared": shared} | _saved(pattern, *shared) if shared else {}
-    if pattern.groups:
-        known["groups"] = pattern.groups
-    if pattern.calibration is not None:
-        known["calibration"] = pattern.calibration
+    for part in (_spacing, _receiver, _shared_axes, _hardware):
+        known |= part(pattern, given)
+    # A site, example channels or a Prior replaces the pattern's prior as a whole.
     if not given.keys() & SOURCES:
         surface = surface_of(with_preset(known | dict(given)))
-        if (pattern.site_model or pattern.mixture) and surface.spacing != pattern.surface.spacing:
-            raise InputError(
-                "the pattern's prior was learned at another spacing; give its examples again"
-            )
-        known |= _ranges(pattern, given, surface) | _saved(pattern, *DISTANCES)
-    if not given.keys() & _HARDWARE and pattern.states:
-        known["states"] = pattern.states
-    elif not given.keys() & {"preset", *_HARDWARE}:
-        known["beta"] = max(pattern.beta, 1e-12)
+        known |= _prior(pattern, given, surface)
     return known | dict(given)
 
 
