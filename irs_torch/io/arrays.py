@@ -85,15 +85,20 @@ def is_not_axis(name: str, block: Block) -> bool:
 
 @dataclass(frozen=True)
 class Contents:
-    """A file's arrays by name ("" where it has one unnamed), and what our exports say of them."""
+    """A file's arrays by name ("" where it has one unnamed), and what our exports say of them.
+
+    ``request`` is what the file was read with, and ``kind`` its format in words.
+    """
 
     path: Path
+    request: Request
     arrays: dict[str, Block]
     about: dict[str, str]
+    kind: str = ""
 
-    def pick(self, request: Request, preferred: Sequence[str], *tests: Test) -> str:
+    def pick(self, preferred: Sequence[str], *tests: Test) -> str:
         """The name of the array that is meant. Each test that some pass narrows the choice."""
-        variable, arrays = request.variable, self.arrays
+        variable, flag, arrays = self.request.variable, self.request.flag, self.arrays
         if variable is not None and list(arrays) != [""]:
             found = [k for k in arrays if k == variable] or [
                 k for k in arrays if k.startswith(f"{variable}.") or k.endswith(f".{variable}")
@@ -109,7 +114,7 @@ class Contents:
                 return name
         names = [k for k, x in arrays.items() if x.data.size > 1 and not x.spare]
         if not (names := [k for k in names if is_not_axis(k, arrays[k])]):
-            others = f"choose among {listed(arrays)} with {request.flag}, or " * bool(arrays)
+            others = f"choose among {listed(arrays)} with {flag}, or " * bool(arrays)
             raise InputError(
                 f"{self.path} holds no numeric matrix; {others}save one as a plain variable"
             )
@@ -117,17 +122,15 @@ class Contents:
             names = [k for k in names if test(k, arrays[k])] or names
         if len(names) > 1:
             shown = listed((f"{k}: {sides(arrays[k].data)}" for k in names), 12)
-            raise InputError(
-                f"{self.path} holds several arrays ({shown}); choose one with {request.flag}"
-            )
+            raise InputError(f"{self.path} holds several arrays ({shown}); choose one with {flag}")
         return names[0]
 
-    def numbers(self, name: str, lossy: bool = False) -> Block:
-        """One array as float64 or complex128: finite, or if ``lossy`` also NaN or -inf."""
+    def numbers(self, name: str) -> Block:
+        """One array as float64 or complex128: finite, or for a lossy request also NaN or -inf."""
         data = self.arrays[name].data
         data = np.asarray(data, complex if data.dtype.kind == "c" else float)
         bad = ~np.isfinite(data)
-        if lossy:
+        if lossy := self.request.lossy:
             bad &= ~np.isnan(data) & (data != -np.inf)
         if bad.any():
             kinds = "infinite" if lossy else "NaN or infinite"

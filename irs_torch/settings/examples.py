@@ -9,7 +9,8 @@ from torch import Tensor
 
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, warn, whole
-from irs_torch.io.formats.any_file import holds, read_complex
+from irs_torch.io.arrays import Contents, Request
+from irs_torch.io.formats.any_file import ARCHIVES, complex_array, read_arrays
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import COMPLEX, as_tensor, digest
 from irs_torch.priors.arrays.prior import ArrayPrior
@@ -19,10 +20,15 @@ from irs_torch.settings.places import surface_of
 _DIRECT = ("direct_gains", "direct")
 
 
+def _opened(value: Any) -> Any:
+    """A file's contents in place of its name."""
+    request = Request(flag="a file that holds only one", most=limits.CHANNEL_ENTRIES)
+    return read_arrays(value, request) if isinstance(value, str) else value
+
+
 def _tensor(name: str, value: Any, preferred: Sequence[str]) -> Tensor:
-    if isinstance(value, str):
-        flag = "a file that holds only one"
-        value = read_complex(value, flag=flag, preferred=preferred, most=limits.CHANNEL_ENTRIES)
+    if isinstance(value, Contents):
+        value = complex_array(value, preferred)
     if math.prod(getattr(value, "shape", ())) > limits.CHANNEL_ENTRIES:
         raise InputError(f"{name} is past the limit of {limits.CHANNEL_ENTRIES} values; keep fewer")
     is_single = str(getattr(value, "dtype", "")).endswith("complex64")
@@ -74,14 +80,19 @@ def _arranged(h: Tensor, direct: Tensor | None, given: Mapping[str, Any]) -> tup
     return h.flatten(leading), surface
 
 
-def _direct_source(given: Mapping[str, Any]) -> Any:
-    """The setting ``direct_gains``; or else the channels' own file, if it holds them."""
-    path = given["channels"]
-    if "direct_gains" in given or not isinstance(path, str):
-        return given.get("direct_gains")
-    # Without users, the name direct may mean something else.
-    names = _DIRECT if "users" in given else _DIRECT[:1]
-    return path if any(holds(path, name, limits.CHANNEL_ENTRIES) for name in names) else None
+def _read(given: Mapping[str, Any]) -> tuple[Tensor, Tensor | None]:
+    """The channels, and their direct paths from ``direct_gains`` or the channels' own file."""
+    source = _opened(getattr(given["channels"], "channel", given["channels"]))
+    h = _tensor("channels", source, ("channels", "channel", "h", "H"))
+    if "direct_gains" in given:
+        source = _opened(getattr(given["direct_gains"], "direct", given["direct_gains"]))
+    else:
+        # Without users, the name direct may mean something else.
+        names = _DIRECT if "users" in given else _DIRECT[:1]
+        is_archive = isinstance(source, Contents) and source.kind in ARCHIVES
+        if not (is_archive and source.arrays.keys() & names):
+            return h, None
+    return h, _tensor("direct_gains", source, _DIRECT)
 
 
 def _directs(direct: Tensor, h: Tensor) -> Tensor:
@@ -96,10 +107,7 @@ def _directs(direct: Tensor, h: Tensor) -> Tensor:
 
 def examples_of(given: Mapping[str, Any]) -> tuple[VectorPrior, dict[str, Any]]:
     """The prior, and the primitives that stand for it in a record."""
-    value = getattr(given["channels"], "channel", given["channels"])
-    h, direct = _tensor("channels", value, ("channels", "channel", "h", "H")), None
-    if (value := _direct_source(given)) is not None:
-        direct = _tensor("direct_gains", getattr(value, "direct", value), _DIRECT)
+    h, direct = _read(given)
     h, surface = _arranged(h, direct, given)
     if h.ndim == 3 and given.get("antennas", h.shape[1]) != h.shape[1]:
         raise InputError(

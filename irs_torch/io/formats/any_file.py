@@ -2,7 +2,6 @@
 
 import pickle
 import re
-import warnings
 import zipfile
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -27,6 +26,8 @@ from irs_torch.io.formats.touchstone import is_touchstone
 from irs_torch.io.formats.xlsx import is_workbook, read_workbook
 from irs_torch.io.tables.values import grid_of
 
+# The kinds of file that hold variables by name, as ``_reader`` calls them.
+ARCHIVES = (".npz file", ".mat file", "file of tensors")
 _TEXT_ENDINGS = (".csv", ".tsv", ".txt")
 _HOP = re.compile(r"[gf]|[hg]_?([12rt]|[bur]i|i[bu]|br|r[bu]|ur)", re.IGNORECASE)
 
@@ -151,7 +152,8 @@ def read_arrays(path: AnyPath, request: Request) -> Contents:
         warn(f"{path} holds one array with no name, so {request.flag} is not used for it")
     text = about.lower() if isinstance(about := found.get(ABOUT), str) else ""
     text = re.sub(r"(?<=\d),(?=\d)", ".", text)
-    return Contents(path, arrays, dict(re.findall(r"(\w+)=([^\s,;\"|]+)", text * (TAG in text))))
+    entries = dict(re.findall(r"(\w+)=([^\s,;\"|]+)", text * (TAG in text)))
+    return Contents(path, request, arrays, entries, kind)
 
 
 def _check_alone(contents: Contents, name: str) -> None:
@@ -166,32 +168,25 @@ def _check_alone(contents: Contents, name: str) -> None:
             )
 
 
-def holds(path: AnyPath, name: str, most: int | None = None) -> bool:
-    """Whether a file of named arrays has this one. A table has no such names, and is not read."""
-    request = Request(name, most=most)
-    if _reader(existing(path), request)[0] not in (".npz file", ".mat file", "file of tensors"):
-        return False
-    with warnings.catch_warnings(action="ignore"):
-        return name in read_arrays(path, request).arrays
-
-
 def read_complex(
     path: AnyPath,
     *,
     variable: str | None = None,
     flag: str = "--variable",
     preferred: Sequence[str] = (),
-    most: int | None = None,
 ) -> np.ndarray:
+    return complex_array(read_arrays(path, Request(variable, flag)), preferred)
+
+
+def complex_array(contents: Contents, preferred: Sequence[str]) -> np.ndarray:
     """One finite complex128 array with any number of axes, in the shape that it was saved in.
 
     A table is (rows, columns), once its parts are joined and its numbered rows are sorted; with
-    the columns row and col, it is the grid that they number. Among
-    several arrays, ``variable`` is taken, or one of ``preferred``, or the only complex one.
+    the columns row and col, it is the grid that they number. Among several arrays, the request's
+    variable is taken, or one of ``preferred``, or the only complex one.
     """
-    request = Request(variable, flag, most=most)
-    contents = read_arrays(path, request)
-    name = contents.pick(request, preferred, lambda _, x: np.iscomplexobj(x.data))
+    path = contents.path
+    name = contents.pick(preferred, lambda _, x: np.iscomplexobj(x.data))
     _check_alone(contents, name)
     block = contents.numbers(name)
     data = block.data
@@ -206,8 +201,8 @@ def read_complex(
             "if they are parts of complex ones, name them re and im"
         )
     if {"row", "col"} <= block.keys.keys() and data.shape[1:] == (1,):
-        data = pivoted(contents.path, block, ["row", "col"])[..., 0]
+        data = pivoted(path, block, ["row", "col"])[..., 0]
     elif role := next((x for x in ("element", "pilot", "index", "row") if x in block.keys), None):
-        data = data[in_order(contents.path, block.keys[role], "rows")]
+        data = data[in_order(path, block.keys[role], "rows")]
     contents.report(name)
     return np.asarray(data, complex, order="C")

@@ -62,7 +62,9 @@ def _is_like_pattern(data: np.ndarray) -> bool:
     return min(data.shape, default=0) > 1 and few and 0.1 < sizes.max() <= PASSIVE
 
 
-def pick_readings(contents: Contents, request: Request) -> str:
+def pick_readings(contents: Contents) -> str:
+    request = contents.request
+
     def fits(name: str, block: Block) -> bool:
         return request.size in block.data.shape or bool(block.keys)
 
@@ -82,7 +84,7 @@ def pick_readings(contents: Contents, request: Request) -> str:
     if request.lossy and not any(x.unit in UNITS for x in contents.arrays.values()):
         # Unnamed real readings are as likely as a complex array beside them.
         tests.pop()
-    return contents.pick(request, ("y",) if is_y else (), *tests)
+    return contents.pick(("y",) if is_y else (), *tests)
 
 
 def _with_blanks(path: Path, block: Block, pilots: int) -> np.ndarray:
@@ -191,10 +193,9 @@ def read_measurements(
     ``units`` serves to average a reading's samples where the file names none.
     """
     axis = pilot_axis and choice("pilot_axis", pilot_axis, PILOT_AXES)
-    request = readings_request(variable, pilots, power, units)
-    contents = read_arrays(path, request)
-    name, path = pick_readings(contents, request), contents.path
-    block = contents.numbers(name, lossy=power)
+    contents = read_arrays(path, readings_request(variable, pilots, power, units))
+    name, path = pick_readings(contents), contents.path
+    block = contents.numbers(name)
     data, is_real = block.data, not np.iscomplexobj(block.data)
     check_kind(path, block, power)
     if data.ndim == 3 and block.across == "pilot":

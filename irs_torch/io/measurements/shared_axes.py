@@ -49,8 +49,8 @@ def read_shared(
     """y as (users, *shared, pilots). ``axes`` names the file's own, in order. NaN marks a gap."""
     request = replace(readings_request(variable, pilots, power, units), lossy=True)
     contents = read_arrays(path, request)
-    name, path = pick_readings(contents, request), contents.path
-    block = contents.numbers(name, lossy=True)
+    name, path = pick_readings(contents), contents.path
+    block = contents.numbers(name)
     data = block.data
 
     def with_frequencies(y: np.ndarray, units: str | None) -> Measurements:

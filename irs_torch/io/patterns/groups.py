@@ -16,9 +16,8 @@ from irs_torch.model.surface import Surface
 
 def _read(path: Path) -> np.ndarray:
     # A first row of 0, 1, 2, ... is groups, not labels.
-    request = Request(flag="a file that holds only one", exact=True)
-    contents = read_arrays(path, request)
-    name = contents.pick(request, ("groups",))
+    contents = read_arrays(path, Request(flag="a file that holds only one", exact=True))
+    name = contents.pick(("groups",))
     contents.report(name, "a group number an element")
     return ordered(path, contents.numbers(name))[0]
 

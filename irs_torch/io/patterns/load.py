@@ -36,12 +36,12 @@ def _contents(path: Path, request: Request) -> Contents | Pattern:
         if isinstance(saved, Pattern):
             return saved
         wide = torch.complex128 if saved.is_complex() else torch.float64
-        return Contents(path, {"": Block(saved.to(wide).numpy())}, {})
+        return Contents(path, request, {"": Block(saved.to(wide).numpy())}, {})
     if is_board_file(path):
         spacing = "/".join(map(repr, BOARD.spacing))
         about = {"values": "states", "elements": str(BOARD), "spacing": spacing, "states": "1/-1"}
         block = Block(read_board(path), said=("board commands",))
-        return Contents(path, {"": block}, about | {"layout": LAYOUTS[0]})
+        return Contents(path, request, {"": block}, about | {"layout": LAYOUTS[0]})
     return read_arrays(path, request)
 
 
@@ -103,21 +103,15 @@ def _shaped(
 
 
 def _imported(
-    contents: Contents,
-    request: Request,
-    elements: Any,
-    layout: Any,
-    values: Any,
-    states: Any,
-    groups: Any,
+    contents: Contents, elements: Any, layout: Any, values: Any, states: Any, groups: Any
 ) -> Pattern:
-    path, about = contents.path, contents.about
+    path, about, request = contents.path, contents.about, contents.request
 
     def fits(name: str, block: Block) -> bool:
         shape = block.data.squeeze().shape
         return request.size in (*shape, math.prod(shape[:2]), math.prod(shape[1:]))
 
-    name = contents.pick(request, tuple(_NAMED), is_matrix, fits)
+    name = contents.pick(tuple(_NAMED), is_matrix, fits)
     block = contents.numbers(name)
     has_both = request.variable is None and {"W", "reflection"} <= contents.arrays.keys()
     if has_both and not np.array_equal(block.data.conj(), contents.numbers("reflection").data):
@@ -204,7 +198,7 @@ def load(
     )
     saved = _contents(path, request)
     if isinstance(saved, Contents):
-        return _imported(saved, request, elements, layout, values, states, groups)
+        return _imported(saved, elements, layout, values, states, groups)
     if {layout, values, variable} - {None, LAYOUTS[0], "W"}:
         warn(f"{path} is a saved pattern, so layout, values and variable do not apply to it")
     own = saved.surface
