@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from irs_torch.core.errors import InputError, warn
+from irs_torch.core.errors import InputError, located, warn
 from irs_torch.io.files import check_folder, different, write
 from irs_torch.io.formats.encoding import read_text
 from irs_torch.io.formats.text import Table, number
@@ -94,10 +94,8 @@ def settings_of(table: Table) -> dict[str, Any]:
         if name not in ("states", "calibration"):
             numbers = [int(x.real) if x.real.is_integer() else x.real for x in numbers]
         found[name] = numbers if name in _LISTS or OPTIONS[name].count else numbers[0]
-    try:
+    with located(f"{table.path}, in its head"):
         return check_options(found)
-    except InputError as error:
-        raise InputError(f"{table.path}, in its head: {error}") from None
 
 
 def with_settings(pattern: Pattern, settings: dict[str, Any]) -> Pattern:

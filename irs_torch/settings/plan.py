@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from irs_torch.core import limits
-from irs_torch.core.errors import InputError, nearest
+from irs_torch.core.errors import InputError, located, nearest
 from irs_torch.io.sites.load import EXAMPLE_SITES
 from irs_torch.io.sweep_config import read_config
 from irs_torch.model.hardware.groups import NAMED
@@ -85,7 +85,7 @@ def _choices(name: str, value: Any, folder: Path) -> list[Any]:
 def read_plan(path: Path) -> Plan:
     """Check every key and value. Files are named relative to the config."""
     config = read_config(path)
-    try:
+    with located(path):
         for name in config.keys() - {*WORDS, "out"}:
             raise InputError(
                 f"unknown key {name!r}; the nearest is {nearest(name, [*WORDS, 'out'])!r}"
@@ -96,8 +96,6 @@ def read_plan(path: Path) -> Plan:
         axes = {name: _choices(name, value, path.parent) for name, value in config.items()}
         if math.prod(map(len, axes.values())) > limits.SWEEP_JOBS:
             raise InputError(f"the lists make more than {limits.SWEEP_JOBS} jobs; shorten them")
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     jobs = []
     for combination in itertools.product(*axes.values()):
         job = dict(zip(axes, combination, strict=True))

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from irs_torch.core.errors import InputError, warn
+from irs_torch.core.errors import InputError, located, warn
 from irs_torch.io.arrays import ABOUT, TAG, Block, Contents, Request, in_order, pivoted
 from irs_torch.io.files import AnyPath, check_entries, existing, parsing, readable
 from irs_torch.io.formats.allowance import Allowance
@@ -144,10 +144,8 @@ def read_arrays(path: AnyPath, request: Request) -> Contents:
         found = flatten(read(), request)
     arrays = {name: x for name, x in found.items() if isinstance(x, Block)}
     if list(arrays) != [""]:
-        try:
+        with located(path):
             arrays = with_neighbours(arrays, request)
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
     elif request.variable is not None and not _has_columns(kind, arrays[""]):
         warn(f"{path} holds one array with no name, so {request.flag} is not used for it")
     text = about.lower() if isinstance(about := found.get(ABOUT), str) else ""

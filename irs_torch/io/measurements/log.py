@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from irs_torch.core import limits
-from irs_torch.core.errors import InputError
+from irs_torch.core.errors import InputError, located
 from irs_torch.core.parsing import parse_elements
 from irs_torch.io.arrays import Request, listed, report
 from irs_torch.io.files import AnyPath, readable
@@ -51,10 +51,8 @@ class Log:
 
 
 def _check_size(sheet: Sheet, elements: int) -> None:
-    try:
+    with located(sheet.table.path):
         check_log_size(elements, len(sheet.rows))
-    except InputError as error:
-        raise InputError(f"{sheet.table.path}: {error}") from None
 
 
 def _sizes(shape: Shape | None, groups: Groups | None) -> list[int]:

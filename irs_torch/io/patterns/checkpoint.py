@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from irs_torch.core.errors import InputError
+from irs_torch.core.errors import InputError, located
 from irs_torch.core.names import AXES, SCATTER
 from irs_torch.io.files import AnyPath, different, parsing, readable, write
 from irs_torch.model.hardware.groups import Groups
@@ -144,10 +144,8 @@ def read_checkpoint(path: AnyPath) -> Pattern | torch.Tensor:
                 f"{path} has format version {saved['format_version']} and this release reads "
                 f"up to {FORMAT_VERSION}; upgrade irs-torch"
             )
-        try:
+        with located(path):
             return _from_dict(saved)
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
 
 
 def check_replaceable(pattern: Pattern, path: Path) -> None:

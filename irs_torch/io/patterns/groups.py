@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from irs_torch.core.errors import InputError
+from irs_torch.core.errors import located
 from irs_torch.io.arrays import Request
 from irs_torch.io.formats.any_file import read_arrays
 from irs_torch.io.patterns.layout import Shape, ordered
@@ -28,10 +28,8 @@ def as_groups(value: Any, shape: Shape) -> Groups:
     if not isinstance(value, str) or NAMED.fullmatch(value) or not Path(value).exists():
         return Groups.of(value, Surface(*shape))
     numbers = _read(Path(value))
-    try:
+    with located(value):
         return Groups.of(numbers, Surface(*shape))
-    except InputError as error:
-        raise InputError(f"{value}: {error}") from None
 
 
 def by_element(data: np.ndarray, groups: Groups | None) -> np.ndarray:

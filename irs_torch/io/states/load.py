@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from irs_torch.core import limits
-from irs_torch.core.errors import InputError
+from irs_torch.core.errors import InputError, located
 from irs_torch.io.arrays import listed, report, sides
 from irs_torch.io.files import AnyPath
 from irs_torch.io.formats.any_file import read_any_table, read_complex
@@ -162,10 +162,8 @@ def load_states(path: AnyPath | Sequence[AnyPath], frequency_ghz: float | None =
     ]
     if frequency_ghz is None and len({ghz[0] for _, ghz, _ in curves if ghz is not None}) > 1:
         raise InputError(f"{name} has its states at different frequencies; measure all at one")
-    try:
+    with located(name):
         states = States(tuple(values))
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
     is_swept = frequency_ghz and curves[0][1] is not None
     each = (
         f"{label} = {abs(z):.3g} at {np.angle(z, deg=True):.1f} deg"

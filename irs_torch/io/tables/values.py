@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from irs_torch.core.errors import InputError, warn
+from irs_torch.core.errors import InputError, located, warn
 from irs_torch.io.arrays import Block, Request, in_order, listed
 from irs_torch.io.files import check_entries
 from irs_torch.io.formats.text import Table, items, number
@@ -91,12 +91,10 @@ def _numbers(sheet: Sheet, index: int, request: Request) -> np.ndarray:
 def _complex(sheet: Sheet, pair: tuple[int, ...], request: Request) -> np.ndarray:
     first, second = (sheet.columns[i] for i in pair)
     a, b = (_numbers(sheet, i, request) for i in pair)
-    try:
+    with located(f"{sheet.table.path}, line {sheet.top}"):
         if np.iscomplexobj(a) or np.iscomplexobj(b) or a.shape != b.shape:
             raise InputError(f"{first.title} and {second.title} must hold real numbers, in pairs")
         return joined(first, second, a, b, request.angle_unit)
-    except InputError as error:
-        raise sheet.table.error(sheet.top, str(error)) from None
 
 
 def _unit(sheet: Sheet, columns: list[Column], is_series: bool) -> str:
