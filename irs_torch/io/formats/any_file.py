@@ -80,6 +80,16 @@ def _workbook(path: Path, request: Request) -> Any:
     return _from_table(table, inner, f"sheet {name}")
 
 
+def load_tensors(path: Path, mend: str) -> Any:
+    """A .pt file of tensors and primitives. ``mend`` ends the refusal of any other object."""
+    # Torch's older format is a bare pickle stream, whose size cannot be checked first.
+    zipfile.ZipFile(path).close()
+    try:
+        return torch.load(path, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError:
+        raise InputError(f"{path} holds Python objects, which are not read; {mend}") from None
+
+
 def _tensors(allowance: Allowance) -> Any:
     path = readable(allowance.path, allowance.most)
 
@@ -93,12 +103,7 @@ def _tensors(allowance: Allowance) -> Any:
         check_entries(path, value.numel(), allowance.most)
         return value.to(torch.complex128 if value.is_complex() else torch.float64).numpy(force=True)
 
-    # Torch's older format is a bare pickle stream, whose size cannot be checked first.
-    zipfile.ZipFile(path).close()
-    try:
-        return plain(torch.load(path, map_location="cpu", weights_only=True))
-    except pickle.UnpicklingError:
-        raise InputError(f"{path} holds Python objects, which are not read; save tensors") from None
+    return plain(load_tensors(path, "save tensors"))
 
 
 def _reader(path: Path, request: Request) -> tuple[str, Callable[[], Any]]:

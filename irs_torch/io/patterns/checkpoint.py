@@ -1,8 +1,6 @@
 """Our own file: a plain dict of tensors and primitives in a .pt file. See docs/formats.md."""
 
 import io
-import pickle
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +9,7 @@ import torch
 from irs_torch.core.errors import InputError, located
 from irs_torch.core.names import AXES, SCATTER
 from irs_torch.io.files import AnyPath, different, parsing, readable, write
+from irs_torch.io.formats.any_file import load_tensors
 from irs_torch.model.hardware.groups import Groups
 from irs_torch.model.hardware.states import States
 from irs_torch.model.patterns.phases import check_size
@@ -125,18 +124,12 @@ def read_checkpoint(path: AnyPath) -> Pattern | torch.Tensor:
     """A saved pattern, or the matrix of a file that holds only a tensor or {"W": tensor}."""
     path = readable(path)
     with parsing(path, "saved pattern"):
-        # Torch's older format is a bare pickle stream, whose size cannot be checked first.
-        zipfile.ZipFile(path).close()
-        try:
-            saved = torch.load(path, map_location="cpu", weights_only=True)
-        except pickle.UnpicklingError:
-            raise InputError(
-                f"{path} holds Python objects, which are not read; save W as a plain tensor"
-            ) from None
-        if isinstance(saved, torch.Tensor) or "format_version" not in saved:
-            if not isinstance(saved, torch.Tensor) and "W" not in saved:
+        saved = load_tensors(path, "save W as a plain tensor")
+        saved = {"W": saved} if isinstance(saved, torch.Tensor) else saved
+        if "format_version" not in saved:
+            if "W" not in saved:
                 raise InputError(f"{path} has no entry W; save the matrix itself, or a Pattern")
-            bare: torch.Tensor = saved if isinstance(saved, torch.Tensor) else saved["W"]
+            bare: torch.Tensor = saved["W"]
             check_size(max(bare.shape), min(bare.shape) if bare.ndim > 1 else 1)
             return bare.detach().resolve_conj()
         if saved["format_version"] not in range(1, FORMAT_VERSION + 1):
