@@ -64,8 +64,7 @@ def flatten(value: Any, request: Request) -> Found:
         return flatten({name: data[name] for name in data.dtype.names}, request)
     if data.dtype.kind in "US" and data.size:
         found = _from_text([str(x) for x in data.astype(str).flat], request)
-        is_shaped = isinstance(found, Block) and found.data.size == data.size
-        if isinstance(found, Block) and is_shaped:
+        if isinstance(found, Block) and found.data.size == data.size:
             found = replace(found, data=found.data.reshape(data.shape))
         return {"": found}
     return {"": Block(data)} if data.dtype.kind in "biufc" and data.size else {}
@@ -96,9 +95,9 @@ def _family(parent: str, members: dict[str, Block], request: Request) -> dict[st
             data = joined(
                 columns[i], columns[j], a.astype(float), b.astype(float), request.angle_unit
             )
-        except InputError as error:
+        except InputError:
             if request.variable is None and len(members) == 2:
-                raise error
+                raise
             continue
         unit = "polar" * is_polar(columns[j])
         said = (f"from {names[i]} and {names[j]}",)

@@ -10,15 +10,8 @@ from irs_torch.io.formats.matlab import left_out_table
 
 # Strings, dates and other objects are stored as numbers that only MATLAB can follow.
 _UNREAD = ("MATLAB_empty", "MATLAB_object_decode", "MATLAB_sparse")
-_OBJECTS = (
-    "function_handle",
-    "string",
-    "datetime",
-    "duration",
-    "categorical",
-    "table",
-    "timetable",
-)
+_TABLES = ("table", "timetable")
+_OBJECTS = ("function_handle", "string", "datetime", "duration", "categorical", *_TABLES)
 # What opening one item counts against the limit on values, so that links in a ring end soon.
 _ITEM = 64
 
@@ -36,7 +29,7 @@ class _Reader:
         kind = kind.decode() if isinstance(kind, bytes) else kind
         if "OCTAVE_NEW_FORMAT" in item.attrs:
             raise InputError(f"{self.path} is in Octave's own HDF5 format; save it with save -v7")
-        if kind in ("table", "timetable"):
+        if kind in _TABLES:
             left_out_table(self.path)
         if kind in _OBJECTS or any(item.attrs.get(x, 0) for x in _UNREAD):
             return None

@@ -96,9 +96,9 @@ def _numbers(sheet: Sheet, values: str | None) -> tuple[np.ndarray, str | None]:
     _check_size(sheet, len(items(cells[first][0]) or sheet.taken))
     request = Request(pattern=True, exact=True, angle_unit=values if values in ANGLES else "")
     block = block_of(replace(sheet, cells=cells), request)
-    return block.data, {"polar": "reflection"}.get(
-        block.unit, block.unit if block.unit in ANGLES else None
-    )
+    if block.unit == "polar":
+        return block.data, "reflection"
+    return block.data, block.unit if block.unit in ANGLES else None
 
 
 def _pattern(

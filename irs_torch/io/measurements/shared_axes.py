@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from irs_torch.core.errors import InputError
-from irs_torch.io.arrays import sides
+from irs_torch.io.arrays import Block, sides
 from irs_torch.io.files import AnyPath
 from irs_torch.io.formats.any_file import read_arrays
 from irs_torch.io.measurements.frequencies import frequencies_ghz
@@ -20,18 +20,17 @@ from irs_torch.io.measurements.readings import (
 from irs_torch.io.tables.samples import units_of
 
 
-def _order(path: Path, data: np.ndarray, pilots: int, shared: Sequence[str]) -> list[str]:
-    """The usual order, if nothing about the file speaks against it."""
-    usual = ["users", *shared, "pilots"][-data.ndim :]
-    # With two shared axes, the flag that names them has given their order.
-    if (
-        len(shared) < data.ndim <= len(shared) + 2
-        and data.shape[-1] == pilots not in data.shape[:-1]
-    ):
+def _order(path: Path, block: Block, pilots: int, usual: list[str]) -> list[str]:
+    """The ``usual`` order, with or without the users, if the file's shape leaves no doubt."""
+    data = block.data
+    if block.across == "pilot" and data.ndim == len(usual):
         return usual
+    # With two shared axes, the flag that names them has given their order.
+    if len(usual) - data.ndim in (0, 1) and data.shape[-1] == pilots not in data.shape[:-1]:
+        return usual[-data.ndim :]
     raise InputError(
         f"{path} is {sides(data)} with {pilots} pilots, and the order of its axes is unclear; "
-        f"name each one, as in --axes {' '.join(['users', *shared, 'pilots'])}"
+        f"name each one, as in --axes {' '.join(usual)}"
     )
 
 
@@ -66,15 +65,9 @@ def read_shared(
         return with_frequencies(found.y[None], found.units)
     if not (power or np.iscomplexobj(data)):
         raise InputError(f"{path} holds only real numbers; add --receiver power if they are powers")
-    is_told = block.across == "pilot" and data.ndim == len(shared) + 2
-    order = list(
-        axes or (["users", *shared, "pilots"] if is_told else _order(path, data, pilots, shared))
-    )
-    if (
-        sorted({"users", *order}) != sorted(["users", *shared, "pilots"])
-        or len(set(order)) != data.ndim
-        or len(order) != data.ndim
-    ):
+    usual = ["users", *shared, "pilots"]
+    order = list(axes or _order(path, block, pilots, usual))
+    if {"users", *order} != set(usual) or not len(set(order)) == len(order) == data.ndim:
         raise InputError(
             f"{path} is {sides(data)}; --axes must name each of its {data.ndim} axes once, "
             "the pilots and the shared ones among them"
@@ -86,5 +79,5 @@ def read_shared(
     contents.report(name, "axes " + " x ".join(order))
     if "users" not in order:
         data, order = data[None], ["users", *order]
-    y = data.transpose([order.index(x) for x in ("users", *shared, "pilots")])
+    y = data.transpose([order.index(x) for x in usual])
     return with_frequencies(y, units_of(data, block.unit))

@@ -112,12 +112,9 @@ def read_scenario(
             "add --base-station, the number of the one that stands for it, from 0"
         )
     base_station = whole("base_station", base_station, 0, sum(counts) - 1)
-    receiver = torch.cat(
-        [
-            first + torch.from_numpy(np.nonzero(np.isfinite(grid[0]))[0])
-            for first, grid in zip(np.cumsum([0, *counts]).tolist(), grids, strict=False)
-        ]
-    )
+    # A receiver with fewer paths than the others has NaN as the power of the rest.
+    paths = np.concatenate([np.isfinite(grid[0]).sum(1) for grid in grids])
+    receiver = torch.repeat_interleave(torch.from_numpy(paths))
     if len(receiver) > limits.SITE_PATHS:
         raise InputError(
             f"{folder} is past the limit of {limits.SITE_PATHS} paths; keep fewer users"

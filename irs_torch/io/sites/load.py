@@ -112,9 +112,8 @@ def _from_csv(path: Path) -> tuple[Site, str]:
     phases = {abs(row[1]) for row in rows}
     if len(phases) >= _PHASES_TO_JUDGE and max(phases) < 2 * math.pi + 0.01:
         warn(f"{path}: the phases look like radians; if they are, head their column phase_rad")
-    return _site(
-        list(users), owners, rows, places, 0, delays
-    ), f"columns {', '.join([*taken, delay] if delay else taken)}"
+    said = f"columns {', '.join([*taken, delay] if delay else taken)}"
+    return _site(list(users), owners, rows, places, 0, delays), said
 
 
 def _from_factory(folder: Path, facing: float) -> tuple[Site, str]:
@@ -201,8 +200,7 @@ def save_site(site: Site, path: AnyPath, *, overwrite: bool = False) -> None:
     for owner, values in zip(site.owner.tolist(), torch.stack(columns, 1).tolist(), strict=True):
         who = ("bs", "") if owner == BASE_STATION else ("user", site.users[owner])
         rows.append(dict(zip(COLUMNS, (*who, *(round(x, 4) for x in values)), strict=True)))
-    for row, delay in zip(
-        rows, [] if site.delay_s is None else site.delay_s.tolist(), strict=False
-    ):
-        row["delay_ns"] = round(1e9 * delay, 4)
+    if site.delay_s is not None:
+        for row, delay in zip(rows, site.delay_s.tolist(), strict=False):
+            row["delay_ns"] = round(1e9 * delay, 4)
     write(path, csv_bytes(rows), overwrite=overwrite)

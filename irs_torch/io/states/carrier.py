@@ -18,9 +18,12 @@ def in_ghz(name: object, title: str, values: np.ndarray, carrier: float | None) 
     """A column of frequencies. Without a unit in its title, the one that spans the carrier."""
     if unit := re.search("[tgmk]?hz", title.lower()):
         return values / _PER_GHZ[unit[0]]
-    if carrier is None or not np.ptp(values):
-        # A lone frequency only labels the table, and several are refused for want of a carrier.
-        return np.full(len(values), carrier or 0.0) if not np.ptp(values) else values
+    if not np.ptp(values):
+        # With a single frequency there is nothing to choose, so it is taken as the carrier.
+        return np.full(len(values), carrier or 0.0)
+    if carrier is None:
+        # The unit does not matter: several frequencies without a carrier are refused later.
+        return values
     low = values.min() * (1 - _ROUNDING)
     high = values.max() * (1 + _ROUNDING)
     scales = [x for x in _PER_GHZ.values() if low <= carrier * x <= high]

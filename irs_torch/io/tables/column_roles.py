@@ -12,6 +12,7 @@ from irs_torch.io.formats.text import MARKER, Line, Table, column_name
 from irs_torch.io.tables.cells import Kind, is_imaginary, is_lost, kind_of, whole_numbers
 from irs_torch.io.tables.header import SAMPLE, Outline, outline_of
 from irs_torch.io.tables.index_labels import by_size, is_counter, is_labels, repeats_pilots
+from irs_torch.io.tables.pilot_numbers import GROUPING
 from irs_torch.io.tables.titles import KEYS, LABELS, Column, columns_of, pairs_of
 
 Group = tuple[int, ...]
@@ -123,24 +124,20 @@ def _values(
         groups = [(last[0],)]
     if request.variable is not None:
         groups = _chosen(table, columns, groups, request.variable)
-
-    def keep(wanted: list[Group]) -> list[Group]:
-        return wanted or groups
-
     stems = Counter(columns[x[0]].stem for x in groups if columns[x[0]].number)
     if any(count > 1 for count in stems.values()):
         stem, count = stems.most_common(1)[0]
         strays = [x for x in groups if not columns[x[0]].number and columns[x[0]].stem != stem]
         if count == request.size:
-            groups = keep([x for x in groups if columns[x[0]].stem == stem and x not in strays])
+            groups = [x for x in groups if columns[x[0]].stem == stem]
         elif strays:
             names = listed(columns[x[0]].title or f"column {x[0] + 1}" for x in strays)
             warn(
                 f"{table.path}: {names} is read as values; delete it, or title it id, if it is not"
             )
     elif not request.pattern and len(groups) != request.size:
-        groups = keep([x for x in groups if any(map(is_imaginary, cells[x[0]][:SAMPLE]))])
-        groups = keep([x for x in groups if columns[x[0]].role != "value"])
+        groups = [x for x in groups if any(map(is_imaginary, cells[x[0]][:SAMPLE]))] or groups
+        groups = [x for x in groups if columns[x[0]].role != "value"] or groups
     elif len(groups) != request.size:
         named = [x for x in groups if columns[x[0]].unit and not columns[x[0]].stem]
         groups = named if len(named) == 1 else groups
@@ -157,13 +154,13 @@ def _values(
 
 def _key(table: Table, rows: list[Line], column: Column, cells: list[str]) -> np.ndarray | None:
     """A number for each row: its own, or one for each different label of a measurement."""
-    if column.role in ("measurement", "frequency", "place") and cells[0]:
+    if column.role in GROUPING and cells[0]:
         # A merged cell is saved as text in its first row alone.
         above = ""
         cells = [above := cell or above for cell in cells]
     if (numbers := whole_numbers(cells)) is not None:
         return np.array(numbers)
-    if column.role in ("measurement", "frequency", "place"):
+    if column.role in GROUPING:
         seen: dict[str, int] = {}
         return np.array([seen.setdefault(cell, len(seen)) for cell in cells])
     odd = [i for i, cell in enumerate(cells) if kind_of(cell) != Kind.NUMBER]

@@ -10,7 +10,7 @@ from irs_torch.io.arrays import listed
 from irs_torch.io.files import check_entries
 
 # Columns that tell one measurement from another.
-_GROUPS = ("measurement", "frequency", "place")
+GROUPING = ("measurement", "frequency", "place")
 
 
 def from_zero(path: Path, numbers: np.ndarray, pilots: int) -> np.ndarray:
@@ -63,7 +63,7 @@ def _rounds(path: Path, numbers: np.ndarray) -> np.ndarray:
 
 def groups_of(keys: dict[str, np.ndarray], rows: int, most: int) -> np.ndarray:
     """A number for each row's measurement, as far as the other columns tell."""
-    for roles in (_GROUPS, _GROUPS[::2], _GROUPS[:1]):
+    for roles in (GROUPING, GROUPING[::2], GROUPING[:1]):
         columns = [x for role, x in keys.items() if role.split()[0] in roles]
         if not columns:
             break
@@ -71,7 +71,7 @@ def groups_of(keys: dict[str, np.ndarray], rows: int, most: int) -> np.ndarray:
             np.stack(columns, 1), axis=0, return_index=True, return_inverse=True
         )
         # A frequency or an angle that changes with every pilot groups nothing.
-        if len(first) <= most or roles == _GROUPS[:1]:
+        if len(first) <= most or roles == GROUPING[:1]:
             return np.asarray(first.argsort().argsort()[inverse.ravel()])
     return np.zeros(rows, int)
 
