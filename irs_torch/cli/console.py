@@ -17,7 +17,7 @@ _ARMS_LENGTH_M = 1.0
 def folder_name(settings: Settings, record: Any) -> str:
     """The main settings in words, and a digest of all of them."""
     world = settings.world
-    prior = settings.world.prior.label()
+    prior = world.prior.label()
     return f"n{world.surface}_k{settings.pilots}_{prior}_snr{world.snr_db:g}_{digest(record)[:6]}"
 
 

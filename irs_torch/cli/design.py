@@ -112,11 +112,11 @@ def _figures(rows: list[ScoreRow], curve: list[ScoreRow], settings: Settings) ->
     if rays := world.prior.rays():
         shown = [row for row in rows if " " not in row.name]
         figures["coverage.png"] = coverage_figure(shown, world, rays)
-    if curve and world.cell:
-        points = [(float(row.W.shape[1]), row) for row in curve]
+    points = [(float(row.W.shape[1]), row) for row in curve]
+    if points and world.cell:
         figures["pilots.png"] = rates_figure(points, world.cell.goal, "pilots")
-    elif curve:
-        figures["pilots.png"] = pilots_figure(curve)
+    elif points:
+        figures["pilots.png"] = pilots_figure(points)
     return {name: render(figure) for name, figure in figures.items()}
 
 

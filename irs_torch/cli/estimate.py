@@ -82,10 +82,8 @@ def _notes(
     setup: Setup, y: Tensor, readings: Tensor, found: Estimate, paths: int | None
 ) -> Iterator[str]:
     world = setup.world
-    lost, floored = (
-        int(readings.isnan().sum()),
-        int(world.receiver.likelihood.is_floored(readings).sum()),
-    )
+    lost = int(readings.isnan().sum())
+    floored = int(world.receiver.likelihood.is_floored(readings).sum())
     if lost or floored:
         yield f"{lost} reading(s) count as lost, and {floored} as at or below a floor"
     yield from _set_aside(found)

@@ -21,12 +21,10 @@ def run(args: argparse.Namespace) -> int:
     pattern = load_with(args.source, {"elements": str(BOARD)} | given if for_board else given)
     check_states(args.source, pattern, states_of(given))
     if "elements" in given:
-        check_surface(args.source, pattern, as_surface(given["elements"]))
+        surface = as_surface(given["elements"])
+        check_surface(args.source, pattern, surface)
         if pattern.surface.rows == 1:
-            pattern = replace(
-                pattern,
-                surface=replace(as_surface(given["elements"]), spacing=pattern.surface.spacing),
-            )
+            pattern = replace(pattern, surface=replace(surface, spacing=pattern.surface.spacing))
     export(pattern, args.target, format=args.format, overwrite=args.force)
     print(f"Saved {args.target}: {pattern.surface} elements, {pattern.W.shape[1]} pilots")
     if for_board and pattern.settings and pattern.surface.spacing == (0.5, 0.5):

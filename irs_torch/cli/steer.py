@@ -158,11 +158,9 @@ def _save(folder: Path, run: Steering, record: _Record, setup: Setup, title: str
     from irs_torch.plots.style import render
 
     order = range(run.bench.taken)
-    stages, levels = (
-        [record.stages.get(i, "") for i in order],
-        [record.levels.get(i, math.nan) for i in order],
-    )
-    figure = steering_figure(stages, levels, "dB, as the meter reads", title)
+    stages = [record.stages.get(i, "") for i in order]
+    levels = [record.levels.get(i, math.nan) for i in order]
+    figure = steering_figure(stages, levels, title)
     write(folder / "power.png", render(figure), overwrite=True)
     saved, world = "log.csv, power.png", setup.world
     if run.final is not None:

@@ -28,10 +28,8 @@ from irs_torch.settings.places import DISTANCES, NORMALISED, PHYSICAL, SPACING
 from irs_torch.tasks.setup import Setup, set_up
 
 _TITLE = "irs-torch steer"
-_SURFACE, _RECEIVER = (
-    ("elements", *SPACING, "bits", "beta"),
-    ("receiver", "direct", "units", "floor"),
-)
+_SURFACE = ("elements", *SPACING, "bits", "beta")
+_RECEIVER = ("receiver", "direct", "units", "floor")
 _PLAIN = (*_SURFACE, *PHYSICAL, *DISTANCES, *NORMALISED, *_RECEIVER)
 _LISTS = ("states", "groups", "calibration")
 _ENTRY = re.compile(r"#\W*(\w+)\s*=(.*)")
@@ -119,17 +117,17 @@ class LogFile:
 
     def __init__(self, path: Path, setup: Setup, about: Mapping[str, str], force: bool) -> None:
         check_folder(path.parent)
-        self.path, self._setup, self._about = path, setup, dict(about)
+        self.path, self._setup = path, setup
         self._readings = _COLUMNS.get(setup.values.get("units", ""), ["re", "im"])
         self._titles = ["time", "stage", "setting", *self._readings, "note"]
-        entries = _entries(setup) | self._about
+        entries = _entries(setup) | dict(about)
         lines = [_TITLE, *(f"{name} = {text}" for name, text in entries.items())]
         self._head = "".join(f"# {line}\n" for line in lines)
         self._table, self._is_begun = None, False
         if path.exists() and not force:
             self._table = table = whole_rows(path)
             own = Table(path, [], list(enumerate(self._head.splitlines())))
-            same_run = all(_words(table).get(k) == [x] for k, x in self._about.items())
+            same_run = all(_words(table).get(k) == [x] for k, x in about.items())
             if not same_run or settings_of(table) != settings_of(own):
                 raise different(path)
 

@@ -85,10 +85,9 @@ def _squared_angle(row: ScoreRow) -> ScoreRow:
     return ScoreRow(row.name, row.W, {"angle": type(error)(*(x**2 for x in error)).in_db()})
 
 
-def pilots_figure(rows: Sequence[ScoreRow]) -> Figure:
+def pilots_figure(points: Points) -> Figure:
     figure = new_figure(9, 4.2)
-    points = [(float(row.W.shape[1]), row) for row in rows]
-    counts = sorted({row.W.shape[1] for row in rows})
+    counts = sorted({row.W.shape[1] for _, row in points})
     for axes, metric in zip(
         figure.subplots(1, 2), ("mean_nmse_db", "beamforming_share"), strict=True
     ):

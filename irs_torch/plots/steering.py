@@ -17,9 +17,7 @@ _STAGES = {
 }
 
 
-def steering_figure(
-    stages: Sequence[str], levels: Sequence[float], unit: str, title: str
-) -> Figure:
+def steering_figure(stages: Sequence[str], levels: Sequence[float], title: str) -> Figure:
     """``levels`` are in dB, and NaN where a reading was lost or stale."""
     figure, y, kinds = new_figure(7.5, 3.8), np.array(levels), np.array(stages)
     axes, x = figure.subplots(), np.arange(1, len(y) + 1)
@@ -31,6 +29,6 @@ def steering_figure(
         # On the lower edge, since they have no level.
         lost, edge = x[np.isnan(y)], axes.get_xaxis_transform()
         axes.plot(lost, 0 * lost + 0.02, "k|", transform=edge, label="lost or stale")
-    label(axes, "reading", f"power ({unit})", title)
+    label(axes, "reading", "power (dB, as the meter reads)", title)
     legend(figure, *axes.get_legend_handles_labels(), columns=7)
     return figure

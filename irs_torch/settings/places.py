@@ -67,11 +67,8 @@ def geometry_of(given: Mapping[str, Any], surface: Surface) -> Geometry:
         elevation = (-90, 90) if VERTICAL in surface.axes else (0, 0)
         users = _ranges(given, user_azimuth=(-90, 90), user_elevation=elevation)
     wavelength = LIGHT_M_GHZ / given["frequency_ghz"] if "frequency_ghz" in given else None
-    hops = (
-        Hop(base, _ranges(given, bs_distance=None)[0]),
-        Hop(users, _ranges(given, user_distance=None)[0]),
-    )
-    geometry = Geometry(*hops, wavelength)
+    bs_distance, user_distance = _ranges(given, bs_distance=None, user_distance=None)
+    geometry = Geometry(Hop(base, bs_distance), Hop(users, user_distance), wavelength)
     for name in given.keys() & DISTANCES:
         if not wavelength:
             raise InputError(f"{name} needs the carrier; add frequency_ghz")

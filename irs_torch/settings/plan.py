@@ -45,9 +45,8 @@ def _parsed(name: str, option: Option, value: Any, depth: int = 0) -> Any:
         return "none"
     if value.strip().lower() in ("~", "null", "none"):
         return None
-    if option.parse in (None, bool):
+    if option.parse is None or option.parse is bool:
         return value.strip()
-    assert option.parse
     try:
         return option.parse(value.strip())
     except ValueError:
@@ -73,10 +72,10 @@ def _choices(name: str, value: Any, folder: Path) -> list[Any]:
         )
         is_word = parsed in list(BASELINES) or (name == "groups" and NAMED.fullmatch(str(parsed)))
         is_file = name in _FILES and not is_word and not is_example
-        if isinstance(parsed, str) and is_file:
+        if is_file and parsed is not None:
+            if not isinstance(parsed, str):
+                raise InputError(f"{name} must be a file name, not {parsed!r}")
             parsed = str(folder / parsed)
-        elif parsed is not None and is_file and not isinstance(parsed, str):
-            raise InputError(f"{name} must be a file name, not {parsed!r}")
         found = check_options({name: parsed}).get(name)
         checked += found if name == "method" and found else [found]
     return list({repr(x): x for x in checked}.values())
