@@ -13,6 +13,8 @@ from irs_torch.settings.options import WORDS, check_options
 
 _NAMED = "under checkpoints/, named after the settings"
 _INHERITED = "The surface, the prior and the receiver default to those saved with the pattern."
+# The groups of options that an estimate takes, whether of measured or of simulated readings.
+_FOR_ESTIMATES = ("surface", "prior", "receiver", "link", "estimator", "pattern files")
 # Each command's purpose and examples, which open its help.
 _ABOUT = {
     "design": """Design pilot patterns, compare them with the baselines, and save them.
@@ -156,24 +158,12 @@ def _evaluate(parser: argparse.ArgumentParser) -> None:
         "files", nargs="+", metavar="FILE", help="patterns of one size, in any format"
     )
     _add_out(parser, "DIR", _NAMED)
-    wanted = (
-        "surface",
-        "prior",
-        "receiver",
-        "link",
-        "link size",
-        "several users",
-        "goal",
-        "scoring",
-        "estimator",
-        "pattern files",
-    )
+    wanted = (*_FOR_ESTIMATES, "link size", "several users", "goal", "scoring")
     _add_options(parser, wanted, ("paths", "snr_db", "trials"))
 
 
 def _estimate(parser: argparse.ArgumentParser) -> None:
-    wanted = ("surface", "prior", "receiver", "link", "estimator", "pattern files")
-    _add_options(parser, wanted, ("receiver", "units", "paths", "calibration", "shared"))
+    _add_options(parser, _FOR_ESTIMATES, ("receiver", "units", "paths", "calibration", "shared"))
     _add_captures(parser, "MEASUREMENTS_estimate.npz; or a .mat or .csv", log=True)
     add = parser.add_argument_group("one setting and precoder for all measurements").add_argument
     add(

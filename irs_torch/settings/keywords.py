@@ -65,20 +65,25 @@ class PlaceKeywords(TypedDict, total=False):
     bandwidth_mhz: float | None
 
 
-class SteerKeywords(PlaceKeywords, total=False):
-    elements: Elements | None
-    calibration: File | Array | None
+class _FitKeywords(TypedDict, total=False):
+    """What a fit assumes and how it runs, for steering and for a design."""
+
     angles: Range | None
     vertical_angles: Range | None
-    receiver: str | Receiver | None
     units: str | None
     floor: float | None
-    direct: str | None
     paths: int | None
     snr_db: float | None
     effort: int | None
     seed: int | None
     device: str | torch.device | None
+
+
+class SteerKeywords(PlaceKeywords, _FitKeywords, total=False):
+    elements: Elements | None
+    calibration: File | Array | None
+    receiver: str | Receiver | None
+    direct: str | None
 
 
 class WorldKeywords(PlaceKeywords, total=False):
@@ -94,15 +99,9 @@ class WorldKeywords(PlaceKeywords, total=False):
     bs_scatter: float | None
 
 
-class DesignKeywords(WorldKeywords, total=False):
+class DesignKeywords(WorldKeywords, _FitKeywords, total=False):
     """Every setting but those that ``design`` takes by position."""
 
-    paths: int | None
-    snr_db: float | None
-    angles: Range | None
-    vertical_angles: Range | None
-    units: str | None
-    floor: float | None
     objective: str | Callable[[Tensor], Tensor] | None
     goal: str | None
     users: int | None
@@ -119,9 +118,6 @@ class DesignKeywords(WorldKeywords, total=False):
     max_steps: int | None
     trials: int | None
     estimator: str | None
-    effort: int | None
-    seed: int | None
-    device: str | torch.device | None
     layout: str | None
     values: str | None
     variable: str | None
