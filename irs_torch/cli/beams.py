@@ -42,7 +42,7 @@ def file_bytes(path: Path, beams: Beams, setting: Pattern) -> bytes:
     arrays = dict(vars(beams))
     if (indices := setting.state_indices) is not None:
         arrays["state_indices"] = indices[:, 0]
-    # A table has a row for each entry of the first axis, and here all is one result.
+    # The CSV writer makes a row of each index of the first axis, so add one of length 1.
     is_table = path.suffix.lower() == ".csv"
     return estimate_writer(path)(
         {k: (x[None] if is_table else x).cpu().numpy() for k, x in arrays.items()}

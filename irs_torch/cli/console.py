@@ -10,7 +10,7 @@ from irs_torch.scenario.world import Scenario
 from irs_torch.settings.resolve import Settings
 from irs_torch.tasks.evaluate import ScoreRow
 
-# A far field that starts nearer than this is not worth a word.
+# No note on the near field if the far field starts within this distance.
 _ARMS_LENGTH_M = 1.0
 
 

@@ -25,7 +25,7 @@ from irs_torch.tasks.setup import Setup
 
 _DECIMALS = {"distance m": 2, "bs angle": 4, "delay": 4}
 _SHOWN, _DRAWN, _LISTED = 5, 3, 12
-# Files list these last, so that the others keep their places.
+# Written last, so that the columns of earlier releases keep their positions in a CSV.
 _LAST = ("loss_db", "scatter", "outliers")
 _UNITS = {"db": "dB", "power": "power"}
 
@@ -106,7 +106,7 @@ def _figure(y: Tensor, found: Estimate, units: str | None) -> bytes:
     for index in sorted({*range(min(_DRAWN - 1, len(y))), int(found.explained.argmin())}):
         arrays = (y, found.fitted, left_out, found.outliers, found.channel)
         rows = [x[index][None].flatten(0, -2) for x in arrays]
-        # Of shared axes, the row that the fit says most about.
+        # With shared axes, draw the row whose fitted amplitude varies most over the pilots.
         pick = (rows[1].abs().std(-1).nan_to_num(0) * rows[0].isfinite().any(-1)).argmax()
         read, fitted, predicted, aside, channel = (x[pick].cpu().numpy() for x in rows)
         verdict = "trusted" if found.trusted[index] else "not trusted"

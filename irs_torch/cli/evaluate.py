@@ -81,7 +81,7 @@ def run(args: argparse.Namespace) -> int:
         curve = [(scored.world.snr_db, row) for row in rows]
         for offset in _SNR_OFFSETS:
             snr = min(limits.SNR_DB[1], max(limits.SNR_DB[0], scored.world.snr_db + offset))
-            # A scenario fits its site once, so patterns in the same one must share it.
+            # A scenario caches the model fitted to its site, so make one copy for all its patterns.
             shifted = {world: replace(world, snr_db=snr) for _, _, world, _ in entries}
             step = labelled(progress, f"{snr:g} dB")
             for row, (_, W, world, policy) in zip(rows, entries, strict=True):

@@ -18,13 +18,13 @@ def load(module: str) -> ModuleType:
     if "torch" in sys.modules:
         return importlib.import_module(module)
     _tune()
-    # Imports make many objects and no garbage, so looking through them is wasted, then and later.
+    # Imports create many long-lived objects, so pause the collector, then exempt them from it.
     gc.disable()
     try:
         return importlib.import_module(module)
     finally:
         gc.freeze()
-        # Torch's optimisers and the figures import as much again.
+        # Collect rarely: torch's optimisers and matplotlib are imported later, and are as large.
         gc.set_threshold(_OBJECTS_PER_COLLECTION)
         gc.enable()
 

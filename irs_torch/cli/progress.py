@@ -59,7 +59,8 @@ class ProgressLine(StatusLine):
     def __call__(self, label: str, done: int, total: int) -> None:
         now = time.monotonic()
         if label != self._label or done < self._first:
-            # The first report comes after the first part of the work, which began at the last one.
+            # A stage first reports after some work, so time it from the previous stage's last
+            # report.
             self._label, self._began = label, self._last
         self._last, self._first = now, done
         if now >= self._due:

@@ -17,7 +17,7 @@ T = TypeVar("T")
 # Below this many entries of W, threads mostly wait for each other, and on a busy machine they wait
 # for far longer than the work takes.
 _WORTH_THREADS = 2**14
-# More than this many jobs at once would only queue for Python's lock.
+# More jobs than this at once would only contend for the GIL.
 _MOST_JOBS = 3
 _AT_IMPORT = torch.get_num_threads()
 _LOCK = threading.Lock()
@@ -40,7 +40,7 @@ def threads_for(entries: int) -> Iterator[None]:
         return
     with _LOCK:
         torch.set_num_threads(1)
-        # That also set the number that new threads start with. Another thread can put that back.
+        # That call also set the default for new threads. Restore it from a throwaway thread.
         helper = threading.Thread(target=torch.set_num_threads, args=(before,))
         helper.start()
         helper.join()

@@ -19,7 +19,7 @@ from irs_torch.tasks.prepare import prepare
 _PROGRESS = ("history", "steps", "seconds", "stop")
 # These leave float64 parameters, and the arithmetic on them, as they are.
 _PRECISIONS = ("32-true", "64-true", "bf16-mixed")
-# Settings that may change between a checkpoint and its sequel without changing the loss.
+# Settings that may change on resuming from a checkpoint, since the loss does not depend on them.
 _FREE = ("max_steps", "tolerance", "device", "init", "trials", "effort", "estimator")
 
 
@@ -66,9 +66,9 @@ class DesignModule(RunModule):
         self._about = describe(resolved, method, task)
         self._home = task.start.device
         plain = _primitives(given)
-        # The weights take the place of a starting matrix.
+        # A starting matrix need not be given again on loading: the saved weights replace it.
         self._objects = sorted(given.keys() - plain.keys() - {"init"})
-        # Lightning compares this call's arguments with what it saves, which an array cannot bear.
+        # save_hyperparameters compares this frame's arguments by ==, which fails on an array.
         settings = {}
         self.save_hyperparameters({"method": method, **plain})
 

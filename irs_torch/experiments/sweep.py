@@ -57,7 +57,7 @@ def _survey(plan: Plan, out: Path) -> tuple[dict[int, Path], list[int], dict[int
     adopted = _adopted(out)
     for index, job in enumerate(plan.jobs):
         try:
-            # Open settings are left out, so that a setting added later renames no finished job.
+            # Unset settings are left out, so that a setting added later renames no finished job.
             record = {k: x for k, x in resolve(job).record.items() if x is not None}
         except (InputError, OSError) as error:
             failures[index] = _message(error)

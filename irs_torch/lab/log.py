@@ -100,7 +100,7 @@ def with_settings(pattern: Pattern, settings: dict[str, Any]) -> Pattern:
     """A log's settings count as a saved pattern's do, so that flags override them alike."""
     run = set_up(pattern, {k: x for k, x in settings.items() if k not in ("bits", "states")})
     world = run.world
-    # A run reads its lowest value again on purpose, which must not pass for a floor.
+    # A run repeats readings, so a repeated minimum must not be detected as the meter's floor.
     settings = {"floor": -1e100} | settings if world.receiver.units else settings
     pattern = replace(run.pattern, surface=world.surface, sector=world.sector)
     return replace(pattern, calibration=world.calibration, settings=settings)
@@ -173,7 +173,7 @@ class LogFile:
         now = datetime.now().astimezone().isoformat(timespec="milliseconds")
         cells = [now, row.stage, *self._cells(row), note]
         if not self._is_begun:
-            # Till a reading comes, there is nothing to keep, or to replace an older log for.
+            # The file is first written here, so a run that gets no reading keeps an older log.
             self._write([cells])
             return
         with self.path.open("a", encoding="utf-8", newline="") as file:

@@ -76,7 +76,7 @@ class VisaMeter(Meter):
         try:
             self._device.read()
         except self._visa.VisaIOError:
-            # If it comes later still, it goes to a connection that has ended.
+            # Reconnect, so that an even later reply is lost with the old connection.
             self.close()
 
     def reply(self) -> str | None:

@@ -58,7 +58,7 @@ def _ranges(given: Mapping[str, Any], **defaults: Any) -> Any:
 def geometry_of(given: Mapping[str, Any], surface: Surface) -> Geometry:
     base = users = None
     if given.keys() & PHYSICAL:
-        # A base station may well stand a degree or two off the normal, so only users are doubted.
+        # Only the users' angles are tested for radians: a base station's can truly be that small.
         azimuths, elevations = (torch.tensor(given.get(k, []), dtype=REAL) for k in USERS)
         check_degrees(azimuths, elevations, whose="the users'", widest_deg=90)
         base = _ranges(given, bs_azimuth=(0, 0), bs_elevation=(0, 0))

@@ -27,7 +27,7 @@ from irs_torch.settings.world import SOURCES, scenario, states_of
 from irs_torch.solvers import SOLVERS
 from irs_torch.solvers.run import Loss
 
-# Recorded even when left open. A record names its folder, so later settings appear only if given.
+# Recorded even when unset. Newer settings are not, since a record's digest names its folder.
 _ALWAYS = {
     *NORMALISED,
     *PHYSICAL,
@@ -66,7 +66,7 @@ def load_with(path: str, given: Mapping[str, Any]) -> Pattern:
     """Read a pattern file, with the checked settings as hints where the file is silent."""
     full = with_preset(given)
     is_ours = describes_itself(path)
-    # One command's flags serve all its files, and ours need none.
+    # The flags apply to every file of a command, so a file that describes itself ignores them.
     names = () if is_ours else ("elements", "layout", "values", "variable")
     hints = {name: full.get(name) for name in (*names, "groups")}
     if is_ours and "groups" in given:

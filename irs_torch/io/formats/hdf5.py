@@ -12,7 +12,7 @@ from irs_torch.io.formats.matlab import left_out_table
 _UNREAD = ("MATLAB_empty", "MATLAB_object_decode", "MATLAB_sparse")
 _TABLES = ("table", "timetable")
 _OBJECTS = ("function_handle", "string", "datetime", "duration", "categorical", *_TABLES)
-# What opening one item counts against the limit on values, so that links in a ring end soon.
+# Each item opened counts as this many values, so that cyclic links soon reach the size limit.
 _ITEM = 64
 
 

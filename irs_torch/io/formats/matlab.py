@@ -31,7 +31,7 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
     while at + 8 <= len(data):
         kind, size = struct.unpack_from(f"{order}II", data, at)
         if kind >> 16:
-            # Up to four bytes share the tag's own eight.
+            # The small element format: type, size and up to 4 bytes of data fit in 8 bytes.
             yield kind & 0xFFFF, data[at + 4 : at + 4 + (kind >> 16)]
             size = 0
         elif at + 8 + size > len(data):

@@ -55,7 +55,7 @@ def _table(path: Path, values: Any, formulas: Any, merged: dict[int, Any]) -> Ta
         check_entries(path, entries := entries + max(1, len(row)))
         cells = trimmed(list(map(_text, row, written)))
         for column, last in merged.get(line, ()):
-            # Words over two rows are a title above its unit's row.
+            # Repeat a merged cell down its rows, unless it is a title merged with the units' row.
             if cells[column:] and (last > line + 1 or number(cells[column]) is not None):
                 held[column] = cells[column], last
         held = {column: x for column, x in held.items() if x[1] >= line}

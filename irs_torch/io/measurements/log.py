@@ -73,7 +73,7 @@ def _decoded(sheet: Sheet, sizes: Sequence[int], bits: int) -> tuple[np.ndarray,
                 "and in a spreadsheet format the column as text",
             )
     text = "".join(x[2] for x in codes if x)
-    # Hex without a letter shows only by its length, or by a digit that is no state.
+    # Hex with no letter is told from state digits by its length, or by a digit past the states.
     is_digits = length in sizes and max(text) < str(min(2**bits, 9))
     is_hex = 4 * length / bits in sizes and not is_digits
     is_hex = is_hex or any(x and x[1] for x in codes) or not text.isdigit()

@@ -108,7 +108,7 @@ def _settings(
         return [[(i,)] for i in titled]
     free = [i for i in packed if columns[i].role not in LABELS - {"pilot"}]
     free = [i for i in free if not _READING.match(columns[i].stem)]
-    # Times and frequencies are digits too, and samples are lists.
+    # Timestamps also look like digit codes, so require a non-digit or at least 20 digits.
     coded = [
         i
         for i in free
@@ -133,7 +133,7 @@ def _readings(columns: list[Column], cells: list[list[str]], name: str | None) -
             [(i,)] for i, x in enumerate(columns) if column_name(x.title) == wanted
         ]
         return exact or [x for x in found if columns[x[0][0]].stem == wanted]
-    # Half of a complex number is no reading.
+    # A real part, imaginary part or phase without its partner column is not a reading.
     found = [x for x in found if len(x[0]) == 2 or columns[x[0][0]].role not in _HALVES]
     if sure := [x for x in found if len(x[0]) == 2 or _is_quantity(columns[x[0][0]])]:
         return [x for x in sure if len(x[0]) == 2] or sure
@@ -145,7 +145,7 @@ def _readings(columns: list[Column], cells: list[list[str]], name: str | None) -
     ]
 
     def is_label(i: int) -> bool:
-        # An untitled column that rises could be the readings of a search.
+        # A search's readings may rise too, so rising alone does not make a column a counter.
         counts = is_counter(cells[i]) if columns[i].title or len(found) == 1 else is_run(cells[i])
         return counts or is_text(cells[i]) or all(map(is_lost, cells[i]))
 

@@ -77,7 +77,7 @@ def pick_readings(contents: Contents) -> str:
     def has_kind(name: str, block: Block) -> bool:
         return np.iscomplexobj(block.data) or (request.lossy and block.unit in UNITS)
 
-    # A y that cannot be the readings is a coordinate.
+    # Prefer the array named y only if its shape and type fit; it may be a y coordinate.
     y = contents.arrays.get("y")
     is_y = y and fits("y", y) and (request.lossy or has_kind("y", y))
     tests = [is_readings, fits, has_kind]

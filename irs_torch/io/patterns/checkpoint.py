@@ -60,7 +60,7 @@ def _to_dict(pattern: Pattern) -> dict[str, Any]:
         later["groups"] = torch.tensor(pattern.groups.numbers)
     if array := pattern.mixture and pattern.mixture.array:
         later["array"] = array.tensors()
-    # Where it is safe, the file stays open to older releases.
+    # Write the oldest format version that holds the pattern, so that older releases can read it.
     is_first = all(x is None for x in later.values()) and all(
         pattern.settings.get(name) in (None, assumed) for name, assumed in _ASSUMED.items()
     )

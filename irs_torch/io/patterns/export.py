@@ -144,7 +144,7 @@ def export(
     if format == "npy":
         check_target(path, data, overwrite)
         beside = sidecar(path, _reflection(pattern), _about(pattern, "reflection"))
-        # A description whose matrix is gone is no result.
+        # A sidecar left over from a deleted .npy may be replaced without --force.
         write(*beside, overwrite=overwrite or not path.exists())
     write(path, data, overwrite=overwrite)
 

@@ -29,7 +29,7 @@ _OTHERS = {
 }
 _DELAYS = {"delay_s": 1.0, "delay_us": 1e-6, "delay_ns": 1e-9}
 EXAMPLE_SITES = {"street": Path(__file__).parents[2] / "data/street.csv"}
-# So many different phases do not all fall within 6.3 degrees by chance.
+# With this many distinct phases, all below 2 pi, the unit is probably radians and not degrees.
 _PHASES_TO_JUDGE = 6
 
 

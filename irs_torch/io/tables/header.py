@@ -96,7 +96,7 @@ def _has_corner(cells: list[str], rows: list[Line], lossy: bool) -> bool:
 def _check_above(
     table: Table, above: list[Line], rows: list[Line], width: int, lossy: bool
 ) -> None:
-    """A row of numbers with a slip in it must not pass for a title."""
+    """Refuse a row of data with a mistyped number, which would be skipped as a title."""
     for index, (line, cells) in enumerate(above):
         is_last = index == len(above) - 1
         if len(cells) != width or (is_last and _has_corner(cells, rows, lossy)):

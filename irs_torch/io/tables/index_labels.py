@@ -103,7 +103,7 @@ def is_labels(
     if len(line) < 3 or not ((steps > 0).all() or (steps < 0).all()):
         return False
     if not must_go:
-        # Beam angles and times go in even steps. So do a beam's phases, but then the next's too.
+        # Even steps suggest angles or times, unless the next line is a linear phase ramp too.
         after, body = _values(others[0]), _values(rest)
         if len(line) < 4 or not _is_steady(values) or len(set(body)) <= _LARGEST_STATE:
             return False

@@ -48,7 +48,7 @@ def _rounds(path: Path, numbers: np.ndarray) -> np.ndarray:
     if counts.max() == 1:
         return np.zeros(len(numbers), int)
     for restarts in (steps <= 0, steps >= 0):
-        # Passes in rising or falling order show their ends, even with readings lost.
+        # If each pass is sorted, a step the other way starts the next, even with readings lost.
         if restarts.sum() + 1 == counts.max() or (
             restarts.sum() < 2 * counts.max() and 4 * restarts.sum() < len(numbers)
         ):

@@ -148,7 +148,7 @@ def joined(
         raise InputError(f"the unit of {first.title} is unclear; add _db or _mw to its name")
     if first.unit != "db" and (a < 0).any():
         raise InputError(f"{first.title} is negative; if it is in dB, name it amplitude_db")
-    # The cap keeps a wild value finite, for the checks that follow to name.
+    # Cap the dB so that a huge value does not overflow, and later checks can report its size.
     size = 10 ** (np.minimum(a, 3000) / 20) if first.unit == "db" else a
     size = np.sqrt(size) if first.unit == "power" else size
     return np.asarray(size * np.exp(1j * (b if unit == "radians" else np.radians(b))))
