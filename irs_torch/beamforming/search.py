@@ -130,17 +130,17 @@ def rates_of(channel: Tensor, direct: Tensor, reflection: Tensor, precoder: Tens
 def best_beams(link: Downlink, power: float, hardware: Hardware) -> Beams:
     """For channels in units of the noise, and this total power."""
     sets, draws, users, antennas, elements = link.channel.shape
-    groups, found = hardware.groups, []
+    found = []
     width = settings_tried(draws, hardware, elements) + users + antennas
     size = max(1, _BLOCK // (draws * users * antennas * max(elements, width)))
     # Autograd works on copies, so a caller's inference mode does not stop it.
     with torch.inference_mode(False), torch.no_grad(), threads_for(users * antennas * elements):
         for first in range(0, sets, size):
             part = link[first : first + size]
-            h = groups.sums(part.channel) if groups else part.channel
+            h = hardware.summed(part.channel)
             scaled = math.sqrt(power) * h, math.sqrt(power) * part.direct
             rest = part.weights.clone(), part.avoided.clone()
             r, F = _search(Downlink(*scaled, link.goal, *rest), hardware.ungrouped)
-            r, F = groups.spread(r) if groups else r, math.sqrt(power) * F
+            r, F = hardware.spread(r), math.sqrt(power) * F
             found.append((r, F, rates_of(part.channel, part.direct, r, F)))
     return Beams(*map(torch.cat, zip(*found, strict=True)))

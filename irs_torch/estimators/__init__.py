@@ -73,4 +73,4 @@ def build(name: str, known: Knowledge) -> Estimator:
         return single(known)
     if joint := JOINT.get(single):
         return joint(known)
-    return EachAlone(known, single(known.with_physics(link=NO_LINK)))
+    return EachAlone(known, single(known.with_physics(link=NO_LINK, calibration=None)))

@@ -44,7 +44,10 @@ def completed(
 
 
 class EachAlone:
-    """An estimator that knows nothing of sharing. Only the reflection is chosen for all rows."""
+    """An estimator that knows nothing of sharing. Only the reflection is chosen for all rows.
+
+    ``single`` must give the perfect surface's channel; the calibration is applied here.
+    """
 
     def __init__(self, known: Knowledge, single: Estimator) -> None:
         self.known, self._single = known, single
@@ -54,10 +57,8 @@ class EachAlone:
         parts = y.flatten(0, 1).split(batch_size(self.known.W.shape))
         flat = Fit.joined([self._single(x) for x in parts])
         each = Fit(*(x.unflatten(0, y.shape[:2]) for x in flat))
-        factors = self.known.physics.calibration
-        channel = each.channel if factors is None else each.channel / factors.where(factors != 0, 1)
         width = each.places.shape[-1] + len(self.known.link.angle_axes)
         places = y.real.new_zeros(len(y), 0, width)
-        fit = completed(self.known, y, is_valid, channel, places, y[..., :0])
+        fit = completed(self.known, y, is_valid, each.channel, places, y[..., :0])
         log_nfa = each.log_false_alarms.where(is_valid, torch.nan).nanmedian(1).values
         return fit._replace(log_false_alarms=log_nfa.nan_to_num(0))

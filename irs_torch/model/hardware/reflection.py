@@ -33,10 +33,9 @@ def best_reflection(
 
     With ``targets``, only so many common phases are tried, and the best is then refined once.
     """
-    if groups := hardware.groups:
-        return groups.spread(
-            best_reflection(groups.sums(channel), direct, hardware.ungrouped, targets)
-        )
+    if hardware.groups:
+        each = best_reflection(hardware.summed(channel), direct, hardware.ungrouped, targets)
+        return hardware.spread(each)
     if (states := hardware.states) is None:
         return math.sqrt(hardware.beta) * phasor(direct.angle()[..., None] - channel.angle())
     best = torch.zeros_like(channel)
@@ -59,8 +58,8 @@ def best_reflection(
 
 def aligned(channel: Tensor, hardware: Hardware) -> Tensor:
     """The coefficients r that make Re sum r h largest."""
-    if groups := hardware.groups:
-        return groups.spread(aligned(groups.sums(channel), hardware.ungrouped))
+    if hardware.groups:
+        return hardware.spread(aligned(hardware.summed(channel), hardware.ungrouped))
     if (states := hardware.states) is None:
         return math.sqrt(hardware.beta) * unit(channel.conj())
     values = states.coefficients(channel.device)
@@ -143,8 +142,7 @@ def shared_reflection(channel: Tensor, direct: Tensor, hardware: Hardware) -> Te
     It starts from a few rows' own best settings. Each round then turns every row into
     phase with the last setting and aims at their sum, which can only raise the power.
     """
-    groups, hardware = hardware.groups, hardware.ungrouped
-    channel = groups.sums(channel) if groups else channel
+    channel, ungrouped = hardware.summed(channel), hardware.ungrouped
     stride = math.ceil(channel.shape[1] * channel.shape[2] / _BLOCK)
     # Many rows are thinned, by a stride that shares no factor with any of the link's axes.
     stride = next(n for n in itertools.count(stride) if math.gcd(n, channel.shape[1]) == 1)
@@ -153,18 +151,17 @@ def shared_reflection(channel: Tensor, direct: Tensor, hardware: Hardware) -> Te
     strongest = power(channel).sum(-1).argmax(1)[:, None]
     picks = torch.cat([strongest, picks.to(strongest).expand(len(channel), -1)], 1)
     starts = channel.take_along_dim(picks[..., None], 1), direct.gather(1, picks)
-    settings = best_reflection(*starts, hardware)
+    settings = best_reflection(*starts, ungrouped)
     against_direct = (direct.conj()[:, None] @ channel).mT
     for _ in range(_SHARED_ROUNDS):
         field = direct[:, None] + settings @ channel.mT
-        settings = aligned(field.conj() @ channel, hardware)
+        settings = aligned(field.conj() @ channel, ungrouped)
         if not hardware.states:
             # Those rounds are slow to find the common phase where the direct paths are weak.
             settings = settings * unit(settings @ against_direct).conj()
-    if groups and hardware.states:
+    if hardware.groups and hardware.states:
         # A group's own power is no small part of the sum, and those rounds do not see it.
         values = hardware.states.coefficients(channel.device)
         settings = best_changes(settings, channel, direct, values, 1, _SHARED_ROUNDS)
     best = power(direct[:, None] + settings @ channel.mT).sum(-1).argmax(1)
-    chosen = settings.take_along_dim(best[:, None, None], 1)[:, 0]
-    return groups.spread(chosen) if groups else chosen
+    return hardware.spread(settings.take_along_dim(best[:, None, None], 1)[:, 0])
