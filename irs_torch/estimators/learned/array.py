@@ -11,6 +11,7 @@ Readings must be in the examples' own units.
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -118,9 +119,8 @@ class LearnedArray:
         posterior, reduced = self._posterior, self._readings.reduced(y)
         u = posterior.mean(posterior.likeliest(reduced, _KEPT))
         channel, direct = self._by_antenna(*self._given(u, y))
-        places = y.real.new_zeros(len(y), 0, self.known.belief.waves.dims + 1)
         read, is_valid = self._by_antenna(y, direct)[0], torch.ones_like(direct, dtype=torch.bool)
-        fit = completed(self.known, read, is_valid, channel, places, y[..., :0], direct)
+        fit = completed(self.known, read, is_valid, channel, direct)
         log_nfa = -posterior.density(reduced, scale_free=True).logsumexp(1).double()
         return fit._replace(log_false_alarms=log_nfa * ~self._is_refuted(y, u))
 
@@ -136,13 +136,8 @@ class LearnedArray:
         return Fit.joined([self._fit(part) for part in self._parts(y)])
 
     def sampled(self, y: Tensor) -> Summary:
-        parts = self._parts(y)
-
-        def sample(count: int, generator: torch.Generator | None) -> Draws:
-            draws = [self._draws(part, count, generator) for part in parts]
-            return torch.cat([x[0] for x in draws]), torch.cat([x[1] for x in draws])
-
-        return Summary.of(self(y), sample)
+        parts = [Summary.of(self._fit(x), partial(self._draws, x)) for x in self._parts(y)]
+        return Summary.joined(parts)
 
     def posterior(self, y: Tensor) -> Summary:
         return link_scored(self.known, self.sampled(y))

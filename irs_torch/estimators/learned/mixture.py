@@ -219,8 +219,7 @@ class LearnedMixture:
             draws = [self._draws(*block, count, generator) for block in self._blocks(kept)]
             return torch.cat([x[0] for x in draws]), torch.cat([x[1] for x in draws])
 
-        loss_db, power_db = (
-            torch.cat(x) for x in zip(*((x.loss_db, x.power_db) for x in parts), strict=True)
-        )
+        loss_db = torch.cat([x.loss_db for x in parts])
+        power_db = torch.cat([x.power_db for x in parts])
         fit, scatter = Fit.joined([x.fit for x in parts]), torch.ones_like(loss_db)
         return Summary.of(fit, sample, loss_db=loss_db, power_db=power_db, scatter=scatter)

@@ -82,11 +82,10 @@ class LearnedRows:
         return _Directions(mix, kept, density)
 
     def _fit(self, y: Tensor, is_valid: Tensor, found: _Directions) -> Fit:
-        known, (mix, kept, density) = self.known, found
+        mix, kept, density = found
         top, index = density.topk(min(_KEPT, density.shape[1]))
         channels = self._posterior.mean_of_rows(index, top.softmax(1), kept)
-        places = y.real.new_zeros(len(y), 0, known.belief.waves.dims + len(known.link.angle_axes))
-        fit = completed(known, y, is_valid, mix @ channels, places, y[..., :0])
+        fit = completed(self.known, y, is_valid, mix @ channels)
         log_nfa = torch.where(power(y).sum((1, 2)) > 0, -density.logsumexp(1), 0)
         return fit._replace(log_false_alarms=log_nfa)
 

@@ -78,13 +78,10 @@ class JointLikelihood:
         signal = (1 - count * noise).clamp(min=0.01)
         return replace(search, ridge=order * noise * count / self.dictionary.free / signal)
 
-    def _empty(self, search: JointSearch) -> Paths:
+    def _greedy(self, search: JointSearch, order: int) -> Paths:
         y = search.y
         theta = y.real.new_zeros(len(y), 0, self._model.width)
-        return Paths(theta, y.new_zeros(len(y), 0, y.shape[2]), power(y).flatten(1).sum(1))
-
-    def _greedy(self, search: JointSearch, order: int) -> Paths:
-        paths = self._empty(search)
+        paths = Paths(theta, y.new_zeros(len(y), 0, y.shape[2]), power(y).flatten(1).sum(1))
         for _ in range(order):
             paths = search.grown(paths, _STEPS, self._tries)
         return paths
@@ -199,8 +196,9 @@ class JointLikelihood:
         paths = gains.any(-1).sum(1).to(size)
         width = max(1, int(paths.max()))
         channel = self._elements.synthesise(theta[:, :width], gains[:, :width])
-        fit = completed(known, y, is_valid, channel, theta, self._elements.row_gains(theta, gains))
+        fit = completed(known, y, is_valid, channel)
         used = paths * (2 * link.size("snapshots") + model.width)
         log_nfa = trust.log_beta_tail(1 - fit.explained, 2 * self._count(search), used)
         log_nfa = log_nfa + paths * self._log_tries + math.log(self._most)
-        return fit._replace(log_false_alarms=log_nfa)
+        gains = self._elements.row_gains(theta, gains)
+        return fit._replace(places=theta, gains=gains, log_false_alarms=log_nfa)

@@ -18,15 +18,9 @@ def valid_rows(y: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def completed(
-    known: Knowledge,
-    y: Tensor,
-    is_valid: Tensor,
-    channel: Tensor,
-    places: Tensor,
-    gains: Tensor,
-    direct: Tensor | None = None,
+    known: Knowledge, y: Tensor, is_valid: Tensor, channel: Tensor, direct: Tensor | None = None
 ) -> Fit:
-    """The fit of complex readings, but for its NFA, from the perfect surface's channel.
+    """The fit of complex readings, but for its paths and NFA, from the perfect surface's channel.
 
     Without ``direct``, the direct paths are those that fit best.
     """
@@ -40,7 +34,8 @@ def completed(
     channel = known.physics.physical(channel)
     used = channel if is_valid.all() else channel * is_valid[..., None]
     reflection = known.goal.ideal(used, direct)
-    return Fit(channel, direct, places, gains, reflection, field, explained, 0 * explained)
+    places = y.real.new_zeros(len(y), 0, known.belief.waves.dims + len(known.link.angle_axes))
+    return Fit(channel, direct, places, y[..., :0], reflection, field, explained, 0 * explained)
 
 
 class EachAlone:
@@ -57,8 +52,6 @@ class EachAlone:
         parts = y.flatten(0, 1).split(batch_size(self.known.W.shape))
         flat = Fit.joined([self._single(x) for x in parts])
         each = Fit(*(x.unflatten(0, y.shape[:2]) for x in flat))
-        width = each.places.shape[-1] + len(self.known.link.angle_axes)
-        places = y.real.new_zeros(len(y), 0, width)
-        fit = completed(self.known, y, is_valid, each.channel, places, y[..., :0])
+        fit = completed(self.known, y, is_valid, each.channel)
         log_nfa = each.log_false_alarms.where(is_valid, torch.nan).nanmedian(1).values
         return fit._replace(log_false_alarms=log_nfa.nan_to_num(0))

@@ -141,7 +141,7 @@ class SharedCoherent:
         )
         outliers = outliers[..., index]
         cleaned = merged[..., index].where(outliers, y)
-        fit = completed(known, cleaned, is_valid, channel, places, gains)
+        fit = completed(known, cleaned, is_valid, channel)._replace(places=places, gains=gains)
         odds = fit.explained.new_tensor([x.diffuse.surface_odds for x in each])
         fit = fit._replace(log_false_alarms=searched.log_false_alarms.minimum(_PROVEN - odds))
         mean_setting = known.W.conj().mean(1) * known.receiver.direct
