@@ -39,6 +39,11 @@ _WORK, _LEAST_EFFORT, _MOST_EFFORT = 2**24, 8, 400
 _DIFFUSE_EFFORT = 2
 
 
+def _strongest_first(places: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
+    order = gains.abs().argsort(1, descending=True)
+    return places.take_along_dim(order[..., None], 1), gains.gather(1, order)
+
+
 class PathEstimator(CoherentEstimator):
     """Scales the measurements, chooses the order, and turns angles into a channel."""
 
@@ -88,10 +93,9 @@ class PathEstimator(CoherentEstimator):
             threshold = _CONVINCING if part is None else _PLAUSIBLE * self._plausible(paths)
             misses[rows] = torch.where(better, 0, misses[rows] + (best[rows] < threshold))
             rows = rows[better]
-            order = fitted[better].abs().argsort(1, descending=True)
             best[rows] = score[better]
-            angles[rows, :paths] = found[better].take_along_dim(order[..., None], 1)
-            gains[rows, :paths] = fitted[better].gather(1, order)
+            found, fitted = _strongest_first(found[better], fitted[better])
+            angles[rows, :paths], gains[rows, :paths] = found, fitted
         gains *= size[:, None] / dictionary.scale
         channel = self.waves.synthesise(angles, gains)
         return Solution(channel, angles[..., : self.waves.dims], gains), tried
@@ -156,10 +160,8 @@ class MaximumLikelihood(PathEstimator):
         if len(rows):
             beam = bare.subset(rows).refine(Beam(beam.angles[rows], beam.cost[rows]), _EXACT)
             clean = beam.cost[:, 0] < _CLEAN * assumed[rows]
-            angles[rows[clean], 0], ridge[rows[clean]] = (
-                beam.angles[clean, 0],
-                bare.ridge[rows[clean]],
-            )
+            rows = rows[clean]
+            angles[rows, 0], ridge[rows] = beam.angles[clean, 0], bare.ridge[rows]
         return angles, ridge
 
     def candidates(self, y: Tensor) -> tuple[Candidates, Tensor]:
@@ -172,11 +174,7 @@ class MaximumLikelihood(PathEstimator):
             owner, places = rows.repeat_interleave(count), places.flatten(0, 1)
             atoms = dictionary.exact(places)[:, :, 0]
             gains = fit(atoms, varying[owner], ridge.repeat_interleave(count))[0] / dictionary.scale
-            strongest = gains.abs().argsort(1, descending=True)
-            places, gains = (
-                places.take_along_dim(strongest[..., None], 1),
-                gains.gather(1, strongest),
-            )
+            places, gains = _strongest_first(places, gains)
             reflected = self.waves.synthesise(places, gains) @ known.W.conj()
             direct = known.receiver.direct_gain(y[owner] - reflected)
             is_best = (order[owner] == paths) & (torch.arange(len(owner)).to(owner) % count == 0)

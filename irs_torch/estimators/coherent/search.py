@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from irs_torch.estimators import trust
 from irs_torch.estimators.coherent.fit import PlaceFit, extend
 from irs_torch.estimators.dictionary import Dictionary
 
@@ -115,12 +116,12 @@ class Search:
         angles, cost = done[0] if len(done) == 1 else map(torch.cat, zip(*done, strict=True))
         return Beam(angles.reshape(beam.angles.shape), cost.view(beam.cost.shape))
 
-    def swap(self, beam: Beam, children: int) -> Beam:
-        """Take each path out of each candidate in turn and search for it again."""
+    def swap(self, beam: Beam) -> Beam:
+        """Take each path out of each candidate in turn, and try the two best peaks in its place."""
         paths = beam.angles.shape[2]
         others = [[j for j in range(paths) if j != i] for i in range(paths)]
         rest = Beam(beam.angles[:, :, others].flatten(1, 2), beam.cost.repeat_interleave(paths, 1))
-        return self.grow(rest, children)
+        return self.grow(rest, 2)
 
     def narrow(self, beam: Beam, paths: int, width: int) -> Beam:
         """Refining after each path lets a weak path show beside a strong one."""
@@ -143,7 +144,7 @@ class Search:
     def improve(self, beam: Beam, count: int) -> Beam:
         """Swap moves on the ``count`` best candidates."""
         beam = self.distinct(beam, _FIRST)
-        swapped = self.refine(self.swap(beam.best(count), 2), _SETTLE)
+        swapped = self.refine(self.swap(beam.best(count)), _SETTLE)
         return self.distinct(beam.join(swapped), _FIRST)
 
 
@@ -156,9 +157,9 @@ def log_false_alarms(dictionary: Dictionary, residual: Tensor, paths: int) -> Te
     free = min(dictionary.free, dictionary.surface.elements)
     used = paths * (1 + dictionary.waves.dims / 2)
     spare = max(free - used, _LEAST_SPARE)
-    tries = paths * math.log(2**dictionary.surface.dims * dictionary.waves.cells())
+    tries = trust.log_tries(dictionary.waves, residual.new_tensor(paths))
     tail = math.lgamma(spare + used) - math.lgamma(spare + 1) - math.lgamma(used)
-    return tries - math.lgamma(paths + 1) + tail + spare * residual.clamp(min=1e-20).log()
+    return tries + tail + spare * residual.clamp(min=1e-20).log()
 
 
 def find_paths(search: Search, paths: int, effort: int, noise: Tensor | None, fewer: Beam) -> Beam:
