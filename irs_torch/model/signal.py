@@ -67,8 +67,6 @@ def with_derivatives(surface: Surface, x: Tensor, *, centred: bool = False) -> T
     Applied to u this gives du/dpsi. ``centred`` counts m from the middle of the surface, which
     adds a multiple of u to each derivative and makes the two orthogonal.
     """
-    position = surface.coordinates(x.device)
-    if centred:
-        position = position - position.mean(0)
+    position = surface.coordinates(x.device, centred=centred)
     factors = torch.cat([torch.ones_like(position[:, :1]), 1j * math.pi * position], -1)
     return x[..., None, :] * factors.T

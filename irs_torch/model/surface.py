@@ -67,11 +67,19 @@ class Surface:
         """Angles per path."""
         return len(self.axes)
 
-    def coordinates(self, device: Device = None) -> Tensor:
-        """(elements, dims) positions in units of the spacing, from the top left element."""
+    def coordinates(self, device: Device = None, *, centred: bool = False) -> Tensor:
+        """(elements, dims) positions in units of the spacing.
+
+        They count from the top left element, or if ``centred``, from the surface's centre.
+        """
         index = torch.arange(self.elements, device=device)
         both = torch.stack([index % self.columns, -(index // self.columns)], -1)
-        return both[:, list(self.axes)].to(REAL)
+        position = both[:, list(self.axes)].to(REAL)
+        return position - position.mean(0) if centred else position
+
+    def in_wavelengths(self, offsets: Tensor) -> Tensor:
+        """From offsets (..., dims) in units of the spacing."""
+        return offsets * offsets.new_tensor([self.spacing[axis] for axis in self.axes])
 
     def response(self, angles: Tensor) -> Tensor:
         """u(psi): (..., dims) normalised angles to (..., elements)."""

@@ -84,6 +84,12 @@ def unit(x: Tensor) -> Tensor:
     return x.sgn().where(x != 0, 1)
 
 
+def unit_rows(x: Tensor) -> Tensor:
+    """x at a norm of 1 along its last axis; a row of zeros stays so."""
+    least = 1e-30 if x.dtype == SINGLE else 1e-300
+    return x * power(x).sum(-1, keepdim=True).clamp(min=least).rsqrt()
+
+
 def phasor(phase: Tensor) -> Tensor:
     """exp(j phase); several times faster than the complex exponential."""
     return torch.complex(phase.cos(), phase.sin())

@@ -15,7 +15,7 @@ from irs_torch.bounds.density import GridDensity, inverse_diagonal
 from irs_torch.model.grid import Grid
 from irs_torch.model.sector import Sector
 from irs_torch.model.surface import Surface
-from irs_torch.model.tensors import COMPLEX, power, stream
+from irs_torch.model.tensors import COMPLEX, power, stream, unit_rows
 
 _DENSE_ELEMENTS = 512
 _LANCZOS_TOLERANCE = 1e-3
@@ -40,13 +40,9 @@ def hybrid_floor(surface: Surface, sector: Sector) -> float:
     # witness that makes the dual floor tightest.
     X = torch.randn(surface.elements, _RANK, dtype=COMPLEX, generator=stream(0, "floor"))
     for _ in range(_STEPS):
-        X = _unit_rows(X)
-        X = X + _unit_rows(_weighted_gradient(density, X))
-    return dual_floor(density, _unit_rows(X))
-
-
-def _unit_rows(X: Tensor) -> Tensor:
-    return X * power(X).sum(-1, keepdim=True).clamp(min=1e-300).rsqrt()
+        X = unit_rows(X)
+        X = X + unit_rows(_weighted_gradient(density, X))
+    return dual_floor(density, unit_rows(X))
 
 
 def _weighted_gradient(density: GridDensity, X: Tensor, weights: Tensor | None = None) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.model.surface import wrap
-from irs_torch.model.tensors import power
+from irs_torch.model.tensors import power, unit_rows
 from irs_torch.priors.library import Library
 from irs_torch.priors.mixture import MixtureModel
 
@@ -47,17 +47,13 @@ class Smoothing(NamedTuple):
     vectors: float
 
 
-def _unit(x: Tensor) -> Tensor:
-    return x * power(x).sum(-1, keepdim=True).clamp(min=1e-30).rsqrt()
-
-
 def _group_vectors(h: Tensor, count: int) -> Tensor:
     """k-means on directions, whatever their common phase: each example's group."""
-    centres = _unit(h[:count])
+    centres = unit_rows(h[:count])
     for _ in range(4):
         group = torch.cat([power(part @ centres.mH).argmax(1) for part in h.split(2048)])
-        aligned = _unit(h) * (centres[group] * _unit(h).conj()).sum(-1, keepdim=True)
-        centres = _unit((1e-6 * centres).index_add(0, group, aligned))
+        aligned = unit_rows(h) * (centres[group] * unit_rows(h).conj()).sum(-1, keepdim=True)
+        centres = unit_rows((1e-6 * centres).index_add(0, group, aligned))
     return group
 
 
@@ -100,7 +96,7 @@ class Sources:
 
     def _features(self, lags: Tensor) -> Tensor:
         blurred = lags * self._lattice.blur(_LIKENESS_BLUR)
-        return torch.view_as_real(_unit(blurred.flatten(1))).flatten(1)
+        return torch.view_as_real(unit_rows(blurred.flatten(1))).flatten(1)
 
     def _mixed(self, mix: Tensor, lags: Tensor) -> Tensor:
         mixed = mix @ torch.view_as_real(lags).flatten(1)
@@ -129,8 +125,8 @@ class Sources:
         h = h / power(h).mean(-1).sum(1).clamp(min=1e-12).sqrt()[:, None, None]
         if (few := self.counts < _FEWEST).any():
             # A source with few examples takes half of its power from the most alike of all.
-            pool = _unit(vectors[index[:4096]])
-            alike = power(_unit(h[:, 0]) @ pool.mH).topk(min(_FEWEST, len(pool))).indices
+            pool = unit_rows(vectors[index[:4096]])
+            alike = power(unit_rows(h[:, 0]) @ pool.mH).topk(min(_FEWEST, len(pool))).indices
             borrowed = pool[alike] * (few * elements / (2 * alike.shape[1])).sqrt()[:, None, None]
             h = torch.cat([h * (1 - few / 2).sqrt()[:, None, None], borrowed], 1)
         rank = max(1, min(_RANK, _FACTORS // (count * elements)))
@@ -229,7 +225,7 @@ def _principal(rows: Tensor, rank: int) -> tuple[Tensor, Tensor]:
         directions = basis.mT.to(rows.dtype)
     else:
         values, mix = torch.linalg.eigh((rows @ rows.mH).to(torch.complex128))
-        directions = _unit(mix.mH.to(rows.dtype) @ rows)
+        directions = unit_rows(mix.mH.to(rows.dtype) @ rows)
     values = torch.nn.functional.pad(values.flip(-1).float().clamp(min=0), (0, 1))
     rank = min(rank, values.shape[-1] - 1)
     kept = values[..., :rank] - values[..., rank, None]

@@ -68,10 +68,8 @@ class _Captures:
         surface, sector = world.surface, world.sector
         if world.calibration is not None:
             return world.calibration.to(y.device)
-        position = surface.coordinates(y.device)
-        position = position - position.mean(0)
-        spacing = position.new_tensor([surface.spacing[a] for a in surface.axes])
-        radius2 = (position * spacing).square().sum(-1)
+        position = surface.coordinates(y.device, centred=True)
+        radius2 = surface.in_wavelengths(position).square().sum(-1)
         ones = phasor(0 * radius2)
         if not world.prior.waves.is_plane:
             return ones

@@ -19,7 +19,7 @@ from irs_torch.estimators.interface import Candidates, Fit, Knowledge
 from irs_torch.estimators.power.fit import Amplitudes, PowerModel
 from irs_torch.estimators.power.scan import Scan
 from irs_torch.estimators.power.search import NEVER, Fits, PowerSearch
-from irs_torch.model.tensors import phasor, power
+from irs_torch.model.tensors import phasor, power, unit, unit_rows
 
 # The default number of fits started at each order.
 _EFFORT = 24
@@ -148,14 +148,13 @@ def consensus(channels: Tensor, directs: Tensor, weights: Tensor) -> tuple[Tenso
 
     The first fit is the one shown, and has no weight of its own; the mean takes on its phase.
     """
-    unit = channels * power(channels).sum(-1, keepdim=True).clamp(min=1e-300).rsqrt()
-    alike = unit[:, 1:].conj() @ unit[:, 1:].mT
+    rows = unit_rows(channels)
+    alike = rows[:, 1:].conj() @ rows[:, 1:].mT
     typical = (weights[..., None] * power(alike)).sum(1).argmax(1)
     mix = weights * alike.take_along_dim(typical[:, None, None], 2)[..., 0]
     mix = mix / mix.abs().sum(1, keepdim=True).clamp(min=1e-300)
     mix = torch.where(mix.any(1, keepdim=True), mix, weights + 0j)
     channel = (mix[:, None] @ channels[:, 1:])[:, 0]
     direct = (mix * directs[:, 1:]).sum(1)
-    turn = torch.where(direct != 0, direct.conj(), (channel.conj() * unit[:, 0]).sum(-1)).sgn()
-    turn = torch.where(turn == 0, 1, turn)
+    turn = unit(torch.where(direct != 0, direct.conj(), (channel.conj() * rows[:, 0]).sum(-1)))
     return channel * turn[:, None], direct * turn

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from irs_torch.estimators.dictionary import Dictionary
 from irs_torch.estimators.power.fit import Amplitudes
-from irs_torch.model.tensors import power
+from irs_torch.model.tensors import power, unit
 
 # Fits times grid points that are regressed at once.
 _BLOCK = 2**20
@@ -81,7 +81,7 @@ class Scan:
             root = (total.square() - 4 * power(cross) * old * new).clamp(min=0).sqrt()
             share = (total + torch.where(2 * c3 * new > total, root, -root)) / 2
             share = torch.where(old > 1e-10, share.clamp(1e-4 * total, 0.98 * total), total)
-            gains = (share / new).sqrt() * torch.where(cross == 0, 1, cross.sgn())
+            gains = (share / new).sqrt() * unit(cross)
             return gains.to(field.dtype), ((total - share) / old).sqrt().double()
 
         return score, gains_at

@@ -51,9 +51,7 @@ class Geometry:
     def positions(self, surface: Surface) -> Tensor:
         """(elements, dims) in metres from the surface's centre."""
         assert self.wavelength
-        steps = torch.tensor([surface.spacing[axis] for axis in surface.axes], dtype=REAL)
-        position = surface.coordinates()
-        return (position - position.mean(0)) * steps * self.wavelength
+        return surface.in_wavelengths(surface.coordinates(centred=True)) * self.wavelength
 
     def diagonal(self, surface: Surface) -> float:
         """In metres, over the elements' whole cells."""

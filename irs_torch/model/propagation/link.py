@@ -136,11 +136,10 @@ class Link:
     def _order(self) -> list[int]:
         return sorted(range(len(self.names)), key=lambda axis: AXES.index(self.names[axis]))
 
-    def to_rows(self, x: Tensor, trailing: int = 1) -> Tensor:
-        """(T, *sizes, ...) to (T, rows, ...), with so many ``trailing`` axes."""
-        rest = range(x.ndim - trailing, x.ndim)
-        moved = x.permute(0, *(1 + axis for axis in self._order()), *rest)
-        return moved.reshape(len(x), self.rows, *x.shape[x.ndim - trailing :])
+    def to_rows(self, x: Tensor) -> Tensor:
+        """(T, *sizes, n) to (T, rows, n)."""
+        moved = x.permute(0, *(1 + axis for axis in self._order()), -1)
+        return moved.reshape(len(x), self.rows, x.shape[-1])
 
     def from_rows(self, x: Tensor) -> Tensor:
         order = self._order()

@@ -25,13 +25,9 @@ _DENSE_ELEMENTS = 1024
 _WAVES = 128
 
 
-def _in_wavelengths(surface: Surface, offsets: Tensor) -> Tensor:
-    return offsets * offsets.new_tensor([surface.spacing[axis] for axis in surface.axes])
-
-
 def correlation(surface: Surface, offsets: Tensor) -> Tensor:
     """R for offsets (..., dims) between elements, in units of the spacing."""
-    return torch.sinc(2 * _in_wavelengths(surface, offsets).norm(dim=-1))
+    return torch.sinc(2 * surface.in_wavelengths(offsets).norm(dim=-1))
 
 
 def draw_scatter(
@@ -41,7 +37,7 @@ def draw_scatter(
 
     Over a link each wave has its own delay and base station's angle, and a gain for each snapshot.
     """
-    position, hops = _in_wavelengths(surface, surface.coordinates()), []
+    position, hops = surface.in_wavelengths(surface.coordinates()), []
     for part in torch.arange(count).split(max(1, 2**14 // (surface.elements + link.rows))):
         shape = len(part), _WAVES
         directions = normalize(torch.randn(*shape, 3, dtype=REAL, generator=generator), dim=-1)

@@ -40,9 +40,8 @@ class SphericalWaves(Waves):
         self._wavenumber = 2 * math.pi / geometry.wavelength
         position = geometry.positions(surface)
         self._radius2 = position.square().sum(-1)
-        centred = surface.coordinates() - surface.coordinates().mean(0)
         # Times a hop's normalised angles, this is how much nearer each element is to that end.
-        self._lead = math.pi / self._wavenumber * centred.T
+        self._lead = math.pi / self._wavenumber * surface.coordinates(centred=True).T
         bends = [hop.curvature for hop in (geometry.base, geometry.users)]
         bend_ends = torch.tensor(bends, dtype=REAL)[..., None]
         self._ends = torch.cat([geometry.ends(surface, sector), bend_ends], -1)
@@ -143,8 +142,7 @@ class SphericalWaves(Waves):
     def stacked(self, places: Tensor, *, centred: bool = False) -> Tensor:
         u, slopes = self._wave(places, True)
         assert slopes is not None
-        position = self.surface.coordinates(places.device)
-        plane = 1j * math.pi * (position - centred * position.mean(0)).T
+        plane = 1j * math.pi * self.surface.coordinates(places.device, centred=centred).T
         plane = torch.nn.functional.pad(plane, (0, 0, 0, slopes.shape[-2] - len(plane)))
         return torch.cat([u[..., None, :], (slopes + plane) * u[..., None, :]], -2)
 
