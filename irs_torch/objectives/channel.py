@@ -23,16 +23,8 @@ from irs_torch.model.propagation.link import NO_LINK, Link
 from irs_torch.model.propagation.plane import Waves
 from irs_torch.model.sector import sector_for
 from irs_torch.model.surface import Surface, as_surface
-from irs_torch.model.tensors import (
-    REAL,
-    Device,
-    as_tensor,
-    linear_snr,
-    phasor,
-    power,
-    stream,
-)
-from irs_torch.objectives.tables import table_for
+from irs_torch.model.tensors import REAL, Device, as_tensor, linear_snr, phasor, power, stream
+from irs_torch.objectives.tables import DenseTable, PlaneTable
 from irs_torch.receivers.coherent import Coherent
 from irs_torch.receivers.interface import Receiver
 
@@ -81,7 +73,7 @@ class PathLoss:
         self._dims = waves.dims
         self._paths = whole("paths", paths, 1, limits.PATHS)
         grid = waves.grid(*_GRID[surface.dims])
-        self._table = table_for(waves, grid, device)
+        self._table = (PlaneTable if waves.is_plane else DenseTable)(waves, grid, device)
         generator = stream(seed, "channel loss")
 
         probability = torch.ones(grid.size, dtype=REAL)

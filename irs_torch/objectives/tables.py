@@ -85,7 +85,3 @@ class DenseTable:
         size = max(1, _BLOCK // (cells.shape[1] * self._stacked[0].numel()))
         pairs = zip(cells.split(size), gains.split(size), strict=True)
         return torch.cat([real_gram(jacobian(self._stacked[c], g)) for c, g in pairs])
-
-
-def table_for(waves: Waves, grid: Grid, device: Device) -> PlaneTable | DenseTable:
-    return (PlaneTable if waves.is_plane else DenseTable)(waves, grid, device)

@@ -9,8 +9,6 @@ from irs_torch.beamforming.search import best_beams, rates_of
 from irs_torch.model.hardware.interface import Hardware
 from irs_torch.model.signal import Channels
 from irs_torch.scenario.cell import Cell
-from irs_torch.scores import intervals
-from irs_torch.scores.intervals import Score
 
 
 def true_sets(truth: Channels, cell: Cell) -> Sets:
@@ -33,18 +31,3 @@ def without_surface(truth: Sets, cell: Cell) -> Tensor:
 
 def goal_of(rates: Tensor, cell: Cell) -> Tensor:
     return rates.sum(1) if cell.goal == "sum_rate" else rates.amin(1)
-
-
-def rate_scores(
-    rates: Tensor, perfect: Tensor, cell: Cell, pilots: int, units: int
-) -> dict[str, Score]:
-    """Of rates (sets, users), beside those of perfect knowledge. ``units`` sets are independent."""
-    reached = goal_of(rates, cell)
-    each = {
-        "sum_rate": rates.sum(1),
-        "min_rate": rates.amin(1),
-        "net_rate": cell.data_share(pilots) * reached,
-        # Both are local optima, so an estimate may win by luck.
-        "rate_gap": (goal_of(perfect, cell) - reached).clamp(min=0),
-    }
-    return {name: intervals.mean(x, units) for name, x in each.items()}

@@ -11,7 +11,7 @@ from irs_torch.model.tensors import digest
 from irs_torch.scenario.world import Scenario
 from irs_torch.scores import intervals
 from irs_torch.scores.intervals import Score
-from irs_torch.scores.rates import goal_of, rate_scores, served, true_sets, without_surface
+from irs_torch.scores.rates import goal_of, served, true_sets, without_surface
 from irs_torch.scores.simulate import draws, error_scores, simulate
 
 PERFECT, NO_SURFACE = "perfect knowledge", "no surface"
@@ -30,10 +30,18 @@ def known_rates(world: Scenario, sets: int, seed: int) -> dict[str, Tensor]:
 
 
 def scores_of(rates: Tensor, pilots: int, world: Scenario, seed: int) -> dict[str, Score]:
-    """Of rates (sets, users) that cost so many pilots."""
-    assert world.cell
-    perfect = known_rates(world, len(rates), seed)[PERFECT]
-    return rate_scores(rates, perfect, world.cell, pilots, _independent(rates, world))
+    """Of rates (sets, users) that cost so many pilots, beside those of perfect knowledge."""
+    cell = world.cell
+    assert cell
+    reached, perfect = goal_of(rates, cell), known_rates(world, len(rates), seed)[PERFECT]
+    each = {
+        "sum_rate": rates.sum(1),
+        "min_rate": rates.amin(1),
+        "net_rate": cell.data_share(pilots) * reached,
+        # Both are local optima, so the gap is negative where an estimate finds the better one.
+        "rate_gap": (goal_of(perfect, cell) - reached).clamp(min=0),
+    }
+    return {name: intervals.mean(x, _independent(rates, world)) for name, x in each.items()}
 
 
 @lru_cache(maxsize=8)

@@ -171,14 +171,12 @@ def simulate(
 def _channel_bound(W: Tensor, truth: Channels, known: Knowledge, snr_db: float) -> Tensor:
     waves, link, receiver = known.belief.waves, known.link, known.receiver
     places = waves.places(waves.surface.inner_angles(truth.angles), truth.distances)
+    factors = known.physics.calibration
     if not link:
         given = (places, truth.gains, truth.direct)
-        return conditional_bound(
-            W, waves, receiver, given, snr_db, known.physics.calibration
-        ).channel
+        return conditional_bound(W, waves, receiver, given, snr_db, factors).channel
     theta = torch.cat([places, link.join_angles(places[..., 0], truth.bs_angles, truth.delays)], -1)
-    shared = (theta, truth.gains)
-    return joint_bound(W, waves, link, receiver, shared, snr_db, known.physics.calibration).channel
+    return joint_bound(W, waves, link, receiver, (theta, truth.gains), snr_db, factors).channel
 
 
 def default_estimator(world: Scenario) -> str:

@@ -104,8 +104,8 @@ def _best(candidates: list[tuple[Tensor, Policy]], settings: Settings, progress:
 
 def adapted(pattern: Pattern, settings: Settings, progress: Progress) -> Pattern:
     """If no policy pays, all pilots are the opening, and the pattern plays as the fixed one."""
-    pilots, least = pattern.W.shape[1], 1
-    openings = sorted({max(least, round(x * pilots)) for x in _OPENINGS})
+    pilots = pattern.W.shape[1]
+    openings = sorted({max(1, round(x * pilots)) for x in _OPENINGS})
     candidates = [(pattern.W, Policy(n)) for n in openings if n < pilots]
     if trained := _trained(pattern, settings, progress):
         # The greedy rule is then only a check, and one opening will do.

@@ -56,9 +56,7 @@ class _Captures:
 
     def fit(self, y: Tensor, factors: Tensor, paths: int | None, waves: Waves | None = None) -> Fit:
         setup = replace(self._setup, world=replace(self._setup.world, calibration=factors))
-        known = knowledge_of(
-            replace(setup, values=setup.values | {"estimator": "ml"}), paths, None, self._device
-        )[1]
+        known = knowledge_of(setup.telling(estimator="ml"), paths, None, self._device)[1]
         belief = replace(known.belief, waves=waves or known.belief.waves)
         return fit_all(y, "ml", replace(known, belief=belief), self._report)
 
@@ -117,8 +115,7 @@ def calibrate_in(
         )
     if len(shown) < len(y):
         warn(f"{len(y) - len(shown)} capture(s) are all lost or all alike, and are left out")
-    y = shown
-    y = y[torch.randperm(len(y), generator=stream(0, "captures"))[:_MOST]]
+    y = shown[torch.randperm(len(shown), generator=stream(0, "captures"))[:_MOST]]
     captures = _Captures(setup, y.device, progress)
     held = len(y) // _HELD_OUT
     factors = centre = captures.start(y[held:])

@@ -120,9 +120,7 @@ def design_one(
     return Design(replace(pattern, seconds=pattern.seconds + time.perf_counter() - began))
 
 
-def _fixed(
-    settings: Settings, method: str, driver: Driver = drive, progress: Progress = silent
-) -> Design:
+def _fixed(settings: Settings, method: str, driver: Driver, progress: Progress) -> Design:
     """Run one solver, or build one baseline under the surface's states."""
     states = settings.world.states
     if method in BASELINES:

@@ -41,24 +41,18 @@ def _remedies(y: Tensor, known: Knowledge, setup: Setup) -> Iterator[tuple[str, 
     def believing(**changes: Any) -> Knowledge:
         return replace(known, belief=replace(belief, **changes))
 
-    def playing(other: Tensor) -> Knowledge:
-        return known.playing(other.mH)
-
     played = setup.pattern.W.to(W.device)
     yield "wrong order: the readings fit when reversed", y.flip(-1), known
     for shift, word in ((-1, "late"), (1, "early")):
-        yield (
-            f"wrong order: the readings fit if each came one pilot {word}",
-            y.roll(shift, -1),
-            known,
-        )
+        cause = f"wrong order: the readings fit if each came one pilot {word}"
+        yield cause, y.roll(shift, -1), known
     if surface.dims == 2:
         by_columns = played.unflatten(0, (surface.columns, surface.rows)).transpose(0, 1)
         cause = "wrong order: the readings fit if the board counts its elements down the columns"
-        yield cause, y, playing(by_columns.flatten(0, 1))
+        yield cause, y, known.playing(by_columns.flatten(0, 1).mH)
     if played.imag.any():
         cause = "wrong conjugation: the readings fit if the surface applied W, not conj(W)"
-        yield cause + ", or if I and Q are swapped", y, playing(played.conj())
+        yield cause + ", or if I and Q are swapped", y, known.playing(played.T)
     for cause, mended, other in receiver.mistakes(y):
         paths = belief.paths and other.assumed_paths(belief.paths)
         yield cause, mended, known.with_paths(paths).with_physics(receiver=other)
@@ -66,11 +60,8 @@ def _remedies(y: Tensor, known: Knowledge, setup: Setup) -> Iterator[tuple[str, 
         cause = "a direct path: the readings fit with one; use --direct unknown"
         yield cause, y, known.with_physics(receiver=replace(receiver, direct=True))
     if belief.paths:
-        yield (
-            "too few paths: more of them fit; raise --paths, or leave it out",
-            y,
-            believing(paths=None),
-        )
+        cause = "too few paths: more of them fit; raise --paths, or leave it out"
+        yield cause, y, known.with_paths(None)
     if sector != sector_for(surface):
         base = replace(geometry.base, directions=None)
         users = replace(geometry.users, directions=None)
@@ -119,7 +110,7 @@ def likely_cause(setup: Setup, y: Any, found: Estimate, paths: int | None) -> st
     readings = readings.reshape(-1, readings.shape[-1])[rows, :_READINGS]
     setup = replace(setup, pattern=replace(setup.pattern, W=setup.pattern.W[:, :_READINGS]))
     with suppress(InputError):
-        plain = replace(setup, values=setup.values | {"estimator": "ml", "effort": _EFFORT})
+        plain = setup.telling(estimator="ml", effort=_EFFORT)
         known = knowledge_of(plain, paths, None, readings.device)[1]
         fit = fit_all(readings, "ml", known)
         threshold = min(TRUSTED, float(fit.log_false_alarms.median()) - _MARGIN)

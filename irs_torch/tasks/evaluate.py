@@ -74,6 +74,7 @@ def trials_of(settings: Settings, world: Scenario) -> int:
     return trials
 
 
+@torch.no_grad()
 def score(
     name: str,
     W: Tensor,
@@ -85,39 +86,27 @@ def score(
 ) -> ScoreRow:
     """Bounds and real error in ``world``, which defaults to the settings' own."""
     world = (world or settings.world).for_scoring()
-    with torch.no_grad(), threads_for(W.numel() * world.link.rows):
-        return _score(name, W, settings, world, progress, pattern, policy)
-
-
-def _score(
-    name: str,
-    W: Tensor,
-    settings: Settings,
-    world: Scenario,
-    progress: Progress,
-    pattern: Pattern | None,
-    policy: Policy | None,
-) -> ScoreRow:
-    surface_for(W, world.surface)
-    W = W.detach().to(world.device)
-    scores = bound_scores(W, world, settings.seed) if world.prior.report.bounds else {}
-    if policy and policy.opening < W.shape[1]:
-        # Those bounds are the fallback's, and say nothing of the policy.
-        scores = {}
-    if policy and not pattern:
-        policy = policy.for_another_mixture()
-    trials = trials_of(settings, world)
-    if not trials:
-        return ScoreRow(name, W, scores, pattern=pattern)
-    estimator = settings.estimator or scoring_estimator(world, W.shape[1])
-    report = labelled(progress, name)
-    given = (world, estimator, trials, settings.seed, settings.effort, report)
-    if world.cell:
-        random = world.hardware.rounded(fixed_pattern("random", replace(settings, world=world)))
-        scores = cell_scores(W, random, *given) | scores
-    else:
-        scores = error_scores(simulate(W, *given, policy), world) | scores
-    return ScoreRow(name, W, scores, estimator, trials, pattern)
+    with threads_for(W.numel() * world.link.rows):
+        surface_for(W, world.surface)
+        W = W.detach().to(world.device)
+        scores = bound_scores(W, world, settings.seed) if world.prior.report.bounds else {}
+        if policy and policy.opening < W.shape[1]:
+            # Those bounds are the fallback's, and say nothing of the policy.
+            scores = {}
+        if policy and not pattern:
+            policy = policy.for_another_mixture()
+        trials = trials_of(settings, world)
+        if not trials:
+            return ScoreRow(name, W, scores, pattern=pattern)
+        estimator = settings.estimator or scoring_estimator(world, W.shape[1])
+        report = labelled(progress, name)
+        given = (world, estimator, trials, settings.seed, settings.effort, report)
+        if world.cell:
+            random = world.hardware.rounded(fixed_pattern("random", replace(settings, world=world)))
+            scores = cell_scores(W, random, *given) | scores
+        else:
+            scores = error_scores(simulate(W, *given, policy), world) | scores
+        return ScoreRow(name, W, scores, estimator, trials, pattern)
 
 
 def world_of(pattern: Pattern, world: Scenario) -> Scenario:

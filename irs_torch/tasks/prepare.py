@@ -16,6 +16,7 @@ from irs_torch.model.hardware.states import States
 from irs_torch.model.patterns.baselines import baseline
 from irs_torch.model.tensors import phasor, stream
 from irs_torch.objectives import OBJECTIVES, Tuning
+from irs_torch.scenario.world import Scenario
 from irs_torch.scores.rates import goal_of
 from irs_torch.scores.simulate import scoring_estimator, simulate
 from irs_torch.settings.options import OPTIONS
@@ -65,6 +66,11 @@ def fixed_pattern(name: str, settings: Settings) -> Tensor:
     return aligned(W.mH, replace(world.hardware, states=None)).T.contiguous() if groups else W
 
 
+def _trial_design(settings: Settings, world: Scenario, objective: str, steps: int) -> Tensor:
+    trial = replace(settings, world=world, objective=objective, max_steps=steps, init="random")
+    return drive(prepare(trial, "lbfgs").run("lbfgs")).W
+
+
 def _validated(settings: Settings, names: Sequence[str]) -> str:
     """Try each objective briefly on half of the known examples, and score it on the others."""
     world = replace(settings.world, states=None, held_out=False, cell=None).for_scoring()
@@ -72,10 +78,7 @@ def _validated(settings: Settings, names: Sequence[str]) -> str:
     judges = [x for name in names for x in OBJECTIVES[name].estimators]
     judges = [x for x in judges if x != "ml" or world.most_paths(settings.pilots)]
     for name in names:
-        trial = replace(
-            settings, world=world, objective=name, max_steps=_TRIAL_STEPS, init="random"
-        )
-        W = drive(prepare(trial, "lbfgs").run("lbfgs")).W
+        W = _trial_design(settings, world, name, _TRIAL_STEPS)
         found = (simulate(W, world, x, _TRIAL_DRAWS, settings.seed) for x in judges)
         errors[name] = min(float(samples["error"].sum()) for samples in found)
     return min(errors, key=lambda name: errors[name])
@@ -91,8 +94,7 @@ def _best_served(settings: Settings) -> str:
     steps = min(2 * _TRIAL_STEPS, settings.max_steps or 2 * _TRIAL_STEPS)
     estimator = scoring_estimator(world, settings.pilots)
     for name in ("channel", "learned"):
-        trial = replace(settings, world=world, objective=name, max_steps=steps, init="random")
-        W = drive(prepare(trial, "lbfgs").run("lbfgs")).W
+        W = _trial_design(settings, world, name, steps)
         # No seed of a user's is negative.
         found = simulate(W, world, estimator, _TRIAL_DRAWS * cell.users, -1 - settings.seed)
         reached[name] = float(goal_of(found["rate"].view(-1, cell.users), cell).mean())
