@@ -9,7 +9,7 @@ from torch import Tensor
 
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, warn, whole
-from irs_torch.core.progress import Progress, silent
+from irs_torch.core.progress import Progress, labelled, silent
 from irs_torch.core.threads import threads_for
 from irs_torch.estimators.calibration import FactorFit
 from irs_torch.estimators.interface import Fit
@@ -48,17 +48,13 @@ class Calibration:
 
 class _Captures:
     def __init__(self, setup: Setup, device: torch.device, progress: Progress) -> None:
-        self._setup, self._device, self.label = setup, device, "first guess"
-        self._progress = progress
-
-    def _report(self, label: str, done: int, total: int) -> None:
-        self._progress(f"{self.label}: {label}", done, total)
+        self._setup, self._device, self.progress = setup, device, progress
 
     def fit(self, y: Tensor, factors: Tensor, paths: int | None, waves: Waves | None = None) -> Fit:
         setup = replace(self._setup, world=replace(self._setup.world, calibration=factors))
         known = knowledge_of(setup.telling(estimator="ml"), paths, None, self._device)[1]
         belief = replace(known.belief, waves=waves or known.belief.waves)
-        return fit_all(y, "ml", replace(known, belief=belief), self._report)
+        return fit_all(y, "ml", replace(known, belief=belief), self.progress)
 
     def start(self, y: Tensor) -> Tensor:
         """The pattern's own factors; else ones, or a bent and tilted wave if clearly better."""
@@ -87,7 +83,7 @@ class _Captures:
         found = self.fit(y, factors, paths)
         joint = FactorFit(y, W, world.prior.waves, world.receiver, found, factors, centre)
         for _ in range(_STEPS):
-            if joint.step(self._report) < _SETTLED:
+            if joint.step(self.progress) < _SETTLED:
                 break
         return joint.factors
 
@@ -116,17 +112,17 @@ def calibrate_in(
     if len(shown) < len(y):
         warn(f"{len(y) - len(shown)} capture(s) are all lost or all alike, and are left out")
     y = shown[torch.randperm(len(shown), generator=stream(0, "captures"))[:_MOST]]
-    captures = _Captures(setup, y.device, progress)
+    captures = _Captures(setup, y.device, labelled(progress, "first guess"))
     held = len(y) // _HELD_OUT
     factors = centre = captures.start(y[held:])
     for done in range(_ROUNDS - 1):
-        captures.label = f"round {done + 1} of {_ROUNDS}"
+        captures.progress = labelled(progress, f"round {done + 1} of {_ROUNDS}")
         # At first, further paths would only soak up the elements' errors.
         factors = captures.improve(y[held:], factors, centre, paths or (None if done else 1))
     before, after = (
         captures.fit(y[:held], c, paths or 1) for c in (torch.ones_like(centre), factors)
     )
-    captures.label = f"round {_ROUNDS} of {_ROUNDS}"
+    captures.progress = labelled(progress, f"round {_ROUNDS} of {_ROUNDS}")
     factors = captures.improve(y, factors, centre, paths)
     factors = factors * power(factors).mean().rsqrt()
     if not factors.isfinite().all():
