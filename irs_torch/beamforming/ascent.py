@@ -15,9 +15,9 @@ from torch.optim import Rprop
 from irs_torch.beamforming.downlink import Downlink, precoder_of
 from irs_torch.model.tensors import phasor
 
-# The log of a user's care stays within this, which keeps the precoder's solve regular.
+# Bounds the log of ``care``, a user's weight in ``precoder_of``, so its solve stays regular.
 _CARE = 12.0
-# A value must rise by more than single precision can fake.
+# A relative rise below this may be single-precision rounding, and does not count.
 _ROUNDING = 3e-7
 
 

@@ -37,7 +37,7 @@ def draws_of(found: Posterior, users: int, purpose: str) -> Sets:
     generator = stream(0, purpose)
     for slots in torch.arange(count).split(max(1, _BLOCK // point[0].numel())):
         drawn = in_sets(*found.draw(len(slots), generator), users)
-        # An estimator may give all measurements the same random numbers, but users err apart.
+        # Measurements may share random numbers; shifting the slots decorrelates the users' errors.
         for user in range(users):
             for whole, part in zip((h, d), drawn, strict=True):
                 whole[:, (slots + user) % count, user] = part[:, :, user]

@@ -65,7 +65,7 @@ def _starts(link: Downlink) -> Points:
     turns = torch.rand(h.shape[-1], generator=stream(0, "beamforming")).to(link.weights)
     random = phasor(2 * math.pi * turns).expand(len(h), 1, -1)
     r = torch.cat([each, _for_all(link, Hardware()), random], 1)
-    # Two users with one channel would share their power for ever, so the last start is unfair.
+    # Equal powers are stationary for users with one channel, so the last start is unequal.
     shares = link.weights.new_zeros(*r.shape[:2], link.weights.shape[1])
     shares[:, -1] = torch.linspace(0, _UNFAIR, shares.shape[2])
     return Points.at(link, r.angle(), r, shares)
@@ -117,7 +117,7 @@ def _search(link: Downlink, hardware: Hardware) -> tuple[Tensor, Tensor]:
     precoder = points.precoder(link, fields)
     if link.goal == "min_rate":
         precoder = _balanced(link, fields, precoder)
-    # A stream's phase is free. Its user then gets a positive number, as from a combiner.
+    # A stream's phase is free; choose it so that its user's effective channel is real and positive.
     turn = unit((fields.mean(2) * precoder.mT).sum(-1)).conj()
     return r[:, 0], (precoder * turn[..., None, :])[:, 0]
 

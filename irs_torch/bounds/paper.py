@@ -45,7 +45,7 @@ def _bound(
     snr = linear_snr(snr_db)
     var = real("gain_variance", var, 1e-30, 1e30)
     J = snr * gram + torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device) / var
-    # Rounding can drown the prior at a huge SNR, and leave coinciding paths singular.
+    # At a huge SNR the prior falls below J's rounding, and coinciding paths make J singular.
     jitter = torch.diag_embed(1e-15 * J.diagonal(dim1=-2, dim2=-1))
     errors = torch.linalg.inv(J + jitter).diagonal(dim1=-2, dim2=-1).real
     angles = surface.outer_angles(inverse_diagonal(density)) / (snr * var)

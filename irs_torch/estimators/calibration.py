@@ -72,7 +72,7 @@ class FactorFit(GaussNewton[_Paths]):
         return _Paths(direct, places, gains, field, self._receiver.residual(self._y, field))
 
     def _weights(self, field: Tensor, residual: Tensor) -> Tensor:
-        """One over each capture's noise variance, which no lucky fit may put below the typical."""
+        """One over each capture's noise variance, averaged with the median against overfitting."""
         seen = (~self._y.isnan()).sum(-1) * (residual.shape[1] / self._y.shape[1])
         spare = seen - self._used.sum(1) * (2 + self._waves.dims) - 2 * self._receiver.direct
         noise = residual.square().sum(-1) / spare.clamp(min=1)
@@ -97,7 +97,7 @@ class FactorFit(GaussNewton[_Paths]):
         waves = self._waves
         paths = step[:, 2:].unflatten(1, (-1, 2 + self._waves.dims))
         places = waves.confine(point.places + paths[..., 2:])
-        # The slopes turn a path about the first element; about the centre, a step holds longer.
+        # The Jacobian's phase reference is the first element; at the centre it is more linear.
         turn = waves.centring(paths[..., 2:]).angle()
         gains = point.gains + torch.complex(paths[..., 0], paths[..., 1]) - 1j * turn * point.gains
         gains = gains * waves.centring(places) / waves.centring(point.places)

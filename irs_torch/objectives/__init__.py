@@ -34,7 +34,7 @@ class Tuning:
     zone_weight: float
     seed: int
     goal: str | None = None
-    # Whether to reckon with no more paths than the pilots can fit with ease.
+    # Whether to assume at most half as many paths as the pilots can identify.
     sparing: bool = False
     # Whether the paths of a large pattern may be taken one by one.
     approximate: bool = True
@@ -77,7 +77,7 @@ def _hybrid(world: Scenario, tuning: Tuning) -> Loss:
 def _paths(kind: type[CoherentLoss | PowerLoss], world: Scenario, tuning: Tuning) -> Loss:
     paths = world.paths
     if kind.is_sparing or tuning.sparing:
-        # A path is found with ease from about twice the numbers that it has unknowns.
+        # A search is reliable from about twice as many real readings as unknowns.
         paths = max(1, min(paths, world.most_paths(tuning.pilots) // 2))
     given = (paths, world.snr_db, world.belief.density(), tuning.seed, world.device)
     loss = kind(world.prior.waves, world.receiver, *given, world.link)

@@ -184,14 +184,14 @@ class CoherentLoss(PathLoss):
     def __call__(self, W: Tensor) -> Tensor:
         snapshots = self._link.size("snapshots")
         free = self._receiver.free(W.shape[1])
-        # Beyond this, rounding would drown the prior that keeps coinciding paths invertible.
+        # Past this SNR the prior falls below F's rounding, and coinciding paths make F singular.
         snr = min(self._snr * self._link.rows / snapshots, 1e8 / W.numel())
         self.check_size(W.shape[1])
         V = self._receiver.project(W.to(self._gains).conj()).T
         is_large = self._cells.numel() * W.shape[1] > _LARGE and free >= _AMPLE * self._paths
         terms = self._path_by_path if is_large and self.approximate else self._in_full
         local, distance = terms(V, snr)
-        # The other paths absorb this much less of the distance between two angles.
+        # Fitting the other paths uses up dimensions, and leaves this share of a rival's distance.
         interferers = 0 if self._link.angle_axes else self._paths - 1
         others = (1 + self._dims / (2 * snapshots)) * interferers
         free_share = max(free - 1 - others, 0.5) / max(free - 1, 1)

@@ -33,7 +33,7 @@ _VALIDATION_BATCHES = 4
 def _lost_energy(weights: Tensor, along: Tensor, sizes: Tensor, h: Tensor) -> Tensor:
     """The energy lost by aiming at a hypothesis drawn from the posterior.
 
-    The best beam would do better, but it jumps between hypotheses, and no gradient sees a jump.
+    The best beam would do better, but it is discontinuous in W, so its gradient misleads.
     """
     captured = (weights * power(along)).sum(1) / ((weights * sizes).sum(1) + 1e-20)
     return power(h).sum(-1) - captured

@@ -31,7 +31,7 @@ class PowerLoss(PathLoss):
         turns = phasor(2 * torch.pi * torch.rand(len(self._cells), generator=generator).double())
         direct = self._receiver.drawn_direct(turns, elements, generator).abs()
         self._direct = direct.to(self._gram.device)
-        # Turning the channel costs nothing, but for the direct path, which acts as |d| elements.
+        # A common phase error loses power only against the direct path, worth |d| elements.
         gram_turn = self._gram @ turning(self._gains, self._dims)[..., None]
         weight = elements * self._paths + self._direct[:, None, None]
         self._cost = self._gram - gram_turn @ gram_turn.mT / weight

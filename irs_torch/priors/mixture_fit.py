@@ -72,7 +72,7 @@ class Learned:
     ) -> tuple[Tensor, Tensor]:
         """New users' channels near these components, and the weight of each.
 
-        Strong channels rule a mean error, so they are drawn more often and weighed less. Where a
+        Strong channels dominate the mean error, so they are importance-sampled by power. Where a
         source is one or two examples, its own would bias the error low. So a neighbour's stands
         in, tilted to the same place: that differs from it about as a new user does.
         """

@@ -22,7 +22,7 @@ from irs_torch.priors.mixture import Components, MixtureModel
 _MASS = 0.995
 # The density, per unit of log, of y being in units other than the examples'.
 _OTHER_UNITS = 5e-4
-# Components this far below the best, in log, are lifted: denormal numbers are slow.
+# Log densities are clamped at this far below the best, since denormal numbers are slow.
 _NEGLIGIBLE = 30
 _BLOCK = 2**23
 # The size of the Krylov space behind a draw.

@@ -159,7 +159,7 @@ class Sources:
         keep = nearness.flatten().topk(count).indices
         tilts = wrap(cells[keep // source.shape[1]] - self.peaks[source.flatten()[keep]])
         weights = weights.flatten()[keep]
-        # A new user falls on a known one only as often as the tilt is within one cell.
+        # The untilted sources get about the probability that a tilt stays within one cell.
         stay = 1 / (2 + (2 * tilt * _PER_BEAM) ** surface.dims)
         weights = torch.cat([stay * shares, (1 - stay) * weights / weights.sum()])
         return torch.cat([own[0], source.flatten()[keep]]), torch.cat([own[1], tilts]), weights

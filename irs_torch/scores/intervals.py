@@ -49,7 +49,7 @@ def mean(samples: Tensor, units: int, weights: Tensor | None = None) -> Score:
 
 
 def share(hits: Tensor, units: int) -> Score:
-    """Wilson's interval, which stays honest at no hits."""
+    """Wilson's interval, which keeps its coverage when there are no hits."""
     value = float(hits.double().mean())
     z2 = _Z**2 / units
     centre = (value + z2 / 2) / (1 + z2)

@@ -210,7 +210,7 @@ def steering_scores(samples: dict[str, Tensor], world: Scenario) -> dict[str, Sc
         "rate_bits": intervals.mean(rate, units),
     }
     if world.report.metric == "loss_db":
-        # With states the ideal setting is a good one, not the best; beating it is no gain.
+        # With states the ideal setting is only a local optimum, so a share above 1 counts as 1.
         loss = -10 * share.clamp(1e-10, 1).log10()
         scores |= {
             "loss_db": intervals.mean(loss, units),

@@ -8,7 +8,7 @@ from torch.optim import Adam
 
 from irs_torch.solvers.run import Loss, Options, PhaseRun
 
-# A short memory of the gradient's size, since the loss falls tenfold as the run goes.
+# A short average of the squared gradient, since the loss falls tenfold during the run.
 _BETAS = (0.9, 0.98)
 
 

@@ -23,7 +23,7 @@ _OPENINGS, _TRIALS = (0.0, 0.3, 0.6), 300
 _TURNS, _TRAINED_TURNS = 4, 18
 # A policy must beat the fixed design by this many standard errors, and by this share.
 _CLEARLY, _WORTHWHILE = 2.0, 0.02
-# Steps that mend the fixed pilots after a trained opening.
+# Steps that retrain the later, fixed pilots to suit a trained opening.
 _FALLBACK_STEPS = 100
 
 
@@ -38,7 +38,7 @@ def _costs(W: Tensor, policy: Policy, turn: int, settings: Settings, progress: P
         return (found["ideal"] / found["gain"].clamp(min=1e-300)).log()
     if world.report.metric == "mean_nmse_db":
         return found["ideal"] - found["gain"] if settings.goal == "gain" else found["error"]
-    # The mean in dB follows the median, and feels every outage too.
+    # The mean log NMSE tracks the median NMSE, but unlike it also penalises outages.
     return (found["error"] / found["energy"]).clamp(1e-30, 1).log()
 
 

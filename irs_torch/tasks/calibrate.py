@@ -117,7 +117,7 @@ def calibrate_in(
     factors = centre = captures.start(y[held:])
     for done in range(_ROUNDS - 1):
         captures.progress = labelled(progress, f"round {done + 1} of {_ROUNDS}")
-        # At first, further paths would only soak up the elements' errors.
+        # The first round fits one path: more would absorb the errors that the factors should fit.
         factors = captures.improve(y[held:], factors, centre, paths or (None if done else 1))
     before, after = (
         captures.fit(y[:held], c, paths or 1) for c in (torch.ones_like(centre), factors)

@@ -77,7 +77,7 @@ def scored_rows(
 
     world = settings.world
     jobs = [partial(row, entry) for entry in entries]
-    # Rows from examples share large models, and rates their references; each is made when needed.
+    # These rows share a learned model or reference rates, cached on first use, so they run in turn.
     if world.prior.examples() or world.cell or not entries:
         return [job(progress) for job in jobs]
     return side_by_side(jobs, entries[0].W.numel() * world.link.rows, "scoring", progress)
@@ -103,7 +103,7 @@ def to_save(
             settings, objective=objective, estimator=row.estimator or settings.estimator
         )
         if objective == "learned":
-            # The pattern that was scored is a good start, and need only meet the other examples.
+            # Warm start from the scored pattern; it need only adapt to the held-out examples.
             steps = math.ceil(pattern.steps * _SEQUEL)
             settings = replace(settings, init=pattern.W, max_steps=steps, restarts=1)
         pattern = design_one(settings, row.name, driver, labelled(progress, "all examples")).pattern
@@ -129,7 +129,7 @@ def reference(name: str, settings: Settings) -> Tensor:
         restarts=1,
         step_size=1.0,
         tolerance=1e-10,
-        # In a sector PGM creeps on to any cap, and gains next to nothing by it.
+        # In a sector PGM never meets its tolerance, and later steps hardly lower the loss.
         max_steps=150,
     )
     return world.hardware.rounded(design_one(paper, "pgm").pattern.W)
@@ -137,7 +137,7 @@ def reference(name: str, settings: Settings) -> Tensor:
 
 def reference_names(settings: Settings, with_paper: bool) -> list[str]:
     world = settings.world
-    # Signs are worth showing only on a surface with states, and such a surface cannot be off.
+    # Hadamard's +-1 entries suit a surface with states; on-off needs a 0, which states lack.
     unfit = "on-off" if world.states else "hadamard"
     return [PAPER_PGM] * with_paper + [x for x in world.report.baselines if x != unfit]
 

@@ -130,7 +130,7 @@ def _fixed(settings: Settings, method: str, driver: Driver, progress: Progress) 
         return Design(Pattern(W=W, **describe(settings, method)))
     task = prepare(settings, method, progress)
     if states and task.is_noisy:
-        # Single changes of state drown in the noise, so annealing is all there is.
+        # One change of state moves the loss by less than its sampling noise, so only anneal.
         result = driver(task.annealing(states, settings.seed), progress)
         return Design(Pattern(**vars(result), **describe(settings, method, task)))
     result = continuous = _best_run(task, method, settings, driver, progress)

@@ -95,7 +95,7 @@ def likely_cause(setup: Setup, y: Any, found: Estimate, paths: int | None) -> st
     explained = found.explained.flatten()
     trusted = found.trusted.flatten()
     if found.scatter.numel() and found.paths.any():
-        # Scatter can explain what a mistake in the set-up has done to the paths.
+        # Scatter can absorb the residual of a wrong set-up, so count the paths' share alone.
         explained = explained * (1 - found.scatter.flatten())
     poor = ~trusted if 4 * (~trusted).sum() > len(trusted) else ~trusted | (explained < _GOOD)
     if not poor.any() or (setup.world.link and trusted.all()):

@@ -95,7 +95,7 @@ def _best_served(settings: Settings) -> str:
     estimator = scoring_estimator(world, settings.pilots)
     for name in ("channel", "learned"):
         W = _trial_design(settings, world, name, steps)
-        # No seed of a user's is negative.
+        # A user's seed is never negative, so these draws are independent of the scoring's.
         found = simulate(W, world, estimator, _TRIAL_DRAWS * cell.users, -1 - settings.seed)
         reached[name] = float(goal_of(found["rate"].view(-1, cell.users), cell).mean())
     return max(reached, key=lambda name: reached[name])
@@ -161,7 +161,7 @@ def prepare(settings: Settings, method: str, progress: Progress = silent) -> Tas
     moved = options.reduced(start)
     start = options.expanded(moved)
     if isinstance(loss, NoisyLoss) and method == "lbfgs" and isinstance(init, str):
-        # Nor can L-BFGS, but the channel objective's optimum is a better start than training finds.
+        # L-BFGS cannot follow a noisy loss, so it warm-starts training on the channel objective.
         tuning = replace(_tuning(settings, method), sparing=True)
         smooth = OBJECTIVES["channel"].build(world, tuning)
         brief = replace(options, max_steps=min(steps, _OPENING_STEPS))
@@ -171,7 +171,7 @@ def prepare(settings: Settings, method: str, progress: Progress = silent) -> Tas
     if is_ignored and not isinstance(loss, NoisyLoss):
         warn(f"goal steers only the learned objective; the {name} objective is used as it is")
     if isinstance(loss, NoisyLoss):
-        # Where the error is small, rare draws rule the gradient, and long steps undo a good start.
+        # At a small loss the gradient is heavy-tailed, so a high rate would undo a good start.
         with torch.no_grad():
             boldness = 2 * float(loss.validation(start)) ** (1 / 3)
         options = replace(options, learning_rate=boldness * options.learning_rate)

@@ -21,7 +21,7 @@ from irs_torch.scenario.world import Scenario
 _NOTHING = torch.zeros(0)
 _PER_PATH = ("azimuth_deg", "elevation_deg", "distance_m", "bs_angles", "delays", "delays_s")
 _PER_ROW = ("gains", "direct", "channel", "fitted", "outliers")
-# Delays repeat with the symbol. One this little before its start is shown as early, not as late.
+# Delays are periodic in the symbol, and are shown in [-_EARLY, 1 - _EARLY) of it.
 _EARLY = 1 / 16
 
 

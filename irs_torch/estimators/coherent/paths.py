@@ -33,7 +33,7 @@ _UNKNOWN_NOISE, _LEAST_NOISE = 1e-4, 1e-7
 _MAYBE_CLEAN, _CLEAN = 0.03, 1e-4
 # Gauss-Newton steps for the winner, and for a clean input to reach rounding error.
 _POLISH, _EXACT = 4, 12
-# The default effort keeps the widest beam's work, in dictionary entries, about level.
+# The default effort keeps the widest beam's work, in dictionary entries, about constant.
 _WORK, _LEAST_EFFORT, _MOST_EFFORT = 2**24, 8, 400
 # Among many weak paths no fit is ever conclusive, so a wide search would only cost time.
 _DIFFUSE_EFFORT = 2
@@ -123,7 +123,7 @@ class PathEstimator(CoherentEstimator):
     def _order_score(self, unexplained: Tensor, paths: int, noise: Tensor | None) -> Tensor:
         """Lower is better, across orders."""
         if noise is None:
-            # The second term leans towards low noise: a lost path costs more than a spurious one.
+            # The log residual favours more paths: a missed one costs more than a spurious one.
             log_nfa = log_false_alarms(self.dictionary, unexplained, paths)
             return log_nfa + unexplained.clamp(min=1e-20).log()
         return unexplained / noise.clamp(min=1e-20) + paths * self._penalty()

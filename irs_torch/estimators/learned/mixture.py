@@ -26,8 +26,8 @@ from irs_torch.scenario.posterior import DRAWS, spread_evenly
 
 # The most paths added to a component, the readings that each needs, and its refining steps.
 _EXTRAS, _PILOTS_PER_PATH, _STEPS = 4, 4, 3
-# Times 1 / readings, the log odds against one more path, beyond those of finding it at one angle
-# of so many. Among few readings Laplace's method overstates a path's evidence.
+# Divided by the readings, a further penalty on each path's log evidence, beyond the log of the
+# angles searched. With few readings, Laplace's method overstates that evidence.
 _PATH_PENALTY = 48.0
 # The most components behind one estimate, times the pilots; and entries in a temporary array.
 _KEPT, _BLOCK = 384, 2**21
@@ -142,7 +142,7 @@ class LearnedMixture:
         A = self._dictionary.exact(found.places)[:, :, 0]
         gains = found.gains * self._dictionary.scale / size
         odds = self._evidence(A, gains, energy(y / size - (gains[:, None] @ A)[:, 0]))[0]
-        # As likely beforehand as the white component: a user like none of the examples.
+        # Its prior weight is the white component's: both stand for a user unlike the examples.
         log_prior = float(self._model.weights[-1].log())
         return _Hypothesis(found.channel[:, None], (odds + log_prior)[:, None])
 

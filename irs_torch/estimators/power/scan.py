@@ -61,7 +61,7 @@ class Scan:
         zy = cube.imag - yx * cube.real
         ty = target.imag - yx * target.real
         zz = (zz - zx * cube.real - zy * zy / yy).clamp_(min=1e-20)
-        # A path cannot take power away on average.
+        # The coefficient of |a|^2 stands for |g|^2, so it cannot be negative.
         tz = (size_target - zx * target.real - zy * ty / yy).clamp_(min=0)
         score = (target.real.square() / xx + ty * ty / yy + tz * tz / zz).nan_to_num_(0, 0, 0)
 
@@ -73,7 +73,7 @@ class Scan:
             c2 = (at(ty) - at(zy) * c3) / at(yy)
             c1 = at(target.real) / at(xx) - at(yx) * c2 - at(zx) * c3
             cross = torch.complex(c1, -c2) / 2
-            # The product of the two sizes is known best; the mean power then leaves two roots.
+            # The cross term fixes |g| x factor; the mean power then gives a quadratic for each.
             old = (w * own).sum(-1, keepdim=True) + 1e-20
             new = at(w @ self._size) + 1e-20
             total = (w * p).sum(-1, keepdim=True) - 2 * (cross * at((w * m) @ self._a)).real

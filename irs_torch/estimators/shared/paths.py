@@ -117,7 +117,7 @@ class JointLikelihood:
             places = self._alone[order].solve(basis[..., -1].contiguous()).places
             paths = paths.better(search.at_places(places, _STEPS))
         if not self.link.angle_axes and order <= rows.shape[1]:
-            # Each direction of the subspace counts alike, so a weak path shows as a strong one.
+            # The signal subspace's eigenvectors get equal weights, so weak paths are not masked.
             even = basis[..., -order:].mT[:, None, :, None].contiguous()
             subspace = replace(search, y=even, ridge=1e-9 + 0 * values[:, 0])
             places = self._greedy(subspace, order).theta

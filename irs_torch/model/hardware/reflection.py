@@ -63,7 +63,7 @@ def aligned(channel: Tensor, hardware: Hardware) -> Tensor:
     if (states := hardware.states) is None:
         return math.sqrt(hardware.beta) * unit(channel.conj())
     values = states.coefficients(channel.device)
-    # Seen from far enough, the nearest state is the one that reaches farthest that way.
+    # The state nearest to a far point is the one with the largest projection on its direction.
     return values[states.nearest(1e4 * channel.sgn())]
 
 
@@ -160,7 +160,7 @@ def shared_reflection(channel: Tensor, direct: Tensor, hardware: Hardware) -> Te
             # Those rounds are slow to find the common phase where the direct paths are weak.
             settings = settings * unit(settings @ against_direct).conj()
     if hardware.groups and hardware.states:
-        # A group's own power is no small part of the sum, and those rounds do not see it.
+        # Those rounds linearise the power, and drop the quadratic term, which is large for a group.
         values = hardware.states.coefficients(channel.device)
         settings = best_changes(settings, channel, direct, values, 1, _SHARED_ROUNDS)
     best = power(direct[:, None] + settings @ channel.mT).sum(-1).argmax(1)
