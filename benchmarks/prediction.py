@@ -1,6 +1,6 @@
 """How well left-out readings of the measured sets are predicted, and a replay on measured flips.
 
-Usage: python benchmarks/prediction.py array|board|tile|flips|replay FOLDER
+Usage: python benchmarks/prediction.py array|board|tile|flips|passes|replay FOLDER
 """
 
 import sys
@@ -94,6 +94,19 @@ def flips(folder: Path) -> Iterator[Case]:
         yield f"flips, {name}", signs, y[None], BOARD
 
 
+def passes(folder: Path) -> None:
+    """The share of the variance of one pass's amplitudes that a fit to the other predicts."""
+    logs, rows = {name: flips_log(folder / f"{name}.csv") for name in ("up", "down")}, []
+    for fitted, other in (("up", "down"), ("down", "up")):
+        (signs, y), (settings, truth) = logs[fitted], logs[other]
+        fits = (irs_torch.estimate(y, signs, estimator=x, **BOARD) for x in (None, "ml"))
+        terms = np.linalg.lstsq(np.c_[np.ones(len(y)), signs.T], y)[0]
+        found = [*(x.predict(settings).numpy() for x in fits), terms[0] + terms[1:] @ settings]
+        shares = (1 - np.mean((x - truth) ** 2) / truth.var() for x in found)
+        rows.append([fitted, other, *(f"{x:.3f}" for x in shares)])
+    markdown(["fitted", "predicted", "default", "ml", "least squares"], rows)
+
+
 def replay(folder: Path) -> None:
     """Each pass gives an amplitude that is linear in the signs. A pattern is played on one pass's,
     and its setting is scored on that and on the other pass's.
@@ -129,10 +142,11 @@ def replay(folder: Path) -> None:
 
 if __name__ == "__main__":
     sets = {part.__name__: part for part in (array, board, tile, flips)}
-    if len(sys.argv) != 3 or sys.argv[1] not in (*sets, "replay"):
+    others = {"passes": passes, "replay": replay}
+    if len(sys.argv) != 3 or sys.argv[1] not in sets | others:
         sys.exit(__doc__)
-    if sys.argv[1] == "replay":
-        replay(Path(sys.argv[2]))
+    if sys.argv[1] in others:
+        others[sys.argv[1]](Path(sys.argv[2]))
     else:
         rows = [cross_validated(*case) for case in sets[sys.argv[1]](Path(sys.argv[2]))]
         markdown(["set", "readings", "default", "ml", "ridge", "ridge on powers"], rows)

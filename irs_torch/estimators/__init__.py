@@ -1,7 +1,7 @@
 """Channel estimators. ``build`` makes one from a ``Knowledge``; it maps readings to a ``Fit``.
 
 ``posterior`` is the default, for both receivers; it adds scatter to the paths that the others find,
-and ``decisions`` gives its expected loss. ``coherent`` takes complex readings, ``power``
+and ``decisions`` scores its draws. ``coherent`` takes complex readings, ``power``
 amplitudes, ``shared`` many rows, and ``learned`` a prior from examples. Path fits start on a
 ``dictionary`` and end with ``gauss_newton``; ``trust`` tests them against noise. ``calibration``
 fits the elements' own factors.

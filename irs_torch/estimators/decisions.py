@@ -12,23 +12,22 @@ from irs_torch.scenario.physics import Draws
 from irs_torch.scenario.posterior import SHARED_DRAWS
 
 
-def least_log_error(means: Tensor, draws: Tensor, importance: Tensor) -> Tensor:
+def least_log_error(means: Tensor, draws: Tensor) -> Tensor:
     """Which (T,) of the means (T, H, n) has the least mean log error over draws (T, S, n).
 
-    The draws have the weights ``importance`` (T, S).
     In dB, averaging a sharp hypothesis with a broad one costs more than it can gain.
     """
     cross = (means.conj() @ draws.mT).real
     sizes = power(draws).sum(-1)[:, None]
     errors = power(means).sum(-1)[..., None] + sizes - 2 * cross
-    return (importance[:, None] * errors.clamp(min=1e-12 * sizes + 1e-300).log()).sum(-1).argmin(1)
+    return errors.clamp(min=1e-12 * sizes + 1e-300).log().sum(-1).argmin(1)
 
 
 def scored(known: Knowledge, found: Summary, draws: Draws) -> Summary:
     """With the expected loss and power of its setting.
 
-    An untrusted fit may underrate the channel beside the direct path, and then any setting looks
-    harmless. So its loss is also taken without the direct path, and the larger one counts.
+    An untrusted fit may underestimate the channel against the direct path, which makes the loss of
+    any setting small. So its loss is also taken without that path, and the larger one counts.
     """
     goal, setting = known.goal, found.fit.reflection
     loss = goal.regret_db(draws, setting)

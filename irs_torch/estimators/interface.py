@@ -200,9 +200,7 @@ class Summary(Posterior):
         if not self.sample:
             return self.fit.channel[:, None], self.fit.direct[:, None]
         with torch.inference_mode():
-            channels, directs = self.sample(count, generator)
-        # Copied outside, they are ordinary tensors that a caller's autograd can use.
-        return channels.clone(), directs.clone()
+            return self.sample(count, generator)
 
     def floor_power(self) -> Tensor:
         return self.floor

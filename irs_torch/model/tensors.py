@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -72,11 +73,14 @@ def squared(x: Tensor) -> Tensor:
     return power(x) if x.is_complex() else x.square()
 
 
+def by_parts(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """A function of real tensors, applied to each part if x is complex."""
+    return torch.complex(function(x.real), function(x.imag)) if x.is_complex() else function(x)
+
+
 def median(x: Tensor) -> Tensor:
-    """Along the last axis, which is kept, without NaNs; of each part if x is complex."""
-    if x.is_complex():
-        return torch.complex(median(x.real), median(x.imag))
-    return x.nanmedian(-1, keepdim=True).values
+    """Along the last axis, which is kept, without NaNs."""
+    return by_parts(lambda part: part.nanmedian(-1, keepdim=True).values, x)
 
 
 def unit(x: Tensor) -> Tensor:

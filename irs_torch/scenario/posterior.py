@@ -52,8 +52,9 @@ class Posterior(ABC):
 
         def fields() -> Iterator[Tensor]:
             draws = self.draw(SHARED_DRAWS if physics.link else 2 * DRAWS, stream(0, "prediction"))
-            for draw in zip(draws[0].unbind(1), draws[1].unbind(1), strict=True):
-                yield physics.fields(draw, settings)
+            for channel, direct in zip(draws[0].unbind(1), draws[1].unbind(1), strict=True):
+                # Draws are made in inference mode, and the settings may need a gradient.
+                yield physics.fields((channel.clone(), direct), settings)
 
         mean = physics.fields(self.mean(), settings)
         return physics.receiver.expected(mean, fields(), self.floor_power())
@@ -61,10 +62,8 @@ class Posterior(ABC):
     def gaussians(self) -> "Gaussians":
         """Its modes and their covariances; by default, the mean alone."""
         channel, direct = self.mean()
-        means, ones = (
-            torch.cat([channel, direct[:, None]], 1)[:, None],
-            torch.ones_like(direct.real),
-        )
+        means = torch.cat([channel, direct[:, None]], 1)[:, None]
+        ones = torch.ones_like(direct.real)
         return Gaussians(ones[:, None], means, means[:, :, None][:, :, :0], 0 * ones, ones)
 
 

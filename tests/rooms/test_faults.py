@@ -69,6 +69,27 @@ def test_drift_does_not_make_a_log_of_flips_trusted():
     assert estimate(y, 1 - 2 * is_flipped, surface="8x8", bits=1, **POWER).trusted.sum() <= 1
 
 
+def test_the_climb_of_a_greedy_log_is_not_taken_for_drift(lab):
+    """A strong direct path, a tilted wave with errors in each element, and no drift at all."""
+    errors = []
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        h = np.exp(0.2j * np.tile(np.arange(16), 16)) * lab.noisy(rng, np.ones(256), 7)
+        signs, played, y = np.sign(rng.standard_normal(256)), [], []
+        for flip in 1 - 2 * np.eye(257, 256, -1):
+            played.append(signs * flip)
+            y.append(abs(lab.noisy(rng, np.asarray(180 + played[-1] @ h), 5)))
+            signs = played[-1] if y[-1] == max(y) else signs
+        W, y, is_known = np.transpose(played), np.array(y), rng.random(257) > 0.2
+        found = estimate(
+            y[is_known], W[:, is_known], preset="opensourceris", receiver="power", units="amplitude"
+        )
+        errors.append(
+            np.mean((found.predict(W[:, ~is_known]).numpy() - y[~is_known]) ** 2) / y.var()
+        )
+    assert 10 * np.log10(max(errors)) < -30
+
+
 def test_the_command_prints_the_loss_the_outliers_and_what_is_unseen(lab, bench, run):
     pattern, field, _ = bench
     irs_torch.save(pattern, "pattern.pt")

@@ -10,6 +10,8 @@ from irs_torch.core import limits
 from irs_torch.core.errors import InputWarning
 from irs_torch.estimators.posterior.gaussian import FunctionSpace, Scatter, WeightSpace
 from irs_torch.model.propagation import scatter
+from irs_torch.scenario.goals import Gain
+from irs_torch.tasks.result import source_of
 from irs_torch.tasks.setup import set_up
 
 
@@ -123,3 +125,23 @@ def test_the_modes_carry_the_covariance_of_scatter(monkeypatch, dense_elements, 
     R = scatter.correlation(surface, position[:, None] - position)
     for spectrum, exact in zip(modes.spectra, (R, R * R, torch.eye(120)), strict=True):
         assert (basis.T * spectrum @ basis.conj() - exact).norm() < tolerance * exact.norm()
+
+
+def test_a_goal_takes_any_estimators_posterior(generator):
+    """Expected: with free phases, the best setting aligns each element with the direct path."""
+    pattern, _, y = simulated(generator)
+    goal = Gain(set_up(pattern, {}).world.physics, generator)
+    for name in ("posterior", "ml"):
+        found = estimate(y, pattern, estimator=name)
+        posterior = source_of(found).posterior
+        best = goal.best(posterior, pattern.reflection.T[None])
+        most = found.direct.abs() + found.channel.abs().sum(1)
+        assert torch.allclose(goal.value_db(posterior.mean(), best), 20 * most.log10())
+        assert (goal.loss_db(posterior, best) > 1e-9).all() == (not posterior.is_point)
+
+
+@pytest.mark.parametrize("receiver", ["coherent", "power"])
+def test_a_prediction_has_a_gradient_by_the_setting(generator, receiver):
+    pattern, _, y = simulated(generator, count=1)
+    found, setting = estimate(y, pattern, receiver=receiver), pattern.reflection[:, 0].clone()
+    assert torch.autograd.gradcheck(found.predict, setting.requires_grad_(), fast_mode=True)

@@ -57,7 +57,8 @@ def contradiction(y: Tensor, fit: Fit, name: str, known: Knowledge) -> float | N
     if allows_scatter:
         # Scatter can take up any residual, so the level is judged on the paths alone.
         name, excess = "ml", _DIFFUSE_EXCESS
-        fit = build(name, known)(y)
+        paths = known.belief.waves.synthesise(fit.places, fit.gains) @ known.W.conj()
+        fit = fit._replace(field=paths + known.receiver.direct_gain(y - paths)[:, None])
     if name != "ml":
         # A greedy fit may leave anything.
         excess = math.inf

@@ -5,8 +5,8 @@ The setting has the highest expected power in dB. The outliers are the repeats t
 outvotes, and the readings that the best hypothesis more likely than not takes for outliers.
 
 A fit is trusted if either its paths pass the test in ``trust``, or its evidence is 50 times that of
-``null``, with a margin. Readings that have nothing to do with the surface pass each at most 2% of
-the time; the second, by Markov's inequality.
+``null``, with a margin. docs/posterior.md has the formulas. Readings that have nothing to do with
+the surface pass each test at most 2% of the time; the second, by Markov's inequality.
 """
 
 import math
@@ -37,17 +37,13 @@ from irs_torch.scenario.posterior import DRAWS
 
 # The log of the number of kinds of hypothesis that share the prior.
 _LOG_KINDS = 2.0
-# What the approximate log evidence of amplitudes may be off by, for each reading.
-_ERROR_PER_READING = 0.03
 # The paths' test assumes white noise. What drift adds to the null's log evidence counts against it
 # past the first of these, and voids it past the second.
 _SLIGHT_DRIFT, _CLEAR_DRIFT = 2.0, 12.0
-# Where a pattern has blind places, a setting that is expected to lose this much is a mere bet.
+# Past this expected loss, a pattern with blind places steers only by what it has read.
 _LONG_SHOT_DB = 3.0
-# Other paths are shown in place of the search's own only for this much more log evidence.
+# The log prior odds for the search's own paths, in choosing which paths to report.
 _DECISIVE = 3.0
-# A hypothesis is near the mean if they differ by less than this share of its power.
-_NEAR = 0.02
 # The measurements of one batch, times their pilots and elements together.
 _BLOCK = 2**15
 
@@ -82,7 +78,6 @@ class PathsAndScatter:
 
     draws = DRAWS
     kinds = Model, Proposer
-    margin_per_reading = 0.0
 
     def __init__(self, known: Knowledge, model_error: float = math.inf) -> None:
         self.known, self.model = known, self.kinds[0](known, model_error)
@@ -100,43 +95,47 @@ class PathsAndScatter:
         """Values of measurements or their hypotheses, summed over those that share their paths."""
         return x
 
-    def _paths(
-        self, state: Hypotheses, outcome: Outcome, evidence: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def _paths(self, fitted: Fitted, channel: Tensor) -> tuple[Tensor, Tensor]:
         """The places and gains of the best hypothesis that has paths, or as many as were told."""
+        state, outcome, readings = fitted.state, fitted.outcome, fitted.readings
         count, told = (state.gains != 0).sum(1), self.known.belief.paths
+        # The first hypotheses are the starts, without scatter.
+        evidence = fitted.evidence + pad(
+            _DECISIVE * fitted.is_best, (0, len(count) - len(fitted.is_best))
+        )
         evidence = evidence.where(count == told if told else count > 0, -math.inf)
         best = (ranks(state.owner, evidence) == 0).nonzero()[:, 0]
         best = best[state.owner[best].argsort()]
         gains = outcome.gains[best].nan_to_num(0)
         order = self.pooled(power(gains)).argsort(dim=1, descending=True, stable=True)
         places = outcome.places[best].take_along_dim(order[..., None], 1).nan_to_num(0)
-        return places, gains.gather(1, order)
+        gains = gains.gather(1, order) * (readings.scale * readings.varies)[:, None]
+        overlap = (self.model.waves.synthesise(places, gains).conj() * channel).sum(-1)
+        return places, gains * self.known.receiver.turn(overlap)[:, None]
 
     def _mean(self, means: Draws, weights: Tensor) -> Draws:
         return (weights[..., None] * means[0]).sum(1), (weights * means[1]).sum(1)
 
-    def _channel(self, mean: Draws, means: Draws, draws: Draws, importance: Tensor) -> Draws:
+    def _channel(self, mean: Draws, means: Draws, draws: Draws) -> Draws:
         channels, directs = (
             torch.cat([a[:, None], b], 1) for a, b in zip(mean, means, strict=True)
         )
-        pick = least_log_error(channels, draws[0], importance)
+        pick = least_log_error(channels, draws[0])
         rows = torch.arange(len(channels), device=pick.device)
         return channels[rows, pick], directs[rows, pick]
 
     def _setting(self, mean: Draws, means: Draws, weights: Tensor, draws: Draws) -> Tensor:
-        """``hedged_reflection`` over the hypotheses' means, unless blind places make it a bet."""
+        """The best for the hypotheses' means; or for the part of their mean that was read."""
         known, (channel, direct) = self.known, mean
         if self.is_mirrored:
             means = half_conjugated(x.repeat_interleave(2, 1) for x in means)
             weights = weights.repeat_interleave(2, 1) / 2
         physical = known.physics.physical
-        setting = known.goal.hedged(
-            (physical(channel), direct), (physical(means[0]), means[1]), weights
-        )
+        modes = physical(means[0]), means[1]
+        setting = known.goal.hedged((physical(channel), direct), modes, weights)
         if not self.hidden.share or known.link:
             return setting
-        # Only the prior says how strong the unseen is, so a long shot gives way to what was read.
+        # In the pattern's null space the mean is pure extrapolation, which may be far off.
         seen = self.hidden.seen(channel)
         direct = direct + (channel - seen) @ self.model.mean_setting
         safe = known.goal.ideal(physical(seen), direct)
@@ -156,8 +155,7 @@ class PathsAndScatter:
             for x in (null - best.evidence, drift)
         )
         of_paths = (of_paths + (drift - _SLIGHT_DRIFT).clamp(min=0)).where(drift < _CLEAR_DRIFT, 0)
-        margin = _LOG_KINDS + self.margin_per_reading * readings.y.shape[1]
-        return of_paths.fmin(against + margin) * (self.pooled(readings.varies) > 0)
+        return of_paths.fmin(against + _LOG_KINDS) * (self.pooled(readings.varies) > 0)
 
     def fitted(self, y: Tensor, earlier: Earlier | None = None, searches: bool = True) -> Fitted:
         """For readings (T, pilots). One user's ``earlier`` hypotheses may stand in for a search."""
@@ -174,65 +172,51 @@ class PathsAndScatter:
         mixture = Ensemble(model, state, evidence, readings)
         return Fitted(y, readings, outliers, is_best, log_nfa, state, outcome, evidence, mixture)
 
-    def summarised(self, fitted: Fitted) -> Summary:
-        known, model = self.known, self.model
-        y, readings, outliers, is_best, log_nfa, state, outcome, evidence, mixture = fitted
-        generator = stream(0, "posterior")
-        means, draws, importance = mixture.means_and_draws(self.draws, generator)
-        mean = self._mean(means, mixture.weights)
-        channel, direct = self._channel(mean, means, draws, importance)
+    def _completed(self, draws: Draws, hidden: Tensor, generator: torch.Generator | None) -> Draws:
+        """Draws of the hypotheses, with what the pattern cannot see."""
+        draws = self.hidden.added(draws, hidden, generator)
+        return half_conjugated(draws) if self.is_mirrored else draws
 
-        # The first hypotheses are the starts, without scatter.
-        favoured = pad(_DECISIVE * is_best, (0, len(evidence) - len(is_best)))
-        places, gains = self._paths(state, outcome, evidence + favoured)
-        gains = gains * (readings.scale * readings.varies)[:, None]
-        # Any hidden phase is chosen to put the paths in phase with the channel, and d real.
-        overlap = (model.waves.synthesise(places, gains).conj() * channel).sum(-1)
-        gains, turn = (
-            gains * known.receiver.turn(overlap)[:, None],
-            known.receiver.turn(direct.conj()),
-        )
+    def summarised(self, fitted: Fitted) -> Summary:
+        known, model, readings, mixture = self.known, self.model, fitted.readings, fitted.mixture
+        means, draws = mixture.means_and_draws(self.draws, generator := stream(0, "posterior"))
+        mean = self._mean(means, mixture.weights)
+        channel, direct = self._channel(mean, means, draws)
+        places, gains = self._paths(fitted, channel)
         outside = power(draws[0] - model.waves.synthesise(places, gains)[:, None]).sum((1, 2))
         scatter = self.pooled(outside) / self.pooled(power(draws[0]).sum((1, 2)))
+        hidden = self.hidden.probability(readings.y, fitted.state.noise[mixture.index[:, 0]])
+        draws = self._completed(draws, hidden, generator)
 
-        hidden = self.hidden.probability(readings.y, state.noise[mixture.index[:, 0]])
-
-        def with_unseen(draws: Draws, generator: torch.Generator | None) -> Draws:
-            draws = self.hidden.added(draws, hidden, generator)
-            return half_conjugated(draws) if self.is_mirrored else draws
-
-        draws = with_unseen(draws, generator)
-        best = taken(outcome, mixture.index[:, 0])
-        floor = state.floor[mixture.index[:, 0]] * readings.scale**2
-        field = self._field(best.fitted, floor, readings)
+        # What is said of each reading comes from the likeliest hypothesis alone.
+        best = taken(fitted.outcome, mixture.index[:, 0])
+        floor = fitted.state.floor[mixture.index[:, 0]] * readings.scale**2
+        field, left_out = (self._field(x, floor, readings) for x in (best.fitted, best.left_out))
         is_outlier = (best.inlier < 0.5) & readings.varies[:, None]
-        outliers = outliers | (is_outlier[:, model.repeats.index] & ~y.isnan())
+        outliers = fitted.outliers | (is_outlier[:, model.repeats.index] & ~fitted.y.isnan())
+
+        # A hidden common phase is reported as that which makes the direct path real.
+        turn = known.receiver.turn(direct.conj())[:, None]
         fit = Fit(
-            known.physics.physical(channel * turn[:, None]),
-            (direct * turn).where(turn == 1, direct.abs() + 0j),
+            known.physics.physical(channel * turn),
+            direct.where(turn[:, 0] == 1, direct.abs() + 0j),
             places[..., : model.waves.dims],
-            gains * turn[:, None],
+            gains * turn,
             self._setting(mean, means, mixture.weights, draws),
             field,
-            explained_share(known, y.masked_fill(outliers, math.nan), field),
-            self._log_false_alarms(readings, best, log_nfa),
+            explained_share(known, fitted.y.masked_fill(outliers, math.nan), field),
+            self._log_false_alarms(readings, best, fitted.log_nfa),
         )
 
         def as_reported(draws: Draws) -> Draws:
-            return known.physics.physical(draws[0] * turn[:, None, None]), draws[1] * turn[:, None]
+            return known.physics.physical(draws[0] * turn[..., None]), draws[1] * turn
 
         def sample(count: int, generator: torch.Generator | None) -> Draws:
             fresh = mixture.means_and_draws(count, generator)[1]
-            return as_reported(with_unseen(fresh, generator))
+            return as_reported(self._completed(fresh, hidden, generator))
 
-        found = Summary.of(
-            fit,
-            sample,
-            scatter=scatter.nan_to_num(0).clamp(max=1),
-            outliers=outliers,
-            floor=floor,
-            left_out=self._field(best.left_out, floor, readings),
-        )
+        figures = {"outliers": outliers, "floor": floor, "left_out": left_out}
+        found = Summary.of(fit, sample, scatter=scatter.nan_to_num(0).clamp(max=1), **figures)
         return self.finished(found, as_reported(draws))
 
     def finished(self, found: Summary, draws: Draws) -> Summary:

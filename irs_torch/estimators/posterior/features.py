@@ -46,13 +46,13 @@ class Features:
         is_path = state.gains != 0
         count = is_path.sum(1).to(state.noise)
         self.log_prior = count * model.log_place_prior + count.clamp(min=1).lgamma()
-        # No scale is favoured, so the breadth of the first gain's prior must not count.
+        # The loudest gain's prior is scale-free, so cancel the Occam factor of its Gaussian.
         self.log_prior += (math.log(_FIRST_POWER) - 1) * (count > 0)
 
         # The direct path is treated as one more gain, of a constant atom.
         gains = torch.cat([state.gains, state.direct[:, None]], 1)
         atom_powers = power(atoms[:, :, 0]).mean(-1).clamp(min=_BLIND * model.typical_power)
-        # A place that is barely read would need a huge gain, which is unlikely.
+        # A place that is barely read needs a large gain, which the prior makes unlikely.
         audibility = (atom_powers / (_FAINT * model.typical_power)).clamp(max=1)
         self.log_prior += 2 * (audibility.log() * is_path).sum(1)
         variances = self._gain_variances(state.gains, atom_powers, readings)

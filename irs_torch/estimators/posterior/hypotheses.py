@@ -23,7 +23,7 @@ from irs_torch.receivers.likelihood import Cavity
 
 # The largest factor by which a step moves a variance.
 _FASTEST = 5.0
-# A floor counts only by what its square has over this many of its own variances.
+# The floor is shrunk to zero unless its squared z-score is above this (James-Stein).
 _FLOOR_THRESHOLD = 4.0
 
 

@@ -22,9 +22,9 @@ _STEPS, _PHASE_STEPS = 6, 10
 _SETTLED, _SETTLED_PER_ROW = 0.05, 0.002
 # A hypothesis is dropped this far behind, in log evidence, after so many more steps like its last.
 _BEHIND, _LOOK_AHEAD = 8.0, 3
-# The steps that a hypothesis is spared if it has been fitted before.
+# A hypothesis that is resumed from an earlier fit takes this many steps fewer.
 _SPARED = 2
-# The share of a new cavity that a step takes; less after the warm-up, to calm the phases.
+# The share of a new cavity that a step takes; less after the warm-up, or the phases oscillate.
 _DAMPING, _LATER_DAMPING = 0.8, 0.5
 # The most hypotheses that go on without scatter; and with it, where they have up to so many rows.
 _CLEAN, _SCATTERED, _FEW_ROWS = 12, 6, 128
@@ -32,26 +32,33 @@ _CLEAN, _SCATTERED, _FEW_ROWS = 12, 6, 128
 _WITH_PATHS, _WITHOUT_PATHS = (0.3, 0.3, 0.15, 0.1, 0.15), (0.48, 0.48, 0.02, 0.0, 0.02)
 # The share of it that is also put down to drift.
 _DRIFT = 0.02
-# Entries in the largest temporary array.
-_BLOCK = 2**19
+# Entries in the largest temporary array; and so few that a call costs more than its arithmetic.
+_BLOCK, _SMALL = 2**19, 2**16
 
 
 def blocks(model: Model, state: Hypotheses, extra: int = 0) -> Iterator[tuple[Tensor, Hypotheses]]:
     """Indices and states of hypotheses of one kind and order each, without their unused slots.
 
-    Each needs ``extra`` entries beside its own.
+    Each needs ``extra`` entries beside its own. Without any, a small batch is not split by order.
     """
     used = (state.gains != 0) * torch.arange(1, 1 + state.gains.shape[1], device=state.owner.device)
+    if not extra and len(used) * model.entries(True, used.shape[1]) < _SMALL:
+        used = used.amax(0).expand_as(used)
     kinds = 2 * used.amax(1).clamp(min=1) + state.has_scatter
     for kind in kinds.unique().tolist():
         paths, has_scatter = divmod(kind, 2)
         size = max(1, _BLOCK // (model.entries(bool(has_scatter), paths) + extra))
         for index in (kinds == kind).nonzero()[:, 0].split(size):
             part = taken(state, index)
-            slots = {
-                name: getattr(part, name)[:, :paths] for name in ("places", "anchors", "gains")
-            }
+            slots = {x: getattr(part, x)[:, :paths] for x in ("places", "anchors", "gains")}
             yield index, part._replace(**slots)
+
+
+def _promising(state: Hypotheses, evidence: Tensor, most: int, singles: int) -> Tensor:
+    """The best few, and the best with one path: further paths and drift can both mimic scatter."""
+    is_single = (state.gains != 0).sum(1) == 1
+    among_singles = ranks(state.owner, evidence.masked_fill(~is_single, -math.inf))
+    return (ranks(state.owner, evidence) < most) | (is_single & (among_singles < singles))
 
 
 def _put(batch: tuple[Tensor, ...], index: Tensor, values: tuple[Tensor, ...]) -> None:
@@ -75,15 +82,18 @@ class Inference:
         steps = [
             Linearisation(self._model, x, self._readings).step(is_warm, damping) for x in parts
         ]
+        width = state.gains.shape[1]
+        if len(parts) == 1 and parts[0].gains.shape[1] == width:
+            return steps[0]
         order = torch.cat(indices).argsort()
         outcomes, states = zip(*steps, strict=True)
-        width = state.gains.shape[1]
         return taken(joined(outcomes, width), order), taken(joined(states, width), order)
 
     def _run(self, state: Hypotheses, most: int, first: int = 0) -> tuple[Hypotheses, Outcome]:
-        state = Hypotheses(*(x.clone() for x in state))
-        warm_up = self._warm_up(state)
-        settled = max(_SETTLED, _SETTLED_PER_ROW * len(self._model.scatter.F))
+        """``active`` indexes those still stepped, ``current`` is their next state, and ``last``
+        their evidence before it.
+        """
+        state, warm_up = Hypotheses(*(x.clone() for x in state)), self._warm_up(state)
         outcome, current = self._step(state, False)
         active = outcome.evidence.isfinite().nonzero()[:, 0]
         current, last = taken(current, active), outcome.evidence[active]
@@ -96,19 +106,26 @@ class Inference:
                 # A step that diverges, as one of the floor can, must not undo a good fit.
                 is_valid &= evidence > last - _BEHIND
             elif step > warm_up:
-                # Phases that never settle make the evidence swing, and a peak proves nothing.
+                # While the phases oscillate so does the evidence; the lower of two steps counts.
                 new = new._replace(evidence=evidence.minimum(last))
             _put(state, active[is_valid], taken(current, is_valid))
             _put(outcome, active[is_valid], taken(new, is_valid))
             best = self._best.scatter_reduce(0, state.owner, outcome.evidence, "amax")
-            change = (evidence - last).abs()
-            hope = (evidence + _LOOK_AHEAD * change).nan_to_num(-math.inf)
-            goes_on = (hope > best[current.owner] - _BEHIND) & (ranks(current.owner, hope) < most)
-            goes_on = (goes_on & (change > settled)) | (~current.gains.any(1) & (step < warm_up))
-            goes_on &= is_valid
+            # Scatter alone starts from random phases, so it is not judged during the warm-up.
+            is_warming = ~current.gains.any(1) & (step < warm_up)
+            goes_on = is_valid & (is_warming | self._may_win(current, evidence, last, best, most))
             active, current, last = active[goes_on], taken(following, goes_on), evidence[goes_on]
         self._best = self._best.scatter_reduce(0, state.owner, outcome.evidence, "amax")
         return state, outcome
+
+    def _may_win(
+        self, state: Hypotheses, now: Tensor, last: Tensor, best: Tensor, most: int
+    ) -> Tensor:
+        """Which have an evidence that still moves, and that extrapolates to near the ``best``."""
+        change = (now - last).abs()
+        hope = (now + _LOOK_AHEAD * change).nan_to_num(-math.inf)
+        moves = change > max(_SETTLED, _SETTLED_PER_ROW * len(self._model.scatter.F))
+        return moves & (hope > best[state.owner] - _BEHIND) & _promising(state, hope, most, 1)
 
     def _started(self, starts: Starts, shares: tuple[float, ...]) -> Hypotheses:
         """Hypotheses that share out the starts' residual: to four variances, and to noise."""
@@ -131,12 +148,6 @@ class Inference:
             *starts[:4], anchors, variances, noise, starts.floor, field, mean, spread, spread
         )
 
-    def _promising(self, clean: Hypotheses, evidence: Tensor, most: int) -> Tensor:
-        """The best few, and the best with one path: clean fits add paths to mimic scatter."""
-        is_single = (clean.gains != 0).sum(1) == 1
-        singles = ranks(clean.owner, evidence.masked_fill(~is_single, -math.inf))
-        return (ranks(clean.owner, evidence) < most) | (is_single & (singles < most))
-
     def continued(self, state: Hypotheses) -> list[tuple[Hypotheses, Outcome]]:
         """Hypotheses that have been fitted before; those without scatter, and those with it."""
         kinds = (taken(state, x) for x in (~state.has_scatter, state.has_scatter))
@@ -148,7 +159,7 @@ class Inference:
         if not self._model.fits_scatter:
             return clean, outcome
         most = _SCATTERED if len(self._model.scatter.F) <= _FEW_ROWS else 1
-        chosen = self._promising(clean, outcome.evidence, most) | starts.is_alias
+        chosen = _promising(clean, outcome.evidence, most, most) | starts.is_alias
         # The clean fit has already set outliers aside, and moved the paths accordingly.
         y = self._readings.y[clean.owner].masked_fill(outcome.inlier < 0.5, math.nan)
         refined = taken(Starts(*clean[:4], clean.floor, y, starts.is_best, starts.is_alias), chosen)

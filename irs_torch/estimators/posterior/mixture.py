@@ -1,8 +1,8 @@
 """The posterior as a mixture of Gaussians: each measurement's likeliest hypotheses, and draws.
 
-A hypothesis has the weight softmax(0.6 x log evidence), since the evidence of an approximate model
-is overconfident. Only its state is kept, which is as small as the readings; its Gaussian is
-factored again for each call of ``draw``. Few readings flatter a fit, so the draws lean to scatter.
+Each distinct mode has the weight softmax(0.6 x log evidence + log prior odds), in the mean and in
+the draws alike. Only its state is kept, which is as small as the readings; its Gaussian is factored
+again for each call that draws.
 """
 
 import math
@@ -20,10 +20,11 @@ from irs_torch.model.tensors import COMPLEX, REAL, power, stream
 from irs_torch.scenario.physics import Draws
 from irs_torch.scenario.posterior import spread_evenly
 
+# The power of the likelihood in the weights, since an approximate model is overconfident.
 TEMPER = 0.6
-# With the noise unknown a clean fit can put scatter down to it, so draws favour scatter by this.
+# The prior odds of scatter where the noise is unknown, and so could stand in for it.
 _SCATTER_ODDS = 3.0
-# A variance fitted to few numbers is too small. Draws with scatter get 1 + this / numbers times it.
+# Paths fitted to n real readings absorb scatter, so its draws get 1 + this / n times the variance.
 _UNDERFIT = 24.0
 # The most hypotheses of one measurement, and the least weight of one.
 _KEPT, _LEAST_WEIGHT = 24, 2e-3
@@ -32,7 +33,7 @@ _SAME = 0.98
 
 
 def _are_repeats(model: Model, state: Hypotheses, index: Tensor) -> Tensor:
-    """Which of each measurement's hypotheses (T, H) have met a better one of their kind."""
+    """Which of each measurement's hypotheses (T, H) have converged to the mode of a better one."""
     kind = (2 * (state.gains != 0).sum(1) + state.has_scatter)[index]
     paths = model.waves.synthesise(state.places[index], state.gains[index])
     paths = normalize(paths, dim=-1, eps=1e-300)
@@ -52,13 +53,10 @@ class Ensemble:
         slots = state.owner[kept], rank[kept]
         index = kept.new_zeros(len(readings.y), int(rank[kept].max()) + 1).index_put(slots, kept)
         logs = evidence.new_full(index.shape, -math.inf).index_put(slots, TEMPER * evidence[kept])
-        # Many starts end in a broad mode, so repeats steer the mean. But there are more starts
-        # without scatter than with it, so in the draws each mode counts once.
-        self._odds = _SCATTER_ODDS ** (state.has_scatter[index] & (not model.noise_is_known))
-        distinct = logs.masked_fill(_are_repeats(model, state, index), -math.inf)
-        weights = torch.stack([logs, distinct + self._odds.log()]).softmax(2)
-        self.weights, self._in_draws = normalize(weights * (weights > _LEAST_WEIGHT), p=1, dim=2)
-        self.index = index.where(self.weights + self._in_draws > 0, index[:, :1])
+        logs += math.log(_SCATTER_ODDS) * (state.has_scatter[index] & (not model.noise_is_known))
+        weights = logs.masked_fill(_are_repeats(model, state, index), -math.inf).softmax(1)
+        self.weights = normalize(weights * (weights > _LEAST_WEIGHT), p=1, dim=1)
+        self.index = index.where(self.weights > 0, index[:, :1])
         used, self._local = self.index.unique(return_inverse=True)
         self._state = taken(state, used)
 
@@ -102,7 +100,7 @@ class Ensemble:
         rows, which standard normal weights turn into a draw; past that rank they are a sample.
         """
         model, readings = self._model, self._readings
-        weights, slots = self._in_draws[0].topk(min(most, int(self._in_draws.count_nonzero())))
+        weights, slots = self.weights[0].topk(min(most, int(self.weights.count_nonzero())))
         state, elements = taken(self._state, self._local[0, slots]), model.V.shape[1]
         x = model.V.new_zeros(len(slots), 1 + rank, elements + 1)
         for index, part in blocks(model, state, rank * elements // 2):
@@ -112,17 +110,14 @@ class Ensemble:
             if sum(sizes) <= rank:
                 probes = torch.eye(sum(sizes), dtype=REAL)
             else:
-                probes = torch.randn(
-                    rank, sum(sizes), dtype=REAL, generator=stream(len(model.V), "probes")
-                )
-                probes /= math.sqrt(rank)
+                generator = stream(len(model.V), "probes")
+                probes = torch.randn(rank, sum(sizes), dtype=REAL, generator=generator) / rank**0.5
             probes = pad(probes.to(weights) * self._spread(part), (0, 0, 1, 0))[None]
             of_weights, real, imaginary, noise = probes.split(sizes, -1)
             modes = torch.complex(real, imaginary) / math.sqrt(2)
             channel, direct = gaussian.draw(of_weights, modes, noise)
-            both = torch.cat(
-                [model.known.physics.physical(channel), direct[..., None]], -1
-            ).nan_to_num(0)
+            channel = model.known.physics.physical(channel)
+            both = torch.cat([channel, direct[..., None]], -1).nan_to_num(0)
             both[:, 1:] -= both[:, :1]
             x[index, : both.shape[1]] = both
         x[:, 0, -1] += readings.offset / readings.scale
@@ -132,14 +127,12 @@ class Ensemble:
         rows = len(self._model.scatter.F)
         return math.sqrt(1 + _UNDERFIT / rows) if state.has_scatter.any() else 1
 
-    def means_and_draws(
-        self, count: int, generator: torch.Generator | None
-    ) -> tuple[Draws, Draws, Tensor]:
-        """Each hypothesis's mean, ``count`` draws, and the weights that undo their odds of scatter.
+    def means_and_draws(self, count: int, generator: torch.Generator | None) -> tuple[Draws, Draws]:
+        """Each hypothesis's mean, and ``count`` draws.
 
         Where power hides the common phase, all are turned to agree with the best hypothesis.
         """
-        slots = spread_evenly(self._in_draws, count, generator)
+        slots = spread_evenly(self.weights, count, generator)
         picks = self._local.gather(1, slots)
         channels, directs = self._sampled(torch.cat([self._local, picks], 1), count, generator)
         overlap = (channels.conj() @ channels[:, 0, :, None])[..., 0]
@@ -147,4 +140,4 @@ class Ensemble:
         channels, directs = channels.mul_(turn[..., None]), directs * turn
         first = self.weights.shape[1]
         means = channels[:, :first], directs[:, :first]
-        return means, (channels[:, first:], directs[:, first:]), 1 / self._odds.gather(1, slots)
+        return means, (channels[:, first:], directs[:, first:])

@@ -30,13 +30,13 @@ from irs_torch.receivers.likelihood import Cavity
 _LOCAL = 0.3
 # The highest order of the smooth error along a line, and over a plane.
 _SMOOTH_ORDERS = {1: 6, 2: 4}
-# The readings that the paths need first, those to each cosine of the drift, and the most cosines.
+# Drift gets one cosine for every so many readings past the first few, up to a limit.
 _FOR_PATHS, _PER_COSINE, _COSINES = 8, 6, 32
-# The most readings that the path search sees; and complex ones to a path that make it greedy.
+# The most readings that the path search sees. With so many complex ones a path, it is greedy.
 _SEARCHED, _AMPLE = 1024, 8
-# Relative to the readings' variation; rounding, no more.
+# The least noise, relative to the readings' variation; it stands for rounding.
 LEAST_NOISE = 1e-12
-# Few repeats may show this many times too little noise.
+# The variance among a few repeats may underestimate the noise by this factor.
 _OF_SPREAD = 4.0
 # The RMS of a meter's drift, at most, as a share of the field's.
 MOST_DRIFT = 0.15
@@ -129,7 +129,7 @@ class Model:
         dictionary = self.search.dictionary
         atoms = known.receiver.project(dictionary.atoms)
         self.grid_powers = dictionary.scale**2 * power(atoms).mean(1)
-        # What a pattern reads of a path that it hears well; its beams, if it has any, count.
+        # The power read of a well-covered place: the mean, or for a beam sweep a third of a peak.
         loud = self.grid_powers.kthvalue(math.ceil(0.95 * len(self.grid_powers))).values
         self.typical_power = max(float(self.grid_powers.mean()), float(loud) / 3, 1e-300)
 
@@ -146,7 +146,7 @@ class Model:
 
     def _search(self, known: Knowledge) -> MaximumLikelihood | PowerLikelihood:
         if known.W.shape[1] >= _AMPLE * known.orders()[-1]:
-            # Scatter would keep a wide search going, and so many readings do not need one.
+            # Scatter keeps the residual high, which would widen the search to no purpose.
             known = replace(known, effort=known.effort or 2)
         return MaximumLikelihood(known)
 

@@ -79,7 +79,6 @@ class Phaseless(PathsAndScatter):
     """Takes amplitudes (T, pilots)."""
 
     kinds = PhaselessModel, PhaselessProposer
-    margin_per_reading = 0.03
 
     @cached_property
     def is_mirrored(self) -> bool:
@@ -94,7 +93,3 @@ class Phaseless(PathsAndScatter):
         channel, direct = consensus(channels, directs, weights)
         turn = unit((channel.conj() * channels[:, 0]).sum(-1) + direct.conj() * directs[:, 0])
         return channel * turn[:, None], direct * turn
-
-    def _channel(self, mean: Draws, means: Draws, draws: Draws, importance: Tensor) -> Draws:
-        """No single mode is preferred to the mean of those that resemble it."""
-        return mean

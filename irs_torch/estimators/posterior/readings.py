@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from irs_torch.model.tensors import median, squared
+from irs_torch.model.tensors import by_parts, median, squared
 from irs_torch.receivers.interface import Receiver
 
 # A repeat this many standard deviations from its setting's median is set aside.
@@ -68,17 +68,15 @@ class Repeats:
 
     def _medians(self, y: Tensor) -> Tensor:
         """The lower median of each setting's valid repeats (T, K)."""
-        if y.is_complex():
-            return torch.complex(self._medians(y.real), self._medians(y.imag))
         values, order = y.sort(-1)
         values = values.gather(1, self.index[order].argsort(dim=-1, stable=True))
         sizes, valid = self.index.bincount(), self.total((~y.isnan()).long())
         return values.gather(1, sizes.cumsum(0) - sizes + (valid - 1).clamp(min=0) // 2)
 
     def _outliers(self, y: Tensor) -> Tensor:
-        distance = squared(y - self._medians(y)[:, self.index])
+        distance = squared(y - by_parts(self._medians, y)[:, self.index])
         variance = median(distance.where(distance > 0, math.nan)) / _MEDIAN_SQUARE
-        # Two repeats cannot outvote each other, and a meter's one step is no outlier.
+        # A median needs three repeats. Zero distances are left out, or a meter's step would count.
         has_majority = self.total((~y.isnan()).long())[:, self.index] > 2
         return has_majority & (distance > _OUTLIER_DEVIATIONS**2 * variance)
 

@@ -6,8 +6,7 @@ probability equal to the blind share of the range, less the part that the readin
 Readings that are flat but for a few are what such a path leaks, so there it is likelier. This
 raises the expected loss, and may make the estimator choose a safer setting.
 
-Powers through real settings read the same from a channel and from its conjugate. That matters only
-to hardware with more than two states, and then half of the draws are conjugated.
+Where a channel's mirror image is as likely as itself, half of the draws are conjugated.
 """
 
 from collections.abc import Iterable

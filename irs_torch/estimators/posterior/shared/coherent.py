@@ -87,7 +87,7 @@ class SharedCoherent:
         diffuse = self._filter(residual[0])
         snapshots, dims = self.link.size("snapshots"), len(self._sizes)
         numbers = max(1, int(is_valid.sum())) * self.known.receiver.free(y.shape[2])
-        # The residual lacks the noise that the paths have absorbed.
+        # The residual underestimates the noise by (n - p) / n.
         spare = max(1 - order * (snapshots + dims / 2) / numbers, 0.05)
         of_gains = self._precision(paths, noise / spare)[0][0, :: 1 + dims, :: 1 + dims]
         sharpness = dims / 2 * (snapshots * of_gains.diagonal().real).log()

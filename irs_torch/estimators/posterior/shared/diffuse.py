@@ -19,7 +19,7 @@ from irs_torch.model.tensors import COMPLEX, power
 
 # Shares of one scattered hop, two, and the elements' own errors.
 _MIXES = ((0.97, 0, 0.03), (0.7, 0, 0.3), (0, 0.97, 0.03), (0, 0, 1))
-# The log evidence that fitting the levels gains by luck.
+# The Occam factor of the fitted levels: the log evidence that they gain on white noise.
 _LUCK = 2.0
 
 
