@@ -7,7 +7,6 @@ all three seeds one way, and their mean out of the range that the seeds had.
 """
 
 import argparse
-import json
 import math
 import warnings
 from collections.abc import Callable, Iterator
@@ -42,10 +41,7 @@ RULES: dict[str, dict[str, dict[str, Any]]] = {
         "temper": {P + "mixture.TEMPER": 1},
         "scatter odds": {P + "mixture._SCATTER_ODDS": 1.0},
         "underfit": {P + "mixture._UNDERFIT": 0},
-        "error per reading": {P + "estimator._ERROR_PER_READING": 0},
         "decisive": {P + "estimator._DECISIVE": 0.0},
-        "near": {P + "estimator._NEAR": math.inf},
-        "never near": {P + "estimator._NEAR": 0},
         "long shot": {P + "estimator._LONG_SHOT_DB": math.inf},
         "hidden paths": {P + "unseen._BLIND": 0},
         "hidden strength": {P + "unseen._STRENGTH": 1},
@@ -58,9 +54,7 @@ RULES: dict[str, dict[str, dict[str, Any]]] = {
         "model error": {A + "live._MODEL_ERROR": math.inf},
     },
     "following": {
-        "fall": {A + "follow._FALL_DB": math.inf},
-        "sag": {A + "follow._SAG_DB": math.inf},
-        "failed search": {A + "follow._REGAINED": 0},
+        "lost link": {A + "follow._SHORTFALL_DB": math.inf},
     },
 }
 
@@ -202,12 +196,7 @@ def study(part: str, rules: list[str], folder: Path | None) -> None:
             for name, value in constants.items():
                 stack.enter_context(patch(f"irs_torch.{name}", value))
             each = [dict(run(seed, folder)) for seed in SEEDS]
-        found = {key: np.array([float(x[key]) for x in each]) for key in each[0]}
-        with open(f"/tmp/study_{part}.jsonl", "a") as file:
-            print(
-                json.dumps([repr(constants), {k: x.tolist() for k, x in found.items()}]), file=file
-            )
-        return found
+        return {key: np.array([float(x[key]) for x in each]) for key in each[0]}
 
     def rows() -> Iterator[list[str]]:
         kept = figures({})

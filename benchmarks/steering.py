@@ -1,6 +1,6 @@
 """The live loop beside greedy flips: in four rooms, on a full-wave board, and on a moving user.
 
-Usage: python benchmarks/steering.py [budgets|stops|full_wave|null|follow|cost]...
+Usage: python benchmarks/steering.py [budgets|stops|honesty|jump|full_wave|null|follow|cost]...
 """
 
 import sys
@@ -108,6 +108,41 @@ def stops() -> None:
     markdown(["room", "readings", "loss dB", "expected", "greedy's 769"], rows)
 
 
+def honesty() -> None:
+    """The rare runs that stop too soon need many users to show."""
+    rows = []
+    for placed in (True, False):
+        runs = [
+            (float(link.steered(placed).loss_db), link.loss_db()) for link in users("clear", 40)
+        ]
+        excess = np.diff(runs)[:, 0]
+        rows.append([["none", "all"][placed], len(runs), np.sum(excess > 1), f"{excess.max():.2f}"])
+    markdown(["places told", "runs", "over 1 dB worse than expected", "most dB"], rows)
+
+
+def jumped(room: str, at: int, seed: int, user: int, **options: Any) -> float:
+    """The final loss, where another user's channel holds from this reading on."""
+    h, direct = BENCH.room(room, rng := np.random.default_rng([seed, user]), 2)
+    link = Link(lambda signs, n: direct[int(n >= at)] + signs @ h[int(n >= at)], rng)
+    link.steered(readings=at + 120, **options)
+    return float(loss_db(link.signs, h[1], direct[1]))
+
+
+def jump() -> None:
+    rows = []
+    cases = [
+        ("clear", 16, 0.5),
+        ("clear", 16, 0),
+        ("clear", 30, 0),
+        ("clear", 80, 0),
+        ("office", 80, 0),
+    ]
+    for room, at, stop in cases:
+        losses = [jumped(room, at, seed, i, loss_db=stop) for seed in SEEDS for i in range(4)]
+        rows.append([room, at, stop, mean(losses), f"{max(losses):.2f}"])
+    markdown(["room", "jump at reading", "`--loss-db`", "loss dB", "worst"], rows)
+
+
 def full_wave() -> None:
     board, rows = FullWave(BENCH, np.random.default_rng(SEEDS[0]), 36), []
     print(f"Not linear in the signs: {board.nonlinear_share:.0%} of the field's variance.\n")
@@ -206,7 +241,7 @@ def cost() -> None:
 
 
 if __name__ == "__main__":
-    parts = {x.__name__: x for x in (budgets, stops, full_wave, null, follow, cost)}
+    parts = {x.__name__: x for x in (budgets, stops, honesty, jump, full_wave, null, follow, cost)}
     if not set(sys.argv[1:]) <= parts.keys():
         sys.exit(__doc__)
     warnings.simplefilter("ignore", irs_torch.InputWarning)

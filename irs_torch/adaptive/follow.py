@@ -1,8 +1,8 @@
 """The posterior of a channel that may move, at a cost a reading that does not grow.
 
 Fits of a still channel find the user, and ``motion`` carries their hypotheses on. Fits end once the
-moving hypotheses predict better. If the link falls, the search begins afresh: a filter that has
-strayed still predicts the next reading well, and would outweigh the fit that could mend it.
+moving hypotheses predict better. A lost link is told by its level, not by its likelihood: a filter
+whose channel has diverged still predicts the next reading well. The search then begins afresh.
 """
 
 import math
@@ -25,19 +25,15 @@ from irs_torch.scenario.posterior import DRAWS
 
 # The most readings in a fit, and in the estimate at the end.
 WINDOW = 512
-# Hypotheses breed after so many readings.
+# The readings between two rounds of selection and mutation among the hypotheses.
 _GENERATION = 8
 # Fits go on while still hypotheses keep this weight, or the setting is expected to lose this much.
 _STILL_WEIGHT, _UNSURE_DB = 0.02, 2.0
-# The link is lost once its level has fallen by this much, and by this share of its lead over the
-# opening. It is trusted while it leads by the last.
-_FALL_DB, _FALL_SHARE, _LEAD_DB = 6.0, 0.5, 3.0
-# Errors pile up where no reading looks. So it is also lost once its mean over so many readings has
-# sagged by this much, and by this share.
-_SLOW, _SAG_DB, _SAG_SHARE = 64, 2.0, 0.2
-# A search has failed if so many readings reach less than this share of the last lead. That lead
-# fades with each search, since the link may really be weaker now.
-_SEARCH, _REGAINED, _FADING = 4 * FIRST_FIT, 0.6, 0.8
+# The link may stay this share of its best lead over the opening below that lead, and at least so
+# many dB; with less lead than that, the estimate is not trusted.
+_SLACK, _LEAD_DB = 0.2, 3.0
+# It is lost once the dB that it falls short of that add up to this, over the readings.
+_SHORTFALL_DB = 64.0
 # The complex readings of the mean channel from which its strongest path is found.
 _PROBES = 32
 
@@ -50,7 +46,7 @@ class Follower:
     def __init__(self, known: Knowledge, goal: Goal) -> None:
         self.known, self._goal, self._motion = known, goal, Motion(known, goal.generator)
         self._belief: Moving | None = None
-        self._age, self._most_db, self._aim_db = 0, 0.0, 0.0
+        self._age = 0
         self._seen: deque[tuple[Tensor, Tensor, float]] = deque(maxlen=WINDOW)
         self.restart()
 
@@ -58,9 +54,8 @@ class Follower:
         """The next readings must be an opening."""
         self._live: LiveFit | None = LiveFit(self.known)
         self._levels: deque[float] = deque(maxlen=FIRST_FIT)
-        self._aim_db, self._is_outdated = max(self._most_db, _FADING * self._aim_db), True
-        self._count, self._opening_db, self._most_db = 0, 0.0, 0.0
-        self._slow_db = self._most_slow_db = 0.0
+        self._count, self._is_outdated = 0, True
+        self._opening_db = self._most_db = self._shortfall_db = 0.0
 
     @property
     def _lead_db(self) -> float:
@@ -68,12 +63,19 @@ class Follower:
 
     @property
     def is_lost(self) -> bool:
-        fall = self._most_db - self._lead_db
-        if self._count > 2 * FIRST_FIT and fall > max(_FALL_DB, _FALL_SHARE * self._most_db):
-            return True
-        has_failed = self._count >= _SEARCH and self._most_db < _REGAINED * self._aim_db
-        sag = self._most_slow_db - self._slow_db
-        return has_failed or sag > max(_SAG_DB, _SAG_SHARE * self._most_slow_db)
+        return self._shortfall_db > _SHORTFALL_DB
+
+    def _watch(self, level_db: float) -> None:
+        """Page's cumulative sum of the shortfall, which detects a deep fall and a slow one."""
+        self._count += 1
+        self._levels.append(level_db)
+        if self._count == FIRST_FIT:
+            self._opening_db = sum(self._levels) / FIRST_FIT
+        if self._count > 2 * FIRST_FIT:
+            self._most_db = max(self._most_db, self._lead_db)
+            least = self._most_db - max(_LEAD_DB, _SLACK * self._most_db)
+            lead = self._goal.sign * (level_db - self._opening_db)
+            self._shortfall_db = max(0.0, self._shortfall_db + least - lead)
 
     def update(self, setting: Tensor, y: Tensor) -> float:
         """Returns the probability that the reading is no outlier."""
@@ -84,21 +86,12 @@ class Follower:
             inlier = 1.0 if y.isnan() else belief.update(setting, y)[0]
             self._age += 1
             if self._age >= _GENERATION:
-                self._adopt(self._motion.bred(belief))
+                self._adopt(self._motion.mutated(belief))
         self._seen.append((y, expected, inlier))
         if self._live:
             self._live.update(setting, y)
         if not y.isnan():
-            self._count += 1
-            self._levels.append(20 * math.log10(max(float(y.abs()), 1e-300)))
-            if self._count == FIRST_FIT:
-                self._opening_db = sum(self._levels) / FIRST_FIT
-            if self._count >= FIRST_FIT:
-                self._most_db = max(self._most_db, self._lead_db)
-            if self._count >= _SEARCH:
-                weight = 1 / min(_SLOW, 1 + self._count - _SEARCH)
-                self._slow_db += weight * (self._lead_db - self._slow_db)
-                self._most_slow_db = max(self._most_slow_db, self._slow_db)
+            self._watch(20 * math.log10(max(float(y.abs()), 1e-300)))
         return inlier
 
     def _adopt(self, belief: Moving) -> None:
@@ -129,16 +122,14 @@ class Follower:
         return self._belief
 
     def _strongest_path(self, channel: Tensor) -> Fit:
-        known = self.known.with_paths(1)
+        known = replace(self.known, noise=None).with_paths(1)
         W = phasor(random_phases(len(channel), _PROBES, stream(0, "probes"))).to(channel)
-        told = replace(known.playing(W.mH), noise=None).with_physics(
-            receiver=Coherent(direct=False)
-        )
+        told = known.playing(W.mH).with_physics(receiver=Coherent(direct=False))
         return MaximumLikelihood(told)((channel @ W.conj())[None])
 
     def summary(self) -> Summary:
         """Of the channel now. The fitted field is the forecast of each of the last readings."""
-        belief = self.posterior()
+        known, belief = self.known, self.posterior()
         channel, direct = belief.mean()
         readings, fields, inliers = zip(*self._seen, strict=True)
         y, field = torch.stack(readings)[None], torch.stack(fields)[None]
@@ -147,13 +138,11 @@ class Follower:
             channel=channel,
             direct=direct,
             field=field,
-            explained=explained_share(self.known, y.masked_fill(outliers, math.nan), field),
+            explained=explained_share(known, y.masked_fill(outliers, math.nan), field),
             log_false_alarms=y.real.new_tensor([-math.inf if self._lead_db > _LEAD_DB else 0]),
         )
         draws = belief.draw(DRAWS, stream(0, "posterior"))[0]
-        path = self.known.physics.physical(
-            self.known.belief.waves.synthesise(fit.places, fit.gains)
-        )
+        path = known.physics.physical(known.belief.waves.synthesise(fit.places, fit.gains))
         scatter = (power(draws - path).sum((1, 2)) / power(draws).sum((1, 2))).clamp(max=1)
         floor = belief.floor_power()
         return Summary.of(

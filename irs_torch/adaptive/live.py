@@ -5,7 +5,7 @@ among the starts. So the cost of a reading stays level. In between, ``filter`` t
 """
 
 from dataclasses import replace
-from typing import cast
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -26,13 +26,22 @@ FIRST_FIT = 12
 _GROWTH, _GAP = 0.2, 6
 # A fit searches for paths once the readings have grown by a factor; a smaller one while unsure.
 _SURE_GROWTH, _UNSURE_GROWTH, _UNSURE = 2.5, 1.3, 0.4
-# The most of the readings' variation that repeats and yet is not the channel. A fit that takes more
-# for noise would stop exploring, and so never learn better.
+# Noise beyond what repeats show is at most this share of the readings' variation. Otherwise a fit
+# takes scatter for noise, its draws stop varying, and the search stalls.
 _MODEL_ERROR = 0.2
 # The hypotheses that the filter follows, and the rows of each one's covariance.
 _HYPOTHESES, _RANK = 6, 256
 # Below this share of the readings' variation, single precision cannot follow the noise.
 _LEAST_NOISE = 1e-6
+
+
+class _Fit(NamedTuple):
+    """The last fit, the hypotheses of it that the filter follows, and that filter."""
+
+    estimator: PathsAndScatter
+    fitted: Fitted
+    state: Hypotheses
+    belief: GaussianSum
 
 
 class LiveFit:
@@ -49,7 +58,7 @@ class LiveFit:
         """Set all readings aside. The next ones must be an opening."""
         self._outdated, self.settings, self._watch = self._outdated + self.settings, [], Watch()
         self.readings: list[Tensor] = []
-        self._fit: tuple[PathsAndScatter, Fitted, Hypotheses, GaussianSum] | None = None
+        self._fit: _Fit | None = None
         self._fitted = self._searched = 0
 
     @property
@@ -72,14 +81,14 @@ class LiveFit:
         self.readings.append(y)
         if not self._fit or y.isnan():
             return 1.0
-        belief = self._fit[-1]
+        belief = self._fit.belief
         deviation = belief.scale * float(belief.weights @ belief.noise) ** 0.5
         inlier, surprise = belief.update(setting, y)
         self._watch.update(setting, belief.law.values(y), surprise, deviation)
         return inlier
 
-    def _refitted(self) -> tuple[PathsAndScatter, Fitted, Hypotheses, GaussianSum]:
-        if self._fit and self._fitted == len(self.readings):
+    def _refitted(self, searches: bool = False) -> _Fit:
+        if self._fit and (self._searched if searches else self._fitted) == len(self.readings):
             return self._fit
         played, earlier = torch.stack(self.settings), None
         if self._fit:
@@ -87,7 +96,7 @@ class LiveFit:
             earlier = Earlier(state, before.model, fitted.readings, belief.fields(played))
         estimator, count = self._kind(self.known.playing(played), _MODEL_ERROR), len(played)
         growth = _SURE_GROWTH if earlier and belief.uncertainty() < _UNSURE else _UNSURE_GROWTH
-        searches = count >= growth * self._searched
+        searches |= count >= growth * self._searched
         self._searched = count if searches else self._searched
         fitted = estimator.fitted(torch.stack(self.readings)[None], earlier, searches)
         state, weights, means, rows = fitted.mixture.gaussians(_HYPOTHESES, _RANK)
@@ -103,11 +112,15 @@ class LiveFit:
             played.shape[1],
             estimator.model.law,
         )
-        self._fit, self._fitted = (estimator, fitted, state, belief), len(self.readings)
+        self._fit, self._fitted = _Fit(estimator, fitted, state, belief), len(self.readings)
         return self._fit
 
+    def searched(self) -> GaussianSum:
+        """The posterior of a fit to all readings that has searched for paths afresh."""
+        return self._refitted(searches=True).belief
+
     def posterior(self) -> GaussianSum:
-        return (self._fit if self._fit and not self.is_due else self._refitted())[-1]
+        return (self._fit if self._fit and not self.is_due else self._refitted()).belief
 
     def summary(self) -> Summary:
         """Of a fit to all readings. Those from before a restart count as outliers."""

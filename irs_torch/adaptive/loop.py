@@ -21,8 +21,9 @@ from irs_torch.scenario.goals import Gain, Goal
 GOALS: dict[str, Callable[[Knowledge, torch.Generator], Goal]] = {
     "gain": lambda known, generator: Gain(known.physics, generator),
     "null": Null,
-    "error": lambda known, generator: Information(known.physics, generator),
 }
+# Those of a sounder, by its receiver's ``goal``.
+_SOUNDED = {"gain": Gain, "error": Information}
 # The readings that a new search needs to be worth its opening.
 NEW_SEARCH = 2 * FIRST_FIT
 # The latest settings, from which a goal's own search may start.
@@ -66,10 +67,8 @@ class LiveUser:
         elif (replay := self.fit.replay) is not None:
             setting, self.stage = replay, "check"
         else:
-            setting, self.stage = (
-                self._goal.probe(self.fit.posterior(), self._played())[0],
-                "search",
-            )
+            setting = self._goal.probe(self.fit.posterior(), self._played())[0]
+            self.stage = "search"
         return setting
 
     def tell(self, setting: Tensor, y: Tensor) -> None:
@@ -110,9 +109,8 @@ class Loop:
     def tracking(cls, first: Tracking) -> "Loop":
         # In a room that is not as designed, the stated paths and noise do not hold.
         known = replace(first.known, noise=None).with_paths(None)
-        return cls(
-            known, GOALS[known.receiver.goal](known, first.generator), first.fixed, False, first
-        )
+        goal = _SOUNDED[known.receiver.goal](known.physics, first.generator)
+        return cls(known, goal, first.fixed, tracking=first)
 
     @property
     def _tracked(self) -> Tracking | None:
@@ -130,11 +128,9 @@ class Loop:
         """The next settings, when so many readings are left."""
         if self._tracked and not len(self._told) % _CHECKED:
             self._hand_over(self._tracked)
-        settings = list(self._tracked.pilots()) if self._tracked else []
-        own = (
-            self.live[i].ask(left) if i in self.live else settings[i] for i in range(self._count)
-        )
-        return torch.stack(list(own))
+        settings = dict(enumerate(self._tracked.pilots())) if self._tracked else {}
+        settings |= {index: user.ask(left) for index, user in self.live.items()}
+        return torch.stack([settings[index] for index in range(self._count)])
 
     def tell(self, settings: Tensor, y: Tensor) -> None:
         for index, user in self.live.items():
@@ -145,15 +141,12 @@ class Loop:
 
     def loss_db(self, goal: Goal) -> Tensor:
         """What each user's best setting is expected to lose, (T,)."""
-        losses = []
+        losses = {index: user.loss_db(goal)[0] for index, user in self.live.items()}
         if self._tracked:
             posterior = self._tracked.posterior()
-            losses = list(goal.loss_db(posterior, goal.best(posterior, self._told[-1][0][:, None])))
-        own = (
-            self.live[i].loss_db(goal)[0] if i in self.live else losses[i]
-            for i in range(self._count)
-        )
-        return torch.stack(list(own))
+            best = goal.best(posterior, self._told[-1][0][:, None])
+            losses = dict(enumerate(goal.loss_db(posterior, best))) | losses
+        return torch.stack([losses[index] for index in range(self._count)])
 
     def summary(self, paths: int | None = None, y: Tensor | None = None) -> Summary:
         """``y`` (T, t) may stand in for tracked users' readings, with their floors marked anew."""

@@ -3,7 +3,8 @@
 A walking user tilts and bends the wave, and turns the direct path against it. So each reading
 multiplies x by exp(j rates . shapes), and the rates are states too. The room adds fresh scatter.
 Each hypothesis has a pace for the user and one for the room, which scale their random walks.
-Hypotheses breed with other paces and noises, and those that predict the readings best survive.
+The paces and the noise are learned by selection and mutation: at intervals the hypotheses with the
+highest evidence are kept, and the best is copied with other values.
 """
 
 import math
@@ -19,13 +20,13 @@ from irs_torch.estimators.interface import Knowledge
 from irs_torch.model.propagation.scatter import ScatterModes
 from irs_torch.model.tensors import COMPLEX, SINGLE, phasor, power
 
-# A pace is an RMS change of the channel a reading, in radians. The slowest stands for none.
+# A pace is the RMS change of phase from one reading to the next. The slowest stands for none.
 STILL, _FASTEST = 1e-4, 0.2
 # The paces of the user and the room with which a fit is tried as a moving one.
 _TRIED = ((0.004, 0.002), (0.015, 0.006))
-# Beside a tilt: the bend of the wave, and the turn of a whole path, which follows its length.
+# Relative to a tilt: the rate of the wave's curvature, and of a path's phase as its length changes.
 _BEND, _TURN = 0.3, 15.0
-# In paces: the random walks of the rates and of the gain. Rates fade by this factor.
+# The random walks of the rates and of the gain, in paces; and the rates' decay in one reading.
 _ACCELERATION, _FADING, _FRICTION = 0.15, 0.5, 0.995
 # The draws that stand for one step of scatter.
 _SCATTER_DRAWS = 3
@@ -76,8 +77,7 @@ class Motion:
     def __init__(self, known: Knowledge, generator: torch.Generator | None) -> None:
         self._known, self._generator = known, generator
         self._modes = ScatterModes(known.belief.waves, known.W.device)
-        position = known.surface.coordinates(known.W.device)
-        position = position - position.mean(0)
+        position = known.surface.coordinates(known.W.device, centred=True)
         position = position / position.square().mean(0).sqrt()
         bend = position.square().sum(1) - position.shape[1]
         # The channel's own phase turns too, unless no reading shows it.
@@ -99,11 +99,11 @@ class Motion:
         moving.rows[:, -rates:, -rates:] = torch.diag_embed(moving.paces[:, :1].expand(-1, rates))
         return still.joined(moving, 0.3)
 
-    def bred(self, belief: Moving) -> Moving:
+    def mutated(self, belief: Moving) -> Moving:
         best = belief.survivors()
         young = best.taken(torch.zeros(_OFFSPRING, dtype=torch.int64))
         turns = torch.randint(-1, 2, (_OFFSPRING, 3), generator=self._generator).to(young.noise)
-        # One is always faster, so that a user who sets off is soon followed.
+        # One copy always gets higher paces, so that a user who starts to move is soon followed.
         turns[0, :2] = 2
         young.paces = (young.paces * _MUTATION ** turns[:, :2]).clamp(STILL, _FASTEST)
         young.noise = (young.noise * _MUTATION ** turns[:, 2]).clamp(min=1e-6)

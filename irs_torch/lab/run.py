@@ -10,7 +10,7 @@ from torch import Tensor
 
 from irs_torch.adaptive.flips import greedy_flips
 from irs_torch.adaptive.follow import WINDOW
-from irs_torch.adaptive.live import FIRST_FIT
+from irs_torch.adaptive.live import FIRST_FIT, LiveFit
 from irs_torch.adaptive.loop import NEW_SEARCH, Loop
 from irs_torch.core.errors import InputError, warn
 from irs_torch.estimators.interface import Knowledge, Summary
@@ -24,6 +24,8 @@ FINAL_READINGS = 3
 _MARGIN = 2.0
 # A link has fallen if it ends this far below the best median of so many readings in a row.
 _FALL_DB, _HELD = 3.0, 7
+# A run goes on if its last fit expects this many times the loss that it stopped at.
+_RECONSIDER = 1.5
 GREEDY_PASSES = 3
 
 
@@ -104,7 +106,7 @@ class BenchRun:
     def _search(self, loss_db: float) -> None:
         """Until the budget is spent, or a fit expects to lose less than ``loss_db``."""
         while self.bench.left > self.bench.reserve:
-            # A fit of the opening alone has not been put to the test.
+            # A fit of the opening alone is not judged: no reading has yet tested its beam.
             is_judged = self._user.fit.is_due and len(self._seen) > len(self._opening)
             is_judged = is_judged and loss_db > 0 and not self._user.is_in_doubt
             if is_judged and self._loop.loss_db(self._goal) < loss_db:
@@ -133,7 +135,7 @@ class BenchRun:
         return _MARGIN * gaps[(len(gaps) - 1) // 2] if gaps else 0.0
 
     def _note_fall(self) -> None:
-        """The fit takes a fall for the meter's drift, though the channel may have changed."""
+        """For a slow fall, which the fit takes for drift, and one too late to search again."""
         rows = sorted(chain.from_iterable(self._seen.values()), key=lambda row: row.index)
         if self._goal.sign < 0 or len(rows) < _HELD:
             return
@@ -150,7 +152,7 @@ class BenchRun:
     def _finish(self, uses_model: bool, takes_all: bool) -> None:
         """Read the proposed setting, and keep it unless the best one seen reads clearly better.
 
-        That one is read afresh, since the best of many readings is a lucky one.
+        That one is read afresh, since the maximum of many noisy readings is biased upwards.
         """
         self._absorb()
         bench, seen = self.bench, self._best_seen()
@@ -171,6 +173,14 @@ class BenchRun:
             bench.set(kept)
         self.final, bench.reserve = kept, spare
 
+    def _is_premature(self, loss_db: float) -> bool:
+        """Whether the final readings, or a fresh search for paths, speak against having stopped."""
+        fit, may_go_on = self._user.fit, self.bench.left > NEW_SEARCH + self.bench.reserve
+        if not (loss_db and may_go_on and isinstance(fit, LiveFit) and self.final is not None):
+            return False
+        loss = self._goal.loss_db(fit.searched(), self.final[None])
+        return self._user.is_in_doubt or float(loss) > _RECONSIDER * loss_db
+
     def _rescue(self) -> None:
         """After an interruption: put the best setting so far on the board, with no reading."""
         self._absorb()
@@ -187,13 +197,9 @@ class BenchRun:
 
     def drive(self, loss_db: float, is_greedy: bool) -> None:
         """Whatever ends it, the best setting so far is left on the board."""
-        bench = self.bench
         try:
             self._open()
-            # The last readings too may cast doubt on the channel.
-            while not self.stop or (
-                self._user.is_in_doubt and bench.left > NEW_SEARCH + bench.reserve
-            ):
+            while not self.stop or self._is_premature(loss_db * (not is_greedy)):
                 self.stop = "the budget was spent"
                 with suppress(Spent):
                     self._flip() if is_greedy else self._search(loss_db)

@@ -91,7 +91,7 @@ class Steering(BenchRun):
         belief = replace(world.belief, paths=values.get("paths"))
         known = Knowledge.of(W[:, :0], world, belief, noise, values.get("effort", _EFFORT))
         replace(known, W=W.new_zeros(len(W), FIRST_FIT)).orders("more elements")
-        aim = GOALS[choice("goal", goal, ("gain", "null"))](known, stream(values["seed"], "steer"))
+        aim = GOALS[choice("goal", goal, GOALS)](known, stream(values["seed"], "steer"))
         settings = W.mH.resolve_conj()
         if len(settings) < FIRST_FIT:
             with threads_for(len(W)):

@@ -243,3 +243,30 @@ def test_in_scatter_it_goes_on_with_the_live_posterior(receiver):
     reached = abs(3 + (found.reflection.numpy() * h).sum(1))
     assert (reached > 0.95 * abs(3 + h @ signs).max(1)).all()
     assert (found.loss_db < 0.5).all() and sounder.settled(0.5).all()
+
+
+def test_a_floor_still_holds_once_a_user_is_live():
+    """A reading at the floor is a bound, so what the meter shows below it cannot matter."""
+    fixed = design(16, 30, method="random", bits=1, paths=1, receiver="power", units="db")
+    h, found = one_path(np.random.default_rng(9), 1, 16), []
+    for shown in (-80, -95):
+        sounder, floored = Sounder(replace(fixed, policy=Policy(14)), floor=-80), 0
+        while not sounder.done:
+            dbm = 20 * np.log10(abs(2 + (sounder.next().numpy() * h).sum())) - 90
+            floored += dbm <= -80
+            sounder.update(dbm if dbm > -80 else shown)
+        found.append(sounder.estimate())
+    assert floored >= 3 and torch.equal(found[0].channel, found[1].channel)
+    assert found[0].loss_db < 0.5 and abs(2 + (found[0].reflection.numpy() * h).sum()) > 10
+
+
+def test_a_live_user_who_jumps_is_found_again():
+    rng = np.random.default_rng(10)
+    fixed = design(32, 90, method="random", paths=1, snr_db=20, receiver="power")
+    sounder, h = Sounder(replace(fixed, policy=Policy(12))), one_path(rng, 2, 32)
+    while not sounder.done:
+        now = h[int(sounder.readings >= 30)]
+        sounder.update(3 + sounder.next().numpy() @ now + 0.1 * normal(rng, 1))
+    found = sounder.estimate()
+    assert abs(3 + found.reflection.numpy() @ now) > 0.95 * (3 + abs(now).sum())
+    assert found.fitted.shape == (1, 90) and found.outliers[0, :30].all()

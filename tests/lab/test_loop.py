@@ -1,5 +1,7 @@
 """``steer`` on channels made here, from sums of plane waves."""
 
+import csv
+
 import numpy as np
 import pytest
 import torch
@@ -7,7 +9,7 @@ import torch
 import irs_torch
 from irs_torch import InputError, InputWarning, steer
 
-pytestmark = pytest.mark.filterwarnings("error:the link fell")
+pytestmark = pytest.mark.filterwarnings("error:the link fell", "error:the channel changed")
 SMALL = {"elements": "8x8", "bits": 1, "units": "db"}
 ROW, COLUMN = np.divmod(np.arange(64), 8)
 
@@ -95,6 +97,44 @@ def test_a_link_that_falls_during_a_run_is_noted():
     link = Link(lambda n: path(0.3, -0.2) if n < 20 else path(-0.5, 0.4))
     with pytest.warns(InputWarning, match="the link fell by .* or follow"):
         link.steer(readings=40, loss_db=0)
+
+
+@pytest.mark.parametrize("receiver", ["power", "coherent"])
+@pytest.mark.parametrize(("at", "loss_db"), [(19, 0.5), (45, 0)])
+def test_a_user_who_jumps_is_searched_for_again(receiver, at, loss_db):
+    link = Link(lambda n: path(0.3, -0.2) if n < at else path(-0.5, 0.4))
+    told = SMALL if receiver == "power" else {"elements": "8x8", "bits": 1, "receiver": receiver}
+    read = link.read if receiver == "power" else link.field
+    with pytest.warns(InputWarning, match="the search began again"):
+        found = steer(link.send, read, readings=at + 60, loss_db=loss_db, **told)
+    assert link.loss_db(n=at) < 0.5 and found.loss_db < 0.5
+    assert found.fitted.shape == (len(link.played),) and found.outliers[:at].all()
+
+
+def test_readings_from_before_a_jump_are_stale_in_the_log(run, monkeypatch):
+    def channel(bench):
+        return torch.tensor(path(0.3, -0.2) if bench._count < 30 else path(-0.5, 0.4))
+
+    monkeypatch.setattr("irs_torch.lab.simulated.SimulatedBench._channel", channel)
+    printed = run(
+        "steer --simulate clear --elements 8x8 --bits 1 --readings 80 --loss-db 0 --out o"
+    )
+    assert "the search began again" in printed and " 0." in printed.rpartition("dB,")[2]
+    with open("o/log.csv") as file:
+        notes = [x["note"] for x in csv.DictReader(x for x in file if not x.startswith("#"))]
+    assert len(notes) == 80 and all(x.startswith("stale -") for x in notes[:30]) and not notes[-30]
+
+
+def test_a_run_goes_on_if_a_fresh_search_speaks_against_its_stop(lab):
+    """On this bench the fits between two searches settle on an echo, 7 dB below the best."""
+    h, direct = (x[28] for x in lab.Bench().room("clear", np.random.default_rng(2), 40))
+    rng, board = np.random.default_rng([2, 28]), []
+
+    def read():
+        return float(lab.dbm(lab.noisy(rng, np.asarray(direct + board[-1].numpy() @ h), 0)))
+
+    found = steer(board.append, read, preset="opensourceris")
+    assert lab.loss_db(found.reflection.numpy(), h, direct) < found.loss_db.item() + 0.7
 
 
 def test_bursts_are_not_taken_for_a_fall():
