@@ -64,6 +64,41 @@ def test_only_experiments_import_lightning(imports):
     assert users and all(name.startswith("irs_torch.experiments") for name in users)
 
 
+@pytest.fixture(scope="module")
+def sources(root):
+    package = root / "irs_torch"
+    return {x.relative_to(package).as_posix(): x.read_text() for x in package.rglob("*.py")}
+
+
+def test_no_class_name_is_defined_twice(sources):
+    names = Counter(re.findall(r"(?m)^class (\w+)", "\n".join(sources.values())))
+    assert "Posterior" in names and max(names.values()) == 1, names.most_common(3)
+
+
+def test_only_the_choice_of_an_estimator_asks_which_receiver_it_has(sources):
+    asks = re.compile(r"receiver\.domain|receiver\.name\s*[=!]=|isinstance\([\w.]*receiver, [CP]")
+    assert [name for name, text in sources.items() if asks.search(text)] == [
+        "estimators/__init__.py"
+    ]
+    # Nor is it told by the type of the readings.
+    inner = {k: x for k, x in sources.items() if k.startswith(("estimators", "adaptive", "lab"))}
+    assert not [name for name, text in inner.items() if "is_complex" in text]
+
+
+def test_the_models_page_names_every_constant_of_the_posterior(root, sources):
+    page = (root / "docs/posterior.md").read_text()
+    own = [x for name, x in sources.items() if name.startswith("estimators/posterior")]
+    own += [sources["receivers/likelihood.py"], sources["receivers/amplitude.py"]]
+    names = {
+        x for line in re.findall(r"(?m)^([A-Z_, ]+) =", "".join(own)) for x in line.split(", ")
+    }
+    columns = {"SCATTER", "SMOOTH", "DRIFT"}
+    assert (
+        set(re.findall(r"`(_?[A-Z][A-Z_]+)`", page.partition("### In the live")[0]))
+        == names - columns
+    )
+
+
 def test_keywords_and_help_list_every_setting():
     assert Keywords.__annotations__.keys() == OPTIONS.keys()
     for function in (irs_torch.design, DesignModule):
