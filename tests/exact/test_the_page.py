@@ -42,7 +42,7 @@ def cosines(length, count):
 
 
 def hypothesis(y, W, stated, psi, g, anchors, variances, noise, z0):
-    """One hypothesis's log evidence, its mean (h, d) in the units of y, and its h0."""
+    """One hypothesis's log evidence, and its mean (h, d) in the units of y."""
     K, L = len(y), len(g)
     o = np.sort(y.real)[(K - 1) // 2] + 1j * np.sort(y.imag)[(K - 1) // 2]
     s = y.std()
@@ -87,22 +87,13 @@ def hypothesis(y, W, stated, psi, g, anchors, variances, noise, z0):
     fit = -(residual @ alpha + np.linalg.slogdet(S)[1] + 2 * K * np.log(2 * np.pi)) / 2
     mean = np.array([1, 1j]) @ (prior_mean + prior @ rows.T @ alpha).reshape(2, -1)
     h = s * mean[:N]
-    return fit + log_prior + occam, np.append(h, s * mean[N] + o - v @ h), h0
+    return fit + log_prior + occam, np.append(h, s * mean[N] + o - v @ h)
 
 
-def weights_of(evidence, h0, paths, scatter, stated):
-    def same_mode(i, j):
-        if paths[i] != paths[j] or scatter[i] != scatter[j]:
-            return False
-        norms = np.linalg.norm(h0[i]) * np.linalg.norm(h0[j])
-        return paths[i] == 0 or (abs(np.vdot(h0[i], h0[j])) / norms) ** 2 > 0.98
-
-    weights, best = np.zeros(len(evidence)), np.argsort(-evidence)[:24]
-    for rank, i in enumerate(best):
-        if not any(same_mode(i, j) for j in best[:rank]):
-            bonus = 3 if scatter[i] and not stated else 1
-            weights[i] = bonus * np.exp(0.6 * (evidence[i] - evidence.max()))
-    weights[weights < 0.002 * weights.sum()] = 0
+def weights_of(evidence, scatter, stated):
+    weights = np.where(scatter & (not stated), 3, 1) * np.exp(0.6 * (evidence - evidence.max()))
+    weights[np.argsort(-evidence)[24:]] = 0
+    weights[weights < 0.002 * weights.max()] = 0
     return weights / weights.sum()
 
 
@@ -132,17 +123,16 @@ def test_the_page_gives_the_posterior(seed, K, paths, scatter, drift, snr_db):
         of_paths = (state.places[i, :, 0], state.gains[i], state.anchors[i, :, 0])
         rest = state.variances[i].numpy(), state.noise[i].item(), state.field[i].numpy()
         results.append(hypothesis(y, W, stated, *(x.numpy()[slots] for x in of_paths), *rest))
-    evidence, means, h0 = map(np.array, zip(*results, strict=True))
-    weights = weights_of(evidence, h0, used.sum(axis=1), scattered, stated)
+    evidence, means = map(np.array, zip(*results, strict=True))
+    weights = weights_of(evidence, scattered, stated)
     of_evidence, of_mean, of_mixture = (3e-2, 8e-4, 1e-4) if scatter else (4e-5, 2e-7, 1e-6)
 
     matter = evidence > evidence.max() - 10
     assert fitted.evidence.numpy()[matter] == pytest.approx(evidence[matter], abs=of_evidence)
 
-    # Two fits of one mode can tie, and either may be the one kept: so compare the weights sorted.
     kept = fitted.mixture.weights[0] > 0
     index, theirs = fitted.mixture.index[0, kept].numpy(), fitted.mixture.weights[0, kept].numpy()
-    assert np.sort(theirs) == pytest.approx(np.sort(weights[weights > 0]), abs=of_mixture)
+    assert theirs == pytest.approx(weights[index], abs=of_mixture)
 
     (h, d), _ = fitted.mixture.means_and_draws(1, torch.Generator().manual_seed(0))
     their_means = np.column_stack([h[0, kept].numpy(), d[0, kept].numpy()])

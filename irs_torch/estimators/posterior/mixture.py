@@ -1,6 +1,6 @@
 """The posterior as a mixture of Gaussians: each measurement's likeliest hypotheses, and draws.
 
-Each distinct mode has the weight softmax(0.6 x log evidence + log prior odds), in the mean and in
+Each hypothesis has the weight softmax(0.6 x log evidence + log prior odds), in the mean and in
 the draws alike. Only its state is kept, which is as small as the readings; its Gaussian is factored
 again for each call that draws.
 """
@@ -26,7 +26,7 @@ TEMPER = 0.6
 _SCATTER_ODDS = 3.0
 # Paths fitted to n real readings absorb scatter, so its draws get 1 + this / n times the variance.
 _UNDERFIT = 24.0
-# The most hypotheses of one measurement, and the least weight of one.
+# The most hypotheses of one measurement, and the least weight of one beside the best.
 _KEPT, _LEAST_WEIGHT = 24, 2e-3
 # Two sets of paths are one if their channels correlate by this much.
 _SAME = 0.98
@@ -54,9 +54,9 @@ class Ensemble:
         index = kept.new_zeros(len(readings.y), int(rank[kept].max()) + 1).index_put(slots, kept)
         logs = evidence.new_full(index.shape, -math.inf).index_put(slots, TEMPER * evidence[kept])
         logs += math.log(_SCATTER_ODDS) * (state.has_scatter[index] & (not model.noise_is_known))
-        weights = logs.masked_fill(_are_repeats(model, state, index), -math.inf).softmax(1)
-        self.weights = normalize(weights * (weights > _LEAST_WEIGHT), p=1, dim=1)
-        self.index = index.where(self.weights > 0, index[:, :1])
+        is_kept = logs > logs.amax(1, keepdim=True) + math.log(_LEAST_WEIGHT)
+        self._logs, self.index = logs.where(is_kept, -math.inf), index.where(is_kept, index[:, :1])
+        self.weights = self._logs.softmax(1)
         used, self._local = self.index.unique(return_inverse=True)
         self._state = taken(state, used)
 
@@ -94,13 +94,16 @@ class Ensemble:
         return channels, readings.restored(directs)
 
     def gaussians(self, most: int, rank: int) -> tuple[Hypotheses, Tensor, Tensor, Tensor]:
-        """Of one measurement: its likeliest hypotheses, their weights, means and covariances.
+        """Of one measurement: its likeliest distinct modes, their weights, means and covariances.
 
         A mean is (elements + 1,), with the direct path last. A covariance is given by ``rank``
         rows, which standard normal weights turn into a draw; past that rank they are a sample.
         """
         model, readings = self._model, self._readings
-        weights, slots = self.weights[0].topk(min(most, int(self.weights.count_nonzero())))
+        # The filter has few slots, and each fit would add more copies of a mode.
+        is_repeat = _are_repeats(model, self._state, self._local)
+        weights = self._logs.masked_fill(is_repeat, -math.inf).softmax(1)[0]
+        weights, slots = weights.topk(min(most, int((weights > _LEAST_WEIGHT).sum())))
         state, elements = taken(self._state, self._local[0, slots]), model.V.shape[1]
         x = model.V.new_zeros(len(slots), 1 + rank, elements + 1)
         for index, part in blocks(model, state, rank * elements // 2):
