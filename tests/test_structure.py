@@ -90,7 +90,9 @@ def test_the_models_page_names_every_constant_of_the_posterior(root, sources):
     own = [x for name, x in sources.items() if name.startswith("estimators/posterior")]
     own += [sources["receivers/likelihood.py"], sources["receivers/amplitude.py"]]
     names = {
-        x for line in re.findall(r"(?m)^([A-Z_, ]+) =", "".join(own)) for x in line.split(", ")
+        x
+        for line in re.findall(r"(?m)^([A-Z_][A-Z_, ]+) =", "".join(own))
+        for x in line.split(", ")
     }
     columns = {"SCATTER", "SMOOTH", "DRIFT"}
     assert (

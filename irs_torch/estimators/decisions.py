@@ -12,15 +12,16 @@ from irs_torch.scenario.physics import Draws
 from irs_torch.scenario.posterior import SHARED_DRAWS
 
 
-def least_log_error(means: Tensor, draws: Tensor) -> Tensor:
+def least_log_error(means: Tensor, draws: Tensor, importance: Tensor) -> Tensor:
     """Which (T,) of the means (T, H, n) has the least mean log error over draws (T, S, n).
 
+    The draws have the weights ``importance`` (T, S).
     In dB, averaging a sharp hypothesis with a broad one costs more than it can gain.
     """
     cross = (means.conj() @ draws.mT).real
     sizes = power(draws).sum(-1)[:, None]
     errors = power(means).sum(-1)[..., None] + sizes - 2 * cross
-    return errors.clamp(min=1e-12 * sizes + 1e-300).log().sum(-1).argmin(1)
+    return (importance[:, None] * errors.clamp(min=1e-12 * sizes + 1e-300).log()).sum(-1).argmin(1)
 
 
 def scored(known: Knowledge, found: Summary, draws: Draws) -> Summary:

@@ -134,7 +134,7 @@ def test_the_page_gives_the_posterior(seed, K, paths, scatter, drift, snr_db):
     index, theirs = fitted.mixture.index[0, kept].numpy(), fitted.mixture.weights[0, kept].numpy()
     assert theirs == pytest.approx(weights[index], abs=of_mixture)
 
-    (h, d), _ = fitted.mixture.means_and_draws(1, torch.Generator().manual_seed(0))
+    h, d = fitted.mixture.means_and_draws(1, torch.Generator().manual_seed(0))[0]
     their_means = np.column_stack([h[0, kept].numpy(), d[0, kept].numpy()])
     assert their_means == pytest.approx(means[index], abs=of_mean)
     assert theirs @ their_means == pytest.approx(weights @ means, abs=of_mixture)

@@ -11,7 +11,7 @@ import irs_torch
 from irs_torch import InputError, InputWarning, Surface, design, estimate
 from irs_torch.experiments import DesignModule
 from irs_torch.priors.library import VectorLibrary
-from irs_torch.priors.posterior import MixturePosterior
+from irs_torch.priors.posterior import ConditionedMixture
 from irs_torch.priors.sources import Smoothing, Sources
 
 SURFACE = Surface(4, 4)
@@ -58,7 +58,7 @@ def test_the_posterior_is_that_of_explicit_covariances(generator):
     inverse = torch.linalg.inv(V.T @ C @ V.conj() + 0.5 * torch.eye(4))
     spread = torch.einsum("tk,ckj,tj->tc", y.conj(), inverse, y).real
     density = parts.log_weights + torch.logdet(inverse).real - 4 * spread.log()
-    posterior = MixturePosterior(parts, model, V, 4, 0.5)
+    posterior = ConditionedMixture(parts, model, V, 4, 0.5)
     assert torch.allclose(
         posterior.density(y, scale_free=True).softmax(1), density.softmax(1), atol=1e-4
     )

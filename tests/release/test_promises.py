@@ -113,7 +113,11 @@ def test_later_patterns_open_whole_and_estimate_as_they_did(commit, kind):
     pattern = reopened(HERE / f"{commit}/{kind}.pt")
     y, _, channel = torch.load(HERE / f"{commit}/results.pt", weights_only=True)[kind]
     found = irs_torch.estimate(y, pattern, 1, estimator=pattern.estimator)
-    assert torch.allclose(found.channel, channel, atol=1e-4)
+    if pattern.estimator == "posterior":
+        # Its weights may be improved, so it is held to a fifth of the noise of y.
+        assert (found.channel - channel).norm() < 2e-3 * channel.norm()
+    else:
+        assert torch.allclose(found.channel, channel, atol=1e-4)
     # Where ml was only the default, today's takes its place, and is as near at this SNR.
     default = irs_torch.estimate(y, pattern, 1)
     assert (

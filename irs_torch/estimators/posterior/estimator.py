@@ -116,11 +116,12 @@ class PathsAndScatter:
     def _mean(self, means: Draws, weights: Tensor) -> Draws:
         return (weights[..., None] * means[0]).sum(1), (weights * means[1]).sum(1)
 
-    def _channel(self, mean: Draws, means: Draws, draws: Draws) -> Draws:
+    def _channel(self, mean: Draws, means: Draws, draws: Draws, odds: Tensor) -> Draws:
+        """The odds of scatter are undone here, since they would cost clean paths their bound."""
         channels, directs = (
             torch.cat([a[:, None], b], 1) for a, b in zip(mean, means, strict=True)
         )
-        pick = least_log_error(channels, draws[0])
+        pick = least_log_error(channels, draws[0], 1 / odds)
         rows = torch.arange(len(channels), device=pick.device)
         return channels[rows, pick], directs[rows, pick]
 
@@ -179,9 +180,11 @@ class PathsAndScatter:
 
     def summarised(self, fitted: Fitted) -> Summary:
         known, model, readings, mixture = self.known, self.model, fitted.readings, fitted.mixture
-        means, draws = mixture.means_and_draws(self.draws, generator := stream(0, "posterior"))
+        means, draws, odds = mixture.means_and_draws(
+            self.draws, generator := stream(0, "posterior")
+        )
         mean = self._mean(means, mixture.weights)
-        channel, direct = self._channel(mean, means, draws)
+        channel, direct = self._channel(mean, means, draws, odds)
         places, gains = self._paths(fitted, channel)
         outside = power(draws[0] - model.waves.synthesise(places, gains)[:, None]).sum((1, 2))
         scatter = self.pooled(outside) / self.pooled(power(draws[0]).sum((1, 2)))

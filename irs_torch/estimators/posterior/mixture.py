@@ -53,7 +53,8 @@ class Ensemble:
         slots = state.owner[kept], rank[kept]
         index = kept.new_zeros(len(readings.y), int(rank[kept].max()) + 1).index_put(slots, kept)
         logs = evidence.new_full(index.shape, -math.inf).index_put(slots, TEMPER * evidence[kept])
-        logs += math.log(_SCATTER_ODDS) * (state.has_scatter[index] & (not model.noise_is_known))
+        self._odds = _SCATTER_ODDS ** (state.has_scatter[index] & (not model.noise_is_known))
+        logs += self._odds.log()
         is_kept = logs > logs.amax(1, keepdim=True) + math.log(_LEAST_WEIGHT)
         self._logs, self.index = logs.where(is_kept, -math.inf), index.where(is_kept, index[:, :1])
         self.weights = self._logs.softmax(1)
@@ -130,8 +131,10 @@ class Ensemble:
         rows = len(self._model.scatter.F)
         return math.sqrt(1 + _UNDERFIT / rows) if state.has_scatter.any() else 1
 
-    def means_and_draws(self, count: int, generator: torch.Generator | None) -> tuple[Draws, Draws]:
-        """Each hypothesis's mean, and ``count`` draws.
+    def means_and_draws(
+        self, count: int, generator: torch.Generator | None
+    ) -> tuple[Draws, Draws, Tensor]:
+        """Each hypothesis's mean, ``count`` draws, and the prior odds (T, count) behind each.
 
         Where power hides the common phase, all are turned to agree with the best hypothesis.
         """
@@ -143,4 +146,4 @@ class Ensemble:
         channels, directs = channels.mul_(turn[..., None]), directs * turn
         first = self.weights.shape[1]
         means = channels[:, :first], directs[:, :first]
-        return means, (channels[:, first:], directs[:, first:])
+        return means, (channels[:, first:], directs[:, first:]), self._odds.gather(1, slots)
