@@ -89,12 +89,10 @@ class GaussianSum(Posterior):
         centre = self.law.origin((self.weights * field).sum())
         back = self.law.axis(spread).conj()[:, None]
         cavity = self.law.cavity((field - centre) * back[:, 0], spread * back)
-        seen = self.law.linearised(
-            (y / self.scale - centre) * back, cavity, self.noise[:, None], self.floor
-        )
-        for e, value, D in zip(
-            (seen.direction / back).T, seen.value.T, seen.variance.T, strict=True
-        ):
+        y = (y / self.scale - centre) * back
+        seen = self.law.linearised(y, cavity, self.noise[:, None], self.floor)
+        directions = seen.direction / back
+        for e, value, D in zip(directions.T, seen.value.T, seen.variance.T, strict=True):
             a = (spread * e.conj()[:, None]).real
             total = a.square().sum(1) + D
             gain = mixed((a / total[:, None])[:, None], self.rows)
@@ -107,6 +105,5 @@ class GaussianSum(Posterior):
         density = seen.log_density[:, 0].nan_to_num(-1e30, neginf=-1e30)
         joint = self.log_weights.log_softmax(0) + density
         self.log_weights = (self.log_weights + TEMPER * density).log_softmax(0)
-        return float(joint.softmax(0) @ seen.inlier[:, 0]), float(
-            seen.log_broad[0, 0] - joint.logsumexp(0)
-        )
+        surprise = seen.log_broad[0, 0] - joint.logsumexp(0)
+        return float(joint.softmax(0) @ seen.inlier[:, 0]), float(surprise)

@@ -136,9 +136,8 @@ def steer(
     >>> len(board) < 40, round(found.angles[0].item(), 2), round(dbm().item())
     (True, 0.3, -60)
     """
-    run = Steering(
-        send, read, steering_setup(pattern, settings), readings, loss_db, goal, bool(follow)
-    )
+    setup = steering_setup(pattern, settings)
+    run = Steering(send, read, setup, readings, loss_db, goal, bool(follow))
     try:
         run()
     except KeyboardInterrupt:

@@ -137,11 +137,11 @@ class Sounder:
         return estimate_of(Source(posterior, world, (self.count,), shown), None)
 
     def settled(self, loss_db: float = 0.2) -> Tensor:
-        """For each user (count,), whether to stop early: the estimate is trusted, and more pilots
-        are expected to add less than ``loss_db`` to the received power.
+        """For each user (count,), whether to stop early: the estimate is trusted, and its best
+        setting is expected to lose less than ``loss_db`` of the received power.
         """
         loss_db, world = real("loss_db", loss_db, 0, 100), self._setup.world
-        if not world.most_paths(int(self.readings.min())) > 0:
+        if not world.most_paths(int(self.readings.min())):
             return torch.zeros_like(self.readings, dtype=torch.bool)
         goal = Gain(world.physics, stream(0, "uncertainty"))
         with self._working():
