@@ -23,6 +23,7 @@ import rooms
 import scipy.linalg
 import steering
 import torch
+from measured import array_scenes
 from parts.bench_model import ROOMS, dbm, loss_db, noisy
 from parts.common import markdown, spread
 
@@ -42,6 +43,7 @@ RULES: dict[str, dict[str, dict[str, Any]]] = {
         "scatter odds": {P + "mixture._SCATTER_ODDS": 1.0},
         "underfit": {P + "mixture._UNDERFIT": 0},
         "decisive": {P + "estimator._DECISIVE": 0.0},
+        "near": {P + "phaseless._NEAR": math.inf},
         "long shot": {P + "estimator._LONG_SHOT_DB": math.inf},
         "hidden paths": {P + "unseen._BLIND": 0},
         "hidden strength": {P + "unseen._STRENGTH": 1},
@@ -141,10 +143,26 @@ def measured(seed: int, folder: Path) -> Figures:
         yield f"{name}: trusted %", 100 * found.trusted.double().mean()
 
 
+def few_powers(seed: int, folder: Path) -> Figures:
+    """Is the DFT beam picked from 12 measured readings within 3 dB of the best one?"""
+    beams, W, scenes = array_scenes(folder / "array-60ghz")
+    case: dict[str, Any] = POWER | {"direct": "none", "angle_range": (-0.83, 0.83)}
+    y, swept = (np.concatenate(x) for x in zip(*scenes.values(), strict=True))
+    picks = np.random.default_rng(seed).permutation(len(y))[:400]
+    found = irs_torch.estimate(y[picks, :12], W[:, :12], **case)
+    chosen = swept[picks, abs(found.channel.numpy() @ beams.T).argmax(1)]
+    yield (
+        "array, 12 readings: beams within 3 dB %",
+        100 * np.mean(chosen >= swept[picks].max(1) - 3),
+    )
+
+
 def estimates(seed: int, folder: Path | None) -> Figures:
     yield from simulated(seed)
     yield from on_a_line(seed)
-    yield from measured(seed, folder) if folder else ()
+    if folder:
+        yield from measured(seed, folder)
+        yield from few_powers(seed, folder)
 
 
 def stops(seed: int, _: Path | None) -> Figures:
@@ -167,6 +185,8 @@ def walks(seed: int, _: Path | None) -> Figures:
         (link := steering.walker(h, direct)).steered(readings=len(h), follow=True)
         losses.append(loss_db(np.array(link.played[:800]), h[:800], direct[:800]).mean())
     yield "a walk of 800 readings: loss dB", np.mean(losses)
+    losses = [steering.jumped("clear", 80, seed, user, follow=True) for user in range(3)]
+    yield "120 readings after a jump: loss dB", np.mean(losses)
 
 
 def remembered(stack: ExitStack) -> None:

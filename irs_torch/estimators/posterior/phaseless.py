@@ -23,6 +23,8 @@ from irs_torch.scenario.physics import Draws
 # The variance of a cavity, at most: the larger of this share of the reading's power, and this many
 # times that of the noise and the scatter.
 _OF_POWER, _OF_DIFFUSE = 0.1, 10.0
+# A hypothesis is near the mean if they differ by less than this share of its power.
+_NEAR = 0.02
 # The highest amplitude of a doubtful fit is suspect if it is this many times the next.
 _STANDS_OUT = 1.3
 # The share of the lowest reading's power that is tried as a noise floor; and the share of the
@@ -93,3 +95,9 @@ class Phaseless(PathsAndScatter):
         channel, direct = consensus(channels, directs, weights)
         turn = unit((channel.conj() * channels[:, 0]).sum(-1) + direct.conj() * directs[:, 0])
         return channel * turn[:, None], direct * turn
+
+    def _channel(self, mean: Draws, means: Draws, draws: Draws, odds: Tensor) -> Draws:
+        """From few powers, a mode far from the mean is too often the wrong one."""
+        channel, direct = super()._channel(mean, means, draws, odds)
+        is_near = power(channel - mean[0]).sum(-1) < _NEAR * power(mean[0]).sum(-1)
+        return channel.where(is_near[:, None], mean[0]), direct.where(is_near, mean[1])
