@@ -89,16 +89,10 @@ def test_the_models_page_names_every_constant_of_the_posterior(root, sources):
     page = (root / "docs/posterior.md").read_text()
     own = [x for name, x in sources.items() if name.startswith("estimators/posterior")]
     own += [sources["receivers/likelihood.py"], sources["receivers/amplitude.py"]]
-    names = {
-        x
-        for line in re.findall(r"(?m)^([A-Z_][A-Z_, ]+) =", "".join(own))
-        for x in line.split(", ")
-    }
-    columns = {"SCATTER", "SMOOTH", "DRIFT"}
-    assert (
-        set(re.findall(r"`(_?[A-Z][A-Z_]+)`", page.partition("### In the live")[0]))
-        == names - columns
-    )
+    assigned = ", ".join(re.findall(r"(?m)^([A-Z_][A-Z_, ]+) =", "".join(own)))
+    listed = re.findall(r"`(_?[A-Z][A-Z_]+)`", page.partition("### In the live")[0])
+    # Those three only name columns.
+    assert set(listed) == set(assigned.split(", ")) - {"SCATTER", "SMOOTH", "DRIFT"}
 
 
 def test_keywords_and_help_list_every_setting():
