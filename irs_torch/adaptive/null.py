@@ -56,8 +56,7 @@ class Null(Goal):
         )
 
     def _controls(self, settings: Tensor) -> Tensor:
-        groups = self._hardware.groups
-        return pad(groups.firsts(settings) if groups else settings, (0, 1), value=1.0).to(SINGLE)
+        return pad(self._hardware.firsts(settings), (0, 1), value=1.0).to(SINGLE)
 
     def _descended(self, v: Tensor, X: Tensor) -> Tensor:
         """By the best single change, while one lowers |X v|^2."""

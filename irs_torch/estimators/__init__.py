@@ -56,7 +56,7 @@ JOINT: dict[Kind, Kind] = {
 
 
 def suiting(receiver: Receiver) -> dict[str, Kind]:
-    """The estimators for this receiver. Nothing else in the package asks which one it has."""
+    """The estimators for this receiver. Objectives and trackers are chosen by these."""
     return ESTIMATORS[receiver.domain]
 
 

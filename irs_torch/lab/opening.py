@@ -45,10 +45,10 @@ def _designed(world: Scenario, known: Knowledge) -> Tensor:
     W = aligned(beams, hardware).mH.resolve_conj()
     if waves.surface.elements > _MOST_ELEMENTS or not world.most_paths(FIRST_FIT):
         return W
-    states, groups = hardware.states or States.uniform(3, hardware.beta), hardware.groups
+    states = hardware.states or States.uniform(3, hardware.beta)
     tuning = Tuning(FIRST_FIT, None, 0, 0, sparing=True)
     loss = OBJECTIVES["channel"].build(world, tuning)
-    start = states.nearest(groups.firsts(W, 0) if groups else W)
+    start = states.nearest(hardware.firsts(W, 0))
     search = DiscreteSearch(lambda x: loss(hardware.spread(x, 0)), states, start, _EVALUATIONS)
     return hardware.spread(states.entries(world.device)[search.run(generator)], 0)
 

@@ -132,9 +132,8 @@ class Estimate(_WithPosterior):
             raise InputError(
                 "that many readings do not fit one result; predict fewer settings at once"
             )
-        field = source.outer(
-            source.posterior.predict(source.world.physics, given.reshape(elements, -1).T)
-        )
+        rows = given.reshape(elements, -1).T
+        field = source.outer(source.posterior.predict(source.world.physics, rows))
         return source.shown(field).reshape((*self.direct.shape, *given.shape[1:]))
 
 

@@ -52,11 +52,8 @@ class Starts(NamedTuple):
     def residual(self, model: Model) -> Tensor:
         """The power (B, K) of the field's noise that each reading shows; NaN where it was lost."""
         law = model.law
-        return (
-            2
-            / law.parts
-            * squared(law.values(self.y) - law.noise_free(self.field(model), self.floor))
-        )
+        residual = law.values(self.y) - law.noise_free(self.field(model), self.floor)
+        return 2 / law.parts * squared(residual)
 
 
 class Proposer:

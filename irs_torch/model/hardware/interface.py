@@ -37,6 +37,10 @@ class Hardware:
         """Each element's value from its control's."""
         return self.groups.spread(x, dim) if self.groups else x
 
+    def firsts(self, x: Tensor, dim: int = -1) -> Tensor:
+        """Each control's value from its first element's."""
+        return self.groups.firsts(x, dim) if self.groups else x
+
     def setting(self, command: Tensor) -> Tensor:
         assert self.states
         return self.spread(self.states.coefficients(command.device)[command])
@@ -44,7 +48,7 @@ class Hardware:
     def command(self, setting: Tensor) -> Tensor:
         """That of the nearest setting."""
         assert self.states
-        return self.states.nearest((self.groups.firsts(setting) if self.groups else setting).conj())
+        return self.states.nearest(self.firsts(setting).conj())
 
     def tied(self, x: Tensor, dim: int = -1) -> Tensor:
         """Each element's value replaced by its group's mean, and by 0 where it is absent.
