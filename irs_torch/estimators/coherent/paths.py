@@ -14,7 +14,7 @@ from torch import Tensor
 from irs_torch.estimators import trust
 from irs_torch.estimators.batches import joined, taken
 from irs_torch.estimators.coherent.fit import PlaceFit, energy, fit
-from irs_torch.estimators.coherent.search import Beam, Search, find_paths, log_false_alarms
+from irs_torch.estimators.coherent.search import Beam, Search, find_paths, log_false_alarms, pursue
 from irs_torch.estimators.dictionary import Dictionary
 from irs_torch.estimators.interface import Candidates, CoherentEstimator, Knowledge, Solution
 
@@ -147,6 +147,9 @@ class MaximumLikelihood(PathEstimator):
         assumed = unknown if noise is None else noise.clamp(min=_LEAST_NOISE)
         search = Search(dictionary, y, paths * assumed)
         found = find_paths(search, paths, effort, noise, fewer)
+        # With an open order, a residual above the noise asks for more paths instead.
+        if noise is not None and self.known.belief.paths:
+            pursue(search, found, effort, assumed)
         found = found.best(found.cost.shape[1])
         beam = search.refine(found.best(2), _POLISH)
         angles, ridge = torch.cat([beam.best(2).angles, found.angles[:, 2:]], 1), search.ridge

@@ -1,15 +1,18 @@
 """Beam search for the L places that minimise |y - A^T g|^2 + ridge |g|^2, the cost in ``fit``.
 
 A narrow beam is refined off the grid after each new path. Wider beams on the grid follow while the
-best fit could be a false alarm (docs/estimation.md, "The search").
+best fit could be a false alarm, and then while its residual lies above the noise
+(docs/reference/methods.md, "The path search").
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from irs_torch.core import limits
 from irs_torch.estimators import trust
 from irs_torch.estimators.coherent.fit import PlaceFit, extend
 from irs_torch.estimators.dictionary import Dictionary
@@ -31,6 +34,11 @@ _STEPPED, _SETTLED = 4, 32
 _SWAPPED = 64
 # A fit that uses up every dimension still counts this many as spare, to keep the NFA finite.
 _LEAST_SPARE = 0.25
+# A residual lies above the noise if noise alone leaves as much with less than this probability.
+_ABOVE_NOISE = 1e-3
+# The search goes on for the worst measurement in this many. If more lie above the noise, the fault
+# is the model's, as with scatter, and no search would mend it.
+_PURSUED = 16
 
 
 @dataclass(frozen=True)
@@ -74,8 +82,13 @@ class Search:
         angles = self.ridge.new_zeros(len(self.y), 1, 0, self.dictionary.waves.dims)
         return Beam(angles, self.ridge.new_ones(len(self.y), 1))
 
-    def grow(self, beam: Beam, children: int, *, on_grid: bool = False) -> Beam:
-        """Add a path to every candidate, at each of the ``children`` best peaks."""
+    def grow(
+        self, beam: Beam, children: int, *, on_grid: bool = False, anywhere: bool = False
+    ) -> Beam:
+        """Add a path to every candidate, at each of the ``children`` best peaks.
+
+        If the candidates lie ``on_grid``, or with ``anywhere``, the points need not be peaks.
+        """
         dictionary, found = self.dictionary, []
         children = min(children, dictionary.grid.size)
         size = 2 * dictionary.grid.size * (beam.angles.shape[2] or 1)
@@ -88,7 +101,7 @@ class Search:
             if children == 1:
                 found.append(tuple(cost.min(1, keepdim=True)))
                 continue
-            if not on_grid:
+            if not (on_grid or anywhere):
                 cost.masked_fill_(~dictionary.peaks(-cost), math.inf)
             found.append(tuple(cost.topk(children, largest=False)))
         cost, cells = (torch.cat(x).view(len(self.y), -1) for x in zip(*found, strict=True))
@@ -116,12 +129,11 @@ class Search:
         angles, cost = done[0] if len(done) == 1 else map(torch.cat, zip(*done, strict=True))
         return Beam(angles.reshape(beam.angles.shape), cost.view(beam.cost.shape))
 
-    def swap(self, beam: Beam) -> Beam:
-        """Take each path out of each candidate in turn, and try the two best peaks in its place."""
+    def without_each(self, beam: Beam) -> Beam:
+        """Each candidate with each of its paths taken out in turn."""
         paths = beam.angles.shape[2]
         others = [[j for j in range(paths) if j != i] for i in range(paths)]
-        rest = Beam(beam.angles[:, :, others].flatten(1, 2), beam.cost.repeat_interleave(paths, 1))
-        return self.grow(rest, 2)
+        return Beam(beam.angles[:, :, others].flatten(1, 2), beam.cost.repeat_interleave(paths, 1))
 
     def narrow(self, beam: Beam, paths: int, width: int) -> Beam:
         """Refining after each path lets a weak path show beside a strong one."""
@@ -142,10 +154,21 @@ class Search:
         return self.refine(beam, _SETTLE)
 
     def improve(self, beam: Beam, count: int) -> Beam:
-        """Swap moves on the ``count`` best candidates."""
+        """Swap moves on the ``count`` best candidates: the two best peaks in each path's place."""
         beam = self.distinct(beam, _FIRST)
-        swapped = self.refine(self.swap(beam.best(count)), _SETTLE)
+        swapped = self.refine(self.grow(self.without_each(beam.best(count)), 2), _SETTLE)
         return self.distinct(beam.join(swapped), _FIRST)
+
+    def swap_widely(self, beam: Beam, width: int) -> Beam:
+        """Swap moves to ``width`` grid points, each refined before it is judged.
+
+        A path that is weak, or close to another, shows no peak until the others have moved.
+        """
+        rest = self.refine(self.without_each(beam.best(1)), _SETTLE)
+        children = math.ceil(width / rest.cost.shape[1])
+        found = self.refine(self.grow(rest, children, anywhere=True), _SETTLE)
+        found = self.refine(self.distinct(beam.join(found), 2 * _FIRST), 3 * _SETTLE)
+        return self.distinct(found, _FIRST)
 
 
 def log_false_alarms(dictionary: Dictionary, residual: Tensor, paths: int) -> Tensor:
@@ -162,31 +185,67 @@ def log_false_alarms(dictionary: Dictionary, residual: Tensor, paths: int) -> Te
     return tries + tail + spare * residual.clamp(min=1e-20).log()
 
 
+def _spare(dictionary: Dictionary, paths: int) -> float:
+    """The right fit leaves one noise variance for each pilot that the angles have not used up.
+
+    The gains use none, since their prior adds as much to the cost.
+    """
+    return dictionary.free - paths * dictionary.waves.dims / 2
+
+
+def _widened(search: Search, beam: Beam, width: int) -> Beam:
+    found = search.wide(beam.angles.shape[2], width).join(beam)
+    return search.improve(found, max(1, min(_FIRST, width // _SWAPPED)))
+
+
+def _regrown(search: Search, beam: Beam, width: int) -> Beam:
+    found = search.narrow(search.empty(), beam.angles.shape[2], width).join(beam)
+    return search.improve(found, _FIRST)
+
+
+def _apply(
+    move: Callable[[Search, Beam, int], Beam], search: Search, beam: Beam, rows: Tensor, width: int
+) -> None:
+    """To these rows of the beam, in place."""
+    for part in rows.split(max(1, _BLOCK // (_REPEATS * width * beam.angles.shape[2]))):
+        if len(part):
+            found = move(search.subset(part), Beam(beam.angles[part], beam.cost[part]), width)
+            beam.angles[part], beam.cost[part] = found.angles, found.cost
+
+
 def find_paths(search: Search, paths: int, effort: int, noise: Tensor | None, fewer: Beam) -> Beam:
     """The best few candidates for each measurement. ``noise`` (T,) is its variance, if known.
 
     A search of the least effort only extends ``fewer``, a fit with fewer paths.
     """
-    dictionary = search.dictionary
     if effort < _FIRST:
         return search.narrow(fewer, paths, effort)
     beam = search.narrow(search.empty(), paths, _FIRST)
     if paths == 1:
         return beam
     beam = search.improve(beam, 1)
-    # The right fit leaves one noise variance for each pilot that the angles have not used up.
-    spare = dictionary.free - paths * dictionary.waves.dims / 2
     width = _FIRST
     while width < effort:
         width = min(effort, width * _GROWTH)
-        ambiguous = log_false_alarms(dictionary, beam.cost[:, 0], paths) > _LOG_FALSE_ALARMS
+        ambiguous = log_false_alarms(search.dictionary, beam.cost[:, 0], paths) > _LOG_FALSE_ALARMS
         # The widest beam is costly, so a fit that noise alone can explain is spared it.
         if noise is not None and width == effort:
-            ambiguous &= beam.cost[:, 0] > noise * spare
-        for rows in ambiguous.nonzero()[:, 0].split(max(1, _BLOCK // (_REPEATS * width * paths))):
-            if len(rows):
-                part = search.subset(rows)
-                found = part.wide(paths, width).join(Beam(beam.angles[rows], beam.cost[rows]))
-                found = part.improve(found, max(1, min(_FIRST, width // _SWAPPED)))
-                beam.angles[rows], beam.cost[rows] = found.angles, found.cost
+            ambiguous &= beam.cost[:, 0] > noise * _spare(search.dictionary, paths)
+        _apply(_widened, search, beam, ambiguous.nonzero()[:, 0], width)
     return beam
+
+
+def pursue(search: Search, beam: Beam, effort: int, noise: Tensor) -> None:
+    """Search on, in place, where the best fit's residual lies above the noise (T,).
+
+    Such fits are rare, but at a high SNR one of them outweighs the error of thousands.
+    """
+    paths = beam.angles.shape[2]
+    if paths == 1 or effort < _FIRST:
+        return
+    spare = noise.new_tensor(_spare(search.dictionary, paths))
+    widest = min(_GROWTH * effort, limits.EFFORT)
+    swap = Search.swap_widely, effort
+    for move, width in (swap, (_regrown, effort), (_widened, widest), swap):
+        excess, rows = (beam.cost[:, 0] / noise).topk(math.ceil(len(noise) / _PURSUED))
+        _apply(move, search, beam, rows[torch.igammac(spare, excess) < _ABOVE_NOISE], width)
