@@ -3,6 +3,9 @@
 For theta = (direct path, gains, places), D = dy/dtheta and complex readings, the information is
 F = 2 SNR Re(D^H D); other receivers give their own. The channel's bound is tr(F^-1 Re(H^H H)), with
 H = dh/dtheta (Kay, Estimation Theory, 1993, chapter 15; docs/model.md).
+
+That bound depends only on the span of H, which has a limit as two paths merge, though F turns
+singular. So F is formed in an orthonormal basis of that span.
 """
 
 import math
@@ -17,6 +20,8 @@ from irs_torch.receivers.interface import Receiver
 
 # The smallest eigenvalue of the equilibrated information that float64 still inverts well.
 SINGULAR = 1e-12
+# In beamwidths. Between nearer paths, rounding would decide the span of H.
+_NEAREST = 1e-4
 
 
 @dataclass(frozen=True)
@@ -62,6 +67,32 @@ def turning(gains: Tensor, dims: int) -> Tensor:
     return torch.nn.functional.pad(torch.view_as_real(1j * gains), (0, dims)).flatten(-2)
 
 
+def kept_apart(places: Tensor, offsets: Tensor, beamwidths: Tensor, nearest: float) -> Tensor:
+    """Places (..., L, dims), with pairs that nearly coincide moved ``nearest`` beamwidths apart.
+
+    ``offsets`` (..., L, L, dims) are their differences. The channel's bound is at its limit there.
+    The others only grow as paths merge, so they still hold. Equal places stay as they are.
+    """
+    offsets = offsets.detach()
+    distance = (offsets / beamwidths).norm(dim=-1, keepdim=True)
+    stretch = (nearest / distance - 1).clamp(min=0).where(distance > 0, 0)
+    return places + (stretch * offsets).sum(-2) / 2
+
+
+def _orthonormal(dh: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """R and its inverse, for dh^T = Q R over the reals; and whether the rows are independent.
+
+    No bound depends on the basis, so it needs no gradient.
+    """
+    count, columns = dh.shape[-2], torch.view_as_real(dh.detach()).flatten(-2).mT
+    columns = torch.nn.functional.pad(columns, (0, 0, 0, max(0, count - columns.shape[-2])))
+    R = torch.linalg.qr(columns, mode="r").R
+    is_regular = (R.diagonal(dim1=-2, dim2=-1).abs() > SINGULAR * R.norm(dim=-2)).all(-1)
+    identity = torch.eye(count, dtype=R.dtype, device=R.device)
+    R = R.where(is_regular[..., None, None], identity)
+    return R, torch.linalg.solve_triangular(R, identity, upper=True), is_regular
+
+
 def conditional_bound(
     W: Tensor,
     waves: Waves,
@@ -75,9 +106,12 @@ def conditional_bound(
     A receiver that is blind to the common phase is scored after the best turn of the channel.
     """
     places, gains, direct = truth
-    stacked = waves.stacked(places)
+    offsets = waves.offsets(places[..., None, :], places[..., None, :, :])
+    stacked = waves.stacked(kept_apart(places, offsets, waves.beamwidths(places), _NEAREST))
     stacked = stacked if calibration is None else stacked * calibration
     dh = jacobian(stacked, gains)
+    R, basis, is_regular = _orthonormal(dh)
+    dh = basis.mT.to(dh.dtype) @ dh
     dy = dh @ W.conj()
     reflected = (gains[..., None, :] @ stacked[..., 0, :] @ W.conj())[..., 0, :]
     field = reflected + direct[..., None] * receiver.direct
@@ -95,20 +129,23 @@ def conditional_bound(
     scale = typical.clamp(min=1e-200).rsqrt().detach()
     identity = torch.eye(F.shape[-1], dtype=F.dtype, device=F.device)
     F, undo = F * scale[..., :, None] * scale[..., None, :], identity
+    # The direct path keeps its own coordinates.
+    own = identity * (torch.arange(len(identity), device=F.device) < first)
+    R, basis = (torch.nn.functional.pad(x, (first, 0, first, 0)) + own for x in (R, basis))
     for _ in range(receiver.hidden_phases):
         batch = field.shape[:-1]
         parts = (turning(direct.expand(batch)[..., None], 0), turning(gains, waves.dims))
-        turn = torch.cat([x.expand(*batch, -1) for x in parts], -1)[..., 2 - first :, None]
+        turn = R @ torch.cat([x.expand(*batch, -1) for x in parts], -1)[..., 2 - first :, None]
         # Any information on the turn makes F regular, and ``undo`` takes its share out again.
         unit = torch.nn.functional.normalize(turn / scale[..., None], dim=-2)
         F, gram_turn = F + unit @ unit.mT, gram @ turn
         undo = identity - turn @ gram_turn.mT / (turn.mT @ gram_turn).clamp(min=1e-300)
-    identifiable = torch.linalg.eigvalsh(F.detach())[..., 0] > SINGULAR
+    identifiable = is_regular & (torch.linalg.eigvalsh(F.detach())[..., 0] > SINGULAR)
     inverse = torch.linalg.inv(torch.where(identifiable[..., None, None], F, identity))
     undo = undo * scale[..., None, :]
     covariance = undo @ inverse @ undo.mT / (2 * snr)
 
-    errors = torch.where(identifiable[..., None], covariance.diagonal(dim1=-2, dim2=-1), math.inf)
+    errors = torch.where(identifiable[..., None], (basis @ covariance * basis).sum(-1), math.inf)
     per_path = errors[..., first:].unflatten(-1, (-1, 2 + waves.dims))
     angles = waves.surface.dims
     return ConditionalBound(

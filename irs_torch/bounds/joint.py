@@ -10,19 +10,43 @@ import math
 import torch
 from torch import Tensor
 
-from irs_torch.bounds.conditional import SINGULAR, ConditionalBound
+from irs_torch.bounds.conditional import SINGULAR, ConditionalBound, kept_apart
 from irs_torch.model.propagation.link import Link
 from irs_torch.model.propagation.plane import Waves
 from irs_torch.model.propagation.wideband import Factors, Wideband, eliminated, weighted
+from irs_torch.model.surface import wrap
 from irs_torch.model.tensors import linear_snr, power
 from irs_torch.receivers.interface import Receiver
 
+# In beamwidths. The Gram matrices here lose twice the digits that the atoms themselves would.
+_NEAREST = 1e-2
 
-def _is_regular(matrix: Tensor, typical: Tensor) -> Tensor:
+
+def _resolvable(theta: Tensor, waves: Waves, link: Link) -> Tensor:
+    """The parameters (T, L, width), with paths that nearly coincide ``kept_apart``."""
+    places, link_angles = theta[..., : waves.dims], theta[..., waves.dims :]
+    offsets = (
+        waves.offsets(places[:, :, None], places[:, None]),
+        wrap(link_angles[:, :, None] - link_angles[:, None]),
+    )
+    widths = waves.beamwidths(places), theta.new_tensor([2 / link.size(x) for x in link.angle_axes])
+    return kept_apart(theta, torch.cat(offsets, -1), torch.cat(widths), _NEAREST)
+
+
+def is_regular(matrix: Tensor, typical: Tensor) -> Tensor:
     scale = typical.clamp(min=1e-200).rsqrt()
     scaled = (matrix * scale[:, :, None] * scale[:, None]).detach().nan_to_num(0, 0, 0)
     regular: Tensor = torch.linalg.eigvalsh(scaled)[:, 0] > SINGULAR
     return regular
+
+
+def atoms_of(
+    W: Tensor, waves: Waves, link: Link, theta: Tensor, calibration: Tensor | None
+) -> tuple[Factors, Tensor]:
+    """The paths and their slopes at the elements, and their inner factor as the pilots read it."""
+    h = Wideband(waves, link, None, W.device).factors(_resolvable(theta, waves, link))
+    h = h if calibration is None else Factors(h.outer, h.inner * calibration)
+    return h, h.inner @ W.conj()
 
 
 def joint_bound(
@@ -40,9 +64,7 @@ def joint_bound(
     """
     (theta, gains), noise = truth, 1 / linear_snr(snr_db)
     paths, snapshots = gains.shape[1:]
-    factors = Wideband(waves, link, None, W.device).factors(theta)
-    h = factors if calibration is None else Factors(factors.outer, factors.inner * calibration)
-    received = h.inner @ W.conj()
+    h, received = atoms_of(W, waves, link, theta, calibration)
     whole = h.gram()
     seen = Factors(h.outer, receiver.project(received)).gram()
     inverse, mix, slopes = eliminated(seen, paths, 0.0)
@@ -53,7 +75,7 @@ def joint_bound(
     typical = typical.view(len(F), paths, -1)
     own = seen.unflatten(1, (paths, -1)).unflatten(3, (paths, -1))[:, :, 0, :, 0]
     scaled = (typical[..., 1:] * power(gains).sum(-1, keepdim=True)).flatten(1)
-    identifiable = _is_regular(own, typical[..., 0]) & _is_regular(F, scaled)
+    identifiable = is_regular(own, typical[..., 0]) & is_regular(F, scaled)
     identity = torch.eye(F.shape[-1], dtype=F.dtype, device=F.device)
     covariance = noise * torch.linalg.inv(torch.where(identifiable[:, None, None], F, identity))
 
