@@ -4,6 +4,7 @@ from .bounds.density import fisher_density as fisher_density
 from .bounds.paper import Bound as Bound
 from .bounds.paper import bayesian_crb as bayesian_crb
 from .bounds.paper import hybrid_crb as hybrid_crb
+from .comparison.run import compare as compare
 from .core.errors import InputError as InputError
 from .core.errors import InputWarning as InputWarning
 from .io.patterns.checkpoint import save as save
@@ -22,6 +23,7 @@ from .model.signal import observe as observe
 from .model.surface import Surface as Surface
 from .objectives.channel import ChannelLoss as ChannelLoss
 from .objectives.hybrid import HybridLoss as HybridLoss
+from .plots.curves import Curves as Curves
 from .priors.site_paths import Site as Site
 from .scenario.pattern import Pattern as Pattern
 from .scores.intervals import Score as Score

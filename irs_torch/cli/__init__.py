@@ -14,6 +14,7 @@ from typing import Any
 
 from irs_torch.cli import arguments, process
 from irs_torch.core.errors import InputError, InputWarning
+from irs_torch.core.imports import imported, is_reference
 
 # The statuses that a shell gives a command ended by SIGINT and by SIGPIPE.
 _INTERRUPTED, _PIPE_CLOSED = 130, 141
@@ -80,7 +81,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = arguments.parser().parse_args(argv)
         arguments.given(args)
         with _printed_notes():
-            status: int = process.load(f"{__name__}.{args.command}").run(args)
+            command = process.load(f"{__name__}.{args.command}")
+            if is_reference(getattr(args, "estimator", None)):
+                args.estimator = imported(args.estimator)
+            status: int = command.run(args)
         sys.stdout.flush()
         return status
     except InputError as error:

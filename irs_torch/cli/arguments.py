@@ -2,13 +2,14 @@
 
 import argparse
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, NoReturn
 
 from irs_torch import __version__
 from irs_torch.core import names
 from irs_torch.core.errors import InputError
+from irs_torch.core.imports import is_reference
 from irs_torch.settings.options import WORDS, check_options
 
 _NAMED = "under checkpoints/, named after the settings"
@@ -31,6 +32,14 @@ examples:
 examples:
   irs-torch evaluate run/pgm.pt run/lbfgs.pt
   irs-torch evaluate phases.csv --values degrees --elements 8x8 --snr-db 0""",
+    "compare": """Draw patterns times estimators along one setting, beside the CRB.
+
+Give several values to one flag, which is then the axis; none stands for its default.
+
+examples:
+  irs-torch compare pgm adam random --snr-db 0 10 20 30
+  irs-torch compare lbfgs random --estimators ml mine:omp --pilots 6 8 12 16
+  irs-torch compare lbfgs --bits 1 2 3 none --score outage""",
     "estimate": """Estimate channels from a file of readings, and find the setting that steers.
 
 examples:
@@ -74,13 +83,26 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}; see --help")
 
 
+def _or_none(name: str, parse: type) -> Callable[[str], Any]:
+    def parsed(word: str) -> Any:
+        return None if word.lower() == "none" and name != "direct" else parse(word)
+
+    # argparse words its refusal with this.
+    parsed.__name__ = parse.__name__
+    return parsed
+
+
 def _add_options(
     parser: argparse.ArgumentParser,
     wanted: Collection[str],
     first: Collection[str] = (),
     inherits: bool = True,
+    lists: bool = False,
 ) -> None:
-    """Add the options that ``wanted`` names, singly or by group; those in ``first`` lead."""
+    """Add the options that ``wanted`` names, singly or by group; those in ``first`` lead.
+
+    With ``lists``, each one that takes one value takes several.
+    """
     groups = {"": parser.add_argument_group("what most runs need")}
     for name in dict.fromkeys([*first, *WORDS]):
         option = WORDS[name]
@@ -96,6 +118,8 @@ def _add_options(
                 "nargs": option.count,
                 "metavar": option.metavar,
             }
+            if lists and option.parse and option.count is None:
+                words |= {"type": _or_none(name, option.parse), "nargs": "+"}
             groups[title].add_argument(
                 "--" + name.replace("_", "-"),
                 **({"action": "store_true", "default": None} if option.parse is bool else words),
@@ -160,6 +184,31 @@ def _evaluate(parser: argparse.ArgumentParser) -> None:
     _add_out(parser, "DIR", _NAMED)
     wanted = (*_FOR_ESTIMATES, "link size", "several users", "goal", "scoring")
     _add_options(parser, wanted, ("paths", "snr_db", "trials"))
+
+
+def _compare(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s PATTERN [PATTERN ...] [flags]"
+    parser.epilog = "The surface, the prior and the receiver default to those of a saved pattern."
+    parser.add_argument(
+        "patterns",
+        nargs="+",
+        metavar="PATTERN",
+        help="a file in any format; or one of these, designed at each point: "
+        + ", ".join((*names.SOLVERS, *names.BASELINES)),
+    )
+    parser.add_argument(
+        "--estimators",
+        "--estimator",
+        nargs="+",
+        metavar="NAME",
+        help=f"{', '.join(names.ESTIMATORS)}, or your own as MODULE:FUNCTION "
+        "(default: posterior, or learned with a site or channels)",
+    )
+    parser.add_argument("--score", help="which one to print and draw (default: mean_nmse_db)")
+    _add_out(parser, "DIR", _NAMED)
+    wanted = [name for name in WORDS if name not in ("method", "estimator")]
+    first = ("snr_db", "pilots", "paths", "elements", "bits", "trials")
+    _add_options(parser, wanted, first, inherits=False, lists=True)
 
 
 def _estimate(parser: argparse.ArgumentParser) -> None:
@@ -291,7 +340,8 @@ def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="irs-torch", description="Pilot patterns for reflecting surfaces.")
     top.add_argument("--version", action="version", version=__version__)
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add in (_design, _evaluate, _estimate, _steer, _calibrate, _export, _sweep, _reproduce):
+    adders = (_design, _compare, _evaluate, _estimate, _steer, _calibrate, _export, _sweep)
+    for add in (*adders, _reproduce):
         about = _ABOUT[name := add.__name__[1:]]
         add(
             commands.add_parser(
@@ -307,5 +357,14 @@ def parser() -> argparse.ArgumentParser:
 
 
 def given(args: argparse.Namespace) -> dict[str, Any]:
-    """The settings among the flags, each checked on its own."""
-    return check_options({name: value for name, value in vars(args).items() if name in WORDS})
+    """The settings among the flags, each checked on its own.
+
+    An estimator that names code is left out until it has been imported.
+    """
+    words = {name: value for name, value in vars(args).items() if name in WORDS}
+    if is_reference(words.get("estimator")):
+        del words["estimator"]
+    lists = {k: x for k, x in words.items() if isinstance(x, list) and not WORDS[k].count}
+    lists = {k: [check_options({k: x}).get(k) for x in values] for k, values in lists.items()}
+    single = {k: x[0] for k, x in lists.items() if len(x) == 1}
+    return check_options({k: x for k, x in words.items() if k not in lists}) | lists | single

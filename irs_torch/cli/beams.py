@@ -6,7 +6,7 @@ from typing import Any
 
 from irs_torch.beamforming.downlink import check_size
 from irs_torch.beamforming.search import Beams
-from irs_torch.cli import console
+from irs_torch.core import tables
 from irs_torch.core.errors import InputError
 from irs_torch.io.results import estimate_writer
 from irs_torch.model.tensors import power
@@ -58,4 +58,4 @@ def table(beams: Beams, asked: dict[str, Any]) -> str:
     rows.append(["sum", f"{100 * shares.sum():.0f}", f"{beams.rates.sum():.2f}"])
     goal = "lowest" if asked.get("goal") == "min_rate" else "sum"
     title = f"One setting for all, for the {goal} rate at a power of {asked['power_db']:.3g} dB:"
-    return f"{title}\n{console.table(rows)}"
+    return f"{title}\n{tables.table(rows)}"

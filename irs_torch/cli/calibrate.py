@@ -4,8 +4,9 @@ import argparse
 
 import torch
 
-from irs_torch.cli import captures, console
-from irs_torch.cli.progress import ProgressLine
+from irs_torch.cli import captures
+from irs_torch.core import tables
+from irs_torch.core.status import ProgressLine
 from irs_torch.core.threads import threads_for
 from irs_torch.estimators.trust import TRUSTED
 from irs_torch.io.files import check_writable, write
@@ -39,6 +40,6 @@ def run(args: argparse.Namespace) -> int:
     for name, fit in (("without calibration", found.before), ("with it", found.after)):
         trusted = (fit.log_false_alarms < TRUSTED).double().mean()
         rows.append([name, f"{100 * fit.explained.mean():.1f}", f"{100 * trusted:.0f}"])
-    print(console.table(rows))
+    print(tables.table(rows))
     print(f"Saved in {out}; give it to design or estimate as --calibration")
     return 0

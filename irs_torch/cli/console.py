@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from irs_torch.core.tables import table, with_interval
 from irs_torch.model.tensors import digest
 from irs_torch.scenario.world import Scenario
 from irs_torch.settings.resolve import Settings
@@ -21,15 +22,6 @@ def folder_name(settings: Settings, record: Any) -> str:
     return f"n{world.surface}_k{settings.pilots}_{prior}_snr{world.snr_db:g}_{digest(record)[:6]}"
 
 
-def table(rows: Sequence[Sequence[str]]) -> str:
-    """The first column to the left, the others to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = (
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
-    )
-    return "\n".join(line.rstrip() for line in lines)
-
-
 def _metric(
     name: str, form: str, scale: float = 1, *, interval: bool = True
 ) -> Callable[[ScoreRow], str]:
@@ -37,8 +29,7 @@ def _metric(
         if name not in row.scores:
             return ""
         value, low, high = (scale * x for x in row.scores[name])
-        reach = max(high - value, value - low) if high > low else 0
-        return f"{value:{form}}" + f" +-{reach:{form}}" * (interval and abs(value) < float("inf"))
+        return with_interval(value, low, high, form) if interval else f"{value:{form}}"
 
     return cell
 
@@ -51,7 +42,7 @@ def _run(name: str, form: str) -> Callable[[ScoreRow], str]:
 
 COLUMNS: dict[str, tuple[str, str, Callable[[ScoreRow], str]]] = {
     "objective": ("", "objective", _run("objective", "")),
-    "estimator": ("", "estimator", lambda row: row.estimator),
+    "estimator": ("", "estimator", lambda row: str(row.estimator)),
     "readings": ("", "readings", lambda row: str(row.W.shape[1])),
     "loss": ("mean", "loss dB", _metric("loss_db", ".2f")),
     "miss": ("over 3 dB", "%", _metric("miss", ".1f", 100)),
@@ -123,12 +114,12 @@ def footnote(rows: Sequence[ScoreRow], world: Scenario) -> str:
     if row.trials and world.cell and not world.prior.examples():
         lines.append(f"Rates: {row.estimator} estimator, {row.trials} fresh trials, 95% intervals.")
     elif row.trials:
-        lines.append(world.prior.footnote(row.trials, row.estimator))
+        lines.append(world.prior.footnote(row.trials, str(row.estimator)))
     if (cell := world.cell) and row.trials:
         goal = "sum" if cell.goal == "sum_rate" else "lowest"
         lines.append(
             f"Each trial serves {cell.users} user(s), for the {goal} rate. Net: that rate in a "
-            f"block of {cell.block_length} symbols, "
+            f"block of {world.block_length} symbols, "
             f"less {cell.users * row.W.shape[1]} for the pilots."
         )
     elif "loss_db" in row.scores:

@@ -6,13 +6,15 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from irs_torch.cli import arguments, console
-from irs_torch.cli.progress import ProgressLine
 from irs_torch.core.names import BASELINES, SOLVERS
-from irs_torch.io.files import OutputFolder, csv_bytes
+from irs_torch.core.status import ProgressLine
+from irs_torch.io.files import OutputFolder
 from irs_torch.io.patterns.checkpoint import check_replaceable, save
 from irs_torch.settings.resolve import Settings, resolve
 from irs_torch.solvers.run import STATIONARY, STEP_CAP, drive
-from irs_torch.tasks.compare import (
+from irs_torch.tasks.evaluate import ScoreRow, table_bytes
+from irs_torch.tasks.preflight import check_methods, check_scoring
+from irs_torch.tasks.table import (
     against_pilots,
     design_entries,
     for_scoring,
@@ -22,8 +24,6 @@ from irs_torch.tasks.compare import (
     scored_rows,
     to_save,
 )
-from irs_torch.tasks.evaluate import ScoreRow
-from irs_torch.tasks.preflight import check_methods, check_scoring
 
 _FILES = ("results.csv", "comparison.png", "pilots.csv", "pilots.png", "coverage.png")
 
@@ -104,7 +104,7 @@ def _beaten(rows: list[ScoreRow], settings: Settings) -> Iterator[str]:
 def _figures(rows: list[ScoreRow], curve: list[ScoreRow], settings: Settings) -> dict[str, bytes]:
     from irs_torch.plots.comparison import comparison_figure
     from irs_torch.plots.coverage import coverage_figure
-    from irs_torch.plots.curves import pilots_figure, rates_figure
+    from irs_torch.plots.scores import pilots_figure, rates_figure
     from irs_torch.plots.style import render
 
     world = settings.world
@@ -112,7 +112,7 @@ def _figures(rows: list[ScoreRow], curve: list[ScoreRow], settings: Settings) ->
     if rays := world.prior.rays():
         shown = [row for row in rows if " " not in row.name]
         figures["coverage.png"] = coverage_figure(shown, world, rays)
-    points = [(float(row.W.shape[1]), row) for row in curve]
+    points = [(row.W.shape[1], row) for row in curve]
     if points and world.cell:
         figures["pilots.png"] = rates_figure(points, world.cell.goal, "pilots")
     elif points:
@@ -140,10 +140,12 @@ def run(args: argparse.Namespace) -> int:
         rivals = rival_rows(scored, progress)
         curve = against_pilots(rows, scored, progress) if report.curve and rows[0].trials else []
     rows += rivals
-    files = {"results.csv": csv_bytes([row.flat() for row in rows])}
+    files = {"results.csv": table_bytes([row.flat() for row in rows])}
     files |= _figures(rows, curve, settings)
     if curve:
-        files["pilots.csv"] = csv_bytes([{"pilots": row.W.shape[1]} | row.flat() for row in curve])
+        files["pilots.csv"] = table_bytes(
+            [{"pilots": row.W.shape[1]} | row.flat() for row in curve]
+        )
 
     print(console.heading(world, settings.pilots), end="\n\n")
     columns = (*report.columns, "steps", "time")

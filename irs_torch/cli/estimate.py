@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from irs_torch.cli import beams, captures, console
-from irs_torch.cli.progress import ProgressLine
-from irs_torch.core import limits
+from irs_torch.core import limits, tables
+from irs_torch.core.status import ProgressLine
 from irs_torch.io.files import check_writable, write
 from irs_torch.io.patterns.export import export
 from irs_torch.io.patterns.opensourceris import BOARD, board_lines
@@ -56,7 +56,7 @@ def _paths_table(found: Estimate) -> str:
             size = f"{gain.abs():.4g}"
             phase = f"{gain.angle().rad2deg():z.1f}" if gain.is_complex() else "-"
             rows.append([str(row), name, angle, size, phase, *rest])
-    return console.table(rows)
+    return tables.table(rows)
 
 
 def _setting_table(found: Estimate, readings: Tensor) -> str:
@@ -68,7 +68,7 @@ def _setting_table(found: Estimate, readings: Tensor) -> str:
         cells = f"{gains[row]:z.1f}", f"{found.loss_db[row]:.2f}", f"{100 * found.scatter[row]:.0f}"
         rows.append([str(row), *cells, str(int(found.outliers[row].sum()))])
     about = "Gain: the best setting over the mean reading. Loss: below the best that there is."
-    return f"{console.table(rows)}\n{about}"
+    return f"{tables.table(rows)}\n{about}"
 
 
 def _set_aside(found: Estimate) -> Iterator[str]:
@@ -89,6 +89,9 @@ def _notes(
     yield from _set_aside(found)
     yield from console.world_notes(world, setup.pattern.W)
     yield from blind_spots(setup, found)
+    if callable(setup.values.get("estimator")):
+        yield "your estimator's unknowns cannot be counted, so go by explained, not by trusted"
+        return
     if untrusted := int((~found.trusted).sum()):
         yield f"{untrusted} of {len(found.trusted)} fit(s) are no better than chance could do"
     if cause := likely_cause(setup, y, found, paths):

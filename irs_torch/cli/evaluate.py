@@ -1,26 +1,35 @@
 """Score your own patterns beside the baselines, on the same channels and noise."""
 
 import argparse
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 from irs_torch.cli import arguments, console
-from irs_torch.cli.progress import ProgressLine
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError
-from irs_torch.core.progress import labelled
-from irs_torch.io.files import OutputFolder, csv_bytes
+from irs_torch.core.progress import Progress, labelled
+from irs_torch.core.status import ProgressLine
+from irs_torch.io.files import OutputFolder
 from irs_torch.model.tensors import digest
 from irs_torch.scenario.cell import RATES
 from irs_torch.scenario.pattern import Pattern
 from irs_torch.settings.inherit import check_surface, for_scores
 from irs_torch.settings.resolve import Settings, load_with, resolve
-from irs_torch.settings.world import EXAMPLES
-from irs_torch.tasks.compare import for_scoring, reference, reference_names, rival_rows
-from irs_torch.tasks.evaluate import score, world_of
+from irs_torch.tasks.evaluate import ScoreRow, table_bytes
+from irs_torch.tasks.table import (
+    Entry,
+    for_scoring,
+    given_entry,
+    reference,
+    reference_names,
+    rival_rows,
+    scored_cases,
+    scored_rows,
+)
 
 _STEERING = ("readings", "loss", "miss")
-_ERRORS = ("median", "mean", "outage", "angle_error", "share", "rate")
+_ERRORS = ("median", "mean", "outage", "angle_error", "share", "rate", "net_rate")
 _BOUNDS = ("channel_bound", "angle", "gain_interval", "worst", "gap")
 _SNR_OFFSETS = (-15, -7.5, 7.5, 15)
 _CURVE_TRIALS = 200
@@ -36,15 +45,20 @@ def _check_alike(patterns: dict[str, Pattern], settings: Settings) -> None:
             )
 
 
-def _learned_from(pattern: Pattern, settings: Settings) -> str:
-    """Whether the pattern's examples make this score unfair, either way."""
-    for name, examples in EXAMPLES.items():
-        if own := pattern.settings.get(name):
-            if not settings.record.get(name):
-                return f"was designed for {examples}; add --{name} to score it there"
-            if own == settings.record[name]:
-                return f"was fitted to all of {examples}, so its score is optimistic"
-    return ""
+def _other_snrs(
+    entries: list[Entry], rows: list[ScoreRow], settings: Settings, progress: Progress
+) -> Iterator[tuple[float, ScoreRow]]:
+    """Each row again, on fewer trials, under the estimator that it has in the table."""
+    short = replace(settings, trials=min(rows[0].trials, _CURVE_TRIALS))
+    for offset in _SNR_OFFSETS:
+        snr = min(limits.SNR_DB[1], max(limits.SNR_DB[0], settings.world.snr_db + offset))
+        # A scenario caches the model fitted to its site, so make one copy for all its patterns.
+        shifted = {x.world: replace(x.world or settings.world, snr_db=snr) for x in entries}
+        cases = [
+            (x._replace(world=shifted[x.world]), replace(short, estimator=row.estimator))
+            for x, row in zip(entries, rows, strict=True)
+        ]
+        yield from ((snr, row) for row in scored_cases(cases, labelled(progress, f"{snr:g} dB")))
 
 
 def run(args: argparse.Namespace) -> int:
@@ -64,31 +78,16 @@ def run(args: argparse.Namespace) -> int:
     bounds = scored.world.prior.report.bounds
     entries = []
     for name, pattern in patterns.items():
-        world = world_of(pattern, scored.world)
-        policy = pattern.policy
-        entries.append((name, pattern.W, world, policy))
-        if policy:
-            entries.append(
-                (f"{name} fixed", pattern.W if policy.fixed is None else policy.fixed, world, None)
-            )
+        entries.append(entry := given_entry(name, pattern, scored))
+        if policy := pattern.policy:
+            fixed = pattern.W if policy.fixed is None else policy.fixed
+            entries.append(Entry(f"{name} fixed", fixed, entry.world))
     for name in reference_names(scored, with_paper=not bounds):
-        entries.append((name, reference(name, scored), scored.world, None))
+        entries.append(Entry(name, reference(name, scored), scored.world))
     with ProgressLine() as progress:
-        rows = [
-            score(name, W, scored, world, progress, None, policy)
-            for name, W, world, policy in entries
-        ]
+        rows = scored_rows(entries, scored, progress)
         curve = [(scored.world.snr_db, row) for row in rows]
-        for offset in _SNR_OFFSETS:
-            snr = min(limits.SNR_DB[1], max(limits.SNR_DB[0], scored.world.snr_db + offset))
-            # A scenario caches the model fitted to its site, so make one copy for all its patterns.
-            shifted = {world: replace(world, snr_db=snr) for _, _, world, _ in entries}
-            step = labelled(progress, f"{snr:g} dB")
-            for row, (_, W, world, policy) in zip(rows, entries, strict=True):
-                short = replace(
-                    scored, trials=min(row.trials, _CURVE_TRIALS), estimator=row.estimator
-                )
-                curve.append((snr, score(row.name, W, short, shifted[world], step, None, policy)))
+        curve += _other_snrs(entries, rows, scored, progress)
         rivals = rival_rows(scored, progress)
     curve.sort(key=lambda point: point[0])
 
@@ -97,27 +96,23 @@ def run(args: argparse.Namespace) -> int:
         print(console.score_table(rows + rivals, RATES), end="\n\n")
     elif "loss_db" in rows[0].scores:
         print(console.score_table(rows + rivals, _STEERING), end="\n\n")
-    print(console.score_table(rows, ("estimator",) * (not bounds) + _ERRORS), end="\n\n")
+    errors = [name for name in _ERRORS if not (scored.world.cell and name in RATES)]
+    print(console.score_table(rows, ["estimator"] * (not bounds) + errors), end="\n\n")
     if bounds:
         shown = _BOUNDS[:1] if scored.world.report.rivals and rivals else _BOUNDS
         print(console.score_table(rows, shown), end="\n\n")
     print(console.footnote(rows, scored.world))
     for note in console.world_notes(scored.world, rows[0].W):
         print(f"Note: {note}.")
-    for name, pattern in patterns.items():
-        if world_of(pattern, scored.world) is not scored.world:
-            print(f"Note: {name} does not fit that hardware, and is scored on its own.")
-        if note := _learned_from(pattern, settings):
-            print(f"Note: {name} {note}.")
 
-    from irs_torch.plots.curves import rates_figure, snr_figure
+    from irs_torch.plots.scores import rates_figure, snr_figure
     from irs_torch.plots.style import render
 
     folder.claim()
-    folder.write("results.csv", csv_bytes([row.flat() for row in rows + rivals]))
-    folder.write("snr.csv", csv_bytes([{"snr_db": snr} | row.flat() for snr, row in curve]))
+    folder.write("results.csv", table_bytes([row.flat() for row in rows + rivals]))
+    folder.write("snr.csv", table_bytes([{"snr_db": snr} | row.flat() for snr, row in curve]))
     cell = scored.world.cell
-    figure = rates_figure(curve, cell.goal, "pilot SNR (dB)") if cell else snr_figure(curve)
+    figure = rates_figure(curve, cell.goal, "snr_db") if cell else snr_figure(curve, patterns)
     folder.write("snr.png", render(figure))
     print(f"Saved in {folder.path}: results.csv, snr.csv, snr.png")
     return 0

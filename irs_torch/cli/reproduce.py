@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 
 from irs_torch import __version__
-from irs_torch.cli import console
-from irs_torch.cli.progress import ProgressLine
+from irs_torch.core import tables
+from irs_torch.core.status import ProgressLine
 from irs_torch.io.files import OutputFolder, csv_bytes
 
 
@@ -37,6 +37,6 @@ def run(args: argparse.Namespace) -> int:
     for name, rows in (("table1", table_one()), ("claims", claims())):
         folder.write(f"{name}.csv", csv_bytes(rows))
         cells = [[f"{x:.2f}" if isinstance(x, float) else str(x) for x in r.values()] for r in rows]
-        print(console.table([list(rows[0]), *cells]), end="\n\n")
+        print(tables.table([list(rows[0]), *cells]), end="\n\n")
     print(f"Saved in {folder.path}: table1.csv, claims.csv, and each figure as CSV, PNG and PDF")
     return 0

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from irs_torch.cli import arguments
-from irs_torch.cli.progress import StatusLine
 from irs_torch.core.errors import InputError, real
 from irs_torch.core.parsing import parse_elements
+from irs_torch.core.status import StatusLine
 from irs_torch.io.files import write
 from irs_torch.io.patterns.export import export
 from irs_torch.lab import simulated

@@ -35,7 +35,7 @@ def located(where: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{where}: {error}") from None
+        raise InputError(f"{where}: {error}") from error.__cause__
 
 
 def whole(name: str, value: object, low: int, high: int) -> int:

@@ -17,6 +17,7 @@ FILE_ENTRIES = 2**24
 CHANNEL_ENTRIES = 2**26
 FILE_BYTES = 2**28
 SWEEP_JOBS = 100_000
+AXIS_POINTS = 1_000
 SNR_DB = (-100.0, 300.0)
 # In the units of a channel, which may be any.
 POWER_DB = (-600.0, 600.0)

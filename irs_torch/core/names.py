@@ -4,7 +4,10 @@ A test holds each list equal to the table that gives its words their meaning.
 """
 
 SOLVERS = ("pgm", "adam", "lbfgs")
-BASELINES = ("on-off", "dft-first", "dft-spaced", "dft-shifted", "random", "sweep", "hadamard")
+BASELINES = (
+    *("on-off", "dft-first", "dft-spaced", "dft-shifted"),
+    *("random", "sweep", "hadamard", "dft"),
+)
 OBJECTIVES = ("hybrid", "channel", "site", "learned")
 ESTIMATORS = ("posterior", "ml", "nomp", "omp", "ls", "lmmse", "mixture", "learned")
 RECEIVERS = ("coherent", "power")

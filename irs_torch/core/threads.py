@@ -51,11 +51,16 @@ def threads_for(entries: int) -> Iterator[None]:
 
 
 def side_by_side(
-    jobs: Sequence[Callable[[Progress], T]], entries: int, label: str, progress: Progress
+    jobs: Sequence[Callable[[Progress], T]],
+    entries: int,
+    label: str,
+    progress: Progress,
+    in_turn: bool = False,
 ) -> list[T]:
-    """Small jobs each get a core, which serves them better than sharing each operation does."""
-    if len(jobs) < 2 or not _is_free(entries):
-        return [job(progress) for job in jobs]
+    """Small jobs each get a core, which serves them better than sharing each operation does.
+
+    Either way, ``progress`` hears of them all together.
+    """
     counts, is_over = [(0, 0)] * len(jobs), False
 
     def report(index: int, _: str, done: int, total: int) -> None:
@@ -63,6 +68,9 @@ def side_by_side(
             raise CancelledError
         counts[index] = done, total
         progress(label, sum(x for x, _ in counts), total * len(jobs))
+
+    if in_turn or len(jobs) < 2 or not _is_free(entries):
+        return [job(partial(report, index)) for index, job in enumerate(jobs)]
 
     def alone(index: int) -> T:
         with threads_for(entries):

@@ -4,11 +4,11 @@
 and ``decisions`` scores its draws. ``coherent`` takes complex readings, ``power``
 amplitudes, ``shared`` many rows, and ``learned`` a prior from examples. Path fits start on a
 ``dictionary`` and end with ``gauss_newton``; ``trust`` tests them against noise. ``calibration``
-fits the elements' own factors.
+fits the elements' own factors, and ``own`` wraps a user's function.
 """
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 
 from irs_torch.core.errors import choice
 from irs_torch.estimators.coherent.linear import LeastSquares, Lmmse, Mixture
@@ -20,6 +20,7 @@ from irs_torch.estimators.coherent.paths import (
 from irs_torch.estimators.interface import Estimator, Knowledge
 from irs_torch.estimators.learned.mixture import LearnedMixture
 from irs_torch.estimators.learned.shared import learned_for_link
+from irs_torch.estimators.own import Choice, Own, OwnEstimator
 from irs_torch.estimators.posterior.estimator import PathsAndScatter
 from irs_torch.estimators.posterior.phaseless import Phaseless
 from irs_torch.estimators.posterior.shared.coherent import SharedCoherent
@@ -60,17 +61,26 @@ def suiting(receiver: Receiver) -> dict[str, Kind]:
     return ESTIMATORS[receiver.domain]
 
 
-def kind_of(name: str, receiver: Receiver) -> Kind:
+def kind_of(name: Choice, receiver: Receiver) -> Kind:
+    if isinstance(name, Own):
+        return partial(OwnEstimator, own=name)
     table = suiting(receiver)
     return table[choice(f"with a {receiver.name} receiver, estimator", name, table)]
 
 
-# A live loop calls again and again with one pattern, and its tables are most of one call's cost.
-@lru_cache(maxsize=4)
-def build(name: str, known: Knowledge) -> Estimator:
+def is_model_free(name: Choice) -> bool:
+    """Whether it is linear, or the user's own: it reports no paths, and gradients pass through."""
+    return isinstance(name, Own) or name in ("ls", "lmmse", "mixture")
+
+
+def afresh(name: Choice, known: Knowledge) -> Estimator:
     single = kind_of(name, known.receiver)
-    if not known.link:
+    if not known.link or isinstance(name, Own):
         return single(known)
     if joint := JOINT.get(single):
         return joint(known)
     return EachAlone(known, single(known.with_physics(link=NO_LINK, calibration=None)))
+
+
+# A live loop calls again and again with one pattern, and its tables are most of one call's cost.
+build = lru_cache(maxsize=4)(afresh)

@@ -13,7 +13,7 @@ from lightning.fabric import Fabric
 from irs_torch.core.errors import InputError, warn
 from irs_torch.experiments.processes import processes, wait_for_all
 from irs_torch.experiments.trainer import drive_with_lightning
-from irs_torch.io.files import csv_bytes, parsing, write
+from irs_torch.io.files import parsing, write
 from irs_torch.io.patterns.checkpoint import save
 from irs_torch.io.patterns.load import load
 from irs_torch.model.tensors import digest
@@ -22,7 +22,8 @@ from irs_torch.plots.sweep import sweep_figure
 from irs_torch.settings.plan import Plan
 from irs_torch.settings.resolve import resolve
 from irs_torch.settings.world import SITE_DELAYS
-from irs_torch.tasks.compare import design_rows, for_scoring, to_save
+from irs_torch.tasks.evaluate import table_bytes
+from irs_torch.tasks.table import design_rows, for_scoring, to_save
 
 # For each job that was saved without the digest of its site's delays, the key that it stands for.
 _ADOPTED = "patterns/delays.json"
@@ -97,7 +98,7 @@ def _report(plan: Plan, out: Path, files: dict[int, Path], failures: dict[int, s
         file = files[index].relative_to(out).as_posix()
         rows.append(job | main | {"status": "done", "file": file} | pattern.scores)
     table = out / "results.csv"
-    data = csv_bytes(rows)
+    data = table_bytes(rows)
     kept = None
     if table.exists():
         old = table.read_bytes()

@@ -7,7 +7,7 @@ import math
 import os
 import uuid
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -139,10 +139,10 @@ def _cell(value: Any) -> Any:
     return json.dumps(value) if isinstance(value, list | tuple) else value
 
 
-def csv_bytes(rows: Sequence[Mapping[str, Any]]) -> bytes:
-    """A tidy table; a cell that a row lacks is left empty."""
+def csv_bytes(rows: Sequence[Mapping[str, Any]], last: Collection[str] = ()) -> bytes:
+    """A tidy table; a cell that a row lacks is left empty. The columns in ``last`` end it."""
     text = io.StringIO()
-    columns = list(dict.fromkeys(name for row in rows for name in row))
+    columns = sorted(dict.fromkeys(name for row in rows for name in row), key=last.__contains__)
     writer = csv.DictWriter(text, columns, lineterminator="\n")
     writer.writeheader()
     writer.writerows({name: _cell(value) for name, value in row.items()} for row in rows)

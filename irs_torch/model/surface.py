@@ -83,7 +83,22 @@ class Surface:
 
     def response(self, angles: Tensor) -> Tensor:
         """u(psi): (..., dims) normalised angles to (..., elements)."""
-        return phasor(angles @ (math.pi * self.coordinates(angles.device).T))
+        return phasor(angles @ (math.pi * self.coordinates(angles.device).to(angles.dtype).T))
+
+    def steering_vector(self, angles: Any) -> Tensor:
+        """u(psi), (..., elements), at normalised angles (...); on a planar surface, (..., 2).
+
+        It is differentiable, and complex64 for a float32 tensor.
+
+        >>> Surface(1, 4).steering_vector([0.0, 0.5]).shape
+        torch.Size([2, 4])
+        """
+        is_single = isinstance(angles, Tensor) and angles.dtype == torch.float32
+        psi = as_tensor("angles", angles, torch.float32 if is_single else REAL)
+        check_normalised("the angles", psi, max(self.spacing))
+        if self.dims == 2 and psi.shape[-1:] != (2,):
+            raise InputError("angles on a planar surface must have shape (..., 2)")
+        return self.response(psi[..., None] if self.dims == 1 else psi)
 
     def direction(self, azimuth_deg: Tensor, elevation_deg: Tensor) -> Tensor:
         """The normalised angles (..., dims) of one hop; a cascaded path has the sum of two."""

@@ -50,6 +50,14 @@ def as_tensor(name: str, value: Any, dtype: torch.dtype, device: Device = None) 
     return tensor
 
 
+def in_precision(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """x, real or complex as it is: in double precision if ``dtype`` is, and else in single."""
+    is_double = dtype in (REAL, COMPLEX)
+    if x.is_complex():
+        return x.to(COMPLEX if is_double else SINGLE)
+    return x.to(REAL if is_double else torch.float32)
+
+
 def as_pattern(W: Any, *, batched: bool = False) -> Tensor:
     """W as a complex128 tensor (elements, pilots), with leading axes if ``batched``."""
     tensor = as_tensor("W", getattr(W, "W", W), COMPLEX)

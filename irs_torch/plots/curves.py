@@ -1,99 +1,112 @@
-"""Scores against SNR, and against the number of pilots."""
+"""``Curves``: scores along one setting, as a table, a figure and files."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
-import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from torch import Tensor
 
-from irs_torch.plots.style import LABELS, label, legend, look, new_figure
-from irs_torch.scores.references import NO_SURFACE, PERFECT
+from irs_torch.core.errors import InputError, choice
+from irs_torch.core.tables import table, with_interval
+from irs_torch.io.files import AnyPath, check_folder, check_target, csv_bytes, write
+from irs_torch.model.signal import Channels
+from irs_torch.plots.lines import Row, draw, tick
+from irs_torch.plots.style import LABELS, legend, new_figure, render
 from irs_torch.tasks.evaluate import ScoreRow
 
-Points = Sequence[tuple[float, ScoreRow]]
-_REFERENCES = {PERFECT: ("perfect_rate", "--"), NO_SURFACE: ("no_surface_rate", ":")}
+FILES = ("curves.csv", "curves.png", "curves.pdf")
+# In inches. Shrunk to a journal's column of 3.5, the text is still 7 points or more.
+_SIZE, _DPI = (4.5, 4.3), 300
+# The legend: where it hides no line, or within a panel of the user's own layout.
+_BELOW = {"loc": "upper center", "bbox_to_anchor": (0.45, -0.16)}
+_INSIDE = {"loc": "best", "frameon": True, "fontsize": 8}
 
 
-def draw(axes: Axes, points: Points, metric: str, *, bound: bool = False) -> dict[str, Any]:
-    """One line a pattern, with its confidence band; thin and dotted if it is a bound."""
-    lines = {}
-    for index, name in enumerate(dict.fromkeys(row.name for _, row in points)):
-        own = [
-            (x, *row.scores[metric])
-            for x, row in points
-            if row.name == name and metric in row.scores
-        ]
-        if not own:
-            continue
-        x, value, low, high = np.nan_to_num(np.array(own), posinf=np.nan, neginf=np.nan).T
-        style = look(name, index, linestyle="-")
-        if bound:
-            style.update(marker="", linestyle=":")
-        (lines[name],) = axes.plot(x, value, **style)
-        if not bound:
-            axes.fill_between(x, low, high, color=style["color"], alpha=0.15, linewidth=0)
-    return lines
+def row_of(row: ScoreRow, axis: str, value: Any) -> Row:
+    cells = {"pattern": row.name, "estimator": str(row.estimator)} | ({axis: value} if axis else {})
+    cells |= {"pilots": row.W.shape[1], "trials": row.trials}
+    for name, score in row.scores.items():
+        cells |= zip((name, f"{name}_low", f"{name}_high"), score, strict=True)
+    return cells
 
 
-def rates_figure(points: Points, goal: str, x: str) -> Figure:
-    """The goal's rate, and the same net of the pilots, beside the rates that need none."""
-    figure = new_figure(9, 4.2)
-    panels = figure.subplots(1, 2, sharex=True, sharey=True)
-    for axes, metric in zip(panels, (goal, "net_rate"), strict=True):
-        lines = draw(axes, points, metric)
-        for name, (score, dashes) in _REFERENCES.items():
-            level = points[0][1].scores[score].value
-            lines[name] = axes.axhline(level, color="black", linestyle=dashes, linewidth=1)
-        axes.set_xticks(ticks := sorted({at for at, _ in points}), [f"{at:g}" for at in ticks])
-        label(axes, x, LABELS[metric])
-    panels[0].set_ylim(bottom=0)
-    legend(figure, list(lines.values()), list(lines), columns=6)
-    return figure
+@dataclass(frozen=True)
+class Curves:
+    """What ``compare`` returns. Printing it gives a table of the default ``score``.
 
+    Each of the ``rows`` is a flat dict: ``pattern``, ``estimator``, the ``axis``, ``pilots``,
+    ``trials``, and each score with the ends of its 95% interval as ``_low`` and ``_high``.
+    """
 
-def snr_figure(points: Points) -> Figure:
-    figure = new_figure(12, 4.4)
-    has_bounds = any("angle_bound_db" in row.scores for _, row in points)
-    panels = figure.subplots(1, 2 + has_bounds)
-    metric = "median_nmse_db" if has_bounds else "mean_nmse_db"
-    lines = draw(panels[0], points, metric)
-    note = " (dotted: conditional bound)" * has_bounds
-    label(panels[0], "SNR (dB)", LABELS[metric], f"Channel error{note}")
-    if "loss_db" in points[0][1].scores:
-        draw(panels[1], points, "loss_db")
-        label(panels[1], "SNR (dB)", LABELS["loss_db"], "Steering")
-    else:
-        draw(panels[1], points, "outage")
-        label(panels[1], "SNR (dB)", "share of trials above -10 dB", "Outage")
-    if has_bounds:
-        limits = panels[0].get_ylim()
-        draw(panels[0], points, "channel_bound_db", bound=True)
-        panels[0].set_ylim(limits)
-        squared = [(x, _squared_angle(row)) for x, row in points if "angle_error" in row.scores]
-        draw(panels[2], squared, "angle")
-        draw(panels[2], points, "angle_bound_db", bound=True)
-        label(
-            panels[2], "SNR (dB)", "median square error (dB)", "Angle error (dotted: hybrid bound)"
+    rows: list[Row] = field(repr=False)
+    axis: str
+    score: str = "mean_nmse_db"
+    _replay: Callable[[int], tuple[Tensor, Channels, Tensor]] | None = field(
+        default=None, repr=False, compare=False
+    )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy holds the numbers alone, since a user's estimator may not pickle."""
+        return vars(self) | {"_replay": None}
+
+    def _checked(self, score: str | None) -> str:
+        names = dict.fromkeys(k for row in self.rows for k in row if f"{k}_low" in row)
+        return choice("score", score or self.score, names)
+
+    def replay(self, row: int) -> tuple[Tensor, Channels, Tensor]:
+        """W, the true channels and the readings y behind ``rows[row]``."""
+        if not self._replay:
+            raise InputError("a copy of curves has no trials; use the one that compare returned")
+        return self._replay(row)
+
+    def table(self, score: str | None = None) -> str:
+        """One line for each pattern and estimator, and one column for each point."""
+        score, lines = self._checked(score), dict[tuple[str, str], dict[str, str]]()
+        for row in self.rows:
+            if score in row:
+                cell = with_interval(row[score], row[f"{score}_low"], row[f"{score}_high"], ".2f")
+                cells = lines.setdefault((row["pattern"], row["estimator"]), {})
+                cells[tick(row[self.axis]) if self.axis else score] = cell
+        points = list(dict.fromkeys(tick(x[self.axis]) if self.axis else score for x in self.rows))
+        body = [[*key, *(cells.get(x, "-") for x in points)] for key, cells in lines.items()]
+        title = f"{LABELS.get(score, score)}, with 95% intervals" + f", by {self.axis}" * bool(
+            self.axis
         )
-    legend(figure, list(lines.values()), list(lines))
-    return figure
+        return f"{title}\n{table([['pattern', 'estimator', *points], *body])}"
 
+    def __str__(self) -> str:
+        return self.table()
 
-def _squared_angle(row: ScoreRow) -> ScoreRow:
-    error = row.scores["angle_error"]
-    return ScoreRow(row.name, row.W, {"angle": type(error)(*(x**2 for x in error)).in_db()})
+    def plot(
+        self, score: str | None = None, ax: Axes | None = None, *, bounds: bool = True
+    ) -> Axes:
+        """Draw a score with its intervals, on ``ax`` or on a new pyplot figure.
 
+        With ``bounds``, an NMSE has each pattern's CRB and least squares told the angles beside it.
+        """
+        if ax is not None:
+            return self._drawn(self._checked(score), ax, bounds, _INSIDE)
+        from matplotlib import pyplot
 
-def pilots_figure(points: Points) -> Figure:
-    figure = new_figure(9, 4.2)
-    counts = sorted({row.W.shape[1] for _, row in points})
-    for axes, metric in zip(
-        figure.subplots(1, 2), ("mean_nmse_db", "beamforming_share"), strict=True
-    ):
-        lines = draw(axes, points, metric)
-        axes.set_xscale("log", base=2)
-        axes.set_xticks(counts, list(map(str, counts)))
-        label(axes, "pilots", LABELS[metric], "Held-out users")
-    legend(figure, list(lines.values()), list(lines), columns=6)
-    return figure
+        score = self._checked(score)
+        return self._drawn(score, pyplot.subplots(figsize=_SIZE, layout="constrained")[1], bounds)
+
+    def _drawn(self, score: str, ax: Axes, bounds: bool, place: Row = _BELOW) -> Axes:
+        lines = draw(ax, self.rows, self.axis, score, bounds=bounds, goal=self.score)
+        columns = 2 if place is _BELOW or len(lines) > 6 else 1
+        legend(ax, list(lines.values()), list(lines), columns, **place)
+        return ax
+
+    def save(self, folder: AnyPath, score: str | None = None, *, overwrite: bool = False) -> None:
+        """Write curves.csv with all rows, and one score's figure as curves.png and curves.pdf."""
+        figure = new_figure(*_SIZE)
+        self._drawn(self._checked(score), figure.subplots(), True)
+        data = (csv_bytes(self.rows), render(figure, "png", _DPI), render(figure, "pdf"))
+        files = {Path(folder, name): x for name, x in zip(FILES, data, strict=True)}
+        check_folder(Path(folder))
+        for path, contents in files.items():
+            check_target(path, contents, overwrite)
+        for path, contents in files.items():
+            write(path, contents, overwrite=True)

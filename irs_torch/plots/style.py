@@ -5,6 +5,8 @@ import zlib
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -20,6 +22,7 @@ _KNOWN = {
     "sweep": ("#009E73", "^", "--"),
     "hadamard": ("#882255", "*", "--"),
     "dft-spaced": ("#56B4E9", "v", "-."),
+    "dft": ("#117733", "p", "--"),
     "dft-shifted": ("#44AA99", "+", ":"),
     "dft-first": ("#CC79A7", "<", "-."),
     "on-off": ("#999933", ">", ":"),
@@ -27,11 +30,16 @@ _KNOWN = {
 }
 _OTHERS = ("#D55E00", "#0072B2", "#E69F00", "#332288", "#882255", "#117733", "#000000")
 
-LABELS = {
+_MARKERS = "osD^v<>pPX*hd"
+
+SCORES = {
     "median_nmse_db": "median channel NMSE (dB)",
     "mean_nmse_db": "mean channel NMSE (dB)",
     "loss_db": "mean loss in received power (dB)",
-    "outage": "outage",
+    "miss": "share of trials that lose over 3 dB",
+    "outage": "share of trials above -10 dB",
+    "angle_error": "median RMS error of the angles",
+    "rate_bits": "rate (bit/s/Hz)",
     "sum_rate": "sum rate (bit/s/Hz)",
     "min_rate": "lowest rate (bit/s/Hz)",
     "net_rate": "rate net of the pilots (bit/s/Hz)",
@@ -39,6 +47,19 @@ LABELS = {
     "beamforming_share": "share of ideal beamforming gain",
     "floor_gap_db": "angle bound above floor (dB)",
     "angle_bound_db": "hybrid angle bound (dB)",
+    "worst_angle_db": "hybrid bound at the worst angle (dB)",
+    "gain_bound_db": "hybrid gain bound (dB)",
+    "channel_bound_db": "median CRB on the NMSE (dB)",
+    "mean_bound_db": "CRB on the mean NMSE (dB)",
+    "median_bound_db": "median NMSE at the CRB (dB)",
+    "mean_oracle_db": "mean NMSE, told the angles (dB)",
+    "median_oracle_db": "median NMSE, told the angles (dB)",
+}
+LABELS = SCORES | {
+    "angle_error_db": "median square angle error (dB)",
+    "snr_db": "pilot SNR (dB)",
+    "rician_db": "Rician factor (dB)",
+    "power_db": "data power (dB)",
 }
 
 
@@ -51,6 +72,24 @@ def look(name: str, index: int | None = None, **changes: Any) -> dict[str, Any]:
     return {"markersize": 4, "linewidth": 1.3, **style, **changes}
 
 
+def looks(names: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """A colour and a marker for each name: its usual ones, unless an earlier name has them."""
+    found: dict[str, dict[str, Any]] = {}
+    for name in sorted(names, key=lambda name: name.removesuffix(".pt") not in _KNOWN):
+        usual, style = _KNOWN.get(name.removesuffix(".pt"), ()), {}
+        for index, (key, others) in enumerate((("color", _OTHERS), ("marker", _MARKERS))):
+            # Only a marker with an area can show an estimator by its fill.
+            wanted = [{"x": "X", "+": "P"}.get(x, x) for x in usual[index : index + 1]]
+            free = [x for x in (*wanted, *others) if all(x != s[key] for s in found.values())]
+            style[key] = free[0] if free else others[len(found) % len(others)]
+        found[name] = style
+    # Later lines lie on top, so smaller markers keep all of them visible where they coincide.
+    sizes = np.linspace(7.5, 4, len(names)) if len(names) > 1 else [5]
+    return {
+        x: found[x] | {"markersize": n, "linewidth": 1.2} for x, n in zip(names, sizes, strict=True)
+    }
+
+
 def new_figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
 
@@ -61,18 +100,24 @@ def label(axes: Axes, x: str, y: str, title: str = "") -> None:
     axes.grid(alpha=0.25)
 
 
-def legend(figure: Figure, handles: Sequence[Any], names: Sequence[str], columns: int = 5) -> None:
-    """Below the panels. Names are shown as they are, never read as mathematics."""
-    box = figure.legend(
-        handles, ["x"] * len(names), loc="outside lower center", ncols=columns, frameon=False
-    )
+def legend(
+    owner: Figure | Axes,
+    handles: Sequence[Any],
+    names: Sequence[str],
+    columns: int = 5,
+    **style: Any,
+) -> None:
+    """By default below a figure's panels. Names are shown as they are, never as mathematics."""
+    style = {"loc": "outside lower center", "frameon": False, "fontsize": 9, **style}
+    box = owner.legend(handles, ["x"] * len(names), ncols=columns, handlelength=3, **style)
     for text, name in zip(box.get_texts(), names, strict=True):
-        text.set(text=name, parse_math=False, fontsize=9)
+        text.set(text=name, parse_math=False)
 
 
 def render(figure: Figure, kind: str = "png", dpi: int = 130) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(
-        buffer, format=kind, dpi=dpi, metadata={"CreationDate": None} if kind == "pdf" else None
-    )
+    # Publishers refuse matplotlib's default Type 3 fonts.
+    with rc_context({"pdf.fonttype": 42}):
+        metadata = {"CreationDate": None} if kind == "pdf" else None
+        figure.savefig(buffer, format=kind, dpi=dpi, metadata=metadata)
     return buffer.getvalue()

@@ -53,7 +53,7 @@ class ExamplePrior(Prior):
     def footnote(self, trials: int, estimator: str) -> str:
         return (
             f"Learned from {self.examples()} {self.noun}; scored in {trials} trials on the "
-            f"{self.drawn_count()} others. +- is a 95% interval."
+            f"{self.drawn_count()} others, with the {estimator} estimator. +- is a 95% interval."
         )
 
     @cached_property

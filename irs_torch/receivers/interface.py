@@ -136,6 +136,10 @@ class Receiver(ABC):
         """The direct path, from the field less its reflected part."""
         return rest.mean(-1) * self.direct
 
+    def direct_beside(self, y: Tensor, reflected: Tensor) -> Tensor:
+        """The direct path that best explains the readings, given the field's reflected part."""
+        return self.direct_gain(y - reflected)
+
     def free(self, pilots: int) -> int:
         """The dimensions that ``project`` leaves."""
         return pilots - self.direct

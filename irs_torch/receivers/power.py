@@ -123,6 +123,18 @@ class Power(Receiver):
     def combines(self, link: Link) -> bool:
         return not link
 
+    def direct_beside(self, y: Tensor, reflected: Tensor) -> Tensor:
+        # The powers, less |r|^2, are |d|^2 + 2 Re(conj(d) r): a regression on Re r and Im r.
+        is_read = ~y.isnan()
+
+        def centred(x: Tensor) -> Tensor:
+            x = x.where(is_read, 0)
+            return (x - x.sum(-1, keepdim=True) / is_read.sum(-1, True).clamp(min=1)) * is_read
+
+        excess = centred(y.square() - power(reflected))
+        parts = torch.linalg.pinv(2 * torch.view_as_real(centred(reflected))) @ excess[..., None]
+        return torch.complex(*parts[..., 0].unbind(-1)) * self.direct
+
     def direct_for_bound(self, given: Any) -> Any:
         if given is None and self.direct:
             raise InputError(

@@ -98,4 +98,4 @@ def to_pattern(W: Any) -> Pattern:
     matrix = as_pattern(W).detach()
     if isinstance(W, Pattern):
         return replace(W, W=matrix)
-    return Pattern(W=matrix, surface=surface_for(matrix, None))
+    return Pattern(W=matrix, surface=surface_for(matrix, getattr(W, "surface", None)))

@@ -23,6 +23,8 @@ from irs_torch.scenario.cell import RATES, Cell
 from irs_torch.scenario.pattern import Pattern
 from irs_torch.scenario.physics import Physics
 
+BLOCK_LENGTH = 1000
+
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
@@ -31,6 +33,7 @@ class Scenario:
     ``held_out`` says that the prior draws only channels that it has not learned from. ``scatter``
     and ``bs_scatter`` are the shares of the user's and the base station's hop that are diffuse.
     With a ``cell``, several users are served at once, and patterns are scored by their rates.
+    Channels hold for ``block_length`` symbols.
     """
 
     prior: Prior
@@ -46,6 +49,7 @@ class Scenario:
     scatter: float = 0.0
     bs_scatter: float = 0.0
     cell: Cell | None = None
+    block_length: int = BLOCK_LENGTH
 
     @property
     def hardware(self) -> Hardware:
@@ -117,6 +121,13 @@ class Scenario:
         channel = self.physics.physical(drawn.channel)
         return replace(drawn, channel=channel, direct=direct).to(self.device)
 
+    def in_own_axes(self, drawn: Channels) -> Channels:
+        """With the user's shared axes in place of the one axis of rows."""
+        if not (link := self.link):
+            return drawn
+        channel, direct = link.from_rows(drawn.channel), link.from_rows(drawn.direct)
+        return replace(drawn, channel=channel, direct=direct)
+
     @cached_property
     def lens(self) -> Tensor | None:
         """The phase (elements,) of a typical path beyond a plane wave's; None for none."""
@@ -126,6 +137,10 @@ class Scenario:
     def flattened(self, W: Tensor) -> Tensor:
         """The pattern that would give about the same readings of plane waves."""
         return W if self.lens is None else self.lens.conj()[:, None] * W
+
+    def data_share(self, pilots: int) -> float:
+        """What is left of a block once each user has had a symbol under each setting."""
+        return max(0.0, 1 - (self.cell.users if self.cell else 1) * pilots / self.block_length)
 
     def most_paths(self, pilots: int) -> int:
         return self.receiver.most_paths(

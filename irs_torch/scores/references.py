@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.core.progress import Progress
+from irs_torch.estimators.own import Choice
 from irs_torch.model.tensors import digest
 from irs_torch.scenario.world import Scenario
 from irs_torch.scores import intervals
@@ -37,7 +38,7 @@ def scores_of(rates: Tensor, pilots: int, world: Scenario, seed: int) -> dict[st
     each = {
         "sum_rate": rates.sum(1),
         "min_rate": rates.amin(1),
-        "net_rate": cell.data_share(pilots) * reached,
+        "net_rate": world.data_share(pilots) * reached,
         # Both are local optima, so the gap is negative where an estimate finds the better one.
         "rate_gap": (goal_of(perfect, cell) - reached).clamp(min=0),
     }
@@ -54,7 +55,7 @@ def cell_scores(
     W: Tensor,
     random: Tensor,
     world: Scenario,
-    estimator: str,
+    estimator: Choice,
     sets: int,
     seed: int,
     effort: int | None,
@@ -73,7 +74,9 @@ def cell_scores(
     known, units = known_rates(world, sets, seed), _independent(rates, world)
     each = {"perfect": known[PERFECT], "random": by_chance, "no_surface": known[NO_SURFACE]}
     references = {f"{k}_rate": intervals.mean(goal_of(x, cell), units) for k, x in each.items()}
-    return scores_of(rates, W.shape[1], world, seed) | references | error_scores(samples(W), world)
+    scores = scores_of(rates, W.shape[1], world, seed) | references
+    errors = error_scores(samples(W), world, W.shape[1])
+    return scores | {name: x for name, x in errors.items() if name not in scores}
 
 
 def _independent(rates: Tensor, world: Scenario) -> int:

@@ -16,19 +16,20 @@ from irs_torch import estimators
 from irs_torch.adaptive.loop import Loop
 from irs_torch.adaptive.trackers.tracking import Tracking, most_tracked
 from irs_torch.beamforming.posterior import draws_of
-from irs_torch.bounds.conditional import conditional_bound
-from irs_torch.bounds.joint import joint_bound
 from irs_torch.core.progress import Progress, silent
 from irs_torch.estimators.coherent.fit import energy
 from irs_torch.estimators.interface import Fit, Knowledge, batch_size, reported_size, sampled
-from irs_torch.model.signal import Channels, observe
+from irs_torch.estimators.own import Choice, Own
+from irs_torch.model.signal import Channels, noise_like
 from irs_torch.model.surface import wrap
 from irs_torch.model.tensors import linear_snr, stream
+from irs_torch.priors.interface import Belief
 from irs_torch.scenario.goals import Gain
 from irs_torch.scenario.policy import Policy
 from irs_torch.scenario.world import Scenario
 from irs_torch.scores import intervals
 from irs_torch.scores.intervals import Score
+from irs_torch.scores.oracles import oracle_errors
 from irs_torch.scores.rates import served, true_sets
 
 OUTAGE_NMSE = 0.1
@@ -49,6 +50,19 @@ def draws(world: Scenario, trials: int, size: int, seed: int) -> Iterator[Channe
     generator = stream(seed, "scoring direct paths")
     for drawn in world.prior.draw_over(link, counts, stream(seed, "scoring channels")):
         yield world.placed(drawn, generator)
+
+
+def trials_under(
+    W: Tensor, world: Scenario, trials: int, seed: int, batch: int | None = None
+) -> Iterator[tuple[Channels, Tensor, Tensor]]:
+    """Each batch's channels, their field under W, and its noise.
+
+    The draws depend on the size of a ``batch``, so patterns of several sizes must share one.
+    """
+    generator, amplitude = stream(seed, "scoring noise"), math.sqrt(linear_snr(world.snr_db))
+    for truth in draws(world, trials, batch or batch_size(W.shape, world.link.rows), seed):
+        field = world.physics.fields((truth.channel, truth.direct), W.mH)
+        yield truth, field, noise_like(field, generator) / amplitude
 
 
 def received(reflection: Tensor, truth: Channels, world: Scenario) -> dict[str, Tensor]:
@@ -92,7 +106,7 @@ def _sounded(
     W: Tensor,
     policy: Policy,
     known: Knowledge,
-    estimator: str,
+    estimator: Choice,
     truth: Channels,
     noise: Tensor,
     paths: int | None,
@@ -110,34 +124,40 @@ def _sounded(
     return Fit.joined(fits)
 
 
+def told(world: Scenario, estimator: Choice, pilots: int) -> Belief:
+    """What an estimator is told in a simulation. Most must be told a number of paths."""
+    if isinstance(estimator, Own):
+        return replace(world.belief, paths=world.paths)
+    is_short = not world.identifiable(pilots)
+    if estimator == "posterior":
+        is_open = world.has_scatter or is_short
+    else:
+        is_open = is_short and "lmmse" not in estimators.suiting(world.receiver)
+    return replace(world.belief, paths=None) if is_open else world.belief
+
+
 def simulate(
     W: Tensor,
     world: Scenario,
-    estimator: str,
+    estimator: Choice,
     trials: int,
     seed: int,
     effort: int | None = None,
     progress: Progress = silent,
     policy: Policy | None = None,
+    batch: int | None = None,
 ) -> dict[str, Tensor]:
     """One value a trial for each quantity that applies."""
-    belief = world.belief
-    is_open = world.has_scatter and estimator == "posterior"
-    if is_open or (
-        not world.identifiable(W.shape[1]) and "lmmse" not in estimators.suiting(world.receiver)
-    ):
-        belief = replace(belief, paths=None)
+    belief = told(world, estimator, W.shape[1])
     known = Knowledge.of(W, world, belief, 1 / linear_snr(world.snr_db), effort)
-    noise = stream(seed, "scoring noise")
     adapts = policy and policy.opening < W.shape[1]
     columns: dict[str, Tensor] = {}
     done = 0
-    for truth in draws(world, trials, batch_size(W.shape, world.link.rows), seed):
-        y = observe(W, truth, snr_db=world.snr_db, generator=noise)
+    for truth, field, noise in trials_under(W, world, trials, seed, batch):
+        y = field + noise
         if policy and adapts:
             tracked = known.with_paths(world.paths)
-            errors = y - observe(W, truth, snr_db=None)
-            fit = _sounded(W, policy, tracked, estimator, truth, errors, belief.paths)
+            fit = _sounded(W, policy, tracked, estimator, truth, noise, belief.paths)
         elif cell := world.cell:
             with torch.inference_mode():
                 posterior = sampled(estimators.build(estimator, known), world.receiver.read(y))
@@ -152,31 +172,20 @@ def simulate(
                     progress("trials", done + sum(len(x.direct) for x in fits), trials)
                 fit = Fit.joined(fits)
         channel, found = _seen(fit, truth, known)
-        batch = {"error": channel - truth.channel, "energy": truth.channel}
-        batch = {name: energy(x.flatten(1)) / world.link.rows for name, x in batch.items()}
-        batch |= received(fit.reflection, truth, world)
-        batch |= {"rate": rates.flatten()} if world.cell else {}
+        each = {"error": channel - truth.channel, "energy": truth.channel}
+        each = {name: energy(x.flatten(1)) / world.link.rows for name, x in each.items()}
+        each |= received(fit.reflection, truth, world)
+        each |= {"rate": rates.flatten()} if world.cell else {}
         has_bound = not adapts and world.receiver.combines(world.link)
         if truth.gains.shape[1] and has_bound and not world.has_scatter:
-            batch["bound"] = _channel_bound(W, truth, known, world.snr_db)
+            each |= oracle_errors(W, truth, noise, known, world.snr_db)
         if truth.gains.shape[1] and found.shape[1] == belief.paths:
-            batch["angle"] = _angle_error(world.surface.inner_angles(truth.angles), found)
-        for name, values in batch.items():
+            each["angle"] = _angle_error(world.surface.inner_angles(truth.angles), found)
+        for name, values in each.items():
             columns.setdefault(name, values.new_empty(trials))[done : done + len(y)] = values
         done += len(y)
         progress("trials", done, trials)
     return columns
-
-
-def _channel_bound(W: Tensor, truth: Channels, known: Knowledge, snr_db: float) -> Tensor:
-    waves, link, receiver = known.belief.waves, known.link, known.receiver
-    places = waves.places(waves.surface.inner_angles(truth.angles), truth.distances)
-    factors = known.physics.calibration
-    if not link:
-        given = (places, truth.gains, truth.direct)
-        return conditional_bound(W, waves, receiver, given, snr_db, factors).channel
-    theta = torch.cat([places, link.join_angles(places[..., 0], truth.bs_angles, truth.delays)], -1)
-    return joint_bound(W, waves, link, receiver, (theta, truth.gains), snr_db, factors).channel
 
 
 def default_estimator(world: Scenario) -> str:
@@ -200,7 +209,7 @@ def scoring_estimator(world: Scenario, pilots: int) -> str:
     return name if world.has_scatter else "ml"
 
 
-def steering_scores(samples: dict[str, Tensor], world: Scenario) -> dict[str, Score]:
+def steering_scores(samples: dict[str, Tensor], world: Scenario, pilots: int) -> dict[str, Score]:
     """Summarise the output of ``received``."""
     units = world.prior.independent(len(samples["gain"]))
     share = samples["gain"] / samples["ideal"]
@@ -208,6 +217,7 @@ def steering_scores(samples: dict[str, Tensor], world: Scenario) -> dict[str, Sc
     scores = {
         "beamforming_share": intervals.mean(share, units),
         "rate_bits": intervals.mean(rate, units),
+        "net_rate": intervals.mean(world.data_share(pilots) * rate, units),
     }
     if world.report.metric == "loss_db":
         # With states the ideal setting is only a local optimum, so a share above 1 counts as 1.
@@ -219,7 +229,7 @@ def steering_scores(samples: dict[str, Tensor], world: Scenario) -> dict[str, Sc
     return scores
 
 
-def error_scores(samples: dict[str, Tensor], world: Scenario) -> dict[str, Score]:
+def error_scores(samples: dict[str, Tensor], world: Scenario, pilots: int) -> dict[str, Score]:
     """Summarise the output of ``simulate``."""
     units = world.prior.independent(len(samples["error"]))
     size = samples["energy"].clamp(min=1e-300)
@@ -228,9 +238,15 @@ def error_scores(samples: dict[str, Tensor], world: Scenario) -> dict[str, Score
         "median_nmse_db": intervals.median(nmse, units).in_db(),
         "mean_nmse_db": intervals.mean(samples["error"], units, size).in_db(),
         "outage": intervals.share(nmse > OUTAGE_NMSE, units),
-    } | steering_scores(samples, world)
+    } | steering_scores(samples, world, pilots)
     if "bound" in samples:
         scores["channel_bound_db"] = intervals.median(samples["bound"] / size, units).in_db()
     if "angle" in samples:
         scores["angle_error"] = intervals.median(samples["angle"], units)
+    for name, key in (("mean_bound_db", "bound"), ("mean_oracle_db", "told")):
+        if key in samples:
+            scores[name] = intervals.mean(samples[key], units, size).in_db()
+    for name, key in (("median_bound_db", "efficient"), ("median_oracle_db", "told")):
+        if key in samples:
+            scores[name] = intervals.median(samples[key] / size, units).in_db()
     return scores

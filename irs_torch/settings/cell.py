@@ -11,10 +11,10 @@ from irs_torch.core.names import RATE_GOALS
 from irs_torch.model.propagation.link import Link
 from irs_torch.priors.interface import Prior
 from irs_torch.receivers.interface import Receiver
-from irs_torch.scenario.cell import BLOCK_LENGTH, Cell
+from irs_torch.scenario.cell import Cell
 from irs_torch.scenario.world import Scenario
 
-CELL = ("users", "power_db", "block_length")
+CELL = ("users", "power_db")
 
 
 def cell_of(given: Mapping[str, Any], prior: Prior) -> Cell | None:
@@ -24,7 +24,7 @@ def cell_of(given: Mapping[str, Any], prior: Prior) -> Cell | None:
     power_db = given.get("power_db", given["snr_db"] - unit_db)
     goal = given["goal"] if given.get("goal") in RATE_GOALS else "sum_rate"
     power = 10 ** ((power_db + unit_db) / 10)
-    return Cell(given["users"], goal, power, power_db, given.get("block_length", BLOCK_LENGTH))
+    return Cell(given["users"], goal, power, power_db)
 
 
 def check_precodable(link: Link, receiver: Receiver) -> None:

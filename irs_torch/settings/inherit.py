@@ -130,7 +130,10 @@ def inherit(pattern: Pattern, given: Mapping[str, Any]) -> dict[str, Any]:
     """The checked settings in ``given``, with the pattern's own for those that it leaves out."""
     if asked := with_preset(given).get("elements"):
         check_surface("the pattern", pattern, as_surface(asked))
-    known = _saved(pattern, "paths", "snr_db", "bandwidth_mhz", "delay_spread", *SCATTER, *CELL)
+    known = _saved(pattern, "paths", "snr_db", "bandwidth_mhz", "delay_spread", *SCATTER)
+    known |= _saved(pattern, "block_length", *CELL)
+    if "rician_db" in given:
+        known.pop("scatter", None)
     if "users" in known:
         known |= _saved(pattern, "goal")
     known |= {"elements": asked or str(pattern.surface), "pilots": pattern.W.shape[1]}

@@ -22,6 +22,7 @@ File = str | os.PathLike[str]
 Array = Tensor | np.ndarray | Sequence[Any]
 Elements = int | str | tuple[int, int] | Surface
 Range = Sequence[float] | np.ndarray
+EstimatorLike = str | Callable[..., Any]
 OneOrTwo = float | Sequence[float]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -96,6 +97,7 @@ class WorldKeywords(PlaceKeywords, total=False):
     subcarriers: int | None
     delay_spread: float | None
     scatter: float | None
+    rician_db: float | None
     bs_scatter: float | None
 
 
@@ -117,7 +119,7 @@ class DesignKeywords(WorldKeywords, _FitKeywords, total=False):
     tolerance: float | None
     max_steps: int | None
     trials: int | None
-    estimator: str | None
+    estimator: EstimatorLike | None
     layout: str | None
     values: str | None
     variable: str | None

@@ -149,6 +149,17 @@ def _objective(name: str, value: Any) -> Any:
     return value if callable(value) else choice(name, value, OBJECTIVES)
 
 
+def _estimator(name: str, value: Any) -> Any:
+    if isinstance(value, type):
+        raise InputError(f"{name} is the class {value.__name__}; give an instance of it")
+    if isinstance(value, str) and ":" in value:
+        raise InputError(
+            f"{name} {value!r} names code, which only a flag may do; in Python pass the function "
+            f"itself, and in a file give one of {', '.join(ESTIMATORS)}"
+        )
+    return value if callable(value) else choice(name, value, ESTIMATORS)
+
+
 _LO_HI = ("LO", "HI")
 _metres = _pair(1e-3, 1e9, rising=True)
 
@@ -240,9 +251,6 @@ OPTIONS = {
     "power_db": Option("several users", float, _real(*limits.POWER_DB),
         "the data's total power over the noise, in the channel's units (default: the pilots')",
         metavar="DB"),
-    "block_length": Option("several users", int, _whole(1, 10**12),
-        "the symbols for which the channels hold, for the net rate (default: 1000)",
-        metavar="SYMBOLS"),
 
     "pilots": Option("design", int, _whole(1, limits.PILOTS), "columns of W", 8, metavar="K"),
     "method": Option("design", str, _methods,
@@ -279,13 +287,20 @@ OPTIONS = {
     "scatter": Option("scoring", float, _real(0, 1),
         "the share of the user's hop that is diffuse in the simulation: 0.5 in an office, 1 if "
         "blocked (default: 0)", metavar="SHARE"),
+    "rician_db": Option("scoring", float, _real(-100, 100),
+        "the paths' power over the scatter's, in dB: another way to give scatter", metavar="DB"),
     "bs_scatter": Option("scoring", float, _real(0, 1),
-        "likewise, of the base station's hop; both are 1 in a cavity", metavar="SHARE"),
-    "estimator": Option("estimator", str, _one_of(ESTIMATORS),
-        f"{', '.join(ESTIMATORS)} (default: posterior, or learned with a site or channels; "
-        "clean paths are scored with ml)"),
+        "the diffuse share of the base station's hop; both are 1 in a cavity", metavar="SHARE"),
+    "block_length": Option("scoring", int, _whole(1, 10**12),
+        "the symbols for which the channels hold, for the net rate (default: 1000)",
+        metavar="SYMBOLS"),
+    "estimator": Option("estimator", str, _estimator,
+        f"{', '.join(ESTIMATORS)}, or your own function, as a flag MODULE:FUNCTION (default: "
+        "posterior, or learned with a site or channels; design and evaluate score clean paths "
+        "with ml)"),
     "effort": Option("estimator", int, _whole(1, limits.EFFORT),
-        "the widest beam of the path search (default: 400, less on large problems, 2 at a site)"),
+        "the path search's beam; ten times that for a fit that stays above the noise "
+        "(default: 400, less on large problems, 2 at a site)"),
     "seed": Option("scoring", int, _whole(0, 2**63 - 1), "fixes every random draw", 0),
     "device": Option("estimator", str, lambda name, value: str(value), "a torch device", "cpu"),
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, InputWarning
 from irs_torch.estimators import kind_of, suiting
+from irs_torch.estimators.own import Choice, Own, as_choice
 from irs_torch.io.patterns.load import describes_itself, load
 from irs_torch.model.patterns.baselines import BASELINES
 from irs_torch.model.patterns.phases import check_size
@@ -22,7 +23,7 @@ from irs_torch.scenario.pattern import Pattern
 from irs_torch.scenario.world import Scenario
 from irs_torch.settings.cell import check_cell
 from irs_torch.settings.options import OPTIONS, check_options
-from irs_torch.settings.places import NORMALISED, PHYSICAL, SPACING, with_preset
+from irs_torch.settings.places import NORMALISED, PHYSICAL, SPACING, exclusive, with_preset
 from irs_torch.settings.world import SOURCES, scenario, states_of
 from irs_torch.solvers import SOLVERS
 from irs_torch.solvers.run import Loss
@@ -56,7 +57,7 @@ class Settings:
     tolerance: float
     max_steps: int | None
     trials: int | None
-    estimator: str | None
+    estimator: Choice | None
     effort: int | None
     seed: int
     record: dict[str, Any]
@@ -117,7 +118,11 @@ def with_defaults(given: Mapping[str, Any]) -> dict[str, Any]:
     if given.get("channels") is not None:
         # The examples say how many elements there are.
         del defaults["elements"]
-    return defaults | with_preset(check_options(given))
+    values = with_preset(check_options(given))
+    exclusive(values, ("rician_db",), ("scatter",))
+    if "rician_db" in values:
+        values["scatter"] = 1 / (1 + 10 ** (values.pop("rician_db") / 10))
+    return defaults | values
 
 
 def resolve(given: Mapping[str, Any]) -> Settings:
@@ -142,20 +147,21 @@ def resolve(given: Mapping[str, Any]) -> Settings:
     if values.get("adaptive") and world.link:
         raise InputError("adaptive pilots take one reading each; drop adaptive, or the shared axes")
     check_cell(world, values)
-    if "estimator" in values:
-        kind_of(values["estimator"], receiver)
+    if estimator := as_choice(values.get("estimator")):
+        kind_of(estimator, receiver)
     init = _init(values, surface)
     methods = values.get("method") or default_methods(values)
 
     record = {name: values.get(name) for name in OPTIONS if name in values or name in _ALWAYS}
     record |= {"method": methods} | about
     record["objective"] = "custom" if callable(objective) else objective
+    record["estimator"] = estimator.record() if isinstance(estimator, Own) else estimator
     record["init"] = init if isinstance(init, str) else f"sha256:{digest(init)}"
     if states and "states" in values:
         record["states"] = [
             [abs(z), math.degrees(math.atan2(z.imag, z.real))] for z in states.values
         ]
     plain: dict[str, Any] = {k: values.get(k) for k in Settings.__annotations__ if k in OPTIONS}
-    plain["init"] = init
+    plain |= {"init": init, "estimator": estimator}
     plain["goal"] = plain["goal"] or (world.cell and world.cell.goal)
     return Settings(world=world, methods=tuple(methods), record=record, **plain)

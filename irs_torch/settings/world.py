@@ -25,7 +25,7 @@ from irs_torch.priors.sector import SectorPrior
 from irs_torch.priors.site import SitePrior
 from irs_torch.priors.site_paths import Site
 from irs_torch.receivers import RECEIVERS, Receiver
-from irs_torch.scenario.world import Scenario
+from irs_torch.scenario.world import BLOCK_LENGTH, Scenario
 from irs_torch.settings.cell import cell_of
 from irs_torch.settings.examples import examples_of
 from irs_torch.settings.options import LINK_SIZES
@@ -176,4 +176,5 @@ def scenario(given: Mapping[str, Any]) -> tuple[Scenario, dict[str, Any]]:
         # Its default depends on the examples, which a saved pattern does not hold.
         about["power_db"] = cell.power_db
     rest = {"groups": groups, "cell": cell, **room}
+    rest["block_length"] = given.get("block_length", BLOCK_LENGTH)
     return Scenario(prior, receiver, given["snr_db"], *hardware, **rest), about

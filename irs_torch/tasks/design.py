@@ -89,7 +89,9 @@ def describe(settings: Settings, method: str, task: Task | None = None) -> dict[
     world, record = settings.world, settings.record | {"method": method}
     if task:
         record |= {"objective": task.name, "max_steps": task.options.max_steps}
-    estimator = settings.estimator or default_estimator(world)
+    # A saved pattern never names code, so a user's own estimator leaves it the default.
+    named = settings.estimator if isinstance(settings.estimator, str) else None
+    estimator = named or default_estimator(world)
     return {
         "surface": world.surface,
         "sector": world.sector,

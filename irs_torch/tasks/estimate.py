@@ -1,5 +1,6 @@
 """From received pilots to a channel."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Unpack
@@ -12,7 +13,8 @@ from irs_torch.core import limits
 from irs_torch.core.errors import InputError, warn
 from irs_torch.core.progress import Progress, silent
 from irs_torch.core.threads import threads_for
-from irs_torch.estimators.coherent.noise_check import contradiction
+from irs_torch.estimators.coherent.noise_check import contradiction, lmmse_contradiction
+from irs_torch.estimators.direct_path import check_direct_path
 from irs_torch.estimators.interface import (
     Fit,
     Knowledge,
@@ -21,11 +23,13 @@ from irs_torch.estimators.interface import (
     posterior_of,
     reported_size,
 )
+from irs_torch.estimators.own import Choice, Own, as_choice
+from irs_torch.model.patterns.phases import check_modulus
 from irs_torch.model.surface import Surface
-from irs_torch.model.tensors import linear_snr
+from irs_torch.model.tensors import as_pattern, linear_snr
 from irs_torch.receivers.interface import Receiver
 from irs_torch.scores.simulate import default_estimator
-from irs_torch.settings.keywords import Array, File, PlaceKeywords, lists_settings
+from irs_torch.settings.keywords import Array, EstimatorLike, File, PlaceKeywords, lists_settings
 from irs_torch.tasks.result import Estimate, Source, estimate_of
 from irs_torch.tasks.setup import Setup, set_up
 
@@ -50,10 +54,10 @@ def readings_of(y: Any, setup: Setup) -> Tensor:
 
 def knowledge_of(
     setup: Setup, paths: int | None, snr_db: float | None, device: torch.device
-) -> tuple[str, Knowledge]:
-    """The estimator's name, and what it is told. A pattern's own paths and SNR are not assumed."""
+) -> tuple[Choice, Knowledge]:
+    """The estimator, and what it is told. A search does not assume a pattern's paths and SNR."""
     pattern, world, values = setup.pattern, setup.world, setup.values
-    name = values.get("estimator")
+    name = as_choice(values.get("estimator"))
     W = pattern.W.to(device)
     belief = world.belief
     if world.prior.examples():
@@ -67,14 +71,14 @@ def knowledge_of(
         is_named = pattern.estimator != "ml" or pattern.settings.get("estimator") == "ml"
         suits = pattern.estimator in estimators.suiting(world.receiver)
         name = name or (pattern.estimator if suits and is_named else "posterior")
-    if name in _RELATIVE:
+    if name in _RELATIVE or isinstance(name, Own):
         snr_db = pattern.settings.get("snr_db") if snr_db is None else snr_db
         paths = paths or pattern.settings.get("paths")
     noise = None if snr_db is None else 1 / linear_snr(snr_db)
     return name, Knowledge.of(W, world, replace(belief, paths=paths), noise, values.get("effort"))
 
 
-def infer_all(flat: Tensor, name: str, known: Knowledge, progress: Progress = silent) -> Summary:
+def infer_all(flat: Tensor, name: Choice, known: Knowledge, progress: Progress = silent) -> Summary:
     """The posterior of measurements (T, pilots), or (T, rows, pilots), taken in batches."""
     # An empty batch still needs the shapes of an answer.
     rows = flat if len(flat) else flat.new_zeros(1, *flat.shape[1:])
@@ -95,14 +99,36 @@ def infer_all(flat: Tensor, name: str, known: Knowledge, progress: Progress = si
     return replace(found, fit=found.fit._replace(channel=channel, reflection=reflection))
 
 
-def fit_all(flat: Tensor, name: str, known: Knowledge, progress: Progress = silent) -> Fit:
+def fit_all(flat: Tensor, name: Choice, known: Knowledge, progress: Progress = silent) -> Fit:
     return Fit(*(x[: len(flat)] for x in infer_all(flat, name, known, progress).fit))
 
 
+@torch.no_grad()
+def _checked(flat: Tensor, name: Choice, known: Knowledge, posterior: Summary) -> Summary:
+    """The posterior; made again without the stated noise, if the readings rule that out."""
+    if known.noise is None or not known.receiver.stated(known.noise):
+        return posterior
+    snr_db = -10 * math.log10(known.noise)
+    if name == "lmmse" and (shown := lmmse_contradiction(flat.flatten(0, -2), known)):
+        warn(
+            f"the readings contradict snr_db={snr_db:g}: {shown}. For lmmse it is one path's power "
+            "at one element over the noise, whatever the units of y; give that, or check that the "
+            "paths lie within the prior"
+        )
+    if known.link or (seen := contradiction(flat, posterior.fit, name, known)) is None:
+        return posterior
+    warn(
+        f"snr_db={snr_db:g} means a noise variance of {known.noise:.3g} in the units of y, but "
+        f"the fit leaves {seen:.3g}; the noise is estimated instead. Leave snr_db out, or give "
+        "-10 log10(noise variance) in those units"
+    )
+    return infer_all(flat, name, replace(known, noise=None))
+
+
 def estimate_in(
-    setup: Setup, y: Any, paths: int | None, snr_db: float | None
-) -> tuple[Estimate, str]:
-    """The estimate, and the name of the estimator that made it."""
+    setup: Setup, y: Any, paths: int | None, snr_db: float | None, W: Tensor | None = None
+) -> tuple[Estimate, Choice]:
+    """The estimate, and the estimator that made it. ``W`` is the pattern with its graph."""
     readings = readings_of(y, setup)
     names = setup.world.link.names
     users = readings.shape[: -1 - len(names)]
@@ -112,22 +138,23 @@ def estimate_in(
     world, link = setup.world, setup.world.link
     flat = readings.reshape(-1, *readings.shape[len(users) :])
     flat = link.to_rows(flat) if link else flat
-    name, known = knowledge_of(setup, paths, snr_db, flat.device)
-    posterior = infer_all(flat, name, known)
-    uses_noise = not link and world.receiver.stated(known.noise)
-    if uses_noise and (seen := contradiction(flat, posterior.fit, name, known)) is not None:
-        warn(
-            f"snr_db={snr_db:g} means a noise variance of {known.noise:.3g} in the units of y, but "
-            f"the fit leaves {seen:.3g}; the noise is estimated instead. Leave snr_db out, or give "
-            "-10 log10(noise variance) in those units"
-        )
-        posterior = infer_all(flat, name, replace(known, noise=None))
+    with torch.no_grad():
+        name, known = knowledge_of(setup, paths, snr_db, flat.device)
+    check_modulus("the pattern", setup.pattern.W, world.beta)
+    check_direct_path({"the pattern": setup.pattern.W}, world.physics, [name])
+    W = setup.pattern.W if W is None else world.hardware.masked(W, 0)
+    is_traced = torch.is_grad_enabled() and (flat.requires_grad or W.requires_grad)
+    if is_traced and estimators.is_model_free(name) and len(flat):
+        traced = replace(known, W=world.physics.calibrated(W.to(flat.device)))
+        posterior = Summary.of(estimators.afresh(name, traced)(flat))
+    else:
+        posterior = infer_all(flat.detach(), name, known)
+    posterior = _checked(flat.detach(), name, known, posterior)
     shown = world.receiver.display(y, setup.values.get("units"))
     return estimate_of(Source(posterior, world, tuple(users), shown), paths), name
 
 
 @lists_settings("receiver", "calibration", "shared", *PlaceKeywords.__annotations__)
-@torch.no_grad()
 def estimate(
     y: Any,
     W: Any,
@@ -135,7 +162,7 @@ def estimate(
     snr_db: float | None = None,
     *,
     angle_range: Any = None,
-    estimator: str | None = None,
+    estimator: EstimatorLike | None = None,
     effort: int | None = None,
     surface: Surface | None = None,
     receiver: str | Receiver | None = None,
@@ -156,6 +183,9 @@ def estimate(
     Real power readings need ``units`` (db, power or amplitude), unless the pattern brings them.
     ``frequencies_ghz`` are those of shared subcarriers, in place of ``bandwidth_mhz``.
 
+    ``estimator`` is a name, or your own function or module. Through that, ``ls``, ``lmmse`` and
+    ``mixture``, gradients reach y and W.
+
     >>> from irs_torch import Surface, baseline
     >>> W, h = baseline("random", 32, 12), Surface(1, 32).response(torch.tensor([0.3]).double())
     >>> dbm = 20 * (5 + h @ W.conj()).abs().log10() - 90
@@ -166,5 +196,6 @@ def estimate(
     given: dict[str, Any] = {"paths": paths, "snr_db": snr_db, "estimator": estimator}
     given |= {"receiver": receiver, "units": units, "floor": floor, "direct": direct}
     given |= {"effort": effort, "calibration": calibration, "shared": shared, **settings}
-    setup = set_up(W, given, surface, angle_range).telling(frequencies_ghz=frequencies_ghz)
-    return estimate_in(setup, y, paths and int(paths), snr_db)[0]
+    with torch.no_grad():
+        setup = set_up(W, given, surface, angle_range).telling(frequencies_ghz=frequencies_ghz)
+    return estimate_in(setup, y, paths and int(paths), snr_db, as_pattern(W))[0]

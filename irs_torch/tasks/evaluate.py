@@ -1,5 +1,6 @@
 """Score one pattern, as a row of a table."""
 
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
 
@@ -9,6 +10,10 @@ from torch import Tensor
 from irs_torch.core.errors import InputError
 from irs_torch.core.progress import Progress, labelled, silent
 from irs_torch.core.threads import threads_for
+from irs_torch.estimators.direct_path import check_direct_path
+from irs_torch.estimators.own import Choice
+from irs_torch.io.files import csv_bytes
+from irs_torch.model.patterns.phases import check_modulus
 from irs_torch.model.surface import surface_for
 from irs_torch.scenario.pattern import Pattern, to_pattern, with_groups
 from irs_torch.scenario.policy import Policy
@@ -26,6 +31,7 @@ from irs_torch.tasks.prepare import fixed_pattern
 _LINK_WORK, _FEWEST_TRIALS = 2**17, 12
 _SCATTER_WORK = 2**12
 _CELL_WORK, _MOST_SETS = 2**18, 100
+ORACLES = ("mean_bound_db", "median_bound_db", "mean_oracle_db", "median_oracle_db")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +41,7 @@ class ScoreRow:
     name: str
     W: Tensor
     scores: dict[str, Score] = field(default_factory=dict)
-    estimator: str = ""
+    estimator: Choice = ""
     trials: int = 0
     pattern: Pattern | None = None
 
@@ -46,7 +52,7 @@ class ScoreRow:
             cells |= {
                 k: getattr(self.pattern, k) for k in ("objective", "steps", "seconds", "stop")
             }
-        cells |= {"estimator": self.estimator, "trials": self.trials}
+        cells |= {"estimator": str(self.estimator), "trials": self.trials}
         for name, score in self.scores.items():
             cells[name] = score.value
             if name not in ("angle_bound_db", "worst_angle_db", "floor_gap_db"):
@@ -54,6 +60,12 @@ class ScoreRow:
         if "loss_db" in self.scores:
             cells["readings"] = self.W.shape[1]
         return cells
+
+
+def table_bytes(rows: Sequence[Mapping[str, Any]]) -> bytes:
+    """Flat rows as a CSV, in which the columns of earlier releases keep their positions."""
+    last = ORACLES if any("sum_rate" in row for row in rows) else ("net_rate", *ORACLES)
+    return csv_bytes(rows, [name + end for name in last for end in ("", "_low", "_high")])
 
 
 def trials_of(settings: Settings, world: Scenario) -> int:
@@ -83,8 +95,12 @@ def score(
     progress: Progress = silent,
     pattern: Pattern | None = None,
     policy: Policy | None = None,
+    batch: int | None = None,
 ) -> ScoreRow:
-    """Bounds and real error in ``world``, which defaults to the settings' own."""
+    """Bounds and real error in ``world``, which defaults to the settings' own.
+
+    Patterns of different sizes meet the same channels if they are given the same ``batch``.
+    """
     world = (world or settings.world).for_scoring()
     with threads_for(W.numel() * world.link.rows):
         surface_for(W, world.surface)
@@ -105,7 +121,7 @@ def score(
             random = world.hardware.rounded(fixed_pattern("random", replace(settings, world=world)))
             scores = cell_scores(W, random, *given) | scores
         else:
-            scores = error_scores(simulate(W, *given, policy), world) | scores
+            scores = error_scores(simulate(W, *given, policy, batch), world, W.shape[1]) | scores
         return ScoreRow(name, W, scores, estimator, trials, pattern)
 
 
@@ -116,6 +132,15 @@ def world_of(pattern: Pattern, world: Scenario) -> Scenario:
     W = world.groups.firsts(pattern.W, 0) if world.groups else pattern.W
     fits = world.states.holds(W) if world.states else pattern.beta <= world.beta + 1e-6
     return world if fits else replace(world, states=pattern.states, beta=pattern.beta)
+
+
+def check_patterns(
+    patterns: Mapping[str, Tensor], world: Scenario, estimators: Iterable[Choice | None]
+) -> None:
+    """Warn of what would make these patterns' scores in this world misleading."""
+    for name, W in patterns.items():
+        check_modulus(name, W, world.beta)
+    check_direct_path(patterns, world.physics, filter(None, estimators))
 
 
 @lists_settings("surface", "prior", "receiver", "several users", "goal", "scoring", "estimator")
@@ -134,6 +159,7 @@ def evaluate(W: Any, **settings: Unpack[Keywords]) -> dict[str, Score]:
         raise InputError("W is all zeros and measures nothing; give a pattern")
     resolved = resolve(for_scores(pattern, check_options(settings)))
     pattern = with_groups("the pattern", pattern, resolved.world.groups)
+    check_patterns({"W": pattern.W}, resolved.world, [resolved.estimator])
     return score(
         "W", pattern.W, resolved, world_of(pattern, resolved.world), policy=pattern.policy
     ).scores

@@ -4,7 +4,7 @@ from irs_torch import estimators
 from irs_torch.adaptive.trackers.tracking import most_tracked
 from irs_torch.estimators.interface import Knowledge
 from irs_torch.model.tensors import linear_snr
-from irs_torch.scores.simulate import scoring_estimator
+from irs_torch.scores.simulate import scoring_estimator, told
 from irs_torch.settings.resolve import Settings
 from irs_torch.solvers import SOLVERS
 from irs_torch.tasks.evaluate import trials_of
@@ -17,8 +17,8 @@ def check_scoring(settings: Settings) -> None:
     if not (settings.adaptive or trials_of(settings, world)):
         return
     W, noise = fixed_pattern("random", settings), 1 / linear_snr(world.snr_db)
-    known = Knowledge.of(W, world, world.belief, noise, settings.effort)
     estimator = settings.estimator or scoring_estimator(world, settings.pilots)
+    known = Knowledge.of(W, world, told(world, estimator, settings.pilots), noise, settings.effort)
     if settings.adaptive:
         most_tracked(known, estimator)
     estimators.build(estimator, known)

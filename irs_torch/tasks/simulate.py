@@ -11,6 +11,7 @@ from irs_torch.bounds.joint import joint_bound
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, whole
 from irs_torch.core.names import AXES
+from irs_torch.model.patterns.phases import check_modulus
 from irs_torch.model.signal import Channels
 from irs_torch.model.surface import Surface, as_surface
 from irs_torch.model.tensors import COMPLEX, REAL, Device, as_pattern, as_tensor, values_of
@@ -48,11 +49,7 @@ def sample_channels(
     if count * link.rows * world.surface.elements > 8 * limits.FILE_ENTRIES:
         raise InputError(f"{count} channels of this size do not fit one batch; draw fewer at once")
     (drawn,) = world.prior.draw_over(link, [count], generator)
-    drawn = world.placed(drawn, generator).to(device)
-    if link:
-        channel, direct = link.from_rows(drawn.channel), link.from_rows(drawn.direct)
-        return replace(drawn, channel=channel, direct=direct)
-    return drawn
+    return world.in_own_axes(world.placed(drawn, generator).to(device))
 
 
 def _joint(
@@ -110,6 +107,7 @@ def conditional_crb(
     world = set_up(one, settings, surface).world
     device = matrix.device
     matrix = world.hardware.masked(matrix, -2)
+    check_modulus("W", matrix, settings.get("beta") or 1.0)
     psi = world.surface.inner_angles(angles, device)
     gains = torch.atleast_1d(as_tensor("gains", gains, COMPLEX, device))
     link = world.link

@@ -8,8 +8,8 @@ import pytest
 import torch
 
 import irs_torch
-from irs_torch.cli.progress import ProgressLine
 from irs_torch.core import names, threads
+from irs_torch.core.status import ProgressLine
 from irs_torch.estimators import ESTIMATORS
 from irs_torch.io.patterns.export import FORMATS
 from irs_torch.model.patterns.baselines import BASELINES
@@ -77,7 +77,7 @@ def test_threads_follow_the_work_and_the_users_choice(
 def test_long_work_shows_a_bar_with_the_time_left(monkeypatch, capsys):
     clock = iter([0, 10])
     monkeypatch.setattr(
-        "irs_torch.cli.progress.time", type("Clock", (), {"monotonic": lambda: next(clock)})
+        "irs_torch.core.status.time", type("Clock", (), {"monotonic": lambda: next(clock)})
     )
     ProgressLine()("trials", 25, 100)
     printed = capsys.readouterr().err
@@ -85,7 +85,7 @@ def test_long_work_shows_a_bar_with_the_time_left(monkeypatch, capsys):
 
 
 def test_work_that_cannot_report_shows_the_clock(monkeypatch):
-    monkeypatch.setattr("irs_torch.cli.progress._QUIET", 0.01)
+    monkeypatch.setattr("irs_torch.core.status._QUIET", 0.01)
     shown, line = queue.Queue(), ProgressLine()
     line.show = shown.put
     line("steps", 0, 200)

@@ -16,6 +16,7 @@ from irs_torch.adaptive.trackers.trained import aim_of, sketch_of
 from irs_torch.core.errors import InputError
 from irs_torch.estimators.interface import Fit, Knowledge, Summary, posterior_of
 from irs_torch.estimators.learned.mixture import LearnedMixture
+from irs_torch.estimators.own import Choice
 from irs_torch.estimators.posterior.phaseless import Phaseless
 from irs_torch.estimators.power.paths import PowerLikelihood
 from irs_torch.estimators.trust import TRUSTED
@@ -34,11 +35,11 @@ _BLOCK = 2**21
 _FIT_SHARE = 0.3
 
 
-def _tracker_for(known: Knowledge, estimator: str) -> type[Tracker]:
+def _tracker_for(known: Knowledge, estimator: Choice) -> type[Tracker]:
     return TRACKERS.get(estimators.kind_of(estimator, known.receiver), PathTracker)
 
 
-def most_tracked(known: Knowledge, estimator: str) -> int:
+def most_tracked(known: Knowledge, estimator: Choice) -> int:
     """How many users to track together, which bounds the working memory."""
     return max(1, _BLOCK // _tracker_for(known, estimator).entries(known))
 
@@ -59,7 +60,7 @@ class Tracking:
         W: Tensor,
         policy: Policy,
         known: Knowledge,
-        estimator: str,
+        estimator: Choice,
         count: int,
         generator: torch.Generator,
     ) -> None:

@@ -40,18 +40,27 @@ class _Gaussian:
         covariance = covariance.to(known.W.device)
         self._free = known.receiver.free(V.shape[1])
         cross = covariance @ V
-        values, self._basis = torch.linalg.eigh(V.mH @ cross)
-        self._variances = values.clamp(min=0) + noise + 1e-13 * float(covariance.trace().real)
+        gram = V.mH @ cross
+        values, basis = torch.linalg.eigh(gram.detach())
+        variances = values.clamp(min=0) + noise + 1e-13 * float(covariance.trace().real)
         # The direction that was projected out, if any, is the one with the least variance.
-        self._log_det = self._variances[len(values) - self._free :].log().sum()
-        self._filter = cross @ self._basis / self._variances
+        self._log_det = variances[len(values) - self._free :].log().sum()
+        self._whitener = basis / variances.sqrt()
+        if gram.requires_grad:
+            # Eigenvectors have no gradient where eigenvalues repeat, as a DFT's do. This factor is
+            # the identity, and carries the gradient instead.
+            change = self._whitener.mH @ (gram - gram.detach()) @ self._whitener
+            factor = torch.linalg.cholesky(change + torch.eye(len(change), device=V.device))
+            self._whitener = self._whitener @ torch.linalg.inv(factor).mH
+            self._log_det = self._log_det + 2 * factor.diagonal().real.log().sum()
+        self._filter = cross @ self._whitener
 
     def estimate(self, y: Tensor) -> Tensor:
-        return y @ self._basis.conj() @ self._filter.T
+        return y @ self._whitener.conj() @ self._filter.T
 
     def log_likelihood(self, y: Tensor) -> Tensor:
         """The density of y's direction over that of a random one, so its units do not matter."""
-        quadratic = (power(y @ self._basis.conj()) / self._variances).sum(-1)
+        quadratic = power(y @ self._whitener.conj()).sum(-1)
         size = power(y).sum(-1)
         ratio = -self._free * (quadratic / size).log() - self._log_det
         return torch.where(size > 1e-300, ratio, 0)
@@ -94,5 +103,5 @@ class Mixture(CoherentEstimator):
         posterior = self._joint(y).softmax(-1)
         channel = y.new_zeros(len(y), self.known.surface.elements)
         for zone, weight in zip(self._zones, posterior.T, strict=True):
-            channel += weight[:, None] * zone.estimate(y)
+            channel = channel + weight[:, None] * zone.estimate(y)
         return self.without_paths(channel)

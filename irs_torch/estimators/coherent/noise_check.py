@@ -2,6 +2,8 @@
 
 At the right level, |residual|^2 / noise is a sum of n unit exponentials. It lies as far out as r n
 with probability at most exp(n (1 + log r - r)), which is Chernoff's bound.
+
+LMMSE takes the level as relative to its prior's power, and so has a check of its own.
 """
 
 import math
@@ -9,9 +11,12 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from irs_torch.estimators import build, trust
 from irs_torch.estimators.interface import Fit, Knowledge, posterior_of
+from irs_torch.estimators.own import Choice
+from irs_torch.model.propagation.link import NO_LINK
 from irs_torch.model.tensors import power
 
 # Measurements that are fitted again to check on all.
@@ -25,6 +30,13 @@ _HIGH_SNR = 30.0
 _FALSE_ALARM = math.log(1e-4)
 # Less of the channel than this outside its paths is more likely a slip of units than a room.
 _LEAST_SCATTER = 0.01
+# Readings with less than this share of the prior's power are in units of their own.
+_OTHER_UNITS = 1e-5
+# The effort of a search that must cost little beside a linear filter.
+_NARROW = 4
+# The SNRs that LMMSE's is tried against, in dB; how far off it may be; and the log-likelihood ratio
+# from which that counts, which is large since few paths are far from Gaussian.
+_SNRS, _SNR_TOLERANCE, _DECISIVE = (-60, 120, 61), 10, 12.0
 
 
 def _residuals(y: Tensor, fit: Fit, known: Knowledge) -> tuple[Tensor, Tensor]:
@@ -40,7 +52,7 @@ def _log_tail(total: Tensor, count: Tensor) -> Tensor:
     return count * (ratio.log() + 1 - ratio)
 
 
-def contradiction(y: Tensor, fit: Fit, name: str, known: Knowledge) -> float | None:
+def contradiction(y: Tensor, fit: Fit, name: Choice, known: Knowledge) -> float | None:
     """The noise variance that y shows, if it rules out the one with which ``fit`` was made."""
     if known.noise is None or not fit.gains.shape[1]:
         return None
@@ -95,3 +107,49 @@ def contradiction(y: Tensor, fit: Fit, name: str, known: Knowledge) -> float | N
         if most(found.scatter > _LEAST_SCATTER):
             return None
     return ratio * known.noise
+
+
+def _from_paths(y: Tensor, known: Knowledge) -> float:
+    """The readings' signal over their noise, at least, where a fit of paths surely shows it."""
+    alone = replace(known, noise=None, effort=_NARROW).with_physics(link=NO_LINK)
+    if not (paths := min(known.belief.paths or 1, alone.most_paths(y.shape[1] - 1))):
+        return 0.0
+    fit = build("ml", alone.with_paths(paths))(y[:: math.ceil(len(y) / _PROBES)])
+    explained = fit.explained.where(fit.log_false_alarms < _FALSE_ALARM, 0).quantile(0.5)
+    return float(explained / (1 - explained).clamp(min=1e-12))
+
+
+def lmmse_contradiction(y: Tensor, known: Knowledge) -> str:
+    """How readings (T, K) contradict the SNR that LMMSE was given, or "" if they do not.
+
+    Their scale is free. But each eigenvector of W^H C W holds its eigenvalue plus the noise, so
+    wherever those eigenvalues differ, the shares of the energy show the SNR.
+    """
+    assert known.noise is not None
+    V, free = known.receiver.project(known.W), known.receiver.free(y.shape[1])
+    values, basis = torch.linalg.eigh(V.mH @ known.belief.covariance().to(V.device) @ V)
+    values, basis = values[len(values) - free :].clamp(min=0), basis[:, len(values) - free :]
+    energies = power(known.receiver.project(y) @ basis.conj())
+    energies = energies[energies.sum(1) > 0]
+    if not energies.numel() or not values.any():
+        return ""
+    level, signal = float(energies.mean()), float(values.mean())
+    if known.noise / _TOLERANCE < level < _OTHER_UNITS * signal:
+        return "it looks like -10 log10 of the noise variance in the units of y"
+    # Where the stated noise is the stronger, LMMSE shrinks the channel away.
+    if signal < known.noise and _from_paths(y, known) > _HIGH_SNR * signal / known.noise:
+        return "a few paths explain far more of them than that allows"
+    snrs = torch.linspace(*_SNRS).to(values)
+    noises = pad(10 ** (-snrs / 10), (1, 0), value=known.noise)
+    variances = values + noises[:, None] + 1e-12 * signal
+    likelihood = -free * (energies @ variances.reciprocal().T).log() - variances.log().sum(1)
+    ratios = (likelihood[:, 1:] - likelihood[:, :1]).sum(0)
+    # Only an SNR far from all that fit about as well as the best is ruled out.
+    fitting = snrs[ratios > ratios.max() - _DECISIVE]
+    stated = -10 * math.log10(known.noise)
+    if ratios.max() < _DECISIVE or (fitting - stated).abs().min() < _SNR_TOLERANCE:
+        return ""
+    low, high = float(fitting.min()), float(fitting.max())
+    return (
+        f"they show at least {low:.0f} dB" if stated < low else f"they show at most {high:.0f} dB"
+    )

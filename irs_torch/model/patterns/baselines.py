@@ -56,6 +56,12 @@ def _shifted_dft(surface: Surface, pilots: int, sector: Sector, seed: int) -> Te
     return balance_first_row(W) if pilots > 1 else W
 
 
+def _textbook_dft(surface: Surface, pilots: int, sector: Sector, seed: int) -> Tensor:
+    """Row 0, all ones, is left to the direct path. With K <= N, the first K of N + 1 columns."""
+    m, k = torch.arange(1, surface.elements + 1, dtype=REAL), torch.arange(pilots, dtype=REAL)
+    return phasor(-2 * math.pi * torch.outer(m, k) / max(pilots, surface.elements + 1))
+
+
 def _random(surface: Surface, pilots: int, sector: Sector, seed: int) -> Tensor:
     return phasor(random_phases(surface.elements, pilots, stream(seed, "random pattern")))
 
@@ -82,6 +88,7 @@ BASELINES: dict[str, Callable[[Surface, int, Sector, int], Tensor]] = {
     "random": _random,
     "sweep": _sweep,
     "hadamard": _hadamard,
+    "dft": _textbook_dft,
 }
 
 

@@ -10,43 +10,70 @@ import torch
 from torch import Tensor, nn
 
 from irs_torch.core import limits
-from irs_torch.core.errors import InputError, real, whole
-from irs_torch.model.tensors import REAL, as_pattern, phasor
+from irs_torch.core.errors import InputError, real, warn, whole
+from irs_torch.model.surface import Surface, as_surface, surface_for
+from irs_torch.model.tensors import COMPLEX, REAL, SINGLE, as_pattern, phasor, power, values_of
+
+# Of |W|^2: what a file with three decimals may be off by.
+_ROUNDING = 2e-3
 
 
 class PhasePattern(nn.Module):
     """W = sqrt(beta) exp(j phases); calling the module returns W (elements, pilots).
 
-    The parameter and the buffer are real, because ``Module.to(dtype)`` drops imaginary parts.
+    ``elements`` is a count, ROWSxCOLUMNS or a ``Surface``. With ``dtype`` float32 or complex64, W
+    is complex64. The parameter and the buffer are real, because ``Module.to(dtype)`` drops
+    imaginary parts.
     """
 
     amplitude: Tensor
 
     def __init__(
         self,
-        elements: int,
+        elements: int | str | Surface,
         pilots: int,
         *,
         beta: float = 1.0,
         generator: torch.Generator | None = None,
+        dtype: torch.dtype = REAL,
     ) -> None:
         super().__init__()
-        check_size(elements, pilots)
-        self.phases = nn.Parameter(random_phases(elements, pilots, generator))
+        if dtype not in (REAL, COMPLEX, torch.float32, SINGLE):
+            raise InputError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}")
+        self.surface, dtype = as_surface(elements), dtype.to_real()
+        check_size(self.surface.elements, pilots)
+        self.phases = nn.Parameter(
+            random_phases(self.surface.elements, pilots, generator).to(dtype)
+        )
         amplitude = math.sqrt(real("beta", beta, 1e-12, 1))
-        self.register_buffer("amplitude", torch.tensor(amplitude, dtype=REAL))
+        self.register_buffer("amplitude", torch.tensor(amplitude, dtype=dtype))
 
     @classmethod
-    def from_matrix(cls, W: Any, *, beta: float = 1.0) -> "PhasePattern":
+    def from_matrix(cls, W: Any, *, beta: float = 1.0, dtype: torch.dtype = REAL) -> "PhasePattern":
         """A module that starts from the phases of W, on its device."""
-        W = as_pattern(W).detach()
-        module = cls(W.shape[0], W.shape[1], beta=beta, generator=torch.Generator()).to(W.device)
+        own, W = getattr(W, "surface", None), as_pattern(W).detach()
+        size = surface_for(W, own), W.shape[1]
+        module = cls(*size, beta=beta, generator=torch.Generator(), dtype=dtype).to(W.device)
         with torch.no_grad():
             module.phases.copy_(W.angle())
         return module
 
     def forward(self) -> Tensor:
         return self.amplitude * phasor(self.phases)
+
+    @property
+    def W(self) -> Tensor:
+        """So that the module can stand wherever a pattern does."""
+        return self.forward()
+
+
+def check_modulus(name: str, W: Tensor, beta: float) -> None:
+    """Warn of a pattern that reflects more than its surface can, and so gains SNR for nothing."""
+    if power(values_of(W)).max() > beta * (1 + _ROUNDING):
+        warn(
+            f"{name} has entries of |W|^2 above beta = {beta:g}, the most that an element "
+            "reflects, and is used as it is; for a fair comparison scale it down"
+        )
 
 
 def check_size(elements: int, pilots: int) -> None:

@@ -1,7 +1,8 @@
-"""Put designs and baselines side by side, on the same draws."""
+"""The table of ``design`` and ``evaluate``: patterns and baselines, on the same draws."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -10,25 +11,29 @@ import torch
 from torch import Tensor
 
 from irs_torch.core import limits
-from irs_torch.core.errors import InputError
+from irs_torch.core.errors import InputError, located, warn
 from irs_torch.core.progress import Progress, labelled, silent
 from irs_torch.core.threads import side_by_side
 from irs_torch.estimators import suiting
 from irs_torch.estimators.interface import batch_size
+from irs_torch.estimators.own import Own
 from irs_torch.model.grid import Grid
 from irs_torch.model.hardware.states import States
 from irs_torch.model.patterns.baselines import BASELINES
 from irs_torch.model.tensors import linear_snr, stream
 from irs_torch.priors.sector import SectorPrior
 from irs_torch.scenario.pattern import Pattern
+from irs_torch.scenario.policy import Policy
 from irs_torch.scenario.world import Scenario
 from irs_torch.scores.references import known_rates, scores_of
 from irs_torch.scores.rivals import meter, rivals
 from irs_torch.scores.simulate import draws, received, steering_scores
+from irs_torch.settings.inherit import check_surface
 from irs_torch.settings.resolve import Settings
+from irs_torch.settings.world import EXAMPLES
 from irs_torch.solvers.run import Driver, drive
 from irs_torch.tasks.design import design_one
-from irs_torch.tasks.evaluate import ScoreRow, score, trials_of
+from irs_torch.tasks.evaluate import ScoreRow, check_patterns, score, trials_of, world_of
 from irs_torch.tasks.preflight import check_scoring
 
 PAPER_PGM = "paper-pgm"
@@ -51,6 +56,7 @@ class Entry(NamedTuple):
     W: Tensor
     world: Scenario | None = None
     pattern: Pattern | None = None
+    policy: Policy | None = None
 
 
 def design_entries(
@@ -59,7 +65,7 @@ def design_entries(
     """The design; then its fixed form if it adapts, and with states, its rounded and continuous."""
     world = settings.world
     made = design_one(settings, method, driver, labelled(progress, method))
-    yield Entry(method, made.pattern.W, None, made.pattern)
+    yield Entry(method, made.pattern.W, None, made.pattern, made.pattern.policy)
     if policy := made.pattern.policy:
         yield Entry(f"{method} fixed", made.pattern.W if policy.fixed is None else policy.fixed)
     if world.states and made.continuous is not None:
@@ -67,20 +73,48 @@ def design_entries(
         yield Entry(f"{method} continuous", made.continuous, replace(world, states=None))
 
 
+def given_entry(name: str, pattern: Pattern, settings: Settings) -> Entry:
+    """A user's own pattern, with a warning where its score would not be fair."""
+    check_surface(name, pattern, settings.world.surface)
+    world = world_of(pattern, settings.world)
+    if world is not settings.world:
+        warn(f"{name} does not fit that hardware, and is scored on its own")
+    for key, examples in EXAMPLES.items():
+        if (own := pattern.settings.get(key)) and not settings.record.get(key):
+            warn(f"{name} was designed for {examples}; add --{key} to score it there")
+        elif own and own == settings.record[key]:
+            warn(f"{name} was fitted to all of {examples}, so its score is optimistic")
+    return Entry(name, pattern.W, world, None, pattern.policy)
+
+
+def scored_cases(
+    cases: Sequence[tuple[Entry, Settings]],
+    progress: Progress = silent,
+    batch: int | None = None,
+    where: Sequence[str] = (),
+) -> list[ScoreRow]:
+    """``where`` names each case in an error."""
+
+    def row(index: int, progress: Progress) -> ScoreRow:
+        (name, W, world, pattern, policy), settings = cases[index]
+        with located(where[index]) if where else nullcontext():
+            return score(name, W, settings, world, progress, pattern, policy, batch)
+
+    # Some rows share a learned model or reference rates, cached on first use; and a user's own
+    # estimator need not be thread-safe.
+    in_turn = any(
+        x.world.prior.examples() or x.world.cell or isinstance(x.estimator, Own) for _, x in cases
+    )
+    entries = max((entry.W.numel() * x.world.link.rows for entry, x in cases), default=0)
+    jobs = [partial(row, index) for index in range(len(cases))]
+    return side_by_side(jobs, entries, "scoring", progress, in_turn)
+
+
 def scored_rows(
     entries: list[Entry], settings: Settings, progress: Progress = silent
 ) -> list[ScoreRow]:
-    def row(entry: Entry, progress: Progress) -> ScoreRow:
-        name, W, world, pattern = entry
-        policy = pattern.policy if pattern else None
-        return score(name, W, settings, world, progress, pattern, policy)
-
-    world = settings.world
-    jobs = [partial(row, entry) for entry in entries]
-    # These rows share a learned model or reference rates, cached on first use, so they run in turn.
-    if world.prior.examples() or world.cell or not entries:
-        return [job(progress) for job in jobs]
-    return side_by_side(jobs, entries[0].W.numel() * world.link.rows, "scoring", progress)
+    check_patterns({x.name: x.W for x in entries}, settings.world, [settings.estimator])
+    return scored_cases([(entry, settings) for entry in entries], progress)
 
 
 def design_rows(
@@ -139,7 +173,9 @@ def reference_names(settings: Settings, with_paper: bool) -> list[str]:
     world = settings.world
     # Hadamard's +-1 entries suit a surface with states; on-off needs a 0, which states lack.
     unfit = "on-off" if world.states else "hadamard"
-    return [PAPER_PGM] * with_paper + [x for x in world.report.baselines if x != unfit]
+    has_dft = settings.pilots > world.hardware.controls(world.surface.elements)
+    names = [x for x in world.report.baselines if x != unfit]
+    return [PAPER_PGM] * with_paper + names + ["dft"] * has_dft
 
 
 def reference_entries(settings: Settings, names: list[str]) -> list[Entry]:
@@ -174,9 +210,8 @@ def rival_rows(settings: Settings, progress: Progress = silent) -> list[ScoreRow
             parts.append(received(reflection, truth, world))
             progress(name, len(parts) * size, trials)
         samples = {key: torch.cat([part[key] for part in parts]) for key in parts[0]}
-        rows.append(
-            ScoreRow(name, torch.empty(0, readings), steering_scores(samples, world), "", trials)
-        )
+        reached = steering_scores(samples, world, readings)
+        rows.append(ScoreRow(name, torch.empty(0, readings), reached, "", trials))
     return rows
 
 
@@ -209,9 +244,12 @@ def against_pilots(
         )
         try:
             curve += [_again(row, short, step) for row in rows]
-        except InputError:
+        except InputError as error:
+            if isinstance(settings.estimator, Own):
+                # It may be built for one size.
+                warn(f"the curve has no point at {pilots} pilots: {error}")
             # More pilots may pass a limit that the design itself is within.
-            if pilots < settings.pilots:
+            elif pilots < settings.pilots:
                 raise
     return sorted(curve, key=lambda row: row.W.shape[1])
 

@@ -1,0 +1,153 @@
+"""Draw one score of flat rows along one setting, so that the figure also reads without colour.
+
+A pattern has its marker, and an estimator its dashes and its fill. Where there is one pattern, the
+estimators take the markers too.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import Formatter
+
+from irs_torch.plots.style import LABELS, label, looks
+from irs_torch.scores.references import NO_SURFACE, PERFECT
+
+Row = dict[str, Any]
+
+_DASHES = ("-", (0, (4, 2)), (0, (8, 2)), (0, (2, 2)), (0, (8, 2, 3, 2)), (0, (3, 5)))
+_FILLS = ("full", "none", "left", "right", "top", "bottom")
+_DOTS, _DASH_DOTS = (0, (1, 1.5)), (0, (6, 1.5, 1, 1.5))
+_TOLD = "LS told the angles"
+# For a score, the columns that are drawn beside it.
+_BOUNDS = {
+    "mean_nmse_db": {"CRB": "mean_bound_db", _TOLD: "mean_oracle_db"},
+    "median_nmse_db": {"CRB": "median_bound_db", _TOLD: "median_oracle_db"},
+    "angle_error_db": {"hybrid bound": "angle_bound_db"},
+}
+_RATES = {PERFECT: "perfect_rate", NO_SURFACE: "no_surface_rate"}
+_MOST_TICKS = 12
+
+
+def tick(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return " ".join(map(tick, value))
+    return f"{value:g}" if isinstance(value, float) else "none" if value is None else str(value)
+
+
+def _positions(axes: Axes, rows: Sequence[Row], axis: str) -> dict[str, float]:
+    """Where each value of the axis lies. Words, pairs and None are spaced evenly."""
+    values = {tick(row[axis]): row[axis] for row in rows}
+    if not all(type(x) in (int, float) for x in values.values()):
+        axes.set_xticks(range(len(values)), list(values), parse_math=False)
+        axes.set_xlim(-0.5, len(values) - 0.5)
+        return {name: index for index, name in enumerate(values)}
+    ordered = np.sort(list(values.values()))
+    if len(ordered) > 2 and ordered[0] > 0 and not axis.endswith("_db"):
+        ratios = ordered[1:] / ordered[:-1]
+        if np.allclose(ratios, ratios[0]):
+            axes.set_xscale("log")
+            axes.minorticks_off()
+    if len(values) <= _MOST_TICKS:
+        axes.set_xticks(list(values.values()), list(map(Formatter.fix_minus, values)))
+    return values
+
+
+def _points(rows: Sequence[Row], axis: str, places: dict[str, float], score: str) -> np.ndarray:
+    """x, the value and both ends of its bar, (4, points). What is infinite leaves a gap.
+
+    Several rows at one place, as in a sweep, give their median and their range.
+    """
+    points = []
+    for name, x in sorted(places.items(), key=lambda place: place[1]):
+        own = [r for r in rows if tick(r[axis]) == name and np.isfinite(r.get(score, np.inf))]
+        if len(own) > 1:
+            points.append((x, *np.percentile([row[score] for row in own], (50, 0, 100))))
+        else:
+            only = own[0] if own else {}
+            points.append((x, *(only.get(score + end, np.nan) for end in ("", "_low", "_high"))))
+    return np.nan_to_num(np.array(points, float).T, nan=np.nan, posinf=np.nan, neginf=np.nan)
+
+
+def _grouped(rows: Sequence[Row], *keys: str) -> dict[tuple[str, ...], list[Row]]:
+    groups: dict[tuple[str, ...], list[Row]] = {}
+    for row in rows:
+        groups.setdefault(tuple(row[key] for key in keys), []).append(row)
+    return groups
+
+
+def _styles(rows: Sequence[Row]) -> tuple[dict[str, Row], dict[str, Row]]:
+    """What a line takes from its pattern, and what from its estimator."""
+    patterns, estimators = ([x for (x,) in _grouped(rows, k)] for k in ("pattern", "estimator"))
+    own = {
+        name: {"linestyle": _DASHES[i % len(_DASHES)], "fillstyle": _FILLS[i % len(_FILLS)]}
+        for i, name in enumerate(estimators)
+    }
+    if len(patterns) == 1 < len(estimators):
+        marks = looks(estimators)
+        return {patterns[0]: {}}, {name: marks[name] | own[name] for name in own}
+    return looks(patterns), own
+
+
+def _key(patterns: dict[str, Row], estimators: dict[str, Row]) -> Iterator[tuple[str, Row]]:
+    """A legend's entries: every line if they are few, else each pattern and each estimator."""
+    if min(len(patterns), len(estimators)) == 1:
+        for pattern, first in patterns.items():
+            for estimator, second in estimators.items():
+                yield _name(pattern, estimator), first | second
+        return
+    yield from ((name, style | {"linestyle": ""}) for name, style in patterns.items())
+    for name, style in estimators.items():
+        yield (
+            f"{name or 'no'} estimator",
+            {"color": "black", "marker": "o", "markersize": 5} | style,
+        )
+
+
+def _name(pattern: str, estimator: str) -> str:
+    return f"{pattern}, {estimator}" if estimator else pattern
+
+
+def _draw_bound(
+    axes: Axes, name: str, each: dict[str, np.ndarray], styles: dict[str, Row], dashes: Any
+) -> None:
+    """One line if all patterns share it. A blind pattern's may be huge, and sets no limit."""
+    first = next(iter(each.values()))
+    is_shared = all(np.array_equal(x, first, equal_nan=True) for x in each.values())
+    for pattern, (x, value) in {"": first}.items() if is_shared else each.items():
+        style = styles.get(pattern, {"color": "black", "marker": "_" * (len(x) == 1)})
+        style = style | {"markersize": 2.5 if pattern else 14, "linewidth": 0.8}
+        axes.add_artist(Line2D(x, value, label=_name(name, pattern), linestyle=dashes, **style))
+
+
+def draw(
+    axes: Axes, rows: Sequence[Row], axis: str, score: str, *, bounds: bool = True, goal: str = ""
+) -> dict[str, Line2D]:
+    """One line for each pattern and estimator, with its bars. Returns the legend's entries.
+
+    ``goal`` is the rate that the columns of perfect knowledge and of no surface refer to.
+    """
+    axis = axis or "pattern"
+    places, (patterns, estimators) = _positions(axes, rows, axis), _styles(rows)
+    for (pattern, estimator), own in _grouped(rows, "pattern", "estimator").items():
+        x, value, low, high = _points(own, axis, places, score)
+        style = patterns[pattern] | estimators[estimator]
+        axes.plot(x, value, label=_name(pattern, estimator), zorder=3, **style)
+        axes.vlines(x, low, high, color=style["color"], linewidth=0.8)
+    key = {name: Line2D([], [], **style) for name, style in _key(patterns, estimators)}
+    is_rate = score in (goal, "net_rate") and score not in _BOUNDS
+    beside = (_RATES if is_rate else _BOUNDS.get(score, {})) if bounds else {}
+    top = np.inf if is_rate else axes.dataLim.y1
+    for (name, column), dashes in zip(beside.items(), (_DOTS, _DASH_DOTS), strict=False):
+        groups = _grouped([row for row in rows if column in row], "pattern").items()
+        each = {pattern: _points(own, axis, places, column)[:2] for (pattern,), own in groups}
+        each = {pattern: x for pattern, x in each.items() if np.isfinite(x[1]).any()}
+        if each:
+            _draw_bound(axes, name, each, patterns, dashes)
+            axes.update_datalim(np.concatenate([x.T[x[1] <= top] for x in each.values()]))
+            key[name] = Line2D([], [], color="black", linestyle=dashes, linewidth=0.8)
+    axes.autoscale_view()
+    label(axes, LABELS.get(axis, axis), LABELS.get(score, score))
+    return key
