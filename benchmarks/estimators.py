@@ -1,4 +1,4 @@
-"""Outage against time for each estimator, growth with the trials, and the plot of the bounds.
+"""Each estimator's outage and time, the mean error at high SNR, growth, and the bounds' plot.
 
 Usage: python benchmarks/estimators.py FIGURE.png
 """
@@ -81,6 +81,20 @@ def plot_bounds(W: torch.Tensor, path: str) -> None:
     write(path, render(figure), overwrite=True)
 
 
+def high_snr() -> None:
+    """A few failed searches would rule these means, so each seed is shown."""
+    runs = [
+        irs_torch.compare("pgm", ["ml", "posterior"], snr_db=[20, 40], trials=2000, seed=seed).rows
+        for seed in range(3)
+    ]
+    rows = []
+    for same in zip(*runs, strict=True):
+        scores = ("mean_nmse_db", "mean_bound_db", "mean_oracle_db")
+        cells = (", ".join(f"{row[name]:.1f}" for row in same) for name in scores)
+        rows.append([f"{same[0]['snr_db']:g}", same[0]["estimator"], *cells])
+    markdown(["SNR dB", "estimator", "mean NMSE dB", "CRB", "LS told the angles"], rows)
+
+
 def main(path: str) -> None:
     patterns = [irs_torch.design(method="pgm", seed=seed).W for seed in range(3)]
     rows = []
@@ -92,6 +106,7 @@ def main(path: str) -> None:
         ["estimator", "outage % at 20 dB", "at 5 dB", "ms a trial", "time over nomp"],
         [[*row[:3], f"{row[3]:.2f}", f"{row[3] / rows[1][3]:.1f}"] for row in rows],
     )
+    high_snr()
     runs = {trials: measure("-c", GROWTH, str(trials)) for trials in (2000, 20000)}
     markdown(
         ["trials", "seconds", "peak MB"],

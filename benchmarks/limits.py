@@ -1,4 +1,4 @@
-"""Each size limit of docs/formats.md, just under and just over, in a process with capped resources.
+"""Each size limit of docs/reference/formats.md, just under and just over, with capped resources.
 
 Usage: python benchmarks/limits.py [WORD]...    only the limits whose names hold a word. Linux only.
 """

@@ -1,4 +1,4 @@
-"""The estimators on three public sets of measurements; docs/measured.md says where to get them.
+"""The estimators on three public measured sets; docs/results/measured.md gives their sources.
 
 Usage: python benchmarks/measured.py array|board|tile FOLDER
 """

@@ -2,8 +2,8 @@
 
 Usage: python benchmarks/patches.py estimates|steering|following [--data FOLDER] [RULE]...
 
-FOLDER holds the measured sets of docs/measured.md. A figure is listed if taking the rule out moves
-all three seeds one way, and their mean out of the range that the seeds had.
+FOLDER holds the measured sets of docs/results/measured.md. A figure is listed if taking the rule
+out moves all three seeds one way, and their mean out of the range that the seeds had.
 """
 
 import argparse

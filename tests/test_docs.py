@@ -1,7 +1,9 @@
 import inspect
 import json
+import math
 import re
 import shlex
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -18,6 +20,7 @@ BLOCK = re.compile(r"(?:<!-- file: (\S+) -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
 QUICK = {
     "design": ["--trials", "4", "--max-steps", "2", "--effort", "2"],
     "evaluate": ["--trials", "4"],
+    "compare": ["--trials", "4"],
 }
 
 
@@ -28,9 +31,13 @@ QUICK = {
 def test_examples_run(page, brief, monkeypatch):
     if brief:
         monkeypatch.setattr("irs_torch.cli.design.against_pilots", lambda rows, *_: rows)
+    # The commands put the folder of an estimator's module on the path.
+    monkeypatch.setattr(sys, "path", list(sys.path))
     Path("train").symlink_to(ROOT / "train")
     ran = 0
-    for name, language, code in BLOCK.findall(page.read_text()):
+    # The README's ten lines have a test of their own.
+    text = re.sub(r"<!-- ten lines -->\n```.*?```", "", page.read_text(), flags=re.DOTALL)
+    for name, language, code in BLOCK.findall(text):
         if name:
             Path(name).write_text(code)
         elif language == "python":
@@ -43,7 +50,29 @@ def test_examples_run(page, brief, monkeypatch):
                     smaller = ["--elements", "4x8"] * (brief and "--site" in words)
                     assert main(words[1:] + QUICK.get(words[1], []) + smaller) == 0, line
                     ran += 1
+    sys.modules.pop("mine", None)
     assert ran
+
+
+def test_ten_lines_near_the_readmes_top_draw_a_users_estimator_beside_ours():
+    text = (ROOT / "README.md").read_text()
+    before, _, rest = text.partition("<!-- ten lines -->\n```python\n")
+    code, names = rest.partition("```")[0], {}
+    assert before.count("\n") < 45 and code.count("\n") <= 10
+    exec(code, names)
+    rows = {(x["pattern"], x["estimator"]): x for x in names["curves"].rows if x["snr_db"] == 30}
+    for pattern in ("pgm", "adam", "random"):
+        ours, own = rows[pattern, "posterior"], rows[pattern, "ridge"]
+        assert abs(ours["mean_nmse_db"] - ours["mean_bound_db"]) < 1
+        # A linear fit finds the 7 of 32 dimensions that 8 pilots leave beside the direct path.
+        assert own["mean_nmse_db"] == pytest.approx(10 * math.log10(25 / 32), abs=0.1)
+    assert Path("figure/curves.pdf").exists()
+
+
+def test_the_guide_is_short():
+    apart = {"results", "reference", "api.md", "model.md"}
+    guide = [page for page in PAGES[2:] if not apart & set(page.relative_to(ROOT).parts)]
+    assert 3000 < sum(len(page.read_text().split()) for page in guide) < 8000
 
 
 def test_reference_lists_exactly_the_public_names_with_their_arguments():
@@ -69,7 +98,7 @@ def test_links_resolve(page):
 
 def test_the_readmes_table_holds_commands_that_parse():
     commands = re.findall(r"\| `irs-torch (.*?)` \|", (ROOT / "README.md").read_text())
-    assert len(commands) == 10
+    assert len(commands) == 11
     Path("h.mat").touch()
     for command in commands:
         args = arguments.parser().parse_args(shlex.split(command))

@@ -86,7 +86,7 @@ def test_only_the_choice_of_an_estimator_asks_which_receiver_it_has(sources):
 
 
 def test_the_models_page_names_every_constant_of_the_posterior(root, sources):
-    page = (root / "docs/posterior.md").read_text()
+    page = (root / "docs/reference/posterior.md").read_text()
     own = [x for name, x in sources.items() if name.startswith("estimators/posterior")]
     own += [sources["receivers/likelihood.py"], sources["receivers/amplitude.py"]]
     assigned = ", ".join(re.findall(r"(?m)^([A-Z_][A-Z_, ]+) =", "".join(own)))

@@ -1,7 +1,7 @@
 """The greedy rule: the next pilot maximises sum_g w_g log(v_g + |m_g - sum_i w_i m_i|^2).
 
 Hypothesis g has the weight w_g, and predicts the reading m_g with the variance v_g. The search is
-projected gradient ascent (docs/adaptive.md, "How a pilot is chosen").
+projected gradient ascent (docs/reference/live.md, "How a pilot is chosen").
 """
 
 import math

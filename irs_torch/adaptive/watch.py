@@ -1,4 +1,4 @@
-"""Has a channel that should be still changed? (docs/lab/steering.md, "The method")
+"""Has a channel that should be still changed? (docs/reference/live.md, "Steering")
 
 Page's cumulative sum (Biometrika 41, 1954) adds up each reading's surprise, and never falls below
 zero. When it passes its limit, a setting that the posterior once predicted is played again. Only if

@@ -2,7 +2,7 @@
 
 The cost is sum_t |y_t - read(d_t + W^H (c * h_t))|^2 / noise_t, with a Gaussian prior on c whose
 variance maximises the evidence (MacKay, Neural Computation 4, 1992). Each Gauss-Newton step first
-eliminates the captures' own unknowns, which leaves one system for c (docs/bench.md).
+eliminates the captures' own unknowns, which leaves one system for c (docs/reference/estimators.md).
 """
 
 from typing import NamedTuple

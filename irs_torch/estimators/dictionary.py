@@ -1,7 +1,7 @@
 """The atoms a(place) = W^H u(place): what a pattern measures of one path of unit gain.
 
 They are exact at any place, and tabulated on a grid, where searches rank places by |a^H r|^2 for a
-residual r (docs/estimation.md, "The search").
+residual r (docs/reference/estimators.md).
 """
 
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""A user's own function or ``nn.Module`` as an estimator (docs/compare.md)."""
+"""A user's own function or ``nn.Module`` as an estimator (docs/reference/estimators.md)."""
 
 import inspect
 import math

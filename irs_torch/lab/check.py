@@ -1,4 +1,4 @@
-"""Does the meter follow the surface, and how soon? (docs/lab/devices.md, "The check")
+"""Does the meter follow the surface, and how soon? (docs/reference/live.md, "The check")
 
 The lowest and highest readings so far are replayed. A meter that follows gives them again, while
 noise and lag give typical ones; Wald's sequential test tells which, mostly after two readings.

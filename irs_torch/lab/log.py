@@ -1,4 +1,4 @@
-"""A run's log: its settings as comments, then one row for each reading (docs/formats.md).
+"""A run's log: its settings as comments, then one row for each reading (docs/reference/formats.md).
 
 It names no device and no file, so opening one never runs or reads anything else.
 """

@@ -1,4 +1,4 @@
-"""A board and a meter in a simulated room, after the bench of docs/bench.md."""
+"""A board and a meter in a simulated room, after the bench of docs/results/bench.md."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""A model of the channel NMSE: the local error plus that of mistaken angles (docs/design.md).
+"""The channel NMSE as the local error plus that of mistaken angles (docs/reference/designs.md).
 
     mean tr((F + eps G)^-1 G) / (N L)  +  mean sum_rivals (1 - c) / (1 + kappa SNR d^2 / 4)^2
 
@@ -201,7 +201,7 @@ class CoherentLoss(PathLoss):
 
 
 class ChannelLoss(CoherentLoss):
-    """A model of the channel NMSE (linear) under the prior; docs/design.md derives it.
+    """A model of the channel NMSE (linear) under the prior; docs/reference/designs.md derives it.
 
     The local term is the conditional channel bound, averaged over seeded channels and capped by a
     weak prior. The ambiguity term sums, over pairs of angles, the probability of taking one for

@@ -1,6 +1,6 @@
 """The real error of a learned prior's posterior mean: E |E[h | y] - h|^2 / E |h|^2.
 
-Each step estimates it on fresh draws of h and the noise (docs/priors/learning.md, "Training").
+Each step estimates it on fresh draws of h and the noise (docs/reference/designs.md).
 """
 
 import math

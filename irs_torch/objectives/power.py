@@ -1,4 +1,4 @@
-"""The channel objective for a receiver that reads only power (docs/bench.md).
+"""The channel objective for a receiver that reads only power (docs/reference/designs.md).
 
 The local term is as in ``channel``, with the information in amplitudes. A rival place is mistaken
 for the true one with probability (1 + d^2 / 12)^-3, where d^2 is the part of the true powers

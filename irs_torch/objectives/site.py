@@ -1,7 +1,7 @@
 """The objective for a known site: the LMMSE error, 1 - tr(C W S^-1 W^H C) / tr C.
 
 Here h ~ CN(0, C) and S = W^H C W + noise I (Kay, Estimation Theory, 1993, chapter 12). The trace
-is averaged over the covariances of the site and of its zones (docs/priors/sites.md).
+is averaged over the covariances of the site and of its zones (docs/reference/designs.md).
 """
 
 import torch

@@ -1,5 +1,6 @@
-"""Tables for the channel objective (docs/design.md): the atoms a = W^H u and their derivatives at
-every grid point, the correlations |u^H u'|^2 / N^2, and the Gram matrix of dh/dtheta.
+"""Tables for the channel objective (docs/reference/designs.md): the atoms a = W^H u and their
+derivatives at every grid point, the correlations |u^H u'|^2 / N^2, and the Gram matrix of
+dh/dtheta.
 """
 
 import torch

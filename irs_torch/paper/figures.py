@@ -1,4 +1,4 @@
-"""The numbers behind the paper's Table I and figures. docs/paper.md says how they are read."""
+"""The numbers behind the paper's Table I and figures, as docs/results/paper.md reads them."""
 
 from collections.abc import Callable
 from functools import cache

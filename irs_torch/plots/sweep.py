@@ -17,7 +17,7 @@ _RATES = ("sum_rate", "min_rate", "net_rate")
 def sweep_figure(rows: Sequence[Mapping[str, Any]], varying: Sequence[str]) -> Figure:
     """Lines are medians over everything else that varies, and bars their range.
 
-    Where nothing else varies, a bar is the 95% interval.
+    Where nothing else varies, a bar is the 95% interval, and an NMSE has its bounds beside it.
     """
     names = [name for name in varying if name not in ("method", "seed")] or ["method"]
     metrics = [m for m in _METRICS if any(m in row for row in rows)] or ["trials"]
@@ -28,7 +28,7 @@ def sweep_figure(rows: Sequence[Mapping[str, Any]], varying: Sequence[str]) -> F
     points = [{"estimator": "", **row, "pattern": row["method"]} for row in rows]
     lines: dict[str, Line2D] = {}
     for (i, j), axes in np.ndenumerate(panels):
-        lines |= draw(axes, points, names[j], metrics[i])
+        lines |= draw(axes, points, names[j], metrics[i], bounds=len(names) == 1)
         axes.label_outer()
         axes.yaxis.label.set_fontsize(9)
         if metrics[i] in ("steps", "seconds"):

@@ -1,7 +1,7 @@
 """A learned prior: h ~ sum_c w_c CN(0, C_c), small enough to be saved with a pattern.
 
 C_c is a Toeplitz part, held as a spectrum, plus low-rank factors of its own and common ones
-(docs/priors/learning.md, "The prior").
+(docs/reference/estimators.md).
 """
 
 import math

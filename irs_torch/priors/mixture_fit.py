@@ -1,7 +1,7 @@
 """Learn a mixture from a library, with its smoothing chosen by cross-validation.
 
 The criterion is sum |E[h | y] - h|^2 over held-out examples, read through random pilots
-(docs/priors/learning.md, "The prior").
+(docs/reference/estimators.md).
 """
 
 import math

@@ -1,7 +1,7 @@
 """Learn a SiteModel from a site's users: C = sum_paths power u u^H for each zone, smoothed.
 
 The smoothing minimises tr(C^-1 R) + log det C for the covariance R of held-out users, which is
-their negative log-likelihood (docs/priors/sites.md).
+their negative log-likelihood (docs/reference/designs.md).
 """
 
 import itertools

@@ -1,7 +1,7 @@
 """Group a library's examples into the sources of a mixture, and smooth those into a model.
 
 A source's covariance is a convex mix of its own, its neighbours', all sources' and the identity,
-with the shares of ``Smoothing`` (docs/priors/learning.md, "The prior").
+with the shares of ``Smoothing`` (docs/reference/estimators.md).
 """
 
 import math

@@ -1,4 +1,4 @@
-"""The law of a reading given its field z, as a posterior uses it (docs/posterior.md).
+"""The law of a reading given its field z, as a posterior uses it (docs/reference/posterior.md).
 
 All the other readings give a Gaussian belief about z: its cavity (Minka, UAI 2001). Against that,
 each reading is replaced by a linear Gaussian observation of z; a complex reading is one already.

@@ -1,7 +1,7 @@
 """A receiver that reads only the size of the field: y = |f + n| for f = alpha_0 + W^H h.
 
 y is Rice distributed. Its information is 2 SNR eta J^T J, for the Jacobian J of |f| and an
-efficiency eta that rises to 1 with SNR |f|^2 (docs/bench.md, "Power readings").
+efficiency eta that rises to 1 with SNR |f|^2 (docs/reference/estimators.md).
 """
 
 import math

@@ -1,4 +1,4 @@
-"""The real error of a pattern: simulate, estimate, and compare with the truth (docs/estimation.md).
+"""A pattern's real error: simulate, estimate, compare with the truth (docs/reference/scores.md).
 
 A trial's NMSE is |estimate - h|^2 / |h|^2. Its beamforming share is |d + r^T h|^2 for the setting r
 from the estimate, over that for the setting from the true channel.

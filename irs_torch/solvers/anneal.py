@@ -1,4 +1,4 @@
-"""An annealed relaxation for surfaces with a few states s_i (docs/hardware.md, "Design").
+"""An annealed relaxation for surfaces with a few states s_i (docs/reference/designs.md).
 
 Each entry of W is sum_i softmax((logits + noise) / T)_i s_i. Adam moves the logits as T falls.
 """

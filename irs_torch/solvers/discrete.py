@@ -1,4 +1,4 @@
-"""Iterated local search over state indices (docs/hardware.md, "Design").
+"""Iterated local search over state indices (docs/reference/designs.md).
 
 Moving an entry w to the state s changes the loss by about Re(conj(gradient) (s - w)). Moves are
 tried in that order, and a few random changes kick the search out of each local minimum.

@@ -97,7 +97,7 @@ def test_reproduce_writes_what_the_docs_show(run, root):
     run("reproduce --out o")
     assert len(list(Path("o").glob("*.pdf"))) == len(list(Path("o").glob("*.png"))) == 4
     assert len({row["panel"] for row in rows("o/hybrid_snr.csv")}) == 4
-    docs = (root / "docs/paper.md").read_text().splitlines()
+    docs = (root / "docs/results/paper.md").read_text().splitlines()
     for row in rows("o/claims.csv"):
         line = next(line for line in docs if row["claim"] in line)
         assert line.endswith("| yes |") == (row["confirmed"] == "True")

@@ -1,4 +1,4 @@
-"""The default estimator against docs/posterior.md, for complex readings on a half-wavelength line.
+"""The default estimator against docs/reference/posterior.md: complex readings, a lambda/2 line.
 
 The expected numbers are the page's formulas in dense NumPy, written without reading the package's
 source. Only each hypothesis's fitted parameters come from the package. The NumPy takes q_k = 1 (no

@@ -1,4 +1,4 @@
-# Real error of the channel design beside its rivals; benchmarks/grid.py summarises it.
+# Real error of the channel design beside its rivals; benchmarks/quality.py summarises it.
 elements: [16, 32, 64, 128]
 pilots: [8, 16]
 paths: [1, 2, 3]

@@ -1,7 +1,7 @@
 """The posterior of a learned mixture, when each user has had pilots V of its own.
 
 Under component c, y = V h + n has the covariance S_c = V C_c V^H + noise I, and h has the mean
-C_c V^H S_c^-1 y. The weights are those of ``priors.posterior`` (docs/adaptive.md).
+C_c V^H S_c^-1 y. The weights are those of ``priors.posterior`` (docs/reference/live.md).
 """
 
 import math

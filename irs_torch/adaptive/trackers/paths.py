@@ -1,4 +1,4 @@
-"""The posterior of a few paths under complex readings, by a particle filter (docs/adaptive.md).
+"""The posterior of a few paths from complex readings: a particle filter (docs/reference/live.md).
 
 A particle is one grid cell for each path. With those cells' atoms as the columns of A, the gains
 are CN(0, I) and integrate out: y | cells ~ CN(0, A A^H + noise I).

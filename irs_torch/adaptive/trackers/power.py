@@ -1,4 +1,4 @@
-"""The posterior of the strongest path under power readings, on a grid (docs/adaptive.md).
+"""The posterior of the strongest path under power readings, on a grid (docs/reference/live.md).
 
 A hypothesis is a place and a relative direct path d, and predicts the amplitudes
 s sqrt(|a_k(place) + d|^2 + noise / 2). The scale s is fitted by least squares, and the residual's

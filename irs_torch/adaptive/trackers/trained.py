@@ -1,4 +1,4 @@
-"""A rule for the next pilot that is trained through a learned prior's posterior (docs/adaptive.md).
+"""A rule for the next pilot, trained through a learned prior's posterior (docs/reference/live.md).
 
 Pilot t is aligned with b_t + B_t gelu(A_t x), for x the normalised log posterior power in each DFT
 beam. Adam fits b, A and B to the final error: with few pilots, planning beats a greedy rule.

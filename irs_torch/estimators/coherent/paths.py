@@ -1,8 +1,8 @@
 """Fit y = sum_l g_l W^H u(place_l) + n: maximum likelihood, and two greedy references.
 
 With known noise, the order L minimises |residual|^2 / noise + L penalty; otherwise it goes by the
-false alarms (docs/estimation.md). The references are OMP, and NOMP after Mamandipoor, Ramasamy and
-Madhow, IEEE Trans. Signal Process. 64, 2016.
+false alarms (docs/reference/estimators.md). The references are OMP, and NOMP after Mamandipoor,
+Ramasamy and Madhow, IEEE Trans. Signal Process. 64, 2016.
 """
 
 import math

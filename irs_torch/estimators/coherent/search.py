@@ -2,7 +2,7 @@
 
 A narrow beam is refined off the grid after each new path. Wider beams on the grid follow while the
 best fit could be a false alarm, and then while its residual lies above the noise
-(docs/reference/methods.md, "The path search").
+(docs/reference/estimators.md, "The path search").
 """
 
 import math

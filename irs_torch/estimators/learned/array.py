@@ -1,4 +1,4 @@
-"""The learned estimator for an array whose hop the examples share (docs/links/users.md).
+"""The learned estimator for an array whose hop the examples share (docs/reference/users.md).
 
 ``priors.arrays.readings`` gives the posterior of the user's own hop u. Given u, the remainder E and
 the direct paths are Gaussian. In each beam, with the residual z = y - G diag(u) V, its covariance

@@ -1,7 +1,7 @@
 """The estimator for a learned prior: h = sum_i p(i | y) E[h | y, i] over hypotheses i.
 
 These are the components of ``priors.posterior``, and fits with paths that no example had
-(docs/priors/learning.md, "The estimator").
+(docs/reference/estimators.md).
 """
 
 import math

@@ -1,6 +1,6 @@
 """The default estimator: one posterior over paths, scatter and the elements' own errors.
 
-A measurement passes through these modules in turn (docs/posterior.md has the formulas):
+A measurement passes through these modules in turn (docs/reference/posterior.md has the formulas):
 
     readings     merges the settings that were read several times, and scales the rest
     starts       proposes sets of paths, from the searches in ``coherent`` and ``power``

@@ -5,8 +5,8 @@ The setting has the highest expected power in dB. The outliers are the repeats t
 outvotes, and the readings that the best hypothesis more likely than not takes for outliers.
 
 A fit is trusted if either its paths pass the test in ``trust``, or its evidence is 50 times that of
-``null``, with a margin. docs/posterior.md has the formulas. Readings that have nothing to do with
-the surface pass each test at most 2% of the time; the second, by Markov's inequality.
+``null``, with a margin. docs/reference/posterior.md has the formulas. Readings that have nothing to
+do with the surface pass each test at most 2% of the time; the second, by Markov's inequality.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""The estimator ``ml`` for amplitudes y = |d + W^H h + n| (docs/bench.md, "Power readings").
+"""The estimator ``ml`` for amplitudes y = |d + W^H h + n| (docs/reference/estimators.md).
 
 Fit i of ``search`` gets a weight p_i proportional to a power of its evidence. The channel is a
 weighted mean of the fits, with phases aligned, and the setting r raises the mean received power in

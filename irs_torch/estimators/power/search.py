@@ -1,7 +1,7 @@
 """Beam search for the paths behind amplitudes, by the evidence p(y | paths) of ``fit``.
 
 Each order extends the best fits of the last by the peaks of ``scan``. While the best could be a
-false alarm, each path is swapped out in turn (docs/bench.md, "Power readings").
+false alarm, each path is swapped out in turn (docs/reference/estimators.md).
 """
 
 import math

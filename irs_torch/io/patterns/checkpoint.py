@@ -1,4 +1,4 @@
-"""Our own file: a plain dict of tensors and primitives in a .pt file. See docs/formats.md."""
+"""Our own file: a dict of tensors and primitives in a .pt file (docs/reference/formats.md)."""
 
 import io
 from pathlib import Path
