@@ -62,7 +62,9 @@ def precoder_of(fields: Tensor, aims: Tensor, care: Tensor, shares: Tensor) -> T
     A = (fields * (care / draws).sqrt()[..., None, :, None]).flatten(-3, -2)
     along = (fields * aims[..., None, :, :]).sum(-1)
     mix = torch.diag_embed(along).flatten(-3, -2)
-    identity = torch.eye(min(draws * users, antennas)).to(A)
+    # Past 140 dB, rounding would swallow the noise, and twin users would make this singular.
+    noise = 1 + 1e-14 * power(A.detach()).sum((-2, -1), keepdim=True)
+    identity = noise * torch.eye(min(draws * users, antennas)).to(A)
     if draws * users <= antennas:
         beams = A.mH @ torch.linalg.solve_ex(identity + A @ A.mH, mix)[0]
     else:

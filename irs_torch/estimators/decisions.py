@@ -7,7 +7,7 @@ from torch import Tensor
 
 from irs_torch.estimators.interface import Knowledge, Summary
 from irs_torch.estimators.trust import TRUSTED
-from irs_torch.model.tensors import power, stream
+from irs_torch.model.tensors import COMPLEX, power, stream
 from irs_torch.scenario.physics import Draws
 from irs_torch.scenario.posterior import SHARED_DRAWS
 
@@ -22,6 +22,21 @@ def least_log_error(means: Tensor, draws: Tensor, importance: Tensor) -> Tensor:
     sizes = power(draws).sum(-1)[:, None]
     errors = power(means).sum(-1)[..., None] + sizes - 2 * cross
     return (importance[:, None] * errors.clamp(min=1e-12 * sizes + 1e-300).log()).sum(-1).argmin(1)
+
+
+def drawn_directs(
+    known: Knowledge, y: Tensor, channels: Tensor, generator: torch.Generator | None
+) -> Tensor:
+    """A draw of the direct path (T, S, ...) for each of the channels (T, S, ..., elements).
+
+    Given the channel, it is the mean of what that leaves of the complex readings y (T, ..., K),
+    with 1 / K of the noise. Nulls between users are only as deep as this error allows.
+    """
+    receiver, pilots = known.receiver, y.shape[-1]
+    rest = y[:, None] - channels @ known.W.conj()
+    noise = power(receiver.project(rest)).sum(-1) / max(1, receiver.free(pilots))
+    normal = torch.randn(noise.shape[1:], dtype=COMPLEX, generator=generator).to(rest)
+    return receiver.direct_gain(rest) + (noise / pilots).sqrt() * normal * receiver.direct
 
 
 def scored(known: Knowledge, found: Summary, draws: Draws) -> Summary:

@@ -16,6 +16,7 @@ from irs_torch.core.errors import InputError, choice, real, warn, whole
 from irs_torch.core.names import RATE_GOALS
 from irs_torch.io.patterns.groups import as_groups
 from irs_torch.model.hardware.interface import Hardware
+from irs_torch.model.hardware.states import States
 from irs_torch.model.signal import Channels
 from irs_torch.model.surface import as_surface
 from irs_torch.model.tensors import COMPLEX, REAL, Device, as_tensor
@@ -45,6 +46,9 @@ def _hardware(
         raise InputError(f"the channels have {elements} elements, not {surface}; put those last")
     if given.keys() & {"bits", "states", "beta"}:
         states = states_of(given)
+        if not states and own.states:
+            size = math.sqrt(given["beta"] / own.states.beta)
+            states = States(tuple(size * x for x in own.states.values))
         own = Hardware(states.beta if states else given["beta"], states, own.groups)
     if "groups" in given:
         own = replace(own, groups=as_groups(given["groups"], (surface.rows, surface.columns)))
@@ -93,6 +97,20 @@ def priorities(
     return given / given.amax(1, keepdim=True), avoided
 
 
+def _reachable(weights: Tensor, channel: Tensor, direct: Tensor) -> Tensor:
+    """Without the users who have no channel, since they hold any minimum at zero."""
+    is_dead = (weights > 0) & ~(channel.any(-1) | direct.bool()).any(-1).any(1)
+    if not is_dead.any():
+        return weights
+    users = ", ".join(map(str, is_dead.any(0).nonzero()[:, 0].tolist()))
+    warn(
+        f"user(s) {users}, counted from 0, have a channel of zero, so the lowest rate is 0 "
+        "whatever is sent; the others get all the power"
+    )
+    served = weights * ~is_dead
+    return (served / served.amax(1, keepdim=True)).where(served.any(1, keepdim=True), weights)
+
+
 @lists_settings(*BoardKeywords.__annotations__)
 @torch.no_grad()
 def beamform(
@@ -136,14 +154,15 @@ def beamform(
     shape, (users, antennas, elements) = h.shape[:-2], h.shape[-3:]
     own = (world.surface, world.hardware) if source else (elements, Hardware())
     hardware = _hardware(settings, elements, *own)
-    wishes = priorities(weights, avoid, shape, h.device)
+    wanted, avoided = priorities(weights, avoid, shape, h.device)
     if not h.numel():
         return Beams(h[..., 0, 0, :], d.mT, d[..., 0].real)
     if math.sqrt(power) * max(h.abs().max(), d.abs().max()) > _LARGEST:
         raise InputError("the channels are huge for this power; scale them down")
     sets = h.reshape(-1, 1, users, antennas, elements), d.reshape(-1, 1, users, antennas)
     sets = draws_of(source.posterior, users, "beamforming") if source else sets
-    beams = best_beams(Downlink(*sets, goal, *wishes), power, hardware)
+    wanted = _reachable(wanted, *sets) if goal == "min_rate" else wanted
+    beams = best_beams(Downlink(*sets, goal, wanted, avoided), power, hardware)
     if source:
         del sets
         unseen = draws_of(source.posterior, users, "expected rates")

@@ -13,6 +13,7 @@ from torch.nn.functional import normalize
 from irs_torch.core.errors import InputError
 from irs_torch.estimators.interface import Knowledge
 from irs_torch.estimators.trust import TRUSTED
+from irs_torch.io.arrays import listed
 from irs_torch.model.propagation.geometry import Geometry, Hop
 from irs_torch.model.propagation.spherical import waves_for
 from irs_torch.model.sector import sector_for
@@ -132,6 +133,27 @@ def likely_cause(setup: Setup, y: Any, found: Estimate, paths: int | None) -> st
     return "noise, or more paths than these pilots can tell apart; take more readings"
 
 
+def _aliases(lattice: Tensor, setup: Setup, found: Estimate) -> Iterator[str]:
+    """Blocks of b elements that switch together see angles 2 / b apart alike, but for a gain."""
+    world, surface = setup.world, setup.world.surface
+    if not found.paths.flatten()[:1].any():
+        return
+    angles = found.angles.reshape(-1, surface.dims)[0].tolist()
+    for angle, axis, (low, high) in zip(angles, surface.axes, world.sector.ranges, strict=True):
+        changes = lattice.diff(dim=1 - axis).abs().amax((axis, 2)) > 1e-9
+        size = math.gcd(*(changes.nonzero()[:, 0] + 1).tolist())
+        if size < 2:
+            continue
+        twins = ((angle + 2 * k / size + 1) % 2 - 1 for k in range(1, size))
+        if others := sorted((x for x in twins if (x - low) % 2 <= high - low), key=abs):
+            yield (
+                f"the settings switch blocks of {size} {('columns', 'rows')[axis]}, which cannot "
+                f"tell the first path's psi of {angle:.3f} from "
+                f"{listed(f'{x:.3f}' for x in others)}; the setting suits them all, and the one "
+                "nearest to 0 needs the weakest path"
+            )
+
+
 def blind_spots(setup: Setup, found: Estimate) -> Iterator[str]:
     """What the settings that were played cannot show."""
     world, surface = setup.world, setup.world.surface
@@ -140,6 +162,7 @@ def blind_spots(setup: Setup, found: Estimate) -> Iterator[str]:
     for axis, line, angle in ((0, "column", "elevation"), (1, "row", "azimuth")):
         if surface.dims == 2 and not lattice.diff(dim=axis).abs().max() > 1e-9:
             yield f"every setting switches whole {line}s, so a path's {angle} is unseen: a guess"
+    yield from _aliases(lattice, setup, found)
     if not found.loss_db.numel() or not found.paths.any():
         return
     controls, rank = world.hardware.controls(surface.elements), int(torch.linalg.matrix_rank(V))

@@ -64,7 +64,10 @@ def test_it_stops_by_itself_sooner_where_the_room_is_clear(share, most):
     link = Link(scatter(np.random.default_rng(1)) if share else path(0.3, -0.2))
     found = link.steer()
     assert len(link.played) <= most and link.loss_db() < 0.8 and found.loss_db < 0.8
-    assert found.trusted and abs(found.scatter - share) < 0.3
+    # Even scatter has a strongest direction, which counts as a path.
+    h, grid = link.channel(0), np.linspace(-1, 1, 41)
+    along = max(abs(path(u, v).conj() @ h) ** 2 for u in grid for v in grid) / 64
+    assert found.trusted and abs(found.scatter - (1 - along / (abs(h) ** 2).sum())) < 0.25
     assert (found.reflection.numpy() == link.setting).all()
     assert (link.played[-1] == link.setting).all()
     assert found.fitted.shape == found.outliers.shape == (len(link.played),)

@@ -169,3 +169,55 @@ def test_dead_and_twin_users_give_no_nan(drawn, goal, power_db):
 def test_bad_input_is_refused(change, words):
     with pytest.raises(InputError, match=words):
         beamform(**{"channel": np.ones((2, 2, 4)), "power_db": 0} | change)
+
+
+def test_the_lowest_rate_spends_no_power_on_a_user_without_a_channel(drawn):
+    h, d = drawn(3, 4, 8)
+    h[1], d[1] = 0, 0
+    with pytest.warns(irs_torch.InputWarning, match="user.s. 1, .* channel of zero"):
+        beams = beamform(h, d, power_db=10, goal="min_rate")
+    others = beamform(h[::2], d[::2], power_db=10, goal="min_rate")
+    assert beams.precoder.abs().square().sum() == pytest.approx(10)
+    assert beams.rates[::2].tolist() == pytest.approx(others.rates.tolist(), rel=0.02)
+
+
+def test_beta_scales_the_states_of_an_estimate(generator):
+    pattern = irs_torch.design(16, 8, method="random", bits=2, paths=1, antennas=2)
+    truth = irs_torch.sample_channels(pattern, 2, paths=1, generator=generator)
+    y = irs_torch.observe(pattern, truth, snr_db=20, generator=generator)
+    r = beamform(irs_torch.estimate(y, pattern), power_db=0, beta=0.25).reflection
+    assert set(r.tolist()) <= {0.5, 0.5j, -0.5, -0.5j}
+
+
+@pytest.mark.parametrize("estimator", ["posterior", "learned"])
+@pytest.mark.parametrize("shared", [(), ("snapshots",)])
+def test_draws_hold_the_direct_paths_error(generator, estimator, shared):
+    """Expected: the true error. Most of it is the noise over the pilots; drift may add more."""
+    examples = irs_torch.sample_channels(8, 300, paths=1, generator=generator)
+    known = {"channels": examples.channel[40:], "elements": 8} if estimator == "learned" else {}
+    pattern = irs_torch.design(**{"elements": 8} | known, pilots=12, method="random")
+    y, direct = (
+        irs_torch.observe(pattern, examples[:40], snr_db=5, generator=generator),
+        examples.direct[:40],
+    )
+    y, direct = (x[:, None] if shared else x for x in (y, direct))
+    found = irs_torch.estimate(y, pattern, estimator=estimator, shared=shared)
+    drawn, true = (
+        (x - found.direct).abs().square().mean() for x in (found.draw(8, generator).direct, direct)
+    )
+    assert 0.6 < drawn / true < 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("power_db", [20, 30])
+def test_an_estimates_rates_come_true_where_its_error_limits_the_nulls(power_db, generator):
+    """Expected: the rates' formula on the true channels, over 100 sets of 3 users."""
+    pattern = irs_torch.design(32, 6, paths=1, antennas=4, max_steps=20)
+    truth = irs_torch.sample_channels(pattern, 300, paths=1, generator=generator)
+    y = irs_torch.observe(pattern, truth, snr_db=5, generator=generator).unflatten(0, (100, 3))
+    beams = beamform(irs_torch.estimate(y, pattern, 1), power_db=power_db)
+    h, d = (x.unflatten(0, (100, 3)).numpy() for x in (truth.channel, truth.direct))
+    gains = abs(fields(h, d, beams) @ beams.precoder.numpy()) ** 2
+    wanted = np.einsum("skk->sk", gains)
+    true = np.log2(1 + wanted / (1 + gains.sum(-1) - wanted))
+    assert beams.rates.sum().item() == pytest.approx(true.sum(), rel=0.05)

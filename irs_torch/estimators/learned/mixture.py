@@ -15,7 +15,7 @@ from torch import Tensor
 from irs_torch.core.errors import InputError
 from irs_torch.estimators.coherent.fit import PlaceFit, energy, fit
 from irs_torch.estimators.coherent.paths import MaximumLikelihood
-from irs_torch.estimators.decisions import scored
+from irs_torch.estimators.decisions import drawn_directs, scored
 from irs_torch.estimators.dictionary import Dictionary
 from irs_torch.estimators.interface import Fit, Knowledge, Summary
 from irs_torch.model.hardware.reflection import likeliest_beam
@@ -169,9 +169,6 @@ class LearnedMixture:
             channels, density, index, torch.cat([scales, scales[:, :1] * rest.clamp(max=1)], 1)
         )
 
-    def _directs(self, y: Tensor, channels: Tensor) -> Tensor:
-        return self.known.receiver.direct_gain(y[:, None] - channels @ self.known.W.conj())
-
     def _draws(
         self, y: Tensor, found: _Weighed, count: int, generator: torch.Generator | None
     ) -> Draws:
@@ -180,11 +177,13 @@ class LearnedMixture:
         channels = found.channels.take_along_dim(picks[..., None], 1)
         scales = found.scales.gather(1, picks).clamp(min=0)
         channels = channels + deviations * scales.sqrt()[..., None]
-        return self.known.physics.physical(channels), self._directs(y, channels)
+        return self.known.physics.physical(channels), drawn_directs(
+            self.known, y, channels, generator
+        )
 
     def _fit(self, y: Tensor, weighed: _Weighed) -> Fit:
         known, (channels, density, _, _) = self.known, weighed
-        directs = self._directs(y, channels)
+        directs = known.receiver.direct_gain(y[:, None] - channels @ known.W.conj())
         found = averaged(known, channels, directs, density)
         total = energy(known.receiver.project(y))
         field = found.direct[:, None] + found.channel @ known.W.conj()

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.core.errors import InputError
-from irs_torch.estimators.decisions import link_scored
+from irs_torch.estimators.decisions import drawn_directs, link_scored
 from irs_torch.estimators.interface import Estimator, Fit, Knowledge, Summary
 from irs_torch.estimators.learned.array import LearnedArray
 from irs_torch.estimators.shared.rows import completed, valid_rows
@@ -111,7 +111,7 @@ class LearnedRows:
         def sample(count: int, generator: torch.Generator | None) -> Draws:
             picks = spread_evenly(found.log_density.softmax(1), count, generator)
             draws = torch.stack([self._draw(found, x, generator) for x in picks.split(1, 1)], 1)
-            direct = known.receiver.direct_gain(y[:, None] - draws @ known.W.conj())
+            direct = drawn_directs(known, y, draws, generator)
             return known.physics.physical(draws), direct * is_valid[:, None]
 
         return Summary.of(self._fit(y, is_valid, found), sample)

@@ -113,6 +113,23 @@ class PathsAndScatter:
         overlap = (self.model.waves.synthesise(places, gains).conj() * channel).sum(-1)
         return places, gains * self.known.receiver.turn(overlap)[:, None]
 
+    def _scatter(
+        self, fitted: Fitted, draws: Tensor, slots: Tensor, places: Tensor, gains: Tensor
+    ) -> Tensor:
+        """The share (T,) of the draws' power outside the reported paths.
+
+        A draw from a mirror image or an alias is held against as many of its own paths instead.
+        """
+        synthesise, index = self.model.waves.synthesise, fitted.mixture.index
+        own = fitted.outcome.gains[index].nan_to_num(0) * fitted.readings.scale[:, None, None]
+        rank = own.abs().argsort(dim=-1, descending=True).argsort(-1)
+        own = own * (rank < (gains != 0).sum(1)[:, None, None])
+        own = synthesise(fitted.outcome.places[index].nan_to_num(0), own)
+        own = own.take_along_dim(slots[..., None], 1)
+        own *= self.known.receiver.turn((own.conj() * draws).sum(-1))[..., None]
+        outside = [power(draws - x).sum(-1) for x in (own, synthesise(places, gains)[:, None])]
+        return self.pooled(torch.minimum(*outside).sum(1)) / self.pooled(power(draws).sum((1, 2)))
+
     def _mean(self, means: Draws, weights: Tensor) -> Draws:
         return (weights[..., None] * means[0]).sum(1), (weights * means[1]).sum(1)
 
@@ -180,14 +197,13 @@ class PathsAndScatter:
 
     def summarised(self, fitted: Fitted) -> Summary:
         known, model, readings, mixture = self.known, self.model, fitted.readings, fitted.mixture
-        means, draws, odds = mixture.means_and_draws(
+        means, draws, slots = mixture.means_and_draws(
             self.draws, generator := stream(0, "posterior")
         )
         mean = self._mean(means, mixture.weights)
-        channel, direct = self._channel(mean, means, draws, odds)
+        channel, direct = self._channel(mean, means, draws, mixture.odds.gather(1, slots))
         places, gains = self._paths(fitted, channel)
-        outside = power(draws[0] - model.waves.synthesise(places, gains)[:, None]).sum((1, 2))
-        scatter = self.pooled(outside) / self.pooled(power(draws[0]).sum((1, 2)))
+        scatter = self._scatter(fitted, draws[0], slots, places, gains)
         hidden = self.hidden.probability(readings.y, fitted.state.noise[mixture.index[:, 0]])
         draws = self._completed(draws, hidden, generator)
 

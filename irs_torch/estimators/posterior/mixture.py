@@ -42,8 +42,8 @@ def _are_repeats(model: Model, state: Hypotheses, index: Tensor) -> Tensor:
 
 
 class Ensemble:
-    """``index`` (T, H) picks each measurement's hypotheses, best first, and ``weights`` (T, H) are
-    theirs. Channels are those of the perfect surface, in the units of y.
+    """``index`` (T, H) picks each measurement's hypotheses, best first, and ``weights`` (T, H) and
+    the prior ``odds`` are theirs. Channels are those of the perfect surface, in the units of y.
     """
 
     def __init__(self, model: Model, state: Hypotheses, evidence: Tensor, readings: Readings):
@@ -53,8 +53,8 @@ class Ensemble:
         slots = state.owner[kept], rank[kept]
         index = kept.new_zeros(len(readings.y), int(rank[kept].max()) + 1).index_put(slots, kept)
         logs = evidence.new_full(index.shape, -math.inf).index_put(slots, TEMPER * evidence[kept])
-        self._odds = _SCATTER_ODDS ** (state.has_scatter[index] & (not model.noise_is_known))
-        logs += self._odds.log()
+        self.odds = _SCATTER_ODDS ** (state.has_scatter[index] & (not model.noise_is_known))
+        logs += self.odds.log()
         is_kept = logs > logs.amax(1, keepdim=True) + math.log(_LEAST_WEIGHT)
         self._logs, self.index = logs.where(is_kept, -math.inf), index.where(is_kept, index[:, :1])
         self.weights = self._logs.softmax(1)
@@ -134,7 +134,7 @@ class Ensemble:
     def means_and_draws(
         self, count: int, generator: torch.Generator | None
     ) -> tuple[Draws, Draws, Tensor]:
-        """Each hypothesis's mean, ``count`` draws, and the prior odds (T, count) behind each.
+        """Each hypothesis's mean, ``count`` draws, and the slot (T, count) of each draw's.
 
         Where power hides the common phase, all are turned to agree with the best hypothesis.
         """
@@ -146,4 +146,4 @@ class Ensemble:
         channels, directs = channels.mul_(turn[..., None]), directs * turn
         first = self.weights.shape[1]
         means = channels[:, :first], directs[:, :first]
-        return means, (channels[:, first:], directs[:, first:]), self._odds.gather(1, slots)
+        return means, (channels[:, first:], directs[:, first:]), slots

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from irs_torch.estimators.decisions import link_scored
+from irs_torch.estimators.decisions import drawn_directs, link_scored
 from irs_torch.estimators.interface import Fit, Knowledge, Summary
 from irs_torch.estimators.posterior.readings import Repeats
 from irs_torch.estimators.posterior.shared.diffuse import Diffuse, WienerFilter
@@ -33,7 +33,7 @@ _FEWER = (1, 2, 4)
 
 
 class _Explanation(NamedTuple):
-    """Of one measurement: its paths as a batch of one, and the residual's mean square."""
+    """Of one measurement: its paths as a batch of one, and the noise that they leave."""
 
     paths: Fit
     noise: Tensor
@@ -94,7 +94,7 @@ class SharedCoherent:
         occam = snapshots * torch.linalg.slogdet(of_gains)[1] + sharpness.sum()
         occam = float(occam) + order * math.log(math.prod(self._sizes))
         evidence = diffuse.evidence + numbers * math.log(spare) - occam
-        return _Explanation(paths, noise, diffuse, evidence)
+        return _Explanation(paths, noise * y.numel() / (numbers * spare), diffuse, evidence)
 
     def _best(self, paths: Fit, y: Tensor, is_valid: Tensor) -> _Explanation:
         best, last = self._explained_by(paths, y, is_valid), -math.inf
@@ -144,14 +144,13 @@ class SharedCoherent:
         fit = completed(known, cleaned, is_valid, channel)._replace(places=places, gains=gains)
         odds = fit.explained.new_tensor([x.diffuse.surface_odds for x in each])
         fit = fit._replace(log_false_alarms=searched.log_false_alarms.minimum(_PROVEN - odds))
-        mean_setting = known.W.conj().mean(1) * known.receiver.direct
 
         def sample(count: int, generator: torch.Generator | None) -> Draws:
             draws = channel.new_empty(len(y), count, *channel.shape[1:])
             for draw in draws.unbind(1):
                 for one, found in zip(draw.split(1), each, strict=True):
                     one.copy_(self._draw(found, generator))
-            directs = (fit.direct + channel @ mean_setting)[:, None] - draws @ mean_setting
+            directs = drawn_directs(known, cleaned, draws, generator)
             return known.physics.physical(draws), directs * is_valid[:, None]
 
         paths = known.physics.physical(torch.cat([x.paths.channel for x in each]))
