@@ -1,6 +1,8 @@
 """The live loop beside greedy flips: in four rooms, on a full-wave board, and on a moving user.
 
-Usage: python benchmarks/steering.py [budgets|stops|honesty|jump|full_wave|null|follow|cost]...
+Usage: python benchmarks/steering.py [PART]...
+
+The parts are budgets, stops, honesty, meters, jump, full_wave, null, follow and cost.
 """
 
 import sys
@@ -18,6 +20,7 @@ from parts.full_wave import FullWave
 import irs_torch
 
 BENCH, SEEDS, STEP_M = Bench(), (11, 12, 13), 0.002
+Spoil = Callable[[list[float], float], float]
 Field = Callable[[np.ndarray, int], np.ndarray]
 
 
@@ -62,6 +65,7 @@ class Still(Link):
     def __init__(self, h: np.ndarray, direct: np.ndarray, rng: np.random.Generator) -> None:
         super().__init__(lambda signs, _: direct + signs @ h, rng)
         self.loss_db = lambda: float(loss_db(self.signs, h, direct))
+        self.best_dbm = float(dbm(np.asarray(direct + self.signs @ h))) + self.loss_db()
 
 
 def users(room: str, each: int) -> Iterator[Still]:
@@ -118,6 +122,53 @@ def honesty() -> None:
         excess = np.diff(runs)[:, 0]
         rows.append([["none", "all"][placed], len(runs), np.sum(excess > 1), f"{excess.max():.2f}"])
     markdown(["places told", "runs", "over 1 dB worse than expected", "most dB"], rows)
+
+
+def faulty(link: Still, spoil: Spoil, placed: bool) -> tuple[int, float, float, bool]:
+    """The readings; the loss, and the expected one or NaN if it stopped; if the meter was named."""
+    values: list[float] = []
+
+    def read() -> float:
+        values.append(Link.read(link).real)
+        return spoil(values, link.best_dbm)
+
+    settings = BENCH.settings() if placed else {"preset": "opensourceris"}
+    with warnings.catch_warnings(record=True) as notes:
+        warnings.simplefilter("always")
+        try:
+            expected, said = float(irs_torch.steer(link.send, read, **settings).loss_db), ""
+        except irs_torch.InputError as error:
+            expected, said = np.nan, str(error)
+    said += " ".join(str(x.message) for x in notes)
+    return len(values), link.loss_db(), expected, "meter" in said
+
+
+def meters() -> None:
+    """Each fault gets the true readings so far, and the level of the best setting."""
+
+    def clipped(depth: float) -> Spoil:
+        return lambda values, best: min(values[-1], round(best - depth, 1))
+
+    faults: dict[str, Callable[[int], Spoil]] = {
+        "sound": lambda _: lambda values, _: values[-1],
+        "sound, in steps of 1 dB": lambda _: lambda values, _: round(values[-1]),
+        "frozen at its 15th value": lambda _: lambda values, _: values[:15][-1],
+        "frozen at its 2nd to 35th": lambda n: lambda values, _: values[: 2 + n % 34][-1],
+        "clips 6 dB below the best": lambda _: clipped(6),
+        "clips 1 to 25 dB below": lambda n: clipped(25 ** (n % 17 / 16)),
+    }
+    rows = []
+    for name, fault in faults.items():
+        # Two users in three are in the clear room, and half of those have no places told.
+        links = [*users("clear", 12), *users("office", 5)]
+        runs = [faulty(x, fault(n), n >= 36 or n % 2 == 0) for n, x in enumerate(links)]
+        counts, losses, expected, is_named = np.transpose(runs)
+        is_silent = (losses > expected + 1) & (is_named == 0)
+        shares = (np.isnan(expected), is_named, is_silent)
+        figures = f"{counts.mean():.0f}", f"{losses.mean():.2f}"
+        rows.append([name, len(runs), *figures, *(f"{x.sum():.0f}" for x in shares)])
+    titles = ["stopped", "name the meter", "over 1 dB worse than expected, unnamed"]
+    markdown(["the meter", "runs", "readings", "loss dB", *titles], rows)
 
 
 def jumped(room: str, at: int, seed: int, user: int, **options: Any) -> float:
@@ -241,7 +292,8 @@ def cost() -> None:
 
 
 if __name__ == "__main__":
-    parts = {x.__name__: x for x in (budgets, stops, honesty, jump, full_wave, null, follow, cost)}
+    every = budgets, stops, honesty, meters, jump, full_wave, null, follow, cost
+    parts = {x.__name__: x for x in every}
     if not set(sys.argv[1:]) <= parts.keys():
         sys.exit(__doc__)
     warnings.simplefilter("ignore", irs_torch.InputWarning)

@@ -5,6 +5,8 @@ python3 train/bootstrap.py test [arguments]  pytest
 """
 
 import os
+import platform
+import signal
 import subprocess
 import sys
 import venv
@@ -21,6 +23,11 @@ def install() -> None:
     stamp, project = ENVIRONMENT / "installed.toml", (ROOT / "pyproject.toml").read_bytes()
     if stamp.exists() and stamp.read_bytes() == project:
         return
+    if (sys.platform, platform.machine()) == ("darwin", "x86_64"):
+        sys.exit(
+            "error: irs_torch needs torch 2.10 or newer, which has no build for Intel Macs; "
+            "use Linux, also in a container, or on Apple silicon an arm64 Python"
+        )
     print("Setting up .venv; the first time takes a few minutes.", file=sys.stderr)
     # Debian's Python comes without ensurepip, but its own pip can fill a bare environment.
     has_own_pip = find_spec("ensurepip") is not None
@@ -44,7 +51,12 @@ def main(arguments: list[str]) -> int:
     if arguments[:1] == ["test"]:
         parallel = ["-n", "auto", "--maxprocesses", "4", "--dist", "worksteal"]
         return subprocess.call([PYTHON, "-m", "pytest", *parallel, *arguments[1:]], cwd=ROOT)
-    return subprocess.call([PYTHON, "-m", "irs_torch", *(arguments or ["design"])])
+    command = [str(PYTHON), "-m", "irs_torch", *(arguments or ["design"])]
+    # The command must get each signal itself, and the time to leave a board at its best setting.
+    if os.name != "nt":
+        os.execv(command[0], command)
+    signal.signal(signal.SIGINT, lambda *_: None)
+    return subprocess.call(command)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,8 @@ is made linear as in ``receivers.likelihood``, and taken in by Potter's square-r
 of the Kalman update. Its predictive density multiplies the hypothesis's weight.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import KW_ONLY, dataclass
 
 import torch
 from torch import Tensor
@@ -29,7 +30,8 @@ class GaussianSum(Posterior):
     """``means`` is (H, n), and ``rows`` (H, R, n) in single precision.
 
     Entries past the ``elements`` and the direct path are not read. All are in units of ``scale``,
-    and so are the variance ``noise`` and the constant power ``floor``, each (H,).
+    and so are the variance ``noise`` and the constant power ``floor``, each (H,). ``typical`` is an
+    exact reading, which tells a clipped one from a floored one.
     """
 
     log_weights: Tensor
@@ -40,6 +42,8 @@ class GaussianSum(Posterior):
     scale: float
     elements: int
     law: Likelihood
+    _: KW_ONLY
+    typical: float = math.inf
 
     @property
     def weights(self) -> Tensor:
@@ -90,7 +94,8 @@ class GaussianSum(Posterior):
         back = self.law.axis(spread).conj()[:, None]
         cavity = self.law.cavity((field - centre) * back[:, 0], spread * back)
         y = (y / self.scale - centre) * back
-        seen = self.law.linearised(y, cavity, self.noise[:, None], self.floor)
+        noise, typical = self.noise[:, None], self.typical / self.scale
+        seen = self.law.linearised(y, cavity, noise, self.floor, typical)
         directions = seen.direction / back
         for e, value, D in zip(directions.T, seen.value.T, seen.variance.T, strict=True):
             a = (spread * e.conj()[:, None]).real

@@ -7,6 +7,7 @@ whose channel has diverged still predicts the next reading well. The search then
 
 import math
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -93,6 +94,10 @@ class Follower:
         if not y.isnan():
             self._watch(20 * math.log10(max(float(y.abs()), 1e-300)))
         return inlier
+
+    def revise(self, marked: Callable[[Tensor], Tensor]) -> None:
+        if self._live:
+            self._live.revise(marked)
 
     def _adopt(self, belief: Moving) -> None:
         self._belief, self._age = belief, 0

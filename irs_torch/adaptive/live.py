@@ -4,6 +4,7 @@ It is fitted afresh whenever the readings have grown by a share, with the last f
 among the starts. So the cost of a reading stays level. In between, ``filter`` takes them in.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, cast
 
@@ -87,6 +88,11 @@ class LiveFit:
         self._watch.update(setting, belief.law.values(y), surprise, deviation)
         return inlier
 
+    def revise(self, marked: Callable[[Tensor], Tensor]) -> None:
+        """Mark the readings anew. The last fit took them as they were, so a search is due."""
+        self.readings, self._watch = list(map(marked, self.readings)), Watch()
+        self._fitted = self._searched = 0
+
     def _refitted(self, searches: bool = False) -> _Fit:
         if self._fit and (self._searched if searches else self._fitted) == len(self.readings):
             return self._fit
@@ -110,7 +116,8 @@ class LiveFit:
             state.floor,
             float(readings.scale),
             played.shape[1],
-            estimator.model.law,
+            law := estimator.model.law,
+            typical=float(law.exact(fitted.y).abs().nanmean()),
         )
         self._fit, self._fitted = _Fit(estimator, fitted, state, belief), len(self.readings)
         return self._fit

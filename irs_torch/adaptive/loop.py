@@ -10,6 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from irs_torch.adaptive.ceiling import Ceiling
 from irs_torch.adaptive.follow import Follower
 from irs_torch.adaptive.greedy import Information
 from irs_torch.adaptive.live import FIRST_FIT, LiveFit
@@ -43,6 +44,7 @@ class LiveUser:
         self._opening, self.stage, self.searches = opening, "", 1
         self.queue = deque((x, "opening") for x in opening)
         self.recent: deque[Tensor] = deque(maxlen=_RECENT)
+        self.ceiling, self._follow = Ceiling(known, opening, goal.generator), follow
 
     @property
     def is_in_doubt(self) -> bool:
@@ -67,12 +69,18 @@ class LiveUser:
         elif (replay := self.fit.replay) is not None:
             setting, self.stage = replay, "check"
         else:
-            setting = self._goal.probe(self.fit.posterior(), self._played())[0]
+            setting = self._goal.probe(posterior := self.fit.posterior(), self._played())[0]
+            # While following, each probe also carries the link.
+            setting = setting if self._follow else self.ceiling.below(setting, posterior)
             self.stage = "search"
         return setting
 
     def tell(self, setting: Tensor, y: Tensor) -> None:
-        inlier = self.fit.update(setting, y)
+        before = self.ceiling.level
+        self.ceiling.update(setting, y)
+        if self.ceiling.level != before:
+            self.fit.revise(lambda x: self.ceiling.marked(x.where(x.abs() != before, before)))
+        inlier = self.fit.update(setting, self.ceiling.marked(y))
         if y.isnan():
             return
         self.recent.append(setting)

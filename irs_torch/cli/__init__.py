@@ -3,6 +3,7 @@
 Each subcommand is a module with ``run``, imported once its flags are checked.
 """
 
+import io
 import logging
 import os
 import re
@@ -18,6 +19,7 @@ from irs_torch.core.imports import imported, is_reference
 
 # The statuses that a shell gives a command ended by SIGINT and by SIGPIPE.
 _INTERRUPTED, _PIPE_CLOSED = 130, 141
+_STRICT = ("strict", "surrogateescape")
 _NO_MEMORY = "out of memory; use fewer elements, pilots or trials"
 # On the CPU, torch's failure to allocate is a plain RuntimeError.
 _ALLOCATION = re.compile(
@@ -77,6 +79,9 @@ def _drop_closed_streams() -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in _STRICT:
+        # Redirected on Windows, it has a code page that lacks letters of users' paths.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         args = arguments.parser().parse_args(argv)
         arguments.given(args)
@@ -101,9 +106,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         if not _ALLOCATION.search(f"{type(error).__name__} {error}"):
             raise
         message = _NO_MEMORY
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as signalled:
         print("interrupted", file=sys.stderr)
-        return _INTERRUPTED
+        return getattr(signalled, "status", _INTERRUPTED)
     _drop_closed_streams()
     print("error:", " ".join(message.split()), file=sys.stderr)
     return 2

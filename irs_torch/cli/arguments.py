@@ -152,8 +152,8 @@ def _add_captures(parser: argparse.ArgumentParser, default: str, log: bool = Fal
             "--columns",
             nargs="+",
             metavar="NAME",
-            help="a log's columns in order, if no header tells: setting, reading, skip, "
-            "or titles such as time, power_dbm, re and im",
+            help="the log's or the measurements' columns in order, if no header tells: setting, "
+            "reading, skip, or titles such as pilot, time, power_dbm, re and im",
         )
     group.add_argument(
         "--pilots-in",
@@ -225,6 +225,11 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     add("--weights", nargs="+", type=float, metavar="W", help="one for each user")
     add("--avoid", nargs="+", type=int, metavar="I", help="users to keep the signal from, from 0")
     parser.add_argument(
+        "--log-goal",
+        choices=names.STEERING_GOALS,
+        help="for a log: the highest power or the lowest (default: the log's own, or gain)",
+    )
+    parser.add_argument(
         "--frequencies-ghz",
         nargs="+",
         type=float,
@@ -263,6 +268,15 @@ def _steer(parser: argparse.ArgumentParser) -> None:
         help="visa:RESOURCE, or command:PROGRAM, which prints a number",
     )
     add("--query", metavar="TEXT", help="what a visa meter is sent for each reading")
+    add(
+        "--reply",
+        nargs="+",
+        type=str.lower,
+        choices=("db", "power", "amplitude", "deg", "rad", "re", "im", "skip"),
+        metavar="WORD",
+        help="what each number of the meter's reply is, if it has several and no units: "
+        "db, power, amplitude, deg, rad, re, im or skip",
+    )
     add("--simulate", choices=names.ROOMS, help="a simulated bench in this room, with no devices")
     add("--settle-ms", type=float, metavar="MS", help="the wait after a setting (default: 50)")
     add("--timeout-s", type=float, default=2.0, metavar="S", help="for a reply (default: 2)")

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from irs_torch.cli import arguments
-from irs_torch.core.errors import InputError
+from irs_torch.core.errors import InputError, warn
 from irs_torch.core.names import AXES
 from irs_torch.io.arrays import report
 from irs_torch.io.measurements.log import read_log
 from irs_torch.io.measurements.readings import Measurements, read_measurements
 from irs_torch.io.measurements.shared_axes import read_shared
-from irs_torch.lab.log import settings_of, whole_rows, with_settings
+from irs_torch.lab.log import entries_of, own_title, settings_of, whole_rows, with_settings
+from irs_torch.lab.log.journal import fullest
 from irs_torch.settings.inherit import check_states
 from irs_torch.settings.places import with_preset
 from irs_torch.settings.resolve import load_with
@@ -33,34 +34,44 @@ def _from_log(args: argparse.Namespace, given: dict[str, Any]) -> tuple[Setup, M
         if getattr(args, name):
             flag = name.replace("_", "-")
             raise InputError(f"a log has a setting and one reading a row; drop --{flag}")
-    table = whole_rows(Path(args.pattern))
+    table = whole_rows(path := Path(args.pattern))
     own = settings_of(table)
+    if own and fullest(path) != path:
+        warn(f"{fullest(path)} has later rows than {path}; estimate from that, or resume the run")
+    if "ceiling" in own and given.get("receiver", "power") == "power":
+        given = {"ceiling": own["ceiling"]} | given
     full = own | with_preset(given)
     hints = {name: full.get(name) for name in ("elements", "groups", "values", "receiver", "units")}
     states = states_of(with_preset(given)) or states_of(own)
-    log = read_log(
-        table, columns=args.columns, states=states, variable=args.measurement_variable, **hints
-    )
+    variable = args.measurement_variable or (None if args.columns else own_title(table))
+    log = read_log(table, columns=args.columns, states=states, variable=variable, **hints)
     pattern = with_settings(log.pattern, own) if own else log.pattern
     setup = set_up(pattern, given | {"receiver": log.receiver})
     check_states(args.pattern, setup.pattern, setup.world.states)
-    return setup, Measurements(log.y[None], log.units)
+    goal = "".join(entries_of(table).get("goal", [])) or None
+    return setup.telling(steered_for=goal), Measurements(log.y[None], log.units)
 
 
 def _from_two(args: argparse.Namespace, given: dict[str, Any]) -> tuple[Setup, Measurements]:
-    if getattr(args, "columns", None):
-        raise InputError("--columns names the columns of a log; drop it, or give that one file")
+    columns = getattr(args, "columns", None)
+    kind: dict[str, Any]
     if args.axes:
         given.setdefault("shared", list(dict.fromkeys(x for x in args.axes if x in AXES)))
-    setup = set_up(load_with(args.pattern, given), given)
-    world, pilots = setup.world, setup.pattern.W.shape[1]
+    pattern, path = load_with(args.pattern, given), args.measurements
+    pilots, hints = pattern.W.shape[1], (args.pilots_in, args.measurement_variable)
+    if columns and not ({"receiver", "shared"} & given.keys() or pattern.settings):
+        # As in a log, the readings tell the receiver.
+        kind = {"power": True, "units": given.get("units"), "columns": columns}
+        is_real = np.isrealobj(read_measurements(path, pilots, *hints, **kind).y)
+        given = given | {"receiver": "power" if is_real else "coherent"}
+    world = (setup := set_up(pattern, given)).world
     check_states(args.pattern, setup.pattern, world.states)
-    path, power = args.measurements, bool(world.receiver.units)
-    kind: dict[str, Any] = {"power": power, "units": setup.values.get("units")}
-    hints = (args.pilots_in, args.measurement_variable)
+    kind = {"power": bool(world.receiver.units), "units": setup.values.get("units")}
     if world.link or args.axes:
+        if columns:
+            raise InputError("--columns does not name shared axes; give the table a header")
         return setup, read_shared(path, pilots, world.link.names, args.axes, *hints, **kind)
-    return setup, read_measurements(path, pilots, *hints, **kind)
+    return setup, read_measurements(path, pilots, *hints, **kind, columns=columns)
 
 
 def _frequencies(args: argparse.Namespace, setup: Setup, found: Measurements) -> Any:

@@ -10,16 +10,18 @@ from torch import Tensor
 
 from irs_torch.cli import beams, captures, console
 from irs_torch.core import limits, tables
+from irs_torch.core.errors import InputError
 from irs_torch.core.status import ProgressLine
 from irs_torch.io.files import check_writable, write
 from irs_torch.io.patterns.export import export
-from irs_torch.io.patterns.opensourceris import BOARD, board_lines
+from irs_torch.io.patterns.opensourceris import BOARD, board_lines, is_tiled
 from irs_torch.io.results import estimate_writer
+from irs_torch.lab.steer import nulled
 from irs_torch.model.tensors import power
 from irs_torch.scenario.world import Scenario
 from irs_torch.tasks.beamform import beamform
 from irs_torch.tasks.diagnose import blind_spots, likely_cause
-from irs_torch.tasks.estimate import estimate_in
+from irs_torch.tasks.estimate import estimate_in, readings_of
 from irs_torch.tasks.result import Estimate, source_of
 from irs_torch.tasks.setup import Setup
 
@@ -59,7 +61,7 @@ def _paths_table(found: Estimate) -> str:
     return tables.table(rows)
 
 
-def _setting_table(found: Estimate, readings: Tensor) -> str:
+def _setting_table(found: Estimate, readings: Tensor, is_null: bool) -> str:
     """The gain is the setting's expected power over the readings' mean in watts, outliers aside."""
     read = readings.abs().square().masked_fill(found.outliers, math.nan).flatten(1).nanmean(1)
     gains = (source_of(found).posterior.power_db - 10 * read.log10()).nan_to_num(0, 0, 0)
@@ -67,7 +69,8 @@ def _setting_table(found: Estimate, readings: Tensor) -> str:
     for row in range(min(_SHOWN, len(readings))):
         cells = f"{gains[row]:z.1f}", f"{found.loss_db[row]:.2f}", f"{100 * found.scatter[row]:.0f}"
         rows.append([str(row), *cells, str(int(found.outliers[row].sum()))])
-    about = "Gain: the best setting over the mean reading. Loss: below the best that there is."
+    loss = "above the meter's noise" if is_null else "below the best that there is"
+    about = f"Gain: the best setting over the mean reading. Loss: {loss}."
     return f"{tables.table(rows)}\n{about}"
 
 
@@ -86,6 +89,11 @@ def _notes(
     floored = int(world.receiver.likelihood.is_floored(readings).sum())
     if lost or floored:
         yield f"{lost} reading(s) count as lost, and {floored} as at or below a floor"
+    if clipped := int(world.receiver.likelihood.is_clipped(readings).sum()):
+        yield (
+            f"{clipped} reading(s) lie at the meter's ceiling, and count as lower bounds; "
+            "if it does not clip, give a --ceiling above them all"
+        )
     yield from _set_aside(found)
     yield from console.world_notes(world, setup.pattern.W)
     yield from blind_spots(setup, found)
@@ -120,8 +128,10 @@ def _figure(y: Tensor, found: Estimate, units: str | None) -> bytes:
 
 
 def _is_board(world: Scenario) -> bool:
-    shape = replace(world.surface, spacing=BOARD.spacing)
-    return shape == BOARD and world.states is not None and len(world.states.values) == 2
+    surface = world.surface
+    is_one = replace(surface, spacing=BOARD.spacing) == BOARD
+    is_several = is_tiled(surface) and surface.spacing == BOARD.spacing
+    return (is_one or is_several) and world.states is not None and len(world.states.values) == 2
 
 
 def run(args: argparse.Namespace) -> int:
@@ -136,8 +146,13 @@ def run(args: argparse.Namespace) -> int:
     setup, y = captures.read(args)
     world = setup.world
     asked = beams.request(args, setup, tuple(y.shape))
+    if args.log_goal and args.measurements:
+        raise InputError("--log-goal is for a log; drop it, or give that one file")
     with ProgressLine(), torch.no_grad():
         found, name = estimate_in(setup, y, args.paths, args.snr_db)
+        readings = readings_of(y, setup)
+        is_null = (args.log_goal or setup.values.get("steered_for")) == "null"
+        found = nulled(setup, readings[0], found) if is_null else found
         shared = beamform(found, **asked) if asked else None
     best = world.playing(found.reflection)
     arrays = {k: x for k, x in vars(found).items() if k not in _LAST}
@@ -161,9 +176,12 @@ def run(args: argparse.Namespace) -> int:
         f"{len(y)} measurement(s), {name} estimator" + f"; the first {_SHOWN}:" * (len(y) > _SHOWN)
     )
     print(_paths_table(found))
-    readings = world.receiver.accept(y, setup.values.get("units"), setup.values.get("floor"), True)
+    if is_null:
+        print(
+            "The goal is a null, so the setting is the lowest; --log-goal gain gives the highest."
+        )
     if found.loss_db.numel():
-        print(_setting_table(found, readings))
+        print(_setting_table(found, readings, is_null))
     for note in _notes(setup, y, readings, found, args.paths):
         print(f"Note: {note}.")
     if shared:
@@ -176,7 +194,7 @@ def run(args: argparse.Namespace) -> int:
         print(f"To serve all {len(y)} as users, with one setting and a precoder, add --power-db.")
     if (indices := best.state_indices) is not None and _is_board(world):
         print(f"The board's command for {'all' if shared else 'measurement 0'}:")
-        print(board_lines(indices[:, :1].numpy()), end="")
+        print(board_lines(indices[:, :1].numpy(), world.surface), end="")
     print(f"Saved in {out}: {', '.join(arrays)}")
     if shared:
         print(f"Saved in {path}: {', '.join(vars(shared))}")

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 from irs_torch.cli import arguments
 from irs_torch.core.errors import InputError
+from irs_torch.io.files import existing
 from irs_torch.io.patterns.export import export
-from irs_torch.io.patterns.opensourceris import BOARD
+from irs_torch.io.patterns.opensourceris import BOARD, is_board_file
 from irs_torch.model.surface import as_surface
 from irs_torch.settings.inherit import check_states, check_surface
 from irs_torch.settings.resolve import load_with
@@ -18,7 +19,8 @@ def run(args: argparse.Namespace) -> int:
     for_board = args.format == "opensourceris"
     if "frequency_ghz" in given and "states" not in given:
         raise InputError("here --frequency-ghz only picks among --states; drop it, or give them")
-    pattern = load_with(args.source, {"elements": str(BOARD)} | given if for_board else given)
+    is_one = for_board and not is_board_file(existing(args.source))
+    pattern = load_with(args.source, {"elements": str(BOARD)} | given if is_one else given)
     check_states(args.source, pattern, states_of(given))
     if "elements" in given:
         surface = as_surface(given["elements"])

@@ -3,7 +3,7 @@
 import argparse
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, TypeVar
@@ -11,9 +11,12 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from irs_torch.adaptive.follow import WINDOW
 from irs_torch.cli import arguments
-from irs_torch.core.errors import InputError, real
+from irs_torch.core import limits
+from irs_torch.core.errors import InputError, real, warn
 from irs_torch.core.parsing import parse_elements
+from irs_torch.core.signals import Signalled, Signals
 from irs_torch.core.status import StatusLine
 from irs_torch.io.files import write
 from irs_torch.io.patterns.export import export
@@ -21,7 +24,9 @@ from irs_torch.lab import simulated
 from irs_torch.lab.bench import NoReading, Row, Watcher
 from irs_torch.lab.boards import BOARDS, Tiles
 from irs_torch.lab.log import LogFile, state_indices
+from irs_torch.lab.log.journal import claimed, unused
 from irs_torch.lab.meters import METERS
+from irs_torch.lab.replies import Replies
 from irs_torch.lab.steer import LOSS_DB, Steering, steering_setup
 from irs_torch.model.hardware.presets import PRESETS
 from irs_torch.settings.places import DISTANCES, NORMALISED, PHYSICAL
@@ -46,8 +51,8 @@ def _setup(args: argparse.Namespace) -> Setup:
     pattern = load_with(args.pattern, given) if args.pattern else None
     has_surface = pattern or given.keys() & {"elements", "preset"}
     if args.simulate:
-        if args.board or args.meter or args.query:
-            raise InputError("--simulate uses no devices; drop it, or --board, --meter and --query")
+        if args.board or args.meter or args.query or args.reply:
+            raise InputError("--simulate uses no devices; drop it, or the flags of the devices")
         if not has_surface:
             has_places = given.keys() & {*PHYSICAL, *DISTANCES, *NORMALISED}
             given = {"preset": "opensourceris"} | ({} if has_places else simulated.PLACES) | given
@@ -99,10 +104,13 @@ class _Devices:
         self._args, self._setup, self._shape = args, setup, _tile(args, setup)
         self._timeout_s = real("timeout_s", args.timeout_s, 0.01, 3600)
         self._meter = _device("meter", args.meter, METERS)
+        is_guessed = args.units is None and not args.pattern
+        self.replies = Replies(setup.values.get("units"), args.reply or (), is_guessed)
 
     def open(self, stack: ExitStack) -> None:
         kind, address = self._meter
         self.meter = kind(address, self._timeout_s, self._args.query)
+        self.meter.replies = self.replies
         stack.callback(self.meter.close)
         boards = []
         for board, address in (_device("board", x, BOARDS) for x in self._args.board):
@@ -116,7 +124,7 @@ class _Devices:
 
     def read(self) -> complex | None:
         value = self.meter.read(self._setup.world.receiver.likelihood.parts)
-        if self._tiles.holds():
+        if value is None or self._tiles.holds():
             return value
         self.meter.failure = "was read while the board reset; check the board's power"
         return None
@@ -153,33 +161,86 @@ class _Record(Watcher):
         return float(10 * (10 ** (levels.double() / 10)).nanmean().log10())
 
 
-def _save(folder: Path, run: Steering, record: _Record, setup: Setup, title: str) -> None:
+def _replaced(path: Path, save: Callable[[Path], None]) -> str:
+    """The name that it was saved under."""
+    try:
+        save(path)
+    except PermissionError:
+        warn(f"{path} is held by another program, and is out of date")
+        save(path := unused(path, "new"))
+    return path.name
+
+
+def _save(log: LogFile, run: Steering, record: _Record, setup: Setup, title: str) -> None:
     from irs_torch.plots.steering import steering_figure
     from irs_torch.plots.style import render
 
-    order = range(run.bench.taken)
+    folder, saved = log.path.parent, [log.close().name]
+    order = range(min(record.stages), run.bench.taken)
     stages = [record.stages.get(i, "") for i in order]
     levels = [record.levels.get(i, math.nan) for i in order]
-    figure = steering_figure(stages, levels, title)
-    write(folder / "power.png", render(figure), overwrite=True)
-    saved, world = "log.csv, power.png", setup.world
+    image = render(steering_figure(stages, levels, title, order.start))
+    saved.append(_replaced(folder / "power.png", lambda x: write(x, image, overwrite=True)))
     if run.final is not None:
-        export(world.playing(run.final[None]), folder / "setting.csv", overwrite=True)
-        saved += ", setting.csv"
-    print(f"Saved in {folder}: {saved}")
+        final = setup.world.playing(run.final[None])
+        saved.append(_replaced(folder / "setting.csv", lambda x: export(final, x, overwrite=True)))
+    print(f"Saved in {folder}: {', '.join(saved)}")
 
 
-def _report(run: Steering, record: _Record, is_greedy: bool) -> None:
-    print(f"Stopped after {run.bench.taken} readings: {run.stop}.")
+def _report(run: Steering, record: _Record, is_greedy: bool, loss_db: float) -> None:
+    found = None if is_greedy else run.estimate()
+    reason = run.reason(float(found.loss_db), loss_db) if found else run.stop
+    print(f"Stopped after {run.bench.taken} readings: {reason}.")
     level, opening = run.level_db, record.mean_db("opening")
-    if not math.isnan(gain := level - opening):
-        print(f"The board's setting reads {level:.1f} dB, {gain:+.1f} dB from the opening's mean.")
-    if not is_greedy:
-        found = run.estimate()
+    if run.bench.taken == run.resumed:
+        print("Nothing was read now, and the board has the log's best setting; raise --readings.")
+    elif not math.isnan(gain := level - opening):
+        least = "at least " * (level >= run.ceiling_db - 1e-9)
+        print(
+            f"The board's setting reads {least}{level:.1f} dB, "
+            f"{gain:+.1f} dB from the opening's mean."
+        )
+    if found:
         scatter = f"{100 * found.scatter:.0f}% of the channel is scatter"
         print(f"Expected loss {found.loss_db:.2f} dB; {scatter}.")
         if not found.trusted:
             print("Note: the fit is no better than chance could do; allow more readings.")
+
+
+def _drive(
+    args: argparse.Namespace, setup: Setup, steering: Steering, log: LogFile, devices: Any
+) -> _Record:
+    """Whatever ends it, what there is gets saved."""
+    bench = steering.bench
+    bench.watcher = record = _Record(log, 1 if args.steer_goal == "gain" else -1)
+    log.resume(bench, WINDOW if args.follow else limits.LOG_ROWS)
+    for row in bench.rows:
+        record.keep(row)
+    with ExitStack() as stack:
+        if not args.simulate:
+            devices.open(stack)
+            devices.replies.checks_pairs = not any(row.is_valid for row in bench.rows)
+        if bench.taken:
+            print(
+                f"Resuming after the {bench.taken} readings in {log.path}; --force starts afresh."
+            )
+        signals = stack.enter_context(Signals())
+        try:
+            with record.line:
+                steering()
+        except NoReading:
+            raise InputError(f"the meter {devices.meter.failure}") from None
+        except KeyboardInterrupt as error:
+            if steering.final is not None:
+                print("The best setting so far is on the board.")
+            if not args.follow:
+                raise
+            steering.stop = error.name if isinstance(error, Signalled) else "Ctrl-C"
+        finally:
+            signals.is_held = True
+            if any(not math.isnan(x) for x in record.levels.values()):
+                _save(log, steering, record, setup, f"Steering for {args.steer_goal}")
+    return record
 
 
 def run(args: argparse.Namespace) -> int:
@@ -192,7 +253,6 @@ def run(args: argparse.Namespace) -> int:
     folder = args.out or Path("checkpoints", time.strftime("steer_%Y%m%d_%H%M%S"))
     about = {"goal": args.steer_goal, "method": args.steer_method}
     about["bench"] = f"{args.simulate}_{setup.values['seed']}" if args.simulate else "real"
-    log = LogFile(folder / "log.csv", setup, about, args.force)
     devices: Any
     if args.simulate:
         devices = simulated.SimulatedBench(args.simulate, setup, args.follow)
@@ -209,35 +269,12 @@ def run(args: argparse.Namespace) -> int:
         args.follow,
         is_greedy,
     )
-    bench = steering.bench
-    bench.settle_s = settle_s
-    bench.watcher = record = _Record(log, 1 if args.steer_goal == "gain" else -1)
-    with ExitStack() as stack:
-        if not args.simulate:
-            devices.open(stack)
-        log.resume(bench)
-        for row in bench.rows:
-            record.keep(row)
-        if bench.taken:
-            print(
-                f"Resuming after the {bench.taken} readings in {log.path}; --force starts afresh."
-            )
-        try:
-            with record.line:
-                steering()
-        except NoReading:
-            raise InputError(f"the meter {devices.meter.failure}") from None
-        except KeyboardInterrupt:
-            if steering.final is not None:
-                print("The best setting so far is on the board.")
-            if not args.follow:
-                raise
-            steering.stop = "Ctrl-C"
-        finally:
-            if any(not math.isnan(x) for x in record.levels.values()):
-                _save(folder, steering, record, setup, f"Steering for {args.steer_goal}")
+    steering.bench.settle_s = settle_s
+    with claimed(folder):
+        log = LogFile(folder / "log.csv", setup, about, args.force)
+        record = _drive(args, setup, steering, log, devices)
     if steering.final is not None:
-        _report(steering, record, is_greedy)
+        _report(steering, record, is_greedy, loss_db)
     if args.simulate:
         now, most = devices.truth_db()
         print(

@@ -36,6 +36,8 @@ class Request:
     unit: str = ""
     # Replaces the usual limit on the values of a binary file.
     most: int | None = None
+    # The titles of a table's columns, in place of its own.
+    columns: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,11 @@ Its modules, from the top down:
     run         the check, the live loop of ``adaptive``, and the final setting
     opening     the designed pattern that a run starts with
     check       tests the bench for noise and lag
+    frozen      tests a meter that repeats one value
+    notes       what a finished run's readings say against it
     bench       one reading at a time, within a budget
     log         the file of a run's readings
 
 The devices are in ``boards``, ``meters`` and ``programs``, and a stand-in in ``simulated``.
+``replies`` reads what a meter says.
 """

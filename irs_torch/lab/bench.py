@@ -26,6 +26,14 @@ class NoReading(InputError):
     """The meter has stopped giving readings, or never gave one."""
 
 
+class MeterFault(InputError):
+    """The meter's readings are not what they seemed. If ``read`` raises it, all are stale."""
+
+
+def key_of(setting: Tensor) -> bytes:
+    return bytes((setting + 0.0).cpu().numpy().tobytes())
+
+
 @dataclass(eq=False)
 class Row:
     """Reading ``index``, from 0. ``value`` is the meter's own, and ``y`` as ``accept`` marks it.
@@ -39,6 +47,10 @@ class Row:
     y: Tensor
     stage: str
     is_stale: bool = False
+
+    @property
+    def key(self) -> bytes:
+        return key_of(self.setting)
 
     @property
     def is_valid(self) -> bool:
@@ -98,7 +110,11 @@ class Bench:
             raise Spent
         self.set(setting)
         time.sleep(wait_s)
-        row = self.row(self.taken, setting, self._read(), stage)
+        try:
+            row = self.row(self.taken, setting, self._read(), stage)
+        except MeterFault:
+            self.condemn(self.rows)
+            raise
         lost = 0 if row.is_valid else (self._lost or 0) + 1
         if is_stale:
             row.is_stale, row.y = True, row.y * math.nan

@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from irs_torch.core.errors import InputError, optional
-from irs_torch.io.patterns.opensourceris import board_lines
+from irs_torch.io.patterns.opensourceris import board_lines, tiles_of
 from irs_torch.lab.programs import Program
 
 _TRIES = 4
@@ -44,7 +44,7 @@ class OpenSourceRIS(Board):
 
     def __init__(self, address: str, timeout_s: float) -> None:
         serial = optional("serial", "lab", "a serial board")
-        self._address, self._timeout_s = address, timeout_s
+        self._address, self._timeout_s, self._line = address, timeout_s, b""
         try:
             self._port = serial.Serial(
                 address, 115200, timeout=timeout_s, write_timeout=timeout_s, exclusive=True
@@ -71,7 +71,7 @@ class OpenSourceRIS(Board):
         return False
 
     def set(self, states: np.ndarray) -> None:
-        line = board_lines(states.reshape(-1, 1)).encode()
+        self._line = line = board_lines(states.reshape(-1, 1)).encode()
         for _ in range(_TRIES):
             try:
                 if self._is_answered(line):
@@ -85,9 +85,10 @@ class OpenSourceRIS(Board):
         )
 
     def holds(self) -> bool:
+        """The banner comes half a second after a reset, so the board must also answer again."""
         with suppress(OSError):
             unasked = self._port.read(self._port.in_waiting)
-            return not unasked.replace(b"#OK", b"").strip()
+            return not unasked.replace(b"#OK", b"").strip() and self._is_answered(self._line)
         return False
 
     def close(self) -> None:
@@ -117,9 +118,7 @@ class Tiles:
         self._boards, self._shape = boards, shape
 
     def set(self, states: np.ndarray) -> None:
-        rows, columns = self._shape
-        tiles = states.reshape(-1, rows, states.shape[1] // columns, columns).swapaxes(1, 2)
-        for board, tile in zip(self._boards, tiles.reshape(-1, rows, columns), strict=True):
+        for board, tile in zip(self._boards, tiles_of(states, self._shape), strict=True):
             board.set(tile)
 
     def holds(self) -> bool:

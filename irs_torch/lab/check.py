@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.core.errors import InputError, warn
-from irs_torch.lab.bench import Bench, Row, Spent
+from irs_torch.lab.bench import Bench, MeterFault, Row, Spent
 from irs_torch.model.tensors import squared
 
 # The odds at which the replays pass and fail, and the most of them.
@@ -103,6 +103,14 @@ def _held(bench: Bench, settings: Tensor) -> tuple[list[list[Row]], Tensor]:
         # Lag would hide an effect in all four readings, but without it they show a weaker one.
         if _has_effect(settled, least) or (turn == len(settings) and _has_effect(y, least)):
             return held, settled.var(1).mean() + least
+    if len(values := {row.value for rows in held for row in rows}) == 1:
+        (value,) = values
+        bench.condemn([row for row in bench.rows if row.value == value])
+        raise MeterFault(
+            f"the meter gives {value:g} for every setting, so the surface changes the reading no "
+            "more than the noise does; check that the meter is not frozen or out of its range, "
+            "and that the board switches"
+        )
     raise InputError(
         "the surface changes the reading no more than the noise does; check that the board "
         "switches and that the meter is tuned to the link, or average more, or wait longer"
@@ -171,8 +179,8 @@ def check(bench: Bench, settings: Tensor, is_resumed: bool) -> None:
     except Spent:
         if log_odds < math.log(_FAIL) or _step(_values(bench, rows)).isinf():
             raise InputError(
-                "the readings do not follow the settings, through lag, noise or a surface with "
-                "no effect; allow more readings, to tell which"
+                "the readings do not follow the settings, through lag, noise, a frozen meter or a "
+                "surface with no effect; allow more readings, to tell which"
             ) from None
         if log_odds or not is_resumed:
             warn("the budget was too small to check the bench")

@@ -1,22 +1,30 @@
 """Meters, by KIND:ADDRESS. A new kind is a subclass of ``Meter`` and a line in ``METERS``."""
 
 import re
+import time
+import warnings
 from abc import ABC, abstractmethod
 from contextlib import suppress
 from typing import Any
 
 from irs_torch.core.errors import InputError, optional
-from irs_torch.io.tables.cells import is_lost, reading
 from irs_torch.lab.programs import Program
+from irs_torch.lab.replies import Replies, Unreadable, answers
 
-# Commands that would put an instrument back to its defaults.
-_RESETS = re.compile(r"\*RST|\*RCL|SYST\w*:(PRES|DEF|REB)", re.IGNORECASE)
+# Commands that would preset, recall, wipe or restart an instrument. After a semicolon, a header
+# may leave out its subsystem.
+_RESETS = re.compile(
+    r"(^|;)\s*(\*RST|\*RCL|IP\b|RST\b|:?MMEM\w*:LOAD|:?INST\w*:DEF"
+    r"|(:?SYST\w*:)?([FU]?PRES|[FU]PR|DEF|REB|FACT|SEC|SHUT|RES))[^;?]*($|(?=;))",
+    re.IGNORECASE,
+)
 
 
 class Meter(ABC):
-    """``failure`` says why the last reading was lost."""
+    """``failure`` says why the last reading was lost. ``replies`` reads them; by default, in dB."""
 
     failure = ""
+    replies: Replies | None = None
 
     @abstractmethod
     def __init__(self, address: str, timeout_s: float, query: str | None) -> None:
@@ -30,17 +38,15 @@ class Meter(ABC):
         """Leave the instrument as it is."""
 
     def read(self, parts: int) -> complex | None:
-        """A number, with or without a unit. One of two ``parts`` is 1+2j, or both."""
+        """A level, or with two ``parts`` the field."""
+        self.replies = self.replies or Replies("db" if parts == 1 else None)
         if (text := self.reply()) is None:
             return None
-        line = text.strip().rpartition("\n")[2].strip()
-        words = re.split(r"\s*[,;]\s*|\s+(?=[-+.\d])", line)
-        values = [reading(x, lossy=True) for x in words]
-        self.failure = f"replied {line[:60]!r}; it must give one number, within its range"
-        if is_lost(line) or None in values or len(values) > parts:
+        try:
+            return self.replies.read(text)
+        except Unreadable as error:
+            self.failure = str(error)
             return None
-        value = sum(x * turn for x, turn in zip(values, (1, 1j), strict=False) if x is not None)
-        return complex(value) if parts > 1 else abs(value) if value.imag else value.real
 
 
 class VisaMeter(Meter):
@@ -49,14 +55,20 @@ class VisaMeter(Meter):
     def __init__(self, address: str, timeout_s: float, query: str | None) -> None:
         if not query or "?" not in query or not query.isascii():
             raise InputError("a visa meter needs a SCPI query, as in --query 'CALC:MARK:Y?'")
-        if _RESETS.search(query):
+        if _RESETS.search(query.replace("\n", ";")):
             raise InputError("--query would reset the instrument before each reading; drop that")
         self._visa = optional("pyvisa", "lab", "a visa meter")
-        self._address, self._query, self._timeout_ms = address, query, round(1000 * timeout_s)
+        self._address, self._query, self._timeout_s = address, query, timeout_s
+        self._waits = query.upper().count("*OPC?")
         self._device: Any = None
-        self._is_overdue = False
+        # The answers so far of the next reply, and the replies that timed out and may yet come.
+        self._parts: list[str] = []
+        self._owed, self._has_answered = 0, False
         try:
-            self._manager = self._visa.ResourceManager()
+            with warnings.catch_warnings():
+                # The GPIB binding warns of its missing driver, whatever the resource.
+                warnings.filterwarnings("ignore", "(?s).*GPIB")
+                self._manager = self._visa.ResourceManager()
             self._open()
         except Exception as error:
             # Each backend fails with an error type of its own.
@@ -67,35 +79,62 @@ class VisaMeter(Meter):
 
     def _open(self) -> None:
         ends = {"read_termination": "\n", "write_termination": "\n", "encoding": "latin-1"}
-        times = {"open_timeout": self._timeout_ms, "timeout": self._timeout_ms}
+        times = dict.fromkeys(("open_timeout", "timeout"), round(1000 * self._timeout_s))
         self._device = self._manager.open_resource(self._address, **times, **ends)
+        self._is_serial = self._device.interface_type == self._visa.constants.InterfaceType.asrl
 
-    def _drop_overdue(self) -> None:
+    def _next(self) -> str | None:
+        """One reply, or None after a time-out. Its answers may come on lines of their own."""
+        deadline = time.monotonic() + self._timeout_s
+        while len(self._parts) < max(1, self._query.count("?") - self._waits):
+            try:
+                line = self._device.read().strip()
+            except self._visa.VisaIOError as error:
+                if error.error_code != self._visa.constants.VI_ERROR_TMO:
+                    raise
+                return None
+            self._parts += answers(line) if self._waits else [line] * bool(line)
+            if not self._parts and time.monotonic() > deadline + self._timeout_s * self._waits:
+                return None
+        parts, self._parts = self._parts, []
+        return ";".join(parts)
+
+    def _latest(self) -> str | None:
+        """Replies come in order, so only the last one that is owed answers the last query."""
+        text = None
+        while self._owed and (text := self._next()) is not None:
+            self._owed, self._has_answered = self._owed - 1, True
+        return text
+
+    def _drop_late(self) -> None:
         """A reply that timed out may yet come, and would pass for the next one."""
-        self._is_overdue = False
-        try:
-            self._device.read()
-        except self._visa.VisaIOError:
-            # Reconnect, so that an even later reply is lost with the old connection.
+        self._latest()
+        if self._owed and not self._is_serial:
+            # An even later reply is lost with the old connection.
             self.close()
+        elif self._has_answered:
+            # It is alive, and has been silent for two time-outs, so it skipped that query.
+            self._owed = 0
+        if self._is_serial and not self._owed and (unasked := self._device.bytes_in_buffer):
+            self._device.read_bytes(unasked)
 
     def reply(self) -> str | None:
+        self.failure = "did not answer in time; check --query, or raise --timeout-s"
         try:
-            if self._is_overdue:
-                self._drop_overdue()
+            if self._device:
+                self._drop_late()
             if not self._device:
                 self._open()
-            return str(self._device.query(self._query))
+            self._device.write(self._query)
+            self._owed, self._has_answered = self._owed + 1, False
+            return self._latest()
         except Exception as error:
-            self._is_overdue = getattr(error, "error_code", 0) == self._visa.constants.VI_ERROR_TMO
-            self.failure = "did not answer in time; check --query, or raise --timeout-s"
-            if not self._is_overdue:
-                self.failure = f"cannot be reached ({str(error)[:100]}); check its address"
-                self.close()
+            self.failure = f"cannot be reached ({str(error)[:100]}); check its address"
+            self.close()
             return None
 
     def close(self) -> None:
-        device, self._device = self._device, None
+        device, self._device, self._owed, self._parts = self._device, None, 0, []
         with suppress(Exception):
             device.close()
 

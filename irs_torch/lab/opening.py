@@ -26,7 +26,7 @@ _MOST_ELEMENTS = 1024
 
 def _shipped(states: States) -> Tensor:
     with as_file(files("irs_torch") / "data/opensourceris.txt") as path:
-        return states.entries()[torch.from_numpy(read_board(path)).long()]
+        return states.entries()[torch.from_numpy(read_board(path)[0]).long()]
 
 
 def _is_shipped(world: Scenario) -> bool:

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 
 from irs_torch.core.errors import InputError
+from irs_torch.io.formats.encoding import codec_of
 
 
 class Program:
@@ -17,9 +18,11 @@ class Program:
             self._words = shlex.split(line.replace("\\", "\\\\") if os.name == "nt" else line)
         except ValueError:
             raise InputError(f"the quotes in {line!r} do not close; mend them") from None
-        if not self._words or not shutil.which(self._words[0]):
+        if not self._words or not (found := shutil.which(self._words[0])):
             raise InputError(f"{line!r} starts with no program that can be run; check its path")
         self._timeout_s, self.name, self.failure = timeout_s, self._words[0], ""
+        # Windows would search beside the base interpreter first, and miss a virtual environment.
+        self._words[0] = found
 
     def __call__(self, text: str = "") -> str | None:
         """What it prints for this input, or None if it fails."""
@@ -34,4 +37,8 @@ class Program:
             raise InputError(f"{self.name} cannot be run ({error.strerror}); mend it") from None
         said = done.stderr.decode(errors="replace").strip().rpartition("\n")[2][:120]
         self.failure = f"ended with status {done.returncode}{f' ({said})' * bool(said)}; mend it"
-        return None if done.returncode else done.stdout.decode(errors="replace")
+        return (
+            None
+            if done.returncode
+            else done.stdout.decode(codec_of(done.stdout) or "cp1252", errors="replace")
+        )

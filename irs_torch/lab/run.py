@@ -5,36 +5,31 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
 
-import torch
 from torch import Tensor
 
 from irs_torch.adaptive.flips import greedy_flips
-from irs_torch.adaptive.follow import WINDOW
 from irs_torch.adaptive.live import FIRST_FIT, LiveFit
 from irs_torch.adaptive.loop import NEW_SEARCH, Loop
 from irs_torch.core.errors import InputError, warn
 from irs_torch.estimators.interface import Knowledge, Summary
-from irs_torch.lab.bench import Bench, Row, Spent
+from irs_torch.lab.bench import Bench, Row, Spent, key_of
 from irs_torch.lab.check import check
+from irs_torch.lab.frozen import Repetition
+from irs_torch.lab.notes import note_clipping, note_fall
 from irs_torch.scenario.goals import Goal
 
 # The readings kept for the end: the proposed setting, the best one seen, and the better of them.
 FINAL_READINGS = 3
 # One reading beats another by this many times the typical gap between two of one setting.
 _MARGIN = 2.0
-# A link has fallen if it ends this far below the best median of so many readings in a row.
-_FALL_DB, _HELD = 3.0, 7
 # A run goes on if its last fit expects this many times the loss that it stopped at.
 _RECONSIDER = 1.5
 GREEDY_PASSES = 3
 
 
-def _key(setting: Tensor) -> bytes:
-    return bytes((setting + 0.0).cpu().numpy().tobytes())
-
-
 class BenchRun:
-    """``stop`` says why the search ended. ``final`` is the setting left on the board.
+    """``stop`` says why the search ended. ``final`` is the setting left on the board, and
+    ``resumed`` counts the readings that an earlier run took.
 
     While following, earlier readings are outdated, so none counts as seen.
     """
@@ -47,8 +42,12 @@ class BenchRun:
         self._user = self._loop.live[0]
         self._seen: dict[bytes, list[Row]] = {}
         self._latest: Row | None = None
-        self.stop = ""
+        self._repetition = Repetition(bench)
+        self.stop, self.resumed = "", 0
         self.final: Tensor | None = None
+        # The setting that the fit proposed, if the final one has read better.
+        self._proposed: Tensor | None = None
+        self._has_settled = False
 
     def _absorb(self) -> None:
         """Tell the loop the bench's rows."""
@@ -57,15 +56,24 @@ class BenchRun:
             self._loop.tell(row.setting[None], row.y[None])
             if row.is_valid:
                 self._latest = row
+                self._repetition.add(row)
                 if not self._follow:
-                    self._seen.setdefault(_key(row.setting), []).append(row)
+                    self._seen.setdefault(row.key, []).append(row)
 
     def _take(self, setting: Tensor, stage: str) -> Row:
         row = self.bench.take(setting, stage)
         self._absorb()
+        if stage != "final":
+            self._test_meter()
         return row
 
+    def _test_meter(self, is_urgent: bool = False) -> None:
+        self._repetition.test(is_urgent)
+        self._absorb()
+
     def _step(self) -> None:
+        if self._user.fit.is_lost:
+            self._test_meter(is_urgent=True)
         searches = self._user.searches
         setting = self._loop.ask(self.bench.left - self.bench.reserve)[0]
         if self._user.searches > searches and not self._follow:
@@ -82,18 +90,20 @@ class BenchRun:
         return sorted(rows, key=self._score)[(len(rows) - 1) // 2]
 
     def _best_seen(self) -> Row | None:
-        return max(map(self._typical, self._seen.values()), key=self._score, default=None)
+        sound = filter(None, ([x for x in rows if x.is_valid] for rows in self._seen.values()))
+        return max(map(self._typical, sound), key=self._score, default=None)
 
     def _open(self) -> None:
         """The bench may already hold the rows of an earlier run."""
         bench = self.bench
-        bench.rows = bench.rows[-WINDOW:] if self._follow else bench.rows
-        bench.reserve, read = FINAL_READINGS, {_key(x.setting) for x in bench.rows if x.is_valid}
-        missing = [x for x in self._opening if _key(x) not in read]
+        self.resumed = bench.taken
+        bench.reserve, read = FINAL_READINGS, {x.key for x in bench.rows if x.is_valid}
+        missing = [x for x in self._opening if key_of(x) not in read]
         with suppress(Spent):
             # The loop is told of these only once the check has marked any that are stale.
             for setting in missing[: max(0, FIRST_FIT - len(read))]:
                 bench.take(setting, "opening")
+            Repetition(bench, [x for x in bench.rows if x.is_valid]).test()
             check(bench, self._opening, bool(read))
             bench.reserve *= 1 + bench.discard
             self._absorb()
@@ -110,7 +120,8 @@ class BenchRun:
             is_judged = self._user.fit.is_due and len(self._seen) > len(self._opening)
             is_judged = is_judged and loss_db > 0 and not self._user.is_in_doubt
             if is_judged and self._loop.loss_db(self._goal) < loss_db:
-                self.stop = f"the expected loss fell below {loss_db:g} dB"
+                self._test_meter(is_urgent=True)
+                self._has_settled = True
                 return
             self._step()
 
@@ -121,7 +132,7 @@ class BenchRun:
         known = {key: [x for x in rows if x.stage == "greedy"] for key, rows in self._seen.items()}
 
         def read(command: Tensor, _: int) -> Tensor:
-            earlier = known.get(_key(setting := hardware.setting(command[0])))
+            earlier = known.get(key_of(setting := hardware.setting(command[0])))
             row = earlier.pop(0) if earlier else self._take(setting, "greedy")
             return setting.real.new_tensor([self._score(row)])
 
@@ -134,21 +145,6 @@ class BenchRun:
         gaps = sorted(abs(self._score(rows[0]) - self._score(rows[-1])) for rows in repeated)
         return _MARGIN * gaps[(len(gaps) - 1) // 2] if gaps else 0.0
 
-    def _note_fall(self) -> None:
-        """For a slow fall, which the fit takes for drift, and one too late to search again."""
-        rows = sorted(chain.from_iterable(self._seen.values()), key=lambda row: row.index)
-        if self._goal.sign < 0 or len(rows) < _HELD:
-            return
-        sizes = torch.stack([row.y.abs() for row in rows])
-        held = sizes.unfold(0, _HELD, 1).median(1).values.max()
-        now = sizes[-FINAL_READINGS:].max()
-        fall_db = float(20 * (held / now).log10())
-        if fall_db > _FALL_DB and held - now > _MARGIN * sizes.diff().abs().median():
-            warn(
-                f"the link fell by {fall_db:.0f} dB during the run, so the setting may be "
-                "outdated; steer afresh, or follow if the user or the room moves"
-            )
-
     def _finish(self, uses_model: bool, takes_all: bool) -> None:
         """Read the proposed setting, and keep it unless the best one seen reads clearly better.
 
@@ -159,14 +155,15 @@ class BenchRun:
         spare, bench.reserve = bench.reserve, 0
         final = self._user.best(self._goal)[0] if uses_model or not seen else seen.setting
         kept = seen.setting if seen and self._goal.sign > 0 else final
+        self._proposed = None
         try:
             last = first = self._take(final, "final")
             if seen and self._score(seen) > self._score(first):
                 last = self._take(seen.setting, "final")
                 is_better = self._score(last) > self._score(first) + self._margin()
-                final = seen.setting if is_better else final
+                final, self._proposed = (seen.setting, final) if is_better else (final, None)
             kept = final
-            while _key(last.setting) != _key(final) or (takes_all and 0 < bench.left < spare):
+            while last.key != key_of(final) or (takes_all and 0 < bench.left < spare):
                 last = self._take(final, "final")
         except Spent:
             self._absorb()
@@ -185,7 +182,7 @@ class BenchRun:
         """After an interruption: put the best setting so far on the board, with no reading."""
         self._absorb()
         seen = self._best_seen() or self._latest
-        if not seen:
+        if not seen or not (seen.is_valid or self._follow):
             return
         best = seen.setting
         if (self._follow or self._goal.sign < 0) and len(self._user.recent) >= FIRST_FIT:
@@ -200,11 +197,14 @@ class BenchRun:
         try:
             self._open()
             while not self.stop or self._is_premature(loss_db * (not is_greedy)):
-                self.stop = "the budget was spent"
+                self.stop, self._has_settled = "the budget was spent", False
                 with suppress(Spent):
                     self._flip() if is_greedy else self._search(loss_db)
                 self._finish(not is_greedy, not loss_db)
-            self._note_fall()
+            rows = sorted(chain.from_iterable(self._seen.values()), key=lambda row: row.index)
+            if self._goal.sign > 0 and self.bench.taken > self.resumed:
+                note_fall(rows, FINAL_READINGS)
+                note_clipping(rows, self.ceiling_db)
         except BaseException:
             # The board may be what failed.
             with suppress(Exception):
@@ -213,15 +213,31 @@ class BenchRun:
 
     @property
     def level_db(self) -> float:
-        """What the final setting last read; NaN if it was not read."""
+        """What the final setting last read; NaN if it was not read since the run was resumed."""
         rows = [self._latest] if self._latest else []
-        key = None if self.final is None else _key(self.final)
-        rows = self._seen.get(key or b"") or [x for x in rows if _key(x.setting) == key]
-        return rows[-1].level_db if rows else math.nan
+        key = None if self.final is None else key_of(self.final)
+        rows = self._seen.get(key or b"") or [x for x in rows if x.key == key]
+        return rows[-1].level_db if rows and rows[-1].index >= self.resumed else math.nan
+
+    @property
+    def ceiling_db(self) -> float:
+        return 20 * math.log10(self._user.ceiling.level)
 
     def summary(self) -> Summary:
         """With the final setting as its own."""
         assert self.final is not None
         found, final = self._loop.summary(), self.final[None]
-        loss = self._goal.loss_db(self._user.fit.posterior(), final)
+        loss = self._goal.loss_db(posterior := self._user.fit.posterior(), final)
+        if self._proposed is not None:
+            loss = loss.minimum(self._goal.loss_db(posterior, self._proposed[None]))
         return replace(found, fit=found.fit._replace(reflection=final), loss_db=loss)
+
+    def reason(self, expected_db: float, loss_db: float) -> str:
+        """Why it ended, in words that agree with the loss that the last fit expects."""
+        if not self._has_settled:
+            return self.stop
+        if expected_db < loss_db:
+            return f"the expected loss fell below {loss_db:g} dB"
+        if expected_db < _RECONSIDER * loss_db:
+            return f"the expected loss came near {loss_db:g} dB"
+        return "the search had settled, though the last fit is less sure; resume to go on"

@@ -17,10 +17,12 @@ _STAGES = {
 }
 
 
-def steering_figure(stages: Sequence[str], levels: Sequence[float], title: str) -> Figure:
-    """``levels`` are in dB, and NaN where a reading was lost or stale."""
+def steering_figure(
+    stages: Sequence[str], levels: Sequence[float], title: str, first: int = 0
+) -> Figure:
+    """``levels`` are in dB, and NaN where a reading was lost or stale; ``first`` came before."""
     figure, y, kinds = new_figure(7.5, 3.8), np.array(levels), np.array(stages)
-    axes, x = figure.subplots(), np.arange(1, len(y) + 1)
+    axes, x = figure.subplots(), first + np.arange(1, len(y) + 1)
     for stage, (color, marker) in _STAGES.items():
         if (shown := (kinds == stage) & ~np.isnan(y)).any():
             size = 10 if stage == "final" else 5 if len(y) < 2000 else 2

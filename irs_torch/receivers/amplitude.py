@@ -6,7 +6,8 @@ regressed on z:
     P = |m|^2 + A + T + floor,    slope = |m| / sqrt(P),    residual variance = (A^2 + T^2) / (2 P)
 
 So a reading whose phase is still unknown counts for little, which lets a fit start from nothing.
-A reading at the meter's lower limit is "floored". It is marked by a minus, and is an upper bound.
+A reading at the meter's lower limit is "floored", and an upper bound; one at its upper limit is
+"clipped", and a lower bound. A minus marks both, and the exact readings between tell them apart.
 """
 
 import math
@@ -37,7 +38,12 @@ class AmplitudeLikelihood(Likelihood):
         return y.abs()
 
     def is_floored(self, y: Tensor) -> Tensor:
-        return y < 0
+        return (y < 0) & ~self.is_clipped(y)
+
+    def is_clipped(self, y: Tensor, typical: float | None = None) -> Tensor:
+        if not (is_bound := y < 0).any():
+            return is_bound
+        return -y > (self.exact(y).nanmean(-1, keepdim=True) if typical is None else typical)
 
     def exact(self, y: Tensor) -> Tensor:
         return y.where(y > 0, math.nan)
@@ -66,24 +72,29 @@ class AmplitudeLikelihood(Likelihood):
         variances = super().cavity(field, spread * unit(field).conj()[:, None]).along
         return Cavity(field[:, None], *variances.split(1, 1))
 
-    def linearised(self, y: Tensor, cavity: Cavity, noise: Tensor, floor: Tensor) -> Observations:
+    def linearised(
+        self, y: Tensor, cavity: Cavity, noise: Tensor, floor: Tensor, typical: float | None = None
+    ) -> Observations:
         size, A, T = cavity.mean.abs(), cavity.along + noise / 2, cavity.across + noise / 2
         P = size.square() + A + T + floor[:, None]
         slope = (size / P.sqrt()).clamp(min=1e-3)
         variance = slope.square() * A + (A.square() + T.square()) / (2 * P)
         mean = (P - variance).sqrt()
         deviation = (y.abs() - mean).nan_to_num(0)
-        typical = y.square().nanmean(-1, keepdim=True).sqrt()
+        rms = y.square().nanmean(-1, keepdim=True).sqrt()
         log_inlier = log_normal(deviation, variance)
-        log_broad = (2 / math.pi * typical / (typical.square() + y.square())).log()
+        log_broad = (2 / math.pi * rms / (rms.square() + y.square())).log()
 
-        # Below a floor, match the moments of the truncated normal law.
-        is_floored, z = y < 0, (deviation / variance.sqrt()).clamp(-30, 6)
-        log_below = torch.special.log_ndtr(z)
-        hazard = (log_normal(z, torch.ones_like(z)) - log_below).exp()
-        weight = (hazard * (hazard + z)).where(is_floored, 1)
-        deviation = (-variance.sqrt() / (hazard + z)).where(is_floored, deviation)
-        log_inlier = (log_below + math.log1p(-_LOST)).where(is_floored, log_inlier)
+        # Past a bound, match the moments of the truncated normal law.
+        is_bound, is_clipped = y < 0, self.is_clipped(y, typical)
+        is_floored, side = is_bound & ~is_clipped, 1 - 2 * is_clipped.to(y.dtype)
+        z = (side * deviation / variance.sqrt()).clamp(-30, 6)
+        log_past = torch.special.log_ndtr(z)
+        hazard = (log_normal(z, torch.ones_like(z)) - log_past).exp()
+        weight = (hazard * (hazard + z)).where(is_bound, 1)
+        deviation = (-side * variance.sqrt() / (hazard + z)).where(is_bound, deviation)
+        log_inlier = (log_past + math.log1p(-_LOST) * is_floored.to(z)).where(is_bound, log_inlier)
+        log_broad = (2 / math.pi * rms.atan2(-y)).log().where(is_clipped, log_broad)
         log_outlier = (log_broad + math.log(OUTLIER)).masked_fill(is_floored, math.log(_LOST))
         inlier, log_density = robust(y, log_inlier, log_outlier)
 

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import torch
@@ -14,22 +14,24 @@ from irs_torch.model.propagation.link import NO_LINK, Link
 from irs_torch.receivers.likelihood import Likelihood
 
 # SCPI marks a reading out of range as +-9.9E37, and one that is no number as 9.91E37.
-_OUT_OF_RANGE = (9.89e37, 9.92e37)
+OUT_OF_RANGE = (9.89e37, 9.92e37)
 
 
 def is_scpi_marker(y: Tensor) -> Tensor:
     parts = torch.view_as_real(y + 0j).abs()
-    return ((parts > _OUT_OF_RANGE[0]) & (parts < _OUT_OF_RANGE[1])).any(-1)
+    return ((parts > OUT_OF_RANGE[0]) & (parts < OUT_OF_RANGE[1])).any(-1)
 
 
 @dataclass(frozen=True)
 class Receiver(ABC):
     """Turns the field alpha_0 + W^H h + n into readings. Pilots are on the last axis.
 
-    ``direct`` is whether there is a direct path, alpha_0, to be found along with h.
+    ``direct`` is whether there is a direct path, alpha_0, to be found along with h. ``ceiling`` is
+    the highest value that a power meter reports, in its own units.
     """
 
     direct: bool = True
+    ceiling: float | None = field(default=None, kw_only=True)
 
     name: ClassVar[str]
     # The key of its estimators in ``ESTIMATORS``.
@@ -81,6 +83,10 @@ class Receiver(ABC):
     def accept_live(self, y: Tensor, units: str | None, floor: float | None) -> Tensor:
         """One reading (1,) of a meter, whose units may have gone unsaid."""
         return self.accept_lossy(y, units, floor)
+
+    def saturated(self, y: Tensor, W: Tensor) -> Tensor:
+        """Accepted readings through W, with those marked that show the meter to clip."""
+        return y
 
     def stated(self, noise: float | None) -> float | None:
         """What a stated noise variance says of the noise in the readings' own units."""

@@ -87,6 +87,10 @@ class Likelihood:
         """Which readings are only upper bounds."""
         return torch.zeros_like(y, dtype=torch.bool)
 
+    def is_clipped(self, y: Tensor, typical: float | None = None) -> Tensor:
+        """Which are only lower bounds. ``typical`` is an exact reading, for a y that has none."""
+        return torch.zeros_like(y, dtype=torch.bool)
+
     def exact(self, y: Tensor) -> Tensor:
         """The readings, with NaN for those that only bound the field."""
         return y
@@ -118,7 +122,9 @@ class Likelihood:
         variances = torch.view_as_real(spread).square().sum(1)
         return Cavity(field[:, None], variances, 0 * variances)
 
-    def linearised(self, y: Tensor, cavity: Cavity, noise: Tensor, floor: Tensor) -> Observations:
+    def linearised(
+        self, y: Tensor, cavity: Cavity, noise: Tensor, floor: Tensor, typical: float | None = None
+    ) -> Observations:
         """For readings and their noise variances (B, K), and the constant noise power (B,)."""
         ones, centre = torch.ones_like(y), torch.cat([cavity.mean.real, cavity.mean.imag], -1)
         deviation = torch.cat([y.real, y.imag], -1).nan_to_num(0) - centre

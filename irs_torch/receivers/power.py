@@ -17,6 +17,7 @@ from irs_torch.core.names import UNITS
 from irs_torch.model.propagation.link import Link
 from irs_torch.model.tensors import REAL, as_numbers, power, unit
 from irs_torch.receivers.amplitude import AmplitudeLikelihood
+from irs_torch.receivers.clipping import with_ceilings
 from irs_torch.receivers.interface import Receiver, is_scpi_marker
 
 # A floored reading this many deviations below the others cannot be a null, so it was lost.
@@ -24,13 +25,13 @@ _LOST_BELOW = 3.5
 # Instruments mark a floor with a round number of dB, such as -100.
 _ROUND_DB = 10
 # Programs write -999 dBm, or the log of zero, for no reading.
-_NO_READING_DB = -900
+NO_READING, _NO_READING_DB = -999, -900
 # The Rice integral's nodes, its reach in noise amplitudes, and the SNR past which its limit holds.
 _NODES, _REACH, _HIGH_SNR = 48, 6.0, 1e4
 
 
 class Power(Receiver):
-    """``accept`` makes readings amplitudes. A lost one is NaN, and -x stands for "at most x"."""
+    """``accept`` makes readings amplitudes. A lost one is NaN, and -x is a bound of x."""
 
     name, domain, metric, cost = "power", "amplitude", "loss_db", 3
     likelihood, units, hidden_phases, goal = AmplitudeLikelihood(), UNITS, 1, "gain"
@@ -50,7 +51,9 @@ class Power(Receiver):
             values, units = values.abs(), "amplitude"
         if units is None:
             raise InputError(f"real readings need their units; give units: {', '.join(UNITS)}")
-        is_marker = is_scpi_marker(values) | ((values < _NO_READING_DB) & (units == "db"))
+        is_marker = is_scpi_marker(values) | (
+            values < _NO_READING_DB if units == "db" else values == NO_READING
+        )
         values = values.masked_fill(is_marker, math.nan)
         if units != "db" and (values < 0).any():
             raise InputError(f"y is negative, which {units} cannot be; for dB or dBm use units db")
@@ -62,13 +65,18 @@ class Power(Receiver):
         seen = values[values.isfinite()]
         if units == "db" and len(seen) > 2 and seen.min() >= 0 and 0 < seen.max() < 0.1:
             warn("y lies between 0 and 0.1 dB, which looks like linear values; check its units")
-        if floor is None:
-            return _marked(size, _floored(values, units))
-        # What a meter shows below its floor is noise, and says only that the floor bounds it.
-        bounds = _amplitudes(values.clamp(min=floor), units)
-        return bounds.copysign(marked := _marked(size, values <= floor)).where(
-            ~marked.isnan(), math.nan
-        )
+        marked = _marked(size, _floored(values, units) if floor is None else values <= floor)
+        if floor is not None:
+            # What a meter shows below its floor is noise, and says only that the floor bounds it.
+            bounds = _amplitudes(values.clamp(min=floor), units)
+            marked = bounds.copysign(marked).where(~marked.isnan(), math.nan)
+        if self.ceiling is None:
+            return marked
+        bounds = _amplitudes(values.clamp(max=self.ceiling), units)
+        return marked.where(~(values >= self.ceiling), -bounds)
+
+    def saturated(self, y: Tensor, W: Tensor) -> Tensor:
+        return with_ceilings(y, W) if self.ceiling is None else y
 
     def numbers(self, pilots: int, elements: int) -> int:
         # The direct path takes two numbers, and the common phase, never seen, gives one back.
@@ -76,15 +84,20 @@ class Power(Receiver):
 
     def residual(self, y: Tensor, field: Tensor) -> Tensor:
         residual = (y.abs() - power(field).sqrt()).nan_to_num(0)
-        return torch.where(y < 0, residual.clamp(max=0), residual)
+        return residual.masked_fill(self._is_met(y, field), 0)
+
+    def _is_met(self, y: Tensor, field: Tensor) -> Tensor:
+        """Which readings are bounds that the field obeys."""
+        if not (is_bound := y < 0).any():
+            return is_bound
+        return is_bound & ((power(field) > y.square()) == self.likelihood.is_clipped(y))
 
     def jacobian(self, y: Tensor, field: Tensor, rows: Tensor) -> Tensor:
-        counts = (y >= 0) | (power(field) > y.square())
-        along = (field.sgn() * counts)[..., None, :]
-        return rows.real * along.real + rows.imag * along.imag
+        counts = ~y.isnan() & ~self._is_met(y, field)
+        return _along(field.sgn() * counts, rows)
 
     def information(self, field: Tensor, rows: Tensor, snr: float) -> Tensor:
-        real = self.jacobian(field.abs(), field, rows)
+        real = _along(field.sgn(), rows)
         return 2 * snr * (real * _efficiency(snr * power(field))[..., None, :]) @ real.mT
 
     def display(self, y: Any, units: str | None) -> Callable[[Tensor], Tensor]:
@@ -153,6 +166,10 @@ class Power(Receiver):
         # Here its strength matters, so try all from one element's to half the surface's.
         share = torch.rand(direct.shape, dtype=REAL, generator=generator).to(direct.device)
         return direct.sgn() * (elements / 2) ** share * self.direct
+
+
+def _along(phases: Tensor, rows: Tensor) -> Tensor:
+    return rows.real * phases.real[..., None, :] + rows.imag * phases.imag[..., None, :]
 
 
 def _amplitudes(values: Tensor, units: str) -> Tensor:

@@ -73,6 +73,7 @@ class _FitKeywords(TypedDict, total=False):
     vertical_angles: Range | None
     units: str | None
     floor: float | None
+    ceiling: float | None
     paths: int | None
     snr_db: float | None
     effort: int | None

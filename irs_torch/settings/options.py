@@ -227,6 +227,9 @@ OPTIONS = {
     "floor": Option("receiver", float, _real(-1e100, 1e100),
         "readings at or below this, in their own units, are only upper bounds "
         "(default: a lowest reading that repeats, or is a round number of dB)"),
+    "ceiling": Option("receiver", float, _real(-1e100, 1e100),
+        "readings at or above this, in their own units, are only lower bounds "
+        "(default: a highest reading at which different settings pile up)"),
     "direct": Option("receiver", str, _one_of(DIRECT),
         "unknown (the default), or none if the direct path is blocked"),
 

@@ -95,8 +95,12 @@ def _prior(given: Mapping[str, Any]) -> tuple[Prior, dict[str, Any]]:
 def _receiver(given: Mapping[str, Any]) -> Receiver:
     receiver = given.get("receiver", "coherent")
     found: Receiver = RECEIVERS[receiver]() if isinstance(receiver, str) else receiver
-    if not found.units and (names := given.keys() & {"units", "floor"}):
+    if not found.units and (names := given.keys() & {"units", "floor", "ceiling"}):
         raise InputError(f"{min(names)} describes power readings; add receiver power, or drop it")
+    if "ceiling" in given:
+        if given["ceiling"] <= given.get("floor", -math.inf):
+            raise InputError("ceiling must lie above floor; give both in the readings' own units")
+        found = replace(found, ceiling=given["ceiling"])
     return replace(found, direct=given["direct"] == "unknown") if "direct" in given else found
 
 

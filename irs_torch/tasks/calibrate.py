@@ -153,6 +153,7 @@ def calibrate(
     receiver: str | Receiver | None = None,
     units: str | None = None,
     floor: float | None = None,
+    ceiling: float | None = None,
     direct: str | None = None,
     **settings: Unpack[PlaceKeywords],
 ) -> Tensor:
@@ -171,7 +172,7 @@ def calibrate(
     1.6
     """
     given: dict[str, Any] = {"paths": paths, "effort": effort, "receiver": receiver}
-    given |= {"units": units, "floor": floor, "direct": direct, **settings}
+    given |= {"units": units, "floor": floor, "ceiling": ceiling, "direct": direct, **settings}
     setup = set_up(W, given, surface, angle_range)
     with threads_for(setup.pattern.W.numel()):
         return calibrate_in(setup, y, paths).factors

@@ -49,7 +49,7 @@ def readings_of(y: Any, setup: Setup) -> Tensor:
         )
     if readings.numel() // pilots * elements > 8 * limits.FILE_ENTRIES:
         raise InputError("that many channels do not fit one result; pass y in smaller batches")
-    return readings
+    return setup.world.receiver.saturated(readings, setup.pattern.W)
 
 
 def knowledge_of(
@@ -168,6 +168,7 @@ def estimate(
     receiver: str | Receiver | None = None,
     units: str | None = None,
     floor: float | None = None,
+    ceiling: float | None = None,
     direct: str | None = None,
     calibration: File | Array | None = None,
     shared: str | Sequence[str] | None = None,
@@ -194,8 +195,9 @@ def estimate(
     (0.3, True)
     """
     given: dict[str, Any] = {"paths": paths, "snr_db": snr_db, "estimator": estimator}
-    given |= {"receiver": receiver, "units": units, "floor": floor, "direct": direct}
-    given |= {"effort": effort, "calibration": calibration, "shared": shared, **settings}
+    given |= {"receiver": receiver, "units": units, "floor": floor, "ceiling": ceiling}
+    given |= {"direct": direct, "effort": effort, "calibration": calibration, "shared": shared}
+    given |= settings
     with torch.no_grad():
         setup = set_up(W, given, surface, angle_range).telling(frequencies_ghz=frequencies_ghz)
     return estimate_in(setup, y, paths and int(paths), snr_db, as_pattern(W))[0]

@@ -7,7 +7,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 from scipy.integrate import trapezoid
-from scipy.stats import norm, rice, truncnorm
+from scipy.stats import halfcauchy, norm, rice, truncnorm
 
 from irs_torch.receivers import RECEIVERS
 from irs_torch.receivers.amplitude import _LOST
@@ -135,6 +135,24 @@ def test_a_floored_reading_is_a_truncated_normal_or_lost(deviations):
     assert_allclose(shift, law.inlier * law.shift, rtol=1e-5)
     # This is the variance within the two cases; the next test adds that between them.
     assert_allclose(variance, law.inlier * law.spread + (1 - law.inlier) * 0.3, rtol=1e-5)
+
+
+@pytest.mark.parametrize("deviations", [-2.0, 0.0, 1.0])
+def test_a_clipped_reading_is_a_truncated_normal_or_an_outlier(deviations):
+    """Expected: SciPy's normal law truncated from below, and its half-Cauchy law's upper tail.
+
+    The second reading is exact, and lower, which makes the first a ceiling.
+    """
+    size, sigma = 1e6, np.sqrt(0.4)
+    y = np.array([-(size + deviations * sigma), size - 3])
+    seen = linear(y, size * PHASE, 0.3, 0.5, 0.2)
+    density = norm.sf(deviations) + OUTLIER * halfcauchy.sf(-y[0], scale=np.sqrt(np.mean(y**2)))
+    inlier = norm.sf(deviations) / density
+    mean, variance = truncnorm.stats(deviations, np.inf, scale=sigma)
+    centre, spread = updated(seen, size, 0.3)
+    assert_allclose(np.exp(seen.log_density[0]), density, rtol=1e-5)
+    assert_allclose(centre - size, inlier * 0.75 * mean, rtol=1e-4)
+    assert_allclose(spread, 0.3 - inlier * 0.75**2 * (0.4 - variance), rtol=1e-4)
 
 
 def test_complex_readings_are_taken_exactly():

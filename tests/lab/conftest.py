@@ -24,15 +24,18 @@ class MockBoard:
         tty.setraw(self._theirs)
         self.port, self.faults, self.commands = os.ttyname(self._theirs), {}, 0
         self.history, self._is_open = [(0.0, np.ones(256))], True
+        self._ready = 0.0
         self._thread = threading.Thread(target=self._serve, daemon=True)
         self._thread.start()
 
     def signs(self, ago=0.0):
         return [x for when, x in self.history if when <= time.monotonic() - ago][-1]
 
-    def reset(self):
+    def reset(self, boots_s=0):
+        """While it boots, it hears no command."""
         self.history.append((time.monotonic(), np.ones(256)))
-        os.write(self._ours, BANNER)
+        self._ready = time.monotonic() + boots_s
+        threading.Timer(boots_s, os.write, [self._ours, BANNER]).start()
 
     def _serve(self):
         pending = b""
@@ -43,6 +46,8 @@ class MockBoard:
                     self._obey(line)
 
     def _obey(self, line):
+        if time.monotonic() < self._ready:
+            return
         self.commands += 1
         fault = self.faults.get(self.commands, self.faults.get("all"))
         if fault == "reset":

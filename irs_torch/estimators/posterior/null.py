@@ -57,7 +57,7 @@ def _evidences(parts: Tensor, is_used: Tensor, level: Tensor, mean_variance: Ten
 def null_evidence(law: Likelihood, readings: Readings, best: Outcome) -> tuple[Tensor, Tensor]:
     """Its log (T,), and how much of that it owes to drift.
 
-    Outliers and floored readings count as they do under each measurement's ``best`` hypothesis.
+    Outliers and bounds count as they do under each measurement's ``best`` hypothesis.
     """
     y = readings.y
     if y.shape[1] < 3:

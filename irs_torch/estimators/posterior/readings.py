@@ -90,9 +90,9 @@ class Repeats:
         mean = self.total(values.where(valid, 0)) / count
         deviations = squared(values - mean[:, self.index]).where(valid, 0).sum(-1)
         spread = deviations / (count - 1).clamp(min=0).sum(-1).clamp(min=1)
-        # Each real number read shows half of the noise. A floor stays one if all repeats met it.
+        # Each real number read shows half of the noise. A bound stays one if all repeats met it.
         spread = spread * 2 / law.parts
-        mean = mean.where(self.total((valid & ~law.is_floored(y)).long()) > 0, -mean)
+        mean = mean.where(self.total((valid & ~law.exact(y).isnan()).long()) > 0, -mean)
         offset = law.origin(median(mean)[:, 0].nan_to_num(0)) * has_direct
         size = squared(mean - offset[:, None]).nanmean(-1).nan_to_num(0).sqrt().clamp(min=1e-150)
         mean = (mean - offset[:, None]) / size[:, None]

@@ -53,7 +53,8 @@ class Starts(NamedTuple):
         """The power (B, K) of the field's noise that each reading shows; NaN where it was lost."""
         law = model.law
         residual = law.values(self.y) - law.noise_free(self.field(model), self.floor)
-        return 2 / law.parts * squared(residual)
+        is_met = law.is_clipped(self.y) & (residual.real < 0)
+        return 2 / law.parts * squared(residual.masked_fill(is_met, 0))
 
 
 class Proposer:

@@ -28,6 +28,9 @@ from irs_torch.io.tables.values import grid_of
 
 # The kinds of file that hold variables by name, as ``_reader`` calls them.
 ARCHIVES = (".npz file", ".mat file", "file of tensors")
+TENSOR_ENDINGS = (".pt", ".pth", ".ckpt")
+# The first release in which weights_only is known to hold against a crafted file.
+_SAFE_TORCH = "2.10"
 _TEXT_ENDINGS = (".csv", ".tsv", ".txt")
 _HOP = re.compile(r"[gf]|[hg]_?([12rt]|[bur]i|i[bu]|br|r[bu]|ur)", re.IGNORECASE)
 
@@ -83,7 +86,18 @@ def _workbook(path: Path, request: Request) -> Any:
 def load_tensors(path: Path, mend: str) -> Any:
     """A .pt file of tensors and primitives. ``mend`` ends the refusal of any other object."""
     # Torch's older format is a bare pickle stream, whose size cannot be checked first.
-    zipfile.ZipFile(path).close()
+    with zipfile.ZipFile(path) as archive:
+        index = next((archive.read(x) for x in archive.namelist() if x.endswith("/data.pkl")), b"")
+    if b"pytorch-lightning_version" in index:
+        raise InputError(
+            f"{path} is a Lightning checkpoint, which holds a training's state; resume from it "
+            "with Trainer.fit(ckpt_path=...), then save the module's pattern with irs_torch.save"
+        )
+    if torch.__version__ < _SAFE_TORCH:
+        raise InputError(
+            f"torch {torch.__version__} can be made to run code from a .pt file "
+            f"(CVE-2026-24747); upgrade it to {_SAFE_TORCH} or newer"
+        )
     try:
         return torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
@@ -117,7 +131,7 @@ def _reader(path: Path, request: Request) -> tuple[str, Callable[[], Any]]:
         return "raw recording", lambda: read_raw(path)
     if path.name.lower().endswith(SIGMF):
         return "SigMF recording", lambda: read_sigmf(readable(path), request.size)
-    if ending in (".pt", ".pth"):
+    if ending in TENSOR_ENDINGS:
         return "file of tensors", lambda: _tensors(allowance)
     if is_workbook(path):
         return "workbook", lambda: _workbook(readable(path), request)
@@ -145,6 +159,8 @@ def _has_columns(kind: str, block: Block) -> bool:
 def read_arrays(path: AnyPath, request: Request) -> Contents:
     path = existing(path)
     kind, read = _reader(path, request)
+    if request.columns and kind not in ("table", "workbook"):
+        raise InputError(f"{path} is a {kind}, and --columns is for tables; drop that")
     with parsing(path, kind):
         found = flatten(read(), request)
     arrays = {name: x for name, x in found.items() if isinstance(x, Block)}

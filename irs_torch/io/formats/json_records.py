@@ -13,7 +13,7 @@ from irs_torch.io.arrays import Request
 from irs_torch.io.files import check_entries
 from irs_torch.io.formats.containers import numbered
 from irs_torch.io.formats.encoding import read_text
-from irs_torch.io.formats.text import Table, trimmed
+from irs_torch.io.formats.text import Table, as_bits, trimmed
 from irs_torch.io.tables.values import grid_of
 
 
@@ -64,7 +64,7 @@ def as_table(path: Path, value: Any, lists: bool = False) -> Table | None:
     check_entries(path, len(titles) * len(value))
     rows = [titles] + [[x.get(key) for key in titles] for x in value]
     cells = ([("null" if x is None else str(x)).strip() for x in row] for row in rows)
-    return Table(path, [x for x in enumerate(map(trimmed, cells)) if x[1]], [])
+    return Table(path, [x for x in enumerate(map(as_bits, map(trimmed, cells))) if x[1]], [])
 
 
 def _leaf(value: Any) -> Any:

@@ -20,9 +20,14 @@ _SPACED_COMPLEX = re.compile(rf"(?<=[\d.]) +([+-]) +(?={_UNSIGNED}[ij])", re.IGN
 _FULL_WIDTH = {ord(x) + 0xFEE0: x for x in "0123456789.+-"}
 _DATE_AND_TIME = re.compile(r"(?<=\d) +(?=\d\d?:\d\d)")
 # A list of numbers in brackets is one cell, whatever separates its items.
-_LIST = re.compile(r'"[^"]*"|(?<![^\s,;|])(\[\s*(?:[-+.(\d]|n[ap]|None)[^\[\]"]*\])(?![^\s,;|])')
+_LIST = re.compile(
+    r'"[^"]*"|(?<![^\s,;|])(\[\s*(?:[-+.(\d]|n[ap]|None|(?i:true|false))[^\[\]"]*\])(?![^\s,;|])'
+)
 # Network analysers put their table between these.
 MARKER = re.compile(r"(begin|end)\b[\w ]*", re.IGNORECASE)
+_BOOLEAN = re.compile(r"(?:np\.)?(?:(true|wahr|vrai)|false|falsch|faux)_?", re.IGNORECASE)
+# So many booleans in one row are a setting, and not flags beside it.
+_SWITCHES = 4
 # The most lines of one quoted cell.
 _CELL_LINES = 50
 
@@ -57,7 +62,17 @@ def items(cell: str) -> list[str] | None:
     text = re.sub(r"np\.\w+\(([^()]*)\)", r"\1", cell[1:-1]).strip()
     text = _SPACED_COMPLEX.sub(r"\1", text).replace("'", "")
     # Where anything else separates the items, a comma between digits is a decimal mark.
-    return re.split(r"\s*(?:;|,\s)\s*|\s+" if re.search(r"[;\s]", text) else ",", text)
+    return as_bits(re.split(r"\s*(?:;|,\s)\s*|\s+" if re.search(r"[;\s]", text) else ",", text))
+
+
+def as_bits(cells: list[str]) -> list[str]:
+    """With True as 1 and False as 0, where those are the row's values."""
+    if cells and cells[len(cells) // 2][-1:].isdigit() and len(cells) > 4 * _SWITCHES:
+        return cells
+    found = list(map(_BOOLEAN.fullmatch, cells))
+    if sum(map(bool, found)) < min(_SWITCHES, len(cells)):
+        return cells
+    return [str(int(bool(x[1]))) if x else cell for x, cell in zip(found, cells, strict=True)]
 
 
 def _quoted_lists(raw: str) -> str:
@@ -228,7 +243,7 @@ def read_table(path: AnyPath, most: int | None = None, most_rows: int | None = N
                 raw = _DATE_AND_TIME.sub("T", raw.replace("\t", " ").strip())
             row = next(csv.reader([raw], delimiter=separator, skipinitialspace=True))
             widths[line] = len(row)
-            if cells := trimmed([cell.strip() for cell in row]):
+            if cells := as_bits(trimmed([cell.strip() for cell in row])):
                 lines.append((line, cells))
             else:
                 blanks.append(line)

@@ -17,14 +17,16 @@ from irs_torch.io.files import AnyPath, readable
 from irs_torch.io.formats.any_file import read_any_table
 from irs_torch.io.formats.text import Table, items
 from irs_torch.io.measurements.log_columns import CODE, LOOSE_LIST, split_log
+from irs_torch.io.measurements.log_order import time_order, with_rows
 from irs_torch.io.measurements.readings import check_kind, in_words, readings_request
 from irs_torch.io.patterns.groups import as_groups, by_element
 from irs_torch.io.patterns.layout import Shape
-from irs_torch.io.patterns.opensourceris import BOARD
-from irs_torch.io.patterns.values import ANGLES, check_passive, to_W
+from irs_torch.io.patterns.opensourceris import BOARD, codes, from_codes
+from irs_torch.io.patterns.values import ANGLES, by_controls, check_passive, to_W
 from irs_torch.io.states.load import as_states
 from irs_torch.io.tables.column_roles import Sheet
 from irs_torch.io.tables.samples import averaged, units_of
+from irs_torch.io.tables.titles import series_of
 from irs_torch.io.tables.values import block_of
 from irs_torch.model.hardware.groups import Groups
 from irs_torch.model.hardware.states import States
@@ -37,10 +39,10 @@ _ARRAY_FILES = (".pt", ".pth", ".npy", ".npz", ".mat", ".h5")
 
 @dataclass(frozen=True, eq=False)
 class Log:
-    """``pattern.W`` is (elements, rows) and ``y`` is (rows,), in the file's order.
+    """``pattern.W`` is (elements, rows) and ``y`` is (rows,), in the order of time.
 
     A lost power reading is NaN. ``units`` are the file's own, or else those that were given.
-    ``rows`` numbers the file's rows that are kept, from 0.
+    ``rows`` numbers the rows that are kept, from 0.
     """
 
     pattern: Pattern
@@ -89,6 +91,21 @@ def _decoded(sheet: Sheet, sizes: Sequence[int], bits: int) -> tuple[np.ndarray,
     return flat[: 4 * len(text)].reshape(len(cells), -1, bits) @ weights, True
 
 
+def _tiled(sheet: Sheet, shape: Shape | None) -> tuple[np.ndarray, Surface] | None:
+    """From the commands of several boards, in one cell or in a column each."""
+    taken = [i for (i, *_) in sheet.taken]
+    if sum(len(codes(sheet.cells[i][0])) for i in taken) < 2:
+        return None
+    if numbers := series_of([sheet.columns[i] for i in taken]):
+        taken = [taken[i] for i in np.argsort(numbers)]
+    rows = [codes(" ".join(x)) for x in zip(*(sheet.cells[i] for i in taken), strict=True)]
+    for (line, _), row in zip(sheet.rows, rows, strict=True):
+        if len(row) != len(rows[0]):
+            raise sheet.table.error(line, "each board's setting is 64 hex digits; mend it")
+    _check_size(sheet, len(rows[0]) * BOARD.elements)
+    return from_codes(sheet.table.path, rows, shape)
+
+
 def _numbers(sheet: Sheet, values: str | None) -> tuple[np.ndarray, str | None]:
     """(rows, values) from a list in a cell or a column an element; and what the titles name."""
     cells, first = list(sheet.cells), sheet.taken[0][0]
@@ -108,7 +125,10 @@ def _pattern(
     path, cells = sheet.table.path, sheet.cells[sheet.taken[0][0]]
     sizes = _sizes(shape, groups)
     count, is_hex, own = len(states.values) if states else 2, False, None
-    if len(sheet.taken) == 1 and any(map(CODE.fullmatch, cells)):
+    if (tiled := _tiled(sheet, shape)) is not None:
+        data, shape = tiled[0].T, (tiled[1].rows, tiled[1].columns)
+        own, is_hex, form = "states", True, "hex, a command a board"
+    elif len(sheet.taken) == 1 and any(map(CODE.fullmatch, cells)):
         data, is_hex = _decoded(sheet, sizes, (count - 1).bit_length())
         own, form = "states", "hex" if is_hex else "a digit an element"
     else:
@@ -124,12 +144,13 @@ def _pattern(
             "check --elements, --groups and --bits"
         )
     is_board = is_hex and size == BOARD.elements and shape in (None, (1, size), (16, 16))
-    surface = BOARD if is_board else Surface(*shape or (1, size))
+    surface = tiled[1] if tiled else BOARD if is_board else Surface(*shape or (1, size))
     form += ", a value a group" * (size != surface.elements)
     _check_size(sheet, surface.elements)
     groups = None if groups is None else as_groups(groups, (surface.rows, surface.columns))
     data = by_element(data.T, groups)
-    if not values and np.isin(data, range(count + bool(states))).all():
+    is_indices = np.isin(data, range(count + bool(states))).all()
+    if not values and is_indices and by_controls(path, data, states) is None:
         values = "states"
     if values == "states" and not states and data.real.max() <= 1:
         states, form = States.uniform(1), f"{form}, one bit each"
@@ -172,12 +193,28 @@ def read_log(
     receiver's. That one takes no gaps, so the rows of its lost readings are left out.
     """
     table = source if isinstance(source, Table) else log_table(source)
-    path, states = table.path, None if states is None else as_states(states)
+    states = None if states is None else as_states(states)
     shape = None if elements is None else parse_elements(elements)
     groups = as_groups(groups, shape) if shape and groups is not None else groups
-    settings, readings = split_log(table, columns, _sizes(shape, groups), variable)
-    pattern, how = _pattern(settings, shape, groups, states, values)
+    sheets = split_log(table, columns, _sizes(shape, groups), variable)
+    order = time_order(sheets[1])
+    settings, readings = (with_rows(x, order) for x in sheets)
+    return log_of(settings, readings, shape, groups, states, values, receiver, units)
 
+
+def log_of(
+    settings: Sheet,
+    readings: Sheet,
+    shape: Shape | None,
+    groups: Any,
+    states: States | None,
+    values: str | None,
+    receiver: str | None,
+    units: str | None,
+) -> Log:
+    """From the two sheets of ``split_log``."""
+    path, lines = settings.table.path, [line for line, _ in settings.rows]
+    pattern, how = _pattern(settings, shape, groups, states, values)
     request = replace(readings_request(None, None, receiver == "power", units), lossy=True)
     block = block_of(readings, request)
     receiver = receiver or ("coherent" if np.iscomplexobj(block.data) else "power")
@@ -188,7 +225,7 @@ def read_log(
     units = units_of(y, block.unit) or units
     report(
         path,
-        f"a log of {len(y)} rows",
+        f"a log of {len(y)} rows" + ", put in the order of their times" * (lines != sorted(lines)),
         f"settings in {_titles(settings)}",
         how,
         f"{receiver} readings in {_titles(readings)}",

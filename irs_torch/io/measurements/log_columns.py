@@ -9,11 +9,19 @@ from itertools import zip_longest
 from irs_torch.core.errors import InputError, warn
 from irs_torch.io.arrays import Request, listed
 from irs_torch.io.formats.text import Table, column_name, items, number
+from irs_torch.io.patterns.opensourceris import BOARD, codes
 from irs_torch.io.tables.cells import is_lost
 from irs_torch.io.tables.column_roles import Group, Sheet, check_rows, is_text
 from irs_torch.io.tables.header import SAMPLE, Outline, outline_of
 from irs_torch.io.tables.index_labels import is_counter, is_run
-from irs_torch.io.tables.titles import LABELS, Column, column_of, columns_of, pairs_of
+from irs_torch.io.tables.titles import (
+    LABELS,
+    Column,
+    column_words,
+    columns_of,
+    named_columns,
+    pairs_of,
+)
 
 # A whole setting as hex or digits, or as numbers with spaces or commas between them.
 CODE = re.compile(r"'?(?:([!#]?0x)|(?=\w{4}))([0-9a-f]+)", re.IGNORECASE)
@@ -25,7 +33,7 @@ _NAME_THEM = "name its columns in order, as in --columns time setting reading (s
 
 
 def _is_packed(cell: str) -> bool:
-    return bool(CODE.fullmatch(cell) or LOOSE_LIST.fullmatch(cell) or items(cell))
+    return bool(CODE.fullmatch(cell) or LOOSE_LIST.fullmatch(cell) or items(cell) or codes(cell))
 
 
 def _mostly_packed(cells: Sequence[str]) -> bool:
@@ -55,28 +63,15 @@ def _outline(table: Table) -> Outline:
     return replace(found, rows=[(line, own[line][margin:]) for line, _ in found.rows])
 
 
-def _named(table: Table, found: Outline, names: Sequence[str], sizes: Sequence[int]) -> list[str]:
-    """A name for each column. One word may stand for a setting's columns, or a reading's."""
-    names = [x.lower() for name in names for x in name.split(",") if x]
-    for name in names:
-        if name not in ("setting", "reading", "skip") and column_of(name).role == "value":
-            raise InputError(
-                f"--columns takes setting, reading, skip and titles such as time, not {name!r}"
-            )
+def _named(found: Outline, names: Sequence[str], sizes: Sequence[int]) -> list[str]:
+    """The words of ``--columns``, in which one may stand for all of a setting's columns."""
+    names = column_words(names)
     if "setting" not in names:
         raise InputError("--columns must name the setting; add that word in its place")
     at, first = names.index("setting"), found.rows[0][1]
     if names.count("setting") == 1 and not any(map(_is_packed, first[at : at + 1])):
         room = found.width - len(names) + 1
         names[at : at + 1] = ["setting"] * max(1, next((n for n in sizes if n <= room), room))
-    samples = [i for i, x in enumerate(names) if x == "reading" or column_of(x).unit]
-    if len(samples) == 1:
-        names[samples[0] : samples[0]] = [names[samples[0]]] * (found.width - len(names))
-    if len(names) != found.width:
-        raise InputError(
-            f"{table.path} has {found.width} columns, but --columns stands for {len(names)}; "
-            "name each one, and check --elements"
-        )
     return names
 
 
@@ -104,6 +99,13 @@ def _settings(
     """The likeliest columns: a cell that is titled as a setting, a series, or any packed cell."""
     packed = [i for i, x in enumerate(cells) if _mostly_packed(x[:SAMPLE])]
     packed = [i for i in packed if not _is_quantity(columns[i])]
+    boards = [i for i in packed if codes(cells[i][0])]
+    # One board's setting may be logged twice, as it was sent and as it was read back.
+    is_echo = len(boards) > 1 and len({tuple(codes(cells[i][0])) for i in boards}) == 1
+    is_echo = is_echo and len({tuple(codes(cells[i][-1])) for i in boards}) == 1
+    tiled = len(boards) * BOARD.elements
+    if len(boards) > 1 and (tiled in sizes or not (sizes or is_echo)):
+        return [[(i,) for i in boards]]
     if titled := [i for i in packed if _SETTING.search(columns[i].title.lower())]:
         return [[(i,)] for i in titled]
     free = [i for i in packed if columns[i].role not in LABELS - {"pilot"}]
@@ -117,7 +119,11 @@ def _settings(
     series = [
         x for x in _families(columns) if len(x) > 1 and not _READING.match(columns[x[0][0]].stem)
     ]
-    series = [x for x in series if len(x[0]) > 1 or not _is_quantity(columns[x[0][0]])]
+    plain = [x for x in series if len(x[0]) > 1 or not _is_quantity(columns[x[0][0]])]
+    # Beside a power, a series in volts is the elements' bias.
+    has_power = any(x.role == "level" or x.unit == "db" for x in columns)
+    volts = [x for x in series if columns[x[0][0]].unit == "amplitude" and has_power]
+    series = plain or ([] if free else volts)
     series = [x for x in series if len(x) in sizes] or series
     if coded or (free and not any(len(x) in sizes for x in series)):
         return [[(i,)] for i in coded or free]
@@ -193,14 +199,8 @@ def split_log(
     cells, columns = found.by_column(), columns_of(found.titles) or [Column("")] * found.width
     options: list[list[Group]] = []
     if names:
-        names = _named(table, found, names, sizes)
-        options = [[(i,) for i, x in enumerate(names) if x == "setting"]]
-        for i, (name, own) in enumerate(zip(names, columns, strict=True)):
-            # The header still gives the units, and the elements' order.
-            if name == "reading":
-                columns[i] = Column(name, "level", own.unit)
-            elif name != "setting":
-                columns[i] = Column(own.title, "aside") if name == "skip" else column_of(name)
+        columns = named_columns(words := _named(found, names, sizes), columns, table.path)
+        options = [[(i,) for i, x in enumerate(words) if x == "setting"]]
     sheet = Sheet(table, found.rows, found.top, "", columns, cells, [], {}, {})
     settings = _only(sheet, options or _settings(columns, cells, sizes), "setting")
     used = {i for group in settings for i in group}

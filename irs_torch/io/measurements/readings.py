@@ -1,5 +1,6 @@
 """Read received pilots: complex values, or the readings of a power-only receiver."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -29,11 +30,23 @@ class Measurements:
 
 
 def readings_request(
-    variable: str | None, pilots: int | None, power: bool, units: str | None
+    variable: str | None,
+    pilots: int | None,
+    power: bool,
+    units: str | None,
+    columns: Sequence[str] | None = None,
 ) -> Request:
     receiver = "power" if power else "coherent"
     flag = "--measurement-variable"
-    return Request(variable, flag, pilots, lossy=power, receiver=receiver, unit=units or "")
+    return Request(
+        variable,
+        flag,
+        pilots,
+        lossy=power,
+        receiver=receiver,
+        unit=units or "",
+        columns=tuple(columns or ()),
+    )
 
 
 def check_kind(path: Path, block: Block, power: bool) -> None:
@@ -186,14 +199,16 @@ def read_measurements(
     *,
     power: bool = False,
     units: str | None = None,
+    columns: Sequence[str] | None = None,
 ) -> Measurements:
     """``pilot_axis`` says whether the pilots are the columns or the rows.
 
     With ``power``, real readings are accepted too: a lost one is NaN, and -inf stays.
-    ``units`` serves to average a reading's samples where the file names none.
+    ``units`` serves to average a reading's samples where the file names none, and ``columns``
+    names those of a table.
     """
     axis = pilot_axis and choice("pilot_axis", pilot_axis, PILOT_AXES)
-    contents = read_arrays(path, readings_request(variable, pilots, power, units))
+    contents = read_arrays(path, readings_request(variable, pilots, power, units, columns))
     name, path = pick_readings(contents), contents.path
     block = contents.numbers(name)
     data, is_real = block.data, not np.iscomplexobj(block.data)

@@ -12,7 +12,7 @@ from irs_torch.core.names import LAYOUTS
 from irs_torch.io.arrays import ABOUT, TAG
 from irs_torch.io.files import AnyPath, check_target, write
 from irs_torch.io.formats.npy import marked_bytes, sidecar
-from irs_torch.io.patterns.opensourceris import BOARD, board_lines
+from irs_torch.io.patterns.opensourceris import BOARD, board_lines, is_tiled
 from irs_torch.model.hardware.states import States
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import COMPLEX, as_pattern, as_tensor
@@ -97,16 +97,16 @@ def _states(pattern: Pattern) -> bytes:
 
 
 def _board(pattern: Pattern) -> bytes:
-    if (pattern.surface.rows, pattern.surface.columns) != (BOARD.rows, BOARD.columns):
+    if not is_tiled(pattern.surface):
         raise InputError(
-            f"the board has {BOARD} elements, not {pattern.surface}; "
+            f"the board has {BOARD} elements, not {pattern.surface}, and several tile no such one; "
             "design with --preset opensourceris"
         )
     if pattern.states and len(pattern.states.values) != 2:
         raise InputError(
             f"the board has 2 states, not {len(pattern.states.values)}; design with --bits 1"
         )
-    return board_lines(_indices(pattern)).encode()
+    return board_lines(_indices(pattern), pattern.surface).encode()
 
 
 FORMATS: dict[str, Callable[[Pattern], bytes]] = {

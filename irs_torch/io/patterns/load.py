@@ -13,13 +13,14 @@ from irs_torch.core.names import LAYOUTS, VALUES
 from irs_torch.core.parsing import parse_elements
 from irs_torch.io.arrays import Block, Contents, Request, is_matrix
 from irs_torch.io.files import AnyPath, existing, parsing
-from irs_torch.io.formats.any_file import read_arrays
+from irs_torch.io.formats.any_file import TENSOR_ENDINGS, read_arrays
 from irs_torch.io.patterns.checkpoint import read_checkpoint
 from irs_torch.io.patterns.groups import as_groups, by_element
 from irs_torch.io.patterns.layout import Shape, Shaped, shaped
 from irs_torch.io.patterns.opensourceris import BOARD, is_board_file, read_board
 from irs_torch.io.patterns.values import ANGLES, check_passive, to_W
 from irs_torch.io.states.load import as_states
+from irs_torch.io.tables.values import DIGITS
 from irs_torch.model.hardware.groups import Groups
 from irs_torch.model.hardware.states import States
 from irs_torch.model.patterns.phases import check_size
@@ -30,17 +31,19 @@ from irs_torch.scenario.pattern import Pattern, with_groups
 _NAMED = {"W": "W", "reflection": "reflection", "state_indices": "states"}
 
 
-def _contents(path: Path, request: Request) -> Contents | Pattern:
-    if path.suffix.lower() in (".pt", ".pth"):
+def _contents(path: Path, request: Request, shape: Shape | None = None) -> Contents | Pattern:
+    if path.suffix.lower() in TENSOR_ENDINGS:
         saved = read_checkpoint(path)
         if isinstance(saved, Pattern):
             return saved
         wide = torch.complex128 if saved.is_complex() else torch.float64
         return Contents(path, request, {"": Block(saved.to(wide).numpy())}, {})
     if is_board_file(path):
+        bits, surface = read_board(path, shape)
         spacing = "/".join(map(repr, BOARD.spacing))
-        about = {"values": "states", "elements": str(BOARD), "spacing": spacing, "states": "1/-1"}
-        block = Block(read_board(path), said=("board commands",))
+        about = {"values": "states", "elements": str(surface), "spacing": spacing, "states": "1/-1"}
+        boards = surface.elements // BOARD.elements
+        block = Block(bits, said=("board commands", *[f"{boards} boards"] * (boards > 1)))
         return Contents(path, request, {"": block}, about | {"layout": LAYOUTS[0]})
     return read_arrays(path, request)
 
@@ -51,7 +54,11 @@ def describes_itself(path: AnyPath) -> bool:
         contents = _contents(existing(path), Request(pattern=True))
     except InputError:
         return False
-    return isinstance(contents, Pattern) or bool(contents.about)
+    if isinstance(contents, Pattern):
+        return True
+    # Several boards' commands do not say how the boards stand.
+    is_tiled = is_board_file(contents.path) and contents.about["elements"] != str(BOARD)
+    return bool(contents.about) and not is_tiled
 
 
 def _agree(path: Path, flag: str, given: str | None, own: str | None) -> None:
@@ -148,6 +155,7 @@ def _imported(
     check_size(math.prod(found.shape), pilots)
 
     values, is_sure = _values(contents, name, values, has_both)
+    values = values or ("states" if states and DIGITS in block.said else None)
     values = values and choice("values", values, VALUES)
     matrix, meaning = to_W(
         path, by_element(found.data, own_groups or given), values, states or own_states, is_sure
@@ -192,11 +200,12 @@ def load(
     path, states = existing(path), None if states is None else as_states(states)
     layout = layout and choice("layout", layout, LAYOUTS)
     values = values and choice("values", values, VALUES)
-    size = None if elements is None else math.prod(parse_elements(elements))
+    shape = None if elements is None else parse_elements(elements)
+    size = math.prod(shape) if shape else None
     request = Request(
         variable, size=size, pattern=True, angle_unit=values if values in ANGLES else ""
     )
-    saved = _contents(path, request)
+    saved = _contents(path, request, shape)
     if isinstance(saved, Contents):
         return _imported(saved, elements, layout, values, states, groups)
     if {layout, values, variable} - {None, LAYOUTS[0], "W"}:

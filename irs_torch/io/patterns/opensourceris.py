@@ -1,4 +1,7 @@
-"""The OpenSourceRIS board's commands: one line a pilot, the top left element in the top bit."""
+"""The OpenSourceRIS board's commands: one line a pilot, the top left element in the top bit.
+
+Boards that tile a surface have one command each on that line, row by row from the top left.
+"""
 
 import json
 import re
@@ -16,10 +19,55 @@ _PRESET = PRESETS["opensourceris"]
 BOARD = Surface(16, 16, spacing_from_pitch(_PRESET["pitch_mm"], _PRESET["frequency_ghz"]))
 
 
-def board_lines(bits: np.ndarray) -> str:
-    """From bits (256, pilots)."""
-    packed = np.packbits(bits.T.astype(np.uint8), axis=1)
-    return "".join(f"!0x{row.tobytes().hex().upper()}\n" for row in packed)
+_CODES = re.compile(r"(?:['\"]?(?:[!#]?0x)?[0-9a-f]{64}(?:[\s,;|'\"]+|$))+", re.IGNORECASE)
+
+
+def tiles_of(states: np.ndarray, tile: tuple[int, int]) -> np.ndarray:
+    """(..., rows, columns) as (..., boards, *tile)."""
+    *lead, _, columns = states.shape
+    split = states.reshape(*lead, -1, tile[0], columns // tile[1], tile[1])
+    return split.swapaxes(-3, -2).reshape(*lead, -1, *tile)
+
+
+def is_tiled(surface: Surface) -> bool:
+    return not (surface.rows % BOARD.rows or surface.columns % BOARD.columns)
+
+
+def board_lines(bits: np.ndarray, surface: Surface = BOARD) -> str:
+    """From bits (elements, pilots)."""
+    tiles = tiles_of(bits.T.reshape(-1, surface.rows, surface.columns), (BOARD.rows, BOARD.columns))
+    packed = np.packbits(tiles.reshape(len(tiles), -1, BOARD.elements).astype(np.uint8), axis=2)
+    return "".join(
+        " ".join(f"!0x{x.tobytes().hex().upper()}" for x in row) + "\n" for row in packed
+    )
+
+
+def codes(text: str) -> list[str]:
+    """The hex digits of each board, if the text is nothing but boards' settings."""
+    return re.findall(r"[0-9a-f]{64}", text.lower()) if _CODES.fullmatch(text) else []
+
+
+def from_codes(
+    path: Path, rows: list[list[str]], shape: tuple[int, int] | None
+) -> tuple[np.ndarray, Surface]:
+    """Bits (elements, pilots) and their surface. Without a ``shape``, boards stand side by side."""
+    if len(counts := sorted(set(map(len, rows)))) > 1:
+        raise InputError(
+            f"{path} has settings of {counts[0]} and of {counts[-1]} boards; "
+            "give each board's command in every setting"
+        )
+    beside = BOARD.rows, counts[0] * BOARD.columns
+    is_told = shape and shape[0] > 1 and counts[0] > 1
+    surface = Surface(*(shape if shape and is_told else beside), BOARD.spacing)
+    if surface.elements != counts[0] * BOARD.elements or not is_tiled(surface):
+        raise InputError(
+            f"{path} has commands for {counts[0]} boards of {BOARD}, which do not tile {surface} "
+            "elements; give --elements for all together"
+        )
+    places = np.arange(surface.elements).reshape(surface.rows, -1)
+    data = np.frombuffer(bytes.fromhex("".join(map("".join, rows))), np.uint8)
+    bits = np.unpackbits(data.reshape(len(rows), -1), axis=1).T
+    return bits[tiles_of(places, (BOARD.rows, BOARD.columns)).argsort(None)], surface
 
 
 def is_board_file(path: Path) -> bool:
@@ -67,8 +115,8 @@ def _played(path: Path, place: str, lines: list[tuple[int, str]]) -> list[str]:
     return found
 
 
-def read_board(path: Path) -> np.ndarray:
-    """Bits (256, pilots). Comments, banners, and titles above the first command are passed over."""
+def read_board(path: Path, shape: tuple[int, int] | None = None) -> tuple[np.ndarray, Surface]:
+    """As ``from_codes``. Comments, banners, and titles above the first command are passed over."""
     whole, place = read_text(path).lower(), "line"
     if re.match(r'\s*(\{|\[\s*["{])', whole):
         with parsing(path, "JSON file"):
@@ -78,7 +126,7 @@ def read_board(path: Path) -> np.ndarray:
     stray, has_begun = 0, False
     for line, raw in enumerate([*whole.split("\n"), "#ok"], 1):
         text = raw.strip(" \t\"',;")
-        is_setting = bool(re.fullmatch(r"[!#]0x[0-9a-f]{64}", text))
+        is_setting = text.startswith(("!0x", "#0x")) and bool(codes(text))
         if is_setting or text == "#ok":
             if stray:
                 raise InputError(
@@ -92,5 +140,4 @@ def read_board(path: Path) -> np.ndarray:
             stray = stray or line
     if not (rows := _played(path, place, lines[:-1])):
         raise InputError(f"{path} holds no commands; each line is !0x and 64 hex digits")
-    data = np.frombuffer(bytes.fromhex("".join(rows)), np.uint8)
-    return np.unpackbits(data.reshape(-1, 32), axis=1).T
+    return from_codes(path, list(map(codes, rows)), shape)

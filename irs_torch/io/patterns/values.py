@@ -8,9 +8,12 @@ import numpy as np
 from torch import Tensor
 
 from irs_torch.core.errors import InputError, warn
+from irs_torch.io.arrays import listed
 from irs_torch.model.hardware.states import PASSIVE, States
 
 ANGLES = ("degrees", "radians")
+# A control may be off by this share of the least gap between two states'.
+_ROUNDING = 0.1
 _log = logging.getLogger(__name__)
 
 
@@ -32,6 +35,33 @@ def _from_indices(
             "subtract 1 if it counts from 1"
         )
     return states.entries().numpy()[data.astype(int) - first], f"states counted from {first}"
+
+
+def by_controls(path: Path, data: np.ndarray, states: States | None) -> np.ndarray | None:
+    """State indices, if the numbers are the states' controls, and are no indices as they are."""
+    if not (states and states.controls) or np.iscomplexobj(data):
+        return None
+    controls, (levels, places) = np.array(states.controls), np.unique(data, return_inverse=True)
+    gaps = abs(levels[:, None] - controls)
+    # A logged voltage may be rounded, or read back.
+    is_near = gaps.min(1) < _ROUNDING * np.diff(np.sort(controls)).min()
+    count, nearest = len(controls), gaps.argmin(1)
+    if np.isin(levels, range(count)).all() or np.isin(levels, range(1, count + 1)).all():
+        is_same = (nearest == levels - (levels.min() > 0 and levels.max() == count)).all()
+        if is_near.all() and not is_same:
+            warn(
+                f"{path} is read as state indices, though its numbers are the states' controls "
+                "too; if they are controls, write the indices in their place"
+            )
+        return None
+    if is_near.all():
+        return np.asarray(nearest[places].reshape(data.shape))
+    if np.isin(levels, (-1, 1)).all():
+        return None
+    raise InputError(
+        f"{path} holds {levels[~is_near][0]:g}, but the states were measured at "
+        f"{listed(f'{x:g}' for x in controls)}; add that state, or say with --values what it is"
+    )
 
 
 def _from_phases(path: Path, data: np.ndarray, unit: str, is_sure: bool) -> np.ndarray:
@@ -56,6 +86,8 @@ def to_W(
     path: Path, data: np.ndarray, values: str | None, states: States | None, is_sure: bool
 ) -> tuple[np.ndarray, str]:
     """W, and the reading in words. ``is_sure`` says that the file itself names its values."""
+    if values is None and (indices := by_controls(path, data, states)) is not None:
+        return _from_indices(path, indices, states, True)[0], "the states' controls"
     if values is None:
         is_signs = np.isin(data, (-1, 1)).all()
         if not (np.iscomplexobj(data) or is_signs):

@@ -13,7 +13,15 @@ from irs_torch.io.tables.cells import Kind, is_imaginary, is_lost, kind_of, whol
 from irs_torch.io.tables.header import SAMPLE, Outline, outline_of
 from irs_torch.io.tables.index_labels import by_size, is_counter, is_labels, repeats_pilots
 from irs_torch.io.tables.pilot_numbers import GROUPING
-from irs_torch.io.tables.titles import KEYS, LABELS, Column, columns_of, pairs_of
+from irs_torch.io.tables.titles import (
+    KEYS,
+    LABELS,
+    Column,
+    column_words,
+    columns_of,
+    named_columns,
+    pairs_of,
+)
 
 Group = tuple[int, ...]
 _SUMMARIES = ("total", "totals", "sum", "mean", "average", "avg")
@@ -59,6 +67,10 @@ def _columns(
 ) -> list[Column]:
     """The titles' roles, corrected by what stands below them."""
     columns = columns_of(found.titles) or [Column("")] * found.width
+    if request.columns:
+        if "setting" in (words := column_words(request.columns)):
+            raise InputError("beside a pattern, --columns names the readings' file; skip a setting")
+        return named_columns(words, columns, table.path)
     paired = {i for pair in pairs_of(columns) for i in pair}
     for i, column in enumerate(columns):
         role, is_loose = column.role, not column.number and i not in paired
@@ -98,6 +110,12 @@ def _chosen(table: Table, columns: list[Column], groups: list[Group], name: str)
     return by_stem or by_title or groups
 
 
+def _are_numbers(cells: list[str]) -> bool:
+    """Whether these could number the rows, in any order."""
+    numbers = whole_numbers(cells)
+    return numbers is not None and 0 <= min(numbers) <= max(numbers) <= len(cells)
+
+
 def _values(
     table: Table, top: int, columns: list[Column], cells: list[list[str]], request: Request
 ) -> list[Group]:
@@ -114,6 +132,7 @@ def _values(
         # Under "pilot, measurement" the last column is the reading.
         last = [i for i, x in enumerate(cells) if any(x) and not is_text(x)][-1:]
         is_label = not last or is_counter(cells[last[0]])
+        is_label = is_label or (columns[last[0]].role == "pilot" and _are_numbers(cells[last[0]]))
         # A later title with a unit shows that the values were meant to stand there.
         if (
             is_label
@@ -171,7 +190,7 @@ def _key(table: Table, rows: list[Line], column: Column, cells: list[str]) -> np
 
 
 def sheet_of(table: Table, request: Request) -> Sheet:
-    found = outline_of(table, request)
+    found = outline_of(table, replace(request, exact=True) if request.columns else request)
     if not found.rows:
         raise InputError(f"{table.path} holds no numbers; save a numeric table")
     check_rows(table, found)

@@ -40,7 +40,7 @@ _PARTS = _by_word(
     i="i inphase",
     q="q quadrature",
     phase="phase phases ph pha arg",
-    angle="angle ang theta phi",
+    angle="angle ang cang theta phi",
     magnitude="mag magnitude amp ampl amplitude abs modulus logmag linmag",
     level="power pwr rssi rss rsrp level gain",
 )
@@ -98,6 +98,37 @@ def column_of(title: str, s_parameters: bool = True) -> Column:
     stem = [w for w in words if w not in _PARTS and w not in _PLAIN]
     stem = [w for w in stem if w not in UNITS or (len(w) == 1 and w == words[0])]
     return Column(title, part or "value", unit, "_".join(stem), number)
+
+
+def column_words(names: Sequence[str]) -> list[str]:
+    """The checked words of ``--columns``."""
+    words = [x.lower() for name in names for x in name.split(",") if x]
+    for word in words:
+        if word not in ("setting", "reading", "skip") and column_of(word).role == "value":
+            raise InputError(
+                f"--columns takes setting, reading, skip and titles such as time, not {word!r}"
+            )
+    return words
+
+
+def named_columns(words: list[str], own: Sequence[Column], path: object) -> list[Column]:
+    """A table's ``own`` columns, as those words name them. One reading stands for all that are
+    left, and the header still gives the units and the elements' order.
+    """
+    samples = [i for i, x in enumerate(words) if x == "reading" or column_of(x).unit]
+    if len(samples) == 1:
+        words[samples[0] : samples[0]] = [words[samples[0]]] * (len(own) - len(words))
+    if len(words) != len(own):
+        raise InputError(
+            f"{path} has {len(own)} columns, but --columns stands for {len(words)}; "
+            "name each one, and check --elements"
+        )
+
+    def named(word: str, x: Column) -> Column:
+        roles = {"setting": x, "skip": Column(x.title, "aside")}
+        return (roles | {"reading": Column(word, "level", x.unit)}).get(word) or column_of(word)
+
+    return list(map(named, words, own))
 
 
 def columns_of(titles: Sequence[str]) -> list[Column]:

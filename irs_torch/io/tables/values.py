@@ -17,6 +17,7 @@ from irs_torch.io.tables.titles import KEYS, UNITS, Column, column_of, is_polar,
 
 # No phase or state index has this many digits.
 _DIGIT_ROW = 4
+DIGITS = "a digit an element"
 
 
 def digit_rows(cells: list[str], size: int | None = None) -> np.ndarray | None:
@@ -114,7 +115,7 @@ def _unit(sheet: Sheet, columns: list[Column], is_series: bool) -> str:
         columns = [column_of(sheet.caption)]
     # In "30 deg" and "sent at 10 dBm" the unit is the title's own.
     own = r"\d[ _]?(deg|\u00b0|rad" + "|db" * (len(columns) == 1) + ")"
-    if not is_series and any(re.search(r"(?<![a-z])\d*" + own, x.title.lower()) for x in columns):
+    if not is_series and any(re.search(r"(?<![a-z\d])\d*" + own, x.title.lower()) for x in columns):
         return ""
     units = {x.unit for x in columns}
     return units.pop() if len(units) == 1 else ""
@@ -182,7 +183,7 @@ def block_of(sheet: Sheet, request: Request) -> Block:
         frequencies=_frequencies(sheet),
     )
     if (digits := _digits(sheet, request)) is not None:
-        return replace(block, data=digits, said=(*block.said, "a digit an element"))
+        return replace(block, data=digits, said=(*block.said, DIGITS))
     data = [
         _complex(sheet, x, request) if len(x) == 2 else _numbers(sheet, x[0], request)
         for x in taken

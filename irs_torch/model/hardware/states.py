@@ -2,7 +2,7 @@
 
 import cmath
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -18,9 +18,13 @@ PASSIVE = 1.02
 
 @dataclass(frozen=True)
 class States:
-    """Physical reflection coefficients, by state index. W holds their conjugates."""
+    """Physical reflection coefficients, by state index. W holds their conjugates.
+
+    ``controls`` are what selects each one, such as a varactor's volts, where their file says.
+    """
 
     values: tuple[complex, ...]
+    controls: tuple[float, ...] = field(default=(), compare=False, repr=False)
 
     def __post_init__(self) -> None:
         if not 2 <= len(self.values) <= limits.STATES:

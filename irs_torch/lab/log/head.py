@@ -1,0 +1,96 @@
+"""The head of a run's log: its settings, as comments (docs/reference/formats.md).
+
+It names no device and no file, so opening a log never runs or reads anything else.
+"""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from irs_torch.core.errors import InputError, located
+from irs_torch.io.formats.text import Table, number
+from irs_torch.scenario.pattern import Pattern
+from irs_torch.settings.options import OPTIONS, check_options
+from irs_torch.settings.places import DISTANCES, NORMALISED, PHYSICAL, SPACING
+from irs_torch.tasks.setup import Setup, set_up
+
+# A log without a number is of format 1. Format 2 may state a ceiling.
+FORMAT = 2
+_TITLE = "irs-torch steer"
+_SURFACE = ("elements", *SPACING, "bits", "beta")
+_RECEIVER = ("receiver", "direct", "units", "floor", "ceiling")
+_PLAIN = (*_SURFACE, *PHYSICAL, *DISTANCES, *NORMALISED, *_RECEIVER)
+_LISTS = ("states", "groups", "calibration")
+_ABOUT = ("format", "goal", "method", "bench")
+_ENTRY = re.compile(r"#\W*(\w+)\s*=(.*)")
+
+
+def as_words(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return " ".join(map(as_words, value))
+    if isinstance(value, complex):
+        return f"{value.real!r}{value.imag:+}j"
+    return str(getattr(value, "name", value))
+
+
+def head_of(setup: Setup, about: Mapping[str, str]) -> list[str]:
+    """Its lines."""
+    world, values = setup.world, setup.values
+    found = {"format": 1 + ("ceiling" in values)}
+    found |= {name: values[name] for name in _PLAIN if name in values}
+    lists = {
+        "states": world.states.values if world.states and "bits" not in values else None,
+        "groups": world.groups.numbers if world.groups else None,
+        "calibration": None if world.calibration is None else world.calibration.tolist(),
+    }
+    entries = {**found, **{k: x for k, x in lists.items() if x}, **about}
+    return [f"# {_TITLE}", *(f"# {name} = {as_words(x)}" for name, x in entries.items())]
+
+
+def entries_of(table: Table) -> dict[str, list[str]]:
+    """Those of a log that ``steer`` wrote. A spreadsheet may have padded or split them."""
+    matches = (_ENTRY.match(text.lower()) for _, text in table.comments)
+    pairs = [(x[1], re.findall(r'[^\s,;|"]+(?:,\d[^\s,;|"]*)*', x[2])) for x in matches if x]
+    found = {name: words for name, words in pairs if name in _PLAIN + _LISTS + _ABOUT}
+    # Either mark is enough, since a person may have edited the other.
+    is_titled = any(_TITLE in text.lower() for _, text in table.comments)
+    if not (is_titled or ({"elements", "receiver"} <= found.keys() and found.keys() & _ABOUT[1:])):
+        return {}
+    for name in (name for name, words in pairs if found.get(name, words) != words):
+        raise InputError(f"{table.path} gives {name} twice in its comments; delete or reword one")
+    if (version := " ".join(found.get("format", ["1"]))).isdigit() and int(version) > FORMAT:
+        raise InputError(
+            f"{table.path} has format version {version} and this release reads up to {FORMAT}; "
+            "upgrade irs-torch"
+        )
+    return found
+
+
+def settings_of(table: Table) -> dict[str, Any]:
+    """The checked settings in a log's head; none, unless ``steer`` wrote it."""
+    found: dict[str, Any] = {}
+    for name, words in entries_of(table).items():
+        if name not in _PLAIN + _LISTS:
+            continue
+        if name not in _LISTS and OPTIONS[name].parse is str:
+            found[name] = " ".join(words)
+            continue
+        numbers = [x for x in map(number, words) if x is not None]
+        if not numbers or len(numbers) < len(words):
+            raise InputError(f"{table.path}: {name} in its head is not made of numbers; mend it")
+        if name not in ("states", "calibration"):
+            numbers = [int(x.real) if x.real.is_integer() else x.real for x in numbers]
+        found[name] = numbers if name in _LISTS or OPTIONS[name].count else numbers[0]
+    with located(f"{table.path}, in its head"):
+        return check_options(found)
+
+
+def with_settings(pattern: Pattern, settings: dict[str, Any]) -> Pattern:
+    """A log's settings count as a saved pattern's do, so that flags override them alike."""
+    run = set_up(pattern, {k: x for k, x in settings.items() if k not in ("bits", "states")})
+    world = run.world
+    # A run repeats readings, so a repeated minimum must not be detected as the meter's floor.
+    settings = {"floor": -1e100} | settings if world.receiver.units else settings
+    pattern = replace(run.pattern, surface=world.surface, sector=world.sector)
+    return replace(pattern, calibration=world.calibration, settings=settings)

@@ -1,0 +1,46 @@
+"""What a finished run's readings say against its setting: a link that fell, a meter that clips."""
+
+import math
+
+import torch
+
+from irs_torch.core.errors import warn
+from irs_torch.lab.bench import Row
+
+# A link has fallen if it ends this far below the best median of so many readings in a row, and by
+# this many times the typical gap between two readings.
+_FALL_DB, _HELD, _GAPS = 3.0, 7, 2.0
+# So many settings at the highest value are more than the meter's steps explain.
+_MANY = 4
+
+
+def note_fall(rows: list[Row], last: int) -> None:
+    """For a slow fall, which the fit takes for drift, and one too late to search again."""
+    if len(rows) < _HELD:
+        return
+    sizes = torch.stack([row.y.abs() for row in rows])
+    held = sizes.unfold(0, _HELD, 1).median(1).values.max()
+    now = sizes[-last:].max()
+    fall_db = float(20 * (held / now).log10())
+    if fall_db > _FALL_DB and held - now > _GAPS * sizes.diff().abs().median():
+        warn(
+            f"the link fell by {fall_db:.0f} dB during the run, so the setting may be "
+            "outdated; steer afresh, or follow if the user or the room moves"
+        )
+
+
+def note_clipping(rows: list[Row], ceiling_db: float) -> None:
+    """A meter that clips nearly every reading leaves too few others to find its ceiling by."""
+    if math.isfinite(ceiling_db):
+        warn(
+            f"the meter's readings pile up at {ceiling_db:.1f} dB, as if it clips, so they count "
+            "as lower bounds; if it does, raise its range or add an attenuator, and steer afresh"
+        )
+        return
+    top_db = max((x.level_db for x in rows), default=0)
+    at_top = [x for x in rows if x.level_db == top_db]
+    if len({x.key for x in at_top}) >= _MANY and any(x.stage == "opening" for x in at_top):
+        warn(
+            f"the meter gave its highest value, {top_db:.1f} dB, for many settings, one of the "
+            "opening's too; if it clips there, the loss may be more than is expected"
+        )

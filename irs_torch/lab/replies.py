@@ -1,0 +1,183 @@
+"""What a meter's reply means: its numbers, their units, and one reading from them."""
+
+import cmath
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from irs_torch.adaptive.live import FIRST_FIT
+from irs_torch.core.errors import InputError, warn
+from irs_torch.io.formats.text import number
+from irs_torch.lab.bench import MeterFault
+from irs_torch.receivers.interface import OUT_OF_RANGE
+from irs_torch.receivers.power import NO_READING
+
+_PREFIXES = {"f": -15, "p": -12, "n": -9, "u": -6, "m": -3, "": 0, "k": 3}
+# One volt RMS across 50 ohms.
+_VOLT_DBM = 10 * math.log10(1000 / 50)
+# Each unit's kind of number; and the dB that it adds, or its factor to watts, volts or radians.
+_UNITS = {f"{x}w": ("power", 10.0**n) for x, n in _PREFIXES.items()}
+_UNITS |= {f"{x}v": ("amplitude", 10.0**n) for x, n in _PREFIXES.items()}
+_UNITS |= dict.fromkeys(("db", "dbm", "dbmw", "dbfs", "dbc"), ("db", 0.0)) | {"dbw": ("db", 30.0)}
+_UNITS |= {f"db{x}v": ("db", _VOLT_DBM + 20 * _PREFIXES[x]) for x in ("", "m", "u")}
+_UNITS |= dict.fromkeys(("deg", "degree", "degrees", "\u00b0"), ("phase", math.pi / 180))
+_UNITS |= {"rad": ("phase", 1.0)}
+_QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?) *([^\d\s.+-].*)?")
+# Real and imaginary parts vary alike. A phase in degrees varies 6.6 times as much as its dB.
+_UNLIKE = 3.0
+# Below this, a bare positive number is far likelier watts or volts than dB.
+_LINEAR = 0.1
+_SAY = "say what each is, as in --reply re im, --reply db deg or --reply skip db"
+
+
+class Unreadable(Exception):
+    """This reply holds no reading. The message follows "the meter"."""
+
+
+def answers(line: str) -> list[str]:
+    """Those of a compound query, without the 1 that answers *OPC?."""
+    parts = [x.strip() for x in line.split(";") if x.strip()]
+    return [x for x in parts if x not in ("1", "+1")] or parts[1:2]
+
+
+def _level(kind: str, x: float, units: str) -> float:
+    """From dBm, watts or volts."""
+    if kind == units:
+        return x
+    if kind != "db":
+        watts = x if kind == "power" else x * x / 50
+        x = 10 * math.log10(max(watts, 1e-30)) + 30
+    return x if units == "db" else 10 ** ((x - 30) / 10 if units == "power" else x / 20)
+
+
+class Replies:
+    """Reads the replies of one run, in its ``units``; or as the field, if it has none.
+
+    ``words`` say what each number is. ``is_guessed`` says that the units are only the default.
+    """
+
+    def __init__(self, units: str | None, words: Sequence[str] = (), is_guessed: bool = False):
+        self._units, self._words, self._is_guessed = units, list(words), is_guessed
+        kinds = sorted(re.sub("deg|rad", "phase", x) for x in words if x != "skip")
+        sizes = [x for x in kinds if x in ("db", "power", "amplitude")]
+        is_polar = len(sizes) == 1 and kinds in (sizes, sorted([*sizes, "phase"]))
+        if words and not (is_polar or kinds == ["im", "re"]):
+            raise InputError("--reply must name re and im, or one level with at most one phase")
+        if words and not units and len(kinds) == 1:
+            raise InputError("a coherent receiver needs a phase too; drop it, or mend --reply")
+        self._count = 0
+        # Pairs of bare numbers, which are taken as re and im until they show otherwise.
+        self._pairs: list[complex] = []
+        # Only an opening varies the field in all directions.
+        self.checks_pairs = True
+
+    def _numbers(self, line: str) -> list[tuple[float, str]]:
+        """Each with its stated unit, or none."""
+        is_pair = line.count(";") == 1 and (
+            len(self._words) == 2 or (self._count and not self._units)
+        )
+        is_pair = is_pair and "," not in line
+        text = ",".join(line.split(";") if is_pair else answers(line)).lower()
+        # The micro sign comes as Latin-1 or as UTF-8.
+        text = re.sub("\u00e2?[\u00b5\u03bc]|\u00ee\u00bc", "u", text).replace(
+            "\u00e2\u00b0", "\u00b0"
+        )
+        found = [_QUANTITY.fullmatch(x) for x in re.split(r"\s*,\s*|\s+(?=[-+.\d])", text.strip())]
+        if not all(found):
+            raise Unreadable
+        return [(float(x[1]), x[2] or "") for x in found if x]
+
+    def _named(self, numbers: list[tuple[float, str]]) -> dict[str, float]:
+        """By kind, in dBm, watts, volts or radians."""
+        words, bare = self._words, [x for x, unit in numbers if not unit]
+        if words and len(words) != len(numbers):
+            raise Unreadable(f"but --reply names {len(words)} number(s); mend that")
+        if (
+            not words
+            and len(bare) == len(numbers) == 2
+            and not self._units
+            and (bare[1] or self._count)
+        ):
+            words = ["re", "im"]
+            self._check_pair(complex(*bare))
+        elif not words:
+            # In a format of one part, a network analyser gives 0 as the second.
+            numbers = numbers[:1] if numbers[1:] == [(0.0, "")] else numbers
+            if len(numbers) > 1 and bare:
+                raise Unreadable(f"but must give one number; or {_SAY}")
+            words = [self._units or "re"] * len(numbers)
+        named: dict[str, float] = {}
+        for (x, unit), word in zip(numbers, words, strict=True):
+            if word == "skip":
+                continue
+            if unit and unit not in _UNITS:
+                raise Unreadable(f"whose unit {unit!r} is not known; have it give dBm, W or V")
+            kind, factor = _UNITS.get(unit or word, (word, 1.0))
+            if word in ("re", "im") and kind == "amplitude" and self._words:
+                kind = word
+            if kind in named:
+                raise Unreadable(f"but must give one number; or {_SAY}")
+            named[kind] = x + factor if kind == "db" else x * factor
+        return named
+
+    def _check_pair(self, pair: complex) -> None:
+        if not self.checks_pairs or len(self._pairs) >= FIRST_FIT:
+            return
+        self._pairs.append(pair)
+        z = np.array(self._pairs)
+        low, high = sorted((z.real.std(), z.imag.std()))
+        if len(z) == FIRST_FIT and high > _UNLIKE * low and abs(z.imag).max() <= 360:
+            raise MeterFault(
+                f"the meter's two numbers, such as {pair.real:g} and {pair.imag:g}, do not vary "
+                f"as a real and an imaginary part do; {_SAY}"
+            )
+
+    def _field(self, z: complex) -> complex:
+        if not self._units:
+            return z
+        warn("the phases of the readings are not used; to use them, give --receiver coherent")
+        size = abs(z)
+        return {"db": 20 * math.log10(max(size, 1e-15)), "power": size**2}.get(self._units, size)
+
+    def _value(self, line: str) -> complex:
+        # Letters alone, such as a lone j, are no number here.
+        ends_in_j = re.search(r"\d.*[ij]\)?$", line, re.IGNORECASE)
+        if ends_in_j and (z := number(",".join(answers(line)))) is not None:
+            return self._field(z)
+        numbers = self._numbers(line)
+        if any(x == NO_READING or OUT_OF_RANGE[0] < abs(x) for x, _ in numbers):
+            raise Unreadable
+        named = self._named(numbers)
+        if "im" in named:
+            return self._field(complex(named["re"], named["im"]))
+        phase = named.pop("phase", None)
+        if len(named) != 1:
+            raise Unreadable(f"but must give one level; or {_SAY}")
+        ((kind, x),) = named.items()
+        if not self._units and (phase is None or kind == "re"):
+            raise Unreadable(
+                "a level with no phase; drop --receiver coherent, or set a polar format and "
+                "name its two numbers with --reply"
+            )
+        if x < 0 and kind != "db":
+            raise Unreadable(f"but {kind} cannot be negative; for dB or dBm give --units db")
+        is_bare = not (self._words or numbers[0][1])
+        if is_bare and self._is_guessed and not self._count and 0 < x < _LINEAR:
+            raise Unreadable("which looks like watts or volts; give --units power, amplitude or db")
+        if not self._units:
+            return cmath.rect(_level(kind, x, "amplitude"), phase or 0)
+        return _level(kind, x, self._units)
+
+    def read(self, text: str) -> complex:
+        """From the last line that is not blank."""
+        line = text.strip().rpartition("\n")[2].strip()
+        try:
+            value = self._value(line)
+        except (Unreadable, OverflowError) as error:
+            cause = str(error) if isinstance(error, Unreadable) else ""
+            cause = f", {cause}" if cause else "; it must give one number, within its range"
+            raise Unreadable(f"replied {line[:60]!r}{cause}") from None
+        self._count += 1
+        return value
