@@ -19,7 +19,7 @@ from irs_torch.estimators.coherent.paths import MaximumLikelihood
 from irs_torch.estimators.interface import Fit, Knowledge, Summary
 from irs_torch.estimators.posterior.estimator import explained_share
 from irs_torch.model.patterns.phases import random_phases
-from irs_torch.model.tensors import phasor, power, stream
+from irs_torch.model.tensors import phasor, power, stream, unit_rows
 from irs_torch.receivers.coherent import Coherent
 from irs_torch.scenario.goals import Goal
 from irs_torch.scenario.posterior import DRAWS
@@ -126,11 +126,11 @@ class Follower:
         assert self._belief
         return self._belief
 
-    def _strongest_path(self, channel: Tensor) -> Fit:
+    def _strongest_paths(self, channels: Tensor) -> Fit:
         known = replace(self.known, noise=None).with_paths(1)
-        W = phasor(random_phases(len(channel), _PROBES, stream(0, "probes"))).to(channel)
+        W = phasor(random_phases(channels.shape[1], _PROBES, stream(0, "probes"))).to(channels)
         told = known.playing(W.mH).with_physics(receiver=Coherent(direct=False))
-        return MaximumLikelihood(told)((channel @ W.conj())[None])
+        return MaximumLikelihood(told)(channels @ W.conj())
 
     def summary(self) -> Summary:
         """Of the channel now. The fitted field is the forecast of each of the last readings."""
@@ -139,7 +139,7 @@ class Follower:
         readings, fields, inliers = zip(*self._seen, strict=True)
         y, field = torch.stack(readings)[None], torch.stack(fields)[None]
         outliers = y.real.new_tensor([inliers]) < 0.5
-        fit = self._strongest_path(channel[0])._replace(
+        fit = self._strongest_paths(channel)._replace(
             channel=channel,
             direct=direct,
             field=field,
@@ -147,8 +147,12 @@ class Follower:
             log_false_alarms=y.real.new_tensor([-math.inf if self._lead_db > _LEAD_DB else 0]),
         )
         draws = belief.draw(DRAWS, stream(0, "posterior"))[0]
-        path = known.physics.physical(known.belief.waves.synthesise(fit.places, fit.gains))
-        scatter = (power(draws - path).sum((1, 2)) / power(draws).sum((1, 2))).clamp(max=1)
+        # Each draw is held against the hypothesis's path that suits it, be that a mirror image.
+        own = self._strongest_paths(belief.means[:, : belief.elements])
+        paths = unit_rows(
+            known.physics.physical(known.belief.waves.synthesise(own.places, own.gains))
+        )
+        scatter = 1 - power(draws @ paths.mH).amax(-1).sum(1) / power(draws).sum((1, 2))
         floor = belief.floor_power()
         return Summary.of(
             fit, belief.draw, scatter=scatter, outliers=outliers, floor=floor, left_out=field

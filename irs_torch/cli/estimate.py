@@ -16,7 +16,7 @@ from irs_torch.io.files import check_writable, write
 from irs_torch.io.patterns.export import export
 from irs_torch.io.patterns.opensourceris import BOARD, board_lines, is_tiled
 from irs_torch.io.results import estimate_writer
-from irs_torch.lab.steer import nulled
+from irs_torch.lab.log.null import nulled
 from irs_torch.model.tensors import power
 from irs_torch.scenario.world import Scenario
 from irs_torch.tasks.beamform import beamform

@@ -3,28 +3,25 @@
 import argparse
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, TypeVar
 
-import torch
 from torch import Tensor
 
 from irs_torch.adaptive.follow import WINDOW
 from irs_torch.cli import arguments
 from irs_torch.core import limits
-from irs_torch.core.errors import InputError, real, warn
+from irs_torch.core.errors import InputError, real
 from irs_torch.core.parsing import parse_elements
 from irs_torch.core.signals import Signalled, Signals
-from irs_torch.core.status import StatusLine
-from irs_torch.io.files import write
-from irs_torch.io.patterns.export import export
 from irs_torch.lab import simulated
-from irs_torch.lab.bench import NoReading, Row, Watcher
+from irs_torch.lab.bench import NoReading
 from irs_torch.lab.boards import BOARDS, Tiles
 from irs_torch.lab.log import LogFile, state_indices
-from irs_torch.lab.log.journal import claimed, unused
+from irs_torch.lab.log.journal import claimed
+from irs_torch.lab.log.record import Record
 from irs_torch.lab.meters import METERS
 from irs_torch.lab.replies import Replies
 from irs_torch.lab.steer import LOSS_DB, Steering, steering_setup
@@ -130,70 +127,13 @@ class _Devices:
         return None
 
 
-class _Record(Watcher):
-    """Logs each reading, shows it, and keeps its level for the figure."""
-
-    def __init__(self, log: LogFile, sign: int) -> None:
-        self._log, self._sign, self.line = log, sign, StatusLine()
-        self.stages: dict[int, str] = {}
-        self.levels: dict[int, float] = {}
-        self._best = -math.inf
-
-    def keep(self, row: Row) -> None:
-        self.stages[row.index] = row.stage
-        self.levels[row.index] = level = row.level_db
-        self._best = max(self._best, self._sign * level)
-
-    def added(self, row: Row) -> None:
-        self._log.added(row)
-        self.keep(row)
-        now = f"{self.levels[row.index]:.1f} dB" if row.is_valid else "none"
-        best = f", best {self._sign * self._best:.1f} dB" * math.isfinite(self._best)
-        self.line.show(f"reading {row.index + 1}, {row.stage}: {now}{best}")
-
-    def revised(self, rows: list[Row]) -> None:
-        self._log.revised(rows)
-        for row in rows:
-            self.keep(row)
-
-    def mean_db(self, stage: str) -> float:
-        levels = torch.tensor([x for i, x in self.levels.items() if self.stages[i] == stage])
-        return float(10 * (10 ** (levels.double() / 10)).nanmean().log10())
-
-
-def _replaced(path: Path, save: Callable[[Path], None]) -> str:
-    """The name that it was saved under."""
-    try:
-        save(path)
-    except PermissionError:
-        warn(f"{path} is held by another program, and is out of date")
-        save(path := unused(path, "new"))
-    return path.name
-
-
-def _save(log: LogFile, run: Steering, record: _Record, setup: Setup, title: str) -> None:
-    from irs_torch.plots.steering import steering_figure
-    from irs_torch.plots.style import render
-
-    folder, saved = log.path.parent, [log.close().name]
-    order = range(min(record.stages), run.bench.taken)
-    stages = [record.stages.get(i, "") for i in order]
-    levels = [record.levels.get(i, math.nan) for i in order]
-    image = render(steering_figure(stages, levels, title, order.start))
-    saved.append(_replaced(folder / "power.png", lambda x: write(x, image, overwrite=True)))
-    if run.final is not None:
-        final = setup.world.playing(run.final[None])
-        saved.append(_replaced(folder / "setting.csv", lambda x: export(final, x, overwrite=True)))
-    print(f"Saved in {folder}: {', '.join(saved)}")
-
-
-def _report(run: Steering, record: _Record, is_greedy: bool, loss_db: float) -> None:
+def _report(run: Steering, record: Record, is_greedy: bool, loss_db: float) -> None:
     found = None if is_greedy else run.estimate()
     reason = run.reason(float(found.loss_db), loss_db) if found else run.stop
     print(f"Stopped after {run.bench.taken} readings: {reason}.")
     level, opening = run.level_db, record.mean_db("opening")
     if run.bench.taken == run.resumed:
-        print("Nothing was read now, and the board has the log's best setting; raise --readings.")
+        print("Nothing was read now, so the board's setting is the log's; raise --readings.")
     elif not math.isnan(gain := level - opening):
         least = "at least " * (level >= run.ceiling_db - 1e-9)
         print(
@@ -209,10 +149,10 @@ def _report(run: Steering, record: _Record, is_greedy: bool, loss_db: float) -> 
 
 def _drive(
     args: argparse.Namespace, setup: Setup, steering: Steering, log: LogFile, devices: Any
-) -> _Record:
+) -> Record:
     """Whatever ends it, what there is gets saved."""
     bench = steering.bench
-    bench.watcher = record = _Record(log, 1 if args.steer_goal == "gain" else -1)
+    bench.watcher = record = Record(log, 1 if args.steer_goal == "gain" else -1)
     log.resume(bench, WINDOW if args.follow else limits.LOG_ROWS)
     for row in bench.rows:
         record.keep(row)
@@ -239,7 +179,8 @@ def _drive(
         finally:
             signals.is_held = True
             if any(not math.isnan(x) for x in record.levels.values()):
-                _save(log, steering, record, setup, f"Steering for {args.steer_goal}")
+                saved = record.save(steering, setup, f"Steering for {args.steer_goal}")
+                print(f"Saved in {log.path.parent}: {', '.join(saved)}")
     return record
 
 

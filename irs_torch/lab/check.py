@@ -166,8 +166,7 @@ def _diagnose(bench: Bench, settings: Tensor, is_resumed: bool) -> None:
         bench.condemn(earlier)
 
 
-def check(bench: Bench, settings: Tensor, is_resumed: bool) -> None:
-    """After the opening ``settings``. It may lengthen the wait, and mark readings as stale."""
+def _check(bench: Bench, settings: Tensor, is_resumed: bool) -> None:
     rows, log_odds = [row for row in bench.rows if row.is_valid], 0.0
     try:
         for log_odds in _replays(bench, rows):
@@ -184,3 +183,14 @@ def check(bench: Bench, settings: Tensor, is_resumed: bool) -> None:
             ) from None
         if log_odds or not is_resumed:
             warn("the budget was too small to check the bench")
+
+
+def check(bench: Bench, settings: Tensor, is_resumed: bool) -> None:
+    """After the opening ``settings``. It may lengthen the wait, and mark readings as stale."""
+    first = len(bench.rows)
+    try:
+        _check(bench, settings, is_resumed)
+    except InputError:
+        # Once the bench is mended, a resume must not take these for the channel's.
+        bench.condemn(bench.rows[first:])
+        raise

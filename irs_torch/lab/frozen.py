@@ -14,7 +14,7 @@ from irs_torch.lab.bench import Bench, MeterFault, Row
 # So many equal readings in a row are tested; twice as many after each false alarm, up to a limit.
 _FIRST_RUN, _LONGEST_RUN = 4, 16
 # The settings that are played again, and the earlier readings from which they are picked.
-_REPLAYS, _KEPT = 2, 512
+REPLAYS, _KEPT = 2, 512
 
 
 class Repetition:
@@ -43,9 +43,9 @@ class Repetition:
         value = run[0].value
         others = {x.value: x for x in self._earlier if x.value != value}
         # Between two values alone, noise decides.
-        if len(others) < _REPLAYS:
+        if len(others) < REPLAYS:
             return
-        for other in sorted(others, key=lambda x: -abs(x - value))[:_REPLAYS]:
+        for other in sorted(others, key=lambda x: -abs(x - value))[:REPLAYS]:
             row = bench.take(others[other].setting, "check")
             if row.value != value:
                 self._limit = min(2 * self._limit, _LONGEST_RUN)

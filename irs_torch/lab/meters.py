@@ -93,7 +93,7 @@ class VisaMeter(Meter):
                 if error.error_code != self._visa.constants.VI_ERROR_TMO:
                     raise
                 return None
-            self._parts += answers(line) if self._waits else [line] * bool(line)
+            self._parts += answers(line) if self._waits else filter(None, line.split(";"))
             if not self._parts and time.monotonic() > deadline + self._timeout_s * self._waits:
                 return None
         parts, self._parts = self._parts, []

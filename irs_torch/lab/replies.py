@@ -20,8 +20,9 @@ _VOLT_DBM = 10 * math.log10(1000 / 50)
 # Each unit's kind of number; and the dB that it adds, or its factor to watts, volts or radians.
 _UNITS = {f"{x}w": ("power", 10.0**n) for x, n in _PREFIXES.items()}
 _UNITS |= {f"{x}v": ("amplitude", 10.0**n) for x, n in _PREFIXES.items()}
-_UNITS |= dict.fromkeys(("db", "dbm", "dbmw", "dbfs", "dbc"), ("db", 0.0)) | {"dbw": ("db", 30.0)}
-_UNITS |= {f"db{x}v": ("db", _VOLT_DBM + 20 * _PREFIXES[x]) for x in ("", "m", "u")}
+_UNITS |= dict.fromkeys(("db", "dbfs", "dbc"), ("db", 0.0))
+_UNITS |= {"dbm": ("dbm", 0.0), "dbmw": ("dbm", 0.0), "dbw": ("dbm", 30.0)}
+_UNITS |= {f"db{x}v": ("dbm", _VOLT_DBM + 20 * _PREFIXES[x]) for x in ("", "m", "u")}
 _UNITS |= dict.fromkeys(("deg", "degree", "degrees", "\u00b0"), ("phase", math.pi / 180))
 _UNITS |= {"rad": ("phase", 1.0)}
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?) *([^\d\s.+-].*)?")
@@ -43,13 +44,25 @@ def answers(line: str) -> list[str]:
 
 
 def _level(kind: str, x: float, units: str) -> float:
-    """From dBm, watts or volts."""
+    """From dB, dBm, watts or volts."""
     if kind == units:
         return x
-    if kind != "db":
+    if kind in ("power", "amplitude"):
         watts = x if kind == "power" else x * x / 50
         x = 10 * math.log10(max(watts, 1e-30)) + 30
-    return x if units == "db" else 10 ** ((x - 30) / 10 if units == "power" else x / 20)
+    if units == "db":
+        return x
+    # Plain dB are a ratio, and stay one.
+    zero, scale = (30, 10) if units == "power" else (_VOLT_DBM, 20)
+    return float(10 ** ((x - zero * (kind != "db")) / scale))
+
+
+def _are_unlike(z: np.ndarray) -> bool:
+    """Whether pairs look like a level with a phase or a frequency, and not like re and im."""
+    low, high = sorted((z.real.std(), z.imag.std()))
+    is_degrees = high > _UNLIKE * low and abs(z.imag).max() <= 360
+    is_radians = abs(z.imag).max() <= math.tau < -z.real.max()
+    return bool(is_degrees or is_radians or high > _UNLIKE**3 * low)
 
 
 class Replies:
@@ -90,7 +103,7 @@ class Replies:
         return [(float(x[1]), x[2] or "") for x in found if x]
 
     def _named(self, numbers: list[tuple[float, str]]) -> dict[str, float]:
-        """By kind, in dBm, watts, volts or radians."""
+        """By kind, in dB, dBm, watts, volts or radians."""
         words, bare = self._words, [x for x, unit in numbers if not unit]
         if words and len(words) != len(numbers):
             raise Unreadable(f"but --reply names {len(words)} number(s); mend that")
@@ -115,20 +128,20 @@ class Replies:
             if unit and unit not in _UNITS:
                 raise Unreadable(f"whose unit {unit!r} is not known; have it give dBm, W or V")
             kind, factor = _UNITS.get(unit or word, (word, 1.0))
-            if word in ("re", "im") and kind == "amplitude" and self._words:
+            if word in ("re", "im") and self._words:
+                if kind not in (word, "amplitude"):
+                    raise Unreadable(f"but {unit} is no unit of {word}; mend --reply")
                 kind = word
             if kind in named:
                 raise Unreadable(f"but must give one number; or {_SAY}")
-            named[kind] = x + factor if kind == "db" else x * factor
+            named[kind] = x + factor if kind in ("db", "dbm") else x * factor
         return named
 
     def _check_pair(self, pair: complex) -> None:
         if not self.checks_pairs or len(self._pairs) >= FIRST_FIT:
             return
         self._pairs.append(pair)
-        z = np.array(self._pairs)
-        low, high = sorted((z.real.std(), z.imag.std()))
-        if len(z) == FIRST_FIT and high > _UNLIKE * low and abs(z.imag).max() <= 360:
+        if len(self._pairs) == FIRST_FIT and _are_unlike(np.array(self._pairs)):
             raise MeterFault(
                 f"the meter's two numbers, such as {pair.real:g} and {pair.imag:g}, do not vary "
                 f"as a real and an imaginary part do; {_SAY}"
@@ -144,11 +157,12 @@ class Replies:
     def _value(self, line: str) -> complex:
         # Letters alone, such as a lone j, are no number here.
         ends_in_j = re.search(r"\d.*[ij]\)?$", line, re.IGNORECASE)
-        if ends_in_j and (z := number(",".join(answers(line)))) is not None:
-            return self._field(z)
-        numbers = self._numbers(line)
+        z = number(",".join(answers(line))) if ends_in_j else None
+        numbers = self._numbers(line) if z is None else [(z.real, ""), (z.imag, "")]
         if any(x == NO_READING or OUT_OF_RANGE[0] < abs(x) for x, _ in numbers):
             raise Unreadable
+        if z is not None:
+            return self._field(z)
         named = self._named(numbers)
         if "im" in named:
             return self._field(complex(named["re"], named["im"]))
@@ -161,7 +175,7 @@ class Replies:
                 "a level with no phase; drop --receiver coherent, or set a polar format and "
                 "name its two numbers with --reply"
             )
-        if x < 0 and kind != "db":
+        if x < 0 and kind in ("power", "amplitude"):
             raise Unreadable(f"but {kind} cannot be negative; for dB or dBm give --units db")
         is_bare = not (self._words or numbers[0][1])
         if is_bare and self._is_guessed and not self._count and 0 < x < _LINEAR:

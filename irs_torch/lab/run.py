@@ -14,7 +14,7 @@ from irs_torch.core.errors import InputError, warn
 from irs_torch.estimators.interface import Knowledge, Summary
 from irs_torch.lab.bench import Bench, Row, Spent, key_of
 from irs_torch.lab.check import check
-from irs_torch.lab.frozen import Repetition
+from irs_torch.lab.frozen import REPLAYS, Repetition
 from irs_torch.lab.notes import note_clipping, note_fall
 from irs_torch.scenario.goals import Goal
 
@@ -123,6 +123,8 @@ class BenchRun:
                 self._test_meter(is_urgent=True)
                 self._has_settled = True
                 return
+            if self.bench.left == self.bench.reserve + REPLAYS:
+                self._test_meter(is_urgent=True)
             self._step()
 
     def _flip(self) -> None:
@@ -155,6 +157,9 @@ class BenchRun:
         spare, bench.reserve = bench.reserve, 0
         final = self._user.best(self._goal)[0] if uses_model or not seen else seen.setting
         kept = seen.setting if seen and self._goal.sign > 0 else final
+        if bench.taken == self.resumed and self._latest and self._latest.stage == "final":
+            # A run that cannot read leaves the setting that the log ended on.
+            kept = self._latest.setting
         self._proposed = None
         try:
             last = first = self._take(final, "final")

@@ -6,9 +6,8 @@ from dataclasses import replace
 from typing import Any, Unpack
 
 import torch
-from torch import Tensor
 
-from irs_torch.adaptive.live import FIRST_FIT, LiveFit
+from irs_torch.adaptive.live import FIRST_FIT
 from irs_torch.adaptive.loop import GOALS
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, choice, real, whole
@@ -19,14 +18,13 @@ from irs_torch.lab.opening import opening
 from irs_torch.lab.run import FINAL_READINGS, GREEDY_PASSES, BenchRun
 from irs_torch.model.tensors import linear_snr, stream
 from irs_torch.scenario.pattern import Pattern, to_pattern
-from irs_torch.scenario.posterior import DRAWS
 from irs_torch.scenario.world import Scenario
 from irs_torch.settings.inherit import check_states
 from irs_torch.settings.keywords import SteerKeywords, lists_settings
 from irs_torch.settings.options import check_options
 from irs_torch.settings.resolve import with_defaults
 from irs_torch.settings.world import scenario
-from irs_torch.tasks.result import Estimate, Source, estimate_of, source_of
+from irs_torch.tasks.result import Estimate, Source, estimate_of
 from irs_torch.tasks.setup import Setup, set_up
 
 LOSS_DB = 0.5
@@ -110,25 +108,6 @@ class Steering(BenchRun):
             posterior = self.summary()
         shown = world.receiver.display(0.0, self._setup.values.get("units", "db"))
         return estimate_of(Source(posterior, world, (), shown), None)
-
-
-def nulled(setup: Setup, readings: Tensor, found: Estimate) -> Estimate:
-    """The estimate of one log's accepted readings, with the setting of the lowest power."""
-    world, source, W = setup.world, source_of(found), setup.pattern.W.to(readings.device)
-    known = Knowledge.of(W[:, :0], world, replace(world.belief, paths=None), None, _EFFORT)
-    goal, played = GOALS["null"](known, stream(0, "steer")), W.mH.resolve_conj()
-    fit = LiveFit(known)
-    for setting, y in zip(played, readings, strict=True):
-        fit.update(setting, y)
-    best = goal.best(posterior := fit.posterior(), played[None, ~readings.isnan()])
-    draws = posterior.draw(DRAWS, goal.generator)
-    summary = replace(
-        source.posterior,
-        fit=source.posterior.fit._replace(reflection=best),
-        loss_db=goal.loss_db(posterior, best),
-        power_db=10 * world.physics.received(draws, best[:, None]).mean(1).log10(),
-    )
-    return estimate_of(source._replace(posterior=summary), found.angles.shape[1])
 
 
 @lists_settings(*SteerKeywords.__annotations__)

@@ -26,6 +26,8 @@ _LOST_BELOW = 3.5
 _ROUND_DB = 10
 # Programs write -999 dBm, or the log of zero, for no reading.
 NO_READING, _NO_READING_DB = -999, -900
+# A meter that gives more is garbled, and single precision could not hold it beside the others.
+_MOST_DB = 300
 # The Rice integral's nodes, its reach in noise amplitudes, and the SNR past which its limit holds.
 _NODES, _REACH, _HIGH_SNR = 48, 6.0, 1e4
 
@@ -114,6 +116,8 @@ class Power(Receiver):
             warn("the phases of the readings are not used; to use them, give receiver coherent")
         elif not units and 0 <= y < 1e30:
             raise InputError("readings that are not negative need units: db, power or amplitude")
+        elif units in (None, "db") and y > _MOST_DB:
+            y = y * math.nan
         return self.accept_lossy(y, units or "db", floor)
 
     def stated(self, noise: float | None) -> None:

@@ -72,7 +72,7 @@ def test_a_field_solvers_titles(angle, scale):
 
 
 def test_phases_alone_have_an_amplitude_of_one(resaved):
-    wide = "Freq (GHz),Ang(S11) (Deg) off,Ang(S11) (Deg) on\n5.4,-110.5,70\n5.6,-130.5,90\n"
+    wide = "Freq (GHz),Ang(S11) (Deg) on,Ang(S11) (Deg) off\n5.4,70,-110.5\n5.6,90,-130.5\n"
     for text, carrier in ((wide, 5.5), ("Bias (V),phase_deg\n0,-120.5\n5,80\n", None)):
         with pytest.warns(InputWarning, match="amplitude is taken as 1"):
             states = load_states(resaved(text), carrier)

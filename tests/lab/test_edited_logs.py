@@ -98,6 +98,8 @@ HARMLESS = {
     "column of numbers": lambda x: x.column("temperature", ["21.5"] * COUNT),
     "comment": lambda x: x.say(x.head, "# f\u00fcr Halle 3"),
     "footer": lambda x: x.say(x.foot, "door was open"),
+    "footer of two lines": lambda x: x.foot.append(["door was\nopen"]),
+    "time renamed": lambda x: x.titles.__setitem__(0, "timestamp"),
     "first comment": lambda x: x.head.__setitem__(0, ["# Tuesday, second try"]),
     "sorted": Sheet.sort,
     "reversed": lambda x: x.rows.reverse(),
@@ -152,7 +154,7 @@ def test_every_reading_outlives_any_edits_and_a_resume(clean, seed, capsys, monk
     for setting, value in pairs(clean):
         rows.remove(next(x for x in rows if setting.upper() in x and value in x))
     assert all(x in text for x in sheet.kept)
-    if not is_moved and not {"no note", "footer"} & set(names):
+    if not is_moved and not {"no note", "footer", "footer of two lines"} & set(names):
         assert LOG.read_bytes().startswith(before)
     assert main(["estimate", str(LOG)]) == 0
     assert np.load("o/log_estimate.npz")["fitted"].shape == (1, COUNT + 6 + 44 * is_moved)
@@ -163,10 +165,45 @@ def test_a_log_of_one_cell_a_line_or_in_other_units_is_refused_and_left(clean, r
     for text, words in (
         ("".join(f'"{x}"\n' for x in clean.splitlines()), "not parted into columns"),
         (clean.replace("power_db", "power_mw").replace(",-", ","), "now power, not db"),
+        (clean.replace("time,stage,setting,power_db,note\n", ""), "row of titles is gone"),
+        (clean.replace("# goal", "# floor = 3\n# goal"), "differs in floor"),
         (clean.replace("format = 1", "format = 3"), "upgrade irs-torch"),
     ):
         LOG.write_text(text)
         assert words in refused(f"{LINE} --out o") and LOG.read_text() == text
+
+
+def test_an_unclosed_quote_in_a_note_hides_no_later_row(clean, run, monkeypatch):
+    lines = clean.splitlines()
+    lines[-5] += '"moved left'
+    LOG.parent.mkdir()
+    LOG.write_text("\n".join(lines) + "\n")
+    monkeypatch.setattr(SimulatedBench, "_channel", lambda x: 3 + x._rest.sgn().flip(0))
+    assert "set aside" in run(f"{LINE} --readings 70 --out o")
+    assert len(read_log(LOG).y) == 70 and "moved left" in LOG.read_text()
+
+
+def test_force_keeps_the_old_log_until_a_reading_comes(clean, bench, refused):
+    Sheet(clean).save()
+    before, bench.analyser.faults["all"] = LOG.read_bytes(), lambda _: "ERR"
+    assert "replied 'ERR'" in refused(bench.line("--force", places=False))
+    assert LOG.read_bytes() == before
+
+
+def test_a_resume_with_the_transmitter_off_leaves_no_reading_to_be_trusted(
+    clean, refused, monkeypatch
+):
+    Sheet(clean).save()
+    rng = random.Random(0)
+    monkeypatch.setattr(SimulatedBench, "read", lambda _: rng.gauss(-100, 2))
+    assert "do not follow" in refused(f"{LINE} --readings 40 --out o")
+    assert np.isfinite(read_log(LOG).y).tolist() == [True] * COUNT + [False] * 17
+
+
+def test_a_log_whose_spare_is_held_too_is_saved_at_the_end(clean, run, excel, monkeypatch):
+    during(monkeypatch, {5: lambda: excel.add("log.csv"), 9: lambda: excel.add("log_spare.csv")})
+    assert "log_new_1.csv, power.png" in run(f"{LINE} --readings {COUNT} --out o")
+    assert pairs(Path("o/log_new_1.csv").read_text()) == pairs(clean)
 
 
 def test_an_edited_title_and_sorted_rows_give_the_same_estimate(clean, run):
@@ -225,6 +262,8 @@ def test_a_resume_without_budget_claims_no_level(clean, run):
     Sheet(clean).save()
     printed = run(f"{LINE} --out o --readings {COUNT}")
     assert "Nothing was read now" in printed and "setting reads" not in printed
+    bits = "".join(map(str, irs_torch.load("o/setting.csv").state_indices[:, 0].tolist()))
+    assert int(bits, 2) == int(pairs(clean)[-1][0], 16)
 
 
 def test_a_followed_log_past_the_limit_on_rows_resumes(clean, run):

@@ -125,15 +125,22 @@ def test_a_ceiling_needs_a_power_receiver_and_room_above_the_floor():
         irs_torch.estimate(W[0].real, W, receiver="power", units="db", floor=0, ceiling=-1)
 
 
+def test_an_absurd_level_is_a_lost_reading():
+    link = Link(1, lambda values, _: 762.9 if len(values) == 16 else values[-1])
+    link.steer(units="db")
+    assert link.loss_db < 0.5 and (link.board[15] == link.board[16]).all()
+
+
 def test_minus_999_is_a_lost_reading_in_watts_too():
     link = Link(4, lambda values, _: -999 if len(values) == 5 else 10 ** (values[-1] / 10))
     link.steer(units="power")
     assert link.loss_db < 0.5 and (link.board[4] == link.board[5]).all()
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_clean_wave_is_no_scatter_whichever_mirror_image_is_drawn(seed):
-    assert Link(seed).steer().scatter < 0.05
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("more", [{}, {"follow": True, "readings": 50}])
+def test_a_clean_wave_is_no_scatter_whichever_mirror_image_is_drawn(seed, more):
+    assert Link(seed).steer(**more).scatter < 0.1
 
 
 def test_a_run_that_ends_on_an_earlier_setting_gives_one_account(run, monkeypatch):

@@ -51,6 +51,8 @@ POLAR = cmath.rect(10 ** (11.87 / 20), math.radians(-171.7))
         ("power", "", "10 uW", 1e-5),
         ("power", "", "0.25", 0.25),
         ("amplitude", "", "3 mV", 0.003),
+        ("amplitude", "", "60 dBuV", 0.001),
+        ("amplitude", "", "2 W", 10),
         (None, "", "11.87 dB, -171.7 deg", POLAR),
         (None, "", "1;11.87 dB -171.7\u00b0", POLAR),
         (None, "db deg", "11.87,-171.7", POLAR),
@@ -89,6 +91,7 @@ def test_a_complex_reply_to_a_power_receiver_is_an_amplitude(words, text):
         ("db", "-171.7 deg", "one level"),
         ("db", "1.7961e-05", "looks like watts"),
         ("db", "-1e-12 W", "cannot be negative"),
+        ("db", "9.91e37+9.91e37j", "within its range"),
         ("db", "1e999", "within its range"),
         ("db", '-113,"Undefined header"', "one number"),
         ("db", "", "one number"),
@@ -99,6 +102,30 @@ def test_a_complex_reply_to_a_power_receiver_is_an_amplitude(words, text):
 def test_any_other_reply_is_lost_with_its_cause(units, text, words):
     with pytest.raises(Unreadable, match=re.escape(words)):
         Replies(units, is_guessed=True).read(text)
+
+
+def test_a_unit_that_contradicts_the_flag_is_not_dropped():
+    with pytest.raises(Unreadable, match="db is no unit of re"):
+        Replies(None, ["re", "im"]).read("-61.2 dB,10.0")
+
+
+@pytest.mark.parametrize("second", [np.angle, lambda z: np.angle(z, deg=True), lambda _: 5.5e9])
+def test_a_level_beside_a_phase_or_a_frequency_never_passes_for_re_and_im(second):
+    for direct in (0, 10, 100):
+        fields = direct + np.random.default_rng(direct).normal(size=(12, 2)) @ [6, 6j]
+        replies, sound = Replies(None), Replies(None)
+        assert [sound.read(f"{z.real},{z.imag}") for z in fields] == fields.tolist()
+        with pytest.raises(InputError, match="do not vary as"):
+            for z in fields:
+                replies.read(f"{20 * np.log10(abs(z)) - 90},{second(z)}")
+
+
+@pytest.mark.parametrize("mark", [";", "\n"])
+def test_two_queries_are_answered_on_one_line_or_two(bench, mark):
+    bench.analyser.faults["all"] = lambda _: f"5.5E9{mark}-61.2"
+    with closing(VisaMeter(bench.analyser.resource, 1, "CALC:MARK:X?;Y?")) as meter:
+        meter.replies = Replies("db", ["skip", "db"])
+        assert [meter.read(1), meter.read(1)] == [-61.2, -61.2]
 
 
 @pytest.mark.parametrize("words", ["re", "db db", "deg", "re im db", "skip"])

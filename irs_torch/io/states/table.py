@@ -46,6 +46,8 @@ def _header(table: Table) -> tuple[int, list[Column], list[tuple[int, int]]]:
         phases = [(-1, i) for i, x in enumerate(columns) if is_polar(x) and _is_reflection(x)]
         if phases and not has_size:
             warn(f"{table.path} holds phases alone, so each state's amplitude is taken as 1")
+            # Off is state 0, wherever its column stands.
+            phases.sort(key=lambda pair: "on" in columns[pair[1]].stem.split("_"))
             return line, columns, phases
     raise table.error(
         table.lines[0][0],

@@ -1,4 +1,7 @@
-"""A run's log: its ``head`` of settings, its ``rows``, and the ``journal`` that keeps it whole."""
+"""A run's log: its ``head`` of settings, its ``rows``, and the ``journal`` that keeps it whole.
+
+``record`` feeds it during a run, and ``null`` finds the lowest setting from one.
+"""
 
 from irs_torch.lab.log.head import entries_of, settings_of, with_settings
 from irs_torch.lab.log.rows import LogFile, own_title, state_indices, whole_rows

@@ -22,7 +22,7 @@ _SURFACE = ("elements", *SPACING, "bits", "beta")
 _RECEIVER = ("receiver", "direct", "units", "floor", "ceiling")
 _PLAIN = (*_SURFACE, *PHYSICAL, *DISTANCES, *NORMALISED, *_RECEIVER)
 _LISTS = ("states", "groups", "calibration")
-_ABOUT = ("format", "goal", "method", "bench")
+ABOUT = ("goal", "method", "bench")
 _ENTRY = re.compile(r"#\W*(\w+)\s*=(.*)")
 
 
@@ -52,10 +52,10 @@ def entries_of(table: Table) -> dict[str, list[str]]:
     """Those of a log that ``steer`` wrote. A spreadsheet may have padded or split them."""
     matches = (_ENTRY.match(text.lower()) for _, text in table.comments)
     pairs = [(x[1], re.findall(r'[^\s,;|"]+(?:,\d[^\s,;|"]*)*', x[2])) for x in matches if x]
-    found = {name: words for name, words in pairs if name in _PLAIN + _LISTS + _ABOUT}
+    found = {name: words for name, words in pairs if name in (*_PLAIN, *_LISTS, *ABOUT, "format")}
     # Either mark is enough, since a person may have edited the other.
     is_titled = any(_TITLE in text.lower() for _, text in table.comments)
-    if not (is_titled or ({"elements", "receiver"} <= found.keys() and found.keys() & _ABOUT[1:])):
+    if not (is_titled or ({"elements", "receiver"} <= found.keys() and found.keys() & ABOUT)):
         return {}
     for name in (name for name, words in pairs if found.get(name, words) != words):
         raise InputError(f"{table.path} gives {name} twice in its comments; delete or reword one")

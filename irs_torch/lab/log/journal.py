@@ -73,8 +73,11 @@ class Journal:
         self.path, self._spare = path, _spare_of(path)
         self.lines: list[str] = []
         self._codec, self._end = "utf-8", "\n"
+        # Excel ends the lines within a cell otherwise than its rows.
+        self._other_ends: dict[int, str] = {}
         # The file that holds all lines, and how each file was last left.
         self._whole: Path | None = None
+        self._is_behind = False
         self._stamps = {x: _stamp(x) for x in (path, self._spare)}
         if is_new:
             return
@@ -83,25 +86,28 @@ class Journal:
         self._codec = codec_of(data) or "latin-1"
         text = data.decode(self._codec).rstrip("\0\x1a")
         self._end = "\r\n" if "\r\n" in text else "\n"
-        self.lines = re.split(r"\r+\n|\r|\n", text.rstrip("\r\n"))
+        parts = re.split(r"(\r+\n|\r|\n)", text.rstrip("\r\n"))
+        self.lines = parts[::2]
+        self._other_ends = {i: x for i, x in enumerate(parts[1::2]) if x != self._end}
         if path.exists() and not data.startswith(path.read_bytes()):
             self._stamps[path] = None
 
-    def _bytes(self, lines: list[str]) -> bytes:
-        return "".join(line + self._end for line in lines).encode(self._codec)
+    def _bytes(self, first: int = 0) -> bytes:
+        lines = enumerate(self.lines[first:], first)
+        return "".join(x + self._other_ends.get(i, self._end) for i, x in lines).encode(self._codec)
 
     def _put(self, path: Path, added: int | None) -> None:
         if (now := _stamp(path)) and now != self._stamps[path]:
             path.rename(kept := unused(self.path, "edited"))
             warn(f"{path} was saved by another program, and that version is now {kept.name}")
         if added is None or self._whole != path or now != self._stamps[path]:
-            write(path, self._bytes(self.lines), overwrite=True)
+            write(path, self._bytes(), overwrite=True)
         else:
             with path.open("ab") as file:
-                file.write(self._bytes(self.lines[len(self.lines) - added :]))
+                file.write(self._bytes(len(self.lines) - added))
                 file.flush()
                 os.fsync(file.fileno())
-        self._whole, self._stamps[path] = path, _stamp(path)
+        self._whole, self._stamps[path], self._is_behind = path, _stamp(path), False
 
     def _is_free(self) -> bool:
         with suppress(PermissionError), self.path.open("ab"):
@@ -120,4 +126,17 @@ class Journal:
             f"{self.path} is held by another program, such as Excel, so the whole log goes to "
             f"{self._spare.name} until it is free; a resume takes it from there"
         )
-        self._put(self._spare, added)
+        try:
+            self._put(self._spare, added)
+        except PermissionError:
+            # That is held too. The lines wait in memory.
+            self._whole, self._is_behind = None, True
+
+    def close(self) -> Path:
+        """The file that holds all lines, after one more try for the journal's own name."""
+        if self._is_behind or self._spare.exists():
+            self.save(0)
+        if not self._is_behind:
+            return fullest(self.path)
+        write(path := unused(self.path, "new"), self._bytes())
+        return path

@@ -6,9 +6,11 @@ but those of a reading that turns stale, whose value moves into its note.
 
 import csv
 import io
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +18,7 @@ from torch import Tensor
 
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, warn
-from irs_torch.io.files import different
+from irs_torch.io.arrays import listed
 from irs_torch.io.formats.encoding import read_text
 from irs_torch.io.formats.text import Table, column_name, items
 from irs_torch.io.measurements.log import log_of, log_table
@@ -25,11 +27,12 @@ from irs_torch.io.measurements.log_order import time_order, with_rows
 from irs_torch.io.tables.cells import is_lost
 from irs_torch.io.tables.column_roles import Sheet
 from irs_torch.lab.bench import Bench, Row
-from irs_torch.lab.log.head import as_words, entries_of, head_of, settings_of
+from irs_torch.lab.log.head import ABOUT, as_words, entries_of, head_of, settings_of
 from irs_torch.lab.log.journal import Journal, fullest
 from irs_torch.tasks.setup import Setup
 
 _COLUMNS = {"db": ["power_db"], "power": ["power_linear"], "amplitude": ["amplitude"]}
+_FIRST_CELLS = {"time": re.compile(r"\d{4}-\d\d-\d\dT"), "stage": re.compile("opening$")}
 
 
 def whole_rows(path: Path) -> Table:
@@ -59,6 +62,17 @@ def state_indices(setting: Tensor, setup: Setup) -> Tensor:
     return indices.flatten()
 
 
+def _check_same(path: Path, table: Table, own: Table) -> None:
+    old, new = (
+        settings_of(x) | {name: entries_of(x).get(name) for name in ABOUT} for x in (table, own)
+    )
+    if names := sorted(name for name in old | new if old.get(name) != new.get(name)):
+        raise InputError(
+            f"{path} holds a different result, as its head differs in {listed(names)}; give the "
+            "same settings, choose another --out, or replace it with --force"
+        )
+
+
 class LogFile:
     """A run of the same settings goes on in an existing log. ``about`` adds to those settings."""
 
@@ -69,15 +83,16 @@ class LogFile:
         # Each title's column, and each reading's line, both from 0.
         self._columns = {title: i for i, title in enumerate(titles)}
         self._lines: dict[int, int] = {}
+        # How many lines a row takes, where a cell has line breaks.
+        self._spans: dict[int, int] = {}
         self._separator, self._point, self._width = ",", ".", len(titles)
         self._sheets: tuple[Sheet, Sheet] | None = None
         is_new = force or not fullest(path).exists()
         table = None if is_new else whole_rows(fullest(path))
         if table:
-            own = Table(path, [], list(enumerate(head)))
-            same_run = all(entries_of(table).get(k) == [x] for k, x in about.items())
-            if not same_run or settings_of(table) != settings_of(own):
-                raise different(path)
+            _check_same(path, table, Table(path, [], list(enumerate(head))))
+        # An older log is replaced only once there is a reading to put in its place.
+        self._is_held_back = force and fullest(path).exists()
         self._journal = Journal(path, is_new)
         if table:
             self._take_over(table)
@@ -94,7 +109,14 @@ class LogFile:
         if table.separator in ("", " ") or all(len(cells) < 2 for _, cells in table.lines):
             raise self._refusal("its rows are not parted into columns by commas or semicolons")
         sizes = [self._setup.world.surface.elements]
-        settings, readings = split_log(table, None, sizes, own_title(table))
+        try:
+            settings, readings = split_log(table, None, sizes, own_title(table))
+        except InputError as error:
+            if "--columns" not in str(error):
+                raise
+            raise self._refusal("its titles do not tell the setting and the reading") from None
+        if not readings.columns[readings.taken[0][0]].title:
+            raise self._refusal("its row of titles is gone")
         (setting, *more), (parts, *samples) = settings.taken, readings.taken
         titles = [column_name(x.title) for x in readings.columns]
         roles = [readings.columns[i].role for i in parts]
@@ -103,20 +125,24 @@ class LogFile:
             raise self._refusal("its settings or its readings are in another form than they were")
         line, cells = readings.rows[0]
         margin = len(dict(table.lines)[line]) - len(cells)
-        found: dict[str, int] = {
-            x: titles.index(x) for x in ("time", "stage", "note") if x in titles
-        }
+        # A column that was renamed is known by its first cell.
+        found = {k: i for k, x in _FIRST_CELLS.items() for i, y in enumerate(cells) if x.match(y)}
+        found |= {x: titles.index(x) for x in ("time", "stage", "note") if x in titles}
         found |= dict(zip(["setting", *self._readings], setting + parts, strict=True))
         self._columns = {title: margin + i for title, i in found.items()}
         self._separator, self._width = table.separator, max(table.widths.values())
         self._point = "," if any("," in x for x in readings.cells[parts[0]]) else "."
+        lines = self._journal.lines
+        starts = sorted({*table.widths, *table.blanks, *dict(table.comments), len(lines) + 1})
+        self._spans = {a - 1: b - a for a, b in pairwise(starts) if b - a > 1}
         if "note" not in found:
             self._columns["note"], self._width = self._width, self._width + 1
             self._edit(readings.top - 1, {"note": "note"})
         self._lines = {i: line - 1 for i, (line, _) in enumerate(readings.rows)}
         # A remark or a cut row below the last would come to lie among the rows.
-        for line in (x for x in table.widths if x > readings.rows[-1][0] and x not in table.blanks):
-            self._journal.lines[line - 1] = f"# {self._journal.lines[line - 1]}"
+        for line in (x - 1 for x in table.widths.keys() - table.blanks if x > readings.rows[-1][0]):
+            own = slice(line, line + self._spans.get(line, 1))
+            lines[own] = [f"# {x}" for x in lines[own]]
         self._sheets = settings, readings
 
     def resume(self, bench: Bench, most: int) -> None:
@@ -154,16 +180,13 @@ class LogFile:
         flat = np.unpackbits(indices.astype(np.uint8)[:, None], axis=1)[:, -bits:]
         return "0x" + np.packbits(flat).tobytes().hex().upper()[: flat.size // 4]
 
-    def _record(self, line: int) -> tuple[list[str], int]:
-        """The cells that begin on a line, and how many lines they take."""
-        lines = self._journal.lines
-        rest = (lines[i] + "\n" for i in range(line, len(lines)))
-        reader = csv.reader(rest, delimiter=self._separator, skipinitialspace=True)
-        cells = next(reader)
-        return cells + [""] * (self._width - len(cells)), reader.line_num
+    def _record(self, line: int) -> list[str]:
+        text = "\n".join(self._journal.lines[line : line + self._spans.get(line, 1)])
+        cells = next(csv.reader([text], delimiter=self._separator, skipinitialspace=True))
+        return cells + [""] * (self._width - len(cells))
 
     def _edit(self, line: int, changes: Mapping[str, str]) -> None:
-        cells, count = self._record(line)
+        cells, count = self._record(line), self._spans.get(line, 1)
         for title in changes.keys() & self._columns:
             cells[self._columns[title]] = changes[title]
         text = io.StringIO()
@@ -171,7 +194,6 @@ class LogFile:
         self._journal.lines[line : line + count] = text.getvalue().split("\n")[:-1]
 
     def added(self, row: Row) -> None:
-        """The file is first written here, so a run that gets no reading keeps an older log."""
         now = datetime.now().astimezone().isoformat(timespec="milliseconds")
         cells = {"time": now, "stage": row.stage, "setting": self._setting(row.setting)}
         cells["note"] = f"stale {row.value}" if row.is_stale else "lost" * (not row.is_valid)
@@ -181,17 +203,18 @@ class LogFile:
         self._lines[row.index] = line = len(self._journal.lines)
         self._journal.lines.append("")
         self._edit(line, cells)
-        self._journal.save(1)
+        self._is_held_back &= not row.is_valid
+        if not self._is_held_back:
+            self._journal.save(1)
 
     def revised(self, stale: list[Row]) -> None:
         for row in stale:
-            own = self._record(line := self._lines[row.index])[0][self._columns["note"]]
+            own = self._record(line := self._lines[row.index])[self._columns["note"]]
             note = f"stale {row.value} {own}".rstrip(" ")
             self._edit(line, dict.fromkeys(self._readings, "") | {"note": note})
-        self._journal.save()
+        if not self._is_held_back:
+            self._journal.save()
 
     def close(self) -> Path:
-        """The file that holds all rows, after one more try for the log's own name."""
-        if fullest(self.path) != self.path:
-            self._journal.save(0)
-        return fullest(self.path)
+        """The file that holds all rows."""
+        return self._journal.close()

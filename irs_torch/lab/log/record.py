@@ -1,0 +1,76 @@
+"""What the command keeps of a run: each reading as it comes, and the files at its end."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+
+from irs_torch.core.errors import warn
+from irs_torch.core.status import StatusLine
+from irs_torch.io.files import write
+from irs_torch.io.patterns.export import export
+from irs_torch.lab.bench import Row, Watcher
+from irs_torch.lab.log.journal import unused
+from irs_torch.lab.log.rows import LogFile
+from irs_torch.lab.run import BenchRun
+from irs_torch.tasks.setup import Setup
+
+
+def _replaced(path: Path, save: Callable[[Path], None]) -> str:
+    """The name that it was saved under."""
+    try:
+        save(path)
+    except PermissionError:
+        warn(f"{path} is held by another program, and is out of date")
+        save(path := unused(path, "new"))
+    return path.name
+
+
+class Record(Watcher):
+    """Logs each reading, shows it, and keeps its level for the figure."""
+
+    def __init__(self, log: LogFile, sign: int) -> None:
+        self._log, self._sign, self.line = log, sign, StatusLine()
+        self.stages: dict[int, str] = {}
+        self.levels: dict[int, float] = {}
+        self._best = -math.inf
+
+    def keep(self, row: Row) -> None:
+        self.stages[row.index] = row.stage
+        self.levels[row.index] = level = row.level_db
+        self._best = max(self._best, self._sign * level)
+
+    def added(self, row: Row) -> None:
+        self._log.added(row)
+        self.keep(row)
+        now = f"{self.levels[row.index]:.1f} dB" if row.is_valid else "none"
+        best = f", best {self._sign * self._best:.1f} dB" * math.isfinite(self._best)
+        self.line.show(f"reading {row.index + 1}, {row.stage}: {now}{best}")
+
+    def revised(self, rows: list[Row]) -> None:
+        self._log.revised(rows)
+        for row in rows:
+            self.keep(row)
+
+    def mean_db(self, stage: str) -> float:
+        levels = torch.tensor([x for i, x in self.levels.items() if self.stages[i] == stage])
+        return float(10 * (10 ** (levels.double() / 10)).nanmean().log10())
+
+    def save(self, run: BenchRun, setup: Setup, title: str) -> list[str]:
+        """The log, the figure and the setting; returns their files' names."""
+        from irs_torch.plots.steering import steering_figure
+        from irs_torch.plots.style import render
+
+        folder, saved = self._log.path.parent, [self._log.close().name]
+        order = range(min(self.stages), run.bench.taken)
+        stages = [self.stages.get(i, "") for i in order]
+        levels = [self.levels.get(i, math.nan) for i in order]
+        image = render(steering_figure(stages, levels, title, order.start))
+        saved.append(_replaced(folder / "power.png", lambda x: write(x, image, overwrite=True)))
+        if run.final is not None:
+            final = setup.world.playing(run.final[None])
+            saved.append(
+                _replaced(folder / "setting.csv", lambda x: export(final, x, overwrite=True))
+            )
+        return saved
