@@ -88,15 +88,12 @@ class Replies:
 
     def _numbers(self, line: str) -> list[tuple[float, str]]:
         """Each with its stated unit, or none."""
-        is_pair = line.count(";") == 1 and (
-            len(self._words) == 2 or (self._count and not self._units)
-        )
-        is_pair = is_pair and "," not in line
+        # Where two numbers are expected, a 1 beside a semicolon is one of them.
+        expects_two = len(self._words) == 2 or (self._count and not self._units)
+        is_pair = expects_two and line.count(";") == 1 and "," not in line
         text = ",".join(line.split(";") if is_pair else answers(line)).lower()
-        # The micro sign comes as Latin-1 or as UTF-8.
-        text = re.sub("\u00e2?[\u00b5\u03bc]|\u00ee\u00bc", "u", text).replace(
-            "\u00e2\u00b0", "\u00b0"
-        )
+        # The micro and degree signs may be UTF-8 that was read as Latin-1.
+        text = re.sub("[\u00b5\u03bc]|\u00ee\u00bc", "u", text.replace("\u00e2", ""))
         found = [_QUANTITY.fullmatch(x) for x in re.split(r"\s*,\s*|\s+(?=[-+.\d])", text.strip())]
         if not all(found):
             raise Unreadable
@@ -107,12 +104,8 @@ class Replies:
         words, bare = self._words, [x for x, unit in numbers if not unit]
         if words and len(words) != len(numbers):
             raise Unreadable(f"but --reply names {len(words)} number(s); mend that")
-        if (
-            not words
-            and len(bare) == len(numbers) == 2
-            and not self._units
-            and (bare[1] or self._count)
-        ):
+        is_bare_pair = len(bare) == len(numbers) == 2 and (bare[1] or self._count)
+        if is_bare_pair and not (words or self._units):
             words = ["re", "im"]
             self._check_pair(complex(*bare))
         elif not words:

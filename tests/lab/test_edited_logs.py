@@ -210,9 +210,6 @@ def test_an_edited_title_and_sorted_rows_give_the_same_estimate(clean, run):
     Sheet(clean).save()
     run("estimate o/log.csv --out a.npz")
     sheet = Sheet(clean)
-    # Readings come faster here than the log's clock ticks.
-    for row, cells in enumerate(sheet.rows):
-        cells[0] = f"2026-03-01T10:00:{row:02}.000+01:00"
     for name in ("first comment", "sorted", "renamed"):
         HARMLESS[name](sheet)
     sheet.save()

@@ -194,7 +194,7 @@ class LogFile:
         self._journal.lines[line : line + count] = text.getvalue().split("\n")[:-1]
 
     def added(self, row: Row) -> None:
-        now = datetime.now().astimezone().isoformat(timespec="milliseconds")
+        now = datetime.now().astimezone().isoformat(timespec="microseconds")
         cells = {"time": now, "stage": row.stage, "setting": self._setting(row.setting)}
         cells["note"] = f"stale {row.value}" if row.is_stale else "lost" * (not row.is_valid)
         value = complex(row.value)
