@@ -29,6 +29,7 @@ def test_the_fit_follows_how_the_amplitude_falls_over_the_surface(lab, pattern, 
     assert np.allclose(estimate(h @ pattern.reflection.numpy(), pattern, 1).channel, h, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_a_design_reaches_thirty_db_where_the_far_field_fails(lab):
     bench, rng = lab.Bench(user_distance=(0.8, 3)), np.random.default_rng(2)
     pattern = irs_torch.design(pilots=32, paths=1, snr_db=-10, max_steps=30, **bench.settings())

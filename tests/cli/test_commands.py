@@ -93,6 +93,7 @@ def test_export_takes_a_bare_sign_matrix_to_the_board(run, refused):
     assert "--format" in refused("export lines.txt out.xyz")
 
 
+@pytest.mark.slow
 def test_reproduce_writes_what_the_docs_show(run, root):
     run("reproduce --out o")
     assert len(list(Path("o").glob("*.pdf"))) == len(list(Path("o").glob("*.png"))) == 4

@@ -47,7 +47,7 @@ def test_clean_input_is_recovered(pgm, generator, direct, known):
         assert (getattr(found, name) - getattr(truth, name)).abs().max() < 1e-6
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2))])
 def test_three_paths_rarely_fail_at_twenty_db(seed):
     pattern = irs_torch.design(method="pgm", seed=seed)
     assert irs_torch.evaluate(pattern, snr_db=20, trials=2000, seed=seed)["outage"].value <= 0.01

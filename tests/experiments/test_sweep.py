@@ -77,6 +77,7 @@ def test_two_processes_give_the_one_process_result(root, alone, environment):
     assert results("o") == results(alone)
 
 
+@pytest.mark.slow
 def test_the_tasks_of_srun_share_the_jobs(root, environment):
     Path("c.yaml").write_text(
         "elements: 6\npilots: 3\nmethod: [pgm, adam]\nmax_steps: 3\ntrials: 0"
@@ -139,6 +140,7 @@ def test_a_signal_while_solving_gives_the_shells_status(monkeypatch, capfd, sent
     assert len(capfd.readouterr().err.splitlines()) == 1
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_to_the_same_result(root, alone, environment, run):
     process = subprocess.Popen(command(root, alone), env=environment, stderr=subprocess.DEVNULL)
     try:

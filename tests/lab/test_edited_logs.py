@@ -128,7 +128,13 @@ def pairs(text):
     return re.findall(r"(0x\w+),(-[\d.]+)", text)
 
 
-@pytest.mark.parametrize("seed", range(len(HARMLESS) + 22))
+SEEDS = [
+    pytest.param(seed, marks=() if seed >= len(HARMLESS) + 14 else pytest.mark.slow)
+    for seed in range(len(HARMLESS) + 22)
+]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
 def test_every_reading_outlives_any_edits_and_a_resume(clean, seed, capsys, monkeypatch):
     """Each harmless edit alone, then random sets. In every third, the old readings turn stale."""
     rng, sheet, edits = random.Random(seed), Sheet(clean), HARMLESS | DOUBTFUL
@@ -233,6 +239,7 @@ def test_a_plain_clock_orders_only_rows_that_were_sorted(title):
     assert read(levels.argsort(), stamps) == read(range(16), stamps[:8] * 2) == levels.tolist()
 
 
+@pytest.mark.slow
 def test_the_log_of_a_null_gives_a_null(run, monkeypatch):
     benches, send = [], SimulatedBench.send
     monkeypatch.setattr(SimulatedBench, "send", lambda x, s: benches.append(x) or send(x, s))

@@ -143,6 +143,7 @@ def test_a_clean_wave_is_no_scatter_whichever_mirror_image_is_drawn(seed, more):
     assert Link(seed).steer(**more).scatter < 0.1
 
 
+@pytest.mark.slow
 def test_a_run_that_ends_on_an_earlier_setting_gives_one_account(run, monkeypatch):
     """One setting of the opening reads far above what any linear channel allows."""
     read, played = SimulatedBench.read, []

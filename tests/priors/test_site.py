@@ -65,6 +65,7 @@ def test_smoothing_protects_a_model_of_few_users(street):
     assert error(fit_site(few, surface, 10).covariance()) < error(seen.T @ seen.conj() / 4)
 
 
+@pytest.mark.slow
 def test_defaults_win_on_the_traced_street(street):
     def error(method):
         known = street.split()[0]

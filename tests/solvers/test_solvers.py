@@ -116,6 +116,7 @@ def test_one_row_is_the_linear_surface(pgm):
     assert torch.equal(design("1x32", method="pgm").W, pgm.W)
 
 
+@pytest.mark.slow
 def test_one_bit_reaches_its_targets():
     full, sector = (design(method="pgm", bits=1, angles=r) for r in ((-1, 1), (-0.25, 0.25)))
     assert set(full.W.flatten().tolist()) == {1, -1}
