@@ -106,6 +106,7 @@ def test_the_readmes_table_holds_commands_that_parse():
 
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg")
+@pytest.mark.slow
 def test_the_notebook_runs_and_draws_its_pictures():
     plt.switch_backend("agg")
     cells = json.loads((ROOT / "docs/notebooks/walkthrough.ipynb").read_text())["cells"]

@@ -1,13 +1,13 @@
-import itertools
-
 import pytest
 
 import irs_torch
 from irs_torch.settings.plan import read_plan
 
 
+@pytest.mark.parametrize("method", ["pgm", "adam", "lbfgs"])
 @pytest.mark.parametrize(
-    ("pilots", "method"), list(itertools.product(range(4, 33, 4), ["pgm", "adam", "lbfgs"]))
+    "pilots",
+    [pytest.param(k, marks=() if k in (8, 32) else pytest.mark.slow) for k in range(4, 33, 4)],
 )
 def test_shipped_pattern_has_its_recorded_score(root, pilots, method):
     pattern = irs_torch.load(root / f"checkpoints/paper/n32_k{pilots}_{method}.pt")

@@ -53,6 +53,7 @@ def test_one_path_at_low_snr_gains_eight_db_and_halves_the_outage(pattern):
     assert adaptive["outage"].value < 0.55 * fixed["outage"].value
 
 
+@pytest.mark.slow
 def test_three_paths_gain_two_db():
     fixed = design(32, 12, snr_db=-5, max_steps=40)
     errors = [

@@ -159,6 +159,7 @@ def test_a_design_steers_the_bench_with_sixteen_readings(lab):
 
 
 @pytest.mark.parametrize(("receiver", "count"), [("coherent", 3), ("power", 1)])
+@pytest.mark.slow
 def test_trust_tells_good_readings_from_reversed_ones(receiver, count, generator):
     pattern = irs_torch.design(32, 12, method="pgm")
     truth = irs_torch.sample_channels(LINE, 100, paths=count, generator=generator)

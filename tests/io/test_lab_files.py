@@ -161,6 +161,7 @@ def test_tiled_boards_are_read_and_written_row_by_row(shape, run):
         assert (log.pattern.state_indices.T.numpy() == bits.reshape(14, -1)).all()
 
 
+@pytest.mark.slow
 def test_two_boards_stand_side_by_side_and_get_their_setting_as_commands(run, refused):
     bits = RNG.integers(2, size=(16, 16, 32))
     rows = (f"{hex_of(x[:, :16])},{hex_of(x[:, 16:])},{-60 - k % 7}" for k, x in enumerate(bits))

@@ -161,6 +161,7 @@ def test_it_follows_a_walk_and_finds_a_user_who_jumps():
     assert found.trusted and abs(found.angles[0].abs().numpy() - [0.6, 0.4]).max() < 0.05
 
 
+@pytest.mark.slow
 def test_a_link_that_sags_is_searched_again_once():
     link = Link(path(0.3, -0.2), spoil=lambda n, x: x - 4 * (n > 70))
     link.steer(readings=260, follow=True)

@@ -61,6 +61,7 @@ def test_all_axes_together_in_any_order_give_the_paths_exactly(paths):
     ("axis", "size", "snr_db", "target"),
     [("snapshots", 16, 0, -20), ("subcarriers", 64, -10, -27), ("antennas", 16, 5, -36)],
 )
+@pytest.mark.slow
 def test_sharing_comes_near_an_estimator_that_is_told_the_paths(axis, size, snr_db, target):
     """With a designed W those reach -22.6 and -32.7 dB, and the CRB -38.3; this W loses 2 dB."""
     rng = np.random.default_rng(1)

@@ -65,6 +65,7 @@ def test_the_posterior_is_that_of_explicit_covariances(generator):
     assert torch.allclose(posterior.filters(), (C @ V.conj() @ inverse).mT, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_training_beats_random_phases_and_the_other_estimators_on_new_channels(trained):
     h = two_clusters(600, 1)
     random = design(SURFACE, 4, method="random", channels=two_clusters(300, 0), snr_db=0)

@@ -29,6 +29,7 @@ def nmse_db(found, h):
     ("room", "low", "high"),
     [("clear", 0, 0.15), ("office", 0.25, 0.7), ("blocked", 0.7, 1), ("cavity", 0.7, 1)],
 )
+@pytest.mark.slow
 def test_complex_readings_match_an_lmmse_that_is_told_the_room(lab, room, low, high):
     pattern = random_pattern(lab, 128)
     y, h, _ = read(lab, room, pattern, 4)

@@ -97,6 +97,7 @@ def test_the_posterior_serves_better_than_its_mean_and_expects_what_it_gets(peer
     assert hedged.rates.sum() == pytest.approx(got.sum(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_training_for_the_rate_beats_random_pilots():
     h, d = users(250, 3)
     case = {"channels": h, "direct_gains": d, "users": 2, "power_db": 50, "snr_db": -12}
