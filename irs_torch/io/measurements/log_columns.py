@@ -21,6 +21,7 @@ from irs_torch.io.tables.titles import (
     columns_of,
     named_columns,
     pairs_of,
+    word_for_each,
 )
 
 # A whole setting as hex or digits, or as numbers with spaces or commas between them.
@@ -199,7 +200,8 @@ def split_log(
     cells, columns = found.by_column(), columns_of(found.titles) or [Column("")] * found.width
     options: list[list[Group]] = []
     if names:
-        columns = named_columns(words := _named(found, names, sizes), columns, table.path)
+        words = word_for_each(_named(found, names, sizes), len(columns), table.path)
+        columns = named_columns(words, columns)
         options = [[(i,) for i, x in enumerate(words) if x == "setting"]]
     sheet = Sheet(table, found.rows, found.top, "", columns, cells, [], {}, {})
     settings = _only(sheet, options or _settings(columns, cells, sizes), "setting")

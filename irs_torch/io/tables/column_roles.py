@@ -21,6 +21,7 @@ from irs_torch.io.tables.titles import (
     columns_of,
     named_columns,
     pairs_of,
+    word_for_each,
 )
 
 Group = tuple[int, ...]
@@ -70,7 +71,7 @@ def _columns(
     if request.columns:
         if "setting" in (words := column_words(request.columns)):
             raise InputError("beside a pattern, --columns names the readings' file; skip a setting")
-        return named_columns(words, columns, table.path)
+        return named_columns(word_for_each(words, len(columns), table.path), columns)
     paired = {i for pair in pairs_of(columns) for i in pair}
     for i, column in enumerate(columns):
         role, is_loose = column.role, not column.number and i not in paired

@@ -111,18 +111,22 @@ def column_words(names: Sequence[str]) -> list[str]:
     return words
 
 
-def named_columns(words: list[str], own: Sequence[Column], path: object) -> list[Column]:
-    """A table's ``own`` columns, as those words name them. One reading stands for all that are
-    left, and the header still gives the units and the elements' order.
-    """
+def word_for_each(words: list[str], width: int, path: object) -> list[str]:
+    """One for each of a table's columns. A single reading stands for all that are left."""
     samples = [i for i, x in enumerate(words) if x == "reading" or column_of(x).unit]
     if len(samples) == 1:
-        words[samples[0] : samples[0]] = [words[samples[0]]] * (len(own) - len(words))
-    if len(words) != len(own):
+        (at,) = samples
+        words = words[:at] + [words[at]] * (width - len(words)) + words[at:]
+    if len(words) != width:
         raise InputError(
-            f"{path} has {len(own)} columns, but --columns stands for {len(words)}; "
+            f"{path} has {width} columns, but --columns stands for {len(words)}; "
             "name each one, and check --elements"
         )
+    return words
+
+
+def named_columns(words: Sequence[str], own: Sequence[Column]) -> list[Column]:
+    """As a word each names them. The header still gives the units and the elements' order."""
 
     def named(word: str, x: Column) -> Column:
         roles = {"setting": x, "skip": Column(x.title, "aside")}

@@ -12,6 +12,7 @@ from dataclasses import replace
 from datetime import datetime
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -62,10 +63,12 @@ def state_indices(setting: Tensor, setup: Setup) -> Tensor:
     return indices.flatten()
 
 
+def _stated(table: Table) -> dict[str, Any]:
+    return settings_of(table) | {k: x for k, x in entries_of(table).items() if k in ABOUT}
+
+
 def _check_same(path: Path, table: Table, own: Table) -> None:
-    old, new = (
-        settings_of(x) | {name: entries_of(x).get(name) for name in ABOUT} for x in (table, own)
-    )
+    old, new = _stated(table), _stated(own)
     if names := sorted(name for name in old | new if old.get(name) != new.get(name)):
         raise InputError(
             f"{path} holds a different result, as its head differs in {listed(names)}; give the "
