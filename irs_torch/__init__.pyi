@@ -14,7 +14,9 @@ from .io.patterns.load import load as load
 from .io.sites.load import load_site as load_site
 from .io.sites.load import save_site as save_site
 from .io.sites.sionna import site_from_sionna as site_from_sionna
+from .io.states.response import Response as Response
 from .lab.steer import steer as steer
+from .lab.survey.characterize import characterize as characterize
 from .model.patterns.baselines import baseline as baseline
 from .model.patterns.phases import PhasePattern as PhasePattern
 from .model.patterns.phases import balance_first_row as balance_first_row

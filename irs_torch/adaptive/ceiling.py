@@ -14,7 +14,10 @@ _TESTED, _SHARES = 512, 16
 
 
 class Ceiling:
-    """``level`` is the amplitude at which the meter clips, whether stated or found; else inf."""
+    """``level`` is the amplitude at which the meter clips, whether stated or found; else inf.
+
+    It is not sought in arrays.
+    """
 
     def __init__(self, known: Knowledge, opening: Tensor, generator: torch.Generator | None):
         self._physics, self._opening, self._generator = known.physics, opening, generator
@@ -23,7 +26,7 @@ class Ceiling:
 
     def update(self, setting: Tensor, y: Tensor) -> None:
         receiver = self._physics.receiver
-        if y.isnan():
+        if y.ndim or y.isnan():
             return
         self._seen.append((setting, y))
         if (size := float(y.abs())) < self._highest or size == self.level:

@@ -63,6 +63,10 @@ class GaussianSum(Posterior):
     def floor_power(self) -> Tensor:
         return (self.weights @ self.floor * self.scale**2)[None]
 
+    def noise_power(self) -> Tensor:
+        """What a field of zero would read."""
+        return self.weights @ (self.noise + self.floor) * self.scale**2
+
     def draw(self, count: int, generator: torch.Generator | None) -> Draws:
         picks = spread_evenly(self.weights[None], count, generator)[0]
         normal = torch.randn(count, self.rows.shape[1], generator=generator).to(picks.device)

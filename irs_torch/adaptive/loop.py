@@ -10,6 +10,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from irs_torch.adaptive.arrays.served import Served
+from irs_torch.adaptive.arrays.streams import Streams
 from irs_torch.adaptive.ceiling import Ceiling
 from irs_torch.adaptive.follow import Follower
 from irs_torch.adaptive.greedy import Information
@@ -33,6 +35,12 @@ _RECENT = 64
 _CHECKED = 2
 
 
+def _fit_for(known: Knowledge, goal: Goal, follow: bool) -> LiveFit | Follower | Streams:
+    if isinstance(goal, Served):
+        return Streams(known, goal, follow, goal.is_served)
+    return Follower(known, goal) if follow else LiveFit(known)
+
+
 class LiveUser:
     """One user under the default estimator. ``stage`` says why the last setting was asked for.
 
@@ -40,7 +48,7 @@ class LiveUser:
     """
 
     def __init__(self, known: Knowledge, goal: Goal, opening: Tensor, follow: bool) -> None:
-        self.fit, self._goal = Follower(known, goal) if follow else LiveFit(known), goal
+        self.fit, self._goal = _fit_for(known, goal, follow), goal
         self._opening, self.stage, self.searches = opening, "", 1
         self.queue = deque((x, "opening") for x in opening)
         self.recent: deque[Tensor] = deque(maxlen=_RECENT)
@@ -81,7 +89,7 @@ class LiveUser:
         if self.ceiling.level != before:
             self.fit.revise(lambda x: self.ceiling.marked(x.where(x.abs() != before, before)))
         inlier = self.fit.update(setting, self.ceiling.marked(y))
-        if y.isnan():
+        if y.isnan().all():
             return
         self.recent.append(setting)
         if not self.stage:

@@ -16,9 +16,16 @@ from irs_torch.scenario.posterior import Gaussians, Posterior
 # The bits of the settings that trim a null, the combinations tried, and how often one is random.
 _TRIM_BITS, _COMBINATIONS, _RANDOM_SHARE = 10, 2048, 0.6
 # The most changes in one descent, and the bits that stand for continuous phases in it.
-_CHANGES, _FINE_BITS = 64, 5
+_CHANGES, FINE_BITS = 64, 5
 # Hypotheses below this weight are left out of a null's expected power.
 _LEAST_WEIGHT = 0.02
+
+
+def power_root(modes: Gaussians) -> Tensor:
+    """X (rows, elements + 1) of one user, in units of its scale."""
+    kept = modes.weights > _LEAST_WEIGHT
+    parts = torch.cat([modes.means[kept][:, None].to(SINGLE), modes.rows[kept]], 1)
+    return (parts * modes.weights[kept][:, None, None].sqrt().float()).flatten(0, 1)
 
 
 class Null(Goal):
@@ -33,7 +40,7 @@ class Null(Goal):
     def __init__(self, known: Knowledge, generator: torch.Generator) -> None:
         super().__init__(known.physics, generator)
         hardware, device = known.physics.hardware, known.W.device
-        states = hardware.states or States.uniform(_FINE_BITS, hardware.beta)
+        states = hardware.states or States.uniform(FINE_BITS, hardware.beta)
         self._hardware = replace(hardware, states=states)
         self._values = states.coefficients(device).to(SINGLE)
         count = _TRIM_BITS if len(self._values) == 2 else _TRIM_BITS * 2 // 3
@@ -49,11 +56,7 @@ class Null(Goal):
         return torch.cat([self._hardware.summed(x[..., :-1]), x[..., -1:]], -1).to(SINGLE)
 
     def _root(self, modes: Gaussians) -> Tensor:
-        kept = modes.weights > _LEAST_WEIGHT
-        parts = torch.cat([modes.means[kept][:, None].to(SINGLE), modes.rows[kept]], 1)
-        return self._by_control(
-            (parts * modes.weights[kept][:, None, None].sqrt().float()).flatten(0, 1)
-        )
+        return self._by_control(power_root(modes))
 
     def _controls(self, settings: Tensor) -> Tensor:
         return pad(self._hardware.firsts(settings), (0, 1), value=1.0).to(SINGLE)

@@ -20,7 +20,7 @@ from irs_torch.core.errors import InputError, whole
 from irs_torch.model.tensors import power
 
 # The goal is halved where avoided users get this many times less power than the served ones.
-_LEAKAGE = 100.0
+LEAKAGE = 100.0
 _TINY = 1e-150
 
 
@@ -119,4 +119,4 @@ class Downlink:
             return total.mean(-1)
         leaked = received[..., self.avoided, :].sum((-3, -2, -1))
         wanted = received.diagonal(dim1=-2, dim2=-1).sum((-2, -1))
-        return total.mean(-1) / (1 + _LEAKAGE * leaked / wanted.clamp(min=_TINY))
+        return total.mean(-1) / (1 + LEAKAGE * leaked / wanted.clamp(min=_TINY))

@@ -333,10 +333,12 @@ def _export(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("target", metavar="OUT", type=Path)
     parser.add_argument("--format", choices=names.FORMATS, help="(default: by the ending of OUT)")
     parser.add_argument("--force", action="store_true", help="replace a different result")
-    _add_options(parser, ("elements", "frequency_ghz", "bits", "states", "groups", "pattern files"))
+    board = ("elements", "frequency_ghz", "bits", "states", "groups", "response")
+    _add_options(parser, (*board, "pattern files"))
     parser.epilog = (
         "--elements, --bits, --states and --groups describe an input that does not say them.\n"
-        "--frequency-ghz picks among states that were measured over frequency."
+        "--frequency-ghz picks among states that were measured over frequency.\n"
+        "With --response, state indices are written in the order of that board's commands."
     )
 
 

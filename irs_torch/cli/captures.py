@@ -17,11 +17,12 @@ from irs_torch.io.measurements.readings import Measurements, read_measurements
 from irs_torch.io.measurements.shared_axes import read_shared
 from irs_torch.lab.log import entries_of, own_title, settings_of, whole_rows, with_settings
 from irs_torch.lab.log.journal import fullest
+from irs_torch.model.hardware.states import States
 from irs_torch.settings.hops import HOPS
 from irs_torch.settings.inherit import check_states
 from irs_torch.settings.places import with_preset
 from irs_torch.settings.resolve import load_with
-from irs_torch.settings.world import states_of
+from irs_torch.settings.world import response_of, states_of
 from irs_torch.tasks.setup import Setup, set_up
 
 
@@ -43,7 +44,12 @@ def _from_log(args: argparse.Namespace, given: dict[str, Any]) -> tuple[Setup, M
         given = {"ceiling": own["ceiling"]} | given
     full = own | with_preset(given)
     hints = {name: full.get(name) for name in ("elements", "groups", "values", "receiver", "units")}
-    states = states_of(with_preset(given)) or states_of(own)
+    response = response_of(own | given)
+    states = States.of(response.states) if response else states_of(with_preset(given))
+    states = states or states_of(own)
+    if response:
+        hints |= {"elements": hints["elements"] or response.elements, "wiring": response.wiring}
+        given = given | {"response": response}
     variable = args.measurement_variable or (None if args.columns else own_title(table))
     log = read_log(table, columns=args.columns, states=states, variable=variable, **hints)
     pattern = with_settings(log.pattern, own) if own else log.pattern

@@ -103,7 +103,9 @@ def heading(world: Scenario, pilots: int) -> str:
     for share, hop in ((world.scatter, "user's"), (world.bs_scatter, "base station's")):
         if share:
             words.append(f"{100 * share:g}% scatter on the {hop} hop")
-    if world.calibration is not None:
+    if world.wiring is not None:
+        words.append("the board's own response")
+    elif world.calibration is not None:
         words.append("calibrated")
     if world.beta != 1:
         words.append(f"beta {world.beta:.3g}")

@@ -18,7 +18,7 @@ UNITS = ("db", "power", "amplitude")
 SCATTER = ("scatter", "bs_scatter")
 RATE_GOALS = ("sum_rate", "min_rate")
 GOALS = ("error", "gain", *RATE_GOALS)
-STEERING_GOALS = ("gain", "null")
+STEERING_GOALS = ("gain", "null", "min_rate")
 # The share of scatter in the base station's hop, and in the user's.
 ROOMS = {"clear": (0.0, 0.0), "office": (0.0, 0.5), "blocked": (0.0, 1.0), "cavity": (1.0, 1.0)}
 # Inside the package, shared axes are always in this order, and flattened into one axis of rows.

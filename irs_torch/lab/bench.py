@@ -2,13 +2,15 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from irs_torch.core.errors import InputError
+from irs_torch.core import limits
+from irs_torch.core.errors import InputError, warn, whole
 from irs_torch.model.tensors import as_numbers
 from irs_torch.tasks.setup import Setup
 
@@ -30,6 +32,22 @@ class MeterFault(InputError):
     """The meter's readings are not what they seemed. If ``read`` raises it, all are stale."""
 
 
+def array_of(numbers: Tensor, axes: Sequence[str]) -> Tensor:
+    numbers = numbers if numbers.ndim == len(axes) else torch.atleast_1d(numbers.squeeze())
+    if numbers.ndim != len(axes):
+        raise InputError(
+            f"read returned the shape {tuple(numbers.shape)}, but shared names {len(axes)} "
+            "axis(es); name each, from users, antennas and subcarriers"
+        )
+    whole("the values of a reading", numbers.numel(), 1, limits.READING_VALUES)
+    whole("users, to steer for,", len(numbers) if "users" in axes else 1, 1, limits.READING_USERS)
+    return numbers
+
+
+def mean_of(numbers: Tensor) -> complex:
+    return numbers[~numbers.isnan()].mean().item()
+
+
 def key_of(setting: Tensor) -> bytes:
     return bytes((setting + 0.0).cpu().numpy().tobytes())
 
@@ -39,6 +57,7 @@ class Row:
     """Reading ``index``, from 0. ``value`` is the meter's own, and ``y`` as ``accept`` marks it.
 
     Both are NaN if it was lost. A stale one may be of an earlier setting, and its ``y`` is NaN.
+    Of a reading that is an ``array``, ``value`` is the mean, and ``y`` is (users, rows).
     """
 
     index: int
@@ -47,6 +66,7 @@ class Row:
     y: Tensor
     stage: str
     is_stale: bool = False
+    array: Tensor | None = None
 
     @property
     def key(self) -> bytes:
@@ -54,11 +74,15 @@ class Row:
 
     @property
     def is_valid(self) -> bool:
-        return not self.y.isnan()
+        return not self.y.isnan().all()
+
+    @property
+    def users(self) -> int:
+        return len(self.y) if self.y.ndim else 1
 
     @property
     def level_db(self) -> float:
-        return float(20 * self.y.abs().clamp(min=1e-150).log10())
+        return float(10 * self.y.abs().square().nanmean().clamp(min=1e-300).log10())
 
 
 class Watcher:
@@ -75,7 +99,7 @@ class Bench:
     """It waits ``settle_s`` after a setting, and then discards ``discard`` readings.
 
     ``rows`` are the readings that the loop has not yet taken over. ``reserve`` readings of the
-    budget are held back.
+    budget are held back. ``shape`` is that of a reading, if it is an array and one has come.
     """
 
     def __init__(self, send: Send, read: Read, setup: Setup, budget: float) -> None:
@@ -83,7 +107,11 @@ class Bench:
         self.settle_s, self.discard, self.reserve = 0.0, 0, 0
         self.watcher, self.law = Watcher(), setup.world.receiver.likelihood
         self.rows: list[Row] = []
-        self.taken = 0
+        self.taken, self._axes = 0, setup.values.get("shared", ())
+        self.shape: tuple[int, ...] = ()
+        # The first array, until a second one has borne out its shape.
+        self._unconfirmed: list[Row] = []
+        self._lead: Tensor | None = None
         # None until the first reading comes.
         self._lost: int | None = None
 
@@ -93,13 +121,52 @@ class Bench:
 
     def row(self, index: int, setting: Tensor, value: Any, stage: str) -> Row:
         values, receiver = self._setup.values, self._setup.world.receiver
-        number = as_numbers(math.nan if value is None else value).detach().reshape(-1)
-        if len(number) != 1:
-            raise InputError(f"read must return one reading or None, not {len(number)} values")
-        y = receiver.accept_live(
-            number.to(setting.device), values.get("units"), values.get("floor")
-        )[0]
-        return Row(index, setting, math.nan if y.isnan() else number.item(), y, stage)
+        numbers = as_numbers(math.nan if value is None else value).detach()
+        is_array = bool(self._axes) and not numbers.isnan().all()
+        numbers = array_of(numbers, self._axes) if is_array else self._scalar(numbers)
+        given = numbers[..., None].to(setting.device)
+        y = receiver.accept_live(given, values.get("units"), values.get("floor"))[..., 0]
+        if not is_array:
+            return Row(index, setting, math.nan if y.isnan() else numbers.item(), y, stage)
+        array = numbers.masked_fill(y.isnan().cpu(), math.nan)
+        y = y.reshape(len(y) if "users" in self._axes else 1, -1)
+        row = Row(index, setting, mean_of(array), y, stage, array=array)
+        if y.isnan().all(1).any() or not self._fits(row):
+            row.y = y * math.nan
+        return row
+
+    def _scalar(self, numbers: Tensor) -> Tensor:
+        if numbers.numel() != 1 and not self._axes:
+            raise InputError(
+                f"read must return one reading or None, not {numbers.numel()} values; "
+                'or name their axes, as in shared="subcarriers"'
+            )
+        return numbers.reshape(()) if numbers.numel() == 1 else numbers.new_tensor(math.nan)
+
+    def _fits(self, row: Row) -> bool:
+        """A reply may be cut short, and that may be the first one."""
+        assert row.array is not None
+        if (shape := tuple(row.array.shape)) == self.shape:
+            self._unconfirmed = []
+        elif self.shape and not self._unconfirmed:
+            warn(f"a reading that did not have the shape {self.shape} counts as lost")
+        else:
+            self.shape = shape
+            if self._unconfirmed:
+                self.condemn(self._unconfirmed)
+            self._unconfirmed = [row]
+        return shape == self.shape
+
+    def projected(self, y: Tensor) -> Tensor:
+        """Arrays (count, users, rows) as one number each: along what the first rows vary most in."""
+        if self._lead is None:
+            first = self.law.values(torch.stack([x.y for x in self.rows if x.is_valid]))
+            sizes = first.abs().nan_to_num(0).mean((0, 2))[:, None].clamp(min=1e-300)
+            first = (first / sizes).flatten(1)
+            varying = (first - first[0]).nan_to_num(0)
+            lead = torch.linalg.svd(varying - varying.mean(0), full_matrices=False)[2][0].conj()
+            self._lead = lead.view(y.shape[1:]) / sizes
+        return (y.nan_to_num(0) * self._lead).sum((1, 2)).masked_fill(y.isnan().all((1, 2)), math.nan)
 
     def set(self, setting: Tensor) -> None:
         self._send(setting.clone())

@@ -2,11 +2,13 @@
 
 The lowest and highest readings so far are replayed. A meter that follows gives them again, while
 noise and lag give typical ones; Wald's sequential test tells which, mostly after two readings.
-If it fails, a few settings are each held for four readings, which tells noise from lag.
+If it fails, a few settings are each held for four readings, which tells noise from lag. If they
+show no effect, beams are tried, which move the field sqrt(elements) times as far.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from itertools import chain
 
 import torch
@@ -30,10 +32,20 @@ _LAGGING = 0.1
 _DEVIATIONS = 4.0
 # The readings among which a meter's step is sought.
 _LATEST = 512
+# A sweep ends once so many beams have stood out.
+_STANDING = 3
+
+
+class _Unmoved(Exception):
+    """These held settings read alike, within the noise."""
+
+    def __init__(self, held: list[list[Row]]) -> None:
+        self.values = {row.value for rows in held for row in rows}
 
 
 def _values(bench: Bench, rows: list[Row]) -> Tensor:
-    return bench.law.values(torch.stack([row.y for row in rows]))
+    y = bench.law.values(torch.stack([row.y for row in rows]))
+    return y if y.ndim == 1 else bench.projected(y)
 
 
 def _step(y: Tensor) -> Tensor:
@@ -103,15 +115,19 @@ def _held(bench: Bench, settings: Tensor) -> tuple[list[list[Row]], Tensor]:
         # Lag would hide an effect in all four readings, but without it they show a weaker one.
         if _has_effect(settled, least) or (turn == len(settings) and _has_effect(y, least)):
             return held, settled.var(1).mean() + least
-    if len(values := {row.value for rows in held for row in rows}) == 1:
+    raise _Unmoved(held)
+
+
+def _refusal(bench: Bench, values: set[complex]) -> InputError:
+    if len(values) == 1:
         (value,) = values
         bench.condemn([row for row in bench.rows if row.value == value])
-        raise MeterFault(
+        return MeterFault(
             f"the meter gives {value:g} for every setting, so the surface changes the reading no "
             "more than the noise does; check that the meter is not frozen or out of its range, "
             "and that the board switches"
         )
-    raise InputError(
+    return InputError(
         "the surface changes the reading no more than the noise does; check that the board "
         "switches and that the meter is tuned to the link, or average more, or wait longer"
     )
@@ -185,11 +201,38 @@ def _check(bench: Bench, settings: Tensor, is_resumed: bool) -> None:
             warn("the budget was too small to check the bench")
 
 
-def check(bench: Bench, settings: Tensor, is_resumed: bool) -> None:
+def _swept(bench: Bench, beams: Tensor) -> Tensor:
+    """The beams that read highest and lowest, if any stands out from the readings so far."""
+    before = _values(bench, [row for row in bench.rows if row.is_valid])
+    centre, reach = before.mean(), _DEVIATIONS * before.std() + 1e-9 * before.abs().max()
+    rows, standing = [], 0
+    for beam in beams:
+        if (row := bench.take(beam, "beams")).is_valid:
+            rows.append(row)
+            standing += bool((_values(bench, [row]) - centre).abs() > reach)
+        if standing >= _STANDING and len(rows) >= _MOST_HELD:
+            break
+    order = _extremes(_values(bench, rows)) if standing else []
+    return torch.stack([rows[i].setting for i in order]) if order else beams[:0]
+
+
+def _check_weak(bench: Bench, beams: Tensor, unmoved: _Unmoved) -> None:
+    with suppress(Spent, _Unmoved):
+        if any(row.is_valid for row in bench.rows) and len(extremes := _swept(bench, beams)):
+            _check(bench, extremes, False)
+            warn("random settings do not show in the readings, so the run began from beams")
+            return
+    raise _refusal(bench, unmoved.values) from None
+
+
+def check(bench: Bench, settings: Tensor, beams: Callable[[], Tensor], is_resumed: bool) -> None:
     """After the opening ``settings``. It may lengthen the wait, and mark readings as stale."""
     first = len(bench.rows)
     try:
-        _check(bench, settings, is_resumed)
+        try:
+            _check(bench, settings, is_resumed)
+        except _Unmoved as unmoved:
+            _check_weak(bench, beams(), unmoved)
     except InputError:
         # Once the bench is mended, a resume must not take these for the channel's.
         bench.condemn(bench.rows[first:])

@@ -14,11 +14,11 @@ _FALL_DB, _HELD, _GAPS = 3.0, 7, 2.0
 _MANY = 4
 
 
-def note_fall(rows: list[Row], last: int) -> None:
+def note_fall(scores: list[float], last: int) -> None:
     """For a slow fall, which the fit takes for drift, and one too late to search again."""
-    if len(rows) < _HELD:
+    if len(scores) < _HELD:
         return
-    sizes = torch.stack([row.y.abs() for row in rows])
+    sizes = torch.tensor(scores, dtype=torch.float64)
     held = sizes.unfold(0, _HELD, 1).median(1).values.max()
     now = sizes[-last:].max()
     fall_db = float(20 * (held / now).log10())

@@ -1,5 +1,9 @@
-"""The pattern that a run opens with: the shipped one, or a design of a few seconds."""
+"""The pattern that a run opens with: the shipped one, or a design of a few seconds.
 
+A surface that is too weak for that gets ``beams``.
+"""
+
+import math
 from dataclasses import replace
 from functools import lru_cache
 from importlib.resources import as_file, files
@@ -13,7 +17,7 @@ from irs_torch.io.patterns.opensourceris import BOARD, read_board
 from irs_torch.model.hardware.reflection import aligned
 from irs_torch.model.hardware.states import States
 from irs_torch.model.sector import sector_for, visible_range
-from irs_torch.model.tensors import COMPLEX, stream
+from irs_torch.model.tensors import COMPLEX, REAL, phasor, stream
 from irs_torch.objectives import OBJECTIVES, Tuning
 from irs_torch.scenario.world import Scenario
 from irs_torch.solvers.discrete import DiscreteSearch
@@ -22,6 +26,8 @@ from irs_torch.solvers.discrete import DiscreteSearch
 _BEAMS, _EVALUATIONS = 32, 300
 # Past this many elements, the loss takes too long.
 _MOST_ELEMENTS = 1024
+# A sweep's places to a beamwidth; past so many, each of its settings aims at several.
+_PER_BEAM, _SWEPT = 1.25, 48
 
 
 def _shipped(states: States) -> Tensor:
@@ -51,6 +57,20 @@ def _designed(world: Scenario, known: Knowledge) -> Tensor:
     start = states.nearest(hardware.firsts(W, 0))
     search = DiscreteSearch(lambda x: loss(hardware.spread(x, 0)), states, start, _EVALUATIONS)
     return hardware.spread(states.entries(world.device)[search.run(generator)], 0)
+
+
+def beams(known: Knowledge) -> Tensor:
+    """Settings that sweep the users' range, in a random order. Each place gets two, a quarter turn
+    apart, so that one of them moves the reading whatever the direct path's phase.
+    """
+    generator, waves = stream(0, "beams"), known.belief.waves
+    places = waves.grid(_PER_BEAM, 1).points(None)
+    places = places[torch.randperm(len(places), generator=generator)]
+    turns = phasor(2 * math.pi * torch.rand(len(places), dtype=REAL, generator=generator))
+    count = min(_SWEPT, len(places))
+    parts = zip(places.tensor_split(count), turns.tensor_split(count), strict=True)
+    sums = known.physics.physical(torch.stack([waves.synthesise(*x) for x in parts]).to(known.W))
+    return aligned(torch.stack([sums, 1j * sums], 1).flatten(0, 1), known.physics.hardware)
 
 
 @lru_cache(maxsize=4)

@@ -8,7 +8,8 @@ from itertools import chain
 from torch import Tensor
 
 from irs_torch.adaptive.flips import greedy_flips
-from irs_torch.adaptive.live import FIRST_FIT, LiveFit
+from irs_torch.adaptive.follow import Follower
+from irs_torch.adaptive.live import FIRST_FIT
 from irs_torch.adaptive.loop import NEW_SEARCH, Loop
 from irs_torch.core.errors import InputError, warn
 from irs_torch.estimators.interface import Knowledge, Summary
@@ -16,6 +17,7 @@ from irs_torch.lab.bench import Bench, Row, Spent, key_of
 from irs_torch.lab.check import check
 from irs_torch.lab.frozen import REPLAYS, Repetition
 from irs_torch.lab.notes import note_clipping, note_fall
+from irs_torch.lab.opening import beams
 from irs_torch.scenario.goals import Goal
 
 # The readings kept for the end: the proposed setting, the best one seen, and the better of them.
@@ -37,26 +39,33 @@ class BenchRun:
     def __init__(
         self, bench: Bench, known: Knowledge, goal: Goal, opening: Tensor, follow: bool
     ) -> None:
-        self.bench, self._goal, self._opening, self._follow = bench, goal, opening, follow
-        self._loop = Loop(known, goal, opening, follow)
-        self._user = self._loop.live[0]
+        self.bench, self._follow = bench, follow
+        self._begin(known, goal, opening)
         self._seen: dict[bytes, list[Row]] = {}
         self._latest: Row | None = None
-        self._repetition = Repetition(bench)
+        self._meters: dict[int, Repetition] = {}
         self.stop, self.resumed = "", 0
         self.final: Tensor | None = None
         # The setting that the fit proposed, if the final one has read better.
         self._proposed: Tensor | None = None
         self._has_settled = False
 
+    def _begin(self, known: Knowledge, goal: Goal, opening: Tensor) -> None:
+        self._goal, self._opening = goal, opening
+        self._loop = Loop(known, goal, opening, self._follow)
+        self._user = self._loop.live[0]
+
+    def _tell(self, row: Row) -> None:
+        self._loop.tell(row.setting[None], row.y[None])
+
     def _absorb(self) -> None:
         """Tell the loop the bench's rows."""
         while self.bench.rows:
-            row = self.bench.rows.pop(0)
-            self._loop.tell(row.setting[None], row.y[None])
+            self._tell(row := self.bench.rows.pop(0))
             if row.is_valid:
                 self._latest = row
-                self._repetition.add(row)
+                for user in range(row.users):
+                    self._meters.setdefault(user, Repetition(self.bench, user=user)).add(row)
                 if not self._follow:
                     self._seen.setdefault(row.key, []).append(row)
 
@@ -68,7 +77,8 @@ class BenchRun:
         return row
 
     def _test_meter(self, is_urgent: bool = False) -> None:
-        self._repetition.test(is_urgent)
+        for meter in self._meters.values():
+            meter.test(is_urgent)
         self._absorb()
 
     def _step(self) -> None:
@@ -83,7 +93,7 @@ class BenchRun:
         self._take(setting, self._user.stage)
 
     def _score(self, row: Row) -> float:
-        return self._goal.sign * float(row.y.abs()) if row.is_valid else -math.inf
+        return self._goal.score(row.y) if row.is_valid else -math.inf
 
     def _typical(self, rows: list[Row]) -> Row:
         """Of a setting's readings, the median; the worse of two."""
@@ -93,18 +103,24 @@ class BenchRun:
         sound = filter(None, ([x for x in rows if x.is_valid] for rows in self._seen.values()))
         return max(map(self._typical, sound), key=self._score, default=None)
 
+    def _read_opening(self) -> None:
+        """The loop is told of these only once the check has marked any that are stale."""
+        read = {x.key for x in self.bench.rows if x.is_valid}
+        missing = [x for x in self._opening if key_of(x) not in read]
+        for setting in missing[: max(0, FIRST_FIT - len(read))]:
+            self.bench.take(setting, "opening")
+
     def _open(self) -> None:
         """The bench may already hold the rows of an earlier run."""
         bench = self.bench
-        self.resumed = bench.taken
-        bench.reserve, read = FINAL_READINGS, {x.key for x in bench.rows if x.is_valid}
-        missing = [x for x in self._opening if key_of(x) not in read]
+        self.resumed, is_resumed = bench.taken, any(x.is_valid for x in bench.rows)
+        bench.reserve = FINAL_READINGS
         with suppress(Spent):
-            # The loop is told of these only once the check has marked any that are stale.
-            for setting in missing[: max(0, FIRST_FIT - len(read))]:
-                bench.take(setting, "opening")
-            Repetition(bench, [x for x in bench.rows if x.is_valid]).test()
-            check(bench, self._opening, bool(read))
+            self._read_opening()
+            sound = [x for x in bench.rows if x.is_valid]
+            for user in range(sound[-1].users if sound else 0):
+                Repetition(bench, sound, user).test()
+            check(bench, self._opening, lambda: beams(self._user.fit.known), is_resumed)
             bench.reserve *= 1 + bench.discard
             self._absorb()
             while self._user.queue:
@@ -178,8 +194,9 @@ class BenchRun:
     def _is_premature(self, loss_db: float) -> bool:
         """Whether the final readings, or a fresh search for paths, speak against having stopped."""
         fit, may_go_on = self._user.fit, self.bench.left > NEW_SEARCH + self.bench.reserve
-        if not (loss_db and may_go_on and isinstance(fit, LiveFit) and self.final is not None):
+        if not (loss_db and may_go_on) or self._follow or self.final is None:
             return False
+        assert not isinstance(fit, Follower)
         loss = self._goal.loss_db(fit.searched(), self.final[None])
         return self._user.is_in_doubt or float(loss) > _RECONSIDER * loss_db
 
@@ -206,9 +223,8 @@ class BenchRun:
                 with suppress(Spent):
                     self._flip() if is_greedy else self._search(loss_db)
                 self._finish(not is_greedy, not loss_db)
-            rows = sorted(chain.from_iterable(self._seen.values()), key=lambda row: row.index)
             if self._goal.sign > 0 and self.bench.taken > self.resumed:
-                note_fall(rows, FINAL_READINGS)
+                note_fall(list(map(self._score, rows := self.rows)), FINAL_READINGS)
                 note_clipping(rows, self.ceiling_db)
         except BaseException:
             # The board may be what failed.
@@ -217,12 +233,23 @@ class BenchRun:
             raise
 
     @property
-    def level_db(self) -> float:
-        """What the final setting last read; NaN if it was not read since the run was resumed."""
+    def rows(self) -> list[Row]:
+        """The sound readings of the present channel, in their order."""
+        return sorted(chain.from_iterable(self._seen.values()), key=lambda row: row.index)
+
+    def level_db(self, row: Row) -> float:
+        """Of an array, as the goal weighs it."""
+        if not row.is_valid:
+            return math.nan
+        return 20 * math.log10(max(abs(self._score(row)), 1e-150))
+
+    @property
+    def final_row(self) -> Row | None:
+        """The final setting's last reading, if it was read since the run was resumed."""
         rows = [self._latest] if self._latest else []
         key = None if self.final is None else key_of(self.final)
         rows = self._seen.get(key or b"") or [x for x in rows if x.key == key]
-        return rows[-1].level_db if rows and rows[-1].index >= self.resumed else math.nan
+        return rows[-1] if rows and rows[-1].index >= self.resumed else None
 
     @property
     def ceiling_db(self) -> float:

@@ -1,29 +1,37 @@
 """Steer a real surface: send settings, read a meter, and leave the best one on the board."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import torch
+from torch import Tensor
 
+from irs_torch.adaptive.arrays.served import Served
 from irs_torch.adaptive.live import FIRST_FIT
 from irs_torch.adaptive.loop import GOALS
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, choice, real, whole
+from irs_torch.core.names import STEERING_GOALS
 from irs_torch.core.threads import threads_for
-from irs_torch.estimators.interface import Knowledge
+from irs_torch.estimators.interface import Knowledge, Summary
 from irs_torch.lab.bench import Bench, Read, Send
+from irs_torch.lab.log import state_indices
 from irs_torch.lab.opening import opening
 from irs_torch.lab.run import FINAL_READINGS, GREEDY_PASSES, BenchRun
+from irs_torch.model.propagation.link import Link
 from irs_torch.model.tensors import linear_snr, stream
+from irs_torch.scenario.goals import Goal
 from irs_torch.scenario.pattern import Pattern, to_pattern
+from irs_torch.scenario.physics import Draws
 from irs_torch.scenario.world import Scenario
 from irs_torch.settings.inherit import check_states
-from irs_torch.settings.keywords import SteerKeywords, lists_settings
+from irs_torch.settings.keywords import Array, SteerKeywords, lists_settings
 from irs_torch.settings.options import check_options
 from irs_torch.settings.resolve import with_defaults
 from irs_torch.settings.world import scenario
+from irs_torch.tasks.beamform import priorities
 from irs_torch.tasks.result import Estimate, Source, estimate_of
 from irs_torch.tasks.setup import Setup, set_up
 
@@ -39,23 +47,68 @@ _EXTRA = 64
 def steering_setup(pattern: Any, settings: Mapping[str, Any]) -> Setup:
     """The receiver reads power, unless the settings or a pattern's own say otherwise."""
     given = check_options(settings)
+    if (axes := given.pop("shared", None)) and "snapshots" in axes:
+        raise InputError("steer shares users, antennas and subcarriers; average snapshots in read")
     if pattern is None or "units" in given or not getattr(pattern, "settings", None):
         given = {"receiver": "power"} | given
     if pattern is not None:
-        setup = set_up(to_pattern(pattern), given)
+        setup = set_up(to_pattern(pattern), given | ({} if axes is None else {"shared": "none"}))
         check_states("the pattern", setup.pattern, setup.world.states)
     else:
-        if not given.keys() & {"elements", "preset", "channels"}:
+        if not given.keys() & {"elements", "preset", "channels", "response"}:
             raise InputError("the surface is not known; give a preset, elements or a pattern")
         world = scenario(values := with_defaults(given))[0]
         W = torch.zeros(world.surface.elements, 0, dtype=torch.complex128)
         setup = Setup(Pattern(W=W, surface=world.surface), world, values)
     if setup.world.link:
-        raise InputError("steer takes one reading a setting; drop the shared axes")
+        raise InputError("steer takes one reading a setting, unless shared names its axes; give that")
     whole("elements, to steer,", setup.world.surface.elements, 1, limits.STEERED_ELEMENTS)
     # Only a stated number of paths or SNR is assumed.
     unknown = {"paths", "snr_db"} - given.keys()
-    return replace(setup, values={k: x for k, x in setup.values.items() if k not in unknown})
+    values = {k: x for k, x in setup.values.items() if k not in unknown}
+    return replace(setup, values=values | {"shared": axes or []})
+
+
+class Wish(NamedTuple):
+    """What to steer for."""
+
+    kind: str = "gain"
+    weights: Any = None
+    avoid: Any = None
+
+    def goal(self, known: Knowledge, axes: Sequence[str], seed: int) -> Goal:
+        kind, generator = choice("goal", self.kind, STEERING_GOALS), stream(seed, "steer")
+        has_priorities = self.weights is not None or self.avoid is not None
+        if (has_priorities or kind == "min_rate") and "users" not in axes:
+            raise InputError(
+                "min_rate, weights and avoid are for several users; repeat --meter, or share users"
+            )
+        if kind == "null" and self.avoid is not None:
+            raise InputError("a null is for all users; drop avoid, or give the others weights of 0")
+        if not axes:
+            return GOALS[kind](known, generator)
+
+        def of_users(count: int) -> tuple[Tensor, Tensor]:
+            weights, avoided = priorities(self.weights, self.avoid, (count,), "cpu")
+            return weights[0], avoided
+
+        return Served(known.physics, generator, kind, of_users)
+
+
+def live_knowledge(setup: Setup) -> Knowledge:
+    """What a run knows before its first reading."""
+    world, values = setup.world, setup.values
+    W = setup.pattern.W.to(world.device)[:, :0]
+    noise = 1 / linear_snr(values["snr_db"]) if "snr_db" in values else None
+    belief = replace(world.belief, paths=values.get("paths"))
+    known = Knowledge.of(W, world, belief, noise, values.get("effort", _EFFORT))
+    replace(known, W=W.new_zeros(len(W), FIRST_FIT)).orders("more elements")
+    return known
+
+
+def commanding(send: Send, setup: Setup) -> Send:
+    """For a ``send`` that takes state indices, in the order of the board's commands."""
+    return lambda setting: send(state_indices(setting, setup))
 
 
 def _budget(world: Scenario, readings: int | None, follow: bool, is_greedy: bool) -> float:
@@ -68,6 +121,23 @@ def _budget(world: Scenario, readings: int | None, follow: bool, is_greedy: bool
     return math.inf if follow else min(passes + _EXTRA, most)
 
 
+def _linked(
+    found: Summary, world: Scenario, axes: Sequence[str], shape: tuple[int, ...]
+) -> tuple[Summary, Scenario]:
+    """An array's values as the rows of a link, in which users stand for snapshots."""
+    link = Link(tuple("snapshots" if x == "users" else x for x in axes), shape)
+    order = link.to_rows(torch.arange(link.rows).view(1, *shape, 1)).flatten()
+    rows = {x: getattr(found.fit, x)[:, order] for x in ("channel", "direct", "gains", "field")}
+    figures = {x: getattr(found, x)[:, order] for x in ("outliers", "floor", "left_out")}
+
+    def sample(count: int, generator: torch.Generator | None) -> Draws:
+        channel, direct = found.draw(count, generator)
+        return channel[:, :, order], direct[:, :, order]
+
+    linked = replace(found, fit=found.fit._replace(**rows), sample=sample, **figures)
+    return linked, replace(world, link=link)
+
+
 class Steering(BenchRun):
     """A checked request. Call it to drive ``bench``."""
 
@@ -78,7 +148,7 @@ class Steering(BenchRun):
         setup: Setup,
         readings: int | None,
         loss_db: float,
-        goal: str,
+        wish: Wish,
         follow: bool,
         is_greedy: bool = False,
     ) -> None:
@@ -86,12 +156,8 @@ class Steering(BenchRun):
         self._setup, self._is_greedy = setup, is_greedy
         self._loss_db = real("loss_db", loss_db, 0, 100)
         bench = Bench(send, read, setup, _budget(world, readings, follow, is_greedy))
-        W = setup.pattern.W.to(world.device)[:, : setup.pattern.opening]
-        noise = 1 / linear_snr(values["snr_db"]) if "snr_db" in values else None
-        belief = replace(world.belief, paths=values.get("paths"))
-        known = Knowledge.of(W[:, :0], world, belief, noise, values.get("effort", _EFFORT))
-        replace(known, W=W.new_zeros(len(W), FIRST_FIT)).orders("more elements")
-        aim = GOALS[choice("goal", goal, GOALS)](known, stream(values["seed"], "steer"))
+        W, known = setup.pattern.W.to(world.device)[:, : setup.pattern.opening], live_knowledge(setup)
+        aim = wish.goal(known, values["shared"], values["seed"])
         settings = W.mH.resolve_conj()
         if len(settings) < FIRST_FIT:
             with threads_for(len(W)):
@@ -106,6 +172,8 @@ class Steering(BenchRun):
         world = self._setup.world
         with threads_for(world.surface.elements), torch.no_grad():
             posterior = self.summary()
+        if axes := self._setup.values["shared"]:
+            posterior, world = _linked(posterior, world, axes, self.bench.shape)
         shown = world.receiver.display(0.0, self._setup.values.get("units", "db"))
         return estimate_of(Source(posterior, world, (), shown), None)
 
@@ -120,6 +188,9 @@ def steer(
     loss_db: float = LOSS_DB,
     goal: str = "gain",
     follow: bool = False,
+    shared: str | Sequence[str] | None = None,
+    weights: Array | None = None,
+    avoid: int | Array | None = None,
     **settings: Unpack[SteerKeywords],
 ) -> Estimate:
     """Find the setting with the highest power, or with ``goal="null"`` the lowest, and leave it on.
@@ -128,6 +199,11 @@ def steer(
     returns one reading, or None if it was lost. ``pattern`` is the opening; by default one is
     designed. It stops once the expected loss is below ``loss_db``, or after ``readings``, checks
     included. With ``follow`` it tracks a moving channel until ``readings`` or Ctrl-C.
+    With a ``response``, ``send`` gets state indices, in the order of the board's commands.
+
+    ``read`` may return an array, whose axes ``shared`` names: ``users``, ``antennas`` or
+    ``subcarriers``. The power is then summed over all, each user's times its ``weights``. With
+    ``goal="min_rate"`` the weakest user counts. The signal is kept from the users in ``avoid``.
 
     >>> h, board = torch.exp(0.3j * torch.pi * torch.arange(32)), []
     >>> def dbm():
@@ -136,8 +212,9 @@ def steer(
     >>> len(board) < 40, round(found.angles[0].item(), 2), round(dbm().item())
     (True, 0.3, -60)
     """
-    setup = steering_setup(pattern, settings)
-    run = Steering(send, read, setup, readings, loss_db, goal, bool(follow))
+    setup = steering_setup(pattern, {**settings, "shared": shared})
+    send = send if setup.world.wiring is None else commanding(send, setup)
+    run = Steering(send, read, setup, readings, loss_db, Wish(goal, weights, avoid), bool(follow))
     try:
         run()
     except KeyboardInterrupt:

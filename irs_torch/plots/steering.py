@@ -10,6 +10,7 @@ from irs_torch.plots.style import label, legend, new_figure
 _STAGES = {
     "opening": ("#666666", "x"),
     "check": ("#E69F00", "s"),
+    "beams": ("#56B4E9", "^"),
     "search": ("#0072B2", "."),
     "greedy": ("#009E73", "."),
     "again": ("#CC79A7", "+"),

@@ -21,6 +21,7 @@ from irs_torch.receivers.likelihood import (
     OUTLIER,
     Cavity,
     Likelihood,
+    Mixes,
     Observations,
     Series,
     log_normal,
@@ -29,6 +30,8 @@ from irs_torch.receivers.likelihood import (
 
 # The prior probability that a floored reading was lost instead.
 _LOST = 0.1
+# Rows are alike if one component has this share of their variation. A band's middle is this share.
+_ALIKE, _MIDDLE = 0.9, 0.35
 
 
 class AmplitudeLikelihood(Likelihood):
@@ -64,6 +67,30 @@ class AmplitudeLikelihood(Likelihood):
         """As they are, and in dB."""
         logs, ones = y.log(), torch.ones_like(level)
         return [Series(y[:, None], level, level, 0 * y), Series(logs[:, None], ones, ones, -logs)]
+
+    def mixes(self, y: Tensor, most: int) -> Mixes:
+        """Bands of neighbouring rows, each read by the power of its middle, which fades as one.
+
+        One band is enough where all rows rise and fall together.
+        """
+        y = y.abs()
+        is_used = (y > 0).double().mean(0) > 0.5
+        used = is_used.nonzero()[:, 0] if is_used.any() else torch.arange(y.shape[1]).to(y.device)
+        varying = (y - y.nanmean(0)).nan_to_num(0)[:, used]
+        sizes = torch.linalg.svdvals(varying).square()
+        count = 1 if sizes[0] >= _ALIKE * sizes.sum() else min(most, len(used))
+        weights = y.new_zeros(count, y.shape[1])
+        back = torch.zeros_like(weights)
+        for stream, band in enumerate(used.tensor_split(count)):
+            margin = int(len(band) * (1 - _MIDDLE) / 2) * (count > 1)
+            middle = band[margin : len(band) - margin]
+            weights[stream, middle], back[stream, band] = len(band) / len(middle), len(band) ** -0.5
+        return Mixes(weights, back.T)
+
+    def mixed(self, weights: Tensor, y: Tensor) -> Tensor:
+        """A stream is a bound if all of its rows are."""
+        size = super().mixed(weights, y.square()).sqrt()
+        return size.where(weights @ (y >= 0).to(weights) > 0, -size)
 
     def axis(self, spread: Tensor) -> Tensor:
         return torch.ones_like(spread[:, 0].real)

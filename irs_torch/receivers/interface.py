@@ -81,7 +81,7 @@ class Receiver(ABC):
         return self.accept(y.masked_fill(lost, 0), units, floor).masked_fill(lost, math.nan)
 
     def accept_live(self, y: Tensor, units: str | None, floor: float | None) -> Tensor:
-        """One reading (1,) of a meter, whose units may have gone unsaid."""
+        """One reading (..., 1) of a meter, whose units may have gone unsaid."""
         return self.accept_lossy(y, units, floor)
 
     def saturated(self, y: Tensor, W: Tensor) -> Tensor:

@@ -17,6 +17,8 @@ from irs_torch.model.tensors import power, unit
 OUTLIER = 0.001
 # The least weight of a reading; lost ones get it, which keeps all matrices regular.
 LEAST_WEIGHT = 1e-8
+# The least share of the variation of an array that is worth a stream.
+_LEAST_SHARE = 0.02
 
 
 class Cavity(NamedTuple):
@@ -55,6 +57,15 @@ class Series(NamedTuple):
     level: Tensor
     mean_variance: Tensor
     log_jacobian: Tensor
+
+
+class Mixes(NamedTuple):
+    """``weights`` (streams, rows) make streams of a reading's rows, and ``back`` (rows, streams)
+    gives the rows' fields from the streams'. The first stream varies most.
+    """
+
+    weights: Tensor
+    back: Tensor
 
 
 def log_normal(deviation: Tensor, variance: Tensor) -> Tensor:
@@ -112,6 +123,21 @@ class Likelihood:
         """The forms in which readings of this mean power (T,) may be a stationary series."""
         variance = torch.full_like(level, self.direct_variance / 2)
         return [Series(torch.stack([y.real, y.imag], 1), level, variance, torch.zeros_like(y.real))]
+
+    def mixes(self, y: Tensor, most: int) -> Mixes:
+        """For readings (K, rows), their principal components. Rows that are mostly lost get none."""
+        is_used = y.isnan().double().mean(0) < 0.5
+        y = (y - y.nan_to_num(0).sum(0) / (~y.isnan()).sum(0)).nan_to_num(0), y.nan_to_num(0)
+        varying, whole = (x * is_used for x in y)
+        _, sizes, basis = torch.linalg.svd(whole, full_matrices=False)
+        count = int((sizes.square() > _LEAST_SHARE * power(varying).sum()).sum())
+        weights = basis[: min(most, max(1, count))].conj() * is_used
+        weights = weights[power(varying @ weights.T).sum(0).argsort(descending=True)]
+        return Mixes(weights, weights.mH.resolve_conj())
+
+    def mixed(self, weights: Tensor, y: Tensor) -> Tensor:
+        """The streams of one reading (rows,). One that needs a lost row is lost."""
+        return (weights * y).where(weights != 0, 0).sum(1)
 
     def axis(self, spread: Tensor) -> Tensor:
         """The phase factor (B,) to take from readings so that their parts are uncorrelated."""

@@ -114,10 +114,10 @@ class Power(Receiver):
     def accept_live(self, y: Tensor, units: str | None, floor: float | None) -> Tensor:
         if y.is_complex():
             warn("the phases of the readings are not used; to use them, give receiver coherent")
-        elif not units and 0 <= y < 1e30:
+        elif not units and ((y >= 0) & (y < 1e30)).any():
             raise InputError("readings that are not negative need units: db, power or amplitude")
-        elif units in (None, "db") and y > _MOST_DB:
-            y = y * math.nan
+        elif units in (None, "db"):
+            y = y.masked_fill(y > _MOST_DB, math.nan)
         return self.accept_lossy(y, units or "db", floor)
 
     def stated(self, noise: float | None) -> None:

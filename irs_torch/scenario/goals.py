@@ -38,6 +38,10 @@ class Goal(ABC):
         """Of each channel under its own setting."""
         return self.sign * 10 * self.physics.received(channels, settings).clamp(min=1e-300).log10()
 
+    def score(self, y: Tensor) -> float:
+        """What a sound reading is worth: an amplitude, with the goal's sign."""
+        return self.sign * float(y.abs())
+
     @abstractmethod
     def best(self, posterior: Posterior, played: Tensor) -> Tensor:
         """The setting to stop at."""

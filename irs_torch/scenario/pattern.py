@@ -9,6 +9,7 @@ from torch import Tensor
 from irs_torch.core.errors import InputError
 from irs_torch.model.hardware.groups import Groups
 from irs_torch.model.hardware.states import States
+from irs_torch.model.hardware.wiring import by_place
 from irs_torch.model.propagation.hop import SharedHop
 from irs_torch.model.sector import Sector
 from irs_torch.model.surface import Surface, surface_for
@@ -35,6 +36,7 @@ class Pattern:
     mixture: MixtureModel | None = field(default=None, repr=False)
     policy: Policy | None = field(default=None, repr=False)
     calibration: Tensor | None = field(default=None, repr=False)
+    wiring: Tensor | None = field(default=None, repr=False)
     hop: SharedHop | None = field(default=None, repr=False)
     estimator: str = "ml"
     method: str = "imported"
@@ -60,12 +62,12 @@ class Pattern:
     def state_indices(self) -> Tensor | None:
         """Each entry's state (elements, pilots), counted from 0; None for continuous phases.
 
-        An absent element has state 0.
+        An absent element has state 0. With a ``wiring``, they are in the order of a command.
         """
         if not self.states:
             return None
         indices = self.states.nearest(self.W)
-        return self.groups.masked(indices, 0) if self.groups else indices
+        return by_place(self.groups.masked(indices, 0) if self.groups else indices, self.wiring)
 
     @property
     def by_group(self) -> Tensor:

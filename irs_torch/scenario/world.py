@@ -35,7 +35,7 @@ class Scenario:
     ``held_out`` says that the prior draws only channels that it has not learned from. ``scatter``
     and ``bs_scatter`` are the shares of the user's and the base station's hop that are diffuse.
     With a ``cell``, several users are served at once, and patterns are scored by their rates.
-    Channels hold for ``block_length`` symbols.
+    Channels hold for ``block_length`` symbols. ``wiring`` is that of the board's response.
     """
 
     prior: Prior
@@ -52,6 +52,7 @@ class Scenario:
     bs_scatter: float = 0.0
     cell: Cell | None = None
     block_length: int = BLOCK_LENGTH
+    wiring: Tensor | None = None
 
     @property
     def hardware(self) -> Hardware:
@@ -64,7 +65,9 @@ class Scenario:
     def playing(self, settings: Tensor) -> Pattern:
         """The pattern whose pilots are these settings (count, elements)."""
         W = settings.mH.resolve_conj().cpu()
-        return Pattern(W=W, surface=self.surface, states=self.states, groups=self.groups)
+        return Pattern(
+            W=W, surface=self.surface, states=self.states, groups=self.groups, wiring=self.wiring
+        )
 
     @property
     def surface(self) -> Surface:

@@ -5,6 +5,7 @@ from typing import Any
 
 from irs_torch.core.errors import InputError
 from irs_torch.core.names import AXES, SCATTER
+from irs_torch.io.states.response import Response
 from irs_torch.model.hardware.states import States
 from irs_torch.model.sector import enclosing, sector_for
 from irs_torch.model.surface import Surface, as_surface
@@ -120,7 +121,12 @@ def _hops(pattern: Pattern, given: Mapping[str, Any]) -> dict[str, Any]:
 def _hardware(pattern: Pattern, given: Mapping[str, Any]) -> dict[str, Any]:
     """Giving any of bits, states and beta replaces the pattern's states and beta together."""
     known: dict[str, Any] = {"groups": pattern.groups, "calibration": pattern.calibration}
-    if not given.keys() & _HARDWARE:
+    if "response" in given:
+        del known["calibration"]
+    elif pattern.wiring is not None and pattern.states:
+        parts = pattern.states, pattern.wiring, known.pop("calibration")
+        known["response"] = Response(*parts, elements=pattern.surface)
+    elif not given.keys() & _HARDWARE:
         if pattern.states:
             known["states"] = pattern.states
         elif "preset" not in given:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from irs_torch.io.states.response import Response
 from irs_torch.model.hardware.groups import Groups
 from irs_torch.model.surface import Surface
 from irs_torch.priors.interface import Prior
@@ -42,6 +43,7 @@ class BoardKeywords(TypedDict, total=False):
     states: File | Array | None
     frequency_ghz: float | None
     groups: File | Array | Groups | None
+    response: File | Response | None
 
 
 class PlaceKeywords(TypedDict, total=False):
@@ -55,6 +57,7 @@ class PlaceKeywords(TypedDict, total=False):
     bits: int | None
     states: File | Array | None
     groups: File | Array | Groups | None
+    response: File | Response | None
     user_azimuth: OneOrTwo | None
     user_elevation: OneOrTwo | None
     bs_azimuth: OneOrTwo | None

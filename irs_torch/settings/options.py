@@ -192,6 +192,9 @@ OPTIONS = {
         "integer an element, with -1 for an absent one"),
     "calibration": Option("surface", str, _text_or_object,
         "one complex factor an element, as calibrate writes it", metavar="FILE"),
+    "response": Option("surface", str, _text_or_object,
+        "the board's states, wiring and factors together, as characterize writes them",
+        metavar="FILE"),
 
     "paths": Option("prior", int, _whole(1, limits.PATHS), "cascaded paths", 3, metavar="L"),
     "snr_db": Option("prior", float, _real(*limits.SNR_DB), "pilot power over noise, in dB", 5.0,

@@ -31,7 +31,7 @@ def exclusive(given: Mapping[str, Any], first: tuple[str, ...], second: tuple[st
 
 def with_preset(given: Mapping[str, Any]) -> dict[str, Any]:
     preset = dict(PRESETS.get(given.get("preset", ""), {}))
-    if "states" in given:
+    if given.keys() & {"states", "response"}:
         preset.pop("bits", None)
     if "spacing" in given:
         preset = {k: x for k, x in preset.items() if k not in SPACING}

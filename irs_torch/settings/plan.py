@@ -16,7 +16,8 @@ from irs_torch.model.patterns.baselines import BASELINES
 from irs_torch.settings.options import WORDS, Option, check_options
 from irs_torch.settings.resolve import default_methods
 
-_FILES = ("site", "states", "init", "calibration", "channels", "direct_gains", "groups", "hop")
+_FILES = {"site", "init", "channels", "direct_gains", "hop"}
+_FILES |= {"states", "calibration", "groups", "response"}
 
 
 @dataclass(frozen=True)

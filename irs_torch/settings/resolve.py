@@ -25,7 +25,7 @@ from irs_torch.settings.cell import check_cell
 from irs_torch.settings.hops import HOPS
 from irs_torch.settings.options import OPTIONS, check_options
 from irs_torch.settings.places import NORMALISED, PHYSICAL, SPACING, exclusive, with_preset
-from irs_torch.settings.world import SOURCES, scenario, states_of
+from irs_torch.settings.world import SOURCES, response_of, scenario, states_of
 from irs_torch.solvers import SOLVERS
 from irs_torch.solvers.run import Loss
 
@@ -74,6 +74,8 @@ def load_with(path: str, given: Mapping[str, Any]) -> Pattern:
     if is_ours and "groups" in given:
         # A bare matrix of ours needs the surface's shape to have columns and blocks.
         hints["elements"] = full.get("elements")
+    if "response" in given:
+        return load(path, response=given["response"], **hints)
     try:
         with warnings.catch_warnings():
             # The caller decides what to do about a pattern that is not made of the states.
@@ -121,6 +123,8 @@ def with_defaults(given: Mapping[str, Any]) -> dict[str, Any]:
         # The examples say how many elements there are.
         del defaults["elements"]
     values = with_preset(check_options(given))
+    if response := response_of(values):
+        values = {"elements": response.elements, **values, "response": response}
     exclusive(values, ("rician_db",), ("scatter",))
     if "rician_db" in values:
         values["scatter"] = 1 / (1 + 10 ** (values.pop("rician_db") / 10))

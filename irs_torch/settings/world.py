@@ -16,6 +16,7 @@ from irs_torch.io.formats.any_file import read_complex
 from irs_torch.io.patterns.groups import as_groups
 from irs_torch.io.sites.load import load_site
 from irs_torch.io.states.load import as_states
+from irs_torch.io.states.response import Response, as_response, calibration_of, check_fits
 from irs_torch.model.hardware.groups import NAMED
 from irs_torch.model.hardware.states import States
 from irs_torch.model.propagation.link import Link
@@ -52,7 +53,24 @@ SITE_DELAYS = "site_delays"
 _FOLDER = ("facing", "transmitter", "base_station")
 
 
+def response_of(given: Mapping[str, Any]) -> Response | None:
+    return as_response(given["response"]) if "response" in given else None
+
+
 def states_of(given: Mapping[str, Any]) -> States | None:
+    """A response's are measured, so they take the place of a data sheet's."""
+    told = _told_states(given)
+    if not (response := response_of(given)):
+        return told
+    if told and len(told.values) != len(response.states):
+        raise InputError(
+            f"the response has {len(response.states)} states, not {len(told.values)}; "
+            "drop bits and states"
+        )
+    return States.of(response.states)
+
+
+def _told_states(given: Mapping[str, Any]) -> States | None:
     exclusive(given, ("states",), ("bits", "beta"))
     states = given.get("states")
     if states is None:
@@ -189,7 +207,12 @@ def scenario(given: Mapping[str, Any]) -> tuple[Scenario, dict[str, Any]]:
     about["beta"] = beta = states.beta if states else given.get("beta", 1.0)
     if "receiver" in given:
         about["receiver"] = receiver.name
-    if calibration is not None:
+    if response := response_of(given):
+        check_fits(response, prior.surface)
+        about["response"] = f"sha256:{response.digest}"
+    if calibration is None:
+        calibration = calibration_of(response) if response else None
+    else:
         calibration = _calibration(calibration, prior.surface)
         about["calibration"] = f"sha256:{digest(calibration)}"
     groups = None
@@ -212,5 +235,6 @@ def scenario(given: Mapping[str, Any]) -> tuple[Scenario, dict[str, Any]]:
         # Its default depends on the examples, which a saved pattern does not hold.
         about["power_db"] = cell.power_db
     rest = {"groups": groups, "cell": cell, **room}
+    rest["wiring"] = response.wiring if response else None
     rest["block_length"] = given.get("block_length", BLOCK_LENGTH)
     return Scenario(prior, receiver, given["snr_db"], *hardware, **rest), about

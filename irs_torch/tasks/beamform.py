@@ -44,7 +44,7 @@ def _hardware(
     surface = as_surface(given.get("elements", shape))
     if surface.elements != elements:
         raise InputError(f"the channels have {elements} elements, not {surface}; put those last")
-    if given.keys() & {"bits", "states", "beta"}:
+    if given.keys() & {"bits", "states", "beta", "response"}:
         states = states_of(given)
         if not states and own.states:
             size = math.sqrt(given["beta"] / own.states.beta)

@@ -100,6 +100,7 @@ def describe(settings: Settings, method: str, task: Task | None = None) -> dict[
         "site_model": world.belief.site_model,
         "mixture": world.prior.saved_mixture() if estimator == "learned" else None,
         "calibration": world.calibration,
+        "wiring": world.wiring,
         "hop": world.belief.hop and world.belief.hop.only(),
         "estimator": estimator,
         "method": method,

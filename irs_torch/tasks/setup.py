@@ -7,6 +7,7 @@ from typing import Any
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError
 from irs_torch.core.names import AXES
+from irs_torch.io.states.response import played_on
 from irs_torch.model.patterns.phases import check_log_size
 from irs_torch.model.sector import sector_for
 from irs_torch.model.surface import surface_for
@@ -17,7 +18,7 @@ from irs_torch.settings.inherit import inherit
 from irs_torch.settings.options import check_options
 from irs_torch.settings.places import NORMALISED, with_preset
 from irs_torch.settings.resolve import with_defaults
-from irs_torch.settings.world import link_of, scenario
+from irs_torch.settings.world import link_of, response_of, scenario
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,8 @@ def set_up(
         check_log_size(*sides)
     pattern = to_pattern(W)
     given = check_options(settings)
+    if response := response_of(given):
+        pattern, given["response"] = played_on(pattern, response), response
     if surface is not None:
         surface = surface_for(pattern.W, surface)
         own = pattern.surface

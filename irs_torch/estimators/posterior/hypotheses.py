@@ -88,6 +88,28 @@ class Linearisation:
             channel = channel + self._model.modes.synthesise(modes + correction.modes)
         return channel, self.features.direct(weights) - channel @ self._model.mean_setting
 
+    def rows(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The first hypothesis's observations: their directions, values and variances."""
+        return self._observed.direction[0], self._observed.value[0], self._observed.variance[0]
+
+    def channels(self) -> tuple[Tensor, Tensor]:
+        """The mean channel (B, elements); and that without each element's own error."""
+        linear, solved = self._linear, self._linear.solve(self._centred)
+        paths = self.features.channel(solved.weights + self._prior_mean)[:, 0]
+        if not self._has_scatter:
+            return paths, paths
+        own = linear.theta[:, -1:] * linear.scatter.spectra[-1] / linear.variances
+        modes, synthesise = solved.modes[:, 0], self._model.modes.synthesise
+        return paths + synthesise(modes), paths + synthesise(modes * (1 - own))
+
+    def regression(self, fields: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient (B, P) and the information (B, P, P) of the log evidence, by real weights
+        on more fields (B, P, K).
+        """
+        rows = (self._model.law.rows(fields) * self._observed.direction.conj()[:, None]).real
+        alpha = self._linear.solve(rows).alpha
+        return (alpha * self._centred).sum(-1), alpha @ rows.mT
+
     def _totals(self, kinds: Tensor, features: Tensor, rows: Tensor) -> Tensor:
         """Sums (B, 6) for the five variances and the noise, of values by feature and by row."""
         _, smooth, _, drift = (x.sum(1) for x in features.split(self.features.sizes, 1))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, located
@@ -30,6 +31,7 @@ from irs_torch.io.tables.titles import series_of
 from irs_torch.io.tables.values import block_of
 from irs_torch.model.hardware.groups import Groups
 from irs_torch.model.hardware.states import States
+from irs_torch.model.hardware.wiring import places_of
 from irs_torch.model.patterns.phases import check_log_size
 from irs_torch.model.surface import Surface
 from irs_torch.scenario.pattern import Pattern, with_groups
@@ -119,7 +121,12 @@ def _numbers(sheet: Sheet, values: str | None) -> tuple[np.ndarray, str | None]:
 
 
 def _pattern(
-    sheet: Sheet, shape: Shape | None, groups: Any, states: States | None, values: str | None
+    sheet: Sheet,
+    shape: Shape | None,
+    groups: Any,
+    states: States | None,
+    values: str | None,
+    wiring: Tensor | None,
 ) -> tuple[Pattern, str]:
     """The settings, and how they were read."""
     path, cells = sheet.table.path, sheet.cells[sheet.taken[0][0]]
@@ -148,6 +155,8 @@ def _pattern(
     form += ", a value a group" * (size != surface.elements)
     _check_size(sheet, surface.elements)
     groups = None if groups is None else as_groups(groups, (surface.rows, surface.columns))
+    if wiring is not None and size == len(wiring):
+        data = data[:, places_of(wiring).numpy()]
     data = by_element(data.T, groups)
     is_indices = np.isin(data, range(count + bool(states))).all()
     if not values and is_indices and by_controls(path, data, states) is None:
@@ -160,7 +169,7 @@ def _pattern(
         states = next((x for x in (states, States.uniform(1)) if x and x.holds(W)), None)
         W = states.entries()[states.nearest(W)] if states else W
     where = f"{surface} elements" + ", as on the OpenSourceRIS board" * is_board
-    pattern = with_groups(path, Pattern(W=W, surface=surface, states=states), groups)
+    pattern = with_groups(path, Pattern(W=W, surface=surface, states=states, wiring=wiring), groups)
     return pattern, f"{form}; {meaning}; {where}"
 
 
@@ -186,9 +195,11 @@ def read_log(
     receiver: str | None = None,
     units: str | None = None,
     variable: str | None = None,
+    wiring: Tensor | None = None,
 ) -> Log:
     """The keywords are the flags of ``irs-torch estimate``; ``variable`` titles the readings.
 
+    Settings are in the order of a command, and ``wiring`` is that of the board's response.
     Without a ``receiver``, real readings are a power receiver's and complex ones a coherent
     receiver's. That one takes no gaps, so the rows of its lost readings are left out.
     """
@@ -199,7 +210,7 @@ def read_log(
     sheets = split_log(table, columns, _sizes(shape, groups), variable)
     order = time_order(sheets[1])
     settings, readings = (with_rows(x, order) for x in sheets)
-    return log_of(settings, readings, shape, groups, states, values, receiver, units)
+    return log_of(settings, readings, shape, groups, states, values, receiver, units, wiring)
 
 
 def log_of(
@@ -211,10 +222,11 @@ def log_of(
     values: str | None,
     receiver: str | None,
     units: str | None,
+    wiring: Tensor | None,
 ) -> Log:
     """From the two sheets of ``split_log``."""
     path, lines = settings.table.path, [line for line, _ in settings.rows]
-    pattern, how = _pattern(settings, shape, groups, states, values)
+    pattern, how = _pattern(settings, shape, groups, states, values, wiring)
     request = replace(readings_request(None, None, receiver == "power", units), lossy=True)
     block = block_of(readings, request)
     receiver = receiver or ("coherent" if np.iscomplexobj(block.data) else "power")

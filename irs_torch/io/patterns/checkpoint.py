@@ -12,6 +12,7 @@ from irs_torch.io.files import AnyPath, different, parsing, readable, write
 from irs_torch.io.formats.any_file import load_tensors
 from irs_torch.model.hardware.groups import Groups
 from irs_torch.model.hardware.states import States
+from irs_torch.model.hardware.wiring import as_wiring
 from irs_torch.model.patterns.phases import check_size
 from irs_torch.model.propagation.hop import SharedHop
 from irs_torch.model.sector import sector_for
@@ -61,6 +62,8 @@ def _to_dict(pattern: Pattern) -> dict[str, Any]:
         later["groups"] = torch.tensor(pattern.groups.numbers)
     if array := pattern.mixture and pattern.mixture.array:
         later["array"] = array.tensors()
+    if pattern.wiring is not None:
+        later["wiring"] = pattern.wiring.clone()
     if pattern.hop:
         later["hop"] = {"hop": pattern.hop.hop.clone(), "remainder": pattern.hop.remainder.clone()}
     # Write the oldest format version that holds the pattern, so that older releases can read it.
@@ -70,7 +73,7 @@ def _to_dict(pattern: Pattern) -> dict[str, Any]:
     is_third = pattern.groups or array or any(map(pattern.settings.get, SCATTER))
     settings = pattern.settings
     is_fourth = pattern.hop or settings.get("bs_paths") or isinstance(settings.get("antennas"), str)
-    is_fourth = is_fourth or "users" in (settings.get("shared") or ())
+    is_fourth = is_fourth or "wiring" in later or "users" in (settings.get("shared") or ())
     return {
         "format_version": 4 if is_fourth else 3 if is_third else 1 if is_first else 2,
         "W": pattern.W.cpu().clone(memory_format=torch.contiguous_format),
@@ -119,6 +122,7 @@ def _from_dict(saved: dict[str, Any]) -> Pattern:
         policy=policy,
         mixture=mixture,
         calibration=calibration,
+        wiring=as_wiring(saved["wiring"], len(W)) if "wiring" in saved else None,
         surface=surface,
         sector=saved["angle_range"] and sector_for(surface, saved["angle_range"]),
         states=states,

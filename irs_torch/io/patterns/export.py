@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,8 @@ from irs_torch.io.arrays import ABOUT, TAG
 from irs_torch.io.files import AnyPath, check_target, write
 from irs_torch.io.formats.npy import marked_bytes, sidecar
 from irs_torch.io.patterns.opensourceris import BOARD, board_lines, is_tiled
+from irs_torch.io.patterns.values import COMMANDS
+from irs_torch.io.states.response import Response, as_response, played_on
 from irs_torch.model.hardware.states import States
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import COMPLEX, as_pattern, as_tensor
@@ -38,6 +41,8 @@ def _about(pattern: Pattern, values: str) -> str:
         words.append(f"states={_joined(pattern.states.values)}")
     if pattern.groups:
         words.append(f"groups={_joined(pattern.groups.numbers)}")
+    if pattern.wiring is not None:
+        words.append(f"wiring={_joined(pattern.wiring.tolist())}")
     return " ".join(words)
 
 
@@ -93,7 +98,8 @@ def _phases(pattern: Pattern) -> bytes:
 
 
 def _states(pattern: Pattern) -> bytes:
-    return _table(pattern, "states", _indices(pattern))
+    # An older release refuses this word, where it would take the places for the elements.
+    return _table(pattern, "states" if pattern.wiring is None else COMMANDS, _indices(pattern))
 
 
 def _board(pattern: Pattern) -> bytes:
@@ -121,13 +127,19 @@ FORMATS: dict[str, Callable[[Pattern], bytes]] = {
 
 
 def export(
-    pattern: Any, path: AnyPath, *, format: str | None = None, overwrite: bool = False
+    pattern: Any,
+    path: AnyPath,
+    *,
+    format: str | None = None,
+    overwrite: bool = False,
+    response: Response | AnyPath | None = None,
 ) -> None:
     """Write a ``Pattern`` or a matrix W. The format follows the file's ending unless given.
 
     ``csv`` is ``states`` for a pattern that has them, and otherwise ``phases`` in degrees. A
     pattern that the format cannot hold is refused. A .npy gets its description beside it, in
-    ``NAME.npy.json``.
+    ``NAME.npy.json``. With a ``response``, the pattern's own or this one, state indices are those
+    of that board, in the order of its commands.
     """
     ending = Path(path).suffix.lower().lstrip(".")
     if format is None and ending not in FORMATS:
@@ -140,6 +152,8 @@ def export(
         for_board = format == "opensourceris" and len(W) == BOARD.elements
         surface = BOARD if for_board else Surface(1, len(W))
         pattern = Pattern(W=W, surface=surface, states=binary if binary.holds(W) else None)
+    if response is not None:
+        pattern = played_on(pattern, as_response(response))
     path, data = Path(path), FORMATS[format](pattern)
     if format == "npy":
         check_target(path, data, overwrite)
@@ -152,7 +166,7 @@ def export(
 def board_command(reflection: Any, pattern: Pattern | None = None) -> str:
     """The OpenSourceRIS line, with its newline, that sets one user's physical coefficients (256,).
 
-    ``pattern`` gives the board's groups and measured states; without it they are +1 and -1.
+    ``pattern`` gives the board's groups, wiring and states; without it they are +1 and -1.
 
     >>> board_command([-1] + [1] * 255)[:8]
     '!0x80000'
@@ -161,7 +175,7 @@ def board_command(reflection: Any, pattern: Pattern | None = None) -> str:
     states = (pattern and pattern.states) or States.uniform(1)
     setting = Pattern(W=W, surface=BOARD, states=states)
     if pattern and len(W) == len(pattern.W):
-        setting = with_groups("reflection", setting, pattern.groups)
+        setting = with_groups("reflection", replace(setting, wiring=pattern.wiring), pattern.groups)
     if len(W) != BOARD.elements or not states.holds(setting.by_group):
         raise InputError("the board takes 256 of its two states; give one user's, with the pattern")
     return _board(setting).decode()

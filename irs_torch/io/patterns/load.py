@@ -18,11 +18,13 @@ from irs_torch.io.patterns.checkpoint import read_checkpoint
 from irs_torch.io.patterns.groups import as_groups, by_element
 from irs_torch.io.patterns.layout import Shape, Shaped, shaped
 from irs_torch.io.patterns.opensourceris import BOARD, is_board_file, read_board
-from irs_torch.io.patterns.values import ANGLES, check_passive, to_W
+from irs_torch.io.patterns.values import ANGLES, COMMANDS, check_passive, to_W
 from irs_torch.io.states.load import as_states
+from irs_torch.io.states.response import Response, as_response, check_fits, played_on
 from irs_torch.io.tables.values import DIGITS
 from irs_torch.model.hardware.groups import Groups
 from irs_torch.model.hardware.states import States
+from irs_torch.model.hardware.wiring import as_wiring, places_of
 from irs_torch.model.patterns.phases import check_size
 from irs_torch.model.sector import sector_for
 from irs_torch.model.surface import Surface
@@ -89,6 +91,7 @@ def _values(contents: Contents, name: str, given: str | None, has_both: bool) ->
     # Other tools call either convention W, so that name alone settles nothing.
     named = _NAMED.get(name) if name != "W" or about or has_both else None
     own = named or about.get("values") or (unit if unit in ANGLES else None)
+    own = "states" if own == COMMANDS else own
     if (about and name in ("", *_NAMED)) or (unit in ANGLES and not about):
         _agree(contents.path, "values", given, own)
     if unit == "polar" and given in (None, *ANGLES):
@@ -110,7 +113,13 @@ def _shaped(
 
 
 def _imported(
-    contents: Contents, elements: Any, layout: Any, values: Any, states: Any, groups: Any
+    contents: Contents,
+    elements: Any,
+    layout: Any,
+    values: Any,
+    states: Any,
+    groups: Any,
+    board: Response | None,
 ) -> Pattern:
     path, about, request = contents.path, contents.about, contents.request
 
@@ -128,7 +137,7 @@ def _imported(
     with parsing(path, "pattern export"):
         numbers = {
             key: [complex(x) for x in about[key].split("/")]
-            for key in ("spacing", "states", "range", "beta", "groups")
+            for key in ("spacing", "states", "range", "beta", "groups", "wiring")
             if key in about
         }
         own_states = States(tuple(numbers["states"])) if "states" in numbers else None
@@ -155,10 +164,18 @@ def _imported(
     check_size(math.prod(found.shape), pilots)
 
     values, is_sure = _values(contents, name, values, has_both)
-    values = values or ("states" if states and DIGITS in block.said else None)
+    values = values or ("states" if (states or board) and DIGITS in block.said else None)
     values = values and choice("values", values, VALUES)
+    data, size = found.data, math.prod(found.shape)
+    wiring = as_wiring(np.real(numbers["wiring"]), size) if "wiring" in numbers else None
+    if board and values == "states":
+        # Indices are what a board is sent, so the response says what they do.
+        check_fits(board, Surface(*found.shape))
+        states, wiring = States.of(board.states), board.wiring
+    if wiring is not None and values == "states" and len(data) == size:
+        data = data[places_of(wiring).numpy()]
     matrix, meaning = to_W(
-        path, by_element(found.data, own_groups or given), values, states or own_states, is_sure
+        path, by_element(data, own_groups or given), values, states or own_states, is_sure
     )
     W = torch.tensor(matrix + 0j)
     if values in ANGLES and "beta" in numbers:
@@ -175,6 +192,7 @@ def _imported(
         surface=surface,
         sector=sector_for(surface, ends) if len(ends) else None,
         states=states,
+        wiring=wiring,
     )
     return with_groups(path, with_groups(path, pattern, own_groups), given)
 
@@ -188,6 +206,7 @@ def load(
     variable: str | None = None,
     states: Any = None,
     groups: Any = None,
+    response: Response | AnyPath | None = None,
 ) -> Pattern:
     """Read a .pt, .npy, .npz, .mat, .xlsx, JSON or CSV file, or a board's command lines.
 
@@ -196,7 +215,11 @@ def load(
     ``variable`` which matrix, and ``states`` the coefficients that indices stand for, or their
     files. A complex matrix counts as W unless told otherwise. What was taken is logged at INFO.
     With ``groups`` and ``elements``, the file may hold one value a group.
+
+    With a ``response``, state indices count as the commands that its board was sent, and any other
+    pattern as what the elements should reflect.
     """
+    board = None if response is None else as_response(response)
     path, states = existing(path), None if states is None else as_states(states)
     layout = layout and choice("layout", layout, LAYOUTS)
     values = values and choice("values", values, VALUES)
@@ -207,7 +230,8 @@ def load(
     )
     saved = _contents(path, request, shape)
     if isinstance(saved, Contents):
-        return _imported(saved, elements, layout, values, states, groups)
+        found = _imported(saved, elements, layout, values, states, groups, board)
+        return played_on(found, board) if board else found
     if {layout, values, variable} - {None, LAYOUTS[0], "W"}:
         warn(f"{path} is a saved pattern, so layout, values and variable do not apply to it")
     own = saved.surface
@@ -216,4 +240,5 @@ def load(
     if groups is not None:
         saved = with_groups(path, saved, as_groups(groups, (surface.rows, surface.columns)))
     states = _states_of(path, saved.by_group, states, saved.states)
-    return replace(saved, surface=surface, states=states)
+    saved = replace(saved, surface=surface, states=states)
+    return played_on(saved, board) if board else saved

@@ -12,6 +12,8 @@ from irs_torch.io.arrays import listed
 from irs_torch.model.hardware.states import PASSIVE, States
 
 ANGLES = ("degrees", "radians")
+# What an export calls state indices that are in the order of a board's wiring.
+COMMANDS = "commands"
 # A control may be off by this share of the least gap between two states'.
 _ROUNDING = 0.1
 _log = logging.getLogger(__name__)

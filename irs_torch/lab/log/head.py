@@ -10,18 +10,19 @@ from typing import Any
 
 from irs_torch.core.errors import InputError, located
 from irs_torch.io.formats.text import Table, number
+from irs_torch.io.states.response import Response
 from irs_torch.scenario.pattern import Pattern
 from irs_torch.settings.options import OPTIONS, check_options
 from irs_torch.settings.places import DISTANCES, NORMALISED, PHYSICAL, SPACING
 from irs_torch.tasks.setup import Setup, set_up
 
-# A log without a number is of format 1. Format 2 may state a ceiling.
-FORMAT = 2
+# A log without a number is of format 1. Format 2 may state a ceiling, and format 3 a wiring.
+FORMAT = 3
 _TITLE = "irs-torch steer"
 _SURFACE = ("elements", *SPACING, "bits", "beta")
 _RECEIVER = ("receiver", "direct", "units", "floor", "ceiling")
 _PLAIN = (*_SURFACE, *PHYSICAL, *DISTANCES, *NORMALISED, *_RECEIVER)
-_LISTS = ("states", "groups", "calibration")
+_LISTS = ("states", "groups", "calibration", "wiring")
 ABOUT = ("goal", "method", "bench")
 _ENTRY = re.compile(r"#\W*(\w+)\s*=(.*)")
 
@@ -37,12 +38,15 @@ def as_words(value: Any) -> str:
 def head_of(setup: Setup, about: Mapping[str, str]) -> list[str]:
     """Its lines."""
     world, values = setup.world, setup.values
-    found = {"format": 1 + ("ceiling" in values)}
+    is_wired = world.wiring is not None
+    found = {"format": 3 if is_wired else 1 + ("ceiling" in values)}
     found |= {name: values[name] for name in _PLAIN if name in values}
+    found = {k: x for k, x in found.items() if not (is_wired and k in ("bits", "beta"))}
     lists = {
-        "states": world.states.values if world.states and "bits" not in values else None,
+        "states": world.states.values if world.states and "bits" not in found else None,
         "groups": world.groups.numbers if world.groups else None,
         "calibration": None if world.calibration is None else world.calibration.tolist(),
+        "wiring": None if world.wiring is None else world.wiring.tolist(),
     }
     entries = {**found, **{k: x for k, x in lists.items() if x}, **about}
     return [f"# {_TITLE}", *(f"# {name} = {as_words(x)}" for name, x in entries.items())]
@@ -83,11 +87,15 @@ def settings_of(table: Table) -> dict[str, Any]:
             numbers = [int(x.real) if x.real.is_integer() else x.real for x in numbers]
         found[name] = numbers if name in _LISTS or OPTIONS[name].count else numbers[0]
     with located(f"{table.path}, in its head"):
+        if "wiring" in found:
+            parts = (found.pop(name, None) for name in ("states", "wiring", "calibration"))
+            found["response"] = Response(*parts, elements=found.get("elements"))
         return check_options(found)
 
 
 def with_settings(pattern: Pattern, settings: dict[str, Any]) -> Pattern:
     """A log's settings count as a saved pattern's do, so that flags override them alike."""
+    settings = {k: x for k, x in settings.items() if k != "response"}
     run = set_up(pattern, {k: x for k, x in settings.items() if k not in ("bits", "states")})
     world = run.world
     # A run repeats readings, so a repeated minimum must not be detected as the meter's floor.

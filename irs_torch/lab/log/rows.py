@@ -161,7 +161,8 @@ class LogFile:
             return
         shape, units = (world.surface.rows, world.surface.columns), self._setup.values.get("units")
         hardware = world.groups, world.states
-        log = log_of(settings, readings, shape, *hardware, None, world.receiver.name, units)
+        meter = world.receiver.name, units
+        log = log_of(settings, readings, shape, *hardware, None, *meter, world.wiring)
         if log.units != units:
             raise self._refusal(f"its readings are now {log.units}, not {units}")
         titles = [column_name(x.title) for x in readings.columns]

@@ -1,0 +1,175 @@
+"""A live fit for arrays: a few streams of each user's rows, each with a scalar fit of its own.
+
+A stream is a mix of rows that reads as one field does, and the powers of a user's streams add up to
+that of its rows (``receivers.likelihood``). So the cost of a reading does not grow with its length.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from irs_torch.adaptive.filter import GaussianSum
+from irs_torch.adaptive.follow import Follower
+from irs_torch.adaptive.live import LiveFit
+from irs_torch.estimators.interface import Fit, Knowledge, Summary
+from irs_torch.model.tensors import power
+from irs_torch.receivers.likelihood import Mixes
+from irs_torch.scenario.goals import Gain, Goal
+from irs_torch.scenario.physics import Draws
+from irs_torch.scenario.posterior import Posterior
+
+# The streams of all users together; each user has at least one.
+STREAMS = 4
+# A still channel's mixes are found again once the readings have grown by this factor.
+_GROWTH = 3
+
+
+def _stacked(parts: list[Draws], dim: int) -> Draws:
+    channels, directs = zip(*parts, strict=True)
+    return torch.stack(channels, dim), torch.stack(directs, dim)
+
+
+@dataclass(frozen=True)
+class Stack(Posterior):
+    """Independent streams, as the rows of one link. ``owners`` are their users."""
+
+    parts: list[GaussianSum]
+    owners: Tensor
+    users: int
+
+    def mean(self) -> Draws:
+        return _stacked([x.mean() for x in self.parts], 1)
+
+    def draw(self, count: int, generator: torch.Generator | None) -> Draws:
+        return _stacked([x.draw(count, generator) for x in self.parts], 2)
+
+
+class Streams:
+    """Takes the place of a ``LiveFit``, or of a ``Follower``. ``is_served`` (users,) may be asked
+    for once their number is known.
+    """
+
+    def __init__(
+        self, known: Knowledge, goal: Goal, follow: bool, is_served: Callable[[int], Tensor]
+    ) -> None:
+        self.known, self._law, self._follow = known, known.receiver.likelihood, follow
+        self._goal, self._is_served = Gain(known.physics, goal.generator), is_served
+        self._goal.sign = goal.sign
+        self.restart()
+
+    def restart(self) -> None:
+        self._kept: list[tuple[Tensor, Tensor]] = []
+        self._mixes: list[Mixes] = []
+        self._fits: list[LiveFit | Follower] = []
+        self._mixed_at = 0
+
+    @property
+    def _owners(self) -> Tensor:
+        return torch.arange(len(self._mixes)).repeat_interleave(
+            torch.tensor([len(x.weights) for x in self._mixes])
+        )
+
+    @property
+    def _leads(self) -> list[int]:
+        """Each user's first stream, which varies most."""
+        return torch.searchsorted(self._owners, torch.arange(len(self._mixes))).tolist()
+
+    def _watched(self) -> list[LiveFit | Follower]:
+        """The level of a lesser stream, or of an avoided user, may fall while all is well."""
+        if not self._fits:
+            return []
+        served = self._is_served(len(self._mixes)).tolist()
+        pairs = zip(self._leads, served, strict=True)
+        return [self._fits[i] for i, is_served in pairs if is_served or not self._follow]
+
+    @property
+    def is_lost(self) -> bool:
+        return any(x.is_lost for x in self._watched())
+
+    @property
+    def replay(self) -> Tensor | None:
+        return next((x.replay for x in self._watched() if x.replay is not None), None)
+
+    @property
+    def is_due(self) -> bool:
+        return not self._follow and (not self._fits or self._fits[0].is_due)
+
+    def _tell(self, setting: Tensor, y: Tensor) -> float:
+        rows = y if y.ndim and len(y) == len(self._mixes) else [y] * len(self._mixes)
+        each = (
+            self._law.mixed(x.weights, own if not own.isnan().all() else x.weights[0] * math.nan)
+            for x, own in zip(self._mixes, rows, strict=True)
+        )
+        pairs = zip(self._fits, torch.cat(list(each)), strict=True)
+        return min([fit.update(setting, value) for fit, value in pairs])
+
+    def update(self, setting: Tensor, y: Tensor) -> float:
+        """Returns the least probability that a stream's reading is no outlier."""
+        if not (self._follow and self._fits):
+            self._kept.append((setting, y))
+        return self._tell(setting, y) if self._fits else 1.0
+
+    def revise(self, marked: Callable[[Tensor], Tensor]) -> None:
+        """An array's ceiling is only ever stated, so nothing is marked anew."""
+
+    def _mix(self) -> None:
+        if self._fits and not (self.is_due and len(self._kept) >= _GROWTH * self._mixed_at):
+            return
+        y = torch.stack([x for _, x in self._kept if not x.isnan().all()], 1)
+        mixes = [self._law.mixes(x, max(1, STREAMS // len(y))) for x in y]
+        pairs, self._mixed_at = zip(mixes, self._mixes, strict=False), len(self._kept)
+        if self._fits and all(torch.equal(a.weights, b.weights) for a, b in pairs):
+            return
+        self._mixes = mixes
+        known, count = self.known, len(self._owners)
+        self._fits = [
+            Follower(known, self._goal) if self._follow else LiveFit(known) for _ in range(count)
+        ]
+        for setting, reading in self._kept:
+            self._tell(setting, reading)
+
+    def posterior(self) -> Stack:
+        self._mix()
+        return Stack([x.posterior() for x in self._fits], self._owners, len(self._mixes))
+
+    def searched(self) -> Stack:
+        self._mix()
+        parts = [x.searched() if isinstance(x, LiveFit) else x.posterior() for x in self._fits]
+        return Stack(parts, self._owners, len(self._mixes))
+
+    def summary(self) -> Summary:
+        """With a row for each of a reading's values. The paths are those of the users' leads."""
+        self._mix()
+        each, leads = Summary.joined([x.summary() for x in self._fits]), self._leads
+        back, fit = torch.block_diag(*(x.back + 0j for x in self._mixes)), each.fit
+        sizes = power(fit.channel).sum(1).clamp(min=1e-300)
+        shares, count = sizes / sizes.sum(), (fit.gains[leads] != 0).sum(1).max()
+        gains = back[:, leads, None] * fit.gains[leads, :count]
+        order = power(gains).sum(0).flatten().argsort(descending=True)
+        rows = Fit(
+            back @ fit.channel,
+            back @ fit.direct,
+            fit.places[leads, :count].flatten(0, 1)[order],
+            gains.flatten(1)[:, order],
+            fit.reflection[0],
+            back @ fit.field,
+            shares @ fit.explained,
+            fit.log_false_alarms[leads].max(),
+        )
+
+        def sample(count: int, generator: torch.Generator | None) -> Draws:
+            channel, direct = each.draw(count, generator)
+            return (back @ channel.transpose(0, 1))[None], (direct.T @ back.T)[None]
+
+        figures = {
+            "scatter": shares @ each.scatter,
+            "error_db": 10 * (shares @ 10 ** (each.error_db / 10)).log10(),
+            "outliers": back.abs() @ each.outliers.double() > 0,
+            "floor": power(back) @ each.floor,
+            "left_out": back @ each.left_out,
+        }
+        figures = {name: x[None] for name, x in figures.items()}
+        return Summary.of(Fit(*(x[None] for x in rows)), sample, **figures)

@@ -1,0 +1,119 @@
+"""Which of the usual wirings are worth a trial: those under which one path explains much."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from irs_torch.estimators.board.layouts import Arrangement, Layout, layouts
+from irs_torch.estimators.board.trial import Sounding
+from irs_torch.estimators.dictionary import GRID_DENSITY
+from irs_torch.model.hardware.wiring import places_of
+from irs_torch.model.propagation.plane import Waves
+from irs_torch.model.propagation.scatter import ScatterModes
+from irs_torch.model.tensors import SINGLE, phasor, power, unit_rows
+
+# The places and the common phases at which a layout's tiles are fitted, and the places kept.
+_PLACES, _PHASES, _ASSIGNED = 12, 12, 6
+# The steps of the local search, and the powers of scatter over the noise that are tried.
+_EXPANDED, _SCATTERS = 10, (0.0, 0.4, 1.5)
+# This model is coarser than a trial's, so it is charged only this share of a wiring's cost.
+CHARGED = 0.5
+# Keeps a perfect fit finite.
+_NEARLY_ALL = 0.999
+
+
+def _log_odds(share: Tensor, numbers: float) -> Tensor:
+    """Of a fit that explains this share of so many complex numbers, against none."""
+    return -numbers * (-share.clamp(max=_NEARLY_ALL)).log1p()
+
+
+class Matcher:
+    """Scores wirings by the channel of each place, as one path plus scatter plus white noise.
+
+    For the channel c in the elements' order, the path u and the covariance C of the rest,
+
+        log odds = -n log(c^H C^-1 c - max_u |u^H C^-1 c|^2 / u^H C^-1 u),   det C = 1
+    """
+
+    def __init__(self, waves: Waves, numbers: float) -> None:
+        grid, modes = waves.grid(*GRID_DENSITY[waves.surface.dims]), ScatterModes(waves)
+        paths = unit_rows(waves.response(grid.points(None)))
+        variances = 1 + modes.spectra.new_tensor(_SCATTERS)[:, None] * modes.spectra[0]
+        variances = variances / variances.log().mean(1, keepdim=True).exp()
+        basis = modes.synthesise(torch.eye(waves.surface.elements).to(paths)).mH
+        whiten = basis * variances.rsqrt()[:, None]
+        self._whiten, self._paths = whiten.to(SINGLE), paths.conj().to(SINGLE)
+        self._whitened = unit_rows(paths @ whiten).mH.to(SINGLE)
+        self._numbers = min(numbers, waves.surface.elements)
+        self._layouts = layouts(waves.surface)
+        self._phases = phasor(2 * math.pi / _PHASES * torch.arange(_PHASES))
+
+    def odds(self, channel: Tensor, each: Sequence[Arrangement]) -> dict[Arrangement, float]:
+        """Less the charge for each one's cost."""
+        channel = normalize(channel.cpu(), dim=0).to(SINGLE)
+        white = torch.stack([channel[places_of(x.wiring())] for x in each]) @ self._whiten
+        left = (power(white).sum(-1) - power(white @ self._whitened).amax(-1)).amin(0)
+        odds = _log_odds(1 - left, self._numbers).tolist()
+        return {x: value - CHARGED * x.cost for x, value in zip(each, odds, strict=True)}
+
+    def _assigned(self, layout: Layout, channel: Tensor) -> Iterator[Arrangement]:
+        """Given a path and its phase, placing the tiles is an assignment problem."""
+        from scipy.optimize import linear_sum_assignment
+
+        paths = self._paths[:, layout.elements()]
+        overlaps = torch.einsum("ton,gqn->gtoq", channel[layout.places()], paths)
+        bounds = power(overlaps).amax((2, 3)).sqrt().sum(1)
+        upright = overlaps[:, :, 0].diagonal(dim1=1, dim2=2).sum(1).abs()
+        picks = torch.cat([x.topk(min(_PLACES, len(x))).indices for x in (bounds, upright)])
+        real = (overlaps[picks, None] * self._phases[:, None, None, None]).real
+        reach = real.amax((3, 4)).sum(2).max().clamp(max=_NEARLY_ALL)
+        slope = 2 * self._numbers * reach / (1 - reach**2)
+        worth, turns = (slope * real - CHARGED * layout.tile_costs()).max(3)
+        totals, phases = worth.amax(3).sum(2).max(1)
+        for place in totals.topk(min(_ASSIGNED, len(totals))).indices:
+            tiles, positions = linear_sum_assignment(-worth[place, phases[place]].numpy())
+            own = turns[place, phases[place], tiles, positions]
+            yield Arrangement(layout, tuple(own.tolist()), tuple(positions.tolist()))
+
+    def __call__(self, channel: Tensor, own: Arrangement) -> dict[Arrangement, float]:
+        """The arrangements met in a local search from the best of every layout, with their odds."""
+        channel = normalize(channel.cpu(), dim=0).to(SINGLE)
+        starts = [x for layout in self._layouts for x in self._assigned(layout, channel)]
+        found = self.odds(channel, list(dict.fromkeys([own, *starts])))
+        # Each step expands the best arrangement that has not been, and first the present one.
+        expanded: list[Arrangement] = []
+        for _ in range(_EXPANDED):
+            new = [x for x in own.neighbours() if x not in found]
+            found |= self.odds(channel, new) if new else {}
+            expanded.append(own)
+            own = max(found, key=lambda x: -math.inf if x in expanded else found[x])
+        return found
+
+
+def scanned(
+    sounding: Sounding, guesses: Sequence[Tensor]
+) -> Iterator[tuple[float, Tensor, Arrangement]]:
+    """Each guess at the states under each plain arrangement, with the log odds of its best beam.
+
+    This needs no phases. The field a of a beam is regressed on: |d + g a|^2 is linear in a and
+    |a|^2. Beams in all directions are tried, so mirror images score alike.
+    """
+    known, is_read = sounding.known, ~sounding.y.isnan()
+    surface, law, focus = known.surface, known.receiver.likelihood, known.belief.waves.focus()
+    y, commands = law.values(sounding.y[is_read]), sounding.commands[is_read]
+    y = unit_rows(y - y.mean() + 0j).to(SINGLE)
+    bins = [2 * n for n in surface.sizes]
+    plain = [x for x in layouts(surface) if x.by_tiles or x.count == 1]
+    for arrangement in map(Arrangement.upright, plain):
+        indices = commands[:, places_of(arrangement.wiring())]
+        for states in guesses:
+            settings = states.to(SINGLE)[indices] * (1 if focus is None else focus.to(y))
+            fields = torch.fft.fftn(surface.to_lattice(settings), bins).flatten(1).T
+            varying = fields - fields.mean(1, keepdim=True)
+            sizes = power(fields) - power(fields).mean(1, keepdim=True)
+            share = power(unit_rows(varying).conj() @ y) + power(unit_rows(sizes + 0j) @ y)
+            odds = float(_log_odds(share.max(), law.parts * len(y) / 2))
+            yield odds - arrangement.cost, states, arrangement

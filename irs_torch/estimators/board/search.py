@@ -1,0 +1,145 @@
+"""The likeliest board: its states and its wiring in turn, and then its dead elements."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from irs_torch.core.progress import Progress, silent
+from irs_torch.estimators.board.factors import living, log_prior
+from irs_torch.estimators.board.layouts import Arrangement, layouts
+from irs_torch.estimators.board.rewiring import CHARGED, Matcher, scanned
+from irs_torch.estimators.board.states import refined, standardised, usage
+from irs_torch.estimators.board.trial import Guess, Sounding, Trial
+
+# The starts that get a trial, the wirings that do in each round, and the most rounds.
+_STARTS, _RIVALS, _ROUNDS = 2, 5, 4
+# A proposal gets a trial if its log odds are within this of the best one's.
+_WINDOW = 15.0
+# The most steps on the states, and the gain in log evidence that ends them.
+_STEPS, _SETTLED = 6, 3.0
+# The steps on the dead elements, and the share of them that the first half assume.
+_DEAD_STEPS, _MANY_DEAD = 10, 0.25
+
+
+class Learned(NamedTuple):
+    """The best trial, the deviation of each of its states, and its rivals with their log odds."""
+
+    trial: Trial
+    deviations: Tensor
+    rivals: list[tuple[Guess, float]]
+
+
+class BoardSearch:
+    """``told`` are the data sheet's states. Groups keep their wiring, and none counts as dead."""
+
+    def __init__(self, sounding: Sounding, told: Tensor, progress: Progress = silent) -> None:
+        self._sounding, self._progress, known = sounding, progress, sounding.known
+        self._used = usage(sounding.commands, len(told))
+        self._is_free = not known.physics.hardware.groups
+        alive = torch.ones(known.surface.elements, dtype=torch.bool, device=told.device)
+        plain = Arrangement.upright(layouts(known.surface)[0])
+        self.told = Guess(self._standard(told), plain, alive)
+        numbers = known.receiver.likelihood.parts * len(sounding.y) / 2
+        self._matcher = Matcher(known.belief.waves, numbers)
+        # Powers are the same under conjugate states and a conjugate channel.
+        self._has_image = known.receiver.hidden_phases > 0
+
+    def _standard(self, states: Tensor) -> Tensor:
+        is_offset_hidden = self._sounding.known.receiver.direct
+        return standardised(states, self._used) if is_offset_hidden else states
+
+    def _first_states(self) -> list[Tensor]:
+        """As told, or turning the other way; the most used two alone; or even against odd."""
+        told = self.told.states
+        if len(told) == 2:
+            return [told]
+        pair = torch.zeros_like(told).index_put((self._used.topk(2).indices,), told.new_tensor([1, -1]))
+        halves = 1 - 2 * (torch.arange(len(told)) % 2).to(told)
+        return [told, told.conj().resolve_conj(), *map(self._standard, (pair, halves))]
+
+    def starts(self) -> list[Guess]:
+        found = sorted(scanned(self._sounding, self._first_states()), key=lambda x: -x[0])
+        found = [x for x in found if self._is_free or not x[2].cost]
+        return [
+            self.told._replace(states=states, arrangement=arrangement)
+            for odds, states, arrangement in found[:_STARTS]
+            if odds > found[0][0] - _WINDOW
+        ]
+
+    def settled(self, trial: Trial, steps: int = _STEPS) -> Trial:
+        """With the states that suit its wiring."""
+        for _ in range(steps if len(trial.guess.states) > 2 else 0):
+            states, _, gain = refined(trial)
+            if gain < _SETTLED:
+                break
+            new = self._sounding.tried(trial.guess._replace(states=self._standard(states)), trial)
+            if new.evidence < trial.evidence:
+                break
+            trial = new
+        return trial
+
+    def proposals(self, trial: Trial) -> list[Guess]:
+        """Other wirings, and the conjugate states, that one path suits nearly as well or better."""
+        guess, channel, found = trial.guess, trial.by_place(), []
+        now = guess.arrangement
+        for is_image in (False, True)[: 1 + self._has_image]:
+            own = channel.conj().resolve_conj() if is_image else channel
+            states = guess.states.conj().resolve_conj() if is_image else guess.states
+            states = states if len(states) > 2 else guess.states
+            each = self._matcher(own, now) if self._is_free else self._matcher.odds(own, [now])
+            # A mirror image must be tried whatever it costs, to tell whether it is ruled out.
+            for x in now.mirrors() * self._is_free:
+                each[x] += CHARGED * max(0, x.cost - now.cost)
+            found += [(odds, Guess(states, x, guess.alive)) for x, odds in each.items()]
+        found.sort(key=lambda x: -x[0])
+        distinct = {_key(guess): guess}
+        for odds, x in found:
+            if odds > found[0][0] - _WINDOW:
+                distinct.setdefault(_key(x), x)
+        return list(distinct.values())[1 : 1 + _RIVALS]
+
+    def _without_dead(self, trial: Trial) -> Trial:
+        """Many dead elements pass for the errors of all, so that none stands out. The first steps
+        therefore assume that many are dead.
+        """
+        found = [trial]
+        for step in range(_DEAD_STEPS * self._is_free):
+            alive = living(trial, _MANY_DEAD if step < _DEAD_STEPS // 2 else None)[0]
+            if not torch.equal(alive, trial.guess.alive):
+                trial = self._resumed(trial, trial.guess._replace(alive=alive))
+                found.append(trial)
+                if DEBUG: print("  dead", int((~alive).sum()), round(trial.evidence + log_prior(alive) - log_prior(found[0].guess.alive)))
+        return max(found, key=lambda x: x.evidence + log_prior(x.guess.alive))
+
+    def _resumed(self, trial: Trial, guess: Guess | None = None) -> Trial:
+        return self._sounding.tried(guess or trial.guess, trial, searches=False)
+
+    def _rival(self, guess: Guess, best: Trial) -> Trial:
+        """A close one gets a second fit, as the best one has had."""
+        trial = self._sounding.tried(guess)
+        if trial.merit < best.merit - 3 * _WINDOW:
+            return trial
+        return max(trial, self._resumed(trial), key=lambda x: x.evidence)
+
+    def __call__(self) -> Learned:
+        tried = self._sounding.tried
+        best = max((self.settled(tried(x), 2) for x in self.starts()), key=lambda x: x.merit)
+        for done in range(_ROUNDS):
+            self._progress("rounds", done, _ROUNDS)
+            best = self.settled(max(best, self._resumed(best), key=lambda x: x.evidence))
+            rivals = [self._rival(x, best) for x in self.proposals(best)]
+            if DEBUG: print(" round", done, round(best.merit), best.guess.arrangement, [(round(x.merit), str(x.guess.arrangement)) for x in rivals])
+            if (new := max([best, *rivals], key=lambda x: x.merit)) is best:
+                break
+            best = new
+        odds = [(x.guess, x.evidence - best.evidence) for x in rivals if x is not best]
+        best = self.settled(self._without_dead(best))
+        return Learned(best, refined(best)[1], odds)
+
+
+DEBUG = False
+
+
+def _key(guess: Guess) -> bytes:
+    return bytes(guess.arrangement.wiring().numpy().tobytes() + guess.states.cpu().numpy().tobytes())

@@ -1,0 +1,99 @@
+"""A fitted board as a ``Response``, with what was found and what is left open in words."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from irs_torch.core.errors import InputError
+from irs_torch.estimators.board.factors import factors, living
+from irs_torch.estimators.board.layouts import DEPARTURE
+from irs_torch.estimators.board.search import Learned
+from irs_torch.estimators.board.trial import Guess
+from irs_torch.estimators.trust import TRUSTED
+from irs_torch.io.arrays import listed
+from irs_torch.io.states.response import Response
+from irs_torch.model.hardware.states import States
+from irs_torch.model.tensors import power, unit
+
+# Keeps the centre of states that lie on a line at their mean.
+_RIDGE = 1e-3
+# An element is in doubt below these log odds, and a state past this deviation, in full amplitudes.
+_SURE, _VAGUE = 2.0, 0.15
+# The dead elements that are named.
+_NAMED = 8
+_MIRRORS = (
+    ("left to right", "to one side, and give only that side as user_azimuth"),
+    ("top to bottom", "above the board, and give only that as user_elevation"),
+    ("both ways", "to one side, and give only that side as user_azimuth"),
+)
+
+
+def _centre(states: Tensor) -> Tensor:
+    """That of the circle that fits them best (Kasa, IEEE Trans. Instrum. Meas. 25, 1976)."""
+    offsets = states - states.mean()
+    A, sizes = 2 * torch.view_as_real(offsets), power(offsets)
+    normal = A.T @ A + _RIDGE * sizes.sum() * torch.eye(2).to(A)
+    return states.mean() + torch.view_as_complex(torch.linalg.solve(normal, A.T @ sizes))
+
+
+def _gauged(found: Learned, told: States) -> tuple[Tensor, Tensor]:
+    """The states and their deviations. The strongest, and the first one's phase, are as told."""
+    if len(told.values) == 2:
+        return told.coefficients(), 0 * found.deviations
+    states = found.trial.guess.states
+    states = states - _centre(states) * found.trial.estimator.known.receiver.direct
+    size = told.beta**0.5 / states.abs().max()
+    return states * size * unit(told.values[0] / states[0]), found.deviations * size
+
+
+def _rival(own: Guess, other: Guess) -> str:
+    wiring = other.arrangement.wiring()
+    is_image = not torch.equal(own.states, other.states)
+    turning = "the phases turning the other way"
+    if torch.equal(wiring, own.arrangement.wiring()):
+        return f"{turning}; to settle it, give the distances, or use a coherent receiver"
+    for mirror, (name, place) in zip(own.arrangement.mirrors(), _MIRRORS, strict=False):
+        if torch.equal(wiring, mirror.wiring()):
+            what = f"the wiring mirrored {name}" + f", and {turning}" * is_image
+            return f"{what}; to settle it, stand the user well {place}"
+    return f"the wiring '{other.arrangement}'; to settle it, repeat with the user elsewhere"
+
+
+def _open(found: Learned, deviations: Tensor) -> Iterator[str]:
+    trial = found.trial
+    if len(deviations) > 2:
+        yield (
+            "the states' common factor and offset, which do not matter to steering; "
+            "one state measured in a chamber, and one more, would settle them"
+        )
+    else:
+        yield "what the two states reflect, which does not matter to steering; they stay as told"
+    if vague := (deviations > _VAGUE).nonzero()[:, 0].tolist():
+        yield f"state(s) {listed(vague)}, known to {deviations.max():.2f} only; take more readings"
+    for guess, odds in found.rivals:
+        if odds > -DEPARTURE:
+            yield f"the readings fit about as well with {_rival(trial.guess, guess)}"
+    if doubtful := int((living(trial)[1] < _SURE).sum()):
+        yield f"whether {doubtful} element(s) are dead; take more readings, or in a clearer room"
+
+
+def response_of_fit(found: Learned, told: States) -> tuple[Response, Tensor]:
+    """With the deviation of each state."""
+    trial, surface = found.trial, found.trial.estimator.known.surface
+    fit = trial.estimator.summarised(trial.fitted).fit
+    if not fit.log_false_alarms < TRUSTED:
+        raise InputError(
+            "no usual board explains the readings better than chance; check that the user stands "
+            "still and that the elements and states are as given, or take more readings"
+        )
+    states, deviations = _gauged(found, told)
+    dead = [divmod(x, surface.columns) for x in (~trial.guess.alive).nonzero()[:, 0].tolist()]
+    notes = [
+        f"The fit explains {float(fit.explained):.1%} of the variation of the readings",
+        f"Wiring: {trial.guess.arrangement}",
+        f"Dead elements: {len(dead)}" + f", at (row, column) {listed(dead, _NAMED)}" * bool(dead),
+        *(f"Left open: {x}" for x in _open(found, deviations)),
+    ]
+    wiring = trial.guess.arrangement.wiring()
+    return Response(states, wiring, factors(trial), elements=surface, notes=notes), deviations
