@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+
 from parts.bench_model import ELEMENTS, dbm, noisy
 
 GRID = np.arange(len(ELEMENTS)).reshape(16, 16)
@@ -57,7 +58,9 @@ class Board:
 BOARDS = {
     "as told": Board(),
     "a fifth dead": Board(alive=np.random.default_rng(0).permutation(GRID.size) >= GRID.size // 5),
-    "2 bits, uneven": Board(np.array([1, 0.6, 0.7, 0.9]) * np.exp(1j * np.radians([0, 60, 150, 250]))),
+    "2 bits, uneven": Board(
+        np.array([1, 0.6, 0.7, 0.9]) * np.exp(1j * np.radians([0, 60, 150, 250]))
+    ),
     "2 bits, reordered": Board(np.array([1, 1j, -1j, -1])),
     "varactor": Board(varactor(16)),
     "serpentine": Board(wiring=serpentine()),

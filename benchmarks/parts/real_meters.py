@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+
 from parts.bench_model import ELEMENT_ERROR, ELEMENTS, ROOMS, WAVELENGTH, Bench, noisy
 
 # A scattered wave's mean delay, in cycles across the band.

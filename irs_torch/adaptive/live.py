@@ -48,8 +48,8 @@ class _Fit(NamedTuple):
 class LiveFit:
     """Settings are physical coefficients (elements,), and readings as ``accept`` marks them."""
 
-    def __init__(self, known: Knowledge) -> None:
-        self.known = known
+    def __init__(self, known: Knowledge, growth: float = _GROWTH) -> None:
+        self.known, self._growth = known, growth
         self._kind = cast(type[PathsAndScatter], kind_of("posterior", known.receiver))
         self._outdated: list[Tensor] = []
         self.settings: list[Tensor] = []
@@ -73,7 +73,7 @@ class LiveFit:
     @property
     def is_due(self) -> bool:
         """Whether ``posterior`` will make a new fit."""
-        due = self._fitted + max(_GAP, _GROWTH * self._fitted)
+        due = self._fitted + max(_GAP, self._growth * self._fitted)
         return not self._fit or len(self.readings) >= due
 
     def update(self, setting: Tensor, y: Tensor) -> float:
@@ -125,6 +125,10 @@ class LiveFit:
     def searched(self) -> GaussianSum:
         """The posterior of a fit to all readings that has searched for paths afresh."""
         return self._refitted(searches=True).belief
+
+    def refreshed(self) -> GaussianSum:
+        """The posterior of a fit to all readings."""
+        return self._refitted().belief
 
     def posterior(self) -> GaussianSum:
         return (self._fit if self._fit and not self.is_due else self._refitted()).belief

@@ -35,7 +35,7 @@ _RECENT = 64
 _CHECKED = 2
 
 
-def _fit_for(known: Knowledge, goal: Goal, follow: bool) -> LiveFit | Follower | Streams:
+def live_fit(known: Knowledge, goal: Goal, follow: bool) -> LiveFit | Follower | Streams:
     if isinstance(goal, Served):
         return Streams(known, goal, follow, goal.is_served)
     return Follower(known, goal) if follow else LiveFit(known)
@@ -48,7 +48,7 @@ class LiveUser:
     """
 
     def __init__(self, known: Knowledge, goal: Goal, opening: Tensor, follow: bool) -> None:
-        self.fit, self._goal = _fit_for(known, goal, follow), goal
+        self.fit, self._goal = live_fit(known, goal, follow), goal
         self._opening, self.stage, self.searches = opening, "", 1
         self.queue = deque((x, "opening") for x in opening)
         self.recent: deque[Tensor] = deque(maxlen=_RECENT)

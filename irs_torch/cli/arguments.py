@@ -16,6 +16,10 @@ _NAMED = "under checkpoints/, named after the settings"
 _INHERITED = "The surface, the prior and the receiver default to those saved with the pattern."
 # The groups of options that an estimate takes, whether of measured or of simulated readings.
 _FOR_ESTIMATES = ("surface", "prior", "receiver", "link", "estimator", "pattern files")
+_FOR_BENCHES = (
+    *("angles", "vertical_angles", "user_azimuth", "user_elevation", "user_distance"),
+    *("bs_azimuth", "bs_elevation", "bs_distance", "receiver", "seed", "effort", "device"),
+)
 # Each command's purpose and examples, which open its help.
 _ABOUT = {
     "design": """Design pilot patterns, compare them with the baselines, and save them.
@@ -56,7 +60,15 @@ examples:
   irs-torch steer --simulate office
   irs-torch steer --board opensourceris:/dev/ttyUSB0 --out run \\
       --meter visa:TCPIP::analyser::5025::SOCKET --query "INIT;*WAI;:CALC:MARK:Y?"
-  irs-torch steer --board command:./set.py --meter command:./read.py --elements 8x8 --bits 2""",
+  irs-torch steer --board command:./set.py --meter command:./read.py --elements 8x8 --bits 2
+  irs-torch steer --simulate blocked --simulate-meter trace
+  irs-torch steer --simulate office --simulate-meter users --avoid 1""",
+    "characterize": """Learn a board's states, wiring and dead elements, from one user who stands still.
+
+examples:
+  irs-torch characterize --simulate clear --simulate-board varactor serpentine --out board
+  irs-torch characterize --board command:./set.py --meter command:./read.py --elements 16x16 --bits 4
+  irs-torch characterize board/log.csv""",
     "calibrate": """Learn each element's own gain and phase from captures of users at many places.
 
 example:
@@ -172,6 +184,11 @@ def _add_captures(parser: argparse.ArgumentParser, default: str, log: bool = Fal
     )
 
 
+def _add_priorities(add: Callable[..., Any]) -> None:
+    add("--weights", nargs="+", type=float, metavar="W", help="one for each user")
+    add("--avoid", nargs="+", type=int, metavar="I", help="users to keep the signal from, from 0")
+
+
 def _design(parser: argparse.ArgumentParser) -> None:
     _add_out(parser, "DIR", _NAMED)
     first = ("elements", "pilots", "paths", "snr_db", "user_azimuth", "bits", "receiver", "site")
@@ -225,12 +242,11 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
         help="the data's total power over the noise, in the channel's units",
     )
     add("--goal", choices=names.RATE_GOALS, help="(default: the pattern's, or sum_rate)")
-    add("--weights", nargs="+", type=float, metavar="W", help="one for each user")
-    add("--avoid", nargs="+", type=int, metavar="I", help="users to keep the signal from, from 0")
+    _add_priorities(add)
     parser.add_argument(
         "--log-goal",
         choices=names.STEERING_GOALS,
-        help="for a log: the highest power or the lowest (default: the log's own, or gain)",
+        help="for a log: what its setting is for, as in steer (default: the log's own, or gain)",
     )
     parser.add_argument(
         "--frequencies-ghz",
@@ -255,7 +271,7 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     parser.epilog = f"{_INHERITED}\nWithout --paths and --snr-db, the estimator assumes neither."
 
 
-def _steer(parser: argparse.ArgumentParser) -> None:
+def _add_bench(parser: argparse.ArgumentParser) -> None:
     _add_out(parser, "DIR", "a new one under checkpoints/; a run resumes from the log in DIR")
     add = parser.add_argument_group("the bench").add_argument
     add(
@@ -267,22 +283,42 @@ def _steer(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--meter",
+        action="append",
         metavar="KIND:ADDRESS",
-        help="visa:RESOURCE, or command:PROGRAM, which prints a number",
+        help="visa:RESOURCE, or command:PROGRAM, which prints a number; "
+        "to steer for several users, repeat it",
     )
-    add("--query", metavar="TEXT", help="what a visa meter is sent for each reading")
+    add(
+        "--query",
+        action="append",
+        metavar="TEXT",
+        help="what a visa meter is sent for each reading; once, or once for each meter",
+    )
     add(
         "--reply",
         nargs="+",
         type=str.lower,
         choices=("db", "power", "amplitude", "deg", "rad", "re", "im", "skip"),
         metavar="WORD",
-        help="what each number of the meter's reply is, if it has several and no units: "
+        help="what each number of the meter's reply or point is, if it has several and no units: "
         "db, power, amplitude, deg, rad, re, im or skip",
     )
     add("--simulate", choices=names.ROOMS, help="a simulated bench in this room, with no devices")
+    for kind, words in (("board", names.BOARD_QUIRKS), ("meter", names.METER_QUIRKS)):
+        add(
+            f"--simulate-{kind}",
+            nargs="+",
+            choices=words,
+            metavar="WORD",
+            help=f"how its {kind} differs from the plain one: {', '.join(words)}",
+        )
     add("--settle-ms", type=float, metavar="MS", help="the wait after a setting (default: 50)")
     add("--timeout-s", type=float, default=2.0, metavar="S", help="for a reply (default: 2)")
+    parser.epilog = "Readings are powers in dB, unless --units or --receiver says otherwise."
+
+
+def _steer(parser: argparse.ArgumentParser) -> None:
+    _add_bench(parser)
     add = parser.add_argument_group("the loop").add_argument
     add(
         "--readings",
@@ -301,8 +337,9 @@ def _steer(parser: argparse.ArgumentParser) -> None:
         dest="steer_goal",
         choices=names.STEERING_GOALS,
         default="gain",
-        help="the highest power (the default), or the lowest",
+        help="the highest power (the default), the lowest, or the highest for the weakest user",
     )
+    _add_priorities(add)
     add("--follow", action="store_true", help="keep the link up while it moves, until Ctrl-C")
     add(
         "--method",
@@ -312,12 +349,19 @@ def _steer(parser: argparse.ArgumentParser) -> None:
         help="greedy flips one element at a time, for comparison",
     )
     add("--pattern", metavar="FILE", help="an opening of your own, in any format")
-    places = ["angles", "vertical_angles", "user_azimuth", "user_elevation", "user_distance"]
-    places += ["bs_azimuth", "bs_elevation", "bs_distance"]
-    _add_options(
-        parser, ("surface", *places, "receiver", "seed", "effort", "device", "pattern files")
+    _add_options(parser, (*_FOR_BENCHES, "surface", "shared", "pattern files"))
+
+
+def _characterize(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s [flags]\n       %(prog)s LOG [flags]"
+    parser.add_argument(
+        "log", nargs="?", type=Path, metavar="LOG", help="readings that were taken before"
     )
-    parser.epilog = "Readings are powers in dB, unless --units or --receiver says otherwise."
+    _add_bench(parser)
+    parser.add_argument("--readings", type=int, metavar="COUNT", help="to take (default: 400)")
+    parser.add_argument("--columns", nargs="+", metavar="NAME", help="a log's, as for estimate")
+    board = [name for name, x in WORDS.items() if x.group == "surface"]
+    _add_options(parser, {*_FOR_BENCHES, *board} - {"calibration", "response"})
 
 
 def _calibrate(parser: argparse.ArgumentParser) -> None:
@@ -359,8 +403,8 @@ def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="irs-torch", description="Pilot patterns for reflecting surfaces.")
     top.add_argument("--version", action="version", version=__version__)
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    adders = (_design, _compare, _evaluate, _estimate, _steer, _calibrate, _export, _sweep)
-    for add in (*adders, _reproduce):
+    adders = (_design, _compare, _evaluate, _estimate, _steer, _characterize, _calibrate)
+    for add in (*adders, _export, _sweep, _reproduce):
         about = _ABOUT[name := add.__name__[1:]]
         add(
             commands.add_parser(

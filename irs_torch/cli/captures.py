@@ -16,7 +16,9 @@ from irs_torch.io.measurements.log import read_log
 from irs_torch.io.measurements.readings import Measurements, read_measurements
 from irs_torch.io.measurements.shared_axes import read_shared
 from irs_torch.lab.log import entries_of, own_title, settings_of, whole_rows, with_settings
+from irs_torch.lab.log.head import axes_of
 from irs_torch.lab.log.journal import fullest
+from irs_torch.lab.wish import Wish
 from irs_torch.model.hardware.states import States
 from irs_torch.settings.hops import HOPS
 from irs_torch.settings.inherit import check_states
@@ -31,32 +33,38 @@ def source(args: argparse.Namespace) -> Path:
     return Path(args.measurements or args.pattern)
 
 
-def _from_log(args: argparse.Namespace, given: dict[str, Any]) -> tuple[Setup, Measurements]:
-    for name in ("axes", "pilots_in", "shared", "layout", "variable", *HOPS):
-        if getattr(args, name, None):
-            flag = name.replace("_", "-")
-            raise InputError(f"a log has a setting and one reading a row; drop --{flag}")
-    table = whole_rows(path := Path(args.pattern))
-    own = settings_of(table)
+def _logged(
+    path: Path, given: dict[str, Any], columns: Any, variable: str | None
+) -> tuple[Setup, Measurements]:
+    """Of readings that are arrays, each user is a measurement, and the other axes are shared."""
+    table = whole_rows(path)
+    own, axes = settings_of(table), axes_of(table, given.get("shared"))
     if own and fullest(path) != path:
         warn(f"{fullest(path)} has later rows than {path}; estimate from that, or resume the run")
     if "ceiling" in own and given.get("receiver", "power") == "power":
         given = {"ceiling": own["ceiling"]} | given
     full = own | with_preset(given)
     hints = {name: full.get(name) for name in ("elements", "groups", "values", "receiver", "units")}
-    response = response_of(own | given)
-    states = States.of(response.states) if response else states_of(with_preset(given))
-    states = states or states_of(own)
-    if response:
+    states = states_of(with_preset(given)) or states_of(own)
+    if response := response_of(own | given):
+        states, given = States.of(response.states), given | {"response": response}
         hints |= {"elements": hints["elements"] or response.elements, "wiring": response.wiring}
-        given = given | {"response": response}
-    variable = args.measurement_variable or (None if args.columns else own_title(table))
-    log = read_log(table, columns=args.columns, states=states, variable=variable, **hints)
+    hints["variable"] = variable or (None if columns else own_title(table))
+    log = read_log(table, columns=columns, states=states, sizes=[*axes.values()], **hints)
     pattern = with_settings(log.pattern, own) if own else log.pattern
-    setup = set_up(pattern, given | {"receiver": log.receiver})
-    check_states(args.pattern, setup.pattern, setup.world.states)
-    goal = "".join(entries_of(table).get("goal", [])) or None
-    return setup.telling(steered_for=goal), Measurements(log.y[None], log.units)
+    shared = {"shared": [x for x in axes if x != "users"]} if axes else {}
+    setup = set_up(pattern, given | {"receiver": log.receiver} | shared)
+    check_states(str(path), setup.pattern, setup.world.states)
+    setup = setup.telling(wish=Wish.of(entries_of(table)), logged_axes=list(axes))
+    return setup, Measurements(log.y if "users" in axes else log.y[None], log.units)
+
+
+def _from_log(args: argparse.Namespace, given: dict[str, Any]) -> tuple[Setup, Measurements]:
+    for name in ("axes", "pilots_in", "layout", "variable", *HOPS):
+        if getattr(args, name, None):
+            flag = name.replace("_", "-")
+            raise InputError(f"a log has a setting and its reading on each row; drop --{flag}")
+    return _logged(Path(args.pattern), given, args.columns, args.measurement_variable)
 
 
 def _from_two(args: argparse.Namespace, given: dict[str, Any]) -> tuple[Setup, Measurements]:
@@ -103,10 +111,21 @@ def read(args: argparse.Namespace) -> tuple[Setup, Tensor]:
     """The pattern in its world, and the measurements (count, ..., pilots) in their own units."""
     given = arguments.given(args)
     setup, found = (_from_two if args.measurements else _from_log)(args, given)
+    setup = setup.telling(frequencies_ghz=_frequencies(args, setup, found))
+    return _in_units(source(args), given, setup, found)
+
+
+def read_logged(path: Path, given: dict[str, Any], columns: Any) -> tuple[Setup, Tensor]:
+    """As ``read``, for a log alone."""
+    return _in_units(path, given, *_logged(path, given, columns, None))
+
+
+def _in_units(
+    path: Path, given: dict[str, Any], setup: Setup, found: Measurements
+) -> tuple[Setup, Tensor]:
     if found.units and given.get("units", found.units) != found.units:
         raise InputError(
-            f"the header of {source(args)} says {found.units}, not {given['units']}; "
+            f"the header of {path} says {found.units}, not {given['units']}; "
             "drop --units, or mend the header"
         )
-    setup = setup.telling(units=found.units, frequencies_ghz=_frequencies(args, setup, found))
-    return setup, torch.from_numpy(found.y.copy()).to(setup.world.device)
+    return setup.telling(units=found.units), torch.from_numpy(found.y.copy()).to(setup.world.device)

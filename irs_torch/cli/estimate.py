@@ -18,7 +18,8 @@ from irs_torch.io.files import check_writable, write
 from irs_torch.io.patterns.export import export, npz_bytes
 from irs_torch.io.patterns.opensourceris import BOARD, board_lines, is_tiled
 from irs_torch.io.results import estimate_writer, hop_beside
-from irs_torch.lab.log.null import nulled
+from irs_torch.lab.log.replay import replayed
+from irs_torch.lab.wish import Wish
 from irs_torch.model.tensors import power
 from irs_torch.scenario.pattern import Pattern
 from irs_torch.scenario.world import Scenario
@@ -181,8 +182,11 @@ def run(args: argparse.Namespace) -> int:
     with ProgressLine(), torch.no_grad():
         found, name = estimate_in(setup, y, args.paths, args.snr_db)
         readings = readings_of(y, setup)
-        is_null = (args.log_goal or setup.values.get("steered_for")) == "null"
-        found = nulled(setup, readings[0], found) if is_null else found
+        wish = setup.values.get("wish", Wish())
+        wish = wish._replace(kind=args.log_goal or wish.kind)
+        is_null, is_joint = wish.kind == "null", "users" in setup.values.get("logged_axes", ())
+        if is_joint or wish.kind != "gain":
+            found = replayed(setup, readings, found, wish)
         shared = beamform(found, **asked) if asked else None
     cells, found = found, user_by_user(found)
     if world.link.shares_hop:
@@ -200,6 +204,8 @@ def run(args: argparse.Namespace) -> int:
             shared = Beams(*(x[0] for x in vars(shared).values()))
         best, path = world.playing(shared.reflection[None]), beams.path_beside(out)
         write(path, beams.file_bytes(path, shared, best), overwrite=args.force)
+    elif is_joint:
+        best = world.playing(found.reflection[:1])
     figure = out.with_name(f"{out.name}.png")
     write(figure, _figure(y, found, setup.values.get("units")), overwrite=True)
     if args.setting:
@@ -215,6 +221,10 @@ def run(args: argparse.Namespace) -> int:
     if is_null:
         print(
             "The goal is a null, so the setting is the lowest; --log-goal gain gives the highest."
+        )
+    if is_joint:
+        print(
+            "Each user is a measurement. One setting serves them all, and the loss is its goal's."
         )
     if found.loss_db.numel():
         print(_setting_table(found, readings, is_null))

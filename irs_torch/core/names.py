@@ -21,6 +21,12 @@ GOALS = ("error", "gain", *RATE_GOALS)
 STEERING_GOALS = ("gain", "null", "min_rate")
 # The share of scatter in the base station's hop, and in the user's.
 ROOMS = {"clear": (0.0, 0.0), "office": (0.0, 0.5), "blocked": (0.0, 1.0), "cavity": (1.0, 1.0)}
+# How a simulated board and meter may differ from the plain ones.
+BOARD_QUIRKS = (
+    *("uneven", "reordered", "varactor", "dead", "weak"),
+    *("serpentine", "columns", "mirrored", "tiles", "turned"),
+)
+METER_QUIRKS = ("coarse", "trace", "csi", "users")
 # Inside the package, shared axes are always in this order, and flattened into one axis of rows.
 AXES = ("snapshots", "antennas", "subcarriers")
 SHARED_AXES = ("users", *AXES)

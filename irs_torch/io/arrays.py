@@ -22,7 +22,7 @@ class Request:
     ``size`` is the length of one side. ``lossy`` lets cells be missing. ``exact`` says that a
     table is all values. ``angle_unit`` is for a phase column whose title gives none.
     With a ``receiver``, a list in a cell holds samples of one reading, in ``unit`` unless the
-    file names another.
+    file names another; or, if it ``spreads``, the values of an array.
     """
 
     variable: str | None = None
@@ -34,6 +34,7 @@ class Request:
     angle_unit: str = ""
     receiver: str = ""
     unit: str = ""
+    spreads: bool = False
     # Replaces the usual limit on the values of a binary file.
     most: int | None = None
     # The titles of a table's columns, in place of its own.

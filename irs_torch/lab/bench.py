@@ -166,7 +166,9 @@ class Bench:
             varying = (first - first[0]).nan_to_num(0)
             lead = torch.linalg.svd(varying - varying.mean(0), full_matrices=False)[2][0].conj()
             self._lead = lead.view(y.shape[1:]) / sizes
-        return (y.nan_to_num(0) * self._lead).sum((1, 2)).masked_fill(y.isnan().all((1, 2)), math.nan)
+        return (
+            (y.nan_to_num(0) * self._lead).sum((1, 2)).masked_fill(y.isnan().all((1, 2)), math.nan)
+        )
 
     def set(self, setting: Tensor) -> None:
         self._send(setting.clone())

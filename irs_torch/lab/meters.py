@@ -5,11 +5,12 @@ import time
 import warnings
 from abc import ABC, abstractmethod
 from contextlib import suppress
-from typing import Any
+from typing import Any, ClassVar
 
 from irs_torch.core.errors import InputError, optional
 from irs_torch.lab.programs import Program
 from irs_torch.lab.replies import Replies, Unreadable, answers
+from irs_torch.lab.traces import Traces, block_span
 
 # Commands that would preset, recall, wipe or restart an instrument. After a semicolon, a header
 # may leave out its subsystem.
@@ -25,6 +26,7 @@ class Meter(ABC):
 
     failure = ""
     replies: Replies | None = None
+    takes_query: ClassVar[bool] = False
 
     @abstractmethod
     def __init__(self, address: str, timeout_s: float, query: str | None) -> None:
@@ -37,8 +39,11 @@ class Meter(ABC):
     def close(self) -> None:  # noqa: B027
         """Leave the instrument as it is."""
 
-    def read(self, parts: int) -> complex | None:
-        """A level, or with two ``parts`` the field."""
+    def discard(self) -> None:  # noqa: B027
+        """Drop what may be left of a reply that made no sense."""
+
+    def read(self, parts: int) -> Any:
+        """A level, or with two ``parts`` the field; an array of them from a trace; or None."""
         self.replies = self.replies or Replies("db" if parts == 1 else None)
         if (text := self.reply()) is None:
             return None
@@ -46,11 +51,14 @@ class Meter(ABC):
             return self.replies.read(text)
         except Unreadable as error:
             self.failure = str(error)
+            self.discard()
             return None
 
 
 class VisaMeter(Meter):
     """It is sent ``query`` and nothing else."""
+
+    takes_query = True
 
     def __init__(self, address: str, timeout_s: float, query: str | None) -> None:
         if not query or "?" not in query or not query.isascii():
@@ -83,16 +91,28 @@ class VisaMeter(Meter):
         self._device = self._manager.open_resource(self._address, **times, **ends)
         self._is_serial = self._device.interface_type == self._visa.constants.InterfaceType.asrl
 
+    def _line(self) -> str:
+        """A block's bytes may hold line ends, so it is read to its stated length."""
+        text: str = self._device.read_raw().decode("latin-1")
+        end = (block_span(text) or (0, 0))[1]
+        while len(text) < end or (len(text) == end and text.endswith("\n")):
+            text += self._device.read_raw().decode("latin-1")
+        return text
+
     def _next(self) -> str | None:
         """One reply, or None after a time-out. Its answers may come on lines of their own."""
         deadline = time.monotonic() + self._timeout_s
         while len(self._parts) < max(1, self._query.count("?") - self._waits):
             try:
-                line = self._device.read().strip()
+                line = self._line()
             except self._visa.VisaIOError as error:
                 if error.error_code != self._visa.constants.VI_ERROR_TMO:
                     raise
                 return None
+            if block_span(line):
+                self._parts = []
+                return line
+            line = line.strip()
             self._parts += answers(line) if self._waits else filter(None, line.split(";"))
             if not self._parts and time.monotonic() > deadline + self._timeout_s * self._waits:
                 return None
@@ -133,6 +153,11 @@ class VisaMeter(Meter):
             self.close()
             return None
 
+    def discard(self) -> None:
+        # The rest of a garbled block would pass for the next replies.
+        if isinstance(self.replies, Traces):
+            self.close()
+
     def close(self) -> None:
         device, self._device, self._owed, self._parts = self._device, None, 0, []
         with suppress(Exception):
@@ -143,8 +168,6 @@ class ProgramMeter(Meter):
     """The last line that the program prints is the reading."""
 
     def __init__(self, address: str, timeout_s: float, query: str | None) -> None:
-        if query:
-            raise InputError("--query is for a visa meter; drop it, or add it to the command")
         self._program = Program(address, timeout_s)
 
     def reply(self) -> str | None:

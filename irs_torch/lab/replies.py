@@ -4,6 +4,7 @@ import cmath
 import math
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,7 @@ _UNLIKE = 3.0
 # Below this, a bare positive number is far likelier watts or volts than dB.
 _LINEAR = 0.1
 _SAY = "say what each is, as in --reply re im, --reply db deg or --reply skip db"
+_TRACE = "; for a trace, add --shared subcarriers"
 
 
 class Unreadable(Exception):
@@ -43,7 +45,7 @@ def answers(line: str) -> list[str]:
     return [x for x in parts if x not in ("1", "+1")] or parts[1:2]
 
 
-def _level(kind: str, x: float, units: str) -> float:
+def level_in(kind: str, x: float, units: str) -> float:
     """From dB, dBm, watts or volts."""
     if kind == units:
         return x
@@ -112,7 +114,9 @@ class Replies:
             # In a format of one part, a network analyser gives 0 as the second.
             numbers = numbers[:1] if numbers[1:] == [(0.0, "")] else numbers
             if len(numbers) > 1 and bare:
-                raise Unreadable(f"but must give one number; or {_SAY}")
+                raise Unreadable(
+                    f"but must give one number; or {_SAY}{_TRACE * (len(numbers) > 3)}"
+                )
             words = [self._units or "re"] * len(numbers)
         named: dict[str, float] = {}
         for (x, unit), word in zip(numbers, words, strict=True):
@@ -140,14 +144,15 @@ class Replies:
                 f"as a real and an imaginary part do; {_SAY}"
             )
 
-    def _field(self, z: complex) -> complex:
+    def _field(self, z: Any) -> Any:
         if not self._units:
             return z
         warn("the phases of the readings are not used; to use them, give --receiver coherent")
         size = abs(z)
-        return {"db": 20 * math.log10(max(size, 1e-15)), "power": size**2}.get(self._units, size)
+        level = 20 * np.log10(np.maximum(size, 1e-15))
+        return {"db": level, "power": size**2}.get(self._units, size)
 
-    def _value(self, line: str) -> complex:
+    def _value(self, line: str) -> Any:
         # Letters alone, such as a lone j, are no number here.
         ends_in_j = re.search(r"\d.*[ij]\)?$", line, re.IGNORECASE)
         z = number(",".join(answers(line))) if ends_in_j else None
@@ -174,10 +179,10 @@ class Replies:
         if is_bare and self._is_guessed and not self._count and 0 < x < _LINEAR:
             raise Unreadable("which looks like watts or volts; give --units power, amplitude or db")
         if not self._units:
-            return cmath.rect(_level(kind, x, "amplitude"), phase or 0)
-        return _level(kind, x, self._units)
+            return cmath.rect(level_in(kind, x, "amplitude"), phase or 0)
+        return level_in(kind, x, self._units)
 
-    def read(self, text: str) -> complex:
+    def read(self, text: str) -> Any:
         """From the last line that is not blank."""
         line = text.strip().rpartition("\n")[2].strip()
         try:

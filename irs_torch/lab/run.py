@@ -1,12 +1,14 @@
 """A run on a bench: the check, the live loop, and the final setting (docs/lab/steering.md)."""
 
 import math
+from abc import ABC, abstractmethod
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
 
 from torch import Tensor
 
+from irs_torch.adaptive.arrays.streams import Streams
 from irs_torch.adaptive.flips import greedy_flips
 from irs_torch.adaptive.follow import Follower
 from irs_torch.adaptive.live import FIRST_FIT
@@ -29,7 +31,7 @@ _RECONSIDER = 1.5
 GREEDY_PASSES = 3
 
 
-class BenchRun:
+class BenchRun(ABC):
     """``stop`` says why the search ended. ``final`` is the setting left on the board, and
     ``resumed`` counts the readings that an earlier run took.
 
@@ -171,6 +173,8 @@ class BenchRun:
         self._absorb()
         bench, seen = self.bench, self._best_seen()
         spare, bench.reserve = bench.reserve, 0
+        if isinstance(self._user.fit, Streams):
+            self._user.fit.searched()
         final = self._user.best(self._goal)[0] if uses_model or not seen else seen.setting
         kept = seen.setting if seen and self._goal.sign > 0 else final
         if bench.taken == self.resumed and self._latest and self._latest.stage == "final":
@@ -214,6 +218,10 @@ class BenchRun:
         self.bench.set(best)
         self.final = best
 
+    @abstractmethod
+    def __call__(self) -> None:
+        """Drive the bench."""
+
     def drive(self, loss_db: float, is_greedy: bool) -> None:
         """Whatever ends it, the best setting so far is left on the board."""
         try:
@@ -236,6 +244,10 @@ class BenchRun:
     def rows(self) -> list[Row]:
         """The sound readings of the present channel, in their order."""
         return sorted(chain.from_iterable(self._seen.values()), key=lambda row: row.index)
+
+    @property
+    def sign(self) -> int:
+        return self._goal.sign
 
     def level_db(self, row: Row) -> float:
         """Of an array, as the goal weighs it."""

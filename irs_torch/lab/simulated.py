@@ -1,13 +1,24 @@
-"""A board and a meter in a simulated room, after the bench of docs/results/bench.md."""
+"""A board and a meter in a simulated room, after the bench of docs/results/bench.md.
+
+``quirks`` are the ways in which they differ from the plain ones, from ``core.names``.
+"""
 
 import math
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from irs_torch.core.names import ROOMS
-from irs_torch.model.propagation.link import NO_LINK
+from irs_torch.core.errors import InputError
+from irs_torch.core.names import BOARD_QUIRKS, ROOMS
+from irs_torch.estimators.board.layouts import Arrangement, Layout
+from irs_torch.model.hardware.states import States
+from irs_torch.model.hardware.wiring import places_of
+from irs_torch.model.propagation.link import NO_LINK, Link
 from irs_torch.model.propagation.scatter import draw_scatter
+from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import COMPLEX, REAL, phasor, power, stream
 from irs_torch.scenario.goals import Gain
 from irs_torch.tasks.setup import Setup
@@ -16,32 +27,105 @@ from irs_torch.tasks.setup import Setup
 PLACES = {"bs_azimuth": -20, "bs_elevation": 0, "bs_distance": 1.5, "user_distance": (1, 3)}
 PLACES |= {"user_azimuth": (-45, 45), "user_elevation": (-15, 15)}
 _ECHO, _ELEMENT_ERROR, _LEVEL_DB = 10 ** (-13 / 20), math.radians(10), -90
-# The direct path's range of amplitudes, as shares of the number of elements.
-_DIRECT = (3 / 256, 100 / 256)
+# The direct path's range of amplitudes, as shares of the number of elements; and a weak surface's.
+_DIRECT, _DROWNING = (3 / 256, 100 / 256), 400 / 256
 # A walking user crosses the range of places and returns in about so many readings.
 _WALK = 4000
+# The points of a wide reading, and the longest delay in cycles across its band.
+_POINTS, _CYCLES = {"trace": 201, "csi": 52}, 3.0
+_DEAD_SHARE = 0.2
+
+
+def implied(quirks: Collection[str]) -> dict[str, Any]:
+    """The settings that these quirks bring, where no flag says otherwise."""
+    found: dict[str, Any] = {}
+    if bits := 4 * ("varactor" in quirks) or 2 * bool({"uneven", "reordered"} & {*quirks}):
+        found["bits"] = bits
+    if axes := ["users"] * ("users" in quirks) + ["subcarriers"] * bool(_POINTS.keys() & {*quirks}):
+        found["shared"] = axes
+    return found | ({"receiver": "coherent"} if "trace" in quirks else {})
+
+
+def _states(quirks: Collection[str], count: int) -> States:
+    order = torch.arange(count)
+    states = phasor(2 * math.pi / count * order.double())
+    if "varactor" in quirks:
+        x = (torch.linspace(0, 1, count, dtype=REAL) - 0.45) / 0.09
+        states = (-0.75 + 1j * x) / (1.25 + 1j * x)
+    elif "uneven" in quirks:
+        if count != 4:
+            raise InputError("the uneven board has 4 states; drop --bits and --states")
+        sizes, degrees = torch.tensor([[1, 0.6, 0.7, 0.9], [0, 60, 150, 250]], dtype=REAL)
+        states = torch.polar(sizes, degrees.deg2rad())
+    # A Gray code.
+    return States.of(
+        states[(order ^ order // 2).argsort().argsort() if "reordered" in quirks else order]
+    )
+
+
+def _wiring(quirks: Collection[str], surface: Surface) -> Tensor:
+    shape = tile = surface.rows, surface.columns
+    if {"tiles", "turned"} & {*quirks}:
+        if surface.rows % 2 or surface.columns % 2:
+            raise InputError("four tiles need even rows and columns; give such --elements")
+        tile = surface.rows // 2, surface.columns // 2
+    layout = Layout(shape, tile, "columns" in quirks, "serpentine" in quirks, "tiles" in quirks)
+    found = Arrangement.upright(layout)
+    if "turned" in quirks:
+        found = found._replace(turns=(0, layout.turns.index("turned half round")) * 2)
+    return (found.mirrors()[0] if "mirrored" in quirks else found).wiring()
 
 
 class SimulatedBench:
-    """One user, with two echoes in a clear room. The noise is that of one element's field."""
+    """One user, with two echoes in a clear room. The noise is that of one element's field.
 
-    def __init__(self, room: str, setup: Setup, walks: bool) -> None:
+    ``users`` are this one and any other who is read beside it.
+    """
+
+    def __init__(
+        self, room: str, setup: Setup, walks: bool, quirks: Collection[str] = (), name: str = "room"
+    ) -> None:
         world, seed, self._is_dbm = setup.world, setup.values["seed"], "units" in setup.values
-        self._world, self._waves, self._generator = world, world.prior.waves, stream(seed, "room")
+        self._world, self._waves, self._generator = world, world.prior.waves, stream(seed, name)
         surface, generator = world.surface, self._generator
         base, user = ROOMS[room]
         turns = phasor(2 * math.pi * torch.rand(4, dtype=REAL, generator=generator))
         self._start, self._end, *echoes = self._waves.box.sample((4,), generator)
         errors = torch.randn(surface.elements, dtype=REAL, generator=generator)
         self._factors = world.physics.physical(phasor(_ELEMENT_ERROR * errors))
-        hops = [draw_scatter(surface, NO_LINK, 1, generator)[0, 0] for _ in range(2)]
+        self._hardware, self._places = world.hardware, None
+        if {*quirks} & {*BOARD_QUIRKS} - {"weak"}:
+            self._build(quirks)
+        points = max((n for kind, n in _POINTS.items() if kind in quirks), default=0)
+        link = (
+            Link(("subcarriers",), (points,), delay_spread=_CYCLES / points) if points else NO_LINK
+        )
+        hops = [draw_scatter(surface, x, 1, generator)[0].squeeze(0) for x in (link, NO_LINK)]
         self._rest = math.sqrt(user) * hops[0] * (hops[1] if base else self._waves.incident())
         self._rest += _ECHO * (not user) * self._waves.synthesise(torch.stack(echoes), turns[:2])
         self._gain = math.sqrt(1 - user) * turns[2]
-        low, high = _DIRECT
+        low, high = (_DROWNING,) * 2 if "weak" in quirks else _DIRECT
         size = low * (high / low) ** float(torch.rand((), generator=generator)) * surface.elements
         self._direct = size * turns[3] * world.receiver.direct
-        self._setting, self._count, self._walks = 0 * self._rest, 0, walks
+        if link:
+            self._direct = self._direct * draw_scatter(surface, link, 1, generator)[0, :, 0]
+        self._setting, self._count, self._walks = 0 * self._factors, 0, walks
+        self._digits = 0 if {"coarse", "weak"} & {*quirks} else 1
+        self.users = [self]
+        if "users" in quirks:
+            self.users.append(SimulatedBench(room, setup, walks, {*quirks} - {"users"}, "second"))
+
+    def _build(self, quirks: Collection[str]) -> None:
+        """A board of its own, whatever is told, and the same one for every seed."""
+        surface, told, generator = self._world.surface, self._world.states, stream(0, "board")
+        assert told
+        errors = torch.randn(surface.elements, dtype=REAL, generator=generator)
+        ranks = torch.randperm(surface.elements, generator=generator) / surface.elements
+        self._factors = phasor(_ELEMENT_ERROR * errors) * (
+            ranks >= _DEAD_SHARE * ("dead" in quirks)
+        )
+        self._hardware = replace(self._hardware, states=_states(quirks, len(told.values)))
+        self._places = places_of(_wiring(quirks, surface))
 
     def _channel(self) -> Tensor:
         share = math.sin(math.pi * self._count / _WALK) ** 2 * self._walks
@@ -50,24 +134,35 @@ class SimulatedBench:
         return (self._gain * path + self._rest) * self._factors
 
     def _field(self, setting: Tensor) -> Tensor:
-        return self._direct + setting.cpu() @ self._channel()
+        return self._direct + self._channel() @ setting.cpu()
 
     def send(self, setting: Tensor) -> None:
-        self._setting = setting
+        if self._places is not None:
+            command = self._world.playing(setting[None]).state_indices
+            assert command is not None
+            setting = self._hardware.ungrouped.setting(command[self._places, 0])
+        for user in self.users:
+            user._setting = setting
 
-    def read(self) -> complex:
-        """In dBm, to 0.1 dB; or the field, for a coherent receiver."""
+    def _reading(self) -> Tensor:
         self._count += 1
-        field = self._field(self._setting) + torch.randn(
-            (), dtype=COMPLEX, generator=self._generator
-        )
+        field = self._field(self._setting)
+        field = field + torch.randn(field.shape, dtype=COMPLEX, generator=self._generator)
         if not self._is_dbm:
-            return complex(field)
-        return round(10 * math.log10(power(field)) + _LEVEL_DB, 1)
+            return field
+        return (10 * power(field).log10() + _LEVEL_DB).round(decimals=self._digits)
+
+    def read(self) -> Any:
+        """In dBm, to 0.1 dB or coarsely to 1 dB; or the field, for a coherent receiver."""
+        found = torch.stack([user._reading() for user in self.users]).squeeze(0)
+        return found if found.ndim else found.item()
 
     def truth_db(self) -> tuple[float, float]:
         """The noise-free power now, and the highest that any setting gives."""
-        best = Gain(self._world.physics).ideal(self._channel(), self._direct)
-        now, most = (10 * math.log10(power(self._field(x))) for x in (self._setting, best))
+        channel, direct = torch.atleast_2d(self._channel()), torch.atleast_1d(self._direct)
+        link = Link(("subcarriers",), (len(channel),)) if len(channel) > 1 else NO_LINK
+        goal = Gain(replace(self._world.physics, hardware=self._hardware, link=link))
+        best = goal.ideal(channel[None], direct[None]).flatten()
+        now, most = (10 * math.log10(power(self._field(x)).mean()) for x in (self._setting, best))
         level = _LEVEL_DB * self._is_dbm
         return now + level, max(now, most) + level

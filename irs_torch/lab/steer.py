@@ -3,26 +3,22 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import torch
-from torch import Tensor
 
-from irs_torch.adaptive.arrays.served import Served
 from irs_torch.adaptive.live import FIRST_FIT
-from irs_torch.adaptive.loop import GOALS
 from irs_torch.core import limits
-from irs_torch.core.errors import InputError, choice, real, whole
-from irs_torch.core.names import STEERING_GOALS
+from irs_torch.core.errors import InputError, real, whole
 from irs_torch.core.threads import threads_for
 from irs_torch.estimators.interface import Knowledge, Summary
 from irs_torch.lab.bench import Bench, Read, Send
 from irs_torch.lab.log import state_indices
 from irs_torch.lab.opening import opening
 from irs_torch.lab.run import FINAL_READINGS, GREEDY_PASSES, BenchRun
+from irs_torch.lab.wish import Wish
 from irs_torch.model.propagation.link import Link
-from irs_torch.model.tensors import linear_snr, stream
-from irs_torch.scenario.goals import Goal
+from irs_torch.model.tensors import linear_snr
 from irs_torch.scenario.pattern import Pattern, to_pattern
 from irs_torch.scenario.physics import Draws
 from irs_torch.scenario.world import Scenario
@@ -31,7 +27,6 @@ from irs_torch.settings.keywords import Array, SteerKeywords, lists_settings
 from irs_torch.settings.options import check_options
 from irs_torch.settings.resolve import with_defaults
 from irs_torch.settings.world import scenario
-from irs_torch.tasks.beamform import priorities
 from irs_torch.tasks.result import Estimate, Source, estimate_of
 from irs_torch.tasks.setup import Setup, set_up
 
@@ -61,38 +56,17 @@ def steering_setup(pattern: Any, settings: Mapping[str, Any]) -> Setup:
         W = torch.zeros(world.surface.elements, 0, dtype=torch.complex128)
         setup = Setup(Pattern(W=W, surface=world.surface), world, values)
     if setup.world.link:
-        raise InputError("steer takes one reading a setting, unless shared names its axes; give that")
+        raise InputError(
+            "steer takes one reading a setting, unless shared names its axes; give that"
+        )
     whole("elements, to steer,", setup.world.surface.elements, 1, limits.STEERED_ELEMENTS)
-    # Only a stated number of paths or SNR is assumed.
+    return unassuming(setup, given).telling(shared=axes or [])
+
+
+def unassuming(setup: Setup, given: Mapping[str, Any]) -> Setup:
+    """Only a stated number of paths or SNR is assumed."""
     unknown = {"paths", "snr_db"} - given.keys()
-    values = {k: x for k, x in setup.values.items() if k not in unknown}
-    return replace(setup, values=values | {"shared": axes or []})
-
-
-class Wish(NamedTuple):
-    """What to steer for."""
-
-    kind: str = "gain"
-    weights: Any = None
-    avoid: Any = None
-
-    def goal(self, known: Knowledge, axes: Sequence[str], seed: int) -> Goal:
-        kind, generator = choice("goal", self.kind, STEERING_GOALS), stream(seed, "steer")
-        has_priorities = self.weights is not None or self.avoid is not None
-        if (has_priorities or kind == "min_rate") and "users" not in axes:
-            raise InputError(
-                "min_rate, weights and avoid are for several users; repeat --meter, or share users"
-            )
-        if kind == "null" and self.avoid is not None:
-            raise InputError("a null is for all users; drop avoid, or give the others weights of 0")
-        if not axes:
-            return GOALS[kind](known, generator)
-
-        def of_users(count: int) -> tuple[Tensor, Tensor]:
-            weights, avoided = priorities(self.weights, self.avoid, (count,), "cpu")
-            return weights[0], avoided
-
-        return Served(known.physics, generator, kind, of_users)
+    return replace(setup, values={k: x for k, x in setup.values.items() if k not in unknown})
 
 
 def live_knowledge(setup: Setup) -> Knowledge:
@@ -156,7 +130,10 @@ class Steering(BenchRun):
         self._setup, self._is_greedy = setup, is_greedy
         self._loss_db = real("loss_db", loss_db, 0, 100)
         bench = Bench(send, read, setup, _budget(world, readings, follow, is_greedy))
-        W, known = setup.pattern.W.to(world.device)[:, : setup.pattern.opening], live_knowledge(setup)
+        W, known = (
+            setup.pattern.W.to(world.device)[:, : setup.pattern.opening],
+            live_knowledge(setup),
+        )
         aim = wish.goal(known, values["shared"], values["seed"])
         settings = W.mH.resolve_conj()
         if len(settings) < FIRST_FIT:

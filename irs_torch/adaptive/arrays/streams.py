@@ -6,7 +6,7 @@ that of its rows (``receivers.likelihood``). So the cost of a reading does not g
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -22,9 +22,11 @@ from irs_torch.scenario.physics import Draws
 from irs_torch.scenario.posterior import Posterior
 
 # The streams of all users together; each user has at least one.
-STREAMS = 4
+STREAMS = 5
 # A still channel's mixes are found again once the readings have grown by this factor.
 _GROWTH = 3
+# A lesser stream is fitted again after this share more readings.
+_LESSER_GROWTH = 0.7
 
 
 def _stacked(parts: list[Draws], dim: int) -> Draws:
@@ -115,6 +117,16 @@ class Streams:
     def revise(self, marked: Callable[[Tensor], Tensor]) -> None:
         """An array's ceiling is only ever stated, so nothing is marked anew."""
 
+    def _fit(self, is_lead: bool) -> LiveFit | Follower:
+        """The streams share the search's width. A lesser one is mostly scatter, so it gets one
+        path, and fewer fits.
+        """
+        effort = self.known.effort and max(1, self.known.effort // len(self._owners))
+        known = replace(self.known if is_lead else self.known.with_paths(1), effort=effort)
+        if self._follow:
+            return Follower(known, self._goal)
+        return LiveFit(known) if is_lead else LiveFit(known, _LESSER_GROWTH)
+
     def _mix(self) -> None:
         if self._fits and not (self.is_due and len(self._kept) >= _GROWTH * self._mixed_at):
             return
@@ -124,10 +136,7 @@ class Streams:
         if self._fits and all(torch.equal(a.weights, b.weights) for a, b in pairs):
             return
         self._mixes = mixes
-        known, count = self.known, len(self._owners)
-        self._fits = [
-            Follower(known, self._goal) if self._follow else LiveFit(known) for _ in range(count)
-        ]
+        self._fits = [self._fit(i in self._leads) for i in range(len(self._owners))]
         for setting, reading in self._kept:
             self._tell(setting, reading)
 
@@ -136,8 +145,9 @@ class Streams:
         return Stack([x.posterior() for x in self._fits], self._owners, len(self._mixes))
 
     def searched(self) -> Stack:
+        """Of fits to all readings."""
         self._mix()
-        parts = [x.searched() if isinstance(x, LiveFit) else x.posterior() for x in self._fits]
+        parts = [x.refreshed() if isinstance(x, LiveFit) else x.posterior() for x in self._fits]
         return Stack(parts, self._owners, len(self._mixes))
 
     def summary(self) -> Summary:

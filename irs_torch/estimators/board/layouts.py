@@ -139,7 +139,9 @@ class Arrangement(NamedTuple):
         tiles = "{} tiles of {}x{}".format(layout.count, *layout.tile)
         words[0] += f", in {tiles} one after another" if layout.by_tiles else f", across {tiles}"
         for tile, (turn, position) in enumerate(zip(self.turns, self.positions, strict=True)):
-            how = [f"at position {position}"] * (position != tile) + [layout.turns[turn]] * bool(turn)
+            how = [f"at position {position}"] * (position != tile) + [layout.turns[turn]] * bool(
+                turn
+            )
             words += [f"tile {tile} {' and '.join(how)}"] * bool(how)
         return "; ".join(words)
 

@@ -17,7 +17,7 @@ _STARTS, _RIVALS, _ROUNDS = 2, 5, 4
 # A proposal gets a trial if its log odds are within this of the best one's.
 _WINDOW = 15.0
 # The most steps on the states, and the gain in log evidence that ends them.
-_STEPS, _SETTLED = 6, 3.0
+_STEPS, _SETTLED = 10, 2.0
 # The steps on the dead elements, and the share of them that the first half assume.
 _DEAD_STEPS, _MANY_DEAD = 10, 0.25
 
@@ -54,7 +54,9 @@ class BoardSearch:
         told = self.told.states
         if len(told) == 2:
             return [told]
-        pair = torch.zeros_like(told).index_put((self._used.topk(2).indices,), told.new_tensor([1, -1]))
+        pair = torch.zeros_like(told).index_put(
+            (self._used.topk(2).indices,), told.new_tensor([1, -1])
+        )
         halves = 1 - 2 * (torch.arange(len(told)) % 2).to(told)
         return [told, told.conj().resolve_conj(), *map(self._standard, (pair, halves))]
 
@@ -69,14 +71,15 @@ class BoardSearch:
 
     def settled(self, trial: Trial, steps: int = _STEPS) -> Trial:
         """With the states that suit its wiring."""
-        for _ in range(steps if len(trial.guess.states) > 2 else 0):
-            states, _, gain = refined(trial)
-            if gain < _SETTLED:
+        for step in range(steps if len(trial.guess.states) > 2 else 0):
+            guess = trial.guess._replace(states=self._standard(refined(trial)[0]))
+            # The first steps may move the states far, and so bring other paths into view.
+            new = self._sounding.tried(guess, trial, searches=step % 3 == 1)
+            if DEBUG:
+                print("   states", round(new.evidence), guess.states.numpy().round(2)[:4])
+            gain, trial = new.evidence - trial.evidence, new
+            if step and gain < _SETTLED:
                 break
-            new = self._sounding.tried(trial.guess._replace(states=self._standard(states)), trial)
-            if new.evidence < trial.evidence:
-                break
-            trial = new
         return trial
 
     def proposals(self, trial: Trial) -> list[Guess]:
@@ -109,7 +112,12 @@ class BoardSearch:
             if not torch.equal(alive, trial.guess.alive):
                 trial = self._resumed(trial, trial.guess._replace(alive=alive))
                 found.append(trial)
-                if DEBUG: print("  dead", int((~alive).sum()), round(trial.evidence + log_prior(alive) - log_prior(found[0].guess.alive)))
+                if DEBUG:
+                    print(
+                        "  dead",
+                        int((~alive).sum()),
+                        round(trial.evidence + log_prior(alive) - log_prior(found[0].guess.alive)),
+                    )
         return max(found, key=lambda x: x.evidence + log_prior(x.guess.alive))
 
     def _resumed(self, trial: Trial, guess: Guess | None = None) -> Trial:
@@ -118,8 +126,9 @@ class BoardSearch:
     def _rival(self, guess: Guess, best: Trial) -> Trial:
         """A close one gets a second fit, as the best one has had."""
         trial = self._sounding.tried(guess)
-        if trial.merit < best.merit - 3 * _WINDOW:
-            return trial
+        return trial if trial.merit < best.merit - 3 * _WINDOW else self._again(trial)
+
+    def _again(self, trial: Trial) -> Trial:
         return max(trial, self._resumed(trial), key=lambda x: x.evidence)
 
     def __call__(self) -> Learned:
@@ -127,9 +136,16 @@ class BoardSearch:
         best = max((self.settled(tried(x), 2) for x in self.starts()), key=lambda x: x.merit)
         for done in range(_ROUNDS):
             self._progress("rounds", done, _ROUNDS)
-            best = self.settled(max(best, self._resumed(best), key=lambda x: x.evidence))
+            best = self.settled(best) if len(best.guess.states) > 2 else self._again(best)
             rivals = [self._rival(x, best) for x in self.proposals(best)]
-            if DEBUG: print(" round", done, round(best.merit), best.guess.arrangement, [(round(x.merit), str(x.guess.arrangement)) for x in rivals])
+            if DEBUG:
+                print(
+                    " round",
+                    done,
+                    round(best.merit),
+                    best.guess.arrangement,
+                    [(round(x.merit), str(x.guess.arrangement)) for x in rivals],
+                )
             if (new := max([best, *rivals], key=lambda x: x.merit)) is best:
                 break
             best = new
@@ -142,4 +158,6 @@ DEBUG = False
 
 
 def _key(guess: Guess) -> bytes:
-    return bytes(guess.arrangement.wiring().numpy().tobytes() + guess.states.cpu().numpy().tobytes())
+    return bytes(
+        guess.arrangement.wiring().numpy().tobytes() + guess.states.cpu().numpy().tobytes()
+    )

@@ -32,8 +32,8 @@ def standardised(states: Tensor, used: Tensor) -> Tensor:
     return states / (used @ power(states)).sqrt().clamp(min=1e-12)
 
 
-def refined(trial: Trial) -> tuple[Tensor, Tensor, float]:
-    """The new states, the deviation of each, and the log evidence that they should gain."""
+def refined(trial: Trial) -> tuple[Tensor, Tensor]:
+    """The new states, and the deviation of each."""
     states, indices = trial.guess.states, trial.indices
     count, channel = len(states), trial.linear.channels()[0][0] * trial.guess.alive
     fields = channel.new_zeros(len(indices), count)
@@ -56,5 +56,4 @@ def refined(trial: Trial) -> tuple[Tensor, Tensor, float]:
         evidence = (target @ new - torch.linalg.slogdet(system)[1]) / 2
         found.append((float(evidence), new, covariance.diagonal()))
     _, new, variances = max(found, key=lambda x: x[0])
-    gain = (new - now) @ (gradient - information @ (new - now) / 2)
-    return torch.complex(*new.chunk(2)), variances.view(2, -1).sum(0).abs().sqrt(), float(gain)
+    return torch.complex(*new.chunk(2)), variances.view(2, -1).sum(0).abs().sqrt()

@@ -49,9 +49,13 @@ class Sounding:
         kind = cast(type[PathsAndScatter], kind_of("posterior", self.known.receiver))
         estimator = kind(replace(self.known, W=settings.mH.resolve_conj()))
         # Settings that differ only in dead elements become repeats.
-        if earlier and not earlier.estimator.model.repeats.first.equal(estimator.model.repeats.first):
+        if earlier and not earlier.estimator.model.repeats.first.equal(
+            estimator.model.repeats.first
+        ):
             earlier = None
-        fitted = estimator.fitted(self.y[None], earlier and earlier.carried(), searches or not earlier)
+        fitted = estimator.fitted(
+            self.y[None], earlier and earlier.carried(), searches or not earlier
+        )
         return Trial(guess, indices, estimator, fitted)
 
 

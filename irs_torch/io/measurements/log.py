@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -173,6 +174,15 @@ def _pattern(
     return pattern, f"{form}; {meaning}; {where}"
 
 
+def _arrays(path: Path, data: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
+    if -1 not in sizes and data.shape[1] != math.prod(sizes):
+        raise InputError(
+            f"{path} has {data.shape[1]} values a reading, where its head says "
+            f"{'x'.join(map(str, sizes))}; mend either"
+        )
+    return data.T.reshape(*sizes, len(data))
+
+
 def _titles(sheet: Sheet) -> str:
     return listed(sheet.columns[i].title or f"column {i + 1}" for x in sheet.taken for i in x)
 
@@ -196,10 +206,13 @@ def read_log(
     units: str | None = None,
     variable: str | None = None,
     wiring: Tensor | None = None,
+    sizes: Sequence[int] = (),
 ) -> Log:
     """The keywords are the flags of ``irs-torch estimate``; ``variable`` titles the readings.
 
     Settings are in the order of a command, and ``wiring`` is that of the board's response.
+    With ``sizes``, each row's values are an array of that shape, and y is (*sizes, rows).
+
     Without a ``receiver``, real readings are a power receiver's and complex ones a coherent
     receiver's. That one takes no gaps, so the rows of its lost readings are left out.
     """
@@ -207,10 +220,10 @@ def read_log(
     states = None if states is None else as_states(states)
     shape = None if elements is None else parse_elements(elements)
     groups = as_groups(groups, shape) if shape and groups is not None else groups
-    sheets = split_log(table, columns, _sizes(shape, groups), variable)
+    sheets = split_log(table, columns, _sizes(shape, groups), variable, bool(sizes))
     order = time_order(sheets[1])
     settings, readings = (with_rows(x, order) for x in sheets)
-    return log_of(settings, readings, shape, groups, states, values, receiver, units, wiring)
+    return log_of(settings, readings, shape, groups, states, values, receiver, units, wiring, sizes)
 
 
 def log_of(
@@ -223,29 +236,36 @@ def log_of(
     receiver: str | None,
     units: str | None,
     wiring: Tensor | None,
+    sizes: Sequence[int],
 ) -> Log:
     """From the two sheets of ``split_log``."""
     path, lines = settings.table.path, [line for line, _ in settings.rows]
     pattern, how = _pattern(settings, shape, groups, states, values, wiring)
     request = replace(readings_request(None, None, receiver == "power", units), lossy=True)
-    block = block_of(readings, request)
+    block = block_of(readings, replace(request, spreads=bool(sizes)))
     receiver = receiver or ("coherent" if np.iscomplexobj(block.data) else "power")
     check_kind(path, block, receiver == "power")
-    y = averaged(path, block.data, block.unit, request)
-    if (lost := np.isnan(y)).all():
+    y = (
+        _arrays(path, block.data, sizes)
+        if sizes
+        else averaged(path, block.data, block.unit, request)
+    )
+    if (lost := np.isnan(y).reshape(-1, y.shape[-1]).all(0)).all():
         raise InputError(f"{path} holds no reading in {_titles(readings)}; check --columns")
     units = units_of(y, block.unit) or units
     report(
         path,
-        f"a log of {len(y)} rows" + ", put in the order of their times" * (lines != sorted(lines)),
+        f"a log of {len(lost)} rows"
+        + ", put in the order of their times" * (lines != sorted(lines)),
         f"settings in {_titles(settings)}",
         how,
         f"{receiver} readings in {_titles(readings)}",
         *(x for x in block.said if x.startswith("the mean")),
-        f"the mean of {len(readings.taken)} columns" * (len(readings.taken) > 1),
+        f"the mean of {len(readings.taken)} columns" * (len(readings.taken) > 1 and not sizes),
+        f"{'x'.join(map(str, y.shape[:-1]))} values a row" * bool(sizes),
         *in_words(y, units),
     )
     rows = np.flatnonzero(~lost | (receiver == "power"))
-    if len(rows) < len(y):
-        pattern, y = replace(pattern, W=pattern.W[:, torch.from_numpy(rows)]), y[rows]
+    if len(rows) < len(lost):
+        pattern, y = replace(pattern, W=pattern.W[:, torch.from_numpy(rows)]), y[..., rows]
     return Log(pattern, y, units, receiver, rows)

@@ -188,12 +188,16 @@ def _check_one_channel(sheet: Sheet, readings: list[Group]) -> None:
 
 
 def split_log(
-    table: Table, names: Sequence[str] | None, sizes: Sequence[int], variable: str | None
+    table: Table,
+    names: Sequence[str] | None,
+    sizes: Sequence[int],
+    variable: str | None,
+    is_array: bool = False,
 ) -> tuple[Sheet, Sheet]:
     """The table with its settings taken, and with its readings.
 
     ``names`` are those of ``--columns``, ``sizes`` may count a setting's values, and ``variable``
-    is the title of the readings.
+    is the title of the readings. Several of them on a row are samples of one, unless ``is_array``.
     """
     found = _outline(table)
     check_rows(table, found)
@@ -208,5 +212,5 @@ def split_log(
     used = {i for group in settings for i in group}
     rest = [Column("", "aside") if i in used else x for i, x in enumerate(columns)]
     readings = _only(sheet, _readings(rest, cells, variable), "reading")
-    _check_one_channel(sheet, readings)
+    _check_one_channel(sheet, readings[: 1 if is_array else None])
     return replace(sheet, taken=settings), replace(sheet, taken=readings)

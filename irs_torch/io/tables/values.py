@@ -190,7 +190,7 @@ def block_of(sheet: Sheet, request: Request) -> Block:
     ]
     is_series = bool(numbers) and np.ptp(block.numbers) < 2 * len(taken)
     block = replace(block, unit=_unit(sheet, columns, bool(is_series)))
-    if request.receiver and (most := max(x.shape[1] for x in data)) > 1:
+    if request.receiver and not request.spreads and (most := max(x.shape[1] for x in data)) > 1:
         data = [averaged(table.path, x, block.unit, request)[:, None] for x in data]
         block = replace(block, said=(*block.said, f"the mean of {most} samples a cell"))
     return replace(block, data=np.concatenate(data, 1))

@@ -1,6 +1,6 @@
 """A run's log: its ``head`` of settings, its ``rows``, and the ``journal`` that keeps it whole.
 
-``record`` feeds it during a run, and ``null`` finds the lowest setting from one.
+``record`` feeds it during a run, and ``replay`` finds its goal's setting from one.
 """
 
 from irs_torch.lab.log.head import entries_of, settings_of, with_settings

@@ -4,7 +4,7 @@ It names no device and no file, so opening a log never runs or reads anything el
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,14 +16,17 @@ from irs_torch.settings.options import OPTIONS, check_options
 from irs_torch.settings.places import DISTANCES, NORMALISED, PHYSICAL, SPACING
 from irs_torch.tasks.setup import Setup, set_up
 
-# A log without a number is of format 1. Format 2 may state a ceiling, and format 3 a wiring.
+# A log without a number is of format 1. Format 2 may state a ceiling, and format 3 a wiring,
+# or readings that are arrays.
 FORMAT = 3
 _TITLE = "irs-torch steer"
 _SURFACE = ("elements", *SPACING, "bits", "beta")
 _RECEIVER = ("receiver", "direct", "units", "floor", "ceiling")
 _PLAIN = (*_SURFACE, *PHYSICAL, *DISTANCES, *NORMALISED, *_RECEIVER)
 _LISTS = ("states", "groups", "calibration", "wiring")
-ABOUT = ("goal", "method", "bench")
+ABOUT = ("goal", "weights", "avoid", "method", "bench")
+# The axes of a reading, and their sizes, which are known only once one has come.
+_ARRAYS = ("shared", "sizes")
 _ENTRY = re.compile(r"#\W*(\w+)\s*=(.*)")
 
 
@@ -39,15 +42,16 @@ def head_of(setup: Setup, about: Mapping[str, str]) -> list[str]:
     """Its lines."""
     world, values = setup.world, setup.values
     is_wired = world.wiring is not None
-    found = {"format": 3 if is_wired else 1 + ("ceiling" in values)}
+    found = {"format": 3 if is_wired or values["shared"] else 1 + ("ceiling" in values)}
     found |= {name: values[name] for name in _PLAIN if name in values}
     found = {k: x for k, x in found.items() if not (is_wired and k in ("bits", "beta"))}
-    lists = {
+    lists: dict[str, Any] = {
         "states": world.states.values if world.states and "bits" not in found else None,
         "groups": world.groups.numbers if world.groups else None,
         "calibration": None if world.calibration is None else world.calibration.tolist(),
         "wiring": None if world.wiring is None else world.wiring.tolist(),
     }
+    lists["shared"] = values["shared"]
     entries = {**found, **{k: x for k, x in lists.items() if x}, **about}
     return [f"# {_TITLE}", *(f"# {name} = {as_words(x)}" for name, x in entries.items())]
 
@@ -56,7 +60,8 @@ def entries_of(table: Table) -> dict[str, list[str]]:
     """Those of a log that ``steer`` wrote. A spreadsheet may have padded or split them."""
     matches = (_ENTRY.match(text.lower()) for _, text in table.comments)
     pairs = [(x[1], re.findall(r'[^\s,;|"]+(?:,\d[^\s,;|"]*)*', x[2])) for x in matches if x]
-    found = {name: words for name, words in pairs if name in (*_PLAIN, *_LISTS, *ABOUT, "format")}
+    names = (*_PLAIN, *_LISTS, *ABOUT, *_ARRAYS, "format")
+    found = {name: words for name, words in pairs if name in names}
     # Either mark is enough, since a person may have edited the other.
     is_titled = any(_TITLE in text.lower() for _, text in table.comments)
     if not (is_titled or ({"elements", "receiver"} <= found.keys() and found.keys() & ABOUT)):
@@ -69,6 +74,27 @@ def entries_of(table: Table) -> dict[str, list[str]]:
             "upgrade irs-torch"
         )
     return found
+
+
+def sizes_line(shape: Sequence[int]) -> str:
+    return f"# sizes = {as_words(tuple(shape))}".rstrip()
+
+
+def axes_of(table: Table, given: Sequence[str] | None) -> dict[str, int]:
+    """The axes of a log's readings with their sizes, of which -1 is what the values leave."""
+    entries = entries_of(table)
+    own, sizes = entries.get("shared", []), entries.get("sizes", [])
+    with located(f"{table.path}, in its head"):
+        axes = check_options({"shared": own})["shared"] if given is None else given
+    if entries and len(axes) != len(own):
+        raise InputError(f"{table.path} has {len(own)} axis(es) a reading; drop --shared")
+    if len(sizes) == len(axes) and all(x.isdecimal() and len(x) < 9 for x in sizes):
+        return dict(zip(axes, map(int, sizes), strict=True))
+    if len(axes) > 1:
+        raise InputError(
+            f"{table.path} lacks its axes' sizes; head it with a line '# sizes = 2 64'"
+        )
+    return dict.fromkeys(axes, -1)
 
 
 def settings_of(table: Table) -> dict[str, Any]:

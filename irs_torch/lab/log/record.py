@@ -30,15 +30,15 @@ def _replaced(path: Path, save: Callable[[Path], None]) -> str:
 class Record(Watcher):
     """Logs each reading, shows it, and keeps its level for the figure."""
 
-    def __init__(self, log: LogFile, sign: int) -> None:
-        self._log, self._sign, self.line = log, sign, StatusLine()
+    def __init__(self, log: LogFile, run: BenchRun) -> None:
+        self._log, self._run, self._sign, self.line = log, run, run.sign, StatusLine()
         self.stages: dict[int, str] = {}
         self.levels: dict[int, float] = {}
         self._best = -math.inf
 
     def keep(self, row: Row) -> None:
         self.stages[row.index] = row.stage
-        self.levels[row.index] = level = row.level_db
+        self.levels[row.index] = level = self._run.level_db(row)
         self._best = max(self._best, self._sign * level)
 
     def added(self, row: Row) -> None:
@@ -57,12 +57,12 @@ class Record(Watcher):
         levels = torch.tensor([x for i, x in self.levels.items() if self.stages[i] == stage])
         return float(10 * (10 ** (levels.double() / 10)).nanmean().log10())
 
-    def save(self, run: BenchRun, setup: Setup, title: str) -> list[str]:
+    def save(self, setup: Setup, title: str) -> list[str]:
         """The log, the figure and the setting; returns their files' names."""
         from irs_torch.plots.steering import steering_figure
         from irs_torch.plots.style import render
 
-        folder, saved = self._log.path.parent, [self._log.close().name]
+        run, folder, saved = self._run, self._log.path.parent, [self._log.close().name]
         order = range(min(self.stages), run.bench.taken)
         stages = [self.stages.get(i, "") for i in order]
         levels = [self.levels.get(i, math.nan) for i in order]

@@ -7,7 +7,7 @@ but those of a reading that turns stale, whose value moves into its note.
 import csv
 import io
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
 from itertools import pairwise
@@ -28,12 +28,21 @@ from irs_torch.io.measurements.log_order import time_order, with_rows
 from irs_torch.io.tables.cells import is_lost
 from irs_torch.io.tables.column_roles import Sheet
 from irs_torch.lab.bench import Bench, Row
-from irs_torch.lab.log.head import ABOUT, as_words, entries_of, head_of, settings_of
+from irs_torch.lab.log.head import (
+    ABOUT,
+    as_words,
+    axes_of,
+    entries_of,
+    head_of,
+    settings_of,
+    sizes_line,
+)
 from irs_torch.lab.log.journal import Journal, fullest
 from irs_torch.tasks.setup import Setup
 
 _COLUMNS = {"db": ["power_db"], "power": ["power_linear"], "amplitude": ["amplitude"]}
 _FIRST_CELLS = {"time": re.compile(r"\d{4}-\d\d-\d\dT"), "stage": re.compile("opening$")}
+_SIZES = re.compile(r"\W*#\W*sizes\s*=", re.IGNORECASE)
 
 
 def whole_rows(path: Path) -> Table:
@@ -63,8 +72,18 @@ def state_indices(setting: Tensor, setup: Setup) -> Tensor:
     return indices.flatten()
 
 
+def _listed(values: Any) -> str:
+    return f"[{as_words(values.tolist())}]"
+
+
+def _shown(row: Row) -> str:
+    return str(row.value) if row.array is None else _listed(row.array.flatten())
+
+
 def _stated(table: Table) -> dict[str, Any]:
-    return settings_of(table) | {k: x for k, x in entries_of(table).items() if k in ABOUT}
+    return settings_of(table) | {
+        k: x for k, x in entries_of(table).items() if k in (*ABOUT, "shared")
+    }
 
 
 def _check_same(path: Path, table: Table, own: Table) -> None:
@@ -97,10 +116,11 @@ class LogFile:
         # An older log is replaced only once there is a reading to put in its place.
         self._is_held_back = force and fullest(path).exists()
         self._journal = Journal(path, is_new)
+        self._axes = axes_of(table, None) if table else dict.fromkeys(setup.values["shared"], -1)
         if table:
             self._take_over(table)
         else:
-            self._journal.lines += [*head, ",".join(titles)]
+            self._journal.lines += [*head, *[sizes_line(())] * bool(self._axes), ",".join(titles)]
 
     def _refusal(self, cause: str) -> InputError:
         return InputError(
@@ -113,7 +133,7 @@ class LogFile:
             raise self._refusal("its rows are not parted into columns by commas or semicolons")
         sizes = [self._setup.world.surface.elements]
         try:
-            settings, readings = split_log(table, None, sizes, own_title(table))
+            settings, readings = split_log(table, None, sizes, own_title(table), bool(self._axes))
         except InputError as error:
             if "--columns" not in str(error):
                 raise
@@ -162,13 +182,17 @@ class LogFile:
         shape, units = (world.surface.rows, world.surface.columns), self._setup.values.get("units")
         hardware = world.groups, world.states
         meter = world.receiver.name, units
-        log = log_of(settings, readings, shape, *hardware, None, *meter, world.wiring)
+        log = log_of(
+            settings, readings, shape, *hardware, None, *meter, world.wiring, [*self._axes.values()]
+        )
         if log.units != units:
             raise self._refusal(f"its readings are now {log.units}, not {units}")
         titles = [column_name(x.title) for x in readings.columns]
         stages = readings.cells[titles.index("stage")] if "stage" in titles else [""] * most
         played = log.pattern.reflection.T.to(world.device)
-        for at, setting, value in zip(log.rows.tolist(), played, log.y, strict=True):
+        for at, setting, value in zip(
+            log.rows.tolist(), played, np.moveaxis(log.y, -1, 0), strict=True
+        ):
             bench.rows.append(bench.row(first + at, setting, value, stages[at].lower()))
         theirs, ours = settings.cells[settings.taken[0][0]][at], self._setting(setting)
         if not (items(theirs) and items(ours)) and theirs.lower().lstrip("'") != ours.lower():
@@ -200,21 +224,33 @@ class LogFile:
     def added(self, row: Row) -> None:
         now = datetime.now().astimezone().isoformat(timespec="microseconds")
         cells = {"time": now, "stage": row.stage, "setting": self._setting(row.setting)}
-        cells["note"] = f"stale {row.value}" if row.is_stale else "lost" * (not row.is_valid)
-        value = complex(row.value)
+        lost = "lost" if row.array is None else f"lost {_shown(row)}"
+        cells["note"] = f"stale {_shown(row)}" if row.is_stale else lost * (not row.is_valid)
+        value = complex(row.value) if row.array is None else row.array.flatten().numpy() + 0j
         for title, part in zip(self._readings, (value.real, value.imag), strict=False):
-            cells[title] = repr(part).replace(".", self._point) * row.is_valid
+            text = repr(part) if row.array is None else _listed(part)
+            cells[title] = text.replace(".", self._point) * row.is_valid
+        is_resized = row.is_valid and row.array is not None and self._resize(row.array.shape)
         self._lines[row.index] = line = len(self._journal.lines)
         self._journal.lines.append("")
         self._edit(line, cells)
         self._is_held_back &= not row.is_valid
         if not self._is_held_back:
-            self._journal.save(1)
+            self._journal.save(None if is_resized else 1)
+
+    def _resize(self, shape: Sequence[int]) -> bool:
+        """State the sizes in the head, if they are new."""
+        if list(shape) == list(self._axes.values()):
+            return False
+        self._axes, lines = dict(zip(self._axes, shape, strict=True)), self._journal.lines
+        for line in (i for i, x in enumerate(lines) if _SIZES.match(x)):
+            lines[line] = sizes_line(shape)
+        return True
 
     def revised(self, stale: list[Row]) -> None:
         for row in stale:
             own = self._record(line := self._lines[row.index])[self._columns["note"]]
-            note = f"stale {row.value} {own}".rstrip(" ")
+            note = f"stale {_shown(row)} {own}".rstrip(" ")
             self._edit(line, dict.fromkeys(self._readings, "") | {"note": note})
         if not self._is_held_back:
             self._journal.save()

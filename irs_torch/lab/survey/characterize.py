@@ -27,9 +27,13 @@ _LEARNED = ("response", "calibration")
 def check_survey(setup: Setup, settings: Mapping[str, Any]) -> None:
     for name in (x for x in _LEARNED if settings.get(x) is not None):
         raise InputError(f"characterize finds the {name}; drop it, and give bits or states")
+    if setup.values.get("shared") or setup.values.get("logged_axes"):
+        raise InputError("characterize takes one number a reading; use one meter, and a marker")
     if not setup.world.states:
         raise InputError("a board takes states, not any phase; give bits or states")
-    whole("elements, to characterize,", setup.world.surface.elements, 2, limits.CALIBRATION_ELEMENTS)
+    whole(
+        "elements, to characterize,", setup.world.surface.elements, 2, limits.CALIBRATION_ELEMENTS
+    )
 
 
 def surveying(send: Send, read: Read, setup: Setup, readings: int) -> Survey:
@@ -45,7 +49,10 @@ def learned(
 ) -> tuple[Response, Tensor]:
     """From settings (count, elements) and accepted readings; with each state's deviation."""
     world, is_read = setup.world, ~y.isnan()
-    settings, y = settings[is_read][-limits.SURVEY_READINGS :], y[is_read][-limits.SURVEY_READINGS :]
+    settings, y = (
+        settings[is_read][-limits.SURVEY_READINGS :],
+        y[is_read][-limits.SURVEY_READINGS :],
+    )
     if len(y) < FEWEST // 2:
         raise InputError(f"{len(y)} sound readings cannot show a board; take {READINGS} or so")
     commands = world.playing(settings).state_indices

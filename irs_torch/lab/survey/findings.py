@@ -49,7 +49,7 @@ def _gauged(found: Learned, told: States) -> tuple[Tensor, Tensor]:
 
 def _rival(own: Guess, other: Guess) -> str:
     wiring = other.arrangement.wiring()
-    is_image = not torch.equal(own.states, other.states)
+    is_image = bool((own.states @ other.states).abs() > (own.states.conj() @ other.states).abs())
     turning = "the phases turning the other way"
     if torch.equal(wiring, own.arrangement.wiring()):
         return f"{turning}; to settle it, give the distances, or use a coherent receiver"

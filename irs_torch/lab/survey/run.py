@@ -44,7 +44,9 @@ class Dither(Gain):
         controls = hardware.controls(setting.shape[-1])
         command = torch.randint(len(states.values), (controls,), generator=self.generator)
         is_random = torch.rand(controls, generator=self.generator) < _RANDOM
-        return hardware.setting(hardware.command(setting).cpu().where(~is_random, command)).to(setting)
+        return hardware.setting(hardware.command(setting).cpu().where(~is_random, command)).to(
+            setting
+        )
 
     def probe(self, posterior: Posterior, played: Tensor) -> Tensor:
         assert self.physics.hardware.states
@@ -94,7 +96,9 @@ class Survey(BenchRun):
 
     def _tell(self, row: Row) -> None:
         hardware = self._goal.physics.hardware
-        if self._is_finding and torch.equal(hardware.setting(hardware.command(row.setting)), row.setting):
+        if self._is_finding and torch.equal(
+            hardware.setting(hardware.command(row.setting)), row.setting
+        ):
             self._told += 1
             super()._tell(row)
 

@@ -1,0 +1,81 @@
+"""Learn a board's response over the air, or from a log, and save it with its figure."""
+
+import argparse
+from pathlib import Path
+
+from torch import Tensor
+
+from irs_torch.cli import arguments, captures
+from irs_torch.cli.steer.devices import quirks, setup_of
+from irs_torch.cli.steer.session import Session
+from irs_torch.core import tables
+from irs_torch.core.errors import InputError
+from irs_torch.core.status import ProgressLine
+from irs_torch.io.files import check_folder, write
+from irs_torch.io.states.response import Response
+from irs_torch.lab.log.journal import unused
+from irs_torch.lab.steer import unassuming
+from irs_torch.lab.survey.characterize import READINGS, check_survey, learned, of_survey, surveying
+from irs_torch.model.surface import as_surface
+from irs_torch.tasks.estimate import readings_of
+
+# The most states that are printed.
+_SHOWN = 16
+
+
+def _table(response: Response, deviations: Tensor) -> str:
+    count = len(response.states)
+    rows = [["state", "amplitude", "phase deg", "error"]]
+    for i in range(0, count, -(-count // _SHOWN)):
+        z = response.states[i]
+        rows.append(
+            [str(i), f"{z.abs():.2f}", f"{z.angle().rad2deg():z.0f}", f"{deviations[i]:.2f}"]
+        )
+    return tables.table(rows)
+
+
+def _save(folder: Path, response: Response, deviations: Tensor, replaces: bool) -> None:
+    """A run that was resumed has more readings, and its earlier response is kept beside it."""
+    from irs_torch.plots.response import response_figure
+    from irs_torch.plots.style import render
+
+    path = folder / "response.json"
+    if replaces and path.is_file() and path.read_bytes() != bytes(response):
+        path.rename(kept := unused(path, "earlier"))
+        print(f"The earlier response is now {kept}.")
+    response.save(path)
+    shape = as_surface(response.elements).rows, -1
+    maps = (x.view(shape).numpy() for x in (response.wiring, response.factors))
+    figure = response_figure(response.states.numpy(), deviations.numpy(), *maps)
+    write(folder / "response.png", render(figure), overwrite=True)
+    if len(response.states) > 2:
+        print(_table(response, deviations))
+    print("\n".join(f"{note}." for note in response.notes))
+    print(f"Saved in {folder}: response.json, response.png; give the first as --response.")
+
+
+def _from_log(args: argparse.Namespace) -> None:
+    if args.simulate or args.board or args.meter or args.query or args.readings or quirks(args):
+        raise InputError(
+            "a log needs no bench; drop it, or the flags of the devices and --readings"
+        )
+    check_folder(folder := args.out or args.log.parent)
+    setup, y = captures.read_logged(args.log, given := arguments.given(args), args.columns)
+    check_survey(setup := unassuming(setup, given), given)
+    with ProgressLine() as progress:
+        found = learned(setup, setup.pattern.reflection.T, readings_of(y, setup)[0], progress)
+    _save(folder, *found, args.force)
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.log:
+        _from_log(args)
+        return 0
+    check_survey(setup := setup_of(args), arguments.given(args))
+    session, readings = Session(args, setup), READINGS if args.readings is None else args.readings
+    survey = surveying(session.devices.send, session.devices.read, setup, readings)
+    with session.driven(survey, {"method": "characterize"}, "Characterizing the board"):
+        with ProgressLine() as progress:
+            found = of_survey(survey, setup, progress)
+        _save(session.folder, *found, True)
+    return 0

@@ -1,0 +1,36 @@
+"""A log's readings once more through the live fit, for a goal that an estimate does not have."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from irs_torch.adaptive.loop import live_fit
+from irs_torch.estimators.interface import Knowledge
+from irs_torch.lab.wish import Wish
+from irs_torch.model.propagation.link import NO_LINK
+from irs_torch.scenario.posterior import DRAWS
+from irs_torch.tasks.result import Estimate, estimate_of, source_of
+from irs_torch.tasks.setup import Setup
+
+
+def replayed(setup: Setup, readings: Tensor, found: Estimate, wish: Wish) -> Estimate:
+    """The estimate of one log's accepted readings (users, ..., K), with the wish's one setting."""
+    world, source, W = setup.world, source_of(found), setup.pattern.W.to(readings.device)
+    known = Knowledge.of(
+        W[:, :0], world, replace(world.belief, paths=None), None, setup.values.get("effort")
+    ).with_physics(link=NO_LINK)
+    axes, played = setup.values.get("logged_axes", ()), W.mH.resolve_conj()
+    goal = wish.goal(known, axes, 0)
+    y = readings.reshape(len(readings), -1, len(played)).permute(2, 0, 1)
+    fit, is_read = live_fit(known, goal, False), ~y.isnan().flatten(1).all(1)
+    for setting, reading in zip(played, y if axes else y.flatten(), strict=True):
+        fit.update(setting, reading)
+    best = goal.best(posterior := fit.posterior(), played[None, is_read])
+    draws = (source.posterior if axes else posterior).draw(DRAWS, goal.generator)
+    summary = replace(
+        source.posterior,
+        fit=source.posterior.fit._replace(reflection=best.expand(len(readings), -1)),
+        loss_db=goal.loss_db(posterior, best).expand(len(readings)),
+        power_db=10 * source.world.physics.received(draws, best[:, None]).mean(1).log10(),
+    )
+    return estimate_of(source._replace(posterior=summary), found.angles.shape[1])
