@@ -63,11 +63,11 @@ examples:
   irs-torch steer --board command:./set.py --meter command:./read.py --elements 8x8 --bits 2
   irs-torch steer --simulate blocked --simulate-meter trace
   irs-torch steer --simulate office --simulate-meter users --avoid 1""",
-    "characterize": """Learn a board's states, wiring and dead elements, from one user who stands still.
+    "characterize": """Learn a board's states, wiring and dead elements, from one still user.
 
 examples:
   irs-torch characterize --simulate clear --simulate-board varactor serpentine --out board
-  irs-torch characterize --board command:./set.py --meter command:./read.py --elements 16x16 --bits 4
+  irs-torch characterize --board command:./set.py --meter command:./read.py --elements 8x8 --bits 4
   irs-torch characterize board/log.csv""",
     "calibrate": """Learn each element's own gain and phase from captures of users at many places.
 

@@ -158,7 +158,7 @@ class Bench:
         return shape == self.shape
 
     def projected(self, y: Tensor) -> Tensor:
-        """Arrays (count, users, rows) as one number each: along what the first rows vary most in."""
+        """Arrays (count, users, rows) as one number each, along the first rows' main variation."""
         if self._lead is None:
             first = self.law.values(torch.stack([x.y for x in self.rows if x.is_valid]))
             sizes = first.abs().nan_to_num(0).mean((0, 2))[:, None].clamp(min=1e-300)

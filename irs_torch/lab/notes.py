@@ -1,10 +1,16 @@
-"""What a finished run's readings say against its setting: a link that fell, a meter that clips."""
+"""What a finished run's readings say against its setting: a link that fell, a meter that clips,
+a board that is not as told.
+"""
 
 import math
 
 import torch
 
+from irs_torch.adaptive.live import FIRST_FIT, LiveFit
+from irs_torch.core import limits
 from irs_torch.core.errors import warn
+from irs_torch.estimators.board.search import BoardSearch
+from irs_torch.estimators.board.trial import Sounding
 from irs_torch.lab.bench import Row
 
 # A link has fallen if it ends this far below the best median of so many readings in a row, and by
@@ -12,6 +18,8 @@ from irs_torch.lab.bench import Row
 _FALL_DB, _HELD, _GAPS = 3.0, 7, 2.0
 # So many settings at the highest value are more than the meter's steps explain.
 _MANY = 4
+# The readings that the board is tested on. The first ones vary most.
+_TESTED = 256
 
 
 def note_fall(scores: list[float], last: int) -> None:
@@ -26,6 +34,24 @@ def note_fall(scores: list[float], last: int) -> None:
         warn(
             f"the link fell by {fall_db:.0f} dB during the run, so the setting may be "
             "outdated; steer afresh, or follow if the user or the room moves"
+        )
+
+
+def note_board(fit: LiveFit) -> None:
+    """A fit can mimic a wrong board along the settings that it has read, and then stops short."""
+    known, y = fit.known, torch.stack(fit.readings)
+    hardware, (kept,) = known.physics.hardware, torch.where(~y.isnan())
+    is_testable = hardware.states and known.surface.elements <= limits.CALIBRATION_ELEMENTS
+    if not is_testable or len(kept := kept[:_TESTED]) < FIRST_FIT:
+        return
+    assert hardware.states
+    commands = hardware.ungrouped.command(torch.stack(fit.settings)[kept])
+    search = BoardSearch(Sounding(known, commands, y[kept]), hardware.states.coefficients(y.device))
+    if found := search.doubt():
+        what = "another wiring" if found.arrangement.cost else "other states"
+        warn(
+            f"the board does not seem to be as told, since {what} would explain the readings far "
+            "better, and the loss may be more than is expected; run characterize"
         )
 
 

@@ -93,7 +93,8 @@ class SimulatedBench:
         self._start, self._end, *echoes = self._waves.box.sample((4,), generator)
         errors = torch.randn(surface.elements, dtype=REAL, generator=generator)
         self._factors = world.physics.physical(phasor(_ELEMENT_ERROR * errors))
-        self._hardware, self._places = world.hardware, None
+        self._hardware = world.hardware
+        self._places: Tensor | None = None
         if {*quirks} & {*BOARD_QUIRKS} - {"weak"}:
             self._build(quirks)
         points = max((n for kind, n in _POINTS.items() if kind in quirks), default=0)

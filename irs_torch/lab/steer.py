@@ -7,13 +7,15 @@ from typing import Any, Unpack
 
 import torch
 
-from irs_torch.adaptive.live import FIRST_FIT
+from irs_torch.adaptive.arrays.streams import Streams
+from irs_torch.adaptive.live import FIRST_FIT, LiveFit
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, real, whole
 from irs_torch.core.threads import threads_for
 from irs_torch.estimators.interface import Knowledge, Summary
 from irs_torch.lab.bench import Bench, Read, Send
 from irs_torch.lab.log import state_indices
+from irs_torch.lab.notes import note_board
 from irs_torch.lab.opening import opening
 from irs_torch.lab.run import FINAL_READINGS, GREEDY_PASSES, BenchRun
 from irs_torch.lab.wish import Wish
@@ -144,6 +146,10 @@ class Steering(BenchRun):
     def __call__(self) -> None:
         with threads_for(self._setup.world.surface.elements), torch.no_grad():
             self.drive(self._loss_db, self._is_greedy)
+            fit = self._user.fit
+            fit = fit.lead if isinstance(fit, Streams) else fit
+            if isinstance(fit, LiveFit) and not self._is_greedy:
+                note_board(fit)
 
     def estimate(self) -> Estimate:
         world = self._setup.world

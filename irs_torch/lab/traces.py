@@ -12,7 +12,7 @@ from irs_torch.lab.replies import Replies, Unreadable, answers, level_in
 _BLOCK = re.compile(r"\s*(?:\+?1\s*[;\n]\s*)?#([1-9])(\d+)")
 _FLOATS = (">f4", "<f4", ">f8", "<f8")
 _MOST_BYTES = 3 * 8 * limits.READING_VALUES
-# Decades by which a trace's numbers may differ, as a standard deviation; misread bytes are far past.
+# The most standard deviation of a trace's numbers, in decades; misread bytes are far past it.
 _SPREAD = 4.0
 
 

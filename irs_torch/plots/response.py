@@ -36,7 +36,7 @@ def response_figure(
     figure = new_figure(9.5, 6.6)
     (size, phase), (order, dead) = figure.subplots(2, 2)
     _curve(size, abs(states), deviations / np.sqrt(2), _AMPLITUDE)
-    label(size, "state", "amplitude", "States, with their errors")
+    label(size, "state", "amplitude", "States, up to a common factor and offset")
     size.set_ylim(0, 1.1)
     angles = np.angle(states)
     angles = np.unwrap(angles) if len(states) > _FEW else (angles + 0.1) % (2 * np.pi) - 0.1

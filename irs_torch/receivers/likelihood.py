@@ -125,10 +125,10 @@ class Likelihood:
         return [Series(torch.stack([y.real, y.imag], 1), level, variance, torch.zeros_like(y.real))]
 
     def mixes(self, y: Tensor, most: int) -> Mixes:
-        """For readings (K, rows), their principal components. Rows that are mostly lost get none."""
+        """For readings (K, rows), their principal components, without rows that are mostly lost."""
         is_used = y.isnan().double().mean(0) < 0.5
-        y = (y - y.nan_to_num(0).sum(0) / (~y.isnan()).sum(0)).nan_to_num(0), y.nan_to_num(0)
-        varying, whole = (x * is_used for x in y)
+        whole = y.nan_to_num(0) * is_used
+        varying = (y - whole.sum(0) / (~y.isnan()).sum(0)).nan_to_num(0) * is_used
         _, sizes, basis = torch.linalg.svd(whole, full_matrices=False)
         count = int((sizes.square() > _LEAST_SHARE * power(varying).sum()).sum())
         weights = basis[: min(most, max(1, count))].conj() * is_used

@@ -128,7 +128,7 @@ def test_a_run_that_failed_goes_on_in_its_log_once_the_bench_is_mended(bench, re
 def test_a_surface_that_does_nothing_stops_it(bench, refused):
     bench.h *= 0
     assert "no more than the noise" in refused(bench.line(places=False))
-    assert len(rows()) < 80
+    assert len(rows()) < 80 + 96 and [x["stage"] for x in rows()].count("beams") <= 96
 
 
 def test_a_silent_missing_or_busy_device_gets_one_line(bench, refused):

@@ -173,7 +173,7 @@ def test_a_log_of_one_cell_a_line_or_in_other_units_is_refused_and_left(clean, r
         (clean.replace("power_db", "power_mw").replace(",-", ","), "now power, not db"),
         (clean.replace("time,stage,setting,power_db,note\n", ""), "row of titles is gone"),
         (clean.replace("# goal", "# floor = 3\n# goal"), "differs in floor"),
-        (clean.replace("format = 1", "format = 3"), "upgrade irs-torch"),
+        (clean.replace("format = 1", "format = 4"), "upgrade irs-torch"),
     ):
         LOG.write_text(text)
         assert words in refused(f"{LINE} --out o") and LOG.read_text() == text

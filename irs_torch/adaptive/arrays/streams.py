@@ -79,6 +79,12 @@ class Streams:
         """Each user's first stream, which varies most."""
         return torch.searchsorted(self._owners, torch.arange(len(self._mixes))).tolist()
 
+    @property
+    def lead(self) -> LiveFit | Follower:
+        """The fit of the first user's first stream."""
+        self._mix()
+        return self._fits[0]
+
     def _watched(self) -> list[LiveFit | Follower]:
         """The level of a lesser stream, or of an avoided user, may fall while all is well."""
         if not self._fits:

@@ -153,6 +153,8 @@ class Devices:
         asked = [kind.takes_query for kind, _ in self._kinds]
         if queries and not any(asked):
             raise InputError("--query is for a visa meter; drop it, or add it to the command")
+        # For one meter the last one holds, as with any other flag.
+        queries = queries[-1:] if sum(asked) == 1 else queries
         if len(queries) not in (0, 1, sum(asked)):
             raise InputError("give --query once for all visa meters, or once for each in turn")
         turns = iter(queries * len(asked))

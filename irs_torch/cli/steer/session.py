@@ -51,9 +51,8 @@ class Session:
             if not self._args.simulate:
                 self.devices.open(stack, any(row.is_valid for row in bench.rows))
             if bench.taken:
-                print(
-                    f"Resuming after the {bench.taken} readings in {log.path}; --force starts afresh."
-                )
+                earlier = f"the {bench.taken} readings in {log.path}"
+                print(f"Resuming after {earlier}; --force starts afresh.")
             signals = stack.enter_context(Signals())
             try:
                 with record.line:

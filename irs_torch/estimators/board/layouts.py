@@ -48,7 +48,7 @@ class Layout(NamedTuple):
     by_tiles: bool = False
 
     @property
-    def count(self) -> int:
+    def tiles(self) -> int:
         return math.prod(self.shape) // math.prod(self.tile)
 
     @property
@@ -66,7 +66,7 @@ class Layout(NamedTuple):
     def places(self) -> Tensor:
         """(tiles, turns, a tile's elements): the place that drives each, in each turn."""
         if self.by_tiles:
-            firsts = math.prod(self.tile) * torch.arange(self.count)
+            firsts = math.prod(self.tile) * torch.arange(self.tiles)
             upright = firsts[:, None, None] + self._scan(*self.tile)
         else:
             upright = tiles_of(self._scan(*self.shape), self.tile)
@@ -78,13 +78,13 @@ class Layout(NamedTuple):
 
     @property
     def cost(self) -> float:
-        return DEPARTURE * (self.by_columns + self.is_serpentine + (self.count > 1))
+        return DEPARTURE * (self.by_columns + self.is_serpentine + (self.tiles > 1))
 
     @lru_cache(maxsize=256)  # noqa: B019
     def tile_costs(self) -> Tensor:
         """(tiles, turns, positions). A tile that moves displaces another, and they share a cost."""
         turned = (torch.arange(len(self.turns)) > 0) * (DEPARTURE + math.log(len(self.turns)))
-        moved = (1 - torch.eye(self.count)) * (DEPARTURE / 2 + math.log(self.count))
+        moved = (1 - torch.eye(self.tiles)) * (DEPARTURE / 2 + math.log(self.tiles))
         return turned[:, None] + moved[:, None]
 
 
@@ -97,10 +97,10 @@ class Arrangement(NamedTuple):
 
     @classmethod
     def upright(cls, layout: Layout) -> "Arrangement":
-        return cls(layout, (0,) * layout.count, tuple(range(layout.count)))
+        return cls(layout, (0,) * layout.tiles, tuple(range(layout.tiles)))
 
     def wiring(self) -> Tensor:
-        places = self.layout.places()[range(self.layout.count), self.turns].flatten()
+        places = self.layout.places()[range(self.layout.tiles), self.turns].flatten()
         return self.layout.elements()[list(self.positions)].flatten()[places.argsort()]
 
     def mirrors(self) -> list["Arrangement"]:
@@ -117,7 +117,7 @@ class Arrangement(NamedTuple):
     def neighbours(self) -> Iterator["Arrangement"]:
         """Its mirror images; and with one tile in another turn, or two tiles exchanged."""
         yield from self.mirrors()
-        tiles = range(self.layout.count)
+        tiles = range(self.layout.tiles)
         for tile, turn in product(tiles, range(len(self.layout.turns))):
             yield self._replace(turns=(*self.turns[:tile], turn, *self.turns[tile + 1 :]))
         for i, j in combinations(tiles, 2):
@@ -127,16 +127,16 @@ class Arrangement(NamedTuple):
 
     @property
     def cost(self) -> float:
-        each = self.layout.tile_costs()[range(self.layout.count), self.turns, self.positions]
+        each = self.layout.tile_costs()[range(self.layout.tiles), self.turns, self.positions]
         return self.layout.cost + float(each.sum())
 
     def __str__(self) -> str:
         layout = self.layout
         line = "column" if layout.by_columns else "row"
         words = [f"{line} by {line}" + f", every second {line} backwards" * layout.is_serpentine]
-        if layout.count == 1:
+        if layout.tiles == 1:
             return ", ".join(words + [layout.turns[self.turns[0]]] * bool(self.turns[0]))
-        tiles = "{} tiles of {}x{}".format(layout.count, *layout.tile)
+        tiles = "{} tiles of {}x{}".format(layout.tiles, *layout.tile)
         words[0] += f", in {tiles} one after another" if layout.by_tiles else f", across {tiles}"
         for tile, (turn, position) in enumerate(zip(self.turns, self.positions, strict=True)):
             how = [f"at position {position}"] * (position != tile) + [layout.turns[turn]] * bool(
@@ -152,7 +152,7 @@ def layouts(surface: Surface) -> list[Layout]:
     sides = ([n // k for k in range(1, max(1, n // _SIDE) + 1) if n % k == 0] for n in shape)
     tiles = [x for x in product(*sides) if surface.elements <= _TILES * math.prod(x)]
     found: dict[tuple[int, int, bytes], Layout] = {}
-    for (rows, columns), *flags in product(tiles, *[(False, True)] * 3):
+    for (rows, columns), flags in product(tiles, product((False, True), repeat=3)):
         layout = Layout(shape, (rows, columns), *flags)
         found.setdefault((rows, columns, layout.places().numpy().tobytes()), layout)
     return list(found.values())

@@ -106,12 +106,14 @@ def scanned(
     y, commands = law.values(sounding.y[is_read]), sounding.commands[is_read]
     y = unit_rows(y - y.mean() + 0j).to(SINGLE)
     bins = [2 * n for n in surface.sizes]
-    plain = [x for x in layouts(surface) if x.by_tiles or x.count == 1]
+    plain = [x for x in layouts(surface) if x.by_tiles or x.tiles == 1]
     for arrangement in map(Arrangement.upright, plain):
         indices = commands[:, places_of(arrangement.wiring())]
         for states in guesses:
-            settings = states.to(SINGLE)[indices] * (1 if focus is None else focus.to(y))
-            fields = torch.fft.fftn(surface.to_lattice(settings), bins).flatten(1).T
+            settings = known.physics.physical(
+                states[indices] * (1 if focus is None else focus.to(y))
+            )
+            fields = torch.fft.fftn(surface.to_lattice(settings.to(y)), bins).flatten(1).T
             varying = fields - fields.mean(1, keepdim=True)
             sizes = power(fields) - power(fields).mean(1, keepdim=True)
             share = power(unit_rows(varying).conj() @ y) + power(unit_rows(sizes + 0j) @ y)

@@ -1,5 +1,6 @@
 """The likeliest board: its states and its wiring in turn, and then its dead elements."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from irs_torch.core.progress import Progress, silent
 from irs_torch.estimators.board.factors import living, log_prior
-from irs_torch.estimators.board.layouts import Arrangement, layouts
+from irs_torch.estimators.board.layouts import DEPARTURE, Arrangement, layouts
 from irs_torch.estimators.board.rewiring import CHARGED, Matcher, scanned
 from irs_torch.estimators.board.states import refined, standardised, usage
 from irs_torch.estimators.board.trial import Guess, Sounding, Trial
@@ -40,10 +41,14 @@ class BoardSearch:
         alive = torch.ones(known.surface.elements, dtype=torch.bool, device=told.device)
         plain = Arrangement.upright(layouts(known.surface)[0])
         self.told = Guess(self._standard(told), plain, alive)
-        numbers = known.receiver.likelihood.parts * len(sounding.y) / 2
-        self._matcher = Matcher(known.belief.waves, numbers)
         # Powers are the same under conjugate states and a conjugate channel.
         self._has_image = known.receiver.hidden_phases > 0
+
+    @cached_property
+    def _matcher(self) -> Matcher:
+        known = self._sounding.known
+        numbers = known.receiver.likelihood.parts * len(self._sounding.y) / 2
+        return Matcher(known.belief.waves, numbers)
 
     def _standard(self, states: Tensor) -> Tensor:
         is_offset_hidden = self._sounding.known.receiver.direct
@@ -72,11 +77,9 @@ class BoardSearch:
     def settled(self, trial: Trial, steps: int = _STEPS) -> Trial:
         """With the states that suit its wiring."""
         for step in range(steps if len(trial.guess.states) > 2 else 0):
-            guess = trial.guess._replace(states=self._standard(refined(trial)[0]))
+            guess = trial.guess._replace(states=self._standard(refined(trial).states))
             # The first steps may move the states far, and so bring other paths into view.
             new = self._sounding.tried(guess, trial, searches=step % 3 == 1)
-            if DEBUG:
-                print("   states", round(new.evidence), guess.states.numpy().round(2)[:4])
             gain, trial = new.evidence - trial.evidence, new
             if step and gain < _SETTLED:
                 break
@@ -97,9 +100,9 @@ class BoardSearch:
             found += [(odds, Guess(states, x, guess.alive)) for x, odds in each.items()]
         found.sort(key=lambda x: -x[0])
         distinct = {_key(guess): guess}
-        for odds, x in found:
+        for odds, other in found:
             if odds > found[0][0] - _WINDOW:
-                distinct.setdefault(_key(x), x)
+                distinct.setdefault(_key(other), other)
         return list(distinct.values())[1 : 1 + _RIVALS]
 
     def _without_dead(self, trial: Trial) -> Trial:
@@ -112,12 +115,6 @@ class BoardSearch:
             if not torch.equal(alive, trial.guess.alive):
                 trial = self._resumed(trial, trial.guess._replace(alive=alive))
                 found.append(trial)
-                if DEBUG:
-                    print(
-                        "  dead",
-                        int((~alive).sum()),
-                        round(trial.evidence + log_prior(alive) - log_prior(found[0].guess.alive)),
-                    )
         return max(found, key=lambda x: x.evidence + log_prior(x.guess.alive))
 
     def _resumed(self, trial: Trial, guess: Guess | None = None) -> Trial:
@@ -131,6 +128,18 @@ class BoardSearch:
     def _again(self, trial: Trial) -> Trial:
         return max(trial, self._resumed(trial), key=lambda x: x.evidence)
 
+    def doubt(self) -> Guess | None:
+        """A board that explains the readings far better than the told one, after a brief search."""
+        tried, count = self._sounding.tried, len(self.told.states)
+        starts = self.starts()
+        if count == 2 and _key(starts[0]) == _key(self.told):
+            return None
+        starts = [x for x in starts if _key(x) != _key(self.told)]
+        told = self._again(tried(self.told))
+        best = max((self.settled(x, 3) for x in [told, *map(tried, starts)]), key=lambda x: x.merit)
+        occam = refined(best).occam if count > 2 else 0
+        return best.guess if best.merit > told.merit + occam + DEPARTURE else None
+
     def __call__(self) -> Learned:
         tried = self._sounding.tried
         best = max((self.settled(tried(x), 2) for x in self.starts()), key=lambda x: x.merit)
@@ -138,23 +147,12 @@ class BoardSearch:
             self._progress("rounds", done, _ROUNDS)
             best = self.settled(best) if len(best.guess.states) > 2 else self._again(best)
             rivals = [self._rival(x, best) for x in self.proposals(best)]
-            if DEBUG:
-                print(
-                    " round",
-                    done,
-                    round(best.merit),
-                    best.guess.arrangement,
-                    [(round(x.merit), str(x.guess.arrangement)) for x in rivals],
-                )
             if (new := max([best, *rivals], key=lambda x: x.merit)) is best:
                 break
             best = new
         odds = [(x.guess, x.evidence - best.evidence) for x in rivals if x is not best]
         best = self.settled(self._without_dead(best))
-        return Learned(best, refined(best)[1], odds)
-
-
-DEBUG = False
+        return Learned(best, refined(best).deviations, odds)
 
 
 def _key(guess: Guess) -> bytes:

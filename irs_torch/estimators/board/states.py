@@ -5,6 +5,8 @@ Their prior is a Gaussian process over the states' order. Its length is chosen b
 a varactor's curve is smoothed, and states in no order are each fitted alone.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -15,6 +17,14 @@ from irs_torch.model.tensors import power
 _LENGTHS = (1e-6, 0.02, 0.035, 0.06, 0.1, 0.17, 0.3)
 # The precision that holds what no reading shows, over the highest that the readings give.
 _PINNED = 100.0
+
+
+class Refined(NamedTuple):
+    """The new states, the deviation of each, and what fitting them costs in log evidence."""
+
+    states: Tensor
+    deviations: Tensor
+    occam: float
 
 
 def _real(z: Tensor) -> Tensor:
@@ -32,8 +42,7 @@ def standardised(states: Tensor, used: Tensor) -> Tensor:
     return states / (used @ power(states)).sqrt().clamp(min=1e-12)
 
 
-def refined(trial: Trial) -> tuple[Tensor, Tensor]:
-    """The new states, and the deviation of each."""
+def refined(trial: Trial) -> Refined:
     states, indices = trial.guess.states, trial.indices
     count, channel = len(states), trial.linear.channels()[0][0] * trial.guess.alive
     fields = channel.new_zeros(len(indices), count)
@@ -42,8 +51,8 @@ def refined(trial: Trial) -> tuple[Tensor, Tensor]:
     gradient, information = trial.regression(torch.cat([fields, 1j * fields]))
     # A factor on all states is the channel's, and an offset the direct path's.
     used, now = usage(indices, count), _real(states)
-    hidden = [used * states, used + 0j][: 1 + trial.estimator.known.receiver.direct]
-    hidden = _real(torch.stack([*hidden, *(1j * x for x in hidden)]))
+    hidden = torch.stack([used * states, used + 0j])[: 1 + trial.estimator.known.receiver.direct]
+    hidden = _real(torch.cat([hidden, 1j * hidden]))
     hidden = hidden / hidden.norm(dim=1, keepdim=True)
     held = information + _PINNED * information.diagonal().max() * hidden.T @ hidden
     target, order = gradient + held @ now, torch.linspace(0, 1, count).to(now)
@@ -54,6 +63,8 @@ def refined(trial: Trial) -> tuple[Tensor, Tensor]:
         covariance = torch.linalg.solve(system := identity + prior @ held, prior)
         new = covariance @ target
         evidence = (target @ new - torch.linalg.slogdet(system)[1]) / 2
-        found.append((float(evidence), new, covariance.diagonal()))
-    _, new, variances = max(found, key=lambda x: x[0])
-    return torch.complex(*new.chunk(2)), variances.view(2, -1).sum(0).abs().sqrt()
+        found.append((float(evidence), new, covariance.diagonal(), prior))
+    _, new, variances, prior = max(found, key=lambda x: x[0])
+    volume = torch.linalg.slogdet(identity + prior @ information)[1]
+    occam = float(volume + new @ (target - held @ new)) / 2
+    return Refined(torch.complex(*new.chunk(2)), variances.view(2, -1).sum(0).abs().sqrt(), occam)

@@ -4,7 +4,7 @@ That estimator gives each element an error of its own. So even under a wrong wir
 readings, and finds their phases; only its evidence is lower.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, cast
 
@@ -47,14 +47,14 @@ class Sounding:
         indices = self.commands[:, places_of(guess.arrangement.wiring())]
         settings = guess.states[indices] * guess.alive
         kind = cast(type[PathsAndScatter], kind_of("posterior", self.known.receiver))
-        estimator = kind(replace(self.known, W=settings.mH.resolve_conj()))
+        estimator = kind(self.known.playing(settings))
         # Settings that differ only in dead elements become repeats.
         if earlier and not earlier.estimator.model.repeats.first.equal(
             estimator.model.repeats.first
         ):
             earlier = None
         fitted = estimator.fitted(
-            self.y[None], earlier and earlier.carried(), searches or not earlier
+            self.y[None], earlier.carried() if earlier else None, searches or not earlier
         )
         return Trial(guess, indices, estimator, fitted)
 

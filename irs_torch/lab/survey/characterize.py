@@ -82,7 +82,8 @@ def characterize(
     >>> h, board = torch.exp(0.3j * torch.pi * torch.arange(32)), []
     >>> def field():
     ...     return 3 + (torch.tensor([1, 1j, -1j, -1])[board[-1]] * h).sum()
-    >>> found = characterize(board.append, field, readings=80, elements=32, bits=2, receiver="coherent")
+    >>> told = {"elements": 32, "bits": 2, "receiver": "coherent"}
+    >>> found = characterize(board.append, field, readings=80, **told)
     >>> [round(x) % 360 for x in found.states.angle().rad2deg().tolist()]
     [0, 90, 270, 180]
     """

@@ -64,8 +64,8 @@ def _open(found: Learned, deviations: Tensor) -> Iterator[str]:
     trial = found.trial
     if len(deviations) > 2:
         yield (
-            "the states' common factor and offset, which do not matter to steering; "
-            "one state measured in a chamber, and one more, would settle them"
+            "the states' common factor and offset, which do not matter to steering, so they are "
+            "centred on the circle that fits them; two states measured by hand would settle it"
         )
     else:
         yield "what the two states reflect, which does not matter to steering; they stay as told"
