@@ -2,7 +2,9 @@
 
 Usage: python benchmarks/steering.py [PART]...
 
-The parts are budgets, stops, honesty, meters, jump, full_wave, null, follow and cost.
+The parts are budgets, stops, honesty, meters, jump, full_wave, null, follow and cost. For real
+boards and meters they are learned_clear, learned_office, unaware, ideal, weak, wide, two_users and
+array_cost.
 """
 
 import sys
@@ -13,6 +15,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from parts import lab_runs
 from parts.bench_model import ELEMENTS, ROOMS, Bench, dbm, loss_db, noisy
 from parts.common import markdown, spread
 from parts.full_wave import FullWave
@@ -293,7 +296,7 @@ def cost() -> None:
 
 if __name__ == "__main__":
     every = budgets, stops, honesty, meters, jump, full_wave, null, follow, cost
-    parts = {x.__name__: x for x in every}
+    parts = {x.__name__: x for x in (*every, *lab_runs.PARTS)}
     if not set(sys.argv[1:]) <= parts.keys():
         sys.exit(__doc__)
     warnings.simplefilter("ignore", irs_torch.InputWarning)

@@ -1,5 +1,6 @@
 """The likeliest board: its states and its wiring in turn, and then its dead elements."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -85,25 +86,42 @@ class BoardSearch:
                 break
         return trial
 
-    def proposals(self, trial: Trial) -> list[Guess]:
-        """Other wirings, and the conjugate states, that one path suits nearly as well or better."""
+    def _scored(
+        self, trial: Trial, odds: Callable[[Tensor], dict[Arrangement, float]]
+    ) -> list[Guess]:
+        """Other guesses that score near the best, with its states and with their conjugates."""
         guess, channel, found = trial.guess, trial.by_place(), []
-        now = guess.arrangement
-        for is_image in (False, True)[: 1 + self._has_image]:
-            own = channel.conj().resolve_conj() if is_image else channel
-            states = guess.states.conj().resolve_conj() if is_image else guess.states
-            states = states if len(states) > 2 else guess.states
-            each = self._matcher(own, now) if self._is_free else self._matcher.odds(own, [now])
-            # A mirror image must be tried whatever it costs, to tell whether it is ruled out.
-            for x in now.mirrors() * self._is_free:
-                each[x] += CHARGED * max(0, x.cost - now.cost)
-            found += [(odds, Guess(states, x, guess.alive)) for x, odds in each.items()]
+        images = [(channel, guess.states), (channel.conj(), guess.states.conj())]
+        for own, states in images[: 1 + self._has_image]:
+            states = states.resolve_conj() if len(states) > 2 else guess.states
+            found += [
+                (x, Guess(states, k, guess.alive)) for k, x in odds(own.resolve_conj()).items()
+            ]
         found.sort(key=lambda x: -x[0])
         distinct = {_key(guess): guess}
-        for odds, other in found:
-            if odds > found[0][0] - _WINDOW:
+        for value, other in found:
+            if value > found[0][0] - _WINDOW:
                 distinct.setdefault(_key(other), other)
-        return list(distinct.values())[1 : 1 + _RIVALS]
+        return list(distinct.values())[1:]
+
+    def proposals(self, trial: Trial) -> list[Guess]:
+        now, matcher = trial.guess.arrangement, self._matcher
+        if self._is_free:
+            return self._scored(trial, lambda channel: matcher(channel, now))[:_RIVALS]
+        return self._scored(trial, lambda channel: matcher.odds(channel, [now]))
+
+    def _images(self, trial: Trial) -> list[Guess]:
+        """Its mirror images that one path cannot rule out, whatever their costs."""
+        each = [now := trial.guess.arrangement, *now.mirrors() * self._is_free]
+
+        def odds(channel: Tensor) -> dict[Arrangement, float]:
+            return {k: x + CHARGED * k.cost for k, x in self._matcher.odds(channel, each).items()}
+
+        return self._scored(trial, odds)
+
+    def _merit(self, trial: Trial) -> float:
+        """Phases that turn against the data sheet's are one more departure."""
+        return trial.merit - DEPARTURE * is_conjugate(trial.guess.states, self.told.states)
 
     def _without_dead(self, trial: Trial) -> Trial:
         """Many dead elements pass for the errors of all, so that none stands out. The first steps
@@ -123,7 +141,7 @@ class BoardSearch:
     def _rival(self, guess: Guess, best: Trial) -> Trial:
         """A close one gets a second fit, as the best one has had."""
         trial = self._sounding.tried(guess)
-        return trial if trial.merit < best.merit - 3 * _WINDOW else self._again(trial)
+        return trial if trial.evidence < best.evidence - 3 * _WINDOW else self._again(trial)
 
     def _again(self, trial: Trial) -> Trial:
         return max(trial, self._resumed(trial), key=lambda x: x.evidence)
@@ -140,19 +158,38 @@ class BoardSearch:
         occam = refined(best).occam if count > 2 else 0
         return best.guess if best.merit > told.merit + occam + DEPARTURE else None
 
-    def __call__(self) -> Learned:
+    def _rewired(self) -> tuple[Trial, list[Trial]]:
+        """The best trial, and the last round's others."""
         tried = self._sounding.tried
-        best = max((self.settled(tried(x), 2) for x in self.starts()), key=lambda x: x.merit)
+        best = max((self.settled(tried(x), 2) for x in self.starts()), key=self._merit)
         for done in range(_ROUNDS):
-            self._progress("rounds", done, _ROUNDS)
+            self._progress("wirings", done, _ROUNDS)
             best = self.settled(best) if len(best.guess.states) > 2 else self._again(best)
-            rivals = [self._rival(x, best) for x in self.proposals(best)]
-            if (new := max([best, *rivals], key=lambda x: x.merit)) is best:
+            trials = [best, *(self._rival(x, best) for x in self.proposals(best))]
+            best, last = max(trials, key=self._merit), best
+            if best is last:
                 break
-            best = new
-        odds = [(x.guess, x.evidence - best.evidence) for x in rivals if x is not best]
+        return best, [x for x in trials if x is not best]
+
+    def __call__(self) -> Learned:
+        best, others = self._rewired()
+        # Evidence grows as a fit is carried on, so rivals are held against one as fresh as theirs.
+        fresh = self._rival(best.guess, best)
+        seen = {_key(x.guess) for x in others}
+        others += [self._rival(x, fresh) for x in self._images(best) if _key(x) not in seen]
+        winner = max([fresh, *others], key=self._merit)
+        is_rewired = winner.guess.arrangement != best.guess.arrangement
+        if winner is not fresh and (not is_rewired or self._merit(winner) > self._merit(best)):
+            others = [fresh, *(x for x in others if x is not winner)]
+            best = fresh = winner
+        odds = [(x.guess, x.evidence - min(fresh.evidence, best.evidence)) for x in others]
         best = self.settled(self._without_dead(best))
         return Learned(best, refined(best).deviations, odds)
+
+
+def is_conjugate(states: Tensor, other: Tensor) -> bool:
+    """Whether these states are nearer the conjugates of the others than those themselves."""
+    return len(states) > 2 and bool((states @ other).abs() > (states.conj() @ other).abs())
 
 
 def _key(guess: Guess) -> bytes:

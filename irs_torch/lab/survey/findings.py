@@ -8,8 +8,7 @@ from torch import Tensor
 from irs_torch.core.errors import InputError
 from irs_torch.estimators.board.factors import factors, living
 from irs_torch.estimators.board.layouts import DEPARTURE
-from irs_torch.estimators.board.search import Learned
-from irs_torch.estimators.board.trial import Guess
+from irs_torch.estimators.board.search import Learned, is_conjugate
 from irs_torch.estimators.trust import TRUSTED
 from irs_torch.io.arrays import listed
 from irs_torch.io.states.response import Response
@@ -20,12 +19,13 @@ from irs_torch.model.tensors import power, unit
 _RIDGE = 1e-3
 # An element is in doubt below these log odds, and a state past this deviation, in full amplitudes.
 _SURE, _VAGUE = 2.0, 0.15
-# The dead elements that are named.
-_NAMED = 8
+# The dead elements and the other wirings that are named, and the log odds against one that is not.
+_NAMED, _OTHERS, _RARE = 8, 2, 2 * DEPARTURE
+# Each mirror image, and the setting that tells it.
 _MIRRORS = (
-    ("left to right", "to one side, and give only that side as user_azimuth"),
-    ("top to bottom", "above the board, and give only that as user_elevation"),
-    ("both ways", "to one side, and give only that side as user_azimuth"),
+    ("left to right", "user_azimuth"),
+    ("top to bottom", "user_elevation"),
+    ("both ways", "user_azimuth"),
 )
 
 
@@ -47,17 +47,26 @@ def _gauged(found: Learned, told: States) -> tuple[Tensor, Tensor]:
     return states * size * unit(told.values[0] / states[0]), found.deviations * size
 
 
-def _rival(own: Guess, other: Guess) -> str:
-    wiring = other.arrangement.wiring()
-    is_image = bool((own.states @ other.states).abs() > (own.states.conj() @ other.states).abs())
-    turning = "the phases turning the other way"
-    if torch.equal(wiring, own.arrangement.wiring()):
-        return f"{turning}; to settle it, give the distances, or use a coherent receiver"
-    for mirror, (name, place) in zip(own.arrangement.mirrors(), _MIRRORS, strict=False):
-        if torch.equal(wiring, mirror.wiring()):
-            what = f"the wiring mirrored {name}" + f", and {turning}" * is_image
-            return f"{what}; to settle it, stand the user well {place}"
-    return f"the wiring '{other.arrangement}'; to settle it, repeat with the user elsewhere"
+def _rivals(found: Learned) -> Iterator[str]:
+    """A mirror image is judged by the readings alone, and any other wiring by its prior too."""
+    own = found.trial.guess
+    close = sorted((x for x in found.rivals if x[1] > -DEPARTURE), key=lambda x: -x[1])
+    images = dict(zip(own.arrangement.mirrors(), _MIRRORS, strict=False))
+    if names := [images[x] for x in images if any(x == guess.arrangement for guess, _ in close)]:
+        settings = " and ".join(dict.fromkeys(x for _, x in names))
+        yield (
+            f"whether the wiring is mirrored ({', '.join(x for x, _ in names)}); to settle it, "
+            f"stand the user well off the middle, and give only that side as {settings}"
+        )
+    if any(is_conjugate(own.states, guess.states) for guess, _ in close):
+        yield (
+            "whether the phases turn the other way; to settle it, give the places with their "
+            "distances, or use a coherent receiver"
+        )
+    likely = (x for x, odds in close if odds - x.arrangement.cost > -own.arrangement.cost - _RARE)
+    others = dict.fromkeys(x.arrangement for x in likely)
+    for other in [x for x in others if x != own.arrangement and x not in images][:_OTHERS]:
+        yield f"whether the wiring is '{other}'; to settle it, repeat with the user elsewhere"
 
 
 def _open(found: Learned, deviations: Tensor) -> Iterator[str]:
@@ -71,9 +80,7 @@ def _open(found: Learned, deviations: Tensor) -> Iterator[str]:
         yield "what the two states reflect, which does not matter to steering; they stay as told"
     if vague := (deviations > _VAGUE).nonzero()[:, 0].tolist():
         yield f"state(s) {listed(vague)}, known to {deviations.max():.2f} only; take more readings"
-    for guess, odds in found.rivals:
-        if odds > -DEPARTURE:
-            yield f"the readings fit about as well with {_rival(trial.guess, guess)}"
+    yield from _rivals(found)
     if doubtful := int((living(trial)[1] < _SURE).sum()):
         yield f"whether {doubtful} element(s) are dead; take more readings, or in a clearer room"
 
