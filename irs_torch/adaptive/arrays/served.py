@@ -96,10 +96,10 @@ class Served(Goal):
                 ascent = ((self._slopes(fields, owners) * fields.conj())[:, None] @ channel)[:, 0]
                 inner = inner.lerp(aligned(ascent, hardware).to(X), 2 / (step + 4))
             found.append(aligned(inner.conj(), hardware).to(X))
-            if played is not None:
-                earlier = self.physics.hardware.firsts(played).to(X)
-                found.append(earlier[self._value(X, owners, earlier[None]).argmax(1)])
-            found += [self._polished(X, owners, x) for x in found[1:]]
+        if played is not None:
+            earlier = self.physics.hardware.firsts(played).to(X)
+            found.append(earlier[self._value(X, owners, earlier[None]).argmax(1)])
+        found += [self._polished(X, owners, x) for x in found[-2:]]
         each = torch.stack(found, 1)
         return each[range(len(X)), self._value(X, owners, each).argmax(1)]
 

@@ -23,10 +23,8 @@ from irs_torch.scenario.posterior import Posterior
 
 # The streams of all users together; each user has at least one.
 STREAMS = 5
-# A still channel's mixes are found again once the readings have grown by this factor.
-_GROWTH = 3
-# A lesser stream is fitted again after this share more readings.
-_LESSER_GROWTH = 0.7
+# After this share more readings of a still channel, the mixes and the lesser fits are made again.
+_GROWTH = 1.6
 
 
 def _stacked(parts: list[Draws], dim: int) -> Draws:
@@ -131,10 +129,10 @@ class Streams:
         known = replace(self.known if is_lead else self.known.with_paths(1), effort=effort)
         if self._follow:
             return Follower(known, self._goal)
-        return LiveFit(known) if is_lead else LiveFit(known, _LESSER_GROWTH)
+        return LiveFit(known) if is_lead else LiveFit(known, _GROWTH)
 
     def _mix(self) -> None:
-        if self._fits and not (self.is_due and len(self._kept) >= _GROWTH * self._mixed_at):
+        if self._fits and (self._follow or len(self._kept) < (1 + _GROWTH) * self._mixed_at):
             return
         y = torch.stack([x for _, x in self._kept if not x.isnan().all()], 1)
         mixes = [self._law.mixes(x, max(1, STREAMS // len(y))) for x in y]

@@ -12,7 +12,7 @@ from irs_torch.estimators.board.trial import Sounding
 from irs_torch.estimators.dictionary import GRID_DENSITY
 from irs_torch.model.hardware.wiring import places_of
 from irs_torch.model.propagation.plane import Waves
-from irs_torch.model.propagation.scatter import ScatterModes
+from irs_torch.model.propagation.scatter import scatter_modes
 from irs_torch.model.tensors import SINGLE, phasor, power, unit_rows
 
 # The places and the common phases at which a layout's tiles are fitted, and the places kept.
@@ -39,7 +39,7 @@ class Matcher:
     """
 
     def __init__(self, waves: Waves, numbers: float) -> None:
-        grid, modes = waves.grid(*GRID_DENSITY[waves.surface.dims]), ScatterModes(waves)
+        grid, modes = waves.grid(*GRID_DENSITY[waves.surface.dims]), scatter_modes(waves, torch.device("cpu"))
         paths = unit_rows(waves.response(grid.points(None)))
         variances = 1 + modes.spectra.new_tensor(_SCATTERS)[:, None] * modes.spectra[0]
         variances = variances / variances.log().mean(1, keepdim=True).exp()

@@ -153,10 +153,10 @@ class BoardSearch:
         if count == 2 and _key(starts[0]) == _key(self.told):
             return None
         starts = [x for x in starts if _key(x) != _key(self.told)]
-        told = self._again(tried(self.told))
+        told = tried(self.told)
         best = max((self.settled(x, 3) for x in [told, *map(tried, starts)]), key=lambda x: x.merit)
-        occam = refined(best).occam if count > 2 else 0
-        return best.guess if best.merit > told.merit + occam + DEPARTURE else None
+        needed = best.merit - DEPARTURE - (refined(best).occam if count > 2 else 0)
+        return best.guess if told.merit < needed and self._again(told).merit < needed else None
 
     def _rewired(self) -> tuple[Trial, list[Trial]]:
         """The best trial, and the last round's others."""

@@ -21,7 +21,7 @@ from irs_torch.estimators.interface import Knowledge
 from irs_torch.estimators.posterior.gaussian import Scatter
 from irs_torch.estimators.posterior.readings import Readings, Repeats
 from irs_torch.estimators.power.paths import PowerLikelihood
-from irs_torch.model.propagation.scatter import ScatterModes
+from irs_torch.model.propagation.scatter import scatter_modes
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import power
 from irs_torch.receivers.likelihood import Cavity
@@ -108,7 +108,7 @@ class Model:
         settings = known.W[:, self.repeats.first].conj()
         self.V = known.receiver.project(settings).T.contiguous()
         self.mean_setting = settings.mean(1) * known.receiver.direct
-        self.modes = ScatterModes(self.waves, self.V.device)
+        self.modes = scatter_modes(self.waves, self.V.device)
         rows, modes = len(self.V) * self.law.parts, self.modes.spectra.shape[1]
         self.fits_scatter = min(rows, 2 * modes) <= limits.SCATTER_UNKNOWNS
         self.scatter = self.no_scatter = Scatter(

@@ -8,6 +8,7 @@ entry by entry. With b the base station's line of sight, the three kinds of diff
 """
 
 import math
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -94,3 +95,10 @@ class ScatterModes:
         """The channel (..., elements) with these weights on the modes."""
         h = self._inverse_dft(weights) if self._basis is None else weights @ self._basis.T
         return h.mul_(self._incident)
+
+
+@lru_cache(maxsize=4)
+def scatter_modes(waves: Waves, device: torch.device) -> ScatterModes:
+    """A live loop fits again and again, and the eigenvectors are a good part of each fit."""
+    with torch.inference_mode(False):
+        return ScatterModes(waves, device)
