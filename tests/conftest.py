@@ -84,7 +84,7 @@ def run(capsys):
     """Run a command that must succeed, and return what it printed."""
 
     def call(line):
-        status = main(line.split())
+        status = main(line.split() if isinstance(line, str) else line)
         printed = capsys.readouterr()
         assert status == 0, printed.err
         return printed.out

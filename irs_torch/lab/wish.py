@@ -40,7 +40,7 @@ class Wish(NamedTuple):
 
     def goal(self, known: Knowledge, axes: Sequence[str], seed: int) -> Goal:
         """``axes`` are those of a reading."""
-        kind, generator = choice("goal", self.kind, STEERING_GOALS), stream(seed, "steer")
+        kind, generator = choice("goal", self.kind, [*GOALS, "min_rate"]), stream(seed, "steer")
         has_priorities = self.weights is not None or self.avoid is not None
         if (has_priorities or kind == "min_rate") and "users" not in axes:
             raise InputError(
@@ -51,6 +51,7 @@ class Wish(NamedTuple):
             raise InputError("a null is for all users; drop avoid, or give the others weights of 0")
         if not axes:
             return GOALS[kind](known, generator)
+        choice("for arrays, goal", kind, STEERING_GOALS)
 
         def of_users(count: int) -> tuple[Tensor, Tensor]:
             weights, avoided = priorities(self.weights, self.avoid, (count,), "cpu")

@@ -65,12 +65,15 @@ class MockBoard:
 
 
 class MockAnalyser:
-    """Answers each line with ``level()``. ``faults`` maps a query's number to a function of that
-    reply, which gives the one to send, or None for none.
+    """Answers each line with ``level()``, or with ``form()``. ``faults`` maps a query's number to
+    a function of that reply, which gives the one to send, or None for none.
     """
+
+    codec = "utf-8"
 
     def __init__(self, level):
         self.level, self.faults, self.heard = level, {}, []
+        self.form = lambda: f"{self.level():+.6E}"
         self._server = socket.create_server(("127.0.0.1", 0))
         self.resource = f"TCPIP::127.0.0.1::{self._server.getsockname()[1]}::SOCKET"
         threading.Thread(target=self._serve, daemon=True).start()
@@ -84,8 +87,8 @@ class MockAnalyser:
                     for line in lines:
                         self.heard.append(line.strip())
                         fault = self.faults.get(len(self.heard), self.faults.get("all", str))
-                        if (reply := fault(f"{self.level():+.6E}")) is not None:
-                            link.sendall(f"{reply}\n".encode())
+                        if (reply := fault(self.form())) is not None:
+                            link.sendall(f"{reply}\n".encode(self.codec))
 
     def close(self):
         with suppress(OSError):

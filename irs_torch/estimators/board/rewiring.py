@@ -39,7 +39,10 @@ class Matcher:
     """
 
     def __init__(self, waves: Waves, numbers: float) -> None:
-        grid, modes = waves.grid(*GRID_DENSITY[waves.surface.dims]), scatter_modes(waves, torch.device("cpu"))
+        grid, modes = (
+            waves.grid(*GRID_DENSITY[waves.surface.dims]),
+            scatter_modes(waves, torch.device("cpu")),
+        )
         paths = unit_rows(waves.response(grid.points(None)))
         variances = 1 + modes.spectra.new_tensor(_SCATTERS)[:, None] * modes.spectra[0]
         variances = variances / variances.log().mean(1, keepdim=True).exp()

@@ -30,7 +30,7 @@ _MIRRORS = (
 
 
 def _centre(states: Tensor) -> Tensor:
-    """That of the circle that fits them best (Kasa, IEEE Trans. Instrum. Meas. 25, 1976)."""
+    """That of the circle that fits them, by least squares on the squared radius."""
     offsets = states - states.mean()
     A, sizes = 2 * torch.view_as_real(offsets), power(offsets)
     normal = A.T @ A + _RIDGE * sizes.sum() * torch.eye(2).to(A)
