@@ -85,7 +85,7 @@ def unaware() -> None:
     rows = []
     for index, (name, board) in enumerate(BOARDS.items()):
         runs = []
-        for rng in draws(7 if board.bits == 1 else 3, index, 1):
+        for rng in draws(7 if board.bits == 1 else 2, index, 1):
             expected, notes = steered(user := user_in("clear", board, rng), bits=board.bits)
             runs.append((user.count, user.loss_db(), expected, "characterize" in notes))
         counts, losses, expected, is_named = np.transpose(runs)
@@ -99,15 +99,16 @@ def unaware() -> None:
 def ideal() -> None:
     """How often a board that is as told gets that note."""
     rows = []
-    for bits in (1, 2, 4):
-        board = Board(np.exp(2j * np.pi * np.arange(2**bits) / 2**bits))
-        rows.append([str(bits)])
-        for room in ROOMS:
-            each = {"clear": 7, "office": 2}.get(room, 1)
+    for room in ROOMS:
+        rows.append([room])
+        for bits in (1, 2, 4):
+            board = Board(np.exp(2j * np.pi * np.arange(2**bits) / 2**bits))
+            each = {"clear": 7, "office": 2}.get(room, int(bits == 1))
             users = (user_in(room, board, rng) for rng in draws(each, bits, 2))
             notes = [steered(user, bits=bits)[1] for user in users]
-            rows[-1].append(f"{sum('characterize' in x for x in notes)} of {len(notes)}")
-    markdown(["bits", *ROOMS], rows)
+            named = sum("characterize" in x for x in notes)
+            rows[-1].append(f"{named} of {len(notes)}" * bool(notes))
+    markdown(["room", "1 bit", "2 bits", "4 bits"], rows)
 
 
 def weak() -> None:
@@ -115,7 +116,7 @@ def weak() -> None:
     rows = []
     for room, size in (("clear", 1), ("office", 1), ("clear", 0)):
         runs = []
-        for rng in draws(8 if room == "clear" else 2, 3):
+        for rng in draws(6 if room == "clear" else 2, 3):
             (h,), (direct,) = BENCH.room(room, rng, 1)
             offset = rng.random()
             link = Rows(
@@ -148,7 +149,7 @@ def wide() -> None:
         rows.append([name])
         for room, readings in cases:
             losses = []
-            for rng in draws(4 if name == "complex trace" else 2, 4):
+            for rng in draws(4 if name == "complex trace" and readings == 96 else 1, 4):
                 link = Rows(*wide_room(BENCH, room, rng, 16), rng, shown)
                 steered(link, readings=readings, loss_db=0, **settings)
                 losses.append(link.loss_db())
@@ -165,7 +166,7 @@ def two_users() -> None:
         ("`min_rate`, left to stop", {"goal": "min_rate"}),
     ):
         runs = []
-        for rng in draws(3, 5):
+        for rng in draws(2, 5):
             h, direct = BENCH.room("office", rng, 2)
             steered(link := Rows(h, direct, rng, dbm), shared="users", readings=384, **goal)
             gaps = link.powers(link.signs) / link.powers(best_signs(h[:1], direct[:1]))

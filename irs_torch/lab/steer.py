@@ -143,6 +143,12 @@ class Steering(BenchRun):
                 settings = torch.cat([settings, opening(world, known)[len(settings) :]])
         super().__init__(bench, known, aim, settings, follow)
 
+    def _read_opening(self) -> None:
+        """The first reading tells how many users there are, which the goal must suit."""
+        if self._setup.values["shared"] and not self.bench.rows:
+            self._score(self.bench.take(self._opening[0], "opening"))
+        super()._read_opening()
+
     def __call__(self) -> None:
         with threads_for(self._setup.world.surface.elements), torch.no_grad():
             self.drive(self._loss_db, self._is_greedy)

@@ -112,7 +112,8 @@ def test_a_small_board_shows_its_states_wiring_and_dead_elements():
     assert (found.wiring.numpy() == wiring).all() and error_db(found.states, REORDERED) < -25
     assert (found.factors == 0).nonzero().flatten().tolist() == [9, 40]
     assert "every second row backwards" in found.notes[1] and "(1, 1), (5, 0)" in found.notes[2]
-    assert not [x for x in found.notes if "is mirrored" in x]
+    # In the far field, a board turned half round with conjugate states reads the same.
+    assert "mirrored (both ways)" in found.notes[4] and "turn the other way" in found.notes[5]
 
 
 def test_the_command_resumes_reads_its_log_and_names_the_mirror_image(run, refused):

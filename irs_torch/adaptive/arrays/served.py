@@ -3,8 +3,8 @@
     gain, null   V = sum_u w_u P_u              min_rate   V = min_u P_u / w_u
 
 With avoided users, V is divided by 1 + 100 leaked / wanted, as in ``beamforming.downlink``. The
-search starts from the most power for all who are served. Where V is no plain sum, Frank-Wolfe
-steps over the hull of the settings follow, whose optimum has nearly every element on a state.
+search makes single changes. It weighs a leak or the weakest user lightly at first, so that the
+elements that matter least to the others are the first to change.
 """
 
 import math
@@ -19,7 +19,7 @@ from torch.nn.functional import one_hot, pad
 from irs_torch.adaptive.arrays.streams import Stack
 from irs_torch.adaptive.null import FINE_BITS, power_root
 from irs_torch.beamforming.downlink import LEAKAGE
-from irs_torch.model.hardware.reflection import aligned, best_changes, shared_reflection
+from irs_torch.model.hardware.reflection import aligned, shared_reflection
 from irs_torch.model.hardware.states import States
 from irs_torch.model.tensors import COMPLEX, SINGLE, power
 from irs_torch.scenario.goals import Goal
@@ -28,10 +28,14 @@ from irs_torch.scenario.posterior import Posterior
 
 # From the number of users: their weights, which are 0 for those not served, and the avoided.
 Priorities = Callable[[int], tuple[Tensor, Tensor]]
-# The Frank-Wolfe steps, the single changes after them, and the draws behind an expected loss.
-_STEPS, _CHANGES, _DRAWS = 32, 12, 8
-# A minimum's gradient is that of a mean of this negative order.
-_SHARPNESS = 16
+# The share of the leak's weight, and of the minimum's sharpness, in each stage of a search.
+_STRICTNESS = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1)
+# A search takes a minimum as a mean of this negative order.
+_SHARPNESS = 64
+# The users whose own best setting is a start, a null's starts, and an expected loss's draws.
+_OWN_STARTS, _NULL_STARTS, _DRAWS = 4, 16, 8
+# A rise in log V below this may be rounding.
+_NEGLIGIBLE = 1e-4
 
 
 class Served(Goal):
@@ -49,17 +53,18 @@ class Served(Goal):
     def is_served(self, users: int) -> Tensor:
         return self._priorities(users)[0] > 0
 
-    def _log_value(self, powers: Tensor, sharpness: float | None = None) -> Tensor:
-        """From powers (..., users), with the goal's sign."""
+    def _log_value(self, powers: Tensor, strictness: float | None = None) -> Tensor:
+        """From powers (..., users), with the goal's sign. A ``strictness`` softens it."""
         weights, avoided = (x.to(powers) for x in self._priorities(powers.shape[-1]))
         powers = powers + torch.finfo(powers.dtype).tiny
         if self._is_fair:
             logs = (powers[..., weights > 0] / weights[weights > 0]).log()
-            value = -(-sharpness * logs).logsumexp(-1) / sharpness if sharpness else logs.amin(-1)
+            order = _SHARPNESS * (strictness or 0)
+            value = -(-order * logs).logsumexp(-1) / order if order else logs.amin(-1)
         else:
             value = (powers @ weights).log()
         leaked = (powers @ avoided) / (powers @ weights.sign())
-        return self.sign * value - (LEAKAGE * leaked).log1p()
+        return self.sign * value - (LEAKAGE * (strictness or 1) * leaked).log1p()
 
     def score(self, y: Tensor) -> float:
         value = self._log_value(y.abs().square().nanmean(-1))
@@ -69,39 +74,43 @@ class Served(Goal):
         """(B, count), of settings (B, count, controls)."""
         return self._log_value(power(pad(settings, (0, 1), value=1.0).to(X) @ X.mT) @ owners)
 
-    def _slopes(self, fields: Tensor, owners: Tensor) -> Tensor:
-        """Of the log value, by each row's power."""
-        with torch.enable_grad():
-            powers = (power(fields) @ owners).requires_grad_()
-            (slopes,) = torch.autograd.grad(self._log_value(powers, _SHARPNESS).sum(), powers)
-        return slopes @ owners.T
-
-    def _polished(self, X: Tensor, owners: Tensor, settings: Tensor) -> Tensor:
+    def _climbed(self, X: Tensor, owners: Tensor, settings: Tensor, strictness: float) -> Tensor:
+        """Settings (B, starts, controls), after the best single changes while one raises V."""
         states = self._controls.states or States.uniform(FINE_BITS, self._controls.beta)
-        values, channel, direct = states.coefficients(X.device).to(X), X[..., :-1], X[..., -1]
-        slopes = self._slopes(direct + (channel @ settings[..., None])[..., 0], owners)
-        return best_changes(settings[:, None], channel, direct, values, slopes, _CHANGES)[:, 0]
+        values, channel = states.coefficients(X.device).to(X), X[..., :-1]
+        own = (power(channel).mT @ owners)[:, None, :, None]
+        now = self._log_value(power(pad(settings, (0, 1), value=1.0) @ X.mT) @ owners, strictness)
+        for _ in range(settings.shape[-1]):
+            fields = pad(settings, (0, 1), value=1.0) @ X.mT
+            powers, step = power(fields) @ owners, (values - settings[..., None])[..., None]
+            slopes = channel.mT[:, None] @ (fields.conj()[..., None] * owners)
+            changes = 2 * (slopes[..., None, :] * step).real + power(step) * own
+            reached = self._log_value((powers[:, :, None, None] + changes).clamp(min=0), strictness)
+            reached, move = reached.flatten(2).max(2, keepdim=True)
+            rises, now = reached > now[..., None] + _NEGLIGIBLE, reached[..., 0]
+            if not rises.any():
+                break
+            moved = settings.scatter(2, move // len(values), values[move % len(values)])
+            settings = moved.where(rises, settings)
+        return settings
 
-    def _ideal(self, X: Tensor, owners: Tensor, played: Tensor | None) -> Tensor:
+    def _ideal(self, X: Tensor, owners: Tensor, played: Tensor) -> Tensor:
         """The best setting (B, controls); no worse than those ``played`` (count, elements)."""
         weights, avoided = self._priorities(owners.shape[1])
-        hardware, channel, direct = self._controls, X[..., :-1], X[..., -1]
-        sizes = (owners @ (weights.sign() if self._is_fair else weights).to(owners)).sqrt()
-        served = (X * sizes[:, None])[:, sizes > 0].to(COMPLEX)
-        found = [shared_reflection(served[..., :-1], served[..., -1], hardware).to(X)]
-        if self._is_fair or self.sign < 0 or avoided.any():
-            inner = found[0]
-            for step in range(_STEPS):
-                fields = direct + (channel @ inner[..., None])[..., 0]
-                ascent = ((self._slopes(fields, owners) * fields.conj())[:, None] @ channel)[:, 0]
-                inner = inner.lerp(aligned(ascent, hardware).to(X), 2 / (step + 4))
-            found.append(aligned(inner.conj(), hardware).to(X))
-        if played is not None:
-            earlier = self.physics.hardware.firsts(played).to(X)
-            found.append(earlier[self._value(X, owners, earlier[None]).argmax(1)])
-        found += [self._polished(X, owners, x) for x in found[-2:]]
-        each = torch.stack(found, 1)
-        return each[range(len(X)), self._value(X, owners, each).argmax(1)]
+        shares = [weights.sign() if self._is_fair else weights]
+        shares += list(torch.eye(len(weights))[weights > 0][:_OWN_STARTS]) * self._is_fair
+        earlier = self.physics.hardware.firsts(played).to(X)
+        # A null has no start of its own, and many local minima.
+        order = self._value(X, owners, earlier[None]).argsort(dim=1, descending=True)
+        starts = list(earlier[order[:, : 1 if self.sign > 0 else _NULL_STARTS]].unbind(1))
+        for sizes in ((owners @ x.to(owners)).sqrt() for x in shares if self.sign > 0):
+            rows = (X * sizes[:, None])[:, sizes > 0].to(COMPLEX)
+            starts.append(shared_reflection(rows[..., :-1], rows[..., -1], self._controls).to(X))
+        settings = torch.stack(starts, 1)
+        for strictness in _STRICTNESS if self._is_fair or avoided.any() else (1,):
+            settings = self._climbed(X, owners, settings, strictness)
+        settings = torch.cat([starts[0][:, None], settings], 1)
+        return settings[range(len(X)), self._value(X, owners, settings).argmax(1)]
 
     def _setting(self, controls: Tensor) -> Tensor:
         """It was chosen in single precision, and must be exact."""
@@ -141,7 +150,7 @@ class Served(Goal):
         """As for one user, a null need be no deeper than the meter's noise."""
         X, owners, scale = self._drawn(posterior, _DRAWS)
         own = self.physics.hardware.firsts(setting).to(X)
-        ideal = self._ideal(X, owners, None)
+        ideal = self._ideal(X, owners, setting)
         most, reached = self._value(X, owners, torch.stack([ideal, own.expand_as(ideal)], 1)).T
         if self.sign < 0:
             assert isinstance(posterior, Stack)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
+from torch.nn.functional import normalize, pad
 
 from irs_torch.estimators.board.layouts import Arrangement, Layout, layouts
 from irs_torch.estimators.board.trial import Sounding
@@ -21,6 +21,8 @@ _PLACES, _PHASES, _ASSIGNED = 12, 12, 6
 _EXPANDED, _SCATTERS = 10, (0.0, 0.4, 1.5)
 # This model is coarser than a trial's, so it is charged only this share of a wiring's cost.
 CHARGED = 0.5
+# The noise that a scan assumes, over the power that a white channel gives a reading.
+_NOISE = 0.05
 # Keeps a perfect fit finite.
 _NEARLY_ALL = 0.999
 
@@ -96,19 +98,39 @@ class Matcher:
         return found
 
 
+def _whitener(settings: Tensor, has_direct: bool) -> Tensor:
+    """For readings of a white channel, whatever the wiring. Without it, a search's many settings
+    near one beam would count as that many proofs of the wiring that it assumed.
+    """
+    rows = pad(settings / settings.norm() * len(settings) ** 0.5, (0, 1), value=10.0 * has_direct)
+    values, vectors = torch.linalg.eigh((rows @ rows.mH).real)
+    return (vectors * (values + _NOISE).rsqrt()).to(SINGLE)
+
+
+def _explained(a: Tensor, y: Tensor, parts: int) -> Tensor:
+    """The share of y that a complex gain on each a explains; of real y, through the real part.
+
+    Both have a norm of 1.
+    """
+    overlap, roundness = a.conj() @ y, a.square().sum(1) * (2 - parts)
+    size = 1 / _NEARLY_ALL
+    explained = size * power(overlap) - (roundness * overlap.square()).real
+    return 2 / parts * explained / (size**2 - power(roundness))
+
+
 def scanned(
     sounding: Sounding, guesses: Sequence[Tensor]
 ) -> Iterator[tuple[float, Tensor, Arrangement]]:
     """Each guess at the states under each plain arrangement, with the log odds of its best beam.
 
-    This needs no phases. The field a of a beam is regressed on: |d + g a|^2 is linear in a and
-    |a|^2. Beams in all directions are tried, so mirror images score alike.
+    This needs no phases. The readings are regressed on the field a of a beam, and on |a|. Beams in
+    all directions are tried, so mirror images score alike.
     """
     known, is_read = sounding.known, ~sounding.y.isnan()
     surface, law, focus = known.surface, known.receiver.likelihood, known.belief.waves.focus()
     y, commands = law.values(sounding.y[is_read]), sounding.commands[is_read]
-    y = unit_rows(y - y.mean() + 0j).to(SINGLE)
-    bins = [2 * n for n in surface.sizes]
+    whiten = _whitener(guesses[0][commands], known.receiver.direct)
+    y, bins = unit_rows((y / y.norm()).to(SINGLE) @ whiten), [2 * n for n in surface.sizes]
     plain = [x for x in layouts(surface) if x.by_tiles or x.tiles == 1]
     for arrangement in map(Arrangement.upright, plain):
         indices = commands[:, places_of(arrangement.wiring())]
@@ -117,8 +139,7 @@ def scanned(
                 states[indices] * (1 if focus is None else focus.to(y))
             )
             fields = torch.fft.fftn(surface.to_lattice(settings.to(y)), bins).flatten(1).T
-            varying = fields - fields.mean(1, keepdim=True)
-            sizes = power(fields) - power(fields).mean(1, keepdim=True)
-            share = power(unit_rows(varying).conj() @ y) + power(unit_rows(sizes + 0j) @ y)
+            linear, sizes = (unit_rows(x @ whiten) for x in (fields, fields.abs().to(y)))
+            share = _explained(linear, y, law.parts).maximum(power(sizes @ y))
             odds = float(_log_odds(share.max(), law.parts * len(y) / 2))
             yield odds - arrangement.cost, states, arrangement

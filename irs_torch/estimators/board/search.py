@@ -1,5 +1,6 @@
 """The likeliest board: its states and its wiring in turn, and then its dead elements."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
@@ -66,13 +67,13 @@ class BoardSearch:
         halves = 1 - 2 * (torch.arange(len(told)) % 2).to(told)
         return [told, told.conj().resolve_conj(), *map(self._standard, (pair, halves))]
 
-    def starts(self) -> list[Guess]:
+    def starts(self, window: float = _WINDOW) -> list[Guess]:
         found = sorted(scanned(self._sounding, self._first_states()), key=lambda x: -x[0])
         found = [x for x in found if self._is_free or not x[2].cost]
         return [
             self.told._replace(states=states, arrangement=arrangement)
             for odds, states, arrangement in found[:_STARTS]
-            if odds > found[0][0] - _WINDOW
+            if odds > found[0][0] - window
         ]
 
     def settled(self, trial: Trial, steps: int = _STEPS) -> Trial:
@@ -149,7 +150,7 @@ class BoardSearch:
     def doubt(self) -> Guess | None:
         """A board that explains the readings far better than the told one, after a brief search."""
         tried, count = self._sounding.tried, len(self.told.states)
-        starts = self.starts()
+        starts = self.starts(math.inf)
         if count == 2 and _key(starts[0]) == _key(self.told):
             return None
         starts = [x for x in starts if _key(x) != _key(self.told)]

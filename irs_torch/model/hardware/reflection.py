@@ -118,21 +118,19 @@ def likeliest_beam(channels: Tensor, weights: Tensor) -> Tensor:
 
 
 def best_changes(
-    settings: Tensor, channel: Tensor, direct: Tensor, values: Tensor, sign: int | Tensor, most: int
+    settings: Tensor, channel: Tensor, direct: Tensor, values: Tensor, sign: int, most: int
 ) -> Tensor:
     """Settings (T, starts, controls), after up to ``most`` single changes among these values.
 
     Each is the one that most raises ``sign`` times the power summed over rows (T, rows, controls).
-    Each row may have a weight of its own, as a ``sign`` (T, rows).
     """
-    weighted = channel * (sign[..., None] if isinstance(sign, Tensor) else sign)
-    own = (weighted * channel.conj()).real.sum(1)[:, None, :, None]
+    own = power(channel).sum(1)[:, None, :, None]
     for _ in range(most):
-        slope = (direct[:, None] + settings @ channel.mT).conj() @ weighted
+        slope = (direct[:, None] + settings @ channel.mT).conj() @ channel
         step = values - settings[..., None]
-        gain = 2 * (slope[..., None] * step).real + power(step) * own
+        gain = sign * (2 * (slope[..., None] * step).real + power(step) * own)
         gain, move = gain.flatten(2).max(2, keepdim=True)
-        if (gain <= _NEGLIGIBLE * own.abs().mean(2)).all():
+        if (gain <= _NEGLIGIBLE * own.mean(2)).all():
             break
         settings = settings.scatter(2, move // len(values), values[move % len(values)])
     return settings
