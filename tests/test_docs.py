@@ -99,7 +99,7 @@ def test_links_resolve(page):
 
 def test_the_readmes_table_holds_commands_that_parse():
     commands = re.findall(r"\| `irs-torch (.*?)` \|", (ROOT / "README.md").read_text())
-    assert len(commands) == 12
+    assert len(commands) == 14
     Path("h.mat").touch()
     for command in commands:
         args = arguments.parser().parse_args(shlex.split(command))

@@ -4,4 +4,5 @@
 readings of many users at once. From then on, ``live`` keeps the default estimator's posterior of
 each user up to date, through a ``filter``, and ``watch`` notices if the channel changes. ``follow``
 and ``motion`` let it move. ``greedy`` and ``null`` are goals; ``flips`` needs no model at all.
+``arrays`` takes readings of many values through the same fits.
 """

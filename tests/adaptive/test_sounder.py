@@ -130,6 +130,7 @@ def test_a_site_adapts_by_the_greedy_rule(street):
     assert errors[1] < errors[0] - 2
 
 
+@pytest.mark.slow
 def test_example_channels_train_a_rule_that_is_saved_with_them():
     from irs_torch.core.progress import silent
     from irs_torch.settings.resolve import resolve
@@ -159,6 +160,7 @@ def test_example_channels_train_a_rule_that_is_saved_with_them():
     assert gains[1] > 1.03 * gains[0]
 
 
+@pytest.mark.slow
 def test_tables_and_sweeps_put_it_beside_the_fixed_design(run):
     small = "--elements 16 --pilots 5 --paths 1 --snr-db -5 --max-steps 5"
     assert "lbfgs fixed" in run(f"design --adaptive {small} --trials 20 --out o")

@@ -94,6 +94,7 @@ def test_the_likely_cause_of_a_poor_fit_is_named(run, fault, words):
     assert words in printed.split("likely cause")[1] if words else "Note" not in printed
 
 
+@pytest.mark.slow
 def test_a_far_field_model_says_where_it_starts(run, brief):
     """2 D^2 / wavelength is 5.3 m for the 320 x 208 mm board."""
     line = "design --preset opensourceris --method random --trials 0"

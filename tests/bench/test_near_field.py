@@ -52,6 +52,7 @@ def test_slopes_match_finite_differences(pattern, base):
     assert torch.allclose(waves.stacked(places)[:, 1:], torch.stack(slopes, 1), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_sampler_and_the_bound_agree_with_positions(lab, pattern, generator):
     drawn = irs_torch.sample_channels(pattern, 300, paths=1, generator=generator)
     clean = estimate(irs_torch.observe(pattern, drawn, snr_db=None)[:3], pattern, 1)

@@ -137,6 +137,7 @@ assert "lightning" not in sys.modules
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_site_pattern_estimates_without_the_site_file(run, street):
     irs_torch.save_site(street.subset(torch.arange(40)), "site.csv")
     flags = "--site site.csv --estimator mixture"

@@ -38,6 +38,7 @@ def test_bounds_use_a_patterns_surface_and_range():
         assert torch.equal(inherited.angles, explicit.angles)
 
 
+@pytest.mark.slow
 def test_one_angle_flag_keeps_the_rest_of_the_prior(run, brief):
     case = {"bs_azimuth": -40, "user_azimuth": (-30, 30), "user_elevation": (-15, 15)}
     pattern = design("4x4", 8, method="random", **case)

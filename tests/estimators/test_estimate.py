@@ -26,6 +26,7 @@ def separated(generator, direct=1.0, count=40):
     return Channels(channel, torch.full_like(gains[:, 0], direct), angles, gains)
 
 
+@pytest.mark.slow
 def test_one_path_reaches_the_conditional_bound(pgm, generator):
     drawn = sample_channels(LINE, 4000, paths=1, generator=generator)
     truth = Channels(

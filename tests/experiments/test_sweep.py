@@ -57,6 +57,7 @@ def test_sweep_uses_the_design_commands_solvers(alone):
         assert torch.allclose(plain.W, plain.W.new_tensor(W), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_one_process_result(root, alone, environment):
     """Under pip's Windows launcher, a zip with __main__.py, inside a SLURM batch script."""
     with zipfile.ZipFile("irs-torch.exe", "w") as launcher:

@@ -116,6 +116,7 @@ def test_a_small_board_shows_its_states_wiring_and_dead_elements():
     assert "mirrored (both ways)" in found.notes[4] and "turn the other way" in found.notes[5]
 
 
+@pytest.mark.slow
 def test_the_command_resumes_reads_its_log_and_names_the_mirror_image(run, refused):
     line = "characterize --simulate clear --simulate-board serpentine --elements 6x6 --bits 1"
     printed = run(f"{line} --readings 64 --out o")
@@ -147,6 +148,7 @@ def test_bad_requests_get_one_line(refused, line, words):
     assert words in refused(f"characterize {line}")
 
 
+@pytest.mark.slow
 def test_readings_that_no_board_explains_give_no_response(refused):
     rng = np.random.default_rng(0)
     rows = (f"0x{rng.integers(2**16):04X},{rng.normal(-60, 3):.1f}" for _ in range(60))

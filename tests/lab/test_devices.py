@@ -87,6 +87,7 @@ def test_a_late_reply_is_never_taken_for_a_later_reading(bench, delays):
     assert found[0] is None and found[-1] == 7
 
 
+@pytest.mark.slow
 def test_a_slow_meter_lengthens_the_settling_time(bench, run):
     bench.lag_s = 0.06
     assert "each now waits 100 ms." in run(bench.line("--readings 64 --loss-db 3"))

@@ -270,6 +270,7 @@ def test_a_resume_without_budget_claims_no_level(clean, run):
     assert int(bits, 2) == int(pairs(clean)[-1][0], 16)
 
 
+@pytest.mark.slow
 def test_a_followed_log_past_the_limit_on_rows_resumes(clean, run):
     head, rows = re.split(r"(?<=note\n)", clean)
     rows = rows.splitlines(keepends=True)

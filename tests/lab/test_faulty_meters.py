@@ -58,6 +58,7 @@ def test_a_frozen_meter_stops_the_run_soon_and_leaves_the_best_true_setting(at):
     assert link.level(link.board[-1]) > max(link.values[:at]) - 0.5
 
 
+@pytest.mark.slow
 def test_its_repeats_are_stale_in_the_log_and_the_run_resumes(bench, refused, run):
     values = []
     bench.analyser.faults["all"] = lambda reply: values.append(reply) or values[:15][-1]

@@ -128,6 +128,7 @@ def test_readings_from_before_a_jump_are_stale_in_the_log(run, monkeypatch):
     assert len(notes) == 80 and all(x.startswith("stale -") for x in notes[:30]) and not notes[-30]
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_if_a_fresh_search_speaks_against_its_stop(lab):
     """On this bench the fits between two searches settle on an echo, 7 dB below the best."""
     h, direct = (x[28] for x in lab.Bench().room("clear", np.random.default_rng(2), 40))
@@ -152,6 +153,7 @@ def test_a_null_is_deeper_than_the_noise():
     assert link.size(link.setting) < 1
 
 
+@pytest.mark.slow
 def test_it_follows_a_walk_and_finds_a_user_who_jumps():
     link = Link(lambda n: path(0.002 * n - 0.3, 0.1) if n < 150 else path(-0.6, -0.4))
     found = link.steer(readings=260, follow=True)
@@ -218,6 +220,7 @@ def test_a_noisy_bench_passes_the_check(noise, readings):
     assert link.loss_db() < 1.5
 
 
+@pytest.mark.slow
 def test_a_resumed_run_in_another_room_starts_anew(run):
     line = "steer --simulate clear --elements 6x6 --bits 1 --out o"
     run(line)

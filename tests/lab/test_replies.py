@@ -138,6 +138,7 @@ def logged():
     return [x.split(",") for x in Path("o/log.csv").read_text().splitlines() if x[0].isdigit()]
 
 
+@pytest.mark.slow
 def test_a_meter_may_change_its_form_and_its_range_within_a_run(bench, run):
     forms = [
         lambda x: f"1;{x},+0.0E+00",
@@ -152,6 +153,7 @@ def test_a_meter_may_change_its_form_and_its_range_within_a_run(bench, run):
     assert bench.loss_db() < 0.8
 
 
+@pytest.mark.slow
 def test_two_bare_numbers_that_are_not_re_and_im_are_asked_about(bench, run, refused):
     def polar():
         field = bench.direct + bench.board.signs() @ bench.h

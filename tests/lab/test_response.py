@@ -141,6 +141,7 @@ def test_steer_sends_commands():
     assert np.allclose(found.channel, H * FACTORS, atol=0.02)
 
 
+@pytest.mark.slow
 def test_the_commands_log_carries_it_and_resumes_only_with_it(run, refused):
     BOARD.save("r.json")
     line = "steer --simulate clear --elements 4x4 --out o --loss-db 0"

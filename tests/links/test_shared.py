@@ -238,6 +238,7 @@ def test_files_of_several_axes_are_read_or_asked_about(run, refused):
     assert "1 measurement(s)" in run("estimate p.pt one.csv --shared subcarriers --out one.mat")
 
 
+@pytest.mark.slow
 def test_design_evaluate_and_sweeps_know_the_axes(run):
     small = "--elements 8 --pilots 4 --paths 1 --max-steps 3 --trials 4"
     assert "4 antennas" in run(f"design {small} --antennas 4 --out o")

@@ -149,6 +149,7 @@ def test_a_users_trainer_gives_the_same_pattern_and_a_validation_score(bits):
     )
 
 
+@pytest.mark.slow
 def test_the_commands_and_sweeps_take_a_file_of_channels(run, brief):
     np.save("h.npy", 1e-4 * two_clusters(40, 0))
     flags = "--channels h.npy --elements 4x4"

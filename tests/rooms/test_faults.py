@@ -30,12 +30,14 @@ def test_a_burst_is_set_aside_and_listed(lab, bench):
     assert found.outliers[is_burst].double().mean() > 0.9 and found.outliers[~is_burst].sum() < 5
 
 
+@pytest.mark.slow
 def test_a_burst_in_complex_readings_is_set_aside(bench):
     pattern, field, _ = bench
     found = estimate(field[:6] + 300 * np.eye(32)[9], pattern, receiver="coherent")
     assert found.outliers[:, 9].all() and found.outliers.sum() == 6 and found.loss_db.max() < 1
 
 
+@pytest.mark.slow
 def test_a_noise_power_under_the_readings_costs_little(lab, bench):
     pattern, field, loss = bench
     assert loss(estimate(lab.dbm(np.sqrt(abs(field) ** 2 + 300)), pattern)) < 0.5
@@ -55,6 +57,7 @@ def test_repeats_are_averaged_and_outvote_a_bad_one(lab, bench):
     assert loss(found) < 0.4 and found.outliers[:, 40].all() and found.fitted.shape == y.shape
 
 
+@pytest.mark.slow
 def test_repeats_do_not_make_nonsense_trusted(lab):
     rng = np.random.default_rng(6)
     W = np.sign(rng.standard_normal((256, 24))).repeat(3, 1)
@@ -69,6 +72,7 @@ def test_drift_does_not_make_a_log_of_flips_trusted():
     assert estimate(y, 1 - 2 * is_flipped, surface="8x8", bits=1, **POWER).trusted.sum() <= 1
 
 
+@pytest.mark.slow
 def test_the_climb_of_a_greedy_log_is_not_taken_for_drift(lab):
     """A strong direct path, a tilted wave with errors in each element, and no drift at all."""
     errors = []
@@ -90,6 +94,7 @@ def test_the_climb_of_a_greedy_log_is_not_taken_for_drift(lab):
     assert 10 * np.log10(max(errors)) < -30
 
 
+@pytest.mark.slow
 def test_the_command_prints_the_loss_the_outliers_and_what_is_unseen(lab, bench, run):
     pattern, field, _ = bench
     irs_torch.save(pattern, "pattern.pt")

@@ -87,6 +87,7 @@ def test_simulated_scatter_has_the_correlation_of_waves_from_all_directions(gene
     assert (h.T @ h.conj() / len(h) - torch.sinc(0.4 * lags) ** 2).abs().max() < 0.12
 
 
+@pytest.mark.slow
 def test_the_table_says_what_a_room_costs_and_the_pattern_remembers_it(run):
     line = "design --elements 16 --pilots 8 --paths 1 --method pgm --trials 24"
     run(f"{line} --scatter 0.5 --out office")
