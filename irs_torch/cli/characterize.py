@@ -50,7 +50,7 @@ def _save(folder: Path, response: Response, deviations: Tensor, replaces: bool) 
     write(folder / "response.png", render(figure), overwrite=True)
     if len(response.states) > 2:
         print(_table(response, deviations))
-    print("\n".join(f"{note}." for note in response.notes))
+    print("\n".join(f"{note}." for note in response.notes if not note.startswith("In doubt")))
     print(f"Saved in {folder}: response.json, response.png; give the first as --response.")
 
 

@@ -216,3 +216,11 @@ def test_a_weak_surface_is_found_by_beams(lab):
     with pytest.warns(InputWarning, match="began from beams"):
         irs_torch.steer(user.send, lambda: round(user.read()), readings=256, **user.told)
     assert user.loss_db() < 0.5
+
+
+@pytest.mark.slow
+def test_an_unusual_wiring_is_doubted(lab):
+    user = User(lab, 1, wiring=np.random.default_rng(0).permutation(256))
+    with pytest.warns(InputWarning, match="none of the usual ones"):
+        found = irs_torch.characterize(user.send, user.read, **user.told)
+    assert found.notes[-1].startswith("In doubt")

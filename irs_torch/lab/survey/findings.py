@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from irs_torch.core.errors import InputError
+from irs_torch.core.errors import InputError, warn
 from irs_torch.estimators.board.factors import factors, living
 from irs_torch.estimators.board.layouts import DEPARTURE
 from irs_torch.estimators.board.search import Learned, is_conjugate
+from irs_torch.estimators.posterior.estimator import explained_share
 from irs_torch.estimators.trust import TRUSTED
 from irs_torch.io.arrays import listed
 from irs_torch.io.states.response import Response
@@ -19,6 +20,10 @@ from irs_torch.model.tensors import power, unit
 _RIDGE = 1e-3
 # An element is in doubt below these log odds, and a state past this deviation, in full amplitudes.
 _SURE, _VAGUE = 2.0, 0.15
+# A fit is in doubt below this share of the readings predicted, or past this share of scatter.
+_PREDICTED, _SCATTERED = 0.7, 0.8
+# States that lie this near each other are one.
+_SAME = 1e-8
 # The dead elements and the other wirings that are named, and the log odds against one that is not.
 _NAMED, _OTHERS, _RARE = 8, 2, 2 * DEPARTURE
 # Each mirror image, and the setting that tells it.
@@ -85,22 +90,39 @@ def _open(found: Learned, deviations: Tensor) -> Iterator[str]:
         yield f"whether {doubtful} element(s) are dead; take more readings, or in a clearer room"
 
 
+def _doubts(predicted: float, scatter: float) -> Iterator[str]:
+    if predicted < _PREDICTED:
+        yield "the fit predicts the readings poorly; keep the user still, or take more readings"
+    if scatter > _SCATTERED:
+        yield (
+            "no line of sight shows under this wiring, so it may be wrong; either the user is out "
+            "of the board's sight, or the wiring is none of the usual ones"
+        )
+
+
 def response_of_fit(found: Learned, told: States) -> tuple[Response, Tensor]:
     """With the deviation of each state."""
     trial, surface = found.trial, found.trial.estimator.known.surface
-    fit = trial.estimator.summarised(trial.fitted).fit
-    if not fit.log_false_alarms < TRUSTED:
+    summary = trial.estimator.summarised(trial.fitted)
+    if not summary.fit.log_false_alarms < TRUSTED:
         raise InputError(
             "no usual board explains the readings better than chance; check that the user stands "
             "still and that the elements and states are as given, or take more readings"
         )
     states, deviations = _gauged(found, told)
+    if (torch.pdist(torch.view_as_real(states)) < _SAME).any():
+        raise InputError("the readings do not tell the states apart; give a log that uses them all")
+    predicted = float(explained_share(trial.estimator.known, trial.fitted.y, summary.left_out))
+    doubts = list(_doubts(predicted, float(summary.scatter)))
+    for doubt in doubts:
+        warn(doubt)
     dead = [divmod(x, surface.columns) for x in (~trial.guess.alive).nonzero()[:, 0].tolist()]
     notes = [
-        f"The fit explains {float(fit.explained):.1%} of the variation of the readings",
+        f"The fit predicts {predicted:.1%} of the readings' variation, each from the others",
         f"Wiring: {trial.guess.arrangement}",
         f"Dead elements: {len(dead)}" + f", at (row, column) {listed(dead, _NAMED)}" * bool(dead),
         *(f"Left open: {x}" for x in _open(found, deviations)),
+        *(f"In doubt: {x}" for x in doubts),
     ]
     wiring = trial.guess.arrangement.wiring()
     return Response(states, wiring, factors(trial), elements=surface, notes=notes), deviations
