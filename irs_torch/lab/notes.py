@@ -37,16 +37,20 @@ def note_fall(scores: list[float], last: int) -> None:
         )
 
 
-def note_board(fit: LiveFit) -> None:
-    """A fit can mimic a wrong board along the settings that it has read, and then stops short."""
+def board_search(fit: LiveFit) -> BoardSearch | None:
+    """For other boards that a run's readings may be of; None where there can be no such test."""
     known, y = fit.known, torch.stack(fit.readings)
     hardware, (kept,) = known.physics.hardware, torch.where(~y.isnan())
     is_testable = hardware.states and known.surface.elements <= limits.CALIBRATION_ELEMENTS
     if not is_testable or len(kept := kept[:_TESTED]) < FIRST_FIT:
-        return
+        return None
     assert hardware.states
     commands = hardware.ungrouped.command(torch.stack(fit.settings)[kept])
-    search = BoardSearch(Sounding(known, commands, y[kept]), hardware.states.coefficients(y.device))
+    return BoardSearch(Sounding(known, commands, y[kept]), hardware.states.coefficients(y.device))
+
+
+def note_board(search: BoardSearch) -> None:
+    """A fit can mimic a wrong board along the settings that it has read, and then stops short."""
     if found := search.doubt():
         what = "another wiring" if found.arrangement.cost else "other states"
         warn(

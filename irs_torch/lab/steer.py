@@ -9,13 +9,15 @@ import torch
 
 from irs_torch.adaptive.arrays.streams import Streams
 from irs_torch.adaptive.live import FIRST_FIT, LiveFit
+from irs_torch.adaptive.loop import NEW_SEARCH
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, real, whole
 from irs_torch.core.threads import threads_for
+from irs_torch.estimators.board.search import BoardSearch
 from irs_torch.estimators.interface import Knowledge, Summary
 from irs_torch.lab.bench import Bench, Read, Send
 from irs_torch.lab.log import state_indices
-from irs_torch.lab.notes import note_board
+from irs_torch.lab.notes import board_search, note_board
 from irs_torch.lab.opening import opening
 from irs_torch.lab.run import FINAL_READINGS, GREEDY_PASSES, BenchRun
 from irs_torch.lab.wish import Wish
@@ -39,6 +41,8 @@ FEWEST_READINGS = FIRST_FIT + 2 + FINAL_READINGS
 _EFFORT = 12
 # What the default budget allows for the opening, the check and the end.
 _EXTRA = 64
+# The readings by which the evidence tells one wiring from another.
+_TELLING = 48
 
 
 def steering_setup(pattern: Any, settings: Mapping[str, Any]) -> Setup:
@@ -149,13 +153,25 @@ class Steering(BenchRun):
             self._score(self.bench.take(self._opening[0], "opening"))
         super()._read_opening()
 
+    def _board_search(self) -> BoardSearch | None:
+        fit = self._user.fit.lead if isinstance(self._user.fit, Streams) else self._user.fit
+        return board_search(fit) if isinstance(fit, LiveFit) and not self._is_greedy else None
+
+    def _is_premature(self, loss_db: float) -> bool:
+        """Also while too few readings of a one-bit board cast doubt on its wiring."""
+        if super()._is_premature(loss_db):
+            return True
+        bench, states = self.bench, self._setup.world.states
+        is_early = bench.taken < _TELLING and bench.left > NEW_SEARCH + bench.reserve
+        if not (loss_db and is_early and states and len(states.values) == 2):
+            return False
+        return bool((search := self._board_search()) and search.suspects_wiring())
+
     def __call__(self) -> None:
         with threads_for(self._setup.world.surface.elements), torch.no_grad():
             self.drive(self._loss_db, self._is_greedy)
-            fit = self._user.fit
-            fit = fit.lead if isinstance(fit, Streams) else fit
-            if isinstance(fit, LiveFit) and not self._is_greedy:
-                note_board(fit)
+            if search := self._board_search():
+                note_board(search)
 
     def estimate(self) -> Estimate:
         world = self._setup.world

@@ -152,4 +152,4 @@ def test_the_commands_log_carries_it_and_resumes_only_with_it(run, refused):
     run("estimate o/log.csv")
     found = np.load("o/log_estimate.npz")
     assert np.allclose(reflected(found["state_indices"][0]), found["reflection"][0])
-    assert found["explained"] > 0.9 and found["channel"][0, 5] == 0
+    assert found["explained"] > 0.9 and abs(found["channel"][0, 5]) < 1e-9

@@ -147,6 +147,10 @@ class BoardSearch:
     def _again(self, trial: Trial) -> Trial:
         return max(trial, self._resumed(trial), key=lambda x: x.evidence)
 
+    def suspects_wiring(self) -> bool:
+        """Whether another wiring leads the scan, which fits nothing and is quick."""
+        return bool(self.starts()[0].arrangement.cost)
+
     def doubt(self) -> Guess | None:
         """A board that explains the readings far better than the told one, after a brief search."""
         tried, count = self._sounding.tried, len(self.told.states)

@@ -25,6 +25,7 @@ from irs_torch.scenario.pattern import Pattern
 VERSION, _KIND = 1, "irs-torch response"
 # A state that moves by less than this is the same state, measured again.
 _SAME_STATE = 0.1
+_TRACE = 1e-6
 
 
 def _pairs(z: Tensor) -> list[list[float]]:
@@ -109,7 +110,9 @@ class Response:
         entries = {k.lower(): x for k, x in saved.items()} if isinstance(saved, dict) else {}
         if str(entries.get("format")).lower() != _KIND or "states" not in entries:
             raise InputError(f"{path} is no response; give the response.json of characterize")
-        if (version := entries.get("version")) not in range(1, VERSION + 1):
+        if not (version := str(entries.get("version")).removesuffix(".0")).isdecimal():
+            raise InputError(f'{path} states no version; add "version": {VERSION}')
+        if version not in map(str, range(1, VERSION + 1)):
             raise InputError(
                 f"{path} has format version {version} and this release reads up to {VERSION}; "
                 "upgrade irs-torch"
@@ -141,7 +144,9 @@ def check_fits(response: Response, surface: Surface) -> None:
 
 
 def calibration_of(response: Response) -> Tensor | None:
-    return None if (response.factors == 1).all() else response.factors
+    """A dead element keeps a trace of its channel, so it is still steered, in case it lives."""
+    factors = response.factors
+    return None if (factors == 1).all() else factors.where(factors != 0, _TRACE)
 
 
 def played_on(pattern: Pattern, response: Response) -> Pattern:
