@@ -184,8 +184,9 @@ def run(args: argparse.Namespace) -> int:
         readings = readings_of(y, setup)
         wish = setup.values.get("wish", Wish())
         wish = wish._replace(kind=args.log_goal or wish.kind)
-        is_null, is_joint = wish.kind == "null", "users" in setup.values.get("logged_axes", ())
-        if is_joint or wish.kind != "gain":
+        axes = setup.values.get("logged_axes", ())
+        is_null, is_joint = wish.kind == "null", "users" in axes
+        if axes or wish.kind != "gain":
             found = replayed(setup, readings, found, wish)
         shared = beamform(found, **asked) if asked else None
     cells, found = found, user_by_user(found)

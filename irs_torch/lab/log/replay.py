@@ -1,4 +1,4 @@
-"""A log's readings once more through the live fit, for a goal that an estimate does not have."""
+"""A log's readings once more through the live fit, for a null or for the goal of arrays."""
 
 from dataclasses import replace
 
