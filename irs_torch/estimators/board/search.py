@@ -25,7 +25,7 @@ _STEPS, _SETTLED = 10, 2.0
 _DEAD_STEPS, _MANY_DEAD = 10, 0.25
 
 
-class Learned(NamedTuple):
+class BoardFit(NamedTuple):
     """The best trial, the deviation of each of its states, and its rivals with their log odds."""
 
     trial: Trial
@@ -176,7 +176,7 @@ class BoardSearch:
                 break
         return best, [x for x in trials if x is not best]
 
-    def __call__(self) -> Learned:
+    def __call__(self) -> BoardFit:
         best, others = self._rewired()
         # Evidence grows as a fit is carried on, so rivals are held against one as fresh as theirs.
         fresh = self._rival(best.guess, best)
@@ -189,7 +189,7 @@ class BoardSearch:
             best = fresh = winner
         odds = [(x.guess, x.evidence - min(fresh.evidence, best.evidence)) for x in others]
         best = self.settled(self._without_dead(best))
-        return Learned(best, refined(best).deviations, odds)
+        return BoardFit(best, refined(best).deviations, odds)
 
 
 def is_conjugate(states: Tensor, other: Tensor) -> bool:

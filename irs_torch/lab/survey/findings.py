@@ -8,7 +8,7 @@ from torch import Tensor
 from irs_torch.core.errors import InputError, warn
 from irs_torch.estimators.board.factors import factors, living
 from irs_torch.estimators.board.layouts import DEPARTURE
-from irs_torch.estimators.board.search import Learned, is_conjugate
+from irs_torch.estimators.board.search import BoardFit, is_conjugate
 from irs_torch.estimators.posterior.estimator import explained_share
 from irs_torch.estimators.trust import TRUSTED
 from irs_torch.io.arrays import listed
@@ -42,7 +42,7 @@ def _centre(states: Tensor) -> Tensor:
     return states.mean() + torch.view_as_complex(torch.linalg.solve(normal, A.T @ sizes))
 
 
-def _gauged(found: Learned, told: States) -> tuple[Tensor, Tensor]:
+def _gauged(found: BoardFit, told: States) -> tuple[Tensor, Tensor]:
     """The states and their deviations. The strongest, and the first one's phase, are as told."""
     if len(told.values) == 2:
         return told.coefficients(), 0 * found.deviations
@@ -52,7 +52,7 @@ def _gauged(found: Learned, told: States) -> tuple[Tensor, Tensor]:
     return states * size * unit(told.values[0] / states[0]), found.deviations * size
 
 
-def _rivals(found: Learned) -> Iterator[str]:
+def _rivals(found: BoardFit) -> Iterator[str]:
     """A mirror image is judged by the readings alone, and any other wiring by its prior too."""
     own = found.trial.guess
     close = sorted((x for x in found.rivals if x[1] > -DEPARTURE), key=lambda x: -x[1])
@@ -74,7 +74,7 @@ def _rivals(found: Learned) -> Iterator[str]:
         yield f"whether the wiring is '{other}'; to settle it, repeat with the user elsewhere"
 
 
-def _open(found: Learned, deviations: Tensor) -> Iterator[str]:
+def _open(found: BoardFit, deviations: Tensor) -> Iterator[str]:
     trial = found.trial
     if len(deviations) > 2:
         yield (
@@ -100,7 +100,7 @@ def _doubts(predicted: float, scatter: float) -> Iterator[str]:
         )
 
 
-def response_of_fit(found: Learned, told: States) -> tuple[Response, Tensor]:
+def response_of_fit(found: BoardFit, told: States) -> tuple[Response, Tensor]:
     """With the deviation of each state."""
     trial, surface = found.trial, found.trial.estimator.known.surface
     summary = trial.estimator.summarised(trial.fitted)
