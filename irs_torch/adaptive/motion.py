@@ -17,7 +17,7 @@ from torch.nn.functional import pad
 
 from irs_torch.adaptive.filter import GaussianSum, mixed
 from irs_torch.estimators.interface import Knowledge
-from irs_torch.model.propagation.scatter import ScatterModes
+from irs_torch.model.propagation.scatter import scatter_modes
 from irs_torch.model.tensors import COMPLEX, SINGLE, phasor, power
 
 # A pace is the RMS change of phase from one reading to the next. The slowest stands for none.
@@ -76,7 +76,7 @@ class Moving(GaussianSum):
 class Motion:
     def __init__(self, known: Knowledge, generator: torch.Generator | None) -> None:
         self._known, self._generator = known, generator
-        self._modes = ScatterModes(known.belief.waves, known.W.device)
+        self._modes = scatter_modes(known.belief.waves, known.W.device)
         position = known.surface.coordinates(known.W.device, centred=True)
         position = position / position.square().mean(0).sqrt()
         bend = position.square().sum(1) - position.shape[1]

@@ -136,10 +136,8 @@ class Steering(BenchRun):
         self._setup, self._is_greedy = setup, is_greedy
         self._loss_db = real("loss_db", loss_db, 0, 100)
         bench = Bench(send, read, setup, _budget(world, readings, follow, is_greedy))
-        W, known = (
-            setup.pattern.W.to(world.device)[:, : setup.pattern.opening],
-            live_knowledge(setup),
-        )
+        W = setup.pattern.W.to(world.device)[:, : setup.pattern.opening]
+        known = live_knowledge(setup)
         aim = wish.goal(known, values["shared"], values["seed"])
         settings = W.mH.resolve_conj()
         if len(settings) < FIRST_FIT:

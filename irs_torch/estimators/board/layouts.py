@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from irs_torch.model.hardware.wiring import tiles_of
 from irs_torch.model.surface import Surface
 
 # The cost of each departure from the plain wiring. It outweighs the error of an approximate
@@ -32,12 +33,6 @@ TURNS: dict[str, Callable[[Tensor], Tensor]] = {
     "mirrored in its falling diagonal": lambda x: x.mT,
     "mirrored in its rising diagonal": lambda x: x.mT.flip(-2, -1),
 }
-
-
-def tiles_of(grid: Tensor, tile: tuple[int, int]) -> Tensor:
-    """(..., rows, columns) as (..., tiles, *tile), row by row from the top left."""
-    cut = grid.unflatten(-1, (-1, tile[1])).unflatten(-3, (-1, tile[0]))
-    return cut.transpose(-3, -2).flatten(-4, -3)
 
 
 class Layout(NamedTuple):

@@ -13,6 +13,7 @@ from irs_torch.core.errors import InputError
 from irs_torch.io.files import parsing
 from irs_torch.io.formats.encoding import read_text
 from irs_torch.model.hardware.presets import PRESETS, spacing_from_pitch
+from irs_torch.model.hardware.wiring import tiles_of
 from irs_torch.model.surface import Surface
 
 _PRESET = PRESETS["opensourceris"]
@@ -20,13 +21,6 @@ BOARD = Surface(16, 16, spacing_from_pitch(_PRESET["pitch_mm"], _PRESET["frequen
 
 
 _CODES = re.compile(r"(?:['\"]?(?:[!#]?0x)?[0-9a-f]{64}(?:[\s,;|'\"]+|$))+", re.IGNORECASE)
-
-
-def tiles_of(states: np.ndarray, tile: tuple[int, int]) -> np.ndarray:
-    """(..., rows, columns) as (..., boards, *tile)."""
-    *lead, _, columns = states.shape
-    split = states.reshape(*lead, -1, tile[0], columns // tile[1], tile[1])
-    return split.swapaxes(-3, -2).reshape(*lead, -1, *tile)
 
 
 def is_tiled(surface: Surface) -> bool:

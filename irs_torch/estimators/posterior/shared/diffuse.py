@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from irs_torch.estimators.interface import Knowledge
 from irs_torch.estimators.posterior.gaussian import Scatter
 from irs_torch.estimators.posterior.shared.levels import Levels, fit_levels
-from irs_torch.model.propagation.scatter import ScatterModes
+from irs_torch.model.propagation.scatter import scatter_modes
 from irs_torch.model.tensors import COMPLEX, power
 
 # Shares of one scattered hop, two, and the elements' own errors.
@@ -54,7 +54,7 @@ class WienerFilter:
     def __init__(self, known: Knowledge, V: Tensor) -> None:
         self._link, self._noise, self._free = known.link, known.noise, known.receiver.free(len(V))
         self._lattice = *known.link.array, known.link.size("subcarriers")
-        self._modes = ScatterModes(known.belief.waves, V.device)
+        self._modes = scatter_modes(known.belief.waves, V.device)
         scatter = Scatter(self._modes.seen_through(V), self._modes.spectra)
         deviations = (scatter.spectra.new_tensor(_MIXES) @ scatter.spectra).sqrt()
         self._mixes = [
