@@ -52,9 +52,14 @@ LINES = (
     "estimate steered/log.csv",
     f"design {SMALL} --antennas 2 --users 2 --power-db -5 --method random --out cell",
     "estimate cell/random.pt users.npy --axes users antennas pilots --paths 1 --power-db 0",
+    "compare pgm random --estimators ml --elements 8 --pilots 5 --paths 1 --snr-db 0 10 --trials 4 "
+    "--out curves",
+    "estimate cell/random.pt users.npy --shared users antennas --out both.npz",
+    f"design {SMALL} --hop both.npz --method lbfgs --out later",
 )
 # Of the files that those write, the ones that are kept with a pin.
 KEPT = ("steered/log.csv", "steered/setting.csv", "steered/log_estimate.npz")
+KEPT += ("both.npz",)
 NEAR = {"pitch_mm": 20, "frequency_ghz": 5.5, "bs_distance": 1.5, "user_distance": (1, 3)}
 # The settings of each kind of pattern that a release saves.
 KINDS = {
@@ -64,6 +69,7 @@ KINDS = {
     "adaptive": {"adaptive": True, "snr_db": -5},
     "shared": {"antennas": 2, "subcarriers": 4},
     "grouped": {"groups": [0, 0, 1, 2, 3, 4, 5, -1], "bits": 2},
+    "hop": {"hop": np.exp(0.3j * np.outer([1, 2], np.arange(8.0) ** 2))},
 }
 
 
@@ -156,7 +162,7 @@ def save_patterns(folder):
 if __name__ == "__main__":
     target = Path(sys.argv[1]).resolve()
     commands = ("design", "evaluate", "estimate", "calibrate", "export", "sweep", "reproduce")
-    commands += ("steer",)
+    commands += ("steer", "compare", "characterize")
     save_patterns(target)
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)

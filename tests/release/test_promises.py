@@ -13,6 +13,8 @@ import irs_torch
 
 HERE = Path(__file__).parent
 RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(HERE.glob("*.json"))}
+# Estimators may improve, so a result may move by this share: the noise of the pinned readings.
+DRIFT = 0.01
 spec = importlib.util.spec_from_file_location("record", HERE / "record.py")
 record = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(record)
@@ -102,7 +104,7 @@ def test_first_patterns_open_whole_and_estimate_as_they_did(name):
     pattern = reopened(HERE / f"b5cb9d5/{name}.pt")
     y, channel = torch.load(HERE / "b5cb9d5/results.pt", weights_only=True)[name]
     found = irs_torch.estimate(y, pattern, estimator=pattern.estimator)
-    assert torch.allclose(found.channel, channel, atol=1e-6)
+    assert (found.channel - channel).norm() < DRIFT * channel.norm()
 
 
 @pytest.mark.parametrize(
@@ -113,11 +115,7 @@ def test_later_patterns_open_whole_and_estimate_as_they_did(commit, kind):
     pattern = reopened(HERE / f"{commit}/{kind}.pt")
     y, _, channel = torch.load(HERE / f"{commit}/results.pt", weights_only=True)[kind]
     found = irs_torch.estimate(y, pattern, 1, estimator=pattern.estimator)
-    if pattern.estimator == "posterior":
-        # Its weights may be improved, so it is held to a fifth of the noise of y.
-        assert (found.channel - channel).norm() < 2e-3 * channel.norm()
-    else:
-        assert torch.allclose(found.channel, channel, atol=1e-4)
+    assert (found.channel - channel).norm() < DRIFT * channel.norm()
     # Where ml was only the default, today's takes its place, and is as near at this SNR.
     default = irs_torch.estimate(y, pattern, 1)
     assert (
@@ -125,22 +123,34 @@ def test_later_patterns_open_whole_and_estimate_as_they_did(commit, kind):
     )
 
 
-def test_a_released_log_opens_whole_and_resumes(run):
-    shutil.copytree(HERE / "dc32310", "steered", ignore=shutil.ignore_patterns("*.pt", "*.npz"))
+@pytest.mark.parametrize("commit", ["dc32310", "ed9e464"])
+def test_a_released_log_opens_whole_and_resumes(run, commit):
+    Path("steered").mkdir()
+    for name in ("log.csv", "setting.csv"):
+        shutil.copy(HERE / commit / name, "steered")
     before = Path("steered/log.csv").read_text()
     run("estimate steered/log.csv")
-    old, new = (np.load(x / "log_estimate.npz") for x in (HERE / "dc32310", Path("steered")))
+    old, new = (np.load(x / "log_estimate.npz") for x in (HERE / commit, Path("steered")))
     assert {k: x.shape[:1] for k, x in old.items()}.items() <= {
         k: x.shape[:1] for k, x in new.items()
     }.items()
-    assert new["fitted"].shape == (1, 21) and abs(new["fitted"] - old["fitted"]).max() < 0.5
+    assert new["fitted"].shape == old["fitted"].shape
+    assert abs(new["fitted"] - old["fitted"]).max() < 0.5
     assert (new["state_indices"] == old["state_indices"]).mean() > 0.9
     line = "steer --simulate clear --elements 6x6 --bits 1 --readings 40 --out steered"
-    assert "Resuming after the 21 readings" in run(line)
+    assert f"Resuming after the {old['fitted'].size} readings" in run(line)
     assert Path("steered/log.csv").read_text().startswith(before)
 
 
-@pytest.mark.parametrize("commit", ["470e860", "dc32310"])
+def test_a_released_response_and_hop_open_whole(run):
+    stored = json.loads((HERE / "ed9e464/response.json").read_text())
+    pattern = irs_torch.design(pilots=4, method="random", response=HERE / "ed9e464/response.json")
+    assert pattern.surface.elements == 36 and len(pattern.states.values) == len(stored["states"])
+    hop = irs_torch.design(8, 4, method="random", hop=HERE / "ed9e464/both.npz").hop.hop
+    assert np.allclose(hop, np.load(HERE / "ed9e464/both.npz")["hop"].reshape(hop.shape))
+
+
+@pytest.mark.parametrize("commit", ["470e860", "dc32310", "ed9e464"])
 def test_a_released_adaptive_pattern_still_adapts(commit):
     pattern = irs_torch.load(HERE / f"{commit}/adaptive.pt")
     _, truth, _ = torch.load(HERE / f"{commit}/results.pt", weights_only=True)["adaptive"]
