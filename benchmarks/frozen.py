@@ -37,7 +37,7 @@ Figures = Iterator[tuple[str, Any]]
 
 def estimators() -> Figures:
     W, generator = irs_torch.design(method="pgm").W, torch.Generator().manual_seed(1)
-    truth = irs_torch.sample_channels(32, 1000, generator=generator)
+    truth = irs_torch.sample_channels(irs_torch.Surface(1, 32), 1000, generator=generator)
     for snr_db in (5, 20):
         y = irs_torch.observe(W, truth, snr_db=snr_db, generator=generator)
         for name, paths, told in (

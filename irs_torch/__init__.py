@@ -7,8 +7,8 @@ Readings y = alpha_0 + W^H h + n, or their power, take this route; ``tasks.estim
 
     io.measurements             file -> array (users, pilots), through io.formats and io.tables
     receivers                   ``accept``: dB or watts -> amplitudes, with floors and gaps marked
-    estimators.posterior        readings -> paths, scatter and their error; ``estimators.power``
-                                proposes the paths of amplitudes, and ``.coherent`` those of fields
+    estimators.coherent         complex readings -> paths, scatter and their error; for powers,
+                                ``estimators.power`` and then ``estimators.amplitudes``
     scenario.goals              the posterior -> the setting for the data phase, and its loss
     tasks.result                ``Summary`` -> ``Estimate``: angles, channel, setting, loss, trust
     io.results, io.patterns     ``Estimate`` -> file, and setting -> a board's commands

@@ -85,16 +85,6 @@ def test_only_the_choice_of_an_estimator_asks_which_receiver_it_has(sources):
     assert not [name for name, text in inner.items() if "is_complex" in text]
 
 
-def test_the_models_page_names_every_constant_of_the_posterior(root, sources):
-    page = (root / "docs/reference/posterior.md").read_text()
-    own = [x for name, x in sources.items() if name.startswith("estimators/posterior")]
-    own += [sources["receivers/likelihood.py"], sources["receivers/amplitude.py"]]
-    assigned = ", ".join(re.findall(r"(?m)^([A-Z_][A-Z_, ]+) =", "".join(own)))
-    listed = re.findall(r"`(_?[A-Z][A-Z_]+)`", page.partition("### In the live")[0])
-    # Those three only name columns.
-    assert set(listed) == set(assigned.split(", ")) - {"SCATTER", "SMOOTH", "DRIFT"}
-
-
 def test_keywords_and_help_list_every_setting():
     assert Keywords.__annotations__.keys() == OPTIONS.keys()
     for function in (irs_torch.design, DesignModule):

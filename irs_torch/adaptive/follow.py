@@ -13,17 +13,17 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from irs_torch.adaptive.live import FIRST_FIT, LiveFit
-from irs_torch.adaptive.motion import STILL, Motion, Moving
+from irs_torch.adaptive import filter
+from irs_torch.adaptive.live import FIRST_FIT, LiveFit, StillFit
+from irs_torch.adaptive.motion import STILL, Motion, paces, survivors
 from irs_torch.estimators.coherent.paths import MaximumLikelihood
-from irs_torch.estimators.decisions import expected_error_db
+from irs_torch.estimators.decisions import expected_error_db, explained_share
 from irs_torch.estimators.interface import Fit, Knowledge, Summary
-from irs_torch.estimators.posterior.estimator import explained_share
 from irs_torch.model.patterns.phases import random_phases
 from irs_torch.model.tensors import phasor, power, stream, unit_rows
 from irs_torch.receivers.coherent import Coherent
 from irs_torch.scenario.goals import Goal
-from irs_torch.scenario.posterior import DRAWS
+from irs_torch.scenario.posterior import DRAWS, Gaussians
 
 # The most readings in a fit, and in the estimate at the end.
 WINDOW = 512
@@ -40,21 +40,18 @@ _SHORTFALL_DB = 64.0
 _PROBES = 32
 
 
-class Follower:
-    """Takes the place of a ``LiveFit``. It is never due to be judged, and asks for no replay."""
-
-    is_due, replay = False, None
+class Follower(LiveFit):
+    """It is never due to be judged, and asks for no replay."""
 
     def __init__(self, known: Knowledge, goal: Goal) -> None:
         self.known, self._goal, self._motion = known, goal, Motion(known, goal.generator)
-        self._belief: Moving | None = None
-        self._age = 0
+        self._belief: Gaussians | None = None
+        self._age, self._typical = 0, 0.0
         self._seen: deque[tuple[Tensor, Tensor, float]] = deque(maxlen=WINDOW)
         self.restart()
 
     def restart(self) -> None:
-        """The next readings must be an opening."""
-        self._live: LiveFit | None = LiveFit(self.known)
+        self._live: StillFit | None = StillFit(self.known)
         self._levels: deque[float] = deque(maxlen=FIRST_FIT)
         self._count, self._is_outdated = 0, True
         self._opening_db = self._most_db = self._shortfall_db = 0.0
@@ -80,12 +77,11 @@ class Follower:
             self._shortfall_db = max(0.0, self._shortfall_db + least - lead)
 
     def update(self, setting: Tensor, y: Tensor) -> float:
-        """Returns the probability that the reading is no outlier."""
-        expected, inlier = y.nan_to_num(0) + 0j, 1.0
-        if belief := self._belief:
-            self._motion.advance(belief)
-            expected = belief.fields(setting[None])[belief.log_weights.argmax(), 0]
-            inlier = 1.0 if y.isnan() else belief.update(setting, y)[0]
+        expected, inlier, law = y.nan_to_num(0) + 0j, 1.0, self.known.receiver.likelihood
+        if self._belief:
+            belief = self._belief = self._motion.advanced(self._belief)
+            expected = self.known.physics.fields(self._read(belief).mean(), setting[None])[0, 0]
+            inlier = 1.0 if y.isnan() else filter.update(belief, law, setting, y, self._typical)[0]
             self._age += 1
             if self._age >= _GENERATION:
                 self._adopt(self._motion.mutated(belief))
@@ -100,32 +96,41 @@ class Follower:
         if self._live:
             self._live.revise(marked)
 
-    def _adopt(self, belief: Moving) -> None:
+    def _read(self, belief: Gaussians) -> Gaussians:
+        """Without the states that follow the direct path."""
+        size = len(self.known.W) + 1
+        return replace(belief, means=belief.means[..., :size], rows=belief.rows[..., :size])
+
+    def _adopt(self, belief: Gaussians) -> None:
         self._belief, self._age = belief, 0
 
-    def _needs_fits(self, live: LiveFit) -> bool:
+    def _needs_fits(self, live: StillFit) -> bool:
         belief = self._belief
         if not belief or len(live.readings) < 3 * FIRST_FIT:
             return True
         if len(live.readings) > WINDOW:
             return False
-        if belief.weights @ (belief.paces.amax(1) < 10 * STILL).to(belief.noise) > _STILL_WEIGHT:
+        if belief.weights[0, paces(belief).amax(1) < 10 * STILL].sum() > _STILL_WEIGHT:
             return True
+        belief = self._read(belief)
         best = self._goal.best(belief, torch.stack(live.settings)[None])
         return float(self._goal.loss_db(belief, best)) > _UNSURE_DB
 
-    def posterior(self) -> Moving:
+    def posterior(self) -> Gaussians:
         if self._live and self._live.is_due:
             if self._needs_fits(self._live):
-                fresh = self._motion.started(self._live.posterior())
+                fresh, self._typical = (
+                    self._motion.started(self._live.posterior()),
+                    self._live.typical,
+                )
                 if self._belief and not self._is_outdated:
-                    fresh = self._belief.survivors().joined(fresh, 0.5)
+                    fresh = self._motion.joined(survivors(self._belief), fresh, 0.5)
                 self._adopt(fresh)
                 self._is_outdated = False
             else:
                 self._live = None
         assert self._belief
-        return self._belief
+        return self._read(self._belief)
 
     def _strongest_paths(self, channels: Tensor) -> Fit:
         known = replace(self.known, noise=None).with_paths(1)
@@ -149,7 +154,7 @@ class Follower:
         )
         draws = belief.draw(DRAWS, stream(0, "posterior"))[0]
         # Each draw is held against the hypothesis's path that suits it, be that a mirror image.
-        own = self._strongest_paths(belief.means[:, : belief.elements])
+        own = self._strongest_paths(belief.means[0, :, :-1])
         paths = unit_rows(
             known.physics.physical(known.belief.waves.synthesise(own.places, own.gains))
         )

@@ -32,7 +32,7 @@ def _log_spread(modes: Gaussians, receiver: Receiver, settings: Tensor) -> tuple
     along = (extended @ rows.flatten(1, 2).mT).unflatten(2, rows.shape[1:3])
     readings = receiver.read(field)
     deviation = readings - (weights * readings).sum(-1, keepdim=True)
-    level = noise[:, None, None] + power(along).sum(-1) + deviation.abs().square()
+    level = noise[:, None] + power(along).sum(-1) + deviation.abs().square()
     share = weights / level
     weighted = share * deviation
     adjoint = receiver.adjoint(field, weighted - weights * weighted.sum(-1, keepdim=True))
@@ -45,7 +45,9 @@ def _centred(modes: Gaussians, receiver: Receiver) -> Gaussians:
     """In single precision, which a strong direct path would use up."""
     means = modes.means.clone()
     means[..., -1] -= receiver.likelihood.origin(means[:, :1, -1]).clone()
-    return replace(modes, weights=modes.weights.float(), means=means.to(SINGLE))
+    return replace(
+        modes, weights=modes.weights.float(), means=means.to(SINGLE), noise=modes.noise.float()
+    )
 
 
 class Information(Gain):

@@ -4,22 +4,20 @@ It is fitted afresh whenever the readings have grown by a share, with the last f
 among the starts. So the cost of a reading stays level. In between, ``filter`` takes them in.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import normalize, pad
 
-from irs_torch.adaptive.filter import GaussianSum
+from irs_torch.adaptive import filter
 from irs_torch.adaptive.watch import Watch
-from irs_torch.estimators import kind_of
-from irs_torch.estimators.interface import Knowledge, Summary
-from irs_torch.estimators.posterior.estimator import Fitted, PathsAndScatter
-from irs_torch.estimators.posterior.model import Hypotheses
-from irs_torch.estimators.posterior.resumed import Earlier
-from irs_torch.model.tensors import SINGLE
+from irs_torch.estimators import inferred
+from irs_torch.estimators.interface import Inferred, Knowledge, Summary
+from irs_torch.model.tensors import power
+from irs_torch.scenario.posterior import Gaussians
 
 # With fewer readings, a fit's few hypotheses miss too much of the posterior to steer by.
 FIRST_FIT = 12
@@ -36,30 +34,75 @@ _HYPOTHESES, _RANK = 6, 256
 _LEAST_NOISE = 1e-6
 
 
-class _Fit(NamedTuple):
-    """The last fit, the hypotheses of it that the filter follows, and that filter."""
+class LiveFit(ABC):
+    """What the loop knows of one user. Settings are physical coefficients (elements,), and readings
+    are as ``accept`` marks them.
 
-    estimator: PathsAndScatter
-    fitted: Fitted
-    state: Hypotheses
-    belief: GaussianSum
+    ``is_due`` says that ``posterior`` will make a new fit, and ``is_lost`` that the channel has
+    changed. ``replay`` is a setting that must be read again to tell.
+    """
+
+    known: Knowledge
+
+    @property
+    def is_due(self) -> bool:
+        return False
+
+    @property
+    @abstractmethod
+    def is_lost(self) -> bool: ...
+
+    @property
+    def replay(self) -> Tensor | None:
+        return None
+
+    @abstractmethod
+    def restart(self) -> None:
+        """Set all readings aside. The next ones must be an opening."""
+
+    @abstractmethod
+    def update(self, setting: Tensor, y: Tensor) -> float:
+        """Returns the probability that the reading is no outlier."""
+
+    def revise(self, marked: Callable[[Tensor], Tensor]) -> None:  # noqa: B027
+        """Mark the readings anew, once a meter's ceiling shows."""
+
+    @abstractmethod
+    def posterior(self) -> Gaussians: ...
+
+    def refitted(self, searches: bool) -> Gaussians:
+        """The posterior of a fit to all readings, which ``searches`` for paths afresh or not."""
+        return self.posterior()
+
+    def still(self) -> "StillFit | None":
+        """The fit of one still field that a board can be checked on."""
+        return None
+
+    @abstractmethod
+    def summary(self) -> Summary: ...
 
 
-class LiveFit:
-    """Settings are physical coefficients (elements,), and readings as ``accept`` marks them."""
+def _uncertainty(belief: Gaussians) -> float:
+    """The share of the channel's power that lies outside the likeliest hypothesis's mean."""
+    weights, means = belief.weights[0], belief.means[0, :, :-1]
+    along = power(means @ normalize(means[weights.argmax()], dim=0).conj())
+    total = power(means).sum(1) + belief.rows[0, ..., :-1].norm(dim=(1, 2)).square()
+    return float(1 - weights @ along / (weights @ total + 1e-300))
+
+
+class StillFit(LiveFit):
+    """Of one field that does not move. ``typical`` is an exact reading."""
 
     def __init__(self, known: Knowledge, growth: float = _GROWTH) -> None:
-        self.known, self._growth = known, growth
-        self._kind = cast(type[PathsAndScatter], kind_of("posterior", known.receiver))
+        self.known, self._growth, self.typical = known, growth, 0.0
         self._outdated: list[Tensor] = []
         self.settings: list[Tensor] = []
         self.restart()
 
     def restart(self) -> None:
-        """Set all readings aside. The next ones must be an opening."""
         self._outdated, self.settings, self._watch = self._outdated + self.settings, [], Watch()
         self.readings: list[Tensor] = []
-        self._fit: _Fit | None = None
+        self._fit: tuple[Inferred, Gaussians] | None = None
         self._fitted = self._searched = 0
 
     @property
@@ -72,71 +115,61 @@ class LiveFit:
 
     @property
     def is_due(self) -> bool:
-        """Whether ``posterior`` will make a new fit."""
         due = self._fitted + max(_GAP, self._growth * self._fitted)
         return not self._fit or len(self.readings) >= due
 
     def update(self, setting: Tensor, y: Tensor) -> float:
-        """Returns the probability that the reading is no outlier."""
         self.settings.append(setting)
         self.readings.append(y)
         if not self._fit or y.isnan():
             return 1.0
-        belief = self._fit.belief
-        deviation = belief.scale * float(belief.weights @ belief.noise) ** 0.5
-        inlier, surprise = belief.update(setting, y)
-        self._watch.update(setting, belief.law.values(y), surprise, deviation)
+        belief, law = self._fit[1], self.known.receiver.likelihood
+        deviation = float((belief.noise_power() - belief.floor_power()).sqrt())
+        inlier, surprise = filter.update(belief, law, setting, y, self.typical)
+        self._watch.update(setting, law.values(y), surprise, deviation)
         return inlier
 
     def revise(self, marked: Callable[[Tensor], Tensor]) -> None:
-        """Mark the readings anew. The last fit took them as they were, so a search is due."""
+        """The last fit took the readings as they were, so a search is due."""
         self.readings, self._watch = list(map(marked, self.readings)), Watch()
         self._fitted = self._searched = 0
 
-    def _refitted(self, searches: bool = False) -> _Fit:
+    def refitted(self, searches: bool) -> Gaussians:
         if self._fit and (self._searched if searches else self._fitted) == len(self.readings):
-            return self._fit
-        played, earlier = torch.stack(self.settings), None
-        if self._fit:
-            before, fitted, state, belief = self._fit
-            earlier = Earlier(state, before.model, fitted.readings, belief.fields(played))
-        estimator, count = self._kind(self.known.playing(played), _MODEL_ERROR), len(played)
-        growth = _SURE_GROWTH if earlier and belief.uncertainty() < _UNSURE else _UNSURE_GROWTH
-        searches |= count >= growth * self._searched
-        self._searched = count if searches else self._searched
-        fitted = estimator.fitted(torch.stack(self.readings)[None], earlier, searches)
-        state, weights, means, rows = fitted.mixture.gaussians(_HYPOTHESES, _RANK)
-        readings = fitted.readings
-        noise = state.noise + readings.spread * (not estimator.model.noise_is_known)
-        belief = GaussianSum(
-            weights.log(),
-            means.clone(),
-            rows.to(SINGLE).contiguous(),
-            noise.clamp(min=_LEAST_NOISE),
-            state.floor,
-            float(readings.scale),
-            played.shape[1],
-            law := estimator.model.law,
-            typical=float(law.exact(fitted.y).abs().nanmean()),
+            return self._fit[1]
+        played, y, earlier, fields = (
+            torch.stack(self.settings),
+            torch.stack(self.readings),
+            None,
+            None,
         )
-        self._fit, self._fitted = _Fit(estimator, fitted, state, belief), len(self.readings)
-        return self._fit
+        if self._fit:
+            earlier, belief = self._fit
+            fields = self.known.physics.fields(belief.restored(belief.means), played)[0]
+        growth = _SURE_GROWTH if earlier and _uncertainty(belief) < _UNSURE else _UNSURE_GROWTH
+        searches |= len(y) >= growth * self._searched
+        self._searched = len(y) if searches else self._searched
+        known = replace(self.known.playing(played), model_error=_MODEL_ERROR)
+        found = inferred(known, y, earlier, searches, fields)
+        belief = found.gaussians(_HYPOTHESES, _RANK)
+        belief = replace(
+            belief, means=belief.means.clone(), noise=belief.noise.clamp(min=_LEAST_NOISE)
+        )
+        self.typical = float(known.receiver.likelihood.exact(y).abs().nanmean())
+        self._fit, self._fitted = (found, belief), len(y)
+        return belief
 
-    def searched(self) -> GaussianSum:
-        """The posterior of a fit to all readings that has searched for paths afresh."""
-        return self._refitted(searches=True).belief
+    def posterior(self) -> Gaussians:
+        return self._fit[1] if self._fit and not self.is_due else self.refitted(False)
 
-    def refreshed(self) -> GaussianSum:
-        """The posterior of a fit to all readings."""
-        return self._refitted().belief
-
-    def posterior(self) -> GaussianSum:
-        return (self._fit if self._fit and not self.is_due else self._refitted()).belief
+    def still(self) -> "StillFit":
+        return self
 
     def summary(self) -> Summary:
         """Of a fit to all readings. Those from before a restart count as outliers."""
-        estimator, fitted, _, _ = self._refitted()
-        found = estimator.summarised(fitted)
+        self.refitted(False)
+        assert self._fit
+        found = self._fit[0].summary()
         if not self._outdated:
             return found
         fields = self.known.physics.fields(found.mean(), torch.stack(self._outdated))

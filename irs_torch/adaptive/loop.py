@@ -15,7 +15,7 @@ from irs_torch.adaptive.arrays.streams import Streams
 from irs_torch.adaptive.ceiling import Ceiling
 from irs_torch.adaptive.follow import Follower
 from irs_torch.adaptive.greedy import Information
-from irs_torch.adaptive.live import FIRST_FIT, LiveFit
+from irs_torch.adaptive.live import FIRST_FIT, LiveFit, StillFit
 from irs_torch.adaptive.null import Null
 from irs_torch.adaptive.trackers.tracking import Tracking
 from irs_torch.estimators.interface import Knowledge, Summary
@@ -35,10 +35,10 @@ _RECENT = 64
 _CHECKED = 2
 
 
-def live_fit(known: Knowledge, goal: Goal, follow: bool) -> LiveFit | Follower | Streams:
+def live_fit(known: Knowledge, goal: Goal, follow: bool) -> LiveFit:
     if isinstance(goal, Served):
         return Streams(known, goal, follow, goal.is_served)
-    return Follower(known, goal) if follow else LiveFit(known)
+    return Follower(known, goal) if follow else StillFit(known)
 
 
 class LiveUser:

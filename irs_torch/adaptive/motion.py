@@ -5,20 +5,21 @@ multiplies x by exp(j rates . shapes), and the rates are states too. The room ad
 Each hypothesis has a pace for the user and one for the room, which scale their random walks.
 The paces and the noise are learned by selection and mutation: at intervals the hypotheses with the
 highest evidence are kept, and the best is copied with other values.
+
+A moving posterior is ``Gaussians`` of one field, whose x goes on with the rates and the two paces.
 """
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from irs_torch.adaptive.filter import GaussianSum, mixed
 from irs_torch.estimators.interface import Knowledge
 from irs_torch.model.propagation.scatter import scatter_modes
 from irs_torch.model.tensors import COMPLEX, SINGLE, phasor, power
+from irs_torch.scenario.posterior import Gaussians, mixed
 
 # A pace is the RMS change of phase from one reading to the next. The slowest stands for none.
 STILL, _FASTEST = 1e-4, 0.2
@@ -36,41 +37,17 @@ _SURVIVORS, _OFFSPRING, _MUTATION, _LEAST_WEIGHT = 3, 3, 2.5, 1e-3
 _RANK = 96
 
 
-@dataclass
-class Moving(GaussianSum):
-    """The rates follow the direct path in x. ``paces`` is (H, 2)."""
+def paces(belief: Gaussians) -> Tensor:
+    """(M, 2), as a view."""
+    return belief.means[0, :, -2:].real
 
-    paces: Tensor
 
-    def taken(self, index: Tensor) -> "Moving":
-        parts: dict[str, Any] = {k: x[index] for k, x in vars(self).items() if torch.is_tensor(x)}
-        return replace(self, **parts)
-
-    def joined(self, other: "Moving", share: float) -> "Moving":
-        """With the hypotheses of ``other``, which get this share of the weight."""
-        ratio, rank = other.scale / self.scale, max(self.rows.shape[1], other.rows.shape[1])
-        factors = torch.ones_like(other.means[0].real)
-        factors[: self.elements + 1] = ratio
-        weights = torch.cat([(1 - share) * self.weights, share * other.weights])
-        rows = [
-            pad(x, (0, 0, 0, rank - x.shape[1])) for x in (self.rows, other.rows * factors.float())
-        ]
-        return replace(
-            self,
-            log_weights=weights.clamp(min=_LEAST_WEIGHT).log(),
-            means=torch.cat([self.means, other.means * factors]),
-            rows=torch.cat(rows),
-            noise=torch.cat([self.noise, other.noise * ratio**2]),
-            floor=torch.cat([self.floor, other.floor * ratio**2]),
-            paces=torch.cat([self.paces, other.paces]),
-        )
-
-    def survivors(self) -> "Moving":
-        """The likeliest hypotheses, with the leading directions of their covariances."""
-        best = self.taken(self.log_weights.argsort(descending=True)[:_SURVIVORS])
-        parts = torch.view_as_real(best.rows).flatten(2).double()
-        leading = torch.linalg.eigh(parts @ parts.mT)[1][..., -_RANK:]
-        return replace(best, rows=mixed(leading.mT, best.rows))
+def survivors(belief: Gaussians) -> Gaussians:
+    """The likeliest hypotheses, with the leading directions of their covariances."""
+    best = belief.taken(belief.weights[0].argsort(descending=True)[:_SURVIVORS])
+    parts = torch.view_as_real(best.rows).flatten(3).double()
+    leading = torch.linalg.eigh(parts @ parts.mT)[1][..., -_RANK:]
+    return replace(best, rows=mixed(leading.mT, best.rows))
 
 
 class Motion:
@@ -86,33 +63,43 @@ class Motion:
         self._shapes = pad(torch.stack(shapes), (0, 1, 0, 1))
         self._shapes[-1, -1] = _TURN
 
-    def started(self, fit: GaussianSum) -> Moving:
-        """A fit's hypotheses as they are, and its best one at some paces."""
-        count, rates = len(fit.means), len(self._shapes)
-        paces = fit.noise.new_full((count, 2), STILL)
-        wider = replace(
-            fit, means=pad(fit.means, (0, rates)), rows=pad(fit.rows, (0, rates, 0, rates))
-        )
-        still = Moving(**vars(wider), paces=paces)
-        moving = still.taken(fit.log_weights.argmax().expand(len(_TRIED)))
-        moving.paces = paces.new_tensor(_TRIED)
-        moving.rows[:, -rates:, -rates:] = torch.diag_embed(moving.paces[:, :1].expand(-1, rates))
-        return still.joined(moving, 0.3)
+    def joined(self, first: Gaussians, other: Gaussians, share: float) -> Gaussians:
+        """With the hypotheses of ``other``, which get this share of the weight."""
+        ratio, factors = other.scale / first.scale, torch.ones_like(other.means[0, 0].real)
+        factors[: self._shapes.shape[1]] = ratio
+        scaled = {"means": other.means * factors, "rows": other.rows * factors.float()}
+        scaled |= {"noise": other.noise * ratio**2, "floor": other.floor * ratio**2}
+        both = Gaussians.joined([first, replace(other, **scaled)], 1)
+        each = [x * y.weights / y.weights.sum() for x, y in ((1 - share, first), (share, other))]
+        weights = torch.cat(each, 1).clamp(min=_LEAST_WEIGHT)
+        return replace(both, weights=weights / weights.sum())
 
-    def mutated(self, belief: Moving) -> Moving:
-        best = belief.survivors()
+    def started(self, fit: Gaussians) -> Gaussians:
+        """A fit's hypotheses as they are, and its best one at some paces."""
+        rates = len(self._shapes)
+        means = pad(pad(fit.means, (0, rates)), (0, 2), value=STILL)
+        still = replace(fit, means=means, rows=pad(fit.rows, (0, rates + 2, 0, rates)))
+        moving = still.taken(fit.weights[0].argmax().expand(len(_TRIED)))
+        paces(moving).copy_(fit.noise.new_tensor(_TRIED))
+        moving.rows[0, :, -rates:, -rates - 2 : -2] = (
+            paces(moving)[:, :1].expand(-1, rates).diag_embed()
+        )
+        return self.joined(still, moving, 0.3)
+
+    def mutated(self, belief: Gaussians) -> Gaussians:
+        best = survivors(belief)
         young = best.taken(torch.zeros(_OFFSPRING, dtype=torch.int64))
         turns = torch.randint(-1, 2, (_OFFSPRING, 3), generator=self._generator).to(young.noise)
         # One copy always gets higher paces, so that a user who starts to move is soon followed.
         turns[0, :2] = 2
-        young.paces = (young.paces * _MUTATION ** turns[:, :2]).clamp(STILL, _FASTEST)
-        young.noise = (young.noise * _MUTATION ** turns[:, 2]).clamp(min=1e-6)
-        return best.joined(young, 0.3)
+        paces(young).mul_(_MUTATION ** turns[:, :2]).clamp_(STILL, _FASTEST)
+        young.noise.mul_(_MUTATION ** turns[:, 2]).clamp_(min=1e-6)
+        return self.joined(best, young, 0.3)
 
-    def _walks(self, belief: Moving) -> Tensor:
-        """The rows (H, count, n) that one reading's random walks add."""
-        size, rates = belief.elements + 1, len(self._shapes)
-        x, (user, room) = belief.means[:, None, :size], belief.paces[..., None, None].unbind(1)
+    def _walks(self, belief: Gaussians) -> Tensor:
+        """The rows (M, count, n) that one reading's random walks add."""
+        rates, size = self._shapes.shape
+        x, (user, room) = belief.means[0, :, None, :size], paces(belief)[..., None, None].unbind(1)
         typical = power(x[..., :-1]).mean(-1, keepdim=True).sqrt()
         normal = torch.randn(_SCATTER_DRAWS, size - 1, dtype=COMPLEX, generator=self._generator)
         scatter = self._modes.synthesise(normal.to(x) * self._modes.spectra[:2].mean(0).sqrt())
@@ -126,16 +113,15 @@ class Motion:
             pad(direct, (size - 1, 0)),
         ]
         of_rates = _ACCELERATION * user * torch.eye(rates, device=x.device)
-        return torch.cat([pad(torch.cat(parts, 1), (0, rates)), pad(of_rates, (size, 0))], 1)
+        return torch.cat([pad(torch.cat(parts, 1), (0, rates + 2)), pad(of_rates, (size, 2))], 1)
 
-    def advance(self, belief: Moving) -> None:
+    def advanced(self, belief: Gaussians) -> Gaussians:
         """By one reading."""
-        size = belief.elements + 1
-        turn = phasor(belief.means[:, size:].real @ self._shapes)
-        factors = pad(turn, (0, len(self._shapes)), value=_FRICTION)
-        belief.means *= factors
-        slopes = (1j * self._shapes * belief.means[:, None, :size]).to(SINGLE)
-        by_rates = mixed(belief.rows[..., size:].real, slopes)
-        belief.rows *= factors[:, None].to(SINGLE)
-        belief.rows[..., :size] += by_rates
-        belief.rows = torch.cat([belief.rows, self._walks(belief).to(SINGLE)], 1)
+        size = self._shapes.shape[1]
+        turn = phasor(belief.means[..., size:-2].real @ self._shapes)
+        factors = pad(pad(turn, (0, len(self._shapes)), value=_FRICTION), (0, 2), value=1.0)
+        means, rows = belief.means * factors, belief.rows * factors[:, :, None].to(SINGLE)
+        slopes = (1j * self._shapes * means[:, :, None, :size]).to(SINGLE)
+        rows[..., :size] += mixed(belief.rows[..., size:-2].real, slopes)
+        belief = replace(belief, means=means)
+        return replace(belief, rows=torch.cat([rows, self._walks(belief)[None].to(rows)], 2))

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from irs_torch.estimators.interface import Knowledge
-from irs_torch.model.hardware.reflection import best_changes
+from irs_torch.model.hardware.reflection import changed
 from irs_torch.model.hardware.states import States
 from irs_torch.model.tensors import SINGLE, power
 from irs_torch.scenario.goals import Goal
@@ -21,11 +21,12 @@ _CHANGES, FINE_BITS = 64, 5
 _LEAST_WEIGHT = 0.02
 
 
-def power_root(modes: Gaussians) -> Tensor:
-    """X (rows, elements + 1) of one user, in units of its scale."""
-    kept = modes.weights > _LEAST_WEIGHT
-    parts = torch.cat([modes.means[kept][:, None].to(SINGLE), modes.rows[kept]], 1)
-    return (parts * modes.weights[kept][:, None, None].sqrt().float()).flatten(0, 1)
+def power_root(modes: Gaussians, field: int = 0, has_spread: bool = True) -> Tensor:
+    """X (rows, elements + 1) of one field, in units of its scale."""
+    kept = modes.weights[field] > _LEAST_WEIGHT
+    rows = modes.rows[field, kept, : modes.rows.shape[2] * has_spread]
+    parts = torch.cat([modes.means[field, kept, None].to(SINGLE), rows], 1)
+    return (parts * modes.weights[field, kept, None, None].sqrt().float()).flatten(0, 1)
 
 
 class Null(Goal):
@@ -63,8 +64,9 @@ class Null(Goal):
 
     def _descended(self, v: Tensor, X: Tensor) -> Tensor:
         """By the best single change, while one lowers |X v|^2."""
-        given = v[None, None, :-1], X[None, :, :-1], X[None, :, -1]
-        return pad(best_changes(*given, self._values, self.sign, _CHANGES)[0, 0], (0, 1), value=1.0)
+        given = X[None, :, :-1], X[None, :, -1], torch.ones_like(X.real[:, :1]), self._values
+        found = changed(v[None, None, :-1], *given, lambda powers: -powers[..., 0].log(), _CHANGES)
+        return pad(found[0, 0], (0, 1), value=1.0)
 
     def _setting(self, v: Tensor) -> Tensor:
         return self._hardware.setting(self._hardware.ungrouped.command(v[None, :-1]))
@@ -99,4 +101,4 @@ class Null(Goal):
         """How far the reading is expected to lie above the meter's own noise."""
         modes = posterior.gaussians()
         left = power(self._root(modes) @ self._controls(setting[0])).sum()
-        return 10 * (1 + left / (modes.noise + posterior.floor_power() / modes.scale**2)).log10()
+        return 10 * (1 + left / (modes.noise_power() / modes.scale**2)).log10()

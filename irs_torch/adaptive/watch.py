@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from irs_torch.estimators.posterior.model import MOST_DRIFT
+from irs_torch.receivers.likelihood import MOST_DRIFT
 
 # Over what one outlier can add, which is -log(0.001) = 6.9.
 _ALARM = 9.0

@@ -11,7 +11,7 @@ from irs_torch.beamforming.downlink import Downlink, exact_fields, gains, rates
 from irs_torch.beamforming.states import on_states, settings_tried
 from irs_torch.core.threads import threads_for
 from irs_torch.model.hardware.interface import Hardware
-from irs_torch.model.hardware.reflection import shared_reflection
+from irs_torch.model.hardware.reflection import best_setting
 from irs_torch.model.tensors import phasor, stream, unit
 
 # Each stage, and how many starts go on from it. A minimum is sharpened from stage to stage.
@@ -53,7 +53,7 @@ def _rows(link: Downlink) -> tuple[Tensor, Tensor]:
 def _for_all(link: Downlink, hardware: Hardware) -> Tensor:
     """The setting (T, 1, elements) with the most power for all users together."""
     h, d = _rows(link)
-    return shared_reflection(h.flatten(1, 2), d.flatten(1, 2), hardware)[:, None]
+    return best_setting(h.flatten(1, 2), d.flatten(1, 2), hardware)[:, None]
 
 
 def _starts(link: Downlink) -> Points:
@@ -61,7 +61,7 @@ def _starts(link: Downlink) -> Points:
     h, d = _rows(link)
     strongest = h.flatten(2).norm(dim=2).topk(min(_OWN_STARTS, h.shape[1])).indices[..., None]
     h, d = h.take_along_dim(strongest[..., None], 1), d.take_along_dim(strongest, 1)
-    each = shared_reflection(h.flatten(0, 1), d.flatten(0, 1), Hardware()).unflatten(0, h.shape[:2])
+    each = best_setting(h.flatten(0, 1), d.flatten(0, 1), Hardware()).unflatten(0, h.shape[:2])
     turns = torch.rand(h.shape[-1], generator=stream(0, "beamforming")).to(link.weights)
     random = phasor(2 * math.pi * turns).expand(len(h), 1, -1)
     r = torch.cat([each, _for_all(link, Hardware()), random], 1)

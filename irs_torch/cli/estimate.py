@@ -14,6 +14,7 @@ from irs_torch.cli import beams, captures, console
 from irs_torch.core import limits, tables
 from irs_torch.core.errors import InputError
 from irs_torch.core.status import ProgressLine
+from irs_torch.estimators.trust import POOR_DB
 from irs_torch.io.files import check_writable, write
 from irs_torch.io.patterns.export import export, npz_bytes
 from irs_torch.io.patterns.opensourceris import BOARD, board_lines, is_tiled
@@ -24,15 +25,13 @@ from irs_torch.model.tensors import power
 from irs_torch.scenario.pattern import Pattern
 from irs_torch.scenario.world import Scenario
 from irs_torch.tasks.beamform import beamform
-from irs_torch.tasks.diagnose import blind_spots, likely_cause
+from irs_torch.tasks.diagnose import blind_spots
 from irs_torch.tasks.estimate import estimate_in, readings_of
 from irs_torch.tasks.result import FIGURES, PER_CELL, Estimate, source_of, user_by_user
 from irs_torch.tasks.setup import Setup
 
 _DECIMALS = {"distance m": 2, "bs angle": 4, "delay": 4}
 _SHOWN, _DRAWN, _LISTED = 5, 3, 12
-# From this expected error in dB, a fit has missed most of the channel.
-_MISSED_DB = -3.0
 _UNITS = {"db": "dB", "power": "power"}
 
 
@@ -91,9 +90,7 @@ def _set_aside(found: Estimate) -> Iterator[str]:
             yield f"measurement {row} has outliers, set aside, at pilot(s) {listed}, counted from 0"
 
 
-def _notes(
-    setup: Setup, y: Tensor, readings: Tensor, found: Estimate, paths: int | None
-) -> Iterator[str]:
+def _notes(setup: Setup, readings: Tensor, found: Estimate) -> Iterator[str]:
     world = setup.world
     lost = int(readings.isnan().sum())
     floored = int(world.receiver.likelihood.is_floored(readings).sum())
@@ -110,15 +107,14 @@ def _notes(
     if callable(setup.values.get("estimator")):
         yield "your estimator's unknowns cannot be counted, so go by explained, not by trusted"
         return
-    if untrusted := int((~found.trusted).sum()):
-        yield f"{untrusted} of {len(found.trusted)} fit(s) are no better than chance could do"
-    if missed := int((found.error_db > _MISSED_DB).sum()):
+    is_poor = found.error_db > POOR_DB if found.error_db.numel() else found.trusted & False
+    if chance := int((~found.trusted & ~is_poor).sum()):
+        yield f"{chance} of {len(found.trusted)} fit(s) are no better than chance could do"
+    if missed := int(is_poor.sum()):
         yield (
-            f"{missed} of {len(found.trusted)} fit(s) have missed most of the channel, by their "
-            "own expected error; more pilots would show more of it"
+            f"{missed} of {len(found.trusted)} fit(s) may have missed most of the channel, by "
+            "their own expected error, and are not trusted; more pilots would show more of it"
         )
-    if cause := likely_cause(setup, y, found, paths):
-        yield f"the likely cause of the poor fit is {cause}"
 
 
 def _figure(y: Tensor, found: Estimate, units: str | None) -> bytes:
@@ -229,7 +225,7 @@ def run(args: argparse.Namespace) -> int:
         )
     if found.loss_db.numel():
         print(_setting_table(found, readings, is_null))
-    for note in _notes(setup, y, readings, found, args.paths):
+    for note in _notes(setup, readings, found):
         print(f"Note: {note}.")
     if shared:
         print(beams.table(shared, asked))

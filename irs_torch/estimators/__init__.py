@@ -1,37 +1,34 @@
 """Channel estimators. ``build`` makes one from a ``Knowledge``; it maps readings to a ``Fit``.
 
-``posterior`` is the default, for both receivers; it adds scatter to the paths that the others find,
-and ``decisions`` scores its draws. ``coherent`` takes complex readings, ``power``
-amplitudes, ``shared`` many rows, ``cell`` a product of two hops, and ``learned`` a prior from
-examples. Path fits start on a ``dictionary`` and end with ``gauss_newton``; ``trust`` tests them
+``coherent`` takes complex readings, and has the default for them. ``power`` finds paths behind
+amplitudes, and ``amplitudes`` adds scatter to those. Both run the beam of ``search`` on a
+``dictionary``, and refine by ``gauss_newton``. ``cell`` fits a product of two hops, and ``learned``
+uses a prior from examples. ``decisions`` scores a posterior's draws, and ``trust`` tests a fit
 against noise. ``calibration`` fits the elements' own factors, and ``own`` wraps a user's function.
 """
 
-from collections.abc import Callable
 from functools import lru_cache, partial
 
+from torch import Tensor
+
 from irs_torch.core.errors import choice
+from irs_torch.estimators.amplitudes.estimator import Phaseless
 from irs_torch.estimators.cell.single import for_link
-from irs_torch.estimators.coherent.linear import LeastSquares, Lmmse, Mixture
+from irs_torch.estimators.coherent.linear import LeastSquares, Lmmse
 from irs_torch.estimators.coherent.paths import (
     MatchingPursuit,
     MaximumLikelihood,
     NewtonisedPursuit,
 )
-from irs_torch.estimators.interface import Estimator, Knowledge
-from irs_torch.estimators.learned.mixture import LearnedMixture
+from irs_torch.estimators.coherent.posterior import PathsAndScatter
+from irs_torch.estimators.gaps import EachAlone, Kind, WithGaps
+from irs_torch.estimators.interface import Estimator, Inferred, Knowledge
+from irs_torch.estimators.learned.mixture import LearnedMixture, Mixture
 from irs_torch.estimators.learned.shared import learned_for_link
 from irs_torch.estimators.own import Choice, Own, OwnEstimator
-from irs_torch.estimators.posterior.estimator import PathsAndScatter
-from irs_torch.estimators.posterior.phaseless import Phaseless
-from irs_torch.estimators.posterior.shared.power import SharedPower
 from irs_torch.estimators.power.paths import PowerLikelihood
-from irs_torch.estimators.shared.paths import JointLikelihood
-from irs_torch.estimators.shared.rows import EachAlone
-from irs_torch.model.propagation.link import NO_LINK
 from irs_torch.receivers.interface import Receiver
 
-Kind = Callable[[Knowledge], Estimator]
 # By the receiver's domain, then by name.
 ESTIMATORS: dict[str, dict[str, Kind]] = {
     "complex": {
@@ -47,12 +44,9 @@ ESTIMATORS: dict[str, dict[str, Kind]] = {
     "amplitude": {"posterior": Phaseless, "ml": PowerLikelihood},
 }
 # What takes an estimator's place where rows share their paths.
-JOINT: dict[Kind, Kind] = {
+_SHARED: dict[Kind, Kind] = {
     PathsAndScatter: for_link,
-    Phaseless: SharedPower,
-    MaximumLikelihood: JointLikelihood,
     LearnedMixture: learned_for_link,
-    PowerLikelihood: PowerLikelihood,
 }
 
 
@@ -74,12 +68,29 @@ def is_model_free(name: Choice) -> bool:
 
 
 def afresh(name: Choice, known: Knowledge) -> Estimator:
-    single = kind_of(name, known.receiver)
-    if not known.link or isinstance(name, Own):
-        return single(known)
-    if joint := JOINT.get(single):
-        return joint(known)
-    return EachAlone(known, single(known.with_physics(link=NO_LINK, calibration=None)))
+    kind = kind_of(name, known.receiver)
+    kind = _SHARED.get(kind, kind) if known.link else kind
+    # These take lost readings as they are.
+    if name == "posterior" or isinstance(name, Own) or kind is PowerLikelihood:
+        return kind(known)
+    return (EachAlone if known.link and is_model_free(name) else WithGaps)(known, kind)
+
+
+def inferred(
+    known: Knowledge,
+    y: Tensor,
+    earlier: Inferred | None = None,
+    searches: bool = True,
+    fields: Tensor | None = None,
+) -> Inferred:
+    """The default estimator's fit of one row of readings (pilots,).
+
+    Amplitudes start from an ``earlier`` fit, whose phases are hard to find again, and need a search
+    for paths only if asked. ``fields`` (hypotheses, pilots) are what its ``gaussians`` now expect.
+    """
+    if kind_of("posterior", known.receiver) is PathsAndScatter:
+        return PathsAndScatter(known).fitted(y[None])
+    return Phaseless(known).fitted(y[None], earlier, searches, fields)
 
 
 # A live loop calls again and again with one pattern, and its tables are most of one call's cost.

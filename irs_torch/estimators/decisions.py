@@ -7,21 +7,26 @@ from torch import Tensor
 
 from irs_torch.estimators.interface import Knowledge, Summary
 from irs_torch.estimators.trust import TRUSTED
-from irs_torch.model.tensors import COMPLEX, power, stream
+from irs_torch.model.tensors import COMPLEX, filled, nanmean, power, squared, stream
+from irs_torch.receivers.interface import Receiver
 from irs_torch.scenario.physics import Draws
 from irs_torch.scenario.posterior import SHARED_DRAWS
 
 
-def least_log_error(means: Tensor, draws: Tensor, importance: Tensor) -> Tensor:
-    """Which (T,) of the means (T, H, n) has the least mean log error over draws (T, S, n).
+def variation(y: Tensor, receiver: Receiver) -> Tensor:
+    """The energy (T,) of readings, NaNs aside, around the constant that says nothing of h."""
+    values = receiver.likelihood.values(y)
+    mean = nanmean(values)
+    constant = mean - receiver.likelihood.origin(mean) * (not receiver.direct)
+    return squared(values - constant).nansum(1)
 
-    The draws have the weights ``importance`` (T, S).
-    In dB, averaging a sharp hypothesis with a broad one costs more than it can gain.
-    """
-    cross = (means.conj() @ draws.mT).real
-    sizes = power(draws).sum(-1)[:, None]
-    errors = power(means).sum(-1)[..., None] + sizes - 2 * cross
-    return (importance[:, None] * errors.clamp(min=1e-12 * sizes + 1e-300).log()).sum(-1).argmin(1)
+
+def explained_share(known: Knowledge, y: Tensor, field: Tensor) -> Tensor:
+    """The share (T,) of the variation of the readings, those that are NaN aside."""
+    total = variation(y, known.receiver)
+    residual = known.receiver.residual(y, field).square().nansum(1)
+    varies = total > 1e-20 * squared(y).nansum(1)
+    return (1 - residual / total).where(varies, 0).clamp(min=0)
 
 
 def drawn_directs(
@@ -33,7 +38,7 @@ def drawn_directs(
     with 1 / K of the noise. Nulls between users are only as deep as this error allows.
     """
     receiver, pilots = known.receiver, y.shape[-1]
-    rest = y[:, None] - channels @ known.W.conj()
+    rest = filled(y[:, None] - channels @ known.W.conj())
     noise = power(receiver.project(rest)).sum(-1) / max(1, receiver.free(pilots))
     normal = torch.randn(noise.shape[1:], dtype=COMPLEX, generator=generator).to(rest)
     return receiver.direct_gain(rest) + (noise / pilots).sqrt() * normal * receiver.direct
@@ -63,19 +68,23 @@ def expected_error_db(known: Knowledge, channel: Tensor, draws: Tensor) -> Tenso
 
 
 def scored(known: Knowledge, found: Summary, draws: Draws) -> Summary:
-    """With the expected error of its channel, and the expected loss and power of its setting.
+    """With the expected loss and power of its setting, and its channel's error if it has none.
 
     An untrusted fit may underestimate the channel against the direct path, which makes the loss of
-    any setting small. So its loss is also taken without that path, and the larger one counts.
+    any setting small. So its loss is also taken without that path, and the larger one counts. A
+    fit that has found nothing at all knows no more than that the channel is white.
     """
     goal, setting = known.goal, found.fit.reflection
     loss = goal.regret_db(draws, setting)
     if len(rows := (found.fit.log_false_alarms >= TRUSTED).nonzero()[:, 0]):
-        alone = draws[0][rows], 0 * draws[1][rows]
-        loss[rows] = loss[rows].maximum(goal.regret_db(alone, setting[rows]))
-    power_db = goal.value_db(draws, setting[:, None]).mean(1)
-    error_db = expected_error_db(known, found.fit.channel, draws[0])
-    return replace(found, loss_db=loss, power_db=power_db, error_db=error_db)
+        channels = draws[0][rows]
+        white = torch.randn(channels.shape[1:], dtype=COMPLEX, generator=stream(0, "empty"))
+        alone = channels.where(channels.any(-1, keepdim=True), white.to(channels))
+        loss[rows] = loss[rows].maximum(goal.regret_db((alone, 0 * draws[1][rows]), setting[rows]))
+    found = replace(found, loss_db=loss, power_db=goal.value_db(draws, setting[:, None]).mean(1))
+    if found.error_db.numel():
+        return found
+    return replace(found, error_db=expected_error_db(known, found.fit.channel, draws[0]))
 
 
 def link_scored(known: Knowledge, found: Summary, paths: Tensor | int = 0) -> Summary:
@@ -92,5 +101,5 @@ def link_scored(known: Knowledge, found: Summary, paths: Tensor | int = 0) -> Su
     each = [figures(sample(1, generator)) for _ in range(SHARED_DRAWS)]
     loss_db, power_db, error, outside, total = torch.stack(each).mean(0)
     scatter = (outside / total).nan_to_num(0).clamp(max=1)
-    error_db = 10 * error.log10()
+    error_db = found.error_db if found.error_db.numel() else 10 * error.log10()
     return replace(found, loss_db=loss_db, power_db=power_db, error_db=error_db, scatter=scatter)

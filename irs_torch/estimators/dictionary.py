@@ -10,8 +10,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from irs_torch.estimators.interface import Knowledge
 from irs_torch.estimators.interpolation import Parabolas
+from irs_torch.model.propagation.plane import Waves
 from irs_torch.model.tensors import power
 
 # By the number of angles: grid points to a beamwidth, and the fewest along an axis. A plane gets
@@ -24,30 +24,31 @@ _ROUGH_ENTRIES = 2**25
 
 
 class Dictionary:
-    """a = W^H u for a path at any place, divided by ``scale`` to unit mean power.
+    """a = V u for settings V (pilots, elements), divided by ``scale`` to a mean power of 1.
 
-    If ``projected``, the direct path is taken out and the power is that of all pilots together;
-    otherwise it is that of one.
+    ``mean`` is the energy that all pilots read of a path, as a mean over the grid.
     """
 
-    def __init__(self, known: Knowledge, *, projected: bool = True) -> None:
-        W, waves = known.W, known.belief.waves
-        self.waves, self.surface, self.pilots = waves, waves.surface, W.shape[1]
-        self.free = known.receiver.free(self.pilots)
+    def __init__(self, waves: Waves, V: Tensor) -> None:
+        self.waves, self.surface, self.pilots = waves, waves.surface, len(V)
         self.grid = waves.grid(*GRID_DENSITY[waves.surface.dims])
-        self.points = self.grid.points(W.device)
-        self._layout = self.grid.layout(W.device).unbind()
-        V = (known.receiver.project(W.conj()) if projected else W.conj().resolve_conj()).T
-        atoms = waves.on_grid(V, self.grid)
-        least = max(_BLIND * float(power(W).sum()), 1e-300)
-        energies = power(atoms).sum(-1)
-        energy = max(float(energies.mean()), least)
-        self.scale = (energy if projected else energy / self.pilots) ** 0.5
-        self.atoms = (atoms / self.scale).contiguous()
-        # a and its slopes, (..., 1 + dims, pilots), at places (..., dims).
-        self._V = V / self.scale
-        self.exact = waves.through(self._V)
-        self.energy = (energies / self.scale**2).float()
+        self.points, atoms = self.grid.points(V.device), waves.on_grid(V, self.grid)
+        self.mean = max(float(power(atoms).sum(-1).mean()), _BLIND * float(power(V).sum()), 1e-200)
+        self.scale = (self.mean / self.pilots) ** 0.5
+        self.atoms, self._V = (atoms / self.scale).contiguous(), V / self.scale
+
+    @cached_property
+    def exact(self) -> Callable[[Tensor], Tensor]:
+        """From places (..., dims) to a and its slopes (..., 1 + dims, pilots)."""
+        return self.waves.through(self._V)
+
+    @cached_property
+    def _powers(self) -> Tensor:
+        return power(self.atoms).T.float()
+
+    def energies(self, weights: Tensor) -> Tensor:
+        """sum_k w_k |a_gk|^2 for weights (M, pilots): (M, grid.size), in single precision."""
+        return weights.float() @ self._powers
 
     @cached_property
     def _real_atoms(self) -> Tensor:
@@ -64,14 +65,9 @@ class Dictionary:
         is_small = self.atoms.numel() * (1 + self.waves.dims) ** 2 <= _ROUGH_ENTRIES
         return Parabolas(self.waves, self._V, self.grid) if is_small else self.centred
 
-    def quick(self, places: Tensor) -> Tensor:
-        """For a search: ``exact`` where that is cheap or a final fit needs it, else ``rough``."""
-        is_final = self.waves.is_plane or places.shape[-1] > self.waves.dims
-        return self.exact(places) if is_final else self.rough(places)
-
     def cells(self, places: Tensor) -> Tensor:
         """The index of the grid point nearest to each place."""
-        starts, steps, last, strides = self._layout
+        starts, steps, last, strides = self.grid.layout(places.device)
         return (((places - starts) / steps).round_().clamp_(min=0).minimum(last) @ strides).long()
 
     def overlap(self, vectors: Tensor) -> Tensor:

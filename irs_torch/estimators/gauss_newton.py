@@ -76,9 +76,6 @@ class GaussNewton(ABC, Generic[Point]):
         step: Tensor = torch.linalg.solve_ex(matrix, gradient)[0]
         return step
 
-    def has_converged(self, point: Point, step: Tensor) -> bool:
-        return False
-
     def minimise(self, point: Point, steps: int) -> Point:
         """The best point met in up to ``steps`` steps."""
         length = self.max_step.new_ones(len(point[0]), 1)
@@ -86,8 +83,6 @@ class GaussNewton(ABC, Generic[Point]):
         for _ in range(steps):
             curvature, precision, gradient = self.normal_equations(point)
             step = self.solve(damped(curvature, damping, precision), gradient).nan_to_num_(0, 0, 0)
-            if self.has_converged(point, length**2 * step):
-                break
             trial = self.moved(point, length * step.clamp(-self.max_step, self.max_step))
             is_kept = self.improves(trial, point)
             point = select(is_kept, trial, point)

@@ -1,5 +1,6 @@
 """What an estimator is told, and what it answers."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -11,18 +12,19 @@ from torch import Tensor
 
 from irs_torch.core.errors import InputError
 from irs_torch.estimators.batches import taken
+from irs_torch.estimators.trust import POOR_DB, TRUSTED
 from irs_torch.model.propagation.link import NO_LINK, Link
 from irs_torch.model.surface import Surface
-from irs_torch.model.tensors import digest, power
+from irs_torch.model.tensors import digest
 from irs_torch.priors.interface import Belief
 from irs_torch.receivers.interface import Receiver
 from irs_torch.scenario.goals import Gain
 from irs_torch.scenario.physics import Draws, Physics
-from irs_torch.scenario.posterior import Posterior
+from irs_torch.scenario.posterior import Gaussians, Posterior
 from irs_torch.scenario.world import Scenario
 
-# Past this many paths, an open order costs more search than the paths are worth.
-_MOST_OPEN_PATHS = 8
+# Past this many paths, an open order costs more search than the paths are worth; and with rows.
+_MOST_OPEN_PATHS, _MOST_SHARED_PATHS = 8, 16
 Made = TypeVar("Made")
 
 
@@ -31,7 +33,8 @@ class Knowledge:
     """The pattern, the prior and the physics.
 
     ``W`` has the calibration folded in, so that estimators see a perfect surface. ``noise`` is
-    the noise variance, if known.
+    the noise variance, if known. Beyond what repeats show, a fit of amplitudes puts at most the
+    share ``model_error`` of their variation down to noise.
     """
 
     W: Tensor
@@ -39,6 +42,7 @@ class Knowledge:
     physics: Physics
     noise: float | None = None
     effort: int | None = None
+    model_error: float = math.inf
 
     @classmethod
     def of(
@@ -51,8 +55,15 @@ class Knowledge:
         belief = self.belief
         arrays = digest(self.W, self.physics.calibration)
         prior = (belief.waves.key(), belief.paths, belief.site_model, belief.learn)
-        hops = (belief.bs_paths, belief.hop)
-        rest = (self.receiver, self.noise, self.effort, self.physics.hardware, self.link)
+        hops = (belief.bs_paths, belief.hop, belief.scatter)
+        rest = (
+            self.receiver,
+            self.noise,
+            self.effort,
+            self.model_error,
+            self.physics.hardware,
+            self.link,
+        )
         return arrays, self.W.shape, self.W.device, prior, hops, rest
 
     def cached(self, make: Callable[["Knowledge"], Made]) -> Made:
@@ -108,8 +119,12 @@ class Knowledge:
             )
         if paths is not None:
             return [paths]
-        # Telling orders apart needs a residual to look at.
-        return list(range(1, max(1, min(self.most_paths(pilots - 1), _MOST_OPEN_PATHS)) + 1))
+        return list(range(1, max(1, self.open_paths()) + 1))
+
+    def open_paths(self) -> int:
+        """The most paths of an open order. Telling orders apart needs a residual to look at."""
+        most = _MOST_SHARED_PATHS if self.link else _MOST_OPEN_PATHS
+        return min(self.most_paths(self.W.shape[1] - 1), most)
 
 
 @lru_cache(maxsize=4)
@@ -184,7 +199,7 @@ class Summary(Posterior):
 
     @classmethod
     def joined(cls, parts: Sequence["Summary"]) -> "Summary":
-        """If any part has no draws, only the fits are kept."""
+        """What any part lacks is left out; without draws, only the fits are kept."""
         fit, samplers = Fit.joined([x.fit for x in parts]), [x.sample for x in parts if x.sample]
         if len(samplers) < len(parts):
             return cls.of(fit)
@@ -193,20 +208,37 @@ class Summary(Posterior):
             channels, directs = zip(*(draw(count, generator) for draw in samplers), strict=True)
             return torch.cat(channels), torch.cat(directs)
 
-        figures = zip(*([*vars(x).values()][2:] for x in parts), strict=True)
-        return cls(fit, sample, *map(torch.cat, figures))
+        figures = {name: [getattr(x, name) for x in parts] for name in [*vars(parts[0])][2:]}
+        whole = {
+            name: torch.cat(x)
+            for name, x in figures.items()
+            if all(y.shape[-1:] != (0,) for y in x)
+        }
+        return cls.of(fit, sample, **whole)
 
-    def replaced(self, rows: Tensor, other: "Summary") -> "Summary":
-        """With the measurements of ``other`` in place of those at these indices."""
-        both, index = Summary.joined([self, other]), torch.arange(len(self.floor)).to(rows)
-        index[rows] = len(index) + torch.arange(len(rows)).to(rows)
+    @classmethod
+    def placed(cls, indices: Sequence[Tensor], parts: Sequence["Summary"]) -> "Summary":
+        """Each part's measurements at its indices; a later one takes an earlier one's place."""
+        if len(parts) == 1:
+            return parts[0]
+        every, places = cls.joined(parts), torch.cat(list(indices))
+        turns = torch.arange(len(places)).to(places)
+        index = turns.new_zeros(int(places.max()) + 1).scatter_reduce(0, places, turns, "amax")
 
         def sample(count: int, generator: torch.Generator | None) -> Draws:
-            channel, direct = both.draw(count, generator)
+            channel, direct = every.draw(count, generator)
             return channel[index], direct[index]
 
-        figures = (x[index] for x in [*vars(both).values()][2:])
-        return Summary(taken(both.fit, index), sample, *figures)
+        figures = (x[index] for x in [*vars(every).values()][2:])
+        return cls(taken(every.fit, index), every.sample and sample, *figures)
+
+    def replaced(self, rows: Tensor, other: "Summary") -> "Summary":
+        return self.placed([torch.arange(len(self.floor)).to(rows), rows], [self, other])
+
+    @property
+    def is_trusted(self) -> Tensor:
+        is_real = self.fit.log_false_alarms < TRUSTED
+        return is_real & (self.error_db <= POOR_DB) if self.error_db.numel() else is_real
 
     @property
     def is_point(self) -> bool:
@@ -254,43 +286,44 @@ class Candidates(NamedTuple):
     is_best: Tensor
 
 
-class Solution(NamedTuple):
-    channel: Tensor
-    places: Tensor
-    gains: Tensor
+class Inferred(ABC):
+    """The default estimator's fit of one row of readings, for a live loop or a board to build on.
 
-
-class CoherentEstimator(ABC):
-    """Solves for the channel with the direct path projected out, and then for that path."""
-
-    def __init__(self, known: Knowledge) -> None:
-        self.known = known
+    Channels and fields are those of the perfect surface, in the fit's own units.
+    """
 
     @abstractmethod
-    def solve(self, y: Tensor) -> Solution:
-        """From projected readings (T, K)."""
+    def summary(self) -> Summary: ...
+
+    @property
+    @abstractmethod
+    def evidence(self) -> float:
+        """The log density of the readings, in their own units."""
+
+    @property
+    @abstractmethod
+    def pilots(self) -> Tensor:
+        """The indices (K,) of the pilots that stand for all in the fit."""
 
     @abstractmethod
-    def log_false_alarms(self, y: Tensor, unexplained: Tensor, found: Solution) -> Tensor:
-        """``Fit.log_false_alarms``, given the residual's share of the energy of y."""
+    def gaussians(self, most: int, rank: int) -> Gaussians:
+        """Of the real surface: so many hypotheses, with covariances of at most this rank."""
 
-    def without_paths(self, channel: Tensor) -> Solution:
-        places = channel.real.new_zeros(len(channel), 0, self.known.belief.waves.dims)
-        return Solution(channel, places, channel[:, :0])
+    @abstractmethod
+    def channels(self) -> tuple[Tensor, Tensor]:
+        """The likeliest hypothesis's channel; and that without each element's own error."""
 
-    def __call__(self, y: Tensor) -> Fit:
-        known = self.known
-        varying = known.receiver.project(y)
-        channel, places, gains = found = self.solve(varying)
-        reflected = channel @ known.W.conj()
-        direct = known.receiver.direct_gain(y - reflected)
-        field = direct[:, None] + reflected
-        total = power(varying).sum(-1)
-        unexplained = torch.where(total > 0, power(y - field).sum(-1) / total, 1).clamp(max=1)
-        channel = known.physics.physical(channel)
-        reflection = known.goal.ideal(channel, direct)
-        log_nfa = self.log_false_alarms(varying, unexplained, found)
-        return Fit(channel, direct, places, gains, reflection, field, 1 - unexplained, log_nfa)
+    @abstractmethod
+    def regression(self, fields: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient (P,) and the information (P, P) of its log evidence, by real weights on
+        more fields (P, K).
+        """
+
+    @abstractmethod
+    def linearised(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Its readings as real ones: Re(conj(e) (d + V h)) is a value, with a variance. V, e and
+        those two.
+        """
 
 
 def batch_size(shape: Sequence[int], link: Link = NO_LINK) -> int:

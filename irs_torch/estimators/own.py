@@ -16,8 +16,8 @@ from torch import Tensor, nn
 
 from irs_torch.core.errors import InputError
 from irs_torch.estimators import trust
+from irs_torch.estimators.decisions import explained_share
 from irs_torch.estimators.interface import Fit, Knowledge
-from irs_torch.estimators.posterior.estimator import explained_share
 from irs_torch.model.tensors import COMPLEX, digest, in_precision, power
 
 _TOLD = ("snr_db", "paths", "surface")
@@ -181,7 +181,8 @@ class OwnEstimator:
 
     def __call__(self, y: Tensor) -> Fit:
         known, receiver = self.known, self.known.receiver
-        channel, direct = self._solved(receiver.likelihood.values(y))
+        is_unread = y.isnan().all(-1, keepdim=True) & (not receiver.hidden_phases)
+        channel, direct = self._solved(receiver.likelihood.values(y.masked_fill(is_unread, 0)))
         reflected = channel @ known.W.conj()
         direct = receiver.direct_beside(y, reflected) if direct is None else direct
         field = direct[..., None] + reflected

@@ -3,7 +3,7 @@
 The number of false alarms is NFA = (sets of paths tried) x P(Beta((n - p) / 2, p / 2) <= s), for p
 real parameters that leave the share s of n real readings' energy. This is the a-contrario test of
 Desolneux, Moisan and Morel, Int. J. Comput. Vis. 40, 2000. A fit is trusted if its NFA is below
-0.02; ``tasks.result`` makes that flag from ``Fit.log_false_alarms``.
+0.02, and it does not expect to have missed most of the channel.
 """
 
 import math
@@ -11,15 +11,28 @@ import math
 import torch
 from torch import Tensor
 
+from irs_torch.core import limits
+from irs_torch.core.errors import warn
+from irs_torch.model.propagation.link import NO_LINK, Link
 from irs_torch.model.propagation.plane import Waves
 
 # A fit is trusted when fewer wrong fits than this, in log, are expected to do as well.
 TRUSTED = math.log(0.02)
+# Nor is one trusted that expects an NMSE above this.
+POOR_DB = -3.0
 
 
-def log_tries(waves: Waves, paths: Tensor) -> Tensor:
+def warn_of_no_scatter() -> None:
+    warn(
+        "scatter is left out of a fit this large, so its expected loss may be too low; use at most "
+        f"{limits.SCATTER_UNKNOWNS // 2} distinct settings"
+    )
+
+
+def log_tries(waves: Waves, paths: Tensor, link: Link = NO_LINK) -> Tensor:
     """The log of how many distinct sets of paths a search can try: two a beamwidth, per angle."""
-    return paths * math.log(2**waves.surface.dims * waves.cells()) - torch.lgamma(paths + 1.0)
+    places = 2**waves.surface.dims * waves.cells() * math.prod(2 * n for n in link.angle_sizes)
+    return paths * math.log(places) - torch.lgamma(paths + 1.0)
 
 
 def log_beta_tail(unexplained: Tensor, numbers: Tensor | int, used: Tensor | float) -> Tensor:

@@ -6,7 +6,7 @@ import math
 
 import torch
 
-from irs_torch.adaptive.live import FIRST_FIT, LiveFit
+from irs_torch.adaptive.live import FIRST_FIT, StillFit
 from irs_torch.core import limits
 from irs_torch.core.errors import warn
 from irs_torch.estimators.board.search import BoardSearch
@@ -37,7 +37,7 @@ def note_fall(scores: list[float], last: int) -> None:
         )
 
 
-def board_search(fit: LiveFit) -> BoardSearch | None:
+def board_search(fit: StillFit) -> BoardSearch | None:
     """For other boards that a run's readings may be of; None where there can be no such test."""
     known, y = fit.known, torch.stack(fit.readings)
     hardware, (kept,) = known.physics.hardware, torch.where(~y.isnan())

@@ -8,9 +8,8 @@ from itertools import chain
 
 from torch import Tensor
 
-from irs_torch.adaptive.arrays.streams import Streams
+from irs_torch.adaptive.arrays.served import Served
 from irs_torch.adaptive.flips import greedy_flips
-from irs_torch.adaptive.follow import Follower
 from irs_torch.adaptive.live import FIRST_FIT
 from irs_torch.adaptive.loop import NEW_SEARCH, Loop
 from irs_torch.core.errors import InputError, warn
@@ -173,8 +172,8 @@ class BenchRun(ABC):
         self._absorb()
         bench, seen = self.bench, self._best_seen()
         spare, bench.reserve = bench.reserve, 0
-        if isinstance(self._user.fit, Streams):
-            self._user.fit.searched()
+        if isinstance(self._goal, Served):
+            self._user.fit.refitted(searches=False)
         final = self._user.best(self._goal)[0] if uses_model or not seen else seen.setting
         kept = seen.setting if seen and self._goal.sign > 0 else final
         if bench.taken == self.resumed and self._latest and self._latest.stage == "final":
@@ -200,8 +199,7 @@ class BenchRun(ABC):
         fit, may_go_on = self._user.fit, self.bench.left > NEW_SEARCH + self.bench.reserve
         if not (loss_db and may_go_on) or self._follow or self.final is None:
             return False
-        assert not isinstance(fit, Follower)
-        loss = self._goal.loss_db(fit.searched(), self.final[None])
+        loss = self._goal.loss_db(fit.refitted(searches=True), self.final[None])
         return self._user.is_in_doubt or float(loss) > _RECONSIDER * loss_db
 
     def _rescue(self) -> None:

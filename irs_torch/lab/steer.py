@@ -7,8 +7,7 @@ from typing import Any, Unpack
 
 import torch
 
-from irs_torch.adaptive.arrays.streams import Streams
-from irs_torch.adaptive.live import FIRST_FIT, LiveFit
+from irs_torch.adaptive.live import FIRST_FIT
 from irs_torch.adaptive.loop import NEW_SEARCH
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, real, whole
@@ -152,8 +151,8 @@ class Steering(BenchRun):
         super()._read_opening()
 
     def _board_search(self) -> BoardSearch | None:
-        fit = self._user.fit.lead if isinstance(self._user.fit, Streams) else self._user.fit
-        return board_search(fit) if isinstance(fit, LiveFit) and not self._is_greedy else None
+        fit = self._user.fit.still()
+        return board_search(fit) if fit and not self._is_greedy else None
 
     def _is_premature(self, loss_db: float) -> bool:
         """Also while too few readings of a one-bit board cast doubt on its wiring."""

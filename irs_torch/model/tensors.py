@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -77,19 +77,32 @@ def power(x: Tensor) -> Tensor:
     return x.real.square() + x.imag.square()
 
 
+def energy(x: Tensor) -> Tensor:
+    """|x|^2, summed over the last axis."""
+    return torch.view_as_real(x).flatten(-2).square().sum(-1)
+
+
 def squared(x: Tensor) -> Tensor:
     """``power``, of real numbers too."""
     return power(x) if x.is_complex() else x.square()
 
 
-def by_parts(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """A function of real tensors, applied to each part if x is complex."""
-    return torch.complex(function(x.real), function(x.imag)) if x.is_complex() else function(x)
-
-
 def median(x: Tensor) -> Tensor:
     """Along the last axis, which is kept, without NaNs."""
-    return by_parts(lambda part: part.nanmedian(-1, keepdim=True).values, x)
+    return x.nanmedian(-1, keepdim=True).values
+
+
+def nanmean(x: Tensor) -> Tensor:
+    """Along the last axis, which is kept; 0 if all are NaN. torch's own refuses complex numbers."""
+    is_lost = x.isnan()
+    return x.masked_fill(is_lost, 0).sum(-1, keepdim=True) / (~is_lost).sum(-1, keepdim=True).clamp(
+        min=1
+    )
+
+
+def filled(x: Tensor) -> Tensor:
+    """With that mean in place of each NaN."""
+    return nanmean(x).where(x.isnan(), x)
 
 
 def unit(x: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from irs_torch.model.propagation.geometry import Geometry
 from irs_torch.model.propagation.hop import SharedHop
 from irs_torch.model.propagation.link import Link
 from irs_torch.model.propagation.plane import Waves
+from irs_torch.model.propagation.scatter import scattered
 from irs_torch.model.propagation.spherical import waves_for
 from irs_torch.model.sector import Sector
 from irs_torch.model.signal import Channels
@@ -37,6 +38,8 @@ class Belief:
     learn: Callable[[], MixtureModel | None] | None = None
     bs_paths: int | None = None
     hop: SharedHop | None = None
+    # The diffuse shares of the user's hop and of the base station's.
+    scatter: tuple[float, float] = (0.0, 0.0)
 
     @property
     def mixture(self) -> MixtureModel | None:
@@ -50,9 +53,11 @@ class Belief:
     def covariance(self) -> Tensor:
         """E h h^H, (elements, elements); in the near field, at a typical distance."""
         if model := self.site_model or self.mixture:
-            return model.covariance()
-        C = (self.paths or 1) * self.waves.sector.covariance(self.waves.surface)
-        return C if (bend := self.waves.focus()) is None else bend[:, None] * C * bend.conj()
+            C = model.covariance()
+        else:
+            C = (self.paths or 1) * self.waves.sector.covariance(self.waves.surface)
+            C = C if (bend := self.waves.focus()) is None else bend[:, None] * C * bend.conj()
+        return scattered(C, self.waves, *self.scatter) if any(self.scatter) else C
 
     def density(self) -> Callable[[Tensor], Tensor] | None:
         """How much a design should attend to each angle; None for all alike."""

@@ -4,9 +4,12 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from irs_torch.model.propagation.lattice import Lattice
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import COMPLEX, phasor
+from irs_torch.priors.mixture import MixtureModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +30,20 @@ class SiteModel:
         index = torch.arange(rows * columns)
         offset = index // columns * lags.shape[1] + index % columns
         return lags.flatten()[offset[:, None] - offset + lags.numel() // 2]
+
+    def as_mixture(self, surface: Surface) -> MixtureModel:
+        """With a component for each zone."""
+        lattice, zones, ones = Lattice(surface), len(self.weights), torch.ones_like(self.weights)
+        lags = pad(self.lags.mT, (int(surface.rows > 1), 0, int(surface.columns > 1), 0))
+        lags = torch.fft.ifftshift(lags, (1, 2)).reshape(zones, *lattice.bins)
+        none, tilts = (
+            lags.new_zeros(zones, 0, surface.elements),
+            ones.new_zeros(zones, surface.dims),
+        )
+        sources = lattice.spectrum(lags), none, none[0], ones, torch.arange(zones)
+        return MixtureModel(
+            surface, *sources, tilts, self.weights, 0 * ones[0], ones.new_tensor([0, 0, 1])
+        )
 
     def spectrum(self, surface: Surface, angles: Tensor) -> Tensor:
         """u^H C u: the site's power as a beam sees it, at cascaded angles (points, dims)."""

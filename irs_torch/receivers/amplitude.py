@@ -23,7 +23,6 @@ from irs_torch.receivers.likelihood import (
     Likelihood,
     Mixes,
     Observations,
-    Series,
     log_normal,
     robust,
 )
@@ -34,8 +33,20 @@ _LOST = 0.1
 _ALIKE, _MIDDLE = 0.9, 0.35
 
 
+def diffuse_power(y: Tensor) -> Tensor:
+    """The power (T,) of the part of the field that varies, by the moments of Rice's law."""
+    mean = y.square().nanmean(-1)
+    variance = (y.square() - mean[:, None]).square().nanmean(-1).minimum(0.9975 * mean**2)
+    return (variance / (mean + (mean**2 - variance).sqrt())).nan_to_num(0)
+
+
+def noise_free(field: Tensor, floor: Tensor) -> Tensor:
+    """What a field (B, K) reads over a constant noise power (B,)."""
+    return (power(field) + floor[:, None]).sqrt()
+
+
 class AmplitudeLikelihood(Likelihood):
-    parts, direct_variance = 1, 1.0
+    parts = 1
 
     def values(self, y: Tensor) -> Tensor:
         return y.abs()
@@ -53,20 +64,6 @@ class AmplitudeLikelihood(Likelihood):
 
     def origin(self, field: Tensor) -> Tensor:
         return torch.zeros_like(field.real)
-
-    def noise_free(self, field: Tensor, floor: Tensor) -> Tensor:
-        return (power(field) + floor[:, None]).sqrt()
-
-    def diffuse_power(self, y: Tensor) -> Tensor:
-        """By the second and fourth moments of Rice's law."""
-        mean = y.square().nanmean(-1)
-        variance = (y.square() - mean[:, None]).square().nanmean(-1).minimum(0.9975 * mean**2)
-        return (variance / (mean + (mean**2 - variance).sqrt())).nan_to_num(0)
-
-    def series(self, y: Tensor, level: Tensor) -> list[Series]:
-        """As they are, and in dB."""
-        logs, ones = y.log(), torch.ones_like(level)
-        return [Series(y[:, None], level, level, 0 * y), Series(logs[:, None], ones, ones, -logs)]
 
     def mixes(self, y: Tensor, most: int) -> Mixes:
         """Bands of neighbouring rows, each read by the power of its middle, which fades as one.
@@ -88,8 +85,9 @@ class AmplitudeLikelihood(Likelihood):
         return Mixes(weights, back.T)
 
     def mixed(self, weights: Tensor, y: Tensor) -> Tensor:
-        """A stream is a bound if all of its rows are."""
-        size = super().mixed(weights, y.square()).sqrt()
+        """By the mean of the rows that were not lost. A stream is a bound if all of them are."""
+        kept = weights * ~y.isnan()
+        size = (kept @ y.nan_to_num(0).square() * weights.sum(1) / kept.sum(1)).sqrt()
         return size.where(weights @ (y >= 0).to(weights) > 0, -size)
 
     def axis(self, spread: Tensor) -> Tensor:

@@ -1,15 +1,14 @@
 """A receiver whose phase holds still across the pilots: y = alpha_0 + W^H h + n (docs/model.md)."""
 
-from collections.abc import Iterator
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from irs_torch.core.errors import InputError, warn
-from irs_torch.model.tensors import COMPLEX, as_numbers, as_tensor
+from irs_torch.model.tensors import as_numbers
 from irs_torch.receivers.interface import Receiver, is_scpi_marker
-from irs_torch.receivers.power import Power
 
 
 class Coherent(Receiver):
@@ -21,34 +20,29 @@ class Coherent(Receiver):
     def accept(self, y: Any, units: str | None, floor: float | None, gaps: bool = False) -> Tensor:
         if units or floor is not None:
             raise InputError('units and floor describe power readings; add receiver="power"')
-        if gaps and (y := as_numbers(y)).ndim:
-            y = y.where(~y.isnan().all(-1, keepdim=True), 0)
-        field = as_tensor("y", y, COMPLEX)
+        field = as_numbers(y) + 0j
+        is_lost = ~field.isfinite() | is_scpi_marker(field)
+        if is_lost.numel() and is_lost.all():
+            raise InputError("y holds only NaN and other marks of lost readings; give some numbers")
+        field = field.masked_fill(is_lost, 0)
         if field.numel() and field.abs().max() > 1e100:
             raise InputError("y holds values above 1e100; scale it to unit pilot power")
-        if is_scpi_marker(field).any():
-            raise InputError("y holds SCPI's 9.9E37, which marks a lost reading; drop that pilot")
         if field.real.any() and not field.imag.any():
             warn(
                 "y is real, but the coherent estimator needs complex samples; "
                 'for dB, power or amplitude readings give receiver="power" and units'
             )
-        return field
+        is_lost = is_lost | ~field.any(-1, keepdim=True) if gaps and field.ndim else is_lost
+        return field.masked_fill(is_lost, complex(math.nan, math.nan))
 
     def numbers(self, pilots: int, elements: int) -> int:
         return 2 * min(self.free(pilots), elements)
 
     def residual(self, y: Tensor, field: Tensor) -> Tensor:
-        return torch.view_as_real(y - field).flatten(-2)
+        return torch.view_as_real((y - field).masked_fill(y.isnan(), 0)).flatten(-2)
 
     def jacobian(self, y: Tensor, field: Tensor, rows: Tensor) -> Tensor:
-        return torch.view_as_real(rows).flatten(-2)
-
-    def mistakes(self, y: Tensor) -> Iterator[tuple[str, Tensor, Receiver]]:
-        swapped = y.conj().resolve_conj()
-        yield "wrong conjugation: the readings fit if I and Q are swapped", swapped, self
-        blind = Power(self.direct)
-        yield "drifting phase: their magnitudes fit; use --receiver power", y.abs(), blind
+        return torch.view_as_real(rows.masked_fill(y.isnan()[..., None, :], 0)).flatten(-2)
 
 
 COHERENT = Coherent()

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from irs_torch.core import limits
 from irs_torch.model.propagation.link import NO_LINK, Link
+from irs_torch.model.tensors import nanmean
 from irs_torch.receivers.likelihood import Likelihood
 
 # SCPI marks a reading out of range as +-9.9E37, and one that is no number as 9.91E37.
@@ -55,7 +56,7 @@ class Receiver(ABC):
     def accept(self, y: Any, units: str | None, floor: float | None, gaps: bool = False) -> Tensor:
         """A user's readings, checked and in the form that ``read`` gives.
 
-        With ``gaps``, a whole row of pilots may be NaN.
+        A lost one becomes NaN; with ``gaps``, so does a whole row of zeros.
         """
 
     @abstractmethod
@@ -88,10 +89,6 @@ class Receiver(ABC):
         """Accepted readings through W, with those marked that show the meter to clip."""
         return y
 
-    def stated(self, noise: float | None) -> float | None:
-        """What a stated noise variance says of the noise in the readings' own units."""
-        return noise
-
     def assumed_paths(self, paths: int) -> int | None:
         """The order to fit, where a pattern was only designed for so many paths."""
         return paths
@@ -99,10 +96,6 @@ class Receiver(ABC):
     def expected(self, mean: Tensor, fields: Iterable[Tensor], floor: Tensor) -> Tensor:
         """The field that stands for the mean reading, given its mean and, if needed, its draws."""
         return mean
-
-    def mistakes(self, y: Tensor) -> Iterator[tuple[str, Tensor, "Receiver"]]:
-        """What may have spoilt such readings; the readings without it, and their receiver."""
-        return iter(())
 
     def adjoint(self, field: Tensor, delta: Tensor) -> Tensor:
         """The adjoint of the derivative of ``read`` at ``field``, applied to ``delta``."""
@@ -144,7 +137,7 @@ class Receiver(ABC):
 
     def direct_beside(self, y: Tensor, reflected: Tensor) -> Tensor:
         """The direct path that best explains the readings, given the field's reflected part."""
-        return self.direct_gain(y - reflected)
+        return nanmean(y - reflected)[..., 0] * self.direct
 
     def free(self, pilots: int) -> int:
         """The dimensions that ``project`` leaves."""

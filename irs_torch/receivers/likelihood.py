@@ -15,6 +15,10 @@ from irs_torch.model.tensors import power, unit
 
 # The prior probability that a reading is an outlier.
 OUTLIER = 0.001
+# The RMS of a meter's drift, at most, as a share of the field's.
+MOST_DRIFT = 0.15
+# Drift gets one cosine for every so many readings past the first few, up to a limit.
+_FOR_PATHS, _PER_COSINE, _COSINES = 8, 6, 32
 # The least weight of a reading; lost ones get it, which keeps all matrices regular.
 LEAST_WEIGHT = 1e-8
 # The least share of the variation of an array that is worth a stream.
@@ -48,17 +52,6 @@ class Observations(NamedTuple):
     log_broad: Tensor
 
 
-class Series(NamedTuple):
-    """Readings as real series (T, parts, K) for the null model, with their power and the prior
-    variance of their mean (T,), and the log Jacobian (T, K) of that form.
-    """
-
-    parts: Tensor
-    level: Tensor
-    mean_variance: Tensor
-    log_jacobian: Tensor
-
-
 class Mixes(NamedTuple):
     """``weights`` (streams, rows) make streams of a reading's rows, and ``back`` (rows, streams)
     gives the rows' fields from the streams'. The first stream varies most.
@@ -72,6 +65,18 @@ def log_normal(deviation: Tensor, variance: Tensor) -> Tensor:
     return -(deviation.square() / variance + (2 * math.pi * variance).log()) / 2
 
 
+def log_broad(y: Tensor) -> Tensor:
+    """The log density of a complex outlier, among readings that vary around 0 with a power of 1."""
+    return math.log(3 / (2 * math.pi)) - 1.5 * (9 + power(y)).log()
+
+
+def drifts(time: Tensor) -> Tensor:
+    """The leading terms (count, K) of a random walk, at times (K,) between 0 and 1."""
+    count = min(_COSINES, max(len(time) - _FOR_PATHS, 0) // _PER_COSINE)
+    orders = torch.arange(1, 1 + count).to(time)[:, None]
+    return (math.pi * orders * time).cos() / orders
+
+
 def robust(y: Tensor, log_inlier: Tensor, log_outlier: Tensor) -> tuple[Tensor, Tensor]:
     """The probability that each reading is an inlier, and its log density; a lost one has none."""
     total = torch.logaddexp(log_inlier, log_outlier)
@@ -81,14 +86,8 @@ def robust(y: Tensor, log_inlier: Tensor, log_outlier: Tensor) -> tuple[Tensor, 
 class Likelihood:
     """That of complex readings, y = z + noise. Pilots are on the last axis; a lost one is NaN."""
 
-    # The real numbers in one reading, each of which is a row.
+    # The real numbers in one reading.
     parts = 2
-    # The direct path's prior power, over the mean square of the readings less their ``origin``.
-    direct_variance = 100.0
-
-    def rows(self, x: Tensor) -> Tensor:
-        """(..., K) to (..., rows)."""
-        return torch.cat([x] * self.parts, -1)
 
     def values(self, y: Tensor) -> Tensor:
         """The readings without their marks."""
@@ -110,20 +109,6 @@ class Likelihood:
         """The part of a constant field that may be subtracted from the readings themselves."""
         return field
 
-    def noise_free(self, field: Tensor, floor: Tensor) -> Tensor:
-        """What a field (B, K) reads over a constant noise power (B,)."""
-        return field
-
-    def diffuse_power(self, y: Tensor) -> Tensor:
-        """The power (T,) of the part of the field that varies."""
-        mean = y.nan_to_num(0).sum(-1, keepdim=True) / (~y.isnan()).sum(-1, keepdim=True)
-        return power(y - mean).nanmean(-1).nan_to_num(0)
-
-    def series(self, y: Tensor, level: Tensor) -> list[Series]:
-        """The forms in which readings of this mean power (T,) may be a stationary series."""
-        variance = torch.full_like(level, self.direct_variance / 2)
-        return [Series(torch.stack([y.real, y.imag], 1), level, variance, torch.zeros_like(y.real))]
-
     def mixes(self, y: Tensor, most: int) -> Mixes:
         """For readings (K, rows), their principal components, without rows that are mostly lost."""
         is_used = y.isnan().double().mean(0) < 0.5
@@ -136,8 +121,14 @@ class Likelihood:
         return Mixes(weights, weights.mH.resolve_conj())
 
     def mixed(self, weights: Tensor, y: Tensor) -> Tensor:
-        """The streams of one reading (rows,). One that needs a lost row is lost."""
-        return (weights * y).where(weights != 0, 0).sum(1)
+        """The streams of one reading (rows,), by least squares on the rows that were not lost.
+
+        A stream is lost with half of its weight.
+        """
+        kept = weights * ~y.isnan()
+        gram = kept @ kept.mH + 1e-12 * torch.eye(len(kept)).to(kept)
+        found = torch.linalg.solve(gram, kept @ y.nan_to_num(0))
+        return found.where(gram.diagonal().real > 0.5, math.nan)
 
     def axis(self, spread: Tensor) -> Tensor:
         """The phase factor (B,) to take from readings so that their parts are uncorrelated."""
@@ -154,18 +145,18 @@ class Likelihood:
         """For readings and their noise variances (B, K), and the constant noise power (B,)."""
         ones, centre = torch.ones_like(y), torch.cat([cavity.mean.real, cavity.mean.imag], -1)
         deviation = torch.cat([y.real, y.imag], -1).nan_to_num(0) - centre
-        variance = cavity.along + self.rows(noise) / 2
+        variance = cavity.along + noise.repeat(1, 2) / 2
         log_inlier = log_normal(deviation, variance).unflatten(1, (2, -1)).sum(1)
-        log_broad = math.log(3 / (2 * math.pi)) - 1.5 * (9 + power(y)).log()
-        inlier, log_density = robust(y, log_inlier, log_broad + math.log(OUTLIER))
-        total = variance / self.rows(inlier).clamp(min=LEAST_WEIGHT)
+        broad = log_broad(y)
+        inlier, log_density = robust(y, log_inlier, broad + math.log(OUTLIER))
+        total = variance / inlier.repeat(1, 2).clamp(min=LEAST_WEIGHT)
         return Observations(
             torch.cat([ones, 1j * ones], -1),
             centre + deviation,
-            (total - cavity.along).maximum(self.rows(noise) / 2),
+            (total - cavity.along).maximum(noise.repeat(1, 2) / 2),
             0 * total,
             log_density.sum(-1) - log_normal(deviation, total).sum(-1),
             inlier,
             log_density,
-            log_broad,
+            broad,
         )

@@ -120,9 +120,6 @@ class Power(Receiver):
             y = y.masked_fill(y > _MOST_DB, math.nan)
         return self.accept_lossy(y, units or "db", floor)
 
-    def stated(self, noise: float | None) -> None:
-        """Power readings come in units of their own."""
-
     def assumed_paths(self, paths: int) -> None:
         """Without phases, an open order fits real channels better."""
 

@@ -12,12 +12,9 @@ from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from irs_torch.model.hardware.reflection import (
-    best_reflection,
-    hedged_reflection,
-    shared_reflection,
-)
+from irs_torch.model.hardware.reflection import best_setting
 from irs_torch.scenario.physics import Draws, Physics
 from irs_torch.scenario.posterior import DRAWS, Posterior
 
@@ -58,23 +55,26 @@ class Goal(ABC):
 class Gain(Goal):
     """The highest received power."""
 
-    def ideal(self, channel: Tensor, direct: Tensor) -> Tensor:
-        """The best setting for known channels."""
-        search = shared_reflection if self.physics.link else best_reflection
-        return search(channel, direct, self.physics.hardware)
+    def ideal(self, channel: Tensor, direct: Tensor, targets: int = 0) -> Tensor:
+        """The best setting (..., elements) for known channels."""
+        shape, rows = direct.shape[: direct.ndim - bool(self.physics.link)], self.physics.link.rows
+        flat = channel.reshape(-1, rows, channel.shape[-1]), direct.reshape(-1, rows)
+        return best_setting(*flat, self.physics.hardware, targets=targets).view(
+            *shape, channel.shape[-1]
+        )
 
-    def hedged(self, start: Draws, modes: Draws, weights: Tensor) -> Tensor:
+    def hedged(self, start: Draws, modes: Draws, weights: Tensor, in_db: bool = True) -> Tensor:
         """The best for weighted modes (T, M) of single rows, sought from the ideal of ``start``."""
-        return hedged_reflection(*start, *modes, weights, self.physics.hardware)
-
-    def _ideals(self, draws: Draws) -> Tensor:
-        if not self.physics.link:
-            return best_reflection(*draws, self.physics.hardware, _TARGETS)
-        return torch.stack(list(map(self.ideal, draws[0].unbind(1), draws[1].unbind(1))), 1)
+        channel, direct = (torch.cat([a[:, None], b], 1) for a, b in zip(start, modes, strict=True))
+        return best_setting(
+            channel, direct, self.physics.hardware, pad(weights, (1, 0)), in_db=in_db
+        )
 
     def regret_db(self, draws: Draws, setting: Tensor) -> Tensor:
         """The mean loss (T,) over these draws."""
-        loss = self.value_db(draws, self._ideals(draws)) - self.value_db(draws, setting[:, None])
+        loss = self.value_db(draws, self.ideal(*draws, _TARGETS)) - self.value_db(
+            draws, setting[:, None]
+        )
         return loss.clamp(min=0).mean(1)
 
     def best(self, posterior: Posterior, played: Tensor) -> Tensor:
@@ -89,4 +89,4 @@ class Gain(Goal):
 
         That keeps the field strong, where its amplitude is nearly linear in the channel.
         """
-        return self._ideals(posterior.draw(1, self.generator))[:, 0]
+        return self.ideal(*posterior.draw(1, self.generator), _TARGETS)[:, 0]

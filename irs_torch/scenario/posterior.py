@@ -1,21 +1,23 @@
 """What is known of T users' channels. Goals, beams and predictions are written against this.
 
-An estimator's answer is one (``estimators.interface.Summary``), and so is a filter, which can also
-be updated (``adaptive.filter.GaussianSum``).
+An estimator's answer is one (``estimators.interface.Summary``), and so is a weighted sum of
+``Gaussians``, which the live loop and its trackers keep.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from irs_torch.model.tensors import COMPLEX, stream
 from irs_torch.scenario.physics import Draws, Physics
 
 # The draws behind an expectation; with shared axes each costs more, and varies less.
 DRAWS, SHARED_DRAWS = 32, 6
+_EACH = ("weights", "means", "rows", "noise", "floor")
 
 
 def spread_evenly(weights: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
@@ -64,16 +66,24 @@ class Posterior(ABC):
         channel, direct = self.mean()
         means = torch.cat([channel, direct[:, None]], 1)[:, None]
         ones = torch.ones_like(direct.real)
-        return Gaussians(ones[:, None], means, means[:, :, None][:, :, :0], 0 * ones, ones)
+        zeros = 0 * ones[:, None]
+        return Gaussians(1 + zeros, means, means[:, :, None][:, :, :0], zeros, ones, zeros)
+
+
+def mixed(weights: Tensor, rows: Tensor) -> Tensor:
+    """Real weights (..., count, R) times complex rows (..., R, n)."""
+    parts = weights.to(rows.real) @ torch.view_as_real(rows).flatten(-2)
+    return torch.view_as_complex(parts.unflatten(-1, (-1, 2)))
 
 
 @dataclass(frozen=True)
 class Gaussians(Posterior):
-    """M weighted Gaussians over the channel with the direct path appended.
+    """For each of T fields, M weighted Gaussians over the channel with the direct path appended.
 
-    ``weights`` is (T, M) and ``means`` (T, M, elements + 1). Each covariance is the sum of the
-    outer products of its ``rows`` (T, M, R, elements + 1). ``noise`` (T,) is a reading's variance.
-    All are in units of ``scale`` (T,), which keeps the rows within single precision.
+    Gaussian m is ``means`` (T, M, elements + 1) + w . ``rows`` (T, M, R, elements + 1), for real
+    w ~ N(0, I). Under it a reading has the variance ``noise``, over a constant power ``floor``;
+    those and the ``weights`` are (T, M). All are in units of ``scale`` (T,), which keeps the rows
+    within single precision. Where a user has several fields, ``owners`` (T,) are their users.
     """
 
     weights: Tensor
@@ -81,6 +91,12 @@ class Gaussians(Posterior):
     rows: Tensor
     noise: Tensor
     scale: Tensor
+    floor: Tensor
+    owners: Tensor | None = None
+
+    @property
+    def users(self) -> Tensor:
+        return torch.arange(len(self.scale)) if self.owners is None else self.owners
 
     def restored(self, x: Tensor) -> Draws:
         """Vectors (T, count, elements + 1) as channels and direct paths in the readings' units."""
@@ -93,12 +109,41 @@ class Gaussians(Posterior):
         return channel[:, 0], direct[:, 0]
 
     def draw(self, count: int, generator: torch.Generator | None) -> Draws:
-        picks = spread_evenly(self.weights, count, generator)[..., None]
-        rows = self.rows.take_along_dim(picks[..., None], 1)
-        normal = torch.randn(count, 1, rows.shape[2], dtype=rows.dtype, generator=generator)
-        return self.restored(
-            self.means.take_along_dim(picks, 1) + (normal.to(rows) @ rows)[:, :, 0]
-        )
+        picks = spread_evenly(self.weights, count, generator)
+        normal = torch.randn(count, self.rows.shape[2], generator=generator).to(picks.device)
+        x = self.means.take_along_dim(picks[..., None], 1)
+        for pick in picks.unique().tolist():
+            x = x + mixed(normal * (picks == pick)[..., None], self.rows[:, pick])
+        return self.restored(x)
+
+    def floor_power(self) -> Tensor:
+        return (self.weights * self.floor).sum(1) * self.scale**2
+
+    def noise_power(self) -> Tensor:
+        """What a field of zero would read, (T,)."""
+        return (self.weights * self.noise).sum(1) * self.scale**2 + self.floor_power()
 
     def gaussians(self) -> "Gaussians":
         return self
+
+    def taken(self, index: Tensor) -> "Gaussians":
+        """The Gaussians at these indices, for every field."""
+        return replace(self, **{name: getattr(self, name)[:, index] for name in _EACH})
+
+    @classmethod
+    def joined(cls, parts: Sequence["Gaussians"], dim: int) -> "Gaussians":
+        """Along the fields or, if they have one scale, along the Gaussians."""
+
+        def padded(tensors: list[Tensor]) -> Tensor:
+            most = [max(sizes) for sizes in zip(*(x.shape for x in tensors), strict=True)]
+            gaps = (
+                [(0, (n - x.shape[k]) * (k != dim)) for k, n in enumerate(most)] for x in tensors
+            )
+            return torch.cat(
+                [pad(x, sum(gap[::-1], ())) for x, gap in zip(tensors, gaps, strict=True)], dim
+            )
+
+        scale = parts[0].scale if dim else torch.cat([x.scale for x in parts])
+        return replace(
+            parts[0], scale=scale, **{k: padded([getattr(x, k) for x in parts]) for k in _EACH}
+        )

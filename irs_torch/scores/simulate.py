@@ -20,13 +20,12 @@ from irs_torch.adaptive.trackers.tracking import Tracking, most_tracked
 from irs_torch.beamforming.posterior import draws_of
 from irs_torch.core.errors import InputWarning
 from irs_torch.core.progress import Progress, silent
-from irs_torch.estimators.coherent.fit import energy
 from irs_torch.estimators.decisions import nearest_alike
 from irs_torch.estimators.interface import Fit, Knowledge, batch_size, reported_size, sampled
 from irs_torch.estimators.own import Choice, Own
 from irs_torch.model.signal import Channels, noise_like
 from irs_torch.model.surface import wrap
-from irs_torch.model.tensors import linear_snr, stream
+from irs_torch.model.tensors import linear_snr, power, stream
 from irs_torch.priors.interface import Belief
 from irs_torch.scenario.goals import Gain
 from irs_torch.scenario.policy import Policy
@@ -140,7 +139,7 @@ def told(world: Scenario, estimator: Choice, pilots: int) -> Belief:
 def _fitting() -> Iterator[None]:
     """A simulated user who misses the hop counts in the scores, and is no fault of the input."""
     with torch.inference_mode(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r".*\bhop\b", InputWarning)
+        warnings.filterwarnings("ignore", r".*\bhop\b|snr_db=", InputWarning)
         yield
 
 
@@ -181,7 +180,7 @@ def simulate(
                 fit = Fit.joined(fits)
         channel, found = _seen(fit, truth, known)
         each = {"error": channel - truth.channel, "energy": truth.channel}
-        each = {name: energy(x.flatten(1)) / world.link.rows for name, x in each.items()}
+        each = {name: power(x.flatten(1)).sum(1) / world.link.rows for name, x in each.items()}
         each |= received(fit.reflection, truth, world)
         each |= {"rate": rates.flatten()} if world.cell else {}
         has_bound = not adapts and world.receiver.combines(world.link)

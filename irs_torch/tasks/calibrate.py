@@ -17,7 +17,7 @@ from irs_torch.estimators.trust import TRUSTED
 from irs_torch.model.propagation.plane import Waves
 from irs_torch.model.sector import sector_for
 from irs_torch.model.surface import Surface
-from irs_torch.model.tensors import REAL, phasor, power, squared, stream
+from irs_torch.model.tensors import REAL, nanmean, phasor, power, squared, stream
 from irs_torch.receivers.interface import Receiver
 from irs_torch.settings.keywords import PlaceKeywords, lists_settings
 from irs_torch.tasks.estimate import fit_all, knowledge_of, readings_of
@@ -101,9 +101,8 @@ def calibrate_in(
     y = readings_of(y, setup)
     y = y.reshape(-1, y.shape[-1])
     # A capture that is all lost, floored or alike shows nothing of the elements.
-    law = setup.world.receiver.likelihood
-    read = law.exact(y)
-    shown = y[law.diffuse_power(read) > _FLAT * squared(read).nanmean(-1)]
+    read = setup.world.receiver.likelihood.exact(y)
+    shown = y[squared(read - nanmean(read)).nanmean(1) > _FLAT * squared(read).nanmean(1)]
     if len(shown) < _FEWEST:
         raise InputError(
             f"calibration needs at least {_FEWEST} captures whose readings vary, not {len(shown)} "

@@ -1,6 +1,5 @@
 """From received pilots to a channel."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import accumulate, repeat
@@ -15,7 +14,7 @@ from irs_torch.core import limits
 from irs_torch.core.errors import InputError, warn
 from irs_torch.core.progress import Progress, silent
 from irs_torch.core.threads import threads_for
-from irs_torch.estimators.coherent.noise_check import contradiction, lmmse_contradiction
+from irs_torch.estimators.coherent.linear import with_checked_snr
 from irs_torch.estimators.direct_path import check_direct_path
 from irs_torch.estimators.interface import (
     Fit,
@@ -123,28 +122,6 @@ def fit_all(flat: Tensor, name: Choice, known: Knowledge, progress: Progress = s
     return Fit(*(x[: len(flat)] for x in infer_all(flat, name, known, progress).fit))
 
 
-@torch.no_grad()
-def _checked(flat: Tensor, name: Choice, known: Knowledge, posterior: Summary) -> Summary:
-    """The posterior; made again without the stated noise, if the readings rule that out."""
-    if known.noise is None or not known.receiver.stated(known.noise):
-        return posterior
-    snr_db = -10 * math.log10(known.noise)
-    if name == "lmmse" and (shown := lmmse_contradiction(flat.flatten(0, -2), known)):
-        warn(
-            f"the readings contradict snr_db={snr_db:g}: {shown}. For lmmse it is one path's power "
-            "at one element over the noise, whatever the units of y; give that, or check that the "
-            "paths lie within the prior"
-        )
-    if known.link or (seen := contradiction(flat, posterior.fit, name, known)) is None:
-        return posterior
-    warn(
-        f"snr_db={snr_db:g} means a noise variance of {known.noise:.3g} in the units of y, but "
-        f"the fit leaves {seen:.3g}; the noise is estimated instead. Leave snr_db out, or give "
-        "-10 log10(noise variance) in those units"
-    )
-    return infer_all(flat, name, replace(known, noise=None))
-
-
 def estimate_in(
     setup: Setup, y: Any, paths: int | None, snr_db: float | None, W: Tensor | None = None
 ) -> tuple[Estimate, Choice]:
@@ -168,8 +145,10 @@ def estimate_in(
         traced = replace(known, W=world.physics.calibrated(W.to(flat.device)))
         posterior = Summary.of(estimators.afresh(name, traced)(flat))
     else:
+        if name == "lmmse":
+            with torch.inference_mode():
+                known = with_checked_snr(known, flat.detach().flatten(0, -2))
         posterior = _under_each_hop(flat.detach(), name, known, users)
-    posterior = _checked(flat.detach(), name, known, posterior)
     shown = world.receiver.display(y, setup.values.get("units"))
     is_cascade = name == "posterior" and (link.shares_hop or known.belief.bs_paths)
     source = Source(posterior, world, tuple(users), shown)

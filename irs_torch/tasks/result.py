@@ -11,7 +11,6 @@ from torch import Tensor
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, whole
 from irs_torch.estimators.interface import Fit, Summary
-from irs_torch.estimators.trust import TRUSTED
 from irs_torch.model.signal import Channels
 from irs_torch.model.surface import wrap
 from irs_torch.model.tensors import COMPLEX, as_tensor
@@ -186,13 +185,13 @@ def _fields_of(fit: Fit, world: Scenario, paths: int | None) -> dict[str, Tensor
         "angles": angles,
         "gains": fit.gains[..., :width],
         "paths": counts,
-        "trusted": fit.log_false_alarms < TRUSTED,
     }
 
 
 def estimate_of(source: Source, paths: int | None) -> Estimate:
     posterior, link = source.posterior, source.world.link
     fields = _fields_of(posterior.fit, source.world, paths)
+    fields["trusted"] = posterior.is_trusted
     fields["fitted"] = source.shown(posterior.fit.field)
     fields |= {name: getattr(posterior, name) for name in FIGURES}
     per_row = (*_PER_ROW, *["combiner"] * ("antennas" in link.names))

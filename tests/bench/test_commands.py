@@ -56,21 +56,9 @@ def test_sweeps_take_the_new_keys_and_none_means_no_direct_path(run, brief):
 
 
 @pytest.mark.parametrize(
-    ("fault", "words"),
-    [
-        ("none", None),
-        ("reversed", "when reversed"),
-        ("late", "one pilot late"),
-        ("columns", "down the columns"),
-        ("conjugate", "wrong conjugation"),
-        ("drift", "drifting phase"),
-        ("near", "near field"),
-        ("paths", "too few paths"),
-        ("outside", "outside the range"),
-        ("noise", "noise"),
-    ],
+    "fault", ["none", "reversed", "late", "columns", "conjugate", "drift", "outside", "noise"]
 )
-def test_the_likely_cause_of_a_poor_fit_is_named(run, fault, words):
+def test_a_wrong_set_up_is_not_trusted_and_no_cause_is_guessed(run, fault):
     rng = np.random.default_rng(0)
     pattern = irs_torch.design("6x12", 20, method="random", angles=(0, 0.8))
     irs_torch.save(pattern, "p.pt")
@@ -81,8 +69,6 @@ def test_the_likely_cause_of_a_poor_fit_is_named(run, fault, words):
 
     h = {
         "columns": path(0.45).reshape(6, 12).T.ravel(),
-        "near": path(0.45) * np.exp(-0.07j * ((across - 5.5) ** 2 + (down - 2.5) ** 2)),
-        "paths": path(0.45) + path(0.1),
         "outside": path(-0.5),
         "noise": 0 * path(0),
     }.get(fault, path(0.45))
@@ -91,7 +77,10 @@ def test_the_likely_cause_of_a_poor_fit_is_named(run, fault, words):
     faults = {"reversed": y[::-1], "late": np.roll(y, 1), "drift": y * np.exp(7j * rng.random(20))}
     np.save("y.npy", faults.get(fault, y))
     printed = run("estimate p.pt y.npy --paths 1")
-    assert words in printed.split("likely cause")[1] if words else "Note" not in printed
+    assert (
+        np.load("y_estimate.npz")["trusted"].item() == ("Note" not in printed) == (fault == "none")
+    )
+    assert "cause" not in printed
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ from irs_torch.experiments import DesignModule
 from irs_torch.io.measurements.log import read_log
 from irs_torch.model.hardware.groups import Groups
 from irs_torch.model.hardware.interface import Hardware
-from irs_torch.model.hardware.reflection import best_reflection, shared_reflection
+from irs_torch.model.hardware.reflection import best_setting
 from irs_torch.model.hardware.states import States
 from irs_torch.model.patterns.baselines import BASELINES
 from irs_torch.scenario.policy import Policy
@@ -73,7 +73,7 @@ def test_the_best_setting_is_that_of_an_exhaustive_search(states, generator):
     h = torch.randn(2, 20, 13, dtype=torch.complex128, generator=generator)
     h, direct = h[..., 1:], h[..., 0]
     hardware = Hardware(1, states and States.of(states), Groups.of(NUMBERS, Surface(3, 4)))
-    chosen = best_reflection(h, direct, hardware)
+    chosen = best_setting(h[:, None], direct[:, None], hardware)
     best = strongest(h, direct, states) if states else direct.abs() + (h @ MEMBERS).abs().sum(-1)
     share = (direct + (chosen * h).sum(-1)).abs() / best
     assert obeys(chosen.flatten(0, 1).mH, states)
@@ -81,7 +81,7 @@ def test_the_best_setting_is_that_of_an_exhaustive_search(states, generator):
     assert share.min() > math.cos(math.pi / 16) and share.median() == pytest.approx(1)
     if states:
         rows = (h.view(10, 4, 12), direct.view(10, 4))
-        shared = shared_reflection(*rows, hardware)
+        shared = best_setting(*rows, hardware)
         reached = (rows[1] + (rows[0] * shared[:, None]).sum(-1)).norm(dim=1)
         best = (rows[1][..., None] + rows[0] @ every_setting(states).T).norm(dim=1).amax(-1)
         assert obeys(shared.mH, states) and (reached / best).mean() > 0.99

@@ -34,24 +34,21 @@ def test_one_users_net_rate_leaves_out_the_pilots():
 
 
 @pytest.mark.parametrize(
-    ("pilots", "true_db", "said_db", "scale", "words"),
-    [
-        (8, 0, 120, 1e-6, "-10 log10 of the noise variance"),
-        (8, 20, -70, 1e-6, "a few paths explain far more"),
-        (48, -10, 30, 1, "they show at most -?[0-9]+ dB"),
-        (48, 20, -10, 1e3, "they show at least [12][0-9] dB"),
-    ],
+    ("pilots", "true_db", "said_db", "scale"),
+    [(8, 0, 120, 1e-6), (8, 20, -70, 1e-6), (48, -10, 30, 1), (48, 20, -10, 1e3)],
 )
 def test_lmmse_warns_of_an_snr_that_the_readings_contradict(
-    generator, pilots, true_db, said_db, scale, words
+    generator, pilots, true_db, said_db, scale
 ):
     W, truth = (
         baseline("random", 32, pilots),
         irs_torch.sample_channels(32, 30, generator=generator),
     )
     y = scale * observe(W, truth, snr_db=true_db, generator=generator)
-    with pytest.warns(InputWarning, match=f"contradict snr_db={said_db}: .*{words}"):
+    with pytest.warns(InputWarning, match=f"contradict snr_db={said_db}: ") as notes:
         estimate(y, W, 3, said_db, estimator="lmmse")
+    shown = str(notes[0].message).partition("about ")[2].split()[0]
+    assert float(shown) == pytest.approx(true_db, abs=5)
     with warnings.catch_warnings():
         warnings.simplefilter("error", InputWarning)
         for readings in (y, *y[:10]):

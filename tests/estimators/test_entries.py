@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import irs_torch
-from irs_torch import InputError, InputWarning, Sounder, calibrate, estimate
+from irs_torch import InputWarning, Sounder, calibrate, estimate
 from irs_torch.scenario.policy import Policy
 
 W = irs_torch.baseline("random", 16, 16)
@@ -106,9 +106,14 @@ def test_a_marker_is_a_lost_reading(marker):
     assert all(map(torch.equal, *found))
 
 
-def test_a_marker_among_complex_readings_is_refused():
-    with pytest.raises(InputError, match="SCPI"):
-        estimate(FIELD.index_fill(0, torch.tensor([3]), 9.91e37), W)
+@pytest.mark.parametrize("marker", [9.91e37, math.inf, math.nan])
+def test_a_marker_among_complex_readings_is_a_lost_one(marker):
+    is_read = torch.arange(len(FIELD)) != 3
+    found, without = (
+        estimate(FIELD.where(is_read, marker), W),
+        estimate(FIELD[is_read], W[:, is_read]),
+    )
+    assert torch.allclose(found.channel, without.channel) and found.fitted.isfinite().all()
 
 
 @pytest.mark.parametrize("estimator", ["posterior", "ml"])

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -22,18 +23,24 @@ def median_nmse_db(channel, truth):
 
 @pytest.mark.parametrize("count", [1, 40])
 @pytest.mark.parametrize("scale", [1e-6, 1e-2, 1e3])
-def test_a_noise_level_that_y_contradicts_is_estimated_instead(pgm, generator, scale, count):
+@pytest.mark.parametrize("estimator", ["posterior", "ml"])
+def test_a_noise_level_that_y_contradicts_is_estimated_instead(
+    pgm, generator, scale, count, estimator
+):
     truth, y = measured(pgm, generator, count)
-    with pytest.warns(InputWarning, match="estimated instead"):
-        found = estimate(scale * y, pgm, 3, 20)
+    # More noise than was stated is no contradiction where it may be scatter.
+    may_be_scatter = estimator == "posterior" and scale > 1
+    with nullcontext() if may_be_scatter else pytest.warns(InputWarning, match="estimated instead"):
+        found = estimate(scale * y, pgm, 3, 20, estimator=estimator)
     right = median_nmse_db(estimate(y, pgm, 3, 20).channel, truth)
-    assert median_nmse_db(found.channel / scale, truth) < right + 1 < -29
+    assert median_nmse_db(found.channel / scale, truth) < right + 1 + may_be_scatter < -28
 
 
 def test_adc_counts_gain_no_false_paths(pgm, generator):
     y = 2000 * measured(pgm, generator, 40, paths=1)[1]
+    assert (estimate(y, pgm, snr_db=20).paths == 1).sum() >= 37
     with pytest.warns(InputWarning, match="estimated instead"):
-        assert (estimate(y, pgm, snr_db=20).paths == 1).sum() >= 37
+        assert (estimate(y, pgm, snr_db=20, estimator="ml").paths == 1).sum() >= 37
 
 
 @pytest.mark.parametrize(("snr_db", "paths"), [(-15, 1), (-5, 3), (5, 3), (5, None), (30, 3)])

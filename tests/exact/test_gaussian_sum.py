@@ -9,9 +9,10 @@ from numpy.testing import assert_allclose
 from scipy.special import softmax
 from scipy.stats import chisquare, multivariate_normal
 
-from irs_torch.adaptive.filter import GaussianSum
-from irs_torch.estimators.posterior.mixture import TEMPER
+from irs_torch.adaptive.filter import update
+from irs_torch.estimators.amplitudes.mixture import TEMPER
 from irs_torch.receivers import RECEIVERS
+from irs_torch.scenario.posterior import Gaussians
 
 # Fields of size 1 are this small a part of the filter's unit. The broad law of outliers then has
 # no share in a reading, and the model is Gaussian.
@@ -20,22 +21,21 @@ SCALE = 1e4
 
 def filtered(prior, settings, readings, draws=0, seed=0):
     """The posterior after these readings. All that goes in or comes out is in physical units."""
-    belief = GaussianSum(
-        log_weights=torch.tensor(prior.weights).log(),
-        means=torch.tensor(prior.means / SCALE),
-        rows=torch.tensor(prior.rows / SCALE, dtype=torch.complex64),
-        noise=torch.tensor(prior.noise / SCALE**2),
-        floor=torch.zeros(len(prior.weights), dtype=torch.float64),
-        scale=SCALE,
-        elements=settings.shape[1],
-        law=RECEIVERS["coherent" if np.iscomplexobj(readings) else "power"].likelihood,
+    weights, means, noise = (
+        torch.tensor(x)[None] for x in (prior.weights, prior.means, prior.noise)
     )
+    rows, scale = (
+        torch.tensor(prior.rows / SCALE, dtype=torch.complex64)[None],
+        noise.new_tensor([SCALE]),
+    )
+    belief = Gaussians(weights, means / SCALE, rows, noise / SCALE**2, scale, 0 * noise)
+    law = RECEIVERS["coherent" if np.iscomplexobj(readings) else "power"].likelihood
     for setting, y in zip(torch.tensor(settings), torch.tensor(readings), strict=True):
-        belief.update(setting, y)
+        update(belief, law, setting, y, np.inf)
     found = SimpleNamespace(
-        weights=belief.weights.numpy(),
-        means=SCALE * belief.means.numpy(),
-        rows=SCALE * belief.rows.numpy(),
+        weights=belief.weights[0].numpy(),
+        means=SCALE * belief.means[0].numpy(),
+        rows=SCALE * belief.rows[0].numpy(),
     )
     if draws:
         channels, directs = belief.draw(draws, torch.Generator().manual_seed(seed))

@@ -8,7 +8,7 @@ import torch
 from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
-from irs_torch.estimators.posterior.gaussian import FunctionSpace, Scatter, WeightSpace
+from irs_torch.estimators.amplitudes.gaussian import FunctionSpace, Scatter, WeightSpace
 
 
 def fitted(form, case):
@@ -18,7 +18,7 @@ def fitted(form, case):
     )
     kind = {"function": FunctionSpace, "weight": WeightSpace}[form]
     model = kind(Scatter(F, spectra), theta[None], A[None], e[None], D[None])
-    solved, marginals = model.solve(y[None]), model.marginals(True)
+    solved, marginals = model.solve(y[None]), model.marginals()
     found = {
         "log_determinant": model.log_determinant,
         "alpha": solved.alpha,

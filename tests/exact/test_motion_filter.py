@@ -16,6 +16,7 @@ from irs_torch.model.sector import Sector
 from irs_torch.priors.interface import Belief
 from irs_torch.receivers import RECEIVERS
 from irs_torch.scenario.physics import Physics
+from irs_torch.scenario.posterior import Gaussians
 
 # The parameters of the model of motion, and the sizes that a belief is cut down to.
 BEND, TURN, FRICTION = motion._BEND, motion._TURN, motion._FRICTION
@@ -23,46 +24,32 @@ ACCELERATION, FADING = motion._ACCELERATION, motion._FADING
 SURVIVORS, RANK = motion._SURVIVORS, motion._RANK
 
 
-def belief(means, rows, elements, weights=(1.0,), paces=(0.0, 0.0), scale=1.0):
+def belief(means, rows, weights=(1.0,), paces=(0.0, 0.0), scale=1.0):
     """In units of ``scale``, every hypothesis has a noise of 0.1 and a floor of 0.2."""
-    ones = torch.ones(len(means), dtype=torch.float64)
-    return motion.Moving(
-        log_weights=ones.new_tensor(weights).log(),
-        means=torch.tensor(means),
-        rows=torch.tensor(rows, dtype=torch.complex64),
-        noise=0.1 * ones,
-        floor=0.2 * ones,
-        scale=scale,
-        elements=elements,
-        law=RECEIVERS["coherent"].likelihood,
-        paces=ones[:, None] * ones.new_tensor(paces),
-    )
+    ones = torch.ones(1, len(means), dtype=torch.float64)
+    means = torch.tensor(np.column_stack([means, np.tile(paces, (len(means), 1))]))
+    rows = torch.tensor(np.pad(rows, ((0, 0), (0, 0), (0, 2))), dtype=torch.complex64)
+    given = ones * ones.new_tensor(weights), means[None], rows[None], 0.1 * ones
+    return Gaussians(*given, ones.new_tensor([scale]), 0.2 * ones)
 
 
-def stepper(surface, receiver, friction=FRICTION):
-    """The function that advances a belief in place."""
+def model_of(surface, receiver):
     waves = Waves(surface, Sector(((-1.0, 1.0),) * 2))
     W = torch.ones(surface.elements, 1, dtype=torch.complex128)
     known = Knowledge(W, Belief(waves), Physics(Hardware(), RECEIVERS[receiver]()))
-    model = motion.Motion(known, torch.Generator().manual_seed(0))
-
-    def advance(moving):
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(motion, "_FRICTION", friction)
-            model.advance(moving)
-
-    return advance
+    return motion.Motion(known, torch.Generator().manual_seed(0))
 
 
-def physical(found):
+def physical(found, elements):
     """A belief in physical units, with the covariances of (Re x, Im x). Rates have no unit."""
-    units = np.where(np.arange(found.means.shape[1]) <= found.elements, found.scale, 1)
+    means, rows, scale = found.means[0, :, :-2].numpy(), found.rows[0, ..., :-2], float(found.scale)
+    units = np.where(np.arange(means.shape[1]) <= elements, scale, 1)
     return SimpleNamespace(
-        weights=found.weights.numpy(),
-        means=found.means.numpy() * units,
-        covariances=np.array([covariance(x * units) for x in found.rows.numpy()]),
-        noise=found.noise.numpy() * found.scale**2,
-        floor=found.floor.numpy() * found.scale**2,
+        weights=(found.weights[0] / found.weights.sum()).numpy(),
+        means=means * units,
+        covariances=np.array([covariance(x * units) for x in rows.numpy()]),
+        noise=found.noise[0].numpy() * scale**2,
+        floor=found.floor[0].numpy() * scale**2,
     )
 
 
@@ -110,9 +97,12 @@ def stepped(receiver, pace, friction):
     )
     F, moved = F / 2e-6, transition(parts(mean))
 
-    moving = belief(mean[None], rows[None], 6, paces=(pace, 0))
-    stepper(Surface(2, 3), receiver, friction)(moving)
-    return physical(moving), moved, F @ covariance(rows) @ F.T + walks(moved, shapes, pace)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(motion, "_FRICTION", friction)
+        moving = model_of(Surface(2, 3), receiver).advanced(
+            belief(mean[None], rows[None], paces=(pace, 0))
+        )
+    return physical(moving, 6), moved, F @ covariance(rows) @ F.T + walks(moved, shapes, pace)
 
 
 @pytest.mark.parametrize("receiver", ["coherent", "power"])
@@ -141,12 +131,11 @@ def test_the_room_adds_scatter_with_the_covariance_of_a_diffuse_field():
     """
     positions = 0.25 * np.array([0, 1, -1j, 1 - 1j])
     R = np.sinc(2 * abs(positions[:, None] - positions))
-    advance, total = stepper(Surface(2, 2, (0.25, 0.25)), "coherent"), 0
+    model, total = model_of(Surface(2, 2, (0.25, 0.25)), "coherent"), 0
     mean = np.pad(2 * np.exp(1j * np.arange(5)), (0, 5))
     for _ in range(600):
-        moving = belief(mean[None], np.zeros((1, 1, 10)), 4, paces=(0, 0.01))
-        advance(moving)
-        total += physical(moving).covariances[0]
+        moving = belief(mean[None], np.zeros((1, 1, 10)), paces=(0, 0.01))
+        total += physical(model.advanced(moving), 4).covariances[0]
     channel = [0, 1, 2, 3, 10, 11, 12, 13]
     found = total[np.ix_(channel, channel)] / 600 / (0.01 * 2) ** 2
     # The standard error of 1,800 draws is 0.017.
@@ -159,7 +148,7 @@ def test_survivors_keep_the_leading_covariance_of_the_likeliest(count):
     rng, shape = np.random.default_rng(1), (SURVIVORS + 2, count + 1, RANK // 2 + 10, 2)
     drawn, weights = rng.normal(size=shape) @ [1, 1j], rng.dirichlet(np.ones(shape[0]))
     means, rows = drawn[:, 0], drawn[:, 1:] / np.sqrt(count)
-    found = physical(belief(means, rows, 20, weights).survivors())
+    found = physical(motion.survivors(belief(means, rows, weights)), 20)
     best = np.argsort(-weights)[:SURVIVORS]
     assert_allclose(found.weights, weights[best] / weights[best].sum(), rtol=1e-12)
     assert_allclose(found.means, means[best], rtol=1e-12)
@@ -178,8 +167,8 @@ def test_joined_beliefs_keep_their_physical_moments_across_scales():
     for mean, own, scale in zip(means, rows, (2.0, 0.03), strict=True):
         # Four elements and the direct path have the unit; two rates have none.
         units = np.array([scale] * 5 + [1, 1])
-        beliefs.append(belief(mean / units, own / units, 4, (0.4, 0.6), scale=scale))
-    found = physical(beliefs[0].joined(beliefs[1], 0.25))
+        beliefs.append(belief(mean / units, own / units, (0.4, 0.6), scale=scale))
+    found = physical(model_of(Surface(2, 2), "coherent").joined(*beliefs, 0.25), 4)
     assert_allclose(found.weights, [0.3, 0.45, 0.1, 0.15], rtol=1e-12)
     assert_allclose(found.means, np.concatenate(means), rtol=1e-12)
     assert_allclose(found.covariances, [covariance(x) for own in rows for x in own], atol=1e-5)

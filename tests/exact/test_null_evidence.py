@@ -8,13 +8,13 @@ import torch
 from numpy.testing import assert_allclose
 from scipy.stats import Covariance, multivariate_normal
 
-from irs_torch.estimators.posterior import null
-from irs_torch.estimators.posterior.readings import Readings
+from irs_torch.estimators.amplitudes import null
+from irs_torch.estimators.amplitudes.readings import Readings
 from irs_torch.receivers import RECEIVERS
 
-# The laws of drift that are tried, the most drift, and the prior variance of a complex constant.
+# The laws of drift that are tried, and the most drift.
 BANDS, RATIOS = null._BANDS, null._RATIOS.numpy()
-MOST_DRIFT, DIRECT_VARIANCE = null.MOST_DRIFT, RECEIVERS["coherent"].likelihood.direct_variance
+MOST_DRIFT = null.MOST_DRIFT
 
 
 def evidences(y, inlier=1.0, log_density=0.0):
@@ -22,13 +22,11 @@ def evidences(y, inlier=1.0, log_density=0.0):
     y = torch.tensor(y)[None]
     ones = torch.ones(y.shape, dtype=torch.float64)
     one = ones[:, 0]
-    readings = Readings(
-        y, repeats=ones, spread=0 * one, offset=y.new_zeros(1), scale=one, varies=one > 0
-    )
+    readings = Readings(y, repeats=ones, spread=0 * one, scale=one, varies=one > 0)
     best = SimpleNamespace(
         inlier=ones * ones.new_tensor(inlier), log_density=ones * ones.new_tensor(log_density)
     )
-    law = RECEIVERS["coherent" if y.is_complex() else "power"].likelihood
+    law = RECEIVERS["power"].likelihood
     total, of_drift = null.null_evidence(law, readings, best)
     return float(total - of_drift), float(total)
 
@@ -62,8 +60,6 @@ def dense(series, level, constant_variance, most_drift):
 
 
 def expected(y, level, most_drift=MOST_DRIFT):
-    if np.iscomplexobj(y):
-        return dense(np.array([y.real, y.imag]), level, DIRECT_VARIANCE / 2, most_drift)
     # The density of log y, times its Jacobian, is one of y.
     in_db = dense(np.log(y)[None], 1, 1, most_drift) - np.log(y).sum()
     return np.maximum(dense(y[None], level, level, most_drift), in_db)
@@ -72,32 +68,31 @@ def expected(y, level, most_drift=MOST_DRIFT):
 def series(kind, drift, count=40):
     rng = np.random.default_rng(0)
     walk = rng.normal(size=(2, count)).cumsum(1) / np.sqrt(count)
-    a, b = 0.03 * rng.normal(size=(2, count)) + drift * walk
-    return {"complex": 2 + a + 1j * b, "amplitude": 2 + a, "log-normal": np.exp(9 * a)}[kind]
+    a, _ = 0.03 * rng.normal(size=(2, count)) + drift * walk
+    return {"amplitude": 2 + a, "log-normal": np.exp(9 * a)}[kind]
 
 
 @pytest.mark.parametrize("drift", [0.0, 0.2, 3.0], ids=["still", "drifting", "past the limit"])
-@pytest.mark.parametrize("kind", ["complex", "amplitude", "log-normal"])
+@pytest.mark.parametrize("kind", ["amplitude", "log-normal"])
 def test_the_evidence_is_the_best_dense_density(kind, drift):
     """Expected: SciPy's density under each covariance, built from an explicit DCT matrix."""
     y = series(kind, drift / 3 if kind == "log-normal" else drift)
-    y = y if kind == "complex" else abs(y)
+    y = abs(y)
     assert_allclose(evidences(y), expected(y, np.mean(abs(y) ** 2)), atol=1e-6)
 
 
 def test_the_cases_reach_both_drift_and_its_limit():
     """Without this, the test above could pass on white noise alone."""
-    slight, strong = series("complex", 0.2), series("complex", 3.0)
+    slight, strong = series("amplitude", 0.2), 1 + abs(series("amplitude", 3.0))
     white, drifting = expected(slight, np.mean(abs(slight) ** 2))
     level = np.mean(abs(strong) ** 2)
     assert drifting > white + 10
     assert expected(strong, level, np.inf)[1] > expected(strong, level)[1] + 10
 
 
-@pytest.mark.parametrize("kind", ["complex", "amplitude"])
-def test_white_noise_is_exact_beside_lost_readings_and_outliers(kind):
+def test_white_noise_is_exact_beside_lost_readings_and_outliers():
     """Expected: the dense density of the other readings, times the outlier's own."""
-    y, inlier, log_density = series(kind, 0.0), np.ones(40), np.full(40, 5.0)
+    y, inlier, log_density = series("amplitude", 0.0), np.ones(40), np.full(40, 5.0)
     y[[0, 17]], y[9] = np.nan, 7
     inlier[[0, 17, 9]], log_density[[0, 17, 9]] = 0, (0, 0, -11)
     white = expected(y[inlier > 0], np.nanmean(abs(y) ** 2))[0]

@@ -1,8 +1,7 @@
 """The default estimator against docs/reference/posterior.md: complex readings, a lambda/2 line.
 
-The expected numbers are the page's formulas in dense NumPy, written without reading the package's
-source. Only each hypothesis's fitted parameters come from the package. The NumPy takes q_k = 1 (no
-outliers), which leaves small gaps. The tolerances are about twice the largest gaps measured.
+The expected numbers are the page's formulas in dense NumPy. Only each hypothesis's places, rung and
+noise come from the package.
 """
 
 from math import lgamma
@@ -10,94 +9,25 @@ from math import lgamma
 import numpy as np
 import pytest
 import torch
+from scipy.special import gammaln, logsumexp
 
 import irs_torch
-from irs_torch.estimators import build
+from irs_torch.estimators import inferred
 from irs_torch.tasks.estimate import knowledge_of
 from irs_torch.tasks.setup import set_up
 
 N, SNR_DB = 8, 15.0
-M = np.arange(N)
-CASES = [(0, 10, 1, 0, 0), (1, 10, 2, 0, 0), (2, 10, 1, 0.4, 0), (3, 10, 2, 0.4, 0)]
-CASES += [(4, 20, 2, 0, 0.2)]  # Drift needs 14 pilots.
+M = np.arange(N) - (N - 1) / 2
+RUNGS = np.append(0, 10 ** (np.arange(-12, 97, 1.5) / 10))
+PRIOR = np.append(16, np.ones(73)) / 89
+CASES = [(0, 10, 1, 0), (1, 10, 2, 0), (2, 10, 1, 0.4), (3, 6, 1, 0.4), (4, 20, 2, 0.2)]
 
 
 def u(psi):
     return np.exp(1j * np.pi * np.outer(M, psi))
 
 
-def stack(x):
-    return np.concatenate([x.real, x.imag])
-
-
-def circular(factor):
-    """The real covariance of `factor` times white circular weights."""
-    c = factor @ factor.conj().T
-    return np.block([[c.real, -c.imag], [c.imag, c.real]]) / 2
-
-
-def cosines(length, count):
-    i = np.arange(1, count + 1)
-    return i, np.cos(np.pi * np.outer(np.arange(length) + 0.5, i) / length)
-
-
-def hypothesis(y, W, stated, psi, g, anchors, variances, noise, z0):
-    """One hypothesis's log evidence, and its mean (h, d) in the units of y."""
-    K, L = len(y), len(g)
-    o = np.sort(y.real)[(K - 1) // 2] + 1j * np.sort(y.imag)[(K - 1) // 2]
-    s = y.std()
-    y = (y - o) / s
-    v = W.conj().mean(axis=1)
-    V = W.conj().T - v
-
-    # The unknowns are (h', d', drift), and the field is `read` times them.
-    read = np.hstack([V, np.ones((K, 1)), np.eye(K)])
-    in_h, in_d, in_drift = np.split(np.eye(N + 1 + K), [N, N + 1], axis=1)
-    rows = np.block([[read.real, -read.imag], [read.imag, read.real]])
-
-    grid = np.mean(abs(V @ u(np.arange(4 * N) / (2 * N) - 1)) ** 2, axis=0)
-    A0 = max(grid.mean(), np.percentile(grid, 95) / 3)
-    A = np.maximum(np.mean(abs(V @ u(psi)) ** 2, axis=0), 0.001 * A0)
-    power, r = abs(g) ** 2 * A, 0.3 * 2 / N
-    P = power.max(initial=0)
-    moves = stack(in_h @ (1j * np.pi * (M[:, None] - (N - 1) / 2) * u(psi) * g))
-    prior_mean = moves @ ((anchors - psi + 1) % 2 - 1)
-    prior = circular(in_h @ u(psi) * np.sqrt(np.where(power == P, 10, 0.2) * P / A))
-    prior += r**2 * moves @ moves.T + circular(in_d) * 100 * np.mean(abs(y) ** 2)
-    log_prior = L * np.log(np.sqrt(2 * np.pi) * r / 2) + lgamma(L) + np.log(10) - 1 if L else 0
-    log_prior += 2 * np.log(np.minimum(1, A / (0.4 * A0))).sum()
-
-    h0 = u(psi) @ g
-    i, waves = cosines(N, min(6, N - 1))
-    smooth = in_h @ (h0[:, None] * waves / (1 + i**2 / 4))
-    i, waves = cosines(K, min(32, (K - 8) // 6))
-    drift = in_drift @ ((z0 + o / s)[:, None] * waves / i)
-    parts = []
-    for shape, variance in zip([in_h, in_h, in_h, smooth, drift], variances, strict=True):
-        unscaled = np.sum(abs(read @ shape) ** 2) / K
-        parts.append(circular(shape) * (variance / unscaled if unscaled else 0))
-    prior += sum(parts)
-
-    S = rows @ prior @ rows.T + noise / 2 * np.eye(2 * K)
-    inverse, residual = np.linalg.inv(S), stack(y) - rows @ prior_mean
-    alpha = inverse @ residual
-    gamma = [np.trace(inverse @ rows @ part @ rows.T) for part in parts]
-    gamma_0 = 0 if stated and not variances[:4].any() else np.trace(inverse) * noise / 2
-    occam = -np.log1p(4 * np.array([sum(gamma[:4]), gamma[4], gamma_0])).sum() / 2
-    fit = -(residual @ alpha + np.linalg.slogdet(S)[1] + 2 * K * np.log(2 * np.pi)) / 2
-    mean = np.array([1, 1j]) @ (prior_mean + prior @ rows.T @ alpha).reshape(2, -1)
-    h = s * mean[:N]
-    return fit + log_prior + occam, np.append(h, s * mean[N] + o - v @ h)
-
-
-def weights_of(evidence, scatter, stated):
-    weights = np.where(scatter & (not stated), 3, 1) * np.exp(0.6 * (evidence - evidence.max()))
-    weights[np.argsort(-evidence)[24:]] = 0
-    weights[weights < 0.002 * weights.max()] = 0
-    return weights / weights.sum()
-
-
-def readings(seed, K, paths, scatter, drift):
+def readings(seed, K, paths, scatter):
     rng = np.random.default_rng(seed)
 
     def normal(size):
@@ -106,39 +36,102 @@ def readings(seed, K, paths, scatter, drift):
     W = np.exp(2j * np.pi * rng.random((N, K)))
     gains = np.array([1, 0.6])[:paths] * np.exp(2j * np.pi * rng.random(paths))
     h = u(rng.uniform(-1, 1, paths)) @ gains + scatter * normal(N)
-    field = (1 + normal(1) + W.conj().T @ h) * np.exp(1j * drift * np.linspace(-1, 1, K))
-    return field + 10 ** (-SNR_DB / 20) * normal(K), W
+    return 1 + normal(1) + W.conj().T @ h + 10 ** (-SNR_DB / 20) * normal(K), W
+
+
+def fitted(y, W, snr_db):
+    known = knowledge_of(set_up(torch.tensor(W), {}), None, snr_db, torch.device("cpu"))[1]
+    return inferred(known, torch.tensor(y))
+
+
+def projected(y, W):
+    """y and V in an orthonormal basis without the direct path; and the mean of V V^H's spectrum."""
+    basis = np.linalg.svd(np.ones((len(y), 1)))[0][:, 1:]
+    y, V = basis.T @ y, basis.T @ W.conj().T
+    return y, V, np.sum(abs(V) ** 2) / min(V.shape)
+
+
+def noise_integral(Q, n, s0):
+    free = gammaln(n) - n * np.log(Q) - np.log(30)
+    if s0 is None:
+        return free
+    held = (
+        gammaln(n + 256) - lgamma(256) + 256 * np.log(256 * s0) - (n + 256) * np.log(Q + 256 * s0)
+    )
+    return np.logaddexp(held, free + np.log(0.01))
+
+
+def hypothesis(y, W, s0, psi, rung, s):
+    """Its log joint density, its mean channel, and the gradient of the places' cost."""
+    (y, V, mean), L = projected(y, W), len(psi)
+    rho, v = RUNGS[rung] / mean, np.sum(abs(y) ** 2) / max(L, 1) / np.sum(abs(V) ** 2)
+    inverse, A = np.linalg.inv(np.eye(len(y)) + rho * V @ V.conj().T), V @ u(psi)
+    gram = np.linalg.inv(A.conj().T @ inverse @ A + s / v * np.eye(L))
+    g = gram @ A.conj().T @ inverse @ y
+    r, B = y - A @ g, V @ (1j * np.pi * M[:, None] * u(psi)) * g
+    cross = A.conj().T @ inverse @ B
+    F = (B.conj().T @ inverse @ B - cross.conj().T @ gram @ cross).real
+    P, m = np.linalg.inv(np.eye(L) + 2 * F / (s * N**2)), s / v * gram.diagonal().real
+    c = np.sum(1 - m) + np.sum(1 - P.diagonal()) / 2
+    density = noise_integral((r.conj() @ inverse @ r).real, len(y) - c, s0) - len(y) * np.log(np.pi)
+    logs = [np.linalg.slogdet(x)[1] for x in (inverse, s / v * gram, P)]
+    density += logs[0] + logs[1] + logs[2] / 2 - c * np.log(s) + np.log(PRIOR[rung])
+    density += np.sum(np.log(2 * np.sqrt(2 * np.pi) / N) + m - 3 * np.log1p(m + abs(g) ** 2 / v))
+    pull = (B.conj().T @ inverse @ r).real / np.sqrt(s * F.diagonal())
+    return density, u(psi) @ g + rho * V.conj().T @ inverse @ r, pull
 
 
 @pytest.mark.parametrize("snr_db", [SNR_DB, None])
-@pytest.mark.parametrize(("seed", "K", "paths", "scatter", "drift"), CASES)
-def test_the_page_gives_the_posterior(seed, K, paths, scatter, drift, snr_db):
-    y, W = readings(seed, K, paths, scatter, drift)
-    name, known = knowledge_of(set_up(torch.tensor(W), {}), None, snr_db, torch.device("cpu"))
-    fitted = build(name, known).fitted(torch.tensor(y)[None])
-    state, stated = fitted.state, snr_db is not None
-    used, scattered = (state.gains != 0).numpy(), state.variances[:, :4].numpy().any(axis=1)
-    results = []
-    for i, slots in enumerate(used):
-        of_paths = (state.places[i, :, 0], state.gains[i], state.anchors[i, :, 0])
-        rest = state.variances[i].numpy(), state.noise[i].item(), state.field[i].numpy()
-        results.append(hypothesis(y, W, stated, *(x.numpy()[slots] for x in of_paths), *rest))
-    evidence, means = map(np.array, zip(*results, strict=True))
-    weights = weights_of(evidence, scattered, stated)
-    of_evidence, of_mean, of_mixture = (3e-2, 8e-4, 1e-4) if scatter else (4e-5, 2e-7, 1e-6)
+@pytest.mark.parametrize("case", CASES)
+def test_the_page_gives_the_posterior(case, snr_db):
+    y, W = readings(*case)
+    found, s0 = fitted(y, W, snr_db), snr_db and 10 ** (-snr_db / 10)
+    mixture, scale = found.mixture, float(found.scale)
 
-    matter = evidence > evidence.max() - 10
-    assert fitted.evidence.numpy()[matter] == pytest.approx(evidence[matter], abs=of_evidence)
+    def expected(beam):
+        for paths, strengths, (rung, noise) in zip(*(x[0].numpy() for x in beam[1:4]), strict=True):
+            yield hypothesis(y, W, s0, paths[strengths > 0, 0], int(rung), noise * scale**2)
 
-    kept = fitted.mixture.weights[0] > 0
-    index, theirs = fitted.mixture.index[0, kept].numpy(), fitted.mixture.weights[0, kept].numpy()
-    assert theirs == pytest.approx(weights[index], abs=of_mixture)
+    best = mixture.kept.best(3)
+    solved = mixture.fits[0].solved(best.mapped(lambda x: x[0]), 0)
+    theirs = solved.log_joint.gather(1, best.state[0, :, :1].long())[:, 0].numpy()
+    densities, _, pulls = zip(*expected(best), strict=True)
+    assert theirs - (len(y) - 1) * np.log(np.pi * scale**2) == pytest.approx(densities, abs=0.02)
+    # In standard deviations of a place.
+    assert abs(pulls[0]).max() < 0.1
 
-    h, d = fitted.mixture.means_and_draws(1, torch.Generator().manual_seed(0))[0]
-    their_means = np.column_stack([h[0, kept].numpy(), d[0, kept].numpy()])
-    assert their_means == pytest.approx(means[index], abs=of_mean)
-    assert theirs @ their_means == pytest.approx(weights @ means, abs=of_mixture)
+    means = np.array([x[1] for x in expected(mixture.quantiles.beam)])
+    channel = irs_torch.estimate(y, W, snr_db=snr_db).channel.numpy()
+    assert abs(np.vstack([means.mean(0), means]) - channel).max(1).min() < 1e-8
 
-    channel = irs_torch.estimate(torch.tensor(y), torch.tensor(W), snr_db=snr_db).channel
-    allowed = np.vstack([weights @ means, means[weights > 0]])[:, :N]
-    assert abs(allowed - channel.numpy()).max(axis=1).min() < of_mixture
+
+@pytest.mark.parametrize("snr_db", [SNR_DB, None])
+def test_the_evidence_of_a_clean_path_is_its_integral(snr_db):
+    """Expected: the exact density, summed over grids of angle, noise and the gain's power."""
+    y, W = readings(0, 12, 1, 0)
+    found, (z, V, _) = fitted(y, W, snr_db), projected(y, W)
+    atoms = V @ u(np.linspace(-1, 1, 2000, endpoint=False))
+    energy, along = (
+        x[:, None, None] for x in (np.sum(abs(atoms) ** 2, 0), abs(z.conj() @ atoms) ** 2)
+    )
+    s, total = np.exp(np.arange(-7, 0, 0.05))[:, None], np.sum(abs(z) ** 2)
+    powers = np.exp(np.arange(-4, 6, 0.25))
+    v = powers * total / np.sum(abs(V) ** 2)
+    logs = (
+        -len(z) * np.log(np.pi * s)
+        - np.log1p(v * energy / s)
+        - (total - along / (s / v + energy)) / s
+    )
+    of_noise = np.log(1 / 30)
+    if snr_db:
+        ratio = 256 * 10 ** (-snr_db / 10) / s
+        of_noise = np.logaddexp(256 * np.log(ratio) - ratio - lgamma(256), np.log(0.01 / 30))
+    logs = logs + of_noise - 2 * np.log(powers) - 1 / powers + np.log(0.05 * 0.25 / 2000)
+    expected = logsumexp(logs) + np.log(2 * PRIOR[0])
+
+    kept = found.mixture.kept
+    one = kept.only(kept.orders == 1).best().mapped(lambda x: x[0])
+    joint = found.mixture.fits[0].solved(one, 0).log_joint[0, 0] - len(z) * np.log(
+        np.pi * float(found.scale) ** 2
+    )
+    assert float(joint) == pytest.approx(expected, abs=0.2)

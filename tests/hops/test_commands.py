@@ -46,7 +46,7 @@ def test_a_fit_that_has_missed_the_channel_says_so(run, bench):
     trial = bench.SCATTERED.trial(0, 6)
     np.save("W.npy", trial.W)
     np.save("cell.npy", trial.y[:2])
-    assert "2 of 2 fit(s) have missed most" in run("estimate W.npy cell.npy --shared antennas")
+    assert "2 of 2 fit(s) may have missed most" in run("estimate W.npy cell.npy --shared antennas")
 
 
 def test_powers_and_files_without_a_hop_are_refused(run, refused, trial):

@@ -90,8 +90,8 @@ def test_the_regression_is_the_slope_of_the_gaussian_evidence(generator):
     found = []
     for t in (0, 0.02):
         trial = Sounding(live_knowledge(setup), commands, y + t * signs[:, 3]).tried(guess)
-        field = (signs[:, 3] - signs[:, 3].mean()).cdouble() / trial.fitted.readings.scale
-        found.append(trial.regression(field[None]))
+        field = (signs[:, 3] - signs[:, 3].mean()).cdouble() / trial.fitted.scale
+        found.append(trial.fitted.regression(field[None]))
     (before, information), (after, _) = found
     assert float(after - before) == pytest.approx(0.02 * float(information), rel=0.1)
 

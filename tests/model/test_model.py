@@ -8,7 +8,7 @@ import irs_torch
 from irs_torch import InputError, Surface, baseline
 from irs_torch.model.grid import Grid, GridSum
 from irs_torch.model.hardware.interface import Hardware
-from irs_torch.model.hardware.reflection import best_reflection
+from irs_torch.model.hardware.reflection import best_setting
 from irs_torch.model.hardware.states import States
 from irs_torch.model.patterns.baselines import BASELINES
 from irs_torch.model.sector import physical_sector
@@ -126,7 +126,7 @@ def test_physical_sector_is_the_tight_box(generator):
 def test_data_phase_reflection_is_near_the_enumerated_best(generator):
     states = States((0.9, cmath.rect(0.6, 2.5)))
     drawn = irs_torch.sample_channels(Surface(1, 8), 50, generator=generator)
-    chosen = best_reflection(drawn.channel, drawn.direct, Hardware(states=states))
+    chosen = best_setting(drawn.channel[:, None], drawn.direct[:, None], Hardware(states=states))
     everything = states.entries().conj()[torch.cartesian_prod(*[torch.arange(2)] * 8)]
     best = (drawn.direct[:, None] + drawn.channel @ everything.T).abs().amax(1)
     assert states.holds(chosen.conj())

@@ -8,7 +8,7 @@ import irs_torch
 from irs_torch import InputError, estimate
 from irs_torch.core import limits
 from irs_torch.core.errors import InputWarning
-from irs_torch.estimators.posterior.gaussian import FunctionSpace, Scatter, WeightSpace
+from irs_torch.estimators.amplitudes.gaussian import FunctionSpace, Scatter, WeightSpace
 from irs_torch.model.propagation import scatter
 from irs_torch.scenario.goals import Gain
 from irs_torch.tasks.result import source_of
@@ -105,7 +105,7 @@ def test_both_factorisations_give_one_gaussian(generator):
     given += normal(2, 9).sgn(), normal(2, 9).abs()
     observed = normal(2, 3, 9).real
     a, b = (
-        (x.log_determinant, *x.solve(observed), *x.marginals(True))
+        (x.log_determinant, *x.solve(observed), *x.marginals())
         for x in (FunctionSpace(*given), WeightSpace(*given))
     )
     assert all(map(torch.allclose, a, b))

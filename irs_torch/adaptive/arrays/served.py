@@ -9,17 +9,15 @@ elements that matter least to the others are the first to change.
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
-from irs_torch.adaptive.arrays.streams import Stack
 from irs_torch.adaptive.null import FINE_BITS, power_root
 from irs_torch.beamforming.downlink import LEAKAGE
-from irs_torch.model.hardware.reflection import aligned, shared_reflection
+from irs_torch.model.hardware.reflection import aligned, best_setting, changed
 from irs_torch.model.hardware.states import States
 from irs_torch.model.tensors import COMPLEX, SINGLE, power
 from irs_torch.scenario.goals import Goal
@@ -34,8 +32,6 @@ _STRICTNESS = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1)
 _SHARPNESS = 64
 # The users whose own best setting is a start, a null's starts, and an expected loss's draws.
 _OWN_STARTS, _NULL_STARTS, _DRAWS = 4, 16, 8
-# A rise in log V below this may be rounding.
-_NEGLIGIBLE = 1e-4
 
 
 class Served(Goal):
@@ -74,26 +70,6 @@ class Served(Goal):
         """(B, count), of settings (B, count, controls)."""
         return self._log_value(power(pad(settings, (0, 1), value=1.0).to(X) @ X.mT) @ owners)
 
-    def _climbed(self, X: Tensor, owners: Tensor, settings: Tensor, strictness: float) -> Tensor:
-        """Settings (B, starts, controls), after the best single changes while one raises V."""
-        states = self._controls.states or States.uniform(FINE_BITS, self._controls.beta)
-        values, channel = states.coefficients(X.device).to(X), X[..., :-1]
-        own = (power(channel).mT @ owners)[:, None, :, None]
-        now = self._log_value(power(pad(settings, (0, 1), value=1.0) @ X.mT) @ owners, strictness)
-        for _ in range(settings.shape[-1]):
-            fields = pad(settings, (0, 1), value=1.0) @ X.mT
-            powers, step = power(fields) @ owners, (values - settings[..., None])[..., None]
-            slopes = channel.mT[:, None] @ (fields.conj()[..., None] * owners)
-            changes = 2 * (slopes[..., None, :] * step).real + power(step) * own
-            reached = self._log_value((powers[:, :, None, None] + changes).clamp(min=0), strictness)
-            reached, move = reached.flatten(2).max(2, keepdim=True)
-            rises, now = reached > now[..., None] + _NEGLIGIBLE, reached[..., 0]
-            if not rises.any():
-                break
-            moved = settings.scatter(2, move // len(values), values[move % len(values)])
-            settings = moved.where(rises, settings)
-        return settings
-
     def _ideal(self, X: Tensor, owners: Tensor, played: Tensor) -> Tensor:
         """The best setting (B, controls); no worse than those ``played`` (count, elements)."""
         weights, avoided = self._priorities(owners.shape[1])
@@ -105,10 +81,16 @@ class Served(Goal):
         starts = list(earlier[order[:, : 1 if self.sign > 0 else _NULL_STARTS]].unbind(1))
         for sizes in ((owners @ x.to(owners)).sqrt() for x in shares if self.sign > 0):
             rows = (X * sizes[:, None])[:, sizes > 0].to(COMPLEX)
-            starts.append(shared_reflection(rows[..., :-1], rows[..., -1], self._controls).to(X))
-        settings = torch.stack(starts, 1)
+            starts.append(best_setting(rows[..., :-1], rows[..., -1], self._controls).to(X))
+        states = self._controls.states or States.uniform(FINE_BITS, self._controls.beta)
+        settings, given = (
+            torch.stack(starts, 1),
+            (X[..., :-1], X[..., -1], owners, states.coefficients(X.device).to(X)),
+        )
         for strictness in _STRICTNESS if self._is_fair or avoided.any() else (1,):
-            settings = self._climbed(X, owners, settings, strictness)
+            settings = changed(
+                settings, *given, partial(self._log_value, strictness=strictness), X.shape[2]
+            )
         settings = torch.cat([starts[0][:, None], settings], 1)
         return settings[range(len(X)), self._value(X, owners, settings).argmax(1)]
 
@@ -119,28 +101,29 @@ class Served(Goal):
             return hardware.setting(self._controls.command(controls))
         return hardware.spread(aligned(controls.conj(), self._controls))
 
-    def _rows(self, rows: Tensor, stack: Stack, owners: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _rows(self, rows: Tensor, owners: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """From (B, rows, elements + 1); with the scale that keeps them within single precision."""
         X = torch.cat([self.physics.hardware.summed(rows[..., :-1]), rows[..., -1:]], -1)
         scale = X.abs().max().clamp(min=1e-300)
-        return (X / scale).to(SINGLE), one_hot(owners, stack.users).float().to(X.device), scale
+        return (X / scale).to(SINGLE), one_hot(owners).float().to(X.device), scale
 
     def _drawn(self, posterior: Posterior, count: int) -> tuple[Tensor, Tensor, Tensor]:
-        assert isinstance(posterior, Stack)
-        channel, direct = (x[0] for x in posterior.draw(count, self.generator))
-        return self._rows(torch.cat([channel, direct[..., None]], -1), posterior, posterior.owners)
+        channel, direct = posterior.draw(count, self.generator)
+        rows = torch.cat([channel, direct[..., None]], -1).transpose(0, 1)
+        return self._rows(rows, posterior.gaussians().users)
 
     def best(self, posterior: Posterior, played: Tensor) -> Tensor:
         """For the expected powers. A beam's spread adds little to it, but sets a null's depth."""
-        assert isinstance(posterior, Stack)
-        is_raised = (self.is_served(posterior.users) & (self.sign > 0))[posterior.owners]
-        modes = [x.gaussians() for x in posterior.parts]
-        pairs = zip(modes, is_raised, strict=True)
-        modes = [replace(x, rows=x.rows[:, :, :0]) if is_beam else x for x, is_beam in pairs]
-        roots = [power_root(x).to(COMPLEX) * x.scale for x in modes]
-        owners = posterior.owners.repeat_interleave(torch.tensor([len(x) for x in roots]))
-        X, marks, _ = self._rows(torch.cat(roots)[None], posterior, owners)
-        return self._setting(self._ideal(X, marks, played[0]))
+        modes = posterior.gaussians()
+        is_raised = (self.is_served(int(modes.users.max()) + 1) & (self.sign > 0))[modes.users]
+        roots = [power_root(modes, row, not is_beam) for row, is_beam in enumerate(is_raised)]
+        rows = torch.cat(
+            [x.to(COMPLEX) * scale for x, scale in zip(roots, modes.scale, strict=True)]
+        )
+        X, owners, _ = self._rows(
+            rows[None], modes.users.repeat_interleave(torch.tensor([*map(len, roots)]))
+        )
+        return self._setting(self._ideal(X, owners, played[0]))
 
     def probe(self, posterior: Posterior, played: Tensor) -> Tensor:
         """The best setting for one draw."""
@@ -153,8 +136,7 @@ class Served(Goal):
         ideal = self._ideal(X, owners, setting)
         most, reached = self._value(X, owners, torch.stack([ideal, own.expand_as(ideal)], 1)).T
         if self.sign < 0:
-            assert isinstance(posterior, Stack)
-            noises = torch.stack([x.noise_power() for x in posterior.parts]) / scale**2
+            noises = posterior.gaussians().noise_power() / scale**2
             floor = self._log_value(noises.to(owners) @ owners)
             most, reached = (-(-x).logaddexp(-floor) for x in (most, reached))
         return 10 / math.log(10) * (most - reached).clamp(min=0).mean().double()[None]

@@ -6,20 +6,19 @@ that of its rows (``receivers.likelihood``). So the cost of a reading does not g
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from irs_torch.adaptive.filter import GaussianSum
 from irs_torch.adaptive.follow import Follower
-from irs_torch.adaptive.live import LiveFit
+from irs_torch.adaptive.live import LiveFit, StillFit
 from irs_torch.estimators.interface import Fit, Knowledge, Summary
 from irs_torch.model.tensors import power
 from irs_torch.receivers.likelihood import Mixes
 from irs_torch.scenario.goals import Gain, Goal
 from irs_torch.scenario.physics import Draws
-from irs_torch.scenario.posterior import Posterior
+from irs_torch.scenario.posterior import Gaussians
 
 # The streams of all users together; each user has at least one.
 STREAMS = 5
@@ -27,30 +26,8 @@ STREAMS = 5
 _GROWTH = 1.6
 
 
-def _stacked(parts: list[Draws], dim: int) -> Draws:
-    channels, directs = zip(*parts, strict=True)
-    return torch.stack(channels, dim), torch.stack(directs, dim)
-
-
-@dataclass(frozen=True)
-class Stack(Posterior):
-    """Independent streams, as the rows of one link. ``owners`` are their users."""
-
-    parts: list[GaussianSum]
-    owners: Tensor
-    users: int
-
-    def mean(self) -> Draws:
-        return _stacked([x.mean() for x in self.parts], 1)
-
-    def draw(self, count: int, generator: torch.Generator | None) -> Draws:
-        return _stacked([x.draw(count, generator) for x in self.parts], 2)
-
-
-class Streams:
-    """Takes the place of a ``LiveFit``, or of a ``Follower``. ``is_served`` (users,) may be asked
-    for once their number is known.
-    """
+class Streams(LiveFit):
+    """``is_served`` (users,) may be asked for once their number is known."""
 
     def __init__(
         self, known: Knowledge, goal: Goal, follow: bool, is_served: Callable[[int], Tensor]
@@ -63,7 +40,7 @@ class Streams:
     def restart(self) -> None:
         self._kept: list[tuple[Tensor, Tensor]] = []
         self._mixes: list[Mixes] = []
-        self._fits: list[LiveFit | Follower] = []
+        self._fits: list[LiveFit] = []
         self._mixed_at = 0
 
     @property
@@ -77,13 +54,12 @@ class Streams:
         """Each user's first stream, which varies most."""
         return torch.searchsorted(self._owners, torch.arange(len(self._mixes))).tolist()
 
-    @property
-    def lead(self) -> LiveFit | Follower:
-        """The fit of the first user's first stream."""
+    def still(self) -> StillFit | None:
+        """That of the first user's first stream."""
         self._mix()
-        return self._fits[0]
+        return self._fits[0].still()
 
-    def _watched(self) -> list[LiveFit | Follower]:
+    def _watched(self) -> list[LiveFit]:
         """The level of a lesser stream, or of an avoided user, may fall while all is well."""
         if not self._fits:
             return []
@@ -118,10 +94,7 @@ class Streams:
             self._kept.append((setting, y))
         return self._tell(setting, y) if self._fits else 1.0
 
-    def revise(self, marked: Callable[[Tensor], Tensor]) -> None:
-        """An array's ceiling is only ever stated, so nothing is marked anew."""
-
-    def _fit(self, is_lead: bool) -> LiveFit | Follower:
+    def _fit(self, is_lead: bool) -> LiveFit:
         """The streams share the search's width. A lesser one is mostly scatter, so it gets one
         path, and fewer fits.
         """
@@ -129,7 +102,7 @@ class Streams:
         known = replace(self.known if is_lead else self.known.with_paths(1), effort=effort)
         if self._follow:
             return Follower(known, self._goal)
-        return LiveFit(known) if is_lead else LiveFit(known, _GROWTH)
+        return StillFit(known) if is_lead else StillFit(known, _GROWTH)
 
     def _mix(self) -> None:
         if self._fits and (self._follow or len(self._kept) < (1 + _GROWTH) * self._mixed_at):
@@ -144,15 +117,17 @@ class Streams:
         for setting, reading in self._kept:
             self._tell(setting, reading)
 
-    def posterior(self) -> Stack:
-        self._mix()
-        return Stack([x.posterior() for x in self._fits], self._owners, len(self._mixes))
+    def _stacked(self, parts: list[Gaussians]) -> Gaussians:
+        return replace(Gaussians.joined(parts, 0), owners=self._owners)
 
-    def searched(self) -> Stack:
-        """Of fits to all readings."""
+    def posterior(self) -> Gaussians:
         self._mix()
-        parts = [x.refreshed() if isinstance(x, LiveFit) else x.posterior() for x in self._fits]
-        return Stack(parts, self._owners, len(self._mixes))
+        return self._stacked([x.posterior() for x in self._fits])
+
+    def refitted(self, searches: bool) -> Gaussians:
+        """No stream searches afresh, which would take too long."""
+        self._mix()
+        return self._stacked([x.refitted(False) for x in self._fits])
 
     def summary(self) -> Summary:
         """With a row for each of a reading's values. The paths are those of the users' leads."""

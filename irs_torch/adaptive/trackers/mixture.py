@@ -130,13 +130,13 @@ class MixtureTracker(Tracker):
         variance = (probes.conj() * rows).sum(-1, keepdim=True).real.clamp(min=1e-12)
         rows = rows * (_PROBES * variance).rsqrt()
         weights = quadratic.new_full(index.shape, 1 / _HYPOTHESES)
-        noise = weights.new_full((len(y),), self.known.noise or 0)
+        noise = weights.new_full((len(y), 1), self.known.noise or 0)
         means, rows = (
             self._with_direct(history, means).to(history.y),
             self._with_direct(history, rows),
         )
         means[..., -1] += self.known.receiver.direct * (history.mean(history.y) / scale)[:, None]
-        return Gaussians(weights, means, rows, noise, scale)
+        return Gaussians(weights, means, rows, noise, scale, 0 * noise)
 
     def fit(self, history: History) -> tuple[Fit, Tensor]:
         V, y, _ = history.varying(self.known.receiver.direct)

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from irs_torch.adaptive.trackers.interface import History, Tracker, cell_table, grid_of
 from irs_torch.estimators import trust
-from irs_torch.estimators.coherent.fit import PlaceFit, energy, fit
+from irs_torch.estimators.coherent.projection import fitted_places
 from irs_torch.estimators.interface import Fit, Knowledge
-from irs_torch.model.tensors import SINGLE, power
+from irs_torch.model.tensors import SINGLE, energy, power
 from irs_torch.scenario.posterior import Gaussians
 
 # Particles for one path, whose posterior is exact and broad, and for several.
@@ -128,7 +128,7 @@ class PathTracker(Tracker):
         means = (along[:, :, None].to(SINGLE) @ rows)[:, :, 0].to(y)
         means[..., -1] += has_direct * (history.mean(history.y) / scale)[:, None]
         weights = torch.full_like(rows[:, :, 0, 0].real, 1 / means.shape[1])
-        return Gaussians(weights, means, rows, noise.float(), scale)
+        return Gaussians(weights, means, rows, noise.float()[:, None], scale, 0 * weights)
 
     def is_outgrown(self, history: History) -> Tensor:
         return self.fit(history)[1]
@@ -151,13 +151,12 @@ class PathTracker(Tracker):
         targets = y.repeat_interleave(_REFINED, 0)
         ridge = level.new_full((len(y) * _REFINED,), self._noise)
         starts = waves.with_taper(self._points[cells.flatten(0, 1)])
-        places, cost = PlaceFit(through, waves, targets, ridge).refine(starts, _STEPS)
-        A = through(places)[:, :, 0]
+        point = fitted_places(through, waves, targets, ridge, starts, _STEPS)
         # The negative log evidence: the cost over the noise, plus the Occam term log det.
-        gram = A.conj() @ A.mT / self._noise + torch.eye(self._paths, device=A.device)
-        best = (cost / self._noise + torch.linalg.slogdet(gram)[1]).view(len(y), -1).argmin(1)
+        best = (point.cost / self._noise + point.log_det).view(len(y), -1).argmin(1)
         best = best + _REFINED * torch.arange(len(y), device=y.device)
-        gains, residual = fit(A[best], y, ridge[best])
+        places, gains = point.theta, point.gains[best, :, 0]
+        residual = y - (gains[:, None] @ through(places)[best, :, 0])[:, 0]
         order = power(gains).argsort(dim=1, descending=True)
         gains = gains.gather(1, order) * scale[:, None]
         places = places[best].take_along_dim(order[..., None], 1)

@@ -95,5 +95,5 @@ class PowerTracker(Tracker):
         # Within a hypothesis the path may still turn by a step of phase, or move within its cell.
         basis[:, :, 0] *= 2 * math.pi / _PHASES / math.sqrt(12) * self.known.receiver.direct
         weights = torch.full_like(size[..., 0, 0], 1 / _HYPOTHESES)
-        noise = noise.flatten(1).gather(1, picked).mean(1)
-        return Gaussians(weights, means, basis / math.sqrt(2), noise, self._unit)
+        noise = noise.flatten(1).gather(1, picked).mean(1, keepdim=True)
+        return Gaussians(weights, means, basis / math.sqrt(2), noise, self._unit, 0 * noise)

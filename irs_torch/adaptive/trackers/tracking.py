@@ -14,10 +14,10 @@ from irs_torch.adaptive.trackers.paths import PathTracker
 from irs_torch.adaptive.trackers.power import PowerTracker
 from irs_torch.adaptive.trackers.trained import aim_of, sketch_of
 from irs_torch.core.errors import InputError
+from irs_torch.estimators.amplitudes.estimator import Phaseless
 from irs_torch.estimators.interface import Fit, Knowledge, Summary, posterior_of
 from irs_torch.estimators.learned.mixture import LearnedMixture
 from irs_torch.estimators.own import Choice
-from irs_torch.estimators.posterior.phaseless import Phaseless
 from irs_torch.estimators.power.paths import PowerLikelihood
 from irs_torch.estimators.trust import TRUSTED
 from irs_torch.model.hardware.reflection import aligned

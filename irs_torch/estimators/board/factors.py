@@ -28,9 +28,9 @@ def living(trial: Trial, share: float | None = None) -> tuple[Tensor, Tensor]:
 
     ``share`` is that of the dead, if it is taken as known.
     """
-    alive, smooth = trial.guess.alive.clone(), trial.linear.channels()[1][0]
-    fields = trial.estimator.known.receiver.project((trial.guess.states[trial.indices] * smooth).T)
-    gradient, information = trial.regression(fields)
+    alive, smooth = trial.guess.alive.clone(), trial.fitted.channels()[1]
+    fields = trial.known.receiver.project((trial.guess.states[trial.indices] * smooth).T)
+    gradient, information = trial.fitted.regression(fields)
     for _ in range(len(alive)):
         step = 1 - 2 * alive.double()
         others = (~alive).sum() - (~alive).double()
@@ -45,6 +45,6 @@ def living(trial: Trial, share: float | None = None) -> tuple[Tensor, Tensor]:
 
 def factors(trial: Trial) -> Tensor:
     """The posterior mean of each element's factor, to first order in its error."""
-    whole, smooth = (x[0] for x in trial.linear.channels())
+    whole, smooth = trial.fitted.channels()
     errors = (whole - smooth) * smooth.conj() / power(whole).mean().clamp(min=1e-300)
     return (1 + errors) * trial.guess.alive

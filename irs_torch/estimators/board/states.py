@@ -44,14 +44,14 @@ def standardised(states: Tensor, used: Tensor) -> Tensor:
 
 def refined(trial: Trial) -> Refined:
     states, indices = trial.guess.states, trial.indices
-    count, channel = len(states), trial.linear.channels()[0][0] * trial.guess.alive
+    count, channel = len(states), trial.fitted.channels()[0] * trial.guess.alive
     fields = channel.new_zeros(len(indices), count)
     fields = fields.scatter_add(1, indices, channel.expand(indices.shape)).T
-    fields = trial.estimator.known.receiver.project(fields)
-    gradient, information = trial.regression(torch.cat([fields, 1j * fields]))
+    fields = trial.known.receiver.project(fields)
+    gradient, information = trial.fitted.regression(torch.cat([fields, 1j * fields]))
     # A factor on all states is the channel's, and an offset the direct path's.
     used, now = usage(indices, count), _real(states)
-    hidden = torch.stack([used * states, used + 0j])[: 1 + trial.estimator.known.receiver.direct]
+    hidden = torch.stack([used * states, used + 0j])[: 1 + trial.known.receiver.direct]
     hidden = _real(torch.cat([hidden, 1j * hidden]))
     hidden = hidden / hidden.norm(dim=1, keepdim=True)
     held = information + _PINNED * information.diagonal().max() * hidden.T @ hidden

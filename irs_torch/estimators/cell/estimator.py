@@ -3,31 +3,33 @@
 Both check that their users pass through the hop, and fit those who do not without it.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
-import torch
 from torch import Tensor
 
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, warn
-from irs_torch.estimators.cell.alternation import Alternation, Product
-from irs_torch.estimators.cell.checks import strangers
-from irs_torch.estimators.cell.restart import restarted
-from irs_torch.estimators.cell.search import best_product
+from irs_torch.estimators.cell.alternation import Alternation
+from irs_torch.estimators.cell.rest import is_directed, white_channels
+from irs_torch.estimators.cell.search import best_product, searched
+from irs_torch.estimators.cell.starts import directions_of
 from irs_torch.estimators.cell.summary import FittedCell
+from irs_torch.estimators.coherent.gaussian import Gaussian
+from irs_torch.estimators.coherent.inference import QUANTILES, Quantiles
+from irs_torch.estimators.coherent.modes import Shape
+from irs_torch.estimators.coherent.posterior import PathsAndScatter
 from irs_torch.estimators.interface import Fit, Knowledge, Summary
-from irs_torch.estimators.shared.paths import JointLikelihood
-from irs_torch.estimators.shared.rows import outliers_of, valid_rows
+from irs_torch.estimators.search import NEGLIGIBLE
 from irs_torch.model.propagation.plane import Waves
 from irs_torch.model.sector import sector_for
-from irs_torch.model.tensors import power
+from irs_torch.model.tensors import filled, power
 
 # The most paths in a hop whose number is open; further ones count as scatter.
 _MOST_PATHS = 24
-# The most fits of one cell, each with the last one's field in place of faulty readings.
-_REFITS = 4
+# The most fits of one cell, each without the outliers of the last.
+_REFITS = 3
 _LISTED = 8
 
 
@@ -57,57 +59,68 @@ class BothHops:
         if known.receiver.free(known.W.shape[1]) < 1:
             raise InputError("one pilot shows only the direct path; use more, or direct none")
         self.known, self._alone = known, alone
-        bend, V = known.belief.waves.focus(), known.receiver.project(known.W.conj())
+        bend, V = known.belief.waves.focus(), known.W.conj().resolve_conj()
         self._V = V if bend is None else bend.to(V)[:, None] * V
         # Only the sum of the two hops' angles keeps to the prior's sector.
         self._waves = Waves(known.surface, sector_for(known.surface))
 
-    def _cell(self, y: Tensor) -> tuple[Alternation, float]:
-        """For readings in their own units, and the scale that is taken out of them."""
-        known, y = self.known, self.known.receiver.project(y)
-        scale = float(power(y).mean().sqrt()) or 1.0
-        most = known.belief.bs_paths or _MOST_PATHS, known.belief.paths or _MOST_PATHS
-        stated = y.real.new_full((len(y),), known.noise / scale**2) if known.noise else None
-        free = known.receiver.free(y.shape[2])
-        return Alternation(y / scale, self._V, free, self._waves, known.link, most, stated), scale
-
-    def _searched(self, cell: Alternation) -> Product:
-        return best_product(self.known, cell)
+    def _searched(self, y: Tensor, scale: float, cell: Alternation) -> FittedCell:
+        found, pools = best_product(self.known, cell, seen := directions_of(cell))
+        mixtures = [
+            Quantiles([x.fit], pool, QUANTILES) for x, pool in zip(found.users, pools, strict=True)
+        ]
+        return FittedCell(self.known, y, scale, cell, found, mixtures, seen=seen)
 
     def fitted(self, y: Tensor) -> FittedCell:
-        y, is_valid = valid_rows(y)
-        # A user with no readings at all stays silent, and has no say in the hop.
-        missing = (~is_valid & is_valid.any(1, keepdim=True))[..., None]
-        if missing.any():
-            # Zeros would be fitted as a notch in the hop, which each refit would then confirm.
-            y = JointLikelihood(self.known.with_paths(None))(y).field.where(missing, y)
-        outliers = torch.zeros_like(y, dtype=torch.bool)
-        for turn in range(_REFITS):
-            cell, scale = self._cell(y)
-            found = self._searched(cell)
-            reflected = scale * (found.hop * found.users.mean) @ self._V
-            field = reflected + self.known.receiver.direct_gain(y - reflected)[..., None]
-            faults = outliers_of(y, field, is_valid)
-            is_settled = not faults.any() and (turn > 1 or not (outliers | missing).any())
-            if is_settled or turn == _REFITS - 1:
+        known = self.known
+        most = known.belief.bs_paths or _MOST_PATHS, known.belief.paths or _MOST_PATHS
+        # Noise never leaves zeros at all antennas, but a dropped frame does. The residual would not
+        # show it, since a user's scatter can explain any one pilot.
+        is_dropped = (y == 0).all(1, keepdim=True)
+        y = y.masked_fill(is_dropped & (4 * is_dropped.sum(2, True) <= y.shape[2]), math.nan)
+        for _ in range(_REFITS):
+            scale = float(power(known.receiver.project(filled(y))).mean().sqrt()) or 1.0
+            groups, is_heard = Alternation.grouped(y / scale, self._V, known.receiver)
+            given = known.receiver, self._waves, known.link, is_heard, most
+            found = self._searched(
+                y, scale, Alternation(groups, *given, known.noise and known.noise / scale**2)
+            )
+            if not found.rest.outliers.any():
                 break
-            y = field.where((outliers := outliers | faults) | missing, y)
-        return FittedCell(self.known, y, is_valid, outliers, scale, cell, found)
+            y = y.masked_fill(found.rest.outliers, math.nan)
+        return found
+
+    def _strangers(self, fitted: FittedCell) -> Tensor:
+        """Which users (U,) have readings that are likelier as a channel of their own.
+
+        That channel's search is costly, so it is for those whom the product serves poorly.
+        """
+        known, odds = (
+            self.known.with_paths(None),
+            fitted.log_odds + fitted.rest.log_odds.clamp(min=0),
+        )
+        is_strange = white_channels(known, fitted.y).log_odds > odds + NEGLIGIBLE
+        is_poor = is_directed(known, fitted.residual) | (fitted.rest.log_odds > NEGLIGIBLE)
+        if len(rows := (is_poor & ~is_strange).nonzero()[:, 0]):
+            alone = -PathsAndScatter(known)(fitted.y[rows]).log_false_alarms
+            is_strange[rows] = alone > odds[rows] + NEGLIGIBLE
+        return is_strange
 
     def _checked(self, y: Tensor) -> Summary:
         fitted = self.fitted(y)
-        is_strange = strangers(fitted.cell, fitted.found)
-        if len(y) == 1 or not is_strange.any():
-            return fitted.posterior()
+        if fitted.has_failed:
+            return self._alone(y)
+        if len(y) == 1 or not (is_strange := self._strangers(fitted)).any():
+            return fitted.posterior(y)
         others, kept = is_strange.nonzero()[:, 0], (~is_strange).nonzero()[:, 0]
         warn(
             f"user(s) {_named(others)} of a cell, counted from 0, do not share the base station's "
             "hop with the rest, and are fitted alone; check the order of the axes, and which users "
             "belong together"
         )
-        found = fitted.posterior()
+        found = fitted.posterior(y)
         if len(kept) > 1:
-            found = found.replaced(kept, self.fitted(y[kept]).posterior())
+            found = found.replaced(kept, self.fitted(y[kept]).posterior(y[kept]))
         hop = {x: getattr(found, x)[kept[:1] if len(kept) else 0] for x in ("hop", "hop_error_db")}
         found = found.replaced(others, self._alone(y[others]))
         return replace(found, **{k: x.expand_as(getattr(found, k)) for k, x in hop.items()})
@@ -127,14 +140,25 @@ class KnownHop(BothHops):
         assert known.belief.hop
         self._hop, self._remainder = known.belief.hop.hop.to(known.W), known.belief.hop.remainder
 
-    def _searched(self, cell: Alternation) -> Product:
-        fit = partial(cell.given, self._hop, remainder=float(self._remainder))
-        first = fit(2).users
-        return fit(2, restarted(self.known, cell.waves, first, fit) or first.found.terms)
+    def _searched(self, y: Tensor, scale: float, cell: Alternation) -> FittedCell:
+        """A hop is known only up to a factor for each element. So the scatter may be white in the
+        own hop, or else in the channel.
+        """
+        found, remainder = cell.given(self._hop, 1), float(self._remainder)
+        for _ in range(_REFITS * any(x.is_lost.any() for x in cell.groups)):
+            found = (cell := cell.refilled(found)).given(self._hop, 1)
+        columns, mixtures = power(self._hop).mean(0), []
+        in_channel = Shape(columns.clamp(min=1e-6 * float(columns.mean())).rsqrt())
+        for fit, own in zip(
+            cell.own_fits(self._hop, cell.moment(self._hop, remainder)), found.users, strict=True
+        ):
+            pool = searched(self.known, Gaussian(fit, own.beam), cell.most[1])
+            mixtures.append(Quantiles([fit, fit.shaped(in_channel)], pool, QUANTILES))
+        return FittedCell(self.known, y, scale, cell, found, mixtures, remainder)
 
     def posterior(self, y: Tensor) -> Summary:
-        link, fitted = self.known.link, replace(self.fitted(y), remainder=float(self._remainder))
-        found, is_strange = fitted.posterior(), strangers(fitted.cell, fitted.found)
+        link, fitted = self.known.link, self.fitted(y)
+        found, is_strange = fitted.posterior(y), self._strangers(fitted)
         if not is_strange.any():
             return found
         warn(

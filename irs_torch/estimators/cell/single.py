@@ -9,15 +9,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from irs_torch.estimators.cell.checks import directed_energy
 from irs_torch.estimators.cell.estimator import BothHops, KnownHop, is_within_limits
+from irs_torch.estimators.cell.rest import is_directed
+from irs_torch.estimators.coherent.posterior import PathsAndScatter
 from irs_torch.estimators.interface import Estimator, Fit, Knowledge, Summary, posterior_of
-from irs_torch.estimators.posterior.shared.coherent import SharedCoherent
+from irs_torch.estimators.search import NEGLIGIBLE
 from irs_torch.model.propagation.hop import at_unit_power
 from irs_torch.model.surface import wrap
 
-# The log odds by which the product must win.
-_PROVEN = 6.0
 # Past so many elements the product is fitted only where it is asked for.
 _UNASKED_ELEMENTS = 512
 # Strong and weak paths share a direction if they are this close at the array, in beamwidths.
@@ -30,7 +29,7 @@ class OneUser:
     """Takes complex readings (T, antennas, pilots)."""
 
     def __init__(self, known: Knowledge) -> None:
-        self.known, self._unrelated = known, SharedCoherent(known)
+        self.known, self._unrelated = known, PathsAndScatter(known)
         is_open = known.belief.paths is None and known.link.rows > 1 and is_within_limits(known)
         self._tries_product = is_open and known.surface.elements <= _UNASKED_ELEMENTS
 
@@ -47,33 +46,36 @@ class OneUser:
         is_rare = repeats > _RARE * by_chance
         return (is_rare & (repeats < paths - 1) & (2 * repeats >= paths)).any(0)
 
-    def posterior(self, y: Tensor) -> Summary:
-        found, evidence, residual = self._unrelated.weighed(y)
+    def posterior(self, y: Tensor, is_scored: bool = True) -> Summary:
+        found, indices, parts = self._unrelated.posterior(y, is_scored), [], []
         # With nothing to tell the hops apart, the user's own is taken as 1.
         found = replace(found, hop=at_unit_power(found.fit.channel)[0], hop_error_db=found.error_db)
         if not self._tries_product:
             return found
-        is_hinted = directed_energy(residual, self.known.receiver.free(y.shape[2])) > 0
-        is_hinted |= self._is_grouped(found.fit)
-        rows, products = [], []
-        for row in (is_hinted & evidence.isfinite()).nonzero()[:, 0].tolist():
-            fitted = BothHops(self.known, self.posterior).fitted(y[row : row + 1])
-            if fitted.evidence() > evidence[row] + _PROVEN:
-                rows.append(row)
-                products.append(fitted.posterior())
-        if not rows:
-            return found
-        return found.replaced(torch.tensor(rows, device=y.device), Summary.joined(products))
+        known, fit = self.known, found.fit
+        paths = known.belief.waves.response(fit.places[..., : known.belief.waves.dims])
+        is_hinted = is_directed(known, y - fit.gains @ paths @ known.W.conj()) | self._is_grouped(
+            fit
+        )
+        for row in is_hinted.nonzero():
+            fitted = BothHops(known, self.posterior).fitted(y[row])
+            if fitted.log_odds + fit.log_false_alarms[row] > NEGLIGIBLE and not fitted.has_failed:
+                indices.append(row)
+                parts.append(fitted.posterior(y[row]) if is_scored else fitted.sampled(y[row]))
+        return Summary.placed([torch.arange(len(y), device=y.device), *indices], [found, *parts])
+
+    def sampled(self, y: Tensor) -> Summary:
+        return self.posterior(y, is_scored=False)
 
     def __call__(self, y: Tensor) -> Fit:
-        return self.posterior(y).fit
+        return self.sampled(y).fit
 
 
 def for_link(known: Knowledge) -> Estimator:
     """The default estimator of complex readings with shared axes."""
     belief, link = known.belief, known.link
     if link.names != ("antennas",):
-        return SharedCoherent(known)
+        return PathsAndScatter(known)
     if belief.hop:
         fresh = replace(known, belief=replace(belief, hop=None, paths=None, bs_paths=None))
         return KnownHop(known, lambda y: posterior_of(for_link(fresh), y))

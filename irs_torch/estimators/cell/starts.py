@@ -12,20 +12,26 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from irs_torch.estimators.cell.alternation import Alternation
-from irs_torch.estimators.cell.factor import Terms
-from irs_torch.estimators.shared.projection import VariableProjection
-from irs_torch.estimators.shared.search import link_spectrum
+from irs_torch.estimators.cell.alternation import Alternation, Group
+from irs_torch.estimators.coherent.fit import Atoms
+from irs_torch.estimators.coherent.modes import Modes
+from irs_torch.estimators.coherent.scan import PathProblem
+from irs_torch.estimators.search import Beam, Search
 from irs_torch.model.propagation.link import Link
-from irs_torch.model.propagation.wideband import Factors, Wideband
+from irs_torch.model.propagation.plane import Waves
+from irs_torch.model.propagation.wideband import Wideband
+from irs_torch.model.sector import sector_for
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import SINGLE, power, unit, unravelled
 
 # The most directions that a start looks at. The alternation finds further paths.
 _DIRECTIONS = 10
+# A direction with less than about this share of the power is no start either.
+_WEAKEST = 1e-4
 # Bins to a beamwidth; the hypotheses that are kept, and the shifts that each one tries.
 _PER_BEAM, _KEPT, _SHIFTS = 3, 8, 4
-_SHARPENING_STEPS = 30
+# The strongest users, from whom the starts are made.
+_USERS, _SHARPENING_STEPS = 24, 30
 
 
 class _Aligned(NamedTuple):
@@ -39,39 +45,43 @@ class _Aligned(NamedTuple):
     score: Tensor
 
 
-def _directions(y: Tensor, link: Link) -> tuple[Tensor, Tensor, Tensor]:
-    """The array's angles (P, dims), the readings (P, ...) in each, and their noise (P,)."""
-    snapshots, antennas = y.numel() // link.rows, link.rows
-    flat = y.transpose(1, 2).flatten(0, 1)
-    values, vectors = torch.linalg.eigh(flat.T @ flat.conj())
-    root = (vectors * values.clamp(min=0).sqrt()).T[None, None, :, :, None]
+class Directions(NamedTuple):
+    """The array's angles (P, dims), the readings (P, users, pilots) in each, and their noise (P,).
 
-    def atoms(theta: Tensor) -> Factors:
-        outer = link.signatures(theta).flatten(1, 2).permute(0, 3, 1, 2)
-        return Factors(outer, torch.ones_like(outer[..., :1]))
+    They are those of some ``users`` of a ``group``, with these ``log_odds`` against noise alone.
+    """
 
-    theta, residual = y.real.new_zeros(1, 0, len(link.angle_axes)), root
-    cost, tries = values.sum(), math.log(4 * antennas)
-    for count in range(1, min(_DIRECTIONS, antennas - 1) + 1):
-        spectrum, angles = link_spectrum(link, residual, _PER_BEAM)
-        more = torch.cat([theta, angles[power(spectrum).sum((2, 3)).argmax(1)][None]], 1)
-        ridge = 1e-3 * antennas + 0 * more[..., 0]
-        found = VariableProjection(atoms, root, ridge, link.angle_sizes).refined(more, 4)
-        left = root - Factors(*(x[:, :, :: 1 + more.shape[2]] for x in atoms(found.theta))).times(
-            found.gains
+    angles: Tensor
+    readings: Tensor
+    noise: Tensor
+    group: Group
+    users: Tensor
+    log_odds: float
+
+
+def directions_of(cell: Alternation) -> Directions:
+    """The array is searched as a surface is, with every reading as a snapshot."""
+    link, group = cell.link, max(cell.groups, key=lambda x: float(x.numbers.sum() * x.y.any()))
+    strongest = power(group.y).sum((1, 2)).topk(min(_USERS, len(group.y))).indices
+    y, users = group.y[strongest], group.users[strongest]
+    if not link.angle_axes:
+        return Directions(
+            y.real.new_zeros(1, 0), y.transpose(0, 1), y.real.new_zeros(1), group, users, 0
         )
-        # What the best of all directions would take from noise alone.
-        chance = 1 + 2 * math.sqrt(tries / snapshots) + 2 * tries / snapshots
-        new = power(left).sum()
-        if count > 1 and cost - new < (chance * new / (antennas - count)).maximum(
-            1e-4 * values.sum()
-        ):
-            break
-        theta, residual, cost = found.theta, left, new
-    a = link.signatures(theta[0])[:, 0, :, 0]
-    dual = torch.linalg.solve(a.conj() @ a.T + 1e-3 * antennas * torch.eye(len(a)).to(a), a.conj())
-    noise = cost / (snapshots * (antennas - len(a))) * power(dual).sum(1)
-    return theta[0], (dual @ y).transpose(0, 1), noise
+    array, t = Surface(*link.array), y.mT.reshape(1, 1, -1, 1, link.rows)
+    snapshots, identity = Link(("snapshots",), t.shape[2:3]), torch.eye(link.rows).to(y)
+    atoms = Atoms(Waves(array, sector_for(array)), snapshots, Modes.of(identity, False))
+    rows, count, total = y.real.new_tensor([[t.shape[2]], [t.numel()], [power(y).sum()]])
+    fit = PathProblem(
+        atoms, t, 1 + 0 * rows[:, None, None], rows, count, total, None, link.rows, _WEAKEST
+    )
+    pool = Search(fit, 1).grown(empty := fit.empty(), 0, min(_DIRECTIONS, link.rows - 1), 1)
+    found = fit.solved(pool.best().compact().mapped(lambda x: x[0]), 1)
+    noise = found.beam.state[0, 1] * found.point.inverse[0].diagonal().real
+    each = found.beam.paths[0], found.point.gains[0].unflatten(1, y.shape[::2]), noise
+    angles, readings, noise = (x[found.beam.strengths[0] > 0] for x in each)
+    odds = float(pool.evidence.max() - empty.evidence) * cell.receiver.free(y.shape[2]) / y.shape[2]
+    return Directions(angles, readings, noise, group, users, odds)
 
 
 def _likelihood(total: Tensor, seen: float, elements: int) -> tuple[Tensor, Tensor]:
@@ -119,30 +129,28 @@ def _aligned(spectra: Tensor, signal: Tensor, pilots: int, elements: int) -> _Al
     return best
 
 
-def path_starts(cell: Alternation) -> list[tuple[Tensor, Terms]]:
+def path_starts(cell: Alternation, seen: Directions) -> list[tuple[Tensor, Beam]]:
     """Hops (antennas, elements) with their paths, the likeliest first."""
-    surface, link, y = cell.waves.surface, cell.link, cell.y
-    if link.angle_axes:
-        directions, z, noise = _directions(y, link)
-    else:
-        directions, z, noise = y.real.new_zeros(1, 0), y.transpose(0, 1), y.real.new_zeros(1)
+    surface, link, (directions, z, noise, group, *_) = cell.waves.surface, cell.link, seen
+    if not len(z):
+        return []
     powers = power(z).mean((1, 2)).clamp(min=1e-200)
     sizes, order = (powers - noise).maximum(1e-2 * powers).sqrt().sort(descending=True)
     order, sizes = order[: cell.most[0]], sizes[: cell.most[0]]
     bins = [_PER_BEAM * n for n in surface.sizes]
-    table = torch.fft.fftn(surface.to_lattice(cell.V.mH), bins).flatten(1)
+    table = torch.fft.fftn(surface.to_lattice(group.V.mH), bins).flatten(1)
     energy = power(table).sum(0)
     spectra = z[order] @ (table * (energy + 1e-2 * energy.mean()).rsqrt())
     spectra = spectra * power(spectra).mean(2, keepdim=True).clamp(min=1e-200).rsqrt()
     signal = sizes.square() / powers[order]
-    found = _aligned(spectra.unflatten(2, bins).to(SINGLE), signal, cell.free, surface.elements)
+    found = _aligned(spectra.unflatten(2, bins).to(SINGLE), signal, z.shape[2], surface.elements)
     places = 2 * found.shifts * sizes.new_tensor(surface.signs) / sizes.new_tensor(bins)
     theta = torch.cat([places, directions[order].expand(len(places), -1, -1)], -1)
     gains = sizes / sizes.norm() * found.turns / cell.waves.centring(places)
-    hops = Wideband(cell.waves, link, None, y.device).synthesise(theta, gains[..., None])
-    zero = sizes.new_zeros(1)
+    hops = Wideband(cell.waves, link, None, z.device).synthesise(theta, gains[..., None])
+    owner, state = places.new_zeros(1).long(), sizes.new_tensor([[0, 1]])
     each = zip(hops, theta, power(gains), strict=True)
-    return [(hop, Terms(x[None], variances[None], zero, zero + 1)) for hop, x, variances in each]
+    return [(hop, Beam(owner, x[None], size[None], state, 0 * sizes[:1])) for hop, x, size in each]
 
 
 def sharpening(own: Tensor, surface: Surface) -> Tensor:

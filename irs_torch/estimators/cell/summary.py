@@ -1,59 +1,113 @@
 """From a cell's fitted hops to the posterior that every estimator gives."""
 
-import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from irs_torch.estimators.cell.alternation import Alternation, Product
-from irs_torch.estimators.cell.checks import log_odds
+from irs_torch.estimators.cell.rest import White, white_channels
+from irs_torch.estimators.cell.starts import Directions
+from irs_torch.estimators.coherent.fit import noise_evidence
+from irs_torch.estimators.coherent.inference import Quantiles
 from irs_torch.estimators.decisions import drawn_directs, link_scored
 from irs_torch.estimators.interface import Knowledge, Summary
-from irs_torch.estimators.shared.rows import completed
+from irs_torch.estimators.rows import completed
+from irs_torch.estimators.search import NEGLIGIBLE
 from irs_torch.model.propagation.hop import at_unit_power, cascaded
 from irs_torch.model.propagation.wideband import Wideband
 from irs_torch.model.surface import wrap
 from irs_torch.model.tensors import COMPLEX, power
 from irs_torch.scenario.physics import Draws
-
-# The log odds that fitted variances can gain on noise alone.
-_LUCK = 6.0
+from irs_torch.scenario.posterior import DRAWS
 
 
 @dataclass(frozen=True)
 class FittedCell:
-    """``cell`` holds the readings y (users, antennas, pilots) over ``scale``; in both, the fit
-    stands in for ``outliers`` and for the rows that are not valid. A hop that was held has the
-    NMSE ``remainder``.
+    """``cell`` holds the readings y (users, antennas, pilots) over ``scale``, and ``mixtures`` each
+    group's own hops. A hop that was held was given with the NMSE ``remainder``.
     """
 
     known: Knowledge
     y: Tensor
-    is_valid: Tensor
-    outliers: Tensor
     scale: float
     cell: Alternation
     found: Product
+    mixtures: list[Quantiles]
     remainder: float = 0.0
+    seen: Directions | None = None
 
-    def evidence(self) -> float:
-        """The bound on the log density of y, in its own units."""
-        return self.found.bound - 2 * len(self.y) * self.cell.count * math.log(self.scale)
+    @property
+    def has_failed(self) -> bool:
+        """Whether the search has missed the hops: the array's directions alone, with nothing known
+        of the surface, then explain the readings better. The bound may be loose for each user.
+        """
+        if not self.seen:
+            return False
+        return bool((self.log_odds[self.seen.users] + NEGLIGIBLE).sum() < self.seen.log_odds)
 
     def _channel(self, hop: Tensor, own: Tensor) -> Tensor:
         """That of the perfect surface, in the units of y."""
         bend = self.known.belief.waves.focus()
         return hop * (self.scale * (own if bend is None else own * bend.to(own)))
 
+    @cached_property
+    def _own(self) -> Tensor:
+        return self.cell.each([x.decided()[0] for x in self.mixtures])
+
+    @cached_property
+    def product(self) -> Tensor:
+        return self._channel(self.found.hop, self._own)
+
+    @cached_property
+    def residual(self) -> Tensor:
+        return self.y - self.product @ self.known.W.conj()
+
+    @cached_property
+    def rest(self) -> White:
+        return white_channels(self.known, self.residual)
+
+    @property
+    def _unexplained(self) -> Tensor:
+        """The error energy (U,) beside the product.
+
+        Noise cannot always be told from an error of the hop. One that was held may well have
+        changed, so every rung counts, pooled over the users; a fitted one's error must show.
+        """
+        sizes = power(self.product).sum((1, 2))
+        pooled = sizes * (self.rest.expected.sum() / sizes.sum()).nan_to_num(0, 0)
+        return self.rest.variance if self.found.base else self.rest.variance.maximum(pooled)
+
+    @cached_property
+    def log_odds(self) -> Tensor:
+        """Each user's (U,), against noise alone. Users pay for the hop as they gain by it."""
+        fits, evidence = (
+            [x.fits[0] for x in self.mixtures],
+            self.cell.own(self.found, lambda x: x.solved.beam.evidence),
+        )
+        null = self.cell.each(
+            [noise_evidence(x.total.maximum(x.floor), x.count, x.stated)[0] for x in fits]
+        )
+        odds = (self.cell.each([x.evidence for x in self.mixtures]) - null).clamp(min=0)
+        odds = odds * self.cell.each([x.total > 0 for x in fits])
+        return odds * (1 - (evidence.sum() - self.found.bound) / odds.sum().clamp(min=1e-9)).clamp(
+            min=0
+        )
+
     def _paths(self) -> tuple[Tensor, Tensor]:
         """The places (U, L, width) and gains (U, antennas, L) of the product's paths, the strongest
         first. Under a hop that was held, those of the own hops.
         """
         waves, link, base = self.cell.waves, self.cell.link, self.found.base
-        theta, gains = self.found.users.found.theta, self.scale * self.found.users.found.gains
+        slots, parts = max(x.kept.paths.shape[2] for x in self.mixtures), []
+        for mixture in self.mixtures:
+            best = mixture.best._replace(beam=mixture.best.beam.widened(slots))
+            parts.append(mixture.each(best, lambda x: (x.beam.paths, x.solved.point.gains)))
+        theta, gains = (self.cell.each([x[k][:, 0] for x in parts]) for k in (0, 1))
+        gains = self.scale * gains[..., 0]
         if base:
-            theta, gains = cascaded(base.found.theta, base.found.gains, theta, gains)
+            theta, gains = cascaded(base.beam.paths, base.solved.point.gains[..., 0], theta, gains)
         order = power(gains).argsort(1, descending=True)
         theta, gains = theta.take_along_dim(order[..., None], 1), gains.gather(1, order)
         if base:
@@ -63,58 +117,83 @@ class FittedCell:
         places = self.known.belief.waves.places(wrap(theta[..., : waves.dims]))
         return torch.cat([places, theta[..., waves.dims :]], -1), gains
 
+    @cached_property
     def _widening(self) -> tuple[Tensor, Tensor]:
-        """The factors on the hop's and the users' (U,) deviations.
+        """The factors on the hop's and the users' (U,) variances.
 
         Each hop's posterior takes the other's mean as independent of the noise, but that mean has
         absorbed a part of it. Of n readings, a hop with p unknowns has n - p - q to spare beside
         the other's q, and not n - p.
         """
-        base, users = self.found.base, self.found.users
-        numbers, own = self.cell.count, users.freedom()
-        shared = base.freedom()[0] / len(own) if base else 0 * own[0]
-        spare = (numbers - own - shared).clamp(min=0.05 * numbers)
-        of_hop, of_users = (numbers - shared) / spare.mean(), (numbers - own) / spare
-        return of_hop.clamp(min=1).sqrt(), of_users.clamp(min=1).sqrt()
+        base, numbers = self.found.base, self.cell.each([x.numbers for x in self.cell.groups])
+        own = self.cell.own(self.found, lambda x: x.unknowns)
+        shared = (base.unknowns if base else 0) * numbers / numbers.sum()
+        spare = (numbers - own - shared).maximum(0.05 * numbers)
+        return ((numbers - shared).sum() / spare.sum()).clamp(min=1), (
+            (numbers - own) / spare
+        ).clamp(min=1)
 
-    def _draw(self, generator: torch.Generator | None) -> Tensor:
-        (hop, base, users, *_), (of_hop, of_users) = self.found, self._widening()
-        error = torch.randn(hop.shape, dtype=COMPLEX, generator=generator).to(hop)
-        if base:
-            # An antenna that heard no user keeps all of its scatter's prior.
-            unheard = base.found.scatter.sqrt() * ~self.is_valid.any(0)[:, None]
-            error = of_hop * base.deviation(generator)[0] + unheard * error
-        else:
-            error *= self.remainder**0.5
-        own = users.mean + of_users[:, None, None] * users.deviation(generator)
-        return self._channel(hop + error, own)
+    def _own_draws(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """(U, count, 1, elements)."""
+        drawn = self.cell.each([x.draws(count, generator) for x in self.mixtures])
+        return self._own[:, None].lerp(drawn, self._widening[1].sqrt().view(-1, 1, 1, 1) + 0j)
 
-    def _hop_error_db(self) -> Tensor:
+    @cached_property
+    def _hop_errors(self) -> Tensor:
+        """The variance (elements,) of each column of the hop."""
         hop, base = self.found.hop, self.found.base
         if not base:
-            return 10 * hop.real.new_tensor(max(self.remainder, 1e-30)).log10()
-        error = self._widening()[0] ** 2 * base.variances().sum()
-        return 10 * (error / (error + power(hop).sum())).nan_to_num(1).clamp(min=1e-30).log10()
+            return torch.full_like(hop[0].real, len(hop) * self.remainder)
+        heard = base.second_moment(hop.real.new_ones(1)).diagonal().real
+        unheard = (~self.cell.is_heard).sum() * base.level
+        return (
+            self._widening[0] * (heard - power(hop[self.cell.is_heard]).sum(0)).clamp(min=0)
+            + unheard
+        )
 
-    def sampled(self) -> Summary:
-        known, y, found = self.known, self.y, self.found
-        fit = completed(known, y, self.is_valid, self._channel(found.hop, found.users.mean))
+    def _error_db(self) -> Tensor:
+        draws, columns = (
+            self._own_draws(DRAWS, torch.Generator().manual_seed(0)),
+            power(self.found.hop).sum(0),
+        )
+        own, sizes = (power(x).mean(1)[:, 0] for x in (draws - self._own[:, None], draws))
+        error, size = own @ columns + sizes @ self._hop_errors, sizes @ (columns + self._hop_errors)
+        beside = self._unexplained / self.scale**2
+        return 10 * ((error + beside) / (size + beside)).nan_to_num(1).clamp(min=1e-30).log10()
+
+    def sampled(self, read: Tensor) -> Summary:
+        """``read`` are the readings with their outliers."""
+        known, y, (hop, base, *_) = self.known, self.y, self.found
         places, gains = self._paths()
-        log_nfa = _LUCK - log_odds(self.cell, found)
-        fit = fit._replace(places=places, gains=gains, log_false_alarms=log_nfa)
+        fit = completed(known, y, self.product + self.rest.channel)
+        fit = fit._replace(places=places, gains=gains, log_false_alarms=-self.log_odds)
 
         def sample(count: int, generator: torch.Generator | None) -> Draws:
-            draws = fit.channel.new_empty(len(y), count, *fit.channel.shape[1:])
-            for draw in draws.unbind(1):
-                draw.copy_(self._draw(generator))
+            if base:
+                errors = self._widening[0].sqrt() * base.deviations(count, generator)[0]
+            else:
+                errors = torch.randn(count, *hop.shape, dtype=COMPLEX, generator=generator)
+                errors = errors.to(hop) * self.remainder**0.5
+            draws = self._channel(hop + errors, self._own_draws(count, generator))
+            if self._unexplained.any():
+                white = torch.randn(draws.shape[1:], dtype=COMPLEX, generator=generator).to(hop)
+                sizes = (self._unexplained / hop.numel()).sqrt().view(-1, 1, 1, 1)
+                draws.add_(self.rest.channel[:, None]).addcmul_(sizes + 0j, white)
             directs = drawn_directs(known, y, draws, generator)
-            return known.physics.physical(draws), directs * self.is_valid[:, None]
+            return known.physics.physical(draws), directs
 
-        hop = at_unit_power(found.hop)[0].expand(len(y), -1, -1)
-        figures = {"hop": hop, "hop_error_db": self._hop_error_db().expand(len(y))}
-        return Summary.of(fit, sample, outliers=self.outliers, **figures)
+        error = self._hop_errors.sum() / (bool(base) * self._hop_errors.sum() + power(hop).sum())
+        figures = {
+            "hop": at_unit_power(hop)[0].expand(len(y), -1, -1),
+            "error_db": self._error_db(),
+        }
+        figures["hop_error_db"] = 10 * error.nan_to_num(1).clamp(min=1e-30).log10().expand(len(y))
+        return Summary.of(fit, sample, outliers=y.isnan() & ~read.isnan(), **figures)
 
-    def posterior(self) -> Summary:
-        base, users = self.found.base, self.found.users
-        paths = self._channel(base.paths if base else self.found.hop, users.paths)
-        return link_scored(self.known, self.sampled(), self.known.physics.physical(paths))
+    def posterior(self, read: Tensor) -> Summary:
+        base, own = (
+            self.found.base,
+            self.cell.each([x.each(x.best, lambda x: [x.paths])[0][:, 0] for x in self.mixtures]),
+        )
+        paths = self._channel(base.paths if base else self.found.hop, own)
+        return link_scored(self.known, self.sampled(read), self.known.physics.physical(paths))

@@ -1,98 +1,253 @@
-"""Fit paths to complex readings: their gains at given places, and the places off the grid.
+"""Paths and scatter behind complex readings, and their evidence (docs/reference/posterior.md).
 
-With a_l = W^H u(place_l) as the rows of A and a Gaussian prior on the gains g, the cost is
-
-    |y - A^T g|^2 + ridge |g|^2
-
-The gains have a closed form, so Gauss-Newton moves the places alone: variable projection (Golub and
-Pereyra, SIAM J. Numer. Anal. 10, 1973). Everything is batched over a leading axis M.
+A hypothesis is a set of paths, which all rows share. The gains and the scatter are Gaussian, and
+are integrated exactly. The places are found by variable projection, and integrated by Laplace's
+method. The noise is integrated against its conjugate prior, and the scatter's level over a ladder.
 """
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from irs_torch.estimators.coherent.modes import Modes, Shape
+from irs_torch.estimators.coherent.projection import Projected, VariableProjection
 from irs_torch.estimators.dictionary import Dictionary
-from irs_torch.estimators.gauss_newton import MAX_STEP, GaussNewton
+from irs_torch.estimators.search import Beam
+from irs_torch.model.propagation.link import Link
 from irs_torch.model.propagation.plane import Waves
+from irs_torch.model.propagation.wideband import Factors, Wideband
+from irs_torch.model.tensors import power
 
-# Keeps an atom that is already in the fit from looking new in single precision.
-_SINGLE_ROUNDING = 1e-5
-
-
-def energy(x: Tensor) -> Tensor:
-    """|x|^2 over the last axis."""
-    return torch.view_as_real(x).flatten(-2).square().sum(-1)
-
-
-def _regular_gram(A: Tensor, ridge: Tensor) -> Tensor:
-    gram = A.conj() @ A.mT
-    gram.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-14).add_(ridge[:, None] + 1e-30)
-    return gram
+# A stated noise weighs as much as so many readings of noise alone. It is wrong with this
+# probability, and then, as if none were stated, its log is uniform over a range this wide.
+_STATED, _WRONG, _LOG_RANGE = 256, 0.01, 30.0
+# The number of paths has a Poisson prior with this mean.
+PATHS = 2.0
+# The least noise, as a share of the readings' power; it stands for rounding.
+LEAST_NOISE = 1e-14
+# Entries in the largest temporary array; small enough to stay in the cache.
+_BLOCK = 2**19
 
 
-def fit(A: Tensor, y: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
-    """Gains (M, L) and the residual (M, K) for atoms A (M, L, K)."""
-    gains = torch.linalg.solve_ex(_regular_gram(A, ridge), A.conj() @ y[..., None])[0]
-    return gains[..., 0], y - (gains.mT @ A)[:, 0]
+def noise_evidence(misfit: Tensor, count: Tensor, stated: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The log density, less count x log(pi), of so many readings of noise that have the energy
+    ``misfit``; and the likeliest variance.
+    """
+    free = count.lgamma() - count * misfit.log() - math.log(_LOG_RANGE)
+    if stated is None:
+        return free, misfit / count
+    free, prior, both = free + math.log(_WRONG), _STATED * stated, count + _STATED
+    held = both.lgamma() - math.lgamma(_STATED) + _STATED * prior.log()
+    held = held - both * (misfit + prior).log()
+    return free.logaddexp(held), torch.where(free > held, misfit / count, (misfit + prior) / both)
 
 
-def extend(dictionary: Dictionary, A: Tensor, y: Tensor, ridge: Tensor) -> Tensor:
-    """The cost (M, grid.size) after adding each grid atom to A and refitting all gains."""
-    new_energy = dictionary.energy * (1 + _SINGLE_ROUNDING) + ridge[:, None].float()
-    cost, residual = energy(y), y
-    if A.shape[1]:
-        factor = torch.linalg.cholesky_ex(_regular_gram(A, ridge))[0]
-        Q = torch.linalg.solve_triangular(factor.conj(), A, upper=False).contiguous()
-        along = Q.conj() @ y[..., None]
-        cost = cost - energy(along[..., 0])
-        residual = y - (along.mT @ Q)[:, 0]
-        new_energy = (new_energy - dictionary.overlap(Q)).clamp_(min=1e-12)
-    overlap = dictionary.overlap(residual[:, None])
-    return torch.addcdiv(cost[:, None].float(), overlap, new_energy, value=-1)
+@dataclass(frozen=True, eq=False)
+class Atoms:
+    """What the modes read of a path, exactly and on a grid. All measurements share it."""
+
+    waves: Waves
+    link: Link
+    modes: Modes
+
+    @cached_property
+    def seen(self) -> Wideband:
+        return Wideband(self.waves, self.link, self.modes.A, self.modes.A.device)
+
+    @cached_property
+    def whole(self) -> Wideband:
+        """The paths at the elements themselves."""
+        return Wideband(self.waves, self.link, None, self.modes.A.device)
+
+    @cached_property
+    def dictionary(self) -> Dictionary:
+        return Dictionary(self.waves, self.modes.A)
+
+    @cached_property
+    def sizes(self) -> Tensor:
+        """For each parameter of a path, 2 over its beamwidth."""
+        return self.modes.values.new_tensor([*self.waves.sizes, *self.link.angle_sizes])
+
+    @cached_property
+    def deviations(self) -> tuple[Tensor, float]:
+        """A parameter's uniform prior is tiled by Gaussians of half a beamwidth, or by one if its
+        range is narrower. Their deviations, and the log of the share that one tile covers.
+        """
+        spans = [high - low for low, high in self.waves.ranges] + [2] * len(self.link.angle_axes)
+        widths = self.sizes.new_tensor(spans).clamp(min=1e-9)
+        deviations = self.sizes.reciprocal().minimum(widths / math.sqrt(2 * math.pi))
+        return deviations, float((math.sqrt(2 * math.pi) * deviations / widths).log().sum())
+
+    def confined(self, theta: Tensor) -> Tensor:
+        """Past the wrap a path squints differently, so a whole period is not wrapped here."""
+        count, periodic = len(self.waves.ranges), self.waves.periodic
+        if all(periodic):
+            return theta
+        is_free = pad(torch.tensor(periodic, device=theta.device), (0, count - len(periodic)))
+        places = theta[..., :count].where(is_free, self.waves.confine(theta[..., :count]))
+        return torch.cat([places, theta[..., count:]], -1)
 
 
-class _Point(NamedTuple):
-    places: Tensor
-    cost: Tensor
-    gains: Tensor
-    stacked: Tensor
+class Weighed(NamedTuple):
+    """A flat batch of hypotheses, with ``spread``, the covariance of their paths' parameters, and
+    the ``residual`` of the readings, if there may be scatter. For each rung: the residual's
+    whitened energy, the log joint density, and the noise.
+
+    The readings determine ``used`` complex numbers of the paths, whose log prior and Occam factor
+    is ``offset``.
+    """
+
+    beam: Beam
+    point: Projected
+    spread: Tensor
+    residual: Tensor
+    misfit: Tensor
+    log_joint: Tensor
+    noises: Tensor
+    used: Tensor
+    offset: Tensor
 
 
-class PlaceFit(GaussNewton[_Point]):
-    """``atoms`` maps places (M, L, dims) to a and its slopes (M, L, 1 + dims, K)."""
+@dataclass(frozen=True, eq=False)
+class PathFit:
+    """T measurements in the modes. A hypothesis's state is its rung and its noise variance.
 
-    def __init__(
-        self, atoms: Callable[[Tensor], Tensor], waves: Waves, y: Tensor, ridge: Tensor
-    ) -> None:
-        self._atoms, self._waves, self._y, self._ridge = atoms, waves, y, ridge
+    ``t`` is (T, subcarriers, snapshots, antennas, modes), and zero where ``valid`` (T, antennas,
+    subcarriers) is. With what lies outside the modes, it makes ``count`` (T,) complex readings in
+    ``rows`` (T,) rows, of the energy ``total`` (T,). ``stated`` (T,) is the user's noise variance.
+    ``energy`` is what one row reads of a typical path of unit gain. A fit that ``is_clean`` keeps
+    to the ladder's rung 0.
+    """
 
-    def _at(self, places: Tensor) -> _Point:
-        stacked = self._atoms(places)
-        gains, residual = fit(stacked[:, :, 0].contiguous(), self._y, self._ridge)
-        cost = energy(residual) + self._ridge * energy(gains)
-        return _Point(places, cost.nan_to_num_(math.inf), gains, stacked)
+    atoms: Atoms
+    t: Tensor
+    valid: Tensor
+    rows: Tensor
+    count: Tensor
+    total: Tensor
+    stated: Tensor | None
+    energy: float
+    least: float = LEAST_NOISE
+    is_clean: bool = False
 
-    def normal_equations(self, point: _Point) -> tuple[Tensor, float, Tensor]:
-        A = point.stacked[:, :, 0].contiguous()
-        slopes = point.stacked[:, :, 1:]
-        J = (slopes * point.gains[..., None, None]).flatten(1, 2)
-        mix = torch.linalg.solve_ex(_regular_gram(A, self._ridge), A.conj() @ J.mT)[0]
-        # The part of each slope that a change of the gains cannot undo.
-        projected, J = (torch.view_as_real(x).flatten(2) for x in (J - mix.mT @ A, J))
-        gradient = (projected * torch.view_as_real(self._y).flatten(1)[:, None]).sum(-1)
-        return J @ projected.mT, 1e-30, gradient
+    @cached_property
+    def rest(self) -> Tensor:
+        return (self.total - power(self.t).flatten(1).sum(1)).clamp(min=0)
 
-    def moved(self, point: _Point, step: Tensor) -> _Point:
-        return self._at(self._waves.confine(point.places + step.view(point.places.shape)))
+    @cached_property
+    def signal(self) -> Tensor:
+        """The prior power (T,) of all paths together: that which would explain the readings."""
+        return (self.total / (self.rows * self.energy)).clamp(min=1e-100)
 
-    def improves(self, trial: _Point, point: _Point) -> Tensor:
-        return trial.cost < point.cost
+    @cached_property
+    def floor(self) -> Tensor:
+        return (self.least * self.total / self.count).clamp(min=1e-100)
 
-    def refine(self, places: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-        """The best places (M, L, dims) met in up to ``steps`` steps, and their cost (M,)."""
-        self.max_step = MAX_STEP * self._waves.beamwidths(places).repeat(places.shape[1])
-        return self.minimise(self._at(places), steps)[:2]
+    def empty(self) -> Beam:
+        """No paths."""
+        waves, every = self.atoms.waves, torch.arange(len(self.t), device=self.t.device)[:, None]
+        middle = self.total.new_tensor([sum(x) / 2 for x in waves.ranges])
+        paths = pad(middle, (0, len(self.atoms.link.angle_axes))).expand(len(every), 1, 1, -1)
+        zeros = torch.zeros_like(paths[..., 0])
+        return self.refine(Beam(every, paths, zeros, pad(zeros, (0, 1), value=1), zeros[..., 0]), 0)
+
+    def factors(self, beam: Beam, whiten: Tensor, theta: Tensor, slopes: bool = True) -> Factors:
+        """Of a flat batch at ``theta``, with each mode times ``whiten`` (B, modes)."""
+        found = self.atoms.seen.factors(theta, slopes=slopes, valid=self.valid[beam.owner])
+        is_used = (beam.strengths > 0).repeat_interleave(1 + slopes * theta.shape[2], 1)
+        if (self.is_clean or not self.atoms.modes.shape) and is_used.all():
+            return found
+        return Factors(found.outer, found.inner * (is_used[..., None] * whiten[:, None])[:, None])
+
+    def ridge(self, beam: Beam, noise: Tensor) -> Tensor:
+        """The noise over a gain's prior variance, (B, 1)."""
+        return (noise * beam.orders.clamp(min=1) / self.signal[beam.owner])[:, None]
+
+    def noise(self, owner: Tensor, misfit: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
+        """``noise_evidence`` of residual energies (B, n) that ``used`` (B, 1) numbers have left."""
+        count, floor = (self.count[owner, None] - used).clamp(min=0.25), self.floor[owner, None]
+        stated = None if self.stated is None else self.stated[owner, None].maximum(floor)
+        return noise_evidence(misfit.maximum(floor * count), count, stated)
+
+    def projected(self, beam: Beam, whiten: Tensor, ridge: Tensor, steps: int) -> Projected:
+        y, atoms = self.t[beam.owner] * whiten[:, None, None, None], self.atoms
+        factors = partial(self.factors, beam, whiten)
+        fit = VariableProjection(factors, y, ridge, atoms.sizes, atoms.confined)
+        return fit.minimise(fit.at(beam.paths), steps)
+
+    def solved(self, beam: Beam, steps: int) -> Weighed:
+        """A flat batch after so many steps, each hypothesis under its own state."""
+        modes, owner = self.atoms.modes, beam.owner
+        rung, noise = beam.state[:, 0].long(), beam.state[:, 1]
+        whiten, ridge = modes.weights[rung].sqrt(), self.ridge(beam, noise)
+        point = self.projected(beam, whiten, ridge, steps)
+        slots, snapshots = point.gains.shape[1:]
+        deviations, log_share = self.atoms.deviations
+        deviations = deviations.repeat(slots) * deviations.repeat(slots)[:, None]
+        sharpness = point.curvature * (2 * deviations / noise[:, None, None])
+        sharpness.diagonal(dim1=1, dim2=2).mul_(1 + 1e-12).add_(1)
+        spread = torch.linalg.inv_ex(sharpness)[0]
+        unsure = ridge * point.inverse.diagonal(dim1=1, dim2=2).real
+        # The share of each gain's and each place's prior that is left, and their complex numbers.
+        left = torch.cat([unsure, spread.diagonal(dim1=1, dim2=2)], 1).clamp(1e-30, 1)
+        numbers = pad(torch.full_like(unsure[0], snapshots), (0, spread.shape[1]), value=0.5)
+        used = (1 - left) @ numbers
+        occam = snapshots * (point.log_det - slots * ridge[:, 0].log())
+        occam = occam + torch.linalg.slogdet(sharpness)[1] / 2
+        strengths = power(point.gains).sum(2) * (ridge / noise[:, None])
+        # Each path's power has an inverse gamma prior, so that a weak one pays for a weak gain.
+        gains = snapshots * unsure - (snapshots + 2) * (strengths + snapshots * unsure).log1p()
+        gains = (gains + math.lgamma(snapshots + 2) + log_share + math.log(PATHS)) * (
+            beam.strengths > 0
+        )
+        prior = gains.sum(1)
+
+        if self.is_clean or not modes.shape:
+            residual, rungs = self.t[:0], slice(1)
+            misfit = (point.cost - (ridge * power(point.gains).sum(2)).sum(1))[:, None]
+        else:
+            fitted = self.factors(beam, 1 + 0 * whiten, point.theta, False).times(point.gains)
+            residual, rungs = self.t[owner] - fitted, slice(None)
+            misfit = power(residual).sum((1, 2, 3)) @ modes.weights.T
+        misfit = self.rest[owner, None] + misfit
+        log_joint, noises = self.noise(owner, misfit, used[:, None])
+        # On another rung the Occam factor is taken to scale with the modes' mean precision.
+        share = used / len(modes.values)
+        log_joint += (self.rows[owner] - share)[:, None] * modes.log_weights[
+            rungs
+        ] + modes.log_prior[rungs]
+        offset = prior - occam - used * noise.log() + share * modes.log_weights[rung]
+        log_joint = (log_joint + offset[:, None]).nan_to_num(-1e300, -1e300, -1e300)
+        best = log_joint.argmax(1, keepdim=True)
+        state = torch.cat([best, noises.gather(1, best).nan_to_num(1)], 1)
+        # That scaling ends where a weak path sinks below the noise.
+        rise = (modes.log_weights[rung] - modes.log_weights[best[:, 0]]) / len(modes.values)
+        rise = (rise + (state[:, 1] / noise).log())[:, None]
+        sunk = ((left + (1 - left) * (-rise).exp()).log() + (1 - left) * rise) @ numbers
+        log_joint, offset = log_joint - sunk.nan_to_num(0)[:, None], offset - sunk
+        strengths = (strengths / unsure).nan_to_num(0).clamp(min=1e-100) * (beam.strengths > 0)
+        found = Beam(owner, point.theta, strengths, state, log_joint.logsumexp(1))
+        return Weighed(
+            found, point, spread * deviations, residual, misfit, log_joint, noises, used, offset
+        )
+
+    def block(self, beam: Beam) -> int:
+        """How many hypotheses to solve at once."""
+        rows = beam.paths[0, 0].numel() + beam.paths.shape[2]
+        return _BLOCK // (rows * sum(self.atoms.modes.A.shape) + self.t[0].numel())
+
+    def refine(self, beam: Beam, steps: int) -> Beam:
+        return beam.blockwise(lambda x: self.solved(x, steps).beam, self.block(beam))
+
+    def under(self, atoms: Atoms) -> Self:
+        """The same readings, in modes that these have been turned into."""
+        assert atoms.modes.turn is not None
+        return replace(self, atoms=atoms, t=self.t @ atoms.modes.turn)
+
+    def shaped(self, shape: Shape) -> Self:
+        return self.under(replace(self.atoms, modes=self.atoms.modes.shaped(shape)))

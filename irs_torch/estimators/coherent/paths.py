@@ -1,219 +1,247 @@
-"""Fit y = sum_l g_l W^H u(place_l) + n: maximum likelihood, and two greedy references.
+"""Clean paths behind complex readings: maximum likelihood, and two greedy references.
 
-With known noise, the order L minimises |residual|^2 / noise + L penalty; otherwise it goes by the
-false alarms (docs/reference/estimators.md). The references are OMP, and NOMP after Mamandipoor,
-Ramasamy and Madhow, IEEE Trans. Signal Process. 64, 2016.
+All three are the search of ``estimators.search``, on a ladder with no scatter. OMP is that of
+Tropp, Gilbert and Strauss, Signal Process. 86, 2006, and NOMP follows Mamandipoor, Ramasamy and
+Madhow, IEEE Trans. Signal Process. 64, 2016. Both take all shared rows as snapshots.
 """
 
 import math
-from abc import abstractmethod
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from irs_torch.core.errors import warn
 from irs_torch.estimators import trust
-from irs_torch.estimators.batches import joined, taken
-from irs_torch.estimators.coherent.fit import PlaceFit, energy, fit
-from irs_torch.estimators.coherent.search import Beam, Search, find_paths, log_false_alarms, pursue
-from irs_torch.estimators.dictionary import Dictionary
-from irs_torch.estimators.interface import Candidates, CoherentEstimator, Knowledge, Solution
+from irs_torch.estimators.coherent.fit import Atoms
+from irs_torch.estimators.coherent.modes import Modes
+from irs_torch.estimators.coherent.scan import PathProblem
+from irs_torch.estimators.interface import Fit, Knowledge
+from irs_torch.estimators.rows import as_rows, completed, without_rows
+from irs_torch.estimators.search import NARROW, NEGLIGIBLE, Beam, Search, joined, with_more
+from irs_torch.model.propagation.link import Link
+from irs_torch.model.tensors import power
 
-# Too low an order can fit no better than noise, so only a convincing fit ends the search for
-# the order: with unknown noise, one whose score is below this; with known noise, one within this
-# factor of what the right order scores.
-_CONVINCING, _PLAUSIBLE = -20, 3
-# The search ends after this many higher orders in a row have failed to beat a convincing fit.
-_MISSES = 2
-# Noise alone beats the log of the number of beams by this many variances about once in twenty.
-_MARGIN = 3
-# The noise, as a share of y, that sets the gains' prior: where unknown, and at the least. Less
-# would let two nearly equal angles fit the noise with huge opposite gains.
-_UNKNOWN_NOISE, _LEAST_NOISE = 1e-4, 1e-7
-# Residuals, in assumed noise variances, below which the input may be, and is, free of noise.
-_MAYBE_CLEAN, _CLEAN = 0.03, 1e-4
-# Gauss-Newton steps for the winner, and for a clean input to reach rounding error.
-_POLISH, _EXACT = 4, 12
 # The default effort keeps the widest beam's work, in dictionary entries, about constant.
 _WORK, _LEAST_EFFORT, _MOST_EFFORT = 2**24, 8, 400
-# Among many weak paths no fit is ever conclusive, so a wide search would only cost time.
-_DIFFUSE_EFFORT = 2
+# With so many readings to a path, each path shows by itself, and a narrow beam finds it.
+_AMPLE = 6
+# Each beam is so many times as wide as the last. The widest are for one measurement in so many.
+_GROWTH, _PURSUED, _WIDEST = 10, 16, 2**15
+# Noise alone leaves a residual this rarely, if the paths have failed.
+_RARE = 1e-3
+# The most rounds in which the noise, and with it the gains' ridge, settles.
+_POLISH = 8
+# A stated noise is ruled out if the fitted one differs by this factor.
+_TOLERANCE = 4.0
 
 
-def _strongest_first(places: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
-    order = gains.abs().argsort(1, descending=True)
-    return places.take_along_dim(order[..., None], 1), gains.gather(1, order)
+class Pilots:
+    """What one pattern reads of paths and of white scatter. It turns readings into a fit."""
+
+    def __init__(self, known: Knowledge, has_scatter: bool) -> None:
+        self.known, V = known, known.receiver.project(known.W.conj()).T
+        # What the direct path leaves of a pattern that never changes is rounding.
+        V = V * (power(V).sum() > 1e-20 * power(known.W).sum())
+        self.atoms = Atoms(known.belief.waves, known.link, Modes.of(V, has_scatter))
+
+    def fit(self, y: Tensor, lost: Tensor | int = 0) -> tuple[PathProblem, Tensor]:
+        """From readings (T, rows, pilots), of which ``lost`` (T,) were filled in; a row may be NaN.
+
+        They are scaled to vary with a power of 1, and that scale (T,) comes second.
+        """
+        known, is_read = self.known, ~y.isnan().all(-1)
+        z = known.receiver.project(y.nan_to_num(0))
+        # What the direct path leaves may be its own rounding.
+        z = z * (power(z).sum((1, 2)) > 1e-28 * power(y).nansum((1, 2)))[:, None, None]
+        scale = power(z).mean((1, 2)).sqrt()
+        z = z / scale.clamp(min=1e-150)[:, None, None]
+        rows, total = is_read.sum(1).clamp(min=1).to(scale), power(z).sum((1, 2))
+        count = (rows * known.receiver.free(y.shape[2]) - lost).clamp(min=1)
+        stated = (known.noise / scale**2).clamp(max=1e20) if known.noise else None
+        valid = is_read.unflatten(1, known.link.shape).any(1).to(scale)
+        t, energy = self.atoms.seen.arranged(z @ self.atoms.modes.basis), self.atoms.dictionary.mean
+        return PathProblem(self.atoms, t, valid, rows, count, total, stated, energy), scale
 
 
-class PathEstimator(CoherentEstimator):
-    """Scales the measurements, chooses the order, and turns angles into a channel."""
+def effort_of(known: Knowledge, fit: PathProblem) -> int:
+    """Among a site's many weak paths no fit is conclusive, so a wide beam would only cost time."""
+    affordable = _WORK // (fit.atoms.dictionary.atoms.numel() * min(known.link.rows, 64))
+    default = 2 if known.belief.diffuse else max(_LEAST_EFFORT, min(_MOST_EFFORT, affordable))
+    return known.effort or default
+
+
+def polished(fit: PathProblem, beam: Beam) -> Beam:
+    """Refined until the evidence settles. Readings without noise take the most rounds."""
+    beam, rows = beam.compact().mapped(torch.clone), torch.arange(len(beam.owner))
+    for _ in range(_POLISH):
+        before = beam.of(rows)
+        after = fit.refine(before, 2).only(before.evidence > -math.inf)
+        for x, new in zip(beam, after, strict=True):
+            x[rows] = new
+        rows = rows[((after.evidence.amax(1) - before.evidence.amax(1)).abs() > 0.1).cpu()]
+        if not len(rows):
+            break
+    return beam
+
+
+def _in_doubt(fit: PathProblem, best: Beam, chance: Tensor, is_last: bool) -> Tensor:
+    """Whether (T,) a wider beam may find better paths than the ``best``.
+
+    The sets of paths that the search has not met have about the evidence of ``chance``: noise of
+    any level. Link angles tell paths apart, unless all rows read alike. A stated noise settles it:
+    the right paths leave about that much.
+    """
+    in_doubt = (best.evidence - chance) / fit.t.shape[2] < 2 * NEGLIGIBLE
+    if fit.atoms.link.angle_axes:
+        rows = fit.t.flatten(1, 3)
+        in_doubt |= power(rows.mH @ rows).sum((1, 2)) > 0.8 * fit.total**2
+    if fit.stated is None:
+        return in_doubt
+    excess = _excess(fit, best)
+    return (excess < _RARE) | (in_doubt & ((excess < 0.2) | (excess > 1 - _RARE) | (not is_last)))
+
+
+def find_paths(fit: PathProblem, least: int, most: int, effort: int) -> Beam:
+    """Hypotheses of ``least`` to ``most`` clean paths. Wider beams follow while in doubt."""
+    empty, pilots = fit.empty(), len(fit.atoms.modes.values)
+    narrow = Search(fit, min(NARROW if pilots < _AMPLE * most else 2, effort))
+    pool = narrow.grown(empty, least, most)
+    if effort < NARROW or most < 2:
+        return pool
+    pool, chance = narrow.swapped(pool, least), replace(fit, stated=None).empty().evidence[:, 0]
+    widths = sorted({min(effort, NARROW * _GROWTH**k) for k in range(1, 4)} - {NARROW})
+    searches = [Search(fit, width, on_grid=True) for width in widths]
+    if fit.stated is not None and least == most and widths:
+        # At a high SNR, one failed search outweighs the error of thousands.
+        searches += [
+            Search(fit, effort),
+            Search(fit, min(_GROWTH**2 * effort, _WIDEST), on_grid=True),
+        ]
+    for turn, search in enumerate(searches, 1):
+        best = pool.best().mapped(lambda x: x[:, 0])
+        order = (best.orders + 1).clamp(NARROW).clamp(max=most)
+        if turn <= len(widths):
+            in_doubt = _in_doubt(fit, best, chance, turn == len(widths))
+        else:
+            excess = _excess(fit, best)
+            in_doubt = (excess < _RARE) & (excess.argsort().argsort() < len(excess) / _PURSUED)
+        # An open order has each of its orders to try.
+        in_doubt &= (pilots < (_AMPLE if least == most else _AMPLE / 2) * order) & (fit.total > 0)
+        for top in order[in_doubt].unique().tolist():
+            rows = (in_doubt & (order == top)).nonzero()[:, 0]
+            found = search.grown(empty.of(rows), min(least, top), top, top)
+            swaps = search if turn > len(widths) else narrow
+            found = swaps.swapped(joined([found, pool.of(rows).best()]), least)
+            pool = with_more(pool, rows, found.best(2 * NARROW))
+    return pool
+
+
+def with_scatter(fit: PathProblem, told: int | None, most: int, effort: int) -> Beam:
+    """Hypotheses of up to ``most`` paths, on any rung.
+
+    With few readings to a path, scatter explains more than the first paths do. Clean ones are then
+    sought apart.
+    """
+    search = Search(fit, min(2, effort), 2)
+    pool = search.swapped(search.grown(fit.empty(), 0, most, most if told else 2), 0)
+    if effort < NARROW or len(fit.atoms.modes.values) >= _AMPLE * (told or NARROW):
+        return pool
+    clean = find_paths(replace(fit, is_clean=True), told or 1, most, effort)
+    return joined(
+        [
+            pool,
+            fit.refine(clean := search.distinct(clean, 3 * NARROW), 0).only(
+                clean.evidence > -math.inf
+            ),
+        ]
+    )
+
+
+def _excess(fit: PathProblem, best: Beam) -> Tensor:
+    """The probability (T,) that the stated noise alone leaves as much as these paths do."""
+    assert fit.stated is not None
+    clean = best._replace(state=torch.stack([0 * fit.stated, fit.stated.maximum(fit.floor)], 1))
+    solved = fit.solved(clean, 0)
+    spare = (fit.count - solved.used).clamp(min=0.25)
+    return torch.igammac(spare, solved.misfit[:, 0].clamp(min=0) / clean.state[:, 1])
+
+
+def check_noise(known: Knowledge, fit: PathProblem, noise: Tensor, may_be_higher: bool) -> None:
+    """Warn if most of the fitted noise variances (T,) rule the stated one out."""
+    if fit.stated is None or not known.noise:
+        return
+    ratio = (noise / fit.stated.maximum(fit.floor))[fit.total > 0]
+    is_off = (ratio < 1 / _TOLERANCE) | ((ratio > _TOLERANCE) & (not may_be_higher))
+    if 2 * is_off.sum() > len(ratio):
+        warn(
+            f"snr_db={-10 * math.log10(known.noise):g} means a noise variance of {known.noise:.3g} "
+            "in the units of y, which the readings rule out; the noise is estimated instead. Leave "
+            "snr_db out, or give -10 log10(noise variance) in those units"
+        )
+
+
+def paths_of(atoms: Atoms, beam: Beam, gains: Tensor) -> tuple[Tensor, Tensor]:
+    """A flat batch's places, and its gains (T, L, snapshots) on each row; the strongest first."""
+    order = power(gains).sum(2).argsort(dim=1, descending=True, stable=True)[..., None]
+    theta, waves = beam.paths.take_along_dim(order, 1), atoms.waves
+    gains = atoms.whole.row_gains(theta, gains.take_along_dim(order, 1))
+    places, angles = theta[..., : waves.dims], theta[..., len(waves.ranges) :]
+    # Squint tells angles a period apart from each other.
+    places = places if len(atoms.link.ratios()) > 1 else waves.confine(places)
+    return torch.cat([places, angles], -1), gains
+
+
+class MaximumLikelihood:
+    """The set of paths with the highest evidence."""
 
     def __init__(self, known: Knowledge) -> None:
-        super().__init__(known)
-        self.orders = known.orders()
-        self.dictionary = Dictionary(known)
-        self.waves = known.belief.waves
+        self.known, self.orders = known, known.orders()
+        self._pilots = Pilots(self._seen(known), has_scatter=False)
 
-    @abstractmethod
-    def locate(
-        self, y: Tensor, paths: int, noise: Tensor | None, fewer: Beam
-    ) -> tuple[Tensor, Tensor]:
-        """Angles (T, B, paths, dims) for y of unit energy, best first, and their gains' ridge (T,).
+    def _seen(self, known: Knowledge) -> Knowledge:
+        return known
 
-        ``fewer`` holds the angles found at the last order tried, and may be built on.
-        """
+    def _found(self, fit: PathProblem) -> Beam:
+        pool = find_paths(fit, self.orders[0], self.orders[-1], effort_of(self.known, fit))
+        best = polished(fit, Search(fit, NARROW).distinct(pool, 2)).best()
+        check_noise(self.known, fit, best.state[:, 0, 1], self.known.belief.diffuse)
+        return best
 
-    def solve(self, y: Tensor) -> Solution:
-        return self.search(y)[0]
-
-    def search(self, y: Tensor) -> tuple[Solution, list[tuple[Tensor, Tensor, Tensor]]]:
-        """Also, for each order tried: the measurements, and what ``locate`` gave for them."""
-        dictionary, widest = self.dictionary, self.orders[-1]
-        size = energy(y).sqrt().clamp(min=1e-150)
-        y = y / size[:, None]
-        noise = None if self.known.noise is None else (self.known.noise / size**2).clamp(max=1e6)
-        angles = self.waves.with_taper(size.new_zeros(len(y), widest, self.waves.dims))
-        gains = y.new_zeros(len(y), widest)
-        best = torch.full_like(size, math.inf)
-        misses = torch.zeros_like(size)
-        latest = angles[..., : self.waves.dims].clone()
-        known, tried = 0, []
-        for paths in self.orders:
-            rows = (misses < _MISSES).nonzero()[:, 0]
-            if not len(rows):
-                break
-            part = None if noise is None else noise[rows]
-            fewer = Beam(latest[rows, None, :known], best[rows, None])
-            found, ridge = self.locate(y[rows], paths, part, fewer)
-            tried.append((rows, found, ridge))
-            latest[rows, :paths], known = found[:, 0], paths
-            found = self.polish(y[rows], self.waves.with_taper(found[:, 0]), ridge)
-            fitted, residual = fit(dictionary.exact(found)[:, :, 0], y[rows], ridge)
-            score = self._order_score(energy(residual), paths, part)
-            better = score < best[rows]
-            threshold = _CONVINCING if part is None else _PLAUSIBLE * self._plausible(paths)
-            misses[rows] = torch.where(better, 0, misses[rows] + (best[rows] < threshold))
-            rows = rows[better]
-            best[rows] = score[better]
-            found, fitted = _strongest_first(found[better], fitted[better])
-            angles[rows, :paths], gains[rows, :paths] = found, fitted
-        gains *= size[:, None] / dictionary.scale
-        channel = self.waves.synthesise(angles, gains)
-        return Solution(channel, angles[..., : self.waves.dims], gains), tried
-
-    def polish(self, y: Tensor, places: Tensor, ridge: Tensor) -> Tensor:
-        """Settle the entries of a place that the search left fixed."""
-        if places.shape[-1] == self.waves.dims:
-            return places
-        return PlaceFit(self.dictionary.exact, self.waves, y, ridge).refine(places, _POLISH)[0]
-
-    def log_false_alarms(self, y: Tensor, unexplained: Tensor, found: Solution) -> Tensor:
-        paths = (found.gains != 0).sum(1).to(unexplained)
-        tail = trust.log_beta_tail(
-            unexplained, 2 * self.dictionary.free, paths * (2 + self.waves.dims)
-        )
-        return tail + trust.log_tries(self.waves, paths) + math.log(len(self.orders))
-
-    def _penalty(self) -> float:
-        """The order penalty: a drop in cost that noise alone rarely gives, in noise variances."""
-        return math.log(self.waves.cells()) + _MARGIN + self.waves.dims
-
-    def _plausible(self, paths: int) -> float:
-        return self.dictionary.pilots + paths * self._penalty()
-
-    def _order_score(self, unexplained: Tensor, paths: int, noise: Tensor | None) -> Tensor:
-        """Lower is better, across orders."""
-        if noise is None:
-            # The log residual favours more paths: a missed one costs more than a spurious one.
-            log_nfa = log_false_alarms(self.dictionary, unexplained, paths)
-            return log_nfa + unexplained.clamp(min=1e-20).log()
-        return unexplained / noise.clamp(min=1e-20) + paths * self._penalty()
+    def __call__(self, y: Tensor) -> Fit:
+        y, atoms = as_rows(y), self._pilots.atoms
+        fit, scale = self._pilots.fit(y)
+        best = self._found(fit).compact().mapped(lambda x: x[:, 0])
+        solved = fit.solved(best, 0)
+        gains = solved.point.gains * scale[:, None, None]
+        found = completed(self.known, y, atoms.whole.synthesise(best.paths, gains))
+        places, each = paths_of(atoms, best, gains)
+        paths = best.orders.to(scale)
+        used = paths * (2 * gains.shape[2] + places.shape[2])
+        log_nfa = trust.log_beta_tail(1 - found.explained, 2 * fit.count, used)
+        log_nfa += trust.log_tries(atoms.waves, paths, atoms.link) + math.log(len(self.orders))
+        found = found._replace(places=places, gains=each, log_false_alarms=log_nfa)
+        return without_rows(self.known, found)
 
 
-class MaximumLikelihood(PathEstimator):
-    """Beam search and Gauss-Newton refinement, with a Gaussian prior on the gains."""
-
-    def _default_effort(self) -> int:
-        if self.known.belief.diffuse:
-            return _DIFFUSE_EFFORT
-        affordable = _WORK // (self.dictionary.grid.size * self.dictionary.pilots)
-        return max(_LEAST_EFFORT, min(_MOST_EFFORT, affordable))
-
-    def locate(
-        self, y: Tensor, paths: int, noise: Tensor | None, fewer: Beam
-    ) -> tuple[Tensor, Tensor]:
-        dictionary = self.dictionary
-        effort = self.known.effort or self._default_effort()
-        unknown = torch.full_like(y[:, 0].real, _UNKNOWN_NOISE)
-        assumed = unknown if noise is None else noise.clamp(min=_LEAST_NOISE)
-        search = Search(dictionary, y, paths * assumed)
-        found = find_paths(search, paths, effort, noise, fewer)
-        # With an open order, a residual above the noise asks for more paths instead.
-        if noise is not None and self.known.belief.paths:
-            pursue(search, found, effort, assumed)
-        found = found.best(found.cost.shape[1])
-        beam = search.refine(found.best(2), _POLISH)
-        angles, ridge = torch.cat([beam.best(2).angles, found.angles[:, 2:]], 1), search.ridge
-        if dictionary.free - paths * (1 + self.waves.dims / 2) < 1:
-            return angles, ridge
-        # The prior biases the fit by the noise that it assumes. Where a fit without it leaves far
-        # less than that noise, the input is clean and that fit is exact.
-        bare = Search(dictionary, y, torch.full_like(ridge, 1e-18))
-        beam = bare.refine(beam, 2).best(1)
-        rows = (beam.cost[:, 0] < _MAYBE_CLEAN * assumed).nonzero()[:, 0]
-        if len(rows):
-            beam = bare.subset(rows).refine(Beam(beam.angles[rows], beam.cost[rows]), _EXACT)
-            clean = beam.cost[:, 0] < _CLEAN * assumed[rows]
-            rows = rows[clean]
-            angles[rows, 0], ridge[rows] = beam.angles[clean, 0], bare.ridge[rows]
-        return angles, ridge
-
-    def candidates(self, y: Tensor) -> tuple[Candidates, Tensor]:
-        """From readings (T, K); also, the log of the false alarms (T,) of the best."""
-        known, dictionary, varying = self.known, self.dictionary, self.known.receiver.project(y)
-        best, tried = self.search(varying)
-        parts, order = [], (best.gains != 0).sum(1).clamp(min=self.orders[0])
-        for rows, places, ridge in tried:
-            count, paths = places.shape[1:3]
-            owner, places = rows.repeat_interleave(count), places.flatten(0, 1)
-            atoms = dictionary.exact(places)[:, :, 0]
-            gains = fit(atoms, varying[owner], ridge.repeat_interleave(count))[0] / dictionary.scale
-            places, gains = _strongest_first(places, gains)
-            reflected = self.waves.synthesise(places, gains) @ known.W.conj()
-            direct = known.receiver.direct_gain(y[owner] - reflected)
-            is_best = (order[owner] == paths) & (torch.arange(len(owner)).to(owner) % count == 0)
-            found = Candidates(owner, places, gains, direct, is_best)
-            # Paths past the search's own order would only fit the noise.
-            parts.append(taken(found, order[owner] >= paths))
-        residual = energy(varying - known.receiver.project(best.channel @ known.W.conj()))
-        unexplained = (residual / energy(varying)).nan_to_num(1).clamp(max=1)
-        parts = [part for part in parts if len(part.owner)]
-        return joined(parts), self.log_false_alarms(varying, unexplained, best)
-
-
-class MatchingPursuit(PathEstimator):
+class MatchingPursuit(MaximumLikelihood):
     """Orthogonal matching pursuit on the grid."""
 
-    refinements = 0
+    steps = 0
 
-    def locate(
-        self, y: Tensor, paths: int, noise: Tensor | None, fewer: Beam
-    ) -> tuple[Tensor, Tensor]:
-        dictionary = self.dictionary
-        search = Search(dictionary, y, torch.full_like(y[:, 0].real, 1e-12))
-        beam = fewer
-        while beam.angles.shape[2] < paths:
-            residual = y
-            if beam.angles.shape[2]:
-                residual = fit(dictionary.exact(beam.angles[:, 0])[:, :, 0], y, search.ridge)[1]
-            match = dictionary.overlap(residual[:, None]) / (dictionary.energy + 1e-9)
-            added = dictionary.points[match.argmax(1)][:, None, None]
-            beam = Beam(torch.cat([beam.angles, added], 2), beam.cost)
-            if self.refinements:
-                beam = search.refine(beam, self.refinements)
-        return beam.angles, search.ridge
+    def _seen(self, known: Knowledge) -> Knowledge:
+        return known.with_physics(link=Link(("snapshots",), (known.link.rows,)))
+
+    def _found(self, fit: PathProblem) -> Beam:
+        greedy = replace(fit, projects=False)
+        best = Search(greedy, 1, self.steps).grown(fit.empty(), self.orders[0], self.orders[-1])
+        best = best.best()
+        # Its gains are those of least squares.
+        best.state[..., 1] = fit.floor[:, None]
+        return best
 
 
 class NewtonisedPursuit(MatchingPursuit):
     """Greedy pursuit that refines all angles off the grid after each new path."""
 
-    refinements = 6
+    steps = 6

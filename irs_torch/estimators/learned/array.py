@@ -19,7 +19,7 @@ from torch import Tensor
 from irs_torch.core.errors import InputError, warn
 from irs_torch.estimators.decisions import link_scored
 from irs_torch.estimators.interface import Fit, Knowledge, Summary
-from irs_torch.estimators.shared.rows import completed, valid_rows
+from irs_torch.estimators.rows import completed
 from irs_torch.model.propagation.hop import at_unit_power
 from irs_torch.model.tensors import COMPLEX, power
 from irs_torch.priors.arrays.readings import ArrayReadings
@@ -120,13 +120,12 @@ class LearnedArray:
         posterior, reduced = self._posterior, self._readings.reduced(y)
         u = posterior.mean(posterior.likeliest(reduced, _KEPT))
         channel, direct = self._by_antenna(*self._given(u, y))
-        read, is_valid = self._by_antenna(y, direct)[0], torch.ones_like(direct, dtype=torch.bool)
-        fit = completed(self.known, read, is_valid, channel, direct)
+        fit = completed(self.known, self._by_antenna(y, direct)[0], channel, direct)
         log_nfa = -posterior.density(reduced, scale_free=True).logsumexp(1).double()
         return fit._replace(log_false_alarms=log_nfa * ~self._is_refuted(y, u))
 
     def _parts(self, y: Tensor) -> tuple[Tensor, ...]:
-        y, is_valid = valid_rows(y)
+        y, is_valid = y.nan_to_num(0), ~y.isnan().all(2)
         if (is_valid.any(1) & ~is_valid.all(1)).any():
             raise InputError("an antenna's readings are missing; use estimator posterior")
         if (y.abs() > _LARGEST * self._unit).any():

@@ -13,14 +13,14 @@ import torch
 from torch import Tensor
 
 from irs_torch.core.errors import InputError
-from irs_torch.estimators.coherent.fit import PlaceFit, energy, fit
 from irs_torch.estimators.coherent.paths import MaximumLikelihood
+from irs_torch.estimators.coherent.projection import fitted_places
 from irs_torch.estimators.decisions import drawn_directs, scored
 from irs_torch.estimators.dictionary import Dictionary
 from irs_torch.estimators.interface import Fit, Knowledge, Summary
-from irs_torch.model.hardware.reflection import likeliest_beam
-from irs_torch.model.tensors import power, stream
-from irs_torch.priors.posterior import ConditionedMixture
+from irs_torch.estimators.rows import completed, without_rows
+from irs_torch.model.tensors import energy, filled, power, stream
+from irs_torch.priors.posterior import ConditionedMixture, TopComponents
 from irs_torch.scenario.physics import Draws
 from irs_torch.scenario.posterior import DRAWS, spread_evenly
 
@@ -56,18 +56,42 @@ def averaged(known: Knowledge, channels: Tensor, directs: Tensor, log_density: T
     The channel is still that of the perfect surface, and the field and its share are left open.
     """
     weights = log_density.softmax(1)
-    physical = known.physics.hardware.tied(known.physics.physical(channels))
-    channel = ((weights + 0j)[:, None] @ channels)[:, 0]
-    direct = (weights * directs).sum(1)
-    # The direct path acts as one more element, whose coefficient is 1.
-    beam = likeliest_beam(torch.cat([physical, directs[..., None]], -1), weights).sgn().conj()
-    size = (weights[:, None] @ power(physical))[:, 0].sqrt()
-    aim = beam[:, :-1] * size
-    reflection = known.goal.ideal(aim, beam[:, -1] * direct.abs())
-    places = size.new_zeros(len(size), 0, known.belief.waves.dims)
+    channel, physical = ((weights + 0j)[:, None] @ channels)[:, 0], known.physics.physical
+    direct, modes = (weights * directs).sum(1), (physical(channels), directs)
+    reflection = known.goal.hedged((physical(channel), direct), modes, weights, in_db=False)
+    places = weights.new_zeros(len(weights), 0, known.belief.waves.dims)
     log_nfa = -log_density.logsumexp(1)
     empty = channel[:, :0]
     return Fit(channel, direct, places, empty, reflection, empty, 0 * log_nfa, log_nfa)
+
+
+class Mixture:
+    """The posterior mean when the user is in one of a site's zones, each with its covariance."""
+
+    def __init__(self, known: Knowledge) -> None:
+        if (zones := known.belief.site_model) is None:
+            raise InputError("the mixture estimator needs a site; give a site or a site's pattern")
+        if known.noise is None:
+            raise InputError("this estimator needs the noise level; give snr_db")
+        self.known, model, V = (
+            known,
+            zones.as_mixture(known.surface),
+            known.receiver.project(known.W.conj()),
+        )
+        given = V, known.receiver.free(V.shape[1]), known.noise
+        self._posterior = ConditionedMixture(model.components.to(V), model, *given)
+
+    def __call__(self, y: Tensor) -> Fit:
+        known, posterior, z = (
+            self.known,
+            self._posterior,
+            self.known.receiver.project(filled(y)),
+        )
+        density = posterior.density(z)
+        zones = torch.arange(density.shape[1], device=y.device).expand_as(density)
+        channel = posterior.mean(TopComponents(zones, density, posterior.solved(z, zones)))
+        fit = without_rows(known, completed(known, y[:, None], channel[:, None]))
+        return fit._replace(log_false_alarms=-density.detach().logsumexp(1) * z.any(1))
 
 
 class LearnedMixture:
@@ -94,8 +118,10 @@ class LearnedMixture:
         self._filters = self._posterior.filters() if is_small else None
         self._extras = min(_EXTRAS, self._free // _PILOTS_PER_PATH)
         if self._extras:
-            self._alone = MaximumLikelihood(replace(known, noise=None).with_paths(None))
-            self._dictionary: Dictionary = self._alone.dictionary
+            self._alone = MaximumLikelihood(
+                replace(known, noise=None).with_paths(None).with_physics(calibration=None)
+            )
+            self._dictionary = Dictionary(known.belief.waves, V.T)
 
     def _evidence(self, A: Tensor, gains: Tensor, unexplained: Tensor) -> tuple[Tensor, Tensor]:
         """The paths' log odds, from the residual's share of whitened readings; their SNRs."""
@@ -125,9 +151,9 @@ class LearnedMixture:
         for _ in range(self._extras):
             match = power((atoms @ residual.conj().to(atoms)[..., None])[..., 0]) / atom_energy
             places = torch.cat([places, dictionary.points[match.argmax(1), None]], 1)
-            places = PlaceFit(through, dictionary.waves, white, ridge).refine(places, _STEPS)[0]
-            A = through(places)[:, :, 0]
-            gains, residual = fit(A, white, ridge)
+            found = fitted_places(through, dictionary.waves, white, ridge, places, _STEPS)
+            places, gains, A = found.theta, found.gains[..., 0], through(found.theta)[:, :, 0]
+            residual = white - (gains[:, None] @ A)[:, 0]
             odds, snr = self._evidence(A, gains, energy(residual))
             gains = gains * snr / (1 + snr)
             rest = size * (white - (gains[:, None] @ A)[:, 0])
@@ -137,7 +163,7 @@ class LearnedMixture:
         return hypotheses
 
     def _paths_alone(self, y: Tensor) -> _Hypothesis:
-        found = self._alone.solve(y)
+        found = self._alone(y)
         size = energy(y).sqrt().clamp(min=1e-150)[:, None]
         A = self._dictionary.exact(found.places)[:, :, 0]
         gains = found.gains * self._dictionary.scale / size
@@ -204,12 +230,12 @@ class LearnedMixture:
             yield y[i], self._hypotheses(y[i], alone and _Hypothesis(*(x[i] for x in alone)))
 
     def __call__(self, y: Tensor) -> Fit:
-        return Fit.joined([self._fit(*block) for block in self._blocks(y)])
+        return Fit.joined([self._fit(*block) for block in self._blocks(filled(y))])
 
     def posterior(self, y: Tensor) -> Summary:
         """It reports no paths, so all of its channel counts as scatter."""
-        parts, kept = [], y.clone()
-        for block in self._blocks(y):
+        parts, kept = [], filled(y)
+        for block in self._blocks(kept):
             point = Summary.of(self._fit(*block))
             draws = self._draws(*block, DRAWS, stream(0, "posterior"))
             parts.append(scored(self.known, point, draws))

@@ -14,7 +14,7 @@ from irs_torch.core.errors import InputError
 from irs_torch.estimators.decisions import drawn_directs, link_scored
 from irs_torch.estimators.interface import Estimator, Fit, Knowledge, Summary
 from irs_torch.estimators.learned.array import LearnedArray
-from irs_torch.estimators.shared.rows import completed, valid_rows
+from irs_torch.estimators.rows import completed
 from irs_torch.model.tensors import power
 from irs_torch.priors.posterior import ConditionedMixture
 from irs_torch.scenario.physics import Draws
@@ -58,8 +58,13 @@ class LearnedRows:
         noise = known.noise / combining_gain
         self._posterior = ConditionedMixture(model.components.to(V), model, V, self._free, noise)
 
-    def _directions(self, y: Tensor, is_valid: Tensor) -> _Directions:
-        known, posterior = self.known, self._posterior
+    def _directions(self, y: Tensor) -> _Directions:
+        known, posterior, is_valid, y = (
+            self.known,
+            self._posterior,
+            ~y.isnan().all(2),
+            y.nan_to_num(0),
+        )
         mix, sizes, directions = torch.linalg.svd(known.receiver.project(y), full_matrices=False)
         rank = max(1, min(self._free, sizes.shape[1]))
         mix = mix[..., :rank]
@@ -81,12 +86,12 @@ class LearnedRows:
         kept = (sizes[:, :rank] * signal_share.where(signal_share == 0, 1))[..., None] * directions
         return _Directions(mix, kept, density)
 
-    def _fit(self, y: Tensor, is_valid: Tensor, found: _Directions) -> Fit:
+    def _fit(self, y: Tensor, found: _Directions) -> Fit:
         mix, kept, density = found
         top, index = density.topk(min(_KEPT, density.shape[1]))
         channels = self._posterior.mean_of_rows(index, top.softmax(1), kept)
-        fit = completed(self.known, y, is_valid, mix @ channels)
-        log_nfa = torch.where(power(y).sum((1, 2)) > 0, -density.logsumexp(1), 0)
+        fit = completed(self.known, y, mix @ channels)
+        log_nfa = torch.where(power(y).nansum((1, 2)) > 0, -density.logsumexp(1), 0)
         return fit._replace(log_false_alarms=log_nfa)
 
     def _draw(self, found: _Directions, index: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -101,20 +106,17 @@ class LearnedRows:
         return mix[..., :rank] @ (mean + scales.clamp(min=0).sqrt()[..., None] * deviations)
 
     def __call__(self, y: Tensor) -> Fit:
-        y, is_valid = valid_rows(y)
-        return self._fit(y, is_valid, self._directions(y, is_valid))
+        return self._fit(y, self._directions(y))
 
     def sampled(self, y: Tensor) -> Summary:
-        known, (y, is_valid) = self.known, valid_rows(y)
-        found = self._directions(y, is_valid)
+        known, found = self.known, self._directions(y)
 
         def sample(count: int, generator: torch.Generator | None) -> Draws:
             picks = spread_evenly(found.log_density.softmax(1), count, generator)
             draws = torch.stack([self._draw(found, x, generator) for x in picks.split(1, 1)], 1)
-            direct = drawn_directs(known, y, draws, generator)
-            return known.physics.physical(draws), direct * is_valid[:, None]
+            return known.physics.physical(draws), drawn_directs(known, y, draws, generator)
 
-        return Summary.of(self._fit(y, is_valid, found), sample)
+        return Summary.of(self._fit(y, found), sample)
 
     def posterior(self, y: Tensor) -> Summary:
         return link_scored(self.known, self.sampled(y))

@@ -18,7 +18,8 @@ from irs_torch.estimators.dictionary import Dictionary
 from irs_torch.estimators.interface import Candidates, Fit, Knowledge
 from irs_torch.estimators.power.fit import Amplitudes, PowerModel
 from irs_torch.estimators.power.scan import Scan
-from irs_torch.estimators.power.search import NEVER, Fits, PowerSearch
+from irs_torch.estimators.power.search import PowerPaths, find_paths, parameters
+from irs_torch.estimators.search import NEGLIGIBLE, Beam
 from irs_torch.model.tensors import phasor, power, unit, unit_rows
 
 # The default number of fits started at each order.
@@ -31,8 +32,6 @@ _MOST_OPEN_PATHS = 4
 _USABLE = 0.8
 # Laplace's method is overconfident where the model is only roughly right, so its logs are scaled.
 _TEMPER = 0.6
-# A fit whose log evidence is this far below the best is no candidate, unless it leads its order.
-_HOPELESS = 7.0
 # Entries in the largest temporary array.
 _BLOCK = 2**19
 
@@ -53,40 +52,26 @@ class PowerLikelihood:
             )
         most = known.orders("a coherent receiver")[-1]
         is_open = not known.belief.paths
-        self.dictionary = Dictionary(known, projected=False)
+        self.dictionary = Dictionary(self.waves, known.W.mH.resolve_conj())
         self.model = PowerModel(self.dictionary, known.receiver)
         if is_open:
             most = max(1, min(known.most_paths(int(_USABLE * known.W.shape[1])), _MOST_OPEN_PATHS))
-        effort = known.effort or max(_LEAST_EFFORT, _EFFORT * _MANY_ROWS // max(rows, _MANY_ROWS))
-        self.search = PowerSearch(self.model, Scan(self.dictionary), effort, most, is_open)
+        effort = max(_LEAST_EFFORT, _EFFORT * _MANY_ROWS // max(rows, _MANY_ROWS))
+        self._effort, self._most, self._scan = known.effort or effort, most, Scan(self.dictionary)
 
-    def _hypotheses(self, found: list[Fits]) -> tuple[Tensor, Tensor, Tensor]:
-        """The order to show (T,); its best fit, then all good ones (T, 1 + B, P); their weights."""
-        size = 2 + self.search.most * self.model.width
-        points = self.dictionary.points
-        blank = torch.cat([points.new_zeros(2), points[0]]).repeat(self.search.most)
-        thetas = []
-        for fits in found:
-            rest = blank[: size - fits.theta.shape[-1]].expand(*fits.cost.shape, -1)
-            thetas.append(torch.cat([fits.theta, rest], -1))
-        # Add log (L - 1)!, the number of permutations of the paths after the first.
-        evidence = [fits.evidence + math.lgamma(paths) for paths, fits in enumerate(found, 1)]
-        shown = torch.stack([x[:, 0] for x in evidence], 1).argmax(1)
-        if not self.search.is_open:
-            shown[:] = len(found) - 1
-        first = torch.stack([x[:, 0] for x in thetas], 1).take_along_dim(shown[:, None, None], 1)
-        pool = torch.cat(evidence, 1)
-        top, keep = pool.topk(min(self.search.effort // 2 + 1, pool.shape[1]))
-        theta = torch.cat([first, torch.cat(thetas, 1).take_along_dim(keep[..., None], 1)], 1)
-        return shown, theta, (_TEMPER * top).softmax(-1)
+    def _searched(self, y: Tensor) -> tuple[PowerPaths, Beam, Tensor, Tensor]:
+        """The problem, its hypotheses with the best first, their log NFA (T,), and y's scale."""
+        data, scale = Amplitudes.of(y, self.known.link.rows)
+        problem = PowerPaths(self.model, self._scan, data)
+        pool = find_paths(problem, self._effort, self._most, not self.known.belief.paths)
+        return problem, pool, problem.log_false_alarms(pool) + math.log(self._most), scale
 
     def _block(self, y: Tensor) -> Fit:
-        known, (data, scale) = self.known, Amplitudes.of(y, self.known.link.rows)
-        found = self.search(data)
-        shown, theta, weights = self._hypotheses(found)
-        log_nfa = self.search.fewest_false_alarms(found, data)
-        unexplained = torch.stack([data.share(fits.cost[:, 0]) for fits in found], 1)
-
+        known, (problem, pool, log_nfa, scale) = self.known, self._searched(y)
+        shown = pool.only(pool.orders >= (known.belief.paths or 1)).best()
+        data, good = problem.data, pool.best(self._effort // 2 + 1)
+        theta = torch.cat([parameters(shown), parameters(good)], 1)
+        weights = (_TEMPER * good.evidence).softmax(1)
         direct, gains, places = self.model.parts(theta)
         turn = phasor(-direct.angle()) * scale[:, None]
         gains = gains * self.waves.centring(places) * (turn * data.varies[:, None])[..., None]
@@ -101,35 +86,27 @@ class PowerLikelihood:
         order = data.pooled(power(gains[:, 0])).argsort(dim=1, descending=True)
         gains = gains[:, 0].gather(1, order)
         places = places[:, 0].take_along_dim(order[..., None], 1)
-        explained = 1 - unexplained.gather(1, shown[:, None])[:, 0]
-        log_nfa = log_nfa + math.log(self.search.most)
+        explained = 1 - problem.unexplained(shown)[:, 0]
         return Fit(channel, mean_direct, places, gains, reflection, field, explained, log_nfa)
 
     def _blocks(self, y: Tensor) -> tuple[Tensor, ...]:
-        widest = max(self.dictionary.grid.size, self.search.most * self.known.surface.elements // 2)
+        widest = max(self.dictionary.grid.size, self._most * self.known.surface.elements // 2)
         rows = self.known.link.rows
-        return y.split(rows * max(1, _BLOCK // (self.search.effort * widest * rows)))
+        return y.split(rows * max(1, _BLOCK // (self._effort * widest * rows)))
 
     def candidates(self, y: Tensor) -> tuple[Candidates, Tensor]:
         """From readings (T, K); also, the log of the false alarms (T,) of the best."""
         parts, log_nfa, first = [], [], 0
         for block in self._blocks(y):
-            data, scale = Amplitudes.of(block, self.known.link.rows)
-            found = self.search(data)
-            log_nfa.append(self.search.fewest_false_alarms(found, data))
-            best = torch.stack([fits.evidence.amax(1) for fits in found]).max(0)
-            for order, fits in enumerate(found):
-                is_first = torch.arange(fits.cost.shape[1], device=y.device) == 0
-                is_best = is_first & (best.indices == order)[:, None]
-                is_good = (fits.evidence > best.values[:, None] - _HOPELESS) | is_first
-                owner, slot = ((is_good & (fits.evidence > NEVER)) | is_best).nonzero().T
-                direct, gains, places = self.model.parts(fits.theta[owner, slot])
-                sizes = scale[owner, None] / self.dictionary.scale
-                gains = gains * self.waves.centring(places) * sizes
-                direct = direct * scale[owner]
-                parts.append(Candidates(first + owner, places, gains, direct, is_best[owner, slot]))
+            _, pool, chance, scale = self._searched(block)
+            is_good = (pool.evidence > pool.evidence[:, :1] - NEGLIGIBLE) | pool.leads
+            owner, slot = is_good.nonzero().T
+            direct, gains, places = self.model.parts(parameters(pool)[owner, slot])
+            gains = gains * self.waves.centring(places) * scale[owner, None] / self.dictionary.scale
+            parts.append(Candidates(first + owner, places, gains, direct * scale[owner], slot == 0))
+            log_nfa.append(chance)
             first += len(block)
-        return joined(parts), torch.cat(log_nfa) + math.log(self.search.most)
+        return joined(parts), torch.cat(log_nfa)
 
     def __call__(self, y: Tensor) -> Fit:
         known, rows = self.known, self.known.link.rows

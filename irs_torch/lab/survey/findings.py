@@ -9,7 +9,7 @@ from irs_torch.core.errors import InputError, warn
 from irs_torch.estimators.board.factors import factors, living
 from irs_torch.estimators.board.layouts import DEPARTURE
 from irs_torch.estimators.board.search import BoardFit, is_conjugate
-from irs_torch.estimators.posterior.estimator import explained_share
+from irs_torch.estimators.decisions import explained_share
 from irs_torch.estimators.trust import TRUSTED
 from irs_torch.io.arrays import listed
 from irs_torch.io.states.response import Response
@@ -47,7 +47,7 @@ def _gauged(found: BoardFit, told: States) -> tuple[Tensor, Tensor]:
     if len(told.values) == 2:
         return told.coefficients(), 0 * found.deviations
     states = found.trial.guess.states
-    states = states - _centre(states) * found.trial.estimator.known.receiver.direct
+    states = states - _centre(states) * found.trial.known.receiver.direct
     size = told.beta**0.5 / states.abs().max()
     return states * size * unit(told.values[0] / states[0]), found.deviations * size
 
@@ -102,8 +102,8 @@ def _doubts(predicted: float, scatter: float) -> Iterator[str]:
 
 def response_of_fit(found: BoardFit, told: States) -> tuple[Response, Tensor]:
     """With the deviation of each state."""
-    trial, surface = found.trial, found.trial.estimator.known.surface
-    summary = trial.estimator.summarised(trial.fitted)
+    trial, surface = found.trial, found.trial.known.surface
+    summary = trial.fitted.summary()
     if not summary.fit.log_false_alarms < TRUSTED:
         raise InputError(
             "no usual board explains the readings better than chance; check that the user stands "
@@ -112,7 +112,7 @@ def response_of_fit(found: BoardFit, told: States) -> tuple[Response, Tensor]:
     states, deviations = _gauged(found, told)
     if (torch.pdist(torch.view_as_real(states)) < _SAME).any():
         raise InputError("the readings do not tell the states apart; give a log that uses them all")
-    predicted = float(explained_share(trial.estimator.known, trial.fitted.y, summary.left_out))
+    predicted = float(explained_share(trial.known, trial.y[None], summary.left_out))
     doubts = list(_doubts(predicted, float(summary.scatter)))
     for doubt in doubts:
         warn(doubt)

@@ -31,6 +31,17 @@ def correlation(surface: Surface, offsets: Tensor) -> Tensor:
     return torch.sinc(2 * surface.in_wavelengths(offsets).norm(dim=-1))
 
 
+def scattered(covariance: Tensor, waves: Waves, user: float, base: float) -> Tensor:
+    """A channel's covariance, once these shares of the two hops' power are diffuse."""
+    position, incident = waves.surface.coordinates(), waves.incident()
+    R, sight = (
+        correlation(waves.surface, position[:, None] - position),
+        incident.outer(incident.conj()),
+    )
+    own = (1 - user) * covariance + user * covariance.diagonal().real.mean() * R * sight
+    return own * (1 - base + base * R * sight.conj())
+
+
 def draw_scatter(
     surface: Surface, link: Link, count: int, generator: torch.Generator | None
 ) -> Tensor:

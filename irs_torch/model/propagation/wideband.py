@@ -22,15 +22,27 @@ class Factors(NamedTuple):
     """For T fits, R rows: each path, then its slope by each parameter.
 
     ``outer`` is (T, subcarriers, R, antennas). ``inner`` is (T, subcarriers, R, pilots), with one
-    subcarrier standing for all where there is no squint.
+    subcarrier standing for all where there is no squint. With one antenna and one subcarrier,
+    ``outer`` is all ones.
     """
 
     outer: Tensor
     inner: Tensor
 
+    @classmethod
+    def single(cls, inner: Tensor) -> "Factors":
+        """From (T, R, pilots), with one antenna and one subcarrier."""
+        return cls(inner.new_ones(()).expand(len(inner), 1, inner.shape[1], 1), inner[:, None])
+
+    @property
+    def _is_single(self) -> bool:
+        return self.outer.shape[1] == self.outer.shape[3] == 1
+
     def gram(self) -> Tensor:
         """Inner products of all rows, (T, R, R)."""
         outer, inner = self
+        if self._is_single:
+            return inner[:, 0].conj() @ inner[:, 0].mT
         if inner.shape[1] == 1:
             outer = outer.transpose(1, 2).flatten(2)[:, None]
         return ((outer.conj() @ outer.mT) * (inner.conj() @ inner.mT)).sum(1)
@@ -38,6 +50,8 @@ class Factors(NamedTuple):
     def against(self, y: Tensor) -> Tensor:
         """Inner products (T, R, snapshots) with y (T, subcarriers, snapshots, antennas, pilots)."""
         outer, inner = self
+        if self._is_single:
+            return inner[:, 0].conj() @ y[:, 0, :, 0].mT
         seen = y.flatten(1, 3)[:, None] if inner.shape[1] == 1 else y.flatten(2, 3)
         seen = (seen @ inner.mH).view(*y.shape[:4], -1)
         return (seen * outer.mH[:, :, None]).sum((1, 3)).mT
@@ -45,6 +59,8 @@ class Factors(NamedTuple):
     def times(self, gains: Tensor) -> Tensor:
         """The sum of the rows, weighted by gains (T, R, snapshots), in the shape of y."""
         outer, inner = self
+        if self._is_single:
+            return (gains.mT @ inner[:, 0])[:, None, :, None]
         weights = outer.mT[:, :, None] * gains.mT[:, None, :, None]
         flat = weights.flatten(1, 3)[:, None] if inner.shape[1] == 1 else weights.flatten(2, 3)
         return (flat @ inner).view(*weights.shape[:4], -1)
@@ -85,7 +101,8 @@ class Wideband:
             inner = inner if self._V is None else inner @ self._V.T
         else:
             inner = self._through(scaled) if self._through else waves.stacked(scaled, centred=True)
-            inner[..., 1:, :] *= nodes[..., None]
+            if self.link.carrier_hz:
+                inner[..., 1:, :] *= nodes[..., None]
         inner = inner * waves.centring(scaled)[..., None, None]
         if self._spread is None:
             return inner
@@ -96,9 +113,11 @@ class Wideband:
         self, theta: Tensor, *, slopes: bool = True, valid: Tensor | None = None
     ) -> Factors:
         """For theta (T, L, width); ``valid`` (T, antennas, subcarriers) is 0 where y is missing."""
-        dims = self.waves.dims
         extra = len(self.link.angle_axes)
+        dims = theta.shape[-1] - extra
         inner = self._inner(theta[..., :dims], slopes)
+        if not extra:
+            return Factors.single(inner.flatten(1, 3))
         outer = self.link.signatures(theta[..., dims:])
         if slopes:
             inner = inner[..., [*range(1 + dims), *[0] * extra], :]
@@ -121,7 +140,7 @@ class Wideband:
 
     def row_gains(self, theta: Tensor, gains: Tensor) -> Tensor:
         """Each path's gain on each row (T, rows, L), with its phase at the first element."""
-        dims = self.waves.dims
+        dims = theta.shape[-1] - len(self.link.angle_axes)
         centring = self.waves.centring(theta[:, :, None, :dims] * self._ratios[:, None])
         each = self.link.signatures(theta[..., dims:])[:, :, 0] * centring[:, :, None]
         return (gains[..., None, None] * each[:, :, None]).flatten(2).mT

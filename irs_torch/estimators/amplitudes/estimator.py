@@ -1,0 +1,96 @@
+"""From amplitudes to their hypotheses, fitted afresh or from where an earlier fit left them.
+
+With rows, each has a posterior of its own around the places that the search finds for all. Three
+hypotheses are then weighed by their evidence summed over the rows: those paths, those paths with
+scatter, and scatter alone.
+"""
+
+import torch
+from torch import Tensor
+
+from irs_torch.estimators.amplitudes.fitted import Fitted
+from irs_torch.estimators.amplitudes.inference import Inference
+from irs_torch.estimators.amplitudes.model import LEAST_NOISE, SCATTER, Hypotheses, Model
+from irs_torch.estimators.amplitudes.readings import Readings
+from irs_torch.estimators.amplitudes.starts import Proposer
+from irs_torch.estimators.amplitudes.unseen import HiddenPaths
+from irs_torch.estimators.batches import joined, taken
+from irs_torch.estimators.interface import Fit, Inferred, Knowledge, Summary
+from irs_torch.estimators.trust import warn_of_no_scatter
+
+# The measurements of one batch, times their pilots and elements together.
+_BLOCK = 2**15
+# The hypotheses of a fit that start the next one, unless a live filter has followed some.
+_CARRIED = 3
+
+
+def _resumed(
+    earlier: Fitted, model: Model, readings: Readings, fields: Tensor | None
+) -> Hypotheses:
+    """In the units of the new readings. Distinct settings keep their order as more come."""
+    ratio, state = earlier.readings.scale / readings.scale, earlier.followed
+    if fields is None or state is None:
+        state = taken(earlier.state, earlier.evidences.argsort(descending=True)[:_CARRIED])
+        field = state.field * ratio
+    else:
+        field = fields[:, model.repeats.first] / readings.scale
+    variances, kept = state.variances * ratio**2, state.field.shape[1]
+    variances[:, SCATTER] *= model.scatter.seen / earlier.model.scatter.seen
+
+    def extended(x: Tensor) -> Tensor:
+        return (
+            torch.cat([x, x.mean(1, keepdim=True).expand(-1, field.shape[1] - kept)], 1) * ratio**2
+        )
+
+    return state._replace(
+        gains=state.gains * ratio,
+        direct=field.mean(1) * model.known.receiver.direct,
+        variances=variances,
+        noise=(state.noise * ratio**2).clamp(min=LEAST_NOISE),
+        floor=state.floor * ratio**2,
+        field=field,
+        mean=torch.cat([state.mean * ratio, field[:, kept:]], 1),
+        along=extended(state.along),
+        across=extended(state.across),
+    )
+
+
+class Phaseless:
+    """Takes amplitudes (T, pilots), or (T, rows, pilots)."""
+
+    def __init__(self, known: Knowledge) -> None:
+        self.known, self.model = known, Model(known)
+        self.proposer, self.hidden = Proposer(self.model), HiddenPaths(self.model)
+
+    def fitted(
+        self,
+        y: Tensor,
+        earlier: Inferred | None = None,
+        searches: bool = True,
+        fields: Tensor | None = None,
+    ) -> Fitted:
+        """For readings (T, pilots); the other arguments are as in ``estimators.inferred``."""
+        model, parts = self.model, []
+        readings, outliers = model.repeats.merged(y, self.known.receiver)
+        inference = Inference(model, readings)
+        # Settings that differ only in elements that are now taken as dead become repeats.
+        if isinstance(earlier, Fitted) and (
+            fields is not None or earlier.pilots.equal(model.repeats.first)
+        ):
+            parts = inference.continued(_resumed(earlier, model, readings, fields))
+        is_best, log_nfa = y[:0, 0], torch.zeros_like(readings.scale)
+        if searches or not parts:
+            starts, empty, log_nfa = self.proposer(readings)
+            parts, is_best = [inference.fitted(starts, empty), *parts], starts.is_best
+        state, outcome = map(joined, zip(*parts, strict=True))
+        return Fitted(model, self.hidden, y, readings, outliers, is_best, log_nfa, state, outcome)
+
+    def posterior(self, y: Tensor) -> Summary:
+        if not self.model.fits_scatter:
+            warn_of_no_scatter()
+        rows = self.known.link.rows
+        size = rows * max(1, _BLOCK // (rows * sum(self.known.W.shape)))
+        return Summary.joined([self.fitted(x).summary() for x in y.flatten(0, -2).split(size)])
+
+    def __call__(self, y: Tensor) -> Fit:
+        return self.posterior(y).fit

@@ -1,0 +1,170 @@
+"""Fit all hypotheses: every start as clean paths, then the best of them, and none, with scatter.
+
+A hypothesis is stepped until its evidence settles, or until it cannot catch up with its
+measurement's best one. Each ends as the last state whose evidence is known.
+"""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from irs_torch.estimators.amplitudes.hypotheses import Linearisation, Outcome
+from irs_torch.estimators.amplitudes.model import LEAST_NOISE, Hypotheses, Model
+from irs_torch.estimators.amplitudes.readings import Readings
+from irs_torch.estimators.amplitudes.starts import Starts
+from irs_torch.estimators.batches import joined, ranks, taken
+from irs_torch.model.tensors import phasor, stream
+from irs_torch.receivers.amplitude import diffuse_power
+
+# The most steps without scatter and with it; and those in which it first finds its phases.
+_STEPS, _PHASE_STEPS, _WARM_UP = 6, 10, 4
+# The change of log evidence that ends them: at least, and for each real number read.
+_SETTLED, _SETTLED_PER_ROW = 0.05, 0.002
+# A hypothesis is dropped this far behind, in log evidence, after so many more steps like its last.
+_BEHIND, _LOOK_AHEAD = 8.0, 3
+# A hypothesis that is resumed from an earlier fit takes this many steps fewer.
+_SPARED = 2
+# The share of a new cavity that a step takes; less after the warm-up, or the phases oscillate.
+_DAMPING, _LATER_DAMPING = 0.8, 0.5
+# The most hypotheses that go on without scatter; and with it, where they have up to so many rows.
+_CLEAN, _SCATTERED, _FEW_ROWS = 12, 6, 128
+# How a start's residual is first shared out: three kinds of scatter, the smooth error, and noise.
+_WITH_PATHS, _WITHOUT_PATHS = (0.3, 0.3, 0.15, 0.1, 0.15), (0.48, 0.48, 0.02, 0.0, 0.02)
+# The share of it that is also put down to drift.
+_DRIFT = 0.02
+# Entries in the largest temporary array; and so few that a call costs more than its arithmetic.
+_BLOCK, _SMALL = 2**19, 2**16
+
+
+def blocks(model: Model, state: Hypotheses, extra: int = 0) -> Iterator[tuple[Tensor, Hypotheses]]:
+    """Indices and states of hypotheses of one kind and order each, without their unused slots.
+
+    Each needs ``extra`` entries beside its own. Without any, a small batch is not split by order.
+    """
+    used = (state.gains != 0) * torch.arange(1, 1 + state.gains.shape[1], device=state.owner.device)
+    if not extra and len(used) * model.entries(True, used.shape[1]) < _SMALL:
+        used = used.amax(0).expand_as(used)
+    kinds = 2 * used.amax(1).clamp(min=1) + state.has_scatter
+    for kind in kinds.unique().tolist():
+        paths, has_scatter = divmod(kind, 2)
+        size = max(1, _BLOCK // (model.entries(bool(has_scatter), paths) + extra))
+        for index in (kinds == kind).nonzero()[:, 0].split(size):
+            part = taken(state, index)
+            slots = {x: getattr(part, x)[:, :paths] for x in ("places", "anchors", "gains")}
+            yield index, part._replace(**slots)
+
+
+def _promising(state: Hypotheses, evidence: Tensor, most: int, singles: int) -> Tensor:
+    """The best few, and the best with one path: further paths and drift can both mimic scatter."""
+    is_single = (state.gains != 0).sum(1) == 1
+    among_singles = ranks(state.owner, evidence.masked_fill(~is_single, -math.inf))
+    return (ranks(state.owner, evidence) < most) | (is_single & (among_singles < singles))
+
+
+def _put(batch: tuple[Tensor, ...], index: Tensor, values: tuple[Tensor, ...]) -> None:
+    for x, new in zip(batch, values, strict=True):
+        x[index] = new
+
+
+class Inference:
+    """For one batch of readings. ``best`` (T,) is each measurement's highest evidence so far."""
+
+    def __init__(self, model: Model, readings: Readings) -> None:
+        self._model, self._readings = model, readings
+        self._best = torch.full_like(readings.scale, -math.inf)
+
+    def _warm_up(self, state: Hypotheses) -> int:
+        return _WARM_UP * bool(state.has_scatter.any())
+
+    def _step(self, state: Hypotheses, is_warm: bool) -> tuple[Outcome, Hypotheses]:
+        indices, parts = zip(*blocks(self._model, state), strict=True)
+        damping = _LATER_DAMPING if is_warm and self._warm_up(state) else _DAMPING
+        steps = [
+            Linearisation(self._model, x, self._readings).step(is_warm, damping) for x in parts
+        ]
+        width = state.gains.shape[1]
+        if len(parts) == 1 and parts[0].gains.shape[1] == width:
+            return steps[0]
+        order = torch.cat(indices).argsort()
+        outcomes, states = zip(*steps, strict=True)
+        return taken(joined(outcomes, width), order), taken(joined(states, width), order)
+
+    def _run(self, state: Hypotheses, most: int, first: int = 0) -> tuple[Hypotheses, Outcome]:
+        """``active`` indexes those still stepped, ``current`` is their next state, and ``last``
+        their evidence before it.
+        """
+        state, warm_up = Hypotheses(*(x.clone() for x in state)), self._warm_up(state)
+        outcome, current = self._step(state, False)
+        active = outcome.evidence.isfinite().nonzero()[:, 0]
+        current, last = taken(current, active), outcome.evidence[active]
+        for step in range(first + 1, _PHASE_STEPS if warm_up else _STEPS):
+            if not len(active):
+                break
+            new, following = self._step(current, step >= warm_up)
+            evidence, is_valid = new.evidence, new.evidence.isfinite()
+            if not warm_up:
+                # A step that diverges, as one of the floor can, must not undo a good fit.
+                is_valid &= evidence > last - _BEHIND
+            elif step > warm_up:
+                # While the phases oscillate so does the evidence; the lower of two steps counts.
+                new = new._replace(evidence=evidence.minimum(last))
+            _put(state, active[is_valid], taken(current, is_valid))
+            _put(outcome, active[is_valid], taken(new, is_valid))
+            best = self._best.scatter_reduce(0, state.owner, outcome.evidence, "amax")
+            # Scatter alone starts from random phases, so it is not judged during the warm-up.
+            is_warming = ~current.gains.any(1) & (step < warm_up)
+            goes_on = is_valid & (is_warming | self._may_win(current, evidence, last, best, most))
+            active, current, last = active[goes_on], taken(following, goes_on), evidence[goes_on]
+        self._best = self._best.scatter_reduce(0, state.owner, outcome.evidence, "amax")
+        return state, outcome
+
+    def _may_win(
+        self, state: Hypotheses, now: Tensor, last: Tensor, best: Tensor, most: int
+    ) -> Tensor:
+        """Which have an evidence that still moves, and that extrapolates to near the ``best``."""
+        change = (now - last).abs()
+        hope = (now + _LOOK_AHEAD * change).nan_to_num(-math.inf)
+        moves = change > max(_SETTLED, _SETTLED_PER_ROW * len(self._model.scatter.F))
+        return moves & (hope > best[state.owner] - _BEHIND) & _promising(state, hope, most, 1)
+
+    def _started(self, starts: Starts, shares: tuple[float, ...]) -> Hypotheses:
+        """Hypotheses that share out the starts' residual: to four variances, and to noise."""
+        model, field = self._model, starts.field(self._model)
+        count = (~starts.y.isnan()).sum(1).clamp(min=1)
+        unknowns = (starts.gains != 0).sum(1) * (2 + model.waves.dims) + 1
+        residual = starts.residual(model).nansum(1) / (count - unknowns).clamp(min=count / 4)
+        residual = residual.where(starts.gains.any(1), diffuse_power(starts.y))
+        residual = residual.clamp(min=LEAST_NOISE)
+        noise = (shares[-1] * residual).minimum(model.most_noise(self._readings)[starts.owner])
+        variances = residual[:, None] * residual.new_tensor([*shares[:-1], _DRIFT])
+        spread = residual * ((unknowns / count).clamp(max=1) + 1 - shares[-1]) / 2
+        spread = spread[:, None].expand(field.shape)
+        # At a field of zero the likelihood has no slope, so that gets random phases.
+        turns = torch.rand(field.shape[1], generator=stream(0, "phases")).to(field.real)
+        mean = field.where(field.any(1, keepdim=True), 0.3 * phasor(2 * math.pi * turns))
+        anchors = model.centre.where(model.is_narrow, starts.places)
+        return Hypotheses(
+            *starts[:4], anchors, variances, noise, starts.floor, field, mean, spread, spread
+        )
+
+    def continued(self, state: Hypotheses) -> list[tuple[Hypotheses, Outcome]]:
+        """Hypotheses that have been fitted before; those without scatter, and those with it."""
+        kinds = (taken(state, x) for x in (~state.has_scatter, state.has_scatter))
+        return [self._run(x, _CLEAN, _SPARED) for x in kinds if len(x.owner)]
+
+    def fitted(self, starts: Starts, empty: Starts) -> tuple[Hypotheses, Outcome]:
+        """The clean hypotheses, those with paths and scatter, and those with scatter alone."""
+        clean, outcome = self._run(self._started(starts, (0, 0, 0, 0, 1)), _CLEAN)
+        if not self._model.fits_scatter:
+            return clean, outcome
+        most = _SCATTERED if len(self._model.scatter.F) <= _FEW_ROWS else 1
+        chosen = _promising(clean, outcome.evidence, most, most) | starts.is_alias
+        # The clean fit has already set outliers aside, and moved the paths accordingly.
+        y = self._readings.y[clean.owner].masked_fill(outcome.inlier < 0.5, math.nan)
+        refined = taken(Starts(*clean[:4], clean.floor, y, starts.is_best, starts.is_alias), chosen)
+        state = self._started(refined, _WITH_PATHS)._replace(anchors=clean.anchors[chosen])
+        state = joined([state, self._started(empty, _WITHOUT_PATHS)])
+        scattered, more = self._run(state, 2 * most - 1)
+        return joined([clean, scattered]), joined([outcome, more])

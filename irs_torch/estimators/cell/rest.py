@@ -1,0 +1,80 @@
+"""What a product leaves of each user's readings, fitted as a white channel in noise.
+
+A true product leaves noise alone. So this shows outliers, the error of a known hop, and users who
+may not pass through the hop at all.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from irs_torch.estimators.coherent import faults
+from irs_torch.estimators.coherent.gaussian import Gaussian
+from irs_torch.estimators.coherent.paths import Pilots
+from irs_torch.estimators.interface import Knowledge
+from irs_torch.estimators.rows import by_pilots
+from irs_torch.model.propagation.link import Link
+from irs_torch.model.tensors import filled, power
+
+# The standard deviations from which readings count as coming from a few directions.
+_DEVIATIONS = 6.0
+
+
+class White(NamedTuple):
+    """For each user: the channel on the likeliest rung, and its expected error energy; that error
+    over all rungs; the log odds against noise alone; and the outliers.
+    """
+
+    channel: Tensor
+    variance: Tensor
+    expected: Tensor
+    log_odds: Tensor
+    outliers: Tensor
+
+
+def white_channels(known: Knowledge, y: Tensor) -> White:
+    """From readings (users, antennas, pilots)."""
+    parts, rows, order = [], Link(("snapshots",), y.shape[1:2]), []
+    for users, is_kept in by_pilots(y):
+        own, pilots = y[users][..., is_kept], replace(known, W=known.W[:, is_kept])
+        fit, scale = Pilots(pilots.with_physics(link=rows), True).fit(
+            own.where(own.isnan().all(2, True), filled(own))
+        )
+        found = Gaussian(fit, fit.empty().mapped(lambda x: x[:, 0]))
+        logs, noises, modes = found.solved.log_joint, found.solved.noises, fit.atoms.modes
+        # A level's expected error is at most its own power.
+        beyond = (
+            logs.softmax(1) * (noises * modes.ratios - found.level[:, None]).clamp(min=0)
+        ).sum(1)
+        variance, unit = found.variance() * scale**2, scale.clamp(min=1e-150)[:, None, None]
+        outliers = torch.zeros_like(y[users].real).bool()
+        outliers[..., is_kept] = faults.checked(
+            found, known.receiver, filled(own) / unit, own.isnan(), scale[:0]
+        ).outliers
+        odds = (logs.logsumexp(1) - logs[:, 0] + modes.log_prior[0]) * (scale > 0)
+        parts.append(
+            (
+                found.mean * unit,
+                variance,
+                variance + beyond * scale**2 * found.mean[0].numel(),
+                odds,
+                outliers,
+            )
+        )
+        order.append(users)
+    return White(*(torch.cat(x)[torch.cat(order).argsort()] for x in zip(*parts, strict=True)))
+
+
+def is_directed(known: Knowledge, residual: Tensor) -> Tensor:
+    """Whether (T,) residuals (T, antennas, pilots) lie in a few directions, and are not white.
+
+    It is John's test of sphericity, on q = tr S^2 / (tr S)^2 for S = R^H R.
+    """
+    m, n = residual.shape[1], known.receiver.free(residual.shape[2])
+    wide = known.receiver.project(filled(residual))
+    wide = wide if m <= n else wide.mT
+    q = power(wide @ wide.mH).sum((1, 2)) / power(wide).sum((1, 2)).square()
+    variance = 2 * (m * m - 1) * (n * n - 1) / ((m * n + 1) ** 2 * (m * n + 2) * (m * n + 3))
+    return q - (m + n) / (m * n + 1) > _DEVIATIONS * variance**0.5 + 1e-9

@@ -1,0 +1,130 @@
+"""What may spoil complex readings: outliers, and a meter's slow drift.
+
+Each is a hypothesis with prior odds, and is weighed against what the other readings predict. The
+noise is left free in both, since a fit that has not met them takes them for noise. A sound reading
+that is set aside can cost tens of dB, so a fault counts only once its absence has no weight left.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from irs_torch.estimators.coherent.gaussian import Gaussian
+from irs_torch.estimators.search import NEGLIGIBLE
+from irs_torch.model.tensors import power
+from irs_torch.receivers.interface import Receiver
+from irs_torch.receivers.likelihood import MOST_DRIFT, OUTLIER, drifts, log_broad
+
+# The prior odds of drift, whose power is uniform over so many steps of 6 dB below its limit.
+_DRIFTING, _DRIFT_RUNGS = 0.1, 8
+
+
+class Checked(NamedTuple):
+    """``errors`` (B, rows, pilots) are the readings less what the others predict of them, with
+    these ``variances``. ``drift`` (B, pilots) is the meter's gain less 1, or all zeros if it is
+    more likely steady; ``log_prior`` (B,) is what that and the ``outliers`` add to the evidence.
+    """
+
+    errors: Tensor
+    variances: Tensor
+    outliers: Tensor
+    drift: Tensor
+    log_prior: Tensor
+
+
+def solved(found: Gaussian, receiver: Receiver, x: Tensor) -> Tensor:
+    """Fields (B, count, pilots) of single rows, times the readings' precision and the noise."""
+    x, (left, right) = receiver.project(x), found.leverage
+    return found.without_scatter(x) - (x @ left.mH) @ right
+
+
+def _spoilt(squares: Tensor, odds: Tensor, sizes: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
+    """Which units (B, n) of ``sizes`` readings each are outliers, and the log odds (B, 1) of that.
+    They are the likeliest set of the worst.
+
+    ``squares`` are their standardised errors, and ``odds`` their log density as outliers, times
+    the errors' variances. One outlier would hide the next if each were weighed alone.
+    """
+    worst = (squares / sizes.clamp(min=1)).topk(max(1, squares.shape[1] // 4)).indices
+    taken, gone, prior = (x.gather(1, worst).cumsum(1) for x in (squares, sizes, odds))
+    total, count = squares.sum(1, keepdim=True), count[:, None]
+    left = count - gone
+    noise = (total - taken).clamp(min=1e-12 * total) / left
+    gain = count * ((total / count).log() + 1) - left * (noise.log() + 1) + prior
+    # The noise is less sure once they are gone.
+    gain = (gain + (count / left).log() / 2).where(left >= count / 2, -math.inf)
+    gain, last = gain.nan_to_num(-1, -1).max(1, keepdim=True)
+    is_out = (torch.arange(worst.shape[1]).to(worst) <= last) & (gain > NEGLIGIBLE)
+    return torch.zeros_like(squares).bool().scatter(1, worst, is_out), gain
+
+
+def _drift(
+    found: Gaussian, receiver: Receiver, field: Tensor, z: Tensor, cosines: Tensor
+) -> tuple[Tensor, Tensor]:
+    """From the fitted field and the varying readings (B, 1, pilots)."""
+    shapes, count = field * cosines, found.fit.count[found.beam.owner][:, None]
+    values, vectors = torch.linalg.eigh(shapes.conj() @ solved(found, receiver, shapes).mT)
+    white = found.left(z)
+    along = (vectors.mH @ shapes.conj() @ white.mT).mT
+    powers = (
+        MOST_DRIFT**2
+        * 4.0 ** -torch.arange(_DRIFT_RUNGS).to(values)
+        / cosines.square().mean(1).sum()
+    )
+    ratios = powers[:, None] / found.noise[:, None, None]
+    spread = ratios * values.clamp(min=0)[:, None]
+    misfit = (found.left(z, paths_only=True).conj() * white).sum(2).real
+    share = (power(along) * ratios / (1 + spread)).sum(2) / misfit
+    occam = spread.log1p().sum(2) - math.log(_DRIFTING / _DRIFT_RUNGS)
+    odds = (-count * (-share.clamp(max=1 - 1e-9)).log1p() - occam).nan_to_num(-math.inf)
+    weights = (odds.softmax(1)[..., None] * along * ratios / (1 + spread)).sum(1, keepdim=True)
+    drift = (weights @ vectors.mT @ cosines.to(weights))[:, 0]
+    drifts = odds.logsumexp(1) > NEGLIGIBLE
+    return drift.where(drifts[:, None], 0), -(odds.softmax(1) * occam).sum(1).where(drifts, 0)
+
+
+def checked(
+    found: Gaussian, receiver: Receiver, y: Tensor, is_lost: Tensor, time: Tensor
+) -> Checked:
+    """For readings y (B, rows, pilots) that vary with a power of 1, taken at a ``time`` in [0, 1].
+
+    A single reading may be an outlier, and so may one pilot in all rows.
+    """
+    z, (left, right) = receiver.project(y), found.leverage
+    atoms = found.atoms
+    is_read = (~is_lost).double()
+    white = found.left(z) * is_read.amax(2, True)
+    precision = receiver.free(y.shape[2]) / y.shape[2] - found.shown @ power(atoms.modes.basis).T
+    precision = (precision - (left.conj() * right).sum(1).real).clamp(min=1e-12)[:, None]
+    errors = white / precision
+    # Rounding is no outlier.
+    squares = (power(errors) * precision + found.fit.floor[found.beam.owner, None, None]) * is_read
+    broad = log_broad(z)
+    odds, rare = (broad + (math.pi / precision).log()) * is_read, math.log(OUTLIER)
+    flat, numbers = (
+        (squares.flatten(1), odds.flatten(1) + rare, is_read.flatten(1)),
+        is_read.sum((1, 2)),
+    )
+    single, gain = _spoilt(*flat, numbers)
+    whole, more = _spoilt(squares.sum(1), odds.sum(1) + rare, is_read.sum(1), numbers)
+    outliers = single.view(y.shape).where((gain >= more)[..., None], whole[:, None])
+    outliers &= ~is_lost
+    drift, log_prior = 0 * y[:, 0], ((broad + rare) * outliers).sum((1, 2))
+    if y.shape[1] == 1 and len(cosines := drifts(time)):
+        drift, occam = _drift(found, receiver, y - errors, z, cosines)
+        is_whole = ~outliers.any((1, 2))
+        drift, log_prior = drift * is_whole[:, None], log_prior + occam * is_whole
+    return Checked(errors, found.noise[:, None, None] / precision, outliers, drift, log_prior)
+
+
+def refilled(found: Gaussian, receiver: Receiver, y: Tensor, is_lost: Tensor) -> Tensor:
+    """One measurement (1, rows, pilots), with the lost readings as its others predict them."""
+    modes, pilots = found.atoms.modes, y.shape[2]
+    is_slot, index = is_lost[0].double().topk(int(is_lost.sum(2).max()))
+    basis, pairs = modes.basis[index], is_slot[..., None] * is_slot[:, None]
+    taken = receiver.direct / pilots + (basis * found.shown) @ basis.mH
+    block = (1 + 1e-12) * torch.eye(index.shape[1]).to(y) - taken * pairs
+    pull = found.left(receiver.project(y))[0].gather(1, index) * is_slot
+    return y.scatter_add(2, index[None], -torch.linalg.solve(block.mT, pull)[None])

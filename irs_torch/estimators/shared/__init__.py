@@ -1,1 +1,0 @@
-"""Complex readings over a link: ``paths`` fits rows jointly by ``search``; ``rows``, each alone."""
