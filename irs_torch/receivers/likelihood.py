@@ -1,4 +1,4 @@
-"""The law of a reading given its field z, as a posterior uses it (docs/reference/posterior.md).
+"""The law of a reading given its field z, as a posterior uses it (docs/reference/amplitudes.md).
 
 All the other readings give a Gaussian belief about z: its cavity (Minka, UAI 2001). Against that,
 each reading is replaced by a linear Gaussian observation of z; a complex reading is one already.
@@ -23,6 +23,8 @@ _FOR_PATHS, _PER_COSINE, _COSINES = 8, 6, 32
 LEAST_WEIGHT = 1e-8
 # The least share of the variation of an array that is worth a stream.
 _LEAST_SHARE = 0.02
+# The rounds of EM for lost points.
+_FILLS = 4
 
 
 class Cavity(NamedTuple):
@@ -114,9 +116,13 @@ class Likelihood:
         is_used = y.isnan().double().mean(0) < 0.5
         whole = y.nan_to_num(0) * is_used
         varying = (y - whole.sum(0) / (~y.isnan()).sum(0)).nan_to_num(0) * is_used
-        _, sizes, basis = torch.linalg.svd(whole, full_matrices=False)
-        count = int((sizes.square() > _LEAST_SHARE * power(varying).sum()).sum())
-        weights = basis[: min(most, max(1, count))].conj() * is_used
+        is_hole = y.isnan() & is_used
+        # Lost points are filled in by EM; as zeros they would shrink their rows.
+        for _ in range(1 + _FILLS * bool(is_hole.any())):
+            _, sizes, basis = torch.linalg.svd(whole, full_matrices=False)
+            count = int((sizes.square() > _LEAST_SHARE * power(varying).sum()).sum())
+            weights = basis[: min(most, max(1, count))].conj() * is_used
+            whole = (whole @ weights.T @ weights.conj()).where(is_hole, whole)
         weights = weights[power(varying @ weights.T).sum(0).argsort(descending=True)]
         return Mixes(weights, weights.mH.resolve_conj())
 

@@ -73,7 +73,7 @@ def test_the_best_setting_is_that_of_an_exhaustive_search(states, generator):
     h = torch.randn(2, 20, 13, dtype=torch.complex128, generator=generator)
     h, direct = h[..., 1:], h[..., 0]
     hardware = Hardware(1, states and States.of(states), Groups.of(NUMBERS, Surface(3, 4)))
-    chosen = best_setting(h[:, None], direct[:, None], hardware)
+    chosen = best_setting(h.reshape(40, 1, 12), direct.reshape(40, 1), hardware).view(h.shape)
     best = strongest(h, direct, states) if states else direct.abs() + (h @ MEMBERS).abs().sum(-1)
     share = (direct + (chosen * h).sum(-1)).abs() / best
     assert obeys(chosen.flatten(0, 1).mH, states)

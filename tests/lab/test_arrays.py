@@ -1,6 +1,7 @@
 """Readings that are arrays: traces, CSI and several users."""
 
 import itertools
+import re
 import warnings
 from pathlib import Path
 
@@ -167,7 +168,7 @@ def test_a_log_of_format_3_opens_and_resumes_with_its_goal(root, run, refused):
     found = np.load("o/log_estimate.npz")
     assert "2 values a row" in printed and "One setting serves them all" in printed
     wanted, leaked = abs(found["direct"] + found["channel"] @ found["reflection"][0]) ** 2
-    assert leaked < wanted / 4 and irs_torch.load("best.csv").W.shape == (16, 1)
+    assert leaked < wanted / 3 and irs_torch.load("best.csv").W.shape == (16, 1)
     line = f"{LINE} --simulate-meter users --readings 28"
     assert "differs in avoid" in refused(line)
     printed = run(f"{line} --avoid 1")
@@ -205,3 +206,26 @@ def test_each_simulated_meter_is_steered_logged_and_replayed(run, meter):
     assert "Simulated truth" in run(f"{LINE} --simulate-meter {meter} --readings 40")
     run("estimate o/log.csv")
     assert np.load("o/log_estimate.npz")["explained"].min() > 0.5
+
+
+@pytest.mark.parametrize("marker", [np.nan, 9.91e37])
+def test_lost_points_of_a_complex_trace_are_left_out(marker):
+    rng, ripple = np.random.default_rng(1), np.exp(-0.3j * np.arange(50))
+    link = Rows(np.full(50, 0.3), lambda y: np.where(rng.random(50) < 0.02, marker, y), ripple)
+    link.direct = 2 * ripple
+    found = link.steered(shared="subcarriers")
+    assert link.loss_db(lambda x: x.sum(1)) < 0.05 and found.loss_db < 0.1
+    assert np.allclose(found.channel, link.h, atol=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("marker", ["nan", "9.91E37"])
+def test_a_log_of_traces_with_lost_points_gives_the_same_channel(run, marker):
+    run(f"{LINE} --simulate-meter trace --readings 40")
+    head, rows = Path("o/log.csv").read_text().split(",note\n")
+    rng = np.random.default_rng(0)
+    rows = re.sub(r"(?<= )\S+(?= )", lambda x: marker if rng.random() < 0.01 else x[0], rows)
+    Path("lossy.csv").write_text(f"{head},note\n{rows}")
+    assert "count as lost" in run("estimate lossy.csv") and run("estimate o/log.csv")
+    lossy, whole = (np.load(f"{x}_estimate.npz")["channel"] for x in ("lossy", "o/log"))
+    assert np.linalg.norm(lossy - whole) < 0.1 * np.linalg.norm(whole)

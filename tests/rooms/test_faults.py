@@ -131,7 +131,7 @@ def test_the_peak_of_a_beam_sweep_is_no_outlier():
 def test_a_mirror_image_is_served_and_counted_where_it_needs_another_setting():
     generator = torch.Generator().manual_seed(0)
     W = torch.randn(32, 32, generator=generator).sign().double()
-    truth = irs_torch.sample_channels(32, 30, paths=1, generator=generator)
+    truth = irs_torch.sample_channels(32, 120, paths=1, generator=generator)
     found = estimate(
         irs_torch.observe(W, truth, snr_db=20, generator=generator), W, receiver="power"
     )

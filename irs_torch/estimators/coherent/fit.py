@@ -158,8 +158,12 @@ class PathFit:
 
     def factors(self, beam: Beam, whiten: Tensor, theta: Tensor, slopes: bool = True) -> Factors:
         """Of a flat batch at ``theta``, with each mode times ``whiten`` (B, modes)."""
-        found = self.atoms.seen.factors(theta, slopes=slopes, valid=self.valid[beam.owner])
         is_used = (beam.strengths > 0).repeat_interleave(1 + slopes * theta.shape[2], 1)
+        if not is_used.any():
+            none = self.t.new_zeros(len(theta), 1, is_used.shape[1], 1)
+            outer = none.expand(-1, self.t.shape[1], -1, self.t.shape[3])
+            return Factors(outer, none * whiten[:, None, None])
+        found = self.atoms.seen.factors(theta, slopes=slopes, valid=self.valid[beam.owner])
         if (self.is_clean or not self.atoms.modes.shape) and is_used.all():
             return found
         return Factors(found.outer, found.inner * (is_used[..., None] * whiten[:, None])[:, None])

@@ -75,7 +75,10 @@ def by_bins(fit: PathFit, solved: Weighed, bins: Bins) -> tuple[Tensor, Tensor, 
         others = (shares.sum((1, 3), keepdim=True) - shares).clamp(min=0)
         prior = ((others + modes.log_prior.exp()) / every.shape[1]).log()
     entropy = (shares * logs - shares.xlogy(shares)).flatten(1).sum(1)
-    return solved.offset + density + entropy, noise, shares
+    # The bins were aimed by these readings, so the fullest pays for its angles as a path does.
+    fullest = (shares @ modes.ratios).flatten(1).amax(1) * snapshots * modes.values.sum()
+    aimed = (fullest[:, None] * fullest.new_tensor(fit.atoms.link.angle_sizes) ** 2).log1p().sum(1)
+    return solved.offset + density + entropy - aimed / 2, noise, shares
 
 
 class Gaussian:

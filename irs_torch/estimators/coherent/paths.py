@@ -32,6 +32,9 @@ _GROWTH, _PURSUED, _WIDEST = 10, 16, 2**15
 _RARE = 1e-3
 # The most rounds in which the noise, and with it the gains' ridge, settles.
 _POLISH = 8
+# Gains have the prior of a pattern that reads at least this share of its energy. Under one that is
+# deaf to the whole range, noise would otherwise pass for a huge path.
+_DEAF = 1e-3
 # A stated noise is ruled out if the fitted one differs by this factor.
 _TOLERANCE = 4.0
 
@@ -60,7 +63,8 @@ class Pilots:
         count = (rows * known.receiver.free(y.shape[2]) - lost).clamp(min=1)
         stated = (known.noise / scale**2).clamp(max=1e20) if known.noise else None
         valid = is_read.unflatten(1, known.link.shape).any(1).to(scale)
-        t, energy = self.atoms.seen.arranged(z @ self.atoms.modes.basis), self.atoms.dictionary.mean
+        t = self.atoms.seen.arranged(z @ self.atoms.modes.basis)
+        energy = max(self.atoms.dictionary.mean, _DEAF * float(power(known.W).sum()))
         return PathProblem(self.atoms, t, valid, rows, count, total, stated, energy), scale
 
 

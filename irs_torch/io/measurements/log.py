@@ -44,15 +44,13 @@ _ARRAY_FILES = (".pt", ".pth", ".npy", ".npz", ".mat", ".h5")
 class Log:
     """``pattern.W`` is (elements, rows) and ``y`` is (rows,), in the order of time.
 
-    A lost power reading is NaN. ``units`` are the file's own, or else those that were given.
-    ``rows`` numbers the rows that are kept, from 0.
+    A lost reading is NaN. ``units`` are the file's own, or else those that were given.
     """
 
     pattern: Pattern
     y: np.ndarray
     units: str | None
     receiver: str
-    rows: np.ndarray
 
 
 def _check_size(sheet: Sheet, elements: int) -> None:
@@ -214,7 +212,7 @@ def read_log(
     With ``sizes``, each row's values are an array of that shape, and y is (*sizes, rows).
 
     Without a ``receiver``, real readings are a power receiver's and complex ones a coherent
-    receiver's. That one takes no gaps, so the rows of its lost readings are left out.
+    receiver's.
     """
     table = source if isinstance(source, Table) else log_table(source)
     states = None if states is None else as_states(states)
@@ -250,12 +248,12 @@ def log_of(
         if sizes
         else averaged(path, block.data, block.unit, request)
     )
-    if (lost := np.isnan(y).reshape(-1, y.shape[-1]).all(0)).all():
+    if np.isnan(y).all():
         raise InputError(f"{path} holds no reading in {_titles(readings)}; check --columns")
     units = units_of(y, block.unit) or units
     report(
         path,
-        f"a log of {len(lost)} rows"
+        f"a log of {y.shape[-1]} rows"
         + ", put in the order of their times" * (lines != sorted(lines)),
         f"settings in {_titles(settings)}",
         how,
@@ -265,7 +263,4 @@ def log_of(
         f"{'x'.join(map(str, y.shape[:-1]))} values a row" * bool(sizes),
         *in_words(y, units),
     )
-    rows = np.flatnonzero(~lost | (receiver == "power"))
-    if len(rows) < len(lost):
-        pattern, y = replace(pattern, W=pattern.W[:, torch.from_numpy(rows)]), y[..., rows]
-    return Log(pattern, y, units, receiver, rows)
+    return Log(pattern, y, units, receiver)

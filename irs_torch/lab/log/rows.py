@@ -190,9 +190,7 @@ class LogFile:
         titles = [column_name(x.title) for x in readings.columns]
         stages = readings.cells[titles.index("stage")] if "stage" in titles else [""] * most
         played = log.pattern.reflection.T.to(world.device)
-        for at, setting, value in zip(
-            log.rows.tolist(), played, np.moveaxis(log.y, -1, 0), strict=True
-        ):
+        for at, (setting, value) in enumerate(zip(played, np.moveaxis(log.y, -1, 0), strict=True)):
             bench.rows.append(bench.row(first + at, setting, value, stages[at].lower()))
         theirs, ours = settings.cells[settings.taken[0][0]][at], self._setting(setting)
         if not (items(theirs) and items(ours)) and theirs.lower().lstrip("'") != ours.lower():

@@ -93,19 +93,17 @@ def best_setting(
         return (shares * level).sum(-1).log(), shares * field.conj()
 
     value, slope = reached(settings)
+    new = value
+    # In dB a round may overshoot, and the next recover, so the best so far is kept apart.
     for _ in range(_ROUNDS * (channel.shape[1] > 1 or bool(hardware.states))):
-        trial = aligned(slope @ channel, controls)
+        trial, last = aligned(slope @ channel, controls), new
         if not (hardware.states or in_db):
             # Those rounds are slow to find the common phase where the direct paths are weak.
             trial = trial * unit(trial @ ((shares * direct.conj()[:, None]) @ channel).mT).conj()
-        new, pull = reached(trial)
-        if not (rises := new > value + _NEGLIGIBLE).any():
+        new, slope = reached(trial)
+        settings, value = trial.where((new > value)[..., None], settings), value.fmax(new)
+        if not ((new - last).abs() > _NEGLIGIBLE).any():
             break
-        settings, slope = (
-            trial.where(rises[..., None], settings),
-            pull.where(rises[..., None], slope),
-        )
-        value = new.where(rises, value)
     if hardware.groups and hardware.states and weights is None:
         # Those rounds linearise the power, and drop the quadratic term, which is large for a group.
         given = (
