@@ -17,6 +17,7 @@ from irs_torch.model.propagation.link import NO_LINK, Link
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import digest
 from irs_torch.priors.interface import Belief
+from irs_torch.priors.mixture import MixtureModel
 from irs_torch.receivers.interface import Receiver
 from irs_torch.scenario.goals import Gain
 from irs_torch.scenario.physics import Draws, Physics
@@ -54,7 +55,7 @@ class Knowledge:
     def _key(self) -> Hashable:
         belief = self.belief
         arrays = digest(self.W, self.physics.calibration)
-        prior = (belief.waves.key(), belief.paths, belief.site_model, belief.learn)
+        prior = (belief.waves.key(), belief.paths, belief.learn)
         hops = (belief.bs_paths, belief.hop, belief.scatter)
         rest = (
             self.receiver,
@@ -91,6 +92,14 @@ class Knowledge:
     @property
     def goal(self) -> Gain:
         return Gain(self.physics)
+
+    def learned(self) -> tuple[MixtureModel, float]:
+        """The learned prior and the noise variance, or a refusal."""
+        if not (model := self.belief.mixture):
+            raise InputError("this estimator needs a site or example channels; give either")
+        if self.noise is None:
+            raise InputError("this estimator needs the noise level; give snr_db")
+        return model, self.noise
 
     def with_physics(self, **changes: Any) -> "Knowledge":
         return replace(self, physics=replace(self.physics, **changes))

@@ -92,9 +92,9 @@ def _paths(kind: type[CoherentLoss | PowerLoss], world: Scenario, tuning: Tuning
 
 
 def _site(world: Scenario, tuning: Tuning) -> Loss:
-    model = world.belief.site_model
-    assert model is not None
-    loss = SiteLoss(model, world.snr_db, tuning.zone_weight, world.device, world.receiver)
+    learned = world.prior.learned()
+    assert learned
+    loss = SiteLoss(learned, world.snr_db, tuning.zone_weight, world.device, world.receiver)
     return lambda W: loss(world.physics.calibrated(W))
 
 

@@ -66,7 +66,7 @@ class ExamplePrior(Prior):
     def mixture(self) -> MixtureModel:
         return self._learned.model
 
-    def belief(self, snr_db: float) -> Belief:
+    def belief(self) -> Belief:
         return Belief(self.waves, learn=self.mixture)
 
     def draw(self, counts: list[int], generator: torch.Generator | None) -> Iterator[Channels]:

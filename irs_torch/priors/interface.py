@@ -21,7 +21,6 @@ from irs_torch.model.surface import Surface
 from irs_torch.priors.link_draws import spread_paths
 from irs_torch.priors.mixture import MixtureModel
 from irs_torch.priors.mixture_fit import Learned
-from irs_torch.priors.site_model import SiteModel
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,6 @@ class Belief:
 
     waves: Waves
     paths: int | None = None
-    site_model: SiteModel | None = None
     # Learning takes seconds, so it waits until the mixture is asked for.
     learn: Callable[[], MixtureModel | None] | None = None
     bs_paths: int | None = None
@@ -48,11 +46,11 @@ class Belief:
     @property
     def diffuse(self) -> bool:
         """Whether channels have a tail of weak paths that no search can fit."""
-        return bool(self.site_model or self.learn)
+        return bool(self.learn)
 
     def covariance(self) -> Tensor:
         """E h h^H, (elements, elements); in the near field, at a typical distance."""
-        if model := self.site_model or self.mixture:
+        if model := self.mixture:
             C = model.covariance()
         else:
             C = (self.paths or 1) * self.waves.sector.covariance(self.waves.surface)
@@ -61,7 +59,7 @@ class Belief:
 
     def density(self) -> Callable[[Tensor], Tensor] | None:
         """How much a design should attend to each angle; None for all alike."""
-        if (model := self.site_model or self.mixture) is None:
+        if (model := self.mixture) is None:
             return None
         # A weak path costs as much error as a strong one, so follow amplitude, not power.
         surface = self.waves.surface
@@ -129,7 +127,7 @@ class Prior(ABC):
         for drawn in self.draw(counts, generator):
             yield spread_paths(drawn, self.waves, link, generator) if link else drawn
 
-    def belief(self, snr_db: float) -> Belief:
+    def belief(self) -> Belief:
         """What can be learned without seeing the channels that ``draw`` gives."""
         return Belief(self.waves, self.paths)
 

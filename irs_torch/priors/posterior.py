@@ -131,9 +131,9 @@ class ConditionedMixture:
     ) -> None:
         self.parts, self._centres = parts, centres
         self.lattice = Lattice(model.surface)
-        self._free = free
+        self.free = free
         self._model = model
-        self._V, pilots = V, V.shape[1]
+        self.V, pilots = V, V.shape[1]
         self._atoms = self.lattice.atoms(V.T).T
         S, floor = covariances(parts, self._atoms, V, noise)
         self._seen, self._common = parts.factors @ V, parts.common @ V
@@ -161,7 +161,7 @@ class ConditionedMixture:
         """(T, C), as in ``TopComponents``."""
         size = power(y).sum(-1, keepdim=True).clamp(min=1e-30)
         quadratic, model = self.quadratic(y, size), None if scale_free else self._model
-        return log_density(model, self._offset, quadratic, size, quadratic.new_tensor(self._free))
+        return log_density(model, self._offset, quadratic, size, quadratic.new_tensor(self.free))
 
     def filters(self) -> Tensor:
         """Each component's map (C, pilots, elements) from ``extended`` readings to the channel."""
@@ -222,10 +222,10 @@ class ConditionedMixture:
 
         def covariance(x: Tensor) -> Tensor:
             prior = parts.times(self.lattice, x[:, :, None])[:, :, 0]
-            return prior - self.means(index, (inverse @ (prior @ self._V)[..., None])[..., 0])
+            return prior - self.means(index, (inverse @ (prior @ self.V)[..., None])[..., 0])
 
-        normal = torch.randn(index.shape[1], len(self._V), dtype=COMPLEX, generator=generator)
-        return _root_times(covariance, normal.to(self._V).expand(*index.shape, -1))
+        normal = torch.randn(index.shape[1], len(self.V), dtype=COMPLEX, generator=generator)
+        return _root_times(covariance, normal.to(self.V).expand(*index.shape, -1))
 
     def mean_power(self) -> Tensor:
         """E |V^T h|^2."""

@@ -78,7 +78,7 @@ class ProductPrior(SectorPrior):
     ) -> Iterator[Channels]:
         return (self._product(own, link, generator) for own in self.draw(counts, generator))
 
-    def belief(self, snr_db: float) -> Belief:
+    def belief(self) -> Belief:
         bs_paths = None if self.hop else self.bs_paths
         return Belief(self.waves, self.paths, bs_paths=bs_paths, hop=self.hop)
 

@@ -14,10 +14,9 @@ from irs_torch.model.signal import Channels
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import power
 from irs_torch.priors.examples import ExamplePrior
-from irs_torch.priors.interface import Belief, Rays
+from irs_torch.priors.interface import Rays
 from irs_torch.priors.library import Library, SiteLibrary
 from irs_torch.priors.link_draws import site_rows
-from irs_torch.priors.site_fit import fit_site
 from irs_torch.priors.site_paths import BASE_STATION, Site
 
 
@@ -52,9 +51,6 @@ class SitePrior(ExamplePrior):
         order = torch.randperm(len(self.drawn.users), generator=generator)
         for turns in torch.arange(sum(counts)).split(counts):
             yield site_rows(self.drawn, self.surface, order[turns % len(order)], link, generator)
-
-    def belief(self, snr_db: float) -> Belief:
-        return Belief(self.waves, None, fit_site(self.known, self.surface, snr_db), self.mixture)
 
     @cached_property
     def _split(self) -> "SitePrior":

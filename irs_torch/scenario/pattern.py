@@ -15,7 +15,6 @@ from irs_torch.model.sector import Sector
 from irs_torch.model.surface import Surface, surface_for
 from irs_torch.model.tensors import REAL, as_pattern, power
 from irs_torch.priors.mixture import MixtureModel
-from irs_torch.priors.site_model import SiteModel
 from irs_torch.scenario.policy import Policy
 
 
@@ -32,7 +31,6 @@ class Pattern:
     sector: Sector | None = None
     states: States | None = None
     groups: Groups | None = field(default=None, repr=False)
-    site_model: SiteModel | None = field(default=None, repr=False)
     mixture: MixtureModel | None = field(default=None, repr=False)
     policy: Policy | None = field(default=None, repr=False)
     calibration: Tensor | None = field(default=None, repr=False)

@@ -102,7 +102,7 @@ class Scenario:
 
     @cached_property
     def belief(self) -> Belief:
-        return replace(self.prior.belief(self.snr_db), scatter=(self.scatter, self.bs_scatter))
+        return replace(self.prior.belief(), scatter=(self.scatter, self.bs_scatter))
 
     @property
     def report(self) -> Report:

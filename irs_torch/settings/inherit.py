@@ -136,7 +136,7 @@ def _hardware(pattern: Pattern, given: Mapping[str, Any]) -> dict[str, Any]:
 
 def _prior(pattern: Pattern, given: Mapping[str, Any], surface: Surface) -> dict[str, Any]:
     """The angles and distances of both ends, on ``surface``, which may have another spacing."""
-    if (pattern.site_model or pattern.mixture) and surface.spacing != pattern.surface.spacing:
+    if pattern.mixture and surface.spacing != pattern.surface.spacing:
         raise InputError(
             "the pattern's prior was learned at another spacing; give its examples again"
         )

@@ -294,7 +294,7 @@ OPTIONS = {
         "sector wider than 1)",
         metavar="COUNT"),
     "zone_weight": Option("design", float, _real(0, 1),
-        "for the site objective: 0 designs for a plain LMMSE receiver, 1 for known zones", 0.2),
+        "for the site objective: 0 suits a plain LMMSE receiver, 1 a known component", 0.2),
     "init": Option("design", str, _text_or_object,
         f"the start: a pattern file, or one of {', '.join(BASELINES)}", "random",
         metavar="NAME_OR_FILE"),

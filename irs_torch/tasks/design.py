@@ -92,13 +92,13 @@ def describe(settings: Settings, method: str, task: Task | None = None) -> dict[
     # A saved pattern never names code, so a user's own estimator leaves it the default.
     named = settings.estimator if isinstance(settings.estimator, str) else None
     estimator = named or default_estimator(world)
+    is_learned = estimator == "learned" or "site" in world.prior.objectives
     return {
         "surface": world.surface,
         "sector": world.sector,
         "states": world.states,
         "groups": world.groups,
-        "site_model": world.belief.site_model,
-        "mixture": world.prior.saved_mixture() if estimator == "learned" else None,
+        "mixture": world.prior.saved_mixture() if is_learned else None,
         "calibration": world.calibration,
         "wiring": world.wiring,
         "hop": world.belief.hop and world.belief.hop.only(),

@@ -67,7 +67,7 @@ def knowledge_of(
         belief = replace(belief, learn=world.prior.saved_mixture)
     else:
         learn = pattern.mixture.itself if pattern.mixture else None
-        belief = replace(belief, site_model=pattern.site_model, learn=learn)
+        belief = replace(belief, learn=learn)
         # A pattern holds "ml" also where that was only the default of its day.
         is_named = pattern.estimator != "ml" or pattern.settings.get("estimator") == "ml"
         suits = pattern.estimator in estimators.suiting(world.receiver) and not belief.hop

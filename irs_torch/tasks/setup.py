@@ -70,7 +70,7 @@ def set_up(
         own = pattern.surface
         if (surface.rows, surface.columns) != (own.rows, own.columns):
             is_narrow = pattern.sector not in (None, sector_for(own)) and angle_range is None
-            if pattern.site_model or pattern.mixture or (is_narrow and surface.dims != own.dims):
+            if pattern.mixture or (is_narrow and surface.dims != own.dims):
                 raise InputError(
                     f"the pattern's prior is for {own} elements, not {surface}; "
                     "drop surface, or pass pattern.W with an angle_range"

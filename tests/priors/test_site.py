@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import partial
 
 import pytest
@@ -5,28 +6,21 @@ import torch
 
 import irs_torch
 from irs_torch import Surface
-from irs_torch.model.tensors import power
-from irs_torch.objectives.site import SiteLoss
-from irs_torch.priors.site_fit import fit_site
-from irs_torch.priors.site_model import SiteModel, lag_sum
+from irs_torch.model.tensors import power, stream
+from irs_torch.objectives.site import ZONES, SiteLoss
+from irs_torch.priors.library import SiteLibrary
+from irs_torch.priors.mixture_fit import learn
 
 SURFACE = Surface(4, 6, (0.5, 0.3))
 
 
-def test_lags_give_the_covariance_and_spectrum_of_explicit_paths(generator):
-    angles, probes = (
-        2 * torch.rand(2, 5, 2, dtype=torch.float64, generator=generator) - 1
-    ).unbind()
-    powers = torch.rand(5, dtype=torch.float64, generator=generator)
-    model = SiteModel(torch.ones(1).double(), lag_sum(SURFACE, angles, powers)[None])
-    u, v = SURFACE.response(angles), SURFACE.response(probes)
-    assert torch.allclose(model.covariance(), (u.T * powers) @ u.conj())
-    assert torch.allclose(model.spectrum(SURFACE, probes), power(v.conj() @ u.T) @ powers)
+def covariance(site, surface):
+    return learn(SiteLibrary(site, surface)).model.covariance()
 
 
 def test_channels_and_model_have_unit_power_per_element(street):
     assert power(street.channels(SURFACE)).mean() == pytest.approx(1)
-    assert fit_site(street, SURFACE, 0).covariance().diagonal().real.mean() == pytest.approx(1)
+    assert covariance(street, SURFACE).diagonal().real.mean() == pytest.approx(1, abs=0.01)
 
 
 def test_split_keeps_users_apart(street):
@@ -40,16 +34,21 @@ def test_split_keeps_users_apart(street):
 
 @pytest.mark.parametrize("weight", [0, 0.7])
 def test_site_loss_matches_the_textbook_lmmse_error(street, weight):
-    model, W = fit_site(street, SURFACE, 3), irs_torch.baseline("random", SURFACE, 5)
+    learned, W = learn(SiteLibrary(street, SURFACE)), irs_torch.baseline("random", SURFACE, 5)
     A = (torch.eye(5).to(W) - 1 / 5) @ W.mH
 
     def error(C):
         gain = C @ A.mH @ torch.linalg.inv(A @ C @ A.mH + 10**-0.3 * torch.eye(5).to(W))
-        return (C - gain @ A @ C).trace().real / SURFACE.elements
+        return torch.stack([(C - gain @ A @ C).trace().real, C.trace().real])
 
-    zoned = sum(w * error(model.covariance(z)) for z, w in enumerate(model.weights))
-    expected = (1 - weight) * error(model.covariance()) + weight * zoned
-    assert SiteLoss(model, 3, weight)(W) == pytest.approx(float(expected), rel=1e-6)
+    def own(index):
+        weights = torch.eye(len(learned.model.weights))[index]
+        return replace(learned.model, weights=weights).covariance()
+
+    zones = zip(*learned.subset(ZONES, stream(0, "zones")), strict=True)
+    zoned = sum(share * error(own(index)) for index, share in zones)
+    left, total = (1 - weight) * error(learned.model.covariance()) + weight * zoned
+    assert SiteLoss(learned, 3, weight)(W) == pytest.approx(float(left / total), rel=1e-4)
 
 
 def test_smoothing_protects_a_model_of_few_users(street):
@@ -62,7 +61,7 @@ def test_smoothing_protects_a_model_of_few_users(street):
         gain = C @ W @ torch.linalg.inv(W.mH @ C @ W + 0.1 * torch.eye(32))
         return power(unseen @ W.conj() @ gain.T - unseen).mean()
 
-    assert error(fit_site(few, surface, 10).covariance()) < error(seen.T @ seen.conj() / 4)
+    assert error(covariance(few, surface)) < error(seen.T @ seen.conj() / 4)
 
 
 @pytest.mark.slow

@@ -95,6 +95,11 @@ def reopened(path):
     pattern = irs_torch.load(path)
     irs_torch.save(pattern, "again.pt")
     again, plain = (torch.load(x, weights_only=True) for x in ("again.pt", path))
+    if plain["site_model"]:
+        # A site's zones become a mixture, unless it has one; tests/io checks that migration.
+        assert again["mixture"] and not again["site_model"]
+        plain = {k: x for k, x in plain.items() if k not in ("site_model", "format_version")}
+        again = {k: again[k] for k in plain}
     assert repr(again) == repr(plain)
     return pattern
 

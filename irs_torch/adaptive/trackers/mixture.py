@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from irs_torch.adaptive.trackers.interface import History, Tracker
-from irs_torch.core.errors import InputError
 from irs_torch.estimators.interface import Fit, Knowledge
 from irs_torch.estimators.learned.mixture import averaged
 from irs_torch.model.propagation.lattice import Lattice
@@ -40,9 +39,7 @@ def _eliminate(S: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _components(known: Knowledge) -> Components:
-    if known.belief.mixture is None or known.noise is None:
-        raise InputError("the learned estimator needs a site or example channels, and snr_db")
-    return known.belief.mixture.components.to(known.W.to(SINGLE))
+    return known.learned()[0].components.to(known.W.to(SINGLE))
 
 
 class MixtureTracker(Tracker):

@@ -124,6 +124,24 @@ def searched(known: Knowledge, own: Gaussian, most: int) -> Beam:
     return joined([pool, own.solved.beam.mapped(lambda x: x[:, None])])
 
 
+def _best_of(pools: list[Beam]) -> list[Beam]:
+    return [x.best().compact().mapped(lambda x: x[:, 0]) for x in pools]
+
+
+def _pruned(known: Knowledge, cell: Alternation, found: Product, count: int) -> Product:
+    """Or a better fit, from the hop's ``count`` strongest paths. Weak ones may only make up for a
+    user's wrong paths, and then neither can be dropped alone.
+    """
+    assert found.base
+    beam, gains = found.base.beam, found.base.solved.point.gains
+    is_kept = beam.strengths >= beam.strengths.topk(count).values[:, -1:]
+    hop = found.base.atoms.whole.synthesise(beam.paths, gains * is_kept[..., None])[0]
+    starts = _best_of([searched(known, x, cell.most[1]) for x in cell.given(hop, 0).users])
+    seeds = beam._replace(strengths=beam.strengths * is_kept).compact()
+    run = cell.stepped(cell.given(hop, 0, starts)._replace(seeds=seeds), 0)
+    return max(found, _annealed(cell, run), key=lambda run: run.bound)
+
+
 def best_product(
     known: Knowledge, cell: Alternation, seen: Directions
 ) -> tuple[Product, list[Beam]]:
@@ -138,9 +156,11 @@ def best_product(
     if users > 1 and found.base and all(map(_is_diffuse, [found.base, *found.users])):
         found = _regauged(cell, found)
     found = _annealed(cell, found)
+    if found.base and 0 < len(seen.angles) < found.base.beam.orders and not _is_diffuse(found.base):
+        found = _pruned(known, cell, found, len(seen.angles))
     for is_last in (users == 1, users == 1, True):
         pools = [searched(known, x, cell.most[1]) for x in found.users]
-        starts = [x.best().compact().mapped(lambda x: x[:, 0]) for x in pools]
+        starts = _best_of(pools)
         gain = sum(
             x.evidence.sum() - y.solved.beam.evidence.sum()
             for x, y in zip(starts, found.users, strict=True)
@@ -149,7 +169,7 @@ def best_product(
             break
         again = [Gaussian(x.fit, start) for x, start in zip(found.users, starts, strict=True)]
         rival = _annealed(cell, found._replace(users=again, bound=found.bound + float(gain)))
-        if rival.bound <= found.bound:
+        if rival.bound < found.bound + 1:
             break
         found = rival
     return found, pools

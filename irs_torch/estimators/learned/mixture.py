@@ -12,7 +12,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from irs_torch.core.errors import InputError
 from irs_torch.estimators.coherent.paths import MaximumLikelihood
 from irs_torch.estimators.coherent.projection import fitted_places
 from irs_torch.estimators.decisions import drawn_directs, scored
@@ -20,7 +19,7 @@ from irs_torch.estimators.dictionary import Dictionary
 from irs_torch.estimators.interface import Fit, Knowledge, Summary
 from irs_torch.estimators.rows import completed, without_rows
 from irs_torch.model.tensors import energy, filled, power, stream
-from irs_torch.priors.posterior import ConditionedMixture, TopComponents
+from irs_torch.priors.posterior import ConditionedMixture
 from irs_torch.scenario.physics import Draws
 from irs_torch.scenario.posterior import DRAWS, spread_evenly
 
@@ -65,33 +64,28 @@ def averaged(known: Knowledge, channels: Tensor, directs: Tensor, log_density: T
     return Fit(channel, direct, places, empty, reflection, empty, 0 * log_nfa, log_nfa)
 
 
+def conditioned(known: Knowledge, noise_share: float = 1.0) -> ConditionedMixture:
+    """The learned prior under this pattern, with this share of the stated noise."""
+    model, noise = known.learned()
+    V = known.receiver.project(known.W.conj())
+    free = known.receiver.free(V.shape[1])
+    return ConditionedMixture(model.components.to(V), model, V, free, noise * noise_share)
+
+
 class Mixture:
-    """The posterior mean when the user is in one of a site's zones, each with its covariance."""
+    """The posterior mean over the learned prior's components alone."""
 
     def __init__(self, known: Knowledge) -> None:
-        if (zones := known.belief.site_model) is None:
-            raise InputError("the mixture estimator needs a site; give a site or a site's pattern")
-        if known.noise is None:
-            raise InputError("this estimator needs the noise level; give snr_db")
-        self.known, model, V = (
-            known,
-            zones.as_mixture(known.surface),
-            known.receiver.project(known.W.conj()),
-        )
-        given = V, known.receiver.free(V.shape[1]), known.noise
-        self._posterior = ConditionedMixture(model.components.to(V), model, *given)
+        self.known, self._posterior = known, conditioned(known)
 
     def __call__(self, y: Tensor) -> Fit:
-        known, posterior, z = (
-            self.known,
-            self._posterior,
-            self.known.receiver.project(filled(y)),
-        )
-        density = posterior.density(z)
-        zones = torch.arange(density.shape[1], device=y.device).expand_as(density)
-        channel = posterior.mean(TopComponents(zones, density, posterior.solved(z, zones)))
+        known, posterior, z = self.known, self._posterior, self.known.receiver.project(filled(y))
+        kept = max(8, _KEPT // y.shape[1])
+        parts = z.split(max(1, _BLOCK // (kept * posterior.lattice.size)))
+        channel = torch.cat([posterior.mean(posterior.likeliest(x, kept)) for x in parts])
         fit = without_rows(known, completed(known, y[:, None], channel[:, None]))
-        return fit._replace(log_false_alarms=-density.detach().logsumexp(1) * z.any(1))
+        log_nfa = -posterior.density(z.detach(), scale_free=True).logsumexp(1)
+        return fit._replace(log_false_alarms=log_nfa * z.any(1))
 
 
 class LearnedMixture:
@@ -102,19 +96,12 @@ class LearnedMixture:
     """
 
     def __init__(self, known: Knowledge) -> None:
-        model, receiver = known.belief.mixture, known.receiver
-        if model is None:
-            raise InputError("the learned estimator needs a site or example channels; give either")
-        if known.noise is None:
-            raise InputError("this estimator needs the noise level; give snr_db")
-        self.known, self._model = known, model
-        V = receiver.project(known.W.conj())
-        self._free = receiver.free(V.shape[1])
-        self._posterior = ConditionedMixture(
-            model.components.to(V), model, V, self._free, known.noise
-        )
+        self.known, self._posterior = known, conditioned(known)
+        self._model, self._free, V = known.learned()[0], self._posterior.free, self._posterior.V
         # With few pilots many components stay probable, and a table of their filters is quicker.
-        is_small = V.shape[1] <= _TABLED_PILOTS and len(model.weights) * V.numel() <= 4 * _BLOCK
+        is_small = (
+            V.shape[1] <= _TABLED_PILOTS and len(self._model.weights) * V.numel() <= 4 * _BLOCK
+        )
         self._filters = self._posterior.filters() if is_small else None
         self._extras = min(_EXTRAS, self._free // _PILOTS_PER_PATH)
         if self._extras:

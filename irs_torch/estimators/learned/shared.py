@@ -10,13 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from irs_torch.core.errors import InputError
 from irs_torch.estimators.decisions import drawn_directs, link_scored
 from irs_torch.estimators.interface import Estimator, Fit, Knowledge, Summary
 from irs_torch.estimators.learned.array import LearnedArray
+from irs_torch.estimators.learned.mixture import conditioned
 from irs_torch.estimators.rows import completed
 from irs_torch.model.tensors import power
-from irs_torch.priors.posterior import ConditionedMixture
 from irs_torch.scenario.physics import Draws
 from irs_torch.scenario.posterior import spread_evenly
 
@@ -33,10 +32,7 @@ class _Directions(NamedTuple):
 
 
 def learned_for_link(known: Knowledge) -> Estimator:
-    model = known.belief.mixture
-    if model is None or known.noise is None:
-        raise InputError("the learned estimator needs a site or example channels, and snr_db")
-    has_hop = model.array and known.link.names == ("antennas",)
+    has_hop = known.learned()[0].array and known.link.names == ("antennas",)
     return LearnedArray(known) if has_hop else LearnedRows(known)
 
 
@@ -47,16 +43,10 @@ class LearnedRows:
     """
 
     def __init__(self, known: Knowledge) -> None:
-        model = known.belief.mixture
-        assert model and known.noise is not None
-        self.known, self._noise = known, known.noise
-        V = known.receiver.project(known.W.conj())
-        self._free = known.receiver.free(V.shape[1])
-        # The power in a typical kept direction, over that in one row.
-        rows = known.link.rows
-        combining_gain = math.sqrt(rows / min(rows, max(1, self._free))) * math.sqrt(rows)
-        noise = known.noise / combining_gain
-        self._posterior = ConditionedMixture(model.components.to(V), model, V, self._free, noise)
+        self.known, self._noise, rows = known, known.learned()[1], known.link.rows
+        self._free = known.receiver.free(known.W.shape[1])
+        # A typical kept direction has the power of rows / sqrt(rank) single rows.
+        self._posterior = conditioned(known, math.sqrt(min(rows, max(1, self._free))) / rows)
 
     def _directions(self, y: Tensor) -> _Directions:
         known, posterior, is_valid, y = (

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch.nn.functional import pad
 
 from irs_torch.core.errors import InputError, located
 from irs_torch.core.names import AXES, SCATTER
@@ -15,12 +16,12 @@ from irs_torch.model.hardware.states import States
 from irs_torch.model.hardware.wiring import as_wiring
 from irs_torch.model.patterns.phases import check_size
 from irs_torch.model.propagation.hop import SharedHop
+from irs_torch.model.propagation.lattice import Lattice
 from irs_torch.model.sector import sector_for
 from irs_torch.model.surface import Surface, surface_for
-from irs_torch.model.tensors import COMPLEX, REAL, as_pattern, as_tensor
+from irs_torch.model.tensors import COMPLEX, REAL, SINGLE, as_pattern, as_tensor
 from irs_torch.priors.arrays.model import ArrayModel
 from irs_torch.priors.mixture import MixtureModel
-from irs_torch.priors.site_model import SiteModel
 from irs_torch.scenario.pattern import Pattern, to_pattern
 from irs_torch.scenario.policy import Policy
 
@@ -46,7 +47,7 @@ _PLAIN = {
 
 
 def _to_dict(pattern: Pattern) -> dict[str, Any]:
-    surface, states, model = pattern.surface, pattern.states, pattern.site_model
+    surface, states = pattern.surface, pattern.states
     indices = pattern.state_indices
     calibration = pattern.calibration
     later = {
@@ -85,11 +86,24 @@ def _to_dict(pattern: Pattern) -> dict[str, Any]:
         "angle_range": [list(r) for r in pattern.sector.ranges] if pattern.sector else None,
         "states": torch.tensor(states.values, dtype=COMPLEX) if states else None,
         "state_indices": None if indices is None else indices.cpu(),
-        "site_model": {"weights": model.weights, "lags": model.lags} if model else None,
+        "site_model": None,
         "history": as_tensor("history", pattern.history, REAL, "cpu"),
         **{name: getattr(pattern, name) for name in _PLAIN},
         **({} if is_first else later),
     }
+
+
+def _from_zones(surface: Surface, weights: torch.Tensor, lags: torch.Tensor) -> MixtureModel:
+    """A component for each zone. ``lags`` is (zones, 2 rows - 1, 2 columns - 1), centred on 0."""
+    lattice, zones, ones = Lattice(surface), len(weights), torch.ones(len(weights))
+    if lags.shape != (zones, 2 * surface.rows - 1, 2 * surface.columns - 1):
+        raise InputError("the site model does not fit the surface; design it again")
+    lags = pad(lags.mT.to(SINGLE), (int(surface.rows > 1), 0, int(surface.columns > 1), 0))
+    spectra = lattice.spectrum(torch.fft.ifftshift(lags, (1, 2)).reshape(zones, *lattice.bins))
+    none, tilts = lags.new_zeros(zones, 0, surface.elements), torch.zeros(zones, surface.dims)
+    sources = spectra.contiguous(), none, none[0], ones, torch.arange(zones)
+    free_scale = torch.tensor([0, 0, 1], dtype=REAL)
+    return MixtureModel(surface, *sources, tilts, weights.float(), 0 * ones[0], free_scale)
 
 
 def _from_dict(saved: dict[str, Any]) -> Pattern:
@@ -102,15 +116,11 @@ def _from_dict(saved: dict[str, Any]) -> Pattern:
         raise InputError("W does not obey its groups; design it again")
     if states and not states.holds(groups.firsts(W, 0) if groups else W):
         raise InputError("W has entries that are not among its states; design it again")
-    model = saved["site_model"] and SiteModel(**saved["site_model"])
-    if model:
-        as_tensor("the site model", model.lags, COMPLEX)
-        if model.lags.shape != (len(model.weights), 2 * surface.rows - 1, 2 * surface.columns - 1):
-            raise InputError("the site model does not fit the surface; design it again")
     if (calibration := saved.get("calibration")) is not None:
         calibration = as_tensor("the calibration", calibration, COMPLEX).view(len(W))
     array = saved.get("array") and ArrayModel(**saved["array"])
-    if mixture := saved.get("mixture") and MixtureModel(surface, **saved["mixture"], array=array):
+    mixture = saved.get("mixture") and MixtureModel(surface, **saved["mixture"], array=array)
+    if mixture := mixture or (saved["site_model"] and _from_zones(surface, **saved["site_model"])):
         mixture.check()
     if policy := saved.get("policy") and Policy(**saved["policy"]):
         policy.check(W, len(mixture.weights) if mixture else 0)
@@ -127,7 +137,6 @@ def _from_dict(saved: dict[str, Any]) -> Pattern:
         sector=saved["angle_range"] and sector_for(surface, saved["angle_range"]),
         states=states,
         groups=groups,
-        site_model=model,
         history=saved["history"],
         **{name: kind(saved[name]) for name, kind in _PLAIN.items()},
     )

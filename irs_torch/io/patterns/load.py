@@ -235,7 +235,7 @@ def load(
     if {layout, values, variable} - {None, LAYOUTS[0], "W"}:
         warn(f"{path} is a saved pattern, so layout, values and variable do not apply to it")
     own = saved.surface
-    is_bare = own.rows == 1 and not (saved.settings or saved.sector or saved.site_model)
+    is_bare = own.rows == 1 and not (saved.settings or saved.sector or saved.mixture)
     surface = Surface(*_shape(path, (own.rows, own.columns), elements, is_bare), own.spacing)
     if groups is not None:
         saved = with_groups(path, saved, as_groups(groups, (surface.rows, surface.columns)))
