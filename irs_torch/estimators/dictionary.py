@@ -19,7 +19,7 @@ from irs_torch.model.tensors import power
 GRID_DENSITY = {1: (4, 16), 2: (3, 6)}
 # The least power credited to a pattern, as a share of a flat one's. Without it, a pattern that is
 # blind to the sector would turn noise into huge gains.
-_BLIND = 1e-3
+BLIND = 1e-3
 _ROUGH_ENTRIES = 2**25
 
 
@@ -33,7 +33,7 @@ class Dictionary:
         self.waves, self.surface, self.pilots = waves, waves.surface, len(V)
         self.grid = waves.grid(*GRID_DENSITY[waves.surface.dims])
         self.points, atoms = self.grid.points(V.device), waves.on_grid(V, self.grid)
-        self.mean = max(float(power(atoms).sum(-1).mean()), _BLIND * float(power(V).sum()), 1e-200)
+        self.mean = max(float(power(atoms).sum(-1).mean()), BLIND * float(power(V).sum()), 1e-200)
         self.scale = (self.mean / self.pilots) ** 0.5
         self.atoms, self._V = (atoms / self.scale).contiguous(), V / self.scale
 

@@ -9,6 +9,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+from torch import Tensor
+
+from irs_torch.estimators.batches import ranks
 from irs_torch.estimators.cell.alternation import Alternation, Product
 from irs_torch.estimators.cell.starts import Directions, path_starts, sharpening
 from irs_torch.estimators.coherent.fit import LEAST_NOISE
@@ -17,6 +20,7 @@ from irs_torch.estimators.coherent.paths import effort_of, with_scatter
 from irs_torch.estimators.interface import Knowledge
 from irs_torch.estimators.search import Beam, joined
 from irs_torch.model.propagation.hop import at_unit_power, principal_hop
+from irs_torch.model.surface import wrap
 from irs_torch.model.tensors import power
 
 # The starts of paths that are tried, and those that go on.
@@ -128,13 +132,15 @@ def _best_of(pools: list[Beam]) -> list[Beam]:
     return [x.best().compact().mapped(lambda x: x[:, 0]) for x in pools]
 
 
-def _pruned(known: Knowledge, cell: Alternation, found: Product, count: int) -> Product:
-    """Or a better fit, from the hop's ``count`` strongest paths. Weak ones may only make up for a
-    user's wrong paths, and then neither can be dropped alone.
+def _pruned(known: Knowledge, cell: Alternation, found: Product, angles: Tensor) -> Product:
+    """Or a better fit, from the hop's strongest path at each of the array's ``angles``. The others
+    may only make up for a user's wrong paths, and then neither can be dropped alone.
     """
     assert found.base
     beam, gains = found.base.beam, found.base.solved.point.gains
-    is_kept = beam.strengths >= beam.strengths.topk(count).values[:, -1:]
+    gaps = wrap(beam.paths[0, :, None, beam.paths.shape[2] - angles.shape[1] :] - angles)
+    nearest = gaps.norm(dim=2).argmin(1)
+    is_kept = (ranks(nearest, beam.strengths[0]) == 0)[None]
     hop = found.base.atoms.whole.synthesise(beam.paths, gains * is_kept[..., None])[0]
     starts = _best_of([searched(known, x, cell.most[1]) for x in cell.given(hop, 0).users])
     seeds = beam._replace(strengths=beam.strengths * is_kept).compact()
@@ -157,7 +163,7 @@ def best_product(
         found = _regauged(cell, found)
     found = _annealed(cell, found)
     if found.base and 0 < len(seen.angles) < found.base.beam.orders and not _is_diffuse(found.base):
-        found = _pruned(known, cell, found, len(seen.angles))
+        found = _pruned(known, cell, found, seen.angles)
     for is_last in (users == 1, users == 1, True):
         pools = [searched(known, x, cell.most[1]) for x in found.users]
         starts = _best_of(pools)

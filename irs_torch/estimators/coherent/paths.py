@@ -16,6 +16,7 @@ from irs_torch.estimators import trust
 from irs_torch.estimators.coherent.fit import Atoms
 from irs_torch.estimators.coherent.modes import Modes
 from irs_torch.estimators.coherent.scan import PathProblem
+from irs_torch.estimators.dictionary import BLIND
 from irs_torch.estimators.interface import Fit, Knowledge
 from irs_torch.estimators.rows import as_rows, completed, without_rows
 from irs_torch.estimators.search import NARROW, NEGLIGIBLE, Beam, Search, joined, with_more
@@ -32,9 +33,6 @@ _GROWTH, _PURSUED, _WIDEST = 10, 16, 2**15
 _RARE = 1e-3
 # The most rounds in which the noise, and with it the gains' ridge, settles.
 _POLISH = 8
-# Gains have the prior of a pattern that reads at least this share of its energy. Under one that is
-# deaf to the whole range, noise would otherwise pass for a huge path.
-_DEAF = 1e-3
 # A stated noise is ruled out if the fitted one differs by this factor.
 _TOLERANCE = 4.0
 
@@ -64,7 +62,7 @@ class Pilots:
         stated = (known.noise / scale**2).clamp(max=1e20) if known.noise else None
         valid = is_read.unflatten(1, known.link.shape).any(1).to(scale)
         t = self.atoms.seen.arranged(z @ self.atoms.modes.basis)
-        energy = max(self.atoms.dictionary.mean, _DEAF * float(power(known.W).sum()))
+        energy = max(self.atoms.dictionary.mean, BLIND * float(power(known.W).sum()))
         return PathProblem(self.atoms, t, valid, rows, count, total, stated, energy), scale
 
 

@@ -116,14 +116,6 @@ class PowerModel:
             return field
         return field + (gains[..., None] * self.dictionary.rough(places)[..., 0, :]).sum(-2)
 
-    def without_each(self, theta: Tensor) -> Tensor:
-        """Fits (T, B, P) of L paths to (T, B L, P - width): each with one of its paths left out."""
-        paths = theta[..., 2:].unflatten(-1, (-1, self.width))
-        count = paths.shape[2]
-        others = [[j for j in range(count) if j != i] for i in range(count)]
-        direct = theta[..., None, :2].expand(-1, -1, count, -1)
-        return torch.cat([direct, paths[:, :, others].flatten(-2)], -1).flatten(1, 2)
-
     def state(self, theta: Tensor, data: Amplitudes, exact: bool) -> State:
         direct, gains, places = self.parts(theta)
         stacked = self.dictionary.centred(places) if exact else self.dictionary.rough(places)
