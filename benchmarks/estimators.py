@@ -1,14 +1,16 @@
 """Each estimator's outage and time, the mean error at high SNR, growth, and the bounds' plot.
 
-Usage: python benchmarks/estimators.py FIGURE.png
+Usage: python benchmarks/estimators.py FIGURE.png, or textbook for the grid of cases
 """
 
 import sys
 import time
+from statistics import fmean
 from typing import Any
 
 import torch
 from parts.common import markdown, measure
+from parts.textbook import grid
 
 import irs_torch
 from irs_torch.io.files import write
@@ -95,6 +97,27 @@ def high_snr() -> None:
     markdown(["SNR dB", "estimator", "mean NMSE dB", "CRB", "LS told the angles"], rows)
 
 
+def textbook() -> None:
+    """Each case has 20 channels, and a seed of its own."""
+
+    def row(surface: tuple[int, int], antennas: int) -> list[object]:
+        cases = list(grid(surface, antennas))
+        told = [x.errors(seed, 20 // antennas) for seed, x in enumerate(cases, 2000)]
+        ample = [x for x in cases if x.pilots != "short random"]
+        untold = [x.errors(seed, 20 // antennas, False) for seed, x in enumerate(ample, 3000)]
+        figures = (
+            max(x.ours - x.lmmse for x in told),
+            fmean(x.ours - x.told for x in told),
+            max(abs(x.bias) for x in told),
+            max(x.ours - x.least_squares for x in untold),
+        )
+        return [irs_torch.Surface(*surface), antennas, *(f"{x:.1f}" for x in figures)]
+
+    header = ["worst behind LMMSE", "mean behind told", "worst `error_db`", "worst behind LS"]
+    sizes = ((1, 32), 1), ((1, 12), 1), ((1, 100), 1), ((4, 8), 1), ((1, 16), 4)
+    markdown(["elements", "antennas", *header], (row(*x) for x in sizes))
+
+
 def main(path: str) -> None:
     patterns = [irs_torch.design(method="pgm", seed=seed).W for seed in range(3)]
     rows = []
@@ -116,4 +139,4 @@ def main(path: str) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    textbook() if sys.argv[1] == "textbook" else main(sys.argv[1])

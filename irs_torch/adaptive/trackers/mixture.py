@@ -141,12 +141,8 @@ class MixtureTracker(Tracker):
         size = power(y).sum(-1).sqrt().clamp(min=1e-150)[:, None, None]
         unit = (y[:, None] / size).to(V)[:, None].expand(-1, index.shape[1], -1, -1)
         channels = self._means(index, S, V, unit)[:, :, 0].to(y) * size
-        rest = history.y[:, None] - channels @ history.V.mT
-        directs = history.mean(rest) * self.known.receiver.direct
-        found = averaged(self.known, channels, directs, density.double())
-        field = found.direct[:, None] + (history.V @ found.channel[..., None])[..., 0]
-        unexplained = (power(history.y - field) * history.valid).sum(-1) / size[:, 0, 0] ** 2
-        channel = self.known.physics.physical(found.channel)
-        explained = (1 - unexplained).clamp(0, 1)
-        found = found._replace(channel=channel, field=field, explained=explained * y.any(1))
-        return found, torch.zeros_like(unexplained, dtype=torch.bool)
+        fields = channels @ history.V.mT
+        directs = history.mean(history.y[:, None] - fields) * self.known.receiver.direct
+        read = history.y.where(history.valid, math.nan)
+        found = averaged(self.known, channels, directs, fields, density.double(), read)
+        return found, torch.zeros_like(history.valid[:, 0])
