@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from irs_torch.estimators.interface import Knowledge, Summary
-from irs_torch.estimators.trust import TRUSTED
 from irs_torch.model.tensors import COMPLEX, filled, nanmean, power, squared, stream
 from irs_torch.receivers.interface import Receiver
 from irs_torch.scenario.physics import Draws
@@ -76,7 +75,7 @@ def scored(known: Knowledge, found: Summary, draws: Draws) -> Summary:
     """
     goal, setting = known.goal, found.fit.reflection
     loss = goal.regret_db(draws, setting)
-    if len(rows := (found.fit.log_false_alarms >= TRUSTED).nonzero()[:, 0]):
+    if len(rows := (~found.is_trusted).nonzero()[:, 0]):
         channels = draws[0][rows]
         white = torch.randn(channels.shape[1:], dtype=COMPLEX, generator=stream(0, "empty"))
         alone = channels.where(channels.any(-1, keepdim=True), white.to(channels))

@@ -54,6 +54,16 @@ def test_the_textbook_grid(book, surface, antennas):
         assert untold.ours < untold.least_squares + 2, case
 
 
+@pytest.mark.parametrize("antennas", [1, 4])
+def test_a_path_near_broadside_under_on_off_pilots_is_not_taken_for_noise(book, antennas):
+    """Only their weakest mode reads it, where it is 27 dB above the stated noise."""
+    rng, case = np.random.default_rng(0), book.Case("Rice 0 dB", "on-off", 30, antennas=antennas)
+    W, h = book.pattern("on-off", 32, rng), 1 + normal(rng, 10, antennas, 32)
+    found = case.estimate(h @ W + 10**-1.5 * normal(rng, 10, antennas, 33), W, snr_db=30)
+    # Least squares subtracts the first reading from each, which doubles the noise.
+    assert error_db(found.channel.view(h.shape), h) < -30 + 1.5
+
+
 def test_one_large_reading_under_a_dft_is_a_path_and_no_outlier(book):
     rng = np.random.default_rng(0)
     W = book.pattern("dft", 32, rng)

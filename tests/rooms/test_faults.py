@@ -149,6 +149,5 @@ def test_a_path_that_leaks_into_few_hadamard_rows_is_not_promised():
     angles = torch.rand(20, 1, generator=generator, dtype=torch.float64) * 2 - 1
     h = torch.exp(1j * torch.pi * angles * torch.arange(16)).repeat(1, 16)
     noise = torch.randn(20, len(rows), dtype=h.dtype, generator=generator)
-    assert (
-        estimate(30 + h @ pattern.reflection + noise, pattern).loss_db > 1
-    ).double().mean() > 0.8
+    found = estimate(30 + h @ pattern.reflection + noise, pattern)
+    assert not found.trusted.any() and found.loss_db.median() > 1.5

@@ -220,4 +220,5 @@ def test_an_estimates_rates_come_true_where_its_error_limits_the_nulls(power_db,
     gains = abs(fields(h, d, beams) @ beams.precoder.numpy()) ** 2
     wanted = np.einsum("skk->sk", gains)
     true = np.log2(1 + wanted / (1 + gains.sum(-1) - wanted))
-    assert beams.rates.sum().item() == pytest.approx(true.sum(), rel=0.05)
+    # The posterior cannot rule out faint scatter, which these channels lack.
+    assert 0.92 < beams.rates.sum().item() / true.sum() < 1.02

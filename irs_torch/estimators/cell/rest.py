@@ -12,6 +12,7 @@ from torch import Tensor
 
 from irs_torch.estimators.coherent import faults
 from irs_torch.estimators.coherent.gaussian import Gaussian
+from irs_torch.estimators.coherent.modes import Modes
 from irs_torch.estimators.coherent.paths import Pilots
 from irs_torch.estimators.interface import Knowledge
 from irs_torch.estimators.rows import by_pilots
@@ -68,12 +69,18 @@ def white_channels(known: Knowledge, y: Tensor) -> White:
 
 
 def is_directed(known: Knowledge, residual: Tensor) -> Tensor:
-    """Whether (T,) residuals (T, antennas, pilots) lie in a few directions, and are not white.
-
-    It is John's test of sphericity, on q = tr S^2 / (tr S)^2 for S = R^H R.
+    """Whether (T,) residuals (T, antennas, pilots) lie in a few directions, as neither noise nor
+    white scatter would.
     """
-    m, n = residual.shape[1], known.receiver.free(residual.shape[2])
-    wide = known.receiver.project(filled(residual))
+    z, project = known.receiver.project(filled(residual)), known.receiver.project
+    modes = Modes.of(project(known.W.conj()).T)
+    as_noise = _is_aspherical(z, known.receiver.free(z.shape[2]))
+    return as_noise & _is_aspherical(z @ modes.basis * modes.values.rsqrt(), len(modes.values))
+
+
+def _is_aspherical(wide: Tensor, n: int) -> Tensor:
+    """John's test on R (T, m, ...) of rank up to n, by q = tr S^2 / (tr S)^2 for S = R^H R."""
+    m = wide.shape[1]
     wide = wide if m <= n else wide.mT
     q = power(wide @ wide.mH).sum((1, 2)) / power(wide).sum((1, 2)).square()
     variance = 2 * (m * m - 1) * (n * n - 1) / ((m * n + 1) ** 2 * (m * n + 2) * (m * n + 3))

@@ -26,6 +26,8 @@ from irs_torch.model.tensors import power
 # A stated noise weighs as much as so many readings of noise alone. It is wrong with this
 # probability, and then, as if none were stated, its log is uniform over a range this wide.
 _STATED, _WRONG, _LOG_RANGE = 256, 0.01, 30.0
+# A stated noise is ruled out if the fitted one differs by this factor.
+TOLERANCE = 4.0
 # The number of paths has a Poisson prior with this mean.
 PATHS = 2.0
 # The least noise, as a share of the readings' power; it stands for rounding.
@@ -220,6 +222,11 @@ class PathFit:
             misfit = power(residual).sum((1, 2, 3)) @ modes.weights.T
         misfit = self.rest[owner, None] + misfit
         log_joint, noises = self.noise(owner, misfit, used[:, None])
+        if self.stated is not None:
+            # With no reading to spare, noise above the stated level is scatter, up to the last rung.
+            is_tight = (self.count <= self.rows * len(modes.values))[owner, None]
+            is_above = noises > TOLERANCE * self.stated.maximum(self.floor)[owner, None]
+            log_joint[:, :-1].masked_fill_((is_tight & is_above)[:, :-1], -math.inf)
         # On another rung the Occam factor is taken to scale with the modes' mean precision.
         share = used / len(modes.values)
         log_joint += (self.rows[owner] - share)[:, None] * modes.log_weights[

@@ -23,6 +23,8 @@ from irs_torch.model.tensors import COMPLEX, power
 QUANTILES, ENTRIES = 16, 2**20
 # The prior odds of each number of paths below the one that the user has told.
 _FEWER = 0.01
+# One Gaussian replaces the mean only if it expects a log error lower by this much.
+_MARGIN = 0.25
 
 
 def quantile_count(entries: int) -> int:
@@ -174,10 +176,8 @@ class Quantiles:
         channels = torch.cat([mean := means.mean(1, keepdim=True), means], 1)
         apart = torch.view_as_real(channels - mean).flatten(2)
         errors = torch.cdist(apart, apart[:, 1:]).square() + variances[:, None].clamp(min=1e-300)
-        # The mean wins a tie.
-        pick = (
-            errors.log().mean(2) + 0.01 * torch.arange(errors.shape[1]).to(errors).sign()
-        ).argmin(1)
+        handicaps = _MARGIN * torch.arange(errors.shape[1]).to(errors).sign()
+        pick = (errors.log().mean(2) + handicaps).argmin(1)
         rows, size = torch.arange(len(pick)), (power(means).sum((2, 3)) + variances).mean(1)
         odds, kept = self._unseen
         hidden = means[0, 0].numel() * (odds * kept).sum(1) / (1 + odds.sum(1))

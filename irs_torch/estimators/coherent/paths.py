@@ -13,7 +13,7 @@ from torch import Tensor
 
 from irs_torch.core.errors import warn
 from irs_torch.estimators import trust
-from irs_torch.estimators.coherent.fit import Atoms
+from irs_torch.estimators.coherent.fit import TOLERANCE, Atoms
 from irs_torch.estimators.coherent.modes import Modes
 from irs_torch.estimators.coherent.scan import PathProblem
 from irs_torch.estimators.dictionary import BLIND
@@ -33,8 +33,6 @@ _GROWTH, _PURSUED, _WIDEST = 10, 16, 2**15
 _RARE = 1e-3
 # The most rounds in which the noise, and with it the gains' ridge, settles.
 _POLISH = 8
-# A stated noise is ruled out if the fitted one differs by this factor.
-_TOLERANCE = 4.0
 
 
 class Pilots:
@@ -142,22 +140,17 @@ def find_paths(fit: PathProblem, least: int, most: int, effort: int) -> Beam:
 def with_scatter(fit: PathProblem, told: int | None, most: int, effort: int) -> Beam:
     """Hypotheses of up to ``most`` paths, on any rung.
 
-    With few readings to a path, scatter explains more than the first paths do. Clean ones are then
-    sought apart.
+    With few readings to a path, and fewer than elements, scatter explains more than the first paths
+    do. Clean ones are then sought apart.
     """
     search = Search(fit, min(2, effort), 2)
     pool = search.swapped(search.grown(fit.empty(), 0, most, most if told else 2), 0)
-    if effort < NARROW or len(fit.atoms.modes.values) >= _AMPLE * (told or NARROW):
+    pilots, elements = fit.atoms.modes.A.shape
+    if effort < NARROW or pilots >= min(elements, _AMPLE * (told or NARROW)):
         return pool
     clean = find_paths(replace(fit, is_clean=True), told or 1, most, effort)
-    return joined(
-        [
-            pool,
-            fit.refine(clean := search.distinct(clean, 3 * NARROW), 0).only(
-                clean.evidence > -math.inf
-            ),
-        ]
-    )
+    clean = search.distinct(clean, 3 * NARROW)
+    return joined([pool, fit.refine(clean, 0).only(clean.evidence > -math.inf)])
 
 
 def _excess(fit: PathProblem, best: Beam) -> Tensor:
@@ -174,7 +167,7 @@ def check_noise(known: Knowledge, fit: PathProblem, noise: Tensor, may_be_higher
     if fit.stated is None or not known.noise:
         return
     ratio = (noise / fit.stated.maximum(fit.floor))[fit.total > 0]
-    is_off = (ratio < 1 / _TOLERANCE) | ((ratio > _TOLERANCE) & (not may_be_higher))
+    is_off = (ratio < 1 / TOLERANCE) | ((ratio > TOLERANCE) & (not may_be_higher))
     if 2 * is_off.sum() > len(ratio):
         warn(
             f"snr_db={-10 * math.log10(known.noise):g} means a noise variance of {known.noise:.3g} "
