@@ -102,9 +102,9 @@ def textbook() -> None:
 
     def row(surface: tuple[int, int], antennas: int) -> list[object]:
         cases = list(grid(surface, antennas))
-        told = [x.errors(seed, 20 // antennas) for seed, x in enumerate(cases, 2000)]
+        told = [x.errors(seed) for seed, x in enumerate(cases, 4000)]
         ample = [x for x in cases if x.pilots != "short random"]
-        untold = [x.errors(seed, 20 // antennas, False) for seed, x in enumerate(ample, 3000)]
+        untold = [x.errors(seed, is_told=False) for seed, x in enumerate(ample, 5000)]
         figures = (
             max(x.ours - x.lmmse for x in told),
             fmean(x.ours - x.told for x in told),

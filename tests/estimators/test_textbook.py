@@ -46,11 +46,13 @@ def test_a_drawn_set_up_is_no_worse_than_linear_and_knows_its_error(book, seed):
 @pytest.mark.parametrize(("surface", "antennas"), [((1, 32), 1), ((4, 8), 1), ((1, 16), 4)])
 def test_the_textbook_grid(book, surface, antennas):
     cases = list(book.grid(surface, antennas))
-    rows = [case.errors(seed, 20 // antennas) for seed, case in enumerate(cases, 1000)]
-    assert max(x.ours - x.lmmse for x in rows) < 1 and max(abs(x.bias) for x in rows) < 3
+    rows = [case.errors(seed) for seed, case in enumerate(cases, 1000)]
+    assert max(x.ours - x.lmmse for x in rows) < 1
+    # An array's clean paths have so little error that scatter below the noise would dominate it.
+    assert max(abs(x.bias) for x in rows) < (3 if antennas == 1 else 4)
     assert np.mean([x.ours - x.told for x in rows]) < 1
     for seed, case in enumerate(x for x in cases if x.pilots != "short random"):
-        untold = case.errors(seed, 20 // antennas, is_told=False)
+        untold = case.errors(seed, is_told=False)
         assert untold.ours < untold.least_squares + 2, case
 
 
@@ -105,6 +107,15 @@ def test_a_pilot_of_zeros_is_an_outlier(book, antennas):
     found, clean = case.estimate(spoilt, W), case.estimate(y, W)
     assert found.outliers[..., 7].all() and found.outliers.sum() == 6 * antennas
     assert error_db(found.channel.view(h.shape), h) < error_db(clean.channel.view(h.shape), h) + 1
+
+
+def test_scatter_at_few_delays_is_no_outlier_and_its_error_is_expected(generator):
+    pattern = irs_torch.design("4x8", 16, method="random", subcarriers=8)
+    truth = irs_torch.sample_channels(pattern, 6, paths=2, scatter=0.1, generator=generator)
+    found = estimate(irs_torch.observe(pattern, truth, snr_db=10, generator=generator), pattern)
+    errors = np.array(list(map(error_db, found.channel, truth.channel.numpy())))
+    assert not found.outliers.any() and np.median(errors) < -8
+    assert abs(found.error_db.numpy() - errors).max() < 4
 
 
 def test_a_drifting_phase_is_taken_out(book):

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from irs_torch.estimators.coherent.gaussian import Gaussian
 from irs_torch.estimators.search import NEGLIGIBLE
@@ -47,7 +48,7 @@ def _spoilt(squares: Tensor, odds: Tensor, sizes: Tensor, count: Tensor) -> tupl
     ``squares`` are their standardised errors, and ``odds`` their log density as outliers, times
     the errors' variances. One outlier would hide the next if each were weighed alone.
     """
-    worst = (squares / sizes.clamp(min=1)).topk(max(1, squares.shape[1] // 4)).indices
+    worst = (squares / sizes.clamp(min=1e-9)).topk(max(1, squares.shape[1] // 4)).indices
     taken, gone, prior = (x.gather(1, worst).cumsum(1) for x in (squares, sizes, odds))
     total, count = squares.sum(1, keepdim=True), count[:, None]
     left = count - gone
@@ -58,6 +59,17 @@ def _spoilt(squares: Tensor, odds: Tensor, sizes: Tensor, count: Tensor) -> tupl
     gain, last = gain.nan_to_num(-1, -1).max(1, keepdim=True)
     is_out = (torch.arange(worst.shape[1]).to(worst) <= last) & (gain > NEGLIGIBLE)
     return torch.zeros_like(squares).bool().scatter(1, worst, is_out), gain
+
+
+def _independence(errors: Tensor) -> Tensor:
+    """The share (B, 1, 1) of the rows that are independent, by how alike the pilots' errors are
+    along them. Scatter from few directions or delays makes all rows err together.
+    """
+    x = normalize(errors, dim=1, eps=1e-300)
+    rows, pilots = x.any(2).sum(1).clamp(min=1), x.any(1).sum(1)
+    x = x if x.shape[1] < x.shape[2] else x.mT
+    alike = (power(x @ x.mH).sum((1, 2)) - pilots) / (pilots * (pilots - 1)).clamp(min=1)
+    return (rows * alike).clamp(min=1).reciprocal()[:, None, None]
 
 
 def _drift(
@@ -99,6 +111,7 @@ def checked(
     precision = receiver.free(y.shape[2]) / y.shape[2] - found.shown @ power(atoms.modes.basis).T
     precision = (precision - (left.conj() * right).sum(1).real).clamp(min=1e-12)[:, None]
     errors = white / precision
+    is_read = is_read * _independence(errors * is_read)
     # Rounding is no outlier.
     squares = (power(errors) * precision + found.fit.floor[found.beam.owner, None, None]) * is_read
     broad = log_broad(z)

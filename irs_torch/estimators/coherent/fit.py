@@ -223,7 +223,7 @@ class PathFit:
         misfit = self.rest[owner, None] + misfit
         log_joint, noises = self.noise(owner, misfit, used[:, None])
         if self.stated is not None:
-            # With no reading to spare, noise above the stated level is scatter, up to the last rung.
+            # With no reading to spare, more noise than stated is scatter, up to the last rung.
             is_tight = (self.count <= self.rows * len(modes.values))[owner, None]
             is_above = noises > TOLERANCE * self.stated.maximum(self.floor)[owner, None]
             log_joint[:, :-1].masked_fill_((is_tight & is_above)[:, :-1], -math.inf)

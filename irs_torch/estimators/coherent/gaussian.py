@@ -130,12 +130,17 @@ class Gaussian:
             1, 2
         )
 
+    @property
+    def _of_gains(self) -> Tensor:
+        """Their covariance. They were fitted under the hypothesis's own noise, not the bins'."""
+        return self.solved.point.inverse * self.beam.state[:, 1, None, None]
+
     @cached_property
     def covariance(self) -> Tensor:
         """Of those errors (B, R, R), summed over the snapshots."""
         point, width = self.solved.point, self.beam.paths.shape[2]
         (slots, snapshots), each = point.gains.shape[1:], point.gains.repeat_interleave(width, 1)
-        own = pad(point.inverse * (snapshots * self.noise)[:, None, None], (0, slots * width) * 2)
+        own = pad(snapshots * self._of_gains, (0, slots * width) * 2)
         own[:, slots:, slots:] = self.solved.spread * (each @ each.mH)
         identity = torch.eye(own.shape[1]).to(own).expand_as(own)
         spread = self._weights(identity[:, :slots], identity[:, slots:])
@@ -183,11 +188,11 @@ class Gaussian:
         def normal(*shape: int, dtype: torch.dtype = COMPLEX) -> Tensor:
             return torch.randn(shape, dtype=dtype, generator=generator).to(noise.device)
 
-        gains = torch.linalg.cholesky_ex(point.inverse)[0] @ normal(size, slots, count * snapshots)
+        gains = torch.linalg.cholesky_ex(self._of_gains)[0] @ normal(size, slots, count * snapshots)
         moves = torch.linalg.cholesky_ex(self.solved.spread)[0]
         moves = (moves @ normal(*moves.shape[:2], count, dtype=REAL))[..., None]
         slopes = moves * point.gains.repeat_interleave(self.beam.paths.shape[2], 1)[:, :, None]
-        weights = self._weights(gains * noise[:, None, None], slopes.flatten(2)).nan_to_num(0)
+        weights = self._weights(gains, slopes.flatten(2)).nan_to_num(0)
         error = self._error.times(weights)
         if modes.shape and self.level.any():
             prior = modes.shape.synthesise(normal(*error.shape))

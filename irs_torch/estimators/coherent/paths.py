@@ -120,7 +120,9 @@ def find_paths(fit: PathProblem, least: int, most: int, effort: int) -> Beam:
         ]
     for turn, search in enumerate(searches, 1):
         best = pool.best().mapped(lambda x: x[:, 0])
-        order = (best.orders + 1).clamp(NARROW).clamp(max=most)
+        # Where there may be scatter, a long list of clean paths is more likely that.
+        order = (best.orders + 1).clamp(NARROW, max(least, NARROW + 1) if fit.is_clean else most)
+        order = order.clamp(max=most)
         if turn <= len(widths):
             in_doubt = _in_doubt(fit, best, chance, turn == len(widths))
         else:
@@ -146,7 +148,9 @@ def with_scatter(fit: PathProblem, told: int | None, most: int, effort: int) -> 
     search = Search(fit, min(2, effort), 2)
     pool = search.swapped(search.grown(fit.empty(), 0, most, most if told else 2), 0)
     pilots, elements = fit.atoms.modes.A.shape
-    if effort < NARROW or pilots >= min(elements, _AMPLE * (told or NARROW)):
+    # A link's angles tell paths apart too.
+    ample = _AMPLE * (told or NARROW) / (2 if fit.atoms.link.angle_axes else 1)
+    if effort < NARROW or pilots >= min(elements, ample):
         return pool
     clean = find_paths(replace(fit, is_clean=True), told or 1, most, effort)
     clean = search.distinct(clean, 3 * NARROW)

@@ -103,7 +103,9 @@ class CoherentFit(Inferred):
             y, is_lost = self.y[found.beam.owner], self.is_lost[found.beam.owner]
             return faults.checked(found, self.known.receiver, y, is_lost, time)
 
-        return faults.Checked(*self._of_best(check))
+        # A reading's prediction from the others needs one level of scatter for all rows.
+        best = self.mixture.best._replace(kinds=self.mixture.best.kinds // 2 * 2)
+        return faults.Checked(*(x[:, 0] for x in self.mixture.each(best, check)))
 
     @property
     def is_faulty(self) -> Tensor:
