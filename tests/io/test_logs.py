@@ -147,7 +147,7 @@ def test_complex_readings_go_to_the_coherent_receiver(title, form):
     y[3] = np.nan
     rows = [f"0x{hexed(x)},{form.format(z)}" for x, z in zip(BITS, y, strict=True)]
     log = read_log(saved(f"pattern,{title}", rows))
-    check(log, np.delete(y, 3), np.delete(BITS, 3, 0))
+    check(log, np.where(np.arange(len(y)) == 3, np.nan, y))
     assert log.receiver == "coherent"
     check(read_log("log.csv", receiver="power"), y)
 

@@ -23,8 +23,6 @@ from irs_torch.model.tensors import COMPLEX, power
 QUANTILES, ENTRIES = 16, 2**20
 # The prior odds of each number of paths below the one that the user has told.
 _FEWER = 0.01
-# One Gaussian replaces the mean only if it expects a log error lower by this much.
-_MARGIN = 0.25
 
 
 def quantile_count(entries: int) -> int:
@@ -161,10 +159,11 @@ class Quantiles:
         ], variance * kept * left
 
     def decided(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The channel (T, rows, elements) of the least expected error in dB; its expected NMSE, and
-        the share of scatter. The channel is the mean, or that of one Gaussian.
+        """The channel (T, rows, elements) of the least expected NMSE + log NMSE; its expected
+        NMSE, and the share of scatter. The channel is the mean, or that of one Gaussian.
 
-        In dB, averaging a sharp hypothesis with a broad one costs more than it can gain.
+        By the log, averaging a sharp hypothesis with a broad one costs more than it can gain. The
+        NMSE itself keeps a far one from being a gamble.
         """
 
         def moments(found: Gaussian) -> tuple[Tensor, Tensor, Tensor]:
@@ -176,9 +175,14 @@ class Quantiles:
         channels = torch.cat([mean := means.mean(1, keepdim=True), means], 1)
         apart = torch.view_as_real(channels - mean).flatten(2)
         errors = torch.cdist(apart, apart[:, 1:]).square() + variances[:, None].clamp(min=1e-300)
-        handicaps = _MARGIN * torch.arange(errors.shape[1]).to(errors).sign()
-        pick = (errors.log().mean(2) + handicaps).argmin(1)
-        rows, size = torch.arange(len(pick)), (power(means).sum((2, 3)) + variances).mean(1)
+        rows, size = torch.arange(len(means)), (power(means).sum((2, 3)) + variances).mean(1)
+        # With the noise left free, all rungs are alike, and would outvote rung 0 by their number.
+        prior = self.fits[0].atoms.modes.log_prior.exp()
+        is_clean = (self.quantiles.beam.state[..., 0] == 0) & (self.fits[0].stated is None)
+        votes = (1 / prior[0] - 1).clamp(min=1).where(is_clean, 1)[..., None]
+        pick = (
+            ((errors.log() + errors / size[:, None, None]) @ votes)[..., 0].nan_to_num(0).argmin(1)
+        )
         odds, kept = self._unseen
         hidden = means[0, 0].numel() * (odds * kept).sum(1) / (1 + odds.sum(1))
         error = (errors[rows, pick].mean(1) + hidden) / (size + hidden)
