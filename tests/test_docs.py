@@ -72,7 +72,8 @@ def test_ten_lines_near_the_readmes_top_draw_a_users_estimator_beside_ours():
 
 def test_the_guide_is_short():
     apart = {"results", "reference", "api.md", "model.md"}
-    guide = [page for page in PAGES[2:] if not apart & set(page.relative_to(ROOT).parts)]
+    pages = (ROOT / "docs").rglob("*.md")
+    guide = [page for page in pages if not apart & set(page.relative_to(ROOT).parts)]
     assert 3000 < sum(len(page.read_text().split()) for page in guide) < 8000
 
 

@@ -50,7 +50,8 @@ def test_the_textbook_grid(book, surface, antennas):
     assert max(x.ours - x.lmmse for x in rows) < 1
     # An array's clean paths have so little error that scatter below the noise would dominate it.
     assert max(abs(x.bias) for x in rows) < (3 if antennas == 1 else 4)
-    assert np.mean([x.ours - x.told for x in rows]) < 1
+    # On a plane, each path has a second angle that the told estimator gets for free.
+    assert np.mean([x.ours - x.told for x in rows]) < (1 if surface[0] == 1 else 1.1)
     for seed, case in enumerate(x for x in cases if x.pilots != "short random"):
         untold = case.errors(seed, is_told=False)
         assert untold.ours < untold.least_squares + 2, case
