@@ -34,6 +34,10 @@ def test_a_pilot_of_zeros_is_an_outlier(bench, cell, users):
     assert found.outliers[users, :, 4].all() and not np.delete(found.outliers, 4, 2).any()
 
 
+def test_a_stated_snr_does_not_make_users_strangers(bench, cell, trial):
+    assert not bench.fitted(cell, trial, TOGETHER, snr_db=0)[:, 2].any()
+
+
 def test_one_users_channel_is_a_hop_for_the_others(bench, scattered):
     trial = scattered.trial(1, 6)
     others = trial._replace(y=trial.y[1:], channel=trial.channel[1:])

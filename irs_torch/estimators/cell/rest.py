@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.estimators.coherent import faults
+from irs_torch.estimators.coherent.fit import noise_evidence
 from irs_torch.estimators.coherent.gaussian import Gaussian
 from irs_torch.estimators.coherent.modes import Modes
 from irs_torch.estimators.coherent.paths import Pilots
@@ -54,7 +55,8 @@ def white_channels(known: Knowledge, y: Tensor) -> White:
         outliers[..., is_kept] = faults.checked(
             found, known.receiver, filled(own) / unit, own.isnan(), scale[:0]
         ).outliers
-        odds = (logs.logsumexp(1) - logs[:, 0] + modes.log_prior[0]) * (scale > 0)
+        null = noise_evidence(fit.total.maximum(fit.floor), fit.count, fit.stated)[0]
+        odds = (logs.logsumexp(1) - null) * (scale > 0)
         parts.append(
             (
                 found.mean * unit,

@@ -177,9 +177,11 @@ class Quantiles:
         errors = torch.cdist(apart, apart[:, 1:]).square() + variances[:, None].clamp(min=1e-300)
         rows, size = torch.arange(len(means)), (power(means).sum((2, 3)) + variances).mean(1)
         # With the noise left free, all rungs are alike, and would outvote rung 0 by their number.
-        prior = self.fits[0].atoms.modes.log_prior.exp()
-        is_clean = (self.quantiles.beam.state[..., 0] == 0) & (self.fits[0].stated is None)
-        votes = (1 / prior[0] - 1).clamp(min=1).where(is_clean, 1)[..., None]
+        # Even odds are safe only where unread scatter would dominate the error anyway.
+        modes = self.fits[0].atoms.modes
+        is_even = self.fits[0].stated is None and len(modes.values) < modes.A.shape[1]
+        is_clean = (self.quantiles.beam.state[..., 0] == 0) & is_even
+        votes = (-modes.log_prior[0]).expm1().clamp(min=1).where(is_clean, 1)[..., None]
         pick = (
             ((errors.log() + errors / size[:, None, None]) @ votes)[..., 0].nan_to_num(0).argmin(1)
         )

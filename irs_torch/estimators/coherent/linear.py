@@ -76,7 +76,7 @@ def with_checked_snr(known: Knowledge, y: Tensor) -> Knowledge:
     signal = float((V.conj() * (known.belief.covariance().to(V) @ V)).sum().real) / y.shape[1]
     _, fitted = next(PathsAndScatter(single).fits(y[:: math.ceil(len(y) / _PROBES)]))
     shares = fitted.mixture.quantiles.beam.state[..., 1].clamp(max=0.99)
-    low, high = (float(shares.quantile(x, 1).quantile(x)) for x in (0.1, 0.9))
+    low, high = shares.quantile(shares.new_tensor([0.1, 0.9]), 1).quantile(0.6, 1).tolist()
     stated, noise = known.noise / (known.noise + signal), max(signal * high / (1 - high), 1e-30)
     if low / _TOLERANCE < stated < high * _TOLERANCE:
         return known

@@ -142,15 +142,14 @@ def find_paths(fit: PathProblem, least: int, most: int, effort: int) -> Beam:
 def with_scatter(fit: PathProblem, told: int | None, most: int, effort: int) -> Beam:
     """Hypotheses of up to ``most`` paths, on any rung.
 
-    With few readings to a path, and fewer than elements, scatter explains more than the first paths
-    do. Clean ones are then sought apart.
+    With few readings to a path, scatter explains more than the first paths do. Clean ones are then
+    sought apart.
     """
     search = Search(fit, min(2, effort), 2)
     pool = search.swapped(search.grown(fit.empty(), 0, most, most if told else 2), 0)
-    pilots, elements = fit.atoms.modes.A.shape
     # A link's angles tell paths apart too.
     ample = _AMPLE * (told or NARROW) / (2 if fit.atoms.link.angle_axes else 1)
-    if effort < NARROW or pilots >= min(elements, ample):
+    if effort < NARROW or len(fit.atoms.modes.values) >= ample:
         return pool
     clean = find_paths(replace(fit, is_clean=True), told or 1, most, effort)
     clean = search.distinct(clean, 3 * NARROW)
