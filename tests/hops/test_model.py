@@ -131,7 +131,8 @@ def test_scores_take_a_cell_as_one_trial():
 def test_the_fit_meets_the_bound_at_high_snr(seed):
     W = irs_torch.baseline("random", 32, 12, seed=seed)
     scores = irs_torch.evaluate(W, snr_db=15, trials=20, seed=seed, **CELL)
-    assert abs(scores["median_nmse_db"].value - scores["channel_bound_db"].value) < 1
+    # The bound is on the mean square, and a median of 20 errors may fall somewhat below it.
+    assert -1.5 < scores["median_nmse_db"].value - scores["channel_bound_db"].value < 1
 
 
 @pytest.mark.parametrize(
