@@ -32,6 +32,8 @@ class Pattern:
     states: States | None = None
     groups: Groups | None = field(default=None, repr=False)
     mixture: MixtureModel | None = field(default=None, repr=False)
+    # A site's model in a file of an earlier release, which is saved again as it was.
+    zones: dict[str, Tensor] | None = field(default=None, repr=False)
     policy: Policy | None = field(default=None, repr=False)
     calibration: Tensor | None = field(default=None, repr=False)
     wiring: Tensor | None = field(default=None, repr=False)

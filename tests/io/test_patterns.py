@@ -35,15 +35,15 @@ def test_format_one_opens_whole(root):
     plain, pattern = torch.load(path, weights_only=True), load(path)
     save(pattern, "again.pt")
     again = torch.load("again.pt", weights_only=True)
-    for key in plain.keys() - {"format_version", "site_model"}:
+    for key in plain.keys() - {"format_version"}:
         assert repr(again[key]) == repr(plain[key]), key
     assert (pattern.surface.rows, pattern.surface.columns, len(pattern.states.values)) == (2, 3, 4)
     # Its zones have become components. Two elements' covariance is the lag at their offset.
     row, column = np.divmod(np.arange(6), 3)
     lags = plain["site_model"]["lags"][:, row[:, None] - row + 1, column[:, None] - column + 2]
     for model in (pattern.mixture, load("again.pt").mixture):
-        assert torch.allclose(model.weights.double(), plain["site_model"]["weights"])
-        for weights, expected in zip(torch.eye(len(lags)), lags, strict=True):
+        assert torch.allclose(model.weights[:-1].double(), plain["site_model"]["weights"])
+        for weights, expected in zip(torch.eye(len(lags), len(lags) + 1), lags, strict=True):
             found = replace(model, weights=weights).covariance()
             assert torch.allclose(found, expected, atol=1e-5)
     y = lags[0, :, 0] @ pattern.W.conj()

@@ -95,11 +95,10 @@ def reopened(path):
     pattern = irs_torch.load(path)
     irs_torch.save(pattern, "again.pt")
     again, plain = (torch.load(x, weights_only=True) for x in ("again.pt", path))
-    if plain["site_model"]:
-        # A site's zones become a mixture, unless it has one; tests/io checks that migration.
-        assert again["mixture"] and not again["site_model"]
-        plain = {k: x for k, x in plain.items() if k not in ("site_model", "format_version")}
-        again = {k: again[k] for k in plain}
+    if plain["site_model"] and not plain.get("mixture"):
+        # A site's zones also become a mixture, which format 1 lacks; tests/io checks it.
+        assert again["mixture"]
+        again = {k: again[k] for k in plain} | {"format_version": plain["format_version"]}
     assert repr(again) == repr(plain)
     return pattern
 

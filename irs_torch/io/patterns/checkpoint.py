@@ -86,7 +86,7 @@ def _to_dict(pattern: Pattern) -> dict[str, Any]:
         "angle_range": [list(r) for r in pattern.sector.ranges] if pattern.sector else None,
         "states": torch.tensor(states.values, dtype=COMPLEX) if states else None,
         "state_indices": None if indices is None else indices.cpu(),
-        "site_model": None,
+        "site_model": pattern.zones,
         "history": as_tensor("history", pattern.history, REAL, "cpu"),
         **{name: getattr(pattern, name) for name in _PLAIN},
         **({} if is_first else later),
@@ -94,16 +94,20 @@ def _to_dict(pattern: Pattern) -> dict[str, Any]:
 
 
 def _from_zones(surface: Surface, weights: torch.Tensor, lags: torch.Tensor) -> MixtureModel:
-    """A component for each zone. ``lags`` is (zones, 2 rows - 1, 2 columns - 1), centred on 0."""
-    lattice, zones, ones = Lattice(surface), len(weights), torch.ones(len(weights))
-    if lags.shape != (zones, 2 * surface.rows - 1, 2 * surface.columns - 1):
+    """A component for each zone, and a last white one, as a learned mixture has.
+
+    ``lags`` is (zones, 2 rows - 1, 2 columns - 1), centred on 0.
+    """
+    lattice, zones, ones = Lattice(surface), len(weights) + 1, torch.ones(len(weights) + 1)
+    if lags.shape != (zones - 1, 2 * surface.rows - 1, 2 * surface.columns - 1):
         raise InputError("the site model does not fit the surface; design it again")
     lags = pad(lags.mT.to(SINGLE), (int(surface.rows > 1), 0, int(surface.columns > 1), 0))
-    spectra = lattice.spectrum(torch.fft.ifftshift(lags, (1, 2)).reshape(zones, *lattice.bins))
+    lags = torch.fft.ifftshift(lags, (1, 2)).reshape(-1, *lattice.bins)
+    spectra = lattice.spectrum(torch.cat([lags, lattice.white()[None]]))
     none, tilts = lags.new_zeros(zones, 0, surface.elements), torch.zeros(zones, surface.dims)
     sources = spectra.contiguous(), none, none[0], ones, torch.arange(zones)
-    free_scale = torch.tensor([0, 0, 1], dtype=REAL)
-    return MixtureModel(surface, *sources, tilts, weights.float(), 0 * ones[0], free_scale)
+    weights, free_scale = pad(weights.float(), (0, 1), value=1e-7), torch.tensor([0.0, 0, 1])
+    return MixtureModel(surface, *sources, tilts, weights, 0 * ones[0], free_scale.double())
 
 
 def _from_dict(saved: dict[str, Any]) -> Pattern:
@@ -131,6 +135,7 @@ def _from_dict(saved: dict[str, Any]) -> Pattern:
         hop=hop,
         policy=policy,
         mixture=mixture,
+        zones=saved["site_model"],
         calibration=calibration,
         wiring=as_wiring(saved["wiring"], len(W)) if "wiring" in saved else None,
         surface=surface,
