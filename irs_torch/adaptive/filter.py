@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from irs_torch.estimators.amplitudes.mixture import TEMPER
-from irs_torch.model.tensors import SINGLE
+from irs_torch.estimators.power.paths import TEMPER
+from irs_torch.model.tensors import SINGLE, positive
 from irs_torch.receivers.likelihood import Likelihood
 from irs_torch.scenario.posterior import Gaussians, mixed
 
@@ -47,6 +47,6 @@ def update(
         spread = spread - a * (gain.to(v) @ v)
     density = seen.log_density[:, 0].nan_to_num(-1e30, neginf=-1e30)
     joint = weights.log() + density
-    weights.copy_((weights.log() + TEMPER * density).softmax(0).clamp(min=1e-300))
+    weights.copy_(positive((weights.log() + TEMPER * density).softmax(0)))
     surprise = seen.log_broad[0, 0] - joint.logsumexp(0)
     return float(joint.softmax(0) @ seen.inlier[:, 0]), float(surprise)

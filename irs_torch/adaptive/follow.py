@@ -18,9 +18,15 @@ from irs_torch.adaptive.live import FIRST_FIT, LiveFit, StillFit
 from irs_torch.adaptive.motion import STILL, Motion, paces, survivors
 from irs_torch.estimators.coherent.paths import MaximumLikelihood
 from irs_torch.estimators.decisions import expected_error_db, explained_share
-from irs_torch.estimators.interface import Fit, Knowledge, Summary
+from irs_torch.estimators.interface import Fit, Knowledge
 from irs_torch.model.patterns.phases import random_phases
-from irs_torch.model.tensors import phasor, power, stream, unit_rows
+from irs_torch.model.tensors import (
+    TINY,
+    phasor,
+    power,
+    stream,
+    unit_rows,
+)
 from irs_torch.receivers.coherent import Coherent
 from irs_torch.scenario.goals import Goal
 from irs_torch.scenario.posterior import DRAWS, Gaussians
@@ -89,7 +95,7 @@ class Follower(LiveFit):
         if self._live:
             self._live.update(setting, y)
         if not y.isnan():
-            self._watch(20 * math.log10(max(float(y.abs()), 1e-300)))
+            self._watch(20 * math.log10(max(float(y.abs()), TINY)))
         return inlier
 
     def revise(self, marked: Callable[[Tensor], Tensor]) -> None:
@@ -138,27 +144,27 @@ class Follower(LiveFit):
         told = known.playing(W.mH).with_physics(receiver=Coherent(direct=False))
         return MaximumLikelihood(told)(channels @ W.conj())
 
-    def summary(self) -> Summary:
+    def summary(self) -> Fit:
         """Of the channel now. The fitted field is the forecast of each of the last readings."""
         known, belief = self.known, self.posterior()
         channel, direct = belief.mean()
         readings, fields, inliers = zip(*self._seen, strict=True)
         y, field = torch.stack(readings)[None], torch.stack(fields)[None]
         outliers = y.real.new_tensor([inliers]) < 0.5
-        fit = self._strongest_paths(channel)._replace(
+        draws = belief.draw(DRAWS, stream(0, "posterior"))[0]
+        # Each draw is held against the hypothesis's path that suits it, be that a mirror image.
+        paths = unit_rows(self._strongest_paths(belief.means[0, :, :-1]).channel)
+        return replace(
+            self._strongest_paths(channel),
             channel=channel,
             direct=direct,
             field=field,
+            left_out=field,
             explained=explained_share(known, y.masked_fill(outliers, math.nan), field),
             log_false_alarms=y.real.new_tensor([-math.inf if self._lead_db > _LEAD_DB else 0]),
+            scatter=1 - power(draws @ paths.mH).amax(-1).sum(1) / power(draws).sum((1, 2)),
+            outliers=outliers,
+            floor=belief.floor_power(),
+            error_db=expected_error_db(known, channel, draws),
+            sample=belief.draw,
         )
-        draws = belief.draw(DRAWS, stream(0, "posterior"))[0]
-        # Each draw is held against the hypothesis's path that suits it, be that a mirror image.
-        own = self._strongest_paths(belief.means[0, :, :-1])
-        paths = unit_rows(
-            known.physics.physical(known.belief.waves.synthesise(own.places, own.gains))
-        )
-        scatter = 1 - power(draws @ paths.mH).amax(-1).sum(1) / power(draws).sum((1, 2))
-        figures = {"scatter": scatter, "outliers": outliers, "floor": belief.floor_power()}
-        figures["error_db"] = expected_error_db(known, channel, draws)
-        return Summary.of(fit, belief.draw, left_out=field, **figures)

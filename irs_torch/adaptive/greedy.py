@@ -10,8 +10,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from irs_torch.model.hardware.reflection import aligned
-from irs_torch.model.tensors import COMPLEX, SINGLE, phasor, power
+from irs_torch.model.hardware.reflection import aligned, nearest
+from irs_torch.model.tensors import (
+    SINGLE,
+    phasor,
+    positive,
+    power,
+)
 from irs_torch.receivers.interface import Receiver
 from irs_torch.scenario.goals import Gain
 from irs_torch.scenario.posterior import Gaussians, Posterior
@@ -72,12 +77,6 @@ class Information(Gain):
             best = settings.where((new > value)[..., None], best)
             value = value.fmax(new)
             ascent = hardware.tied(ascent)
-            ascent = ascent * power(ascent).mean(-1, keepdim=True).clamp(min=1e-35).rsqrt()
+            ascent = ascent * positive(power(ascent).mean(-1, keepdim=True)).rsqrt()
             settings = aligned(ascent + _INERTIA * settings.conj(), hardware).to(means)
-        best = best.take_along_dim(value.argmax(1)[:, None, None], 1)[:, 0].to(COMPLEX)
-        # It was chosen in single precision, and must be exact.
-        return (
-            hardware.setting(hardware.command(best))
-            if hardware.states
-            else aligned(best.conj(), hardware)
-        )
+        return nearest(best.take_along_dim(value.argmax(1)[:, None, None], 1)[:, 0], hardware)

@@ -15,8 +15,9 @@ from torch.nn.functional import normalize, pad
 from irs_torch.adaptive import filter
 from irs_torch.adaptive.watch import Watch
 from irs_torch.estimators import inferred
-from irs_torch.estimators.interface import Inferred, Knowledge, Summary
-from irs_torch.model.tensors import power
+from irs_torch.estimators.decisions import scored
+from irs_torch.estimators.interface import Fit, Inferred, Knowledge
+from irs_torch.model.tensors import TINY, power
 from irs_torch.scenario.posterior import Gaussians
 
 # With fewer readings, a fit's few hypotheses miss too much of the posterior to steer by.
@@ -79,7 +80,7 @@ class LiveFit(ABC):
         return None
 
     @abstractmethod
-    def summary(self) -> Summary: ...
+    def summary(self) -> Fit: ...
 
 
 def _uncertainty(belief: Gaussians) -> float:
@@ -87,7 +88,7 @@ def _uncertainty(belief: Gaussians) -> float:
     weights, means = belief.weights[0], belief.means[0, :, :-1]
     along = power(means @ normalize(means[weights.argmax()], dim=0).conj())
     total = power(means).sum(1) + belief.rows[0, ..., :-1].norm(dim=(1, 2)).square()
-    return float(1 - weights @ along / (weights @ total + 1e-300))
+    return float(1 - weights @ along / (weights @ total + TINY))
 
 
 class StillFit(LiveFit):
@@ -165,17 +166,17 @@ class StillFit(LiveFit):
     def still(self) -> "StillFit":
         return self
 
-    def summary(self) -> Summary:
+    def summary(self) -> Fit:
         """Of a fit to all readings. Those from before a restart count as outliers."""
         self.refitted(False)
         assert self._fit
-        found = self._fit[0].summary()
+        found = scored(self.known, self._fit[0].summary())
         if not self._outdated:
             return found
         fields = self.known.physics.fields(found.mean(), torch.stack(self._outdated))
         return replace(
             found,
-            fit=found.fit._replace(field=torch.cat([fields, found.fit.field], 1)),
+            field=torch.cat([fields, found.field], 1),
             outliers=pad(found.outliers, (fields.shape[1], 0), value=True),
             left_out=torch.cat([fields, found.left_out], 1),
         )

@@ -18,7 +18,7 @@ from irs_torch.adaptive.greedy import Information
 from irs_torch.adaptive.live import FIRST_FIT, LiveFit, StillFit
 from irs_torch.adaptive.null import Null
 from irs_torch.adaptive.trackers.tracking import Tracking
-from irs_torch.estimators.interface import Knowledge, Summary
+from irs_torch.estimators.interface import Fit, Knowledge
 from irs_torch.scenario.goals import Gain, Goal
 
 GOALS: dict[str, Callable[[Knowledge, torch.Generator], Goal]] = {
@@ -164,9 +164,9 @@ class Loop:
             losses = dict(enumerate(goal.loss_db(posterior, best))) | losses
         return torch.stack([losses[index] for index in range(self._count)])
 
-    def summary(self, paths: int | None = None, y: Tensor | None = None) -> Summary:
+    def summary(self, paths: int | None = None, y: Tensor | None = None) -> Fit:
         """``y`` (T, t) may stand in for tracked users' readings, with their floors marked anew."""
         live = {index: self.live[index].fit.summary() for index in sorted(self.live)}
         if not (tracked := self._tracked):
-            return Summary.joined(list(live.values()))
+            return Fit.joined(list(live.values()))
         return tracked.summary(paths, tracked.history.y if y is None else y, live)

@@ -13,7 +13,7 @@ from torch.nn.functional import normalize
 from torch.optim import Rprop
 
 from irs_torch.beamforming.downlink import Downlink, precoder_of
-from irs_torch.model.tensors import phasor
+from irs_torch.model.tensors import TINY, phasor
 
 # Bounds the log of ``care``, a user's weight in ``precoder_of``, so its solve stays regular.
 _CARE = 12.0
@@ -37,7 +37,7 @@ class Points(NamedTuple):
         """With regularised zero-forcing as the precoder."""
         served = (link.weights > 0)[:, None]
         shares = shares.where(served, -math.inf).log_softmax(-1).clamp(min=-_CARE)
-        aims = normalize(link.fields(reflections)[:, :, 0].conj(), dim=-1, eps=1e-150)
+        aims = normalize(link.fields(reflections)[:, :, 0].conj(), dim=-1, eps=TINY)
         care = shares.where(~link.avoided, _CARE / 3)
         return cls(phases, torch.view_as_real(aims.resolve_conj()), care, shares)
 

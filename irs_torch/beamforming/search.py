@@ -12,7 +12,12 @@ from irs_torch.beamforming.states import on_states, settings_tried
 from irs_torch.core.threads import threads_for
 from irs_torch.model.hardware.interface import Hardware
 from irs_torch.model.hardware.reflection import best_setting
-from irs_torch.model.tensors import phasor, stream, unit
+from irs_torch.model.tensors import (
+    per_block,
+    phasor,
+    stream,
+    unit,
+)
 
 # Each stage, and how many starts go on from it. A minimum is sharpened from stage to stage.
 _HEATS = ((Stage(6, 0.5, 4), 4), (Stage(16, 0.15, 8), 1))
@@ -25,7 +30,6 @@ _SETTLED = 2e-4
 _OWN_STARTS, _START_DRAWS = 8, 4
 _UNFAIR = 2.0
 _BALANCING_ROUNDS = 60
-_BLOCK = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +136,7 @@ def best_beams(link: Downlink, power: float, hardware: Hardware) -> Beams:
     sets, draws, users, antennas, elements = link.channel.shape
     found = []
     width = settings_tried(draws, hardware, elements) + users + antennas
-    size = max(1, _BLOCK // (draws * users * antennas * max(elements, width)))
+    size = per_block(draws * users * antennas * max(elements, width))
     # Autograd works on copies, so a caller's inference mode does not stop it.
     with torch.inference_mode(False), torch.no_grad(), threads_for(users * antennas * elements):
         for first in range(0, sets, size):

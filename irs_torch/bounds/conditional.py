@@ -15,7 +15,11 @@ import torch
 from torch import Tensor
 
 from irs_torch.model.propagation.plane import Waves
-from irs_torch.model.tensors import linear_snr, power
+from irs_torch.model.tensors import (
+    linear_snr,
+    positive,
+    power,
+)
 from irs_torch.receivers.interface import Receiver
 
 # The smallest eigenvalue of the equilibrated information that float64 still inverts well.
@@ -126,7 +130,7 @@ def conditional_bound(
     # Scale by what a typical pattern would measure, so that a blind direction stays small.
     typical = power(dh).mean(-1) * power(W).sum((-2, -1))[..., None]
     typical = torch.nn.functional.pad(typical, (first, 0), value=W.shape[-1])
-    scale = typical.clamp(min=1e-200).rsqrt().detach()
+    scale = positive(typical).rsqrt().detach()
     identity = torch.eye(F.shape[-1], dtype=F.dtype, device=F.device)
     F, undo = F * scale[..., :, None] * scale[..., None, :], identity
     # The direct path keeps its own coordinates.
@@ -139,7 +143,7 @@ def conditional_bound(
         # Any information on the turn makes F regular, and ``undo`` takes its share out again.
         unit = torch.nn.functional.normalize(turn / scale[..., None], dim=-2)
         F, gram_turn = F + unit @ unit.mT, gram @ turn
-        undo = identity - turn @ gram_turn.mT / (turn.mT @ gram_turn).clamp(min=1e-300)
+        undo = identity - turn @ gram_turn.mT / positive(turn.mT @ gram_turn)
     identifiable = is_regular & (torch.linalg.eigvalsh(F.detach())[..., 0] > SINGULAR)
     inverse = torch.linalg.inv(torch.where(identifiable[..., None, None], F, identity))
     undo = undo * scale[..., None, :]

@@ -15,7 +15,11 @@ from irs_torch.model.propagation.link import Link
 from irs_torch.model.propagation.plane import Waves
 from irs_torch.model.propagation.wideband import Factors, Wideband, eliminated, weighted
 from irs_torch.model.surface import wrap
-from irs_torch.model.tensors import linear_snr, power
+from irs_torch.model.tensors import (
+    linear_snr,
+    positive,
+    power,
+)
 from irs_torch.receivers.interface import Receiver
 
 # In beamwidths. The Gram matrices here lose twice the digits that the atoms themselves would.
@@ -34,7 +38,7 @@ def _resolvable(theta: Tensor, waves: Waves, link: Link) -> Tensor:
 
 
 def is_regular(matrix: Tensor, typical: Tensor) -> Tensor:
-    scale = typical.clamp(min=1e-200).rsqrt()
+    scale = positive(typical).rsqrt()
     scaled = (matrix * scale[:, :, None] * scale[:, None]).detach().nan_to_num(0, 0, 0)
     regular: Tensor = torch.linalg.eigvalsh(scaled)[:, 0] > SINGULAR
     return regular

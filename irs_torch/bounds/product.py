@@ -15,12 +15,13 @@ from irs_torch.bounds.conditional import ConditionalBound
 from irs_torch.bounds.joint import atoms_of, is_regular
 from irs_torch.model.propagation.link import NO_LINK, Link
 from irs_torch.model.propagation.wideband import Factors
-from irs_torch.model.tensors import linear_snr, power
+from irs_torch.model.tensors import (
+    linear_snr,
+    per_block,
+    power,
+)
 from irs_torch.priors.interface import Belief
 from irs_torch.receivers.interface import Receiver
-
-# The entries of the Gram matrices that are formed at once.
-_BLOCK = 2**21
 
 
 def _changes(hop_paths: int, paths: int, belief: Belief, width: int) -> tuple[Tensor, int]:
@@ -87,7 +88,7 @@ def product_bound(
     changes, shared = _changes(hop_paths, theta.shape[1] // hop_paths, belief, theta.shape[2])
     changes, noise = changes.to(theta), 1 / linear_snr(snr_db)
     rates = torch.cat([changes[:, :1] + 1j * changes[:, 1:2], changes[:, 2:]], 1)
-    size, parts = max(1, _BLOCK // rates[..., 0].numel() ** 2), []
+    size, parts = per_block(rates[..., 0].numel() ** 2), []
     for places, sizes in zip(theta.split(size), gains.split(size), strict=True):
         J = (sizes[..., None] * rates).flatten(1, 2)
         grams = _grams(W, belief, link, receiver, places, calibration)

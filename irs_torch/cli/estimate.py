@@ -123,7 +123,8 @@ def _figure(y: Tensor, found: Estimate, units: str | None) -> bytes:
     from irs_torch.plots.style import render
 
     source, shown = source_of(found), []
-    left_out = source.shown(source.outer(source.posterior.left_out))
+    left_out = source.posterior.tensors.get("left_out", source.posterior.field[..., :0])
+    left_out = source.shown(source.outer(left_out))
     y = y.abs() if y.is_complex() and not found.fitted.is_complex() else y
     for index in sorted({*range(min(_DRAWN - 1, len(y))), int(found.explained.argmin())}):
         arrays = (y, found.fitted, left_out, found.outliers, found.channel)

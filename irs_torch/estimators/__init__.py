@@ -23,8 +23,8 @@ from irs_torch.estimators.coherent.paths import (
 from irs_torch.estimators.coherent.posterior import PathsAndScatter
 from irs_torch.estimators.gaps import EachAlone, Kind, WithGaps
 from irs_torch.estimators.interface import Estimator, Inferred, Knowledge
+from irs_torch.estimators.learned.array import learned_for_link
 from irs_torch.estimators.learned.mixture import LearnedMixture, Mixture
-from irs_torch.estimators.learned.shared import learned_for_link
 from irs_torch.estimators.own import Choice, Own, OwnEstimator
 from irs_torch.estimators.power.paths import PowerLikelihood
 from irs_torch.receivers.interface import Receiver

@@ -1,4 +1,4 @@
-"""Named tuples of tensors that share a leading axis: fits, starts and hypotheses."""
+"""Named tuples of tensors that share a leading axis: sets of paths, and hypotheses."""
 
 from collections.abc import Sequence
 from typing import Any, TypeVar
@@ -24,11 +24,8 @@ def joined(batches: Sequence[Batch], width: int = 0) -> Batch:
     width = max(width, *(part.gains.shape[1] for part in parts))
     for index, part in enumerate(parts):
         gap = width - part.gains.shape[1]
-        slots = {"gains": pad(part.gains, (0, gap))}
-        for name in {"places", "anchors"}.intersection(part._fields):
-            x = getattr(part, name)
-            slots[name] = torch.cat([x, x[:, :1].expand(-1, gap, -1)], 1)
-        parts[index] = part._replace(**slots)
+        places = torch.cat([part.places, part.places[:, :1].expand(-1, gap, -1)], 1)
+        parts[index] = part._replace(places=places, gains=pad(part.gains, (0, gap)))
     return type(parts[0])(*map(torch.cat, zip(*parts, strict=True)))
 
 

@@ -5,139 +5,109 @@ variance maximises the evidence (MacKay, Neural Computation 4, 1992). Each Gauss
 eliminates the captures' own unknowns, which leaves one system for c (docs/reference/estimators.md).
 """
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
-from irs_torch.core.progress import Progress
-from irs_torch.estimators.gauss_newton import GaussNewton, damped, residual_jacobian, step_limits
-from irs_torch.estimators.interface import Fit
-from irs_torch.model.propagation.plane import Waves
-from irs_torch.model.tensors import power
-from irs_torch.receivers.interface import Receiver
+from irs_torch.estimators.gauss_newton import MAX_STEP, damped, residual_jacobian
+from irs_torch.estimators.interface import Fit, Knowledge
+from irs_torch.model.tensors import per_block, positive, power
 
-# The initial variance of each factor's real and imaginary part, and its bounds.
+# The first variance of each factor's real and imaginary part, and its bounds.
 _VARIANCE, _LEAST_VARIANCE, _MOST_VARIANCE = 0.05, 1e-8, 1.0
-_BLOCK = 2**22
+# Regularises what a capture cannot identify, such as its common phase.
+_DAMPING = 1e-4
+# The most steps, and the RMS change of the factors that ends them.
+_STEPS, _SETTLED = 5, 2e-3
 
 
-def _equilibrated_solve(matrix: Tensor, targets: Tensor) -> Tensor:
-    """Gains are in the user's units, and may differ from the places by many orders."""
-    scale = matrix.diagonal(dim1=1, dim2=2).rsqrt()[..., None]
-    return scale * torch.linalg.solve(scale * matrix * scale.mT, scale * targets)
+def _regression(own: Tensor, targets: Tensor) -> Tensor:
+    """Of targets (T, n, R) on rows (T, P, R), which may differ in size by many orders."""
+    scale = positive(own.square().sum(2, keepdim=True)).rsqrt()
+    own = own * scale
+    return scale * torch.linalg.solve(damped(own @ own.mT, 0, _DAMPING), own @ targets.mT)
 
 
-class _Paths(NamedTuple):
-    """Each capture's own unknowns, with the field (T, K) that they give and its residual."""
+def _shrunk(curvature: Tensor, gradient: Tensor, now: Tensor) -> Tensor:
+    """The posterior mean of real weights that stand at ``now``, under a prior around zero.
 
-    direct: Tensor
-    places: Tensor
-    gains: Tensor
-    field: Tensor
-    residual: Tensor
-
-
-class FactorFit(GaussNewton[_Paths]):
-    """Starts from readings (T, K), their fit, and the factors that it assumed.
-
-    The factors have a Gaussian prior around ``centre``, whose width is learned from the captures.
+    By MacKay's rule its variance is the weights' scatter over how many the captures determine.
     """
+    values, basis = torch.linalg.eigh(curvature)
+    values, variance = values.clamp(min=0), _VARIANCE
+    target = basis.T @ gradient + values * (basis.T @ now)
+    for _ in range(32):
+        shrink = 1 / (values + 1 / variance)
+        found = float((shrink * target).square().sum() / (shrink * values).sum().clamp(min=1))
+        variance = min(_MOST_VARIANCE, max(_LEAST_VARIANCE, found))
+    mean: Tensor = basis @ (target / (values + 1 / variance))
+    return mean
 
-    # Regularises what a capture cannot identify, such as its common phase.
-    damping = 1e-4
 
-    def __init__(
-        self,
-        y: Tensor,
-        W: Tensor,
-        waves: Waves,
-        receiver: Receiver,
-        fit: Fit,
-        factors: Tensor,
-        centre: Tensor,
-    ) -> None:
-        self._y = y
-        self._V = W.conj().resolve_conj()
-        self._waves = waves
-        self._receiver = receiver
-        self.factors, self._centre, self._variance = factors, centre, _VARIANCE
-        self._used = fit.gains != 0
-        reflected = self._at(0 * fit.direct, fit.places, fit.gains).field
-        self._paths = self._at(receiver.direct_gain(fit.field - reflected), fit.places, fit.gains)
-        self.max_step = step_limits(waves.beamwidths(fit.places), fit.gains.shape[1])
+def refined_factors(known: Knowledge, y: Tensor, fit: Fit, centre: Tensor) -> Tensor:
+    """From readings (T, K), fitted under the known factors. Their prior mean is ``centre``."""
+    waves, receiver, V, factors = (
+        known.belief.waves,
+        known.receiver,
+        known.settings.T,
+        known.physics.calibration,
+    )
+    assert factors is not None
+    direct, places, gains, is_used = fit.direct, fit.places, fit.gains, fit.gains != 0
+    spare = (
+        receiver.likelihood.parts * (~y.isnan()).sum(1)
+        - is_used.sum(1) * (2 + waves.dims)
+        - 2 * receiver.direct
+    )
 
-    def _at(self, direct: Tensor, places: Tensor, gains: Tensor) -> _Paths:
-        field = direct[:, None] + (self._waves.synthesise(places, gains) * self.factors) @ self._V
-        return _Paths(direct, places, gains, field, self._receiver.residual(self._y, field))
+    def linearised(factors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The field, its residual, and its slopes by each capture's own unknowns."""
+        stacked = (waves.stacked(places, centred=True) * factors) @ V * is_used[..., None, None]
+        field = direct[:, None] + (gains[:, None] @ stacked[:, :, 0])[:, 0]
+        return (
+            field,
+            receiver.residual(y, field),
+            residual_jacobian(receiver, y, field, stacked, gains),
+        )
 
-    def _weights(self, field: Tensor, residual: Tensor) -> Tensor:
-        """One over each capture's noise variance, averaged with the median against overfitting."""
-        seen = (~self._y.isnan()).sum(-1) * (residual.shape[1] / self._y.shape[1])
-        spare = seen - self._used.sum(1) * (2 + self._waves.dims) - 2 * self._receiver.direct
-        noise = residual.square().sum(-1) / spare.clamp(min=1)
-        size = power(self._receiver.project(field)).mean(-1).clamp(min=1e-300)
-        typical = (noise / size).median().clamp(min=1e-12) * size
-        return (2 / (noise + typical)) * self._used.any(1)
-
-    def _own_jacobian(self, point: _Paths, y: Tensor, used: Tensor) -> Tensor:
-        """The slopes of the residual by each capture's own unknowns, (T, P, real readings)."""
-        stacked = (self._waves.stacked(point.places) * self.factors) @ self._V
-        stacked = stacked * used[..., None, None]
-        return residual_jacobian(self._receiver, y, point.field, stacked, point.gains)
-
-    def normal_equations(self, point: _Paths) -> tuple[Tensor, float, Tensor]:
-        J = self._own_jacobian(point, self._y, self._used)
-        return J @ J.mT, 1e-300, (J * point.residual[:, None]).sum(-1)
-
-    def solve(self, matrix: Tensor, gradient: Tensor) -> Tensor:
-        return _equilibrated_solve(matrix, gradient[..., None])[..., 0]
-
-    def moved(self, point: _Paths, step: Tensor) -> _Paths:
-        waves = self._waves
-        paths = step[:, 2:].unflatten(1, (-1, 2 + self._waves.dims))
-        places = waves.confine(point.places + paths[..., 2:])
-        # The Jacobian's phase reference is the first element; at the centre it is more linear.
-        turn = waves.centring(paths[..., 2:]).angle()
-        gains = point.gains + torch.complex(paths[..., 0], paths[..., 1]) - 1j * turn * point.gains
-        gains = gains * waves.centring(places) / waves.centring(point.places)
-        return self._at(point.direct + torch.complex(step[:, 0], step[:, 1]), places, gains)
-
-    def improves(self, trial: _Paths, point: _Paths) -> Tensor:
-        return trial.residual.square().sum(-1) < point.residual.square().sum(-1)
-
-    def _factor_step(self, progress: Progress) -> Tensor:
-        elements = len(self._V)
-        weights = self._weights(self._paths.field, self._paths.residual)
-        curvature = weights.new_zeros(2 * elements, 2 * elements)
-        gradient = weights.new_zeros(2 * elements)
-        for rows in torch.arange(len(weights)).split(max(1, _BLOCK // (2 * self._V.numel()))):
-            part = _Paths(*(x[rows] for x in self._paths))
-            each = self._waves.synthesise(part.places, part.gains)[..., None] * self._V
-            both = torch.stack([each, 1j * each], 2).flatten(1, 2)
-            slopes = self._receiver.jacobian(self._y[rows], part.field, both)
-            own = self._own_jacobian(part, self._y[rows], self._used[rows])
-            mix = _equilibrated_solve(damped(own @ own.mT, self.damping, 1e-300), own @ slopes.mT)
-            root = weights[rows, None, None].sqrt()
-            projected = (root * (slopes - mix.mT @ own)).transpose(0, 1).flatten(1)
-            curvature += projected @ projected.T
-            gradient += projected @ (root[:, 0] * part.residual).flatten()
-            progress("factors", int(rows[-1]) + 1, len(weights))
-        values, basis = torch.linalg.eigh(curvature)
-        values = values.clamp(min=0)
-        now = torch.view_as_real(self.factors - self._centre).flatten()
-        target = basis.T @ gradient + values * (basis.T @ now)
-        # MacKay's rule: the variance is the factors' scatter over how many the captures determine.
-        for _ in range(8):
-            shrink = 1 / (values + 1 / self._variance)
-            found = float((shrink * target).square().sum() / (shrink * values).sum().clamp(min=1))
-            self._variance = min(_MOST_VARIANCE, max(_LEAST_VARIANCE, found))
-        step = basis @ (target / (values + 1 / self._variance)) - now
-        return torch.view_as_complex(step.view(-1, 2))
-
-    def step(self, progress: Progress) -> float:
-        """Take one step, and return the RMS change of the factors."""
-        change = self._factor_step(progress)
-        self.factors = self.factors + change
-        self._paths = self.minimise(self._at(*self._paths[:3]), 2)
-        return float(power(change).mean().sqrt())
+    for _ in range(_STEPS):
+        field, residual, own = linearised(factors)
+        # Each capture's noise is averaged with the median one, against overfitting.
+        noise, size = (
+            residual.square().sum(1) / spare.clamp(min=1),
+            positive(power(receiver.project(field)).mean(1)),
+        )
+        weights = (
+            2 * is_used.any(1) / (noise + (noise / size).median().clamp(min=1e-12) * size)
+        ).sqrt()
+        moments = 0 * weights[0]
+        for rows in torch.arange(len(y)).split(per_block(2 * V.numel())):
+            each = waves.synthesise(places[rows], gains[rows])[..., None] * V
+            slopes = receiver.jacobian(
+                y[rows], field[rows], torch.stack([each, 1j * each], 2).flatten(1, 2)
+            )
+            left = torch.cat(
+                [slopes - _regression(own[rows], slopes).mT @ own[rows], residual[rows, None]], 1
+            )
+            left = (weights[rows, None, None] * left).transpose(0, 1).flatten(1)
+            moments = moments + left[:-1] @ left.T
+        now = torch.view_as_real(factors - centre).flatten()
+        before, factors = (
+            factors,
+            centre
+            + torch.view_as_complex(_shrunk(moments[:, :-1], moments[:, -1], now).view(-1, 2)),
+        )
+        if power(factors - before).mean() < _SETTLED**2:
+            break
+        _, residual, own = linearised(factors)
+        step = _regression(own, residual[:, None])[..., 0]
+        paths, longest = (
+            step[:, 2:].unflatten(1, (gains.shape[1], -1)),
+            MAX_STEP * waves.beamwidths(places),
+        )
+        moved = waves.confine(places + paths[..., 2:].clamp(-longest, longest))
+        # A gain's phase is that at the first element, and the slopes held that at the centre.
+        gains = (gains + torch.complex(paths[..., 0], paths[..., 1])) * waves.centring(
+            waves.offsets(moved, places)
+        )
+        direct, places = direct + torch.complex(step[:, 0], step[:, 1]), moved
+    return factors

@@ -1,15 +1,26 @@
-"""What a posterior's draws say of a channel estimate and of a setting."""
+"""What every estimator does last: from a channel to a ``Fit``, and what its draws say of it."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from irs_torch.estimators.interface import Knowledge, Summary
-from irs_torch.model.tensors import COMPLEX, filled, nanmean, power, squared, stream
+from irs_torch.estimators.interface import NOTHING, PER_ROW, Fit, Knowledge
+from irs_torch.model.tensors import (
+    COMPLEX,
+    decibels,
+    filled,
+    nanmean,
+    power,
+    squared,
+    stream,
+)
 from irs_torch.receivers.interface import Receiver
-from irs_torch.scenario.physics import Draws
-from irs_torch.scenario.posterior import SHARED_DRAWS
+from irs_torch.scenario.posterior import DRAWS, SHARED_DRAWS
+
+# The entries of the draws behind a batch's expectations, at most.
+_DRAWN = 2**23
 
 
 def variation(y: Tensor, receiver: Receiver) -> Tensor:
@@ -17,15 +28,46 @@ def variation(y: Tensor, receiver: Receiver) -> Tensor:
     values = receiver.likelihood.values(y)
     mean = nanmean(values)
     constant = mean - receiver.likelihood.origin(mean) * (not receiver.direct)
-    return squared(values - constant).nansum(1)
+    return squared(values - constant).flatten(1).nansum(1)
 
 
 def explained_share(known: Knowledge, y: Tensor, field: Tensor) -> Tensor:
     """The share (T,) of the variation of the readings, those that are NaN aside."""
     total = variation(y, known.receiver)
-    residual = known.receiver.residual(y, field).square().nansum(1)
-    varies = total > 1e-20 * squared(y).nansum(1)
+    residual = known.receiver.residual(y, field).square().flatten(1).nansum(1)
+    varies = total > 1e-28 * squared(y).flatten(1).nansum(1)
     return (1 - residual / total).where(varies, 0).clamp(min=0)
+
+
+def completed(
+    known: Knowledge,
+    y: Tensor,
+    channel: Tensor,
+    direct: Tensor | None = None,
+    modes: tuple[Tensor, Tensor, Tensor] | None = None,
+    **given: Any,
+) -> Fit:
+    """From readings (T, rows, pilots) and the perfect surface's channel (T, rows, elements).
+
+    Without ``direct``, the direct paths are those that fit best. The setting of a single row
+    serves all its ``modes``: their channels (T, M, elements), direct paths and weights. ``given``
+    are further fields of the fit; those of ``PER_ROW`` have an axis of rows too.
+    """
+    reflected, physical = channel @ known.W.conj(), known.physics.physical
+    direct = known.receiver.direct_beside(y, reflected) if direct is None else direct
+    field, channel = given.get("field", direct[..., None] + reflected), physical(channel)
+    if modes and not known.link:
+        start, in_db = (channel[:, 0], direct[:, 0]), known.receiver.hidden_phases > 0
+        reflection = known.goal.hedged(start, (physical(modes[0]), modes[1]), modes[2], in_db)
+    else:
+        is_unread = y.isnan().all(2, keepdim=True)
+        read = channel * ~is_unread if is_unread.any() else channel
+        reflection = known.goal.ideal(read, direct).view(len(y), channel.shape[2])
+    share = explained_share(known, y.detach(), field.detach())
+    places = share.new_zeros(len(y), 0, known.belief.waves.dims + len(known.link.angle_axes))
+    fit = Fit(channel, direct, reflection, field, share, 0 * share, places, channel[..., :0])
+    fields = (fit.tensors | given).items()
+    return Fit(**{k: x[:, 0] if k in PER_ROW and not known.link else x for k, x in fields})
 
 
 def drawn_directs(
@@ -63,42 +105,30 @@ def expected_error_db(known: Knowledge, channel: Tensor, draws: Tensor) -> Tenso
     truth = draws.flatten(0, 1)
     near = nearest_alike(known, channel[:, None].expand_as(draws).flatten(0, 1), truth)[0]
     error, size = (power(x).reshape(len(draws), -1).sum(1) for x in (near.sub_(truth), truth))
-    return 10 * (error / size).nan_to_num(1, 1).clamp(min=1e-30).log10()
+    return decibels((error / size).nan_to_num(1, 1))
 
 
-def scored(known: Knowledge, found: Summary, draws: Draws) -> Summary:
-    """With the expected loss and power of its setting, and its channel's error if it has none.
+def scored(known: Knowledge, found: Fit) -> Fit:
+    """With the expected loss and power of its setting, if it has draws; and with the channel's
+    error, its scatter and the outliers, where it has not said those itself.
 
     An untrusted fit may underestimate the channel against the direct path, which makes the loss of
     any setting small. So its loss is also taken without that path, and the larger one counts. A
     fit that has found nothing at all knows no more than that the channel is white.
     """
-    goal, setting = known.goal, found.fit.reflection
+    if found.is_point:
+        return found
+    count = max(1, min(SHARED_DRAWS if known.link else DRAWS, _DRAWN // found.channel.numel()))
+    draws, goal, setting = found.draw(count, stream(0, "posterior")), known.goal, found.reflection
+    if found.error_db is NOTHING:
+        found = replace(found, error_db=expected_error_db(known, found.channel, draws[0]))
     loss = goal.regret_db(draws, setting)
     if len(rows := (~found.is_trusted).nonzero()[:, 0]):
         channels = draws[0][rows]
         white = torch.randn(channels.shape[1:], dtype=COMPLEX, generator=stream(0, "empty"))
         alone = channels.where(channels.any(-1, keepdim=True), white.to(channels))
         loss[rows] = loss[rows].maximum(goal.regret_db((alone, 0 * draws[1][rows]), setting[rows]))
-    found = replace(found, loss_db=loss, power_db=goal.value_db(draws, setting[:, None]).mean(1))
-    if found.error_db.numel():
-        return found
-    return replace(found, error_db=expected_error_db(known, found.fit.channel, draws[0]))
-
-
-def link_scored(known: Knowledge, found: Summary, paths: Tensor | int = 0) -> Summary:
-    """``scored`` for a link, with the share of scatter beside the channel of its ``paths``."""
-    generator, sample = stream(0, "posterior"), found.sample
-    assert sample
-
-    def figures(draw: Draws) -> Tensor:
-        one, h = scored(known, found, draw), draw[0][:, 0]
-        total, outside = power(h).sum((1, 2)), power(h.sub_(paths)).sum((1, 2))
-        return torch.stack([one.loss_db, one.power_db, 10 ** (one.error_db / 10), outside, total])
-
-    # One draw at a time, since each is as large as the channel.
-    each = [figures(sample(1, generator)) for _ in range(SHARED_DRAWS)]
-    loss_db, power_db, error, outside, total = torch.stack(each).mean(0)
-    scatter = (outside / total).nan_to_num(0).clamp(max=1)
-    error_db = found.error_db if found.error_db.numel() else 10 * error.log10()
-    return replace(found, loss_db=loss_db, power_db=power_db, error_db=error_db, scatter=scatter)
+    # With no paths, all of a channel counts as scatter.
+    unsaid = {"scatter": 1 + 0 * loss, "outliers": torch.zeros_like(found.field.real).bool()}
+    power_db = goal.value_db(draws, setting[:, None]).mean(1)
+    return replace(found, **{**unsaid, **found.tensors, "loss_db": loss, "power_db": power_db})

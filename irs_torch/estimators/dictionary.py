@@ -12,7 +12,7 @@ from torch import Tensor
 
 from irs_torch.estimators.interpolation import Parabolas
 from irs_torch.model.propagation.plane import Waves
-from irs_torch.model.tensors import power
+from irs_torch.model.tensors import TINY, power
 
 # By the number of angles: grid points to a beamwidth, and the fewest along an axis. A plane gets
 # fewer, as its grid grows with their square.
@@ -33,7 +33,7 @@ class Dictionary:
         self.waves, self.surface, self.pilots = waves, waves.surface, len(V)
         self.grid = waves.grid(*GRID_DENSITY[waves.surface.dims])
         self.points, atoms = self.grid.points(V.device), waves.on_grid(V, self.grid)
-        self.mean = max(float(power(atoms).sum(-1).mean()), BLIND * float(power(V).sum()), 1e-200)
+        self.mean = max(float(power(atoms).sum(-1).mean()), BLIND * float(power(V).sum()), TINY)
         self.scale = (self.mean / self.pilots) ** 0.5
         self.atoms, self._V = (atoms / self.scale).contiguous(), V / self.scale
 

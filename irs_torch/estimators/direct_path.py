@@ -14,7 +14,7 @@ from torch import Tensor
 from irs_torch.core.errors import warn
 from irs_torch.estimators import is_model_free
 from irs_torch.estimators.own import Choice
-from irs_torch.model.tensors import power
+from irs_torch.model.tensors import TINY, power
 from irs_torch.scenario.physics import Physics
 
 # The mean square by which W^H h may miss 1: more than a file with three decimals does.
@@ -23,7 +23,7 @@ _ROUNDING = 1e-6
 
 def _mimics_direct(W: Tensor) -> bool:
     gram = W @ W.mH
-    gram.diagonal().add_(1e-10 * gram.diagonal().real.mean() + 1e-300)
+    gram.diagonal().add_(1e-10 * gram.diagonal().real.mean() + TINY)
     return bool(power(W.mH @ torch.linalg.solve(gram, W.sum(1)) - 1).mean() < _ROUNDING)
 
 

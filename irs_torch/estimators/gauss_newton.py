@@ -45,12 +45,6 @@ def residual_jacobian(
     return receiver.jacobian(y, field, torch.cat([ones, 1j * ones, paths], 1))
 
 
-def step_limits(beamwidths: Tensor, paths: int) -> Tensor:
-    """``max_step`` for the parameters of ``residual_jacobian``; only places are limited."""
-    free = beamwidths.new_full((2,), torch.inf)
-    return torch.cat([free, torch.cat([free, MAX_STEP * beamwidths]).repeat(paths)])
-
-
 class GaussNewton(ABC, Generic[Point]):
     """A fit gives its normal equations and its next point. ``max_step`` bounds each parameter's."""
 

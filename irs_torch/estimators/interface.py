@@ -2,16 +2,16 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from irs_torch.core.errors import InputError
-from irs_torch.estimators.batches import taken
 from irs_torch.estimators.trust import POOR_DB, TRUSTED
 from irs_torch.model.propagation.link import NO_LINK, Link
 from irs_torch.model.surface import Surface
@@ -90,6 +90,11 @@ class Knowledge:
         return self.physics.link
 
     @property
+    def settings(self) -> Tensor:
+        """What is played (pilots, elements), without the calibration; 0 at a dead element."""
+        return (self.W.mH / self.physics.physical(torch.ones_like(self.W[:, 0]))).nan_to_num(0)
+
+    @property
     def goal(self) -> Gain:
         return Gain(self.physics)
 
@@ -141,158 +146,109 @@ def _made(known: Knowledge, make: Callable[[Knowledge], object]) -> object:
     return make(known)
 
 
-class Fit(NamedTuple):
-    """For T measurements: channel and reflection (T, N), places (T, L, dims), gains (T, L).
+# What an estimator cannot give, and the fields that have a link's axis of rows.
+NOTHING = torch.zeros(0)
+PER_ROW = ("channel", "direct", "gains", "field", "outliers", "floor", "left_out")
 
-    ``field`` (T, K) is the fit's noise-free field. The rest are (T,). ``log_false_alarms`` is the
-    log of the expected number of wrong fits that do as well (NFA); see ``trust``.
+
+@dataclass(frozen=True)
+class Fit(Posterior):
+    """Of T measurements: channel and reflection (T, N), places (T, L, dims) and gains (T, L).
+
+    ``field`` (T, K) is the fit's noise-free field, and ``left_out`` each reading's field as the
+    others predict it. ``floor`` is the constant noise power under them. ``log_false_alarms`` is
+    explained in ``trust``. ``loss_db`` and ``power_db`` are expected of the setting, and
+    ``error_db`` of the channel. ``hop`` (T, antennas, elements) is the base station's.
     """
 
     channel: Tensor
     direct: Tensor
-    places: Tensor
-    gains: Tensor
     reflection: Tensor
     field: Tensor
     explained: Tensor
     log_false_alarms: Tensor
+    places: Tensor
+    gains: Tensor
+    loss_db: Tensor = NOTHING
+    power_db: Tensor = NOTHING
+    error_db: Tensor = NOTHING
+    scatter: Tensor = NOTHING
+    hop: Tensor = NOTHING
+    hop_error_db: Tensor = NOTHING
+    outliers: Tensor = NOTHING
+    floor: Tensor = NOTHING
+    left_out: Tensor = NOTHING
+    sample: Callable[[int, torch.Generator | None], Draws] | None = None
+
+    @property
+    def tensors(self) -> dict[str, Any]:
+        return {k: x for k, x in vars(self).items() if k != "sample" and x is not NOTHING}
 
     @classmethod
-    def joined(cls, fits: Sequence["Fit"]) -> "Fit":
-        """Fits with fewer paths are padded with zeros."""
-        width = max(fit.gains.shape[-1] for fit in fits)
-        pad = torch.nn.functional.pad
-        fits = [
-            fit._replace(places=pad(fit.places, (0, 0, 0, gap)), gains=pad(fit.gains, (0, gap)))
-            if (gap := width - fit.gains.shape[-1])
-            else fit
-            for fit in fits
+    def joined(cls, parts: Sequence["Fit"]) -> "Fit":
+        """What any part lacks is left out. Parts with fewer paths are padded with zeros."""
+        width = max(x.gains.shape[-1] for x in parts)
+        gaps = ((x, width - x.gains.shape[-1]) for x in parts)
+        each = [
+            x.tensors | {"places": pad(x.places, (0, 0, 0, gap)), "gains": pad(x.gains, (0, gap))}
+            for x, gap in gaps
         ]
-        return cls(*map(torch.cat, zip(*fits, strict=True)))
-
-
-Sampler = Callable[[int, torch.Generator | None], Draws]
-
-
-@dataclass(frozen=True)
-class Summary(Posterior):
-    """An estimator's posterior: its fit, ``sample`` for draws if it has any, and their figures.
-
-    The setting's expected ``loss_db`` and ``power_db``, the channel's ``error_db``, and
-    ``scatter``, are (T,). ``outliers`` has the shape of the readings, and so has ``left_out``, each
-    one's field as the others predict it. ``floor`` is the constant noise power under each row of
-    them. ``hop`` (T, antennas, elements) is the base station's, with the NMSE ``hop_error_db``.
-    What an estimator cannot give has a last axis of length 0.
-    """
-
-    fit: Fit
-    sample: Sampler | None
-    loss_db: Tensor
-    power_db: Tensor
-    error_db: Tensor
-    scatter: Tensor
-    hop: Tensor
-    hop_error_db: Tensor
-    outliers: Tensor
-    floor: Tensor
-    left_out: Tensor
-
-    @classmethod
-    def of(cls, fit: Fit, sample: Sampler | None = None, **figures: Any) -> "Summary":
-        nothing = fit.explained.new_zeros(len(fit.reflection), 0)
-        no_readings, floor = fit.field[..., :0], torch.zeros_like(fit.direct.real)
-        outliers = torch.zeros_like(fit.field if sample else no_readings, dtype=torch.bool)
-        bare = dict.fromkeys(("loss_db", "power_db", "error_db", "scatter"), nothing)
-        bare |= {"hop": nothing, "hop_error_db": nothing, "left_out": no_readings}
-        return cls(fit, sample, **bare | {"outliers": outliers, "floor": floor} | figures)
-
-    @classmethod
-    def joined(cls, parts: Sequence["Summary"]) -> "Summary":
-        """What any part lacks is left out; without draws, only the fits are kept."""
-        fit, samplers = Fit.joined([x.fit for x in parts]), [x.sample for x in parts if x.sample]
-        if len(samplers) < len(parts):
-            return cls.of(fit)
 
         def sample(count: int, generator: torch.Generator | None) -> Draws:
-            channels, directs = zip(*(draw(count, generator) for draw in samplers), strict=True)
+            channels, directs = zip(*(x.draw(count, generator) for x in parts), strict=True)
             return torch.cat(channels), torch.cat(directs)
 
-        figures = {name: [getattr(x, name) for x in parts] for name in [*vars(parts[0])][2:]}
-        whole = {
-            name: torch.cat(x)
-            for name, x in figures.items()
-            if all(y.shape[-1:] != (0,) for y in x)
+        whole: dict[str, Any] = {
+            name: torch.cat([x[name] for x in each]) if all(name in x for x in each) else NOTHING
+            for name in each[0]
         }
-        return cls.of(fit, sample, **whole)
+        return replace(parts[0], **whole, sample=sample if all(x.sample for x in parts) else None)
 
-    @classmethod
-    def placed(cls, indices: Sequence[Tensor], parts: Sequence["Summary"]) -> "Summary":
-        """Each part's measurements at its indices; a later one takes an earlier one's place."""
-        if len(parts) == 1:
-            return parts[0]
-        every, places = cls.joined(parts), torch.cat(list(indices))
-        turns = torch.arange(len(places)).to(places)
-        index = turns.new_zeros(int(places.max()) + 1).scatter_reduce(0, places, turns, "amax")
-
+    def taken(self, index: Tensor | slice) -> "Fit":
         def sample(count: int, generator: torch.Generator | None) -> Draws:
-            channel, direct = every.draw(count, generator)
+            channel, direct = self.draw(count, generator)
             return channel[index], direct[index]
 
-        figures = (x[index] for x in [*vars(every).values()][2:])
-        return cls(taken(every.fit, index), every.sample and sample, *figures)
+        return Fit(**{k: x[index] for k, x in self.tensors.items()}, sample=self.sample and sample)
 
-    def replaced(self, rows: Tensor, other: "Summary") -> "Summary":
-        return self.placed([torch.arange(len(self.floor)).to(rows), rows], [self, other])
+    @classmethod
+    def placed(cls, parts: Iterable[tuple[Tensor, "Fit"]]) -> "Fit":
+        """Each part's measurements at its indices; a later one takes an earlier one's place."""
+        indices, fits = zip(*parts, strict=True)
+        if len(fits) == 1:
+            return cast(Fit, fits[0])
+        places = torch.cat(indices)
+        turns = torch.arange(len(places)).to(places)
+        last = turns.new_zeros(int(places.max()) + 1).scatter_reduce(0, places, turns, "amax")
+        return cls.joined(fits).taken(last)
+
+    def replaced(self, rows: Tensor, other: "Fit") -> "Fit":
+        return self.placed([(torch.arange(len(self.direct)).to(rows), self), (rows, other)])
 
     @property
     def is_trusted(self) -> Tensor:
-        is_real = self.fit.log_false_alarms < TRUSTED
-        return is_real & (self.error_db <= POOR_DB) if self.error_db.numel() else is_real
+        is_real = self.log_false_alarms < TRUSTED
+        return is_real if self.error_db is NOTHING else is_real & (self.error_db <= POOR_DB)
 
     @property
     def is_point(self) -> bool:
         return not self.sample
 
     def mean(self) -> Draws:
-        return self.fit.channel, self.fit.direct
+        return self.channel, self.direct
 
     def draw(self, count: int, generator: torch.Generator | None) -> Draws:
         if not self.sample:
-            return self.fit.channel[:, None], self.fit.direct[:, None]
+            return self.channel[:, None], self.direct[:, None]
         with torch.inference_mode():
             return self.sample(count, generator)
 
     def floor_power(self) -> Tensor:
-        return self.floor
+        return torch.zeros_like(self.direct.real) if self.floor is NOTHING else self.floor
 
 
-# Takes a receiver's readings (T, K).
+# Takes a receiver's readings (T, K), or (T, rows, K).
 Estimator = Callable[[Tensor], Fit]
-
-
-def posterior_of(estimator: Estimator, y: Tensor) -> Summary:
-    """An estimator that knows its own error has a method ``posterior``."""
-    own = getattr(estimator, "posterior", None)
-    return own(y) if own else Summary.of(estimator(y))
-
-
-def sampled(estimator: Estimator, y: Tensor) -> Summary:
-    """For draws alone. An estimator's own ``sampled`` leaves out the figures that cost more."""
-    own = getattr(estimator, "sampled", None)
-    return own(y) if own else posterior_of(estimator, y)
-
-
-class Candidates(NamedTuple):
-    """The good fits that a path search met, of every order, with the strongest path first.
-
-    ``owner`` (B,) is each one's measurement, and ``is_best`` marks the search's own answer.
-    """
-
-    owner: Tensor
-    places: Tensor
-    gains: Tensor
-    direct: Tensor
-    is_best: Tensor
 
 
 class Inferred(ABC):
@@ -302,7 +258,7 @@ class Inferred(ABC):
     """
 
     @abstractmethod
-    def summary(self) -> Summary: ...
+    def summary(self) -> Fit: ...
 
     @property
     @abstractmethod

@@ -5,7 +5,7 @@ import math
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,8 +16,9 @@ from torch import Tensor, nn
 
 from irs_torch.core.errors import InputError
 from irs_torch.estimators import trust
-from irs_torch.estimators.decisions import explained_share
+from irs_torch.estimators.decisions import completed
 from irs_torch.estimators.interface import Fit, Knowledge
+from irs_torch.estimators.rows import as_rows
 from irs_torch.model.tensors import COMPLEX, digest, in_precision, power
 
 _TOLD = ("snr_db", "paths", "surface")
@@ -163,7 +164,7 @@ class OwnEstimator:
         return found
 
     def _solved(self, y: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The channel, and the direct path if it gave one, with the rows of y."""
+        """The channel, and the direct path if it gave one, with an axis of rows."""
         link = self.known.link
         y = link.in_cells(link.from_rows(y)) if link else y
         answer, batch = self._answer(y), tuple(y.shape[:-1])
@@ -171,27 +172,17 @@ class OwnEstimator:
         channel, direct = answer if is_pair else (answer, None)
         channel = self._checked("channel", channel, (*batch, len(self.known.W)), y)
         direct = None if direct is None else self._checked("direct path", direct, batch, y)
-        if not link:
-            return channel, direct
 
-        def as_rows(x: Tensor) -> Tensor:
-            return link.to_rows(x.flatten(0, int(link.shares_hop)))
+        def rows(x: Tensor) -> Tensor:
+            return link.to_rows(x.flatten(0, int(link.shares_hop))) if link else x[:, None]
 
-        return as_rows(channel), None if direct is None else as_rows(direct[..., None])[..., 0]
+        return rows(channel), None if direct is None else rows(direct[..., None])[..., 0]
 
     def __call__(self, y: Tensor) -> Fit:
         known, receiver = self.known, self.known.receiver
         is_unread = y.isnan().all(-1, keepdim=True) & (not receiver.hidden_phases)
-        channel, direct = self._solved(receiver.likelihood.values(y.masked_fill(is_unread, 0)))
-        reflected = channel @ known.W.conj()
-        direct = receiver.direct_beside(y, reflected) if direct is None else direct
-        field = direct[..., None] + reflected
-        channel = known.physics.physical(channel)
-        explained = explained_share(known, *(x.detach().flatten(0, -2) for x in (y, field)))
-        explained = explained.view(len(y), -1).mean(1)
+        solved = self._solved(receiver.likelihood.values(y.masked_fill(is_unread, 0)))
+        fit, (elements, pilots) = completed(known, as_rows(y), *solved), known.W.shape
         # Its number of unknowns is not known, so it is held to the test of least squares.
-        elements, pilots = known.W.shape
-        log_nfa = trust.log_beta_tail(1 - explained, receiver.numbers(pilots, pilots), 2 * elements)
-        dims = known.belief.waves.dims + len(known.link.angle_axes)
-        places, reflection = explained.new_zeros(len(y), 0, dims), known.goal.ideal(channel, direct)
-        return Fit(channel, direct, places, field[..., :0], reflection, field, explained, log_nfa)
+        numbers = receiver.numbers(pilots, pilots), 2 * elements
+        return replace(fit, log_false_alarms=trust.log_beta_tail(1 - fit.explained, *numbers))

@@ -15,6 +15,7 @@ from irs_torch.core import limits
 from irs_torch.core.errors import warn
 from irs_torch.model.propagation.link import NO_LINK, Link
 from irs_torch.model.propagation.plane import Waves
+from irs_torch.model.tensors import positive
 
 # A fit is trusted when fewer wrong fits than this, in log, are expected to do as well.
 TRUSTED = math.log(0.02)
@@ -48,5 +49,5 @@ def log_beta_tail(unexplained: Tensor, numbers: Tensor | int, used: Tensor | flo
     x = unexplained.clamp(1e-30, 1 - 1e-12)
     beta = torch.lgamma(a) + torch.lgamma(b) - torch.lgamma(a + b)
     rest = 1 - x * ((a + b) / (a + 1)).clamp(min=1)
-    tail = a * x.log() + b * (-x).log1p() - a.log() - beta - rest.clamp(min=1e-300).log()
+    tail = a * x.log() + b * (-x).log1p() - a.log() - beta - positive(rest).log()
     return torch.where(has_spare & (rest > 0), tail.clamp(max=0), 0)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, warn, whole
-from irs_torch.model.tensors import as_numbers
+from irs_torch.model.tensors import as_numbers, decibels, positive
 from irs_torch.tasks.setup import Setup
 
 Send = Callable[[Tensor], Any]
@@ -82,7 +82,7 @@ class Row:
 
     @property
     def level_db(self) -> float:
-        return float(10 * self.y.abs().square().nanmean().clamp(min=1e-300).log10())
+        return float(decibels(self.y.abs().square().nanmean()))
 
 
 class Watcher:
@@ -161,7 +161,7 @@ class Bench:
         """Arrays (count, users, rows) as one number each, along the first rows' main variation."""
         if self._lead is None:
             first = self.law.values(torch.stack([x.y for x in self.rows if x.is_valid]))
-            sizes = first.abs().nan_to_num(0).mean((0, 2))[:, None].clamp(min=1e-300)
+            sizes = positive(first.abs().nan_to_num(0).mean((0, 2))[:, None])
             first = (first / sizes).flatten(1)
             varying = (first - first[0]).nan_to_num(0)
             lead = torch.linalg.svd(varying - varying.mean(0), full_matrices=False)[2][0].conj()

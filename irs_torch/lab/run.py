@@ -13,12 +13,13 @@ from irs_torch.adaptive.flips import greedy_flips
 from irs_torch.adaptive.live import FIRST_FIT
 from irs_torch.adaptive.loop import NEW_SEARCH, Loop
 from irs_torch.core.errors import InputError, warn
-from irs_torch.estimators.interface import Knowledge, Summary
+from irs_torch.estimators.interface import Fit, Knowledge
 from irs_torch.lab.bench import Bench, Row, Spent, key_of
 from irs_torch.lab.check import check
 from irs_torch.lab.frozen import REPLAYS, Repetition
 from irs_torch.lab.notes import note_clipping, note_fall
 from irs_torch.lab.opening import beams
+from irs_torch.model.tensors import TINY
 from irs_torch.scenario.goals import Goal
 
 # The readings kept for the end: the proposed setting, the best one seen, and the better of them.
@@ -251,7 +252,7 @@ class BenchRun(ABC):
         """Of an array, as the goal weighs it."""
         if not row.is_valid:
             return math.nan
-        return 20 * math.log10(max(abs(self._score(row)), 1e-150))
+        return 20 * math.log10(max(abs(self._score(row)), TINY))
 
     @property
     def final_row(self) -> Row | None:
@@ -265,14 +266,14 @@ class BenchRun(ABC):
     def ceiling_db(self) -> float:
         return 20 * math.log10(self._user.ceiling.level)
 
-    def summary(self) -> Summary:
+    def summary(self) -> Fit:
         """With the final setting as its own."""
         assert self.final is not None
         found, final = self._loop.summary(), self.final[None]
         loss = self._goal.loss_db(posterior := self._user.fit.posterior(), final)
         if self._proposed is not None:
             loss = loss.minimum(self._goal.loss_db(posterior, self._proposed[None]))
-        return replace(found, fit=found.fit._replace(reflection=final), loss_db=loss)
+        return replace(found, reflection=final, loss_db=loss)
 
     def reason(self, expected_db: float, loss_db: float) -> str:
         """Why it ended, in words that agree with the loss that the last fit expects."""

@@ -13,7 +13,7 @@ from irs_torch.core import limits
 from irs_torch.core.errors import InputError, real, whole
 from irs_torch.core.threads import threads_for
 from irs_torch.estimators.board.search import BoardSearch
-from irs_torch.estimators.interface import Knowledge, Summary
+from irs_torch.estimators.interface import PER_ROW, Fit, Knowledge
 from irs_torch.lab.bench import Bench, Read, Send
 from irs_torch.lab.log import state_indices
 from irs_torch.lab.notes import board_search, note_board
@@ -101,20 +101,18 @@ def _budget(world: Scenario, readings: int | None, follow: bool, is_greedy: bool
 
 
 def _linked(
-    found: Summary, world: Scenario, axes: Sequence[str], shape: tuple[int, ...]
-) -> tuple[Summary, Scenario]:
+    found: Fit, world: Scenario, axes: Sequence[str], shape: tuple[int, ...]
+) -> tuple[Fit, Scenario]:
     """An array's values as the rows of a link, in which users stand for snapshots."""
     link = Link(tuple("snapshots" if x == "users" else x for x in axes), shape)
     order = link.to_rows(torch.arange(link.rows).view(1, *shape, 1)).flatten()
-    rows = {x: getattr(found.fit, x)[:, order] for x in ("channel", "direct", "gains", "field")}
-    figures = {x: getattr(found, x)[:, order] for x in ("outliers", "floor", "left_out")}
+    rows = {k: x[:, order] for k, x in found.tensors.items() if k in PER_ROW}
 
     def sample(count: int, generator: torch.Generator | None) -> Draws:
         channel, direct = found.draw(count, generator)
         return channel[:, :, order], direct[:, :, order]
 
-    linked = replace(found, fit=found.fit._replace(**rows), sample=sample, **figures)
-    return linked, replace(world, link=link)
+    return replace(found, **rows, sample=sample), replace(world, link=link)
 
 
 class Steering(BenchRun):

@@ -16,6 +16,10 @@ from irs_torch.core.errors import InputError, real
 REAL = torch.float64
 COMPLEX, SINGLE = torch.complex128, torch.complex64
 Device = torch.device | str | None
+# The least power that is divided by, in double precision and in single.
+TINY, _TINY_SINGLE = 1e-200, 1e-30
+# The entries of a temporary array: so few that it stays in the cache, and at most.
+CACHED, BLOCK = 2**19, 2**21
 
 
 class _Values(torch.autograd.Function):
@@ -77,6 +81,20 @@ def power(x: Tensor) -> Tensor:
     return x.real.square() + x.imag.square()
 
 
+def positive(x: Tensor) -> Tensor:
+    """x >= 0, made safe to divide by and to take the log of."""
+    return x.clamp(min=TINY if x.dtype == REAL else _TINY_SINGLE)
+
+
+def decibels(x: Tensor) -> Tensor:
+    return 10 * positive(x).log10()
+
+
+def per_block(entries: int, budget: int = BLOCK) -> int:
+    """How many items of this size to work on at once."""
+    return max(1, budget // max(1, entries))
+
+
 def energy(x: Tensor) -> Tensor:
     """|x|^2, summed over the last axis."""
     return torch.view_as_real(x).flatten(-2).square().sum(-1)
@@ -112,8 +130,7 @@ def unit(x: Tensor) -> Tensor:
 
 def unit_rows(x: Tensor) -> Tensor:
     """x at a norm of 1 along its last axis; a row of zeros stays so."""
-    least = 1e-30 if x.dtype == SINGLE else 1e-300
-    return x * power(x).sum(-1, keepdim=True).clamp(min=least).rsqrt()
+    return x * positive(power(x).sum(-1, keepdim=True)).rsqrt()
 
 
 def phasor(phase: Tensor) -> Tensor:

@@ -12,9 +12,13 @@ from irs_torch.core.errors import InputError
 from irs_torch.model.grid import Grid, GridSum
 from irs_torch.model.propagation.plane import Waves
 from irs_torch.model.signal import with_derivatives
-from irs_torch.model.tensors import COMPLEX, Device, power
-
-_BLOCK = 2**20
+from irs_torch.model.tensors import (
+    CACHED,
+    COMPLEX,
+    Device,
+    per_block,
+    power,
+)
 
 
 class PlaneTable:
@@ -69,7 +73,7 @@ class DenseTable:
                 "this surface is past the channel objective's limit in the near field; "
                 "narrow the users' angles or distances, or use the hybrid objective"
             )
-        parts = grid.points(device).split(max(1, _BLOCK // (4 * elements)))
+        parts = grid.points(device).split(per_block(4 * elements, CACHED))
         self._stacked = torch.cat([waves.stacked(part, centred=True) for part in parts])
 
     def __call__(self, V: Tensor) -> Tensor:
@@ -83,6 +87,6 @@ class DenseTable:
         return power(u[first].conj() @ u[second].T)
 
     def gram(self, cells: Tensor, gains: Tensor) -> Tensor:
-        size = max(1, _BLOCK // (cells.shape[1] * self._stacked[0].numel()))
+        size = per_block(cells.shape[1] * self._stacked[0].numel(), CACHED)
         pairs = zip(cells.split(size), gains.split(size), strict=True)
         return torch.cat([real_gram(jacobian(self._stacked[c], g)) for c, g in pairs])

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from irs_torch.model.tensors import TINY
 from irs_torch.plots.style import label, legend, new_figure
 
 _READ, _FIT = "#0072B2", "#D55E00"
@@ -28,7 +29,7 @@ class Shown(NamedTuple):
 
 
 def _map(figure: Figure, size: Axes, phase: Axes, channel: np.ndarray) -> None:
-    level = 20 * np.log10(np.maximum(abs(channel), 1e-300) / max(abs(channel).max(), 1e-300))
+    level = 20 * np.log10(np.maximum(abs(channel), TINY) / max(abs(channel).max(), TINY))
     for axes, values, name, colours, limits in (
         (size, level, "channel (dB)", "viridis", (-_RANGE_DB, 0)),
         (phase, np.angle(channel, deg=True), "phase (deg)", "twilight", (-180, 180)),

@@ -10,14 +10,19 @@ from torch import Tensor
 
 from irs_torch.model.propagation.lattice import Lattice
 from irs_torch.model.surface import Surface
-from irs_torch.model.tensors import digest, phasor, power, unravelled
+from irs_torch.model.tensors import (
+    digest,
+    per_block,
+    phasor,
+    power,
+    unravelled,
+)
 from irs_torch.priors.site_paths import BASE_STATION, Site
 
 # The paths kept of each hop of a site, and those looked for in a channel vector.
 _SITE_PATHS, _FOUND_PATHS = 32, 8
 # Bins to a beamwidth at which those are looked for, before a parabola places them.
 _OVERSAMPLING = 4
-_BLOCK = 2**21
 
 
 class Library(ABC):
@@ -85,7 +90,7 @@ class SiteLibrary(Library):
 
     def paths(self, index: Tensor) -> tuple[Tensor, Tensor]:
         base = self.lattice.lags(self._angles[-1], self._sizes[-1].square())
-        parts = index.split(max(1, _BLOCK // (self._sizes.shape[1] * max(self.lattice.bins))))
+        parts = index.split(per_block(self._sizes.shape[1] * max(self.lattice.bins)))
         lags = [self.lattice.lags(self._angles[i], self._sizes[i].square()) for i in parts]
         return torch.cat(lags) * base, self._angles[index, 0] + self._angles[-1, 0]
 
@@ -137,7 +142,7 @@ class VectorLibrary(Library):
         return lags + rest * self.lattice.white(), angles[0]
 
     def paths(self, index: Tensor) -> tuple[Tensor, Tensor]:
-        size = max(1, _BLOCK // (_OVERSAMPLING**self.surface.dims * self.surface.elements))
+        size = per_block(_OVERSAMPLING**self.surface.dims * self.surface.elements)
         lags, peaks = zip(*(self._pursue(self._vectors[i]) for i in index.split(size)), strict=True)
         return torch.cat(lags), torch.cat(peaks)
 

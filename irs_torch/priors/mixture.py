@@ -19,6 +19,11 @@ from irs_torch.model.tensors import phasor, power
 from irs_torch.priors.arrays.model import ArrayModel
 
 
+def picked(x: Tensor, index: Tensor, like: Tensor) -> Tensor:
+    """x[index], where x has the leading axes of ``like``: components, or users and components."""
+    return x[index] if like.ndim == 1 else x[torch.arange(len(x), device=x.device)[:, None], index]
+
+
 class Components(NamedTuple):
     """Covariance c is that of ``spectra[c]``, plus ``factors[c]``'s, plus the ``common`` factors'.
 
@@ -33,7 +38,8 @@ class Components(NamedTuple):
     log_weights: Tensor
 
     def pick(self, index: Tensor) -> "Components":
-        return Components(*(x if x is self.common else x[index] for x in self))
+        """Those (T, m) of all, or of each user's own (T, C)."""
+        return Components(*(x if x is self.common else picked(x, index, self.levels) for x in self))
 
     def times(self, lattice: Lattice, x: Tensor) -> Tensor:
         """The covariances of components picked as (T, m), times vectors (T, m, count, elements)."""

@@ -12,7 +12,11 @@ from irs_torch.core.errors import InputError
 from irs_torch.model.angle_checks import check_degrees
 from irs_torch.model.sector import Sector, enclosing
 from irs_torch.model.surface import Surface
-from irs_torch.model.tensors import COMPLEX, power
+from irs_torch.model.tensors import (
+    COMPLEX,
+    positive,
+    power,
+)
 
 BASE_STATION = -1
 
@@ -121,4 +125,4 @@ class Site:
         for row, gain, angles in zip(*parts, strict=True):
             hops.index_add_(0, row, gain[:, None] * surface.response(angles))
         channels = hops[:-1].mul_(hops[-1])
-        return channels.div_(power(channels).mean().sqrt().clamp(min=1e-150))
+        return channels.div_(positive(power(channels).mean().sqrt()))

@@ -15,7 +15,15 @@ from torch import Tensor
 from irs_torch.core.errors import InputError, warn
 from irs_torch.core.names import UNITS
 from irs_torch.model.propagation.link import Link
-from irs_torch.model.tensors import REAL, as_numbers, power, unit
+from irs_torch.model.tensors import (
+    REAL,
+    TINY,
+    as_numbers,
+    decibels,
+    positive,
+    power,
+    unit,
+)
 from irs_torch.receivers.amplitude import AmplitudeLikelihood
 from irs_torch.receivers.clipping import with_ceilings
 from irs_torch.receivers.interface import Receiver, is_scpi_marker
@@ -106,7 +114,7 @@ class Power(Receiver):
         values = as_numbers(y)
         if units == "amplitude" or (values.is_complex() and values.imag.nan_to_num().any()):
             return self.read
-        return power if units == "power" else lambda z: 10 * power(z).clamp(min=1e-300).log10()
+        return power if units == "power" else lambda z: decibels(power(z))
 
     def accept_lossy(self, y: Tensor, units: str | None, floor: float | None) -> Tensor:
         return self.accept(y.masked_fill(y.isinf(), math.nan), units, floor)
@@ -194,12 +202,12 @@ def _marked(size: Tensor, floored: Tensor) -> Tensor:
     mean = others.nanmean(-1, keepdim=True)
     spread = (others - mean).square().nanmean(-1, keepdim=True).sqrt()
     lost = floored & (size < mean - _LOST_BELOW * spread)
-    return torch.where(floored, -size.clamp(min=1e-150), size).masked_fill(lost, math.nan)
+    return torch.where(floored, -positive(size), size).masked_fill(lost, math.nan)
 
 
 def _efficiency(snr: Tensor) -> Tensor:
     """The information in a Rice amplitude, over that in the field's in-phase part."""
-    A = snr.clamp(1e-300, _HIGH_SNR).sqrt()[..., None]
+    A = snr.clamp(TINY, _HIGH_SNR).sqrt()[..., None]
     low = (A - _REACH).clamp(min=0)
     nodes, weights = (A.new_tensor(x) for x in np.polynomial.legendre.leggauss(_NODES))
     z = low + (A + _REACH - low) * (nodes + 1) / 2

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from irs_torch.model.hardware.reflection import best_setting
+from irs_torch.model.tensors import decibels
 from irs_torch.scenario.physics import Draws, Physics
 from irs_torch.scenario.posterior import DRAWS, Posterior
 
@@ -33,7 +34,7 @@ class Goal(ABC):
 
     def value_db(self, channels: Draws, settings: Tensor) -> Tensor:
         """Of each channel under its own setting."""
-        return self.sign * 10 * self.physics.received(channels, settings).clamp(min=1e-300).log10()
+        return self.sign * decibels(self.physics.received(channels, settings))
 
     def score(self, y: Tensor) -> float:
         """What a sound reading is worth: an amplitude, with the goal's sign."""

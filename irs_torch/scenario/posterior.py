@@ -1,6 +1,6 @@
 """What is known of T users' channels. Goals, beams and predictions are written against this.
 
-An estimator's answer is one (``estimators.interface.Summary``), and so is a weighted sum of
+An estimator's answer is one (``estimators.interface.Fit``), and so is a weighted sum of
 ``Gaussians``, which the live loop and its trackers keep.
 """
 
@@ -45,9 +45,9 @@ class Posterior(ABC):
     def draw(self, count: int, generator: torch.Generator | None) -> Draws:
         """As ``mean``, with a second axis of draws."""
 
+    @abstractmethod
     def floor_power(self) -> Tensor:
         """The constant noise power (T, ...) under the readings."""
-        return torch.zeros_like(self.mean()[1].real)
 
     def predict(self, physics: Physics, settings: Tensor) -> Tensor:
         """The fields (T, ..., count) that stand for the mean readings of these settings."""

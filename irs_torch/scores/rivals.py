@@ -10,12 +10,15 @@ from torch import Tensor
 from irs_torch.adaptive import flips
 from irs_torch.model.hardware.groups import Groups
 from irs_torch.model.hardware.states import States
-from irs_torch.model.tensors import COMPLEX, power
+from irs_torch.model.tensors import (
+    COMPLEX,
+    per_block,
+    power,
+)
 
 # Takes the noise-free fields of some settings, and gives their noisy powers.
 Meter = Callable[[Tensor], Tensor]
 Rival = Callable[[Tensor, Tensor, Meter], tuple[Tensor, int]]
-_BLOCK = 2**21
 
 
 def meter(snr: float, generator: torch.Generator) -> Meter:
@@ -59,7 +62,7 @@ def sample_mean(
     values = states.coefficients(h.device)
     sums = h.real.new_zeros(len(values), *h.shape)
     counts = h.real.new_zeros(len(values), h.shape[1])
-    for part in torch.arange(readings).split(max(1, _BLOCK // max(h.shape))):
+    for part in torch.arange(readings).split(per_block(max(h.shape))):
         index = torch.randint(len(values), (len(part), h.shape[1]), generator=generator)
         index = index.to(h.device)
         powers = read(direct[:, None] + h @ values[index].T)

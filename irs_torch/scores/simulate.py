@@ -21,11 +21,16 @@ from irs_torch.beamforming.posterior import draws_of
 from irs_torch.core.errors import InputWarning
 from irs_torch.core.progress import Progress, silent
 from irs_torch.estimators.decisions import nearest_alike
-from irs_torch.estimators.interface import Fit, Knowledge, batch_size, reported_size, sampled
+from irs_torch.estimators.interface import Fit, Knowledge, batch_size, reported_size
 from irs_torch.estimators.own import Choice, Own
 from irs_torch.model.signal import Channels, noise_like
 from irs_torch.model.surface import wrap
-from irs_torch.model.tensors import linear_snr, power, stream
+from irs_torch.model.tensors import (
+    linear_snr,
+    positive,
+    power,
+    stream,
+)
 from irs_torch.priors.interface import Belief
 from irs_torch.scenario.goals import Gain
 from irs_torch.scenario.policy import Policy
@@ -117,7 +122,7 @@ def _sounded(
         for turn, error in enumerate(errors.T):
             settings = loop.ask(W.shape[1] - turn)
             loop.tell(settings, known.receiver.read(direct + (settings * h).sum(-1) + error))
-        fits.append(loop.summary(paths).fit)
+        fits.append(loop.summary(paths))
     return Fit.joined(fits)
 
 
@@ -165,16 +170,12 @@ def simulate(
         if policy and adapts:
             tracked = known.with_paths(world.paths)
             fit = _sounded(W, policy, tracked, estimator, truth, noise, belief.paths)
-        elif cell := world.cell:
-            with _fitting():
-                posterior = sampled(estimators.build(estimator, known), world.receiver.read(y))
-            fit, believed = posterior.fit, draws_of(posterior, cell.users, "beamforming")
-            rates = served(believed, true_sets(truth, cell), cell, world.hardware)
         else:
-            solve = estimators.build(estimator, known)
+            solve, fits = estimators.build(estimator, known), []
             with _fitting():
-                fits = []
-                for part in world.receiver.read(y).split(reported_size(len(y), known)):
+                for part in world.receiver.read(y).split(
+                    len(y) if world.cell else reported_size(len(y), known)
+                ):
                     fits.append(solve(part))
                     progress("trials", done + sum(len(x.direct) for x in fits), trials)
                 fit = Fit.joined(fits)
@@ -182,7 +183,9 @@ def simulate(
         each = {"error": channel - truth.channel, "energy": truth.channel}
         each = {name: power(x.flatten(1)).sum(1) / world.link.rows for name, x in each.items()}
         each |= received(fit.reflection, truth, world)
-        each |= {"rate": rates.flatten()} if world.cell else {}
+        if cell := world.cell:
+            believed = draws_of(fit, cell.users, "beamforming")
+            each["rate"] = served(believed, true_sets(truth, cell), cell, world.hardware).flatten()
         has_bound = not adapts and world.receiver.combines(world.link)
         if truth.gains.shape[1] and has_bound and not world.has_scatter:
             each |= oracle_errors(W, truth, noise, known, world)
@@ -242,7 +245,7 @@ def error_scores(samples: dict[str, Tensor], world: Scenario, pilots: int) -> di
     # Users who share a hop share its error, so a cell counts as one trial.
     samples = {name: x.view(-1, users).sum(1) for name, x in samples.items()}
     units = world.prior.independent(len(samples["error"]))
-    size = samples["energy"].clamp(min=1e-300)
+    size = positive(samples["energy"])
     nmse = samples["error"] / size
     scores = {
         "median_nmse_db": intervals.median(nmse, units).in_db(),

@@ -9,7 +9,11 @@ from torch import Tensor
 from irs_torch.adaptive.trackers.trained import affordable_steps, train_rule
 from irs_torch.core.progress import Progress, labelled
 from irs_torch.estimators.interface import Knowledge
-from irs_torch.model.tensors import linear_snr, stream
+from irs_torch.model.tensors import (
+    linear_snr,
+    positive,
+    stream,
+)
 from irs_torch.scenario.pattern import Pattern
 from irs_torch.scenario.policy import Policy
 from irs_torch.scores.simulate import scoring_estimator, simulate
@@ -35,7 +39,7 @@ def _costs(W: Tensor, policy: Policy, turn: int, settings: Settings, progress: P
     estimator = settings.estimator or scoring_estimator(world, W.shape[1])
     found = simulate(W, world, estimator, trials, seed, settings.effort, progress, policy)
     if world.report.metric == "loss_db":
-        return (found["ideal"] / found["gain"].clamp(min=1e-300)).log()
+        return (found["ideal"] / positive(found["gain"])).log()
     if world.report.metric == "mean_nmse_db":
         return found["ideal"] - found["gain"] if settings.goal == "gain" else found["error"]
     # The mean log NMSE tracks the median NMSE, but unlike it also penalises outages.
@@ -88,14 +92,19 @@ def _best(candidates: list[tuple[Tensor, Policy]], settings: Settings, progress:
             report = labelled(progress, f"opening of {policy.opening}" if i else "fixed")
             costs[i] = torch.cat([costs[i], _costs(W, policy, turn, settings, report).cpu()])
         least = _WORTHWHILE * (costs[0].mean() if world.report.metric == "mean_nmse_db" else 1)
-        gains = {i: costs[0] - costs[i] for i in running[1:]}
-        gains = {i: gain for i, gain in gains.items() if not _is_clear(least - gain)}
+        gains = {
+            i: costs[0] - costs[i]
+            for i in running[1:]
+            if not _is_clear(least - costs[0] + costs[i])
+        }
         sure = [i for i, gain in gains.items() if _is_clear(gain) and gain.mean() > least]
         best = max(sure, key=lambda i: float(gains[i].mean()), default=0)
+        is_open = not best or any(is_trained)
         rivals = [
-            i for i in gains if i != best and not (best and _is_clear(costs[i] - costs[best]))
+            i
+            for i in gains
+            if is_open and i != best and not (best and _is_clear(costs[i] - costs[best]))
         ]
-        rivals = [i for i in rivals if not best or is_trained[i] or is_trained[best]]
         if not rivals:
             break
         running = sorted({0, best, *rivals})

@@ -11,16 +11,16 @@ from irs_torch.core import limits
 from irs_torch.core.errors import InputError, warn, whole
 from irs_torch.core.progress import Progress, labelled, silent
 from irs_torch.core.threads import threads_for
-from irs_torch.estimators.calibration import FactorFit
-from irs_torch.estimators.interface import Fit
+from irs_torch.estimators.calibration import refined_factors
+from irs_torch.estimators.interface import Fit, Knowledge
 from irs_torch.estimators.trust import TRUSTED
 from irs_torch.model.propagation.plane import Waves
 from irs_torch.model.sector import sector_for
 from irs_torch.model.surface import Surface
-from irs_torch.model.tensors import REAL, nanmean, phasor, power, squared, stream
+from irs_torch.model.tensors import nanmean, phasor, power, squared, stream
 from irs_torch.receivers.interface import Receiver
 from irs_torch.settings.keywords import PlaceKeywords, lists_settings
-from irs_torch.tasks.estimate import fit_all, knowledge_of, readings_of
+from irs_torch.tasks.estimate import infer_all, knowledge_of, readings_of
 from irs_torch.tasks.setup import Setup, set_up
 
 # The fewest captures that can tell a shared factor from a user's own paths, and the most used.
@@ -29,8 +29,8 @@ _FEWEST, _MOST = 8, 1000
 _FLAT = 1e-20
 # One capture in this many is held out at first, to see whether the factors carry over.
 _HELD_OUT = 5
-# Searches for every capture's paths, steps after each, and the change that ends them early.
-_ROUNDS, _STEPS, _SETTLED = 4, 5, 2e-3
+# The searches for every capture's paths.
+_ROUNDS = 4
 # First guesses at the bend of the base station's wave, in radians at the surface's corners. They
 # are tried on a few captures, and must leave less than this share of what no guess leaves.
 _BENDS, _PROBES, _CLEARLY = (1.5, 3.0, 5.0, 7.5, 11.0), 48, 0.8
@@ -46,50 +46,32 @@ class Calibration:
     after: Fit
 
 
-class _Captures:
-    def __init__(self, setup: Setup, device: torch.device, progress: Progress) -> None:
-        self._setup, self._device, self.progress = setup, device, progress
-
-    def fit(self, y: Tensor, factors: Tensor, paths: int | None, waves: Waves | None = None) -> Fit:
-        setup = replace(self._setup, world=replace(self._setup.world, calibration=factors))
-        known = knowledge_of(setup.telling(estimator="ml"), paths, None, self._device)[1]
-        belief = replace(known.belief, waves=waves or known.belief.waves)
-        return fit_all(y, "ml", replace(known, belief=belief), self.progress)
-
-    def start(self, y: Tensor) -> Tensor:
-        """The pattern's own factors; else ones, or a bent and tilted wave if clearly better."""
-        world, y = self._setup.world, y[:_PROBES]
-        surface, sector = world.surface, world.sector
-        if world.calibration is not None:
-            return world.calibration.to(y.device)
-        position = surface.coordinates(y.device, centred=True)
-        radius2 = surface.in_wavelengths(position).square().sum(-1)
-        ones = phasor(0 * radius2)
-        if not world.prior.waves.is_plane:
-            return ones
-        anywhere = Waves(surface, sector_for(surface))
-        bends = [phasor(-bend * radius2 / radius2.max()) for bend in (0, *_BENDS)]
-        fits = [self.fit(y, bend, 1, anywhere) for bend in bends]
-        best = min(range(len(fits)), key=lambda i: _left(fits[i]) / (_CLEARLY if i else 1))
-        mean = (fits[best].explained[:, None] * phasor(math.pi * fits[best].places[:, 0])).sum(0)
-        tilt = mean.angle() / math.pi - torch.tensor(sector.ranges, dtype=REAL).mean(1).to(y.device)
-        tilted = bends[best] * phasor(math.pi * position @ tilt)
-        helps = _left(self.fit(y, tilted, 1)) < _CLEARLY * _left(self.fit(y, bends[best], 1))
-        return tilted if helps else bends[best]
-
-    def improve(self, y: Tensor, factors: Tensor, centre: Tensor, paths: int | None) -> Tensor:
-        world = self._setup.world
-        W = self._setup.pattern.W.to(y.device)
-        found = self.fit(y, factors, paths)
-        joint = FactorFit(y, W, world.prior.waves, world.receiver, found, factors, centre)
-        for _ in range(_STEPS):
-            if joint.step(self.progress) < _SETTLED:
-                break
-        return joint.factors
-
-
 def _left(fit: Fit) -> float:
     return 1 - float(fit.explained.mean())
+
+
+def _first_guess(known: Knowledge, y: Tensor) -> Tensor:
+    """Factors of 1, or a bent and tilted wave if that is clearly better."""
+    surface, waves = known.surface, known.belief.waves
+    position = surface.coordinates(y.device, centred=True)
+    radius2 = surface.in_wavelengths(position).square().sum(-1)
+    bends = [phasor(-bend * radius2 / radius2.max()) for bend in (0, *_BENDS)]
+    if not waves.is_plane:
+        return bends[0]
+    anywhere = replace(
+        known, belief=replace(known.belief, waves=Waves(surface, sector_for(surface)))
+    )
+    fits = [infer_all(y, "ml", _under(anywhere, bend, 1)) for bend in bends]
+    best = min(range(len(fits)), key=lambda i: _left(fits[i]) / (_CLEARLY if i else 1))
+    mean = (fits[best].explained[:, None] * phasor(math.pi * fits[best].places[:, 0])).sum(0)
+    tilt = mean.angle() / math.pi - position.new_tensor(waves.sector.ranges).mean(1)
+    guesses = bends[best], bends[best] * phasor(math.pi * position @ tilt)
+    plain, tilted = (_left(infer_all(y, "ml", _under(known, x, 1))) for x in guesses)
+    return guesses[tilted < _CLEARLY * plain]
+
+
+def _under(known: Knowledge, factors: Tensor, paths: int | None) -> Knowledge:
+    return known.with_physics(calibration=factors).playing(known.settings).with_paths(paths)
 
 
 def calibrate_in(
@@ -111,18 +93,30 @@ def calibrate_in(
     if len(shown) < len(y):
         warn(f"{len(y) - len(shown)} capture(s) are all lost or all alike, and are left out")
     y = shown[torch.randperm(len(shown), generator=stream(0, "captures"))[:_MOST]]
-    captures = _Captures(setup, y.device, labelled(progress, "first guess"))
-    held = len(y) // _HELD_OUT
-    factors = centre = captures.start(y[held:])
-    for done in range(_ROUNDS - 1):
-        captures.progress = labelled(progress, f"round {done + 1} of {_ROUNDS}")
-        # The first round fits one path: more would absorb the errors that the factors should fit.
-        factors = captures.improve(y[held:], factors, centre, paths or (None if done else 1))
-    before, after = (
-        captures.fit(y[:held], c, paths or 1) for c in (torch.ones_like(centre), factors)
+    held, perfect = (
+        len(y) // _HELD_OUT,
+        replace(setup, world=replace(setup.world, calibration=None)),
     )
-    captures.progress = labelled(progress, f"round {_ROUNDS} of {_ROUNDS}")
-    factors = captures.improve(y, factors, centre, paths)
+    known, given = (
+        knowledge_of(perfect.telling(estimator="ml"), None, None, y.device)[1],
+        setup.world.calibration,
+    )
+    factors = centre = (
+        _first_guess(known, y[held:][:_PROBES]) if given is None else given.to(y.device)
+    )
+    for turn in range(1, 1 + _ROUNDS):
+        if turn == _ROUNDS:
+            before, after = (
+                infer_all(y[:held], "ml", _under(known, x, paths or 1))
+                for x in (torch.ones_like(centre), factors)
+            )
+        # The first round fits one path: more would absorb the errors that the factors should fit.
+        told, used = (
+            _under(known, factors, paths or (1 if turn == 1 else None)),
+            y[held * (turn < _ROUNDS) :],
+        )
+        found = infer_all(used, "ml", told, labelled(progress, f"round {turn} of {_ROUNDS}"))
+        factors = refined_factors(told, used, found, centre)
     factors = factors * power(factors).mean().rsqrt()
     if not factors.isfinite().all():
         raise InputError("the captures do not determine the factors; check them with estimate")

@@ -15,15 +15,9 @@ from irs_torch.core.errors import InputError, warn
 from irs_torch.core.progress import Progress, silent
 from irs_torch.core.threads import threads_for
 from irs_torch.estimators.coherent.linear import with_checked_snr
+from irs_torch.estimators.decisions import scored
 from irs_torch.estimators.direct_path import check_direct_path
-from irs_torch.estimators.interface import (
-    Fit,
-    Knowledge,
-    Summary,
-    batch_size,
-    posterior_of,
-    reported_size,
-)
+from irs_torch.estimators.interface import NOTHING, Fit, Knowledge, batch_size, reported_size
 from irs_torch.estimators.own import Choice, Own, as_choice
 from irs_torch.model.patterns.phases import check_modulus
 from irs_torch.model.surface import Surface
@@ -80,7 +74,7 @@ def knowledge_of(
     return name, Knowledge.of(W, world, belief, noise, values.get("effort"))
 
 
-def infer_all(flat: Tensor, name: Choice, known: Knowledge, progress: Progress = silent) -> Summary:
+def infer_all(flat: Tensor, name: Choice, known: Knowledge, progress: Progress = silent) -> Fit:
     """The posterior of measurements (T, pilots), or (T, rows, pilots), taken in batches."""
     # An empty batch still needs the shapes of an answer.
     rows = flat if len(flat) else flat.new_zeros(known.link.whole_cells(1), *flat.shape[1:])
@@ -90,18 +84,15 @@ def infer_all(flat: Tensor, name: Choice, known: Knowledge, progress: Progress =
     with torch.inference_mode(), threads_for(known.W.numel() * known.link.rows):
         solve, size = estimators.build(name, known), batch_size(known.W.shape, known.link)
         for part in rows.split(size if progress is silent else reported_size(size, known)):
-            found, own = posterior_of(solve, part), slice(done, done := done + len(part))
-            channel[own], reflection[own] = found.fit.channel, found.fit.reflection
-            rest = found.fit._replace(channel=channel[:0], reflection=channel[:0])
-            # Even an empty view would keep the batch's channels alive.
-            parts.append(replace(found, fit=Fit(*(x.clone() for x in rest))))
+            found, own = scored(known, solve(part)), slice(done, done := done + len(part))
+            channel[own], reflection[own] = found.channel, found.reflection
+            parts.append(replace(found, channel=NOTHING, reflection=NOTHING))
             progress("measurements", done, len(rows))
     # Joined outside, they are ordinary tensors that a caller's autograd can use.
-    found = Summary.joined(parts)
-    return replace(found, fit=found.fit._replace(channel=channel, reflection=reflection))
+    return replace(Fit.joined(parts), channel=channel, reflection=reflection)
 
 
-def _under_each_hop(flat: Tensor, name: Choice, known: Knowledge, axes: Sequence[int]) -> Summary:
+def _under_each_hop(flat: Tensor, name: Choice, known: Knowledge, axes: Sequence[int]) -> Fit:
     """``infer_all``. Several known hops go with the first of the measurements' ``axes``."""
     hops = known.belief.hop.each() if known.belief.hop else []
     if hops and name != "posterior":
@@ -115,11 +106,7 @@ def _under_each_hop(flat: Tensor, name: Choice, known: Knowledge, axes: Sequence
             "give one hop, as in hop[0], or one for each entry of y's first axes"
         )
     each = (replace(known, belief=replace(known.belief, hop=hop)) for hop in hops)
-    return Summary.joined(list(map(infer_all, flat.chunk(len(hops)), repeat(name), each)))
-
-
-def fit_all(flat: Tensor, name: Choice, known: Knowledge, progress: Progress = silent) -> Fit:
-    return Fit(*(x[: len(flat)] for x in infer_all(flat, name, known, progress).fit))
+    return Fit.joined(list(map(infer_all, flat.chunk(len(hops)), repeat(name), each)))
 
 
 def estimate_in(
@@ -143,7 +130,7 @@ def estimate_in(
     is_traced = torch.is_grad_enabled() and (flat.requires_grad or W.requires_grad)
     if is_traced and estimators.is_model_free(name) and len(flat):
         traced = replace(known, W=world.physics.calibrated(W.to(flat.device)))
-        posterior = Summary.of(estimators.afresh(name, traced)(flat))
+        posterior = estimators.afresh(name, traced)(flat)
     else:
         if name == "lmmse":
             with torch.inference_mode():

@@ -10,16 +10,18 @@ from torch import Tensor
 
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, whole
-from irs_torch.estimators.interface import Fit, Summary
+from irs_torch.estimators.interface import NOTHING, PER_ROW, Fit
 from irs_torch.model.signal import Channels
 from irs_torch.model.surface import wrap
-from irs_torch.model.tensors import COMPLEX, as_tensor
+from irs_torch.model.tensors import (
+    COMPLEX,
+    TINY,
+    as_tensor,
+)
 from irs_torch.scenario.physics import Draws
 from irs_torch.scenario.world import Scenario
 
-_NOTHING = torch.zeros(0)
 _PER_PATH = ("azimuth_deg", "elevation_deg", "distance_m", "bs_angles", "delays", "delays_s")
-_PER_ROW = ("gains", "direct", "channel", "fitted", "outliers")
 PER_CELL = ("hop", "hop_error_db")
 # What only a posterior gives, in the order of a saved table's last columns.
 FIGURES = ("loss_db", "scatter", "outliers", "error_db", *PER_CELL)
@@ -30,7 +32,7 @@ _EARLY = 1 / 16
 class Source(NamedTuple):
     """The posterior behind an estimate, the leading axes of y, and a field as y would show it."""
 
-    posterior: Summary
+    posterior: Fit
     world: Scenario
     users: tuple[int, ...]
     shown: Callable[[Tensor], Tensor]
@@ -97,22 +99,22 @@ class Estimate(_WithPosterior):
     direct: Tensor
     channel: Tensor
     reflection: Tensor
-    explained: Tensor = _NOTHING
-    trusted: Tensor = _NOTHING
-    fitted: Tensor = _NOTHING
-    azimuth_deg: Tensor = _NOTHING
-    elevation_deg: Tensor = _NOTHING
-    distance_m: Tensor = _NOTHING
-    bs_angles: Tensor = _NOTHING
-    delays: Tensor = _NOTHING
-    delays_s: Tensor = _NOTHING
-    combiner: Tensor = _NOTHING
-    loss_db: Tensor = _NOTHING
-    scatter: Tensor = _NOTHING
-    outliers: Tensor = _NOTHING
-    error_db: Tensor = _NOTHING
-    hop: Tensor = _NOTHING
-    hop_error_db: Tensor = _NOTHING
+    explained: Tensor = NOTHING
+    trusted: Tensor = NOTHING
+    fitted: Tensor = NOTHING
+    azimuth_deg: Tensor = NOTHING
+    elevation_deg: Tensor = NOTHING
+    distance_m: Tensor = NOTHING
+    bs_angles: Tensor = NOTHING
+    delays: Tensor = NOTHING
+    delays_s: Tensor = NOTHING
+    combiner: Tensor = NOTHING
+    loss_db: Tensor = NOTHING
+    scatter: Tensor = NOTHING
+    outliers: Tensor = NOTHING
+    error_db: Tensor = NOTHING
+    hop: Tensor = NOTHING
+    hop_error_db: Tensor = NOTHING
 
     def draw(self, count: int, generator: torch.Generator | None = None) -> Channels:
         """Channels (count, ..., elements) and direct paths (count, ...) from the posterior.
@@ -178,7 +180,7 @@ def _fields_of(fit: Fit, world: Scenario, paths: int | None) -> dict[str, Tensor
     found["combiner"] = fit.reflection[:, :0]
     if "antennas" in link.names:
         field = fit.direct + (fit.channel @ fit.reflection[..., None])[..., 0]
-        unit = torch.nn.functional.normalize(field.unflatten(1, link.shape), dim=2, eps=1e-300)
+        unit = torch.nn.functional.normalize(field.unflatten(1, link.shape), dim=2, eps=TINY)
         found["combiner"] = unit.flatten(1).conj().resolve_conj()
     angles = world.surface.outer_angles(angles * is_path[..., None])
     return found | {
@@ -190,11 +192,13 @@ def _fields_of(fit: Fit, world: Scenario, paths: int | None) -> dict[str, Tensor
 
 def estimate_of(source: Source, paths: int | None) -> Estimate:
     posterior, link = source.posterior, source.world.link
-    fields = _fields_of(posterior.fit, source.world, paths)
+    fields = _fields_of(posterior, source.world, paths)
     fields["trusted"] = posterior.is_trusted
-    fields["fitted"] = source.shown(posterior.fit.field)
-    fields |= {name: getattr(posterior, name) for name in FIGURES}
-    per_row = (*_PER_ROW, *["combiner"] * ("antennas" in link.names))
+    fields["fitted"] = source.shown(posterior.field)
+    none = dict.fromkeys(FIGURES, posterior.explained[:, None][:, :0])
+    none["outliers"] = posterior.field[..., :0] != 0
+    fields |= {name: posterior.tensors.get(name, x) for name, x in none.items()}
+    per_row = (*PER_ROW, "fitted", *["combiner"] * ("antennas" in link.names))
     fields = {name: source.outer(x, name in per_row) for name, x in fields.items()}
     if link.shares_hop:
         fields |= {x: fields[x].select(len(source.users) - 1, 0).clone() for x in PER_CELL}

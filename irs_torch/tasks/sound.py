@@ -13,7 +13,7 @@ from irs_torch.adaptive.trackers.tracking import Tracking, most_tracked
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, real, whole
 from irs_torch.core.threads import threads_for
-from irs_torch.estimators.interface import Summary
+from irs_torch.estimators.interface import Fit
 from irs_torch.estimators.trust import TRUSTED
 from irs_torch.model.tensors import as_numbers, stream
 from irs_torch.scenario.goals import Gain
@@ -121,14 +121,14 @@ class Sounder:
         values = self._setup.values
         return self._setup.world.receiver.accept_lossy(y, values.get("units"), values.get("floor"))
 
-    def _posterior(self) -> tuple[Summary, Tensor]:
+    def _posterior(self) -> tuple[Fit, Tensor]:
         if not self._readings:
             raise InputError("there are no readings yet; call next and update first")
         y = torch.stack(self._readings, 1)
         with self._working():
             parts = zip(self._loops, self._accepted(y).split(self._sizes), strict=True)
             found = [loop.summary(self._paths, part) for loop, part in parts]
-        return Summary.joined(found), y
+        return Fit.joined(found), y
 
     def estimate(self) -> Estimate:
         """From the readings so far, with the leading axis (count,)."""
@@ -149,4 +149,4 @@ class Sounder:
         is_sure = torch.cat(losses) < loss_db
         if not is_sure.any():
             return is_sure
-        return is_sure & (self._posterior()[0].fit.log_false_alarms < TRUSTED)
+        return is_sure & (self._posterior()[0].log_false_alarms < TRUSTED)

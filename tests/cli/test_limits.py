@@ -52,6 +52,6 @@ def test_a_power_search_in_blocks_finds_the_same(monkeypatch, generator, shared)
     y = irs_torch.observe(W, truth, snr_db=10, generator=generator).abs()
     case = {"receiver": "power", "units": "amplitude", "estimator": "ml", "shared": shared}
     whole = irs_torch.estimate(y, W, 1, **case)
-    monkeypatch.setattr(scan, "_BLOCK", 200)
-    monkeypatch.setattr(search, "_BLOCK", 2000)
+    monkeypatch.setattr(scan, "per_block", lambda *_: 3)
+    monkeypatch.setattr(search, "per_block", lambda *_: 2)
     assert torch.allclose(irs_torch.estimate(y, W, 1, **case).channel, whole.channel, atol=1e-4)

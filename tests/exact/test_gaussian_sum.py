@@ -10,7 +10,7 @@ from scipy.special import softmax
 from scipy.stats import chisquare, multivariate_normal
 
 from irs_torch.adaptive.filter import update
-from irs_torch.estimators.amplitudes.mixture import TEMPER
+from irs_torch.estimators.power.paths import TEMPER
 from irs_torch.receivers import RECEIVERS
 from irs_torch.scenario.posterior import Gaussians
 

@@ -17,9 +17,14 @@ from torch.nn.functional import one_hot, pad
 
 from irs_torch.adaptive.null import FINE_BITS, power_root
 from irs_torch.beamforming.downlink import LEAKAGE
-from irs_torch.model.hardware.reflection import aligned, best_setting, changed
+from irs_torch.model.hardware.reflection import best_setting, changed, nearest
 from irs_torch.model.hardware.states import States
-from irs_torch.model.tensors import COMPLEX, SINGLE, power
+from irs_torch.model.tensors import (
+    COMPLEX,
+    SINGLE,
+    positive,
+    power,
+)
 from irs_torch.scenario.goals import Goal
 from irs_torch.scenario.physics import Physics
 from irs_torch.scenario.posterior import Posterior
@@ -71,7 +76,7 @@ class Served(Goal):
         return self._log_value(power(pad(settings, (0, 1), value=1.0).to(X) @ X.mT) @ owners)
 
     def _ideal(self, X: Tensor, owners: Tensor, played: Tensor) -> Tensor:
-        """The best setting (B, controls); no worse than those ``played`` (count, elements)."""
+        """The best setting (B, elements); no worse than those ``played`` (count, elements)."""
         weights, avoided = self._priorities(owners.shape[1])
         shares = [weights.sign() if self._is_fair else weights]
         shares += list(torch.eye(len(weights))[weights > 0][:_OWN_STARTS]) * self._is_fair
@@ -92,19 +97,13 @@ class Served(Goal):
                 settings, *given, partial(self._log_value, strictness=strictness), X.shape[2]
             )
         settings = torch.cat([starts[0][:, None], settings], 1)
-        return settings[range(len(X)), self._value(X, owners, settings).argmax(1)]
-
-    def _setting(self, controls: Tensor) -> Tensor:
-        """It was chosen in single precision, and must be exact."""
-        hardware, controls = self.physics.hardware, controls.to(COMPLEX)
-        if hardware.states:
-            return hardware.setting(self._controls.command(controls))
-        return hardware.spread(aligned(controls.conj(), self._controls))
+        best = settings[range(len(X)), self._value(X, owners, settings).argmax(1)]
+        return self.physics.hardware.spread(nearest(best, self._controls))
 
     def _rows(self, rows: Tensor, owners: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """From (B, rows, elements + 1); with the scale that keeps them within single precision."""
         X = torch.cat([self.physics.hardware.summed(rows[..., :-1]), rows[..., -1:]], -1)
-        scale = X.abs().max().clamp(min=1e-300)
+        scale = positive(X.abs().max())
         return (X / scale).to(SINGLE), one_hot(owners).float().to(X.device), scale
 
     def _drawn(self, posterior: Posterior, count: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -123,18 +122,17 @@ class Served(Goal):
         X, owners, _ = self._rows(
             rows[None], modes.users.repeat_interleave(torch.tensor([*map(len, roots)]))
         )
-        return self._setting(self._ideal(X, owners, played[0]))
+        return self._ideal(X, owners, played[0])
 
     def probe(self, posterior: Posterior, played: Tensor) -> Tensor:
         """The best setting for one draw."""
-        return self._setting(self._ideal(*self._drawn(posterior, 1)[:2], played[0]))
+        return self._ideal(*self._drawn(posterior, 1)[:2], played[0])
 
     def loss_db(self, posterior: Posterior, setting: Tensor) -> Tensor:
         """As for one user, a null need be no deeper than the meter's noise."""
         X, owners, scale = self._drawn(posterior, _DRAWS)
-        own = self.physics.hardware.firsts(setting).to(X)
-        ideal = self._ideal(X, owners, setting)
-        most, reached = self._value(X, owners, torch.stack([ideal, own.expand_as(ideal)], 1)).T
+        both = torch.stack([self._ideal(X, owners, setting), setting.expand(len(X), -1)], 1)
+        most, reached = self._value(X, owners, self.physics.hardware.firsts(both)).T
         if self.sign < 0:
             noises = posterior.gaussians().noise_power() / scale**2
             floor = self._log_value(noises.to(owners) @ owners)

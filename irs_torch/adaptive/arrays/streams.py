@@ -13,8 +13,8 @@ from torch import Tensor
 
 from irs_torch.adaptive.follow import Follower
 from irs_torch.adaptive.live import LiveFit, StillFit
-from irs_torch.estimators.interface import Fit, Knowledge, Summary
-from irs_torch.model.tensors import power
+from irs_torch.estimators.interface import Fit, Knowledge
+from irs_torch.model.tensors import positive, power
 from irs_torch.receivers.likelihood import Mixes
 from irs_torch.scenario.goals import Gain, Goal
 from irs_torch.scenario.physics import Draws
@@ -129,36 +129,29 @@ class Streams(LiveFit):
         self._mix()
         return self._stacked([x.refitted(False) for x in self._fits])
 
-    def summary(self) -> Summary:
+    def summary(self) -> Fit:
         """With a row for each of a reading's values. The paths are those of the users' leads."""
         self._mix()
-        each, leads = Summary.joined([x.summary() for x in self._fits]), self._leads
-        back, fit = torch.block_diag(*(x.back + 0j for x in self._mixes)), each.fit
-        sizes = power(fit.channel).sum(1).clamp(min=1e-300)
+        fit, leads = Fit.joined([x.summary() for x in self._fits]), self._leads
+        back = torch.block_diag(*(x.back + 0j for x in self._mixes))
+        sizes = positive(power(fit.channel).sum(1))
         shares, count = sizes / sizes.sum(), (fit.gains[leads] != 0).sum(1).max()
         gains = back[:, leads, None] * fit.gains[leads, :count]
         order = power(gains).sum(0).flatten().argsort(descending=True)
-        rows = Fit(
-            back @ fit.channel,
-            back @ fit.direct,
-            fit.places[leads, :count].flatten(0, 1)[order],
-            gains.flatten(1)[:, order],
-            fit.reflection[0],
-            back @ fit.field,
-            shares @ fit.explained,
-            fit.log_false_alarms[leads].max(),
-        )
 
         def sample(count: int, generator: torch.Generator | None) -> Draws:
-            channel, direct = each.draw(count, generator)
+            channel, direct = fit.draw(count, generator)
             return (back @ channel.transpose(0, 1))[None], (direct.T @ back.T)[None]
 
-        figures = {
-            "scatter": shares @ each.scatter,
-            "error_db": 10 * (shares @ 10 ** (each.error_db / 10)).log10(),
-            "outliers": back.abs() @ each.outliers.double() > 0,
-            "floor": power(back) @ each.floor,
-            "left_out": back @ each.left_out,
+        rows = {x: back @ getattr(fit, x) for x in ("channel", "direct", "field", "left_out")} | {
+            "places": fit.places[leads, :count].flatten(0, 1)[order],
+            "gains": gains.flatten(1)[:, order],
+            "reflection": fit.reflection[0],
+            "explained": shares @ fit.explained,
+            "log_false_alarms": fit.log_false_alarms[leads].max(),
+            "scatter": shares @ fit.scatter,
+            "error_db": 10 * (shares @ 10 ** (fit.error_db / 10)).log10(),
+            "outliers": back.abs() @ fit.outliers.double() > 0,
+            "floor": power(back) @ fit.floor_power(),
         }
-        figures = {name: x[None] for name, x in figures.items()}
-        return Summary.of(Fit(*(x[None] for x in rows)), sample, **figures)
+        return Fit(**{name: x[None] for name, x in rows.items()}, sample=sample)

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -36,15 +37,16 @@ class History(NamedTuple):
         V, y = (self.centred(x, has_direct) for x in (self.V.mT, self.y))
         return V.mT.to(SINGLE), y, (self.valid.sum(1) - int(has_direct)).clamp(min=0)
 
+    def told(self, known: Knowledge) -> tuple[Knowledge, Tensor]:
+        """With each user's own pattern; and their readings as rows (T, 1, t), NaN where lost."""
+        return replace(known, W=self.V.mH), self.y.where(self.valid, math.nan)[:, None]
+
     def mean(self, x: Tensor) -> Tensor:
         return x.sum(-1) / self.valid.sum(1).clamp(min=1).view(-1, *[1] * (x.ndim - 2))
 
 
 class Tracker(ABC):
     """Follows T users, each through pilots of its own. It sees the surface as a perfect one."""
-
-    # Whether its hypotheses cover more of a broad posterior than the ordinary estimator's do.
-    hedges = False
 
     def __init__(self, known: Knowledge, count: int, generator: torch.Generator) -> None:
         self.known, self.count, self.generator = known, count, generator
@@ -54,20 +56,17 @@ class Tracker(ABC):
     def entries(cls, known: Knowledge) -> int:
         """About the largest array that one user needs."""
 
-    def update(self, history: History) -> None:  # noqa: B027
+    @abstractmethod
+    def update(self, history: History) -> None:
         """Take in the last reading."""
 
     @abstractmethod
     def posterior(self, history: History) -> Gaussians:
         """From all readings so far."""
 
-    def fit(self, history: History) -> tuple[Fit, Tensor] | None:
-        """An estimate, and the users for whom the ordinary estimator should make it instead."""
-        return None
-
-    def is_outgrown(self, history: History) -> Tensor:
-        """The users (T,) whom the default estimator's posterior would now follow better."""
-        return torch.zeros_like(history.valid[:, 0])
+    def fit(self, history: History) -> tuple[Fit | None, Tensor]:
+        """An estimate, and the users (T,) whom it has failed, for want of the right model."""
+        return None, torch.ones_like(history.valid[:, 0])
 
     def random(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self.generator).to(self.known.W.device)

@@ -5,6 +5,7 @@ are CN(0, I) and integrate out: y | cells ~ CN(0, A A^H + noise I).
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from torch import Tensor
 from irs_torch.adaptive.trackers.interface import History, Tracker, cell_table, grid_of
 from irs_torch.estimators import trust
 from irs_torch.estimators.coherent.projection import fitted_places
+from irs_torch.estimators.decisions import completed
 from irs_torch.estimators.interface import Fit, Knowledge
 from irs_torch.model.tensors import SINGLE, energy, power
 from irs_torch.scenario.posterior import Gaussians
@@ -130,11 +132,8 @@ class PathTracker(Tracker):
         weights = torch.full_like(rows[:, :, 0, 0].real, 1 / means.shape[1])
         return Gaussians(weights, means, rows, noise.float()[:, None], scale, 0 * weights)
 
-    def is_outgrown(self, history: History) -> Tensor:
-        return self.fit(history)[1]
-
     def fit(self, history: History) -> tuple[Fit, Tensor]:
-        known, waves, has_direct = self.known, self.known.belief.waves, self.known.receiver.direct
+        waves, has_direct = self.known.belief.waves, self.known.receiver.direct
         y, scale, level = self._scaled(history)
         evidence = self._log_evidence(history, y, self._noise + _OFF_SLOPES * level)
         # Copies of one particle would crowd out its rivals.
@@ -155,22 +154,15 @@ class PathTracker(Tracker):
         # The negative log evidence: the cost over the noise, plus the Occam term log det.
         best = (point.cost / self._noise + point.log_det).view(len(y), -1).argmin(1)
         best = best + _REFINED * torch.arange(len(y), device=y.device)
-        places, gains = point.theta, point.gains[best, :, 0]
-        residual = y - (gains[:, None] @ through(places)[best, :, 0])[:, 0]
-        order = power(gains).argsort(dim=1, descending=True)
-        gains = gains.gather(1, order) * scale[:, None]
-        places = places[best].take_along_dim(order[..., None], 1)
-
-        channel = waves.synthesise(places, gains)
-        reflected = (history.V @ channel[..., None])[..., 0]
-        direct = history.mean(history.y - reflected) * has_direct
-        share = torch.where(energy(y) > 0, energy(residual) / energy(y), 1).clamp(max=1)
-        free = (history.valid.sum(1) - int(has_direct)).to(share)
-        log_nfa = trust.log_beta_tail(share, 2 * free, self._paths * (2 + waves.dims))
-        log_nfa = log_nfa + trust.log_tries(waves, share.new_tensor(self._paths))
-        channel = known.physics.physical(channel)
-        reflection = known.goal.ideal(channel, direct)
-        field = direct[:, None] + reflected
-        places = places[..., : waves.dims]
-        found = Fit(channel, direct, places, gains, reflection, field, 1 - share, log_nfa)
-        return found, (energy(residual) > _FAILED * self._noise * free) | (scale != 1)
+        order = power(point.gains[best]).argsort(dim=1, descending=True)
+        places, gains = (x[best].take_along_dim(order, 1) for x in (point.theta, point.gains))
+        gains = gains.mT * scale[:, None, None]
+        channel = waves.synthesise(places[:, None], gains)
+        found = completed(
+            *history.told(self.known), channel, places=places[..., : waves.dims], gains=gains
+        )
+        free, left = history.valid.sum(1) - int(has_direct), 1 - found.explained
+        log_nfa = trust.log_beta_tail(left, 2 * free, self._paths * (2 + waves.dims))
+        log_nfa += trust.log_tries(waves, left.new_tensor(self._paths))
+        has_failed = (left * energy(y) > _FAILED * self._noise * free) | (scale != 1)
+        return replace(found, log_false_alarms=log_nfa), has_failed

@@ -12,7 +12,12 @@ from torch import Tensor
 
 from irs_torch.adaptive.trackers.interface import History, Tracker, cell_table, grid_of
 from irs_torch.estimators.interface import Knowledge
-from irs_torch.model.tensors import SINGLE, phasor, power
+from irs_torch.model.tensors import (
+    SINGLE,
+    phasor,
+    positive,
+    power,
+)
 from irs_torch.scenario.posterior import Gaussians
 
 # The direct path is tried at so many phases, and at sizes a factor apart, from one element's
@@ -39,8 +44,6 @@ class PowerTracker(Tracker):
     It is coarse, so it serves only for the first readings, and the estimate is not its own.
     """
 
-    hedges = True
-
     def __init__(self, known: Knowledge, count: int, generator: torch.Generator) -> None:
         super().__init__(known, count, generator)
         points, self._table = known.cached(cell_table)
@@ -59,12 +62,9 @@ class PowerTracker(Tracker):
         rows = _HYPOTHESES * (1 + known.belief.waves.dims) * known.surface.elements
         return max(grid_of(known).size * len(_directs(known)), rows)
 
-    def is_outgrown(self, history: History) -> Tensor:
-        return torch.ones_like(history.valid[:, 0])
-
     def _readings(self, history: History) -> Tensor:
         """In units of each user's first reading, which keeps single precision in range."""
-        return (history.y / self._unit.clamp(min=1e-300)[:, None]).float()
+        return (history.y / positive(self._unit)[:, None]).float()
 
     def update(self, history: History) -> None:
         self._unit = self._unit.where(self._unit > 0, history.y[:, -1])

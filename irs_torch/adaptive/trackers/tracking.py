@@ -15,12 +15,13 @@ from irs_torch.adaptive.trackers.power import PowerTracker
 from irs_torch.adaptive.trackers.trained import aim_of, sketch_of
 from irs_torch.core.errors import InputError
 from irs_torch.estimators.amplitudes.estimator import Phaseless
-from irs_torch.estimators.interface import Fit, Knowledge, Summary, posterior_of
+from irs_torch.estimators.decisions import scored
+from irs_torch.estimators.interface import Fit, Knowledge
 from irs_torch.estimators.learned.mixture import LearnedMixture
 from irs_torch.estimators.own import Choice
 from irs_torch.estimators.power.paths import PowerLikelihood
-from irs_torch.estimators.trust import TRUSTED
 from irs_torch.model.hardware.reflection import aligned
+from irs_torch.model.tensors import per_block
 from irs_torch.scenario.policy import Policy
 from irs_torch.scenario.posterior import Gaussians
 
@@ -30,9 +31,6 @@ TRACKERS: dict[estimators.Kind, type[Tracker]] = {
     PowerLikelihood: PowerTracker,
     Phaseless: PowerTracker,
 }
-_BLOCK = 2**21
-# The weight of an untrusted fit beside the tracker's hypotheses.
-_FIT_SHARE = 0.3
 
 
 def _tracker_for(known: Knowledge, estimator: Choice) -> type[Tracker]:
@@ -41,12 +39,7 @@ def _tracker_for(known: Knowledge, estimator: Choice) -> type[Tracker]:
 
 def most_tracked(known: Knowledge, estimator: Choice) -> int:
     """How many users to track together, which bounds the working memory."""
-    return max(1, _BLOCK // _tracker_for(known, estimator).entries(known))
-
-
-def _with_gaps(x: Tensor, valid: Tensor) -> Tensor:
-    """Values (1, t) of the readings that came, with zeros for those that were lost."""
-    return x.new_zeros(1, len(valid)).masked_scatter(valid, x) if x.numel() else x
+    return per_block(_tracker_for(known, estimator).entries(known))
 
 
 class Tracking:
@@ -95,9 +88,7 @@ class Tracking:
         is_ready = self.history.valid.sum(1) >= max(least, self._policy.opening)
         if not (self._hands_over and is_ready.any()):
             return []
-        return (
-            (is_ready & self._updated_tracker().is_outgrown(self.history)).nonzero()[:, 0].tolist()
-        )
+        return (is_ready & self._updated_tracker().fit(self.history)[1]).nonzero()[:, 0].tolist()
 
     def pilots(self) -> Tensor:
         """The next settings (T, elements)."""
@@ -127,52 +118,29 @@ class Tracking:
             # Otherwise the first chosen pilot would wait for the whole opening to be taken in.
             self._updated_tracker()
 
-    def _ordinary(self, V: Tensor, y: Tensor, paths: int | None) -> Summary:
-        """The pattern's own estimator, for users who all had the pilots V (t, elements)."""
-        known = replace(self.known, W=V.mH.resolve_conj()).with_paths(paths)
-        fits_paths = self._estimator in ("ml", "posterior")
-        if fits_paths and paths and paths > known.most_paths(len(V)):
-            known = known.with_paths(None)
-        if fits_paths and not known.most_paths(len(V)):
-            raise InputError(f"{len(V)} reading(s) are too few for an estimate; play more pilots")
-        return posterior_of(estimators.build(self._estimator, known), y)
+    def _ordinary(self, user: int, y: Tensor, paths: int | None) -> Fit:
+        """The pattern's own estimator, for readings y (T, t) under this user's pilots."""
+        known = replace(self.known, W=self.history.V[user].mH.resolve_conj())
+        most = known.most_paths(count := int(self.history.valid[user].sum()))
+        if not most and self._estimator in ("ml", "posterior"):
+            raise InputError(f"{count} reading(s) are too few for an estimate; play more pilots")
+        known = known.with_paths(None if paths and paths > most else paths)
+        return scored(known, estimators.build(self._estimator, known)(y))
 
-    def _alone(self, user: int, y: Tensor, paths: int | None) -> Summary:
-        valid = self.history.valid[user]
-        found = self._ordinary(self.history.V[user, valid], y[user, valid][None], paths)
-        fit = found.fit._replace(field=_with_gaps(found.fit.field, valid))
-        outliers, left_out = (_with_gaps(x, valid) for x in (found.outliers, found.left_out))
-        return replace(found, fit=fit, outliers=outliers, left_out=left_out)
-
-    def summary(self, paths: int | None, y: Tensor, live: dict[int, Summary]) -> Summary:
+    def summary(self, paths: int | None, y: Tensor, live: dict[int, Fit]) -> Fit:
         """From readings (T, t) with their floors marked; ``live`` has the users handed over."""
-        history = self.history
-        same_pilots = history.valid.all() and (history.V[1:] == history.V[:1]).all()
-        if same_pilots and y.shape[1] <= self._policy.opening:
-            return self._ordinary(history.V[0], y, paths)
-        is_tracked = self._estimator == "learned" or (
-            self._estimator == "ml" and paths == self.known.belief.paths
-        )
-        quick = self._updated_tracker().fit(history) if is_tracked else None
-        if quick and not quick[1].any() and not live:
-            return Summary.of(quick[0])
+        history, users = self.history, torch.arange(len(y), device=y.device)
+        if y.shape[1] <= self._policy.opening and (history.V[1:] == history.V[:1]).all():
+            return self._ordinary(0, y, paths)
+        quick, is_left = None, users >= 0
+        if self._estimator == "learned" or (self._estimator, paths) == (
+            "ml",
+            self.known.belief.paths,
+        ):
+            quick, is_left = self._updated_tracker().fit(history)
+        # With too few readings for its paths, a user's search would do no better.
         is_short = history.valid.sum(1) < 3 + self.known.belief.waves.dims * (paths or 1)
-
-        def own(user: int) -> Summary:
-            if quick and (is_short[user] or not quick[1][user]):
-                return Summary.of(Fit(*(x[user : user + 1] for x in quick[0])))
-            return self._alone(user, y, paths)
-
-        joined = Summary.joined([live.get(user) or own(user) for user in range(len(y))])
-        hedges = self._tracker.hedges and joined.is_point
-        return replace(joined, fit=self._hedged(joined.fit)) if hedges else joined
-
-    def _hedged(self, fit: Fit) -> Fit:
-        """Where the fit is untrusted, choose the setting for it and the tracker's hypotheses."""
-        found, own = self.posterior(), (fit.channel, fit.direct)
-        channels, directs = found.restored(found.means)
-        modes = torch.cat([own[0][:, None], channels], 1), torch.cat([own[1][:, None], directs], 1)
-        weights = pad((1 - _FIT_SHARE) * found.weights, (1, 0), value=_FIT_SHARE).double()
-        is_untrusted = (fit.log_false_alarms > TRUSTED)[:, None]
-        setting = self.known.goal.hedged(own, modes, weights)
-        return fit._replace(reflection=setting.where(is_untrusted, fit.reflection))
+        left = set(users[is_left & ~(is_short & bool(quick))].tolist()) - live.keys()
+        own = {x: self._ordinary(x, y[x, None], paths) for x in left} | live
+        parts = [(users, quick)] if quick and len(own) < len(y) else []
+        return Fit.placed(parts + [(users[x, None], own[x]) for x in sorted(own)])

@@ -15,7 +15,13 @@ from irs_torch.core.progress import Progress
 from irs_torch.estimators.interface import Knowledge
 from irs_torch.model.hardware.reflection import aligned
 from irs_torch.model.propagation.lattice import Lattice
-from irs_torch.model.tensors import SINGLE, phasor, power, stream
+from irs_torch.model.tensors import (
+    SINGLE,
+    phasor,
+    positive,
+    power,
+    stream,
+)
 from irs_torch.priors.mixture_fit import Learned
 from irs_torch.priors.posterior import log_density
 from irs_torch.scenario.policy import Policy
@@ -59,7 +65,7 @@ class Sketch(NamedTuple):
         assert known.belief.mixture and known.noise
         noise = (known.noise + 1e-5 * V.shape[2]) * torch.eye(V.shape[1], device=V.device)
         whiten = torch.linalg.inv(torch.linalg.cholesky(self.white * V @ V.mH + noise))
-        size = power(y).sum(-1, keepdim=True).clamp(min=1e-30)
+        size = positive(power(y).sum(-1, keepdim=True))
         A = whiten @ V @ self.directions.T
         z = whiten @ (y * size.rsqrt()).to(V)[..., None]
         precision = 1 + self.powers * power(A).sum(1)
@@ -80,7 +86,7 @@ def sketch_of(known: Knowledge) -> Sketch:
     x = phasor(2 * math.pi * turns)
     for _ in range(4):
         x = parts.pick(every).times(lattice, x)
-        powers = power(x).mean(-1, keepdim=True).clamp(min=1e-30).sqrt()
+        powers = positive(power(x).mean(-1, keepdim=True)).sqrt()
         x = x / powers
     directions = x[0, :, 0]
     powers = powers.flatten() / surface.elements

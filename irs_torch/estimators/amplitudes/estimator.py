@@ -12,10 +12,8 @@ from irs_torch.estimators.amplitudes.fitted import Fitted
 from irs_torch.estimators.amplitudes.inference import Inference
 from irs_torch.estimators.amplitudes.model import LEAST_NOISE, SCATTER, Hypotheses, Model
 from irs_torch.estimators.amplitudes.readings import Readings
-from irs_torch.estimators.amplitudes.starts import Proposer
-from irs_torch.estimators.amplitudes.unseen import HiddenPaths
 from irs_torch.estimators.batches import joined, taken
-from irs_torch.estimators.interface import Fit, Inferred, Knowledge, Summary
+from irs_torch.estimators.interface import Fit, Inferred, Knowledge
 from irs_torch.estimators.trust import warn_of_no_scatter
 
 # The measurements of one batch, times their pilots and elements together.
@@ -60,7 +58,6 @@ class Phaseless:
 
     def __init__(self, known: Knowledge) -> None:
         self.known, self.model = known, Model(known)
-        self.proposer, self.hidden = Proposer(self.model), HiddenPaths(self.model)
 
     def fitted(
         self,
@@ -78,19 +75,13 @@ class Phaseless:
             fields is not None or earlier.pilots.equal(model.repeats.first)
         ):
             parts = inference.continued(_resumed(earlier, model, readings, fields))
-        is_best, log_nfa = y[:0, 0], torch.zeros_like(readings.scale)
         if searches or not parts:
-            starts, empty, log_nfa = self.proposer(readings)
-            parts, is_best = [inference.fitted(starts, empty), *parts], starts.is_best
-        state, outcome = map(joined, zip(*parts, strict=True))
-        return Fitted(model, self.hidden, y, readings, outliers, is_best, log_nfa, state, outcome)
+            parts = inference.fitted() + parts
+        return Fitted(model, y, readings, outliers, *map(joined, zip(*parts, strict=True)))
 
-    def posterior(self, y: Tensor) -> Summary:
+    def __call__(self, y: Tensor) -> Fit:
         if not self.model.fits_scatter:
             warn_of_no_scatter()
         rows = self.known.link.rows
         size = rows * max(1, _BLOCK // (rows * sum(self.known.W.shape)))
-        return Summary.joined([self.fitted(x).summary() for x in y.flatten(0, -2).split(size)])
-
-    def __call__(self, y: Tensor) -> Fit:
-        return self.posterior(y).fit
+        return Fit.joined([self.fitted(x).summary() for x in y.flatten(0, -2).split(size)])

@@ -13,22 +13,23 @@ from torch.nn.functional import pad
 
 from irs_torch.estimators.amplitudes.model import DRIFT, SMOOTH, Hypotheses, Model
 from irs_torch.estimators.amplitudes.readings import Readings
-from irs_torch.model.tensors import power, unit
+from irs_torch.estimators.dictionary import BLIND
+from irs_torch.model.tensors import positive, power, unit
 
 # The prior power in the readings of the loudest path, and of each other one, over the loudest's
 # own. The first is broad, so as not to pull the path to where the pattern hears best.
 _FIRST_POWER, _ECHO_POWER = 10.0, 0.2
-# As shares of the typical power that a pattern reads of a path: what is faint, and the least.
-_FAINT, _BLIND = 0.4, 1e-3
+# As a share of the typical power that a pattern reads of a path: what is faint.
+_FAINT = 0.4
 
 
 def _to_power(features: Tensor, target: Tensor) -> Tensor:
     """The factor (B, 1, 1) that gives features (B, count, K) this total mean power (B,)."""
-    return (target / power(features).sum(1).mean(1).clamp(min=1e-200)).sqrt()[:, None, None]
+    return (target / positive(power(features).sum(1).mean(1))).sqrt()[:, None, None]
 
 
 class Features:
-    """``field`` is (B, p, K), in the four groups of ``sizes``; ``prior_mean`` (B, p) the weights'.
+    """``field`` is (B, p, K), in the four groups of ``sizes``.
 
     ``log_prior`` (B,) is what their Gaussian law leaves out of a hypothesis's prior.
     """
@@ -46,7 +47,7 @@ class Features:
 
         # The direct path is treated as one more gain, of a constant atom.
         gains = torch.cat([state.gains, state.direct[:, None]], 1)
-        atom_powers = power(atoms[:, :, 0]).mean(-1).clamp(min=_BLIND * model.typical_power)
+        atom_powers = power(atoms[:, :, 0]).mean(-1).clamp(min=BLIND * model.typical_power)
         # A place that is barely read needs a large gain, which the prior makes unlikely.
         audibility = (atom_powers / (_FAINT * model.typical_power)).clamp(max=1)
         self.log_prior += 2 * (audibility.log() * is_path).sum(1)
@@ -72,9 +73,6 @@ class Features:
             drift,
         ]
         self.field, self.sizes = torch.cat(groups, 1), [x.shape[1] for x in groups]
-        to_anchor = model.waves.offsets(state.anchors, state.places) / model.deviations
-        to_anchor = pad(to_anchor * is_path[..., None], (2, 0)).flatten(1)
-        self.prior_mean = pad(to_anchor, (0, sum(self.sizes[1:])))
 
     def _gain_variances(self, gains: Tensor, atom_powers: Tensor, readings: Readings) -> Tensor:
         """(B, L + 1), the direct path last."""
@@ -91,7 +89,7 @@ class Features:
         """
         reference = (power(gains) * atom_powers).argmax(1, keepdim=True)
         self._axes[..., 1].scatter_(1, reference, 0)
-        circle = (4 * math.pi * power(gains) / variances.clamp(min=1e-200)).gather(1, reference)
+        circle = (4 * math.pi * power(gains) / positive(variances)).gather(1, reference)
         self.log_prior += circle[:, 0].clamp(min=1).log() / 2
 
     def _by_path(self, weights: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from irs_torch.model.tensors import power
+from irs_torch.model.tensors import TINY, positive, power
 
 
 class Scatter:
@@ -22,7 +22,7 @@ class Scatter:
 
     def __init__(self, F: Tensor, spectra: Tensor) -> None:
         seen = spectra @ power(F).mean(0)
-        least = 1e-9 * float(seen.sum()) + 1e-300
+        least = 1e-9 * float(seen.sum()) + TINY
         self.seen = seen.clamp(min=least)
         self.F, self.spectra = F, spectra / self.seen[:, None]
 
@@ -139,7 +139,7 @@ class WeightSpace(LinearModel):
         T = torch.cat([self.turned.imag, self._modes.imag, self._modes.real], 1)
         across = (self._whiten @ T).square_().sum(1)
         features, real, imaginary = (1 - self._whiten.square().sum(1)).split(self._sizes, -1)
-        shares = (real + imaginary) / self.variances.clamp(min=1e-300)
+        shares = (real + imaginary) / positive(self.variances)
         kinds = self.theta * (shares @ self.scatter.spectra.T)
         return Marginals((1 - leverage).clamp(min=1e-12) / self.D, across, features, kinds)
 

@@ -18,7 +18,7 @@ from irs_torch.estimators.amplitudes.gaussian import Marginals, Solved, linear_m
 from irs_torch.estimators.amplitudes.model import DRIFT, LEAST_NOISE, SCATTER, Hypotheses, Model
 from irs_torch.estimators.amplitudes.readings import Readings
 from irs_torch.estimators.batches import taken
-from irs_torch.model.tensors import power
+from irs_torch.model.tensors import positive, power
 from irs_torch.receivers.likelihood import MOST_DRIFT, Cavity
 
 # The largest factor by which a step moves a variance.
@@ -61,17 +61,16 @@ class Linearisation:
         self._most_noise = model.most_noise(readings)
         noise = state.noise[:, None] + readings.spread[:, None] / readings.repeats
         self._cavity = Cavity(state.mean, state.along, state.across)
-        self._observed = model.law.linearised(readings.y, self._cavity, noise, state.floor)
+        self.observed = model.law.linearised(readings.y, self._cavity, noise, state.floor)
         self.features = Features(model, state, readings)
         self._linear = linear_model(
             model.scatter if self._has_scatter else model.no_scatter,
             state.variances[:, SCATTER],
             self.features.field,
-            self._observed.direction,
-            self._observed.variance,
+            self.observed.direction,
+            self.observed.variance,
         )
-        self._prior_mean = self.features.prior_mean[:, None]
-        self._centred = self._observed.value[:, None] - self._prior_mean @ self._linear.turned.real
+        self._values = self.observed.value[:, None]
 
     def draw(self, weights: Tensor, modes: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """Channels (B, R, elements) and direct paths (B, R), from standard normal numbers.
@@ -81,45 +80,39 @@ class Linearisation:
         linear = self._linear
         modes = modes[..., : linear.variances.shape[1]] * linear.variances.sqrt()[:, None]
         simulated = linear.observe(weights, modes) + noise * linear.D.sqrt()[:, None]
-        correction = linear.solve(self._centred - simulated)
-        weights = weights + correction.weights + self._prior_mean
+        correction = linear.solve(self._values - simulated)
+        weights = weights + correction.weights
         channel = self.features.channel(weights)
         if self._has_scatter:
             channel = channel + self._model.modes.synthesise(modes + correction.modes)
         return channel, self.features.direct(weights) - channel @ self._model.mean_setting
 
-    def rows(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The first hypothesis's observations: their directions, values and variances."""
-        return self._observed.direction[0], self._observed.value[0], self._observed.variance[0]
-
     def channels(self) -> tuple[Tensor, Tensor]:
-        """The mean channel (B, elements); and that without each element's own error."""
-        linear, solved = self._linear, self._linear.solve(self._centred)
-        paths = self.features.channel(solved.weights + self._prior_mean)[:, 0]
+        """Of a single hypothesis, as ``Inferred.channels``."""
+        linear, solved = self._linear, self._linear.solve(self._values)
+        paths = self.features.channel(solved.weights)[0, 0]
         if not self._has_scatter:
             return paths, paths
-        own = linear.theta[:, -1:] * linear.scatter.spectra[-1] / linear.variances
-        modes, synthesise = solved.modes[:, 0], self._model.modes.synthesise
+        own = linear.theta[0, -1] * linear.scatter.spectra[-1] / linear.variances[0]
+        modes, synthesise = solved.modes[0, 0], self._model.modes.synthesise
         return paths + synthesise(modes), paths + synthesise(modes * (1 - own))
 
     def regression(self, fields: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradient (B, P) and the information (B, P, P) of the log evidence, by real weights
-        on more fields (B, P, K).
-        """
-        rows = (fields * self._observed.direction.conj()[:, None]).real
-        alpha = self._linear.solve(rows).alpha
-        return (alpha * self._centred).sum(-1), alpha @ rows.mT
+        """Of a single hypothesis, as ``Inferred.regression``."""
+        rows = (fields * self.observed.direction.conj()).real
+        alpha = self._linear.solve(rows[None]).alpha[0]
+        return alpha @ self._values[0, 0], alpha @ rows.T
 
     def _totals(self, kinds: Tensor, features: Tensor, rows: Tensor) -> Tensor:
         """Sums (B, 6) for the five variances and the noise, of values by feature and by row."""
         _, smooth, _, drift = (x.sum(1) for x in features.split(self.features.sizes, 1))
-        noise = self._state.noise / 2 * (self._observed.inlier * rows).sum(1)
+        noise = self._state.noise / 2 * (self.observed.inlier * rows).sum(1)
         return torch.cat([kinds, torch.stack([smooth, drift, noise], 1)], 1).clamp(min=0)
 
     def _variances(self, solved: Solved, marginals: Marginals) -> tuple[Tensor, Tensor]:
         """The factors (B, 6) that move the variances and the noise, and their log Occam factor."""
         linear = self._linear
-        shares = power(solved.modes[:, 0]) / linear.variances.square().clamp(min=1e-300)
+        shares = power(solved.modes[:, 0]) / positive(linear.variances.square())
         kinds = 2 * linear.theta * (shares @ linear.scatter.spectra.T)
         squares = self._totals(kinds, solved.weights[:, 0].square(), solved.alpha[:, 0].square())
         determined = self._totals(marginals.kinds, marginals.features, marginals.precision)
@@ -129,8 +122,8 @@ class Linearisation:
 
     def _floor(self, solved: Solved) -> tuple[Tensor, Tensor]:
         """A Newton step on the constant noise power, shrunk towards none; its log Occam factor."""
-        gradient, information = (solved.alpha * self._observed.by_floor[:, None]).sum(-1).T
-        information = information.clamp(min=1e-200)
+        gradient, information = (solved.alpha * self.observed.by_floor[:, None]).sum(-1).T
+        information = positive(information)
         floor = (self._state.floor + gradient / information).clamp(min=0)
         score = (floor.square() * information).clamp(min=_FLOOR_THRESHOLD)
         shrinkage = 1 - _FLOOR_THRESHOLD / score
@@ -144,10 +137,10 @@ class Linearisation:
         One that alone fixes a path, as a sweep's peak does, is only partly taken out: its whole
         cavity would cover every phase, whose average is no path at all. That field comes second.
         """
-        along = (1 / marginals.precision - self._observed.variance).clamp(min=0)
+        along = (1 / marginals.precision - self.observed.variance).clamp(min=0)
         diffuse = self._state.noise + self._state.variances[:, SCATTER].sum(1)
         widest = (_OF_POWER * power(fitted)).maximum(_OF_DIFFUSE * diffuse[:, None])
-        shift, kept = self._observed.direction * alpha, along.minimum(widest)
+        shift, kept = self.observed.direction * alpha, along.minimum(widest)
         across = marginals.tangential.clamp(min=0).minimum(widest)
         return Cavity(fitted - shift * kept, kept, across), fitted - shift * along
 
@@ -156,10 +149,10 @@ class Linearisation:
 
         Their cavities move by the share ``damping`` of the way.
         """
-        state, observed, linear, features = self._state, self._observed, self._linear, self.features
-        solved = linear.solve(torch.cat([self._centred, observed.by_floor[:, None]], 1))
+        state, observed, linear, features = self._state, self.observed, self._linear, self.features
+        solved = linear.solve(torch.cat([self._values, observed.by_floor[:, None]], 1))
         marginals, alpha = linear.marginals(), solved.alpha[:, 0]
-        weights = solved.weights[:, :1] + self._prior_mean
+        weights = solved.weights[:, :1]
         terms, steady = weights.mT * features.field, sum(features.sizes[:-1])
         field = terms[:, :steady].sum(1) + solved.modes[:, 0] @ linear.scatter.F.T
         fitted = field + terms[:, steady:].sum(1)
@@ -169,7 +162,7 @@ class Linearisation:
         variances[:, DRIFT].clamp_(max=self._most_drift)
         floor, floor_occam = self._floor(solved)
 
-        distance = (alpha * self._centred[:, 0]).sum(1)
+        distance = (alpha * self._values[:, 0]).sum(1)
         gaussian = -(distance + linear.log_determinant + alpha.shape[1] * math.log(2 * math.pi)) / 2
         evidence = gaussian + observed.log_scale + features.log_prior + occam + floor_occam
         evidence = evidence.where(evidence.isfinite() & fitted.isfinite().all(1), -math.inf)
@@ -182,7 +175,6 @@ class Linearisation:
             places,
             gains,
             features.direct(weights)[:, 0],
-            state.anchors,
             variances,
             (state.noise * factors[:, -1]).minimum(self._most_noise).clamp(min=LEAST_NOISE),
             floor if fits_floor else state.floor,

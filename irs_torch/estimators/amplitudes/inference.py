@@ -11,12 +11,11 @@ import torch
 from torch import Tensor
 
 from irs_torch.estimators.amplitudes.hypotheses import Linearisation, Outcome
-from irs_torch.estimators.amplitudes.model import LEAST_NOISE, Hypotheses, Model
+from irs_torch.estimators.amplitudes.model import Hypotheses, Model
 from irs_torch.estimators.amplitudes.readings import Readings
-from irs_torch.estimators.amplitudes.starts import Starts
+from irs_torch.estimators.amplitudes.starts import proposed, started
 from irs_torch.estimators.batches import joined, ranks, taken
-from irs_torch.model.tensors import phasor, stream
-from irs_torch.receivers.amplitude import diffuse_power
+from irs_torch.model.tensors import CACHED, per_block
 
 # The most steps without scatter and with it; and those in which it first finds its phases.
 _STEPS, _PHASE_STEPS, _WARM_UP = 6, 10, 4
@@ -32,10 +31,8 @@ _DAMPING, _LATER_DAMPING = 0.8, 0.5
 _CLEAN, _SCATTERED, _FEW_ROWS = 12, 6, 128
 # How a start's residual is first shared out: three kinds of scatter, the smooth error, and noise.
 _WITH_PATHS, _WITHOUT_PATHS = (0.3, 0.3, 0.15, 0.1, 0.15), (0.48, 0.48, 0.02, 0.0, 0.02)
-# The share of it that is also put down to drift.
-_DRIFT = 0.02
-# Entries in the largest temporary array; and so few that a call costs more than its arithmetic.
-_BLOCK, _SMALL = 2**19, 2**16
+# So few entries that a call costs more than its arithmetic.
+_SMALL = 2**16
 
 
 def blocks(model: Model, state: Hypotheses, extra: int = 0) -> Iterator[tuple[Tensor, Hypotheses]]:
@@ -49,11 +46,10 @@ def blocks(model: Model, state: Hypotheses, extra: int = 0) -> Iterator[tuple[Te
     kinds = 2 * used.amax(1).clamp(min=1) + state.has_scatter
     for kind in kinds.unique().tolist():
         paths, has_scatter = divmod(kind, 2)
-        size = max(1, _BLOCK // (model.entries(bool(has_scatter), paths) + extra))
+        size = per_block(model.entries(bool(has_scatter), paths) + extra, CACHED)
         for index in (kinds == kind).nonzero()[:, 0].split(size):
             part = taken(state, index)
-            slots = {x: getattr(part, x)[:, :paths] for x in ("places", "anchors", "gains")}
-            yield index, part._replace(**slots)
+            yield index, part._replace(places=part.places[:, :paths], gains=part.gains[:, :paths])
 
 
 def _promising(state: Hypotheses, evidence: Tensor, most: int, singles: int) -> Tensor:
@@ -129,42 +125,24 @@ class Inference:
         moves = change > max(_SETTLED, _SETTLED_PER_ROW * len(self._model.scatter.F))
         return moves & (hope > best[state.owner] - _BEHIND) & _promising(state, hope, most, 1)
 
-    def _started(self, starts: Starts, shares: tuple[float, ...]) -> Hypotheses:
-        """Hypotheses that share out the starts' residual: to four variances, and to noise."""
-        model, field = self._model, starts.field(self._model)
-        count = (~starts.y.isnan()).sum(1).clamp(min=1)
-        unknowns = (starts.gains != 0).sum(1) * (2 + model.waves.dims) + 1
-        residual = starts.residual(model).nansum(1) / (count - unknowns).clamp(min=count / 4)
-        residual = residual.where(starts.gains.any(1), diffuse_power(starts.y))
-        residual = residual.clamp(min=LEAST_NOISE)
-        noise = (shares[-1] * residual).minimum(model.most_noise(self._readings)[starts.owner])
-        variances = residual[:, None] * residual.new_tensor([*shares[:-1], _DRIFT])
-        spread = residual * ((unknowns / count).clamp(max=1) + 1 - shares[-1]) / 2
-        spread = spread[:, None].expand(field.shape)
-        # At a field of zero the likelihood has no slope, so that gets random phases.
-        turns = torch.rand(field.shape[1], generator=stream(0, "phases")).to(field.real)
-        mean = field.where(field.any(1, keepdim=True), 0.3 * phasor(2 * math.pi * turns))
-        anchors = model.centre.where(model.is_narrow, starts.places)
-        return Hypotheses(
-            *starts[:4], anchors, variances, noise, starts.floor, field, mean, spread, spread
-        )
-
     def continued(self, state: Hypotheses) -> list[tuple[Hypotheses, Outcome]]:
         """Hypotheses that have been fitted before; those without scatter, and those with it."""
         kinds = (taken(state, x) for x in (~state.has_scatter, state.has_scatter))
         return [self._run(x, _CLEAN, _SPARED) for x in kinds if len(x.owner)]
 
-    def fitted(self, starts: Starts, empty: Starts) -> tuple[Hypotheses, Outcome]:
-        """The clean hypotheses, those with paths and scatter, and those with scatter alone."""
-        clean, outcome = self._run(self._started(starts, (0, 0, 0, 0, 1)), _CLEAN)
-        if not self._model.fits_scatter:
-            return clean, outcome
-        most = _SCATTERED if len(self._model.scatter.F) <= _FEW_ROWS else 1
-        chosen = _promising(clean, outcome.evidence, most, most) | starts.is_alias
+    def fitted(self) -> list[tuple[Hypotheses, Outcome]]:
+        """The clean hypotheses; then those with paths and scatter, and those with scatter alone."""
+        model, readings = self._model, self._readings
+        fits, empty, y = proposed(model, readings)
+        clean, outcome = self._run(
+            started(model, readings, fits, y[fits.owner], (0, 0, 0, 0, 1)), _CLEAN
+        )
+        if not model.fits_scatter:
+            return [(clean, outcome)]
+        most = _SCATTERED if len(model.V) <= _FEW_ROWS else 1
+        chosen = _promising(clean, outcome.evidence, most, most)
         # The clean fit has already set outliers aside, and moved the paths accordingly.
-        y = self._readings.y[clean.owner].masked_fill(outcome.inlier < 0.5, math.nan)
-        refined = taken(Starts(*clean[:4], clean.floor, y, starts.is_best, starts.is_alias), chosen)
-        state = self._started(refined, _WITH_PATHS)._replace(anchors=clean.anchors[chosen])
-        state = joined([state, self._started(empty, _WITHOUT_PATHS)])
-        scattered, more = self._run(state, 2 * most - 1)
-        return joined([clean, scattered]), joined([outcome, more])
+        sound = readings.y[clean.owner].masked_fill(outcome.inlier < 0.5, math.nan)[chosen]
+        state = started(model, readings, taken(clean, chosen), sound, _WITH_PATHS)
+        state = joined([state, started(model, readings, empty, y, _WITHOUT_PATHS)])
+        return [(clean, outcome), self._run(state, 2 * most - 1)]

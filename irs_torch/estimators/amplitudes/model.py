@@ -22,7 +22,7 @@ from irs_torch.estimators.interface import Knowledge
 from irs_torch.estimators.power.paths import PowerLikelihood
 from irs_torch.model.propagation.scatter import scatter_modes
 from irs_torch.model.surface import Surface
-from irs_torch.model.tensors import power
+from irs_torch.model.tensors import TINY, power
 from irs_torch.receivers.likelihood import drifts
 
 # The prior deviation of a place, in beamwidths: as far as a linearisation holds.
@@ -43,7 +43,7 @@ class Hypotheses(NamedTuple):
     """Those of all measurements lie along one axis B; ``owner`` (B,) is each one's measurement.
 
     Slots of ``gains`` (B, L) that hold no path are zero. ``direct`` includes the mean of what the
-    settings reflect, and ``anchors`` are the prior means of the places. ``variances`` (B, 5) are
+    settings reflect. ``variances`` (B, 5) are
     powers in the readings, and ``floor`` is a constant noise power under them. ``field`` (B, K) is
     free of drift; the last three are a ``Cavity``.
     """
@@ -52,7 +52,6 @@ class Hypotheses(NamedTuple):
     places: Tensor
     gains: Tensor
     direct: Tensor
-    anchors: Tensor
     variances: Tensor
     noise: Tensor
     floor: Tensor
@@ -80,7 +79,7 @@ def _smooth_errors(surface: Surface, device: torch.device) -> Tensor:
 class Model:
     """V (K, elements) holds the distinct settings, less the mean that a direct path hides.
 
-    With rows that share their places, each row may move them only by its share.
+    Rows that share their places keep those that the search has found for them all.
     """
 
     def __init__(self, known: Knowledge) -> None:
@@ -108,20 +107,17 @@ class Model:
         dictionary = self.search.dictionary
         atoms = known.receiver.project(dictionary.atoms)
         self.grid_powers = dictionary.scale**2 * power(atoms).mean(1)
-        # The power read of a well-covered place: the mean, or for a beam sweep a third of a peak.
-        loud = self.grid_powers.kthvalue(math.ceil(0.95 * len(self.grid_powers))).values
-        self.typical_power = max(float(self.grid_powers.mean()), float(loud) / 3, 1e-300)
+        self.typical_power = max(float(self.grid_powers.mean()), TINY)
 
+        # A place's uniform prior is tiled by local Gaussians, or by one if its range is narrower.
         ranges = self.V.real.new_tensor(self.waves.ranges)
-        widths, beams = ranges[:, 1] - ranges[:, 0], self.waves.beamwidths(ranges.T)
-        # A range that the surface cannot resolve is one Gaussian; any other is tiled by local ones.
-        self.is_narrow, self.centre = widths <= beams, ranges.mean(1)
-        self.deviations = (widths / math.sqrt(12)).where(self.is_narrow, _LOCAL * beams)
-        shares = (math.sqrt(2 * math.pi) * self.deviations / widths).where(~self.is_narrow, 1)
-        self.log_place_prior, self.max_step = float(shares.log().sum()), MAX_STEP * beams
-        if known.link:
-            self.deviations, self.is_narrow = 1e-6 * self.deviations, self.is_narrow & False
-            self.log_place_prior /= known.link.rows
+        widths, beams = (
+            ranges.diff()[:, 0] / math.sqrt(2 * math.pi),
+            self.waves.beamwidths(ranges.T),
+        )
+        deviations, self.max_step = (_LOCAL * beams).minimum(widths), MAX_STEP * beams
+        self.log_place_prior = float((deviations / widths).log().sum()) / known.link.rows
+        self.deviations = 1e-6 * deviations if known.link else deviations
 
     def most_noise(self, readings: Readings) -> Tensor:
         """(T,) Beside what repeats show, a fit may put only ``model_error`` down to noise."""

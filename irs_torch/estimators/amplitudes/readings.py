@@ -11,7 +11,7 @@ from torch import Tensor
 
 from irs_torch.estimators.decisions import variation
 from irs_torch.estimators.rows import Repeats
-from irs_torch.model.tensors import median
+from irs_torch.model.tensors import median, positive
 from irs_torch.receivers.amplitude import diffuse_power
 from irs_torch.receivers.interface import Receiver
 
@@ -67,7 +67,7 @@ class Merger(Repeats):
         # An amplitude shows half of the noise. A bound stays one if all repeats met it.
         spread = 2 * deviations / (count - 1).clamp(min=0).sum(-1).clamp(min=1)
         mean = mean.where(self.total((valid & ~law.exact(y).isnan()).long()) > 0, -mean)
-        size = mean.square().nanmean(-1).nan_to_num(0).sqrt().clamp(min=1e-150)
+        size = positive(mean.square().nanmean(-1).nan_to_num(0).sqrt())
         mean = mean / size[:, None]
         level = diffuse_power(mean) if has_direct else mean.square().nanmean(-1).nan_to_num(0)
         varies = variation(mean, receiver) > 1e-20 * mean.shape[1]

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.estimators.board.trial import Trial
-from irs_torch.model.tensors import power
+from irs_torch.model.tensors import positive, power
 
 # The prior of the share of dead elements is Beta(1, this).
 _SOUND = 20.0
@@ -46,5 +46,5 @@ def living(trial: Trial, share: float | None = None) -> tuple[Tensor, Tensor]:
 def factors(trial: Trial) -> Tensor:
     """The posterior mean of each element's factor, to first order in its error."""
     whole, smooth = trial.fitted.channels()
-    errors = (whole - smooth) * smooth.conj() / power(whole).mean().clamp(min=1e-300)
+    errors = (whole - smooth) * smooth.conj() / positive(power(whole).mean())
     return (1 + errors) * trial.guess.alive

@@ -4,7 +4,6 @@ Both check that their users pass through the hop, and fit those who do not witho
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 from torch import Tensor
@@ -20,7 +19,7 @@ from irs_torch.estimators.coherent.gaussian import Gaussian
 from irs_torch.estimators.coherent.inference import QUANTILES, Quantiles
 from irs_torch.estimators.coherent.modes import Shape
 from irs_torch.estimators.coherent.posterior import PathsAndScatter
-from irs_torch.estimators.interface import Fit, Knowledge, Summary
+from irs_torch.estimators.interface import Estimator, Fit, Knowledge
 from irs_torch.estimators.search import NEGLIGIBLE
 from irs_torch.model.propagation.plane import Waves
 from irs_torch.model.sector import sector_for
@@ -49,7 +48,7 @@ class BothHops:
     ``alone`` gives the posterior of users who share nothing.
     """
 
-    def __init__(self, known: Knowledge, alone: Callable[[Tensor], Summary]) -> None:
+    def __init__(self, known: Knowledge, alone: Estimator) -> None:
         if not is_within_limits(known):
             raise InputError(
                 f"a fit of both hops takes at most {limits.HOP_SIDE} each of elements, antennas "
@@ -106,36 +105,33 @@ class BothHops:
             is_strange[rows] = alone > odds[rows] + NEGLIGIBLE
         return is_strange
 
-    def _checked(self, y: Tensor) -> Summary:
+    def _checked(self, y: Tensor) -> Fit:
         fitted = self.fitted(y)
         if fitted.has_failed:
             return self._alone(y)
         if len(y) == 1 or not (is_strange := self._strangers(fitted)).any():
-            return fitted.posterior(y)
+            return fitted.summary(y)
         others, kept = is_strange.nonzero()[:, 0], (~is_strange).nonzero()[:, 0]
         warn(
             f"user(s) {_named(others)} of a cell, counted from 0, do not share the base station's "
             "hop with the rest, and are fitted alone; check the order of the axes, and which users "
             "belong together"
         )
-        found = fitted.posterior(y)
+        found = fitted.summary(y)
         if len(kept) > 1:
-            found = found.replaced(kept, self.fitted(y[kept]).posterior(y[kept]))
+            found = found.replaced(kept, self.fitted(y[kept]).summary(y[kept]))
         hop = {x: getattr(found, x)[kept[:1] if len(kept) else 0] for x in ("hop", "hop_error_db")}
         found = found.replaced(others, self._alone(y[others]))
         return replace(found, **{k: x.expand_as(getattr(found, k)) for k, x in hop.items()})
 
-    def posterior(self, y: Tensor) -> Summary:
-        return Summary.joined([self._checked(x) for x in y.split(self.known.link.whole_cells(1))])
-
     def __call__(self, y: Tensor) -> Fit:
-        return self.posterior(y).fit
+        return Fit.joined([self._checked(x) for x in y.split(self.known.link.whole_cells(1))])
 
 
 class KnownHop(BothHops):
     """Only the users' own hops are fitted. ``alone`` gives the posterior without the hop."""
 
-    def __init__(self, known: Knowledge, alone: Callable[[Tensor], Summary]) -> None:
+    def __init__(self, known: Knowledge, alone: Estimator) -> None:
         super().__init__(known, alone)
         assert known.belief.hop
         self._hop, self._remainder = known.belief.hop.hop.to(known.W), known.belief.hop.remainder
@@ -156,9 +152,9 @@ class KnownHop(BothHops):
             mixtures.append(Quantiles([fit, fit.shaped(in_channel)], pool, QUANTILES))
         return FittedCell(self.known, y, scale, cell, found, mixtures, remainder)
 
-    def posterior(self, y: Tensor) -> Summary:
+    def __call__(self, y: Tensor) -> Fit:
         link, fitted = self.known.link, self.fitted(y)
-        found, is_strange = fitted.posterior(y), self._strangers(fitted)
+        found, is_strange = fitted.summary(y), self._strangers(fitted)
         if not is_strange.any():
             return found
         warn(
@@ -170,5 +166,5 @@ class KnownHop(BothHops):
         rows = in_cells.any(1, keepdim=True).expand_as(in_cells).flatten().nonzero()[:, 0]
         fresh = self._alone(y[rows])
         # Its paths are cascaded ones, which cannot stand beside those of own hops.
-        none = {"places": found.fit.places[rows, :0], "gains": fresh.fit.gains[..., :0]}
-        return found.replaced(rows, replace(fresh, fit=fresh.fit._replace(**none)))
+        fresh = replace(fresh, places=found.places[rows, :0], gains=fresh.gains[..., :0])
+        return found.replaced(rows, fresh)

@@ -11,14 +11,17 @@ import torch
 from torch import Tensor
 
 from irs_torch.estimators.coherent import faults
-from irs_torch.estimators.coherent.fit import noise_evidence
 from irs_torch.estimators.coherent.gaussian import Gaussian
 from irs_torch.estimators.coherent.modes import Modes
 from irs_torch.estimators.coherent.paths import Pilots
 from irs_torch.estimators.interface import Knowledge
 from irs_torch.estimators.rows import by_pilots
 from irs_torch.model.propagation.link import Link
-from irs_torch.model.tensors import filled, power
+from irs_torch.model.tensors import (
+    filled,
+    positive,
+    power,
+)
 
 # The standard deviations from which readings count as coming from a few directions.
 _DEVIATIONS = 6.0
@@ -38,7 +41,7 @@ class White(NamedTuple):
 
 def white_channels(known: Knowledge, y: Tensor) -> White:
     """From readings (users, antennas, pilots)."""
-    parts, rows, order = [], Link(("snapshots",), y.shape[1:2]), []
+    parts, rows = [], Link(("snapshots",), y.shape[1:2])
     for users, is_kept in by_pilots(y):
         own, pilots = y[users][..., is_kept], replace(known, W=known.W[:, is_kept])
         fit, scale = Pilots(pilots.with_physics(link=rows), True).fit(
@@ -50,24 +53,16 @@ def white_channels(known: Knowledge, y: Tensor) -> White:
         beyond = (
             logs.softmax(1) * (noises * modes.ratios - found.level[:, None]).clamp(min=0)
         ).sum(1)
-        variance, unit = found.variance() * scale**2, scale.clamp(min=1e-150)[:, None, None]
+        variance, unit = found.variance() * scale**2, positive(scale)[:, None, None]
         outliers = torch.zeros_like(y[users].real).bool()
         outliers[..., is_kept] = faults.checked(
             found, known.receiver, filled(own) / unit, own.isnan(), scale[:0]
         ).outliers
-        null = noise_evidence(fit.total.maximum(fit.floor), fit.count, fit.stated)[0]
-        odds = (logs.logsumexp(1) - null) * (scale > 0)
-        parts.append(
-            (
-                found.mean * unit,
-                variance,
-                variance + beyond * scale**2 * found.mean[0].numel(),
-                odds,
-                outliers,
-            )
-        )
-        order.append(users)
-    return White(*(torch.cat(x)[torch.cat(order).argsort()] for x in zip(*parts, strict=True)))
+        expected = variance + beyond * scale**2 * found.mean[0].numel()
+        odds = (logs.logsumexp(1) - fit.null) * (scale > 0)
+        parts.append((users, found.mean * unit, variance, expected, odds, outliers))
+    order, *values = map(torch.cat, zip(*parts, strict=True))
+    return White(*(x[order.argsort()] for x in values))
 
 
 def is_directed(known: Knowledge, residual: Tensor) -> Tensor:

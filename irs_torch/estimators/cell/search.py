@@ -21,7 +21,7 @@ from irs_torch.estimators.interface import Knowledge
 from irs_torch.estimators.search import Beam, joined
 from irs_torch.model.propagation.hop import at_unit_power, principal_hop
 from irs_torch.model.surface import wrap
-from irs_torch.model.tensors import power
+from irs_torch.model.tensors import positive, power
 
 # The starts of paths that are tried, and those that go on.
 _STARTS, _FINALISTS = 4, 2
@@ -109,7 +109,7 @@ def _regauged(cell: Alternation, found: Product) -> Product:
     of steps to move the elements' factors from one hop to the other.
     """
     own = cell.own(found, lambda x: x.mean[:, 0])
-    size = power(own).mean(0).sqrt().clamp(min=1e-30)
+    size = positive(power(own).mean(0).sqrt())
     hop = found.hop * size * sharpening(own / size, cell.waves.surface)
     for least in sorted(2 * _START_NOISES, reverse=True):
         run = replace(cell, least=least).given(at_unit_power(hop)[0], 1)

@@ -12,7 +12,7 @@ from torch import Tensor
 from irs_torch.estimators.cell.estimator import BothHops, KnownHop, is_within_limits
 from irs_torch.estimators.cell.rest import is_directed
 from irs_torch.estimators.coherent.posterior import PathsAndScatter
-from irs_torch.estimators.interface import Estimator, Fit, Knowledge, Summary, posterior_of
+from irs_torch.estimators.interface import Estimator, Fit, Knowledge
 from irs_torch.estimators.search import NEGLIGIBLE
 from irs_torch.model.propagation.hop import at_unit_power
 from irs_torch.model.surface import wrap
@@ -46,29 +46,20 @@ class OneUser:
         is_rare = repeats > _RARE * by_chance
         return (is_rare & (repeats < paths - 1) & (2 * repeats >= paths)).any(0)
 
-    def posterior(self, y: Tensor, is_scored: bool = True) -> Summary:
-        found, indices, parts = self._unrelated.posterior(y, is_scored), [], []
+    def __call__(self, y: Tensor) -> Fit:
+        known, found = self.known, self._unrelated(y)
         # With nothing to tell the hops apart, the user's own is taken as 1.
-        found = replace(found, hop=at_unit_power(found.fit.channel)[0], hop_error_db=found.error_db)
+        found = replace(found, hop=at_unit_power(found.channel)[0], hop_error_db=found.error_db)
         if not self._tries_product:
             return found
-        known, fit = self.known, found.fit
-        paths = known.belief.waves.response(fit.places[..., : known.belief.waves.dims])
-        is_hinted = is_directed(known, y - fit.gains @ paths @ known.W.conj()) | self._is_grouped(
-            fit
-        )
-        for row in is_hinted.nonzero():
-            fitted = BothHops(known, self.posterior).fitted(y[row])
-            if fitted.log_odds + fit.log_false_alarms[row] > NEGLIGIBLE and not fitted.has_failed:
-                indices.append(row)
-                parts.append(fitted.posterior(y[row]) if is_scored else fitted.sampled(y[row]))
-        return Summary.placed([torch.arange(len(y), device=y.device), *indices], [found, *parts])
-
-    def sampled(self, y: Tensor) -> Summary:
-        return self.posterior(y, is_scored=False)
-
-    def __call__(self, y: Tensor) -> Fit:
-        return self.sampled(y).fit
+        paths = known.belief.waves.response(found.places[..., : known.belief.waves.dims])
+        is_hinted = is_directed(known, y - found.gains @ paths @ known.W.conj())
+        parts = [(torch.arange(len(y), device=y.device), found)]
+        for row in (is_hinted | self._is_grouped(found)).nonzero():
+            fitted = BothHops(known, self).fitted(y[row])
+            if fitted.log_odds + found.log_false_alarms[row] > NEGLIGIBLE and not fitted.has_failed:
+                parts.append((row, fitted.summary(y[row])))
+        return Fit.placed(parts)
 
 
 def for_link(known: Knowledge) -> Estimator:
@@ -78,9 +69,9 @@ def for_link(known: Knowledge) -> Estimator:
         return PathsAndScatter(known)
     if belief.hop:
         fresh = replace(known, belief=replace(belief, hop=None, paths=None, bs_paths=None))
-        return KnownHop(known, lambda y: posterior_of(for_link(fresh), y))
+        return KnownHop(known, lambda y: for_link(fresh)(y))
     if not (link.shares_hop or belief.bs_paths):
         return OneUser(known)
     each = replace(known, belief=replace(belief, paths=None, bs_paths=None))
     each = each.with_physics(link=replace(link, shares_hop=False, users=1))
-    return BothHops(known, lambda y: OneUser(each).posterior(y))
+    return BothHops(known, lambda y: OneUser(each)(y))

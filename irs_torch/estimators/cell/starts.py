@@ -22,7 +22,13 @@ from irs_torch.model.propagation.plane import Waves
 from irs_torch.model.propagation.wideband import Wideband
 from irs_torch.model.sector import sector_for
 from irs_torch.model.surface import Surface
-from irs_torch.model.tensors import SINGLE, power, unit, unravelled
+from irs_torch.model.tensors import (
+    SINGLE,
+    positive,
+    power,
+    unit,
+    unravelled,
+)
 
 # The most directions that a start looks at. The alternation finds further paths.
 _DIRECTIONS = 10
@@ -134,14 +140,14 @@ def path_starts(cell: Alternation, seen: Directions) -> list[tuple[Tensor, Beam]
     surface, link, (directions, z, noise, group, *_) = cell.waves.surface, cell.link, seen
     if not len(z):
         return []
-    powers = power(z).mean((1, 2)).clamp(min=1e-200)
+    powers = positive(power(z).mean((1, 2)))
     sizes, order = (powers - noise).maximum(1e-2 * powers).sqrt().sort(descending=True)
     order, sizes = order[: cell.most[0]], sizes[: cell.most[0]]
     bins = [_PER_BEAM * n for n in surface.sizes]
     table = torch.fft.fftn(surface.to_lattice(group.V.mH), bins).flatten(1)
     energy = power(table).sum(0)
     spectra = z[order] @ (table * (energy + 1e-2 * energy.mean()).rsqrt())
-    spectra = spectra * power(spectra).mean(2, keepdim=True).clamp(min=1e-200).rsqrt()
+    spectra = spectra * positive(power(spectra).mean(2, keepdim=True)).rsqrt()
     signal = sizes.square() / powers[order]
     found = _aligned(spectra.unflatten(2, bins).to(SINGLE), signal, z.shape[2], surface.elements)
     places = 2 * found.shifts * sizes.new_tensor(surface.signs) / sizes.new_tensor(bins)

@@ -9,16 +9,18 @@ from torch import Tensor
 from irs_torch.estimators.cell.alternation import Alternation, Product
 from irs_torch.estimators.cell.rest import White, white_channels
 from irs_torch.estimators.cell.starts import Directions
-from irs_torch.estimators.coherent.fit import noise_evidence
 from irs_torch.estimators.coherent.inference import Quantiles
-from irs_torch.estimators.decisions import drawn_directs, link_scored
-from irs_torch.estimators.interface import Knowledge, Summary
-from irs_torch.estimators.rows import completed
+from irs_torch.estimators.decisions import completed, drawn_directs
+from irs_torch.estimators.interface import Fit, Knowledge
 from irs_torch.estimators.search import NEGLIGIBLE
 from irs_torch.model.propagation.hop import at_unit_power, cascaded
 from irs_torch.model.propagation.wideband import Wideband
 from irs_torch.model.surface import wrap
-from irs_torch.model.tensors import COMPLEX, power
+from irs_torch.model.tensors import (
+    COMPLEX,
+    decibels,
+    power,
+)
 from irs_torch.scenario.physics import Draws
 from irs_torch.scenario.posterior import DRAWS
 
@@ -82,29 +84,23 @@ class FittedCell:
     @cached_property
     def log_odds(self) -> Tensor:
         """Each user's (U,), against noise alone. Users pay for the hop as they gain by it."""
-        fits, evidence = (
-            [x.fits[0] for x in self.mixtures],
-            self.cell.own(self.found, lambda x: x.solved.beam.evidence),
-        )
-        null = self.cell.each(
-            [noise_evidence(x.total.maximum(x.floor), x.count, x.stated)[0] for x in fits]
-        )
-        odds = (self.cell.each([x.evidence for x in self.mixtures]) - null).clamp(min=0)
-        odds = odds * self.cell.each([x.total > 0 for x in fits])
-        return odds * (1 - (evidence.sum() - self.found.bound) / odds.sum().clamp(min=1e-9)).clamp(
-            min=0
-        )
+        odds = [(x.evidence - x.fits[0].null) * (x.fits[0].total > 0) for x in self.mixtures]
+        each = self.cell.each(odds).clamp(min=0)
+        paid = sum(x.solved.beam.evidence.sum() for x in self.found.users) - self.found.bound
+        return each * (1 - paid / each.sum().clamp(min=1e-9)).clamp(min=0)
 
-    def _paths(self) -> tuple[Tensor, Tensor]:
+    def _paths(self) -> tuple[Tensor, Tensor, Tensor]:
         """The places (U, L, width) and gains (U, antennas, L) of the product's paths, the strongest
-        first. Under a hop that was held, those of the own hops.
+        first, and their channel. Under a hop that was held, those of the own hops.
         """
         waves, link, base = self.cell.waves, self.cell.link, self.found.base
         slots, parts = max(x.kept.paths.shape[2] for x in self.mixtures), []
         for mixture in self.mixtures:
             best = mixture.best._replace(beam=mixture.best.beam.widened(slots))
-            parts.append(mixture.each(best, lambda x: (x.beam.paths, x.solved.point.gains)))
-        theta, gains = (self.cell.each([x[k][:, 0] for x in parts]) for k in (0, 1))
+            parts.append(
+                mixture.each(best, lambda x: (x.beam.paths, x.solved.point.gains, x.paths))
+            )
+        theta, gains, own = (self.cell.each([x[k][:, 0] for x in parts]) for k in range(3))
         gains = self.scale * gains[..., 0]
         if base:
             theta, gains = cascaded(base.beam.paths, base.solved.point.gains[..., 0], theta, gains)
@@ -115,7 +111,11 @@ class FittedCell:
         else:
             gains = (gains * waves.centring(theta))[:, None].repeat(1, link.rows, 1)
         places = self.known.belief.waves.places(wrap(theta[..., : waves.dims]))
-        return torch.cat([places, theta[..., waves.dims :]], -1), gains
+        return (
+            torch.cat([places, theta[..., waves.dims :]], -1),
+            gains,
+            self._channel(base.paths if base else self.found.hop, own),
+        )
 
     @cached_property
     def _widening(self) -> tuple[Tensor, Tensor]:
@@ -151,7 +151,8 @@ class FittedCell:
             + unheard
         )
 
-    def _error_db(self) -> Tensor:
+    def _error(self) -> Tensor:
+        """Each user's expected NMSE (U,)."""
         draws, columns = (
             self._own_draws(DRAWS, torch.Generator().manual_seed(0)),
             power(self.found.hop).sum(0),
@@ -159,41 +160,45 @@ class FittedCell:
         own, sizes = (power(x).mean(1)[:, 0] for x in (draws - self._own[:, None], draws))
         error, size = own @ columns + sizes @ self._hop_errors, sizes @ (columns + self._hop_errors)
         beside = self._unexplained / self.scale**2
-        return 10 * ((error + beside) / (size + beside)).nan_to_num(1).clamp(min=1e-30).log10()
+        return ((error + beside) / (size + beside)).nan_to_num(1).clamp(1e-30, 1)
 
-    def sampled(self, read: Tensor) -> Summary:
-        """``read`` are the readings with their outliers."""
-        known, y, (hop, base, *_) = self.known, self.y, self.found
-        places, gains = self._paths()
-        fit = completed(known, y, self.product + self.rest.channel)
-        fit = fit._replace(places=places, gains=gains, log_false_alarms=-self.log_odds)
-
-        def sample(count: int, generator: torch.Generator | None) -> Draws:
-            if base:
-                errors = self._widening[0].sqrt() * base.deviations(count, generator)[0]
-            else:
-                errors = torch.randn(count, *hop.shape, dtype=COMPLEX, generator=generator)
-                errors = errors.to(hop) * self.remainder**0.5
-            draws = self._channel(hop + errors, self._own_draws(count, generator))
-            if self._unexplained.any():
-                white = torch.randn(draws.shape[1:], dtype=COMPLEX, generator=generator).to(hop)
-                sizes = (self._unexplained / hop.numel()).sqrt().view(-1, 1, 1, 1)
-                draws.add_(self.rest.channel[:, None]).addcmul_(sizes + 0j, white)
-            directs = drawn_directs(known, y, draws, generator)
-            return known.physics.physical(draws), directs
-
-        error = self._hop_errors.sum() / (bool(base) * self._hop_errors.sum() + power(hop).sum())
-        figures = {
-            "hop": at_unit_power(hop)[0].expand(len(y), -1, -1),
-            "error_db": self._error_db(),
-        }
-        figures["hop_error_db"] = 10 * error.nan_to_num(1).clamp(min=1e-30).log10().expand(len(y))
-        return Summary.of(fit, sample, outliers=y.isnan() & ~read.isnan(), **figures)
-
-    def posterior(self, read: Tensor) -> Summary:
-        base, own = (
-            self.found.base,
-            self.cell.each([x.each(x.best, lambda x: [x.paths])[0][:, 0] for x in self.mixtures]),
+    def _draws(self, count: int, generator: torch.Generator | None) -> Draws:
+        hop, base, *_ = self.found
+        if base:
+            errors = self._widening[0].sqrt() * base.deviations(count, generator)[0]
+        else:
+            errors = torch.randn(count, *hop.shape, dtype=COMPLEX, generator=generator)
+            errors = errors.to(hop) * self.remainder**0.5
+        draws = self._channel(hop + errors, self._own_draws(count, generator))
+        if self._unexplained.any():
+            white = torch.randn(draws.shape[1:], dtype=COMPLEX, generator=generator).to(hop)
+            sizes = (self._unexplained / hop.numel()).sqrt().view(-1, 1, 1, 1)
+            draws.add_(self.rest.channel[:, None]).addcmul_(sizes + 0j, white)
+        return self.known.physics.physical(draws), drawn_directs(
+            self.known, self.y, draws, generator
         )
-        paths = self._channel(base.paths if base else self.found.hop, own)
-        return link_scored(self.known, self.sampled(read), self.known.physics.physical(paths))
+
+    def summary(self, read: Tensor) -> Fit:
+        """``read`` are the readings with their outliers."""
+        y, (hop, base, *_), (places, gains, paths) = self.y, self.found, self._paths()
+        channel, error, unsure = (
+            self.product + self.rest.channel,
+            self._error(),
+            self._hop_errors.sum(),
+        )
+        outside = power(channel - paths).sum((1, 2)) / power(channel).sum((1, 2))
+        of_hop = (unsure / (bool(base) * unsure + power(hop).sum())).nan_to_num(1)
+        return completed(
+            self.known,
+            y,
+            channel,
+            places=places,
+            gains=gains,
+            log_false_alarms=-self.log_odds,
+            hop=at_unit_power(hop)[0].expand(len(y), -1, -1),
+            hop_error_db=decibels(of_hop).expand(len(y)),
+            error_db=10 * error.log10(),
+            scatter=error + (1 - error) * outside.nan_to_num(0).clamp(max=1),
+            outliers=y.isnan() & ~read.isnan(),
+            sample=self._draws,
+        )

@@ -14,7 +14,7 @@ from torch.nn.functional import normalize
 
 from irs_torch.estimators.coherent.gaussian import Gaussian
 from irs_torch.estimators.search import NEGLIGIBLE
-from irs_torch.model.tensors import power
+from irs_torch.model.tensors import TINY, power
 from irs_torch.receivers.interface import Receiver
 from irs_torch.receivers.likelihood import MOST_DRIFT, OUTLIER, drifts, log_broad
 
@@ -65,7 +65,7 @@ def _independence(errors: Tensor) -> Tensor:
     """The share (B, 1, 1) of the rows that are independent, by how alike the pilots' errors are
     along them. Scatter from few directions or delays makes all rows err together.
     """
-    x = normalize(errors, dim=1, eps=1e-300)
+    x = normalize(errors, dim=1, eps=TINY)
     rows, pilots = x.any(2).sum(1).clamp(min=1), x.any(1).sum(1)
     x = x if x.shape[1] < x.shape[2] else x.mT
     alike = (power(x @ x.mH).sum((1, 2)) - pilots) / (pilots * (pilots - 1)).clamp(min=1)

@@ -21,7 +21,7 @@ from irs_torch.estimators.search import Beam
 from irs_torch.model.propagation.link import Link
 from irs_torch.model.propagation.plane import Waves
 from irs_torch.model.propagation.wideband import Factors, Wideband
-from irs_torch.model.tensors import power
+from irs_torch.model.tensors import CACHED, power
 
 # A stated noise weighs as much as so many readings of noise alone. It is wrong with this
 # probability, and then, as if none were stated, its log is uniform over a range this wide.
@@ -32,8 +32,6 @@ TOLERANCE = 4.0
 PATHS = 2.0
 # The least noise, as a share of the readings' power; it stands for rounding.
 LEAST_NOISE = 1e-14
-# Entries in the largest temporary array; small enough to stay in the cache.
-_BLOCK = 2**19
 
 
 def noise_evidence(misfit: Tensor, count: Tensor, stated: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -150,6 +148,13 @@ class PathFit:
     def floor(self) -> Tensor:
         return (self.least * self.total / self.count).clamp(min=1e-100)
 
+    @cached_property
+    def null(self) -> Tensor:
+        """The log evidence (T,) that the readings are noise alone."""
+        return noise_evidence(self.total.maximum(self.floor * self.count), self.count, self.stated)[
+            0
+        ]
+
     def empty(self) -> Beam:
         """No paths."""
         waves, every = self.atoms.waves, torch.arange(len(self.t), device=self.t.device)[:, None]
@@ -250,7 +255,7 @@ class PathFit:
     def block(self, beam: Beam) -> int:
         """How many hypotheses to solve at once."""
         rows = beam.paths[0, 0].numel() + beam.paths.shape[2]
-        return _BLOCK // (rows * sum(self.atoms.modes.A.shape) + self.t[0].numel())
+        return CACHED // (rows * sum(self.atoms.modes.A.shape) + self.t[0].numel())
 
     def refine(self, beam: Beam, steps: int) -> Beam:
         return beam.blockwise(lambda x: self.solved(x, steps).beam, self.block(beam))

@@ -6,7 +6,7 @@ scatter, on every rung, and evenly spaced quantiles of all those weights stand f
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import torch
@@ -17,7 +17,11 @@ from irs_torch.estimators.coherent.gaussian import Bins, Gaussian, by_bins
 from irs_torch.estimators.coherent.paths import polished
 from irs_torch.estimators.coherent.scan import PathProblem
 from irs_torch.estimators.search import NARROW, NEGLIGIBLE, Beam, Search
-from irs_torch.model.tensors import COMPLEX, power
+from irs_torch.model.tensors import (
+    COMPLEX,
+    positive,
+    power,
+)
 
 # The most Gaussians in a posterior, and the entries of all their means that are held at once.
 QUANTILES, ENTRIES = 16, 2**20
@@ -120,19 +124,16 @@ class Quantiles:
             for x, i in each.items()
         }
 
-    @cached_property
+    @lru_cache(maxsize=1)  # noqa: B019
     def _of_quantiles(self) -> dict[Tensor, Gaussian]:
+        """They are far larger than the readings, so only the latest posterior's are kept."""
         return self._gaussians(self.quantiles)
-
-    def forget(self) -> None:
-        """The Gaussians are far larger than the readings, and quick to make again."""
-        vars(self).pop("_of_quantiles", None)
 
     def each(
         self, chosen: Chosen, function: Callable[[Gaussian], Sequence[Tensor]]
     ) -> list[Tensor]:
         """What a function gives of each hypothesis's Gaussian, with the leading axes (T, H)."""
-        batches = self._of_quantiles if chosen is self.quantiles else self._gaussians(chosen)
+        batches = self._of_quantiles() if chosen is self.quantiles else self._gaussians(chosen)
         indices, parts = list(batches), list(map(function, batches.values()))
         order = torch.cat(indices).argsort() if len(parts) > 1 else slice(None)
         found = (torch.cat(x)[order] if len(x) > 1 else x[0] for x in zip(*parts, strict=True))
@@ -146,7 +147,7 @@ class Quantiles:
         fit, best = self.fits[0], self.kept.best().mapped(lambda x: x[:, 0])
         dictionary, modes = fit.atoms.dictionary, fit.atoms.modes
         variance, rung = (fit.signal / (best.orders + 1))[:, None], best.state[:, 0].long()
-        shown = (1 - modes.weights[rung] ** 2) / modes.values.clamp(min=1e-200)
+        shown = (1 - modes.weights[rung] ** 2) / positive(modes.values)
         heard, taken = (
             dictionary.energies(x * dictionary.scale**2) for x in (modes.weights[rung], shown)
         )
@@ -174,7 +175,7 @@ class Quantiles:
         means, variances, outside = self.each(self.quantiles, moments)
         channels = torch.cat([mean := means.mean(1, keepdim=True), means], 1)
         apart = torch.view_as_real(channels - mean).flatten(2)
-        errors = torch.cdist(apart, apart[:, 1:]).square() + variances[:, None].clamp(min=1e-300)
+        errors = torch.cdist(apart, apart[:, 1:]).square() + positive(variances[:, None])
         rows, size = torch.arange(len(means)), (power(means).sum((2, 3)) + variances).mean(1)
         # With the noise left free, all rungs are alike, and would outvote rung 0 by their number.
         # Even odds are safe only where unread scatter would dominate the error anyway.

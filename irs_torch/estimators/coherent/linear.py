@@ -14,17 +14,13 @@ from irs_torch.core import limits
 from irs_torch.core.errors import InputError, warn, whole
 from irs_torch.estimators import trust
 from irs_torch.estimators.coherent.posterior import PathsAndScatter
+from irs_torch.estimators.decisions import completed
 from irs_torch.estimators.interface import Fit, Knowledge
-from irs_torch.estimators.rows import completed, without_rows
 from irs_torch.model.propagation.link import NO_LINK
 from irs_torch.model.tensors import filled, power
 
 # The rows that an SNR is checked on, and the factor by which the noise's share may be off.
 _PROBES, _TOLERANCE = 8, 10
-
-
-def _fit(known: Knowledge, y: Tensor, channel: Tensor) -> Fit:
-    return without_rows(known, completed(known, y[:, None], channel[:, None]))
 
 
 class LeastSquares:
@@ -36,9 +32,11 @@ class LeastSquares:
 
     def __call__(self, y: Tensor) -> Fit:
         known, (elements, pilots) = self.known, self.known.W.shape
-        fit = _fit(known, y, known.receiver.project(filled(y)) @ self._filter)
+        fit = completed(
+            known, y[:, None], known.receiver.project(filled(y))[:, None] @ self._filter
+        )
         numbers = 2 * known.receiver.free(pilots), 2 * elements
-        return fit._replace(log_false_alarms=trust.log_beta_tail(1 - fit.explained, *numbers))
+        return replace(fit, log_false_alarms=trust.log_beta_tail(1 - fit.explained, *numbers))
 
 
 class Lmmse:
@@ -61,8 +59,8 @@ class Lmmse:
         white = z @ self._whitener
         # By Markov's inequality, noise gives a likelihood ratio of r with probability at most 1/r.
         log_nfa = free * (power(white).sum(1) / power(z).sum(1)).log() + self._log_det
-        fit = _fit(self.known, y, white @ self._filter)
-        return fit._replace(log_false_alarms=log_nfa.detach().nan_to_num(0))
+        channel, log_nfa = white[:, None] @ self._filter, log_nfa.detach().nan_to_num(0)
+        return completed(self.known, y[:, None], channel, log_false_alarms=log_nfa)
 
 
 def with_checked_snr(known: Knowledge, y: Tensor) -> Knowledge:

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from irs_torch.model.propagation.scatter import ScatterModes
-from irs_torch.model.tensors import power
+from irs_torch.model.tensors import TINY, positive, power
 
 # Modes this much weaker than the strongest are rounding.
 _WEAKEST = 1e-12
@@ -73,13 +73,13 @@ class Modes:
         rank = max(1, int((sizes.square() > _WEAKEST * sizes[0].square()).sum()))
         shape = Shape(torch.ones_like(V[0].real)) if has_scatter else None
         A, basis = sizes[:rank, None] * right[:rank], left[:, :rank].conj_physical()
-        return cls(A.resolve_conj(), basis, sizes[:rank].square().clamp(min=1e-200), shape)
+        return cls(A.resolve_conj(), basis, positive(sizes[:rank].square()), shape)
 
     @classmethod
     def of_gram(cls, gram: Tensor) -> "Modes":
         """For V^H V. Its ``basis`` takes the matched filter's output, V^H y, in place of y."""
         values, vectors = torch.linalg.eigh(gram)
-        values = values.clamp(min=1e-200)
+        values = positive(values)
         is_kept = values > _WEAKEST * values[-1]
         values, vectors = values[is_kept], vectors[:, is_kept].conj_physical()
         white = Shape(torch.ones_like(gram[0].real))
@@ -89,7 +89,7 @@ class Modes:
         """For scatter of another shape."""
         seen = shape.seen_through(self.A)
         values, turn = torch.linalg.eigh(seen @ seen.mH)
-        values = values.clamp(min=_WEAKEST * float(values[-1]) + 1e-200)
+        values = values.clamp(min=_WEAKEST * float(values[-1]) + TINY)
         return Modes(
             turn.mH @ self.A, self.basis @ turn.conj(), values, shape, turn.conj_physical()
         )
@@ -103,7 +103,7 @@ class Modes:
     @cached_property
     def energy(self) -> float:
         """What the pilots read of one path of unit gain, as a mean over all angles."""
-        return max(float(power(self.A).sum()), 1e-200)
+        return max(float(power(self.A).sum()), TINY)
 
     @cached_property
     def ratios(self) -> Tensor:

@@ -16,12 +16,13 @@ from irs_torch.estimators import trust
 from irs_torch.estimators.coherent.fit import TOLERANCE, Atoms
 from irs_torch.estimators.coherent.modes import Modes
 from irs_torch.estimators.coherent.scan import PathProblem
+from irs_torch.estimators.decisions import completed
 from irs_torch.estimators.dictionary import BLIND
 from irs_torch.estimators.interface import Fit, Knowledge
-from irs_torch.estimators.rows import as_rows, completed, without_rows
+from irs_torch.estimators.rows import as_rows
 from irs_torch.estimators.search import NARROW, NEGLIGIBLE, Beam, Search, joined, with_more
 from irs_torch.model.propagation.link import Link
-from irs_torch.model.tensors import power
+from irs_torch.model.tensors import positive, power
 
 # The default effort keeps the widest beam's work, in dictionary entries, about constant.
 _WORK, _LEAST_EFFORT, _MOST_EFFORT = 2**24, 8, 400
@@ -54,7 +55,7 @@ class Pilots:
         # What the direct path leaves may be its own rounding.
         z = z * (power(z).sum((1, 2)) > 1e-28 * power(y).nansum((1, 2)))[:, None, None]
         scale = power(z).mean((1, 2)).sqrt()
-        z = z / scale.clamp(min=1e-150)[:, None, None]
+        z = z / positive(scale)[:, None, None]
         rows, total = is_read.sum(1).clamp(min=1).to(scale), power(z).sum((1, 2))
         count = (rows * known.receiver.free(y.shape[2]) - lost).clamp(min=1)
         stated = (known.noise / scale**2).clamp(max=1e20) if known.noise else None
@@ -212,14 +213,16 @@ class MaximumLikelihood:
         best = self._found(fit).compact().mapped(lambda x: x[:, 0])
         solved = fit.solved(best, 0)
         gains = solved.point.gains * scale[:, None, None]
-        found = completed(self.known, y, atoms.whole.synthesise(best.paths, gains))
-        places, each = paths_of(atoms, best, gains)
+        channel, (places, each) = (
+            atoms.whole.synthesise(best.paths, gains),
+            paths_of(atoms, best, gains),
+        )
+        found = completed(self.known, y, channel, places=places, gains=each)
         paths = best.orders.to(scale)
         used = paths * (2 * gains.shape[2] + places.shape[2])
         log_nfa = trust.log_beta_tail(1 - found.explained, 2 * fit.count, used)
         log_nfa += trust.log_tries(atoms.waves, paths, atoms.link) + math.log(len(self.orders))
-        found = found._replace(places=places, gains=each, log_false_alarms=log_nfa)
-        return without_rows(self.known, found)
+        return replace(found, log_false_alarms=log_nfa)
 
 
 class MatchingPursuit(MaximumLikelihood):

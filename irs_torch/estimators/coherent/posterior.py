@@ -25,14 +25,22 @@ from irs_torch.estimators.coherent.paths import (
     paths_of,
     with_scatter,
 )
-from irs_torch.estimators.decisions import scored
-from irs_torch.estimators.interface import Fit, Inferred, Knowledge, Summary
-from irs_torch.estimators.rows import Repeats, as_rows, by_pilots, completed, without_rows
+from irs_torch.estimators.decisions import completed
+from irs_torch.estimators.interface import Fit, Inferred, Knowledge
+from irs_torch.estimators.rows import Repeats, as_rows, by_pilots
 from irs_torch.estimators.trust import warn_of_no_scatter
 from irs_torch.model.propagation.scatter import ScatterModes, scatter_modes
-from irs_torch.model.tensors import COMPLEX, SINGLE, filled, power, stream
+from irs_torch.model.tensors import (
+    COMPLEX,
+    SINGLE,
+    decibels,
+    filled,
+    positive,
+    power,
+    stream,
+)
 from irs_torch.scenario.physics import Draws
-from irs_torch.scenario.posterior import DRAWS, SHARED_DRAWS, Gaussians
+from irs_torch.scenario.posterior import Gaussians
 
 # Beside white scatter: the shares of one scattered hop, of two, and of the elements' own errors.
 _SHAPES = ((0.97, 0, 0.03), (0.7, 0, 0.3), (0, 0.97, 0.03))
@@ -81,7 +89,7 @@ class CoherentFit(Inferred):
         self.known, self.model, self.read, self.is_lost = known, model, read, is_lost
         self.is_filled = is_lost & ~is_lost.all(2, keepdim=True)
         fit, self.scale = model.fit(y, self.is_filled.sum((1, 2)))
-        self.y = y.nan_to_num(0) / self.scale.clamp(min=1e-150)[:, None, None]
+        self.y = y.nan_to_num(0) / positive(self.scale)[:, None, None]
         most = known.belief.paths or model.most
         pool = with_scatter(fit, known.belief.paths, most, effort_of(known, fit))
         fits = [fit, *map(fit.under, model.shaped)]
@@ -122,16 +130,16 @@ class CoherentFit(Inferred):
         They are then noise, or a setting that is played again reads some unrelated value again.
         """
         fit, repeats = self.mixture.fits[0], self.model.repeats
-        total = fit.total.maximum(fit.floor * fit.count)
-        white = noise_evidence(total, fit.count, fit.stated)[0]
         sizes, z = repeats.index.bincount(), self.known.receiver.project(self.y)
         again = fit.rows * (len(repeats.index) - len(sizes))
         if not 0 < again.min() < fit.count.min():
-            return white
+            return fit.null
         between = (power(repeats.total(z)) / sizes).sum((1, 2)).maximum(fit.floor)
-        within = noise_evidence((total - between).maximum(fit.floor * again), again, fit.stated)[0]
+        within = noise_evidence(
+            (fit.total - between).maximum(fit.floor * again), again, fit.stated
+        )[0]
         unrelated = (fit.count - again) * (((fit.count - again) / between).log() - 1)
-        return white.maximum(within + unrelated)
+        return fit.null.maximum(within + unrelated)
 
     def _with_direct(self, channels: Tensor, generator: torch.Generator | None) -> Draws:
         """Channels (T, count, rows, elements) in the units of y, with a draw of each direct path.
@@ -158,7 +166,6 @@ class CoherentFit(Inferred):
             errors = normal.to(self.y) * self.checked.variances.sqrt() * self.is_filled
             channels += errors @ self._of_best(back)[0]
         channel, direct = self._with_direct(channels, generator)
-        self.mixture.forget()
         return (channel, direct) if self.known.link else (channel[:, :, 0], direct[:, :, 0])
 
     def _paths(self) -> tuple[Tensor, Tensor]:
@@ -173,35 +180,35 @@ class CoherentFit(Inferred):
         places, gains = (x[:, 0] for x in mixture.each(shown, paths))
         return places, gains * self.scale[:, None, None]
 
-    def summary(self, is_scored: bool = True) -> Summary:
-        known, mixture, is_kept = self.known, self.mixture, self.model.is_kept
-        channel, error, scatter = mixture.decided()
+    def summary(self) -> Fit:
+        known, is_kept, scale = self.known, self.model.is_kept, self.scale[:, None, None]
+        (channel, error, scatter), (places, gains) = self.mixture.decided(), self._paths()
         y = (self.read / self.gain).masked_fill(self.outliers, math.nan)
-        places, gains = self._paths()
-        fit = completed(known, y, channel * self.scale[:, None, None])._replace(
-            places=places, gains=gains
+        direct = known.receiver.direct_beside(y, reflected := scale * channel @ known.W.conj())
+        left_out = (field := direct[..., None] + reflected).clone()
+        left_out[..., is_kept] = scale * (self.y - self.checked.errors)
+        return completed(
+            known,
+            y * self.gain,
+            scale * channel,
+            direct,
+            field=field * self.gain,
+            left_out=left_out * self.gain,
+            places=places,
+            gains=gains,
+            log_false_alarms=(self._null() - self.mixture.evidence).nan_to_num(0)
+            * (self.scale > 0),
+            outliers=self.outliers,
+            error_db=decibels(error.nan_to_num(1)).where(self.scale > 0, 0),
+            scatter=scatter.nan_to_num(0).clamp(max=1),
+            sample=self.draws,
         )
-        log_nfa = (self._null() - mixture.evidence).nan_to_num(0) * (self.scale > 0)
-        fit = fit._replace(field=fit.field * self.gain, log_false_alarms=log_nfa)
-        left_out = fit.field.clone()
-        others = (self.y - self.checked.errors) * self.scale[:, None, None]
-        left_out[..., is_kept] = others * self.gain[..., is_kept]
-        figures = {"outliers": self.outliers, "left_out": left_out}
-        figures = figures if known.link else {name: x[:, 0] for name, x in figures.items()}
-        error_db = 10 * error.nan_to_num(1).clamp(min=1e-30).log10().where(self.scale > 0, 0)
-        figures |= {"error_db": error_db, "scatter": scatter.nan_to_num(0).clamp(max=1)}
-        found = Summary.of(without_rows(known, fit), self.draws, **figures)
-        if is_scored:
-            count = min(SHARED_DRAWS, mixture.quantiles.kinds.shape[1]) if known.link else DRAWS
-            found = scored(known, found, self.draws(count, stream(0, "posterior")))
-        mixture.forget()
-        return found
 
     # The rest is for one measurement of one row.
 
     @property
     def evidence(self) -> float:
-        units = self.mixture.fits[0].count * (math.pi * self.scale.clamp(min=1e-150) ** 2).log()
+        units = self.mixture.fits[0].count * (math.pi * positive(self.scale**2)).log()
         return float(self.mixture.evidence + self.log_prior - units)
 
     @property
@@ -249,7 +256,7 @@ class CoherentFit(Inferred):
         direct[..., 0] += receiver.direct_gain(self.y[:, 0])
         direct[..., 1:] += errors * (noise[..., None] / len(self.pilots)).sqrt()
         x = torch.cat([self.known.physics.physical(x), direct[..., None]], 3)
-        rows, scale = (x[:, :, 1:] / rank**0.5).to(SINGLE), self.scale.clamp(min=1e-150)
+        rows, scale = (x[:, :, 1:] / rank**0.5).to(SINGLE), positive(self.scale)
         return Gaussians(
             torch.full_like(noise, 1 / most), x[:, :, 0], rows, noise, scale, 0 * noise
         )
@@ -321,14 +328,8 @@ class PathsAndScatter:
             for row in alone:
                 yield rows.new_tensor([row]), self.fitted(y[row : row + 1])
 
-    def posterior(self, y: Tensor, is_scored: bool = True) -> Summary:
-        indices, parts = zip(*self.fits(y), strict=True)
-        fit, best = parts[0].mixture.fits[0], parts[0].mixture.best.beam
-        check_noise(self.known, fit, best.state[:, 0, 1], may_be_higher=False)
-        return Summary.placed(indices, [x.summary(is_scored) for x in parts])
-
-    def sampled(self, y: Tensor) -> Summary:
-        return self.posterior(y, is_scored=False)
-
     def __call__(self, y: Tensor) -> Fit:
-        return self.sampled(y).fit
+        parts = list(self.fits(y))
+        first = parts[0][1].mixture
+        check_noise(self.known, first.fits[0], first.best.beam.state[:, 0, 1], may_be_higher=False)
+        return Fit.placed((rows, x.summary()) for rows, x in parts)

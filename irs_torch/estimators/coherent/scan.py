@@ -17,7 +17,13 @@ from irs_torch.estimators.search import Beam
 from irs_torch.model.propagation.link import Link
 from irs_torch.model.propagation.wideband import Factors
 from irs_torch.model.surface import wrap
-from irs_torch.model.tensors import SINGLE, power, unravelled
+from irs_torch.model.tensors import (
+    CACHED,
+    SINGLE,
+    positive,
+    power,
+    unravelled,
+)
 
 # Bins to a beamwidth along antennas and subcarriers, and the most that are searched over angle.
 _PER_BEAM, _BINS = 3, 16
@@ -26,7 +32,6 @@ _SQUINT = 0.7
 # A path that is still to be found counts as noise, so the scan assumes that the noise has at most
 # this share of the readings' power.
 _HOPED_NOISE = 1e-4
-_BLOCK = 2**19
 
 
 def link_spectrum(link: Link, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -56,7 +61,7 @@ class PathProblem(PathFit):
         link, size = self.atoms.link, self.atoms.dictionary.grid.size
         size *= _BINS ** bool(link.angle_axes) * (beam.paths.shape[2] + link.size("snapshots"))
         size += _PER_BEAM ** len(link.angle_axes) * self.t[0].numel()
-        return beam.blockwise(partial(self._grown, children, on_grid), _BLOCK // size)
+        return beam.blockwise(partial(self._grown, children, on_grid), CACHED // size)
 
     def repeats(self, beam: Beam) -> Tensor:
         """Paths are the same if they lie in the same quarter of a beam."""
@@ -117,7 +122,7 @@ class PathProblem(PathFit):
         gains = torch.cholesky_solve(factors.against(y), root)
         residual = y - factors.times(gains)
         misfit = power(residual).flatten(1).sum(1) + (ridge * power(gains).sum(2)).sum(1)
-        misfit, valid = misfit[:, None].clamp(min=1e-200), self.valid[owner]
+        misfit, valid = positive(misfit[:, None]), self.valid[owner]
 
         band = bands[0] if bands else torch.ones_like(valid[0, 0])
         weights = band[:, None, None, None] * (whiten * misfit.rsqrt())[:, None, None, None]

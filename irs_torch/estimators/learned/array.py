@@ -17,17 +17,23 @@ import torch
 from torch import Tensor
 
 from irs_torch.core.errors import InputError, warn
-from irs_torch.estimators.decisions import link_scored
-from irs_torch.estimators.interface import Fit, Knowledge, Summary
-from irs_torch.estimators.rows import completed
+from irs_torch.estimators.decisions import completed
+from irs_torch.estimators.interface import Estimator, Fit, Knowledge
+from irs_torch.estimators.learned.mixture import LearnedMixture
 from irs_torch.model.propagation.hop import at_unit_power
-from irs_torch.model.tensors import COMPLEX, power
+from irs_torch.model.tensors import (
+    CACHED,
+    COMPLEX,
+    decibels,
+    per_block,
+    power,
+)
 from irs_torch.priors.arrays.readings import ArrayReadings
 from irs_torch.scenario.physics import Draws
 from irs_torch.scenario.posterior import spread_evenly
 
-# The components behind a mean, and the entries of a temporary array.
-_KEPT, _BLOCK = 64, 2**19
+# The components behind a mean.
+_KEPT = 64
 # The model is refuted by a residual, or by readings, whose power is off by these factors.
 _NOISIER, _STRONGER, _WEAKER = 4.0, 20.0, 1e3
 # Over the examples, this size would overflow single precision.
@@ -55,7 +61,7 @@ class LearnedArray:
         values, vectors = torch.linalg.eigh(seen.mH @ seen)
         # N^-1 is _modes diag(1 / (1 + remainder x _values)) _modes^H.
         self._values, self._modes = values.clamp(min=0), readings.whiten @ vectors
-        self._size = max(1, _BLOCK // (_KEPT * max(model.spectra.shape[1], readings.free**2)))
+        self._size = per_block(_KEPT * max(model.spectra.shape[1], readings.free**2), CACHED)
 
     def _remainders(self, u: Tensor) -> Tensor:
         """The power (..., beams, 1) of E beside own hops (..., elements)."""
@@ -120,28 +126,29 @@ class LearnedArray:
         posterior, reduced = self._posterior, self._readings.reduced(y)
         u = posterior.mean(posterior.likeliest(reduced, _KEPT))
         channel, direct = self._by_antenna(*self._given(u, y))
-        fit = completed(self.known, self._by_antenna(y, direct)[0], channel, direct)
         log_nfa = -posterior.density(reduced, scale_free=True).logsumexp(1).double()
-        return fit._replace(log_false_alarms=log_nfa * ~self._is_refuted(y, u))
+        array = self._readings.array
+        return completed(
+            self.known,
+            self._by_antenna(y, direct)[0],
+            channel,
+            direct,
+            log_false_alarms=log_nfa * ~self._is_refuted(y, u),
+            hop=at_unit_power(array.hop.to(y))[0].expand(len(y), -1, -1),
+            hop_error_db=decibels(array.remainder).to(y.real).expand(len(y)),
+            sample=partial(self._draws, y),
+        )
 
-    def _parts(self, y: Tensor) -> tuple[Tensor, ...]:
+    def __call__(self, y: Tensor) -> Fit:
         y, is_valid = y.nan_to_num(0), ~y.isnan().all(2)
         if (is_valid.any(1) & ~is_valid.all(1)).any():
             raise InputError("an antenna's readings are missing; use estimator posterior")
         if (y.abs() > _LARGEST * self._unit).any():
             raise InputError("the readings are far above the examples; give them in the same units")
-        return (self._readings.beams @ y / self._unit).split(self._size)
+        parts = (self._readings.beams @ y / self._unit).split(self._size)
+        return Fit.joined(list(map(self._fit, parts)))
 
-    def __call__(self, y: Tensor) -> Fit:
-        return Fit.joined([self._fit(part) for part in self._parts(y)])
 
-    def sampled(self, y: Tensor) -> Summary:
-        parts = [Summary.of(self._fit(x), partial(self._draws, x)) for x in self._parts(y)]
-        return Summary.joined(parts)
-
-    def posterior(self, y: Tensor) -> Summary:
-        model = self.known.belief.mixture
-        assert model and model.array
-        hop = at_unit_power(model.array.hop.to(y))[0].expand(len(y), -1, -1)
-        error_db = 10 * model.array.remainder.to(y.real).clamp(min=1e-30).log10().expand(len(y))
-        return link_scored(self.known, replace(self.sampled(y), hop=hop, hop_error_db=error_db))
+def learned_for_link(known: Knowledge) -> Estimator:
+    has_hop = known.learned()[0].array and known.link.names == ("antennas",)
+    return LearnedArray(known) if has_hop else LearnedMixture(known)

@@ -1,7 +1,7 @@
 """The estimator for a learned prior: h = sum_i p(i | y) E[h | y, i] over hypotheses i.
 
-These are the components of ``priors.posterior``, and paths that no example had
-(docs/reference/estimators.md).
+These are the components of ``priors.posterior``, and paths that no example had. The rows of a link
+belong to one component, as snapshots do (docs/reference/estimators.md).
 """
 
 import math
@@ -12,108 +12,112 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from irs_torch.estimators.batches import taken
 from irs_torch.estimators.coherent.paths import MaximumLikelihood
 from irs_torch.estimators.coherent.projection import fitted_places
-from irs_torch.estimators.decisions import drawn_directs, explained_share, scored, variation
+from irs_torch.estimators.decisions import completed, drawn_directs, variation
 from irs_torch.estimators.dictionary import Dictionary
-from irs_torch.estimators.interface import Fit, Knowledge, Summary
-from irs_torch.estimators.rows import completed, without_rows
-from irs_torch.model.tensors import SINGLE, energy, filled, power, stream
-from irs_torch.priors.posterior import ConditionedMixture
+from irs_torch.estimators.interface import Fit, Knowledge
+from irs_torch.estimators.rows import as_rows
+from irs_torch.model.tensors import (
+    SINGLE,
+    energy,
+    filled,
+    per_block,
+    positive,
+    power,
+)
+from irs_torch.priors.posterior import ConditionedMixture, leading
 from irs_torch.scenario.physics import Draws
-from irs_torch.scenario.posterior import DRAWS, spread_evenly
+from irs_torch.scenario.posterior import spread_evenly
 
 # The most paths added to a component, the readings that each needs, and its refining steps.
 _EXTRAS, _PILOTS_PER_PATH, _STEPS = 4, 4, 3
 # Divided by the readings, a further penalty on each path's log evidence, beyond the log of the
 # angles searched. With few readings, Laplace's method overstates that evidence.
 _PENALTY = 48.0
-# The most components behind one estimate, times the pilots; and entries in a temporary array.
-_KEPT, _BLOCK = 384, 2**21
-_TABLED_PILOTS = 6
+# The most components behind one estimate, times its readings.
+_KEPT = 384
 
 
 class _Hypotheses(NamedTuple):
-    """Channels (T, count, elements); and (T, count), the log density of the readings under each,
-    the component that its error is drawn from, and the factor on that one's power.
+    """Channels (T, count, rank, elements), and the factors (T, count, rank) on their errors' power.
+    Also (T, count), the log density of the readings under each, and the component that its error
+    is drawn from.
     """
 
     channels: Tensor
+    scales: Tensor
     log_density: Tensor
     components: Tensor
-    scales: Tensor
+
+
+def most_kept(readings: int) -> int:
+    return max(8, _KEPT // readings)
 
 
 def averaged(
-    known: Knowledge, channels: Tensor, directs: Tensor, fields: Tensor, logs: Tensor, y: Tensor
+    known: Knowledge, y: Tensor, channels: Tensor, logs: Tensor, mix: Tensor | None = None
 ) -> Fit:
-    """The mean of hypotheses (T, count, elements), and the setting that serves them best.
-
-    ``fields`` (T, count, pilots) are what they reflect, and ``logs`` their log densities.
+    """The mean of hypotheses (T, count, rank, elements) with these log densities, and the setting
+    that serves them best. ``mix`` (T, rows, rank) makes the rows of y (T, rows, pilots).
     """
-    weights, physical = logs.softmax(1), known.physics.physical
-    channel, field = (((weights + 0j)[:, None] @ x)[:, 0] for x in (channels, fields))
-    mean = physical(channel), (weights * directs).sum(1)
-    reflection = known.goal.hedged(mean, (physical(channels), directs), weights, in_db=False)
-    places, field = weights.new_zeros(len(y), 0, known.belief.waves.dims), field + mean[1][:, None]
-    explained, varies = explained_share(known, y, field), variation(y, known.receiver) > 0
-    return Fit(*mean, places, y[:, :0], reflection, field, explained, -logs.logsumexp(1) * varies)
-
-
-def conditioned(known: Knowledge, noise_share: float = 1.0) -> ConditionedMixture:
-    """The learned prior under this pattern, with this share of the stated noise."""
-    model, noise = known.learned()
-    V = known.receiver.project(known.W.conj())
-    free = known.receiver.free(V.shape[1])
-    return ConditionedMixture(model.components.to(V), model, V, free, noise * noise_share)
+    weights, first = logs.softmax(1), channels[:, :, 0]
+    mean = torch.einsum("tc,tcrn->trn", weights + 0j, channels)
+    modes = first, known.receiver.direct_beside(y[:, :1], first @ known.W.conj()), weights
+    log_nfa = -logs.logsumexp(1) * (variation(y, known.receiver) > 0)
+    return completed(
+        known, y, mean if mix is None else mix @ mean, None, modes, log_false_alarms=log_nfa
+    )
 
 
 class Mixture:
     """The posterior mean over the learned prior's components alone."""
 
     def __init__(self, known: Knowledge) -> None:
-        self.known, self._posterior = known, conditioned(known)
+        self.known, (model, noise), rows = known, known.learned(), known.link.rows
+        V, self._free = (
+            known.receiver.project(known.W.conj()),
+            max(1, known.receiver.free(known.W.shape[1])),
+        )
+        # A typical direction of a link's readings has the power of rows / sqrt(rank) single rows.
+        noise *= math.sqrt(rank := min(rows, self._free)) / rows
+        self._posterior = ConditionedMixture(model.components.to(V), model, V, self._free, noise)
+        self._kept = most_kept(rank * V.shape[1])
+        self._size = per_block(rank * self._kept * self._posterior.lattice.size)
 
     def __call__(self, y: Tensor) -> Fit:
-        known, posterior, z = self.known, self._posterior, self.known.receiver.project(filled(y))
-        kept = max(8, _KEPT // y.shape[1])
-        parts = z.split(max(1, _BLOCK // (kept * posterior.lattice.size)))
-        channel = torch.cat([posterior.mean(posterior.likeliest(x, kept)) for x in parts])
-        fit = without_rows(known, completed(known, y[:, None], channel[:, None]))
-        log_nfa = -posterior.density(z.detach(), scale_free=True).logsumexp(1)
-        return fit._replace(log_false_alarms=log_nfa * z.any(1))
+        posterior, z = self._posterior, self.known.receiver.project(y)
+        means = [posterior.mean(posterior.likeliest(x, self._kept)) for x in z.split(self._size)]
+        log_nfa = -posterior.density(z.detach(), scale_free=True).logsumexp(1) * z.any(1)
+        return completed(
+            self.known, y[:, None], torch.cat(means)[:, None], log_false_alarms=log_nfa
+        )
 
 
-class LearnedMixture:
+class LearnedMixture(Mixture):
     """Averages three kinds of hypothesis by their evidence.
 
     They are the mixture's components; the likeliest one with further paths, placed off the grid;
-    and paths alone, as ``ml`` finds them. The last two take over where the examples mislead.
+    and paths alone, as ``ml`` finds them. The last two take over where the examples mislead, and
+    are for single rows.
     """
 
     def __init__(self, known: Knowledge) -> None:
-        self.known, self._posterior = known, conditioned(known)
-        self._kept, V = max(8, _KEPT // known.W.shape[1]), self._posterior.V
-        # With few pilots many components stay probable, and a table of their filters is quicker.
-        entries = len(self._posterior.parts.spectra) * V.numel()
-        is_small = V.shape[1] <= _TABLED_PILOTS and entries <= 4 * _BLOCK
-        self._filters = self._posterior.filters() if is_small else None
-        free = replace(known, noise=None).with_paths(None).with_physics(calibration=None)
-        self._extras = min(_EXTRAS, self._posterior.free // _PILOTS_PER_PATH)
+        super().__init__(known)
+        self._extras = 0 if known.link else min(_EXTRAS, self._free // _PILOTS_PER_PATH)
         if self._extras:
-            self._paths, self._dictionary = (
-                MaximumLikelihood(free),
-                Dictionary(known.belief.waves, V.T),
-            )
+            free = replace(known, noise=None).with_paths(None).with_physics(calibration=None)
+            self._paths = MaximumLikelihood(free)
+            self._dictionary = Dictionary(known.belief.waves, self._posterior.V.T)
+            self._size = min(self._size, per_block(self._dictionary.atoms.numel()))
 
     def _with_paths(self, y: Tensor, index: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """One component (T,) with ever more paths: the channel, and its log odds against none."""
-        dictionary, posterior, free = self._dictionary, self._posterior, self._posterior.free
+        dictionary, posterior, free = self._dictionary, self._posterior, self._free
         identity, waves = torch.eye(y.shape[1]).to(y), dictionary.waves
         whiten = torch.linalg.solve_triangular(posterior.root[index], identity, upper=False).mT
         white = (y[:, None] @ whiten)[:, 0]
-        size = energy(white).sqrt().clamp(min=1e-150)[:, None]
+        size = positive(energy(white).sqrt())[:, None]
         residual = white = white / size
         atoms = dictionary.atoms.to(SINGLE) @ whiten.to(SINGLE)
         sizes, places = energy(atoms) + 1e-20, dictionary.points.new_zeros(len(y), 0, waves.dims)
@@ -138,66 +142,80 @@ class LearnedMixture:
             odds = -free * left.log() - (occam * (gains != 0)).sum(1)
             yield paths + posterior.means(index[:, None], rest @ whiten.mH), odds[:, None]
 
-    def _hypotheses(self, y: Tensor, paths: Fit | None) -> _Hypotheses:
-        posterior, varying = self._posterior, self.known.receiver.project(y)
-        kept, free = posterior.likeliest(varying, self._kept), max(1, posterior.free)
-        plain = posterior.density(varying, scale_free=True)
-        # Where the scale is known too, this makes all hypotheses' densities comparable.
-        density = kept.log_density - (kept.log_density.logsumexp(1) - plain.logsumexp(1))[:, None]
-        if self._filters is None:
-            means = posterior.means(kept.which, kept.solved)
-        else:
-            means = (self._filters[kept.which] * varying[:, None, :, None]).sum(2)
-        scales = (varying.conj()[:, None] * kept.solved).sum(-1).real / free
-        found = _Hypotheses(means, density, kept.which, scales)
+    def _directions(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The readings as ``mix`` (T, rows, rank) times directions (T, rank, K), and noise; and the
+        components' log densities (T, C).
+
+        Rows that differ only by their paths' phases span few directions. With s_i the share of
+        direction v_i that is signal, log p(c | y) = log w_c + sum_i s_i log p(v_i | c) + constant.
+        """
+        posterior, z = self._posterior, self.known.receiver.project(filled(y))
+        if y.shape[1] == 1:
+            # Where the scale is known too, this makes all hypotheses' densities comparable.
+            plain, density = (posterior.density(z[:, 0], scale_free=x) for x in (True, False))
+            return torch.ones_like(z[..., :1]), z, density.log_softmax(1) + plain.logsumexp(1, True)
+        mix, sizes, directions = torch.linalg.svd(z, full_matrices=False)
+        # The stated SNR gives the noise variance, and so the Marchenko-Pastur edge of its spectrum.
+        rows, prior = (~y.isnan().all(2)).sum(1, True).clamp(min=1), posterior.parts.log_weights
+        noise = sizes.square().sum(1, True) / (
+            prior.exp() @ posterior.powers / self.known.learned()[1] + self._free
+        )
+        edge = noise / rows * (rows.sqrt() + math.sqrt(self._free)) ** 2
+        shares = (1 - edge / positive(sizes.square())).clamp(min=0).sqrt()
+        shares[:, 0].clamp_(min=0.5)
+        rank = int((shares > 0).sum(1).max())
+        kept = ((sizes * (shares > 0))[..., None] * directions)[:, :rank]
+        each = posterior.density(directions[:, :rank].flatten(0, 1), scale_free=True) - prior
+        return (
+            mix[..., :rank],
+            kept,
+            (shares[:, None, :rank] @ each.view(len(y), rank, -1))[:, 0] + prior,
+        )
+
+    def _hypotheses(self, y: Tensor, paths: Fit | None) -> tuple[Tensor, _Hypotheses]:
+        posterior, (mix, kept, density) = self._posterior, self._directions(y)
+        (density, index), z = leading(density, self._kept), kept.flatten(0, 1)
+        solved = posterior.solved(z, each := index.repeat_interleave(kept.shape[1], 0))
+        by_direction = (
+            posterior.means(each, solved),
+            (z.conj()[:, None] * solved).sum(-1).real / self._free,
+        )
+        means, scales = (x.unflatten(0, kept.shape[:2]).transpose(1, 2) for x in by_direction)
         if not paths:
-            return found
+            return mix, _Hypotheses(means, scales, density, index)
         # Paths alone have the white component's weight: both stand for a user unlike the examples.
         alone = (
             paths.channel[:, None],
-            (posterior.parts.log_weights[-1] - paths.log_false_alarms)[:, None],
+            posterior.parts.log_weights[-1] - paths.log_false_alarms[:, None],
         )
         channels, odds = (
-            torch.cat(x, 1)
-            for x in zip(*self._with_paths(varying, kept.which[:, 0]), alone, strict=True)
+            torch.cat(x, 1) for x in zip(*self._with_paths(z, index[:, 0]), alone, strict=True)
         )
         odds[:, :-1] += density.logsumexp(1, keepdim=True)
         # Their error is drawn from the likeliest component, at the power that they leave to it.
-        rest = scales[:, :1] * ((density[:, :1] - odds) / free).exp().clamp(max=1)
-        more = channels, odds, kept.which[:, :1].expand_as(odds), rest
-        return _Hypotheses(*(torch.cat(x, 1) for x in zip(found, more, strict=True)))
+        rest = scales[:, :1] * ((density[:, :1] - odds) / self._free).exp().clamp(max=1)[..., None]
+        more = channels[:, :, None], rest, odds, index[:, :1].expand_as(odds)
+        pairs = zip((means, scales, density, index), more, strict=True)
+        return mix, _Hypotheses(*(torch.cat(x, 1) for x in pairs))
 
-    def _draws(
-        self, y: Tensor, found: _Hypotheses, count: int, generator: torch.Generator | None
-    ) -> Draws:
-        picks = spread_evenly(found.log_density.softmax(1), count, generator)
-        deviations = self._posterior.deviations(found.components.gather(1, picks), generator)
-        sizes = found.scales.gather(1, picks).clamp(min=0).sqrt()[..., None]
-        channels = found.channels.take_along_dim(picks[..., None], 1) + deviations * sizes
-        directs = drawn_directs(self.known, y, channels, generator)
-        return self.known.physics.physical(channels), directs
+    def _part(self, y: Tensor, paths: Fit | None) -> Fit:
+        known, (mix, found) = self.known, self._hypotheses(y, paths)
 
-    def _part(self, y: Tensor, paths: Fit | None, is_scored: bool) -> Summary:
-        """Its hypotheses are as large as many channels, so they are made again for each draw."""
-        found, receiver = self._hypotheses(y, paths), self.known.receiver
-        fields = found.channels @ self.known.W.conj()
-        directs = receiver.direct_gain(y[:, None] - fields)
-        fit = averaged(self.known, found.channels, directs, fields, found.log_density, y)
-        part = Summary.of(fit, lambda *x: self._draws(y, self._hypotheses(y, paths), *x))
-        if not is_scored:
-            return part
-        # It reports no paths, so all of its channel counts as scatter.
-        part = replace(part, scatter=torch.ones_like(fit.explained))
-        return scored(self.known, part, self._draws(y, found, DRAWS, stream(0, "posterior")))
+        def sample(count: int, generator: torch.Generator | None) -> Draws:
+            """The hypotheses are as large as many channels, so they are made again."""
+            mix, (channels, scales, logs, components) = self._hypotheses(y, paths)
+            picks = torch.arange(len(y))[:, None], spread_evenly(logs.softmax(1), count, generator)
+            index = components[picks].repeat_interleave(mix.shape[2], 1)
+            deviations = self._posterior.deviations(index, generator).unflatten(1, (count, -1))
+            draws = mix[:, None] @ (
+                channels[picks] + deviations * scales[picks][..., None].relu().sqrt()
+            )
+            draws, read = (draws, y) if known.link else (draws[:, :, 0], y[:, 0])
+            return known.physics.physical(draws), drawn_directs(known, read, draws, generator)
 
-    def posterior(self, y: Tensor, is_scored: bool = True) -> Summary:
-        y, atoms = filled(y), self._dictionary.atoms.numel() if self._extras else 0
-        size = max(1, _BLOCK // max(self._kept * self._posterior.lattice.size, atoms))
-        paths = self._paths(y) if self._extras else None
-        blocks = torch.arange(len(y), device=y.device).split(size)
-        return Summary.joined(
-            [self._part(y[i], paths and taken(paths, i), is_scored) for i in blocks]
-        )
+        return replace(averaged(known, y, found.channels, found.log_density, mix), sample=sample)
 
     def __call__(self, y: Tensor) -> Fit:
-        return self.posterior(y, is_scored=False).fit
+        paths, y = self._paths(y) if self._extras else None, as_rows(y)
+        blocks = torch.arange(len(y), device=y.device).split(self._size)
+        return Fit.joined([self._part(y[i], paths and paths.taken(i)) for i in blocks])

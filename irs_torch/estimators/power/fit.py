@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from irs_torch.estimators.dictionary import Dictionary
-from irs_torch.estimators.gauss_newton import GaussNewton, damped, residual_jacobian, step_limits
-from irs_torch.model.tensors import power
+from irs_torch.estimators.gauss_newton import MAX_STEP, GaussNewton, damped, residual_jacobian
+from irs_torch.model.tensors import positive, power
 from irs_torch.receivers.interface import Receiver
 
 # The prior variance of the direct path, in mean readings' power; broad, as any strength may occur.
@@ -47,7 +48,7 @@ class Amplitudes:
     def of(cls, y: Tensor, group: int) -> tuple["Amplitudes", Tensor]:
         """From a power receiver's readings; also the scale (M,) that they were divided by."""
         scale = y.square().nanmean(-1).nan_to_num(0).sqrt()
-        size = y.abs() / scale.clamp(min=1e-300)[:, None]
+        size = y.abs() / positive(scale)[:, None]
         count = (~y.isnan()).sum(-1).to(y.dtype).clamp(min=1)
         variation = (size - size.nanmean(-1, keepdim=True)).square().nansum(-1)
         # A reflected field shows about a third of its power as variation of the amplitude.
@@ -109,13 +110,6 @@ class PowerModel:
         paths = torch.cat([torch.view_as_real(gains), places], -1).take_along_dim(order, -2)
         return torch.cat([torch.view_as_real(direct), paths.flatten(-2)], -1)
 
-    def field(self, theta: Tensor) -> Tensor:
-        direct, gains, places = self.parts(theta)
-        field = direct[..., None].expand(*direct.shape, self.dictionary.pilots)
-        if not gains.shape[-1]:
-            return field
-        return field + (gains[..., None] * self.dictionary.rough(places)[..., 0, :]).sum(-2)
-
     def state(self, theta: Tensor, data: Amplitudes, exact: bool) -> State:
         direct, gains, places = self.parts(theta)
         stacked = self.dictionary.centred(places) if exact else self.dictionary.rough(places)
@@ -158,10 +152,12 @@ class PowerFit(GaussNewton[State]):
     def __init__(self, model: PowerModel, data: Amplitudes, paths: int, exact: bool) -> None:
         self._model, self._data, self._exact = model, data, exact
         self._precision, self._penalty, self._centre = model.prior(data, paths)
-        self.max_step = step_limits(model.waves.beamwidths(model.dictionary.points), paths)
-        index = torch.arange(len(self.max_step), device=self.max_step.device)
-        self._is_place = (index >= 2) & ((index - 2) % model.width >= 2)
-        spare = (data.count + 1 - len(index)).clamp(min=0) / 2 + data.count / 2
+        path = pad(
+            MAX_STEP * model.waves.beamwidths(model.dictionary.points), (2, 0), value=math.inf
+        )
+        self.max_step = torch.cat([path[:2], path.repeat(paths)])
+        self._is_place = self.max_step.isfinite()
+        spare = (data.count + 1 - len(self.max_step)).clamp(min=0) / 2 + data.count / 2
         self._spare = data.pooled(spare * data.varies).clamp(min=0.5)
         self._least_noise = data.pooled(_LEAST_NOISE * data.spread)
 

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from irs_torch.estimators.dictionary import Dictionary
 from irs_torch.estimators.power.fit import Amplitudes
-from irs_torch.model.tensors import power, unit
+from irs_torch.model.tensors import CACHED, per_block, power, unit
 
-# Fits times grid points that are regressed at once.
-_BLOCK = 2**20
+# Keeps each pivot positive in single precision.
+_LEAST = 1e-20
 # The new path's gain, and the factor on the field so far.
 Gains = tuple[Tensor, Tensor]
 
@@ -42,25 +42,25 @@ class Scan:
         # A power's noise grows with it; these weights bring the fit near to one of amplitudes.
         w = ~y.isnan() / (p + 0.5)
         own = power(m)
-        norm = (w * own * own).sum(-1, keepdim=True) + 1e-20
+        norm = (w * own * own).sum(-1, keepdim=True) + _LEAST
         # Sums of the other three regressors with |m|^2, with the powers, and with each other.
         with_own, size_own = (w * own * m) @ self._a, (w * own) @ self._size
         along = (w * own * p).sum(-1, keepdim=True) / norm
         rest = w * (p - along * own)
         target, size_target = (rest * m) @ self._a, rest @ self._size
         square, cube = (w * m * m) @ self._square, (w * m) @ self._cube
-        slack = 1e-4 * size_own + 1e-20
+        slack = 1e-4 * size_own + _LEAST
         xx = (size_own + square.real) / 2 - with_own.real.square() / norm + slack
         yy = (size_own - square.real) / 2 - with_own.imag.square() / norm + slack
         xy = square.imag / 2 - with_own.real * with_own.imag / norm
         cube = cube - with_own * (size_own / norm)
-        zz = (w @ self._fourth) * (1 + 1e-4) - size_own.square() / norm + 1e-20
+        zz = (w @ self._fourth) * (1 + 1e-4) - size_own.square() / norm + _LEAST
         # A 3 x 3 Cholesky solve, written out so that it runs over all grid points at once.
         yx, zx = xy / xx, cube.real / xx
-        yy = (yy - yx * xy).clamp_(min=1e-20)
+        yy = (yy - yx * xy).clamp_(min=_LEAST)
         zy = cube.imag - yx * cube.real
         ty = target.imag - yx * target.real
-        zz = (zz - zx * cube.real - zy * zy / yy).clamp_(min=1e-20)
+        zz = (zz - zx * cube.real - zy * zy / yy).clamp_(min=_LEAST)
         # The coefficient of |a|^2 stands for |g|^2, so it cannot be negative.
         tz = (size_target - zx * target.real - zy * ty / yy).clamp_(min=0)
         score = (target.real.square() / xx + ty * ty / yy + tz * tz / zz).nan_to_num_(0, 0, 0)
@@ -74,8 +74,8 @@ class Scan:
             c1 = at(target.real) / at(xx) - at(yx) * c2 - at(zx) * c3
             cross = torch.complex(c1, -c2) / 2
             # The cross term fixes |g| x factor; the mean power then gives a quadratic for each.
-            old = (w * own).sum(-1, keepdim=True) + 1e-20
-            new = at(w @ self._size) + 1e-20
+            old = (w * own).sum(-1, keepdim=True) + _LEAST
+            new = at(w @ self._size) + _LEAST
             total = (w * p).sum(-1, keepdim=True) - 2 * (cross * at((w * m) @ self._a)).real
             total = total.clamp(min=1e-3)
             root = (total.square() - 4 * power(cross) * old * new).clamp(min=0).sqrt()
@@ -91,7 +91,7 @@ class Scan:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The ``count`` best peaks (M, count): places, gains, and the factor on ``field``."""
         grid, fits = self._dictionary.grid, torch.arange(len(field), device=field.device)
-        blocks = fits.split(max(1, _BLOCK // grid.size))
+        blocks = fits.split(per_block(grid.size, CACHED))
         # The fits that share their places add up their scores.
         owner = fits // (data.group * data.fan) * data.fan + fits % data.fan
         score = self._size.new_zeros(len(fits) // data.group, grid.size)

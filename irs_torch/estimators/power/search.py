@@ -16,6 +16,7 @@ from irs_torch.estimators import trust
 from irs_torch.estimators.power.fit import Amplitudes, PowerFit, PowerModel
 from irs_torch.estimators.power.scan import Scan
 from irs_torch.estimators.search import Beam, Search, joined, with_more
+from irs_torch.model.tensors import per_block, positive
 
 # A regression ranks a start poorly, so each gets so many steps before it is judged.
 _FIRST_STEPS, _LATER_STEPS = 3, 4
@@ -27,8 +28,6 @@ _SAME = 0.05
 _LOG_FALSE_ALARMS = -8.0
 # Amplitudes that vary by less than this share of their power must hold a strong direct path.
 _STEADY = 0.3
-# Entries of the Jacobians that are held at once.
-_BLOCK = 2**22
 
 
 def parameters(beam: Beam) -> Tensor:
@@ -53,7 +52,7 @@ class PowerPaths:
     is_exact: bool = False
 
     def _fitted(self, owner: Tensor, theta: Tensor, steps: int) -> Beam:
-        most = max(1, _BLOCK // (theta[:, 0].numel() * self.data.y.shape[1]))
+        most = per_block(theta[:, 0].numel() * self.data.y.shape[1])
         if theta.shape[1] > most:
             return joined([self._fitted(owner, x, steps) for x in theta.split(most, 1)])
         data, order = self.data[owner].repeated(theta.shape[1]), theta.shape[2] // self.model.width
@@ -61,7 +60,7 @@ class PowerPaths:
             theta.flatten(0, 1), steps
         )
         paths = point.theta[:, 2:].unflatten(1, (order, -1))
-        strengths = data.pooled(paths[..., :2].square().sum(2)).nan_to_num(0).clamp(min=1e-300)
+        strengths = positive(data.pooled(paths[..., :2].square().sum(2)).nan_to_num(0))
         cost = data.pooled(point.residual.square().sum(1, keepdim=True))
         state = torch.cat([point.theta[:, :2], cost, point.field.abs()], 1)
         # The paths after the first may come in any order.
@@ -85,8 +84,10 @@ class PowerPaths:
         model, owner, parents = self.model, beam.owner[:, 0], beam.owner.shape[1]
         theta = parameters(beam.compact())[..., : 2 + int(beam.orders.max()) * model.width]
         each = self.data[owner].repeated(parents)
-        places, gains, factor = self.ranking(each, model.field(theta).flatten(0, 1), children)
         direct, old, where = model.parts(theta.flatten(0, 1)[:, None])
+        atoms = model.dictionary.rough(where)[..., 0, :] if old.numel() else old[..., None]
+        field = (direct + (old[..., None] * atoms).sum((1, 2))).expand(each.y.shape)
+        places, gains, factor = self.ranking(each, field, children)
         gains = torch.cat([old * factor[..., None], gains[..., None]], -1)
         places = torch.cat([where.expand(-1, places.shape[1], -1, -1), places[:, :, None]], 2)
         theta = model.joined(direct * factor, gains, places, each)

@@ -29,7 +29,7 @@ def replayed(setup: Setup, readings: Tensor, found: Estimate, wish: Wish) -> Est
     draws = (source.posterior if axes else posterior).draw(DRAWS, goal.generator)
     summary = replace(
         source.posterior,
-        fit=source.posterior.fit._replace(reflection=best.expand(len(readings), -1)),
+        reflection=best.expand(len(readings), -1),
         loss_db=goal.loss_db(posterior, best).expand(len(readings)),
         power_db=10 * source.world.physics.received(draws, best[:, None]).mean(1).log10(),
     )

@@ -104,7 +104,7 @@ def response_of_fit(found: BoardFit, told: States) -> tuple[Response, Tensor]:
     """With the deviation of each state."""
     trial, surface = found.trial, found.trial.known.surface
     summary = trial.fitted.summary()
-    if not summary.fit.log_false_alarms < TRUSTED:
+    if not summary.log_false_alarms < TRUSTED:
         raise InputError(
             "no usual board explains the readings better than chance; check that the user stands "
             "still and that the elements and states are as given, or take more readings"

@@ -13,10 +13,19 @@ import torch
 from torch import Tensor
 
 from irs_torch.model.hardware.interface import Hardware
-from irs_torch.model.tensors import REAL, phasor, power, unit
+from irs_torch.model.tensors import (
+    CACHED,
+    COMPLEX,
+    REAL,
+    TINY,
+    per_block,
+    phasor,
+    power,
+    unit,
+)
 
 # Common phases to try, times the number of states: with few states the choice matters most.
-_TARGETS, _FEWEST_TARGETS, _BLOCK = 64, 8, 2**18
+_TARGETS, _FEWEST_TARGETS = 64, 8
 # Rows whose best settings are tried as starts, and the most rounds that follow.
 _STARTS, _ROUNDS = 5, 12
 # A rise in the log of the value below this may be rounding.
@@ -34,6 +43,13 @@ def aligned(channel: Tensor, hardware: Hardware) -> Tensor:
     return values[states.nearest(1e4 * channel.sgn())]
 
 
+def nearest(settings: Tensor, hardware: Hardware) -> Tensor:
+    """The exact settings that stand for those chosen in single precision."""
+    if hardware.states:
+        return hardware.setting(hardware.command(settings.to(COMPLEX)))
+    return aligned(settings.to(COMPLEX).conj(), hardware)
+
+
 def _in_phase(channel: Tensor, direct: Tensor, hardware: Hardware, targets: int) -> Tensor:
     """Each row's own best setting aligns every element with one common phase. Try some."""
     if (states := hardware.states) is None:
@@ -41,7 +57,7 @@ def _in_phase(channel: Tensor, direct: Tensor, hardware: Hardware, targets: int)
     best, gain = torch.zeros_like(channel), torch.full_like(direct.real, -1)
     count = targets or max(_FEWEST_TARGETS, _TARGETS // len(states.values))
     turns = 2 * math.pi / count * torch.arange(count, device=channel.device, dtype=REAL)
-    for part in turns.split(max(1, _BLOCK // max(1, channel.numel()))):
+    for part in turns.split(per_block(max(1, channel.numel()), CACHED)):
         target = direct.angle()[..., None] + part
         chosen = aligned(channel[..., None, :] * phasor(-target)[..., None], hardware)
         reached, index = power(direct[..., None] + (chosen @ channel[..., None])[..., 0]).max(-1)
@@ -70,7 +86,7 @@ def best_setting(
         starts = channel[:, :1], direct[:, :1]
     else:
         # Many rows are thinned, by a stride that shares no factor with any of the link's axes.
-        strides = itertools.count(math.ceil(channel.shape[1] * channel.shape[2] / _BLOCK))
+        strides = itertools.count(math.ceil(channel.shape[1] * channel.shape[2] / CACHED))
         stride = next(n for n in strides if math.gcd(n, channel.shape[1]) == 1)
         channel, direct = channel[:, ::stride], direct[:, ::stride]
         picks = torch.linspace(0, channel.shape[1] - 1, min(_STARTS, channel.shape[1])).long()
@@ -82,7 +98,7 @@ def best_setting(
         1 if weights is None else weights[:, None],
     )
     # No hypothesis is exact, so in dB even a null is credited with a random setting's power.
-    blur = hardware.beta * power(channel).sum(-1)[:, None] + 1e-300 if in_db else 0
+    blur = hardware.beta * power(channel).sum(-1)[:, None] + TINY if in_db else 0
 
     def reached(settings: Tensor) -> tuple[Tensor, Tensor]:
         """The log of the value, and its slope by each row's field."""

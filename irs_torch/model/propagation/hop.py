@@ -15,9 +15,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from irs_torch.core.errors import InputError
-from irs_torch.model.tensors import COMPLEX, power
+from irs_torch.model.tensors import (
+    COMPLEX,
+    per_block,
+    positive,
+    power,
+)
 
-_ROUNDS, _BLOCK = 6, 2**22
+_ROUNDS = 6
 # The hop must explain this much more of the power than any direction would.
 _SHARED = 0.5
 # A beam with less of the strongest one's power is dropped.
@@ -89,15 +94,15 @@ def cascaded(theta: Tensor, gains: Tensor, places: Tensor, own: Tensor) -> tuple
 
 def own_hops(channels: Tensor, hop: Tensor) -> Tensor:
     """The least-squares u (count, elements) of channels (count, antennas, elements)."""
-    dual = hop.conj() / power(hop).sum(-2, keepdim=True).clamp(min=1e-30)
-    size = max(1, _BLOCK // channels[0].numel())
+    dual = hop.conj() / positive(power(hop).sum(-2, keepdim=True))
+    size = per_block(channels[0].numel())
     parts = zip(channels.split(size), dual.expand_as(channels).split(size), strict=True)
     return torch.cat([(part * weights).sum(1) for part, weights in parts])
 
 
 def principal_hop(channels: Tensor) -> Tensor:
     """G by power iteration, scaled so that u has the power 1 at every element."""
-    parts = channels.split(max(1, _BLOCK // channels[0].numel()))
+    parts = channels.split(per_block(channels[0].numel()))
     columns = parts[0].transpose(0, 1).flatten(1)
     # The strongest beam fixes the phase of each column, so that a plane wave's u stays one.
     beam = torch.linalg.eigh(columns @ columns.mH)[1][:, -1]
@@ -106,13 +111,13 @@ def principal_hop(channels: Tensor) -> Tensor:
         u = own_hops(channels, hop)
         pairs = zip(parts, u.split(len(parts[0])), strict=True)
         hop = sum((h * own.conj()[:, None]).sum(0) for h, own in pairs) / len(u)
-        hop = hop * power(u).mean(0).clamp(min=1e-30).rsqrt()
+        hop = hop * positive(power(u).mean(0)).rsqrt()
     return hop * power(own_hops(channels, hop)).mean(0).sqrt()
 
 
 def _remainder(channels: Tensor, hop: Tensor) -> tuple[Tensor, Tensor]:
     """The mean power of E, and of H."""
-    parts = channels.split(max(1, _BLOCK // hop.numel()))
+    parts = channels.split(per_block(hop.numel()))
     left = sum(power(h - hop * own_hops(h, hop)[:, None]).sum().double() for h in parts)
     total = sum(power(h).sum().double() for h in parts)
     return torch.as_tensor(left / channels.numel()), torch.as_tensor(total / channels.numel())

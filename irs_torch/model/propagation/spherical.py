@@ -17,12 +17,11 @@ from irs_torch.model.propagation.geometry import Geometry
 from irs_torch.model.propagation.plane import Waves
 from irs_torch.model.sector import Range, Sector, enclosing
 from irs_torch.model.surface import Surface
-from irs_torch.model.tensors import REAL, phasor
+from irs_torch.model.tensors import CACHED, REAL, per_block, phasor, positive
 
 # A wave's amplitude falls over the surface as distance^-taper: 1 in free space, but the patterns
 # of antennas and elements move it, so a final fit may choose from this range.
 _TAPERS = (0.0, 2.0)
-_BLOCK = 2**19
 
 
 class SphericalWaves(Waves):
@@ -46,7 +45,7 @@ class SphericalWaves(Waves):
         bend_ends = torch.tensor(bends, dtype=REAL)[..., None]
         self._ends = torch.cat([geometry.ends(surface, sector), bend_ends], -1)
         widths = self._ends[:, 1] - self._ends[:, 0]
-        self._share = widths[0] / widths.sum(0).clamp(min=1e-300)
+        self._share = widths[0] / positive(widths.sum(0))
         self._middle = self._ends.mean(1)
         self.dims = surface.dims + int(widths.sum(0)[-1] > 0)
         ranges = self._ends.sum(0).T[: self.dims].tolist()
@@ -150,7 +149,7 @@ class SphericalWaves(Waves):
         return lambda places: self.stacked(places, centred=True) @ V.T
 
     def on_grid(self, V: Tensor, grid: Grid) -> Tensor:
-        parts = grid.points(V.device).split(max(1, _BLOCK // self.surface.elements))
+        parts = grid.points(V.device).split(per_block(self.surface.elements, CACHED))
         return torch.cat([self.response(part) @ V.T for part in parts])
 
     def sample(

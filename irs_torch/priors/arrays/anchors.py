@@ -8,7 +8,7 @@ component itself. Both shares come from predicting each example by another sourc
 import torch
 from torch import Tensor
 
-from irs_torch.model.tensors import power
+from irs_torch.model.tensors import positive, power
 from irs_torch.priors.sources import Sources
 
 # The examples that test the means, and the share of their power that those must predict.
@@ -26,10 +26,10 @@ def fit_anchors(sources: Sources) -> tuple[Tensor, Tensor]:
     )
     owner, slot = is_real.nonzero()[:: max(1, int(is_real.sum()) // _TESTS)].T
     h = vectors[members[owner, slot]]
-    sizes = power(means).sum(1).clamp(min=1e-30)
+    sizes = positive(power(means).sum(1))
     likeness = (power(h @ means.mH) / sizes).scatter(1, owner[:, None], -1)
     guess = means[likeness.argmax(1)]
-    unit = power(h).sum(1).clamp(min=1e-30)
+    unit = positive(power(h).sum(1))
     missed = (power(h - guess).sum(1) / unit).clamp(max=2)
     across = (1 - likeness.amax(1) / unit).clamp(0, 1).mean()
     spread = torch.stack([missed.mean() - across, across]).clamp(min=_LEAST_SPREAD)

@@ -13,7 +13,12 @@ import math
 import torch
 from torch import Tensor
 
-from irs_torch.model.tensors import COMPLEX, SINGLE, power
+from irs_torch.model.tensors import (
+    COMPLEX,
+    SINGLE,
+    positive,
+    power,
+)
 from irs_torch.priors.arrays.model import ArrayModel
 from irs_torch.priors.mixture import Components, MixtureModel
 from irs_torch.priors.posterior import ConditionedMixture
@@ -43,7 +48,7 @@ class ArrayReadings:
         self.whiten = torch.fft.fft(identity, norm="ortho").flip(1) * bins.rsqrt()
         self.beams, self.hop = array.beams.to(V), array.by_beam.to(V)
         # What lies along G at an element is part of u.
-        along = power(self.hop) / power(self.hop).sum(0).clamp(min=1e-30)
+        along = power(self.hop) / positive(power(self.hop).sum(0))
         self.remainders = float(array.remainder) * (1 - along.mean(1)).clamp(min=0)
 
         count, A = array.beams_used(pilots, READINGS), V @ self.whiten
