@@ -107,7 +107,7 @@ def _notes(setup: Setup, readings: Tensor, found: Estimate) -> Iterator[str]:
     if callable(setup.values.get("estimator")):
         yield "your estimator's unknowns cannot be counted, so go by explained, not by trusted"
         return
-    is_poor = found.error_db > POOR_DB if found.error_db.numel() else found.trusted & False
+    is_poor = ~found.trusted & (found.error_db > POOR_DB if found.error_db.numel() else False)
     if chance := int((~found.trusted & ~is_poor).sum()):
         yield f"{chance} of {len(found.trusted)} fit(s) are no better than chance could do"
     if missed := int(is_poor.sum()):

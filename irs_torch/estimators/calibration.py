@@ -14,17 +14,18 @@ from irs_torch.model.tensors import per_block, positive, power
 
 # The first variance of each factor's real and imaginary part, and its bounds.
 _VARIANCE, _LEAST_VARIANCE, _MOST_VARIANCE = 0.05, 1e-8, 1.0
-# Regularises what a capture cannot identify, such as its common phase.
-_DAMPING = 1e-4
+# Regularises what a capture cannot identify, such as its common phase: in its own step, and where
+# it is eliminated. More would leave a false curvature along the factors' common gain and tilt.
+_DAMPING, _EXACT = 1e-4, 1e-10
 # The most steps, and the RMS change of the factors that ends them.
 _STEPS, _SETTLED = 5, 2e-3
 
 
-def _regression(own: Tensor, targets: Tensor) -> Tensor:
+def _regression(own: Tensor, targets: Tensor, damping: float) -> Tensor:
     """Of targets (T, n, R) on rows (T, P, R), which may differ in size by many orders."""
     scale = positive(own.square().sum(2, keepdim=True)).rsqrt()
     own = own * scale
-    return scale * torch.linalg.solve(damped(own @ own.mT, 0, _DAMPING), own @ targets.mT)
+    return scale * torch.linalg.solve(damped(own @ own.mT, 0, damping), own @ targets.mT)
 
 
 def _shrunk(curvature: Tensor, gradient: Tensor, now: Tensor) -> Tensor:
@@ -85,9 +86,8 @@ def refined_factors(known: Knowledge, y: Tensor, fit: Fit, centre: Tensor) -> Te
             slopes = receiver.jacobian(
                 y[rows], field[rows], torch.stack([each, 1j * each], 2).flatten(1, 2)
             )
-            left = torch.cat(
-                [slopes - _regression(own[rows], slopes).mT @ own[rows], residual[rows, None]], 1
-            )
+            left = torch.cat([slopes, residual[rows, None]], 1)
+            left -= _regression(own[rows], left, _EXACT).mT @ own[rows]
             left = (weights[rows, None, None] * left).transpose(0, 1).flatten(1)
             moments = moments + left[:-1] @ left.T
         now = torch.view_as_real(factors - centre).flatten()
@@ -99,7 +99,7 @@ def refined_factors(known: Knowledge, y: Tensor, fit: Fit, centre: Tensor) -> Te
         if power(factors - before).mean() < _SETTLED**2:
             break
         _, residual, own = linearised(factors)
-        step = _regression(own, residual[:, None])[..., 0]
+        step = _regression(own, residual[:, None], _DAMPING)[..., 0]
         paths, longest = (
             step[:, 2:].unflatten(1, (gains.shape[1], -1)),
             MAX_STEP * waves.beamwidths(places),

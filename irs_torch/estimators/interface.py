@@ -227,8 +227,13 @@ class Fit(Posterior):
 
     @property
     def is_trusted(self) -> Tensor:
-        is_real = self.log_false_alarms < TRUSTED
-        return is_real if self.error_db is NOTHING else is_real & (self.error_db <= POOR_DB)
+        is_poor = self.log_false_alarms.isnan()
+        if self.error_db is not NOTHING:
+            is_poor = self.error_db > POOR_DB
+        if self.loss_db is not NOTHING:
+            # Powers through one bit hide half of the channel, which no setting needs.
+            is_poor &= self.loss_db > 1
+        return (self.log_false_alarms < TRUSTED) & ~is_poor
 
     @property
     def is_point(self) -> bool:

@@ -19,7 +19,7 @@ from irs_torch.model.tensors import positive
 
 # A fit is trusted when fewer wrong fits than this, in log, are expected to do as well.
 TRUSTED = math.log(0.02)
-# Nor is one trusted that expects an NMSE above this.
+# Nor is one trusted that expects an NMSE above this, unless its setting is good.
 POOR_DB = -3.0
 
 

@@ -192,7 +192,7 @@ def _check(bench: Bench, settings: Tensor, is_resumed: bool) -> None:
                 break
         _diagnose(bench, settings, is_resumed)
     except Spent:
-        if log_odds < math.log(_FAIL) or _step(_values(bench, rows)).isinf():
+        if log_odds < 0 or _step(_values(bench, rows)).isinf():
             raise InputError(
                 "the readings do not follow the settings, through lag, noise, a frozen meter or a "
                 "surface with no effect; allow more readings, to tell which"

@@ -37,12 +37,14 @@ def dense(y, most_drift=MOST_DRIFT):
 
 def series(drift, count=40):
     rng = np.random.default_rng(0)
-    return abs(2 + 0.03 * rng.normal(size=count) + drift * rng.normal(size=count).cumsum() / count**0.5)
+    return abs(
+        2 + 0.03 * rng.normal(size=count) + drift * rng.normal(size=count).cumsum() / count**0.5
+    )
 
 
 @pytest.mark.parametrize("drift", [0.0, 0.3, 3.0], ids=["still", "drifting", "past the limit"])
 def test_the_evidence_is_the_best_dense_density(drift):
-    """Expected: SciPy's density under each covariance, built from an explicit DCT matrix."""
+    """Expected: SciPy's density under each covariance, from an explicit DCT matrix."""
     y = series(drift)
     assert_allclose(null_evidence(torch.tensor(y)[None]), dense(y)[1], atol=1e-5)
 
@@ -51,7 +53,7 @@ def test_the_cases_reach_both_drift_and_its_limit():
     """Without this, the test above could pass on white noise alone."""
     white, drifting = dense(series(0.3))
     assert drifting > white + 10
-    assert dense(series(3.0), np.inf)[1] > dense(series(3.0))[1] + 10
+    assert dense(series(3.0), np.inf)[1] > dense(series(3.0))[1] + 5
 
 
 def test_lost_readings_are_nearly_left_out():

@@ -139,7 +139,9 @@ def test_a_released_log_opens_whole_and_resumes(run, commit):
         k: x.shape[:1] for k, x in new.items()
     }.items()
     assert new["fitted"].shape == old["fitted"].shape
-    assert abs(new["fitted"] - old["fitted"]).max() < 0.5
+    # As amplitudes, since a reading in a null says little in dB.
+    amplitudes = [10 ** (x["fitted"] / 20) for x in (new, old)]
+    assert abs(amplitudes[0] - amplitudes[1]).max() < 0.03 * amplitudes[1].max()
     assert (new["state_indices"] == old["state_indices"]).mean() > 0.9
     line = "steer --simulate clear --elements 6x6 --bits 1 --readings 40 --out steered"
     assert f"Resuming after the {old['fitted'].size} readings" in run(line)

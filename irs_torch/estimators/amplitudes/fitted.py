@@ -25,13 +25,17 @@ from irs_torch.estimators.amplitudes.readings import Readings
 from irs_torch.estimators.batches import taken
 from irs_torch.estimators.interface import Fit, Inferred
 from irs_torch.estimators.power.paths import Paths, consensus, reported
-from irs_torch.model.tensors import COMPLEX, SINGLE, power, stream, unit
+from irs_torch.model.tensors import COMPLEX, SINGLE, median, power, stream, unit, unit_rows
 from irs_torch.receivers.amplitude import noise_free
 from irs_torch.scenario.physics import Draws
 from irs_torch.scenario.posterior import Gaussians, spread_evenly
 
 # The share of the typical power below which a place is blind.
 _BLIND = 0.15
+# The least probability of a path from there, if all but so many readings are flat.
+_IF_FLAT, _FEW = 0.25, 4
+# The clean hypotheses' mean is the channel if it is this near to that of all, and has this weight.
+_NEAR, _PLAUSIBLE = 0.02, 0.01
 
 
 @dataclass(eq=False)
@@ -78,19 +82,29 @@ class Fitted(Inferred):
             x[:, 1::2] = x[:, 1::2].conj_physical()
         return channels, directs
 
-    def _with_unseen(self, channels: Tensor, generator: torch.Generator | None) -> Tensor:
+    @cached_property
+    def _blind(self) -> Tensor:
+        """The places that the pattern barely reads."""
+        model = self.model
+        return model.search.dictionary.points[model.grid_powers < _BLIND * model.typical_power]
+
+    def _unread(self, channels: Tensor) -> Tensor:
+        """The part of channels (..., elements) in the null space of the settings."""
+        return channels - channels @ self.model.V.T @ torch.linalg.pinv(self.model.V.T)
+
+    def _unseen(self, channels: Tensor, generator: torch.Generator | None) -> Tensor:
         """Paths from the blind places, in as large a share of the draws as those are of all."""
-        model, count = self.model, channels.shape[1]
-        places = model.search.dictionary.points[model.grid_powers < _BLIND * model.typical_power]
-        share = len(places) / len(model.grid_powers)
-        picks = torch.randint(max(1, len(places)), (round(count * share),), generator=generator)
-        paths = model.waves.response(places[picks])
-        paths -= torch.linalg.lstsq(model.V, model.V @ paths.T).solution.T if len(picks) else 0
-        gains = 2 * unit(torch.randn(len(picks), 1, dtype=COMPLEX, generator=generator)).to(paths)
-        return (
-            torch.nn.functional.pad(gains * paths, (0, 0, 0, count - len(picks)))
-            * power(channels).mean(2, True).sqrt()
-        )
+        if not len(self._blind):
+            return 0 * channels
+        y, count = self.readings.y, channels.shape[1]
+        noise = self.state.noise[self.mixture.index[:, :1]]
+        is_flat = ((y - median(y)).square() > 10 * noise).sum(1, True) <= _FEW
+        share = (_IF_FLAT * is_flat).clamp(min=len(self._blind) / len(self.model.grid_powers))
+        places = self._blind[torch.randint(len(self._blind), (count,), generator=generator)]
+        gains = 2 * unit(torch.randn(count, 1, dtype=COMPLEX, generator=generator)).to(channels)
+        has_one = torch.randperm(count, generator=generator).to(y) + 0.5 < count * share
+        size = power(channels).mean(2).sqrt() * has_one
+        return size[..., None] * gains * self._unread(self.model.waves.response(places))
 
     def _draws(self, mean: Draws, count: int, generator: torch.Generator | None) -> Draws:
         """Turned to agree with the ``mean``, since power hides the common phase."""
@@ -100,7 +114,7 @@ class Fitted(Inferred):
         turn = scale * unit(
             (channels.conj() @ mean[0][..., None])[..., 0] + directs.conj() * mean[1][:, None]
         )
-        hidden = self._with_unseen(channels, generator)
+        hidden = self._unseen(channels, generator)
         draws = (
             (channels + hidden) * turn[..., None],
             (directs - hidden @ self.model.mean_setting) * turn,
@@ -117,6 +131,15 @@ class Fitted(Inferred):
         # Rows need not be independent of each other, so each counts only by its share.
         return self._by_row(against.nan_to_num(0, 0, 0) * self.readings.varies).mean(1)
 
+    def _mean(self, means: Draws) -> Draws:
+        """The odds of scatter guard the expected loss, but keep a clean path off its bound."""
+        index, weights = self.mixture.index, self.mixture.weights
+        clean = weights * ~self.state.has_scatter[index]
+        mean, sharp = consensus(*means, weights), consensus(*means, clean)
+        alike = power((unit_rows(mean[0]).conj() * unit_rows(sharp[0])).sum(1))
+        is_near = (alike > 1 - _NEAR) & (clean.sum(1) > _PLAUSIBLE)
+        return sharp[0].where(is_near[:, None], mean[0]), sharp[1].where(is_near, mean[1])
+
     def summary(self) -> Fit:
         model, readings, (index, weights) = (
             self.model,
@@ -126,7 +149,7 @@ class Fitted(Inferred):
         scale, state, outcome = readings.scale[:, None], self.state, self.outcome
         channels, directs = self.mixture.sampled(index)
         means = channels * scale[..., None], directs * scale
-        mean, gains = consensus(*means, weights), outcome.gains.nan_to_num(0)
+        mean, gains = self._mean(means), outcome.gains.nan_to_num(0)
         diffuse = (state.variances[:, SCATTER] / model.scatter.seen).sum(1)
         scatter = (weights * (diffuse / (diffuse + power(gains).sum(1)))[index].nan_to_num(0)).sum(
             1

@@ -43,9 +43,8 @@ class Hypotheses(NamedTuple):
     """Those of all measurements lie along one axis B; ``owner`` (B,) is each one's measurement.
 
     Slots of ``gains`` (B, L) that hold no path are zero. ``direct`` includes the mean of what the
-    settings reflect. ``variances`` (B, 5) are
-    powers in the readings, and ``floor`` is a constant noise power under them. ``field`` (B, K) is
-    free of drift; the last three are a ``Cavity``.
+    settings reflect. ``variances`` (B, 5) are powers in the readings, and ``floor`` is a constant
+    noise power under them. ``field`` (B, K) is free of drift; the last three are a ``Cavity``.
     """
 
     owner: Tensor
@@ -107,7 +106,9 @@ class Model:
         dictionary = self.search.dictionary
         atoms = known.receiver.project(dictionary.atoms)
         self.grid_powers = dictionary.scale**2 * power(atoms).mean(1)
-        self.typical_power = max(float(self.grid_powers.mean()), TINY)
+        # The power read of a well-covered place: the mean, or for a beam sweep a third of a peak.
+        peak = float(self.grid_powers.quantile(0.95))
+        self.typical_power = max(float(self.grid_powers.mean()), peak / 3, TINY)
 
         # A place's uniform prior is tiled by local Gaussians, or by one if its range is narrower.
         ranges = self.V.real.new_tensor(self.waves.ranges)
