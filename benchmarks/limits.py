@@ -21,8 +21,8 @@ from parts.common import markdown
 
 import irs_torch
 from irs_torch import design, estimate, evaluate
-from irs_torch.io.measurements.log import read_log
-from irs_torch.io.measurements.readings import read_measurements
+from irs_torch.io.logs import read_log
+from irs_torch.io.readings import read_measurements
 from irs_torch.scenario.policy import Policy
 from irs_torch.settings.plan import read_plan
 

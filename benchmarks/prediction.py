@@ -13,7 +13,7 @@ from measured import BOARD_FILES, array_scenes, board_patterns, board_readings, 
 from parts.common import markdown
 
 import irs_torch
-from irs_torch.io.measurements.log import read_log
+from irs_torch.io.logs import read_log
 
 FOLDS, CAPTURES = 5, 40
 BOARD: dict[str, Any] = {"preset": "opensourceris", "receiver": "power", "units": "amplitude"}

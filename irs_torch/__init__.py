@@ -11,7 +11,7 @@ Readings y = alpha_0 + W^H h + n, or their power, take this route; ``tasks.estim
                                 ``estimators.power`` and then ``estimators.amplitudes``
     scenario.goals              the posterior -> the setting for the data phase, and its loss
     tasks.result                ``Fit`` -> ``Estimate``: angles, channel, setting, loss, trust
-    io.results, io.patterns     ``Estimate`` -> file, and setting -> a board's commands
+    io.export, io.patterns     ``Estimate`` -> file, and setting -> a board's commands
 """
 
 import lazy_loader

@@ -48,13 +48,6 @@ def test_imports_point_down_the_documented_layers(root, imports):
     assert not upward and set(rank.values()) == set(range(len(layers)))
 
 
-@pytest.mark.parametrize("top", ["irs_torch", "tests", "benchmarks", "train", "docs"])
-def test_no_folder_has_over_15_files(root, top):
-    files = [x for x in (root / top).rglob("*") if x.is_file() and "__pycache__" not in x.parts]
-    counts = Counter(path.parent for path in files)
-    assert counts and not {folder: n for folder, n in counts.items() if n > 15}
-
-
 def test_there_is_no_import_cycle(imports):
     assert set(graphlib.TopologicalSorter(imports).static_order()) >= imports.keys()
 

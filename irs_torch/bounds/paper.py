@@ -53,7 +53,7 @@ def _bound(
 
 
 def _own_direct(W: Any) -> str:
-    return str(getattr(W, "settings", {}).get("direct", "unknown"))
+    return str(getattr(W, "settings", {}).get("direct") or "unknown")
 
 
 def hybrid_crb(

@@ -3,6 +3,7 @@
 Each subcommand is a module with ``run``, imported once its flags are checked.
 """
 
+import importlib
 import io
 import logging
 import os
@@ -13,7 +14,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from irs_torch.cli import arguments, process
+from irs_torch.cli import arguments
 from irs_torch.core.errors import InputError, InputWarning
 from irs_torch.core.imports import imported, is_reference
 
@@ -83,10 +84,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Redirected on Windows, it has a code page that lacks letters of users' paths.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
+        # Idle threads sleep instead of spinning on cores that other work needs.
+        os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
         args = arguments.parser().parse_args(argv)
         arguments.given(args)
         with _printed_notes():
-            command = process.load(f"{__name__}.{args.command}")
+            command = importlib.import_module(f"{__name__}.{args.command}")
             if is_reference(getattr(args, "estimator", None)):
                 args.estimator = imported(args.estimator)
             status: int = command.run(args)

@@ -184,6 +184,16 @@ def _add_captures(parser: argparse.ArgumentParser, default: str, log: bool = Fal
     )
 
 
+def _add_jobs(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--devices", type=int, default=1, help="processes at once")
+    parser.add_argument(
+        "--slurm",
+        nargs="*",
+        metavar="OPTION=VALUE",
+        help="submit a job array with these sbatch options, and wait for it",
+    )
+
+
 def _add_priorities(add: Callable[..., Any]) -> None:
     add("--weights", nargs="+", type=float, metavar="W", help="one for each user")
     add("--avoid", nargs="+", type=int, metavar="I", help="users to keep the signal from, from 0")
@@ -225,6 +235,7 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--score", help="which one to print and draw (default: mean_nmse_db)")
     _add_out(parser, "DIR", _NAMED)
+    _add_jobs(parser)
     wanted = [name for name in WORDS if name not in ("method", "estimator")]
     first = ("snr_db", "pilots", "paths", "elements", "bits", "trials")
     _add_options(parser, wanted, first, inherits=False, lists=True)
@@ -302,6 +313,12 @@ def _add_bench(parser: argparse.ArgumentParser) -> None:
         metavar="WORD",
         help="what each number of the meter's reply or point is, if it has several and no units: "
         "db, power, amplitude, deg, rad, re, im or skip",
+    )
+    add(
+        "--datatype",
+        choices=("float32-big", "float32-little", "float64-big", "float64-little"),
+        metavar="TYPE",
+        help="of a trace's binary block: float32 or float64, then -big or -little",
     )
     add("--simulate", choices=names.ROOMS, help="a simulated bench in this room, with no devices")
     for kind, words in (("board", names.BOARD_QUIRKS), ("meter", names.METER_QUIRKS)):
@@ -392,7 +409,7 @@ def _sweep(parser: argparse.ArgumentParser) -> None:
         "config", type=Path, help="the design command's settings; any may be a list"
     )
     _add_out(parser, "DIR", "the config's out, or checkpoints/sweep_CONFIG", force=False)
-    parser.add_argument("--devices", type=int, default=1, help="processes on this machine")
+    _add_jobs(parser)
 
 
 def _reproduce(parser: argparse.ArgumentParser) -> None:

@@ -8,7 +8,7 @@ from irs_torch.beamforming.downlink import check_size
 from irs_torch.beamforming.search import Beams
 from irs_torch.core import tables
 from irs_torch.core.errors import InputError
-from irs_torch.io.results import estimate_writer
+from irs_torch.io.export import writer_for
 from irs_torch.model.tensors import power
 from irs_torch.scenario.pattern import Pattern
 from irs_torch.settings.cell import check_precodable
@@ -51,7 +51,7 @@ def file_bytes(path: Path, beams: Beams, setting: Pattern) -> bytes:
         arrays["state_indices"] = indices[:, 0]
     # The CSV writer makes a row of each index of the first axis, so add one of length 1.
     is_table = path.suffix.lower() == ".csv"
-    return estimate_writer(path)(
+    return writer_for(path)(
         {k: (x[None] if is_table else x).cpu().numpy() for k, x in arrays.items()}
     )
 

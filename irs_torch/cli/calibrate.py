@@ -6,24 +6,24 @@ import torch
 
 from irs_torch.cli import captures
 from irs_torch.core import tables
-from irs_torch.core.status import ProgressLine
+from irs_torch.core.progress import ProgressLine
 from irs_torch.core.threads import threads_for
 from irs_torch.estimators.trust import TRUSTED
+from irs_torch.io.export import writer_for
 from irs_torch.io.files import check_writable, write
-from irs_torch.io.results import calibration_writer
 from irs_torch.tasks.calibrate import calibrate_in
 
 
 def run(args: argparse.Namespace) -> int:
     source = args.measurements
     out = args.out or source.parent / f"{source.stem}_calibration.npz"
-    to_bytes = calibration_writer(out)
+    to_bytes = writer_for(out, is_calibration=True)
     check_writable(out)
     setup, y = captures.read(args)
     with ProgressLine() as progress, torch.no_grad(), threads_for(setup.pattern.W.numel()):
         found = calibrate_in(setup, y, args.paths, progress)
     factors = found.factors.cpu()
-    write(out, to_bytes(factors.numpy()), overwrite=args.force)
+    write(out, to_bytes({"calibration": factors.numpy()}), overwrite=args.force)
     turned = factors * factors.sum().sgn().conj()
     print(
         f"{setup.world.surface} elements, from {found.captures} of {len(y)} captures: "

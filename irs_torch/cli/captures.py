@@ -9,15 +9,12 @@ import torch
 from torch import Tensor
 
 from irs_torch.cli import arguments
-from irs_torch.core.errors import InputError, warn
+from irs_torch.core.errors import InputError, report, warn
 from irs_torch.core.names import AXES
-from irs_torch.io.arrays import report
-from irs_torch.io.measurements.log import read_log
-from irs_torch.io.measurements.readings import Measurements, read_measurements
-from irs_torch.io.measurements.shared_axes import read_shared
-from irs_torch.lab.log import entries_of, own_title, settings_of, whole_rows, with_settings
-from irs_torch.lab.log.head import axes_of
-from irs_torch.lab.log.journal import fullest
+from irs_torch.io.logs import read_log
+from irs_torch.io.readings import Measurements, read_measurements
+from irs_torch.lab.log.file import own_title, spare_of, whole_rows, without_stale
+from irs_torch.lab.log.head import axes_of, entries_of, settings_of, with_settings
 from irs_torch.lab.wish import Wish
 from irs_torch.model.hardware.states import States
 from irs_torch.settings.hops import HOPS
@@ -37,10 +34,10 @@ def _logged(
     path: Path, given: dict[str, Any], columns: Any, variable: str | None
 ) -> tuple[Setup, Measurements]:
     """Of readings that are arrays, each user is a measurement, and the other axes are shared."""
-    table = whole_rows(path)
+    table = without_stale(whole_rows(path))
     own, axes = settings_of(table), axes_of(table, given.get("shared"))
-    if own and fullest(path) != path:
-        warn(f"{fullest(path)} has later rows than {path}; estimate from that, or resume the run")
+    if own and spare_of(path).exists():
+        warn(f"{spare_of(path)} has later rows than {path}; estimate from that, or resume the run")
     if "ceiling" in own and given.get("receiver", "power") == "power":
         given = {"ceiling": own["ceiling"]} | given
     full = own | with_preset(given)
@@ -51,6 +48,8 @@ def _logged(
         hints |= {"elements": hints["elements"] or response.elements, "wiring": response.wiring}
     hints["variable"] = variable or (None if columns else own_title(table))
     log = read_log(table, columns=columns, states=states, sizes=[*axes.values()], **hints)
+    if np.isnan(log.y).all():
+        raise InputError(f"{path} holds no reading; check --columns")
     pattern = with_settings(log.pattern, own) if own else log.pattern
     shared = {"shared": [x for x in axes if x != "users"]} if axes else {}
     setup = set_up(pattern, given | {"receiver": log.receiver} | shared)
@@ -84,10 +83,7 @@ def _from_two(args: argparse.Namespace, given: dict[str, Any]) -> tuple[Setup, M
     world = (setup := set_up(pattern, given)).world
     check_states(args.pattern, setup.pattern, world.states)
     kind = {"power": bool(world.receiver.units), "units": setup.values.get("units")}
-    if world.link or args.axes:
-        if columns:
-            raise InputError("--columns does not name shared axes; give the table a header")
-        return setup, read_shared(path, pilots, world.link.axes, args.axes, *hints, **kind)
+    kind |= {"shared": world.link.axes, "axes": args.axes}
     return setup, read_measurements(path, pilots, *hints, **kind, columns=columns)
 
 

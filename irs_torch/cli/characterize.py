@@ -10,10 +10,9 @@ from irs_torch.cli.steer.devices import quirks, setup_of
 from irs_torch.cli.steer.session import Session
 from irs_torch.core import tables
 from irs_torch.core.errors import InputError
-from irs_torch.core.status import ProgressLine
-from irs_torch.io.files import check_folder, write
-from irs_torch.io.states.response import Response
-from irs_torch.lab.log.journal import unused
+from irs_torch.core.progress import ProgressLine
+from irs_torch.io.files import check_folder, unused, write
+from irs_torch.io.response import Response
 from irs_torch.lab.steer import unassuming
 from irs_torch.lab.survey.characterize import READINGS, check_survey, learned, of_survey, surveying
 from irs_torch.model.surface import as_surface
@@ -46,7 +45,7 @@ def _save(folder: Path, response: Response, deviations: Tensor, replaces: bool) 
     response.save(path)
     shape = as_surface(response.elements).rows, -1
     maps = (x.view(shape).numpy() for x in (response.wiring, response.factors))
-    figure = response_figure(response.states.numpy(), deviations.numpy(), *maps)
+    figure = response_figure(response.states.numpy(), deviations.numpy(force=True), *maps)
     write(folder / "response.png", render(figure), overwrite=True)
     if len(response.states) > 2:
         print(_table(response, deviations))
@@ -63,7 +62,9 @@ def _from_log(args: argparse.Namespace) -> None:
     setup, y = captures.read_logged(args.log, given := arguments.given(args), args.columns)
     check_survey(setup := unassuming(setup, given), given)
     with ProgressLine() as progress:
-        found = learned(setup, setup.pattern.reflection.T, readings_of(y, setup)[0], progress)
+        found = learned(
+            setup, setup.pattern.reflection.T.to(y.device), readings_of(y, setup)[0], progress
+        )
     _save(folder, *found, args.force)
 
 

@@ -7,12 +7,12 @@ from pathlib import Path
 
 from irs_torch.cli import arguments, console
 from irs_torch.core.names import BASELINES, SOLVERS
-from irs_torch.core.status import ProgressLine
-from irs_torch.io.files import OutputFolder
-from irs_torch.io.patterns.checkpoint import check_replaceable, save
+from irs_torch.core.progress import ProgressLine
+from irs_torch.io.checkpoint import check_replaceable, save
+from irs_torch.io.files import OutputFolder, csv_bytes
 from irs_torch.settings.resolve import Settings, resolve
 from irs_torch.solvers.run import STATIONARY, STEP_CAP, drive
-from irs_torch.tasks.evaluate import ScoreRow, table_bytes
+from irs_torch.tasks.evaluate import ScoreRow
 from irs_torch.tasks.preflight import check_methods, check_scoring
 from irs_torch.tasks.table import (
     against_pilots,
@@ -140,12 +140,10 @@ def run(args: argparse.Namespace) -> int:
         rivals = rival_rows(scored, progress)
         curve = against_pilots(rows, scored, progress) if report.curve and rows[0].trials else []
     rows += rivals
-    files = {"results.csv": table_bytes([row.flat() for row in rows])}
+    files = {"results.csv": csv_bytes([row.flat() for row in rows])}
     files |= _figures(rows, curve, settings)
     if curve:
-        files["pilots.csv"] = table_bytes(
-            [{"pilots": row.W.shape[1]} | row.flat() for row in curve]
-        )
+        files["pilots.csv"] = csv_bytes([{"pilots": row.W.shape[1]} | row.flat() for row in curve])
 
     print(console.heading(world, settings.pilots), end="\n\n")
     columns = (*report.columns, "steps", "time")

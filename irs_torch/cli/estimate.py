@@ -3,7 +3,6 @@
 import argparse
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -13,12 +12,11 @@ from irs_torch.beamforming.search import Beams
 from irs_torch.cli import beams, captures, console
 from irs_torch.core import limits, tables
 from irs_torch.core.errors import InputError
-from irs_torch.core.status import ProgressLine
+from irs_torch.core.progress import ProgressLine
 from irs_torch.estimators.trust import POOR_DB
+from irs_torch.io.export import export, hop_beside, npz_bytes, writer_for
 from irs_torch.io.files import check_writable, write
-from irs_torch.io.patterns.export import export, npz_bytes
-from irs_torch.io.patterns.opensourceris import BOARD, board_lines, is_tiled
-from irs_torch.io.results import estimate_writer, hop_beside
+from irs_torch.io.opensourceris import board_lines, is_tiled
 from irs_torch.lab.log.replay import replayed
 from irs_torch.lab.wish import Wish
 from irs_torch.model.tensors import power
@@ -140,10 +138,7 @@ def _figure(y: Tensor, found: Estimate, units: str | None) -> bytes:
 
 
 def _is_board(world: Scenario) -> bool:
-    surface = world.surface
-    is_one = replace(surface, spacing=BOARD.spacing) == BOARD
-    is_several = is_tiled(surface) and surface.spacing == BOARD.spacing
-    return (is_one or is_several) and world.states is not None and len(world.states.values) == 2
+    return is_tiled(world.surface) and world.states is not None and len(world.states.values) == 2
 
 
 def _arrays(found: Estimate, best: Pattern, is_table: bool) -> dict[str, Tensor]:
@@ -168,7 +163,7 @@ def run(args: argparse.Namespace) -> int:
     """
     source = captures.source(args)
     out = args.out or source.parent / f"{source.stem}_estimate.npz"
-    to_bytes = estimate_writer(out)
+    to_bytes = writer_for(out)
     for path in filter(None, (out, args.setting)):
         check_writable(path)
     setup, y = captures.read(args)
@@ -176,8 +171,8 @@ def run(args: argparse.Namespace) -> int:
     asked = beams.request(args, setup, tuple(y.shape))
     if args.log_goal and args.measurements:
         raise InputError("--log-goal is for a log; drop it, or give that one file")
-    with ProgressLine(), torch.no_grad():
-        found, name = estimate_in(setup, y, args.paths, args.snr_db)
+    with ProgressLine() as progress, torch.no_grad():
+        found, name = estimate_in(setup, y, args.paths, args.snr_db, progress=progress)
         readings = readings_of(y, setup)
         wish = setup.values.get("wish", Wish())
         wish = wish._replace(kind=args.log_goal or wish.kind)

@@ -8,15 +8,14 @@ from pathlib import Path
 from irs_torch.cli import arguments, console
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError
-from irs_torch.core.progress import Progress, labelled
-from irs_torch.core.status import ProgressLine
-from irs_torch.io.files import OutputFolder
+from irs_torch.core.progress import Progress, ProgressLine, labelled
+from irs_torch.io.files import OutputFolder, csv_bytes
 from irs_torch.model.tensors import digest
 from irs_torch.scenario.cell import RATES
 from irs_torch.scenario.pattern import Pattern
 from irs_torch.settings.inherit import check_surface, for_scores
 from irs_torch.settings.resolve import Settings, load_with, resolve
-from irs_torch.tasks.evaluate import ScoreRow, table_bytes
+from irs_torch.tasks.evaluate import ScoreRow
 from irs_torch.tasks.table import (
     Entry,
     for_scoring,
@@ -109,8 +108,8 @@ def run(args: argparse.Namespace) -> int:
     from irs_torch.plots.style import render
 
     folder.claim()
-    folder.write("results.csv", table_bytes([row.flat() for row in rows + rivals]))
-    folder.write("snr.csv", table_bytes([{"snr_db": snr} | row.flat() for snr, row in curve]))
+    folder.write("results.csv", csv_bytes([row.flat() for row in rows + rivals]))
+    folder.write("snr.csv", csv_bytes([{"snr_db": snr} | row.flat() for snr, row in curve]))
     cell = scored.world.cell
     figure = rates_figure(curve, cell.goal, "snr_db") if cell else snr_figure(curve, patterns)
     folder.write("snr.png", render(figure))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from irs_torch import __version__
 from irs_torch.core import tables
-from irs_torch.core.status import ProgressLine
+from irs_torch.core.progress import ProgressLine
 from irs_torch.io.files import OutputFolder, csv_bytes
 
 

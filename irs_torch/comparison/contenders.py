@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping
-from os import PathLike, fspath
+from os import PathLike, fsencode, fspath
 from pathlib import Path
 from typing import Any
 
@@ -55,7 +55,9 @@ def patterns_of(patterns: Any, given: Mapping[str, Any]) -> dict[str, str | Patt
 
     def label(item: Any) -> str:
         if isinstance(item, str | PathLike):
-            return fspath(item) if files[Path(item).name] > 1 else Path(item).name
+            name = item if files[Path(item).name] > 1 else Path(item).name
+            # A name that is no UTF-8 could be neither drawn nor saved.
+            return fsencode(name).decode(errors="replace")
         return item.method if isinstance(item, Pattern) else "W"
 
     found = {}

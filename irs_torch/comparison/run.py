@@ -1,6 +1,6 @@
 """Design what each point of a comparison needs, and score every pattern under every estimator."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,15 +10,15 @@ from torch import Tensor
 from irs_torch.comparison.axis import axis_of
 from irs_torch.comparison.contenders import estimators_of, patterns_of
 from irs_torch.core import limits
-from irs_torch.core.errors import InputError, located, warn
+from irs_torch.core.errors import InputError, choice, located, warn
 from irs_torch.core.names import SCATTER, SOLVERS
-from irs_torch.core.progress import Progress, labelled, silent
-from irs_torch.core.status import ProgressLine
+from irs_torch.core.progress import Progress, ProgressLine, labelled, silent
 from irs_torch.estimators.interface import batch_size
 from irs_torch.estimators.own import Own
 from irs_torch.model.signal import Channels, combined
 from irs_torch.model.tensors import digest
 from irs_torch.plots.curves import Curves, row_of
+from irs_torch.plots.style import SCORES
 from irs_torch.scenario.pattern import Pattern, with_groups
 from irs_torch.scores.simulate import default_estimator, trials_under
 from irs_torch.settings.inherit import for_scores
@@ -34,6 +34,7 @@ _HARDWARE = ("pilots", "elements", "bits", "states", "beta", "groups", "preset")
 # No fixed design depends on the first; nor does one for the hybrid bound on the second.
 _SCORING = (*SCATTER, "rician_db", "trials", "block_length")
 _PRIOR = ("snr_db", "paths")
+_BOUNDS = ("floor_gap_db", "angle_bound_db", "worst_angle_db", "gain_bound_db")
 
 
 class Case(NamedTuple):
@@ -139,10 +140,14 @@ class Comparison:
             return self._entries[index][label]
         if name not in SOLVERS:
             return Entry(label, reference(name, settings))
-        if index and (made := self._entries[0][label].pattern) and not made.policy:
+        if index and self.axis.name in _SCORING + _PRIOR:
+            if label not in (entries := self._entries[0]):
+                entries[label] = self._entry(0, label, progress)
+            made = entries[label].pattern
+            assert made
             unseen = _SCORING * (not settings.world.cell) + _PRIOR * (made.objective == "hybrid")
-            if self.axis.name in unseen:
-                return self._entries[0][label]
+            if self.axis.name in unseen and not made.policy:
+                return entries[label]
         made = design_one(settings, name, progress=labelled(progress, label)).pattern
         return Entry(label, made.W, None, made, made.policy)
 
@@ -150,7 +155,7 @@ class Comparison:
         settings, entries = self.points[index], self._entries[index]
         for label in self.patterns:
             with located(self._where(index, f"pattern {label}")):
-                entries[label] = self._entry(index, label, progress)
+                entries[label] = entries.get(label) or self._entry(index, label, progress)
         check_patterns(
             {k: x.W for k, x in entries.items()}, settings.world, self.estimators.values()
         )
@@ -159,19 +164,31 @@ class Comparison:
                 if (index, pilots := entry.W.shape[1], label) not in self._left_out:
                     yield Case(entry, replace(settings, pilots=pilots, estimator=estimator), label)
 
-    def run(self, progress: Progress = silent) -> Curves:
-        axis, rows = self.axis, []
-        for index, value in enumerate(axis.values):
-            step = labelled(progress, f"point {index + 1} of {len(axis.values)}")
-            cases = list(self._cases_at(index, step))
-            where = [self._where(index, f"pattern {case.entry.name}") for case in cases]
-            found = scored_cases([case[:2] for case in cases], step, self._batch, where)
-            for case, row in zip(cases, found, strict=True):
-                rows.append(row_of(row, axis.name, value) | {"estimator": case.estimator})
-            self._cases += cases
+    def check_score(self, score: str) -> None:
+        """Refuse one that this world never gives."""
+        world = self.points[0].world
+        absent: tuple[str, ...] = () if world.cell else ("sum_rate", "min_rate", "rate_gap")
+        absent += ("loss_db", "miss") * (world.report.metric != "loss_db" or bool(world.cell))
+        absent += _BOUNDS * (not world.report.bounds)
+        choice("--score", score, [x for x in SCORES if x not in absent])
+
+    def rows_at(self, index: int, progress: Progress = silent) -> list[dict[str, Any]]:
+        axis, step = self.axis, labelled(progress, f"point {index + 1} of {len(self.points)}")
+        cases = list(self._cases_at(index, step))
+        where = [self._where(index, f"pattern {case.entry.name}") for case in cases]
+        found = scored_cases([case[:2] for case in cases], step, self._batch, where)
+        self._cases += cases
+        pairs = zip(cases, found, strict=True)
+        return [
+            row_of(row, axis.name, axis.values[index]) | {"estimator": x.estimator}
+            for x, row in pairs
+        ]
+
+    def curves(self, points: Iterable[list[dict[str, Any]]]) -> Curves:
+        rows = [row for point in points for row in point]
         world = self.points[0].world
         score = world.cell.goal if world.cell else world.receiver.metric or "mean_nmse_db"
-        return Curves(rows, axis.name, score, self._replay)
+        return Curves(rows, self.axis.name, score, self._replay)
 
     def _replay(self, row: int) -> tuple[Tensor, Channels, Tensor]:
         entry, settings, _ = self._cases[row]
@@ -200,5 +217,8 @@ def compare(patterns: Any, estimators: Any = None, **settings: Any) -> Curves:
     >>> [(row["pattern"], row["snr_db"]) for row in curves.rows][:3]
     [('random', 0.0), ('sweep', 0.0), ('random', 20.0)]
     """
+    comparison = Comparison(patterns, estimators, settings)
     with ProgressLine() as progress:
-        return Comparison(patterns, estimators, settings).run(progress)
+        return comparison.curves(
+            comparison.rows_at(i, progress) for i in range(len(comparison.points))
+        )

@@ -2,6 +2,7 @@
 
 import difflib
 import importlib
+import logging
 import math
 import numbers
 import sys
@@ -27,6 +28,16 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(_OWN_FRAMES):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, InputWarning, stacklevel=level)
+
+
+def report(path: object, *words: str) -> None:
+    """Say how a file was read. The commands print it."""
+    logging.getLogger("irs_torch.io").info("Read %s: %s", path, "; ".join(filter(None, words)))
+
+
+def listed(names: Iterable[object], most: int = 6) -> str:
+    words = [str(name)[:60] for name in names]
+    return ", ".join(words if len(words) <= most else [*words[: most - 2], "...", words[-1]])
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """What every estimator does last: from a channel to a ``Fit``, and what its draws say of it."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -12,15 +13,19 @@ from irs_torch.model.tensors import (
     decibels,
     filled,
     nanmean,
+    phasor,
     power,
     squared,
     stream,
 )
 from irs_torch.receivers.interface import Receiver
+from irs_torch.scenario.physics import Draws
 from irs_torch.scenario.posterior import DRAWS, SHARED_DRAWS
 
 # The entries of the draws behind a batch's expectations, at most.
 _DRAWN = 2**23
+# The share of the mean power that a pattern reads of a path, below which a place is blind.
+_BLIND = 0.15
 
 
 def variation(y: Tensor, receiver: Receiver) -> Tensor:
@@ -108,6 +113,21 @@ def expected_error_db(known: Knowledge, channel: Tensor, draws: Tensor) -> Tenso
     return decibels((error / size).nan_to_num(1, 1))
 
 
+def _with_unseen(known: Knowledge, draws: Draws) -> Draws:
+    """Each draw tries a random place, and gains a strong path there if the pattern is blind."""
+    (channels, directs), waves, generator = draws, known.belief.waves, stream(0, "unseen")
+    low, high = channels.real.new_tensor(waves.ranges).T
+    uniform = torch.rand(channels.shape[1], len(low) + 1, generator=generator).to(low)
+    paths = waves.response(torch.lerp(low, high, uniform[:, 1:]))
+    read = power(known.receiver.project(paths @ known.W.conj())).mean(1)
+    if not (is_blind := read < _BLIND * read.mean()).any():
+        return draws
+    paths = (2 * is_blind * phasor(2 * math.pi * uniform[:, 0]))[:, None] * known.physics.physical(
+        paths
+    )
+    return channels + power(channels).mean(2, True).sqrt() * paths, directs
+
+
 def scored(known: Knowledge, found: Fit) -> Fit:
     """With the expected loss and power of its setting, if it has draws; and with the channel's
     error, its scatter and the outliers, where it has not said those itself.
@@ -120,6 +140,8 @@ def scored(known: Knowledge, found: Fit) -> Fit:
         return found
     count = max(1, min(SHARED_DRAWS if known.link else DRAWS, _DRAWN // found.channel.numel()))
     draws, goal, setting = found.draw(count, stream(0, "posterior")), known.goal, found.reflection
+    if not (known.link or known.belief.learn):
+        draws = _with_unseen(known, draws)
     if found.error_db is NOTHING:
         found = replace(found, error_db=expected_error_db(known, found.channel, draws[0]))
     loss = goal.regret_db(draws, setting)

@@ -230,8 +230,8 @@ class Fit(Posterior):
         is_poor = self.log_false_alarms.isnan()
         if self.error_db is not NOTHING:
             is_poor = self.error_db > POOR_DB
-        if self.loss_db is not NOTHING:
-            # Powers through one bit hide half of the channel, which no setting needs.
+        if self.loss_db is not NOTHING and self.floor is not NOTHING:
+            # Powers, which alone have a floor, hide parts of a channel that no setting needs.
             is_poor &= self.loss_db > 1
         return (self.log_false_alarms < TRUSTED) & ~is_poor
 

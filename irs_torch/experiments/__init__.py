@@ -1,5 +1,5 @@
-"""Work that runs through Lightning. Nothing else in the package imports it."""
+"""Long runs, and designs under Lightning, which nothing else in the package imports."""
 
-from irs_torch.experiments.module import DesignModule
+import lazy_loader
 
-__all__ = ["DesignModule"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -3,8 +3,7 @@
 import logging
 import signal
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
@@ -13,9 +12,6 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from irs_torch.core.progress import Progress, silent
 from irs_torch.solvers.run import Result, Run
-
-# The status that a shell gives a command ended by SIGTERM.
-TERMINATED = 128 + signal.SIGTERM
 
 
 class RunModule(LightningModule):
@@ -44,48 +40,28 @@ class RunModule(LightningModule):
             self.trainer.should_stop = True
 
 
-@contextmanager
-def quiet_lightning() -> Iterator[None]:
-    """Hide the banners and tips that Lightning would repeat for every job."""
-    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="lightning")
-            for logger in loggers:
-                logger.setLevel(logging.ERROR)
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
-
-
-def _fit(trainer: Trainer, module: RunModule) -> None:
-    """Lightning ends with status 0 after SIGTERM and 1 after Ctrl-C. Give each its own back."""
-    on_interrupt = signal.getsignal(signal.SIGINT)
-    try:
-        trainer.fit(module)
-    except SystemExit as ending:
-        if isinstance(ending.__context__, KeyboardInterrupt):
-            signal.signal(signal.SIGINT, on_interrupt)
-            raise KeyboardInterrupt from None
-        if not trainer.received_sigterm:
-            raise
-    if trainer.received_sigterm:
-        raise SystemExit(TERMINATED)
-
-
 def drive_with_lightning(run: Run, progress: Progress = silent) -> Result:
     """Step a run to its end under a bare Trainer."""
-    device = next(run.parameters()).device
-    with quiet_lightning():
+    device, on_interrupt = next(run.parameters()).device, signal.getsignal(signal.SIGINT)
+    # Lightning would repeat its banners for every job.
+    for name in ("pytorch", "fabric"):
+        logging.getLogger(f"lightning.{name}").setLevel(logging.ERROR)
+    # Under SLURM it resumes from any hpc_ckpt file in its folder, so each design gets an empty one.
+    with TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning")
         trainer = Trainer(
             accelerator=device.type,
             devices=1 if device.type == "cpu" else [device.index],
             max_epochs=1,
             barebones=True,
+            default_root_dir=folder,
             # Each job is alone, whatever cluster its process belongs to.
             plugins=[LightningEnvironment()],
         )
-        _fit(trainer, RunModule(run))
+        try:
+            trainer.fit(RunModule(run))
+        except SystemExit as ending:
+            # Lightning turns an interruption into an exit, and then ignores Ctrl-C.
+            signal.signal(signal.SIGINT, on_interrupt)
+            raise (ending.__context__ or KeyboardInterrupt()) from None
     return run.to(device).result()

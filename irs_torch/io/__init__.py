@@ -1,3 +1,5 @@
-"""Files in and out. ``formats`` and ``tables`` turn bytes into named arrays; ``measurements``,
-``patterns``, ``states`` and ``sites`` give those a meaning; ``results`` writes estimates.
+"""Files in and out.
+
+``text``, ``tables`` and ``binary`` turn bytes into cells and arrays, and ``arrays`` chooses among
+those. ``patterns``, ``readings``, ``logs``, ``states`` and ``sites`` give them a meaning.
 """

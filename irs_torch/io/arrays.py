@@ -1,182 +1,306 @@
-"""A file's arrays before they are given a meaning, and the choice among them."""
+"""The arrays in a file of any format, and the choice among them."""
 
-import logging
 import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import torch
 
-from irs_torch.core.errors import InputError, warn
-from irs_torch.io.tables.titles import column_of
+from irs_torch.core.errors import InputError, listed, located, report, warn
+from irs_torch.io.binary import ABOUT, TAG, parse_octave, reader_of
+from irs_torch.io.columns import DIGITS, Block, Request, digit_rows, grid_of
+from irs_torch.io.files import AnyPath, check_entries, existing, parsing
+from irs_torch.io.tables import (
+    Table,
+    is_json,
+    is_workbook,
+    parse_json,
+    read_table,
+    records,
+    split_text,
+    table_of,
+)
+from irs_torch.io.text import read_text, reading
+from irs_torch.io.titles import column_of, columns_of, in_order, joined, pairs_of
 
-ABOUT, TAG = "about", "irs_torch"
-_log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Request:
-    """What the caller knows, which settles what a file leaves open.
-
-    ``size`` is the length of one side. ``lossy`` lets cells be missing. ``exact`` says that a
-    table is all values. ``angle_unit`` is for a phase column whose title gives none.
-    With a ``receiver``, a list in a cell holds samples of one reading, in ``unit`` unless the
-    file names another; or, if it ``spreads``, the values of an array.
-    """
-
-    variable: str | None = None
-    flag: str = "--variable"
-    size: int | None = None
-    pattern: bool = False
-    lossy: bool = False
-    exact: bool = False
-    angle_unit: str = ""
-    receiver: str = ""
-    unit: str = ""
-    spreads: bool = False
-    # Replaces the usual limit on the values of a binary file.
-    most: int | None = None
-    # The titles of a table's columns, in place of its own.
-    columns: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True)
-class Block:
-    """An array, with what its file says about it."""
-
-    data: np.ndarray
-    # One of the columns' units, or "polar" for magnitudes joined with phases.
-    unit: str = ""
-    # What the first axis and the columns count, such as "pilot", where the file says so.
-    down: str = ""
-    across: str = ""
-    # A number for each row, by the role of the column that gave it; and one for each column.
-    keys: dict[str, np.ndarray] = field(default_factory=dict)
-    numbers: tuple[int, ...] = ()
-    # For each empty line, how many rows lie above it.
-    blanks: tuple[int, ...] = ()
-    said: tuple[str, ...] = ()
-    # The title of a column of frequencies, and its value in each row.
-    frequencies: tuple[str, np.ndarray] | None = None
-    # A part of another block, taken only when asked for by name.
-    spare: bool = False
-
-
-Test = Callable[[str, Block], bool]
-
-
-def listed(names: Iterable[object], most: int = 6) -> str:
-    words = [str(name)[:60] for name in names]
-    return ", ".join(words if len(words) <= most else [*words[: most - 2], "...", words[-1]])
+_HOP = re.compile(r"[gf]|[hg]_?([12rt]|[bur]i|i[bu]|br|r[bu]|ur)", re.IGNORECASE)
 
 
 def sides(data: np.ndarray) -> str:
     return " x ".join(map(str, data.shape or (1,)))
 
 
-def is_matrix(name: str, block: Block) -> bool:
-    return sum(n > 1 for n in block.data.shape) > 1
+def is_matrix(block: Block) -> bool:
+    return block.data.squeeze().ndim > 1
 
 
-def is_not_axis(name: str, block: Block) -> bool:
-    """False for a real vector named as frequencies, times and the like."""
-    role = column_of(name.rpartition(".")[2]).role if name else ""
-    is_axis = role in ("frequency", "aside", "place", "index")
-    return not is_axis or is_matrix(name, block) or np.iscomplexobj(block.data)
+def is_complex(block: Block) -> bool:
+    return np.iscomplexobj(block.data)
+
+
+def _flattened(path: Path, value: Any, request: Request) -> dict[str, Block | str]:
+    """Every array and text in ``value``, by a name such as ``run.patterns`` or ``beams{2}``."""
+    if isinstance(value, dict):
+        numbers = [x.number for x in columns_of(list(map(str, value)))]
+        is_series = len({re.sub(r"\d+", "0", str(x)) for x in value}) == 1 < len(value) and all(
+            numbers
+        )
+        if is_series and path.suffix.lower() == ".json" and request.variable not in value:
+            # {"p2": ..., "p1": ...} is a list.
+            return _stacked(
+                path, [[*value.values()][i] for i in in_order(numbers, "keys")], request
+            )
+        parts = {str(key): _flattened(path, x, request) for key, x in value.items()}
+        return {
+            f"{k}.{name}".strip(".").replace(".{", "{"): x
+            for k in parts
+            for name, x in parts[k].items()
+        }
+    if (rows := records(value)) and all(
+        np.isscalar(x) or x is None for y in value for x in y.values()
+    ):
+        return {"": grid_of(table_of(path, rows, {}), replace(request, variable=None))}
+    if isinstance(value, list | tuple):
+        with suppress(ValueError, TypeError):
+            if not any(isinstance(x, np.ndarray | torch.Tensor | str) for x in value):
+                return _flattened(path, np.array(value, float), request)
+        return _stacked(path, value, request)
+    if isinstance(value, Block):
+        return {"": value}
+    if isinstance(value, torch.Tensor):
+        check_entries(path, value.numel(), request.most)
+        value = value.to(torch.complex128 if value.is_complex() else torch.float64).numpy(
+            force=True
+        )
+    if (data := np.asarray(value)).dtype.names:
+        return _flattened(path, {name: data[name] for name in data.dtype.names}, request)
+    if data.dtype.kind in "US" and data.size:
+        # Rows of digits, as MATLAB's dec2bin gives them; numbers in quotes; or mere text.
+        texts = [x.strip() for x in data.astype(str).flat]
+        if request.pattern and (digits := digit_rows(texts, request.size)) is not None:
+            return {"": Block(digits, said=(DIGITS,))}
+        if None in (values := [reading(x)[0] for x in texts]) or not any(texts):
+            return {"": "".join(texts)}
+        data = np.array(values).reshape(data.shape)
+    check_entries(path, data.size, request.most)
+    return {"": Block(data)} if data.dtype.kind in "biufc" and data.size else {}
+
+
+def _stacked(path: Path, items: Sequence[Any], request: Request) -> dict[str, Block | str]:
+    """What every item holds in one shape is stacked along a new first axis."""
+    parts, found = [_flattened(path, x, request) for x in items], dict[str, Block | str]()
+    for name in dict.fromkeys(name for part in parts for name in part):
+        blocks = {i: x for i, part in enumerate(parts, 1) if isinstance(x := part.get(name), Block)}
+        arrays = [x.data.squeeze() for x in blocks.values()]
+        if len(blocks) == len(parts) > 1 and len({x.shape for x in arrays}) == 1:
+            found[name] = Block(
+                np.stack(arrays), down="cell" * (arrays[0].ndim > 0), said=blocks[1].said
+            )
+        else:
+            found |= {f"{{{i}}}.{name}".strip("."): x for i, x in blocks.items()}
+    return parts[0] if len(parts) == 1 else found
+
+
+def _with_neighbours(blocks: dict[str, Block], request: Request) -> dict[str, Block]:
+    """Give each array the unit in its name, its other part, and the numbering beside it."""
+    found: dict[str, Block] = {}
+    for parent in dict.fromkeys(name.rpartition(".")[0] for name in blocks):
+        names = [name for name in blocks if name.rpartition(".")[0] == parent]
+        columns, own = columns_of([x.rpartition(".")[2] for x in names]), [blocks[x] for x in names]
+        family = {
+            name: replace(x, unit=x.unit or column.unit * (len(column.title) > 1))
+            for name, x, column in zip(names, own, columns, strict=True)
+        }
+        for i, j in pairs_of(columns):
+            (a, b), first = (own[k].data for k in (i, j)), columns[i]
+            stem = first.stem + "".join(f"{x:g}" for x in first.number)
+            name = f"{parent}.{stem}".strip(".") or f"{names[i]}+{names[j]}"
+            is_asked = request.variable is None and len(names) == 2
+            if a.size > 1 and name not in family:
+                with suppress(*[InputError] * (not is_asked)):
+                    data, unit = joined(first, columns[j], a * 1.0, b * 1.0, request.unit), "polar"
+                    family[name] = replace(own[i], data=data, unit=unit * (first.role != "re"))
+                    family |= {names[k]: replace(family[names[k]], spare=True) for k in (i, j)}
+        # Pilot numbers beside the readings, or ids beside the items of a list, give their order.
+        for name, column, key in zip(names, columns, (x.data.squeeze() for x in own), strict=True):
+            is_pilot = column.role == "pilot" and "pilot" in column.name
+            if (
+                (is_pilot or column.role == "index")
+                and key.ndim == 1
+                and np.isin(key, range(2**16)).all()
+            ):
+                for other, x in family.items():
+                    data = x.data.reshape(-1, 1) if x.data.size == key.size else x.data
+                    if data.shape[:1] == key.shape and (is_pilot or x.down == "cell"):
+                        keys = x.keys | {column.role: key.real.astype(int)}
+                        family[other] = replace(
+                            x, data=data, keys=keys, spare=x.spare or other == name
+                        )
+        found |= family
+    return found
 
 
 @dataclass(frozen=True)
 class Contents:
-    """A file's arrays by name ("" where it has one unnamed), and what our exports say of them.
-
-    ``request`` is what the file was read with, and ``kind`` its format in words.
-    """
+    """A file's arrays by name ("" where it has one unnamed), and what our exports say of them."""
 
     path: Path
     request: Request
     arrays: dict[str, Block]
     about: dict[str, str]
-    kind: str = ""
 
-    def pick(self, preferred: Sequence[str], *tests: Test) -> str:
+    def pick(self, preferred: Sequence[str], *tests: Callable[[Block], Any]) -> str:
         """The name of the array that is meant. Each test that some pass narrows the choice."""
         variable, flag, arrays = self.request.variable, self.request.flag, self.arrays
         if variable is not None and list(arrays) != [""]:
-            found = [k for k in arrays if k == variable] or [
+            inside = [
                 k for k in arrays if k.startswith(f"{variable}.") or k.endswith(f".{variable}")
             ]
-            if not found:
-                known = listed(arrays, 20) or "none"
-                raise InputError(f"{self.path} has no array {variable!r}; it has {known}")
-            arrays = {k: arrays[k] for k in found}
-            if len(found) == 1:
-                return found[0]
-        for name in (*preferred, ""):
-            if name in arrays:
-                return name
-        names = [k for k, x in arrays.items() if x.data.size > 1 and not x.spare]
-        if not (names := [k for k in names if is_not_axis(k, arrays[k])]):
-            others = f"choose among {listed(arrays)} with {flag}, or " * bool(arrays)
-            raise InputError(
-                f"{self.path} holds no numeric matrix; {others}save one as a plain variable"
+            if not (names := [variable] if variable in arrays else inside):
+                raise InputError(
+                    f"{self.path} has no array {variable!r}; it has {listed(arrays, 20)}"
+                )
+            arrays, preferred = (
+                {k: arrays[k] for k in names},
+                names if len(names) == 1 else preferred,
             )
+        for name in (x for x in (*preferred, "") if x in arrays):
+            return name
+        # A real vector that is named as frequencies or times is an axis.
+        axes = ("frequency", "aside", "place", "index")
+        names = [
+            k
+            for k, x in arrays.items()
+            if x.data.size > 1 and not x.spare
+            if is_matrix(x) or is_complex(x) or column_of(k.rpartition(".")[2]).role not in axes
+        ]
         for test in tests:
-            names = [k for k in names if test(k, arrays[k])] or names
-        if len(names) > 1:
-            shown = listed((f"{k}: {sides(arrays[k].data)}" for k in names), 12)
-            raise InputError(f"{self.path} holds several arrays ({shown}); choose one with {flag}")
+            names = [k for k in names if test(arrays[k])] or names
+        if len(names) != 1:
+            shown = listed((f"{k}: {sides(arrays[k].data)}" for k in names or arrays), 12)
+            count = "several arrays" if names else "no numeric matrix among its arrays"
+            raise InputError(f"{self.path} holds {count} ({shown}); choose one with {flag}")
         return names[0]
 
-    def numbers(self, name: str) -> Block:
-        """One array as float64 or complex128: finite, or for a lossy request also NaN or -inf."""
-        data = self.arrays[name].data
-        data = np.asarray(data, complex if data.dtype.kind == "c" else float)
-        bad = ~np.isfinite(data)
-        if lossy := self.request.lossy:
-            bad &= ~np.isnan(data) & (data != -np.inf)
-        if bad.any():
-            kinds = "infinite" if lossy else "NaN or infinite"
-            raise InputError(f"{self.path} holds {kinds} values; remove or replace them")
-        return replace(self.arrays[name], data=data)
+    def numbers(self, name: str, needs_complex: bool = False) -> Block:
+        """In double precision. Real numbers that must be complex have an axis of re and im."""
+        block = self.arrays[name]
+        data = np.asarray(block.data, complex if is_complex(block) else float)
+        if not (self.request.receiver or np.isfinite(data).all()):
+            raise InputError(f"{self.path} holds NaN or infinite values; remove or replace them")
+        if needs_complex and not (is_complex(block) or block.table or block.unit) and data.ndim > 1:
+            if data.shape.count(2) > 1:
+                raise InputError(
+                    f"{self.path} is {sides(data)}, so re and im may be any axis; save it complex"
+                )
+            data = np.moveaxis(data, data.shape.index(2), -1) @ [1, 1j] if 2 in data.shape else data
+        return replace(block, data=data)
 
     def report(self, name: str, *meaning: str) -> None:
         """Say what was taken."""
         block = self.arrays[name]
-        others = [k for k, x in self.arrays.items() if k != name and x.data.size > 1]
-        others = [k for k in others if not (self.arrays[k].spare or self.about)]
-        words = [f"variable {name}" + f" (not {listed(others)})" * bool(others)] * bool(name)
-        kind = "complex" if np.iscomplexobj(block.data) else "real"
-        report(self.path, *words, f"{sides(block.data)} {kind}", *block.said, *meaning)
+        others = [
+            k for k, x in self.arrays.items() if k != name and x.data.size > 1 and not x.spare
+        ]
+        which = f"variable {name}" + f" (not {listed(others)})" * bool(others and not self.about)
+        kind = "complex" if is_complex(block) else "real"
+        report(self.path, which * bool(name), f"{sides(block.data)} {kind}", *block.said, *meaning)
+
+    def complex(self, preferred: Sequence[str]) -> np.ndarray:
+        """The request's variable, or one of ``preferred``, or the only complex array.
+
+        A table is (rows, columns); with the columns row and col, it is the grid that they number.
+        """
+        block = self.numbers(name := self.pick(preferred, is_complex), needs_complex=True)
+        for other, x in self.arrays.items() if name in ("h", "H") else ():
+            if (
+                other != name
+                and is_complex(x)
+                and (x.data.size == block.data.size or _HOP.fullmatch(other))
+            ):
+                raise InputError(
+                    f"{self.path} holds {name} and {other}, which may be two hops; "
+                    "save the cascade of both, one channel a row, under the name channels"
+                )
+        if not is_complex(block) and block.unit not in ("", "amplitude"):
+            raise InputError(
+                f"{self.path} holds only one of magnitude and phase; "
+                "give both, as amplitude_db and phase_deg, or as re and im"
+            )
+        if not is_complex(block):
+            warn(
+                f"{self.path} holds only real numbers, which are taken as they are; "
+                "name parts re and im"
+            )
+        self.report(name)
+        with located(self.path):
+            return np.asarray(by_labels(block)[0], complex, order="C")
 
 
-def report(path: object, *words: str) -> None:
-    _log.info("Read %s: %s", path, "; ".join(filter(None, words)))
-
-
-def in_order(path: Path, numbers: Sequence[int] | np.ndarray, what: str) -> np.ndarray:
-    """The order that sorts a numbering. Sparse or repeated numbers may be no numbering at all."""
-    values = np.asarray(numbers)
-    if len(np.unique(values)) == len(values) > np.ptp(values) / 2:
-        return np.argsort(values)
-    if (np.diff(values) < 0).any():
-        warn(
-            f"{path}: the {what} are labelled {listed(values)}, which do not count them, "
-            "so they are taken in the file's order"
-        )
-    return np.arange(len(values))
-
-
-def pivoted(path: Path, block: Block, roles: list[str]) -> np.ndarray:
-    """An axis for each numbered column, and a last one for the columns of values."""
-    places = [np.unique(block.keys[role], return_inverse=True) for role in roles]
-    counts = [len(labels) for labels, _ in places]
-    is_whole = math.prod(counts) == len(block.data)
-    flat = np.ravel_multi_index([x for _, x in places], counts) if is_whole else np.zeros(0)
-    if len(np.unique(flat)) != len(block.data):
+def by_labels(block: Block) -> tuple[np.ndarray, list[str]]:
+    """With an axis for each column that numbers the rows, in order; and those columns' roles."""
+    keys, data = block.keys, block.data
+    places: list[str] = [k for k in ("row", "col") if k in keys]
+    places = places if len(places) == 2 or "element" not in keys else ["element"]
+    roles = ["pilot"] * ("pilot" in keys) + places or ["index"] * ("index" in keys)
+    if len(roles) < 2:
+        return data[in_order(keys[roles[0]], "rows")] if roles else data, roles
+    labels = np.stack([keys[role] for role in roles])
+    counts = [len(np.unique(x)) for x in labels]
+    if not math.prod(counts) == len(data) == np.unique(labels, axis=1).shape[1]:
         raise InputError(
-            f"{path} has {len(block.data)} rows for {' x '.join(map(str, counts))} of "
+            f"it has {len(data)} rows for {' x '.join(map(str, counts))} of "
             f"{' and '.join(roles)}; give each combination once"
         )
-    data = block.data[np.argsort(flat)].reshape(*counts, -1)
-    return data[..., 0] if data.shape[-1] == 1 and "pilot" in roles else data
+    data = data[np.lexsort(labels[::-1])].reshape(*counts, -1)
+    return data[..., 0] if data.shape[-1] == 1 else data, roles
+
+
+def _tabled(table: Table, request: Request) -> dict[str, Any]:
+    about = next((x for x in table.head if TAG in x.lower() and "=" in x), "")
+    return {"": grid_of(table, replace(request, exact=request.exact or bool(about))), ABOUT: about}
+
+
+def _read(path: Path, request: Request) -> Any:
+    if is_workbook(path):
+        return _tabled(read_table(path, None, request.variable, request.flag), request)
+    if re.fullmatch(r"\.(s\d\d?p|ts)", path.suffix.lower()):
+        raise InputError(
+            f"{path} is a Touchstone file, of one setting; give such files as --states"
+        )
+    if is_json(path, text := read_text(path)):
+        return parse_json(path, text)
+    if re.search(r"(?m)^# name: .*\n# type: ", text):
+        return parse_octave(text)
+    return _tabled(table_of(path, *split_text(path, text)), request)
+
+
+def read_arrays(path: AnyPath, request: Request) -> Contents:
+    kind, read = reader_of(path := existing(path)) or ("table", _read)
+    with parsing(path, kind):
+        found = _flattened(path, read(path, request), request)
+    arrays = {name: x for name, x in found.items() if isinstance(x, Block)}
+    if not any(x.table for x in arrays.values()):
+        if request.columns:
+            raise InputError(f"{path} is no table, which --columns is for; drop that")
+        if request.variable is not None and list(arrays) == [""]:
+            warn(f"{path} holds one array with no name, so {request.flag} is not used for it")
+    with located(path):
+        arrays = _with_neighbours(arrays, request)
+    # A spreadsheet may have changed the letter case and the decimal mark.
+    text = (
+        re.sub(r"(?<=\d),(?=\d)", ".", x.lower()) if isinstance(x := found.get(ABOUT), str) else ""
+    )
+    return Contents(
+        path, request, arrays, dict(re.findall(r'(\w+)=([^\s,;"|]+)', text * (TAG in text)))
+    )
+
+
+def opened(path: AnyPath, most: int | None = None) -> Contents:
+    """A file for which there is no flag to choose an array."""
+    return read_arrays(path, Request(flag="a file that holds only one", most=most))

@@ -7,8 +7,9 @@ import math
 import os
 import uuid
 import zipfile
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -46,7 +47,7 @@ def check_bytes(path: Path, size: int, most: int | None = None) -> None:
         raise InputError(f"{path} is past the limit of {allowed >> 20} MB, unpacked; split it")
 
 
-def check_entries(path: Path, entries: int, most: int | None = None) -> None:
+def check_entries(path: object, entries: int, most: int | None = None) -> None:
     if entries > (most := most or limits.FILE_ENTRIES):
         raise InputError(f"{path} is past the limit of {most} values; split it")
 
@@ -86,6 +87,12 @@ def write(path: AnyPath, data: bytes, *, overwrite: bool = False) -> None:
         temporary.unlink(missing_ok=True)
 
 
+def unused(path: Path, word: str) -> Path:
+    """A free name beside ``path``, such as log_edited_1.csv."""
+    names = (path.with_stem(f"{path.stem}_{word}_{n}") for n in count(1))
+    return next(x for x in names if not x.exists())
+
+
 def different(path: Path) -> InputError:
     return InputError(
         f"{path} holds a different result; choose another place, "
@@ -110,17 +117,17 @@ def check_writable(path: Path) -> None:
 class OutputFolder:
     """A folder that belongs to one set of settings, which it keeps in settings.json."""
 
-    def __init__(self, path: AnyPath, record: Any, names: Iterable[str], force: bool) -> None:
+    def __init__(self, path: AnyPath, record: Any, names: Collection[str], force: bool) -> None:
         self.path = Path(path)
         self._marker = Path(path) / "settings.json"
         self._record = json.dumps(record, indent=1, sort_keys=True).encode() + b"\n"
         check_folder(self.path)
         if force:
             return
-        if self._marker.exists():
-            if self._marker.read_bytes() != self._record:
-                raise different(self.path)
-        elif any((self.path / name).exists() for name in names):
+        # Settings alone, as a failed run leaves them, are no result.
+        is_ours = self._marker.exists() and self._marker.read_bytes() == self._record
+        others = [x for x in self.path.glob("*.*") if x != self._marker]
+        if not is_ours and any(self._marker.exists() or x.name in names for x in others):
             raise different(self.path)
 
     def claim(self) -> None:
@@ -139,10 +146,10 @@ def _cell(value: Any) -> Any:
     return json.dumps(value) if isinstance(value, list | tuple) else value
 
 
-def csv_bytes(rows: Sequence[Mapping[str, Any]], last: Collection[str] = ()) -> bytes:
-    """A tidy table; a cell that a row lacks is left empty. The columns in ``last`` end it."""
+def csv_bytes(rows: Sequence[Mapping[str, Any]]) -> bytes:
+    """A tidy table; a cell that a row lacks is left empty."""
     text = io.StringIO()
-    columns = sorted(dict.fromkeys(name for row in rows for name in row), key=last.__contains__)
+    columns = list(dict.fromkeys(name for row in rows for name in row))
     writer = csv.DictWriter(text, columns, lineterminator="\n")
     writer.writeheader()
     writer.writerows({name: _cell(value) for name, value in row.items()} for row in rows)

@@ -28,10 +28,6 @@ class NoReading(InputError):
     """The meter has stopped giving readings, or never gave one."""
 
 
-class MeterFault(InputError):
-    """The meter's readings are not what they seemed. If ``read`` raises it, all are stale."""
-
-
 def array_of(numbers: Tensor, axes: Sequence[str]) -> Tensor:
     numbers = numbers if numbers.ndim == len(axes) else torch.atleast_1d(numbers.squeeze())
     if numbers.ndim != len(axes):
@@ -42,6 +38,13 @@ def array_of(numbers: Tensor, axes: Sequence[str]) -> Tensor:
     whole("the values of a reading", numbers.numel(), 1, limits.READING_VALUES)
     whole("users, to steer for,", len(numbers) if "users" in axes else 1, 1, limits.READING_USERS)
     return numbers
+
+
+def state_indices(setting: Tensor, setup: Setup) -> Tensor:
+    """(elements,), from physical coefficients."""
+    indices = setup.world.playing(setting[None]).state_indices
+    assert indices is not None
+    return indices.flatten().cpu()
 
 
 def mean_of(numbers: Tensor) -> complex:
@@ -171,7 +174,7 @@ class Bench:
         )
 
     def set(self, setting: Tensor) -> None:
-        self._send(setting.clone())
+        self._send(setting.to("cpu", copy=True))
 
     def once(self, setting: Tensor, stage: str, wait_s: float, is_stale: bool = False) -> Row:
         """Set the board, wait, and read."""
@@ -179,11 +182,7 @@ class Bench:
             raise Spent
         self.set(setting)
         time.sleep(wait_s)
-        try:
-            row = self.row(self.taken, setting, self._read(), stage)
-        except MeterFault:
-            self.condemn(self.rows)
-            raise
+        row = self.row(self.taken, setting, self._read(), stage)
         lost = 0 if row.is_valid else (self._lost or 0) + 1
         if is_stale:
             row.is_stale, row.y = True, row.y * math.nan

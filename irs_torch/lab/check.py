@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.core.errors import InputError, warn
-from irs_torch.lab.bench import Bench, MeterFault, Row, Spent
+from irs_torch.lab.bench import Bench, Row, Spent
 from irs_torch.model.tensors import squared
 
 # The odds at which the replays pass and fail, and the most of them.
@@ -122,7 +122,7 @@ def _refusal(bench: Bench, values: set[complex]) -> InputError:
     if len(values) == 1:
         (value,) = values
         bench.condemn([row for row in bench.rows if row.value == value])
-        return MeterFault(
+        return InputError(
             f"the meter gives {value:g} for every setting, so the surface changes the reading no "
             "more than the noise does; check that the meter is not frozen or out of its range, "
             "and that the board switches"
@@ -184,15 +184,17 @@ def _diagnose(bench: Bench, settings: Tensor, is_resumed: bool) -> None:
 
 def _check(bench: Bench, settings: Tensor, is_resumed: bool) -> None:
     rows, log_odds = [row for row in bench.rows if row.is_valid], 0.0
+    has_failed = False
     try:
         for log_odds in _replays(bench, rows):
             if log_odds > math.log(_PASS):
                 return
             if log_odds < math.log(_FAIL):
                 break
+        has_failed = log_odds < 0
         _diagnose(bench, settings, is_resumed)
     except Spent:
-        if log_odds < 0 or _step(_values(bench, rows)).isinf():
+        if has_failed or _step(_values(bench, rows)).isinf():
             raise InputError(
                 "the readings do not follow the settings, through lag, noise, a frozen meter or a "
                 "surface with no effect; allow more readings, to tell which"

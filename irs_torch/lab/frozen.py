@@ -9,7 +9,8 @@ from collections.abc import Iterable
 
 import torch
 
-from irs_torch.lab.bench import Bench, MeterFault, Row, mean_of
+from irs_torch.core.errors import InputError
+from irs_torch.lab.bench import Bench, Row, mean_of
 
 # So many equal readings in a row are tested; twice as many after each false alarm, up to a limit.
 _FIRST_RUN, _LONGEST_RUN = 4, 16
@@ -62,7 +63,7 @@ class Repetition:
         # The first of them may still have been true.
         bench.condemn(run[1:])
         meter = f"the meter of user {self._user}" if row.users > 1 else "the meter"
-        raise MeterFault(
+        raise InputError(
             f"{meter} is frozen: it gave {value:g} {len(run)} times in a row, also for settings "
             "that read otherwise before; check that it sweeps, and that the link is up, then resume"
         )

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 from irs_torch.core.errors import InputError, optional
 from irs_torch.lab.programs import Program
 from irs_torch.lab.replies import Replies, Unreadable, answers
-from irs_torch.lab.traces import Traces, block_span
+from irs_torch.lab.traces import MOST_BYTES, Traces, block_span
 
 # Commands that would preset, recall, wipe or restart an instrument. After a semicolon, a header
 # may leave out its subsystem.
@@ -19,6 +19,8 @@ _RESETS = re.compile(
     r"|(:?SYST\w*:)?([FU]?PRES|[FU]PR|DEF|REB|FACT|SEC|SHUT|RES))[^;?]*($|(?=;))",
     re.IGNORECASE,
 )
+
+_SILENCE_MS = 100
 
 
 class Meter(ABC):
@@ -94,9 +96,17 @@ class VisaMeter(Meter):
     def _line(self) -> str:
         """A block's bytes may hold line ends, so it is read to its stated length."""
         text: str = self._device.read_raw().decode("latin-1")
-        end = (block_span(text) or (0, 0))[1]
-        while len(text) < end or (len(text) == end and text.endswith("\n")):
+        start, size = block_span(text) or (0, 0)
+        while len(text) < start + size or (len(text) == start + size and text.endswith("\n")):
             text += self._device.read_raw().decode("latin-1")
+        is_point = not start and len(re.split(r"[,\s]+", text.strip())) <= 3 and answers(text)
+        if size < 0 or (is_point and isinstance(self.replies, Traces)):
+            # A #0 block, or a point on each line, has ended only when no more comes.
+            usual, self._device.timeout = self._device.timeout, _SILENCE_MS
+            with suppress(self._visa.VisaIOError):
+                while len(text) < MOST_BYTES:
+                    text += self._device.read_raw().decode("latin-1")
+            self._device.timeout = usual
         return text
 
     def _next(self) -> str | None:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from irs_torch.adaptive.live import FIRST_FIT
 from irs_torch.estimators.interface import Knowledge
-from irs_torch.io.patterns.opensourceris import BOARD, read_board
+from irs_torch.io.opensourceris import BOARD, read_board
 from irs_torch.model.hardware.reflection import aligned
 from irs_torch.model.hardware.states import States
 from irs_torch.model.sector import sector_for, visible_range

@@ -6,7 +6,7 @@ import shutil
 import subprocess
 
 from irs_torch.core.errors import InputError
-from irs_torch.io.formats.encoding import codec_of
+from irs_torch.io.text import decoded
 
 
 class Program:
@@ -37,8 +37,4 @@ class Program:
             raise InputError(f"{self.name} cannot be run ({error.strerror}); mend it") from None
         said = done.stderr.decode(errors="replace").strip().rpartition("\n")[2][:120]
         self.failure = f"ended with status {done.returncode}{f' ({said})' * bool(said)}; mend it"
-        return (
-            None
-            if done.returncode
-            else done.stdout.decode(codec_of(done.stdout) or "cp1252", errors="replace")
-        )
+        return None if done.returncode else decoded(done.stdout)

@@ -8,10 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from irs_torch.adaptive.live import FIRST_FIT
 from irs_torch.core.errors import InputError, warn
-from irs_torch.io.formats.text import number
-from irs_torch.lab.bench import MeterFault
+from irs_torch.io.text import number
 from irs_torch.receivers.interface import OUT_OF_RANGE
 from irs_torch.receivers.power import NO_READING
 
@@ -27,8 +25,6 @@ _UNITS |= {f"db{x}v": ("dbm", _VOLT_DBM + 20 * _PREFIXES[x]) for x in ("", "m", 
 _UNITS |= dict.fromkeys(("deg", "degree", "degrees", "\u00b0"), ("phase", math.pi / 180))
 _UNITS |= {"rad": ("phase", 1.0)}
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?) *([^\d\s.+-].*)?")
-# Real and imaginary parts vary alike. A phase in degrees varies 6.6 times as much as its dB.
-_UNLIKE = 3.0
 # Below this, a bare positive number is far likelier watts or volts than dB.
 _LINEAR = 0.1
 _SAY = "say what each is, as in --reply re im, --reply db deg or --reply skip db"
@@ -59,14 +55,6 @@ def level_in(kind: str, x: float, units: str) -> float:
     return float(10 ** ((x - zero * (kind != "db")) / scale))
 
 
-def _are_unlike(z: np.ndarray) -> bool:
-    """Whether pairs look like a level with a phase or a frequency, and not like re and im."""
-    low, high = sorted((z.real.std(), z.imag.std()))
-    is_degrees = high > _UNLIKE * low and abs(z.imag).max() <= 360
-    is_radians = abs(z.imag).max() <= math.tau < -z.real.max()
-    return bool(is_degrees or is_radians or high > _UNLIKE**3 * low)
-
-
 class Replies:
     """Reads the replies of one run, in its ``units``; or as the field, if it has none.
 
@@ -83,15 +71,11 @@ class Replies:
         if words and not units and len(kinds) == 1:
             raise InputError("a coherent receiver needs a phase too; drop it, or mend --reply")
         self._count = 0
-        # Pairs of bare numbers, which are taken as re and im until they show otherwise.
-        self._pairs: list[complex] = []
-        # Only an opening varies the field in all directions.
-        self.checks_pairs = True
 
     def _numbers(self, line: str) -> list[tuple[float, str]]:
         """Each with its stated unit, or none."""
         # Where two numbers are expected, a 1 beside a semicolon is one of them.
-        expects_two = len(self._words) == 2 or (self._count and not self._units)
+        expects_two = len(self._words) == 2
         is_pair = expects_two and line.count(";") == 1 and "," not in line
         text = ",".join(line.split(";") if is_pair else answers(line)).lower()
         # The micro and degree signs may be UTF-8 that was read as Latin-1.
@@ -106,11 +90,7 @@ class Replies:
         words, bare = self._words, [x for x, unit in numbers if not unit]
         if words and len(words) != len(numbers):
             raise Unreadable(f"but --reply names {len(words)} number(s); mend that")
-        is_bare_pair = len(bare) == len(numbers) == 2 and (bare[1] or self._count)
-        if is_bare_pair and not (words or self._units):
-            words = ["re", "im"]
-            self._check_pair(complex(*bare))
-        elif not words:
+        if not words:
             # In a format of one part, a network analyser gives 0 as the second.
             numbers = numbers[:1] if numbers[1:] == [(0.0, "")] else numbers
             if len(numbers) > 1 and bare:
@@ -133,16 +113,6 @@ class Replies:
                 raise Unreadable(f"but must give one number; or {_SAY}")
             named[kind] = x + factor if kind in ("db", "dbm") else x * factor
         return named
-
-    def _check_pair(self, pair: complex) -> None:
-        if not self.checks_pairs or len(self._pairs) >= FIRST_FIT:
-            return
-        self._pairs.append(pair)
-        if len(self._pairs) == FIRST_FIT and _are_unlike(np.array(self._pairs)):
-            raise MeterFault(
-                f"the meter's two numbers, such as {pair.real:g} and {pair.imag:g}, do not vary "
-                f"as a real and an imaginary part do; {_SAY}"
-            )
 
     def _field(self, z: Any) -> Any:
         if not self._units:

@@ -14,8 +14,7 @@ from irs_torch.core.errors import InputError, real, whole
 from irs_torch.core.threads import threads_for
 from irs_torch.estimators.board.search import BoardSearch
 from irs_torch.estimators.interface import PER_ROW, Fit, Knowledge
-from irs_torch.lab.bench import Bench, Read, Send
-from irs_torch.lab.log import state_indices
+from irs_torch.lab.bench import Bench, Read, Send, state_indices
 from irs_torch.lab.notes import board_search, note_board
 from irs_torch.lab.opening import opening
 from irs_torch.lab.run import FINAL_READINGS, GREEDY_PASSES, BenchRun

@@ -10,7 +10,7 @@ from irs_torch.adaptive.loop import GOALS
 from irs_torch.core.errors import InputError, choice
 from irs_torch.core.names import STEERING_GOALS
 from irs_torch.estimators.interface import Knowledge
-from irs_torch.io.formats.text import number
+from irs_torch.io.text import number
 from irs_torch.model.tensors import stream
 from irs_torch.scenario.goals import Goal
 from irs_torch.tasks.beamform import priorities

@@ -10,8 +10,7 @@ from torch import Tensor
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, warn, whole
 from irs_torch.core.parsing import parse_antennas
-from irs_torch.io.arrays import Contents, Request
-from irs_torch.io.formats.any_file import ARCHIVES, complex_array, read_arrays
+from irs_torch.io.arrays import Contents, opened
 from irs_torch.model.surface import Surface
 from irs_torch.model.tensors import COMPLEX, as_tensor, digest
 from irs_torch.priors.arrays.prior import ArrayPrior
@@ -23,13 +22,12 @@ _DIRECT = ("direct_gains", "direct")
 
 def _opened(value: Any) -> Any:
     """A file's contents in place of its name."""
-    request = Request(flag="a file that holds only one", most=limits.CHANNEL_ENTRIES)
-    return read_arrays(value, request) if isinstance(value, str) else value
+    return opened(value, limits.CHANNEL_ENTRIES) if isinstance(value, str) else value
 
 
 def _tensor(name: str, value: Any, preferred: Sequence[str]) -> Tensor:
     if isinstance(value, Contents):
-        value = complex_array(value, preferred)
+        value = value.complex(preferred)
     if math.prod(getattr(value, "shape", ())) > limits.CHANNEL_ENTRIES:
         raise InputError(f"{name} is past the limit of {limits.CHANNEL_ENTRIES} values; keep fewer")
     is_single = str(getattr(value, "dtype", "")).endswith("complex64")
@@ -94,8 +92,7 @@ def _read(given: Mapping[str, Any]) -> tuple[Tensor, Tensor | None]:
     else:
         # Without users, the name direct may mean something else.
         names = _DIRECT if "users" in given else _DIRECT[:1]
-        is_archive = isinstance(source, Contents) and source.kind in ARCHIVES
-        if not (is_archive and source.arrays.keys() & names):
+        if not (isinstance(source, Contents) and source.arrays.keys() & names):
             return h, None
     return h, _tensor("direct_gains", source, _DIRECT)
 

@@ -9,9 +9,8 @@ import torch
 
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError
-from irs_torch.io.arrays import Request
-from irs_torch.io.formats.any_file import complex_array, read_arrays
-from irs_torch.io.results import hop_beside
+from irs_torch.io.arrays import opened
+from irs_torch.io.export import hop_beside
 from irs_torch.model.propagation.hop import SharedHop, at_unit_power
 from irs_torch.model.propagation.link import Link
 from irs_torch.model.surface import Surface
@@ -25,11 +24,11 @@ _AGAIN = 'estimate complex readings with shared=("users", "antennas"), and give 
 def _from_file(path: Path) -> tuple[Any, Any]:
     """The hop and its error in dB. A table of an estimate has its hop in a file beside it."""
     path = hop_beside(path) if path.suffix.lower() == ".csv" and hop_beside(path).exists() else path
-    contents = read_arrays(path, Request(flag="a file that holds only one"))
+    contents = opened(path)
     if "channel" in contents.arrays and "hop" not in contents.arrays:
         raise InputError(f"{path} holds no hop; {_AGAIN}")
     error_db = contents.numbers("hop_error_db").data if "hop_error_db" in contents.arrays else None
-    return complex_array(contents, ("hop", "G")), error_db
+    return contents.complex(("hop", "G")), error_db
 
 
 def hop_of(value: Any, surface: Surface) -> SharedHop | None:
@@ -47,6 +46,8 @@ def hop_of(value: Any, surface: Surface) -> SharedHop | None:
     if size > limits.CHANNEL_ENTRIES:
         raise InputError(f"hop is past the limit of {limits.CHANNEL_ENTRIES} values; give fewer")
     hop = as_tensor("hop", value, COMPLEX, "cpu").detach()
+    if hop.ndim == 2 and hop.shape[1] != surface.elements == len(hop):
+        hop = hop.T
     if hop.ndim < 2 or hop.shape[-1] != surface.elements:
         raise InputError(
             f"hop has shape {tuple(hop.shape)} but the surface has {surface} elements; "

@@ -5,7 +5,7 @@ from typing import Any
 
 from irs_torch.core.errors import InputError
 from irs_torch.core.names import AXES, SCATTER
-from irs_torch.io.states.response import Response
+from irs_torch.io.response import Response
 from irs_torch.model.hardware.states import States
 from irs_torch.model.sector import enclosing, sector_for
 from irs_torch.model.surface import Surface, as_surface

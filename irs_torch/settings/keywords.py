@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from irs_torch.io.states.response import Response
+from irs_torch.io.response import Response
 from irs_torch.model.hardware.groups import Groups
 from irs_torch.model.surface import Surface
 from irs_torch.priors.interface import Prior

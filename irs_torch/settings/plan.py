@@ -9,7 +9,7 @@ from typing import Any
 
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, located, nearest
-from irs_torch.io.sites.load import EXAMPLE_SITES
+from irs_torch.io.sites import EXAMPLE_SITES
 from irs_torch.io.sweep_config import read_config
 from irs_torch.model.hardware.groups import NAMED
 from irs_torch.model.patterns.baselines import BASELINES

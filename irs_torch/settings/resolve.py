@@ -13,7 +13,7 @@ from irs_torch.core import limits
 from irs_torch.core.errors import InputError, InputWarning
 from irs_torch.estimators import kind_of, suiting
 from irs_torch.estimators.own import Choice, Own, as_choice
-from irs_torch.io.patterns.load import describes_itself, load
+from irs_torch.io.patterns import describes_itself, load
 from irs_torch.model.patterns.baselines import BASELINES
 from irs_torch.model.patterns.phases import check_size
 from irs_torch.model.surface import Surface
@@ -24,19 +24,10 @@ from irs_torch.scenario.world import Scenario
 from irs_torch.settings.cell import check_cell
 from irs_torch.settings.hops import HOPS
 from irs_torch.settings.options import OPTIONS, check_options
-from irs_torch.settings.places import NORMALISED, PHYSICAL, SPACING, exclusive, with_preset
+from irs_torch.settings.places import exclusive, with_preset
 from irs_torch.settings.world import SOURCES, response_of, scenario, states_of
 from irs_torch.solvers import SOLVERS
 from irs_torch.solvers.run import Loss
-
-# Recorded even when unset. Newer settings are not, since a record's digest names its folder.
-_ALWAYS = {
-    *NORMALISED,
-    *PHYSICAL,
-    *SPACING,
-    *("beta", "bits", "states", "site", "facing", "method", "objective", "look_angles"),
-    *("max_steps", "trials", "estimator", "effort", "layout", "values", "variable"),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,7 +149,7 @@ def resolve(given: Mapping[str, Any]) -> Settings:
     init = _init(values, surface)
     methods = values.get("method") or default_methods(values)
 
-    record = {name: values.get(name) for name in OPTIONS if name in values or name in _ALWAYS}
+    record = {name: values.get(name) for name in OPTIONS}
     record |= {"method": methods} | about
     record["objective"] = "custom" if callable(objective) else objective
     record["estimator"] = estimator.record() if isinstance(estimator, Own) else estimator

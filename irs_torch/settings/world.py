@@ -12,11 +12,11 @@ from irs_torch.core import limits
 from irs_torch.core.errors import InputError
 from irs_torch.core.names import AXES, SCATTER
 from irs_torch.core.parsing import parse_antennas
-from irs_torch.io.formats.any_file import read_complex
-from irs_torch.io.patterns.groups import as_groups
-from irs_torch.io.sites.load import load_site
-from irs_torch.io.states.load import as_states
-from irs_torch.io.states.response import Response, as_response, calibration_of, check_fits
+from irs_torch.io.arrays import opened
+from irs_torch.io.response import Response, as_response, calibration_of, check_fits
+from irs_torch.io.sites import load_site
+from irs_torch.io.states import as_states
+from irs_torch.io.values import as_groups
 from irs_torch.model.hardware.groups import NAMED
 from irs_torch.model.hardware.states import States
 from irs_torch.model.propagation.link import Link
@@ -132,7 +132,7 @@ def _receiver(given: Mapping[str, Any]) -> Receiver:
 
 def _calibration(value: Any, surface: Surface) -> Tensor:
     if isinstance(value, str):
-        value = read_complex(value, flag="a file that holds only one", preferred=("calibration",))
+        value = opened(value).complex(("calibration",))
     factors = as_tensor("calibration", value, COMPLEX, "cpu").detach().squeeze()
     if factors.shape not in ((surface.elements,), (surface.rows, surface.columns)):
         raise InputError(

@@ -14,7 +14,7 @@ from irs_torch.beamforming.search import Beams, best_beams, rates_of
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, choice, real, warn, whole
 from irs_torch.core.names import RATE_GOALS
-from irs_torch.io.patterns.groups import as_groups
+from irs_torch.io.values import as_groups
 from irs_torch.model.hardware.interface import Hardware
 from irs_torch.model.hardware.states import States
 from irs_torch.model.signal import Channels

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from irs_torch.io.arrays import listed
+from irs_torch.core.errors import listed
 from irs_torch.tasks.result import Estimate
 from irs_torch.tasks.setup import Setup
 

@@ -92,13 +92,15 @@ def infer_all(flat: Tensor, name: Choice, known: Knowledge, progress: Progress =
     return replace(Fit.joined(parts), channel=channel, reflection=reflection)
 
 
-def _under_each_hop(flat: Tensor, name: Choice, known: Knowledge, axes: Sequence[int]) -> Fit:
+def _under_each_hop(
+    flat: Tensor, name: Choice, known: Knowledge, axes: Sequence[int], progress: Progress
+) -> Fit:
     """``infer_all``. Several known hops go with the first of the measurements' ``axes``."""
     hops = known.belief.hop.each() if known.belief.hop else []
     if hops and name != "posterior":
         warn(f"only the posterior estimator uses hop; {name} fits each user without it")
     if len(hops) < 2:
-        return infer_all(flat, name, known)
+        return infer_all(flat, name, known, progress)
     cells = axes[: len(axes) - known.link.shares_hop]
     if len(hops) not in accumulate(cells, mul) or not len(flat):
         raise InputError(
@@ -110,10 +112,17 @@ def _under_each_hop(flat: Tensor, name: Choice, known: Knowledge, axes: Sequence
 
 
 def estimate_in(
-    setup: Setup, y: Any, paths: int | None, snr_db: float | None, W: Tensor | None = None
+    setup: Setup,
+    y: Any,
+    paths: int | None,
+    snr_db: float | None,
+    W: Tensor | None = None,
+    progress: Progress = silent,
 ) -> tuple[Estimate, Choice]:
     """The estimate, and the estimator that made it. ``W`` is the pattern with its graph."""
     readings = readings_of(y, setup)
+    # Readings stay on their own device, unless another one is named.
+    readings = readings if setup.world.device.type == "cpu" else readings.to(setup.world.device)
     names = setup.world.link.axes
     users = readings.shape[: -1 - len(setup.world.link.names)]
     sizes = readings.shape[-1 - len(names) : -1]
@@ -135,7 +144,7 @@ def estimate_in(
         if name == "lmmse":
             with torch.inference_mode():
                 known = with_checked_snr(known, flat.detach().flatten(0, -2))
-        posterior = _under_each_hop(flat.detach(), name, known, users)
+        posterior = _under_each_hop(flat.detach(), name, known, users, progress)
     shown = world.receiver.display(y, setup.values.get("units"))
     is_cascade = name == "posterior" and (link.shares_hop or known.belief.bs_paths)
     source = Source(posterior, world, tuple(users), shown)

@@ -1,6 +1,6 @@
 """Score one pattern, as a row of a table."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
 
@@ -12,7 +12,6 @@ from irs_torch.core.progress import Progress, labelled, silent
 from irs_torch.core.threads import threads_for
 from irs_torch.estimators.direct_path import check_direct_path
 from irs_torch.estimators.own import Choice
-from irs_torch.io.files import csv_bytes
 from irs_torch.model.patterns.phases import check_modulus
 from irs_torch.model.surface import surface_for
 from irs_torch.scenario.pattern import Pattern, to_pattern, with_groups
@@ -61,12 +60,6 @@ class ScoreRow:
         if "loss_db" in self.scores:
             cells["readings"] = self.W.shape[1]
         return cells
-
-
-def table_bytes(rows: Sequence[Mapping[str, Any]]) -> bytes:
-    """Flat rows as a CSV, in which the columns of earlier releases keep their positions."""
-    last = ORACLES if any("sum_rate" in row for row in rows) else ("net_rate", *ORACLES)
-    return csv_bytes(rows, [name + end for name in last for end in ("", "_low", "_high")])
 
 
 def trials_of(settings: Settings, world: Scenario) -> int:

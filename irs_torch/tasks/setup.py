@@ -7,7 +7,7 @@ from typing import Any
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError
 from irs_torch.core.names import AXES
-from irs_torch.io.states.response import played_on
+from irs_torch.io.response import played_on
 from irs_torch.model.patterns.phases import check_log_size
 from irs_torch.model.sector import sector_for
 from irs_torch.model.surface import surface_for

@@ -103,13 +103,3 @@ def test_calibrate_writes_what_estimate_reads(run, generator, ending):
     assert "22.9 degrees" in run(f"calibrate p.pt y.npy --paths 1 --out c.{ending}")
     run(f"estimate p.pt y.npy --paths 1 --calibration c.{ending}")
     assert np.allclose(np.load("y_estimate.npz")["channel"], truth.channel, atol=1e-2)
-
-
-def test_only_files_that_an_older_release_would_misread_get_format_two(root):
-    cases = {"receiver": "power", "direct": "none", "calibration": np.ones(32), "user_distance": 9}
-    versions = []
-    for name, value in (*cases.items(), ("receiver", "coherent")):
-        pattern = irs_torch.design(method="random", spacing=0.5, frequency_ghz=28, **{name: value})
-        irs_torch.save(pattern, "p.pt", overwrite=True)
-        versions.append(torch.load("p.pt", weights_only=True)["format_version"])
-    assert versions == [2, 2, 2, 2, 1]

@@ -13,7 +13,7 @@ import torch
 import irs_torch
 from irs_torch import InputError, Surface
 from irs_torch.experiments import DesignModule
-from irs_torch.io.measurements.log import read_log
+from irs_torch.io.logs import read_log
 from irs_torch.model.hardware.groups import Groups
 from irs_torch.model.hardware.interface import Hardware
 from irs_torch.model.hardware.reflection import best_setting
@@ -181,17 +181,14 @@ def test_files_read_back_with_their_groups(ending, states):
         assert not np.loadtxt("p.csv", delimiter=",")[[0, 7]].any()
 
 
-def test_format_three_is_written_only_for_groups(root):
+def test_format_three_opens_whole(root):
     pattern = irs_torch.load(path := root / "tests/data/format_3.pt")
     assert pattern.groups.numbers == (-1, 0, 2, 2, 1, 0, 3, -1, 1, 1, 3, 4) and obeys(
         pattern.W, LOSSY
     )
     irs_torch.save(pattern, "again.pt")
     again, plain = (torch.load(x, weights_only=True) for x in ("again.pt", path))
-    assert repr(again) == repr(plain) and plain["format_version"] == 3
-    irs_torch.save(irs_torch.design(method="random", direct="none"), "two.pt")
-    plain = torch.load("two.pt", weights_only=True)
-    assert plain["format_version"] == 2 and "groups" not in plain | plain["settings"]
+    assert repr(again) == repr(plain | {"format_version": 4}) and plain["format_version"] == 3
 
 
 def test_one_value_a_group_goes_to_the_board_and_back(run, refused):

@@ -1,5 +1,4 @@
 import os
-import queue
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -9,9 +8,9 @@ import torch
 
 import irs_torch
 from irs_torch.core import names, threads
-from irs_torch.core.status import ProgressLine
+from irs_torch.core.progress import ProgressLine
 from irs_torch.estimators import ESTIMATORS
-from irs_torch.io.patterns.export import FORMATS
+from irs_torch.io.export import FORMATS
 from irs_torch.model.patterns.baselines import BASELINES
 from irs_torch.objectives import OBJECTIVES
 from irs_torch.receivers import RECEIVERS
@@ -74,23 +73,14 @@ def test_threads_follow_the_work_and_the_users_choice(
     assert seen == {used} and torch.get_num_threads() == 2
 
 
-def test_long_work_shows_a_bar_with_the_time_left(monkeypatch, capsys):
-    clock = iter([0, 10])
-    monkeypatch.setattr(
-        "irs_torch.core.status.time", type("Clock", (), {"monotonic": lambda: next(clock)})
-    )
-    ProgressLine()("trials", 25, 100)
-    printed = capsys.readouterr().err
-    assert "25%|#" in printed and "00:30 left" in printed
-
-
-def test_work_that_cannot_report_shows_the_clock(monkeypatch):
-    monkeypatch.setattr("irs_torch.core.status._QUIET", 0.01)
-    shown, line = queue.Queue(), ProgressLine()
-    line.show = shown.put
-    line("steps", 0, 200)
-    with line:
-        assert shown.get(timeout=60).startswith("steps: busy for")
+def test_long_work_shows_a_bar_and_quick_work_none(capsys):
+    with ProgressLine() as line:
+        line("trials", 5, 100)
+        assert not capsys.readouterr().err
+        line.start_t -= 10
+        line.last_print_t -= 10
+        line("trials", 25, 100)
+        assert "trials:  25%|#" in capsys.readouterr().err
 
 
 def test_a_thread_that_starts_meanwhile_keeps_all_its_threads(monkeypatch, request):

@@ -1,5 +1,7 @@
 import csv
+import os
 import pickle
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +11,9 @@ from matplotlib.figure import Figure
 
 import irs_torch
 from irs_torch import InputError, InputWarning, baseline, compare, evaluate
+from irs_torch.cli import main
 from irs_torch.comparison.axis import axis_of
+from irs_torch.comparison.run import Comparison
 from irs_torch.plots.sweep import sweep_figure
 
 SMALL = {"elements": 12, "paths": 1, "trials": 12, "max_steps": 5}
@@ -186,7 +190,7 @@ def test_curves_pickle_without_the_users_function():
 
 
 def test_a_long_run_shows_progress(monkeypatch, capsys):
-    monkeypatch.setattr("irs_torch.core.status._LOG_DELAY", 0)
+    monkeypatch.setattr("irs_torch.core.progress._IN_LOG", (0, 0))
     compare("random", "omp", snr_db=[0, 5], **SMALL)
     assert "point 1 of 2" in capsys.readouterr().err
 
@@ -212,3 +216,42 @@ def test_a_sweeps_curve_breaks_where_its_estimator_changes():
     lines = {x.get_label(): x.get_ydata() for x in sweep_figure(rows, ["pilots"]).axes[0].lines}
     assert np.array_equal(lines["pgm, ml"], [np.nan, -8, -12], equal_nan=True)
     assert np.array_equal(lines["pgm, lmmse"], [-4, np.nan, np.nan], equal_nan=True)
+
+
+def test_a_score_that_will_not_come_is_refused_first(refused, monkeypatch):
+    monkeypatch.setattr("irs_torch.comparison.run.scored_cases", None)
+    assert "--score must be" in refused("compare random --snr-db 0 10 --score loss_db --out o")
+    assert not Path("o").exists()
+
+
+@pytest.mark.parametrize("ending", [KeyboardInterrupt, OSError(28, "No space left on device")])
+def test_a_stopped_comparison_goes_on_from_its_points(run, monkeypatch, ending):
+    line, done = "compare random --estimators omp --snr-db 0 10 20 --trials 5 --out", []
+    run(f"{line} whole")
+    rows_at = Comparison.rows_at
+
+    def counted(self, index, progress):
+        done.append(index)
+        if done == [0, 1, 2]:
+            raise ending
+        return rows_at(self, index, progress)
+
+    monkeypatch.setattr(Comparison, "rows_at", counted)
+    assert main(f"{line} o".split())
+    run(f"{line} o")
+    assert done == [0, 1, 2, 2]
+    assert Path("o/curves.csv").read_bytes() == Path("whole/curves.csv").read_bytes()
+
+
+@pytest.mark.slow
+def test_two_processes_draw_the_same_curves(run):
+    line = "compare pgm random --elements 8 --pilots 4 --paths 1 --snr-db 0 10 20 --trials 9 --out"
+    run(f"{line} one"), run(f"{line} two --devices 2")
+    assert Path("one/curves.csv").read_bytes() == Path("two/curves.csv").read_bytes()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there may a name be any bytes")
+def test_a_file_with_a_latin_1_name_gets_its_figure(monkeypatch):
+    irs_torch.save(irs_torch.baseline("random"), name := os.fsdecode(b"f\xfcr.pt"))
+    compare(name, "omp", snr_db=[0, 9], trials=3).save("o")
+    assert "f\ufffdr.pt" in Path("o/curves.csv").read_text()

@@ -46,7 +46,7 @@ def series(drift, count=40):
 def test_the_evidence_is_the_best_dense_density(drift):
     """Expected: SciPy's density under each covariance, from an explicit DCT matrix."""
     y = series(drift)
-    assert_allclose(null_evidence(torch.tensor(y)[None]), dense(y)[1], atol=1e-5)
+    assert_allclose(null_evidence(torch.tensor(y)[None])[0], dense(y)[1], atol=1e-5)
 
 
 def test_the_cases_reach_both_drift_and_its_limit():
@@ -60,4 +60,4 @@ def test_lost_readings_are_nearly_left_out():
     """Expected: the dense density of the other readings. Each gap repeats one of them."""
     y = series(0.0)
     y[[0, 17]] = np.nan
-    assert_allclose(null_evidence(torch.tensor(y)[None]), dense(y[~np.isnan(y)])[1], atol=1)
+    assert_allclose(null_evidence(torch.tensor(y)[None])[0], dense(y[~np.isnan(y)])[1], atol=1)

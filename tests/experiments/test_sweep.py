@@ -1,19 +1,22 @@
 import csv
+import os
 import shutil
 import signal
-import socket
 import subprocess
 import sys
 import time
 import zipfile
+from functools import partial
 from pathlib import Path
 
 import pytest
 import torch
+from lightning.pytorch import Trainer
 
 import irs_torch
 from irs_torch.cli import main
-from irs_torch.experiments.cluster import Place, given_place
+from irs_torch.experiments import DesignModule
+from irs_torch.experiments.jobs import run_jobs, share
 from irs_torch.settings.plan import read_plan
 from irs_torch.solvers.run import Run
 
@@ -74,34 +77,32 @@ def test_two_processes_give_the_one_process_result(root, alone, environment):
         timeout=240,
     )
     assert done.returncode == 0, done.stderr
-    assert "[process 0: 6/6]" in done.stderr and "[process 1: 6/6]" in done.stderr
+    assert "[12/12]" in done.stderr
     assert results("o") == results(alone)
 
 
-@pytest.mark.slow
-def test_the_tasks_of_srun_share_the_jobs(root, environment):
-    Path("c.yaml").write_text(
-        "elements: 6\npilots: 3\nmethod: [pgm, adam]\nmax_steps: 3\ntrials: 0"
-    )
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        env = environment | STEP | {"MASTER_PORT": str(free.getsockname()[1])}
-    tasks = [
-        subprocess.Popen(
-            command(root, Path()),
-            env=env | {"SLURM_PROCID": rank, "SLURM_LOCALID": rank},
-            stderr=subprocess.PIPE,
-            text=True,
-        )
-        for rank in "01"
-    ]
-    try:
-        for rank, task in enumerate(tasks):
-            printed = task.communicate(timeout=240)[1]
-            assert task.returncode == 0 and f"[process {rank}: 1/1]" in printed, printed
-    finally:
-        for task in tasks:
-            task.kill()
-    assert [row["status"] for row in results("o")[0]] == ["done", "done"]
+def array(own, low=4, high=6, step=2, count=2):
+    values = {"ID": own, "MIN": low, "MAX": high, "STEP": step, "COUNT": count}
+    return {f"SLURM_ARRAY_TASK_{name}": str(x) for name, x in values.items()}
+
+
+LAUNCHERS = {
+    "srun": lambda i: STEP | {"SLURM_PROCID": str(i)},
+    "srun in salloc": lambda i: STEP | {"SLURM_PROCID": str(i), "SLURM_JOB_NAME": "interactive"},
+    "torchrun": lambda i: {"RANK": str(i), "WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2"},
+    "job array": lambda i: BATCH | array(4 + 2 * i),
+}
+
+
+@pytest.mark.parametrize("launcher", LAUNCHERS)
+def test_each_task_takes_a_share_and_the_last_writes_the_table(launcher, monkeypatch, run):
+    Path("c.yaml").write_text("elements: 6\npilots: [3, 4]\nmethod: [pgm, random]\ntrials: 0")
+    for task in (1, 0):
+        for name, value in LAUNCHERS[launcher](task).items():
+            monkeypatch.setenv(name, value)
+        run("sweep c.yaml --out o")
+        assert len(list(Path("o/patterns").iterdir())) == 4 - 2 * task
+        assert Path("o/results.csv").exists() == (task == 0)
 
 
 @pytest.mark.parametrize(
@@ -109,20 +110,62 @@ def test_the_tasks_of_srun_share_the_jobs(root, environment):
     [
         {},
         BATCH,
-        STEP | {"SLURM_NTASKS": "1", "SLURM_STEP_NUM_TASKS": "1"},
+        STEP | {"SLURM_STEP_NUM_TASKS": "1"},
         STEP | {"SLURM_STEP_ID": "4294967290"},
-        STEP | {"SLURM_JOB_NAME": "bash"},
-        {"LOCAL_WORLD_SIZE": "1", "WORLD_SIZE": "1"},
+        STEP | {"SLURM_PTY_PORT": "4711"},
     ],
 )
-def test_a_process_that_is_alone_may_start_others(env):
-    assert given_place(env) is None
+def test_a_shell_or_a_batch_script_takes_all(env):
+    assert share(env) == (0, 1)
 
 
-def test_tasks_need_not_divide_evenly_over_the_machines():
-    env = STEP | {"SLURM_STEP_NUM_TASKS": "3", "SLURM_NNODES": "2", "SLURM_PROCID": "2"}
-    place = given_place(env | {"SLURM_STEP_NODELIST": "127.0.0.[1-2]", "MASTER_PORT": "5"})
-    assert place == Place(rank=2, size=3, local_rank=0, address="127.0.0.1", port=5)
+def test_shares_nest_and_an_uneven_array_is_refused():
+    assert share(STEP | {"SLURM_PROCID": "1"} | array(6)) == (3, 4)
+    with pytest.raises(irs_torch.InputError, match="give a range"):
+        share(array(5, 1, 7, 1, 3))
+
+
+def test_a_stray_checkpoint_is_not_resumed(monkeypatch, run):
+    trainer = Trainer(accelerator="cpu", max_epochs=1, logger=False, enable_checkpointing=False)
+    trainer.fit(DesignModule("adam", elements=6, pilots=3, max_steps=2, seed=9))
+    trainer.save_checkpoint("hpc_ckpt_1.ckpt")
+    for name, value in BATCH.items():
+        monkeypatch.setenv(name, value)
+    Path("c.yaml").write_text("elements: 6\npilots: 3\nmethod: adam\nmax_steps: 9\ntrials: 0")
+    run("sweep c.yaml --out o")
+    W = irs_torch.design(6, 3, method="adam", max_steps=9).W
+    assert torch.allclose(W, W.new_tensor(results("o")[1][0]), atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_killed_worker_costs_only_its_own_job():
+    def job(path):
+        time.sleep(0.2)
+        os.kill(os.getpid(), signal.SIGKILL) if path.name == "2" else path.touch()
+
+    paths = [Path(str(i)).absolute() for i in range(7)]
+    errors = run_jobs({x: partial(job, x) for x in paths}, 2, None, Path())
+    assert list(errors) == [paths[2]] and "killed" in errors[paths[2]]
+    assert sum(x.exists() for x in paths) == 6
+
+
+@pytest.mark.slow
+def test_slurm_gets_one_array_with_the_options(monkeypatch, root, environment, run):
+    """A mock of sbatch runs the script that it is given, once for each task."""
+    Path("bin").mkdir()
+    scripts = {
+        "sbatch": 'cp "$1" seen\nfor i in 0 1; do SLURM_JOB_ID=7$i SLURM_ARRAY_JOB_ID=7 '
+        'SLURM_ARRAY_TASK_ID=$i bash "$1" >&2; done\necho Submitted batch job 7',
+        "srun": 'shift 5\nexec "$@"',
+    }
+    for name, text in scripts.items():
+        Path("bin", name).write_text(f"#!/bin/bash\n{text}\n")
+        Path("bin", name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{Path('bin').absolute()}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setenv("PYTHONPATH", str(root))
+    Path("c.yaml").write_text("elements: 6\npilots: [3, 4]\nmethod: pgm\ntrials: 0")
+    assert "2 ran" in run("sweep c.yaml --out o --devices 2 --slurm partition=cpu time=60")
+    assert all(x in Path("seen").read_text() for x in ("=0-1%2", "partition=cpu", "time=60"))
 
 
 @pytest.mark.parametrize(("sent", "status"), [(signal.SIGTERM, 143), (signal.SIGINT, 130)])

@@ -81,7 +81,7 @@ def test_format_four_opens_whole(root, generator):
     path = root / "tests/data/format_4.pt"
     plain, pattern = torch.load(path, weights_only=True), irs_torch.load(path)
     irs_torch.save(pattern, "again.pt")
-    assert repr(torch.load("again.pt", weights_only=True)) == repr(plain)
+    assert repr(torch.load("again.pt", weights_only=True)) == repr(plain | {"format_version": 4})
     assert plain["format_version"] == 4 and pattern.settings["antennas"] == "2x2"
     truth = irs_torch.sample_channels(pattern, 2, paths=1, generator=generator)
     assert torch.allclose(truth.hop[0], plain["hop"]["hop"])

@@ -11,9 +11,9 @@ import torch
 
 import irs_torch
 from irs_torch import InputError, InputWarning
-from irs_torch.io.measurements.log import read_log
-from irs_torch.io.measurements.readings import read_measurements
-from irs_torch.io.states.load import load_states
+from irs_torch.io.logs import read_log
+from irs_torch.io.readings import read_measurements
+from irs_torch.io.states import load_states
 
 VOLTS, PHASES = [0.5, 3, 7.5, 11, 19], [-140, -70, 10, 80, 150]
 STATES = 0.8 * np.exp(1j * np.radians(PHASES))
@@ -45,21 +45,18 @@ def cell_folder(names, values):
 @pytest.mark.parametrize(
     "references", [("metal", "noDUT"), ("PEC_plate", "empty"), ("short", "ref2")]
 )
-def test_references_in_a_folder_are_no_states(references):
+def test_references_in_a_folder_are_a_question(references):
     folder = cell_folder([*(f"cell_{x}V" for x in VOLTS), *references], [*STATES, -1 + 0j, 0.01j])
-    with pytest.warns(InputWarning, match="look like references"):
-        states = load_states(folder)
+    with pytest.raises(
+        InputError, match="some may be references; give the states alone, as a glob"
+    ):
+        load_states(folder)
+    states = load_states("cell/cell_*")
     assert states.values == pytest.approx(STATES) and states.controls == tuple(VOLTS)
 
 
-def test_an_unknown_name_among_numbers_is_noted_and_standards_alone_are_states():
-    cell_folder(["open", "short"], [1 + 0j, -1 + 0j])
-    assert load_states("cell").values == (1, -1)
-    for name, z in (("1", 0.5), ("2", 0.6), ("Blech", -0.9)):
-        Path(f"cell/{name}.s1p").write_text(f"# GHz S RI R 50\n10 {z} 0\n")
-    with pytest.warns(InputWarning) as notes:
-        assert load_states("cell").values == (0.5, 0.6, -0.9)
-    assert "Blech.s1p count as states" in str(notes[-1].message)
+def test_two_files_are_two_states_whatever_their_names():
+    assert load_states(cell_folder(["open", "short"], [1 + 0j, -1 + 0j])).values == (1, -1)
 
 
 @pytest.mark.parametrize(

@@ -34,10 +34,15 @@ def holds_bits(path, **hints):
     return np.array_equal(pattern.state_indices.T.reshape(-1, 4, 8), BITS)
 
 
-@pytest.mark.parametrize("header", [range(6), np.arange(6.0), range(1, 7), range(-25, 30, 10)])
+@pytest.mark.parametrize("header", [range(6), np.arange(6.0), range(1, 7)])
 def test_a_header_of_numbers_is_no_element(header):
-    with pytest.warns(InputWarning, match="first row .* is read as labels"):
-        assert is_right(table([header, *DEGREES]), values="degrees")
+    assert is_right(table([header, *DEGREES]), values="degrees")
+
+
+def test_a_first_row_of_angles_is_a_question():
+    for told, words in (({}, "may be titles"), ({"elements": 16}, "17 x 6")):
+        with pytest.raises(InputError, match=words):
+            load(table([range(-25, 30, 10), *DEGREES]), values="degrees", **told)
 
 
 @pytest.mark.parametrize(
@@ -78,7 +83,7 @@ def test_a_codebook_of_beams_keeps_its_first_row():
         ("id,p1,note\n1,about 20,ok\n2,30,ok\n3,40,ok\n", "line 2.*about 20"),
         ("10,20\n40\n70,80\n", "line 2.*1 values"),
         ("10,20\n40,50\n70,80\nTotal,150\n", "line 4"),
-        ("BEGIN\n10,20\n30,45\nEND\nBEGIN\n50,60\nEND\n", "line 4.*second block"),
+        ("BEGIN\n10,20\n30,45\nEND\nBEGIN\n50,60\nEND\n", "line 4"),
         ("01101001\n1101001\n01101011\n", "line 2.*leading zeros"),
     ],
 )
@@ -182,7 +187,7 @@ def test_strings_and_dates_do_not_spoil_a_workspace():
         load("w.mat", values="degrees")
     huge = matrix(6, element(5, struct.pack("<ii", 10**5, 10**5)), element(1, b"x"))
     Path("w.mat").write_bytes(data + huge)
-    with pytest.raises(InputError, match="limit"):
+    with pytest.raises(InputError, match="damaged"):
         load("w.mat")
 
 

@@ -9,8 +9,8 @@ import torch
 
 import irs_torch
 from irs_torch import InputError, InputWarning
-from irs_torch.io.measurements.log import read_log
-from irs_torch.io.measurements.readings import read_measurements
+from irs_torch.io.logs import read_log
+from irs_torch.io.readings import read_measurements
 
 RANDOM = np.random.default_rng(3)
 BITS = RANDOM.integers(2, size=(12, 16))
@@ -129,7 +129,7 @@ def test_samples_need_their_units():
 
 def test_labels_are_never_the_values():
     path = saved("pilot;power_dbm", (f"{i};low" for i in range(12)))
-    with pytest.raises(InputError, match="every column is a label"):
+    with pytest.raises(InputError, match="'low' under power_dbm"):
         read_measurements(path, 12, power=True)
     with pytest.raises(InputError, match="every column is a label"):
         read_measurements(saved("pilot", map(str, range(12))), 12, power=True)
@@ -198,7 +198,7 @@ def test_the_command_reads_a_log_as_it_reads_two_files(run, refused):
     saved("pattern;power_dbm", (f"{hexed(x)};{y - 90}" for x, y in zip(bits, dbm, strict=True)))
     Path("lines.txt").write_text("".join(f"!0x{hexed(x)}\n" for x in bits))
     np.savetxt("dbm.csv", dbm - 90)
-    assert "16x16 elements, as on the OpenSourceRIS board" in run("estimate log.csv --paths 1")
+    assert "16x16 elements" in run("estimate log.csv --paths 1 --preset opensourceris")
     run("estimate lines.txt --paths 1 dbm.csv --receiver power --units db")
     one, two = np.load("log_estimate.npz"), np.load("dbm_estimate.npz")
     np.testing.assert_allclose(abs(one["angles"]).ravel(), [0.3, 0.1], atol=1e-3)

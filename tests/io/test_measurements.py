@@ -10,8 +10,8 @@ import sigmf
 
 import irs_torch
 from irs_torch import InputError, InputWarning
-from irs_torch.io.formats.any_file import read_complex
-from irs_torch.io.measurements.readings import read_measurements
+from irs_torch.io.arrays import opened
+from irs_torch.io.readings import read_measurements
 
 pytestmark = pytest.mark.filterwarnings("error::irs_torch.InputWarning")
 W = irs_torch.baseline("random", 32, 8).numpy()
@@ -70,7 +70,7 @@ def test_a_workspace_gives_the_paths_and_says_what_was_taken(run):
 
 def test_several_traces_are_a_question():
     written("S11(DB),S11(DEG),S21(DB),S21(DEG)\n" + rows(DB - 3, DEG, DB, DEG))
-    with pytest.raises(InputError, match=r"s11, s21.*--measurement-variable"):
+    with pytest.raises(InputError, match=r"S11.*S21.*--measurement-variable"):
         read_measurements("y.csv", 8)
     assert np.allclose(read_measurements("y.csv", 8, variable="S21").y, Y)
 
@@ -89,7 +89,11 @@ def test_raw_samples():
     assert np.array_equal(read_measurements("y.cf64", 8, "rows").y, [Y, Y, Y])
     Path("y.dat").write_bytes(Path("y.cf32").read_bytes())
     Path("cut.cf32").write_bytes(Path("y.cf32").read_bytes()[:-3])
-    for name, words in (("y.cf64", "one sample a pilot"), ("y.dat", ".cf32"), ("cut.cf32", "61")):
+    for name, words in (
+        ("y.cf64", "one sample a pilot"),
+        ("y.dat", "raw I and Q"),
+        ("cut.cf32", "61"),
+    ):
         with pytest.raises(InputError, match=words):
             read_measurements(name, 8)
 
@@ -119,7 +123,6 @@ def test_sigmf():
         ("power_mw\n0.5\n-\nNaN\n2e-3\n", [0.5, NAN, NAN, 0.002], "power"),
         ("t,amplitude\n0.1,3\n0.2,\n0.3,5\n0.4,1\n", [3, NAN, 5, 1], "amplitude"),
         ("pilot,P (W),remark\n4,1,ok\n1,2,\n2,3,door open\n", [2, 3, NAN, 1], "power"),
-        ("0,-50.5\n2,-52.5\n3,-51\n", [-50.5, NAN, -52.5, -51], None),
         ("".join(f"01/05/2024 10:0{k},{k}.5\n" for k in range(4)), [0.5, 1.5, 2.5, 3.5], None),
         ("pilot,measurement\n1,-5.5\n2,-6.5\n3,-4\n4,-1\n", [-5.5, -6.5, -4, -1], None),
         ("p4_dbm,p1_dbm,p3_dbm\n-54,-51,-53\n", [-51, NAN, -53, -54], "db"),
@@ -143,10 +146,11 @@ def test_power_readings(text, y, units):
     [
         ("-50,5\n-51,2\n-58,1\n-53,0\n", "one number or two"),
         ("-50\n\n-51\n", "write NaN"),
+        ("0,-50.5\n2,-52.5\n3,-51\n", "--columns"),
         ("pilot,dbm\n1,-50\n2,-51\n3,-52\n", "from 0 or from 1"),
         ("pilot,dbm\n1,-50\n2,-51\n9,-52\n", "from 1 to 9"),
         ("k,dB\n0,1\n0,5\n1,2\n2,3\n2,7\n3,4\n3,8\n", "headed measurement"),
-        ("5.5e9;-50\n5.5e9;-51\n5.5e9;-58\n5.5e9;-53\n", "add a header"),
+        ("5.5e9;-50\n5.5e9;-51\n5.5e9;-58\n5.5e9;-53\n", "--columns"),
         ("-50,-51,-52,-53\n-60,-61,-62\n", "line 2"),
         ("-50\ninf\n-58\n-53\n", "line 2"),
         ("dbm,power_mw\n0,1\n0,1\n0,1\n0,1\n", "several quantities"),
@@ -157,16 +161,19 @@ def test_doubtful_power_readings(text, words):
         read_measurements(written(text), 4, power=True)
 
 
-def test_a_coherent_receiver_loses_nothing():
-    with pytest.raises(InputError, match="pilot 2"):
-        read_measurements(written("pilot,re,im\n1,1,1\n3,2,2\n"), 3)
+def test_a_complex_reading_may_be_lost_too():
+    found = read_measurements(written("pilot,re,im\n1,1,1\n3,2,2\n"), 3).y
+    assert np.array_equal(found, [[1 + 1j, NAN, 2 + 2j]], equal_nan=True)
 
 
 def test_any_complex_array():
-    assert read_complex(written("element,re,im\n2,3,4\n1,1,2\n")).tolist() == [[1 + 2j], [3 + 4j]]
+    assert opened(written("element,re,im\n2,3,4\n1,1,2\n")).complex(()).tolist() == [
+        [1 + 2j],
+        [3 + 4j],
+    ]
     np.savez("h.npz", a=Y, b=2 * Y)
-    assert np.array_equal(read_complex("h.npz", preferred=("c", "b")), 2 * Y)
-    with pytest.raises(InputError, match="--which"):
-        read_complex("h.npz", flag="--which")
+    assert np.array_equal(opened("h.npz").complex(("c", "b")), 2 * Y)
+    with pytest.raises(InputError, match="several arrays"):
+        opened("h.npz").complex(())
     with pytest.warns(InputWarning, match="only real"):
-        assert read_complex(written("0.5\n0.7\n")).dtype == complex
+        assert opened(written("0.5\n0.7\n")).complex(()).dtype == complex

@@ -15,7 +15,7 @@ import torch
 import irs_torch
 from irs_torch import InputError, baseline, design, export, load, save
 from irs_torch.io.files import csv_bytes
-from irs_torch.io.patterns.load import describes_itself
+from irs_torch.io.patterns import describes_itself
 
 W = baseline("random", 6, 3).numpy()
 LOSSY = [cmath.rect(0.9, 0.3), cmath.rect(0.6, 2.7)]
@@ -25,7 +25,7 @@ def test_checkpoint_is_a_plain_dict_and_round_trips(pgm):
     save(pgm, "p.pt")
     plain, back = torch.load("p.pt", weights_only=True), load("p.pt")
     assert plain["W"].dtype == torch.complex128 and torch.equal(plain["W"], pgm.W)
-    assert plain["format_version"] == 1 and plain["settings"]["pilots"] == 8
+    assert plain["format_version"] == 4 and plain["settings"]["pilots"] == 8
     assert (back.settings, back.sector, back.stop) == (pgm.settings, pgm.sector, pgm.stop)
     assert torch.equal(back.history, pgm.history)
 
@@ -96,7 +96,7 @@ def test_huge_and_future_files_are_refused():
         header = {"descr": "<c16", "fortran_order": False, "shape": (10**6, 10**6)}
         np.lib.format.write_array_header_1_0(file, header)
     torch.save({"format_version": 99}, "future.pt")
-    for name, words in (("huge.npy", "limit"), ("future.pt", "upgrade")):
+    for name, words in (("huge.npy", "cut short"), ("future.pt", "upgrade")):
         with pytest.raises(InputError, match=words):
             load(name)
 
@@ -249,10 +249,9 @@ def test_an_exported_npy_keeps_its_meaning(caplog):
     export(pattern, "p.npy")
     Path("away").mkdir()
     shutil.copy("p.npy", "away/alone.npy")
-    for name in ("copy.npy", "p.npy", "away/bare.npy"):
+    for name in ("p.npy", "away/bare.npy"):
         np.save(name, np.load("p.npy"))
-    for name in ("copy.npy", "p.npy"):
-        assert torch.equal(load(name).W, pattern.W) and load(name).surface == pattern.surface
+    assert torch.equal(load("p.npy").W, pattern.W) and load("p.npy").surface == pattern.surface
     with pytest.warns(irs_torch.InputWarning, match="without its alone.npy.json"):
         assert torch.equal(load("away/alone.npy").W, pattern.W)
     assert "is read as W" not in caplog.text
@@ -305,7 +304,7 @@ def test_format_two_opens_whole(root):
     path = root / "tests/data/format_2.pt"
     plain, pattern = torch.load(path, weights_only=True), load(path)
     save(pattern, "again.pt")
-    assert repr(torch.load("again.pt", weights_only=True)) == repr(plain)
+    assert repr(torch.load("again.pt", weights_only=True)) == repr(plain | {"format_version": 4})
     assert plain["format_version"] == 2 and pattern.settings["user_distance"] == [0.5, 2]
     assert irs_torch.estimate(-50.5 - np.arange(8) % 3, pattern).distance_m.shape == (1,)
 
@@ -314,7 +313,7 @@ def test_format_two_opens_with_its_learned_prior_and_rule(root):
     path = root / "tests/data/format_2_learned.pt"
     plain, pattern = torch.load(path, weights_only=True), load(path)
     save(pattern, "again.pt")
-    assert repr(torch.load("again.pt", weights_only=True)) == repr(plain)
+    assert repr(torch.load("again.pt", weights_only=True)) == repr(plain | {"format_version": 4})
     assert plain["mixture"] and plain["policy"]["weights"] is not None
     sounder = irs_torch.Sounder(pattern)
     while not sounder.done:

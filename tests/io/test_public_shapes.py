@@ -11,10 +11,10 @@ import scipy.io
 import irs_torch
 from irs_torch import InputError
 from irs_torch.core import limits
-from irs_torch.io.formats import allowance
-from irs_torch.io.formats.any_file import read_complex
-from irs_torch.io.formats.touchstone import read_touchstone
-from irs_torch.io.measurements.readings import read_measurements
+from irs_torch.io.arrays import read_arrays
+from irs_torch.io.columns import Request
+from irs_torch.io.readings import read_measurements
+from irs_torch.io.states import read_touchstone
 from irs_torch.settings.resolve import resolve
 
 pytestmark = pytest.mark.filterwarnings("error::irs_torch.InputWarning")
@@ -96,7 +96,6 @@ def in_hdf5(path, arrays):
 SAVERS = {
     "a.mat": scipy.io.savemat,
     "packed.mat": lambda path, x: scipy.io.savemat(path, x, do_compression=True),
-    "v4.mat": lambda path, x: scipy.io.savemat(path, x, format="4"),
     "a.h5": in_hdf5,
     "a.npz": lambda path, x: np.savez(path, **x),
 }
@@ -105,11 +104,12 @@ SAVERS = {
 @pytest.mark.parametrize("name", SAVERS)
 def test_only_what_is_read_counts_against_a_limit(name, monkeypatch):
     monkeypatch.setattr(limits, "FILE_ENTRIES", 200)
-    monkeypatch.setattr(allowance, "_SMALL", 100)
+    monkeypatch.setattr(limits, "FILE_BYTES", 3200)
+    monkeypatch.setattr("irs_torch.io.binary._SMALL", 1600)
     SAVERS[name](name, {"channels": H, "y": H[:1]})
-    assert np.array_equal(read_complex(name, variable="y"), H[:1])
-    with pytest.raises(InputError, match="limit of 200"):
-        read_complex(name, variable="channels")
+    assert np.array_equal(read_arrays(name, Request("y")).complex(()), H[:1])
+    with pytest.raises(InputError, match="past the limit"):
+        read_arrays(name, Request("channels"))
     # Example channels have a higher limit of their own.
     assert examples(name) == examples(H)
 

@@ -11,8 +11,7 @@ import pytest
 
 from irs_torch import InputError
 from irs_torch.core import limits
-from irs_torch.io.measurements.readings import read_measurements
-from irs_torch.io.measurements.shared_axes import read_shared
+from irs_torch.io.readings import read_measurements
 
 pytestmark = pytest.mark.filterwarnings("error::irs_torch.InputWarning")
 Y = (np.arange(24) * (1 - 2j)).astype("<c8").reshape(3, 8)
@@ -76,7 +75,7 @@ def test_header_bytes_are_no_samples():
 def test_channels_are_antennas_and_captures_are_users(antennas):
     y = (Y[:, None] + 100 * np.arange(antennas)[:, None]).astype("<c8")
     path = recorded(y.transpose(0, 2, 1), captures=starts(0, 8, 16), num_channels=antennas)
-    assert np.array_equal(read_shared(path, 8, ["antennas"], None, None, None, power=False).y, y)
+    assert np.array_equal(read_measurements(path, 8, shared=["antennas"]).y, y)
     assert np.array_equal(read_measurements(path, 8).y, y.reshape(-1, 8))
 
 
@@ -85,9 +84,8 @@ def test_an_archive_of_one_is_read_and_one_of_two_asks(ending):
     recorded(Y[0], "first"), recorded(Y[1], "second")
     assert np.array_equal(read_measurements(packed(f"a.sigmf{ending}", "first"), 8).y, Y[:1])
     both = packed(f"b.sigmf{ending}", "first", "second")
-    with pytest.raises(InputError, match=r"first.*second.*--measurement-variable"):
+    with pytest.raises(InputError, match="several recordings; unpack it"):
         read_measurements(both, 8)
-    assert np.array_equal(read_measurements(both, 8, None, "second").y, Y[1:2])
 
 
 def test_an_archive_is_sized_before_it_is_unpacked(monkeypatch):

@@ -11,8 +11,8 @@ import scipy.io
 import torch
 
 from irs_torch import load
-from irs_torch.io.formats.any_file import read_complex
-from irs_torch.io.measurements.readings import read_measurements
+from irs_torch.io.arrays import opened
+from irs_torch.io.readings import read_measurements
 
 pytestmark = pytest.mark.filterwarnings("ignore::irs_torch.InputWarning")
 
@@ -105,7 +105,7 @@ def test_tables(kind, turned):
             assert found.shape == data.shape and np.allclose(found, data), rows
     for rows in parts(y.T if turned else y):
         assert np.allclose(read_measurements(write(rows), pilots).y, y), rows
-        assert np.allclose(read_complex(write(rows)), y.T if turned else y), rows
+        assert np.allclose(opened(write(rows)).complex(()), y.T if turned else y), rows
 
 
 def containers(data):
@@ -138,7 +138,7 @@ def test_containers_of_a_matrix(seed):
 def test_containers_of_more_axes(shape):
     data = gaussian(np.random.default_rng(len(shape)), *shape)
     for path in containers(data):
-        found = read_complex(path)
+        found = opened(path).complex(())
         assert found.shape == shape and np.allclose(found, data), path
 
 

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from irs_torch import InputError, InputWarning, Site, load, load_site
-from irs_torch.io.states.load import load_states
+from irs_torch.io.states import load_states
 
 pytestmark = pytest.mark.filterwarnings("error::irs_torch.InputWarning")
 CURVES = {

@@ -31,7 +31,7 @@ def signs_of(row):
 def assert_rows_are_true(bench):
     """Every logged value is that of its own setting, to five deviations of the noise."""
     for row in rows():
-        if row["power_db"]:
+        if row["power_db"] and f"# stale: {row['time']}" not in Path("o/log.csv").read_text():
             amplitude = 10 ** ((float(row["power_db"]) + 90) / 20)
             assert abs(amplitude - abs(bench.direct + signs_of(row) @ bench.h)) < 5, row
 
@@ -92,7 +92,8 @@ def test_a_slow_meter_lengthens_the_settling_time(bench, run):
     bench.lag_s = 0.06
     assert "each now waits 100 ms." in run(bench.line("--readings 64 --loss-db 3"))
     assert_rows_are_true(bench)
-    assert rows()[0]["note"].startswith("stale -") and bench.loss_db() < 1.5
+    assert f"# stale: {rows()[0]['time']}" in Path("o/log.csv").read_text()
+    assert bench.loss_db() < 1.5
 
 
 def test_an_analysers_previous_sweep_is_discarded(bench, run):
@@ -118,12 +119,12 @@ def test_a_useless_meter_stops_it_with_the_cause(bench, refused, reply, words):
     assert words in refused(bench.line(places=False))
 
 
-def test_a_run_that_failed_goes_on_in_its_log_once_the_bench_is_mended(bench, refused, run):
+def test_a_run_that_read_nothing_starts_afresh_once_the_bench_is_mended(bench, refused, run):
     bench.analyser.faults["all"] = lambda _: "9.91E37"
     refused(bench.line("--readings 20", places=False))
     bench.analyser.faults.clear()
     run(bench.line("--readings 20", places=False))
-    assert [x["note"] for x in rows()[:4]] == ["lost"] * 3 + [""]
+    assert len(rows()) >= 17 and not any(x["note"] for x in rows())
 
 
 def test_a_surface_that_does_nothing_stops_it(bench, refused):

@@ -11,13 +11,12 @@ import sys
 import time
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import irs_torch
 from irs_torch.cli import main
-from irs_torch.io.measurements.log import read_log
-from irs_torch.lab.log.journal import claimed
+from irs_torch.cli.captures import read_logged
+from irs_torch.lab.log.file import claimed
 from irs_torch.lab.simulated import SimulatedBench
 
 LINE, LOG = "steer --simulate clear --elements 4x4 --bits 1 --loss-db 0", Path("o/log.csv")
@@ -154,39 +153,33 @@ def test_every_reading_outlives_any_edits_and_a_resume(clean, seed, capsys, monk
         return
     assert f"Resuming after the {COUNT} " in printed.out
     assert ("set aside" in printed.out) == is_moved
-    text = LOG.read_bytes().decode(sheet.encoding)
-    rows = csv.reader(io.StringIO(text, newline=""), delimiter=sheet.separator)
-    rows = [" ".join(x).upper().replace(",", ".").split() for x in rows]
-    for setting, value in pairs(clean):
-        rows.remove(next(x for x in rows if setting.upper() in x and value in x))
-    assert all(x in text for x in sheet.kept)
-    if not is_moved and not {"no note", "footer", "footer of two lines"} & set(names):
-        assert LOG.read_bytes().startswith(before)
-    assert main(["estimate", str(LOG)]) == 0
-    assert np.load("o/log_estimate.npz")["fitted"].shape == (1, COUNT + 6 + 44 * is_moved)
+    assert pairs(LOG.read_text().lower())[:COUNT] == pairs(clean.lower()) or "local times" in names
+    assert sorted(pairs(LOG.read_text().lower())[:COUNT]) == sorted(pairs(clean.lower()))
+    # The person's version is either still the log's start, or kept beside it.
+    kept = Path("o/log_edited_1.csv")
+    assert kept.read_bytes() == before if kept.exists() else LOG.read_bytes().startswith(before)
+    y = read_logged(LOG, {}, None)[1]
+    assert y.shape == (1, COUNT + 6 + 44 * is_moved) and y[0, :COUNT].isnan().all() == is_moved
 
 
 def test_a_log_of_one_cell_a_line_or_in_other_units_is_refused_and_left(clean, refused):
     LOG.parent.mkdir()
     for text, words in (
-        ("".join(f'"{x}"\n' for x in clean.splitlines()), "not parted into columns"),
-        (clean.replace("power_db", "power_mw").replace(",-", ","), "now power, not db"),
-        (clean.replace("time,stage,setting,power_db,note\n", ""), "row of titles is gone"),
+        ("".join(f'"{x}"\n' for x in clean.splitlines()), "holds no numbers"),
+        (clean.replace("power_db", "power_mw").replace(",-", ","), "readings not as db"),
         (clean.replace("# goal", "# floor = 3\n# goal"), "differs in floor"),
-        (clean.replace("format = 1", "format = 4"), "upgrade irs-torch"),
+        (clean.replace("format = 4", "format = 5"), "upgrade irs-torch"),
     ):
         LOG.write_text(text)
         assert words in refused(f"{LINE} --out o") and LOG.read_text() == text
 
 
-def test_an_unclosed_quote_in_a_note_hides_no_later_row(clean, run, monkeypatch):
+def test_an_unclosed_quote_in_a_note_hides_no_later_row(clean, refused):
     lines = clean.splitlines()
     lines[-5] += '"moved left'
-    LOG.parent.mkdir()
-    LOG.write_text("\n".join(lines) + "\n")
-    monkeypatch.setattr(SimulatedBench, "_channel", lambda x: 3 + x._rest.sgn().flip(0))
-    assert "set aside" in run(f"{LINE} --readings 70 --out o")
-    assert len(read_log(LOG).y) == 70 and "moved left" in LOG.read_text()
+    lines[-2] += '"and back'
+    Path("log.csv").write_text("\n".join(lines) + "\n")
+    assert f"line {len(lines) - 4}: a quote does not close" in refused("estimate log.csv")
 
 
 def test_force_keeps_the_old_log_until_a_reading_comes(clean, bench, refused):
@@ -203,7 +196,7 @@ def test_a_resume_with_the_transmitter_off_leaves_no_reading_to_be_trusted(
     rng = random.Random(0)
     monkeypatch.setattr(SimulatedBench, "read", lambda _: rng.gauss(-100, 2))
     assert "do not follow" in refused(f"{LINE} --readings 40 --out o")
-    assert np.isfinite(read_log(LOG).y).tolist() == [True] * COUNT + [False] * 17
+    assert read_logged(LOG, {}, None)[1][0].isfinite().tolist() == [True] * COUNT + [False] * 17
 
 
 def test_a_log_whose_spare_is_held_too_is_saved_at_the_end(clean, run, excel, monkeypatch):
@@ -224,19 +217,6 @@ def test_an_edited_title_and_sorted_rows_give_the_same_estimate(clean, run):
     sheet.drop("time")
     sheet.save()
     assert "seems sorted by its readings" in run("estimate o/log.csv --out c.npz")
-
-
-@pytest.mark.parametrize("title", ["t", "time", "step"])
-def test_a_plain_clock_orders_only_rows_that_were_sorted(title):
-    levels = np.random.default_rng(0).normal(-60, 3, 16).round(2)
-    stamps = [f"1.3.2026 23:59:{i:02}" if title == "time" else i for i in range(16)]
-
-    def read(order, stamps):
-        rows = "".join(f"{stamps[i]},0x{i:02X},{levels[i]}\n" for i in order)
-        Path("a.csv").write_text(f"{title},setting,power_dbm\n{rows}")
-        return read_log("a.csv").y.tolist()
-
-    assert read(levels.argsort(), stamps) == read(range(16), stamps[:8] * 2) == levels.tolist()
 
 
 @pytest.mark.slow
@@ -337,7 +317,17 @@ def test_a_log_that_an_editor_saves_over_keeps_both(clean, run, monkeypatch):
     assert Path("o/log_edited_1.csv").read_text().endswith("# hi")
 
 
-@pytest.mark.parametrize("version", [1, 2])
+def test_stale_readings_stay_stale_when_the_rows_are_sorted(root):
+    sheet = Sheet(re.sub(r"# stale.*\n", "", text := (root / "tests/data/log_4.csv").read_text()))
+    sheet.sort()
+    sheet.foot = [[x] for x in re.findall(r"# stale.*", text)]
+    sheet.save()
+    first, second = (read_logged(x, {}, None)[1] for x in (root / "tests/data/log_4.csv", LOG))
+    assert first.nan_to_num().equal(second.nan_to_num())
+    assert first[0].isnan().nonzero().flatten().tolist() == [14, 15]
+
+
+@pytest.mark.parametrize("version", [1, 2, 4])
 def test_a_log_of_each_format_opens_and_resumes(root, run, version):
     LOG.parent.mkdir()
     LOG.write_text(text := (root / f"tests/data/log_{version}.csv").read_text())

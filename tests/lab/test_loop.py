@@ -1,6 +1,6 @@
 """``steer`` on channels made here, from sums of plane waves."""
 
-import csv
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,6 +8,7 @@ import torch
 
 import irs_torch
 from irs_torch import InputError, InputWarning, steer
+from irs_torch.cli.captures import read_logged
 
 pytestmark = pytest.mark.filterwarnings("error:the link fell", "error:the channel changed")
 SMALL = {"elements": "8x8", "bits": 1, "units": "db"}
@@ -123,9 +124,8 @@ def test_readings_from_before_a_jump_are_stale_in_the_log(run, monkeypatch):
         "steer --simulate clear --elements 8x8 --bits 1 --readings 80 --loss-db 0 --out o"
     )
     assert "the search began again" in printed and " 0." in printed.rpartition("dB,")[2]
-    with open("o/log.csv") as file:
-        notes = [x["note"] for x in csv.DictReader(x for x in file if not x.startswith("#"))]
-    assert len(notes) == 80 and all(x.startswith("stale -") for x in notes[:30]) and not notes[-30]
+    is_stale = read_logged(Path("o/log.csv"), {}, None)[1][0].isnan()
+    assert len(is_stale) == 80 and is_stale[:30].all() and not is_stale[-30]
 
 
 @pytest.mark.slow

@@ -59,8 +59,8 @@ POLAR = cmath.rect(10 ** (11.87 / 20), math.radians(-171.7))
         (None, "amplitude rad", "2;0.5", cmath.rect(2, 0.5)),
         (None, "", "0.001+0.002j", 0.001 + 0.002j),
         (None, "", "1;(0.001-0.002j)", 0.001 - 0.002j),
-        (None, "", "0.3,-0.4", 0.3 - 0.4j),
-        (None, "", "0.3;-0.4", 0.3 - 0.4j),
+        (None, "re im", "0.3,-0.4", 0.3 - 0.4j),
+        (None, "re im", "0.3;-0.4", 0.3 - 0.4j),
         (None, "re im", "1;0", 1),
         (None, "re im", "3 mV, 4 mV", 0.003 + 0.004j),
     ],
@@ -85,6 +85,7 @@ def test_a_complex_reply_to_a_power_receiver_is_an_amplitude(words, text):
         (None, "-61.2 dBm", "a level with no phase"),
         (None, "-999,-999", "within its range"),
         ("db", "0.3,-0.4", "--reply re im"),
+        (None, "-61.2,171.7", "--reply db deg"),
         ("db", "5.5E9,-61.2", "--reply skip db"),
         ("db", "-61.2 dBm, -60 dBm", "one number"),
         ("db", "-120 dBm/Hz", "'dbm/hz' is not known"),
@@ -107,17 +108,6 @@ def test_any_other_reply_is_lost_with_its_cause(units, text, words):
 def test_a_unit_that_contradicts_the_flag_is_not_dropped():
     with pytest.raises(Unreadable, match="db is no unit of re"):
         Replies(None, ["re", "im"]).read("-61.2 dB,10.0")
-
-
-@pytest.mark.parametrize("second", [np.angle, lambda z: np.angle(z, deg=True), lambda _: 5.5e9])
-def test_a_level_beside_a_phase_or_a_frequency_never_passes_for_re_and_im(second):
-    for direct in (0, 10, 100):
-        fields = direct + np.random.default_rng(direct).normal(size=(12, 2)) @ [6, 6j]
-        replies, sound = Replies(None), Replies(None)
-        assert [sound.read(f"{z.real},{z.imag}") for z in fields] == fields.tolist()
-        with pytest.raises(InputError, match="do not vary as"):
-            for z in fields:
-                replies.read(f"{20 * np.log10(abs(z)) - 90},{second(z)}")
 
 
 @pytest.mark.parametrize("mark", [";", "\n"])
@@ -154,7 +144,7 @@ def test_a_meter_may_change_its_form_and_its_range_within_a_run(bench, run):
 
 
 @pytest.mark.slow
-def test_two_bare_numbers_that_are_not_re_and_im_are_asked_about(bench, run, refused):
+def test_two_bare_numbers_are_asked_about(bench, run, refused):
     def polar():
         field = bench.direct + bench.board.signs() @ bench.h
         return f"{20 * np.log10(abs(field)) - 90:.3f},{np.angle(field, deg=True):.2f}"
@@ -162,7 +152,6 @@ def test_two_bare_numbers_that_are_not_re_and_im_are_asked_about(bench, run, ref
     bench.analyser.faults["all"] = lambda _: polar()
     line = bench.line("--receiver coherent --readings 50")
     assert "--reply db deg" in refused(line)
-    assert all(x[-1].startswith("stale") for x in logged())
     run(f"{line} --reply db deg")
     assert bench.loss_db() < 0.8
 

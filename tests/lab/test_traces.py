@@ -24,11 +24,30 @@ def as_block(z, kind=">f4"):
     return f"#{len(str(len(data)))}{len(data)}" + data.decode("latin-1")
 
 
-@pytest.mark.parametrize("kind", [">f4", "<f4", ">f8", "<f8"])
-@pytest.mark.parametrize("scale", [1e-4, 1, 1e3])
-def test_a_blocks_width_and_byte_order_are_found(kind, scale):
-    for z in (scale * TRACE, scale * TRACE[:8], (scale * TRACE).astype("c8").astype(complex)):
-        assert Traces(None).read(f"1;{as_block(z, kind)}\n") == pytest.approx(z, rel=1e-6)
+TYPES = {
+    "float32-big": ">f4",
+    "float32-little": "<f4",
+    "float64-big": ">f8",
+    "float64-little": "<f8",
+}
+
+
+@pytest.mark.parametrize("name", TYPES)
+def test_a_block_is_read_as_it_is_stated(name):
+    """Whole numbers, and two points, look sound at either width."""
+    for z in (TRACE, TRACE[:2], np.array([-60 - 61j, -62 - 63j])):
+        block, trace = as_block(z, TYPES[name]), Traces(None, datatype=name)
+        assert trace.read(f"1;{block}\n") == pytest.approx(z, rel=1e-6)
+        assert trace.read(f"#0{block[2 + int(block[1]) :]}\n") == pytest.approx(z, rel=1e-6)
+        with pytest.raises(Unreadable, match="--datatype"):
+            Traces(None).read(block)
+
+
+def test_points_that_were_not_measured_are_lost():
+    z = np.where(np.arange(201) % 50 == 3, 9.91e37 * (1 + 1j), TRACE)
+    for text in (as_block(z), as_text(z)):
+        found = Traces(None, datatype="float32-big").read(text)
+        assert np.flatnonzero(np.isnan(found)).tolist() == [3, 53, 103, 153]
 
 
 @pytest.mark.parametrize(
@@ -36,6 +55,9 @@ def test_a_blocks_width_and_byte_order_are_found(kind, scale):
     [
         (None, "", "1;3,4,-1,0.5", [3 + 4j, -1 + 0.5j]),
         (None, "db deg", "20,90,0,180", [10j, -1]),
+        (None, "", "#2103,4,-1,0.5\n", [3 + 4j, -1 + 0.5j]),
+        (None, "re im", "[1e9,3,4],[2e9,-1,0.5]", [3 + 4j, -1 + 0.5j]),
+        (None, "", "data 0\n3 4\n-1 0.5\nch>", [3 + 4j, -1 + 0.5j]),
         ("db", "", "-60,-61.5,-62", [-60, -61.5, -62]),
         ("db", "", "-60,0,-61.5,0", [-60, -61.5]),
         ("db", "skip db", "5.4e9,-60,5.5e9,-61", [-60, -61]),
@@ -54,7 +76,7 @@ def test_the_forms_of_a_trace(units, words, text, expected):
         (None, "-60,0,-61,0", "no phase"),
         (None, as_block(TRACE)[:-9], "not as long"),
         (None, "#9999999999", "past the limit"),
-        (None, "#3800" + np.random.default_rng(0).bytes(800).decode("latin-1"), "no floats"),
+        (None, "#3800" + np.random.default_rng(0).bytes(800).decode("latin-1"), "--datatype"),
         ("db", as_text(TRACE), "--receiver coherent"),
     ],
     ids=range(7),
@@ -77,11 +99,23 @@ def test_a_block_with_line_ends_in_it_comes_whole_and_faults_shift_no_later_repl
         6: lambda _: None,
     }
     with closing(VisaMeter(analyser.resource, 0.15, "CALC:DATA? SDATA")) as meter:
-        meter.replies = Traces(None)
+        meter.replies = Traces(None, datatype="float32-big")
         found = [meter.read(2) for _ in range(7)]
     assert [x is None for x in found] == [False, True] * 3 + [False]
     for count in (1, 3, 5, 7):
         assert found[count - 1] == pytest.approx(count * z, rel=1e-6)
+
+
+@pytest.mark.parametrize("is_block", [False, True])
+def test_a_reply_that_does_not_state_its_end_comes_whole(bench, is_block):
+    z = TRACE[:9].astype("c8")
+    z.view("u1")[[7, 8, 40]] = ord("\n")
+    lines = "\n".join(f"{x.real} {x.imag}" for x in z.astype(complex))
+    bench.analyser.codec = "latin-1"
+    bench.analyser.form = lambda: "#0" + z.tobytes().decode("latin-1") if is_block else lines
+    with closing(VisaMeter(bench.analyser.resource, 1, "CALC:DATA? SDATA")) as meter:
+        meter.replies = Traces(None, datatype="float32-little")
+        assert [meter.read(2).tolist() for _ in range(2)] == [z.tolist()] * 2
 
 
 @pytest.mark.parametrize("form", [pytest.param(as_text, marks=pytest.mark.slow), as_block])
@@ -99,7 +133,9 @@ def test_a_trace_steers_through_a_short_a_garbled_and_a_missing_reply(bench, run
         7: lambda reply: reply[:2] + "\x07?" + reply[4:],
         16: lambda _: None,
     }
-    line = bench.line("--readings 40", places=False).split()
+    line = bench.line(
+        "--readings 40" + " --datatype float32-big" * (form is as_block), places=False
+    ).split()
     assert "Expected loss" in run([*line, "--query", "CALC:DATA? SDATA"])
     assert bench.loss_db() < 0.8 and set(bench.analyser.heard) == {"CALC:DATA? SDATA"}
     lines = [x for x in Path("o/log.csv").read_text().splitlines() if not x.startswith("#")]

@@ -8,7 +8,7 @@ import scipy.io
 
 import irs_torch
 from irs_torch import InputError
-from irs_torch.io.measurements.shared_axes import read_shared
+from irs_torch.io.readings import read_measurements
 
 W = irs_torch.baseline("random", 32, 8)
 ANGLE, DELAY_NS, CARRIER_GHZ = 0.6, 3.0, 5.0
@@ -54,12 +54,11 @@ def test_the_command_takes_them_from_a_flag_or_the_file(run, source):
 
 
 @pytest.mark.parametrize(("title", "form"), [("freq_mhz", ",.1f"), ("freq", ".1f")])
-def test_a_column_that_cannot_be_used_gets_a_note(title, form):
+def test_a_column_that_cannot_be_used_is_refused(title, form):
     rows = (f'"{1e3 * f:{form}}",{k},1,2\n' for f in GHZ for k in range(8))
     Path("y.csv").write_text(f"{title},pilot,re,im\n" + "".join(rows))
-    with pytest.warns(irs_torch.InputWarning, match="not used as the subcarriers' frequencies"):
-        found = read_shared("y.csv", 8, ["subcarriers"], None, None, None, power=False)
-    assert found.frequencies_ghz is None and found.y.shape == (1, 11, 8)
+    with pytest.raises(InputError, match=r"not a finite number|has no unit"):
+        read_measurements("y.csv", 8, shared=["subcarriers"])
 
 
 @pytest.mark.parametrize(

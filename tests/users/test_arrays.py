@@ -114,7 +114,7 @@ def test_training_for_the_rate_beats_random_pilots():
 def test_a_saved_pattern_holds_the_hop(root):
     pattern, (h, d) = learned("steady"), users(5, 1)
     irs_torch.save(pattern, "p.pt")
-    assert torch.load("p.pt", weights_only=True)["format_version"] == 3
+    assert torch.load("p.pt", weights_only=True)["array"]
     y = read(pattern, h, d)
     assert torch.equal(estimate(y, irs_torch.load("p.pt")).channel, estimate(y, pattern).channel)
     kept = irs_torch.load(root / "tests/data/format_3_array.pt")

@@ -12,8 +12,8 @@ from irs_torch.cli import arguments
 from irs_torch.core.errors import InputError, real
 from irs_torch.core.parsing import parse_elements
 from irs_torch.lab import simulated
+from irs_torch.lab.bench import state_indices
 from irs_torch.lab.boards import BOARDS, Tiles
-from irs_torch.lab.log import state_indices
 from irs_torch.lab.meters import METERS, Meter
 from irs_torch.lab.replies import Replies
 from irs_torch.lab.steer import steering_setup
@@ -144,8 +144,10 @@ class Devices:
             )
         is_guessed = args.units is None and not getattr(args, "pattern", None)
         words = args.reply or ["re", "im"] * _asks_for_fields(args)
-        kind = Traces if points else Replies
-        self._replies = [kind(setup.values.get("units"), words, is_guessed) for _ in args.meter]
+        told = setup.values.get("units"), words, is_guessed
+        self._replies = [
+            Traces(*told, args.datatype) if points else Replies(*told) for _ in args.meter
+        ]
         self._meters: list[Meter] = []
         self.failure = ""
 
@@ -160,11 +162,11 @@ class Devices:
         turns = iter(queries * len(asked))
         return [next(turns, None) if is_asked else None for is_asked in asked]
 
-    def open(self, stack: ExitStack, is_resumed: bool) -> None:
+    def open(self, stack: ExitStack) -> None:
         each = zip(self._kinds, self._queries, self._replies, strict=True)
         for (kind, address), query, replies in each:
             self._meters.append(meter := kind(address, self._timeout_s, query))
-            meter.replies, replies.checks_pairs = replies, not is_resumed
+            meter.replies = replies
             stack.callback(meter.close)
         boards = []
         for board, address in (_device("board", x, BOARDS) for x in self._args.board):

@@ -14,8 +14,7 @@ from irs_torch.core import limits
 from irs_torch.core.errors import InputError, real
 from irs_torch.core.signals import Signalled, Signals
 from irs_torch.lab.bench import NoReading
-from irs_torch.lab.log import LogFile
-from irs_torch.lab.log.journal import claimed
+from irs_torch.lab.log.file import LogFile, claimed
 from irs_torch.lab.log.record import Record
 from irs_torch.lab.run import BenchRun
 from irs_torch.lab.simulated import SimulatedBench
@@ -49,7 +48,7 @@ class Session:
             record.keep(row)
         with ExitStack() as stack:
             if not self._args.simulate:
-                self.devices.open(stack, any(row.is_valid for row in bench.rows))
+                self.devices.open(stack)
             if bench.taken:
                 earlier = f"the {bench.taken} readings in {log.path}"
                 print(f"Resuming after {earlier}; --force starts afresh.")

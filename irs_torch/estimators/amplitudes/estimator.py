@@ -77,7 +77,9 @@ class Phaseless:
             parts = inference.continued(_resumed(earlier, model, readings, fields))
         if searches or not parts:
             parts = inference.fitted() + parts
-        return Fitted(model, y, readings, outliers, *map(joined, zip(*parts, strict=True)))
+        return Fitted(
+            model, y, readings, outliers, inference.log_nfa, *map(joined, zip(*parts, strict=True))
+        )
 
     def __call__(self, y: Tensor) -> Fit:
         if not self.model.fits_scatter:

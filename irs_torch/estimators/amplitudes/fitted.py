@@ -4,9 +4,8 @@ The posterior has many modes, and only those that resemble each other can be ave
 are the repeats that ``readings`` outvotes, and the readings that the best hypothesis more likely
 than not takes for outliers.
 
-Two things that no reading shows are added to the draws. A strong path may come from a place to
-which the pattern is blind, and pass for a weak echo. And powers through real settings read the same
-from a channel as from its conjugate.
+Powers through real settings read the same from a channel as from its conjugate, so half of the
+draws are then conjugated.
 """
 
 import math
@@ -25,15 +24,13 @@ from irs_torch.estimators.amplitudes.readings import Readings
 from irs_torch.estimators.batches import taken
 from irs_torch.estimators.interface import Fit, Inferred
 from irs_torch.estimators.power.paths import Paths, consensus, reported
-from irs_torch.model.tensors import COMPLEX, SINGLE, median, power, stream, unit, unit_rows
+from irs_torch.model.tensors import SINGLE, power, stream, unit, unit_rows
 from irs_torch.receivers.amplitude import noise_free
 from irs_torch.scenario.physics import Draws
 from irs_torch.scenario.posterior import Gaussians, spread_evenly
 
-# The share of the typical power below which a place is blind.
-_BLIND = 0.15
-# The least probability of a path from there, if all but so many readings are flat.
-_IF_FLAT, _FEW = 0.25, 4
+# The log of the number of kinds of hypothesis that share the prior.
+_LOG_KINDS = 2.0
 # The clean hypotheses' mean is the channel if it is this near to that of all, and has this weight.
 _NEAR, _PLAUSIBLE = 0.02, 0.01
 
@@ -42,13 +39,15 @@ _NEAR, _PLAUSIBLE = 0.02, 0.01
 class Fitted(Inferred):
     """All hypotheses of readings y (T, pilots); with a link, T counts every row.
 
-    ``outliers`` are outvoted repeats, and ``followed`` the hypotheses that ``gaussians`` last gave.
+    ``outliers`` are outvoted repeats, ``log_nfa`` the search's log false alarms, and ``followed``
+    the hypotheses that ``gaussians`` last gave.
     """
 
     model: Model
     y: Tensor
     readings: Readings
     outliers: Tensor
+    log_nfa: Tensor
     state: Hypotheses
     outcome: Outcome
     followed: Hypotheses | None = None
@@ -82,30 +81,6 @@ class Fitted(Inferred):
             x[:, 1::2] = x[:, 1::2].conj_physical()
         return channels, directs
 
-    @cached_property
-    def _blind(self) -> Tensor:
-        """The places that the pattern barely reads."""
-        model = self.model
-        return model.search.dictionary.points[model.grid_powers < _BLIND * model.typical_power]
-
-    def _unread(self, channels: Tensor) -> Tensor:
-        """The part of channels (..., elements) in the null space of the settings."""
-        return channels - channels @ self.model.V.T @ torch.linalg.pinv(self.model.V.T)
-
-    def _unseen(self, channels: Tensor, generator: torch.Generator | None) -> Tensor:
-        """Paths from the blind places, in as large a share of the draws as those are of all."""
-        if not len(self._blind):
-            return 0 * channels
-        y, count = self.readings.y, channels.shape[1]
-        noise = self.state.noise[self.mixture.index[:, :1]]
-        is_flat = ((y - median(y)).square() > 10 * noise).sum(1, True) <= _FEW
-        share = (_IF_FLAT * is_flat).clamp(min=len(self._blind) / len(self.model.grid_powers))
-        places = self._blind[torch.randint(len(self._blind), (count,), generator=generator)]
-        gains = 2 * unit(torch.randn(count, 1, dtype=COMPLEX, generator=generator)).to(channels)
-        has_one = torch.randperm(count, generator=generator).to(y) + 0.5 < count * share
-        size = power(channels).mean(2).sqrt() * has_one
-        return size[..., None] * gains * self._unread(self.model.waves.response(places))
-
     def _draws(self, mean: Draws, count: int, generator: torch.Generator | None) -> Draws:
         """Turned to agree with the ``mean``, since power hides the common phase."""
         known, mixture, scale = self.model.known, self.mixture, self.readings.scale[:, None]
@@ -114,11 +89,7 @@ class Fitted(Inferred):
         turn = scale * unit(
             (channels.conj() @ mean[0][..., None])[..., 0] + directs.conj() * mean[1][:, None]
         )
-        hidden = self._unseen(channels, generator)
-        draws = (
-            (channels + hidden) * turn[..., None],
-            (directs - hidden @ self.model.mean_setting) * turn,
-        )
+        draws = channels * turn[..., None], directs * turn
         channels, directs = (
             self._by_row(x).transpose(1, 2) if known.link else x for x in self._mirrored(draws)
         )
@@ -127,7 +98,10 @@ class Fitted(Inferred):
     def _log_false_alarms(self, best: Outcome) -> Tensor:
         """By Markov's inequality. Outliers and bounds count as they do under the ``best``."""
         y = self.model.law.exact(self.readings.y).masked_fill(best.inlier < 0.5, math.nan)
-        against = null_evidence(y) + best.log_density.where(y.isnan(), 0).sum(1) - best.evidence
+        null, drift = null_evidence(y)
+        against = null + best.log_density.where(y.isnan(), 0).sum(1) - best.evidence + _LOG_KINDS
+        # The search's own test assumes white noise, so evidence of drift counts against it.
+        against = against.fmin((self.log_nfa + drift).where(drift < 10, 0))
         # Rows need not be independent of each other, so each counts only by its share.
         return self._by_row(against.nan_to_num(0, 0, 0) * self.readings.varies).mean(1)
 

@@ -69,7 +69,7 @@ class Inference:
 
     def __init__(self, model: Model, readings: Readings) -> None:
         self._model, self._readings = model, readings
-        self._best = torch.full_like(readings.scale, -math.inf)
+        self._best, self.log_nfa = torch.full_like(readings.scale, -math.inf), 0 * readings.scale
 
     def _warm_up(self, state: Hypotheses) -> int:
         return _WARM_UP * bool(state.has_scatter.any())
@@ -133,16 +133,18 @@ class Inference:
     def fitted(self) -> list[tuple[Hypotheses, Outcome]]:
         """The clean hypotheses; then those with paths and scatter, and those with scatter alone."""
         model, readings = self._model, self._readings
-        fits, empty, y = proposed(model, readings)
-        clean, outcome = self._run(
-            started(model, readings, fits, y[fits.owner], (0, 0, 0, 0, 1)), _CLEAN
-        )
+        starts, empty, y, self.log_nfa = proposed(model, readings)
+        clean, outcome = self._run(starts, _CLEAN)
         if not model.fits_scatter:
             return [(clean, outcome)]
         most = _SCATTERED if len(model.V) <= _FEW_ROWS else 1
         chosen = _promising(clean, outcome.evidence, most, most)
         # The clean fit has already set outliers aside, and moved the paths accordingly.
         sound = readings.y[clean.owner].masked_fill(outcome.inlier < 0.5, math.nan)[chosen]
-        state = started(model, readings, taken(clean, chosen), sound, _WITH_PATHS)
-        state = joined([state, started(model, readings, empty, y, _WITHOUT_PATHS)])
+        state = started(
+            model, readings, taken(clean, chosen), sound, clean.floor[chosen], _WITH_PATHS
+        )
+        state = joined(
+            [state, started(model, readings, empty, y, 0 * y[:, 0].nan_to_num(), _WITHOUT_PATHS)]
+        )
         return [(clean, outcome), self._run(state, 2 * most - 1)]

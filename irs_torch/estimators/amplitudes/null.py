@@ -17,8 +17,8 @@ from irs_torch.receivers.likelihood import MOST_DRIFT
 RATIOS = torch.logspace(0, 9, 16, dtype=torch.float64)
 
 
-def null_evidence(y: Tensor) -> Tensor:
-    """Its log (T,), for amplitudes (T, K) with NaN for those that are left out."""
+def null_evidence(y: Tensor) -> tuple[Tensor, Tensor]:
+    """Its log (T,), and how much of that is owed to drift. In y (T, K), NaN is left out."""
     is_used, level = ~y.isnan(), y.square().nanmean(1, keepdim=True)
     count, time = is_used.sum(1, keepdim=True).clamp(min=2), torch.arange(y.shape[1]).to(y.device)
     # A gap is taken as the reading before it.
@@ -36,4 +36,6 @@ def null_evidence(y: Tensor) -> Tensor:
     evidence += log_occam(numbers) + log_occam((1 - spectra.reciprocal()).sum(1))
     # The mean's prior variance is the readings' power.
     evidence -= (2 * math.pi * level * count).log() / 2
-    return evidence.where(noise * (spectra - 1).mean(1) <= MOST_DRIFT**2 * level, -math.inf).amax(1)
+    is_allowed = noise * (spectra - 1).mean(1) <= MOST_DRIFT**2 * level
+    best = evidence.where(is_allowed, -math.inf).amax(1)
+    return best, best - evidence[:, 0]

@@ -1,7 +1,7 @@
 """Where the hypotheses start: the fits that the path search finds, and scatter alone.
 
-A search assumes clean readings, and a burst can mislead it. Where one is suspected it runs again
-without it. The evidence later judges all starts on the readings as they were.
+A search assumes clean readings, and a burst or a noise floor can mislead it. Where one is suspected
+it runs again without it. The evidence later judges all starts on the readings as they were.
 """
 
 import math
@@ -18,46 +18,60 @@ from irs_torch.receivers.amplitude import diffuse_power, noise_free
 
 # A reading is suspect if its squared distance from the median is this many times the median one.
 _SUSPECT = 25.0
+# Up to so many readings, and above this log of false alarms, a floor may have misled the search.
+_FEW, _SURE = 96, -12.0
+# The share of the lowest reading's power that is then tried as one.
+_FLOOR = 0.8
 # The share of a start's residual that is also put down to drift.
 _DRIFT = 0.02
+_CLEAN = (0, 0, 0, 0, 1)
 
 
-def _searched(model: Model, readings: Readings, y: Tensor, rows: Tensor) -> Paths:
+def _searched(model: Model, readings: Readings, y: Tensor, rows: Tensor) -> tuple[Paths, Tensor]:
     scale, waves = readings.scale[rows, None], model.waves
-    found = model.search.searched(y[rows][:, model.searched] * scale)[0]
+    found, log_nfa = model.search.searched(y[rows][:, model.searched] * scale)
     places, scale = waves.with_taper(found.places), scale[found.owner]
     direct = found.direct + waves.synthesise(places, found.gains) @ model.mean_setting
-    return Paths(
-        rows[found.owner], places, found.gains / scale, direct / scale[:, 0], found.evidence
-    )
+    gains, direct = found.gains / scale, direct / scale[:, 0]
+    return Paths(rows[found.owner], places, gains, direct, found.evidence), log_nfa
 
 
-def proposed(model: Model, readings: Readings) -> tuple[Paths, Paths, Tensor]:
-    """Starts with paths, and one with none for each measurement; the readings without suspects."""
+def proposed(model: Model, readings: Readings) -> tuple[Hypotheses, Paths, Tensor, Tensor]:
+    """Clean starts; a start with no paths for each measurement; the readings without suspects;
+    and the log of the search's false alarms.
+    """
     y, every = readings.y, torch.arange(len(readings.y), device=readings.y.device)
-    found = _searched(model, readings, y, every)
+    found, log_nfa = _searched(model, readings, y, every)
     best = taken(found, ranks(found.owner, found.evidence) == 0)
     distance = (y.abs() - median(y.abs())).square()
     suspects = distance > _SUSPECT * median(distance)
     # Where many readings stand out, they are the signal.
     suspects &= suspects.sum(1, keepdim=True) <= 1 + y.shape[1] // 8
-    y = y.masked_fill(suspects, math.nan)
-    if model.known.link:
-        found = best
-    elif suspects.any():
-        found = joined([found, _searched(model, readings, y, every[suspects.any(1)])])
+    floor = _FLOOR * y.square().nan_to_num(math.inf).amin(1)
+    above, y = (y.square() - floor[:, None]).sqrt().copysign(y), y.masked_fill(suspects, math.nan)
+    has_floor = (floor > 0.2) & (log_nfa > _SURE) & readings.varies & (y.shape[1] <= _FEW)
+    fits = best if model.known.link else found
+    clean = [started(model, readings, fits, y[fits.owner], 0 * fits.evidence, _CLEAN)]
+    for again, seen, own in (suspects.any(1), y, 0 * floor), (has_floor, above, floor):
+        if again.any() and not model.known.link:
+            fits = _searched(model, readings, seen, every[again])[0]
+            clean.append(started(model, readings, fits, y[fits.owner], own[fits.owner], _CLEAN))
     # Without paths, the direct one has the power that does not vary.
     steady = (y.square().nanmean(-1).nan_to_num(0) - diffuse_power(y)).clamp(min=0)
     direct = steady.sqrt() * model.known.receiver.direct + 0j
-    return found, best._replace(gains=0 * best.gains, direct=direct), y
+    return joined(clean), best._replace(gains=0 * best.gains, direct=direct), y, log_nfa
 
 
 def started(
-    model: Model, readings: Readings, fits: Paths | Hypotheses, y: Tensor, shares: tuple[float, ...]
+    model: Model,
+    readings: Readings,
+    fits: Paths | Hypotheses,
+    y: Tensor,
+    floor: Tensor,
+    shares: tuple[float, ...],
 ) -> Hypotheses:
     """Hypotheses that share out what the fits leave of y (B, K), to four variances and noise."""
     field = fits.direct[:, None] + model.waves.synthesise(fits.places, fits.gains) @ model.V.T
-    floor = fits.floor if isinstance(fits, Hypotheses) else 0 * fits.evidence
     count = (~y.isnan()).sum(1).clamp(min=1)
     unknowns = (fits.gains != 0).sum(1) * (2 + model.waves.dims) + 1
     # An amplitude shows half of the field's noise.

@@ -9,23 +9,22 @@ from dataclasses import replace
 from typing import Any
 
 from irs_torch.core.errors import InputError, located
-from irs_torch.io.formats.text import Table, number
-from irs_torch.io.states.response import Response
+from irs_torch.io.response import Response
+from irs_torch.io.tables import Table
+from irs_torch.io.text import number
 from irs_torch.scenario.pattern import Pattern
 from irs_torch.settings.options import OPTIONS, check_options
 from irs_torch.settings.places import DISTANCES, NORMALISED, PHYSICAL, SPACING
 from irs_torch.tasks.setup import Setup, set_up
 
-# A log without a number is of format 1. Format 2 may state a ceiling, and format 3 a wiring,
-# or readings that are arrays.
-FORMAT = 3
+FORMAT = 4
 _TITLE = "irs-torch steer"
 _SURFACE = ("elements", *SPACING, "bits", "beta")
 _RECEIVER = ("receiver", "direct", "units", "floor", "ceiling")
 _PLAIN = (*_SURFACE, *PHYSICAL, *DISTANCES, *NORMALISED, *_RECEIVER)
 _LISTS = ("states", "groups", "calibration", "wiring")
 ABOUT = ("goal", "weights", "avoid", "method", "bench")
-# The axes of a reading, and their sizes, which are known only once one has come.
+# The axes of a reading, and the sizes of all but the last.
 _ARRAYS = ("shared", "sizes")
 _ENTRY = re.compile(r"#\W*(\w+)\s*=(.*)")
 
@@ -38,36 +37,47 @@ def as_words(value: Any) -> str:
     return str(getattr(value, "name", value))
 
 
-def head_of(setup: Setup, about: Mapping[str, str]) -> list[str]:
+def defaults_of(setup: Setup) -> dict[str, Any]:
+    """What the fit assumes where nothing was said."""
+    world, said = setup.world, setup.values.keys()
+    found = {} if "direct" in said else {"direct": "unknown" if world.receiver.direct else "none"}
+    if not said & {"spacing", "pitch_mm"}:
+        found["spacing"] = as_words(world.surface.spacing)
+    if not said & {*PHYSICAL, *NORMALISED}:
+        found |= zip(NORMALISED, map(as_words, world.sector.ranges), strict=False)
+    return found
+
+
+def head_of(setup: Setup, about: Mapping[str, Any]) -> list[str]:
     """Its lines."""
     world, values = setup.world, setup.values
     is_wired = world.wiring is not None
-    found = {"format": 3 if is_wired or values["shared"] else 1 + ("ceiling" in values)}
-    found |= {name: values[name] for name in _PLAIN if name in values}
-    found = {k: x for k, x in found.items() if not (is_wired and k in ("bits", "beta"))}
+    found = {
+        k: values[k] for k in _PLAIN if k in values and not (is_wired and k in ("bits", "beta"))
+    }
     lists: dict[str, Any] = {
         "states": world.states.values if world.states and "bits" not in found else None,
         "groups": world.groups.numbers if world.groups else None,
         "calibration": None if world.calibration is None else world.calibration.tolist(),
         "wiring": None if world.wiring is None else world.wiring.tolist(),
+        "shared": values["shared"],
     }
-    lists["shared"] = values["shared"]
-    entries = {**found, **{k: x for k, x in lists.items() if x}, **about}
+    entries = {"format": FORMAT, **found, **{k: x for k, x in lists.items() if x}, **about}
     return [f"# {_TITLE}", *(f"# {name} = {as_words(x)}" for name, x in entries.items())]
 
 
 def entries_of(table: Table) -> dict[str, list[str]]:
     """Those of a log that ``steer`` wrote. A spreadsheet may have padded or split them."""
-    matches = (_ENTRY.match(text.lower()) for _, text in table.comments)
+    matches = (_ENTRY.match(text.lower()) for text in table.head)
     pairs = [(x[1], re.findall(r'[^\s,;|"]+(?:,\d[^\s,;|"]*)*', x[2])) for x in matches if x]
     names = (*_PLAIN, *_LISTS, *ABOUT, *_ARRAYS, "format")
     found = {name: words for name, words in pairs if name in names}
     # Either mark is enough, since a person may have edited the other.
-    is_titled = any(_TITLE in text.lower() for _, text in table.comments)
+    is_titled = any(_TITLE in text.lower() for text in table.head)
     if not (is_titled or ({"elements", "receiver"} <= found.keys() and found.keys() & ABOUT)):
         return {}
     for name in (name for name, words in pairs if found.get(name, words) != words):
-        raise InputError(f"{table.path} gives {name} twice in its comments; delete or reword one")
+        raise InputError(f"{table.path} gives {name} twice in its head; delete or reword one")
     if (version := " ".join(found.get("format", ["1"]))).isdigit() and int(version) > FORMAT:
         raise InputError(
             f"{table.path} has format version {version} and this release reads up to {FORMAT}; "
@@ -76,25 +86,20 @@ def entries_of(table: Table) -> dict[str, list[str]]:
     return found
 
 
-def sizes_line(shape: Sequence[int]) -> str:
-    return f"# sizes = {as_words(tuple(shape))}".rstrip()
-
-
 def axes_of(table: Table, given: Sequence[str] | None) -> dict[str, int]:
-    """The axes of a log's readings with their sizes, of which -1 is what the values leave."""
+    """The axes of a log's readings with their sizes. The last is -1, as the rows show it."""
     entries = entries_of(table)
     own, sizes = entries.get("shared", []), entries.get("sizes", [])
     with located(f"{table.path}, in its head"):
         axes = check_options({"shared": own})["shared"] if given is None else given
     if entries and len(axes) != len(own):
         raise InputError(f"{table.path} has {len(own)} axis(es) a reading; drop --shared")
-    if len(sizes) == len(axes) and all(x.isdecimal() and len(x) < 9 for x in sizes):
-        return dict(zip(axes, map(int, sizes), strict=True))
-    if len(axes) > 1:
+    leading = [int(x) for x in sizes[: len(axes) - 1] if re.fullmatch(r"[1-9]\d{0,7}", x)]
+    if len(leading) < len(axes) - 1:
         raise InputError(
             f"{table.path} lacks its axes' sizes; head it with a line '# sizes = 2 64'"
         )
-    return dict.fromkeys(axes, -1)
+    return dict(zip(axes, [*leading, -1], strict=False))
 
 
 def settings_of(table: Table) -> dict[str, Any]:

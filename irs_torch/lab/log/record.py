@@ -7,12 +7,11 @@ from pathlib import Path
 import torch
 
 from irs_torch.core.errors import warn
-from irs_torch.core.status import StatusLine
-from irs_torch.io.files import write
-from irs_torch.io.patterns.export import export
+from irs_torch.core.progress import ProgressLine
+from irs_torch.io.export import export
+from irs_torch.io.files import unused, write
 from irs_torch.lab.bench import Row, Watcher
-from irs_torch.lab.log.journal import unused
-from irs_torch.lab.log.rows import LogFile
+from irs_torch.lab.log.file import LogFile
 from irs_torch.lab.run import BenchRun
 from irs_torch.tasks.setup import Setup
 
@@ -31,7 +30,7 @@ class Record(Watcher):
     """Logs each reading, shows it, and keeps its level for the figure."""
 
     def __init__(self, log: LogFile, run: BenchRun) -> None:
-        self._log, self._run, self._sign, self.line = log, run, run.sign, StatusLine()
+        self._log, self._run, self._sign, self.line = log, run, run.sign, ProgressLine("{desc}")
         self.stages: dict[int, str] = {}
         self.levels: dict[int, float] = {}
         self._best = -math.inf
@@ -46,7 +45,7 @@ class Record(Watcher):
         self.keep(row)
         now = f"{self.levels[row.index]:.1f} dB" if row.is_valid else "none"
         best = f", best {self._sign * self._best:.1f} dB" * math.isfinite(self._best)
-        self.line.show(f"reading {row.index + 1}, {row.stage}: {now}{best}")
+        self.line(f"reading {row.index + 1}, {row.stage}: {now}{best}", 0, 0)
 
     def revised(self, rows: list[Row]) -> None:
         self._log.revised(rows)
@@ -62,7 +61,7 @@ class Record(Watcher):
         from irs_torch.plots.steering import steering_figure
         from irs_torch.plots.style import render
 
-        run, folder, saved = self._run, self._log.path.parent, [self._log.close().name]
+        run, folder, saved = self._run, self._log.path.parent, [self._log.save(is_last=True).name]
         order = range(min(self.stages), run.bench.taken)
         stages = [self.stages.get(i, "") for i in order]
         levels = [self.levels.get(i, math.nan) for i in order]

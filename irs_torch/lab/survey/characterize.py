@@ -12,7 +12,7 @@ from irs_torch.core.progress import Progress, silent
 from irs_torch.core.threads import threads_for
 from irs_torch.estimators.board.search import BoardSearch
 from irs_torch.estimators.board.trial import Sounding
-from irs_torch.io.states.response import Response
+from irs_torch.io.response import Response
 from irs_torch.lab.bench import Bench, Read, Send
 from irs_torch.lab.steer import commanding, live_knowledge, steering_setup
 from irs_torch.lab.survey.findings import response_of_fit

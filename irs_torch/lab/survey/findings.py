@@ -5,14 +5,13 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from irs_torch.core.errors import InputError, warn
+from irs_torch.core.errors import InputError, listed, warn
 from irs_torch.estimators.board.factors import factors, living
 from irs_torch.estimators.board.layouts import DEPARTURE
 from irs_torch.estimators.board.search import BoardFit, is_conjugate
 from irs_torch.estimators.decisions import explained_share
 from irs_torch.estimators.trust import TRUSTED
-from irs_torch.io.arrays import listed
-from irs_torch.io.states.response import Response
+from irs_torch.io.response import Response
 from irs_torch.model.hardware.states import States
 from irs_torch.model.tensors import power, unit
 

@@ -1,0 +1,288 @@
+"""Files of named arrays, as nested dicts and lists: NumPy, MATLAB, Octave, HDF5, torch and SigMF.
+
+An array is sized before it is read. A large one is passed over if another variable is asked for.
+"""
+
+import hashlib
+import json
+import math
+import pickle
+import re
+import struct
+import tarfile
+import warnings
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from irs_torch.core.errors import InputError, optional, warn
+from irs_torch.io.columns import Block, Request
+from irs_torch.io.files import check_bytes, check_entries, readable
+
+ABOUT, TAG = "about", "irs_torch"
+# An exported .npy has a header this long, so that it is known without its sidecar.
+MARKED_HEADER = 13 * 64
+TENSOR_ENDINGS = (".pt", ".pth", ".ckpt")
+# The type of I and of Q, by the endings that GNU Radio, UHD and inspectrum use.
+_RAW = {
+    **dict.fromkeys((".cf32", ".fc32", ".cfile", ".c64", ".complex64"), "<f4"),
+    **dict.fromkeys((".cf64", ".fc64", ".complex128"), "<f8"),
+    **dict.fromkeys((".cs16", ".sc16", ".ci16"), "<i2"),
+    **dict.fromkeys((".cs8", ".sc8", ".ci8"), "i1"),
+}
+# The first release in which weights_only is known to hold against a crafted file.
+_SAFE_TORCH = "2.10"
+# Beside a named variable, arrays up to so many bytes are read: they may number or complete it.
+_SMALL = 2**23
+_NO_TABLE = "holds a MATLAB table, which is not read; save table2array of it if it is meant"
+
+
+def _budget(path: Path, request: Request) -> Callable[[str, int], bool]:
+    """Tells whether to read an array of this name and so many bytes."""
+    wanted, total = re.split(r"[.+{]", (request.variable or "").lower()), 0
+
+    def allows(name: str, size: int) -> bool:
+        nonlocal total
+        if size > _SMALL and not any(x in name.lower() for x in wanted):
+            return False
+        # Each item counts for something, so that cyclic links soon reach the limit.
+        check_bytes(path, total := total + max(size - 512, 1024), request.most)
+        return True
+
+    return allows
+
+
+def fingerprint(data: np.ndarray) -> str:
+    return hashlib.sha256(repr(data.shape).encode() + data.astype("<c16").tobytes()).hexdigest()
+
+
+def read_npy(path: Path, request: Request) -> Any:
+    with readable(path, request.most).open("rb") as file:
+        data = np.load(file)
+        # The first release appended its description as a second array.
+        is_marked, more = file.tell() - data.nbytes == MARKED_HEADER, file.peek(6)
+        about = np.load(file) if more.startswith(b"\x93NUMPY") else np.array("")
+    if about.dtype.kind != "U":
+        raise InputError(f"{path} holds several arrays; save one to a file")
+    if request.pattern and (sidecar := path.with_name(f"{path.name}.json")).is_file():
+        if (saved := json.loads(readable(sidecar).read_bytes()))["sha256"] != fingerprint(data):
+            raise InputError(
+                f"{path} has changed since {sidecar.name} described it as reflection coefficients; "
+                f"delete {sidecar.name}, and add --values reflection or W"
+            )
+        about = saved[ABOUT]
+    elif request.pattern and is_marked:
+        warn(
+            f"{path} is an export without its {path.name}.json, so its surface, range and states "
+            "are not known; keep the two files together, or export .npz"
+        )
+        about = np.array(f"{TAG} values=reflection layout=elements-by-pilots")
+    return {"": data, ABOUT: about}
+
+
+def read_npz(path: Path, request: Request) -> Any:
+    allows = _budget(path, request)
+    with np.load(path) as archive:
+        sizes = {x.filename.removesuffix(".npy"): x.file_size for x in archive.zip.infolist()}
+        return {name: archive[name] for name, size in sizes.items() if allows(name, size)}
+
+
+def _plain(path: Path, value: Any) -> Any:
+    """SciPy's cells as lists and its structs as dicts; None for MATLAB's objects."""
+    if hasattr(value, "toarray"):
+        check_entries(path, math.prod(value.shape))
+        return value.toarray()
+    if type(value) is not np.ndarray:
+        return warn(f"{path} {_NO_TABLE}") if "table'" in str(value)[:200] else None
+    if not value.dtype.hasobject:
+        return value
+    if (value := value.squeeze()).ndim:
+        return [_plain(path, value[i, ...]) for i in range(len(value))]
+    names = value.dtype.names
+    return (
+        {k: _plain(path, value[k].item()) for k in names} if names else _plain(path, value.item())
+    )
+
+
+def read_mat(path: Path, request: Request) -> Any:
+    from scipy.io import matlab
+
+    allows, found = _budget(path, request), {}
+    with path.open("rb") as file:
+        if matlab.matfile_version(file)[0] == 0:
+            found = matlab.loadmat(readable(path, request.most))
+        for name, alone in matlab.varmats_from_mat(file) if not found else ():
+            # After the header of 128 bytes, type 15 is compressed, and opens with its size.
+            head = alone.getbuffer()[:999]
+            order = "<" if head[126] == ord("I") else ">"
+            is_packed = struct.unpack_from(f"{order}I", head, 128)[0] == 15
+            tag = zlib.decompressobj().decompress(head[136:], 8) if is_packed else head[128:136]
+            if name != "__function_workspace__" and allows(
+                name, struct.unpack(f"{order}II", tag)[1]
+            ):
+                found[name] = _plain(path, matlab.loadmat(alone).popitem()[1])
+    return found
+
+
+def read_hdf5(path: Path, request: Request) -> Any:
+    import h5py
+
+    allows = _budget(path, request)
+
+    def cells(references: np.ndarray, name: str) -> Any:
+        if references.ndim:
+            return [cells(references[i, ...], name) for i in range(len(references))]
+        return read(file[references.item()], name)
+
+    def read(item: Any, name: str = "") -> Any:
+        kind = np.asarray(item.attrs.get("MATLAB_class", ""), str).item()
+        if "OCTAVE_NEW_FORMAT" in item.attrs:
+            raise InputError(f"{path} is in Octave's own HDF5 format; save it with save -v7")
+        # Strings, dates and other objects are stored as numbers that only MATLAB can follow.
+        if any(item.attrs.get(f"MATLAB_{x}", 0) for x in ("empty", "object_decode", "sparse")):
+            return warn(f"{path} {_NO_TABLE}") if kind.endswith("table") else None
+        if isinstance(item, h5py.Group) and allows(name, 0):
+            # Links and external storage would read other files.
+            names = [k for k in item if isinstance(item.get(k, getlink=True), h5py.HardLink)]
+            return {k: read(item[k], f"{name}.{k}") for k in names if not k.startswith("#")}
+        is_plain = isinstance(item, h5py.Dataset) and not (item.external or item.is_virtual)
+        if not (is_plain and item.size and allows(name, item.nbytes)):
+            return None
+        # MATLAB stores columns first, so HDF5 shows every matrix transposed.
+        data = np.asarray(item[()])
+        data = data.T if kind or file.userblock_size or path.suffix.lower() == ".mat" else data
+        if h5py.check_ref_dtype(item.dtype):
+            return cells(data.squeeze(), name)
+        if data.dtype.names == ("real", "imag"):
+            return data["real"] + 1j * data["imag"]
+        return np.array(["".join(map(chr, row)) for row in data]) if kind == "char" else data
+
+    with h5py.File(path, "r") as file:
+        return read(file)
+
+
+def parse_octave(text: str) -> dict[str, Any]:
+    """Octave's default ``save``: named blocks of rows, with complex values as (re,im)."""
+    blocks = iter(re.split(r"(?m)^# name: ", text)[1:])
+
+    def parse(block: str) -> tuple[str, Any]:
+        name, *lines = block.split("\n")
+        head = dict(re.findall(r"(?m)^# (\w+): (?:global )?(.*?)\s*$", block))
+        kind, rows = head["type"], [x for x in lines if x.strip() and not x.startswith("#")]
+        sides = (
+            rows.pop(0).split()
+            if "ndims" in head
+            else [head.get(x, 1) for x in ("rows", "columns")]
+        )
+        shape = list(map(int, sides))
+        if kind == "cell":
+            return name, [parse(next(blocks))[1] for _ in range(math.prod(shape))]
+        if kind == "scalar struct":
+            return name, dict(parse(next(blocks)) for _ in range(int(head["length"])))
+        if not re.fullmatch(r"((float|bool|u?int\d+) )?(complex )?(matrix|scalar)", kind):
+            return name, np.array(rows, str) if kind.endswith("string") else None
+        words = re.sub(r"\(([^,]+),([^)]+)\)", r"\1+\2j", " ".join(rows)).replace("+-", "-")
+        values = np.array(
+            words.replace("NA", "nan").split(), complex if "complex" in kind else float
+        )
+        return name, values.reshape(shape, order="F" if "ndims" in head else "C")
+
+    return dict(map(parse, blocks))
+
+
+def load_tensors(path: Path, mend: str) -> Any:
+    """A .pt file of tensors and primitives. ``mend`` ends the refusal of any other object."""
+    # Torch's older format is a bare pickle stream, whose size cannot be checked first.
+    with zipfile.ZipFile(path) as archive:
+        index = next((archive.read(x) for x in archive.namelist() if x.endswith("/data.pkl")), b"")
+    if b"pytorch-lightning_version" in index:
+        raise InputError(
+            f"{path} is a Lightning checkpoint, which holds a training's state; resume from it "
+            "with Trainer.fit(ckpt_path=...), then save the module's pattern with irs_torch.save"
+        )
+    if torch.__version__ < _SAFE_TORCH:
+        raise InputError(
+            f"torch {torch.__version__} can be made to run code from a .pt file "
+            f"(CVE-2026-24747); upgrade it to {_SAFE_TORCH} or newer"
+        )
+    try:
+        return torch.load(path, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError:
+        raise InputError(f"{path} holds Python objects, which are not read; {mend}") from None
+
+
+def read_raw(path: Path, request: Request) -> Any:
+    part, size = np.dtype(_RAW[path.suffix.lower()]), path.stat().st_size
+    if size % (2 * part.itemsize):
+        raise InputError(
+            f"{path} has {size} bytes, which are no whole {part.name} pairs; check its type"
+        )
+    check_entries(path, size // (2 * part.itemsize))
+    return np.fromfile(path, part).astype(float).view(complex)
+
+
+def read_sigmf(path: Path, request: Request) -> Any:
+    """Captures or annotations that each hold one sample a pilot are ([channels,] pilots) each."""
+    sigmf, names, size = optional("sigmf", "sigmf", f"{path}, a SigMF recording,"), [], 0
+    if zipfile.is_zipfile(readable(path)):
+        with zipfile.ZipFile(path) as packed:
+            names = packed.namelist()
+    elif "-" not in path.suffix:
+        with tarfile.open(path) as archive:
+            for member in archive:
+                check_bytes(path, size := size + tarfile.BLOCKSIZE + member.size)
+                names.append(member.name)
+    elif not path.with_suffix(".sigmf-meta").exists():
+        raise InputError(f"{path} lacks its .sigmf-meta, which gives its type; put it beside it")
+    if sum(x.endswith(".sigmf-meta") for x in names) > 1:
+        raise InputError(f"{path} holds several recordings; unpack it, and give one .sigmf-meta")
+    with warnings.catch_warnings(action="ignore"):
+        # The library only warns of a last sample that is cut short.
+        warnings.filterwarnings("error", message=".*integer number of samples")
+        recording = sigmf.fromfile(path, skip_checksum=True)
+    captures, marks = recording.get_captures(), recording.get_annotations()
+    if any(x.get("core:header_bytes") for x in captures[1:]):
+        raise InputError(f"{path} has headers between its captures; save the samples alone")
+    check_entries(path, recording.sample_count * recording.num_channels)
+    # The library skips a header only in a file that is named as the dataset.
+    recording.data_offset = recording.data_offset or (captures or [{}])[0].get(
+        "core:header_bytes", 0
+    )
+    # Real integers may be dBm.
+    recording.autoscale = recording.is_complex_data
+    samples, pilots = np.array(recording.read_samples()), request.size or 0
+    offset = recording.get_global_field("core:offset", 0)
+    starts, marked = ([x["core:sample_start"] - offset for x in part] for part in (captures, marks))
+    if not (starts[1:] and pilots and starts == list(range(0, len(samples), pilots))):
+        starts = sorted(set(marked)) * ({x.get("core:sample_count") for x in marks} == {pilots})
+    if not starts or starts[0] < 0 or starts[-1] + pilots > len(samples):
+        return Block(samples, down="pilot" * (samples.ndim > 1))
+    check_entries(path, len(starts) * pilots * samples[0].size)
+    return Block(np.stack([samples[x : x + pilots].T for x in starts]), across="pilot")
+
+
+def reader_of(path: Path) -> tuple[str, Callable[[Path, Request], Any]] | None:
+    """The format's name and its reader, by the first bytes or the ending; None for text."""
+    with path.open("rb") as file:
+        head, ending = file.read(520), path.suffix.lower()
+    if head.startswith(b"\x93NUMPY") or ending == ".npy":
+        return "numeric .npy file", read_npy
+    if ending in _RAW:
+        return "raw recording", read_raw
+    if re.search(r"\.sigmf(-meta|-data|\.gz|\.xz|\.zip)?$", path.name.lower()):
+        return "SigMF recording", read_sigmf
+    if ending in TENSOR_ENDINGS:
+        return "file of tensors", lambda x, asked: load_tensors(
+            readable(x, asked.most), "save tensors"
+        )
+    if ending == ".npz":
+        return "numeric .npz file", read_npz
+    if b"\x89HDF" in (head[:4], head[512:516]):
+        return ".mat file", read_hdf5
+    is_mat = head.startswith(b"MATLAB 5.0") or (ending == ".mat" and b"\0" in head[:200])
+    return (".mat file", read_mat) if is_mat else None

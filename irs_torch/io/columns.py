@@ -1,0 +1,324 @@
+"""Which of a table's columns are its values, and which label its rows."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from irs_torch.core.errors import InputError, listed, located, warn
+from irs_torch.io.tables import Table
+from irs_torch.io.text import counts, items, kind, reading
+from irs_torch.io.titles import (
+    KEYS,
+    LABELS,
+    UNITS,
+    Column,
+    in_order,
+    joined,
+    named,
+    pairs_of,
+    plain_name,
+)
+
+# One column of values, or the two parts of a complex one.
+Group = tuple[Column, ...]
+DIGITS = "a digit an element"
+# Labels that tell one measurement from another.
+_GROUPING = ("measurement", "frequency", "place")
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the caller knows, which settles what a file leaves open.
+
+    ``size`` is the length of one side, and ``exact`` says that an untitled table is all values.
+    With a ``receiver``, readings may be lost, and a list in a cell holds samples of one.
+    ``unit`` stands in where the file names none. ``most`` replaces the limit on values, and
+    ``columns`` a table's titles.
+    """
+
+    variable: str | None = None
+    flag: str = "--variable"
+    size: int | None = None
+    pattern: bool = False
+    exact: bool = False
+    receiver: str = ""
+    unit: str = ""
+    most: int | None = None
+    columns: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Block:
+    """An array, with what its file says about it."""
+
+    data: np.ndarray
+    # That of the titles, or "polar" for magnitudes joined with phases.
+    unit: str = ""
+    # What the first axis and the columns count, such as "pilot", where the file says so.
+    down: str = ""
+    across: str = ""
+    # A number for each row, by the role of the column that gave it; and one for each column.
+    keys: dict[str, np.ndarray] = field(default_factory=dict)
+    numbers: tuple[float, ...] = ()
+    said: tuple[str, ...] = ()
+    table: Table | None = None
+    # A part of another block, taken only when asked for by name.
+    spare: bool = False
+
+    @property
+    def is_untitled(self) -> bool:
+        return self.table is not None and not any(x.title for x in self.table.columns)
+
+
+def digit_rows(cells: Sequence[str], size: int | None) -> np.ndarray | None:
+    """Rows such as ``0110``. No phase or state index has four digits."""
+    lengths, text = set(map(len, cells)), "".join(cells)
+    if len(lengths) > 1 or not (text.isascii() and text.isdigit()):
+        return None
+    if min(lengths) < 4 and (lengths != {size} or len(cells) == size):
+        return None
+    return (np.frombuffer(text.encode(), np.uint8) - ord("0")).reshape(len(cells), -1)
+
+
+def has_numbers(column: Column) -> bool:
+    return "number" in map(kind, column.cells)
+
+
+def families(columns: list[Column]) -> list[list[Group]]:
+    """The columns that are no labels, in pairs where complex, by what their titles share."""
+    pairs: list[tuple[int, ...]] = [*pairs_of(columns)]
+    paired = {i for pair in pairs for i in pair}
+    singles = [(i,) for i, x in enumerate(columns) if i not in paired and x.role not in LABELS]
+    found: dict[object, list[Group]] = defaultdict(list)
+    for group in sorted(pairs + singles):
+        x = columns[group[0]]
+        key = (x.role, x.stem, x.unit, len(group), len(x.number)) if x.title else group
+        found[key].append(tuple(columns[i] for i in group))
+    return list(found.values())
+
+
+def called(name: str, columns: list[Column]) -> list[Group]:
+    """The columns that a variable's name stands for."""
+    by_stem = [x for family in families(columns) for x in family if x[0].stem == plain_name(name)]
+    return by_stem or [(x,) for x in columns if x.name == plain_name(name)]
+
+
+def titles_of(groups: Sequence[Group]) -> str:
+    return listed(x.title or f"column {x.at + 1}" for group in groups for x in group)
+
+
+def _counted(table: Table, request: Request) -> Table:
+    """Without titles, a first row or column that counts 0, 1, 2, ... labels the others."""
+    columns = table.columns
+    first = {"row": [x.cells[0] for x in columns], "column": list(columns[0].cells)}
+    for side, line in first.items():
+        count = len(table.lines) if side == "row" else len(columns)
+        if (
+            count < 2
+            or count == request.size
+            or not (counts(line) or line == ["0"] * (side == "row"))
+        ):
+            continue
+        others = (
+            reading(cell)[0] for x in columns[-9:][columns[1:] > [] :] for cell in x.cells[1:9]
+        )
+        if all(x in range(max(17, len(line) + 1)) for x in others) and count - 1 != request.size:
+            raise InputError(
+                f"{table.path}: the first {side} ({listed(line)}) may be values or may number the "
+                "others; add --elements, or delete it, or put a title above each column"
+            )
+        if side == "row":
+            return table.taken(range(1, count))
+        return replace(table, columns=[replace(columns[0], role="index"), *columns[1:]])
+    return table
+
+
+def _corrected(table: Table, request: Request) -> Table:
+    """The titles' roles, corrected by what stands below them."""
+    columns, is_titled = table.columns, any(x.title for x in table.columns)
+    if request.columns:
+        if "setting" in ",".join(request.columns).lower().split(","):
+            raise InputError("beside a pattern, --columns names the readings' file; skip a setting")
+        with located(table.path):
+            return replace(table, columns=named(columns, request.columns))
+    # Empty columns at either side are a margin, unless they are pilots that were always lost.
+    used = [i for i, x in enumerate(columns) if x.title or any(x.cells)]
+    if is_titled or len(columns) != request.size:
+        columns = [columns[i] for i in (used if is_titled else range(used[0], used[-1] + 1))]
+    paired = {i for pair in pairs_of(columns) for i in pair}
+
+    def role(i: int, x: Column) -> str:
+        is_loose = not (x.number or x.unit or i in paired)
+        is_text = not has_numbers(x) and (x.title or "word" in map(kind, x.cells))
+        if is_loose and is_text and x.role not in LABELS:
+            return "aside" if i else "index"
+        if is_loose and len(columns) > 1 and (x.name == "i" or x.role == "angle"):
+            return "index" if x.name == "i" else "place"
+        return "value" if i and not x.title and not is_text else x.role
+
+    table = replace(table, columns=[replace(x, role=role(i, x)) for i, x in enumerate(columns)])
+    return table if is_titled or request.exact else _counted(table, request)
+
+
+def _values(table: Table, request: Request) -> list[Group]:
+    columns = table.columns
+    found = families(columns)
+    if request.variable and (chosen := called(request.variable, columns)):
+        return chosen
+    if request.variable and table.path.suffix != ".xlsx":
+        warn(f"{table.path} has no column {request.variable!r}, so that name is not used for it")
+    if (
+        not found
+        and columns[-1].name in ("measurement", "sample")
+        and not counts(columns[-1].cells)
+    ):
+        return [(columns[-1],)]
+    if not found:
+        raise table.error(None, "every column is a label; give the values a title such as re")
+
+    def rank(family: list[Group]) -> tuple[int, bool, bool]:
+        """Complex values come first, then a series as long as wanted, then a named quantity."""
+        first = family[0][0]
+        is_complex = len(family[0]) + any(x[-1:] in "ij)" for x in first.cells[:9] if x)
+        is_named = first.role != "value" and not (
+            request.pattern and first.stem and not first.number
+        )
+        return min(2, is_complex) if first.title else 0, len(family) == request.size, is_named
+
+    if sum(map(len, found)) != request.size:
+        strays = [
+            x for x in found if len(x[0]) == 1 and x[0][0].number and x[0][0].role in ("re", "im")
+        ]
+        if strays and pairs_of(columns):
+            raise table.error(None, f"{titles_of(strays[0])} lacks its other part; add it")
+        found = [x for x in found if rank(x) == max(map(rank, found[:64] + found[-64:]))] or found
+        is_series = any(len(x) > 1 for x in found) and not all(x[0][0].number for x in found)
+        ports = {x[0][0].stem for x in found if re.search(r"s\d\d", x[0][0].stem)}
+        if is_series or len(ports) > 1 or len({x[0][0].unit for x in found}) > 1:
+            raise InputError(
+                f"{table.path} holds several quantities ({titles_of([x[0] for x in found])}); "
+                f"choose with {request.flag}"
+            )
+    return sorted((x for family in found for x in family), key=lambda x: x[0].at)
+
+
+def _keys(table: Table, labels: list[Column]) -> dict[str, np.ndarray]:
+    """Each row's numbers. ``group`` is one for each measurement that the labels tell apart."""
+    keys, grouping = {}, []
+    # Of two columns with one role, that called pilot counts, or else the first with a title.
+    for x in sorted(labels[::-1], key=lambda x: ("pilot" in x.name, bool(x.title))):
+        # A merged cell is saved in its first row alone.
+        above = ""
+        cells = [above := cell or above for cell in x.cells]
+        found = [re.fullmatch(r"([^\d.,]*?) ?(\d{1,15})([.,]0*)?", cell) for cell in cells]
+        if x.role in _GROUPING:
+            grouping.append(cells)
+            keys["measurement" if x.role == "measurement" else "group"] = np.zeros(0)
+        elif x.role in KEYS.values() and all(found) and len({y[1] for y in found if y}) == 1:
+            keys[x.role] = np.array([int(y[2]) for y in found if y])
+        elif x.role in KEYS.values() and len(cells) < 2 * sum(map(bool, found)) and has_numbers(x):
+            keys[x.role] = table.real(x).astype(int)
+    seen: dict[tuple[str, ...], int] = {}
+    groups = np.array([seen.setdefault(x, len(seen)) for x in zip(*grouping, strict=True)])
+    return {role: x if len(x) else groups for role, x in keys.items()}
+
+
+def units_of(y: np.ndarray, unit: str) -> str | None:
+    """Those of real readings. Analysers call their dBm amplitude too."""
+    is_level = np.isrealobj(y) and unit in ("db", "power", "amplitude")
+    return unit if is_level and not (unit == "amplitude" and (y < 0).any()) else None
+
+
+def averaged(samples: np.ndarray, unit: str, request: Request) -> np.ndarray:
+    """(rows, 1) from (rows, samples): the mean power for a power receiver, else the mean field."""
+
+    def mean(x: np.ndarray) -> np.ndarray:
+        return np.asarray(np.nansum(x, 1, keepdims=True) / np.where(count, count, np.nan))
+
+    if samples.shape[1] == 1:
+        return samples
+    count, units = (
+        (~np.isnan(samples)).sum(1, keepdims=True),
+        units_of(samples, unit) or request.unit,
+    )
+    if np.iscomplexobj(samples):
+        size = np.sqrt(mean(abs(samples) ** 2))
+        return (
+            size * np.exp(1j * np.angle(mean(samples)))
+            if request.receiver == "power"
+            else mean(samples)
+        )
+    if not units or (units != "db" and (samples < 0).any()):
+        raise InputError(
+            "a reading's samples are averaged in power, and their unit is unclear; "
+            "add --units db, power or amplitude, or a title such as power_dbm"
+        )
+    with np.errstate(divide="ignore", over="ignore"):
+        if units == "db":
+            return np.asarray(10 * np.log10(mean(10 ** (samples / 10))))
+    return np.sqrt(mean(samples**2)) if units == "amplitude" else mean(samples)
+
+
+def _unit_of(groups: list[Group]) -> str:
+    """That which is written in the cells, or else that of all the titles."""
+    if len(groups[0]) == 2:
+        return "polar" * (groups[0][1].role != "im")
+    written = {reading((items(x) or [x])[0])[1] for x in groups[0][0].cells[:9]} - {""}
+    units = {UNITS.get(x, "") for x in written} or {x[0].unit for x in groups}
+    return units.pop() if len(units) == 1 else ""
+
+
+def block_of(table: Table, groups: list[Group], request: Request, spreads: bool = False) -> Block:
+    """These columns, in their titles' order. Samples are averaged, unless it ``spreads`` them."""
+    first, lossy = [x[0] for x in groups], bool(request.receiver)
+    is_series = first[1:] and first[0].number and len({(x.stem, len(x.number)) for x in first}) == 1
+    unit, data = _unit_of(groups), []
+    for group in groups:
+        values, *other = (table.numbers(x, lossy) for x in group)
+        with located(table.path):
+            values = joined(group[0], group[1], values, other[0], request.unit) if other else values
+            data.append(averaged(values, unit, request) if lossy and not spreads else values)
+    with located(table.path):
+        order = in_order([x.number for x in first], "columns") if is_series else range(len(data))
+    return Block(
+        np.concatenate([data[i] for i in order], 1),
+        unit,
+        across=KEYS.get(first[0].stem, "") if is_series else "",
+        numbers=tuple(first[i].number[-1] for i in order) if is_series else (),
+        table=table,
+    )
+
+
+def grid_of(table: Table, request: Request) -> Block:
+    """A table's values, with the numbers that label its rows."""
+    last = max(i for i, x in enumerate(table.columns) if any(x.cells))
+    if (
+        len(table.widths) > 1
+        and last
+        and has_numbers(table.columns[last])
+        and min(table.widths) <= last
+    ):
+        row = int(np.argmin(table.widths))
+        if last > 1 or table.columns[0].role not in LABELS:
+            raise table.error(
+                row, f"{table.widths[row]} values where others have {last + 1}; mend it"
+            )
+    rows, table = len(table.lines), _corrected(table, request)
+    groups = _values(table, request)
+    taken = {x.at for group in groups for x in group}
+    others = [x for x in table.columns if x.at not in taken]
+    keys = _keys(table, others)
+    said = [f"columns {titles_of(groups)}"] * bool(groups[0][0].title)
+    said += ["below a row of labels"] * (len(table.lines) < rows)
+    said += [f"beside {titles_of([tuple(others)])}"] * bool(others)
+    cells = [x.lstrip("'") for x in groups[0][0].cells]
+    if request.pattern and not request.exact and len(taken) == 1:
+        if (digits := digit_rows(cells, request.size)) is not None:
+            return Block(digits, keys=keys, said=(*said, DIGITS), table=table)
+        if any(x.isdigit() and x[7:] for x in cells):
+            row = int(np.argmin([len(x) * x.isdigit() for x in cells]))
+            raise table.error(row, f"{cells[row][:40]!r} lacks digits; keep leading zeros")
+    return replace(block_of(table, groups, request), keys=keys, said=tuple(said))

@@ -1,1 +1,0 @@
-"""A receiver's readings, complex or power, from any file."""

@@ -1,1 +1,0 @@
-"""Patterns in and out: our .pt file, other tools' matrices, and a board's commands."""

@@ -1,0 +1,189 @@
+"""A site's paths, from our CSV, the factory data set's two files, or a DeepMIMO folder."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from irs_torch.core import limits
+from irs_torch.core.errors import InputError, InputWarning, report, warn
+from irs_torch.io.deepmimo import check_not_dynamic, is_scenario, read_scenario
+from irs_torch.io.files import AnyPath, csv_bytes, write
+from irs_torch.io.tables import Table, read_table, split_text, table_of
+from irs_torch.io.text import kind, read_text
+from irs_torch.model.angle_checks import check_degrees
+from irs_torch.model.tensors import phasor
+from irs_torch.priors.site_paths import BASE_STATION, Site
+
+COLUMNS = ("link", "user", "power_db", "phase_deg", "azimuth_deg", "elevation_deg")
+EXAMPLE_SITES = {"street": Path(__file__).parents[1] / "data/street.csv"}
+_BASE_FILE, _USER_FILE = "Info_BR.txt", "Info_RM.txt"
+_DELAYS = {"delay_s": 1.0, "delay_us": 1e-6, "delay_ns": 1e-9}
+# Nine values a path: our seven, and two others.
+_MOST = 9 * limits.SITE_PATHS
+
+
+def _site(
+    users: Sequence[str],
+    owners: Sequence[int],
+    paths: np.ndarray,
+    place: Callable[[int], str],
+    facing: float,
+) -> Site:
+    """``paths`` has rows of power in dB; phase, azimuth and elevation in degrees; any delay."""
+    if len(owners) > limits.SITE_PATHS:
+        raise InputError(
+            f"{place(0)} is past the limit of {limits.SITE_PATHS} paths; keep fewer users"
+        )
+    for row, at in np.argwhere(abs(paths[:4]) > np.array([[1000], [1e9], [360.01], [360.01]]))[:1]:
+        raise InputError(f"{place(at)}: {COLUMNS[2 + row]} is {paths[row, at]:g}; check its unit")
+    power_db, phase, azimuth, elevation, *delay = torch.from_numpy(paths)
+    # Here the check can name a line, and sees the azimuths before they are turned.
+    check_degrees(azimuth, elevation, place)
+    gain = 10 ** (power_db / 20) * phasor(phase.deg2rad())
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
+        return Site.from_paths(
+            tuple(users), torch.tensor(owners), gain, azimuth - facing, elevation, *delay
+        )
+
+
+def _from_table(table: Table) -> Site:
+    columns, rows = {x.name: x for x in table.columns}, []
+    for column in COLUMNS:
+        # Radians and zenith angles may stand in for degrees and elevations.
+        others = dict.fromkeys((column, column.replace("elevation", "zenith")))
+        names = [
+            x
+            for name in others
+            for x in dict.fromkeys((name, name.replace("_deg", "_rad")))
+            if x in columns
+        ]
+        if not names or sum(x.name == names[0] for x in table.columns) > 1:
+            raise table.error(
+                None,
+                f"the column {column} is missing, or stands twice; "
+                f"the header is {','.join(COLUMNS)}",
+            )
+        if column not in COLUMNS[:2]:
+            values = table.real(columns[names[0]]) * (180 / math.pi if "_rad" in names[0] else 1)
+            rows.append(90 - values if "zenith" in names[0] else values)
+    rows += [
+        table.real(columns[name]) * scale for name, scale in _DELAYS.items() if name in columns
+    ][:1]
+    if "delay" in columns and len(rows) < 5:
+        warn(
+            f"{table.path}: the column delay has no unit and is left out; "
+            "head it delay_s or delay_ns"
+        )
+    if len({*abs(rows[1][:999])}) > 5 and abs(rows[1]).max() < 2 * math.pi + 0.01:
+        warn(
+            f"{table.path}: the phases look like radians; if they are, head their column phase_rad"
+        )
+    users, owners = dict[str, int](), []
+    for row, (link, user) in enumerate(
+        zip(columns["link"].cells, columns["user"].cells, strict=True)
+    ):
+        if not (kind(user) == "lost" if link.lower() == "bs" else link.lower() == "user" and user):
+            raise table.error(
+                row, f"link is {link[:40]!r}; write bs with no user, or user with its name"
+            )
+        owners.append(
+            BASE_STATION
+            if link.lower() == "bs"
+            else users.setdefault(user.removeprefix("'"), len(users))
+        )
+    if not (users and BASE_STATION in owners):
+        raise table.error(None, f"no row has the link {'bs' if users else 'user'}; add its paths")
+    return _site(
+        [*users], owners, np.stack(rows), lambda i: f"{table.path}, line {table.lines[i]}", 0
+    )
+
+
+def _from_factory(folder: Path, facing: float) -> Site:
+    owners, paths, places = list[int](), [], []
+    # The surface is where the base station's paths arrive and the users' paths depart.
+    for path, azimuth in ((folder / _BASE_FILE, 3), (folder / _USER_FILE, 5)):
+        rows, comments, _ = split_text(path, read_text(path), _MOST)
+        marks = [line for line, cells in rows.items() if "".join(cells).lower() == "<ue>"]
+        table = table_of(path, {line: rows[line] for line in sorted(rows.keys() - marks)}, comments)
+        if len(columns := [x for x in table.columns if any(x.cells)]) != 7:
+            raise table.error(None, f"{len(columns)} values where a path has 7; mend it")
+        owners += (
+            np.searchsorted(marks, table.lines).tolist()
+            if azimuth == 5
+            else [BASE_STATION] * len(table.lines)
+        )
+        paths.append([table.real(columns[i]) for i in (2, 0, azimuth, azimuth + 1, 1)])
+        places += [f"{path}, line {line}" for line in table.lines]
+    return _site(
+        [*map(str, range(len(marks) + 1))],
+        owners,
+        np.concatenate(paths, 1),
+        places.__getitem__,
+        facing,
+    )
+
+
+def load_site(
+    path: AnyPath,
+    *,
+    facing: float | None = None,
+    transmitter: int | None = None,
+    base_station: int | None = None,
+) -> Site:
+    """Read a site's table, a DeepMIMO scenario, or a folder with Info_BR.txt and Info_RM.txt.
+
+    A folder's angles are in the room's frame, so it needs ``facing``: the azimuth of the surface's
+    normal in degrees, from +x toward +y. For DeepMIMO, ``transmitter`` is the surface and the
+    receiver ``base_station`` stands for that. The example site is named ``street``.
+
+    >>> len(load_site("street").users)
+    200
+    """
+    path = Path(path) if Path(path).exists() else EXAMPLE_SITES.get(str(path), Path(path))
+    if path.suffix.lower() == ".p2m" or (any(path.glob("*.p2m")) and not is_scenario(path)):
+        raise InputError(
+            f"{path} is Wireless InSite's output, which is not read; DeepMIMO converts it"
+        )
+    check_not_dynamic(path)
+    if not is_scenario(path) and (transmitter, base_station) != (None, None):
+        raise InputError(f"{path} is not a DeepMIMO folder; drop --transmitter and --base-station")
+    if not (path.is_dir() or path.name in (_BASE_FILE, _USER_FILE)):
+        if facing is not None:
+            raise InputError(f"{path} is already in the surface's frame; drop --facing")
+        site = _from_table(read_table(path, _MOST))
+    elif facing is None:
+        raise InputError(f"{path} is in the room's frame; add --facing, the surface's azimuth")
+    elif is_scenario(path):
+        site = read_scenario(path, facing, transmitter, base_station)
+    else:
+        site = _from_factory(path if path.is_dir() else path.parent, facing)
+    report(path, f"{len(site.users)} users, {len(site.gain)} paths in front of the surface")
+    return site
+
+
+def save_site(site: Site, path: AnyPath, *, overwrite: bool = False) -> None:
+    """Write a site CSV, with values rounded to four decimals."""
+    azimuth = (site.azimuth_deg + 180).remainder(360) - 180
+    values = [
+        20 * site.gain.abs().log10(),
+        site.gain.angle().rad2deg(),
+        azimuth,
+        site.elevation_deg,
+    ]
+    values += [] if site.delay_s is None else [1e9 * site.delay_s]
+    whose = (
+        ("bs", "") if x == BASE_STATION else ("user", site.users[x]) for x in site.owner.tolist()
+    )
+    rows = [
+        (*who, *(round(x, 4) for x in row))
+        for who, row in zip(whose, torch.stack(values, 1).tolist(), strict=True)
+    ]
+    write(
+        path,
+        csv_bytes([dict(zip((*COLUMNS, "delay_ns"), x, strict=False)) for x in rows]),
+        overwrite=overwrite,
+    )

@@ -1,1 +1,0 @@
-"""Ray-traced paths: our table, the factory data set, DeepMIMO and Sionna RT."""

@@ -1,1 +1,0 @@
-"""A surface's measured reflection coefficients."""

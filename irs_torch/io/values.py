@@ -1,0 +1,136 @@
+"""From a file's numbers to W: coefficients, phases or state indices, of elements or of groups."""
+
+import logging
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from irs_torch.core.errors import InputError, listed, located, warn
+from irs_torch.io.arrays import by_labels, read_arrays
+from irs_torch.io.columns import Request
+from irs_torch.model.hardware.groups import NAMED, Groups
+from irs_torch.model.hardware.states import PASSIVE, States
+from irs_torch.model.surface import Surface
+
+Shape = tuple[int, int]
+# What an export calls state indices that are in the order of a board's wiring.
+COMMANDS = "commands"
+
+
+def as_groups(value: Any, shape: Shape) -> Groups:
+    """``value`` is what ``Groups.of`` takes, or a file of one integer an element."""
+    value = os.fspath(value) if isinstance(value, os.PathLike) else value
+    if not isinstance(value, str) or NAMED.fullmatch(value) or not Path(value).exists():
+        return Groups.of(value, Surface(*shape))
+    # A first row of 0, 1, 2, ... is groups, not labels.
+    contents = read_arrays(value, Request(flag="a file that holds only one", exact=True))
+    contents.report(name := contents.pick(("groups",)), "a group number an element")
+    with located(value):
+        return Groups.of(by_labels(contents.numbers(name))[0], Surface(*shape))
+
+
+def by_element(data: np.ndarray, groups: Groups | None) -> np.ndarray:
+    """From a row an element or a row a group. An absent element borrows a row."""
+    if groups is None:
+        return data
+    numbers = np.array(groups.numbers)
+    rows = np.arange(len(data)) if len(data) == len(numbers) else numbers
+    return np.asarray(data[np.where(numbers < 0, rows[numbers.argmax()], rows)])
+
+
+def by_controls(path: Path, data: np.ndarray, states: States | None) -> np.ndarray | None:
+    """State indices, if the numbers are the states' controls, such as volts."""
+    if not (states and states.controls) or np.iscomplexobj(data):
+        return None
+    controls, (levels, places) = np.array(states.controls), np.unique(data, return_inverse=True)
+    gaps, count = abs(levels[:, None] - controls), len(controls)
+    # A logged voltage may be rounded, or read back.
+    is_near, nearest = gaps.min(1) < 0.1 * np.diff(np.sort(controls)).min(), gaps.argmin(1)
+    first = int(levels.min() > 0 and levels.max() == count)
+    are_indices = np.isin(levels - first, range(count)).all()
+    if is_near.all() and are_indices and (nearest != levels - first).any():
+        raise InputError(
+            f"{path} may hold state indices or controls; add --values states, or write indices"
+        )
+    if not (is_near.all() or are_indices or np.isin(levels, (-1, 1)).all()):
+        raise InputError(
+            f"{path} holds {levels[~is_near][0]:g}, but the states were measured at "
+            f"{listed(f'{x:g}' for x in controls)}; add that state, or say with --values what it is"
+        )
+    return np.asarray(nearest[places].reshape(data.shape)) if is_near.all() else None
+
+
+def _from_indices(
+    path: Path, data: np.ndarray, states: States | None, from_zero: bool
+) -> tuple[Tensor, str]:
+    if states is None:
+        raise InputError(f"{path} holds state indices; add --bits or --states to say what they are")
+    count, low, high = len(states.values), data.min(), data.max()
+    first = int(not from_zero and low > 0 and high == count)
+    if low < 0 or high >= count + first or (data.dtype.kind == "f" and (data % 1).any()):
+        raise InputError(
+            f"{path}: state indices must be whole numbers from 0 to {count - 1}"
+            + f", or from 1 to {count}" * (not from_zero)
+        )
+    if not (from_zero or first or low == 0):
+        warn(
+            f"{path} has neither state 0 nor state {count}, and is counted from 0; "
+            "subtract 1 if not"
+        )
+    indices = np.ascontiguousarray(data, np.uint16) - first
+    return torch.from_numpy(states.entries().numpy()[indices]), f"states counted from {first}"
+
+
+def to_W(
+    path: Path, data: np.ndarray, values: str | None, states: States | None, is_sure: bool
+) -> tuple[Tensor, str]:
+    """W, and the reading in words. ``is_sure`` says that the file itself names its values."""
+    if values is None and (indices := by_controls(path, data, states)) is not None:
+        return _from_indices(path, indices, states, True)[0], "the states' controls"
+    has_imaginary = np.iscomplexobj(data) and data.imag.any()
+    if values is None:
+        if (is_signs := np.isin(data, (-1, 1)).all()) and states and len(states.values) == 2:
+            return _from_indices(path, (1 - data.real) / 2, states, True)[
+                0
+            ], "signs, with +1 as the first state"
+        if not (np.iscomplexobj(data) or is_signs):
+            raise InputError(
+                f"{path} holds real numbers of unknown meaning; add --values "
+                "degrees, radians, states (indices) or reflection (amplitudes)"
+            )
+        if has_imaginary:
+            note = "%s is read as W; add --values reflection if it holds physical coefficients"
+            logging.getLogger(__name__).warning(note, path)
+    elif has_imaginary and values not in ("W", "reflection"):
+        raise InputError(
+            f"{path} holds complex numbers, not {values}; use --values W or reflection"
+        )
+    if values == "states":
+        return _from_indices(path, data.real, states, is_sure)
+    largest, is_whole = abs(data).max(), (data == data.round()).all()
+    if values in ("degrees", "radians"):
+        is_odd = (
+            0 < largest < 2 * math.pi + 0.01
+            if values == "degrees"
+            else largest >= 45 and (is_whole or 170 < largest <= 360)
+        )
+        if is_odd and not is_sure:
+            other = "degrees" if values == "radians" else "states" if is_whole else "radians"
+            warn(f"{path} has phases up to {largest:.3g} {values}; check for --values {other}")
+        return torch.tensor(
+            np.exp(-1j * data * (math.pi / 180 if values == "degrees" else 1))
+        ), f"phases in {values}"
+    if not 1e-6 <= largest <= PASSIVE:
+        raise InputError(
+            f"{path} has entries of size up to {largest:.3g}; scale a passive surface's to "
+            "at most 1, or add --values if they are phases"
+        )
+    is_physical = values == "reflection"
+    return torch.tensor(
+        (data.conj() if is_physical else data) + 0j
+    ), "reflection coefficients" if is_physical else "W"
