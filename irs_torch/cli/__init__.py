@@ -3,6 +3,8 @@
 Each subcommand is a module with ``run``, imported once its flags are checked.
 """
 
+import atexit
+import gc
 import importlib
 import io
 import logging
@@ -86,6 +88,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         # Idle threads sleep instead of spinning on cores that other work needs.
         os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+        # Importing torch makes a million objects, and collecting among them would add seconds.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
         args = arguments.parser().parse_args(argv)
         arguments.given(args)
         with _printed_notes():

@@ -128,7 +128,9 @@ def _figure(y: Tensor, found: Estimate, units: str | None) -> bytes:
         arrays = (y, found.fitted, left_out, found.outliers, found.channel)
         rows = [x[index][None].flatten(0, -2) for x in arrays]
         # With shared axes, draw the row whose fitted amplitude varies most over the pilots.
-        pick = (rows[1].abs().std(-1).nan_to_num(0) * rows[0].isfinite().any(-1)).argmax()
+        pick = (
+            rows[1].abs().std(-1, correction=0).nan_to_num(0) * rows[0].isfinite().any(-1)
+        ).argmax()
         read, fitted, predicted, aside, channel = (x[pick].cpu().numpy() for x in rows)
         verdict = "trusted" if found.trusted[index] else "not trusted"
         title = f"Measurement {index}: explained {found.explained[index]:.3f}, {verdict}"

@@ -4,8 +4,11 @@ A job is done once its one file exists, and has failed once an .error file lies 
 processes need not know of each other, and a rerun does what is missing.
 """
 
+import gc
 import os
+import subprocess
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -21,6 +24,7 @@ from irs_torch.io.files import write
 Jobs = Mapping[Path, Callable[[], object]]
 # SLURM's usual limit on an array's tasks; and the number of its first batch or interactive step.
 _MOST_TASKS, _SPECIAL_STEPS = 1000, 2**32 - 16
+_POLL_S = 5
 
 
 def share(env: Mapping[str, str] = os.environ) -> tuple[int, int]:
@@ -70,7 +74,9 @@ def _attempt(jobs: Jobs) -> list[str]:
 
 def _on_this_machine(jobs: Jobs, devices: int, done: Callable[[list[str]], None]) -> None:
     def run(paths: list[Path]) -> None:
-        pool = Parallel(devices, return_as="generator_unordered", batch_size=1)
+        # As in the command itself, fewer collections make the imports quicker.
+        start = {"initializer": gc.set_threshold, "initargs": gc.get_threshold()}
+        pool = Parallel(devices, return_as="generator_unordered", batch_size=1, **start)
         for notes in pool(delayed(_attempt)({x: jobs[x]}) for x in paths):
             done(notes)
 
@@ -93,18 +99,17 @@ def _on_slurm(jobs: Jobs, devices: int, options: Sequence[str], folder: Path) ->
     ]
     try:
         executor = submitit.SlurmExecutor(folder)
-        # sbatch waits itself, which needs no accounting database.
-        executor.update_parameters(
-            time=None,
-            array_parallelism=devices if devices > 1 else _MOST_TASKS,
-            additional_parameters=told | {"wait": True},
-        )
-        executor.map_array(_attempt, tasks)
+        at_once = devices if devices > 1 else _MOST_TASKS
+        executor.update_parameters(time=None, array_parallelism=at_once, additional_parameters=told)
+        array = executor.map_array(_attempt, tasks)[0].job_id.partition("_")[0]
     except RuntimeError as error:
-        if _pending(paths) == paths:
-            raise InputError(
-                f"SLURM ran no job ({one_line(error)[:200]}); check --slurm, and {folder}"
-            ) from None
+        raise InputError(f"SLURM took no job ({one_line(error)[:200]}); check --slurm") from None
+    print(
+        f"Submitted job {array}. If you stop waiting it goes on; run this again once it has ended."
+    )
+    # submitit would ask sacct, which a cluster without accounting lacks.
+    while _pending(paths) and subprocess.run(["squeue", "-hj", array], capture_output=True).stdout:
+        time.sleep(_POLL_S)
     for path in _pending(paths):
         write(_error_of(path), f"its SLURM task ended early; see {folder}".encode())
 

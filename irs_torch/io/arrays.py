@@ -69,6 +69,8 @@ def _flattened(path: Path, value: Any, request: Request) -> dict[str, Block | st
         with suppress(ValueError, TypeError):
             if not any(isinstance(x, np.ndarray | torch.Tensor | str) for x in value):
                 return _flattened(path, np.array(value, float), request)
+        if len({len(x) for x in value if isinstance(x, list)}) > 1:
+            raise InputError(f"{path} has a list whose rows differ in length; mend them")
         return _stacked(path, value, request)
     if isinstance(value, Block):
         return {"": value}

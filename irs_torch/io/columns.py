@@ -294,21 +294,14 @@ def block_of(table: Table, groups: list[Group], request: Request, spreads: bool 
 
 def grid_of(table: Table, request: Request) -> Block:
     """A table's values, with the numbers that label its rows."""
-    last = max(i for i, x in enumerate(table.columns) if any(x.cells))
-    if (
-        len(table.widths) > 1
-        and last
-        and has_numbers(table.columns[last])
-        and min(table.widths) <= last
-    ):
-        row = int(np.argmin(table.widths))
-        if last > 1 or table.columns[0].role not in LABELS:
-            raise table.error(
-                row, f"{table.widths[row]} values where others have {last + 1}; mend it"
-            )
     rows, table = len(table.lines), _corrected(table, request)
     groups = _values(table, request)
     taken = {x.at for group in groups for x in group}
+    # A reading is lost only where separators keep its place.
+    if groups[1:] and (width := min(table.widths)) <= max(taken):
+        raise table.error(
+            table.widths.index(width), f"{width} values where others have {max(taken) + 1}; mend it"
+        )
     others = [x for x in table.columns if x.at not in taken]
     keys = _keys(table, others)
     said = [f"columns {titles_of(groups)}"] * bool(groups[0][0].title)

@@ -56,7 +56,7 @@ class Outline:
     def _is_numbered(self, index: int) -> bool:
         """Titles that are numbers: beside a label, with units, or counting from a corner."""
         row, labels = self._rows[index], [x[0] for x in self._rows[index + 1 : index + 10]]
-        if len(row) <= max(1, self.numeric[-1]) or not labels:
+        if len(row) <= max(1, self.numeric[-1]) or not (labels and self._count(index, "number")):
             return False
         if not row[0] and not _has_words(row):
             return counts(row[1:]) or counts(labels) or {*map(kind, labels)} == {"word"}
@@ -71,7 +71,7 @@ class Outline:
         rows = self._rows
         own, below = (all(plain_name(x) in _ONLY_UNITS for x in row) for row in rows[top : top + 2])
         first = top - (own and top > 0 and self._is_titles(rows[top - 1]))
-        start = top + 1 + (below and _has_words(rows[top + 1]))
+        start = top + 1 + (below and (_has_words(rows[top + 1]) or rows[top + 1].count("-") > 1))
         return [" ".join(x).strip() for x in zip_longest(*rows[first:start], fillvalue="")], start
 
     def header(self) -> tuple[Row, int]:

@@ -145,15 +145,23 @@ def split_log(
     return settings, _only(table, _readings(rest, variable), "reading")
 
 
-def in_time_order(table: Table) -> Table:
-    """Sorted by ISO 8601 dates, since the fit takes slow change for drift."""
+def instant(text: str) -> datetime:
+    time = datetime.fromisoformat(text.upper())
+    return time.replace(tzinfo=time.tzinfo or UTC)
+
+
+def times_of(table: Table) -> list[datetime]:
+    """From the first column of ISO 8601 dates, if there is one."""
     for column in (x for x in table.columns if re.match(r"\d{4}-\d\d-\d\d", x.cells[0])):
         with suppress(ValueError):
-            times = (datetime.fromisoformat(x.upper()) for x in column.cells)
-            seconds = [x.replace(tzinfo=x.tzinfo or UTC).timestamp() for x in times]
-            if seconds != sorted(seconds):
-                return table.taken(np.argsort(seconds, kind="stable").tolist())
-    return table
+            return list(map(instant, column.cells))
+    return []
+
+
+def in_time_order(table: Table) -> Table:
+    """The fit takes slow change for drift, so the order matters."""
+    order = sorted(range(len(times := times_of(table))), key=times.__getitem__)
+    return table if order == sorted(order) else table.taken(order)
 
 
 def _decoded(table: Table, cells: Sequence[str], sizes: Sequence[int], bits: int) -> np.ndarray:

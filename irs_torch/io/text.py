@@ -34,8 +34,9 @@ _WORDS |= dict.fromkeys(("false", "np.false_", "falsch", "faux"), 0.0)
 
 
 def decoded(data: bytes) -> str:
-    """With plain line ends. Tables look like noise to the library, hence its threshold."""
-    text = str(from_bytes(data, cp_isolation=_ENCODINGS, threshold=100).best() or "")
+    """With plain line ends. Tables look like noise to the library, so any valid UTF-8 is that."""
+    matches = from_bytes(data, cp_isolation=_ENCODINGS, threshold=100)
+    text = str(max(matches, key=lambda x: x.encoding == "utf_8" and b"\0" not in data))
     return re.sub(r"\r+\n?", "\n", text.rstrip("\0")).translate(_LOOKALIKES)
 
 

@@ -155,7 +155,8 @@ def test_slurm_gets_one_array_with_the_options(monkeypatch, root, environment, r
     Path("bin").mkdir()
     scripts = {
         "sbatch": 'cp "$1" seen\nfor i in 0 1; do SLURM_JOB_ID=7$i SLURM_ARRAY_JOB_ID=7 '
-        'SLURM_ARRAY_TASK_ID=$i bash "$1" >&2; done\necho Submitted batch job 7',
+        "SLURM_ARRAY_TASK_ID=$i bash seen >log 2>&1 & done\necho Submitted batch job 7",
+        "squeue": "pgrep -f submitit.core._submit || pgrep -f 'bash seen'",
         "srun": 'shift 5\nexec "$@"',
     }
     for name, text in scripts.items():

@@ -57,6 +57,11 @@ def test_readings_of_nested_loops_say_which_runs_fastest():
         assert (read_measurements("y.npy", 24, word, power=True).y == steps.ravel(order)).all()
 
 
+def test_a_short_file_with_typographic_minus_signs_is_utf_8():
+    Path("y.csv").write_text("dbm\n\u221259.5\n\u221260.53\n\u221257.44\n", "utf-8")
+    assert read_measurements("y.csv", 3, power=True).y.tolist() == [[-59.5, -60.53, -57.44]]
+
+
 def test_a_misspelt_key_of_a_response_is_refused():
     saved = json.loads(bytes(Response([1, -1], [1, 0])))
     saved["wirings"] = saved.pop("wiring")

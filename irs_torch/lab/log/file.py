@@ -22,8 +22,9 @@ from filelock import FileLock, Timeout
 from irs_torch.core import limits
 from irs_torch.core.errors import InputError, listed, warn
 from irs_torch.io.files import check_folder, unused, write
-from irs_torch.io.logs import in_time_order, log_table, read_log, split_log
+from irs_torch.io.logs import in_time_order, instant, log_table, read_log, split_log, times_of
 from irs_torch.io.tables import Table
+from irs_torch.io.titles import Column
 from irs_torch.lab.bench import Bench, Row, state_indices
 from irs_torch.lab.log.head import (
     ABOUT,
@@ -37,8 +38,7 @@ from irs_torch.lab.log.head import (
 from irs_torch.tasks.setup import Setup
 
 _COLUMNS = {"db": ["power_db"], "power": ["power_linear"], "amplitude": ["amplitude"]}
-_TIME = re.compile(r"\d{4}-\d\d-\d\dT[\d:.]+[-+][\d:]+", re.IGNORECASE)
-_STALE = "# stale: "
+_STALE = re.compile(r"# stale: (\d{4}-\d\d-\d\d.[\d:.]+[-+\d:z]*)", re.IGNORECASE)
 
 
 @contextmanager
@@ -81,34 +81,26 @@ def own_title(table: Table) -> str | None:
     return ours if ours and any(x.name == ours for x in table.columns) else None
 
 
-def _times(table: Table) -> Sequence[str]:
-    return next((x.cells for x in table.columns if all(map(_TIME.fullmatch, x.cells))), ())
-
-
-def _stale_times(table: Table) -> set[str]:
-    return {
-        x.upper()
-        for note in table.notes
-        if note.lower().startswith(_STALE)
-        for x in _TIME.findall(note)
-    }
+def _stale_times(table: Table) -> set[datetime]:
+    return {instant(x[1]) for note in table.notes if (x := _STALE.match(note))}
 
 
 def without_stale(table: Table) -> Table:
     """With those readings as lost."""
     if not (stale := _stale_times(table)):
         return table
-    if not (times := _times(table)):
+    if not stale.intersection(times := times_of(table)):
         raise InputError(
-            f"{table.path} marks readings as stale by times that it lacks; restore that column"
+            f"{table.path} marks readings as stale by times that no row has; "
+            "restore its times, or delete those marks and their rows"
         )
     own = {x.at for group in split_log(table, None, [], own_title(table))[1] for x in group}
-    sound = [x.upper() not in stale for x in times]
-    blanked = (
-        replace(x, cells=[*map(str.__mul__, x.cells, sound)]) if x.at in own else x
-        for x in table.columns
-    )
-    return replace(table, columns=list(blanked))
+
+    def blanked(column: Column) -> Column:
+        pairs = zip(column.cells, times, strict=True)
+        return replace(column, cells=["" if time in stale else cell for cell, time in pairs])
+
+    return replace(table, columns=[blanked(x) if x.at in own else x for x in table.columns])
 
 
 def _line(cells: Sequence[str]) -> str:
@@ -161,7 +153,8 @@ class LogFile:
                 f"{path} has its settings or readings in another form; undo that, or change --out"
             )
         cells = {x.name: x.cells for x in table.columns} | {"setting": settings[0][0].cells}
-        self._times = list(_times(table)) or [self._now() for _ in table.lines]
+        self._times = [x.isoformat(timespec="microseconds") for x in times_of(table)]
+        self._times = self._times or [self._now() for _ in table.lines]
         cells |= {
             k: [x.replace(",", ".") for x in y.cells]
             for k, y in zip(self._readings, readings[0], strict=False)
@@ -169,13 +162,13 @@ class LogFile:
         columns = [self._times, *(cells.get(x, [""] * len(table.lines)) for x in self._titles[1:])]
         self._lines = [*map(_line, zip(*columns, strict=True))]
         kept = path.read_bytes().decode(errors="replace").split("\n")
-        is_ours = [x for x in kept if not x.startswith("#")] == [
-            ",".join(self._titles),
-            *self._lines,
-            "",
+        rows = [x.partition(",")[2] for x in (",".join(self._titles), *self._lines, "")]
+        is_ours = [x.partition(",")[2] for x in kept if not x.startswith("#")] == rows and not kept[
+            -1
         ]
+        is_ours = is_ours and bool(times_of(table))
         self._head = self._new_head([*axes_of(table, None).values()])
-        self._lines += [_STALE + x for x in sorted(_stale_times(table))]
+        self._lines += [f"# stale: {x.isoformat()}" for x in sorted(_stale_times(table))]
         if is_ours:
             self._files[path] = _stamp(path), len(self._lines)
         # While the spare stood in, the log itself fell behind.
@@ -290,6 +283,6 @@ class LogFile:
             self.save()
 
     def revised(self, stale: list[Row]) -> None:
-        self._lines += [_STALE + self._times[row.index] for row in stale]
+        self._lines += [f"# stale: {self._times[row.index]}" for row in stale]
         if self._head:
             self.save()
