@@ -15,7 +15,7 @@ from parts.common import SEEDS, interval, markdown, pilots_needed, spread
 from parts.published import ADAPTIVE_LSTM, noisy, power_loss_db, rician
 
 import irs_torch
-from irs_torch.scenario.policy import Policy
+from irs_torch.pattern import Policy
 
 
 def sounded(

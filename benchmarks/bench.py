@@ -13,8 +13,8 @@ from parts.bench_model import Bench, dbm, loss_db, noisy
 from parts.common import markdown
 
 import irs_torch
-from irs_torch.model.hardware.states import States
-from irs_torch.scores import rivals
+from irs_torch.experiments.scores import rivals
+from irs_torch.physics.hardware import States
 
 BENCH, USERS = Bench(), 1000
 PLACES = {

@@ -14,7 +14,7 @@ from parts.textbook import grid
 
 import irs_torch
 from irs_torch.io.files import write
-from irs_torch.model.surface import wrap
+from irs_torch.physics.surface import wrap
 from irs_torch.plots.style import label, new_figure, render
 
 SURFACE, TRIALS = irs_torch.Surface(1, 32), 4000

@@ -21,10 +21,10 @@ from parts.common import markdown
 
 import irs_torch
 from irs_torch import design, estimate, evaluate
+from irs_torch.config.plan import read_plan
 from irs_torch.io.logs import read_log
 from irs_torch.io.readings import read_measurements
-from irs_torch.scenario.policy import Policy
-from irs_torch.settings.plan import read_plan
+from irs_torch.pattern import Policy
 
 MOST_GB, MOST_SECONDS = 8, 900
 BRIEF: dict[str, Any] = {"max_steps": 2}

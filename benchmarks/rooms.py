@@ -17,8 +17,8 @@ from parts.common import markdown, measure
 
 import irs_torch
 from irs_torch import Estimate, Pattern, estimate
-from irs_torch.model.hardware.states import States
-from irs_torch.scores import rivals
+from irs_torch.experiments.scores import rivals
+from irs_torch.physics.hardware import States
 
 BENCH, FAR = Bench(), Bench(bs_distance=1e6, user_distance=(1e6, 1e6))
 POWER: dict[str, Any] = {"receiver": "power", "units": "db"}

@@ -20,10 +20,10 @@ from parts import commands
 from parts.common import markdown, measure
 
 from irs_torch import HybridLoss, Surface, baseline
-from irs_torch.model.sector import sector_for
-from irs_torch.objectives.floor import hybrid_floor
-from irs_torch.solvers import SOLVERS
-from irs_torch.solvers.run import Options
+from irs_torch.losses.floor import hybrid_floor
+from irs_torch.optim.run import Options
+from irs_torch.optim.solvers import SOLVERS
+from irs_torch.physics.sector import sector_for
 
 SIZES = ((32, 8), (256, 32), (1024, 64), (4096, 128))
 PEERS = ("pymanopt, FFT", "pymanopt, dense")

@@ -10,7 +10,7 @@ import torch
 
 import irs_torch
 from irs_torch.cli import main
-from irs_torch.objectives import OBJECTIVES
+from irs_torch.losses.objectives import OBJECTIVES
 
 ROOT = Path(__file__).resolve().parents[1]
 # For the workers: a test on two threads must not spin while it waits for a busy core.

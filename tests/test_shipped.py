@@ -1,7 +1,7 @@
 import pytest
 
 import irs_torch
-from irs_torch.settings.plan import read_plan
+from irs_torch.config.plan import read_plan
 
 
 @pytest.mark.parametrize("method", ["pgm", "adam", "lbfgs"])

@@ -12,12 +12,12 @@ import pytest
 import torch
 
 import irs_torch
+from irs_torch.channels.prior import Prior
+from irs_torch.config.keywords import Keywords
+from irs_torch.config.options import OPTIONS
 from irs_torch.experiments import DesignModule
-from irs_torch.model.sector import Sector
-from irs_torch.priors.interface import Prior
-from irs_torch.receivers.coherent import Coherent
-from irs_torch.settings.keywords import Keywords
-from irs_torch.settings.options import OPTIONS
+from irs_torch.physics.receivers.interface import Coherent
+from irs_torch.physics.sector import Sector
 
 
 @pytest.fixture(scope="module")

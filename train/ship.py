@@ -4,9 +4,9 @@ import sys
 from pathlib import Path
 
 from irs_torch import InputError, save
-from irs_torch.paper.figures import PILOTS
-from irs_torch.settings.resolve import resolve
-from irs_torch.tasks.table import design_rows, to_save
+from irs_torch.config.resolve import resolve
+from irs_torch.experiments.paper import PILOTS
+from irs_torch.experiments.table import design_rows, to_save
 
 
 def ship(folder: Path) -> None:

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 
 import irs_torch
-from irs_torch.core.threads import threads_for
+from irs_torch.utils.threads import threads_for
 from parts.common import markdown, measure
 
 CASES = (

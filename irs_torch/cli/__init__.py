@@ -17,8 +17,8 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from irs_torch.cli import arguments
-from irs_torch.core.errors import InputError, InputWarning
-from irs_torch.core.imports import imported, is_reference
+from irs_torch.cli.imports import imported, is_reference
+from irs_torch.utils.errors import InputError, InputWarning
 
 # The statuses that a shell gives a command ended by SIGINT and by SIGPIPE.
 _INTERRUPTED, _PIPE_CLOSED = 130, 141

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from irs_torch import __version__
-from irs_torch.core import names
-from irs_torch.core.errors import InputError
-from irs_torch.core.imports import is_reference
-from irs_torch.settings.options import WORDS, check_options
+from irs_torch.cli.imports import is_reference
+from irs_torch.config.options import WORDS, check_options
+from irs_torch.utils import names
+from irs_torch.utils.errors import InputError
 
 _NAMED = "under checkpoints/, named after the settings"
 _INHERITED = "The surface, the prior and the receiver default to those saved with the pattern."

@@ -4,16 +4,16 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from irs_torch.beamforming.downlink import check_size
-from irs_torch.beamforming.search import Beams
-from irs_torch.core import tables
-from irs_torch.core.errors import InputError
+from irs_torch.config.cell import check_precodable
+from irs_torch.experiments.beamform import priorities
+from irs_torch.experiments.setup import Setup
 from irs_torch.io.export import writer_for
-from irs_torch.model.tensors import power
-from irs_torch.scenario.pattern import Pattern
-from irs_torch.settings.cell import check_precodable
-from irs_torch.tasks.beamform import priorities
-from irs_torch.tasks.setup import Setup
+from irs_torch.optim.beamforming.downlink import check_size
+from irs_torch.optim.beamforming.search import Beams
+from irs_torch.pattern import Pattern
+from irs_torch.utils import tables
+from irs_torch.utils.errors import InputError
+from irs_torch.utils.tensors import power
 
 
 def request(args: argparse.Namespace, setup: Setup, shape: tuple[int, ...]) -> dict[str, Any]:

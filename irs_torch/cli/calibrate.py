@@ -5,13 +5,13 @@ import argparse
 import torch
 
 from irs_torch.cli import captures
-from irs_torch.core import tables
-from irs_torch.core.progress import ProgressLine
-from irs_torch.core.threads import threads_for
 from irs_torch.estimators.trust import TRUSTED
+from irs_torch.experiments.calibrate import calibrate_in
 from irs_torch.io.export import writer_for
 from irs_torch.io.files import check_writable, write
-from irs_torch.tasks.calibrate import calibrate_in
+from irs_torch.utils import tables
+from irs_torch.utils.progress import ProgressLine
+from irs_torch.utils.threads import threads_for
 
 
 def run(args: argparse.Namespace) -> int:

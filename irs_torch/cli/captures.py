@@ -9,20 +9,20 @@ import torch
 from torch import Tensor
 
 from irs_torch.cli import arguments
-from irs_torch.core.errors import InputError, report, warn
-from irs_torch.core.names import AXES
+from irs_torch.config.hops import HOPS
+from irs_torch.config.inherit import check_states
+from irs_torch.config.places import with_preset
+from irs_torch.config.resolve import load_with
+from irs_torch.config.world import response_of, states_of
+from irs_torch.experiments.setup import Setup, set_up
 from irs_torch.io.logs import read_log
 from irs_torch.io.readings import Measurements, read_measurements
 from irs_torch.lab.log.file import own_title, spare_of, whole_rows, without_stale
 from irs_torch.lab.log.head import axes_of, entries_of, settings_of, with_settings
 from irs_torch.lab.wish import Wish
-from irs_torch.model.hardware.states import States
-from irs_torch.settings.hops import HOPS
-from irs_torch.settings.inherit import check_states
-from irs_torch.settings.places import with_preset
-from irs_torch.settings.resolve import load_with
-from irs_torch.settings.world import response_of, states_of
-from irs_torch.tasks.setup import Setup, set_up
+from irs_torch.physics.hardware import States
+from irs_torch.utils.errors import InputError, report, warn
+from irs_torch.utils.names import AXES
 
 
 def source(args: argparse.Namespace) -> Path:

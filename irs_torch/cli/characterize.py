@@ -6,17 +6,17 @@ from pathlib import Path
 from torch import Tensor
 
 from irs_torch.cli import arguments, captures
-from irs_torch.cli.steer.devices import quirks, setup_of
-from irs_torch.cli.steer.session import Session
-from irs_torch.core import tables
-from irs_torch.core.errors import InputError
-from irs_torch.core.progress import ProgressLine
+from irs_torch.cli.devices import quirks, setup_of
+from irs_torch.cli.session import Session
+from irs_torch.experiments.estimate import readings_of
 from irs_torch.io.files import check_folder, unused, write
 from irs_torch.io.response import Response
+from irs_torch.lab.characterize import READINGS, check_survey, learned, of_survey, surveying
 from irs_torch.lab.steer import unassuming
-from irs_torch.lab.survey.characterize import READINGS, check_survey, learned, of_survey, surveying
-from irs_torch.model.surface import as_surface
-from irs_torch.tasks.estimate import readings_of
+from irs_torch.physics.surface import as_surface
+from irs_torch.utils import tables
+from irs_torch.utils.errors import InputError
+from irs_torch.utils.progress import ProgressLine
 
 # The most states that are printed.
 _SHOWN = 16

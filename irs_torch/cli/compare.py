@@ -7,14 +7,14 @@ from functools import partial
 from pathlib import Path
 
 from irs_torch.cli import arguments, console
-from irs_torch.comparison.run import Comparison
-from irs_torch.core.errors import InputError
-from irs_torch.core.imports import imported, is_reference
-from irs_torch.core.progress import ProgressLine
+from irs_torch.cli.imports import imported, is_reference
+from irs_torch.experiments.compare import Comparison
+from irs_torch.experiments.curves import FILES
 from irs_torch.experiments.jobs import run_jobs, share
 from irs_torch.io.files import OutputFolder, write
-from irs_torch.model.tensors import digest
-from irs_torch.plots.curves import FILES
+from irs_torch.utils.errors import InputError
+from irs_torch.utils.progress import ProgressLine
+from irs_torch.utils.tensors import digest
 
 
 def _keep_point(comparison: Comparison, index: int, path: Path) -> None:

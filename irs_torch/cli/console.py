@@ -5,11 +5,11 @@ from typing import Any
 
 from torch import Tensor
 
-from irs_torch.core.tables import table, with_interval
-from irs_torch.model.tensors import digest
-from irs_torch.scenario.world import Scenario
-from irs_torch.settings.resolve import Settings
-from irs_torch.tasks.evaluate import ScoreRow
+from irs_torch.channels.scenario import Scenario
+from irs_torch.config.resolve import Settings
+from irs_torch.experiments.evaluate import ScoreRow
+from irs_torch.utils.tables import table, with_interval
+from irs_torch.utils.tensors import digest
 
 # No note on the near field if the far field starts within this distance.
 _ARMS_LENGTH_M = 1.0

@@ -6,15 +6,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from irs_torch.cli import arguments, console
-from irs_torch.core.names import BASELINES, SOLVERS
-from irs_torch.core.progress import ProgressLine
-from irs_torch.io.checkpoint import check_replaceable, save
-from irs_torch.io.files import OutputFolder, csv_bytes
-from irs_torch.settings.resolve import Settings, resolve
-from irs_torch.solvers.run import STATIONARY, STEP_CAP, drive
-from irs_torch.tasks.evaluate import ScoreRow
-from irs_torch.tasks.preflight import check_methods, check_scoring
-from irs_torch.tasks.table import (
+from irs_torch.config.resolve import Settings, resolve
+from irs_torch.experiments.evaluate import ScoreRow
+from irs_torch.experiments.preflight import check_methods, check_scoring
+from irs_torch.experiments.table import (
     against_pilots,
     design_entries,
     for_scoring,
@@ -24,6 +19,11 @@ from irs_torch.tasks.table import (
     scored_rows,
     to_save,
 )
+from irs_torch.io.checkpoint import check_replaceable, save
+from irs_torch.io.files import OutputFolder, csv_bytes
+from irs_torch.optim.run import STATIONARY, STEP_CAP, drive
+from irs_torch.utils.names import BASELINES, SOLVERS
+from irs_torch.utils.progress import ProgressLine
 
 _FILES = ("results.csv", "comparison.png", "pilots.csv", "pilots.png", "coverage.png")
 

@@ -8,25 +8,25 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from irs_torch.beamforming.search import Beams
+from irs_torch.channels.scenario import Scenario
 from irs_torch.cli import beams, captures, console
-from irs_torch.core import limits, tables
-from irs_torch.core.errors import InputError
-from irs_torch.core.progress import ProgressLine
+from irs_torch.cli.diagnose import blind_spots
 from irs_torch.estimators.trust import POOR_DB
+from irs_torch.experiments.beamform import beamform
+from irs_torch.experiments.estimate import estimate_in, readings_of
+from irs_torch.experiments.result import FIGURES, PER_CELL, Estimate, source_of, user_by_user
+from irs_torch.experiments.setup import Setup
 from irs_torch.io.export import export, hop_beside, npz_bytes, writer_for
 from irs_torch.io.files import check_writable, write
 from irs_torch.io.opensourceris import board_lines, is_tiled
 from irs_torch.lab.log.replay import replayed
 from irs_torch.lab.wish import Wish
-from irs_torch.model.tensors import power
-from irs_torch.scenario.pattern import Pattern
-from irs_torch.scenario.world import Scenario
-from irs_torch.tasks.beamform import beamform
-from irs_torch.tasks.diagnose import blind_spots
-from irs_torch.tasks.estimate import estimate_in, readings_of
-from irs_torch.tasks.result import FIGURES, PER_CELL, Estimate, source_of, user_by_user
-from irs_torch.tasks.setup import Setup
+from irs_torch.optim.beamforming.search import Beams
+from irs_torch.pattern import Pattern
+from irs_torch.utils import limits, tables
+from irs_torch.utils.errors import InputError
+from irs_torch.utils.progress import ProgressLine
+from irs_torch.utils.tensors import power
 
 _DECIMALS = {"distance m": 2, "bs angle": 4, "delay": 4}
 _SHOWN, _DRAWN, _LISTED = 5, 3, 12

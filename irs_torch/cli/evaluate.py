@@ -5,18 +5,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
+from irs_torch.channels.scenario import RATES
 from irs_torch.cli import arguments, console
-from irs_torch.core import limits
-from irs_torch.core.errors import InputError
-from irs_torch.core.progress import Progress, ProgressLine, labelled
-from irs_torch.io.files import OutputFolder, csv_bytes
-from irs_torch.model.tensors import digest
-from irs_torch.scenario.cell import RATES
-from irs_torch.scenario.pattern import Pattern
-from irs_torch.settings.inherit import check_surface, for_scores
-from irs_torch.settings.resolve import Settings, load_with, resolve
-from irs_torch.tasks.evaluate import ScoreRow
-from irs_torch.tasks.table import (
+from irs_torch.config.inherit import check_surface, for_scores
+from irs_torch.config.resolve import Settings, load_with, resolve
+from irs_torch.experiments.evaluate import ScoreRow
+from irs_torch.experiments.table import (
     Entry,
     for_scoring,
     given_entry,
@@ -26,6 +20,12 @@ from irs_torch.tasks.table import (
     scored_cases,
     scored_rows,
 )
+from irs_torch.io.files import OutputFolder, csv_bytes
+from irs_torch.pattern import Pattern
+from irs_torch.utils import limits
+from irs_torch.utils.errors import InputError
+from irs_torch.utils.progress import Progress, ProgressLine, labelled
+from irs_torch.utils.tensors import digest
 
 _STEERING = ("readings", "loss", "miss")
 _ERRORS = ("median", "mean", "outage", "angle_error", "share", "rate", "net_rate")

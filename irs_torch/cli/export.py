@@ -4,14 +4,14 @@ import argparse
 from dataclasses import replace
 
 from irs_torch.cli import arguments
-from irs_torch.core.errors import InputError
+from irs_torch.config.inherit import check_states, check_surface
+from irs_torch.config.resolve import load_with
+from irs_torch.config.world import states_of
 from irs_torch.io.export import export
 from irs_torch.io.files import existing
 from irs_torch.io.opensourceris import BOARD, is_board_file
-from irs_torch.model.surface import as_surface
-from irs_torch.settings.inherit import check_states, check_surface
-from irs_torch.settings.resolve import load_with
-from irs_torch.settings.world import states_of
+from irs_torch.physics.surface import as_surface
+from irs_torch.utils.errors import InputError
 
 
 def run(args: argparse.Namespace) -> int:

@@ -4,14 +4,13 @@ import argparse
 from pathlib import Path
 
 from irs_torch import __version__
-from irs_torch.core import tables
-from irs_torch.core.progress import ProgressLine
 from irs_torch.io.files import OutputFolder, csv_bytes
+from irs_torch.utils import tables
+from irs_torch.utils.progress import ProgressLine
 
 
 def run(args: argparse.Namespace) -> int:
-    from irs_torch.paper.claims import claims
-    from irs_torch.paper.figures import FIGURES, table_one
+    from irs_torch.experiments.paper import FIGURES, claims, table_one
     from irs_torch.plots.panels import panel_figure
     from irs_torch.plots.style import render
 

@@ -4,10 +4,10 @@ import argparse
 import sys
 from pathlib import Path
 
-from irs_torch.core.errors import InputError
+from irs_torch.config.plan import read_plan
 from irs_torch.experiments.sweep import run_sweep
 from irs_torch.io.files import check_folder
-from irs_torch.settings.plan import read_plan
+from irs_torch.utils.errors import InputError
 
 
 def run(args: argparse.Namespace) -> int:

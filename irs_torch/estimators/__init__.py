@@ -11,7 +11,6 @@ from functools import lru_cache, partial
 
 from torch import Tensor
 
-from irs_torch.core.errors import choice
 from irs_torch.estimators.amplitudes.estimator import Phaseless
 from irs_torch.estimators.cell.single import for_link
 from irs_torch.estimators.coherent.linear import LeastSquares, Lmmse
@@ -27,7 +26,8 @@ from irs_torch.estimators.learned.array import learned_for_link
 from irs_torch.estimators.learned.mixture import LearnedMixture, Mixture
 from irs_torch.estimators.own import Choice, Own, OwnEstimator
 from irs_torch.estimators.power.paths import PowerLikelihood
-from irs_torch.receivers.interface import Receiver
+from irs_torch.physics.receivers.interface import Receiver
+from irs_torch.utils.errors import choice
 
 # By the receiver's domain, then by name.
 ESTIMATORS: dict[str, dict[str, Kind]] = {

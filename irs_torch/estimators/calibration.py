@@ -10,7 +10,7 @@ from torch import Tensor
 
 from irs_torch.estimators.gauss_newton import MAX_STEP, damped, residual_jacobian
 from irs_torch.estimators.interface import Fit, Knowledge
-from irs_torch.model.tensors import per_block, positive, power
+from irs_torch.utils.tensors import per_block, positive, power
 
 # The first variance of each factor's real and imaginary part, and its bounds.
 _VARIANCE, _LEAST_VARIANCE, _MOST_VARIANCE = 0.05, 1e-8, 1.0

@@ -8,7 +8,10 @@ import torch
 from torch import Tensor
 
 from irs_torch.estimators.interface import NOTHING, PER_ROW, Fit, Knowledge
-from irs_torch.model.tensors import (
+from irs_torch.physics.forward import Draws
+from irs_torch.physics.posterior import DRAWS, SHARED_DRAWS
+from irs_torch.physics.receivers.interface import Receiver
+from irs_torch.utils.tensors import (
     COMPLEX,
     decibels,
     filled,
@@ -18,9 +21,6 @@ from irs_torch.model.tensors import (
     squared,
     stream,
 )
-from irs_torch.receivers.interface import Receiver
-from irs_torch.scenario.physics import Draws
-from irs_torch.scenario.posterior import DRAWS, SHARED_DRAWS
 
 # The entries of the draws behind a batch's expectations, at most.
 _DRAWN = 2**23

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from irs_torch.estimators.interpolation import Parabolas
-from irs_torch.model.propagation.plane import Waves
-from irs_torch.model.tensors import TINY, power
+from irs_torch.physics.propagation.plane import Waves
+from irs_torch.utils.tensors import TINY, power
 
 # By the number of angles: grid points to a beamwidth, and the fewest along an axis. A plane gets
 # fewer, as its grid grows with their square.

@@ -11,11 +11,11 @@ from collections.abc import Iterable, Mapping
 import torch
 from torch import Tensor
 
-from irs_torch.core.errors import warn
 from irs_torch.estimators import is_model_free
 from irs_torch.estimators.own import Choice
-from irs_torch.model.tensors import TINY, power
-from irs_torch.scenario.physics import Physics
+from irs_torch.physics.forward import Physics
+from irs_torch.utils.errors import warn
+from irs_torch.utils.tensors import TINY, power
 
 # The mean square by which W^H h may miss 1: more than a file with three decimals does.
 _ROUNDING = 1e-6

@@ -9,8 +9,8 @@ from torch import Tensor
 from irs_torch.estimators.decisions import completed
 from irs_torch.estimators.interface import Estimator, Fit, Knowledge, batch_size
 from irs_torch.estimators.rows import as_rows, by_pilots
-from irs_torch.model.propagation.link import NO_LINK
-from irs_torch.model.tensors import nanmean
+from irs_torch.physics.propagation.link import NO_LINK
+from irs_torch.utils.tensors import nanmean
 
 Kind = Callable[[Knowledge], Estimator]
 # The rounds of EM for readings that only some rows have lost.

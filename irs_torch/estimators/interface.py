@@ -11,18 +11,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from irs_torch.core.errors import InputError
+from irs_torch.channels.mixture.model import MixtureModel
+from irs_torch.channels.prior import Belief
+from irs_torch.channels.scenario import Scenario
 from irs_torch.estimators.trust import POOR_DB, TRUSTED
-from irs_torch.model.propagation.link import NO_LINK, Link
-from irs_torch.model.surface import Surface
-from irs_torch.model.tensors import digest
-from irs_torch.priors.interface import Belief
-from irs_torch.priors.mixture import MixtureModel
-from irs_torch.receivers.interface import Receiver
-from irs_torch.scenario.goals import Gain
-from irs_torch.scenario.physics import Draws, Physics
-from irs_torch.scenario.posterior import Gaussians, Posterior
-from irs_torch.scenario.world import Scenario
+from irs_torch.optim.goals import Gain
+from irs_torch.physics.forward import Draws, Physics
+from irs_torch.physics.posterior import Gaussians, Posterior
+from irs_torch.physics.propagation.link import NO_LINK, Link
+from irs_torch.physics.receivers.interface import Receiver
+from irs_torch.physics.surface import Surface
+from irs_torch.utils.errors import InputError
+from irs_torch.utils.tensors import digest
 
 # Past this many paths, an open order costs more search than the paths are worth; and with rows.
 _MOST_OPEN_PATHS, _MOST_SHARED_PATHS = 8, 16

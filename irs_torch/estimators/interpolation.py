@@ -9,8 +9,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from irs_torch.model.grid import Grid
-from irs_torch.model.propagation.plane import Waves
+from irs_torch.physics.grid import Grid
+from irs_torch.physics.propagation.plane import Waves
 
 # The nodes' distance from a cell's centre, in cells. Chebyshev's: it evens out the error, to
 # about -40 dB at three cells a beamwidth.

@@ -14,12 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from irs_torch.core.errors import InputError
 from irs_torch.estimators import trust
 from irs_torch.estimators.decisions import completed
 from irs_torch.estimators.interface import Fit, Knowledge
 from irs_torch.estimators.rows import as_rows
-from irs_torch.model.tensors import COMPLEX, digest, in_precision, power
+from irs_torch.utils.errors import InputError
+from irs_torch.utils.tensors import COMPLEX, digest, in_precision, power
 
 _TOLD = ("snr_db", "paths", "surface")
 _LIBRARIES = {"irs_torch", "site-packages", "dist-packages"}

@@ -11,11 +11,11 @@ import math
 import torch
 from torch import Tensor
 
-from irs_torch.core import limits
-from irs_torch.core.errors import warn
-from irs_torch.model.propagation.link import NO_LINK, Link
-from irs_torch.model.propagation.plane import Waves
-from irs_torch.model.tensors import positive
+from irs_torch.physics.propagation.link import NO_LINK, Link
+from irs_torch.physics.propagation.plane import Waves
+from irs_torch.utils import limits
+from irs_torch.utils.errors import warn
+from irs_torch.utils.tensors import positive
 
 # A fit is trusted when fewer wrong fits than this, in log, are expected to do as well.
 TRUSTED = math.log(0.02)

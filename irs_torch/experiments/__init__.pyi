@@ -1,1 +1,1 @@
-from .module import DesignModule as DesignModule
+from .lightning import DesignModule as DesignModule

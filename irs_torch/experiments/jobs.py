@@ -17,9 +17,9 @@ from pathlib import Path
 from joblib import Parallel, delayed
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 
-from irs_torch.core.errors import InputError, InputWarning, optional, warn, whole
-from irs_torch.core.signals import Signals
 from irs_torch.io.files import write
+from irs_torch.utils.errors import InputError, InputWarning, optional, warn, whole
+from irs_torch.utils.signals import Signals
 
 Jobs = Mapping[Path, Callable[[], object]]
 # SLURM's usual limit on an array's tasks; and the number of its first batch or interactive step.

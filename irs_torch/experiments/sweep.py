@@ -8,16 +8,16 @@ from typing import Any
 
 import torch
 
-from irs_torch.core.errors import InputError, warn
+from irs_torch.config.plan import Plan
+from irs_torch.config.resolve import resolve
+from irs_torch.config.world import SITE_DELAYS
 from irs_torch.experiments.jobs import one_line, run_jobs
+from irs_torch.experiments.table import design_rows, for_scoring, to_save
 from irs_torch.io.checkpoint import save
 from irs_torch.io.files import csv_bytes, parsing, write
 from irs_torch.io.patterns import load
-from irs_torch.model.tensors import digest
-from irs_torch.settings.plan import Plan
-from irs_torch.settings.resolve import resolve
-from irs_torch.settings.world import SITE_DELAYS
-from irs_torch.tasks.table import design_rows, for_scoring, to_save
+from irs_torch.utils.errors import InputError, warn
+from irs_torch.utils.tensors import digest
 
 # For each job that was saved without the digest of its site's delays, the key that it stands for.
 _ADOPTED = "patterns/delays.json"
@@ -49,7 +49,7 @@ def _survey(plan: Plan, out: Path) -> tuple[dict[int, Path], dict[int, str]]:
 
 
 def _run_job(job: dict[str, Any], path: Path, index: int) -> None:
-    from irs_torch.experiments.trainer import drive_with_lightning
+    from irs_torch.experiments.lightning import drive_with_lightning
 
     if str(job.get("device")).startswith("cuda") and torch.cuda.is_available():
         torch.cuda.set_device(index % torch.cuda.device_count())

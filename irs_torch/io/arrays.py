@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from irs_torch.core.errors import InputError, listed, located, report, warn
 from irs_torch.io.binary import ABOUT, TAG, parse_octave, reader_of
 from irs_torch.io.columns import DIGITS, Block, Request, digit_rows, grid_of
 from irs_torch.io.files import AnyPath, check_entries, existing, parsing
@@ -27,6 +26,7 @@ from irs_torch.io.tables import (
 )
 from irs_torch.io.text import read_text, reading
 from irs_torch.io.titles import column_of, columns_of, in_order, joined, pairs_of
+from irs_torch.utils.errors import InputError, listed, located, report, warn
 
 _HOP = re.compile(r"[gf]|[hg]_?([12rt]|[bur]i|i[bu]|br|r[bu]|ur)", re.IGNORECASE)
 

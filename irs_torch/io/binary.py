@@ -20,9 +20,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from irs_torch.core.errors import InputError, optional, warn
 from irs_torch.io.columns import Block, Request
 from irs_torch.io.files import check_bytes, check_entries, readable
+from irs_torch.utils.errors import InputError, optional, warn
 
 ABOUT, TAG = "about", "irs_torch"
 # An exported .npy has a header this long, so that it is known without its sidecar.

@@ -8,22 +8,19 @@ import numpy as np
 import torch
 from torch.nn.functional import pad
 
-from irs_torch.core.errors import InputError, located
+from irs_torch.channels.mixture.model import ArrayModel, MixtureModel
 from irs_torch.io.binary import load_tensors
 from irs_torch.io.files import AnyPath, different, parsing, readable, write
-from irs_torch.model.hardware.groups import Groups
-from irs_torch.model.hardware.states import States
-from irs_torch.model.hardware.wiring import as_wiring
-from irs_torch.model.patterns.phases import check_size
-from irs_torch.model.propagation.hop import SharedHop
-from irs_torch.model.propagation.lattice import Lattice
-from irs_torch.model.sector import sector_for
-from irs_torch.model.surface import Surface, surface_for
-from irs_torch.model.tensors import COMPLEX, REAL, SINGLE, as_pattern, as_tensor
-from irs_torch.priors.arrays.model import ArrayModel
-from irs_torch.priors.mixture import MixtureModel
-from irs_torch.scenario.pattern import Pattern, to_pattern
-from irs_torch.scenario.policy import Policy
+from irs_torch.pattern import Pattern, Policy, to_pattern
+from irs_torch.physics.groups import Groups
+from irs_torch.physics.hardware import States, as_wiring
+from irs_torch.physics.phases import check_size
+from irs_torch.physics.propagation.hop import SharedHop
+from irs_torch.physics.propagation.lattice import Lattice
+from irs_torch.physics.sector import sector_for
+from irs_torch.physics.surface import Surface, surface_for
+from irs_torch.utils.errors import InputError, located
+from irs_torch.utils.tensors import COMPLEX, REAL, SINGLE, as_pattern, as_tensor
 
 FORMAT_VERSION = 4
 _PLAIN = {

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from irs_torch.core.errors import InputError, listed, located, warn
 from irs_torch.io.tables import Table
 from irs_torch.io.text import counts, items, kind, reading
 from irs_torch.io.titles import (
@@ -21,6 +20,7 @@ from irs_torch.io.titles import (
     pairs_of,
     plain_name,
 )
+from irs_torch.utils.errors import InputError, listed, located, warn
 
 # One column of values, or the two parts of a complex one.
 Group = tuple[Column, ...]

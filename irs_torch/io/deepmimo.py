@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from irs_torch.core import limits
-from irs_torch.core.errors import InputError, listed, whole
+from irs_torch.channels.site import BASE_STATION, Site
 from irs_torch.io.arrays import opened
 from irs_torch.io.files import parsing, readable
-from irs_torch.model.tensors import phasor
-from irs_torch.priors.site_paths import BASE_STATION, Site
+from irs_torch.utils import limits
+from irs_torch.utils.errors import InputError, listed, whole
+from irs_torch.utils.tensors import phasor
 
 _POWER = re.compile(r"power_(t\d+_tx\d+)_(r\d+)\.(npz|npy|mat)")
 _KEYS = ("power", "phase", "aod_az", "aod_el", "delay")

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from irs_torch.core.errors import InputError, choice
-from irs_torch.core.names import LAYOUTS
 from irs_torch.io.binary import ABOUT, MARKED_HEADER, TAG, fingerprint
 from irs_torch.io.files import AnyPath, check_target, csv_bytes, write
 from irs_torch.io.opensourceris import BOARD, board_lines, is_tiled
 from irs_torch.io.response import Response, as_response, played_on
 from irs_torch.io.values import COMMANDS
-from irs_torch.model.hardware.states import States
-from irs_torch.model.surface import Surface
-from irs_torch.model.tensors import COMPLEX, as_pattern, as_tensor
-from irs_torch.scenario.pattern import Pattern, with_groups
+from irs_torch.pattern import Pattern, with_groups
+from irs_torch.physics.hardware import States
+from irs_torch.physics.surface import Surface
+from irs_torch.utils.errors import InputError, choice
+from irs_torch.utils.names import LAYOUTS
+from irs_torch.utils.tensors import COMPLEX, as_pattern, as_tensor
 
 
 def _joined(values: Iterable[complex]) -> str:

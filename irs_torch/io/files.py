@@ -13,8 +13,8 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from irs_torch.core import limits
-from irs_torch.core.errors import InputError, InputWarning
+from irs_torch.utils import limits
+from irs_torch.utils.errors import InputError, InputWarning
 
 AnyPath = str | os.PathLike[str]
 

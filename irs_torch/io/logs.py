@@ -12,9 +12,6 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from irs_torch.core import limits
-from irs_torch.core.errors import InputError, located, report, warn
-from irs_torch.core.parsing import parse_elements
 from irs_torch.io.arrays import is_complex
 from irs_torch.io.binary import reader_of
 from irs_torch.io.columns import (
@@ -36,11 +33,13 @@ from irs_torch.io.tables import Table, has_decimal_commas, read_table
 from irs_torch.io.text import CODE, PACKED, counts, items, number
 from irs_torch.io.titles import ANGLES, LABELS, Column, in_order, named
 from irs_torch.io.values import Shape, as_groups, by_controls, by_element, to_W
-from irs_torch.model.hardware.states import States
-from irs_torch.model.hardware.wiring import places_of
-from irs_torch.model.patterns.phases import check_log_size
-from irs_torch.model.surface import Surface
-from irs_torch.scenario.pattern import Pattern, with_groups
+from irs_torch.pattern import Pattern, with_groups
+from irs_torch.physics.hardware import States, places_of
+from irs_torch.physics.phases import check_log_size
+from irs_torch.physics.surface import Surface
+from irs_torch.utils import limits
+from irs_torch.utils.errors import InputError, located, report, warn
+from irs_torch.utils.names import parse_elements
 
 _SETTING = re.compile(r"setting|pattern|config|command|state|bits|hex|code|mask|phases|reflection")
 _READING = re.compile(r"reading|measure|sample|value|y$")

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from irs_torch.core.errors import InputError
+from irs_torch.config.presets import PRESETS, spacing_from_pitch
 from irs_torch.io.tables import is_json, parse_json
 from irs_torch.io.text import read_text
-from irs_torch.model.hardware.presets import PRESETS, spacing_from_pitch
-from irs_torch.model.hardware.wiring import tiles_of
-from irs_torch.model.surface import Surface
+from irs_torch.physics.hardware import tiles_of
+from irs_torch.physics.surface import Surface
+from irs_torch.utils.errors import InputError
 
 _PRESET = PRESETS["opensourceris"]
 BOARD = Surface(16, 16, spacing_from_pitch(_PRESET["pitch_mm"], _PRESET["frequency_ghz"]))

@@ -8,9 +8,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from irs_torch.core.errors import InputError, choice, listed, located, warn
-from irs_torch.core.names import LAYOUTS, VALUES
-from irs_torch.core.parsing import parse_elements
 from irs_torch.io.arrays import Contents, by_labels, is_matrix, read_arrays, sides
 from irs_torch.io.binary import TENSOR_ENDINGS
 from irs_torch.io.checkpoint import read_checkpoint
@@ -21,12 +18,13 @@ from irs_torch.io.response import Response, as_response, check_fits, played_on
 from irs_torch.io.states import as_states
 from irs_torch.io.titles import ANGLES
 from irs_torch.io.values import COMMANDS, Shape, as_groups, by_element, to_W
-from irs_torch.model.hardware.states import States
-from irs_torch.model.hardware.wiring import as_wiring, places_of
-from irs_torch.model.patterns.phases import check_size
-from irs_torch.model.sector import sector_for
-from irs_torch.model.surface import Surface
-from irs_torch.scenario.pattern import Pattern, with_groups
+from irs_torch.pattern import Pattern, with_groups
+from irs_torch.physics.hardware import States, as_wiring, places_of
+from irs_torch.physics.phases import check_size
+from irs_torch.physics.sector import sector_for
+from irs_torch.physics.surface import Surface
+from irs_torch.utils.errors import InputError, choice, listed, located, warn
+from irs_torch.utils.names import LAYOUTS, VALUES, parse_elements
 
 _NAMED = {"W": "W", "reflection": "reflection", "state_indices": "states"}
 TALL, WIDE = LAYOUTS

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from irs_torch.core.errors import InputError, located, warn
 from irs_torch.io.arrays import Contents, is_complex, read_arrays, sides
 from irs_torch.io.columns import Block, Request, units_of
 from irs_torch.io.files import AnyPath, check_entries
 from irs_torch.io.tables import has_decimal_commas
 from irs_torch.io.titles import ANGLES, column_of, in_ghz, in_order
-from irs_torch.model.hardware.states import PASSIVE
+from irs_torch.physics.hardware import PASSIVE
+from irs_torch.utils.errors import InputError, located, warn
 
 
 @dataclass(frozen=True)

@@ -13,15 +13,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from irs_torch.core.errors import InputError, located, nearest, warn
 from irs_torch.io.files import AnyPath, parsing, readable, write
 from irs_torch.io.tables import parse_json
 from irs_torch.io.text import read_text
-from irs_torch.model.hardware.states import States
-from irs_torch.model.hardware.wiring import as_wiring
-from irs_torch.model.surface import Surface, as_surface
-from irs_torch.model.tensors import COMPLEX, REAL, as_tensor, digest, power
-from irs_torch.scenario.pattern import Pattern
+from irs_torch.pattern import Pattern
+from irs_torch.physics.hardware import States, as_wiring
+from irs_torch.physics.surface import Surface, as_surface
+from irs_torch.utils.errors import InputError, located, nearest, warn
+from irs_torch.utils.tensors import COMPLEX, REAL, as_tensor, digest, power
 
 VERSION, _KIND = 1, "irs-torch response"
 _KEYS = ("format", "version", "elements", "notes", "states", "wiring", "factors")

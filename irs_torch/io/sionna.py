@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from irs_torch.core.errors import InputError, real, whole
-from irs_torch.priors.site_paths import BASE_STATION, Site
+from irs_torch.channels.site import BASE_STATION, Site
+from irs_torch.utils.errors import InputError, real, whole
 
 
 def _links(paths: Any, side: str) -> list[np.ndarray]:

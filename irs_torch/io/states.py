@@ -12,8 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from irs_torch.core import limits
-from irs_torch.core.errors import InputError, listed, located, optional, report, warn
 from irs_torch.io.arrays import opened, sides
 from irs_torch.io.binary import reader_of
 from irs_torch.io.files import AnyPath, check_entries, existing, parsing
@@ -21,7 +19,9 @@ from irs_torch.io.readings import occurrence
 from irs_torch.io.tables import Table, read_table
 from irs_torch.io.text import number, read_text, reading
 from irs_torch.io.titles import Column, in_ghz, in_order, joined, pairs_of
-from irs_torch.model.hardware.states import States
+from irs_torch.physics.hardware import States
+from irs_torch.utils import limits
+from irs_torch.utils.errors import InputError, listed, located, optional, report, warn
 
 # Each state's name, frequencies in GHz (or None) and values.
 Curves = list[tuple[str, np.ndarray | None, np.ndarray]]

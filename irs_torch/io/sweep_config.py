@@ -7,9 +7,9 @@ from typing import Any
 
 import yaml
 
-from irs_torch.core.errors import InputError
 from irs_torch.io.files import AnyPath
 from irs_torch.io.text import read_text
+from irs_torch.utils.errors import InputError
 
 _CHARACTERS = 2**20
 

@@ -17,11 +17,11 @@ from typing import Any
 
 import numpy as np
 
-from irs_torch.core.errors import InputError, listed
 from irs_torch.io.files import AnyPath, check_entries, parsing, readable
 from irs_torch.io.header import Outline, are_known, commented
 from irs_torch.io.text import closed_up, items, kind, read_text, reading
 from irs_torch.io.titles import Column, columns_of
+from irs_torch.utils.errors import InputError, listed
 
 Rows = dict[int, list[str]]
 _COMMENT = re.compile(r'[" \t]*(?:[#%!](?!0x|n/a|[a-z/0]+[!?]|\d)|//|sep=|```|-{3,}\s*$)', re.I)

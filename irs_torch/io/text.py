@@ -9,8 +9,8 @@ from functools import lru_cache
 
 from charset_normalizer import from_bytes
 
-from irs_torch.core.errors import InputError
 from irs_torch.io.files import AnyPath, readable
+from irs_torch.utils.errors import InputError
 
 # Numbers and titles are the same in every legacy code page, so one stands for all.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]

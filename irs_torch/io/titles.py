@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from irs_torch.core.errors import InputError, listed
+from irs_torch.utils.errors import InputError, listed
 
 
 def _by_word(**groups: str) -> dict[str, str]:

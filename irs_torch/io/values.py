@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from irs_torch.core.errors import InputError, listed, located, warn
 from irs_torch.io.arrays import by_labels, read_arrays
 from irs_torch.io.columns import Request
-from irs_torch.model.hardware.groups import NAMED, Groups
-from irs_torch.model.hardware.states import PASSIVE, States
-from irs_torch.model.surface import Surface
+from irs_torch.physics.groups import NAMED, Groups
+from irs_torch.physics.hardware import PASSIVE, States
+from irs_torch.physics.surface import Surface
+from irs_torch.utils.errors import InputError, listed, located, warn
 
 Shape = tuple[int, int]
 # What an export calls state indices that are in the order of a board's wiring.

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from irs_torch.core import limits
-from irs_torch.core.errors import InputError, warn, whole
-from irs_torch.model.tensors import as_numbers, decibels, positive
-from irs_torch.tasks.setup import Setup
+from irs_torch.experiments.setup import Setup
+from irs_torch.utils import limits
+from irs_torch.utils.errors import InputError, warn, whole
+from irs_torch.utils.tensors import as_numbers, decibels, positive
 
 Send = Callable[[Tensor], Any]
 Read = Callable[[], Any]

@@ -9,10 +9,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from irs_torch.core.errors import InputError, optional
 from irs_torch.io.opensourceris import board_lines
 from irs_torch.lab.programs import Program
-from irs_torch.model.hardware.wiring import tiles_of
+from irs_torch.physics.hardware import tiles_of
+from irs_torch.utils.errors import InputError, optional
 
 _TRIES = 4
 

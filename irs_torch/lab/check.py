@@ -14,9 +14,9 @@ from itertools import chain
 import torch
 from torch import Tensor
 
-from irs_torch.core.errors import InputError, warn
 from irs_torch.lab.bench import Bench, Row, Spent
-from irs_torch.model.tensors import squared
+from irs_torch.utils.errors import InputError, warn
+from irs_torch.utils.tensors import squared
 
 # The odds at which the replays pass and fail, and the most of them.
 _PASS, _FAIL, _REPLAYS = 100.0, 0.01, 6

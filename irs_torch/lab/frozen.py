@@ -9,8 +9,8 @@ from collections.abc import Iterable
 
 import torch
 
-from irs_torch.core.errors import InputError
 from irs_torch.lab.bench import Bench, Row, mean_of
+from irs_torch.utils.errors import InputError
 
 # So many equal readings in a row are tested; twice as many after each false alarm, up to a limit.
 _FIRST_RUN, _LONGEST_RUN = 4, 16

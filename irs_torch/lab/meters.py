@@ -7,10 +7,10 @@ from abc import ABC, abstractmethod
 from contextlib import suppress
 from typing import Any, ClassVar
 
-from irs_torch.core.errors import InputError, optional
 from irs_torch.lab.programs import Program
 from irs_torch.lab.replies import Replies, Unreadable, answers
 from irs_torch.lab.traces import MOST_BYTES, Traces, block_span
+from irs_torch.utils.errors import InputError, optional
 
 # Commands that would preset, recall, wipe or restart an instrument. After a semicolon, a header
 # may leave out its subsystem.

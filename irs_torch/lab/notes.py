@@ -6,12 +6,12 @@ import math
 
 import torch
 
-from irs_torch.adaptive.live import FIRST_FIT, StillFit
-from irs_torch.core import limits
-from irs_torch.core.errors import warn
 from irs_torch.estimators.board.search import BoardSearch
 from irs_torch.estimators.board.trial import Sounding
 from irs_torch.lab.bench import Row
+from irs_torch.live.still import FIRST_FIT, StillFit
+from irs_torch.utils import limits
+from irs_torch.utils.errors import warn
 
 # A link has fallen if it ends this far below the best median of so many readings in a row, and by
 # this many times the typical gap between two readings.

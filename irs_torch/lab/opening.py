@@ -11,16 +11,16 @@ from importlib.resources import as_file, files
 import torch
 from torch import Tensor
 
-from irs_torch.adaptive.live import FIRST_FIT
+from irs_torch.channels.scenario import Scenario
 from irs_torch.estimators.interface import Knowledge
 from irs_torch.io.opensourceris import BOARD, read_board
-from irs_torch.model.hardware.reflection import aligned
-from irs_torch.model.hardware.states import States
-from irs_torch.model.sector import sector_for, visible_range
-from irs_torch.model.tensors import COMPLEX, REAL, phasor, stream
-from irs_torch.objectives import OBJECTIVES, Tuning
-from irs_torch.scenario.world import Scenario
-from irs_torch.solvers.discrete import DiscreteSearch
+from irs_torch.live.still import FIRST_FIT
+from irs_torch.losses.objectives import OBJECTIVES, Tuning
+from irs_torch.optim.discrete import DiscreteSearch
+from irs_torch.optim.reflection import aligned
+from irs_torch.physics.hardware import States
+from irs_torch.physics.sector import sector_for, visible_range
+from irs_torch.utils.tensors import COMPLEX, REAL, phasor, stream
 
 # The beams summed in a starting setting, and the evaluations of the loss that refine the start.
 _BEAMS, _EVALUATIONS = 32, 300

@@ -5,8 +5,8 @@ import shlex
 import shutil
 import subprocess
 
-from irs_torch.core.errors import InputError
 from irs_torch.io.text import decoded
+from irs_torch.utils.errors import InputError
 
 
 class Program:

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from irs_torch.core.errors import InputError, warn
 from irs_torch.io.text import number
-from irs_torch.receivers.interface import OUT_OF_RANGE
-from irs_torch.receivers.power import NO_READING
+from irs_torch.physics.receivers.interface import OUT_OF_RANGE
+from irs_torch.physics.receivers.power import NO_READING
+from irs_torch.utils.errors import InputError, warn
 
 _PREFIXES = {"f": -15, "p": -12, "n": -9, "u": -6, "m": -3, "": 0, "k": 3}
 # One volt RMS across 50 ohms.

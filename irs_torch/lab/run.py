@@ -8,19 +8,19 @@ from itertools import chain
 
 from torch import Tensor
 
-from irs_torch.adaptive.arrays.served import Served
-from irs_torch.adaptive.flips import greedy_flips
-from irs_torch.adaptive.live import FIRST_FIT
-from irs_torch.adaptive.loop import NEW_SEARCH, Loop
-from irs_torch.core.errors import InputError, warn
 from irs_torch.estimators.interface import Fit, Knowledge
 from irs_torch.lab.bench import Bench, Row, Spent, key_of
 from irs_torch.lab.check import check
 from irs_torch.lab.frozen import REPLAYS, Repetition
 from irs_torch.lab.notes import note_clipping, note_fall
 from irs_torch.lab.opening import beams
-from irs_torch.model.tensors import TINY
-from irs_torch.scenario.goals import Goal
+from irs_torch.live.flips import greedy_flips
+from irs_torch.live.loop import NEW_SEARCH, Loop
+from irs_torch.live.served import Served
+from irs_torch.live.still import FIRST_FIT
+from irs_torch.optim.goals import Goal
+from irs_torch.utils.errors import InputError, warn
+from irs_torch.utils.tensors import TINY
 
 # The readings kept for the end: the proposed setting, the best one seen, and the better of them.
 FINAL_READINGS = 3

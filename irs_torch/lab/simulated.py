@@ -11,17 +11,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from irs_torch.core.errors import InputError
-from irs_torch.core.names import BOARD_QUIRKS, ROOMS
 from irs_torch.estimators.board.layouts import Arrangement, Layout
-from irs_torch.model.hardware.states import States
-from irs_torch.model.hardware.wiring import places_of
-from irs_torch.model.propagation.link import NO_LINK, Link
-from irs_torch.model.propagation.scatter import draw_scatter
-from irs_torch.model.surface import Surface
-from irs_torch.model.tensors import COMPLEX, REAL, phasor, power, stream
-from irs_torch.scenario.goals import Gain
-from irs_torch.tasks.setup import Setup
+from irs_torch.experiments.setup import Setup
+from irs_torch.optim.goals import Gain
+from irs_torch.physics.hardware import States, places_of
+from irs_torch.physics.propagation.link import NO_LINK, Link
+from irs_torch.physics.propagation.scatter import draw_scatter
+from irs_torch.physics.surface import Surface
+from irs_torch.utils.errors import InputError
+from irs_torch.utils.names import BOARD_QUIRKS, ROOMS
+from irs_torch.utils.tensors import COMPLEX, REAL, phasor, power, stream
 
 # Where no flag says otherwise.
 PLACES = {"bs_azimuth": -20, "bs_elevation": 0, "bs_distance": 1.5, "user_distance": (1, 3)}

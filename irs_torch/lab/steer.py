@@ -7,30 +7,30 @@ from typing import Any, Unpack
 
 import torch
 
-from irs_torch.adaptive.live import FIRST_FIT
-from irs_torch.adaptive.loop import NEW_SEARCH
-from irs_torch.core import limits
-from irs_torch.core.errors import InputError, real, whole
-from irs_torch.core.threads import threads_for
+from irs_torch.channels.scenario import Scenario
+from irs_torch.config.inherit import check_states
+from irs_torch.config.keywords import Array, SteerKeywords, lists_settings
+from irs_torch.config.options import check_options
+from irs_torch.config.resolve import with_defaults
+from irs_torch.config.world import scenario
 from irs_torch.estimators.board.search import BoardSearch
 from irs_torch.estimators.interface import PER_ROW, Fit, Knowledge
+from irs_torch.experiments.result import Estimate, Source, estimate_of
+from irs_torch.experiments.setup import Setup, set_up
 from irs_torch.lab.bench import Bench, Read, Send, state_indices
 from irs_torch.lab.notes import board_search, note_board
 from irs_torch.lab.opening import opening
 from irs_torch.lab.run import FINAL_READINGS, GREEDY_PASSES, BenchRun
 from irs_torch.lab.wish import Wish
-from irs_torch.model.propagation.link import Link
-from irs_torch.model.tensors import linear_snr
-from irs_torch.scenario.pattern import Pattern, to_pattern
-from irs_torch.scenario.physics import Draws
-from irs_torch.scenario.world import Scenario
-from irs_torch.settings.inherit import check_states
-from irs_torch.settings.keywords import Array, SteerKeywords, lists_settings
-from irs_torch.settings.options import check_options
-from irs_torch.settings.resolve import with_defaults
-from irs_torch.settings.world import scenario
-from irs_torch.tasks.result import Estimate, Source, estimate_of
-from irs_torch.tasks.setup import Setup, set_up
+from irs_torch.live.loop import NEW_SEARCH
+from irs_torch.live.still import FIRST_FIT
+from irs_torch.pattern import Pattern, to_pattern
+from irs_torch.physics.forward import Draws
+from irs_torch.physics.propagation.link import Link
+from irs_torch.utils import limits
+from irs_torch.utils.errors import InputError, real, whole
+from irs_torch.utils.tensors import linear_snr
+from irs_torch.utils.threads import threads_for
 
 LOSS_DB = 0.5
 # The opening, the check's two readings, and the end.

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from irs_torch.core import limits
-from irs_torch.core.errors import optional
 from irs_torch.lab.replies import Replies, Unreadable, answers, level_in
-from irs_torch.receivers.interface import OUT_OF_RANGE
+from irs_torch.physics.receivers.interface import OUT_OF_RANGE
+from irs_torch.utils import limits
+from irs_torch.utils.errors import optional
 
 _BLOCK = re.compile(r"\s*(?:\+?1\s*[;\n]\s*)?(?=#\d)")
 _NUMBERS = re.compile(r"(?:[-+\d.e,;\s\[\]]|nan)+", re.IGNORECASE)

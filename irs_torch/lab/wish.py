@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from irs_torch.adaptive.arrays.served import Served
-from irs_torch.adaptive.loop import GOALS
-from irs_torch.core.errors import InputError, choice
-from irs_torch.core.names import STEERING_GOALS
 from irs_torch.estimators.interface import Knowledge
+from irs_torch.experiments.beamform import priorities
 from irs_torch.io.text import number
-from irs_torch.model.tensors import stream
-from irs_torch.scenario.goals import Goal
-from irs_torch.tasks.beamform import priorities
+from irs_torch.live.loop import GOALS
+from irs_torch.live.served import Served
+from irs_torch.optim.goals import Goal
+from irs_torch.utils.errors import InputError, choice
+from irs_torch.utils.names import STEERING_GOALS
+from irs_torch.utils.tensors import stream
 
 
 class Wish(NamedTuple):

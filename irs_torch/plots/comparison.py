@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
-from irs_torch.objectives.floor import scoring_grid
+from irs_torch.channels.scenario import Scenario
+from irs_torch.experiments.evaluate import ScoreRow
+from irs_torch.experiments.scores.bounds import angle_bounds
+from irs_torch.losses.floor import scoring_grid
 from irs_torch.plots.style import LABELS, label, legend, look, new_figure
-from irs_torch.scenario.world import Scenario
-from irs_torch.scores.bounds import angle_bounds
-from irs_torch.tasks.evaluate import ScoreRow
 
 _SHOWN = ("paper-pgm", "random", "sweep", "dft-spaced")
 _POINTS = 2000

@@ -7,11 +7,11 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from irs_torch.model.tensors import REAL, power
+from irs_torch.channels.prior import Rays
+from irs_torch.channels.scenario import Scenario
+from irs_torch.experiments.evaluate import ScoreRow
 from irs_torch.plots.style import label, new_figure
-from irs_torch.priors.interface import Rays
-from irs_torch.scenario.world import Scenario
-from irs_torch.tasks.evaluate import ScoreRow
+from irs_torch.utils.tensors import REAL, power
 
 _DOTS = 600
 

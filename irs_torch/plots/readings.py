@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from irs_torch.model.tensors import TINY
 from irs_torch.plots.style import label, legend, new_figure
+from irs_torch.utils.tensors import TINY
 
 _READ, _FIT = "#0072B2", "#D55E00"
 # The most readings drawn with full-sized markers, and the range of the map in dB.

@@ -6,11 +6,11 @@ from dataclasses import replace
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from irs_torch.plots.curves import row_of
+from irs_torch.experiments.curves import row_of
+from irs_torch.experiments.evaluate import ORACLES, ScoreRow
+from irs_torch.experiments.scores.intervals import Score
 from irs_torch.plots.lines import draw
 from irs_torch.plots.style import legend, new_figure
-from irs_torch.scores.intervals import Score
-from irs_torch.tasks.evaluate import ORACLES, ScoreRow
 
 Points = Sequence[tuple[float, ScoreRow]]
 

@@ -11,7 +11,7 @@ import torch
 
 import irs_torch
 from irs_torch import InputError, Sounder, design
-from irs_torch.scenario.policy import Policy
+from irs_torch.pattern import Policy
 
 CASE = {"elements": 64, "pilots": 8, "paths": 1, "snr_db": -10, "max_steps": 60}
 
@@ -132,9 +132,9 @@ def test_a_site_adapts_by_the_greedy_rule(street):
 
 @pytest.mark.slow
 def test_example_channels_train_a_rule_that_is_saved_with_them():
-    from irs_torch.core.progress import silent
-    from irs_torch.settings.resolve import resolve
-    from irs_torch.tasks.adapt import _trained, _with_fallback
+    from irs_torch.config.resolve import resolve
+    from irs_torch.experiments.adapt import _trained, _with_fallback
+    from irs_torch.utils.progress import silent
 
     rng = np.random.default_rng(6)
     case = {

@@ -12,18 +12,17 @@ import torch
 
 import irs_torch
 from irs_torch import InputError, Surface
+from irs_torch.config.plan import read_plan
 from irs_torch.experiments import DesignModule
+from irs_torch.experiments.scores.rivals import meter, rivals
+from irs_torch.experiments.scores.simulate import received
+from irs_torch.experiments.setup import set_up
 from irs_torch.io.logs import read_log
-from irs_torch.model.hardware.groups import Groups
-from irs_torch.model.hardware.interface import Hardware
-from irs_torch.model.hardware.reflection import best_setting
-from irs_torch.model.hardware.states import States
-from irs_torch.model.patterns.baselines import BASELINES
-from irs_torch.scenario.policy import Policy
-from irs_torch.scores.rivals import meter, rivals
-from irs_torch.scores.simulate import received
-from irs_torch.settings.plan import read_plan
-from irs_torch.tasks.setup import set_up
+from irs_torch.optim.reflection import best_setting
+from irs_torch.pattern import Policy
+from irs_torch.physics.baselines import BASELINES
+from irs_torch.physics.groups import Groups
+from irs_torch.physics.hardware import Hardware, States
 
 NUMBERS = [[-1, 0, 7, 7], [3, 0, 9, -1], [3, 3, 9, 12]]
 MEMBERS = (torch.tensor(NUMBERS).view(-1, 1) == torch.tensor([0, 3, 7, 9, 12])).to(torch.complex128)

@@ -4,7 +4,7 @@ import torch
 
 import irs_torch
 from irs_torch import InputError, estimate
-from irs_torch.tasks.setup import set_up
+from irs_torch.experiments.setup import set_up
 
 
 @pytest.fixture(scope="module")

@@ -7,9 +7,9 @@ from torch.autograd import gradcheck
 from torch.autograd.functional import hessian
 
 from irs_torch import Surface, baseline, bayesian_crb, conditional_crb, fisher_density, hybrid_crb
-from irs_torch.bounds.density import GridDensity, density_matrices
-from irs_torch.model.grid import Grid
-from irs_torch.model.sector import sector_for
+from irs_torch.losses.bounds.density import GridDensity, density_matrices
+from irs_torch.physics.grid import Grid
+from irs_torch.physics.sector import sector_for
 
 SNR_DB, SNR = 3, 10**0.3
 CASES = [(Surface(1, 6), [[-0.4], [0.3]]), (Surface(3, 4), [[-0.4, 0.2], [0.3, -0.6]])]

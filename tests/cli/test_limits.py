@@ -7,8 +7,8 @@ import torch
 
 import irs_torch
 from irs_torch.estimators.power import scan, search
-from irs_torch.objectives import channel
-from irs_torch.solvers.run import Run
+from irs_torch.losses import channel
+from irs_torch.optim.run import Run
 
 
 @pytest.fixture

@@ -5,16 +5,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
+from irs_torch.receivers import RECEIVERS
 
 import irs_torch
-from irs_torch.core import names, threads
-from irs_torch.core.progress import ProgressLine
 from irs_torch.estimators import ESTIMATORS
 from irs_torch.io.export import FORMATS
-from irs_torch.model.patterns.baselines import BASELINES
-from irs_torch.objectives import OBJECTIVES
-from irs_torch.receivers import RECEIVERS
-from irs_torch.solvers import SOLVERS
+from irs_torch.losses.objectives import OBJECTIVES
+from irs_torch.optim.solvers import SOLVERS
+from irs_torch.physics.baselines import BASELINES
+from irs_torch.utils import names, threads
+from irs_torch.utils.progress import ProgressLine
 
 
 def test_help_and_flag_errors_come_without_torch(environment):

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 import irs_torch
 from irs_torch import InputError, InputWarning, baseline, compare, evaluate
 from irs_torch.cli import main
-from irs_torch.comparison.axis import axis_of
-from irs_torch.comparison.run import Comparison
+from irs_torch.experiments.cases import axis_of
+from irs_torch.experiments.compare import Comparison
 from irs_torch.plots.sweep import sweep_figure
 
 SMALL = {"elements": 12, "paths": 1, "trials": 12, "max_steps": 5}
@@ -190,7 +190,7 @@ def test_curves_pickle_without_the_users_function():
 
 
 def test_a_long_run_shows_progress(monkeypatch, capsys):
-    monkeypatch.setattr("irs_torch.core.progress._IN_LOG", (0, 0))
+    monkeypatch.setattr("irs_torch.utils.progress._IN_LOG", (0, 0))
     compare("random", "omp", snr_db=[0, 5], **SMALL)
     assert "point 1 of 2" in capsys.readouterr().err
 
@@ -219,7 +219,7 @@ def test_a_sweeps_curve_breaks_where_its_estimator_changes():
 
 
 def test_a_score_that_will_not_come_is_refused_first(refused, monkeypatch):
-    monkeypatch.setattr("irs_torch.comparison.run.scored_cases", None)
+    monkeypatch.setattr("irs_torch.experiments.compare.scored_cases", None)
     assert "--score must be" in refused("compare random --snr-db 0 10 --score loss_db --out o")
     assert not Path("o").exists()
 

@@ -9,7 +9,7 @@ import torch
 
 import irs_torch
 from irs_torch import InputWarning, Sounder, calibrate, estimate
-from irs_torch.scenario.policy import Policy
+from irs_torch.pattern import Policy
 
 W = irs_torch.baseline("random", 16, 16)
 H = irs_torch.Surface(1, 16).response(torch.tensor([0.3]).double())

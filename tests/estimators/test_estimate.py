@@ -7,7 +7,7 @@ import torch
 
 import irs_torch
 from irs_torch import Channels, InputError, Surface, estimate, observe, sample_channels
-from irs_torch.model.surface import wrap
+from irs_torch.physics.surface import wrap
 
 # Many of these inputs are clean or real on purpose; test_units.py checks the warnings.
 pytestmark = pytest.mark.filterwarnings("ignore::irs_torch.InputWarning")

@@ -5,14 +5,14 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
+from irs_torch.receivers import RECEIVERS
 from numpy.testing import assert_allclose
 from scipy.special import softmax
 from scipy.stats import chisquare, multivariate_normal
 
-from irs_torch.adaptive.filter import update
 from irs_torch.estimators.power.paths import TEMPER
-from irs_torch.receivers import RECEIVERS
-from irs_torch.scenario.posterior import Gaussians
+from irs_torch.live.still import update
+from irs_torch.physics.posterior import Gaussians
 
 # Fields of size 1 are this small a part of the filter's unit. The broad law of outliers then has
 # no share in a reading, and the model is Gaussian.

@@ -12,19 +12,18 @@ from scipy.special import gammaln, softmax
 from scipy.stats import invgamma
 
 from irs_torch import Surface
+from irs_torch.channels.mixture.array import _ANCHORED
+from irs_torch.channels.mixture.model import ArrayModel, MixtureModel
+from irs_torch.channels.mixture.posterior import _OTHER_UNITS, ConditionedMixture
+from irs_torch.channels.prior import Belief
 from irs_torch.estimators.interface import Knowledge
 from irs_torch.estimators.learned.array import LearnedArray
-from irs_torch.model.hardware.interface import Hardware
-from irs_torch.model.propagation.link import Link
-from irs_torch.model.propagation.plane import Waves
-from irs_torch.model.sector import Sector
-from irs_torch.priors.arrays.model import ArrayModel
-from irs_torch.priors.arrays.readings import _ANCHORED
-from irs_torch.priors.interface import Belief
-from irs_torch.priors.mixture import MixtureModel
-from irs_torch.priors.posterior import _OTHER_UNITS, ConditionedMixture
-from irs_torch.receivers.coherent import Coherent
-from irs_torch.scenario.physics import Physics
+from irs_torch.physics.forward import Physics
+from irs_torch.physics.hardware import Hardware
+from irs_torch.physics.propagation.link import Link
+from irs_torch.physics.propagation.plane import Waves
+from irs_torch.physics.receivers.interface import Coherent
+from irs_torch.physics.sector import Sector
 
 SURFACE, ANTENNAS, PILOTS, NOISE = Surface(2, 3), 3, 4, 0.5
 

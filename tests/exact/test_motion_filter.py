@@ -5,18 +5,18 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
+from irs_torch.receivers import RECEIVERS
 from numpy.testing import assert_allclose
 
 from irs_torch import Surface
-from irs_torch.adaptive import motion
+from irs_torch.channels.prior import Belief
 from irs_torch.estimators.interface import Knowledge
-from irs_torch.model.hardware.interface import Hardware
-from irs_torch.model.propagation.plane import Waves
-from irs_torch.model.sector import Sector
-from irs_torch.priors.interface import Belief
-from irs_torch.receivers import RECEIVERS
-from irs_torch.scenario.physics import Physics
-from irs_torch.scenario.posterior import Gaussians
+from irs_torch.live import motion
+from irs_torch.physics.forward import Physics
+from irs_torch.physics.hardware import Hardware
+from irs_torch.physics.posterior import Gaussians
+from irs_torch.physics.propagation.plane import Waves
+from irs_torch.physics.sector import Sector
 
 # The parameters of the model of motion, and the sizes that a belief is cut down to.
 BEND, TURN, FRICTION = motion._BEND, motion._TURN, motion._FRICTION

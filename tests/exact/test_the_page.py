@@ -13,8 +13,8 @@ from scipy.special import gammaln, logsumexp
 
 import irs_torch
 from irs_torch.estimators import inferred
-from irs_torch.tasks.estimate import knowledge_of
-from irs_torch.tasks.setup import set_up
+from irs_torch.experiments.estimate import knowledge_of
+from irs_torch.experiments.setup import set_up
 
 N, SNR_DB = 8, 15.0
 M = np.arange(N) - (N - 1) / 2

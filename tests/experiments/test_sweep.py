@@ -15,10 +15,10 @@ from lightning.pytorch import Trainer
 
 import irs_torch
 from irs_torch.cli import main
+from irs_torch.config.plan import read_plan
 from irs_torch.experiments import DesignModule
 from irs_torch.experiments.jobs import run_jobs, share
-from irs_torch.settings.plan import read_plan
-from irs_torch.solvers.run import Run
+from irs_torch.optim.run import Run
 
 CONFIG = "elements: 12\npilots: [4, 6]\npaths: 1\nseed: [0, 1]\nmax-steps: 40\ntrials: 20\n"
 # From the "output environment variables" of sbatch and srun.

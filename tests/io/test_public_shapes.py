@@ -10,12 +10,12 @@ import scipy.io
 
 import irs_torch
 from irs_torch import InputError
-from irs_torch.core import limits
+from irs_torch.config.resolve import resolve
 from irs_torch.io.arrays import read_arrays
 from irs_torch.io.columns import Request
 from irs_torch.io.readings import read_measurements
 from irs_torch.io.states import read_touchstone
-from irs_torch.settings.resolve import resolve
+from irs_torch.utils import limits
 
 pytestmark = pytest.mark.filterwarnings("error::irs_torch.InputWarning")
 DB = -50.5 - np.arange(16).reshape(2, 8)

@@ -8,8 +8,8 @@ import pytest
 
 import irs_torch
 from irs_torch import InputError, Response
+from irs_torch.config.resolve import resolve
 from irs_torch.io.readings import read_measurements
-from irs_torch.settings.resolve import resolve
 
 RNG = np.random.default_rng(8)
 Y = RNG.normal(size=(5, 8, 2)) @ [1, 1j]

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from irs_torch import InputError
-from irs_torch.core import limits
 from irs_torch.io.readings import read_measurements
+from irs_torch.utils import limits
 
 pytestmark = pytest.mark.filterwarnings("error::irs_torch.InputWarning")
 Y = (np.arange(24) * (1 - 2j)).astype("<c8").reshape(3, 8)

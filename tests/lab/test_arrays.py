@@ -11,8 +11,8 @@ import torch
 
 import irs_torch
 from irs_torch import InputError, InputWarning
-from irs_torch.receivers.amplitude import AmplitudeLikelihood
-from irs_torch.receivers.likelihood import Likelihood
+from irs_torch.physics.receivers.amplitude import AmplitudeLikelihood
+from irs_torch.physics.receivers.likelihood import Likelihood
 
 N = 12
 EVERY = np.array(list(itertools.product([1, -1], repeat=N)))

@@ -6,12 +6,11 @@ import torch
 
 import irs_torch
 from irs_torch import InputError, Surface, baseline
-from irs_torch.model.grid import Grid, GridSum
-from irs_torch.model.hardware.interface import Hardware
-from irs_torch.model.hardware.reflection import best_setting
-from irs_torch.model.hardware.states import States
-from irs_torch.model.patterns.baselines import BASELINES
-from irs_torch.model.sector import physical_sector
+from irs_torch.optim.reflection import best_setting
+from irs_torch.physics.baselines import BASELINES
+from irs_torch.physics.grid import Grid, GridSum
+from irs_torch.physics.hardware import Hardware, States
+from irs_torch.physics.sector import physical_sector
 
 
 def test_observation_matches_a_plain_loop(generator):

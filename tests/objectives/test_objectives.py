@@ -5,9 +5,9 @@ import torch
 
 import irs_torch
 from irs_torch import ChannelLoss, HybridLoss, Surface, baseline
-from irs_torch.bounds.density import GridDensity
-from irs_torch.model.sector import sector_for
-from irs_torch.objectives import floor
+from irs_torch.losses import floor
+from irs_torch.losses.bounds.density import GridDensity
+from irs_torch.physics.sector import sector_for
 
 
 def gap_db(pattern, **settings):
@@ -116,7 +116,7 @@ def test_channel_design_beats_the_paper_on_fresh_draws(angles, over_pgm, over_sw
 def test_the_shortcut_for_large_patterns_has_the_same_value_and_gradient(surface, monkeypatch):
     loss, W = ChannelLoss(surface, snr_db=-10), baseline("random", surface, 40).requires_grad_()
     full = loss(W)
-    monkeypatch.setattr("irs_torch.objectives.channel._LARGE", 0)
+    monkeypatch.setattr("irs_torch.losses.channel._LARGE", 0)
     quick = loss(W)
     assert quick != full and quick.item() == pytest.approx(full.item(), rel=0.01)
     first, second = (

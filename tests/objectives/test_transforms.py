@@ -7,8 +7,8 @@ from torch.autograd import forward_ad
 
 import irs_torch
 from irs_torch import ChannelLoss, HybridLoss, InputError, Surface, baseline, design_loss
-from irs_torch.bounds import density
-from irs_torch.objectives import channel
+from irs_torch.losses import channel
+from irs_torch.losses.bounds import density
 
 LINE, PLANE, SECTOR = Surface(1, 12), Surface(3, 4), (0.1, 0.57)
 NEAR = {"pitch_mm": 20, "frequency_ghz": 5.5, "bs_distance": 1.5, "user_distance": (1, 3)}

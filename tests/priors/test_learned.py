@@ -9,10 +9,10 @@ from lightning.pytorch.loggers import CSVLogger
 
 import irs_torch
 from irs_torch import InputError, InputWarning, Surface, design, estimate
+from irs_torch.channels.mixture.library import VectorLibrary
+from irs_torch.channels.mixture.posterior import ConditionedMixture
+from irs_torch.channels.mixture.sources import Smoothing, Sources
 from irs_torch.experiments import DesignModule
-from irs_torch.priors.library import VectorLibrary
-from irs_torch.priors.posterior import ConditionedMixture
-from irs_torch.priors.sources import Smoothing, Sources
 
 SURFACE = Surface(4, 4)
 

@@ -6,10 +6,10 @@ import torch
 
 import irs_torch
 from irs_torch import Surface
-from irs_torch.model.tensors import power, stream
-from irs_torch.objectives.site import ZONES, SiteLoss
-from irs_torch.priors.library import SiteLibrary
-from irs_torch.priors.mixture_fit import learn
+from irs_torch.channels.mixture.learning import learn
+from irs_torch.channels.mixture.library import SiteLibrary
+from irs_torch.losses.site import ZONES, SiteLoss
+from irs_torch.utils.tensors import power, stream
 
 SURFACE = Surface(4, 6, (0.5, 0.3))
 

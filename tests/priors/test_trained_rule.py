@@ -19,7 +19,7 @@ def patterns():
     """A pattern with a trained rule, and the same with the rule's first two components only."""
     with pytest.MonkeyPatch.context() as patch:
         # Two steps do not make a rule that would be kept.
-        patch.setattr("irs_torch.tasks.adapt._best", lambda *_: 1)
+        patch.setattr("irs_torch.experiments.adapt._best", lambda *_: 1)
         pattern = irs_torch.design(8, 4, channels=examples(150, 0), adaptive=True, max_steps=2)
     policy = pattern.policy
     narrow = replace(policy, components=policy.components[:2], shares=policy.shares[:2])

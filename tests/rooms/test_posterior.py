@@ -6,13 +6,13 @@ import torch
 
 import irs_torch
 from irs_torch import InputError, estimate
-from irs_torch.core import limits
-from irs_torch.core.errors import InputWarning
 from irs_torch.estimators.amplitudes.gaussian import FunctionSpace, Scatter, WeightSpace
-from irs_torch.model.propagation import scatter
-from irs_torch.scenario.goals import Gain
-from irs_torch.tasks.result import source_of
-from irs_torch.tasks.setup import set_up
+from irs_torch.experiments.result import source_of
+from irs_torch.experiments.setup import set_up
+from irs_torch.optim.goals import Gain
+from irs_torch.physics.propagation import scatter
+from irs_torch.utils import limits
+from irs_torch.utils.errors import InputWarning
 
 
 def simulated(generator, pilots=24, count=6, **link):

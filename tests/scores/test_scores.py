@@ -4,8 +4,8 @@ import pytest
 import torch
 
 import irs_torch
-from irs_torch.scores import intervals
-from irs_torch.scores.simulate import _angle_error
+from irs_torch.experiments.scores import intervals
+from irs_torch.experiments.scores.simulate import _angle_error
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import torch
 
 import irs_torch
 from irs_torch import HybridLoss, InputError, Surface, baseline, design
-from irs_torch.solvers.pgm import ProjectedGradient
+from irs_torch.optim.pgm import ProjectedGradient
 
 
 def scores(pattern):

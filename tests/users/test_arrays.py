@@ -166,6 +166,6 @@ def test_the_axes_of_examples_are_told_apart():
 def test_too_many_draws_are_refused_with_a_size_that_fits(monkeypatch):
     pattern, (h, d) = learned("steady"), users(12, 1)
     found = estimate(read(pattern, h, d).reshape(4, 3, 4, 2), pattern)
-    monkeypatch.setattr("irs_torch.core.limits.DRAWN_ENTRIES", 48 * h.size - 1)
+    monkeypatch.setattr("irs_torch.utils.limits.DRAWN_ENTRIES", 48 * h.size - 1)
     with pytest.raises(InputError, match="3 sets at a time"):
         beamform(found, power_db=50)

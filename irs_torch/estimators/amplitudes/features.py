@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from irs_torch.estimators.amplitudes.model import DRIFT, SMOOTH, Hypotheses, Model
 from irs_torch.estimators.amplitudes.readings import Readings
 from irs_torch.estimators.dictionary import BLIND
-from irs_torch.model.tensors import positive, power, unit
+from irs_torch.utils.tensors import positive, power, unit
 
 # The prior power in the readings of the loudest path, and of each other one, over the loudest's
 # own. The first is broad, so as not to pull the path to where the pattern hears best.

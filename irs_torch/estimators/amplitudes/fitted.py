@@ -24,10 +24,10 @@ from irs_torch.estimators.amplitudes.readings import Readings
 from irs_torch.estimators.batches import taken
 from irs_torch.estimators.interface import Fit, Inferred
 from irs_torch.estimators.power.paths import Paths, consensus, reported
-from irs_torch.model.tensors import SINGLE, power, stream, unit, unit_rows
-from irs_torch.receivers.amplitude import noise_free
-from irs_torch.scenario.physics import Draws
-from irs_torch.scenario.posterior import Gaussians, spread_evenly
+from irs_torch.physics.forward import Draws
+from irs_torch.physics.posterior import Gaussians, spread_evenly
+from irs_torch.physics.receivers.amplitude import noise_free
+from irs_torch.utils.tensors import SINGLE, power, stream, unit, unit_rows
 
 # The log of the number of kinds of hypothesis that share the prior.
 _LOG_KINDS = 2.0

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from irs_torch.model.tensors import TINY, positive, power
+from irs_torch.utils.tensors import TINY, positive, power
 
 
 class Scatter:

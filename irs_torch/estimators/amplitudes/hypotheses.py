@@ -18,8 +18,8 @@ from irs_torch.estimators.amplitudes.gaussian import Marginals, Solved, linear_m
 from irs_torch.estimators.amplitudes.model import DRIFT, LEAST_NOISE, SCATTER, Hypotheses, Model
 from irs_torch.estimators.amplitudes.readings import Readings
 from irs_torch.estimators.batches import taken
-from irs_torch.model.tensors import positive, power
-from irs_torch.receivers.likelihood import MOST_DRIFT, Cavity
+from irs_torch.physics.receivers.likelihood import MOST_DRIFT, Cavity
+from irs_torch.utils.tensors import positive, power
 
 # The largest factor by which a step moves a variance.
 _FASTEST = 5.0

@@ -15,7 +15,7 @@ from irs_torch.estimators.amplitudes.model import Hypotheses, Model
 from irs_torch.estimators.amplitudes.readings import Readings
 from irs_torch.estimators.amplitudes.starts import proposed, started
 from irs_torch.estimators.batches import joined, ranks, taken
-from irs_torch.model.tensors import CACHED, per_block
+from irs_torch.utils.tensors import CACHED, per_block
 
 # The most steps without scatter and with it; and those in which it first finds its phases.
 _STEPS, _PHASE_STEPS, _WARM_UP = 6, 10, 4

@@ -16,8 +16,8 @@ from irs_torch.estimators.amplitudes.model import Hypotheses, Model
 from irs_torch.estimators.amplitudes.readings import Readings
 from irs_torch.estimators.batches import taken
 from irs_torch.estimators.power.paths import TEMPER, likeliest
-from irs_torch.model.tensors import COMPLEX, REAL, power, stream, unit_rows
-from irs_torch.scenario.physics import Draws
+from irs_torch.physics.forward import Draws
+from irs_torch.utils.tensors import COMPLEX, REAL, power, stream, unit_rows
 
 # The prior odds of scatter, since the noise is unknown and so could stand in for it.
 _SCATTER_ODDS = 3.0

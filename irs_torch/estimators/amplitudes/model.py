@@ -14,16 +14,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from irs_torch.core import limits
 from irs_torch.estimators.amplitudes.gaussian import Scatter
 from irs_torch.estimators.amplitudes.readings import Merger, Readings
 from irs_torch.estimators.gauss_newton import MAX_STEP
 from irs_torch.estimators.interface import Knowledge
 from irs_torch.estimators.power.paths import PowerLikelihood
-from irs_torch.model.propagation.scatter import scatter_modes
-from irs_torch.model.surface import Surface
-from irs_torch.model.tensors import TINY, power
-from irs_torch.receivers.likelihood import drifts
+from irs_torch.physics.propagation.scatter import scatter_modes
+from irs_torch.physics.receivers.likelihood import drifts
+from irs_torch.physics.surface import Surface
+from irs_torch.utils import limits
+from irs_torch.utils.tensors import TINY, power
 
 # The prior deviation of a place, in beamwidths: as far as a linearisation holds.
 _LOCAL = 0.3

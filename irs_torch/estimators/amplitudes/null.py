@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from irs_torch.estimators.amplitudes.hypotheses import log_occam
-from irs_torch.model.tensors import positive, squared
-from irs_torch.receivers.likelihood import MOST_DRIFT
+from irs_torch.physics.receivers.likelihood import MOST_DRIFT
+from irs_torch.utils.tensors import positive, squared
 
 RATIOS = torch.logspace(0, 9, 16, dtype=torch.float64)
 

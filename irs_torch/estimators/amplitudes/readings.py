@@ -11,9 +11,9 @@ from torch import Tensor
 
 from irs_torch.estimators.decisions import variation
 from irs_torch.estimators.rows import Repeats
-from irs_torch.model.tensors import median, positive
-from irs_torch.receivers.amplitude import diffuse_power
-from irs_torch.receivers.interface import Receiver
+from irs_torch.physics.receivers.amplitude import diffuse_power
+from irs_torch.physics.receivers.interface import Receiver
+from irs_torch.utils.tensors import median, positive
 
 # A repeat this many standard deviations from its setting's median is set aside.
 _OUTLIER_DEVIATIONS = 6.0

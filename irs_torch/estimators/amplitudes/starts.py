@@ -13,8 +13,8 @@ from irs_torch.estimators.amplitudes.model import LEAST_NOISE, Hypotheses, Model
 from irs_torch.estimators.amplitudes.readings import Readings
 from irs_torch.estimators.batches import joined, ranks, taken
 from irs_torch.estimators.power.paths import Paths
-from irs_torch.model.tensors import median, phasor, stream
-from irs_torch.receivers.amplitude import diffuse_power, noise_free
+from irs_torch.physics.receivers.amplitude import diffuse_power, noise_free
+from irs_torch.utils.tensors import median, phasor, stream
 
 # A reading is suspect if its squared distance from the median is this many times the median one.
 _SUSPECT = 25.0

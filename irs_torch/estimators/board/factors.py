@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.estimators.board.trial import Trial
-from irs_torch.model.tensors import positive, power
+from irs_torch.utils.tensors import positive, power
 
 # The prior of the share of dead elements is Beta(1, this).
 _SOUND = 20.0

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from irs_torch.model.hardware.wiring import tiles_of
-from irs_torch.model.surface import Surface
+from irs_torch.physics.hardware import tiles_of
+from irs_torch.physics.surface import Surface
 
 # The cost of each departure from the plain wiring. It outweighs the error of an approximate
 # evidence, which would otherwise choose among wirings that read alike.

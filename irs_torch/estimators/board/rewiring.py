@@ -10,10 +10,10 @@ from torch.nn.functional import normalize, pad
 from irs_torch.estimators.board.layouts import Arrangement, Layout, layouts
 from irs_torch.estimators.board.trial import Sounding
 from irs_torch.estimators.dictionary import GRID_DENSITY
-from irs_torch.model.hardware.wiring import places_of
-from irs_torch.model.propagation.plane import Waves
-from irs_torch.model.propagation.scatter import scatter_modes
-from irs_torch.model.tensors import SINGLE, phasor, power, unit_rows
+from irs_torch.physics.hardware import places_of
+from irs_torch.physics.propagation.plane import Waves
+from irs_torch.physics.propagation.scatter import scatter_modes
+from irs_torch.utils.tensors import SINGLE, phasor, power, unit_rows
 
 # The places and the common phases at which a layout's tiles are fitted, and the places kept.
 _PLACES, _PHASES, _ASSIGNED = 12, 12, 6

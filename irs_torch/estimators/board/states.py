@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.estimators.board.trial import Trial
-from irs_torch.model.tensors import power
+from irs_torch.utils.tensors import power
 
 # The lengths that are tried, as shares of all the states; the first stands for none.
 _LENGTHS = (1e-6, 0.02, 0.035, 0.06, 0.1, 0.17, 0.3)

@@ -13,7 +13,7 @@ from torch import Tensor
 from irs_torch.estimators import inferred
 from irs_torch.estimators.board.layouts import Arrangement
 from irs_torch.estimators.interface import Inferred, Knowledge
-from irs_torch.model.hardware.wiring import places_of
+from irs_torch.physics.hardware import places_of
 
 # The least noise that a ridge regression assumes, as a share of the readings' variation.
 _RIDGE = 0.02

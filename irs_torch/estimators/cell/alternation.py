@@ -24,10 +24,10 @@ from irs_torch.estimators.coherent.modes import Modes
 from irs_torch.estimators.coherent.scan import PathProblem
 from irs_torch.estimators.rows import by_pilots
 from irs_torch.estimators.search import Beam, Search, joined
-from irs_torch.model.propagation.link import NO_LINK, Link
-from irs_torch.model.propagation.plane import Waves
-from irs_torch.model.tensors import filled, power
-from irs_torch.receivers.interface import Receiver
+from irs_torch.physics.propagation.link import NO_LINK, Link
+from irs_torch.physics.propagation.plane import Waves
+from irs_torch.physics.receivers.interface import Receiver
+from irs_torch.utils.tensors import filled, power
 
 
 class Group(NamedTuple):

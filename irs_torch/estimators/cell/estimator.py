@@ -8,8 +8,6 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from irs_torch.core import limits
-from irs_torch.core.errors import InputError, warn
 from irs_torch.estimators.cell.alternation import Alternation
 from irs_torch.estimators.cell.rest import is_directed, white_channels
 from irs_torch.estimators.cell.search import best_product, searched
@@ -21,9 +19,11 @@ from irs_torch.estimators.coherent.modes import Shape
 from irs_torch.estimators.coherent.posterior import PathsAndScatter
 from irs_torch.estimators.interface import Estimator, Fit, Knowledge
 from irs_torch.estimators.search import NEGLIGIBLE
-from irs_torch.model.propagation.plane import Waves
-from irs_torch.model.sector import sector_for
-from irs_torch.model.tensors import filled, power
+from irs_torch.physics.propagation.plane import Waves
+from irs_torch.physics.sector import sector_for
+from irs_torch.utils import limits
+from irs_torch.utils.errors import InputError, warn
+from irs_torch.utils.tensors import filled, power
 
 # The most paths in a hop whose number is open; further ones count as scatter.
 _MOST_PATHS = 24

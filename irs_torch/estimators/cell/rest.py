@@ -16,12 +16,8 @@ from irs_torch.estimators.coherent.modes import Modes
 from irs_torch.estimators.coherent.paths import Pilots
 from irs_torch.estimators.interface import Knowledge
 from irs_torch.estimators.rows import by_pilots
-from irs_torch.model.propagation.link import Link
-from irs_torch.model.tensors import (
-    filled,
-    positive,
-    power,
-)
+from irs_torch.physics.propagation.link import Link
+from irs_torch.utils.tensors import filled, positive, power
 
 # The standard deviations from which readings count as coming from a few directions.
 _DEVIATIONS = 6.0

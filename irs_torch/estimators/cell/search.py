@@ -19,9 +19,9 @@ from irs_torch.estimators.coherent.gaussian import Gaussian
 from irs_torch.estimators.coherent.paths import effort_of, with_scatter
 from irs_torch.estimators.interface import Knowledge
 from irs_torch.estimators.search import Beam, joined
-from irs_torch.model.propagation.hop import at_unit_power, principal_hop
-from irs_torch.model.surface import wrap
-from irs_torch.model.tensors import positive, power
+from irs_torch.physics.propagation.hop import at_unit_power, principal_hop
+from irs_torch.physics.surface import wrap
+from irs_torch.utils.tensors import positive, power
 
 # The starts of paths that are tried, and those that go on.
 _STARTS, _FINALISTS = 4, 2

@@ -14,8 +14,8 @@ from irs_torch.estimators.cell.rest import is_directed
 from irs_torch.estimators.coherent.posterior import PathsAndScatter
 from irs_torch.estimators.interface import Estimator, Fit, Knowledge
 from irs_torch.estimators.search import NEGLIGIBLE
-from irs_torch.model.propagation.hop import at_unit_power
-from irs_torch.model.surface import wrap
+from irs_torch.physics.propagation.hop import at_unit_power
+from irs_torch.physics.surface import wrap
 
 # Past so many elements the product is fitted only where it is asked for.
 _UNASKED_ELEMENTS = 512

@@ -17,18 +17,12 @@ from irs_torch.estimators.coherent.fit import Atoms
 from irs_torch.estimators.coherent.modes import Modes
 from irs_torch.estimators.coherent.scan import PathProblem
 from irs_torch.estimators.search import Beam, Search
-from irs_torch.model.propagation.link import Link
-from irs_torch.model.propagation.plane import Waves
-from irs_torch.model.propagation.wideband import Wideband
-from irs_torch.model.sector import sector_for
-from irs_torch.model.surface import Surface
-from irs_torch.model.tensors import (
-    SINGLE,
-    positive,
-    power,
-    unit,
-    unravelled,
-)
+from irs_torch.physics.propagation.link import Link
+from irs_torch.physics.propagation.plane import Waves
+from irs_torch.physics.propagation.wideband import Wideband
+from irs_torch.physics.sector import sector_for
+from irs_torch.physics.surface import Surface
+from irs_torch.utils.tensors import SINGLE, positive, power, unit, unravelled
 
 # The most directions that a start looks at. The alternation finds further paths.
 _DIRECTIONS = 10

@@ -13,16 +13,12 @@ from irs_torch.estimators.coherent.inference import Quantiles
 from irs_torch.estimators.decisions import completed, drawn_directs
 from irs_torch.estimators.interface import Fit, Knowledge
 from irs_torch.estimators.search import NEGLIGIBLE
-from irs_torch.model.propagation.hop import at_unit_power, cascaded
-from irs_torch.model.propagation.wideband import Wideband
-from irs_torch.model.surface import wrap
-from irs_torch.model.tensors import (
-    COMPLEX,
-    decibels,
-    power,
-)
-from irs_torch.scenario.physics import Draws
-from irs_torch.scenario.posterior import DRAWS
+from irs_torch.physics.forward import Draws
+from irs_torch.physics.posterior import DRAWS
+from irs_torch.physics.propagation.hop import at_unit_power, cascaded
+from irs_torch.physics.propagation.wideband import Wideband
+from irs_torch.physics.surface import wrap
+from irs_torch.utils.tensors import COMPLEX, decibels, power
 
 
 @dataclass(frozen=True)

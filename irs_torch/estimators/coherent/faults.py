@@ -14,9 +14,9 @@ from torch.nn.functional import normalize
 
 from irs_torch.estimators.coherent.gaussian import Gaussian
 from irs_torch.estimators.search import NEGLIGIBLE
-from irs_torch.model.tensors import TINY, power
-from irs_torch.receivers.interface import Receiver
-from irs_torch.receivers.likelihood import MOST_DRIFT, OUTLIER, drifts, log_broad
+from irs_torch.physics.receivers.interface import Receiver
+from irs_torch.physics.receivers.likelihood import MOST_DRIFT, OUTLIER, drifts, log_broad
+from irs_torch.utils.tensors import TINY, power
 
 # The prior odds of drift, whose power is uniform over so many steps of 6 dB below its limit.
 _DRIFTING, _DRIFT_RUNGS = 0.1, 8

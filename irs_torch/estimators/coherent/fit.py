@@ -18,10 +18,10 @@ from irs_torch.estimators.coherent.modes import Modes, Shape
 from irs_torch.estimators.coherent.projection import Projected, VariableProjection
 from irs_torch.estimators.dictionary import Dictionary
 from irs_torch.estimators.search import Beam
-from irs_torch.model.propagation.link import Link
-from irs_torch.model.propagation.plane import Waves
-from irs_torch.model.propagation.wideband import Factors, Wideband
-from irs_torch.model.tensors import CACHED, power
+from irs_torch.physics.propagation.link import Link
+from irs_torch.physics.propagation.plane import Waves
+from irs_torch.physics.propagation.wideband import Factors, Wideband
+from irs_torch.utils.tensors import CACHED, power
 
 # A stated noise weighs as much as so many readings of noise alone. It is wrong with this
 # probability, and then, as if none were stated, its log is uniform over a range this wide.

@@ -14,9 +14,9 @@ from torch.nn.functional import pad
 from irs_torch.estimators.coherent.fit import PathFit, Weighed
 from irs_torch.estimators.coherent.scan import PathProblem
 from irs_torch.estimators.search import Beam
-from irs_torch.model.propagation.link import Link
-from irs_torch.model.propagation.wideband import Factors
-from irs_torch.model.tensors import COMPLEX, REAL, power
+from irs_torch.physics.propagation.link import Link
+from irs_torch.physics.propagation.wideband import Factors
+from irs_torch.utils.tensors import COMPLEX, REAL, power
 
 # The steps of EM for the bins' rungs, and the longest axis whose covariance is decomposed.
 _BIN_STEPS, _DECOMPOSED = 4, 64

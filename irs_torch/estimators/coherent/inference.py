@@ -17,11 +17,7 @@ from irs_torch.estimators.coherent.gaussian import Bins, Gaussian, by_bins
 from irs_torch.estimators.coherent.paths import polished
 from irs_torch.estimators.coherent.scan import PathProblem
 from irs_torch.estimators.search import NARROW, NEGLIGIBLE, Beam, Search
-from irs_torch.model.tensors import (
-    COMPLEX,
-    positive,
-    power,
-)
+from irs_torch.utils.tensors import COMPLEX, positive, power
 
 # The most Gaussians in a posterior, and the entries of all their means that are held at once.
 QUANTILES, ENTRIES = 16, 2**20

@@ -10,14 +10,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from irs_torch.core import limits
-from irs_torch.core.errors import InputError, warn, whole
 from irs_torch.estimators import trust
 from irs_torch.estimators.coherent.posterior import PathsAndScatter
 from irs_torch.estimators.decisions import completed
 from irs_torch.estimators.interface import Fit, Knowledge
-from irs_torch.model.propagation.link import NO_LINK
-from irs_torch.model.tensors import filled, power
+from irs_torch.physics.propagation.link import NO_LINK
+from irs_torch.utils import limits
+from irs_torch.utils.errors import InputError, warn, whole
+from irs_torch.utils.tensors import filled, power
 
 # The rows that an SNR is checked on, and the factor by which the noise's share may be off.
 _PROBES, _TOLERANCE = 8, 10

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from irs_torch.model.propagation.scatter import ScatterModes
-from irs_torch.model.tensors import TINY, positive, power
+from irs_torch.physics.propagation.scatter import ScatterModes
+from irs_torch.utils.tensors import TINY, positive, power
 
 # Modes this much weaker than the strongest are rounding.
 _WEAKEST = 1e-12

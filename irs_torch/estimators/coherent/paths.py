@@ -11,7 +11,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from irs_torch.core.errors import warn
 from irs_torch.estimators import trust
 from irs_torch.estimators.coherent.fit import TOLERANCE, Atoms
 from irs_torch.estimators.coherent.modes import Modes
@@ -21,8 +20,9 @@ from irs_torch.estimators.dictionary import BLIND
 from irs_torch.estimators.interface import Fit, Knowledge
 from irs_torch.estimators.rows import as_rows
 from irs_torch.estimators.search import NARROW, NEGLIGIBLE, Beam, Search, joined, with_more
-from irs_torch.model.propagation.link import Link
-from irs_torch.model.tensors import positive, power
+from irs_torch.physics.propagation.link import Link
+from irs_torch.utils.errors import warn
+from irs_torch.utils.tensors import positive, power
 
 # The default effort keeps the widest beam's work, in dictionary entries, about constant.
 _WORK, _LEAST_EFFORT, _MOST_EFFORT = 2**24, 8, 400

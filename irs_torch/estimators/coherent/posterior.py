@@ -12,7 +12,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from irs_torch.core import limits
 from irs_torch.estimators.coherent import faults
 from irs_torch.estimators.coherent.fit import noise_evidence
 from irs_torch.estimators.coherent.gaussian import Gaussian
@@ -29,18 +28,11 @@ from irs_torch.estimators.decisions import completed
 from irs_torch.estimators.interface import Fit, Inferred, Knowledge
 from irs_torch.estimators.rows import Repeats, as_rows, by_pilots
 from irs_torch.estimators.trust import warn_of_no_scatter
-from irs_torch.model.propagation.scatter import ScatterModes, scatter_modes
-from irs_torch.model.tensors import (
-    COMPLEX,
-    SINGLE,
-    decibels,
-    filled,
-    positive,
-    power,
-    stream,
-)
-from irs_torch.scenario.physics import Draws
-from irs_torch.scenario.posterior import Gaussians
+from irs_torch.physics.forward import Draws
+from irs_torch.physics.posterior import Gaussians
+from irs_torch.physics.propagation.scatter import ScatterModes, scatter_modes
+from irs_torch.utils import limits
+from irs_torch.utils.tensors import COMPLEX, SINGLE, decibels, filled, positive, power, stream
 
 # Beside white scatter: the shares of one scattered hop, of two, and of the elements' own errors.
 _SHAPES = ((0.97, 0, 0.03), (0.7, 0, 0.3), (0, 0.97, 0.03))

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from irs_torch.estimators.gauss_newton import MAX_STEP, GaussNewton
-from irs_torch.model.propagation.plane import Waves
-from irs_torch.model.propagation.wideband import Factors, eliminated, weighted
-from irs_torch.model.tensors import power
+from irs_torch.physics.propagation.plane import Waves
+from irs_torch.physics.propagation.wideband import Factors, eliminated, weighted
+from irs_torch.utils.tensors import power
 
 
 class Projected(NamedTuple):

@@ -14,16 +14,10 @@ from torch.nn.functional import pad
 
 from irs_torch.estimators.coherent.fit import PathFit
 from irs_torch.estimators.search import Beam
-from irs_torch.model.propagation.link import Link
-from irs_torch.model.propagation.wideband import Factors
-from irs_torch.model.surface import wrap
-from irs_torch.model.tensors import (
-    CACHED,
-    SINGLE,
-    positive,
-    power,
-    unravelled,
-)
+from irs_torch.physics.propagation.link import Link
+from irs_torch.physics.propagation.wideband import Factors
+from irs_torch.physics.surface import wrap
+from irs_torch.utils.tensors import CACHED, SINGLE, positive, power, unravelled
 
 # Bins to a beamwidth along antennas and subcarriers, and the most that are searched over angle.
 _PER_BEAM, _BINS = 3, 16

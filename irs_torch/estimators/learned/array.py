@@ -16,21 +16,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from irs_torch.core.errors import InputError, warn
+from irs_torch.channels.mixture.array import ArrayReadings
 from irs_torch.estimators.decisions import completed
 from irs_torch.estimators.interface import Estimator, Fit, Knowledge
 from irs_torch.estimators.learned.mixture import LearnedMixture
-from irs_torch.model.propagation.hop import at_unit_power
-from irs_torch.model.tensors import (
-    CACHED,
-    COMPLEX,
-    decibels,
-    per_block,
-    power,
-)
-from irs_torch.priors.arrays.readings import ArrayReadings
-from irs_torch.scenario.physics import Draws
-from irs_torch.scenario.posterior import spread_evenly
+from irs_torch.physics.forward import Draws
+from irs_torch.physics.posterior import spread_evenly
+from irs_torch.physics.propagation.hop import at_unit_power
+from irs_torch.utils.errors import InputError, warn
+from irs_torch.utils.tensors import CACHED, COMPLEX, decibels, per_block, power
 
 # The components behind a mean.
 _KEPT = 64

@@ -12,23 +12,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from irs_torch.channels.mixture.posterior import ConditionedMixture, leading
 from irs_torch.estimators.coherent.paths import MaximumLikelihood
 from irs_torch.estimators.coherent.projection import fitted_places
 from irs_torch.estimators.decisions import completed, drawn_directs, variation
 from irs_torch.estimators.dictionary import Dictionary
 from irs_torch.estimators.interface import Fit, Knowledge
 from irs_torch.estimators.rows import as_rows
-from irs_torch.model.tensors import (
-    SINGLE,
-    energy,
-    filled,
-    per_block,
-    positive,
-    power,
-)
-from irs_torch.priors.posterior import ConditionedMixture, leading
-from irs_torch.scenario.physics import Draws
-from irs_torch.scenario.posterior import spread_evenly
+from irs_torch.physics.forward import Draws
+from irs_torch.physics.posterior import spread_evenly
+from irs_torch.utils.tensors import SINGLE, energy, filled, per_block, positive, power
 
 # The most paths added to a component, the readings that each needs, and its refining steps.
 _EXTRAS, _PILOTS_PER_PATH, _STEPS = 4, 4, 3

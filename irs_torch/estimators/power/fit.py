@@ -15,8 +15,8 @@ from torch.nn.functional import pad
 
 from irs_torch.estimators.dictionary import Dictionary
 from irs_torch.estimators.gauss_newton import MAX_STEP, GaussNewton, damped, residual_jacobian
-from irs_torch.model.tensors import positive, power
-from irs_torch.receivers.interface import Receiver
+from irs_torch.physics.receivers.interface import Receiver
+from irs_torch.utils.tensors import positive, power
 
 # The prior variance of the direct path, in mean readings' power; broad, as any strength may occur.
 _DIRECT_VARIANCE = 1.0

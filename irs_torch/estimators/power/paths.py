@@ -11,8 +11,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from irs_torch.core import limits
-from irs_torch.core.errors import InputError
 from irs_torch.estimators.batches import joined, ranks, taken
 from irs_torch.estimators.decisions import completed
 from irs_torch.estimators.dictionary import Dictionary
@@ -21,14 +19,10 @@ from irs_torch.estimators.power.fit import Amplitudes, PowerModel
 from irs_torch.estimators.power.scan import Scan
 from irs_torch.estimators.power.search import PowerPaths, find_paths, parameters
 from irs_torch.estimators.search import NEGLIGIBLE
-from irs_torch.model.tensors import (
-    CACHED,
-    per_block,
-    power,
-    unit,
-    unit_rows,
-)
-from irs_torch.scenario.physics import Draws
+from irs_torch.physics.forward import Draws
+from irs_torch.utils import limits
+from irs_torch.utils.errors import InputError
+from irs_torch.utils.tensors import CACHED, per_block, power, unit, unit_rows
 
 # The default number of fits started at each order, and the most that are averaged.
 _EFFORT = 24

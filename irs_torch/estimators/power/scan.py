@@ -12,7 +12,7 @@ from torch import Tensor
 
 from irs_torch.estimators.dictionary import Dictionary
 from irs_torch.estimators.power.fit import Amplitudes
-from irs_torch.model.tensors import CACHED, per_block, power, unit
+from irs_torch.utils.tensors import CACHED, per_block, power, unit
 
 # Keeps each pivot positive in single precision.
 _LEAST = 1e-20

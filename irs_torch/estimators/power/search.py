@@ -16,7 +16,7 @@ from irs_torch.estimators import trust
 from irs_torch.estimators.power.fit import Amplitudes, PowerFit, PowerModel
 from irs_torch.estimators.power.scan import Scan
 from irs_torch.estimators.search import Beam, Search, joined, with_more
-from irs_torch.model.tensors import per_block, positive
+from irs_torch.utils.tensors import per_block, positive
 
 # A regression ranks a start poorly, so each gets so many steps before it is judged.
 _FIRST_STEPS, _LATER_STEPS = 3, 4

@@ -19,8 +19,7 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 
-from irs_torch.core import limits
-from irs_torch.core.errors import InputError, listed, warn
+from irs_torch.experiments.setup import Setup
 from irs_torch.io.files import check_folder, unused, write
 from irs_torch.io.logs import in_time_order, instant, log_table, read_log, split_log, times_of
 from irs_torch.io.tables import Table
@@ -35,7 +34,8 @@ from irs_torch.lab.log.head import (
     head_of,
     settings_of,
 )
-from irs_torch.tasks.setup import Setup
+from irs_torch.utils import limits
+from irs_torch.utils.errors import InputError, listed, warn
 
 _COLUMNS = {"db": ["power_db"], "power": ["power_linear"], "amplitude": ["amplitude"]}
 _STALE = re.compile(r"# stale: (\d{4}-\d\d-\d\d.[\d:.]+[-+\d:z]*)", re.IGNORECASE)

@@ -8,14 +8,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from irs_torch.core.errors import InputError, located
+from irs_torch.config.options import OPTIONS, check_options
+from irs_torch.config.places import DISTANCES, NORMALISED, PHYSICAL, SPACING
+from irs_torch.experiments.setup import Setup, set_up
 from irs_torch.io.response import Response
 from irs_torch.io.tables import Table
 from irs_torch.io.text import number
-from irs_torch.scenario.pattern import Pattern
-from irs_torch.settings.options import OPTIONS, check_options
-from irs_torch.settings.places import DISTANCES, NORMALISED, PHYSICAL, SPACING
-from irs_torch.tasks.setup import Setup, set_up
+from irs_torch.pattern import Pattern
+from irs_torch.utils.errors import InputError, located
 
 FORMAT = 4
 _TITLE = "irs-torch steer"

@@ -6,14 +6,14 @@ from pathlib import Path
 
 import torch
 
-from irs_torch.core.errors import warn
-from irs_torch.core.progress import ProgressLine
+from irs_torch.experiments.setup import Setup
 from irs_torch.io.export import export
 from irs_torch.io.files import unused, write
 from irs_torch.lab.bench import Row, Watcher
 from irs_torch.lab.log.file import LogFile
 from irs_torch.lab.run import BenchRun
-from irs_torch.tasks.setup import Setup
+from irs_torch.utils.errors import warn
+from irs_torch.utils.progress import ProgressLine
 
 
 def _replaced(path: Path, save: Callable[[Path], None]) -> str:

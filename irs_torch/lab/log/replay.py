@@ -4,13 +4,13 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from irs_torch.adaptive.loop import live_fit
 from irs_torch.estimators.interface import Knowledge
+from irs_torch.experiments.result import Estimate, estimate_of, source_of
+from irs_torch.experiments.setup import Setup
 from irs_torch.lab.wish import Wish
-from irs_torch.model.propagation.link import NO_LINK
-from irs_torch.scenario.posterior import DRAWS
-from irs_torch.tasks.result import Estimate, estimate_of, source_of
-from irs_torch.tasks.setup import Setup
+from irs_torch.live.loop import live_fit
+from irs_torch.physics.posterior import DRAWS
+from irs_torch.physics.propagation.link import NO_LINK
 
 
 def replayed(setup: Setup, readings: Tensor, found: Estimate, wish: Wish) -> Estimate:

@@ -1,0 +1,1 @@
+"""A Gaussian mixture over channels: learned from examples, and conditioned on readings."""

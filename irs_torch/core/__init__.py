@@ -1,1 +1,0 @@
-"""What every layer uses: the input error, size limits and progress reports."""

@@ -1,0 +1,121 @@
+"""Make a fixed design adaptive: try a few policies on fresh draws, and keep what clearly pays."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from irs_torch.config.resolve import Settings
+from irs_torch.estimators.interface import Knowledge
+from irs_torch.experiments.prepare import prepare
+from irs_torch.experiments.scores.simulate import scoring_estimator, simulate
+from irs_torch.live.trackers.trained import affordable_steps, train_rule
+from irs_torch.optim.run import drive
+from irs_torch.pattern import Pattern, Policy
+from irs_torch.utils.progress import Progress, labelled
+from irs_torch.utils.tensors import linear_snr, positive, stream
+
+# The shares of the pilots that may open, and the draws that each is tried on.
+_OPENINGS, _TRIALS = (0.0, 0.3, 0.6), 300
+# The most turns of so many draws; and with a trained rule, whose draws are quick.
+_TURNS, _TRAINED_TURNS = 4, 18
+# A policy must beat the fixed design by this many standard errors, and by this share.
+_CLEARLY, _WORTHWHILE = 2.0, 0.02
+# Steps that retrain the later, fixed pilots to suit a trained opening.
+_FALLBACK_STEPS = 100
+
+
+def _costs(W: Tensor, policy: Policy, turn: int, settings: Settings, progress: Progress) -> Tensor:
+    """What each of the same draws loses: in log, or else in energy. No score sees these draws."""
+    world = settings.world
+    trials = _TRIALS * (2 if settings.goal == "gain" else 1) // world.receiver.cost
+    seed = int(torch.randint(2**62, (), generator=stream(settings.seed, "policies" + "+" * turn)))
+    estimator = settings.estimator or scoring_estimator(world, W.shape[1])
+    found = simulate(W, world, estimator, trials, seed, settings.effort, progress, policy)
+    if world.report.metric == "loss_db":
+        return (found["ideal"] / positive(found["gain"])).log()
+    if world.report.metric == "mean_nmse_db":
+        return found["ideal"] - found["gain"] if settings.goal == "gain" else found["error"]
+    # The mean log NMSE tracks the median NMSE, but unlike it also penalises outages.
+    return (found["error"] / found["energy"]).clamp(1e-30, 1).log()
+
+
+def _trained(
+    pattern: Pattern, settings: Settings, progress: Progress
+) -> tuple[Tensor, Policy] | None:
+    world, fixed = settings.world, pattern.W
+    learned = world.prior.learned() if pattern.estimator == "learned" else None
+    if not learned or fixed.shape[1] <= 1 + world.receiver.direct:
+        return None
+    if not (steps := affordable_steps(*fixed.shape)):
+        return None
+    known = Knowledge.of(fixed, world, world.belief, 1 / linear_snr(world.snr_db), None)
+    steps = min(steps, settings.max_steps or steps)
+    goal = settings.goal or "error"
+    first, policy = train_rule(fixed, known, learned, goal, steps, settings.seed, progress)
+    return torch.cat([first, fixed[:, first.shape[1] :]], 1), policy
+
+
+def _with_fallback(W: Tensor, opening: int, settings: Settings) -> Tensor:
+    """Train the later pilots of W for the new opening, for a user who cannot adapt."""
+    steps = min(_FALLBACK_STEPS, settings.max_steps or _FALLBACK_STEPS)
+    task = prepare(replace(settings, objective="learned", init=W, max_steps=steps), "adam")
+    states = settings.world.states
+    run = task.annealing(states, settings.seed) if states else task.run("adam")
+    is_free = torch.arange(W.shape[1], device=W.device) >= opening
+    for parameter in run.parameters():
+        parameter.register_hook(lambda grad: grad * is_free)
+    return drive(run).W.where(is_free, W)
+
+
+def _is_clear(gain: Tensor) -> bool:
+    return float(gain.mean()) > _CLEARLY * float(gain.std()) / math.sqrt(len(gain))
+
+
+def _best(candidates: list[tuple[Tensor, Policy]], settings: Settings, progress: Progress) -> int:
+    """The first candidate is the fixed design. Draws are added while the choice is in doubt.
+
+    Which of two greedy rules leads matters little, but a trained one is judged with care.
+    """
+    world, costs = settings.world, [torch.zeros(0)] * len(candidates)
+    is_trained = [policy.weights is not None for _, policy in candidates]
+    running = list(range(len(candidates)))
+    for turn in range((_TRAINED_TURNS if any(is_trained) else _TURNS) // world.receiver.cost):
+        for i in running:
+            W, policy = candidates[i]
+            report = labelled(progress, f"opening of {policy.opening}" if i else "fixed")
+            costs[i] = torch.cat([costs[i], _costs(W, policy, turn, settings, report).cpu()])
+        least = _WORTHWHILE * (costs[0].mean() if world.report.metric == "mean_nmse_db" else 1)
+        gains = {
+            i: costs[0] - costs[i]
+            for i in running[1:]
+            if not _is_clear(least - costs[0] + costs[i])
+        }
+        sure = [i for i, gain in gains.items() if _is_clear(gain) and gain.mean() > least]
+        best = max(sure, key=lambda i: float(gains[i].mean()), default=0)
+        is_open = not best or any(is_trained)
+        rivals = [
+            i
+            for i in gains
+            if is_open and i != best and not (best and _is_clear(costs[i] - costs[best]))
+        ]
+        if not rivals:
+            break
+        running = sorted({0, best, *rivals})
+    return best
+
+
+def adapted(pattern: Pattern, settings: Settings, progress: Progress) -> Pattern:
+    """If no policy pays, all pilots are the opening, and the pattern plays as the fixed one."""
+    pilots = pattern.W.shape[1]
+    openings = sorted({max(1, round(x * pilots)) for x in _OPENINGS})
+    candidates = [(pattern.W, Policy(n)) for n in openings if n < pilots]
+    if trained := _trained(pattern, settings, progress):
+        # The greedy rule is then only a check, and one opening will do.
+        candidates = [trained, *candidates[1:2]]
+    candidates = [(pattern.W, Policy(pilots)), *candidates]
+    with torch.no_grad():
+        W, policy = candidates[_best(candidates, settings, progress)]
+    W = W if policy.weights is None else _with_fallback(W, policy.opening, settings)
+    return replace(pattern, W=W, policy=policy)

@@ -1,0 +1,112 @@
+"""``Curves``: scores along one setting, as a table, a figure and files."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from torch import Tensor
+
+from irs_torch.experiments.evaluate import ScoreRow
+from irs_torch.io.files import AnyPath, check_folder, check_target, csv_bytes, write
+from irs_torch.physics.signal import Channels
+from irs_torch.plots.lines import Row, draw, tick
+from irs_torch.plots.style import LABELS, legend, new_figure, render
+from irs_torch.utils.errors import InputError, choice
+from irs_torch.utils.tables import table, with_interval
+
+FILES = ("curves.csv", "curves.png", "curves.pdf")
+# In inches. Shrunk to a journal's column of 3.5, the text is still 7 points or more.
+_SIZE, _DPI = (4.5, 4.3), 300
+# The legend: where it hides no line, or within a panel of the user's own layout.
+_BELOW = {"loc": "upper center", "bbox_to_anchor": (0.45, -0.16)}
+_INSIDE = {"loc": "best", "frameon": True, "fontsize": 8}
+
+
+def row_of(row: ScoreRow, axis: str, value: Any) -> Row:
+    cells = {"pattern": row.name, "estimator": str(row.estimator)} | ({axis: value} if axis else {})
+    cells |= {"pilots": row.W.shape[1], "trials": row.trials}
+    for name, score in row.scores.items():
+        cells |= zip((name, f"{name}_low", f"{name}_high"), score, strict=True)
+    return cells
+
+
+@dataclass(frozen=True)
+class Curves:
+    """What ``compare`` returns. Printing it gives a table of the default ``score``.
+
+    Each of the ``rows`` is a flat dict: ``pattern``, ``estimator``, the ``axis``, ``pilots``,
+    ``trials``, and each score with the ends of its 95% interval as ``_low`` and ``_high``.
+    """
+
+    rows: list[Row] = field(repr=False)
+    axis: str
+    score: str = "mean_nmse_db"
+    _replay: Callable[[int], tuple[Tensor, Channels, Tensor]] | None = field(
+        default=None, repr=False, compare=False
+    )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy holds the numbers alone, since a user's estimator may not pickle."""
+        return vars(self) | {"_replay": None}
+
+    def _checked(self, score: str | None) -> str:
+        names = dict.fromkeys(k for row in self.rows for k in row if f"{k}_low" in row)
+        return choice("score", score or self.score, names)
+
+    def replay(self, row: int) -> tuple[Tensor, Channels, Tensor]:
+        """W, the true channels and the readings y behind ``rows[row]``."""
+        if not self._replay:
+            raise InputError("a copy of curves has no trials; use the one that compare returned")
+        return self._replay(row)
+
+    def table(self, score: str | None = None) -> str:
+        """One line for each pattern and estimator, and one column for each point."""
+        score, lines = self._checked(score), dict[tuple[str, str], dict[str, str]]()
+        for row in self.rows:
+            if score in row:
+                cell = with_interval(row[score], row[f"{score}_low"], row[f"{score}_high"], ".2f")
+                cells = lines.setdefault((row["pattern"], row["estimator"]), {})
+                cells[tick(row[self.axis]) if self.axis else score] = cell
+        points = list(dict.fromkeys(tick(x[self.axis]) if self.axis else score for x in self.rows))
+        body = [[*key, *(cells.get(x, "-") for x in points)] for key, cells in lines.items()]
+        title = f"{LABELS.get(score, score)}, with 95% intervals" + f", by {self.axis}" * bool(
+            self.axis
+        )
+        return f"{title}\n{table([['pattern', 'estimator', *points], *body])}"
+
+    def __str__(self) -> str:
+        return self.table()
+
+    def plot(
+        self, score: str | None = None, ax: Axes | None = None, *, bounds: bool = True
+    ) -> Axes:
+        """Draw a score with its intervals, on ``ax`` or on a new pyplot figure.
+
+        With ``bounds``, an NMSE has each pattern's CRB and least squares told the angles beside it.
+        """
+        if ax is not None:
+            return self._drawn(self._checked(score), ax, bounds, _INSIDE)
+        from matplotlib import pyplot
+
+        score = self._checked(score)
+        return self._drawn(score, pyplot.subplots(figsize=_SIZE, layout="constrained")[1], bounds)
+
+    def _drawn(self, score: str, ax: Axes, bounds: bool, place: Row = _BELOW) -> Axes:
+        lines = draw(ax, self.rows, self.axis, score, bounds=bounds, goal=self.score)
+        columns = 2 if place is _BELOW or len(lines) > 6 else 1
+        legend(ax, list(lines.values()), list(lines), columns, **place)
+        return ax
+
+    def save(self, folder: AnyPath, score: str | None = None, *, overwrite: bool = False) -> None:
+        """Write curves.csv with all rows, and one score's figure as curves.png and curves.pdf."""
+        figure = new_figure(*_SIZE)
+        self._drawn(self._checked(score), figure.subplots(), True)
+        data = (csv_bytes(self.rows), render(figure, "png", _DPI), render(figure, "pdf"))
+        files = {Path(folder, name): x for name, x in zip(FILES, data, strict=True)}
+        check_folder(Path(folder))
+        for path, contents in files.items():
+            check_target(path, contents, overwrite)
+        for path, contents in files.items():
+            write(path, contents, overwrite=True)

@@ -1,0 +1,152 @@
+"""Draw channels from the prior that a user's settings describe, and bound their errors."""
+
+from dataclasses import replace
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+
+from irs_torch.channels.scenario import Scenario
+from irs_torch.config.keywords import WorldKeywords, lists_settings
+from irs_torch.experiments.setup import set_up
+from irs_torch.losses.bounds.conditional import ConditionalBound, conditional_bound
+from irs_torch.losses.bounds.joint import joint_bound
+from irs_torch.losses.bounds.product import product_bound
+from irs_torch.pattern import Pattern
+from irs_torch.physics.phases import check_modulus
+from irs_torch.physics.propagation.link import NO_LINK
+from irs_torch.physics.signal import Channels
+from irs_torch.physics.surface import Surface, as_surface
+from irs_torch.utils import limits
+from irs_torch.utils.errors import InputError, whole
+from irs_torch.utils.names import AXES
+from irs_torch.utils.tensors import COMPLEX, REAL, Device, as_pattern, as_tensor, values_of
+
+
+@lists_settings(*WorldKeywords.__annotations__)
+def sample_channels(
+    surface: Surface | Pattern,
+    count: int,
+    *,
+    paths: int = 3,
+    angle_range: Any = None,
+    generator: torch.Generator | None = None,
+    device: Device = None,
+    **settings: Unpack[WorldKeywords],
+) -> Channels:
+    """Draw from the paper's prior: uniform angles, gains CN(0, 1), a direct path CN(1, 1).
+
+    Given a ``Pattern``, it draws over that pattern's angles and distances, with its calibration
+    and direct path. Draws are made on the CPU, so a seed gives the same channels on every device.
+
+    With ``bs_paths``, ``hop`` or shared ``users``, a channel is the product of two hops, and has a
+    mean power of 1. ``count`` is then that of the cells.
+
+    >>> sample_channels(Surface(4, 8), 10, paths=2).angles.shape
+    torch.Size([10, 2, 2])
+    """
+    if not isinstance(surface, Pattern):
+        shape = as_surface(surface)
+        surface = Pattern(W=torch.ones(shape.elements, 1, dtype=COMPLEX), surface=shape)
+    world = set_up(surface, {"paths": paths, **settings}, None, angle_range).world
+    count, world = whole("count", count, 1, limits.TRIALS), replace(world, cell=None)
+    link = world.link
+    if (users := count * link.users) * link.rows * world.surface.elements > 8 * limits.FILE_ENTRIES:
+        raise InputError(f"{count} channels of this size do not fit one batch; draw fewer at once")
+    (drawn,) = world.prior.draw_over(link, [users], generator)
+    return world.in_own_axes(world.placed(drawn, generator).to(device))
+
+
+def _joint(
+    W: Tensor,
+    world: Scenario,
+    truth: tuple[Tensor, Tensor, Any, Any],
+    snr_db: float,
+    factors: Tensor | None,
+) -> ConditionalBound:
+    (places, gains, *link_angles), belief = truth, world.belief
+    link = NO_LINK if belief.hop else world.link
+    for name, axis, value in zip(("bs_angles", "delays"), AXES[1:], link_angles, strict=True):
+        if value is None and axis in link.angle_axes:
+            raise InputError(f"with shared {axis}, the bound needs each path's {name}; give them")
+    name = "bs_angles and delays"
+    link_angles = [x if x is None else as_tensor(name, x, REAL, W.device) for x in link_angles]
+    theta = torch.cat([places, link.join_angles(places[..., 0], *link_angles)], -1)
+    batch = torch.broadcast_shapes(theta.shape[:-2], gains.shape[:-2])
+    theta, gains = (x.expand(*batch, -1, -1).reshape(-1, *x.shape[-2:]) for x in (theta, gains))
+    given = (world.receiver, (theta, gains), snr_db, factors)
+    if not world.has_hops:
+        found = joint_bound(W, belief.waves, link, *given)
+    elif theta.shape[1] % (belief.bs_paths or 1) or (world.link.shares_hop and not batch):
+        raise InputError(
+            "give the cascaded paths as Channels holds them: bs_paths x paths for each user, "
+            "and shared users on the axis before"
+        )
+    else:
+        link = replace(world.link, users=batch[-1] if world.link.shares_hop else 1)
+        found = product_bound(W, belief, link, *given)
+    fields = {k: x.view((*batch, *x.shape[1:])) for k, x in vars(found).items() if x is not None}
+    return replace(found, **fields)
+
+
+@lists_settings(*WorldKeywords.__annotations__)
+def conditional_crb(
+    W: Any,
+    angles: Any,
+    gains: Any,
+    *,
+    snr_db: float = 5.0,
+    surface: Surface | None = None,
+    direct_gain: Any = None,
+    distances: Any = None,
+    bs_angles: Any = None,
+    delays: Any = None,
+    **settings: Unpack[WorldKeywords],
+) -> ConditionalBound:
+    """The CRB with the angles, the gains and the direct path all fixed and unknown.
+
+    W is (..., elements, pilots), ``gains`` (..., paths) and ``angles`` (..., paths), or planar
+    (..., paths, 2). A ``Pattern`` brings its receiver, distances and calibration. For a power
+    receiver the bound depends on the direct path, ``direct_gain`` (...). Where ``user_distance``
+    is a range, ``distances`` (..., paths) are the true ones in metres.
+
+    With shared axes, W is one matrix. ``gains`` is (..., paths, snapshots) if those are shared,
+    and antennas and subcarriers need ``bs_angles`` and ``delays``, as ``Channels`` holds them.
+    With ``bs_paths`` the paths are a product's, and with ``hop`` those of the user's own hop.
+
+    >>> from irs_torch import baseline
+    >>> bound = conditional_crb(baseline("random"), [0.1, 0.5], [1, 1j], snr_db=10)
+    >>> bound.angles.shape, bound.identifiable.item()
+    (torch.Size([2]), True)
+    """
+    matrix = as_pattern(W, batched=True)
+    one = W if isinstance(W, Pattern) else values_of(matrix).reshape(-1, *matrix.shape[-2:])[0]
+    world = set_up(one, settings, surface).world
+    device = matrix.device
+    matrix = world.hardware.masked(matrix, -2)
+    check_modulus("W", matrix, settings.get("beta") or 1.0)
+    psi = world.surface.inner_angles(angles, device)
+    gains = torch.atleast_1d(as_tensor("gains", gains, COMPLEX, device))
+    link = world.link
+    if link and gains.ndim < psi.ndim and link.size("snapshots") == 1:
+        gains = gains[..., None]
+    if link and gains.shape[-2:] != (psi.shape[-2], link.size("snapshots")):
+        raise InputError(
+            f"gains must be (..., {psi.shape[-2]} paths, {link.size('snapshots')} snapshots)"
+        )
+    if not link and gains.shape[-1] != psi.shape[-2]:
+        raise InputError(
+            f"there are {psi.shape[-2]} angles but {gains.shape[-1]} gains per channel"
+        )
+    if not world.receiver.combines(link) or (link and matrix.ndim > 2):
+        raise InputError("the joint bound is for one pattern and a coherent receiver; drop shared")
+    direct = as_tensor("direct_gain", world.receiver.direct_for_bound(direct_gain), COMPLEX, device)
+    if distances is not None:
+        distances = as_tensor("distances", distances, REAL, device)
+        if world.prior.waves.is_plane or (values_of(distances) <= 0).any():
+            raise InputError("distances must be positive, and need user_distance with the carrier")
+    truth = (world.prior.waves.places(psi, distances), gains, direct)
+    factors = None if world.calibration is None else world.calibration.to(device)
+    if link:
+        return _joint(matrix, world, (truth[0], gains, bs_angles, delays), snr_db, factors)
+    return conditional_bound(matrix, world.prior.waves, world.receiver, truth, snr_db, factors)

@@ -1,0 +1,178 @@
+"""What a solver needs for one design: the objective, its loss, and a start."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from irs_torch.channels.scenario import Scenario
+from irs_torch.config.options import OPTIONS
+from irs_torch.config.resolve import Settings
+from irs_torch.experiments.scores.rates import goal_of
+from irs_torch.experiments.scores.simulate import scoring_estimator, simulate
+from irs_torch.losses.objectives import OBJECTIVES, Tuning
+from irs_torch.optim.discrete import AnnealRun
+from irs_torch.optim.reflection import aligned
+from irs_torch.optim.run import Loss, NoisyLoss, Options, Run, drive
+from irs_torch.optim.solvers import SOLVERS, TrainingRun
+from irs_torch.physics.baselines import baseline
+from irs_torch.physics.hardware import States
+from irs_torch.utils.errors import InputError, warn
+from irs_torch.utils.names import RATE_GOALS
+from irs_torch.utils.progress import Progress, labelled, silent
+from irs_torch.utils.tensors import phasor, stream
+
+# The steps and the draws of a trial between two objectives.
+_TRIAL_STEPS, _TRIAL_DRAWS = 30, 64
+# L-BFGS steps before training.
+_OPENING_STEPS = 60
+# Past this size, learning a prior's own draws takes longer than it is worth.
+_TRAINED_ELEMENTS = 1024
+
+
+@dataclass(frozen=True)
+class Task:
+    name: str
+    loss: Loss
+    start: Tensor
+    options: Options
+    evaluations: int
+
+    @property
+    def is_noisy(self) -> bool:
+        return isinstance(self.loss, NoisyLoss)
+
+    def run(self, method: str, start: Tensor | None = None) -> Run:
+        solver = TrainingRun if self.is_noisy else SOLVERS[method]
+        return solver(self.loss, self.start if start is None else start, self.options)
+
+    def annealing(self, states: States, seed: int) -> Run:
+        return AnnealRun(self.loss, self.start, self.options, states, stream(seed, "states"))
+
+
+def fixed_pattern(name: str, settings: Settings) -> Tensor:
+    world = settings.world
+    groups = world.groups
+    build = partial(baseline, name, pilots=settings.pilots, beta=world.beta, seed=settings.seed)
+    if groups and name != "sweep":
+        return groups.spread(build(groups.layout(world.surface)), 0).to(world.device)
+    W = build(world.surface, angle_range=world.steerable).to(world.device)
+    # A beam should be aimed as well as the surface allows.
+    W = world.lens[:, None] * W if name == "sweep" and world.lens is not None else W
+    return aligned(W.mH, replace(world.hardware, states=None)).T.contiguous() if groups else W
+
+
+def _trial_design(settings: Settings, world: Scenario, objective: str, steps: int) -> Tensor:
+    trial = replace(settings, world=world, objective=objective, max_steps=steps, init="random")
+    return drive(prepare(trial, "lbfgs").run("lbfgs")).W
+
+
+def _validated(settings: Settings, names: Sequence[str]) -> str:
+    """Try each objective briefly on half of the known examples, and score it on the others."""
+    world = replace(settings.world, states=None, held_out=False, cell=None).for_scoring()
+    errors = {}
+    judges = [x for name in names for x in OBJECTIVES[name].estimators]
+    judges = [x for x in judges if x != "ml" or world.most_paths(settings.pilots)]
+    for name in names:
+        W = _trial_design(settings, world, name, _TRIAL_STEPS)
+        found = (simulate(W, world, x, _TRIAL_DRAWS, settings.seed) for x in judges)
+        errors[name] = min(float(samples["error"].sum()) for samples in found)
+    return min(errors, key=lambda name: errors[name])
+
+
+def _best_served(settings: Settings) -> str:
+    """Without examples, training for the rate wins with the fewest pilots, and else may lose.
+
+    So both objectives are tried briefly, and judged by their rates on users of their own.
+    """
+    world, cell, reached = replace(settings.world, states=None), settings.world.cell, {}
+    assert cell
+    steps = min(2 * _TRIAL_STEPS, settings.max_steps or 2 * _TRIAL_STEPS)
+    estimator = scoring_estimator(world, settings.pilots)
+    for name in ("channel", "learned"):
+        W = _trial_design(settings, world, name, steps)
+        # A user's seed is never negative, so these draws are independent of the scoring's.
+        found = simulate(W, world, estimator, _TRIAL_DRAWS * cell.users, -1 - settings.seed)
+        reached[name] = float(goal_of(found["rate"].view(-1, cell.users), cell).mean())
+    return max(reached, key=lambda name: reached[name])
+
+
+def _objective(settings: Settings, method: str) -> str | Loss:
+    prior, receiver = settings.world.prior, settings.world.receiver
+    if settings.objective is not None:
+        return settings.objective
+    if prior.report.bounds and method != "lbfgs":
+        return "hybrid"
+    names = [x for x in prior.objectives if OBJECTIVES[x].suits(receiver)]
+    # Training serves its own estimator, needs Adam, and knows nothing of zones.
+    trains = settings.estimator in (None, "learned") and method != "pgm"
+    is_small = settings.world.surface.elements <= _TRAINED_ELEMENTS
+    may_train = trains and is_small and OBJECTIVES["learned"].suits(receiver)
+    if may_train and settings.world.cell and not (prior.examples() or settings.world.has_hops):
+        return _best_served(settings)
+    if trains and settings.zone_weight == OPTIONS["zone_weight"].default:
+        return names[0]
+    names = [x for x in names if x != "learned"]
+    is_settled = settings.estimator in OBJECTIVES[names[0]].estimators or prior.examples() == 1
+    return names[0] if is_settled or len(names) == 1 else _validated(settings, names)
+
+
+def _tuning(settings: Settings, method: str) -> Tuning:
+    given = (settings.look_angles, settings.zone_weight, settings.seed, settings.goal)
+    # PGM's W is a promise, so its loss is never approximated.
+    return Tuning(settings.pilots, *given, approximate=method != "pgm")
+
+
+def loss_of(settings: Settings, method: str) -> tuple[str, Loss]:
+    """The objective's name, and its loss."""
+    world, objective = settings.world, _objective(settings, method)
+    if isinstance(objective, str):
+        name, loss = objective, OBJECTIVES[objective].build(world, _tuning(settings, method))
+    else:
+        name, loss = "custom", objective
+    if isinstance(loss, NoisyLoss) and method == "pgm":
+        raise InputError("PGM cannot follow a loss of random draws; use method lbfgs or adam")
+    return name, loss
+
+
+def prepare(settings: Settings, method: str, progress: Progress = silent) -> Task:
+    world, init = settings.world, settings.init
+    name, loss = loss_of(settings, method)
+    # A user's loss may be costly, so it gets the channel objective's budgets.
+    entry = OBJECTIVES.get(name, OBJECTIVES["channel"])
+    start = fixed_pattern(init, settings) if isinstance(init, str) else init.to(world.device)
+    if (start.abs() - math.sqrt(world.beta)).abs().max() > 1e-15:
+        start = math.sqrt(world.beta) * phasor(start.angle())
+    steps = settings.max_steps or (
+        loss.steps(settings.pilots) if isinstance(loss, NoisyLoss) else entry.max_steps
+    )
+    options = Options(
+        world.beta,
+        settings.tolerance,
+        steps,
+        settings.step_size,
+        settings.learning_rate,
+        world.groups,
+    )
+    moved = options.reduced(start)
+    start = options.expanded(moved)
+    if isinstance(loss, NoisyLoss) and method == "lbfgs" and isinstance(init, str):
+        # L-BFGS cannot follow a noisy loss, so it warm-starts training on the channel objective.
+        tuning = replace(_tuning(settings, method), sparing=True)
+        smooth = OBJECTIVES["channel"].build(world, tuning)
+        brief = replace(options, max_steps=min(steps, _OPENING_STEPS))
+        start = drive(SOLVERS[method](smooth, start, brief), labelled(progress, "warm start")).W
+    # For a rate, the channel objective is one of two that are tried.
+    is_ignored = name == "hybrid" if settings.goal in RATE_GOALS else settings.goal == "gain"
+    if is_ignored and not isinstance(loss, NoisyLoss):
+        warn(f"goal steers only the learned objective; the {name} objective is used as it is")
+    if isinstance(loss, NoisyLoss):
+        # At a small loss the gradient is heavy-tailed, so a high rate would undo a good start.
+        with torch.no_grad():
+            boldness = 2 * float(loss.validation(start)) ** (1 / 3)
+        options = replace(options, learning_rate=boldness * options.learning_rate)
+    evaluations = int(entry.evaluations * min(1, 16 / moved.numel() ** 0.5))
+    return Task(name, loss, start, options, evaluations)

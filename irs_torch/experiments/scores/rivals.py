@@ -1,0 +1,98 @@
+"""Ways to steer a surface from power readings with no model of the channel, as labs do today."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from irs_torch.live import flips
+from irs_torch.physics.groups import Groups
+from irs_torch.physics.hardware import States
+from irs_torch.utils.tensors import COMPLEX, per_block, power
+
+# Takes the noise-free fields of some settings, and gives their noisy powers.
+Meter = Callable[[Tensor], Tensor]
+Rival = Callable[[Tensor, Tensor, Meter], tuple[Tensor, int]]
+
+
+def meter(snr: float, generator: torch.Generator) -> Meter:
+    def read(field: Tensor) -> Tensor:
+        noise = torch.randn(field.shape, dtype=COMPLEX, generator=generator).to(field.device)
+        return power(field + noise / math.sqrt(snr))
+
+    return read
+
+
+def flipped(
+    h: Tensor, direct: Tensor, read: Meter, states: States, passes: int = 1
+) -> tuple[Tensor, int]:
+    """``adaptive.flips``, on simulated channels.
+
+    Like the other rivals, it returns the setting (T, elements) and the readings that it took.
+    """
+    values, elements = states.coefficients(h.device), h.shape[1]
+    last = torch.zeros_like(h, dtype=torch.int64)
+    field = direct + values[0] * h.sum(-1)
+
+    def score(command: Tensor, control: int) -> Tensor:
+        for n in (control - 1, control):
+            field.add_((values[command[:, n]] - values[last[:, n]]) * h[:, n])
+            last[:, n] = command[:, n]
+        return read(field)
+
+    command = flips.greedy_flips(score, last.clone(), len(values), passes)
+    return values[command], 1 + passes * elements * (len(values) - 1)
+
+
+def sample_mean(
+    h: Tensor,
+    direct: Tensor,
+    read: Meter,
+    states: States,
+    readings: int,
+    generator: torch.Generator,
+) -> tuple[Tensor, int]:
+    """Play random settings, and give each element the state under which the mean power was best."""
+    values = states.coefficients(h.device)
+    sums = h.real.new_zeros(len(values), *h.shape)
+    counts = h.real.new_zeros(len(values), h.shape[1])
+    for part in torch.arange(readings).split(per_block(max(h.shape))):
+        index = torch.randint(len(values), (len(part), h.shape[1]), generator=generator)
+        index = index.to(h.device)
+        powers = read(direct[:, None] + h @ values[index].T)
+        for state in range(len(values)):
+            played = (index == state).to(powers.dtype)
+            sums[state] += powers @ played
+            counts[state] += played.sum(0)
+    return values[(sums / counts.clamp(min=1)[:, None]).argmax(0)], readings
+
+
+def best_beam(h: Tensor, direct: Tensor, read: Meter, beams: Tensor) -> tuple[Tensor, int]:
+    """Play every beam of a codebook W (elements, beams), and keep the strongest."""
+    settings = beams.conj().resolve_conj().T
+    return settings[read(direct[:, None] + h @ settings.T).argmax(1)], len(settings)
+
+
+def _by_group(
+    h: Tensor, direct: Tensor, read: Meter, rival: Rival, groups: Groups
+) -> tuple[Tensor, int]:
+    setting, readings = rival(groups.sums(h), direct, read)
+    return groups.spread(setting), readings
+
+
+def rivals(
+    states: States, beams: Tensor, generator: torch.Generator, groups: Groups | None = None
+) -> dict[str, Rival]:
+    if groups:
+        found = rivals(states, groups.firsts(beams, 0), generator)
+        return {name: partial(_by_group, rival=x, groups=groups) for name, x in found.items()}
+    # The sample mean needs several readings an element; the cap keeps large surfaces quick.
+    readings = min(8 * len(beams), 2**13)
+    return {
+        "greedy flips": partial(flipped, states=states),
+        "greedy flips, 3 passes": partial(flipped, states=states, passes=3),
+        "sample mean": partial(sample_mean, states=states, readings=readings, generator=generator),
+        "best beam": partial(best_beam, beams=beams),
+    }

@@ -1,0 +1,1 @@
+"""Cramer-Rao bounds, as batched and differentiable functions of W."""

@@ -1,0 +1,158 @@
+"""The conditional CRB: the bound for one given channel, which an estimator can reach.
+
+For theta = (direct path, gains, places), D = dy/dtheta and complex readings, the information is
+F = 2 SNR Re(D^H D); other receivers give their own. The channel's bound is tr(F^-1 Re(H^H H)), with
+H = dh/dtheta (Kay, Estimation Theory, 1993, chapter 15; docs/model.md).
+
+That bound depends only on the span of H, which has a limit as two paths merge, though F turns
+singular. So F is formed in an orthonormal basis of that span.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from irs_torch.physics.propagation.plane import Waves
+from irs_torch.physics.receivers.interface import Receiver
+from irs_torch.utils.tensors import linear_snr, positive, power
+
+# The smallest eigenvalue of the equilibrated information that float64 still inverts well.
+SINGULAR = 1e-12
+# In beamwidths. Between nearer paths, rounding would decide the span of H.
+_NEAREST = 1e-4
+
+
+@dataclass(frozen=True)
+class ConditionalBound:
+    """Lower bounds on the mean square errors of an unbiased estimator, as linear values.
+
+    ``angles`` (..., paths), or planar (..., paths, 2), is in psi^2. ``gains`` (..., paths) and
+    ``direct`` (...) bound E|alpha - estimate|^2, and ``channel`` (...) bounds E|h - estimate|^2
+    summed over the elements. Where ``identifiable`` (...) is False, all of them are infinite.
+    Where a distance is unknown, ``curvatures`` (..., paths) bounds 1 / distance, in 1 / m^2.
+    With shared axes, ``bs_angles`` is in psi^2 and ``delays`` in symbols^2, and the bounds on the
+    gains, the direct path and the channel are those of one row, on average.
+    """
+
+    angles: Tensor
+    gains: Tensor
+    direct: Tensor
+    channel: Tensor
+    identifiable: Tensor
+    curvatures: Tensor | None = None
+    bs_angles: Tensor | None = None
+    delays: Tensor | None = None
+
+
+def jacobian(stacked: Tensor, gains: Tensor) -> Tensor:
+    """Derivatives of sum_l alpha_l x(psi_l) by each path's (Re alpha, Im alpha, angles).
+
+    ``stacked`` (..., L, 1 + dims, n) holds x and its slopes; the result is (..., L (2 + dims), n).
+    """
+    value, slopes = stacked[..., :1, :], stacked[..., 1:, :] * gains[..., None, None]
+    value = value.expand(*slopes.shape[:-2], -1, -1)
+    return torch.cat([value, 1j * value, slopes], -2).flatten(-3, -2)
+
+
+def real_gram(rows: Tensor) -> Tensor:
+    """Re(conj(rows) rows^T), as one real product."""
+    flat = torch.view_as_real(rows).flatten(-2)
+    return flat @ flat.mT
+
+
+def turning(gains: Tensor, dims: int) -> Tensor:
+    """The change of the parameters of ``jacobian`` that turns every gain by one radian."""
+    return torch.nn.functional.pad(torch.view_as_real(1j * gains), (0, dims)).flatten(-2)
+
+
+def kept_apart(places: Tensor, offsets: Tensor, beamwidths: Tensor, nearest: float) -> Tensor:
+    """Places (..., L, dims), with pairs that nearly coincide moved ``nearest`` beamwidths apart.
+
+    ``offsets`` (..., L, L, dims) are their differences. The channel's bound is at its limit there.
+    The others only grow as paths merge, so they still hold. Equal places stay as they are.
+    """
+    offsets = offsets.detach()
+    distance = (offsets / beamwidths).norm(dim=-1, keepdim=True)
+    stretch = (nearest / distance - 1).clamp(min=0).where(distance > 0, 0)
+    return places + (stretch * offsets).sum(-2) / 2
+
+
+def _orthonormal(dh: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """R and its inverse, for dh^T = Q R over the reals; and whether the rows are independent.
+
+    No bound depends on the basis, so it needs no gradient.
+    """
+    count, columns = dh.shape[-2], torch.view_as_real(dh.detach()).flatten(-2).mT
+    columns = torch.nn.functional.pad(columns, (0, 0, 0, max(0, count - columns.shape[-2])))
+    R = torch.linalg.qr(columns, mode="r").R
+    is_regular = (R.diagonal(dim1=-2, dim2=-1).abs() > SINGULAR * R.norm(dim=-2)).all(-1)
+    identity = torch.eye(count, dtype=R.dtype, device=R.device)
+    R = R.where(is_regular[..., None, None], identity)
+    return R, torch.linalg.solve_triangular(R, identity, upper=True), is_regular
+
+
+def conditional_bound(
+    W: Tensor,
+    waves: Waves,
+    receiver: Receiver,
+    truth: tuple[Tensor, Tensor, Tensor],
+    snr_db: float,
+    calibration: Tensor | None = None,
+) -> ConditionalBound:
+    """For W (..., N, K) and the true places (..., L, dims), gains (..., L) and direct path (...).
+
+    A receiver that is blind to the common phase is scored after the best turn of the channel.
+    """
+    places, gains, direct = truth
+    offsets = waves.offsets(places[..., None, :], places[..., None, :, :])
+    stacked = waves.stacked(kept_apart(places, offsets, waves.beamwidths(places), _NEAREST))
+    stacked = stacked if calibration is None else stacked * calibration
+    dh = jacobian(stacked, gains)
+    R, basis, is_regular = _orthonormal(dh)
+    dh = basis.mT.to(dh.dtype) @ dh
+    dy = dh @ W.conj()
+    reflected = (gains[..., None, :] @ stacked[..., 0, :] @ W.conj())[..., 0, :]
+    field = reflected + direct[..., None] * receiver.direct
+    dy = dy.expand(*field.shape[:-1], -1, -1)
+    ones = torch.ones_like(dy[..., :1, :])
+    first = 2 * receiver.direct
+    snr = linear_snr(snr_db)
+    rows = torch.cat([ones, 1j * ones, dy], -2)[..., 2 - first :, :]
+    F = receiver.information(field, rows, snr) / (2 * snr)
+    gram = torch.nn.functional.pad(real_gram(dh), (first, 0, first, 0))
+
+    # Scale by what a typical pattern would measure, so that a blind direction stays small.
+    typical = power(dh).mean(-1) * power(W).sum((-2, -1))[..., None]
+    typical = torch.nn.functional.pad(typical, (first, 0), value=W.shape[-1])
+    scale = positive(typical).rsqrt().detach()
+    identity = torch.eye(F.shape[-1], dtype=F.dtype, device=F.device)
+    F, undo = F * scale[..., :, None] * scale[..., None, :], identity
+    # The direct path keeps its own coordinates.
+    own = identity * (torch.arange(len(identity), device=F.device) < first)
+    R, basis = (torch.nn.functional.pad(x, (first, 0, first, 0)) + own for x in (R, basis))
+    for _ in range(receiver.hidden_phases):
+        batch = field.shape[:-1]
+        parts = (turning(direct.expand(batch)[..., None], 0), turning(gains, waves.dims))
+        turn = R @ torch.cat([x.expand(*batch, -1) for x in parts], -1)[..., 2 - first :, None]
+        # Any information on the turn makes F regular, and ``undo`` takes its share out again.
+        unit = torch.nn.functional.normalize(turn / scale[..., None], dim=-2)
+        F, gram_turn = F + unit @ unit.mT, gram @ turn
+        undo = identity - turn @ gram_turn.mT / positive(turn.mT @ gram_turn)
+    identifiable = is_regular & (torch.linalg.eigvalsh(F.detach())[..., 0] > SINGULAR)
+    inverse = torch.linalg.inv(torch.where(identifiable[..., None, None], F, identity))
+    undo = undo * scale[..., None, :]
+    covariance = undo @ inverse @ undo.mT / (2 * snr)
+
+    errors = torch.where(identifiable[..., None], (basis @ covariance * basis).sum(-1), math.inf)
+    per_path = errors[..., first:].unflatten(-1, (-1, 2 + waves.dims))
+    angles = waves.surface.dims
+    return ConditionalBound(
+        angles=waves.surface.outer_angles(per_path[..., 2 : 2 + angles]),
+        gains=per_path[..., :2].sum(-1),
+        direct=errors[..., :first].sum(-1),
+        channel=torch.where(identifiable, (covariance * gram).sum((-2, -1)), math.inf),
+        identifiable=identifiable,
+        curvatures=per_path[..., -1] if waves.dims > angles else None,
+    )

@@ -1,0 +1,1 @@
+"""One reflection and one precoder for several users."""

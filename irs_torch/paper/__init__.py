@@ -1,1 +1,0 @@
-"""The paper's table, figures and claims, and the patterns that ship for its cases."""

@@ -1,0 +1,117 @@
+"""A trainable pattern W = sqrt(beta) exp(j phases), and operations that keep its modulus.
+
+Proposition 1 is that of Noh, Yu and Sung, arXiv:2012.14221.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from irs_torch.physics.surface import Surface, as_surface, surface_for
+from irs_torch.utils import limits
+from irs_torch.utils.errors import InputError, real, warn, whole
+from irs_torch.utils.tensors import COMPLEX, REAL, SINGLE, as_pattern, phasor, power, values_of
+
+# Of |W|^2: what a file with three decimals may be off by.
+_ROUNDING = 2e-3
+
+
+class PhasePattern(nn.Module):
+    """W = sqrt(beta) exp(j phases); calling the module returns W (elements, pilots).
+
+    ``elements`` is a count, ROWSxCOLUMNS or a ``Surface``. With ``dtype`` float32 or complex64, W
+    is complex64. The parameter and the buffer are real, because ``Module.to(dtype)`` drops
+    imaginary parts.
+    """
+
+    amplitude: Tensor
+
+    def __init__(
+        self,
+        elements: int | str | Surface,
+        pilots: int,
+        *,
+        beta: float = 1.0,
+        generator: torch.Generator | None = None,
+        dtype: torch.dtype = REAL,
+    ) -> None:
+        super().__init__()
+        if dtype not in (REAL, COMPLEX, torch.float32, SINGLE):
+            raise InputError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}")
+        self.surface, dtype = as_surface(elements), dtype.to_real()
+        check_size(self.surface.elements, pilots)
+        self.phases = nn.Parameter(
+            random_phases(self.surface.elements, pilots, generator).to(dtype)
+        )
+        amplitude = math.sqrt(real("beta", beta, 1e-12, 1))
+        self.register_buffer("amplitude", torch.tensor(amplitude, dtype=dtype))
+
+    @classmethod
+    def from_matrix(cls, W: Any, *, beta: float = 1.0, dtype: torch.dtype = REAL) -> "PhasePattern":
+        """A module that starts from the phases of W, on its device."""
+        own, W = getattr(W, "surface", None), as_pattern(W).detach()
+        size = surface_for(W, own), W.shape[1]
+        module = cls(*size, beta=beta, generator=torch.Generator(), dtype=dtype).to(W.device)
+        with torch.no_grad():
+            module.phases.copy_(W.angle())
+        return module
+
+    def forward(self) -> Tensor:
+        return self.amplitude * phasor(self.phases)
+
+    @property
+    def W(self) -> Tensor:
+        """So that the module can stand wherever a pattern does."""
+        return self.forward()
+
+
+def check_modulus(name: str, W: Tensor, beta: float) -> None:
+    """Warn of a pattern that reflects more than its surface can, and so gains SNR for nothing."""
+    if power(values_of(W)).max() > beta * (1 + _ROUNDING):
+        warn(
+            f"{name} has entries of |W|^2 above beta = {beta:g}, the most that an element "
+            "reflects, and is used as it is; for a fair comparison scale it down"
+        )
+
+
+def check_size(elements: int, pilots: int) -> None:
+    """Refuse a pattern past the size limits."""
+    whole("elements", elements, 2, limits.ELEMENTS)
+    whole("pilots", pilots, 1, limits.PILOTS)
+    if elements * pilots > limits.PATTERN_ENTRIES:
+        raise InputError(
+            f"{elements} elements x {pilots} pilots is past the limit of "
+            f"{limits.PATTERN_ENTRIES} entries; use fewer of either"
+        )
+
+
+def check_log_size(elements: int, rows: int) -> None:
+    """Refuse a log past its limits, which are wider than a design's."""
+    whole("elements", elements, 2, limits.ELEMENTS)
+    if rows > (most := min(limits.LOG_ROWS, limits.LOG_ENTRIES // elements)):
+        raise InputError(
+            f"{rows} readings are past the limit of {most} for {elements} elements; keep fewer"
+        )
+
+
+def random_phases(elements: int, pilots: int, generator: torch.Generator | None) -> Tensor:
+    """Uniform phases (elements, pilots)."""
+    return 2 * math.pi * torch.rand(elements, pilots, dtype=REAL, generator=generator)
+
+
+def balance_first_row(W: Any) -> Tensor:
+    """Proposition 1: turn each column so that the first row of W sums to zero.
+
+    W W^H, and so the Fisher density, does not change. The first row must have one modulus.
+    """
+    W = as_pattern(W, batched=True)
+    pilots, first = W.shape[-1], W[..., :1, :]
+    if pilots < 2:
+        raise InputError("one pilot cannot sum to zero; use at least 2 pilots")
+    size = first.abs()
+    if (size.amax(-1) - size.amin(-1) > 1e-9).any():
+        raise InputError("the first row of W varies in modulus; give a constant-modulus pattern")
+    roots = 2 * math.pi * torch.arange(pilots, dtype=REAL, device=W.device) / pilots
+    return W * phasor(roots - first.angle())

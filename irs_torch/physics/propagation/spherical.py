@@ -1,0 +1,197 @@
+"""Spherical waves, with the exact distance from each end to each element.
+
+A hop that ends r from the centre and r_m from element m gives it the factor
+(r / r_m)^taper exp(-j 2 pi (r_m - r) / wavelength); two hops multiply (docs/bench.md).
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from irs_torch.physics.grid import Grid
+from irs_torch.physics.propagation.geometry import Geometry
+from irs_torch.physics.propagation.plane import Waves
+from irs_torch.physics.sector import Range, Sector, enclosing
+from irs_torch.physics.surface import Surface
+from irs_torch.utils import limits
+from irs_torch.utils.errors import InputError
+from irs_torch.utils.tensors import CACHED, REAL, per_block, phasor, positive
+
+# A wave's amplitude falls over the surface as distance^-taper: 1 in free space, but the patterns
+# of antennas and elements move it, so a final fit may choose from this range.
+_TAPERS = (0.0, 2.0)
+
+
+class SphericalWaves(Waves):
+    """A place is the angles at the centre, then the sum of both hops' curvatures, 1 / distance.
+
+    The curvature is left out where both distances are fixed. Readings show only the sums over
+    both hops, so where both have a range, each takes the same fraction of its own.
+    """
+
+    is_plane = False
+
+    def __init__(self, surface: Surface, sector: Sector, geometry: Geometry) -> None:
+        super().__init__(surface, sector, geometry)
+        assert geometry.wavelength
+        self._wavenumber = 2 * math.pi / geometry.wavelength
+        position = geometry.positions(surface)
+        self._radius2 = position.square().sum(-1)
+        # Times a hop's normalised angles, this is how much nearer each element is to that end.
+        self._lead = math.pi / self._wavenumber * surface.coordinates(centred=True).T
+        bends = [hop.curvature for hop in (geometry.base, geometry.users)]
+        bend_ends = torch.tensor(bends, dtype=REAL)[..., None]
+        self._ends = torch.cat([geometry.ends(surface, sector), bend_ends], -1)
+        widths = self._ends[:, 1] - self._ends[:, 0]
+        self._share = widths[0] / positive(widths.sum(0))
+        self._middle = self._ends.mean(1)
+        self.dims = surface.dims + int(widths.sum(0)[-1] > 0)
+        ranges = self._ends.sum(0).T[: self.dims].tolist()
+        ranges = [r if r[1] - r[0] >= 2 else enclosing([r]).ranges[0] for r in ranges]
+        self.box = Sector(tuple(ranges))
+        self.periodic = (False,) * self.dims
+        # One beamwidth of anything spreads the phases as one of angle does, by pi / sqrt(3).
+        spread = self._wavenumber / 2 * float(self._radius2.std(correction=0))
+        bend = max(2 * spread * math.sqrt(3) / math.pi, 1e-3)
+        self.sizes = (*(*surface.sizes, bend)[: self.dims], 1.0)
+        self._fixed_base = None if self._share.any() else self._hop(self._middle[0], False)[:2]
+
+    @property
+    def ranges(self) -> tuple[Range, ...]:
+        return (*self.box.ranges, _TAPERS)
+
+    def grid(self, per_beam: float, least: int) -> Grid:
+        fewest = (*(least,) * self.surface.dims, 1 + least // 8)
+        triples = zip(self.sizes, self.box.widths, fewest, strict=False)
+        counts = tuple(max(few, math.ceil(per_beam * n * w / 2 - 1e-9)) for n, w, few in triples)
+        if math.prod(counts) * self.surface.elements > limits.NEAR_FIELD_ENTRIES:
+            raise InputError(
+                "this surface resolves too many places in the near field; "
+                "narrow the users' angles or distances"
+            )
+        return Grid.over(self.box, counts, 0.5)
+
+    def confine(self, places: Tensor) -> Tensor:
+        low, high = places.new_tensor(self.ranges[: places.shape[-1]]).T
+        return places.clamp(low, high)
+
+    def with_taper(self, places: Tensor) -> Tensor:
+        return torch.cat([places[..., : self.dims], torch.ones_like(places[..., :1])], -1)
+
+    def _split(self, places: Tensor) -> tuple[Tensor, Tensor]:
+        """The base station's and the user's (angles, curvature)."""
+        middle = self._middle.to(places)
+        share = self._share.to(places)
+        away = places[..., : self.dims] - middle.sum(0)[: self.dims]
+        away = torch.nn.functional.pad(away, (0, len(share) - self.dims))
+        return middle[0] + share * away, middle[1] + (1 - share) * away
+
+    def _hop(self, hop: Tensor, slopes: bool) -> tuple[Tensor, Tensor, Tensor | None]:
+        """One hop's phase beyond a plane wave's, and its log amplitude, each (..., elements).
+
+        With ``slopes``, also the derivatives of log amplitude + j phase by the hop's entries.
+        """
+        k = self._wavenumber
+        lead = self._lead.to(hop)
+        radius2 = self._radius2.to(hop)
+        nearer, bend = hop[..., :-1] @ lead, hop[..., -1:]
+        excess = bend * radius2 - 2 * nearer
+        ratio = (1 + bend * excess).clamp(min=1e-2).sqrt()
+        # distance - centre's distance, in a form that stays exact as the curvature vanishes.
+        longer = excess / (1 + ratio)
+        phase = -k * (longer + nearer)
+        level = -ratio.log()
+        if not slopes:
+            return phase, level, None
+        inverse = ratio.reciprocal()
+        by_nearer = torch.complex(bend * inverse.square(), k * (inverse - 1))
+        growth = (radius2 - longer.square()) * inverse / 2
+        by_bend = torch.complex(-(longer + bend * growth) * inverse, -k * growth)
+        return phase, level, torch.cat([by_nearer[..., None, :] * lead, by_bend[..., None, :]], -2)
+
+    def _wave(self, places: Tensor, slopes: bool) -> tuple[Tensor, Tensor | None]:
+        """The response, and the derivatives of the log of its bend."""
+        base, user = self._split(places)
+        phase, level, by_place = self._hop(user, slopes)
+        if self._fixed_base:
+            base_phase, base_level = self._fixed_base
+            phase = phase + base_phase.to(phase)
+            level = level + base_level.to(level)
+        else:
+            other = self._hop(base, slopes)
+            phase, level = phase + other[0], level + other[1]
+            if by_place is not None and other[2] is not None:
+                by_place = by_place + self._share.to(places)[:, None] * (other[2] - by_place)
+        if by_place is not None:
+            by_place = by_place[..., : self.dims, :]
+        if places.shape[-1] > self.dims:
+            taper = places[..., -1:]
+            if by_place is not None:
+                by_place = torch.complex(by_place.real * taper[..., None], by_place.imag)
+                by_place = torch.cat([by_place, level[..., None, :] + 0j], -2)
+            level = level * taper
+        plane = math.pi * self.surface.coordinates(places.device).T
+        return level.exp() * phasor(phase + places[..., : len(plane)] @ plane), by_place
+
+    def response(self, places: Tensor) -> Tensor:
+        return self._wave(places, False)[0]
+
+    def stacked(self, places: Tensor, *, centred: bool = False) -> Tensor:
+        u, slopes = self._wave(places, True)
+        assert slopes is not None
+        plane = 1j * math.pi * self.surface.coordinates(places.device, centred=centred).T
+        plane = torch.nn.functional.pad(plane, (0, 0, 0, slopes.shape[-2] - len(plane)))
+        return torch.cat([u[..., None, :], (slopes + plane) * u[..., None, :]], -2)
+
+    def through(self, V: Tensor) -> Callable[[Tensor], Tensor]:
+        return lambda places: self.stacked(places, centred=True) @ V.T
+
+    def on_grid(self, V: Tensor, grid: Grid) -> Tensor:
+        parts = grid.points(V.device).split(per_block(self.surface.elements, CACHED))
+        return torch.cat([self.response(part) @ V.T for part in parts])
+
+    def sample(
+        self, shape: tuple[int, int], generator: torch.Generator | None
+    ) -> tuple[Tensor, Tensor]:
+        """Places (count, paths, dims) and their true responses.
+
+        Each channel has one base station, drawn apart from its paths' users. Angles are uniform
+        over each hop's box, and distances over their range.
+        """
+        hops = []
+        for ends, count in zip(self._ends, (1, shape[1]), strict=True):
+            unit = torch.rand(shape[0], count, ends.shape[1], dtype=REAL, generator=generator)
+            hop = ends[0] + unit * (ends[1] - ends[0])
+            if ends[0, -1] > 0:
+                distances = 1 / ends[0, -1] + unit[..., -1] * ends[:, -1].reciprocal().diff()
+                hop[..., -1] = 1 / distances
+            hops.append(hop)
+        base, user = (self._hop(hop, False) for hop in hops)
+        phase, level = base[0] + user[0], base[1] + user[1]
+        places = (hops[0] + hops[1])[..., : self.dims]
+        plane = self.surface.response(places[..., : self.surface.dims])
+        return places, plane * level.exp() * phasor(phase)
+
+    def incident(self) -> Tensor:
+        return super().incident() * phasor(self._hop(self._middle[0], False)[0])
+
+    def focus(self) -> Tensor:
+        return phasor(self._hop(self._middle, False)[0].sum(0))
+
+    def distances(self, places: Tensor) -> Tensor | None:
+        return 1 / self._split(places)[1][..., -1] if self._geometry.users.distance else None
+
+    def places(self, angles: Tensor, distances: Tensor | None = None) -> Tensor:
+        if self.dims == self.surface.dims:
+            return angles
+        total, share = float(self._middle[:, -1].sum()), float(self._share[-1])
+        bend = torch.full_like(angles[..., 0], total)
+        if distances is not None and share < 1:
+            bend = bend + (1 / distances - float(self._middle[1, -1])) / (1 - share)
+        return torch.cat([angles.expand(*bend.shape, -1), bend[..., None]], -1)
+
+
+def waves_for(surface: Surface, sector: Sector, geometry: Geometry) -> Waves:
+    return (SphericalWaves if geometry.is_near else Waves)(surface, sector, geometry)

@@ -1,1 +1,0 @@
-"""Scores of any W: its ``bounds``, and the error that ``simulate`` measures, with ``intervals``."""

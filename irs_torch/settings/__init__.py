@@ -1,1 +1,0 @@
-"""Each setting once, and how settings are resolved, inherited and swept."""

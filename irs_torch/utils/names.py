@@ -1,0 +1,76 @@
+"""The words and sizes that settings may take. They stand here so that --help needs no torch."""
+
+import re
+from typing import Any
+
+from irs_torch.utils import limits
+from irs_torch.utils.errors import InputError, real, whole
+
+SOLVERS = ("pgm", "adam", "lbfgs")
+BASELINES = (
+    *("on-off", "dft-first", "dft-spaced", "dft-shifted"),
+    *("random", "sweep", "hadamard", "dft"),
+)
+OBJECTIVES = ("hybrid", "channel", "site", "learned")
+ESTIMATORS = ("posterior", "ml", "nomp", "omp", "ls", "lmmse", "mixture", "learned")
+RECEIVERS = ("coherent", "power")
+FORMATS = ("mat", "npz", "npy", "csv", "phases", "states", "opensourceris")
+
+DIRECT = ("unknown", "none")
+UNITS = ("db", "power", "amplitude")
+SCATTER = ("scatter", "bs_scatter")
+RATE_GOALS = ("sum_rate", "min_rate")
+GOALS = ("error", "gain", *RATE_GOALS)
+STEERING_GOALS = ("gain", "null", "min_rate")
+# The share of scatter in the base station's hop, and in the user's.
+ROOMS = {"clear": (0.0, 0.0), "office": (0.0, 0.5), "blocked": (0.0, 1.0), "cavity": (1.0, 1.0)}
+# How a simulated board and meter may differ from the plain ones.
+BOARD_QUIRKS = (
+    *("uneven", "reordered", "varactor", "dead", "weak"),
+    *("serpentine", "columns", "mirrored", "tiles", "turned"),
+)
+METER_QUIRKS = ("coarse", "trace", "csi", "users")
+# Inside the package, shared axes are always in this order, and flattened into one axis of rows.
+AXES = ("snapshots", "antennas", "subcarriers")
+SHARED_AXES = ("users", *AXES)
+FILE_AXES = ("cells", *SHARED_AXES, "pilots")
+PILOT_AXES = ("columns", "rows")
+LAYOUTS = ("elements-by-pilots", "pilots-by-elements")
+VALUES = ("W", "reflection", "degrees", "radians", "states")
+
+
+def parse_elements(
+    elements: object, name: str = "elements", low: int = 2, high: int = limits.ELEMENTS
+) -> tuple[int, int]:
+    """(rows, columns) from ``32``, ``"16x16"`` or a pair."""
+    if isinstance(elements, str):
+        match = re.fullmatch(r"\s*(?:(\d{1,12})\s*[xX\u00d7]\s*)?(\d{1,12})\s*", elements)
+        if not match:
+            raise InputError(f"{name} must be a count or ROWSxCOLUMNS, not {elements!r}")
+        elements = (int(match[1] or 1), int(match[2]))
+    if not isinstance(elements, tuple | list) or len(elements) != 2:
+        return 1, whole(name, elements, low, high)
+    rows, columns = (whole(f"{name} per axis", n, 0, 10**12) for n in elements)
+    whole(name, rows * columns, low, high)
+    return rows, columns
+
+
+def parse_antennas(antennas: object) -> tuple[int, int]:
+    """(rows, columns); one column is a line, like one row."""
+    rows, columns = parse_elements(antennas, "antennas", 1, limits.ROWS)
+    return (1, rows) if columns == 1 else (rows, columns)
+
+
+def check_range(name: str, value: Any) -> tuple[float, float]:
+    """A range of normalised angles, or a refusal."""
+    if not hasattr(value, "__len__") or isinstance(value, str) or len(value) != 2:
+        raise InputError(f"{name} must be two numbers, low and high, not {value!r}")
+    low, high = (real(name, end, -400, 400) for end in value)
+    if high - low < 1e-9:
+        raise InputError(f"{name} must run from low to high, not from {low:g} to {high:g}")
+    if high - low > 2 + 1e-12:
+        raise InputError(
+            f"{name} spans {high - low:g}, more than the period 2; use -1 1 for all, "
+            "or user_azimuth if these are degrees or radians"
+        )
+    return low, high
