@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from irs_torch.channels.mixture.model import MixtureModel
-from irs_torch.physics.groups import Groups
-from irs_torch.physics.hardware import States, by_place
+from irs_torch.channels.scenario import Scenario
+from irs_torch.physics.hardware import Groups, States, by_place
 from irs_torch.physics.propagation.hop import SharedHop
 from irs_torch.physics.sector import Sector
 from irs_torch.physics.surface import Surface, surface_for
@@ -136,3 +136,9 @@ def to_pattern(W: Any) -> Pattern:
     if isinstance(W, Pattern):
         return replace(W, W=matrix)
     return Pattern(W=matrix, surface=surface_for(matrix, getattr(W, "surface", None)))
+
+
+def playing(world: Scenario, settings: Tensor) -> Pattern:
+    """The pattern whose pilots are these settings (count, elements)."""
+    board: dict[str, Any] = {"states": world.states, "groups": world.groups, "wiring": world.wiring}
+    return Pattern(W=settings.mH.resolve_conj().cpu(), surface=world.surface, **board)

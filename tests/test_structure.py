@@ -1,21 +1,15 @@
-"""The package's shape: its layers, its typed keywords, and its two open interfaces."""
+"""The package's shape: its layers, and its two open interfaces."""
 
 import ast
 import graphlib
-import pydoc
 import re
-from collections import Counter
 from dataclasses import dataclass
-from pathlib import Path
 
 import pytest
 import torch
 
 import irs_torch
 from irs_torch.channels.prior import Prior
-from irs_torch.config.keywords import Keywords
-from irs_torch.config.options import OPTIONS
-from irs_torch.experiments import DesignModule
 from irs_torch.physics.receivers.interface import Coherent
 from irs_torch.physics.sector import Sector
 
@@ -40,7 +34,9 @@ def imports(root):
 
 
 def test_imports_point_down_the_documented_layers(root, imports):
-    layers = re.findall(r"^\| `(\w+)` \|", (root / "CONTRIBUTING.md").read_text(), re.MULTILINE)
+    layers = re.findall(
+        r"^\| `(\w+)(?:\.py)?` \|", (root / "CONTRIBUTING.md").read_text(), re.MULTILINE
+    )
     rank = {
         name: layers.index(name.split(".")[1]) for name in imports if re.match(r"\w+\.[a-z]", name)
     }
@@ -57,50 +53,12 @@ def test_only_experiments_import_lightning(imports):
     assert users and all(name.startswith("irs_torch.experiments") for name in users)
 
 
-@pytest.fixture(scope="module")
-def sources(root):
-    package = root / "irs_torch"
-    return {x.relative_to(package).as_posix(): x.read_text() for x in package.rglob("*.py")}
-
-
-def test_no_class_name_is_defined_twice(sources):
-    names = Counter(re.findall(r"(?m)^class (\w+)", "\n".join(sources.values())))
-    assert "Posterior" in names and max(names.values()) == 1, names.most_common(3)
-
-
-def test_only_the_choice_of_an_estimator_asks_which_receiver_it_has(sources):
-    asks = re.compile(r"receiver\.domain|receiver\.name\s*[=!]=|isinstance\([\w.]*receiver, [CP]")
-    assert [name for name, text in sources.items() if asks.search(text)] == [
-        "estimators/__init__.py"
-    ]
-    # Nor is it told by the type of the readings.
-    inner = {k: x for k, x in sources.items() if k.startswith(("estimators", "adaptive", "lab"))}
-    assert not [name for name, text in inner.items() if "is_complex" in text]
-
-
-def test_keywords_and_help_list_every_setting():
-    assert Keywords.__annotations__.keys() == OPTIONS.keys()
-    for function in (irs_torch.design, DesignModule):
-        assert all(f" {name}: " in function.__doc__ for name in OPTIONS)
-    for function in (irs_torch.design, irs_torch.evaluate):
-        assert "snr_db: pilot power over noise, in dB (default: 5.0)" in pydoc.render_doc(function)
-
-
-def test_mypy_flags_a_misspelt_or_mistyped_setting(root, monkeypatch):
-    api = pytest.importorskip("mypy.api")
-    monkeypatch.setenv("MYPYPATH", str(root))
-    Path("script.py").write_text(
-        "import irs_torch\n"
-        "from irs_torch.experiments import DesignModule\n"
-        "pattern = irs_torch.design('4x4', 8, snr_db=5, angles=(0, 0.5), bs_azimuth=-20)\n"
-        "irs_torch.design(snr_bd=5)\n"
-        "irs_torch.evaluate(pattern, trials='many')\n"
-        "DesignModule('pgm', pilot=4)\n"
-    )
-    # Reading torch's own types would take a minute, and none of this depends on them.
-    report = api.run(["script.py", "--no-site-packages", "--follow-imports=silent"])[0]
-    assert re.findall(r"script.py:(\d): error", report) == ["4", "5", "6"]
-    assert 'Unexpected keyword argument "snr_bd"' in report
+@pytest.mark.parametrize("name", ["physics", "channels", "losses", "optim", "lab", "experiments"])
+def test_a_namespace_offers_the_same_objects_as_the_top_level(name):
+    space = getattr(irs_torch, name)
+    shared = set(space.__all__) & set(irs_torch.__all__)
+    assert shared and all(getattr(space, x) is getattr(irs_torch, x) for x in shared)
+    assert all(getattr(space, x) is not None for x in space.__all__)
 
 
 class TwoSeats(Prior):

@@ -4,17 +4,18 @@ import sys
 from pathlib import Path
 
 from irs_torch import InputError, save
-from irs_torch.config.resolve import resolve
+from irs_torch.config.case import resolve
+from irs_torch.config.keywords import settings_from
 from irs_torch.experiments.paper import PILOTS
-from irs_torch.experiments.table import design_rows, to_save
+from irs_torch.experiments.table import design_entries, scored_rows, to_save
 
 
 def ship(folder: Path) -> None:
     for pilots in PILOTS:
-        settings = resolve({"pilots": pilots, "trials": 1000})
-        for method in settings.methods:
+        case = resolve(settings_from({"pilots": pilots, "trials": 1000}))
+        for method in case.method:
             path = folder / f"n32_k{pilots}_{method}.pt"
-            save(to_save(next(design_rows(settings, method)), settings), path)
+            save(to_save(scored_rows([*design_entries(case, method)], case)[0], case), path)
             print(path)
 
 

@@ -61,8 +61,8 @@ class Case:
         """W, y and h with an axis of antennas, and each channel's paths (count, paths, entries)."""
         rng, (paths, scatter, fades) = np.random.default_rng(seed), CHANNELS[self.channel]
         W = pattern(self.pilots, self.surface[0] * self.surface[1], rng)
-        places = np.indices((self.antennas, *self.surface)).reshape(3, -1)
-        waves = np.exp(1j * np.pi * rng.uniform(-1, 1, (count, paths, 3)) @ places)
+        params = np.indices((self.antennas, *self.surface)).reshape(3, -1)
+        waves = np.exp(1j * np.pi * rng.uniform(-1, 1, (count, paths, 3)) @ params)
         waves *= np.sqrt((1 - scatter) / max(1, paths))
         gains = normal(rng, count, 1, paths)
         h = (gains if fades else gains / abs(gains)) @ waves

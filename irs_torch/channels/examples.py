@@ -14,7 +14,7 @@ from irs_torch.channels.mixture.array import fit_anchors
 from irs_torch.channels.mixture.learning import Learned, learn
 from irs_torch.channels.mixture.library import Library, SiteLibrary, VectorLibrary
 from irs_torch.channels.mixture.model import ArrayModel, MixtureModel
-from irs_torch.channels.prior import Belief, Prior, Rays, Report
+from irs_torch.channels.prior import Assumptions, Prior, Rays, Report
 from irs_torch.channels.site import BASE_STATION, Site
 from irs_torch.physics.propagation.hop import SharedHop, own_hops, shared_hop
 from irs_torch.physics.propagation.link import Link
@@ -72,8 +72,8 @@ class ExamplePrior(Prior):
     def mixture(self) -> MixtureModel:
         return self._learned.model
 
-    def belief(self) -> Belief:
-        return Belief(self.waves, learn=self.mixture)
+    def assumed(self) -> Assumptions:
+        return Assumptions(self.waves, learn=self.mixture)
 
     def draw(self, counts: list[int], generator: torch.Generator | None) -> Iterator[Channels]:
         users, directs = self.channels(), self.directs()

@@ -42,8 +42,8 @@ def spread_paths(
     first, at_array = torch.arange(count) // link.users * link.users, sum(n > 1 for n in link.array)
     link_angles[..., :at_array] = link_angles[first, :, :at_array]
     gains = torch.cat([drawn.gains[..., None], fresh], -1)
-    places = waves.places(waves.surface.inner_angles(drawn.angles), drawn.distances)
-    theta = torch.cat([places, link_angles], -1)
+    params = waves.params(waves.surface.inner_angles(drawn.angles), drawn.distances)
+    theta = torch.cat([params, link_angles], -1)
     channel = Wideband(waves, link, None, gains.device).synthesise(theta, gains)
     bs_angles, delays = link.split_angles(link_angles)
     direct = directs(count, link, generator)

@@ -24,7 +24,7 @@ from irs_torch.physics.surface import Surface
 
 
 @dataclass(frozen=True)
-class Belief:
+class Assumptions:
     """What objectives and estimators may know. ``paths`` is None where their number is open.
 
     With ``bs_paths``, or with the base station's ``hop`` itself, it counts the user's own hop's.
@@ -127,9 +127,9 @@ class Prior(ABC):
         for drawn in self.draw(counts, generator):
             yield spread_paths(drawn, self.waves, link, generator) if link else drawn
 
-    def belief(self) -> Belief:
+    def assumed(self) -> Assumptions:
         """What can be learned without seeing the channels that ``draw`` gives."""
-        return Belief(self.waves, self.paths)
+        return Assumptions(self.waves, self.paths)
 
     def learned(self) -> Learned | None:
         """A mixture and the examples to train on, if it has any."""

@@ -7,12 +7,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from irs_torch.channels.prior import Belief, Prior, Report
+from irs_torch.channels.prior import Assumptions, Prior, Report
 from irs_torch.channels.sparse import ProductPrior
-from irs_torch.pattern import Pattern
 from irs_torch.physics.forward import Physics
-from irs_torch.physics.groups import Groups
-from irs_torch.physics.hardware import Hardware, States
+from irs_torch.physics.hardware import Groups, Hardware, States
 from irs_torch.physics.propagation.hop import at_unit_power, own_hops
 from irs_torch.physics.propagation.link import NO_LINK, Link
 from irs_torch.physics.propagation.scatter import draw_scatter
@@ -75,13 +73,6 @@ class Scenario:
     def physics(self) -> Physics:
         return Physics(self.hardware, self.receiver, self.calibration, self.link)
 
-    def playing(self, settings: Tensor) -> Pattern:
-        """The pattern whose pilots are these settings (count, elements)."""
-        W = settings.mH.resolve_conj().cpu()
-        return Pattern(
-            W=W, surface=self.surface, states=self.states, groups=self.groups, wiring=self.wiring
-        )
-
     @property
     def surface(self) -> Surface:
         return self.prior.surface
@@ -114,8 +105,8 @@ class Scenario:
         return isinstance(self.prior, ProductPrior)
 
     @cached_property
-    def belief(self) -> Belief:
-        return replace(self.prior.belief(), scatter=(self.scatter, self.bs_scatter))
+    def assumed(self) -> Assumptions:
+        return replace(self.prior.assumed(), scatter=(self.scatter, self.bs_scatter))
 
     @property
     def report(self) -> Report:
@@ -195,7 +186,7 @@ class Scenario:
 
     def identifiable(self, pilots: int) -> bool:
         """Whether the pilots can identify the paths, where the prior has a set number of them."""
-        return self.most_paths(pilots) >= (self.belief.paths or 0)
+        return self.most_paths(pilots) >= (self.assumed.paths or 0)
 
     def for_scoring(self) -> "Scenario":
         if self.held_out or not self.prior.examples():

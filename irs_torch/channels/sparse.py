@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.channels.links import directs
-from irs_torch.channels.prior import Belief, Prior, Report
+from irs_torch.channels.prior import Assumptions, Prior, Report
 from irs_torch.physics.propagation.hop import SharedHop, at_unit_power, cascaded
 from irs_torch.physics.propagation.link import Link
 from irs_torch.physics.propagation.plane import Waves
@@ -47,16 +47,16 @@ class SectorPrior(Prior):
                 raise InputError(
                     f"{count} channels of this size do not fit one batch; draw fewer at once"
                 )
-            places = self.sector.sample(shape, generator)
+            params = self.sector.sample(shape, generator)
             gains = torch.randn(shape, dtype=COMPLEX, generator=generator)
             direct = 1 + torch.randn(count, dtype=COMPLEX, generator=generator)
             if isinstance(waves, SphericalWaves):
-                places, responses = waves.sample(shape, generator)
+                params, responses = waves.sample(shape, generator)
             else:
-                responses = waves.response(places)
+                responses = waves.response(params)
             channel = (gains[:, None] @ responses)[:, 0]
-            angles = surface.outer_angles(places[..., : surface.dims])
-            yield Channels(channel, direct, angles, gains, waves.distances(places))
+            angles = surface.outer_angles(params[..., : surface.dims])
+            yield Channels(channel, direct, angles, gains, waves.distances(params))
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,9 +111,9 @@ class ProductPrior(SectorPrior):
     ) -> Iterator[Channels]:
         return (self._product(own, link, generator) for own in self.draw(counts, generator))
 
-    def belief(self) -> Belief:
+    def assumed(self) -> Assumptions:
         bs_paths = None if self.hop else self.bs_paths
-        return Belief(self.waves, self.paths, bs_paths=bs_paths, hop=self.hop)
+        return Assumptions(self.waves, self.paths, bs_paths=bs_paths, hop=self.hop)
 
     def antennas(self) -> int | None:
         return self.hop.hop.shape[-2] if self.hop else None

@@ -92,7 +92,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
         args = arguments.parser().parse_args(argv)
-        arguments.given(args)
+        arguments.keywords(args)
         with _printed_notes():
             command = importlib.import_module(f"{__name__}.{args.command}")
             if is_reference(getattr(args, "estimator", None)):

@@ -8,18 +8,41 @@ from typing import Any, NoReturn
 
 from irs_torch import __version__
 from irs_torch.cli.imports import is_reference
-from irs_torch.config.options import WORDS, check_options
+from irs_torch.config.keywords import settings_from
+from irs_torch.config.settings import (
+    FOR_BENCHES,
+    FOR_CALIBRATION,
+    FOR_DESIGNS,
+    FOR_ESTIMATES,
+    FOR_SCORES,
+    OPTIONS,
+    Characterized,
+    Datasheet,
+    Ends,
+    PatternFile,
+    Settings,
+    Sharing,
+    SurfaceSettings,
+    options,
+)
 from irs_torch.utils import names
 from irs_torch.utils.errors import InputError
 
 _NAMED = "under checkpoints/, named after the settings"
 _INHERITED = "The surface, the prior and the receiver default to those saved with the pattern."
-# The groups of options that an estimate takes, whether of measured or of simulated readings.
-_FOR_ESTIMATES = ("surface", "prior", "receiver", "link", "estimator", "pattern files")
-_FOR_BENCHES = (
-    *("angles", "vertical_angles", "user_azimuth", "user_elevation", "user_distance"),
-    *("bs_azimuth", "bs_elevation", "bs_distance", "receiver", "seed", "effort", "device"),
-)
+# The flags that --help shows.
+_FIRST = {
+    "design": "out elements pilots paths snr_db method angles user_azimuth bits receiver site",
+    "compare": "estimators score out snr_db pilots paths elements bits trials",
+    "evaluate": "out paths snr_db trials estimator elements values",
+    "estimate": "out setting preset receiver units paths shared calibration columns",
+    "steer": "out board meter query simulate readings steer_goal follow elements bits response",
+    "characterize": "out board meter query simulate simulate_board readings elements bits",
+    "calibrate": "out receiver units paths",
+    "export": "format force elements bits states response",
+    "sweep": "out devices slurm",
+    "reproduce": "out force",
+}
 # Each command's purpose and examples, which open its help.
 _ABOUT = {
     "design": """Design pilot patterns, compare them with the baselines, and save them.
@@ -94,7 +117,16 @@ class _Parser(argparse.ArgumentParser):
         self._negative_number_matcher = re.compile(r"-\.?\d")
 
     def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message}; see --help")
+        raise InputError(f"{message}; see --help-all")
+
+
+class _ShortHelp(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> NoReturn:
+        for action in parser._actions:
+            if action.option_strings and action.dest not in (*self.const, "help_all"):
+                action.help = argparse.SUPPRESS
+        parser.print_help()
+        parser.exit()
 
 
 def _or_none(name: str, parse: type) -> Callable[[str], Any]:
@@ -106,39 +138,24 @@ def _or_none(name: str, parse: type) -> Callable[[str], Any]:
     return parsed
 
 
-def _add_options(
+def _add_settings(
     parser: argparse.ArgumentParser,
-    wanted: Collection[str],
-    first: Collection[str] = (),
-    inherits: bool = True,
+    *groups: type,
+    but: Collection[str] = (),
     lists: bool = False,
 ) -> None:
-    """Add the options that ``wanted`` names, singly or by group; those in ``first`` lead.
-
-    With ``lists``, each one that takes one value takes several.
-    """
-    groups = {"": parser.add_argument_group("what most runs need")}
-    for name in dict.fromkeys([*first, *WORDS]):
-        option = WORDS[name]
-        if name in wanted or option.group in wanted:
-            title = "" if name in first else option.group
-            if title not in groups:
-                groups[title] = parser.add_argument_group(title)
-            shown = option.default is not None and not (
-                inherits and option.group in ("surface", "prior")
-            )
-            words: dict[str, Any] = {
-                "type": option.parse,
-                "nargs": option.count,
-                "metavar": option.metavar,
-            }
-            if lists and option.parse and option.count is None:
-                words |= {"type": _or_none(name, option.parse), "nargs": "+"}
-            groups[title].add_argument(
-                "--" + name.replace("_", "-"),
-                **({"action": "store_true", "default": None} if option.parse is bool else words),
-                help=option.help + f" (default: {option.default})" * shown,
-            )
+    """With ``lists``, each flag that takes one value takes several."""
+    for group in reversed(Settings.__bases__):
+        add = parser.add_argument_group(str(group.__doc__).lower().rstrip(".")).add_argument
+        for name, (parse, _, text, count, metavar) in options(group).items():
+            if not parse or name in but or name not in options(*groups):
+                continue
+            form: dict[str, Any] = {"type": parse, "nargs": count, "metavar": metavar}
+            if parse is bool:
+                form = {"action": "store_true", "default": None}
+            elif lists and count is None:
+                form |= {"type": _or_none(name, parse), "nargs": "+"}
+            add("--" + name.replace("_", "-"), help=text, **form)
 
 
 def _add_out(parser: argparse.ArgumentParser, kind: str, default: str, force: bool = True) -> None:
@@ -201,8 +218,7 @@ def _add_priorities(add: Callable[..., Any]) -> None:
 
 def _design(parser: argparse.ArgumentParser) -> None:
     _add_out(parser, "DIR", _NAMED)
-    first = ("elements", "pilots", "paths", "snr_db", "user_azimuth", "bits", "receiver", "site")
-    _add_options(parser, WORDS, first, inherits=False)
+    _add_settings(parser, *FOR_DESIGNS)
 
 
 def _evaluate(parser: argparse.ArgumentParser) -> None:
@@ -211,8 +227,7 @@ def _evaluate(parser: argparse.ArgumentParser) -> None:
         "files", nargs="+", metavar="FILE", help="patterns of one size, in any format"
     )
     _add_out(parser, "DIR", _NAMED)
-    wanted = (*_FOR_ESTIMATES, "link size", "several users", "goal", "scoring")
-    _add_options(parser, wanted, ("paths", "snr_db", "trials"))
+    _add_settings(parser, *FOR_SCORES, PatternFile)
 
 
 def _compare(parser: argparse.ArgumentParser) -> None:
@@ -236,14 +251,11 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--score", help="which one to print and draw (default: mean_nmse_db)")
     _add_out(parser, "DIR", _NAMED)
     _add_jobs(parser)
-    wanted = [name for name in WORDS if name not in ("method", "estimator")]
-    first = ("snr_db", "pilots", "paths", "elements", "bits", "trials")
-    _add_options(parser, wanted, first, inherits=False, lists=True)
+    _add_settings(parser, *FOR_DESIGNS, but=("method", "estimator"), lists=True)
 
 
 def _estimate(parser: argparse.ArgumentParser) -> None:
-    first = ("receiver", "units", "paths", "calibration", "shared")
-    _add_options(parser, (*_FOR_ESTIMATES, "antennas"), first)
+    _add_settings(parser, *FOR_ESTIMATES, PatternFile)
     _add_captures(parser, "MEASUREMENTS_estimate.npz; or a .mat or .csv", log=True)
     add = parser.add_argument_group("one setting and precoder for all measurements").add_argument
     add(
@@ -366,7 +378,7 @@ def _steer(parser: argparse.ArgumentParser) -> None:
         help="greedy flips one element at a time, for comparison",
     )
     add("--pattern", metavar="FILE", help="an opening of your own, in any format")
-    _add_options(parser, (*_FOR_BENCHES, "surface", "shared", "pattern files"))
+    _add_settings(parser, SurfaceSettings, Ends, Sharing, PatternFile, *FOR_BENCHES)
 
 
 def _characterize(parser: argparse.ArgumentParser) -> None:
@@ -377,13 +389,11 @@ def _characterize(parser: argparse.ArgumentParser) -> None:
     _add_bench(parser)
     parser.add_argument("--readings", type=int, metavar="COUNT", help="to take (default: 400)")
     parser.add_argument("--columns", nargs="+", metavar="NAME", help="a log's, as for estimate")
-    board = [name for name, x in WORDS.items() if x.group == "surface"]
-    _add_options(parser, {*_FOR_BENCHES, *board} - {"calibration", "response"})
+    _add_settings(parser, Datasheet, Ends, *FOR_BENCHES)
 
 
 def _calibrate(parser: argparse.ArgumentParser) -> None:
-    wanted = ("surface", "prior", "receiver", "effort", "device", "pattern files")
-    _add_options(parser, wanted, ("receiver", "units", "paths"))
+    _add_settings(parser, *FOR_CALIBRATION, PatternFile)
     _add_captures(parser, "MEASUREMENTS_calibration.npz; or a .npy, .mat or .csv")
     parser.epilog = _INHERITED
 
@@ -394,8 +404,8 @@ def _export(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("target", metavar="OUT", type=Path)
     parser.add_argument("--format", choices=names.FORMATS, help="(default: by the ending of OUT)")
     parser.add_argument("--force", action="store_true", help="replace a different result")
-    board = ("elements", "frequency_ghz", "bits", "states", "groups", "response")
-    _add_options(parser, (*board, "pattern files"))
+    unused = ("spacing", "pitch_mm", "preset", "beta")
+    _add_settings(parser, Datasheet, Characterized, PatternFile, but=unused)
     parser.epilog = (
         "--elements, --bits, --states and --groups describe an input that does not say them.\n"
         "--frequency-ghz picks among states that were measured over frequency.\n"
@@ -423,28 +433,40 @@ def parser() -> argparse.ArgumentParser:
     adders = (_design, _compare, _evaluate, _estimate, _steer, _characterize, _calibrate)
     for add in (*adders, _export, _sweep, _reproduce):
         about = _ABOUT[name := add.__name__[1:]]
-        add(
-            commands.add_parser(
-                name,
-                prog=f"irs-torch {name}",
-                usage="%(prog)s [flags]",
-                help=about.partition("\n")[0],
-                description=about,
-                formatter_class=argparse.RawDescriptionHelpFormatter,
-            )
+        command = commands.add_parser(
+            name,
+            prog=f"irs-torch {name}",
+            usage="%(prog)s [flags]",
+            help=about.partition("\n")[0],
+            description=about,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            add_help=False,
         )
+        short: dict[str, Any] = {
+            "nargs": 0,
+            "const": _FIRST[name].split(),
+            "default": argparse.SUPPRESS,
+        }
+        command.add_argument("-h", "--help", action=_ShortHelp, help="the usual flags", **short)
+        command.add_argument("--help-all", action="help", dest="help_all", help="show every flag")
+        add(command)
     return top
 
 
-def given(args: argparse.Namespace) -> dict[str, Any]:
-    """The settings among the flags, each checked on its own.
+def keywords(args: argparse.Namespace) -> dict[str, Any]:
+    """The settings among the flags, each checked on its own. A comparison's may be lists.
 
     An estimator that names code is left out until it has been imported.
     """
-    words = {name: value for name, value in vars(args).items() if name in WORDS}
-    if is_reference(words.get("estimator")):
-        del words["estimator"]
-    lists = {k: x for k, x in words.items() if isinstance(x, list) and not WORDS[k].count}
-    lists = {k: [check_options({k: x}).get(k) for x in values] for k, values in lists.items()}
-    single = {k: x[0] for k, x in lists.items() if len(x) == 1}
-    return check_options({k: x for k, x in words.items() if k not in lists}) | lists | single
+    found = {k: x for k, x in vars(args).items() if k in OPTIONS and x is not None}
+    if is_reference(found.get("estimator")):
+        del found["estimator"]
+    lists = {k: x for k, x in found.items() if isinstance(x, list) and not OPTIONS[k].words}
+    settings_from({k: x for k, x in found.items() if k not in lists})
+    for name, values in lists.items():
+        found[name] = [getattr(settings_from({name: x}), name) for x in values]
+    return found | {k: x[0] for k, x in lists.items() if len(x) == 1}
+
+
+def given(args: argparse.Namespace) -> Settings:
+    return settings_from(keywords(args))

@@ -4,14 +4,14 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from irs_torch.config.cell import check_precodable
-from irs_torch.experiments.beamform import priorities
+from irs_torch.config.link import check_precodable
+from irs_torch.experiments.beamforming import priorities
 from irs_torch.experiments.setup import Setup
 from irs_torch.io.export import writer_for
-from irs_torch.optim.beamforming.downlink import check_size
+from irs_torch.optim.beamforming.downlink import check_downlink
 from irs_torch.optim.beamforming.search import Beams
 from irs_torch.pattern import Pattern
-from irs_torch.utils import tables
+from irs_torch.utils import terminal
 from irs_torch.utils.errors import InputError
 from irs_torch.utils.tensors import power
 
@@ -36,7 +36,7 @@ def request(args: argparse.Namespace, setup: Setup, shape: tuple[int, ...]) -> d
     if not cell and "power_db" not in given:
         raise InputError(f"--{min(given)} needs the data's power over the noise; give --power-db")
     check_precodable(world.link, world.receiver)
-    check_size(shape[0], shape[1] if world.link else 1, world.surface.elements)
+    check_downlink(shape[0], shape[1] if world.link else 1, world.surface.elements)
     priorities(args.weights, args.avoid, shape[:1], "cpu")
     return ({"power_db": cell.power_db, "goal": cell.goal} if cell else {}) | given
 
@@ -65,4 +65,4 @@ def table(beams: Beams, asked: dict[str, Any]) -> str:
     rows.append(["sum", f"{100 * shares.sum():.0f}", f"{beams.rates.sum():.2f}"])
     goal = "lowest" if asked.get("goal") == "min_rate" else "sum"
     title = f"One setting for all, for the {goal} rate at a power of {asked['power_db']:.3g} dB:"
-    return f"{title}\n{tables.table(rows)}"
+    return f"{title}\n{terminal.table(rows)}"

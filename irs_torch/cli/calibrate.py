@@ -6,11 +6,11 @@ import torch
 
 from irs_torch.cli import captures
 from irs_torch.estimators.trust import TRUSTED
-from irs_torch.experiments.calibrate import calibrate_in
+from irs_torch.experiments.calibration import calibrate_in
 from irs_torch.io.export import writer_for
 from irs_torch.io.files import check_writable, write
-from irs_torch.utils import tables
-from irs_torch.utils.progress import ProgressLine
+from irs_torch.utils import terminal
+from irs_torch.utils.terminal import ProgressLine
 from irs_torch.utils.threads import threads_for
 
 
@@ -19,9 +19,9 @@ def run(args: argparse.Namespace) -> int:
     out = args.out or source.parent / f"{source.stem}_calibration.npz"
     to_bytes = writer_for(out, is_calibration=True)
     check_writable(out)
-    setup, y = captures.read(args)
+    setup, y = captures.read(args)[:2]
     with ProgressLine() as progress, torch.no_grad(), threads_for(setup.pattern.W.numel()):
-        found = calibrate_in(setup, y, args.paths, progress)
+        found = calibrate_in(setup, y, progress)
     factors = found.factors.cpu()
     write(out, to_bytes({"calibration": factors.numpy()}), overwrite=args.force)
     turned = factors * factors.sum().sgn().conj()
@@ -40,6 +40,6 @@ def run(args: argparse.Namespace) -> int:
     for name, fit in (("without calibration", found.before), ("with it", found.after)):
         trusted = (fit.log_false_alarms < TRUSTED).double().mean()
         rows.append([name, f"{100 * fit.explained.mean():.1f}", f"{100 * trusted:.0f}"])
-    print(tables.table(rows))
+    print(terminal.table(rows))
     print(f"Saved in {out}; give it to design or estimate as --calibration")
     return 0

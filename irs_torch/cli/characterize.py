@@ -6,17 +6,15 @@ from pathlib import Path
 from torch import Tensor
 
 from irs_torch.cli import arguments, captures
-from irs_torch.cli.devices import quirks, setup_of
-from irs_torch.cli.session import Session
-from irs_torch.experiments.estimate import readings_of
+from irs_torch.cli.devices import Session, quirks, setup_of
+from irs_torch.experiments.estimation import readings_of
 from irs_torch.io.files import check_folder, unused, write
 from irs_torch.io.response import Response
-from irs_torch.lab.characterize import READINGS, check_survey, learned, of_survey, surveying
-from irs_torch.lab.steer import unassuming
+from irs_torch.lab.characterization import READINGS, check_survey, learned, of_survey, surveying
 from irs_torch.physics.surface import as_surface
-from irs_torch.utils import tables
+from irs_torch.utils import terminal
 from irs_torch.utils.errors import InputError
-from irs_torch.utils.progress import ProgressLine
+from irs_torch.utils.terminal import ProgressLine
 
 # The most states that are printed.
 _SHOWN = 16
@@ -30,12 +28,12 @@ def _table(response: Response, deviations: Tensor) -> str:
         rows.append(
             [str(i), f"{z.abs():.2f}", f"{z.angle().rad2deg():z.0f}", f"{deviations[i]:.2f}"]
         )
-    return tables.table(rows)
+    return terminal.table(rows)
 
 
 def _save(folder: Path, response: Response, deviations: Tensor, replaces: bool) -> None:
     """A run that was resumed has more readings, and its earlier response is kept beside it."""
-    from irs_torch.plots.response import response_figure
+    from irs_torch.plots.bench import response_figure
     from irs_torch.plots.style import render
 
     path = folder / "response.json"
@@ -59,8 +57,8 @@ def _from_log(args: argparse.Namespace) -> None:
             "a log needs no bench; drop it, or the flags of the devices and --readings"
         )
     check_folder(folder := args.out or args.log.parent)
-    setup, y = captures.read_logged(args.log, given := arguments.given(args), args.columns)
-    check_survey(setup := unassuming(setup, given), given)
+    setup, y = captures.read_log(args.log, arguments.given(args), args.columns)[:2]
+    check_survey(setup)
     with ProgressLine() as progress:
         found = learned(
             setup, setup.pattern.reflection.T.to(y.device), readings_of(y, setup)[0], progress
@@ -72,7 +70,7 @@ def run(args: argparse.Namespace) -> int:
     if args.log:
         _from_log(args)
         return 0
-    check_survey(setup := setup_of(args), arguments.given(args))
+    check_survey(setup := setup_of(args))
     session, readings = Session(args, setup), READINGS if args.readings is None else args.readings
     survey = surveying(session.devices.send, session.devices.read, setup, readings)
     with session.driven(survey, {"method": "characterize"}, "Characterizing the board"):

@@ -8,13 +8,13 @@ from pathlib import Path
 
 from irs_torch.cli import arguments, console
 from irs_torch.cli.imports import imported, is_reference
-from irs_torch.experiments.compare import Comparison
+from irs_torch.experiments.comparison import Comparison
 from irs_torch.experiments.curves import FILES
 from irs_torch.experiments.jobs import run_jobs, share
 from irs_torch.io.files import OutputFolder, write
 from irs_torch.utils.errors import InputError
-from irs_torch.utils.progress import ProgressLine
 from irs_torch.utils.tensors import digest
+from irs_torch.utils.terminal import ProgressLine
 
 
 def _keep_point(comparison: Comparison, index: int, path: Path) -> None:
@@ -24,14 +24,12 @@ def _keep_point(comparison: Comparison, index: int, path: Path) -> None:
 
 def run(args: argparse.Namespace) -> int:
     names = args.estimators and [imported(x) if is_reference(x) else x for x in args.estimators]
-    comparison = Comparison(list(dict.fromkeys(args.patterns)), names, arguments.given(args))
+    comparison = Comparison(list(dict.fromkeys(args.patterns)), names, arguments.keywords(args))
     if args.score:
         comparison.check_score(args.score)
-    axis, first, record = (
-        comparison.axis,
-        comparison.points[0],
-        comparison.record | {"score": args.score},
-    )
+    axis = comparison.axis
+    first = comparison.points[0]
+    record = comparison.record | {"score": args.score}
     out = args.out or Path("checkpoints", "compare_" + console.folder_name(first, record))
     (folder := OutputFolder(out, record, FILES, args.force)).claim()
     paths = [out / "points" / f"{digest(record)}_{i}.json" for i in range(len(comparison.points))]

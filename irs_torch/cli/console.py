@@ -6,20 +6,20 @@ from typing import Any
 from torch import Tensor
 
 from irs_torch.channels.scenario import Scenario
-from irs_torch.config.resolve import Settings
-from irs_torch.experiments.evaluate import ScoreRow
-from irs_torch.utils.tables import table, with_interval
+from irs_torch.config.case import Case
+from irs_torch.scores import ScoreRow
 from irs_torch.utils.tensors import digest
+from irs_torch.utils.terminal import table, with_interval
 
 # No note on the near field if the far field starts within this distance.
 _ARMS_LENGTH_M = 1.0
 
 
-def folder_name(settings: Settings, record: Any) -> str:
+def folder_name(case: Case, record: Any) -> str:
     """The main settings in words, and a digest of all of them."""
-    world = settings.world
+    world = case.world
     prior = world.prior.label()
-    return f"n{world.surface}_k{settings.pilots}_{prior}_snr{world.snr_db:g}_{digest(record)[:6]}"
+    return f"n{world.surface}_k{case.pilots}_{prior}_snr{world.snr_db:g}_{digest(record)[:6]}"
 
 
 def _metric(

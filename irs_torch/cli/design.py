@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from irs_torch.cli import arguments, console
-from irs_torch.config.resolve import Settings, resolve
-from irs_torch.experiments.evaluate import ScoreRow
-from irs_torch.experiments.preflight import check_methods, check_scoring
+from irs_torch.config.case import Case, resolve
+from irs_torch.experiments.evaluation import check_scoring
+from irs_torch.experiments.prepare import loss_of
 from irs_torch.experiments.table import (
     against_pilots,
     design_entries,
@@ -22,17 +22,18 @@ from irs_torch.experiments.table import (
 from irs_torch.io.checkpoint import check_replaceable, save
 from irs_torch.io.files import OutputFolder, csv_bytes
 from irs_torch.optim.run import STATIONARY, STEP_CAP, drive
+from irs_torch.scores import ScoreRow
 from irs_torch.utils.names import BASELINES, SOLVERS
-from irs_torch.utils.progress import ProgressLine
+from irs_torch.utils.terminal import ProgressLine
 
 _FILES = ("results.csv", "comparison.png", "pilots.csv", "pilots.png", "coverage.png")
 
 
-def _notes(rows: list[ScoreRow], settings: Settings) -> Iterator[str]:
-    world = settings.world
-    if not world.identifiable(settings.pilots):
+def _notes(rows: list[ScoreRow], case: Case) -> Iterator[str]:
+    world = case.world
+    if not world.identifiable(case.pilots):
         yield (
-            f"{settings.pilots} pilot(s) on {world.surface.elements} elements cannot identify "
+            f"{case.pilots} pilot(s) on {world.surface.elements} elements cannot identify "
             f"{world.paths} path(s), whatever the hybrid bound says"
         )
     yield from console.world_notes(world, rows[0].W)
@@ -40,7 +41,7 @@ def _notes(rows: list[ScoreRow], settings: Settings) -> Iterator[str]:
         if not (pattern := row.pattern):
             continue
         if pattern.policy:
-            later = settings.pilots - pattern.opening
+            later = case.pilots - pattern.opening
             yield (
                 f"{row.name} chooses its last {later} pilots from the readings; "
                 "play it with irs_torch.Sounder"
@@ -70,11 +71,11 @@ def _notes(rows: list[ScoreRow], settings: Settings) -> Iterator[str]:
             yield f"{row.name} may be in a local minimum; try --restarts 4"
 
 
-def _contest(rows: list[ScoreRow], settings: Settings) -> tuple[ScoreRow | None, ScoreRow | None]:
+def _contest(rows: list[ScoreRow], case: Case) -> tuple[ScoreRow | None, ScoreRow | None]:
     """The design made for real error, and any row that beats it beyond the intervals."""
-    world, metric = settings.world, settings.world.report.metric
+    world, metric = case.world, case.world.report.metric
     made = [r for r in rows if r.pattern and r.name == "lbfgs" and r.pattern.objective != "hybrid"]
-    if not made or not (world.identifiable(settings.pilots) or world.report.rivals):
+    if not made or not (world.identifiable(case.pilots) or world.report.rivals):
         return None, None
     rivals = [r for r in rows if r.estimator and "continuous" not in r.name]
     if not rivals:
@@ -86,13 +87,13 @@ def _contest(rows: list[ScoreRow], settings: Settings) -> tuple[ScoreRow | None,
     return made[0], best if best.scores[metric].high < low else None
 
 
-def _recommended(rows: list[ScoreRow], settings: Settings) -> str:
-    made, winner = _contest(rows, settings)
+def _recommended(rows: list[ScoreRow], case: Case) -> str:
+    made, winner = _contest(rows, case)
     return made.name if made and not winner else ""
 
 
-def _beaten(rows: list[ScoreRow], settings: Settings) -> Iterator[str]:
-    made, winner = _contest(rows, settings)
+def _beaten(rows: list[ScoreRow], case: Case) -> Iterator[str]:
+    made, winner = _contest(rows, case)
     if made and winner:
         is_method = winner.name in (*SOLVERS, *BASELINES)
         yield (
@@ -101,13 +102,12 @@ def _beaten(rows: list[ScoreRow], settings: Settings) -> Iterator[str]:
         )
 
 
-def _figures(rows: list[ScoreRow], curve: list[ScoreRow], settings: Settings) -> dict[str, bytes]:
-    from irs_torch.plots.comparison import comparison_figure
-    from irs_torch.plots.coverage import coverage_figure
+def _figures(rows: list[ScoreRow], curve: list[ScoreRow], case: Case) -> dict[str, bytes]:
+    from irs_torch.plots.design import comparison_figure, coverage_figure
     from irs_torch.plots.scores import pilots_figure, rates_figure
     from irs_torch.plots.style import render
 
-    world = settings.world
+    world = case.world
     figures = {"comparison.png": comparison_figure(rows, world)}
     if rays := world.prior.rays():
         shown = [row for row in rows if " " not in row.name]
@@ -121,31 +121,33 @@ def _figures(rows: list[ScoreRow], curve: list[ScoreRow], settings: Settings) ->
 
 
 def run(args: argparse.Namespace) -> int:
-    settings = resolve(arguments.given(args))
-    world = settings.world
-    scored = for_scoring(settings)
+    case = resolve(arguments.given(args))
+    world = case.world
+    scored = for_scoring(case)
     report = world.report
-    names = [f"{method}.pt" for method in settings.methods]
-    out = args.out or Path("checkpoints", console.folder_name(settings, settings.record))
-    folder = OutputFolder(out, settings.record, [*names, *_FILES], args.force)
+    names = [f"{method}.pt" for method in case.method]
+    out = args.out or Path("checkpoints", console.folder_name(case, case.record))
+    folder = OutputFolder(out, case.record, [*names, *_FILES], args.force)
 
     with ProgressLine() as progress:
         check_scoring(scored)
-        check_methods(scored)
-        entries = [x for m in settings.methods for x in design_entries(scored, m, drive, progress)]
+        # Later methods would meet their objectives' limits only after the first design.
+        for method in set(SOLVERS) & set(case.method[1:]):
+            loss_of(scored, method)
+        entries = [x for m in case.method for x in design_entries(scored, m, drive, progress)]
         with_paper = all(x.pattern.objective != "hybrid" for x in entries if x.pattern)
-        others = [n for n in reference_names(scored, with_paper) if n not in settings.methods]
+        others = [n for n in reference_names(scored, with_paper) if n not in case.method]
         rows = scored_rows(entries + reference_entries(scored, others), scored, progress)
-        patterns = [to_save(row, settings, progress=progress) for row in rows if row.pattern]
+        patterns = [to_save(row, case, progress=progress) for row in rows if row.pattern]
         rivals = rival_rows(scored, progress)
         curve = against_pilots(rows, scored, progress) if report.curve and rows[0].trials else []
     rows += rivals
     files = {"results.csv": csv_bytes([row.flat() for row in rows])}
-    files |= _figures(rows, curve, settings)
+    files |= _figures(rows, curve, case)
     if curve:
         files["pilots.csv"] = csv_bytes([{"pilots": row.W.shape[1]} | row.flat() for row in curve])
 
-    print(console.heading(world, settings.pilots), end="\n\n")
+    print(console.heading(world, case.pilots), end="\n\n")
     columns = (*report.columns, "steps", "time")
     print(console.score_table(rows, columns, _recommended(rows, scored)), end="\n\n")
     print(console.footnote(rows, scored.world))

@@ -1,30 +1,41 @@
-"""From the flags of a bench to its settings and its devices, real or simulated."""
+"""From the flags of a bench to its devices, real or simulated, and a logged run on them."""
 
 import argparse
-from collections.abc import Mapping
-from contextlib import ExitStack
+import math
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 from torch import Tensor
 
 from irs_torch.cli import arguments
-from irs_torch.config.places import DISTANCES, NORMALISED, PHYSICAL
-from irs_torch.config.presets import PRESETS
-from irs_torch.config.resolve import load_with
-from irs_torch.config.world import response_of
+from irs_torch.config.board import load_with, response_of
+from irs_torch.config.keywords import settings_from
+from irs_torch.config.settings import Dimensions, Ends, Settings
 from irs_torch.experiments.setup import Setup
 from irs_torch.lab import simulated
-from irs_torch.lab.bench import state_indices
+from irs_torch.lab.bench import NoReading, state_indices
 from irs_torch.lab.boards import BOARDS, Tiles
+from irs_torch.lab.log.file import LogFile, claimed
+from irs_torch.lab.log.record import Record
 from irs_torch.lab.meters import METERS, Meter
-from irs_torch.lab.replies import Replies
-from irs_torch.lab.steer import steering_setup
-from irs_torch.lab.traces import Traces
+from irs_torch.lab.replies import Replies, Traces
+from irs_torch.lab.run import BenchRun
+from irs_torch.lab.simulated import SimulatedBench
+from irs_torch.lab.steering import steering_setup
+from irs_torch.live.follow import WINDOW
+from irs_torch.pattern import Pattern
+from irs_torch.utils import limits
 from irs_torch.utils.errors import InputError, real
-from irs_torch.utils.names import parse_elements
+from irs_torch.utils.names import PRESETS, parse_elements
+from irs_torch.utils.signals import Signalled, Signals
 
 Kind = TypeVar("Kind")
+_SETTLE_MS = 50.0
 
 
 def _device(flag: str, text: str, kinds: Mapping[str, Kind]) -> tuple[Kind, str]:
@@ -44,33 +55,38 @@ def _asks_for_fields(args: argparse.Namespace) -> bool:
     return any("SDAT" in query.upper() for query in args.query or ())
 
 
-def _simulated(
-    args: argparse.Namespace, given: dict[str, Any], has_surface: bool
-) -> dict[str, Any]:
+def _simulated(args: argparse.Namespace, given: Settings, has_surface: bool) -> Settings:
     if args.board or args.meter or args.query or args.reply:
         raise InputError("--simulate uses no devices; drop it, or the flags of the devices")
     implied = simulated.implied(quirks(args))
-    if given.get("shared", implied.get("shared")) != implied.get("shared"):
+    if given.shared not in (None, implied.shared):
         raise InputError("the simulated meter has its own axes; drop --shared for --simulate-meter")
-    if given.keys() & {"states", "response"}:
-        implied.pop("bits", None)
+    if given.states or given.response:
+        implied = replace(implied, bits=None)
     if not has_surface:
-        has_places = given.keys() & {*PHYSICAL, *DISTANCES, *NORMALISED}
-        implied = {"preset": "opensourceris"} | ({} if has_places else simulated.PLACES) | implied
-        if response := response_of(given):
-            implied["elements"] = response.elements
+        response = response_of(given)
+        implied |= settings_from({} if given.given(Ends) else simulated.PLACES)
+        implied |= Dimensions(
+            preset="opensourceris", elements=response.elements if response else None
+        )
     return implied | given
 
 
-def _real(args: argparse.Namespace, given: dict[str, Any]) -> dict[str, Any]:
+def _real(args: argparse.Namespace, given: Settings, pattern: Pattern | None) -> Settings:
     if quirks(args):
         raise InputError("--simulate-board and --simulate-meter need a room; add --simulate clear")
     if not args.board or not args.meter:
         raise InputError("give --board and --meter, or try it with --simulate office")
     axes = ["users"] * (len(args.meter) > 1) + ["subcarriers"] * _asks_for_fields(args)
-    implied: dict[str, Any] = {"shared": axes} if axes else {}
-    if _asks_for_fields(args) and "units" not in given:
-        implied["receiver"] = "coherent"
+    is_coherent = _asks_for_fields(args) and not given.units
+    implied = Settings(shared=axes or None, receiver="coherent" if is_coherent else None)
+    if preset := _device("board", args.board[0], BOARDS)[0].preset:
+        (rows, columns), response = parse_elements(PRESETS[preset].elements), response_of(given)
+        elements = response.elements if response else f"{rows}x{columns * len(args.board)}"
+        implied |= Dimensions(
+            preset=None if pattern and pattern.settings else preset,
+            elements=None if pattern or given.preset else elements,
+        )
     return implied | given
 
 
@@ -78,22 +94,14 @@ def setup_of(args: argparse.Namespace) -> Setup:
     """A board of a known kind, an analyser's trace and the simulated bench bring settings."""
     given, path = arguments.given(args), getattr(args, "pattern", None)
     pattern = load_with(path, given) if path else None
-    has_surface = bool(pattern or given.keys() & {"elements", "preset"})
-    given = _simulated(args, given, has_surface) if args.simulate else _real(args, given)
-    if not args.simulate and (preset := _device("board", args.board[0], BOARDS)[0].preset):
-        rows, columns = parse_elements(PRESETS[preset]["elements"])
-        if not (pattern and pattern.settings):
-            given = {"preset": preset} | given
-        if not has_surface:
-            response = response_of(given)
-            shape = f"{rows}x{columns * len(args.board)}"
-            given["elements"] = response.elements if response else shape
+    has_surface = bool(pattern or given.elements or given.preset)
+    given = _simulated(args, given, has_surface) if args.simulate else _real(args, given, pattern)
     setup = steering_setup(pattern, given)
     if not setup.world.states:
         raise InputError("a board takes states, not any phase; give --bits or --states")
     if units := setup.world.receiver.units:
-        setup.values.setdefault("units", units[0])
-        if args.simulate and setup.values["units"] != "db":
+        setup = setup.telling(units=setup.settings.units or units[0])
+        if args.simulate and setup.settings.units != "db":
             raise InputError("the simulated meter reads dBm; drop --units")
     return setup
 
@@ -104,10 +112,10 @@ def _tile(args: argparse.Namespace, setup: Setup) -> tuple[int, int]:
     presets = {_device("board", x, BOARDS)[0].preset for x in args.board} - {None}
     rows, columns = surface.rows, max(1, surface.columns // count)
     for preset in (PRESETS[x] for x in presets if x):
-        rows, columns = parse_elements(preset["elements"])
-        if states and len(states.values) != 2 ** preset["bits"]:
+        rows, columns = parse_elements(preset.elements)
+        if states and len(states.values) != 2**preset.bits:
             raise InputError(
-                f"this board has {2 ** preset['bits']} states; drop --bits, or mend --states"
+                f"this board has {2**preset.bits} states; drop --bits, or mend --states"
             )
     if (
         surface.rows % rows
@@ -136,7 +144,7 @@ class Devices:
                 "--meter names one meter twice; name each once, or give each a --query"
             )
         self._queries = self._each_query(args.query or [])
-        points = len(setup.values["shared"]) - (len(args.meter) > 1)
+        points = len(setup.axes) - (len(args.meter) > 1)
         if points not in (0, 1):
             raise InputError(
                 "--shared must name an axis for several meters, and one for a reply's points; "
@@ -144,7 +152,7 @@ class Devices:
             )
         is_guessed = args.units is None and not getattr(args, "pattern", None)
         words = args.reply or ["re", "im"] * _asks_for_fields(args)
-        told = setup.values.get("units"), words, is_guessed
+        told = setup.settings.units, words, is_guessed
         self._replies = [
             Traces(*told, args.datatype) if points else Replies(*told) for _ in args.meter
         ]
@@ -192,3 +200,63 @@ class Devices:
             self.failure = "the meter's replies are out of its range, or differ in length; check it"
             return values[0] if is_one else np.array(values)
         return None
+
+
+class Session:
+    """``devices`` have ``send`` and ``read``."""
+
+    def __init__(self, args: argparse.Namespace, setup: Setup, follow: bool = False) -> None:
+        self._args, self._setup, self._follow = args, setup, follow
+        settle_ms = _SETTLE_MS * (not args.simulate) if args.settle_ms is None else args.settle_ms
+        self._settle_s = real("settle_ms", settle_ms, 0, 6e4) / 1000
+        self.folder = args.out or Path(
+            "checkpoints", time.strftime(f"{args.command}_%Y%m%d_%H%M%S")
+        )
+        self.devices: Any
+        if args.simulate:
+            self.devices = SimulatedBench(args.simulate, setup, follow, quirks(args))
+        else:
+            self.devices = Devices(args, setup)
+
+    def _drive(self, run: BenchRun, log: LogFile, title: str) -> Record:
+        """Whatever ends it, what there is gets saved."""
+        bench = run.bench
+        bench.settle_s, bench.watcher = self._settle_s, (record := Record(log, run))
+        log.resume(bench, WINDOW if self._follow else limits.LOG_ROWS)
+        for row in bench.rows:
+            record.keep(row)
+        with ExitStack() as stack:
+            if not self._args.simulate:
+                self.devices.open(stack)
+            if bench.taken:
+                earlier = f"the {bench.taken} readings in {log.path}"
+                print(f"Resuming after {earlier}; --force starts afresh.")
+            signals = stack.enter_context(Signals())
+            try:
+                with record.line:
+                    run()
+            except NoReading:
+                raise InputError(self.devices.failure) from None
+            except KeyboardInterrupt as error:
+                if run.final is not None:
+                    print("The best setting so far is on the board.")
+                if not self._follow:
+                    raise
+                run.stop = error.name if isinstance(error, Signalled) else "Ctrl-C"
+            finally:
+                signals.is_held = True
+                if any(not math.isnan(x) for x in record.levels.values()):
+                    saved = record.save(self._setup, title)
+                    print(f"Saved in {log.path.parent}: {', '.join(saved)}")
+        return record
+
+    @contextmanager
+    def driven(self, run: BenchRun, about: Mapping[str, str], title: str) -> Iterator[Record]:
+        """The folder stays this run's own until the block ends."""
+        args, seed = self._args, self._setup.settings.seed
+        name = "_".join([args.simulate, str(seed), *quirks(args)]) if args.simulate else "real"
+        with claimed(self.folder):
+            log = LogFile(
+                self.folder / "log.csv", self._setup, {**about, "bench": name}, args.force
+            )
+            yield self._drive(run, log, title)

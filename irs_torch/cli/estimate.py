@@ -12,21 +12,20 @@ from irs_torch.channels.scenario import Scenario
 from irs_torch.cli import beams, captures, console
 from irs_torch.cli.diagnose import blind_spots
 from irs_torch.estimators.trust import POOR_DB
-from irs_torch.experiments.beamform import beamform
-from irs_torch.experiments.estimate import estimate_in, readings_of
+from irs_torch.experiments.beamforming import beamform
+from irs_torch.experiments.estimation import estimate_in, readings_of
 from irs_torch.experiments.result import FIGURES, PER_CELL, Estimate, source_of, user_by_user
 from irs_torch.experiments.setup import Setup
 from irs_torch.io.export import export, hop_beside, npz_bytes, writer_for
 from irs_torch.io.files import check_writable, write
 from irs_torch.io.opensourceris import board_lines, is_tiled
 from irs_torch.lab.log.replay import replayed
-from irs_torch.lab.wish import Wish
 from irs_torch.optim.beamforming.search import Beams
-from irs_torch.pattern import Pattern
-from irs_torch.utils import limits, tables
+from irs_torch.pattern import Pattern, playing
+from irs_torch.utils import limits, terminal
 from irs_torch.utils.errors import InputError
-from irs_torch.utils.progress import ProgressLine
 from irs_torch.utils.tensors import power
+from irs_torch.utils.terminal import ProgressLine
 
 _DECIMALS = {"distance m": 2, "bs angle": 4, "delay": 4}
 _SHOWN, _DRAWN, _LISTED = 5, 3, 12
@@ -63,7 +62,7 @@ def _paths_table(found: Estimate) -> str:
             size = f"{gain.abs():.4g}"
             phase = f"{gain.angle().rad2deg():z.1f}" if gain.is_complex() else "-"
             rows.append([str(row), name, angle, size, phase, *rest])
-    return tables.table(rows)
+    return terminal.table(rows)
 
 
 def _setting_table(found: Estimate, readings: Tensor, is_null: bool) -> str:
@@ -78,7 +77,7 @@ def _setting_table(found: Estimate, readings: Tensor, is_null: bool) -> str:
         rows.append([str(row), *cells, str(outliers), f"{error:z.1f}"])
     loss = "above the meter's noise" if is_null else "below the best that there is"
     about = f"Gain: the best setting over the mean reading. Loss: {loss}."
-    return f"{tables.table(rows)}\n{about} Error: the channel's NMSE."
+    return f"{terminal.table(rows)}\n{about} Error: the channel's NMSE."
 
 
 def _set_aside(found: Estimate) -> Iterator[str]:
@@ -102,7 +101,7 @@ def _notes(setup: Setup, readings: Tensor, found: Estimate) -> Iterator[str]:
     yield from _set_aside(found)
     yield from console.world_notes(world, setup.pattern.W)
     yield from blind_spots(setup, found)
-    if callable(setup.values.get("estimator")):
+    if callable(setup.settings.estimator):
         yield "your estimator's unknowns cannot be counted, so go by explained, not by trusted"
         return
     is_poor = ~found.trusted & (found.error_db > POOR_DB if found.error_db.numel() else False)
@@ -160,33 +159,28 @@ def _hop_line(found: Estimate, path: Path) -> str:
 
 
 def run(args: argparse.Namespace) -> int:
-    """Save the estimate and its figure. Print the paths with their trust, the setting's expected
-    gain and loss, notes on outliers and from ``tasks.diagnose``, and a known board's command.
-    """
     source = captures.source(args)
     out = args.out or source.parent / f"{source.stem}_estimate.npz"
     to_bytes = writer_for(out)
     for path in filter(None, (out, args.setting)):
         check_writable(path)
-    setup, y = captures.read(args)
+    setup, y, frequencies_ghz, request = captures.read(args)
     world = setup.world
     asked = beams.request(args, setup, tuple(y.shape))
     if args.log_goal and args.measurements:
         raise InputError("--log-goal is for a log; drop it, or give that one file")
     with ProgressLine() as progress, torch.no_grad():
-        found, name = estimate_in(setup, y, args.paths, args.snr_db, progress=progress)
+        found, name = estimate_in(setup, y, frequencies_ghz, progress=progress)
         readings = readings_of(y, setup)
-        wish = setup.values.get("wish", Wish())
-        wish = wish._replace(kind=args.log_goal or wish.kind)
-        axes = setup.values.get("logged_axes", ())
-        is_null, is_joint = wish.kind == "null", "users" in axes
-        if axes or wish.kind != "gain":
-            found = replayed(setup, readings, found, wish)
+        request = request._replace(kind=args.log_goal or request.kind)
+        is_null, is_joint = request.kind == "null", "users" in setup.axes
+        if setup.axes or request.kind != "gain":
+            found = replayed(setup, readings, found, request)
         shared = beamform(found, **asked) if asked else None
     cells, found = found, user_by_user(found)
     if world.link.shares_hop:
         y, readings = y.flatten(0, 1), readings.flatten(0, 1)
-    best, is_table = world.playing(found.reflection), out.suffix.lower() == ".csv"
+    best, is_table = playing(world, found.reflection), out.suffix.lower() == ".csv"
     arrays = _arrays(cells, best, is_table)
     write(out, to_bytes({k: x.cpu().numpy() for k, x in arrays.items()}), overwrite=args.force)
     hop_path = hop_beside(out) if is_table else out
@@ -197,12 +191,12 @@ def run(args: argparse.Namespace) -> int:
     if shared:
         if world.link.shares_hop:
             shared = Beams(*(x[0] for x in vars(shared).values()))
-        best, path = world.playing(shared.reflection[None]), beams.path_beside(out)
+        best, path = playing(world, shared.reflection[None]), beams.path_beside(out)
         write(path, beams.file_bytes(path, shared, best), overwrite=args.force)
     elif is_joint:
-        best = world.playing(found.reflection[:1])
+        best = playing(world, found.reflection[:1])
     figure = out.with_name(f"{out.name}.png")
-    write(figure, _figure(y, found, setup.values.get("units")), overwrite=True)
+    write(figure, _figure(y, found, setup.settings.units), overwrite=True)
     if args.setting:
         by_ending = "opensourceris" if args.setting.suffix.lower() == ".txt" else None
         export(best, args.setting, format=args.format or by_ending, overwrite=args.force)

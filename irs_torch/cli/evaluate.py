@@ -7,9 +7,9 @@ from pathlib import Path
 
 from irs_torch.channels.scenario import RATES
 from irs_torch.cli import arguments, console
+from irs_torch.config.board import load_with
+from irs_torch.config.case import Case, resolve
 from irs_torch.config.inherit import check_surface, for_scores
-from irs_torch.config.resolve import Settings, load_with, resolve
-from irs_torch.experiments.evaluate import ScoreRow
 from irs_torch.experiments.table import (
     Entry,
     for_scoring,
@@ -22,10 +22,11 @@ from irs_torch.experiments.table import (
 )
 from irs_torch.io.files import OutputFolder, csv_bytes
 from irs_torch.pattern import Pattern
+from irs_torch.scores import ScoreRow
 from irs_torch.utils import limits
 from irs_torch.utils.errors import InputError
-from irs_torch.utils.progress import Progress, ProgressLine, labelled
 from irs_torch.utils.tensors import digest
+from irs_torch.utils.terminal import Progress, ProgressLine, labelled
 
 _STEERING = ("readings", "loss", "miss")
 _ERRORS = ("median", "mean", "outage", "angle_error", "share", "rate", "net_rate")
@@ -34,25 +35,25 @@ _SNR_OFFSETS = (-15, -7.5, 7.5, 15)
 _CURVE_TRIALS = 200
 
 
-def _check_alike(patterns: dict[str, Pattern], settings: Settings) -> None:
+def _check_alike(patterns: dict[str, Pattern], case: Case) -> None:
     for name, pattern in patterns.items():
-        check_surface(name, pattern, settings.world.surface)
-        if pattern.W.shape[1] != settings.pilots:
+        check_surface(name, pattern, case.world.surface)
+        if pattern.W.shape[1] != case.pilots:
             raise InputError(
-                f"{name} has {pattern.W.shape[1]} pilots, not {settings.pilots}; "
+                f"{name} has {pattern.W.shape[1]} pilots, not {case.pilots}; "
                 "evaluate one size at a time"
             )
 
 
 def _other_snrs(
-    entries: list[Entry], rows: list[ScoreRow], settings: Settings, progress: Progress
+    entries: list[Entry], rows: list[ScoreRow], case: Case, progress: Progress
 ) -> Iterator[tuple[float, ScoreRow]]:
     """Each row again, on fewer trials, under the estimator that it has in the table."""
-    short = replace(settings, trials=min(rows[0].trials, _CURVE_TRIALS))
+    short = replace(case, trials=min(rows[0].trials, _CURVE_TRIALS))
     for offset in _SNR_OFFSETS:
-        snr = min(limits.SNR_DB[1], max(limits.SNR_DB[0], settings.world.snr_db + offset))
+        snr = min(limits.SNR_DB[1], max(limits.SNR_DB[0], case.world.snr_db + offset))
         # A scenario caches the model fitted to its site, so make one copy for all its patterns.
-        shifted = {x.world: replace(x.world or settings.world, snr_db=snr) for x in entries}
+        shifted = {x.world: replace(x.world or case.world, snr_db=snr) for x in entries}
         cases = [
             (x._replace(world=shifted[x.world]), replace(short, estimator=row.estimator))
             for x, row in zip(entries, rows, strict=True)
@@ -65,15 +66,15 @@ def run(args: argparse.Namespace) -> int:
     paths = list(dict.fromkeys(args.files))
     unique = len({Path(path).name for path in paths}) == len(paths)
     patterns = {Path(path).name if unique else path: load_with(path, given) for path in paths}
-    settings = resolve(for_scores(next(iter(patterns.values())), given))
-    _check_alike(patterns, settings)
-    if settings.trials == 0:
+    case = resolve(for_scores(next(iter(patterns.values())), given))
+    _check_alike(patterns, case)
+    if case.trials == 0:
         raise InputError("evaluate measures the real error; give at least 1 trial")
-    record = settings.record | {"patterns": {name: digest(p.W) for name, p in patterns.items()}}
-    out = args.out or Path("checkpoints", "evaluate_" + console.folder_name(settings, record))
+    record = case.record | {"patterns": {name: digest(p.W) for name, p in patterns.items()}}
+    out = args.out or Path("checkpoints", "evaluate_" + console.folder_name(case, record))
     folder = OutputFolder(out, record, ("results.csv", "snr.csv", "snr.png"), args.force)
 
-    scored = for_scoring(settings)
+    scored = for_scoring(case)
     bounds = scored.world.prior.report.bounds
     entries = []
     for name, pattern in patterns.items():
@@ -90,7 +91,7 @@ def run(args: argparse.Namespace) -> int:
         rivals = rival_rows(scored, progress)
     curve.sort(key=lambda point: point[0])
 
-    print(console.heading(settings.world, settings.pilots), end="\n\n")
+    print(console.heading(case.world, case.pilots), end="\n\n")
     if scored.world.cell:
         print(console.score_table(rows + rivals, RATES), end="\n\n")
     elif "loss_db" in rows[0].scores:

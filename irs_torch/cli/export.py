@@ -4,9 +4,9 @@ import argparse
 from dataclasses import replace
 
 from irs_torch.cli import arguments
+from irs_torch.config.board import load_with, states_of
 from irs_torch.config.inherit import check_states, check_surface
-from irs_torch.config.resolve import load_with
-from irs_torch.config.world import states_of
+from irs_torch.config.settings import Settings
 from irs_torch.io.export import export
 from irs_torch.io.files import existing
 from irs_torch.io.opensourceris import BOARD, is_board_file
@@ -17,13 +17,13 @@ from irs_torch.utils.errors import InputError
 def run(args: argparse.Namespace) -> int:
     given = arguments.given(args)
     for_board = args.format == "opensourceris"
-    if "frequency_ghz" in given and "states" not in given:
+    if given.frequency_ghz and not given.states:
         raise InputError("here --frequency-ghz only picks among --states; drop it, or give them")
     is_one = for_board and not is_board_file(existing(args.source))
-    pattern = load_with(args.source, {"elements": str(BOARD)} | given if is_one else given)
+    pattern = load_with(args.source, Settings(elements=str(BOARD)) | given if is_one else given)
     check_states(args.source, pattern, states_of(given))
-    if "elements" in given:
-        surface = as_surface(given["elements"])
+    if given.elements:
+        surface = as_surface(given.elements)
         check_surface(args.source, pattern, surface)
         if pattern.surface.rows == 1:
             pattern = replace(pattern, surface=replace(surface, spacing=pattern.surface.spacing))

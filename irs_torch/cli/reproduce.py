@@ -5,8 +5,8 @@ from pathlib import Path
 
 from irs_torch import __version__
 from irs_torch.io.files import OutputFolder, csv_bytes
-from irs_torch.utils import tables
-from irs_torch.utils.progress import ProgressLine
+from irs_torch.utils import terminal
+from irs_torch.utils.terminal import ProgressLine
 
 
 def run(args: argparse.Namespace) -> int:
@@ -36,6 +36,6 @@ def run(args: argparse.Namespace) -> int:
     for name, rows in (("table1", table_one()), ("claims", claims())):
         folder.write(f"{name}.csv", csv_bytes(rows))
         cells = [[f"{x:.2f}" if isinstance(x, float) else str(x) for x in r.values()] for r in rows]
-        print(tables.table([list(rows[0]), *cells]), end="\n\n")
+        print(terminal.table([list(rows[0]), *cells]), end="\n\n")
     print(f"Saved in {folder.path}: table1.csv, claims.csv, and each figure as CSV, PNG and PDF")
     return 0

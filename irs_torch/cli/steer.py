@@ -3,13 +3,12 @@
 import argparse
 import math
 
-from irs_torch.cli.devices import setup_of
-from irs_torch.cli.session import Session
-from irs_torch.experiments.beamform import priorities
+from irs_torch.cli.devices import Session, setup_of
+from irs_torch.experiments.beamforming import priorities
 from irs_torch.lab.log.record import Record
+from irs_torch.lab.request import Request
 from irs_torch.lab.simulated import SimulatedBench
-from irs_torch.lab.steer import LOSS_DB, Steering
-from irs_torch.lab.wish import Wish
+from irs_torch.lab.steering import LOSS_DB, Steering
 from irs_torch.utils.errors import InputError
 
 
@@ -50,16 +49,16 @@ def run(args: argparse.Namespace) -> int:
     is_greedy = args.steer_method == "greedy"
     if is_greedy and args.follow:
         raise InputError("greedy flips do not follow; drop --follow, or --method")
-    setup, wish = setup_of(args), Wish(args.steer_goal, args.weights, args.avoid)
+    setup, request = setup_of(args), Request(args.steer_goal, args.weights, args.avoid)
     session = Session(args, setup, args.follow)
     devices, loss_db = session.devices, LOSS_DB if args.loss_db is None else args.loss_db
     steering = Steering(
-        devices.send, devices.read, setup, args.readings, loss_db, wish, args.follow, is_greedy
+        devices.send, devices.read, setup, args.readings, loss_db, request, args.follow, is_greedy
     )
     if (users := len(devices.users if args.simulate else args.meter)) > 1:
-        priorities(wish.weights, wish.avoid, (users,), "cpu")
-    about = {**wish.words(), "method": args.steer_method}
-    with session.driven(steering, about, f"Steering for {wish.kind}") as record:
+        priorities(request.weights, request.avoid, (users,), "cpu")
+    about = {**request.words(), "method": args.steer_method}
+    with session.driven(steering, about, f"Steering for {request.kind}") as record:
         if steering.final is not None:
             _report(steering, record, is_greedy, loss_db)
     if args.simulate:

@@ -1,20 +1,22 @@
 """Example channels and their direct paths, from arrays or files to a prior."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from irs_torch.channels.examples import ArrayPrior, VectorPrior
-from irs_torch.config.places import surface_of
+from irs_torch.config.board import surface_of
+from irs_torch.config.settings import PATHS, Settings, Sizes
 from irs_torch.io.arrays import Contents, opened
 from irs_torch.physics.surface import Surface
 from irs_torch.utils import limits
 from irs_torch.utils.errors import InputError, warn, whole
 from irs_torch.utils.names import parse_antennas
-from irs_torch.utils.tensors import COMPLEX, as_tensor, digest
+from irs_torch.utils.tensors import COMPLEX, as_tensor
 
 _DIRECT = ("direct_gains", "direct")
 
@@ -33,24 +35,24 @@ def _tensor(name: str, value: Any, preferred: Sequence[str]) -> Tensor:
     return as_tensor(name, value, torch.complex64 if is_single else COMPLEX, "cpu").detach()
 
 
-def _antennas(given: Mapping[str, Any], default: int) -> int:
-    return math.prod(parse_antennas(given["antennas"])) if "antennas" in given else default
+def _antennas(given: Sizes) -> int | None:
+    return math.prod(parse_antennas(given.antennas)) if given.antennas else None
 
 
-def _has_antennas(h: Tensor, direct: Tensor | None, given: Mapping[str, Any]) -> bool:
+def _has_antennas(h: Tensor, direct: Tensor | None, given: Settings) -> bool:
     """Three axes are (count, rows, columns) wherever they can be, unless a setting says no."""
     if h.ndim != 3:
         return h.ndim == 4
     if direct is not None and direct.shape == h.shape[:2] and h.shape[1] > 1:
         return True
-    if "elements" not in given:
-        return "users" in given and _antennas(given, 0) == h.shape[1] > 1
+    if not given.elements:
+        return bool(given.users) and _antennas(given) == h.shape[1] > 1
     surface = surface_of(given)
     sides = (surface.rows, surface.columns)
     return h.shape[2] == surface.elements and h.shape[1] > 1 and h.shape[:2] != sides
 
 
-def _arranged(h: Tensor, direct: Tensor | None, given: Mapping[str, Any]) -> tuple[Tensor, Surface]:
+def _arranged(h: Tensor, direct: Tensor | None, given: Settings) -> tuple[Tensor, Surface]:
     """(count, elements) or (count, antennas, elements); the surface is theirs unless given."""
     shape = tuple(h.shape)
     if h.ndim > 3:
@@ -58,12 +60,12 @@ def _arranged(h: Tensor, direct: Tensor | None, given: Mapping[str, Any]) -> tup
         h = h.squeeze()[None] if h.squeeze().ndim == 1 else h.squeeze()
     if h.ndim not in (2, 3, 4) or not h.numel():
         raise InputError(f"channels must be count x elements, not of shape {shape}")
-    if h.ndim == 3 and 1 in h.shape[1:] and "elements" in given:
+    if h.ndim == 3 and 1 in h.shape[1:] and given.elements:
         h = h.flatten(1)
     leading = 1 + _has_antennas(h, direct, given)
     is_flat = h.ndim == leading + 1
-    own = h.shape[-1] if is_flat else tuple(h.shape[-2:])
-    surface = surface_of({"elements": own, **given})
+    own = h.shape[-1] if is_flat else "{}x{}".format(*h.shape[-2:])
+    surface = surface_of(replace(given, elements=given.elements or own))
     whole("elements, with channels,", surface.elements, 2, limits.COVARIANCE_ELEMENTS)
     wanted = (surface.elements,) if is_flat else (surface.rows, surface.columns)
     if h.shape[1:] != wanted and h.shape[:-1] == wanted:
@@ -74,7 +76,7 @@ def _arranged(h: Tensor, direct: Tensor | None, given: Mapping[str, Any]) -> tup
             "give one channel a row, or order the axes as count x antennas x elements, "
             "or set elements"
         )
-    if "elements" not in given and is_flat:
+    if not given.elements and is_flat:
         warn(
             f"channels is read as {len(h)} examples on a line of {surface} elements; "
             "if it is not, give elements, as a count or ROWSxCOLUMNS"
@@ -82,15 +84,15 @@ def _arranged(h: Tensor, direct: Tensor | None, given: Mapping[str, Any]) -> tup
     return h.flatten(leading), surface
 
 
-def _read(given: Mapping[str, Any]) -> tuple[Tensor, Tensor | None]:
+def _read(given: Settings) -> tuple[Tensor, Tensor | None]:
     """The channels, and their direct paths from ``direct_gains`` or the channels' own file."""
-    source = _opened(getattr(given["channels"], "channel", given["channels"]))
+    source = _opened(getattr(given.channels, "channel", given.channels))
     h = _tensor("channels", source, ("channels", "channel", "h", "H"))
-    if "direct_gains" in given:
-        source = _opened(getattr(given["direct_gains"], "direct", given["direct_gains"]))
+    if given.direct_gains is not None:
+        source = _opened(getattr(given.direct_gains, "direct", given.direct_gains))
     else:
         # Without users, the name direct may mean something else.
-        names = _DIRECT if "users" in given else _DIRECT[:1]
+        names = _DIRECT if given.users else _DIRECT[:1]
         if not (isinstance(source, Contents) and source.arrays.keys() & names):
             return h, None
     return h, _tensor("direct_gains", source, _DIRECT)
@@ -106,20 +108,14 @@ def _directs(direct: Tensor, h: Tensor) -> Tensor:
     return direct.reshape(wanted).to(COMPLEX)
 
 
-def examples_of(given: Mapping[str, Any]) -> tuple[VectorPrior, dict[str, Any]]:
-    """The prior, and the primitives that stand for it in a record."""
+def examples_of(given: Settings) -> VectorPrior:
     h, direct = _read(given)
     h, surface = _arranged(h, direct, given)
-    if h.ndim == 3 and _antennas(given, h.shape[1]) != h.shape[1]:
-        raise InputError(
-            f"the examples have {h.shape[1]} antennas, not {given['antennas']}; use one array"
-        )
     if h.ndim == 3:
+        if _antennas(given) not in (None, h.shape[1]):
+            raise InputError(
+                f"the examples have {h.shape[1]} antennas, not {given.antennas}; use one array"
+            )
         whole("antennas, in examples,", h.shape[1], 1, limits.SERVING_ANTENNAS)
     direct = None if direct is None else _directs(direct, h)
-    prior = (ArrayPrior if h.ndim == 3 else VectorPrior).of(h, surface, given["paths"], direct)
-    about: dict[str, Any] = {"elements": surface.columns if surface.rows == 1 else str(surface)}
-    about["channels"] = f"sha256:{digest(prior.known, prior.unit)}"
-    if direct is not None:
-        about["direct_gains"] = f"sha256:{digest(prior.known_direct)}"
-    return prior, about
+    return (ArrayPrior if h.ndim == 3 else VectorPrior).of(h, surface, given.paths or PATHS, direct)

@@ -1,23 +1,60 @@
-"""Turn a sweep's config into its jobs."""
+"""A sweep's YAML or TOML file, and the jobs that it lists."""
 
 import itertools
 import math
 import re
+import tomllib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from irs_torch.config.options import WORDS, Option, check_options
-from irs_torch.config.resolve import default_methods
+import yaml
+
+from irs_torch.config.case import default_methods
+from irs_torch.config.settings import OPTIONS, Option, Settings
+from irs_torch.io.files import AnyPath
 from irs_torch.io.sites import EXAMPLE_SITES
-from irs_torch.io.sweep_config import read_config
+from irs_torch.io.text import read_text
 from irs_torch.physics.baselines import BASELINES
-from irs_torch.physics.groups import NAMED
+from irs_torch.physics.hardware import NAMED
 from irs_torch.utils import limits
 from irs_torch.utils.errors import InputError, located, nearest
 
-_FILES = {"site", "init", "channels", "direct_gains", "hop"}
-_FILES |= {"states", "calibration", "groups", "response"}
+_CHARACTERS = 2**20
+_FILES = {"init", "groups", *(name for name, x in OPTIONS.items() if x.metavar == "FILE")}
+_KEYS = ["out", *(name for name, x in OPTIONS.items() if x.parse)]
+
+
+class _Loader(yaml.BaseLoader):
+    """Leaves every scalar as text: YAML 1.1 would read 1e-10 as a word and 010 as eight."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        keys = [key.value for key, _ in node.value]
+        for key, _ in node.value:
+            if keys.count(key.value) > 1:
+                raise yaml.YAMLError(f"the key {key.value!r} appears twice")
+        return super().construct_mapping(node, deep)
+
+
+def read_config(path: AnyPath) -> dict[str, Any]:
+    """The file's mapping, with keys in lower case and underscores for dashes."""
+    path, text = Path(path), read_text(path)
+    if len(text) > _CHARACTERS:
+        raise InputError(f"{path} is past the limit of {_CHARACTERS} characters; shorten it")
+    try:
+        if path.suffix.lower() == ".toml":
+            found = tomllib.loads(text)
+        else:
+            found = yaml.load(text.expandtabs(2), _Loader)
+    except (tomllib.TOMLDecodeError, yaml.YAMLError, RecursionError) as error:
+        raise InputError(f"{path} cannot be read: {' '.join(str(error).split())[:200]}") from None
+    if not isinstance(found, Mapping) or not found:
+        raise InputError(f"{path} must list settings, such as pilots: [4, 8]")
+    config = {key.strip().lstrip("-").lower().replace("-", "_"): x for key, x in found.items()}
+    if len(config) < len(found):
+        raise InputError(f"{path} spells one key in two ways; keep one")
+    return config
 
 
 @dataclass(frozen=True)
@@ -36,7 +73,7 @@ class Plan:
 
 
 def _parsed(name: str, option: Option, value: Any, depth: int = 0) -> Any:
-    if isinstance(value, dict) or (isinstance(value, list) and (depth or not option.count)):
+    if isinstance(value, dict) or (isinstance(value, list) and (depth or not option.words)):
         raise InputError(f"{name} is nested too deeply; give a value or a list of values")
     if isinstance(value, list):
         return [_parsed(name, option, x, 1) for x in value]
@@ -56,16 +93,16 @@ def _parsed(name: str, option: Option, value: Any, depth: int = 0) -> Any:
 
 
 def _choices(name: str, value: Any, folder: Path) -> list[Any]:
-    option = WORDS[name]
+    option = OPTIONS[name]
     choices = value if isinstance(value, list) else [value]
     if not choices:
         raise InputError(f"{name} is an empty list; give a value or drop the key")
     flat = isinstance(value, list) and not any(isinstance(x, list) for x in value)
-    if flat and option.count == 2:
+    if flat and option.words == 2:
         choices = [value]
-    elif flat and option.count == "+" and option.parse is float and len(value) == 2:
+    elif flat and option.words == "+" and option.parse is float and len(value) == 2:
         raise InputError(f"{name} reads two ways; write [[a, b]] for a pair, [[a], [b]] to sweep")
-    checked: list[Any] = []
+    values: list[Any] = []
     for raw in choices:
         parsed = _parsed(name, option, raw)
         is_example = (
@@ -77,19 +114,17 @@ def _choices(name: str, value: Any, folder: Path) -> list[Any]:
             if not isinstance(parsed, str):
                 raise InputError(f"{name} must be a file name, not {parsed!r}")
             parsed = str(folder / parsed)
-        found = check_options({name: parsed}).get(name)
-        checked += found if name == "method" and found else [found]
-    return list({repr(x): x for x in checked}.values())
+        found = None if parsed is None else option.check(name, parsed)
+        values += found if name == "method" and found else [found]
+    return list({repr(x): x for x in values}.values())
 
 
 def read_plan(path: Path) -> Plan:
     """Check every key and value. Files are named relative to the config."""
     config = read_config(path)
     with located(path):
-        for name in config.keys() - {*WORDS, "out"}:
-            raise InputError(
-                f"unknown key {name!r}; the nearest is {nearest(name, [*WORDS, 'out'])!r}"
-            )
+        for name in config.keys() - _KEYS:
+            raise InputError(f"unknown key {name!r}; the nearest is {nearest(name, _KEYS)!r}")
         out = config.pop("out", None)
         if out is not None and not isinstance(out, str):
             raise InputError("out must be one folder name")
@@ -99,7 +134,7 @@ def read_plan(path: Path) -> Plan:
     jobs = []
     for combination in itertools.product(*axes.values()):
         job = dict(zip(axes, combination, strict=True))
-        methods = [job["method"]] if job.get("method") else default_methods(job)
+        methods = [job["method"]] if job.get("method") else default_methods(Settings(**job))
         jobs += [job | {"method": method} for method in methods]
     varying = [name for name in jobs[0] if any(job[name] != jobs[0][name] for job in jobs)]
     return Plan(jobs, varying, path.parent / out if out else None)

@@ -1,4 +1,4 @@
-"""Channel estimators. ``build`` makes one from a ``Knowledge``; it maps readings to a ``Fit``.
+"""Channel estimators. ``build`` makes one from a ``Problem``; it maps readings to a ``Fit``.
 
 ``coherent`` takes complex readings, and has the default for them. ``power`` finds paths behind
 amplitudes, and ``amplitudes`` adds scatter to those. Both run the beam of ``search`` on a
@@ -20,12 +20,11 @@ from irs_torch.estimators.coherent.paths import (
     NewtonisedPursuit,
 )
 from irs_torch.estimators.coherent.posterior import PathsAndScatter
-from irs_torch.estimators.gaps import EachAlone, Kind, WithGaps
-from irs_torch.estimators.interface import Estimator, Inferred, Knowledge
-from irs_torch.estimators.learned.array import learned_for_link
-from irs_torch.estimators.learned.mixture import LearnedMixture, Mixture
+from irs_torch.estimators.interface import Estimator, Inferred, Problem
+from irs_torch.estimators.learned import LearnedMixture, Mixture, learned_for_link
 from irs_torch.estimators.own import Choice, Own, OwnEstimator
 from irs_torch.estimators.power.paths import PowerLikelihood
+from irs_torch.estimators.rows import EachAlone, Kind, WithGaps
 from irs_torch.physics.receivers.interface import Receiver
 from irs_torch.utils.errors import choice
 
@@ -67,7 +66,7 @@ def is_model_free(name: Choice) -> bool:
     return isinstance(name, Own) or name in ("ls", "lmmse", "mixture")
 
 
-def afresh(name: Choice, known: Knowledge) -> Estimator:
+def afresh(name: Choice, known: Problem) -> Estimator:
     kind = kind_of(name, known.receiver)
     kind = _SHARED.get(kind, kind) if known.link else kind
     # These take lost readings as they are.
@@ -77,7 +76,7 @@ def afresh(name: Choice, known: Knowledge) -> Estimator:
 
 
 def inferred(
-    known: Knowledge,
+    known: Problem,
     y: Tensor,
     earlier: Inferred | None = None,
     searches: bool = True,

@@ -16,7 +16,7 @@ def taken(batch: Batch, index: Tensor) -> Batch:
 
 
 def joined(batches: Sequence[Batch], width: int = 0) -> Batch:
-    """For batches with ``places`` (B, L, dims) and ``gains`` (B, L).
+    """For batches with ``params`` (B, L, dims) and ``gains`` (B, L).
 
     All get as many slots as the widest, or ``width``; added slots have no gain.
     """
@@ -24,8 +24,8 @@ def joined(batches: Sequence[Batch], width: int = 0) -> Batch:
     width = max(width, *(part.gains.shape[1] for part in parts))
     for index, part in enumerate(parts):
         gap = width - part.gains.shape[1]
-        places = torch.cat([part.places, part.places[:, :1].expand(-1, gap, -1)], 1)
-        parts[index] = part._replace(places=places, gains=pad(part.gains, (0, gap)))
+        params = torch.cat([part.params, part.params[:, :1].expand(-1, gap, -1)], 1)
+        parts[index] = part._replace(params=params, gains=pad(part.gains, (0, gap)))
     return type(parts[0])(*map(torch.cat, zip(*parts, strict=True)))
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.estimators.gauss_newton import MAX_STEP, damped, residual_jacobian
-from irs_torch.estimators.interface import Fit, Knowledge
+from irs_torch.estimators.interface import Fit, Problem
 from irs_torch.utils.tensors import per_block, positive, power
 
 # The first variance of each factor's real and imaginary part, and its bounds.
@@ -44,16 +44,14 @@ def _shrunk(curvature: Tensor, gradient: Tensor, now: Tensor) -> Tensor:
     return mean
 
 
-def refined_factors(known: Knowledge, y: Tensor, fit: Fit, centre: Tensor) -> Tensor:
+def refined_factors(known: Problem, y: Tensor, fit: Fit, centre: Tensor) -> Tensor:
     """From readings (T, K), fitted under the known factors. Their prior mean is ``centre``."""
-    waves, receiver, V, factors = (
-        known.belief.waves,
-        known.receiver,
-        known.settings.T,
-        known.physics.calibration,
-    )
+    waves = known.assumed.waves
+    receiver = known.receiver
+    V = known.settings.T
+    factors = known.physics.calibration
     assert factors is not None
-    direct, places, gains, is_used = fit.direct, fit.places, fit.gains, fit.gains != 0
+    direct, params, gains, is_used = fit.direct, fit.params, fit.gains, fit.gains != 0
     spare = (
         receiver.likelihood.parts * (~y.isnan()).sum(1)
         - is_used.sum(1) * (2 + waves.dims)
@@ -62,7 +60,7 @@ def refined_factors(known: Knowledge, y: Tensor, fit: Fit, centre: Tensor) -> Te
 
     def linearised(factors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The field, its residual, and its slopes by each capture's own unknowns."""
-        stacked = (waves.stacked(places, centred=True) * factors) @ V * is_used[..., None, None]
+        stacked = (waves.stacked(params, centred=True) * factors) @ V * is_used[..., None, None]
         field = direct[:, None] + (gains[:, None] @ stacked[:, :, 0])[:, 0]
         return (
             field,
@@ -73,16 +71,14 @@ def refined_factors(known: Knowledge, y: Tensor, fit: Fit, centre: Tensor) -> Te
     for _ in range(_STEPS):
         field, residual, own = linearised(factors)
         # Each capture's noise is averaged with the median one, against overfitting.
-        noise, size = (
-            residual.square().sum(1) / spare.clamp(min=1),
-            positive(power(receiver.project(field)).mean(1)),
-        )
+        noise = residual.square().sum(1) / spare.clamp(min=1)
+        size = positive(power(receiver.project(field)).mean(1))
         weights = (
             2 * is_used.any(1) / (noise + (noise / size).median().clamp(min=1e-12) * size)
         ).sqrt()
         moments = 0 * weights[0]
         for rows in torch.arange(len(y)).split(per_block(2 * V.numel())):
-            each = waves.synthesise(places[rows], gains[rows])[..., None] * V
+            each = waves.synthesise(params[rows], gains[rows])[..., None] * V
             slopes = receiver.jacobian(
                 y[rows], field[rows], torch.stack([each, 1j * each], 2).flatten(1, 2)
             )
@@ -91,23 +87,20 @@ def refined_factors(known: Knowledge, y: Tensor, fit: Fit, centre: Tensor) -> Te
             left = (weights[rows, None, None] * left).transpose(0, 1).flatten(1)
             moments = moments + left[:-1] @ left.T
         now = torch.view_as_real(factors - centre).flatten()
-        before, factors = (
-            factors,
-            centre
-            + torch.view_as_complex(_shrunk(moments[:, :-1], moments[:, -1], now).view(-1, 2)),
+        before = factors
+        factors = centre + torch.view_as_complex(
+            _shrunk(moments[:, :-1], moments[:, -1], now).view(-1, 2)
         )
         if power(factors - before).mean() < _SETTLED**2:
             break
         _, residual, own = linearised(factors)
         step = _regression(own, residual[:, None], _DAMPING)[..., 0]
-        paths, longest = (
-            step[:, 2:].unflatten(1, (gains.shape[1], -1)),
-            MAX_STEP * waves.beamwidths(places),
-        )
-        moved = waves.confine(places + paths[..., 2:].clamp(-longest, longest))
+        paths = step[:, 2:].unflatten(1, (gains.shape[1], -1))
+        longest = MAX_STEP * waves.beamwidths(params)
+        moved = waves.confine(params + paths[..., 2:].clamp(-longest, longest))
         # A gain's phase is that at the first element, and the slopes held that at the centre.
         gains = (gains + torch.complex(paths[..., 0], paths[..., 1])) * waves.centring(
-            waves.offsets(moved, places)
+            waves.offsets(moved, params)
         )
-        direct, places = direct + torch.complex(step[:, 0], step[:, 1]), moved
+        direct, params = direct + torch.complex(step[:, 0], step[:, 1]), moved
     return factors

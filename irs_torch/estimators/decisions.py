@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from irs_torch.estimators.interface import NOTHING, PER_ROW, Fit, Knowledge
+from irs_torch.estimators.interface import NOTHING, PER_ROW, Fit, Problem
 from irs_torch.physics.forward import Draws
 from irs_torch.physics.posterior import DRAWS, SHARED_DRAWS
 from irs_torch.physics.receivers.interface import Receiver
@@ -36,7 +36,7 @@ def variation(y: Tensor, receiver: Receiver) -> Tensor:
     return squared(values - constant).flatten(1).nansum(1)
 
 
-def explained_share(known: Knowledge, y: Tensor, field: Tensor) -> Tensor:
+def explained_share(known: Problem, y: Tensor, field: Tensor) -> Tensor:
     """The share (T,) of the variation of the readings, those that are NaN aside."""
     total = variation(y, known.receiver)
     residual = known.receiver.residual(y, field).square().flatten(1).nansum(1)
@@ -45,7 +45,7 @@ def explained_share(known: Knowledge, y: Tensor, field: Tensor) -> Tensor:
 
 
 def completed(
-    known: Knowledge,
+    known: Problem,
     y: Tensor,
     channel: Tensor,
     direct: Tensor | None = None,
@@ -69,14 +69,14 @@ def completed(
         read = channel * ~is_unread if is_unread.any() else channel
         reflection = known.goal.ideal(read, direct).view(len(y), channel.shape[2])
     share = explained_share(known, y.detach(), field.detach())
-    places = share.new_zeros(len(y), 0, known.belief.waves.dims + len(known.link.angle_axes))
-    fit = Fit(channel, direct, reflection, field, share, 0 * share, places, channel[..., :0])
+    params = share.new_zeros(len(y), 0, known.assumed.waves.dims + len(known.link.angle_axes))
+    fit = Fit(channel, direct, reflection, field, share, 0 * share, params, channel[..., :0])
     fields = (fit.tensors | given).items()
     return Fit(**{k: x[:, 0] if k in PER_ROW and not known.link else x for k, x in fields})
 
 
 def drawn_directs(
-    known: Knowledge, y: Tensor, channels: Tensor, generator: torch.Generator | None
+    known: Problem, y: Tensor, channels: Tensor, generator: torch.Generator | None
 ) -> Tensor:
     """A draw of the direct path (T, S, ...) for each of the channels (T, S, ..., elements).
 
@@ -90,13 +90,13 @@ def drawn_directs(
     return receiver.direct_gain(rest) + (noise / pilots).sqrt() * normal * receiver.direct
 
 
-def nearest_alike(known: Knowledge, channel: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+def nearest_alike(known: Problem, channel: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
     """Of the channels that read as ``channel`` (T, ..., elements) does, the nearest to ``truth``;
     and whether (T,) that is its mirror image.
     """
     match = (channel.conj() * truth).sum(-1)
     is_mirrored = torch.zeros(len(match), dtype=torch.bool, device=match.device)
-    if known.belief.waves.is_plane and known.receiver.mirrors(known.W):
+    if known.assumed.waves.is_plane and known.receiver.mirrors(known.W):
         other = (channel * truth).sum(-1)
         is_mirrored = (other.abs() - match.abs()).view(len(match), -1).sum(1) > 0
         flip = is_mirrored.view(-1, *[1] * (match.ndim - 1))
@@ -105,7 +105,7 @@ def nearest_alike(known: Knowledge, channel: Tensor, truth: Tensor) -> tuple[Ten
     return channel * known.receiver.turn(match)[..., None], is_mirrored
 
 
-def expected_error_db(known: Knowledge, channel: Tensor, draws: Tensor) -> Tensor:
+def expected_error_db(known: Problem, channel: Tensor, draws: Tensor) -> Tensor:
     """The NMSE (T,) of channels (T, ..., elements) over draws (T, S, ..., elements)."""
     truth = draws.flatten(0, 1)
     near = nearest_alike(known, channel[:, None].expand_as(draws).flatten(0, 1), truth)[0]
@@ -113,9 +113,9 @@ def expected_error_db(known: Knowledge, channel: Tensor, draws: Tensor) -> Tenso
     return decibels((error / size).nan_to_num(1, 1))
 
 
-def _with_unseen(known: Knowledge, draws: Draws) -> Draws:
+def _with_unseen(known: Problem, draws: Draws) -> Draws:
     """Each draw tries a random place, and gains a strong path there if the pattern is blind."""
-    (channels, directs), waves, generator = draws, known.belief.waves, stream(0, "unseen")
+    (channels, directs), waves, generator = draws, known.assumed.waves, stream(0, "unseen")
     low, high = channels.real.new_tensor(waves.ranges).T
     uniform = torch.rand(channels.shape[1], len(low) + 1, generator=generator).to(low)
     paths = waves.response(torch.lerp(low, high, uniform[:, 1:]))
@@ -128,7 +128,7 @@ def _with_unseen(known: Knowledge, draws: Draws) -> Draws:
     return channels + power(channels).mean(2, True).sqrt() * paths, directs
 
 
-def scored(known: Knowledge, found: Fit) -> Fit:
+def scored(known: Problem, found: Fit) -> Fit:
     """With the expected loss and power of its setting, if it has draws; and with the channel's
     error, its scatter and the outliers, where it has not said those itself.
 
@@ -140,7 +140,7 @@ def scored(known: Knowledge, found: Fit) -> Fit:
         return found
     count = max(1, min(SHARED_DRAWS if known.link else DRAWS, _DRAWN // found.channel.numel()))
     draws, goal, setting = found.draw(count, stream(0, "posterior")), known.goal, found.reflection
-    if not (known.link or known.belief.learn):
+    if not (known.link or known.assumed.learn):
         draws = _with_unseen(known, draws)
     if found.error_db is NOTHING:
         found = replace(found, error_db=expected_error_db(known, found.channel, draws[0]))

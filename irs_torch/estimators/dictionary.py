@@ -1,19 +1,28 @@
-"""The atoms a(place) = W^H u(place): what a pattern measures of one path of unit gain.
+"""Quadratic interpolation of the atoms: a(cell + x) ~ c + b^T x + x^T Q x around each grid point.
+
+The coefficients match the exact atoms at Chebyshev nodes of the cell.
+
+The atoms a(place) = W^H u(place): what a pattern measures of one path of unit gain.
 
 They are exact at any place, and tabulated on a grid, where searches rank places by |a^H r|^2 for a
 residual r (docs/reference/estimators.md).
 """
 
+import itertools
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from irs_torch.estimators.interpolation import Parabolas
+from irs_torch.physics.grid import Grid
 from irs_torch.physics.propagation.plane import Waves
 from irs_torch.utils.tensors import TINY, power
 
+# The nodes' distance from a cell's centre, in cells. Chebyshev's: it evens out the error, to
+# about -40 dB at three cells a beamwidth.
+_NODE = 0.433
 # By the number of angles: grid points to a beamwidth, and the fewest along an axis. A plane gets
 # fewer, as its grid grows with their square.
 GRID_DENSITY = {1: (4, 16), 2: (3, 6)}
@@ -21,6 +30,48 @@ GRID_DENSITY = {1: (4, 16), 2: (3, 6)}
 # blind to the sector would turn noise into huge gains.
 BLIND = 1e-3
 _ROUGH_ENTRIES = 2**25
+
+
+class Parabolas:
+    """Maps places (..., dims) to a and its slopes (..., 1 + dims, pilots), as ``Waves.through``
+    does, but with the phase taken at the surface's centre. Its cost is free of the elements.
+    """
+
+    def __init__(self, waves: Waves, V: Tensor, grid: Grid) -> None:
+        dims = waves.dims
+        self._starts, self._steps, self._last, self._strides = grid.layout(V.device)
+        axes = torch.eye(dims, dtype=V.real.dtype, device=V.device)
+        pairs = list(itertools.combinations_with_replacement(range(dims), 2))
+        self._first, self._second = torch.tensor(pairs, device=V.device).T
+        corners = [axes[i] + axes[j] for i, j in pairs if i != j]
+        nodes = _NODE * torch.stack([0 * axes[0], *axes, *-axes, *corners])
+        self._table = V.new_empty(grid.size, len(nodes), len(V))
+        for node, values in zip(nodes, self._table.unbind(1), strict=True):
+            moved = replace(grid, starts=tuple((self._starts + node * self._steps).tolist()))
+            centring = waves.centring(moved.points(V.device))[:, None]
+            torch.mul(waves.on_grid(V, moved), centring, out=values)
+        self._lagrange = torch.linalg.inv(self._monomials(nodes))
+        # Each slope of each monomial is a fixed mix of 1 and the offsets.
+        mix = V.real.new_zeros(1 + dims, dims, len(nodes))
+        mix[0, :, 1 : 1 + dims] = axes
+        for term, (i, j) in enumerate(pairs, 1 + dims):
+            mix[1 + j, i, term] += 1
+            mix[1 + i, j, term] += 1
+        self._slopes = (mix / self._steps[:, None]).flatten(1)
+
+    def _monomials(self, x: Tensor) -> Tensor:
+        return torch.cat([torch.ones_like(x[:, :1]), x, x[:, self._first] * x[:, self._second]], 1)
+
+    def __call__(self, params: Tensor) -> Tensor:
+        dims = params.shape[-1]
+        where = (params.reshape(-1, dims) - self._starts) / self._steps
+        cell = where.round().clamp_(min=0).minimum(self._last)
+        terms = self._monomials(where - cell)
+        weights = torch.cat([terms, terms[:, : 1 + dims] @ self._slopes], 1)
+        picked = self._table.index_select(0, (cell @ self._strides).long())
+        weights = weights.view(len(terms), 1 + dims, -1) @ self._lagrange
+        mixed = weights @ torch.view_as_real(picked).flatten(-2)
+        return torch.view_as_complex(mixed.view(*params.shape[:-1], 1 + dims, -1, 2))
 
 
 class Dictionary:
@@ -55,9 +106,9 @@ class Dictionary:
         atoms = self.atoms.to(torch.complex64)
         return torch.view_as_real(torch.cat([atoms, 1j * atoms])).flatten(-2).T.contiguous()
 
-    def centred(self, places: Tensor) -> Tensor:
+    def centred(self, params: Tensor) -> Tensor:
         """``exact``, with each path's phase taken at the surface's centre."""
-        return self.exact(places) * self.waves.centring(places)[..., None, None]
+        return self.exact(params) * self.waves.centring(params)[..., None, None]
 
     @cached_property
     def rough(self) -> Callable[[Tensor], Tensor]:
@@ -65,10 +116,10 @@ class Dictionary:
         is_small = self.atoms.numel() * (1 + self.waves.dims) ** 2 <= _ROUGH_ENTRIES
         return Parabolas(self.waves, self._V, self.grid) if is_small else self.centred
 
-    def cells(self, places: Tensor) -> Tensor:
+    def cells(self, params: Tensor) -> Tensor:
         """The index of the grid point nearest to each place."""
-        starts, steps, last, strides = self.grid.layout(places.device)
-        return (((places - starts) / steps).round_().clamp_(min=0).minimum(last) @ strides).long()
+        starts, steps, last, strides = self.grid.layout(params.device)
+        return (((params - starts) / steps).round_().clamp_(min=0).minimum(last) @ strides).long()
 
     def overlap(self, vectors: Tensor) -> Tensor:
         """sum_i |a_g^H v_i|^2 for vectors (M, count, pilots): (M, grid.size).

@@ -14,8 +14,8 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from irs_torch.losses.bounds.conditional import jacobian
 from irs_torch.physics.receivers.interface import Receiver
+from irs_torch.physics.signal import jacobian
 
 # The longest step of a place, in beamwidths; a longer one could leave the lobe that it started on.
 MAX_STEP = 0.4

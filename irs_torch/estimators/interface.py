@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from irs_torch.channels.mixture.model import MixtureModel
-from irs_torch.channels.prior import Belief
+from irs_torch.channels.prior import Assumptions
 from irs_torch.channels.scenario import Scenario
 from irs_torch.estimators.trust import POOR_DB, TRUSTED
-from irs_torch.optim.goals import Gain
+from irs_torch.optim.reflection import Gain
 from irs_torch.physics.forward import Draws, Physics
 from irs_torch.physics.posterior import Gaussians, Posterior
 from irs_torch.physics.propagation.link import NO_LINK, Link
@@ -30,7 +30,7 @@ Made = TypeVar("Made")
 
 
 @dataclass(frozen=True, eq=False)
-class Knowledge:
+class Problem:
     """The pattern, the prior and the physics.
 
     ``W`` has the calibration folded in, so that estimators see a perfect surface. ``noise`` is
@@ -39,7 +39,7 @@ class Knowledge:
     """
 
     W: Tensor
-    belief: Belief
+    assumed: Assumptions
     physics: Physics
     noise: float | None = None
     effort: int | None = None
@@ -47,16 +47,21 @@ class Knowledge:
 
     @classmethod
     def of(
-        cls, W: Tensor, world: Scenario, belief: Belief, noise: float | None, effort: int | None
-    ) -> "Knowledge":
-        return cls(world.physics.calibrated(W).clone(), belief, world.physics, noise, effort)
+        cls,
+        W: Tensor,
+        world: Scenario,
+        assumed: Assumptions,
+        noise: float | None,
+        effort: int | None,
+    ) -> "Problem":
+        return cls(world.physics.calibrated(W).clone(), assumed, world.physics, noise, effort)
 
     @cached_property
     def _key(self) -> Hashable:
-        belief = self.belief
+        assumed = self.assumed
         arrays = digest(self.W, self.physics.calibration)
-        prior = (belief.waves.key(), belief.paths, belief.learn)
-        hops = (belief.bs_paths, belief.hop, belief.scatter)
+        prior = (assumed.waves.key(), assumed.paths, assumed.learn)
+        hops = (assumed.bs_paths, assumed.hop, assumed.scatter)
         rest = (
             self.receiver,
             self.noise,
@@ -67,7 +72,7 @@ class Knowledge:
         )
         return arrays, self.W.shape, self.W.device, prior, hops, rest
 
-    def cached(self, make: Callable[["Knowledge"], Made]) -> Made:
+    def cached(self, make: Callable[["Problem"], Made]) -> Made:
         """``make(self)``, worked out once for all equal knowledge."""
         return cast(Made, _made(self, make))
 
@@ -75,11 +80,11 @@ class Knowledge:
         return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Knowledge) and self._key == other._key
+        return isinstance(other, Problem) and self._key == other._key
 
     @property
     def surface(self) -> Surface:
-        return self.belief.waves.surface
+        return self.assumed.waves.surface
 
     @property
     def receiver(self) -> Receiver:
@@ -100,30 +105,30 @@ class Knowledge:
 
     def learned(self) -> tuple[MixtureModel, float]:
         """The learned prior and the noise variance, or a refusal."""
-        if not (model := self.belief.mixture):
+        if not (model := self.assumed.mixture):
             raise InputError("this estimator needs a site or example channels; give either")
         if self.noise is None:
             raise InputError("this estimator needs the noise level; give snr_db")
         return model, self.noise
 
-    def with_physics(self, **changes: Any) -> "Knowledge":
+    def with_physics(self, **changes: Any) -> "Problem":
         return replace(self, physics=replace(self.physics, **changes))
 
-    def playing(self, settings: Tensor) -> "Knowledge":
+    def playing(self, settings: Tensor) -> "Problem":
         """With these settings (count, elements) as the pilots."""
         return replace(self, W=self.physics.pattern(settings))
 
-    def with_paths(self, paths: int | None) -> "Knowledge":
-        return replace(self, belief=replace(self.belief, paths=paths))
+    def with_paths(self, paths: int | None) -> "Problem":
+        return replace(self, assumed=replace(self.assumed, paths=paths))
 
     def most_paths(self, pilots: int) -> int:
-        waves = self.belief.waves
+        waves = self.assumed.waves
         controls = self.physics.hardware.controls(waves.surface.elements)
         return self.receiver.most_paths(pilots, controls, waves.dims, self.link)
 
     def orders(self, otherwise: str = "the lmmse estimator") -> list[int]:
         """The numbers of paths to consider, or a refusal if the pilots are too few."""
-        pilots, paths = self.W.shape[1], self.belief.paths
+        pilots, paths = self.W.shape[1], self.assumed.paths
         most = self.most_paths(pilots)
         wanted = paths or 1
         if wanted > most:
@@ -142,7 +147,7 @@ class Knowledge:
 
 
 @lru_cache(maxsize=4)
-def _made(known: Knowledge, make: Callable[[Knowledge], object]) -> object:
+def _made(known: Problem, make: Callable[[Problem], object]) -> object:
     return make(known)
 
 
@@ -167,7 +172,7 @@ class Fit(Posterior):
     field: Tensor
     explained: Tensor
     log_false_alarms: Tensor
-    places: Tensor
+    params: Tensor
     gains: Tensor
     loss_db: Tensor = NOTHING
     power_db: Tensor = NOTHING
@@ -190,7 +195,7 @@ class Fit(Posterior):
         width = max(x.gains.shape[-1] for x in parts)
         gaps = ((x, width - x.gains.shape[-1]) for x in parts)
         each = [
-            x.tensors | {"places": pad(x.places, (0, 0, 0, gap)), "gains": pad(x.gains, (0, gap))}
+            x.tensors | {"params": pad(x.params, (0, 0, 0, gap)), "gains": pad(x.gains, (0, gap))}
             for x, gap in gaps
         ]
 
@@ -217,9 +222,9 @@ class Fit(Posterior):
         indices, fits = zip(*parts, strict=True)
         if len(fits) == 1:
             return cast(Fit, fits[0])
-        places = torch.cat(indices)
-        turns = torch.arange(len(places)).to(places)
-        last = turns.new_zeros(int(places.max()) + 1).scatter_reduce(0, places, turns, "amax")
+        params = torch.cat(indices)
+        turns = torch.arange(len(params)).to(params)
+        last = turns.new_zeros(int(params.max()) + 1).scatter_reduce(0, params, turns, "amax")
         return cls.joined(fits).taken(last)
 
     def replaced(self, rows: Tensor, other: "Fit") -> "Fit":
@@ -303,7 +308,7 @@ def batch_size(shape: Sequence[int], link: Link = NO_LINK) -> int:
     return link.whole_cells(min(250, 2**20 // (link.rows * max(shape))))
 
 
-def reported_size(size: int, known: Knowledge) -> int:
+def reported_size(size: int, known: Problem) -> int:
     """Of a batch of this size, as many measurements as take a few seconds."""
     quick = max(4, 2**22 // (known.W.numel() * known.receiver.cost**2))
     return known.link.whole_cells(min(size, quick))

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from irs_torch.estimators import trust
 from irs_torch.estimators.decisions import completed
-from irs_torch.estimators.interface import Fit, Knowledge
+from irs_torch.estimators.interface import Fit, Problem
 from irs_torch.estimators.rows import as_rows
 from irs_torch.utils.errors import InputError
 from irs_torch.utils.tensors import COMPLEX, digest, in_precision, power
@@ -95,10 +95,10 @@ def _origin(error: BaseException) -> str:
 class OwnEstimator:
     """Calls the function on readings in the user's own axes, and checks what it returns."""
 
-    def __init__(self, known: Knowledge, own: Own) -> None:
+    def __init__(self, known: Problem, own: Own) -> None:
         self.known, self._name, self._function = known, str(own), own.function
         snr_db = None if known.noise is None else round(-10 * math.log10(known.noise), 9) + 0.0
-        self._told = dict(zip(_TOLD, (snr_db, known.belief.paths, known.surface), strict=True))
+        self._told = dict(zip(_TOLD, (snr_db, known.assumed.paths, known.surface), strict=True))
         parameters = _parameters(own.function)
         bound = own.function.keywords if isinstance(own.function, partial) else {}
         self._keywords = {

@@ -32,8 +32,8 @@ def warn_of_no_scatter() -> None:
 
 def log_tries(waves: Waves, paths: Tensor, link: Link = NO_LINK) -> Tensor:
     """The log of how many distinct sets of paths a search can try: two a beamwidth, per angle."""
-    places = 2**waves.surface.dims * waves.cells() * math.prod(2 * n for n in link.angle_sizes)
-    return paths * math.log(places) - torch.lgamma(paths + 1.0)
+    params = 2**waves.surface.dims * waves.cells() * math.prod(2 * n for n in link.angle_sizes)
+    return paths * math.log(params) - torch.lgamma(paths + 1.0)
 
 
 def log_beta_tail(unexplained: Tensor, numbers: Tensor | int, used: Tensor | float) -> Tensor:

@@ -1,4 +1,4 @@
-"""Long runs, and designs under Lightning, which nothing else in the package imports."""
+"""What users run: designs, estimates, scores, comparisons and sweeps."""
 
 import lazy_loader
 

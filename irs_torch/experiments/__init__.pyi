@@ -1,1 +1,13 @@
+from .beamforming import beamform as beamform
+from .calibration import calibrate as calibrate
+from .comparison import compare as compare
+from .curves import Curves as Curves
+from .designs import design as design
+from .designs import design_loss as design_loss
+from .draws import conditional_crb as conditional_crb
+from .draws import sample_channels as sample_channels
+from .estimation import estimate as estimate
+from .evaluation import evaluate as evaluate
 from .lightning import DesignModule as DesignModule
+from .result import Estimate as Estimate
+from .sounder import Sounder as Sounder

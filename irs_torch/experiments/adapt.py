@@ -6,15 +6,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from irs_torch.config.resolve import Settings
-from irs_torch.estimators.interface import Knowledge
+from irs_torch.config.case import Case
+from irs_torch.estimators.interface import Problem
 from irs_torch.experiments.prepare import prepare
 from irs_torch.experiments.scores.simulate import scoring_estimator, simulate
 from irs_torch.live.trackers.trained import affordable_steps, train_rule
 from irs_torch.optim.run import drive
 from irs_torch.pattern import Pattern, Policy
-from irs_torch.utils.progress import Progress, labelled
 from irs_torch.utils.tensors import linear_snr, positive, stream
+from irs_torch.utils.terminal import Progress, labelled
 
 # The shares of the pilots that may open, and the draws that each is tried on.
 _OPENINGS, _TRIALS = (0.0, 0.3, 0.6), 300
@@ -26,43 +26,41 @@ _CLEARLY, _WORTHWHILE = 2.0, 0.02
 _FALLBACK_STEPS = 100
 
 
-def _costs(W: Tensor, policy: Policy, turn: int, settings: Settings, progress: Progress) -> Tensor:
+def _costs(W: Tensor, policy: Policy, turn: int, case: Case, progress: Progress) -> Tensor:
     """What each of the same draws loses: in log, or else in energy. No score sees these draws."""
-    world = settings.world
-    trials = _TRIALS * (2 if settings.goal == "gain" else 1) // world.receiver.cost
-    seed = int(torch.randint(2**62, (), generator=stream(settings.seed, "policies" + "+" * turn)))
-    estimator = settings.estimator or scoring_estimator(world, W.shape[1])
-    found = simulate(W, world, estimator, trials, seed, settings.effort, progress, policy)
+    world = case.world
+    trials = _TRIALS * (2 if case.goal == "gain" else 1) // world.receiver.cost
+    seed = int(torch.randint(2**62, (), generator=stream(case.seed, "policies" + "+" * turn)))
+    estimator = case.estimator or scoring_estimator(world, W.shape[1])
+    found = simulate(W, world, estimator, trials, seed, case.effort, progress, policy)
     if world.report.metric == "loss_db":
         return (found["ideal"] / positive(found["gain"])).log()
     if world.report.metric == "mean_nmse_db":
-        return found["ideal"] - found["gain"] if settings.goal == "gain" else found["error"]
+        return found["ideal"] - found["gain"] if case.goal == "gain" else found["error"]
     # The mean log NMSE tracks the median NMSE, but unlike it also penalises outages.
     return (found["error"] / found["energy"]).clamp(1e-30, 1).log()
 
 
-def _trained(
-    pattern: Pattern, settings: Settings, progress: Progress
-) -> tuple[Tensor, Policy] | None:
-    world, fixed = settings.world, pattern.W
+def _trained(pattern: Pattern, case: Case, progress: Progress) -> tuple[Tensor, Policy] | None:
+    world, fixed = case.world, pattern.W
     learned = world.prior.learned() if pattern.estimator == "learned" else None
     if not learned or fixed.shape[1] <= 1 + world.receiver.direct:
         return None
     if not (steps := affordable_steps(*fixed.shape)):
         return None
-    known = Knowledge.of(fixed, world, world.belief, 1 / linear_snr(world.snr_db), None)
-    steps = min(steps, settings.max_steps or steps)
-    goal = settings.goal or "error"
-    first, policy = train_rule(fixed, known, learned, goal, steps, settings.seed, progress)
+    known = Problem.of(fixed, world, world.assumed, 1 / linear_snr(world.snr_db), None)
+    steps = min(steps, case.max_steps or steps)
+    goal = case.goal or "error"
+    first, policy = train_rule(fixed, known, learned, goal, steps, case.seed, progress)
     return torch.cat([first, fixed[:, first.shape[1] :]], 1), policy
 
 
-def _with_fallback(W: Tensor, opening: int, settings: Settings) -> Tensor:
+def _with_fallback(W: Tensor, opening: int, case: Case) -> Tensor:
     """Train the later pilots of W for the new opening, for a user who cannot adapt."""
-    steps = min(_FALLBACK_STEPS, settings.max_steps or _FALLBACK_STEPS)
-    task = prepare(replace(settings, objective="learned", init=W, max_steps=steps), "adam")
-    states = settings.world.states
-    run = task.annealing(states, settings.seed) if states else task.run("adam")
+    steps = min(_FALLBACK_STEPS, case.max_steps or _FALLBACK_STEPS)
+    task = prepare(replace(case, objective="learned", init=W, max_steps=steps), "adam")
+    states = case.world.states
+    run = task.annealing(states, case.seed) if states else task.run("adam")
     is_free = torch.arange(W.shape[1], device=W.device) >= opening
     for parameter in run.parameters():
         parameter.register_hook(lambda grad: grad * is_free)
@@ -73,19 +71,19 @@ def _is_clear(gain: Tensor) -> bool:
     return float(gain.mean()) > _CLEARLY * float(gain.std()) / math.sqrt(len(gain))
 
 
-def _best(candidates: list[tuple[Tensor, Policy]], settings: Settings, progress: Progress) -> int:
+def _best(candidates: list[tuple[Tensor, Policy]], case: Case, progress: Progress) -> int:
     """The first candidate is the fixed design. Draws are added while the choice is in doubt.
 
     Which of two greedy rules leads matters little, but a trained one is judged with care.
     """
-    world, costs = settings.world, [torch.zeros(0)] * len(candidates)
+    world, costs = case.world, [torch.zeros(0)] * len(candidates)
     is_trained = [policy.weights is not None for _, policy in candidates]
     running = list(range(len(candidates)))
     for turn in range((_TRAINED_TURNS if any(is_trained) else _TURNS) // world.receiver.cost):
         for i in running:
             W, policy = candidates[i]
             report = labelled(progress, f"opening of {policy.opening}" if i else "fixed")
-            costs[i] = torch.cat([costs[i], _costs(W, policy, turn, settings, report).cpu()])
+            costs[i] = torch.cat([costs[i], _costs(W, policy, turn, case, report).cpu()])
         least = _WORTHWHILE * (costs[0].mean() if world.report.metric == "mean_nmse_db" else 1)
         gains = {
             i: costs[0] - costs[i]
@@ -106,16 +104,16 @@ def _best(candidates: list[tuple[Tensor, Policy]], settings: Settings, progress:
     return best
 
 
-def adapted(pattern: Pattern, settings: Settings, progress: Progress) -> Pattern:
+def adapted(pattern: Pattern, case: Case, progress: Progress) -> Pattern:
     """If no policy pays, all pilots are the opening, and the pattern plays as the fixed one."""
     pilots = pattern.W.shape[1]
     openings = sorted({max(1, round(x * pilots)) for x in _OPENINGS})
     candidates = [(pattern.W, Policy(n)) for n in openings if n < pilots]
-    if trained := _trained(pattern, settings, progress):
+    if trained := _trained(pattern, case, progress):
         # The greedy rule is then only a check, and one opening will do.
         candidates = [trained, *candidates[1:2]]
     candidates = [(pattern.W, Policy(pilots)), *candidates]
     with torch.no_grad():
-        W, policy = candidates[_best(candidates, settings, progress)]
-    W = W if policy.weights is None else _with_fallback(W, policy.opening, settings)
+        W, policy = candidates[_best(candidates, case, progress)]
+    W = W if policy.weights is None else _with_fallback(W, policy.opening, case)
     return replace(pattern, W=W, policy=policy)

@@ -7,8 +7,9 @@ from os import PathLike, fsencode, fspath
 from pathlib import Path
 from typing import Any
 
-from irs_torch.config.options import OPTIONS, check_options
-from irs_torch.config.resolve import load_with
+from irs_torch.config.board import load_with
+from irs_torch.config.keywords import settings_from
+from irs_torch.config.settings import OPTIONS, Settings
 from irs_torch.estimators.own import Choice, Own
 from irs_torch.experiments.table import PAPER_PGM
 from irs_torch.pattern import Pattern, to_pattern
@@ -26,11 +27,11 @@ class Axis:
     """``points`` are the checked settings of each point. With no axis, ``name`` is empty."""
 
     name: str
-    points: list[dict[str, Any]]
+    points: list[Settings]
 
     @property
     def values(self) -> list[Any]:
-        return [point.get(self.name) for point in self.points]
+        return [getattr(point, self.name, None) for point in self.points]
 
     def label(self, index: int) -> str:
         value = self.values[index]
@@ -43,16 +44,16 @@ def _is_list(value: Any) -> bool:
 
 def _is_axis(name: str, value: Any) -> bool:
     """Whether this is a list of the setting's values, and not one value that is a list."""
-    if name not in OPTIONS or not _is_list(value):
+    if name not in OPTIONS or name == "angle_range" or not _is_list(value):
         return False
     if name in _ARRAYS:
         return isinstance(value, list) and all(isinstance(x, str | PathLike | None) for x in value)
     if name == "elements":
         return not (isinstance(value, tuple) and len(value) == 2)
-    if (option := OPTIONS[name]).count is None:
+    if (option := OPTIONS[name]).words is None:
         return True
     is_nested = any(x is None or _is_list(x) for x in value[:2])
-    return is_nested or (option.parse is float and option.count == "+" and len(value) > 2)
+    return is_nested or (option.parse is float and option.words == "+" and len(value) > 2)
 
 
 def axis_of(settings: Mapping[str, Any]) -> Axis:
@@ -72,11 +73,11 @@ def axis_of(settings: Mapping[str, Any]) -> Axis:
     name = next(iter(longer or lists), "")
     others = {k: lists[k][0] if k in lists else x for k, x in settings.items() if k != name}
     if not name:
-        return Axis("", [check_options(others)])
-    points = [check_options(others | {name: x}) for x in lists[name]]
-    if not all(isinstance(x.get(name), str | int | float | list | None) for x in points):
+        return Axis("", [settings_from(others)])
+    axis = Axis(name, [settings_from(others | {name: x}) for x in lists[name]])
+    if not all(isinstance(x, str | int | float | list | None) for x in axis.values):
         raise InputError(f"an axis takes numbers, words or files; give one {name} at a time")
-    return Axis(name, list({repr(x.get(name)): x for x in points}.values()))
+    return Axis(name, list(dict(zip(map(repr, axis.values), axis.points, strict=True)).values()))
 
 
 def _labelled(noun: str, given: Any, label: Callable[[Any], str]) -> dict[str, Any]:
@@ -96,7 +97,7 @@ def _labelled(noun: str, given: Any, label: Callable[[Any], str]) -> dict[str, A
     return found
 
 
-def _pattern(item: Any, given: Mapping[str, Any]) -> str | Pattern:
+def _pattern(item: Any, given: Settings) -> str | Pattern:
     if isinstance(item, str) and item in NAMES:
         return item
     if not isinstance(item, str | PathLike):
@@ -110,7 +111,7 @@ def _pattern(item: Any, given: Mapping[str, Any]) -> str | Pattern:
     return pattern
 
 
-def patterns_of(patterns: Any, given: Mapping[str, Any]) -> dict[str, str | Pattern]:
+def patterns_of(patterns: Any, given: Settings) -> dict[str, str | Pattern]:
     """A name stays one, to be designed at each point. ``given`` helps to read files."""
     listed = patterns if isinstance(patterns, list | tuple) else []
     files = Counter(Path(x).name for x in listed if isinstance(x, str | PathLike))
@@ -133,7 +134,7 @@ def estimators_of(estimators: Any) -> dict[str, Choice]:
     found: dict[str, Choice] = {}
     named = _labelled("estimators", estimators, lambda x: str(Own(x) if callable(x) else x))
     for label, item in named.items():
-        if not check_options({"estimator": item}):
+        if settings_from({"estimator": item}).estimator is None:
             raise InputError("an estimator is None; give a name, such as posterior, or a function")
         found[label] = Own(item, label) if callable(item) else item
     return found

@@ -8,13 +8,12 @@ from typing import Any
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from irs_torch.experiments.evaluate import ScoreRow
 from irs_torch.io.files import AnyPath, check_folder, check_target, csv_bytes, write
 from irs_torch.physics.signal import Channels
 from irs_torch.plots.lines import Row, draw, tick
 from irs_torch.plots.style import LABELS, legend, new_figure, render
 from irs_torch.utils.errors import InputError, choice
-from irs_torch.utils.tables import table, with_interval
+from irs_torch.utils.terminal import table, with_interval
 
 FILES = ("curves.csv", "curves.png", "curves.pdf")
 # In inches. Shrunk to a journal's column of 3.5, the text is still 7 points or more.
@@ -22,14 +21,6 @@ _SIZE, _DPI = (4.5, 4.3), 300
 # The legend: where it hides no line, or within a panel of the user's own layout.
 _BELOW = {"loc": "upper center", "bbox_to_anchor": (0.45, -0.16)}
 _INSIDE = {"loc": "best", "frameon": True, "fontsize": 8}
-
-
-def row_of(row: ScoreRow, axis: str, value: Any) -> Row:
-    cells = {"pattern": row.name, "estimator": str(row.estimator)} | ({axis: value} if axis else {})
-    cells |= {"pilots": row.W.shape[1], "trials": row.trials}
-    for name, score in row.scores.items():
-        cells |= zip((name, f"{name}_low", f"{name}_high"), score, strict=True)
-    return cells
 
 
 @dataclass(frozen=True)

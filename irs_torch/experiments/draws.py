@@ -1,17 +1,17 @@
 """Draw channels from the prior that a user's settings describe, and bound their errors."""
 
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from irs_torch.channels.scenario import Scenario
-from irs_torch.config.keywords import WorldKeywords, lists_settings
+from irs_torch.config.keywords import settings_from, takes
+from irs_torch.config.settings import FOR_CHANNELS, Simulated
 from irs_torch.experiments.setup import set_up
 from irs_torch.losses.bounds.conditional import ConditionalBound, conditional_bound
-from irs_torch.losses.bounds.joint import joint_bound
-from irs_torch.losses.bounds.product import product_bound
+from irs_torch.losses.bounds.joint import joint_bound, product_bound
 from irs_torch.pattern import Pattern
 from irs_torch.physics.phases import check_modulus
 from irs_torch.physics.propagation.link import NO_LINK
@@ -19,20 +19,20 @@ from irs_torch.physics.signal import Channels
 from irs_torch.physics.surface import Surface, as_surface
 from irs_torch.utils import limits
 from irs_torch.utils.errors import InputError, whole
-from irs_torch.utils.names import AXES
+from irs_torch.utils.names import AXES, synonyms
 from irs_torch.utils.tensors import COMPLEX, REAL, Device, as_pattern, as_tensor, values_of
 
 
-@lists_settings(*WorldKeywords.__annotations__)
+@takes(*FOR_CHANNELS, Simulated)
+@synonyms
 def sample_channels(
     surface: Surface | Pattern,
     count: int,
     *,
     paths: int = 3,
-    angle_range: Any = None,
     generator: torch.Generator | None = None,
     device: Device = None,
-    **settings: Unpack[WorldKeywords],
+    **settings: Any,
 ) -> Channels:
     """Draw from the paper's prior: uniform angles, gains CN(0, 1), a direct path CN(1, 1).
 
@@ -45,10 +45,11 @@ def sample_channels(
     >>> sample_channels(Surface(4, 8), 10, paths=2).angles.shape
     torch.Size([10, 2, 2])
     """
+    given = settings_from({"paths": paths, **settings})
     if not isinstance(surface, Pattern):
         shape = as_surface(surface)
         surface = Pattern(W=torch.ones(shape.elements, 1, dtype=COMPLEX), surface=shape)
-    world = set_up(surface, {"paths": paths, **settings}, None, angle_range).world
+    world = set_up(surface, given).world
     count, world = whole("count", count, 1, limits.TRIALS), replace(world, cell=None)
     link = world.link
     if (users := count * link.users) * link.rows * world.surface.elements > 8 * limits.FILE_ENTRIES:
@@ -64,32 +65,32 @@ def _joint(
     snr_db: float,
     factors: Tensor | None,
 ) -> ConditionalBound:
-    (places, gains, *link_angles), belief = truth, world.belief
-    link = NO_LINK if belief.hop else world.link
+    (params, gains, *link_angles), assumed = truth, world.assumed
+    link = NO_LINK if assumed.hop else world.link
     for name, axis, value in zip(("bs_angles", "delays"), AXES[1:], link_angles, strict=True):
         if value is None and axis in link.angle_axes:
             raise InputError(f"with shared {axis}, the bound needs each path's {name}; give them")
     name = "bs_angles and delays"
     link_angles = [x if x is None else as_tensor(name, x, REAL, W.device) for x in link_angles]
-    theta = torch.cat([places, link.join_angles(places[..., 0], *link_angles)], -1)
+    theta = torch.cat([params, link.join_angles(params[..., 0], *link_angles)], -1)
     batch = torch.broadcast_shapes(theta.shape[:-2], gains.shape[:-2])
     theta, gains = (x.expand(*batch, -1, -1).reshape(-1, *x.shape[-2:]) for x in (theta, gains))
     given = (world.receiver, (theta, gains), snr_db, factors)
     if not world.has_hops:
-        found = joint_bound(W, belief.waves, link, *given)
-    elif theta.shape[1] % (belief.bs_paths or 1) or (world.link.shares_hop and not batch):
+        found = joint_bound(W, assumed.waves, link, *given)
+    elif theta.shape[1] % (assumed.bs_paths or 1) or (world.link.shares_hop and not batch):
         raise InputError(
             "give the cascaded paths as Channels holds them: bs_paths x paths for each user, "
             "and shared users on the axis before"
         )
     else:
         link = replace(world.link, users=batch[-1] if world.link.shares_hop else 1)
-        found = product_bound(W, belief, link, *given)
+        found = product_bound(W, assumed, link, *given)
     fields = {k: x.view((*batch, *x.shape[1:])) for k, x in vars(found).items() if x is not None}
     return replace(found, **fields)
 
 
-@lists_settings(*WorldKeywords.__annotations__)
+@takes(*FOR_CHANNELS, Simulated)
 def conditional_crb(
     W: Any,
     angles: Any,
@@ -101,7 +102,7 @@ def conditional_crb(
     distances: Any = None,
     bs_angles: Any = None,
     delays: Any = None,
-    **settings: Unpack[WorldKeywords],
+    **settings: Any,
 ) -> ConditionalBound:
     """The CRB with the angles, the gains and the direct path all fixed and unknown.
 
@@ -121,10 +122,10 @@ def conditional_crb(
     """
     matrix = as_pattern(W, batched=True)
     one = W if isinstance(W, Pattern) else values_of(matrix).reshape(-1, *matrix.shape[-2:])[0]
-    world = set_up(one, settings, surface).world
+    world = set_up(one, given := settings_from(settings), surface).world
     device = matrix.device
     matrix = world.hardware.masked(matrix, -2)
-    check_modulus("W", matrix, settings.get("beta") or 1.0)
+    check_modulus("W", matrix, given.beta or 1.0)
     psi = world.surface.inner_angles(angles, device)
     gains = torch.atleast_1d(as_tensor("gains", gains, COMPLEX, device))
     link = world.link
@@ -145,7 +146,7 @@ def conditional_crb(
         distances = as_tensor("distances", distances, REAL, device)
         if world.prior.waves.is_plane or (values_of(distances) <= 0).any():
             raise InputError("distances must be positive, and need user_distance with the carrier")
-    truth = (world.prior.waves.places(psi, distances), gains, direct)
+    truth = (world.prior.waves.params(psi, distances), gains, direct)
     factors = None if world.calibration is None else world.calibration.to(device)
     if link:
         return _joint(matrix, world, (truth[0], gains, bs_angles, delays), snr_db, factors)

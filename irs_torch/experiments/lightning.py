@@ -1,26 +1,27 @@
 """The solvers under Lightning, which nothing else in the package imports."""
 
+import inspect
 import json
 import logging
 import signal
 import warnings
 from tempfile import TemporaryDirectory
-from typing import Any, Unpack
+from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
-from irs_torch.config.keywords import ModuleKeywords, lists_settings
-from irs_torch.config.options import check_options
-from irs_torch.config.resolve import resolve
-from irs_torch.experiments.design import describe
+from irs_torch.config.case import resolve
+from irs_torch.config.keywords import settings_from, settings_help
+from irs_torch.config.settings import OPTIONS, Dimensions
+from irs_torch.experiments.designs import describe
 from irs_torch.experiments.prepare import prepare
 from irs_torch.optim.run import STEP_CAP, Result, Run
 from irs_torch.optim.solvers import SOLVERS
 from irs_torch.pattern import Pattern
 from irs_torch.utils.errors import InputError, choice, warn
-from irs_torch.utils.progress import Progress, silent
+from irs_torch.utils.terminal import Progress, silent
 
 _PROGRESS = ("history", "steps", "seconds", "stop")
 # These leave float64 parameters, and the arithmetic on them, as they are.
@@ -97,7 +98,6 @@ def _rewind(progress: Any) -> Any:
     )
 
 
-@lists_settings()
 class DesignModule(RunModule):
     """Design with continuous phases under your own ``Trainer``, loggers and callbacks.
 
@@ -107,22 +107,23 @@ class DesignModule(RunModule):
     A checkpoint cannot hold a function, site, prior or receiver: give it again when you load.
     """
 
-    def __init__(self, method: str = "pgm", **settings: Unpack[ModuleKeywords]) -> None:
+    def __init__(self, method: str = "pgm", **settings: Any) -> None:
         method = str(choice("method", method, SOLVERS))
-        given = check_options(settings)
-        resolved = resolve({"method": method, **given})
-        task = prepare(resolved, method)
-        states = resolved.world.states
-        if (states and not task.is_noisy) or resolved.restarts > 1:
+        case = resolve(told := settings_from({"method": method, **settings}))
+        given = {name: x for name, x in told.given().items() if name in settings}
+        given |= told.given(Dimensions)
+        task = prepare(case, method)
+        states = case.world.states
+        if (states and not task.is_noisy) or case.restarts > 1:
             raise InputError(
                 "this module makes one run, with states only for the learned objective; "
                 "use design for the others, or for restarts"
             )
-        super().__init__(task.annealing(states, resolved.seed) if states else task.run(method))
+        super().__init__(task.annealing(states, case.seed) if states else task.run(method))
         if not task.is_noisy:
             # Lightning runs a validation loop only for a module that has these.
             self.validation_step = self.val_dataloader = None  # type: ignore[assignment,method-assign]
-        self._about = describe(resolved, method, task)
+        self._about = describe(case, method, task)
         self._home = task.start.device
         plain = _primitives(given)
         # A starting matrix need not be given again on loading: the saved weights replace it.
@@ -212,3 +213,6 @@ class DesignModule(RunModule):
         """The pattern so far, ready for ``irs_torch.save``."""
         self._check_double()
         return Pattern(**vars(self.run.to(self._home).result()), **self._about)
+
+
+DesignModule.__doc__ = inspect.cleandoc(DesignModule.__doc__ or "") + settings_help(OPTIONS)

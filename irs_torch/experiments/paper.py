@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from irs_torch.experiments.design import design
+from irs_torch.experiments.designs import design
 from irs_torch.losses.bounds.density import fisher_density
 from irs_torch.losses.bounds.paper import bayesian_crb, hybrid_crb
 from irs_torch.losses.floor import hybrid_floor

@@ -1,16 +1,14 @@
 """What a solver needs for one design: the objective, its loss, and a start."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from irs_torch.channels.scenario import Scenario
-from irs_torch.config.options import OPTIONS
-from irs_torch.config.resolve import Settings
+from irs_torch.config.case import Case
+from irs_torch.config.settings import Aim
 from irs_torch.experiments.scores.rates import goal_of
 from irs_torch.experiments.scores.simulate import scoring_estimator, simulate
 from irs_torch.losses.objectives import OBJECTIVES, Tuning
@@ -22,11 +20,11 @@ from irs_torch.physics.baselines import baseline
 from irs_torch.physics.hardware import States
 from irs_torch.utils.errors import InputError, warn
 from irs_torch.utils.names import RATE_GOALS
-from irs_torch.utils.progress import Progress, labelled, silent
 from irs_torch.utils.tensors import phasor, stream
+from irs_torch.utils.terminal import Progress, labelled, silent
 
 # The steps and the draws of a trial between two objectives.
-_TRIAL_STEPS, _TRIAL_DRAWS = 30, 64
+_TRIAL_STEPS, _TRIAL_DRAWS = 60, 64
 # L-BFGS steps before training.
 _OPENING_STEPS = 60
 # Past this size, learning a prior's own draws takes longer than it is worth.
@@ -53,10 +51,10 @@ class Task:
         return AnnealRun(self.loss, self.start, self.options, states, stream(seed, "states"))
 
 
-def fixed_pattern(name: str, settings: Settings) -> Tensor:
-    world = settings.world
+def fixed_pattern(name: str, case: Case) -> Tensor:
+    world = case.world
     groups = world.groups
-    build = partial(baseline, name, pilots=settings.pilots, beta=world.beta, seed=settings.seed)
+    build = partial(baseline, name, pilots=case.pilots, beta=world.beta, seed=case.seed)
     if groups and name != "sweep":
         return groups.spread(build(groups.layout(world.surface)), 0).to(world.device)
     W = build(world.surface, angle_range=world.steerable).to(world.device)
@@ -65,72 +63,54 @@ def fixed_pattern(name: str, settings: Settings) -> Tensor:
     return aligned(W.mH, replace(world.hardware, states=None)).T.contiguous() if groups else W
 
 
-def _trial_design(settings: Settings, world: Scenario, objective: str, steps: int) -> Tensor:
-    trial = replace(settings, world=world, objective=objective, max_steps=steps, init="random")
-    return drive(prepare(trial, "lbfgs").run("lbfgs")).W
-
-
-def _validated(settings: Settings, names: Sequence[str]) -> str:
-    """Try each objective briefly on half of the known examples, and score it on the others."""
-    world = replace(settings.world, states=None, held_out=False, cell=None).for_scoring()
-    errors = {}
-    judges = [x for name in names for x in OBJECTIVES[name].estimators]
-    judges = [x for x in judges if x != "ml" or world.most_paths(settings.pilots)]
-    for name in names:
-        W = _trial_design(settings, world, name, _TRIAL_STEPS)
-        found = (simulate(W, world, x, _TRIAL_DRAWS, settings.seed) for x in judges)
-        errors[name] = min(float(samples["error"].sum()) for samples in found)
-    return min(errors, key=lambda name: errors[name])
-
-
-def _best_served(settings: Settings) -> str:
+def _best_served(case: Case) -> str:
     """Without examples, training for the rate wins with the fewest pilots, and else may lose.
 
     So both objectives are tried briefly, and judged by their rates on users of their own.
     """
-    world, cell, reached = replace(settings.world, states=None), settings.world.cell, {}
+    world, cell, reached = replace(case.world, states=None), case.world.cell, {}
     assert cell
-    steps = min(2 * _TRIAL_STEPS, settings.max_steps or 2 * _TRIAL_STEPS)
-    estimator = scoring_estimator(world, settings.pilots)
+    steps = min(_TRIAL_STEPS, case.max_steps or _TRIAL_STEPS)
+    estimator = scoring_estimator(world, case.pilots)
     for name in ("channel", "learned"):
-        W = _trial_design(settings, world, name, steps)
+        trial = replace(case, world=world, objective=name, max_steps=steps, init="random")
+        W = drive(prepare(trial, "lbfgs").run("lbfgs")).W
         # A user's seed is never negative, so these draws are independent of the scoring's.
-        found = simulate(W, world, estimator, _TRIAL_DRAWS * cell.users, -1 - settings.seed)
+        found = simulate(W, world, estimator, _TRIAL_DRAWS * cell.users, -1 - case.seed)
         reached[name] = float(goal_of(found["rate"].view(-1, cell.users), cell).mean())
     return max(reached, key=lambda name: reached[name])
 
 
-def _objective(settings: Settings, method: str) -> str | Loss:
-    prior, receiver = settings.world.prior, settings.world.receiver
-    if settings.objective is not None:
-        return settings.objective
+def _objective(case: Case, method: str) -> str | Loss:
+    prior, receiver = case.world.prior, case.world.receiver
+    if case.objective is not None:
+        return case.objective
     if prior.report.bounds and method != "lbfgs":
         return "hybrid"
     names = [x for x in prior.objectives if OBJECTIVES[x].suits(receiver)]
     # Training serves its own estimator, needs Adam, and knows nothing of zones.
-    trains = settings.estimator in (None, "learned") and method != "pgm"
-    is_small = settings.world.surface.elements <= _TRAINED_ELEMENTS
+    trains = case.estimator in (None, "learned") and method != "pgm"
+    is_small = case.world.surface.elements <= _TRAINED_ELEMENTS
     may_train = trains and is_small and OBJECTIVES["learned"].suits(receiver)
-    if may_train and settings.world.cell and not (prior.examples() or settings.world.has_hops):
-        return _best_served(settings)
-    if trains and settings.zone_weight == OPTIONS["zone_weight"].default:
+    if may_train and case.world.cell and not (prior.examples() or case.world.has_hops):
+        return _best_served(case)
+    if trains and case.zone_weight == Aim.zone_weight:
         return names[0]
     names = [x for x in names if x != "learned"]
-    is_settled = settings.estimator in OBJECTIVES[names[0]].estimators or prior.examples() == 1
-    return names[0] if is_settled or len(names) == 1 else _validated(settings, names)
+    return "channel" if case.estimator in OBJECTIVES["channel"].estimators else names[0]
 
 
-def _tuning(settings: Settings, method: str) -> Tuning:
-    given = (settings.look_angles, settings.zone_weight, settings.seed, settings.goal)
+def _tuning(case: Case, method: str) -> Tuning:
+    given = (case.look_angles, case.zone_weight, case.seed, case.goal)
     # PGM's W is a promise, so its loss is never approximated.
-    return Tuning(settings.pilots, *given, approximate=method != "pgm")
+    return Tuning(case.pilots, *given, approximate=method != "pgm")
 
 
-def loss_of(settings: Settings, method: str) -> tuple[str, Loss]:
+def loss_of(case: Case, method: str) -> tuple[str, Loss]:
     """The objective's name, and its loss."""
-    world, objective = settings.world, _objective(settings, method)
+    world, objective = case.world, _objective(case, method)
     if isinstance(objective, str):
-        name, loss = objective, OBJECTIVES[objective].build(world, _tuning(settings, method))
+        name, loss = objective, OBJECTIVES[objective].build(world, _tuning(case, method))
     else:
         name, loss = "custom", objective
     if isinstance(loss, NoisyLoss) and method == "pgm":
@@ -138,35 +118,35 @@ def loss_of(settings: Settings, method: str) -> tuple[str, Loss]:
     return name, loss
 
 
-def prepare(settings: Settings, method: str, progress: Progress = silent) -> Task:
-    world, init = settings.world, settings.init
-    name, loss = loss_of(settings, method)
+def prepare(case: Case, method: str, progress: Progress = silent) -> Task:
+    world, init = case.world, case.init
+    name, loss = loss_of(case, method)
     # A user's loss may be costly, so it gets the channel objective's budgets.
     entry = OBJECTIVES.get(name, OBJECTIVES["channel"])
-    start = fixed_pattern(init, settings) if isinstance(init, str) else init.to(world.device)
+    start = fixed_pattern(init, case) if isinstance(init, str) else init.to(world.device)
     if (start.abs() - math.sqrt(world.beta)).abs().max() > 1e-15:
         start = math.sqrt(world.beta) * phasor(start.angle())
-    steps = settings.max_steps or (
-        loss.steps(settings.pilots) if isinstance(loss, NoisyLoss) else entry.max_steps
+    steps = case.max_steps or (
+        loss.steps(case.pilots) if isinstance(loss, NoisyLoss) else entry.max_steps
     )
     options = Options(
         world.beta,
-        settings.tolerance,
+        case.tolerance,
         steps,
-        settings.step_size,
-        settings.learning_rate,
+        case.step_size,
+        case.learning_rate,
         world.groups,
     )
     moved = options.reduced(start)
     start = options.expanded(moved)
     if isinstance(loss, NoisyLoss) and method == "lbfgs" and isinstance(init, str):
         # L-BFGS cannot follow a noisy loss, so it warm-starts training on the channel objective.
-        tuning = replace(_tuning(settings, method), sparing=True)
+        tuning = replace(_tuning(case, method), sparing=True)
         smooth = OBJECTIVES["channel"].build(world, tuning)
         brief = replace(options, max_steps=min(steps, _OPENING_STEPS))
         start = drive(SOLVERS[method](smooth, start, brief), labelled(progress, "warm start")).W
     # For a rate, the channel objective is one of two that are tried.
-    is_ignored = name == "hybrid" if settings.goal in RATE_GOALS else settings.goal == "gain"
+    is_ignored = name == "hybrid" if case.goal in RATE_GOALS else case.goal == "gain"
     if is_ignored and not isinstance(loss, NoisyLoss):
         warn(f"goal steers only the learned objective; the {name} objective is used as it is")
     if isinstance(loss, NoisyLoss):

@@ -158,14 +158,14 @@ def _fields_of(fit: Fit, world: Scenario, paths: int | None) -> dict[str, Tensor
     is_path = fit.gains.any(1) if link else fit.gains != 0
     counts = is_path.sum(1)
     width = paths or (int(counts.max()) if len(counts) else 0)
-    places, is_path = fit.places[:, :width], is_path[:, :width]
-    angles = places[..., : world.surface.dims]
+    params, is_path = fit.params[:, :width], is_path[:, :width]
+    angles = params[..., : world.surface.dims]
     each: dict[str, Tensor | None] = {}
     if (directions := geometry.directions(world.surface, world.sector, angles)) is not None:
         each["azimuth_deg"], each["elevation_deg"] = directions.unbind(-1)
-    each["distance_m"] = waves.distances(places) if geometry.base.is_one_point else None
-    if places.shape[-1] > waves.dims:
-        bs_angles, delays = link.split_angles(places[..., waves.dims :])
+    each["distance_m"] = waves.distances(params) if geometry.base.is_one_point else None
+    if params.shape[-1] > waves.dims:
+        bs_angles, delays = link.split_angles(params[..., waves.dims :])
         each["bs_angles"] = None if bs_angles is None else wrap(bs_angles)
         each["delays"] = delays = None if delays is None else (delays + _EARLY) % 1 - _EARLY
         each["delays_s"] = delays * link.symbol_s if delays is not None and link.symbol_s else None

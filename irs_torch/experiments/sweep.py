@@ -8,11 +8,12 @@ from typing import Any
 
 import torch
 
+from irs_torch.config.case import SITE_DELAYS, resolve
+from irs_torch.config.keywords import settings_from
 from irs_torch.config.plan import Plan
-from irs_torch.config.resolve import resolve
-from irs_torch.config.world import SITE_DELAYS
+from irs_torch.experiments.evaluation import check_scoring
 from irs_torch.experiments.jobs import one_line, run_jobs
-from irs_torch.experiments.table import design_rows, for_scoring, to_save
+from irs_torch.experiments.table import design_entries, for_scoring, scored_rows, to_save
 from irs_torch.io.checkpoint import save
 from irs_torch.io.files import csv_bytes, parsing, write
 from irs_torch.io.patterns import load
@@ -32,7 +33,7 @@ def _survey(plan: Plan, out: Path) -> tuple[dict[int, Path], dict[int, str]]:
     for index, job in enumerate(plan.jobs):
         try:
             # Unset settings are left out, so that a setting added later renames no finished job.
-            record = {k: x for k, x in resolve(job).record.items() if x is not None}
+            record = {k: x for k, x in resolve(settings_from(job)).record.items() if x is not None}
         except (InputError, OSError) as error:
             failures[index] = one_line(error)
             continue
@@ -57,17 +58,17 @@ def _run_job(job: dict[str, Any], path: Path, index: int) -> None:
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        row = next(
-            design_rows(for_scoring(settings := resolve(job)), job["method"], drive_with_lightning)
-        )
-        save(to_save(row, settings, drive_with_lightning), path)
+        case = resolve(settings_from(job))
+        check_scoring(scored := for_scoring(case))
+        entry = next(design_entries(scored, case.method[0], drive_with_lightning))
+        save(to_save(scored_rows([entry], scored)[0], case, drive_with_lightning), path)
     finally:
         torch.set_num_threads(threads)
 
 
 def _report(plan: Plan, out: Path, files: dict[int, Path], failures: dict[int, str]) -> None:
+    from irs_torch.plots.scores import sweep_figure
     from irs_torch.plots.style import render
-    from irs_torch.plots.sweep import sweep_figure
 
     rows = []
     for index, job in enumerate(plan.jobs):

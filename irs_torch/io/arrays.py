@@ -167,10 +167,8 @@ class Contents:
                 raise InputError(
                     f"{self.path} has no array {variable!r}; it has {listed(arrays, 20)}"
                 )
-            arrays, preferred = (
-                {k: arrays[k] for k in names},
-                names if len(names) == 1 else preferred,
-            )
+            arrays = {k: arrays[k] for k in names}
+            preferred = names if len(names) == 1 else preferred
         for name in (x for x in (*preferred, "") if x in arrays):
             return name
         # A real vector that is named as frequencies or times is an axis.

@@ -12,11 +12,10 @@ from irs_torch.channels.mixture.model import ArrayModel, MixtureModel
 from irs_torch.io.binary import load_tensors
 from irs_torch.io.files import AnyPath, different, parsing, readable, write
 from irs_torch.pattern import Pattern, Policy, to_pattern
-from irs_torch.physics.groups import Groups
-from irs_torch.physics.hardware import States, as_wiring
+from irs_torch.physics.hardware import Groups, States, as_wiring
 from irs_torch.physics.phases import check_size
 from irs_torch.physics.propagation.hop import SharedHop
-from irs_torch.physics.propagation.lattice import Lattice
+from irs_torch.physics.propagation.scatter import Lattice
 from irs_torch.physics.sector import sector_for
 from irs_torch.physics.surface import Surface, surface_for
 from irs_torch.utils.errors import InputError, located

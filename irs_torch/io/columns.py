@@ -240,10 +240,8 @@ def averaged(samples: np.ndarray, unit: str, request: Request) -> np.ndarray:
 
     if samples.shape[1] == 1:
         return samples
-    count, units = (
-        (~np.isnan(samples)).sum(1, keepdims=True),
-        units_of(samples, unit) or request.unit,
-    )
+    count = (~np.isnan(samples)).sum(1, keepdims=True)
+    units = units_of(samples, unit) or request.unit
     if np.iscomplexobj(samples):
         size = np.sqrt(mean(abs(samples) ** 2))
         return (

@@ -8,15 +8,16 @@ from pathlib import Path
 
 import numpy as np
 
-from irs_torch.config.presets import PRESETS, spacing_from_pitch
 from irs_torch.io.tables import is_json, parse_json
 from irs_torch.io.text import read_text
 from irs_torch.physics.hardware import tiles_of
+from irs_torch.physics.propagation.geometry import spacing_from_pitch
 from irs_torch.physics.surface import Surface
 from irs_torch.utils.errors import InputError
+from irs_torch.utils.names import PRESETS
 
 _PRESET = PRESETS["opensourceris"]
-BOARD = Surface(16, 16, spacing_from_pitch(_PRESET["pitch_mm"], _PRESET["frequency_ghz"]))
+BOARD = Surface(16, 16, spacing_from_pitch(_PRESET.pitch_mm, _PRESET.frequency_ghz))
 
 
 _CODES = re.compile(r"(?:['\"]?(?:[!#]?0x)?[0-9a-f]{64}(?:[\s,;|'\"]+|$))+", re.IGNORECASE)
@@ -98,10 +99,8 @@ def read_board(path: Path, shape: tuple[int, int] | None = None) -> tuple[np.nda
                 raise InputError(
                     f"{where}: the command before it has no #OK; delete it, or add the #OK"
                 )
-            rows, pending = (
-                rows + [own] * (pending is None),
-                own if is_answered and mark == "!" else None,
-            )
+            rows = rows + [own] * (pending is None)
+            pending = own if is_answered and mark == "!" else None
         elif own and rows and word.startswith("#") and own != rows[-1]:
             raise InputError(
                 f"{where}: the board holds another setting than it was sent; delete that command"

@@ -24,7 +24,7 @@ from irs_torch.physics.phases import check_size
 from irs_torch.physics.sector import sector_for
 from irs_torch.physics.surface import Surface
 from irs_torch.utils.errors import InputError, choice, listed, located, warn
-from irs_torch.utils.names import LAYOUTS, VALUES, parse_elements
+from irs_torch.utils.names import LAYOUTS, VALUES, parse_elements, synonyms
 
 _NAMED = {"W": "W", "reflection": "reflection", "state_indices": "states"}
 TALL, WIDE = LAYOUTS
@@ -160,10 +160,8 @@ def _agree(path: Path, flag: str, given: str | None, own: str | None) -> None:
 
 def _shape(path: Path, own: Shape, elements: Any, is_bare: bool) -> Shape:
     """A count fits any shape of its size, and a bare matrix takes any shape of its size."""
-    asked, is_count = (
-        own if elements is None else parse_elements(elements),
-        str(elements).strip().isdigit(),
-    )
+    asked = own if elements is None else parse_elements(elements)
+    is_count = str(elements).strip().isdigit()
     if math.prod(asked) == math.prod(own) and (asked == own or is_count or is_bare):
         return own if is_count else asked
     wanted = elements if is_count else "x".join(map(str, asked))
@@ -287,6 +285,7 @@ def _imported(
     return with_groups(path, with_groups(path, pattern, own_groups), given)
 
 
+@synonyms
 def load(
     path: AnyPath,
     *,
@@ -311,10 +310,8 @@ def load(
     """
     board = None if response is None else as_response(response)
     path, states = existing(path), None if states is None else as_states(states)
-    layout, values = (
-        layout and choice("layout", layout, LAYOUTS),
-        values and choice("values", values, VALUES),
-    )
+    layout = layout and choice("layout", layout, LAYOUTS)
+    values = values and choice("values", values, VALUES)
     shape = None if elements is None else parse_elements(elements)
     request = Request(
         variable,

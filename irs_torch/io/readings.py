@@ -35,10 +35,8 @@ def check_kind(block: Block, receiver: str) -> None:
 
 
 def in_words(y: np.ndarray, units: str | None) -> list[str]:
-    words, lost = (
-        {"db": "in dB", "power": "as powers", "amplitude": "as amplitudes"},
-        np.isnan(y).sum(),
-    )
+    words = {"db": "in dB", "power": "as powers", "amplitude": "as amplitudes"}
+    lost = np.isnan(y).sum()
     return [words.get(units or "", ""), f"{lost} lost" * bool(lost)]
 
 
@@ -202,10 +200,8 @@ def _by_axes(
     block: Block, pilots: int, shared: Sequence[str], axes: Sequence[str] | None
 ) -> np.ndarray:
     """(users, *shared, pilots), or with shared users (cells, ...). ``axes`` are the file's own."""
-    data, usual = (
-        block.data,
-        [first := "cells" if "users" in shared else "users", *shared, "pilots"],
-    )
+    data = block.data
+    usual = [first := "cells" if "users" in shared else "users", *shared, "pilots"]
     # With two shared axes, the flag that names them has given their order.
     is_plain = data.shape[-1:] == (pilots,) and (pilots not in data.shape[:-1] or block.across)
     if data.ndim < len(usual) - 1:

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 
 from irs_torch.channels.site import BASE_STATION, Site
-from irs_torch.io.deepmimo import check_not_dynamic, is_scenario, read_scenario
 from irs_torch.io.files import AnyPath, csv_bytes, write
 from irs_torch.io.tables import Table, read_table, split_text, table_of
 from irs_torch.io.text import kind, read_text
+from irs_torch.io.tracers import check_not_dynamic, is_scenario, read_scenario
 from irs_torch.physics.surface import check_degrees
 from irs_torch.utils import limits
 from irs_torch.utils.errors import InputError, InputWarning, report, warn

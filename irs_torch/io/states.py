@@ -117,10 +117,8 @@ def _reflections(table: Table) -> list[tuple[Column, np.ndarray]]:
     if not parts:
         warn(f"{table.path} holds phases alone, so each state's amplitude is taken as 1")
         # Off is state 0, wherever its column stands.
-        phases, one = (
-            sorted(phases, key=lambda x: "on" in x.stem.split("_")),
-            np.ones(len(table.lines)),
-        )
+        phases = sorted(phases, key=lambda x: "on" in x.stem.split("_"))
+        one = np.ones(len(table.lines))
         parts = [
             (Column(x.title, "magnitude", "amplitude", x.stem, x.number), x, one, table.real(x))
             for x in phases

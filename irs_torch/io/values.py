@@ -12,8 +12,7 @@ from torch import Tensor
 
 from irs_torch.io.arrays import by_labels, read_arrays
 from irs_torch.io.columns import Request
-from irs_torch.physics.groups import NAMED, Groups
-from irs_torch.physics.hardware import PASSIVE, States
+from irs_torch.physics.hardware import NAMED, PASSIVE, Groups, States
 from irs_torch.physics.surface import Surface
 from irs_torch.utils.errors import InputError, listed, located, warn
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.experiments.setup import Setup
+from irs_torch.pattern import playing
 from irs_torch.utils import limits
 from irs_torch.utils.errors import InputError, warn, whole
 from irs_torch.utils.tensors import as_numbers, decibels, positive
@@ -42,7 +43,7 @@ def array_of(numbers: Tensor, axes: Sequence[str]) -> Tensor:
 
 def state_indices(setting: Tensor, setup: Setup) -> Tensor:
     """(elements,), from physical coefficients."""
-    indices = setup.world.playing(setting[None]).state_indices
+    indices = playing(setup.world, setting[None]).state_indices
     assert indices is not None
     return indices.flatten().cpu()
 
@@ -110,7 +111,7 @@ class Bench:
         self.settle_s, self.discard, self.reserve = 0.0, 0, 0
         self.watcher, self.law = Watcher(), setup.world.receiver.likelihood
         self.rows: list[Row] = []
-        self.taken, self._axes = 0, setup.values.get("shared", ())
+        self.taken, self._axes = 0, setup.axes
         self.shape: tuple[int, ...] = ()
         # The first array, until a second one has borne out its shape.
         self._unconfirmed: list[Row] = []
@@ -123,12 +124,12 @@ class Bench:
         return self.budget - self.taken
 
     def row(self, index: int, setting: Tensor, value: Any, stage: str) -> Row:
-        values, receiver = self._setup.values, self._setup.world.receiver
+        meter, receiver = self._setup.settings, self._setup.world.receiver
         numbers = as_numbers(math.nan if value is None else value).detach()
         is_array = bool(self._axes) and not numbers.isnan().all()
         numbers = array_of(numbers, self._axes) if is_array else self._scalar(numbers)
         given = numbers[..., None].to(setting.device)
-        y = receiver.accept_live(given, values.get("units"), values.get("floor"))[..., 0]
+        y = receiver.accept_live(given, meter.units, meter.floor)[..., 0]
         if not is_array:
             return Row(index, setting, math.nan if y.isnan() else numbers.item(), y, stage)
         array = numbers.masked_fill(y.isnan().cpu(), math.nan)

@@ -8,8 +8,7 @@ from contextlib import suppress
 from typing import Any, ClassVar
 
 from irs_torch.lab.programs import Program
-from irs_torch.lab.replies import Replies, Unreadable, answers
-from irs_torch.lab.traces import MOST_BYTES, Traces, block_span
+from irs_torch.lab.replies import MOST_BYTES, Replies, Traces, Unreadable, answers, block_span
 from irs_torch.utils.errors import InputError, optional
 
 # Commands that would preset, recall, wipe or restart an instrument. After a semicolon, a header

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.channels.scenario import Scenario
-from irs_torch.estimators.interface import Knowledge
+from irs_torch.estimators.interface import Problem
 from irs_torch.io.opensourceris import BOARD, read_board
 from irs_torch.live.still import FIRST_FIT
 from irs_torch.losses.objectives import OBJECTIVES, Tuning
@@ -42,12 +42,12 @@ def _is_shipped(world: Scenario) -> bool:
     return is_plain and world.surface == BOARD and world.sector == everywhere
 
 
-def _designed(world: Scenario, known: Knowledge) -> Tensor:
+def _designed(world: Scenario, known: Problem) -> Tensor:
     """Random sums of beams into the users' range, refined for the channel objective."""
-    generator, waves, hardware = stream(0, "opening"), known.belief.waves, known.physics.hardware
-    places = waves.box.sample((FIRST_FIT, _BEAMS), generator)
+    generator, waves, hardware = stream(0, "opening"), known.assumed.waves, known.physics.hardware
+    params = waves.box.sample((FIRST_FIT, _BEAMS), generator)
     gains = torch.randn(FIRST_FIT, _BEAMS, dtype=COMPLEX, generator=generator)
-    beams = known.physics.physical(waves.synthesise(places, gains).to(world.device))
+    beams = known.physics.physical(waves.synthesise(params, gains).to(world.device))
     W = aligned(beams, hardware).mH.resolve_conj()
     if waves.surface.elements > _MOST_ELEMENTS or not world.most_paths(FIRST_FIT):
         return W
@@ -59,27 +59,27 @@ def _designed(world: Scenario, known: Knowledge) -> Tensor:
     return hardware.spread(states.entries(world.device)[search.run(generator)], 0)
 
 
-def beams(known: Knowledge) -> Tensor:
+def beams(known: Problem) -> Tensor:
     """Settings that sweep the users' range, in a random order. Each place gets two, a quarter turn
     apart, so that one of them moves the reading whatever the direct path's phase.
     """
-    generator, waves = stream(0, "beams"), known.belief.waves
-    places = waves.grid(_PER_BEAM, 1).points(None)
-    places = places[torch.randperm(len(places), generator=generator)]
-    turns = phasor(2 * math.pi * torch.rand(len(places), dtype=REAL, generator=generator))
-    count = min(_SWEPT, len(places))
-    parts = zip(places.tensor_split(count), turns.tensor_split(count), strict=True)
+    generator, waves = stream(0, "beams"), known.assumed.waves
+    params = waves.grid(_PER_BEAM, 1).points(None)
+    params = params[torch.randperm(len(params), generator=generator)]
+    turns = phasor(2 * math.pi * torch.rand(len(params), dtype=REAL, generator=generator))
+    count = min(_SWEPT, len(params))
+    parts = zip(params.tensor_split(count), turns.tensor_split(count), strict=True)
     sums = known.physics.physical(torch.stack([waves.synthesise(*x) for x in parts]).to(known.W))
     return aligned(torch.stack([sums, 1j * sums], 1).flatten(0, 1), known.physics.hardware)
 
 
 @lru_cache(maxsize=4)
-def _kept(known: Knowledge) -> list[Tensor]:
+def _kept(known: Problem) -> list[Tensor]:
     """A slot for the design, since equal knowledge has the same one."""
     return []
 
 
-def opening(world: Scenario, known: Knowledge) -> Tensor:
+def opening(world: Scenario, known: Problem) -> Tensor:
     """Physical coefficients (pilots, elements)."""
     if world.states and len(world.states.values) == 2 and _is_shipped(world):
         return _shipped(world.states).mH.resolve_conj().to(world.device)

@@ -8,17 +8,16 @@ from itertools import chain
 
 from torch import Tensor
 
-from irs_torch.estimators.interface import Fit, Knowledge
+from irs_torch.estimators.interface import Fit, Problem
 from irs_torch.lab.bench import Bench, Row, Spent, key_of
-from irs_torch.lab.check import check
-from irs_torch.lab.frozen import REPLAYS, Repetition
+from irs_torch.lab.check import REPLAYS, Repetition, check
 from irs_torch.lab.notes import note_clipping, note_fall
 from irs_torch.lab.opening import beams
 from irs_torch.live.flips import greedy_flips
 from irs_torch.live.loop import NEW_SEARCH, Loop
 from irs_torch.live.served import Served
 from irs_torch.live.still import FIRST_FIT
-from irs_torch.optim.goals import Goal
+from irs_torch.optim.reflection import Goal
 from irs_torch.utils.errors import InputError, warn
 from irs_torch.utils.tensors import TINY
 
@@ -39,7 +38,7 @@ class BenchRun(ABC):
     """
 
     def __init__(
-        self, bench: Bench, known: Knowledge, goal: Goal, opening: Tensor, follow: bool
+        self, bench: Bench, known: Problem, goal: Goal, opening: Tensor, follow: bool
     ) -> None:
         self.bench, self._follow = bench, follow
         self._begin(known, goal, opening)
@@ -52,7 +51,7 @@ class BenchRun(ABC):
         self._proposed: Tensor | None = None
         self._has_settled = False
 
-    def _begin(self, known: Knowledge, goal: Goal, opening: Tensor) -> None:
+    def _begin(self, known: Problem, goal: Goal, opening: Tensor) -> None:
         self._goal, self._opening = goal, opening
         self._loop = Loop(known, goal, opening, self._follow)
         self._user = self._loop.live[0]

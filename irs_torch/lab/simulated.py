@@ -1,6 +1,6 @@
 """A board and a meter in a simulated room, after the bench of docs/results/bench.md.
 
-``quirks`` are the ways in which they differ from the plain ones, from ``core.names``.
+``quirks`` are the ways in which they differ from the plain ones, from ``utils.names``.
 """
 
 import math
@@ -11,9 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from irs_torch.config.settings import Settings
 from irs_torch.estimators.board.layouts import Arrangement, Layout
 from irs_torch.experiments.setup import Setup
-from irs_torch.optim.goals import Gain
+from irs_torch.optim.reflection import Gain
+from irs_torch.pattern import playing
 from irs_torch.physics.hardware import States, places_of
 from irs_torch.physics.propagation.link import NO_LINK, Link
 from irs_torch.physics.propagation.scatter import draw_scatter
@@ -35,14 +37,12 @@ _POINTS, _CYCLES = {"trace": 201, "csi": 52}, 3.0
 _DEAD_SHARE = 0.2
 
 
-def implied(quirks: Collection[str]) -> dict[str, Any]:
+def implied(quirks: Collection[str]) -> Settings:
     """The settings that these quirks bring, where no flag says otherwise."""
-    found: dict[str, Any] = {}
-    if bits := 4 * ("varactor" in quirks) or 2 * bool({"uneven", "reordered"} & {*quirks}):
-        found["bits"] = bits
-    if axes := ["users"] * ("users" in quirks) + ["subcarriers"] * bool(_POINTS.keys() & {*quirks}):
-        found["shared"] = axes
-    return found | ({"receiver": "coherent"} if "trace" in quirks else {})
+    bits = 4 * ("varactor" in quirks) or 2 * bool({"uneven", "reordered"} & {*quirks})
+    axes = ["users"] * ("users" in quirks) + ["subcarriers"] * bool(_POINTS.keys() & {*quirks})
+    receiver = "coherent" if "trace" in quirks else None
+    return Settings(bits=bits or None, shared=axes or None, receiver=receiver)
 
 
 def _states(quirks: Collection[str], count: int) -> States:
@@ -84,7 +84,7 @@ class SimulatedBench:
     def __init__(
         self, room: str, setup: Setup, walks: bool, quirks: Collection[str] = (), name: str = "room"
     ) -> None:
-        world, seed, self._is_dbm = setup.world, setup.values["seed"], "units" in setup.values
+        world, seed, self._is_dbm = setup.world, setup.settings.seed, bool(setup.settings.units)
         self._world, self._waves, self._generator = world, world.prior.waves, stream(seed, name)
         surface, generator = world.surface, self._generator
         base, user = ROOMS[room]
@@ -138,7 +138,7 @@ class SimulatedBench:
 
     def send(self, setting: Tensor) -> None:
         if self._places is not None:
-            command = self._world.playing(setting[None]).state_indices
+            command = playing(self._world, setting[None]).state_indices
             assert command is not None
             setting = self._hardware.ungrouped.setting(command[self._places, 0])
         for user in self.users:

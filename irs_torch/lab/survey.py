@@ -11,14 +11,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from irs_torch.estimators.interface import Knowledge
+from irs_torch.estimators.interface import Problem
 from irs_torch.experiments.setup import Setup
 from irs_torch.lab.bench import Bench, Row, key_of
 from irs_torch.lab.opening import opening
 from irs_torch.lab.run import BenchRun
-from irs_torch.lab.steer import live_knowledge
-from irs_torch.optim.goals import Gain
-from irs_torch.optim.reflection import aligned
+from irs_torch.lab.steering import live_problem
+from irs_torch.optim.reflection import Gain, aligned
 from irs_torch.physics.hardware import States
 from irs_torch.physics.posterior import Posterior
 from irs_torch.utils.tensors import phasor, stream
@@ -61,7 +60,7 @@ class Survey(BenchRun):
     def __init__(self, bench: Bench, setup: Setup) -> None:
         assert setup.world.states
         self._setup, self._states, self._told = setup, setup.world.states, 0
-        self._known, binary = live_knowledge(setup), replace(setup.world, states=States.uniform(1))
+        self._known, binary = live_problem(setup), replace(setup.world, states=States.uniform(1))
         signs = opening(binary, self._known.with_physics(hardware=binary.hardware))
         self._bits = binary.hardware.command(signs)
         count = len(self._states.values)
@@ -70,11 +69,11 @@ class Survey(BenchRun):
         self._pairs = list(dict.fromkeys(States((values[i], values[j])) for i, j in pairs))
         super().__init__(bench, *self._parts(self._pairs[0], 0), False)
 
-    def _parts(self, pair: States, taken: int) -> tuple[Knowledge, Dither, Tensor]:
+    def _parts(self, pair: States, taken: int) -> tuple[Problem, Dither, Tensor]:
         """A resumed run must not draw the same settings again."""
         hardware = replace(self._known.physics.hardware, states=pair)
         known = self._known.with_physics(hardware=hardware)
-        generator = stream(self._setup.values["seed"], f"survey {taken}")
+        generator = stream(self._setup.settings.seed, f"survey {taken}")
         return known, Dither(known.physics, generator), hardware.setting(self._bits)
 
     def _spread(self, pair: States) -> float:

@@ -15,11 +15,10 @@ from torch import Tensor
 
 from irs_torch.estimators.coherent.paths import MaximumLikelihood
 from irs_torch.estimators.decisions import expected_error_db, explained_share
-from irs_torch.estimators.interface import Fit, Knowledge
-from irs_torch.live import still as filter
+from irs_torch.estimators.interface import Fit, Problem
 from irs_torch.live.motion import STILL, Motion, paces, survivors
-from irs_torch.live.still import FIRST_FIT, LiveFit, StillFit
-from irs_torch.optim.goals import Goal
+from irs_torch.live.still import FIRST_FIT, LiveFit, StillFit, filtered
+from irs_torch.optim.reflection import Goal
 from irs_torch.physics.phases import random_phases
 from irs_torch.physics.posterior import DRAWS, Gaussians
 from irs_torch.physics.receivers.interface import Coherent
@@ -43,7 +42,7 @@ _PROBES = 32
 class Follower(LiveFit):
     """It is never due to be judged, and asks for no replay."""
 
-    def __init__(self, known: Knowledge, goal: Goal) -> None:
+    def __init__(self, known: Problem, goal: Goal) -> None:
         self.known, self._goal, self._motion = known, goal, Motion(known, goal.generator)
         self._belief: Gaussians | None = None
         self._age, self._typical = 0, 0.0
@@ -81,7 +80,7 @@ class Follower(LiveFit):
         if self._belief:
             belief = self._belief = self._motion.advanced(self._belief)
             expected = self.known.physics.fields(self._read(belief).mean(), setting[None])[0, 0]
-            inlier = 1.0 if y.isnan() else filter.update(belief, law, setting, y, self._typical)[0]
+            inlier = 1.0 if y.isnan() else filtered(belief, law, setting, y, self._typical)[0]
             self._age += 1
             if self._age >= _GENERATION:
                 self._adopt(self._motion.mutated(belief))
@@ -119,10 +118,8 @@ class Follower(LiveFit):
     def posterior(self) -> Gaussians:
         if self._live and self._live.is_due:
             if self._needs_fits(self._live):
-                fresh, self._typical = (
-                    self._motion.started(self._live.posterior()),
-                    self._live.typical,
-                )
+                fresh = self._motion.started(self._live.posterior())
+                self._typical = self._live.typical
                 if self._belief and not self._is_outdated:
                     fresh = self._motion.joined(survivors(self._belief), fresh, 0.5)
                 self._adopt(fresh)

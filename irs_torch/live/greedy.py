@@ -10,8 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from irs_torch.optim.goals import Gain
-from irs_torch.optim.reflection import aligned, nearest
+from irs_torch.optim.reflection import Gain, aligned, nearest
 from irs_torch.physics.posterior import Gaussians, Posterior
 from irs_torch.physics.receivers.interface import Receiver
 from irs_torch.utils.tensors import SINGLE, phasor, positive, power

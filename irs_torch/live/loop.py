@@ -10,8 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from irs_torch.estimators.interface import Fit, Knowledge
-from irs_torch.live.ceiling import Ceiling
+from irs_torch.estimators.interface import Fit, Problem
 from irs_torch.live.follow import Follower
 from irs_torch.live.greedy import Information
 from irs_torch.live.null import Null
@@ -19,9 +18,10 @@ from irs_torch.live.served import Served
 from irs_torch.live.still import FIRST_FIT, LiveFit, StillFit
 from irs_torch.live.streams import Streams
 from irs_torch.live.trackers.tracking import Tracking
-from irs_torch.optim.goals import Gain, Goal
+from irs_torch.live.watch import Ceiling
+from irs_torch.optim.reflection import Gain, Goal
 
-GOALS: dict[str, Callable[[Knowledge, torch.Generator], Goal]] = {
+GOALS: dict[str, Callable[[Problem, torch.Generator], Goal]] = {
     "gain": lambda known, generator: Gain(known.physics, generator),
     "null": Null,
 }
@@ -35,7 +35,7 @@ _RECENT = 64
 _CHECKED = 2
 
 
-def live_fit(known: Knowledge, goal: Goal, follow: bool) -> LiveFit:
+def live_fit(known: Problem, goal: Goal, follow: bool) -> LiveFit:
     if isinstance(goal, Served):
         return Streams(known, goal, follow, goal.is_served)
     return Follower(known, goal) if follow else StillFit(known)
@@ -47,7 +47,7 @@ class LiveUser:
     ``searches`` counts the times that it has begun. Settings in ``queue`` come before any probe.
     """
 
-    def __init__(self, known: Knowledge, goal: Goal, opening: Tensor, follow: bool) -> None:
+    def __init__(self, known: Problem, goal: Goal, opening: Tensor, follow: bool) -> None:
         self.fit, self._goal = live_fit(known, goal, follow), goal
         self._opening, self.stage, self.searches = opening, "", 1
         self.queue = deque((x, "opening") for x in opening)
@@ -109,7 +109,7 @@ class Loop:
 
     def __init__(
         self,
-        known: Knowledge,
+        known: Problem,
         goal: Goal,
         opening: Tensor,
         follow: bool = False,

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from irs_torch.estimators.interface import Knowledge
+from irs_torch.estimators.interface import Problem
 from irs_torch.physics.posterior import Gaussians, mixed
 from irs_torch.physics.propagation.scatter import scatter_modes
 from irs_torch.utils.tensors import COMPLEX, SINGLE, phasor, power
@@ -51,9 +51,9 @@ def survivors(belief: Gaussians) -> Gaussians:
 
 
 class Motion:
-    def __init__(self, known: Knowledge, generator: torch.Generator | None) -> None:
+    def __init__(self, known: Problem, generator: torch.Generator | None) -> None:
         self._known, self._generator = known, generator
-        self._modes = scatter_modes(known.belief.waves, known.W.device)
+        self._modes = scatter_modes(known.assumed.waves, known.W.device)
         position = known.surface.coordinates(known.W.device, centred=True)
         position = position / position.square().mean(0).sqrt()
         bend = position.square().sum(1) - position.shape[1]

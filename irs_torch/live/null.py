@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from irs_torch.estimators.interface import Knowledge
-from irs_torch.optim.goals import Goal
-from irs_torch.optim.reflection import changed
+from irs_torch.estimators.interface import Problem
+from irs_torch.optim.reflection import Goal, changed
 from irs_torch.physics.hardware import States
 from irs_torch.physics.posterior import Gaussians, Posterior
 from irs_torch.utils.tensors import SINGLE, power
@@ -38,7 +37,7 @@ class Null(Goal):
 
     sign = -1
 
-    def __init__(self, known: Knowledge, generator: torch.Generator) -> None:
+    def __init__(self, known: Problem, generator: torch.Generator) -> None:
         super().__init__(known.physics, generator)
         hardware, device = known.physics.hardware, known.W.device
         states = hardware.states or States.uniform(FINE_BITS, hardware.beta)

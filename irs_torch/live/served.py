@@ -17,8 +17,7 @@ from torch.nn.functional import one_hot, pad
 
 from irs_torch.live.null import FINE_BITS, power_root
 from irs_torch.optim.beamforming.downlink import LEAKAGE
-from irs_torch.optim.goals import Goal
-from irs_torch.optim.reflection import best_setting, changed, nearest
+from irs_torch.optim.reflection import Goal, best_setting, changed, nearest
 from irs_torch.physics.forward import Physics
 from irs_torch.physics.hardware import States
 from irs_torch.physics.posterior import Posterior
@@ -83,10 +82,8 @@ class Served(Goal):
             rows = (X * sizes[:, None])[:, sizes > 0].to(COMPLEX)
             starts.append(best_setting(rows[..., :-1], rows[..., -1], self._controls).to(X))
         states = self._controls.states or States.uniform(FINE_BITS, self._controls.beta)
-        settings, given = (
-            torch.stack(starts, 1),
-            (X[..., :-1], X[..., -1], owners, states.coefficients(X.device).to(X)),
-        )
+        settings = torch.stack(starts, 1)
+        given = (X[..., :-1], X[..., -1], owners, states.coefficients(X.device).to(X))
         for strictness in _STRICTNESS if self._is_fair or avoided.any() else (1,):
             settings = changed(
                 settings, *given, partial(self._log_value, strictness=strictness), X.shape[2]

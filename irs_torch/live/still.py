@@ -19,9 +19,8 @@ from torch.nn.functional import normalize, pad
 
 from irs_torch.estimators import inferred
 from irs_torch.estimators.decisions import scored
-from irs_torch.estimators.interface import Fit, Inferred, Knowledge
+from irs_torch.estimators.interface import Fit, Inferred, Problem
 from irs_torch.estimators.power.paths import TEMPER
-from irs_torch.live import still as filter
 from irs_torch.live.watch import Watch
 from irs_torch.physics.posterior import Gaussians, mixed
 from irs_torch.physics.receivers.likelihood import Likelihood
@@ -42,7 +41,7 @@ _HYPOTHESES, _RANK = 6, 256
 _LEAST_NOISE = 1e-6
 
 
-def update(
+def filtered(
     belief: Gaussians, law: Likelihood, setting: Tensor, y: Tensor, typical: float
 ) -> tuple[float, float]:
     """In place. ``typical`` is an exact reading, which tells a clipped one from a floored one.
@@ -51,12 +50,10 @@ def update(
     under the law of outliers, over that under this posterior. States past the direct path are
     updated too, but not read.
     """
-    weights, means, rows, scale = (
-        belief.weights[0],
-        belief.means[0],
-        belief.rows[0],
-        belief.scale[0],
-    )
+    weights = belief.weights[0]
+    means = belief.means[0]
+    rows = belief.rows[0]
+    scale = belief.scale[0]
     v = pad(pad(setting, (0, 1), value=1.0), (0, means.shape[1] - len(setting) - 1))
     field, spread = means @ v, (rows @ v.to(SINGLE)).to(v)
     # The law of complex outliers is centred on zero.
@@ -88,7 +85,7 @@ class LiveFit(ABC):
     changed. ``replay`` is a setting that must be read again to tell.
     """
 
-    known: Knowledge
+    known: Problem
 
     @property
     def is_due(self) -> bool:
@@ -139,7 +136,7 @@ def _uncertainty(belief: Gaussians) -> float:
 class StillFit(LiveFit):
     """Of one field that does not move. ``typical`` is an exact reading."""
 
-    def __init__(self, known: Knowledge, growth: float = _GROWTH) -> None:
+    def __init__(self, known: Problem, growth: float = _GROWTH) -> None:
         self.known, self._growth, self.typical = known, growth, 0.0
         self._outdated: list[Tensor] = []
         self.settings: list[Tensor] = []
@@ -171,7 +168,7 @@ class StillFit(LiveFit):
             return 1.0
         belief, law = self._fit[1], self.known.receiver.likelihood
         deviation = float((belief.noise_power() - belief.floor_power()).sqrt())
-        inlier, surprise = filter.update(belief, law, setting, y, self.typical)
+        inlier, surprise = filtered(belief, law, setting, y, self.typical)
         self._watch.update(setting, law.values(y), surprise, deviation)
         return inlier
 
@@ -183,12 +180,10 @@ class StillFit(LiveFit):
     def refitted(self, searches: bool) -> Gaussians:
         if self._fit and (self._searched if searches else self._fitted) == len(self.readings):
             return self._fit[1]
-        played, y, earlier, fields = (
-            torch.stack(self.settings),
-            torch.stack(self.readings),
-            None,
-            None,
-        )
+        played = torch.stack(self.settings)
+        y = torch.stack(self.readings)
+        earlier = None
+        fields = None
         if self._fit:
             earlier, belief = self._fit
             fields = self.known.physics.fields(belief.restored(belief.means), played)[0]

@@ -11,10 +11,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from irs_torch.estimators.interface import Fit, Knowledge
+from irs_torch.estimators.interface import Fit, Problem
 from irs_torch.live.follow import Follower
 from irs_torch.live.still import LiveFit, StillFit
-from irs_torch.optim.goals import Gain, Goal
+from irs_torch.optim.reflection import Gain, Goal
 from irs_torch.physics.forward import Draws
 from irs_torch.physics.posterior import Gaussians
 from irs_torch.physics.receivers.likelihood import Mixes
@@ -30,7 +30,7 @@ class Streams(LiveFit):
     """``is_served`` (users,) may be asked for once their number is known."""
 
     def __init__(
-        self, known: Knowledge, goal: Goal, follow: bool, is_served: Callable[[int], Tensor]
+        self, known: Problem, goal: Goal, follow: bool, is_served: Callable[[int], Tensor]
     ) -> None:
         self.known, self._law, self._follow = known, known.receiver.likelihood, follow
         self._goal, self._is_served = Gain(known.physics, goal.generator), is_served
@@ -144,7 +144,7 @@ class Streams(LiveFit):
             return (back @ channel.transpose(0, 1))[None], (direct.T @ back.T)[None]
 
         rows = {x: back @ getattr(fit, x) for x in ("channel", "direct", "field", "left_out")} | {
-            "places": fit.places[leads, :count].flatten(0, 1)[order],
+            "params": fit.params[leads, :count].flatten(0, 1)[order],
             "gains": gains.flatten(1)[:, order],
             "reflection": fit.reflection[0],
             "explained": shares @ fit.explained,

@@ -1,1 +1,5 @@
-"""x"""
+"""Losses of a pattern W, and the Cramer-Rao bounds behind them."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

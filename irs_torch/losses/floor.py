@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from irs_torch.channels.scenario import Scenario
 from irs_torch.losses.bounds.density import GridDensity, inverse_diagonal
 from irs_torch.physics.grid import Grid
 from irs_torch.physics.sector import Sector
@@ -27,6 +28,12 @@ def scoring_grid(surface: Surface, sector: Sector) -> Grid:
     if surface.dims == 1:
         return Grid.resolving(surface, sector, 16, max(256, 2 * surface.elements))
     return Grid.resolving(surface, sector, 6, 37)
+
+
+def angle_bounds(W: Tensor, world: Scenario) -> Tensor:
+    """One path's hybrid angle bound at 0 dB, at each point of the scoring grid."""
+    density = GridDensity(world.surface, scoring_grid(world.surface, world.sector), W.device)
+    return inverse_diagonal(density(world.flattened(W))).sum(-1)
 
 
 @lru_cache(maxsize=64)

@@ -13,6 +13,7 @@ from irs_torch.physics.sector import sector_for
 from irs_torch.physics.surface import Surface, as_surface
 from irs_torch.utils import limits
 from irs_torch.utils.errors import whole
+from irs_torch.utils.names import synonyms
 from irs_torch.utils.tensors import Device
 
 
@@ -25,6 +26,7 @@ class HybridLoss:
     has few look-angles per axis, so they sit at the centres of their cells.
     """
 
+    @synonyms
     def __init__(
         self,
         surface: Surface,

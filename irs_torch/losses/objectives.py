@@ -12,14 +12,13 @@ from irs_torch.channels.scenario import Scenario
 from irs_torch.estimators import suiting
 from irs_torch.estimators.coherent.linear import Lmmse
 from irs_torch.estimators.coherent.paths import MaximumLikelihood
-from irs_torch.estimators.gaps import Kind
-from irs_torch.estimators.learned.mixture import LearnedMixture
+from irs_torch.estimators.learned import LearnedMixture
 from irs_torch.estimators.power.paths import PowerLikelihood
+from irs_torch.estimators.rows import Kind
 from irs_torch.losses.channel import CoherentLoss
+from irs_torch.losses.examples import LearnedLoss, SiteLoss
 from irs_torch.losses.hybrid import HybridLoss
-from irs_torch.losses.learned import LearnedLoss
 from irs_torch.losses.power import PowerLoss
-from irs_torch.losses.site import SiteLoss
 from irs_torch.optim.run import Loss
 from irs_torch.physics.propagation.hop import SharedHop
 from irs_torch.physics.receivers.interface import Receiver
@@ -107,9 +106,9 @@ def _paths(kind: type[CoherentLoss | PowerLoss], world: Scenario, tuning: Tuning
         paths = max(1, min(paths, world.most_paths(tuning.pilots) // 2))
     # A product's paths have a power of 1 between them.
     snr_db = max(world.snr_db - 10 * math.log10(paths) * world.has_hops, limits.SNR_DB[0])
-    if hop := world.belief.hop:
+    if hop := world.assumed.hop:
         return KnownHopLoss(hop.only(), world, tuning.pilots, snr_db, tuning.seed)
-    given = (paths, snr_db, world.belief.density(), tuning.seed, world.device)
+    given = (paths, snr_db, world.assumed.density(), tuning.seed, world.device)
     loss = kind(world.prior.waves, world.receiver, *given, world.link)
     loss.check_size(tuning.pilots)
     loss.approximate = tuning.approximate
@@ -131,10 +130,8 @@ def _learned(world: Scenario, tuning: Tuning) -> Loss:
         if not prior.examples():
             whole("elements, to train,", world.surface.elements, 2, limits.COVARIANCE_ELEMENTS)
             prior = drawn_from(prior)
-            snr_db, data_snr = (
-                snr_db + 20 * math.log10(prior.scale()),
-                data_snr * prior.scale() ** 2,
-            )
+            snr_db = snr_db + 20 * math.log10(prior.scale())
+            data_snr = data_snr * prior.scale() ** 2
     if (learned := prior.learned()) is None:
         raise InputError("the learned objective needs examples; give a site or channels")
     if cell and not learned.model.array:

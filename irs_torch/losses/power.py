@@ -8,8 +8,9 @@ outside the span of 1, Re a, Im a and |a|^2 for its atom a, in noise variances.
 import torch
 from torch import Tensor
 
-from irs_torch.losses.bounds.conditional import jacobian, turning
+from irs_torch.losses.bounds.conditional import turning
 from irs_torch.losses.channel import PathLoss
+from irs_torch.physics.signal import jacobian
 from irs_torch.utils.tensors import phasor, power, stream
 
 # No real channel is just its paths. These two shares of its power count as model error:

@@ -3,17 +3,40 @@
 For one row and free phases, r_m = sqrt(beta) exp(j (arg d - arg h_m)) (Wu and Zhang, IEEE Trans.
 Wireless Commun. 18, 2019). Otherwise each round turns every row into phase with the last setting,
 and aims at their sum. Elements that switch together act as one, whose channel is the sum of theirs.
+
+What is wanted of a setting: its value, the best one, and what it is expected to lose.
+
+``Gain`` is the goal of every estimate. For the setting s of a posterior,
+
+    loss = E 10 log10( max_r |d + r . h|^2 / |d + s . h|^2 )
+
+where the maximum is over the settings that the hardware has. With shared axes both powers are means
+over the rows. The live loop's other goals are in ``adaptive``.
 """
 
 import itertools
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from irs_torch.physics.forward import Draws, Physics
 from irs_torch.physics.hardware import Hardware
-from irs_torch.utils.tensors import CACHED, COMPLEX, REAL, TINY, per_block, phasor, power, unit
+from irs_torch.physics.posterior import DRAWS, Posterior
+from irs_torch.utils.tensors import (
+    CACHED,
+    COMPLEX,
+    REAL,
+    TINY,
+    decibels,
+    per_block,
+    phasor,
+    power,
+    unit,
+)
 
 # Common phases to try, times the number of states: with few states the choice matters most.
 _TARGETS, _FEWEST_TARGETS = 64, 8
@@ -84,10 +107,8 @@ def best_setting(
         strongest = power(channel).sum(-1).argmax(1)[:, None]
         picks = torch.cat([strongest, picks.to(strongest).expand(len(channel), -1)], 1)
         starts = channel.take_along_dim(picks[..., None], 1), direct.gather(1, picks)
-    settings, shares = (
-        _in_phase(*starts, controls, targets),
-        1 if weights is None else weights[:, None],
-    )
+    settings = _in_phase(*starts, controls, targets)
+    shares = 1 if weights is None else weights[:, None]
     # No hypothesis is exact, so in dB even a null is credited with a random setting's power.
     blur = hardware.beta * power(channel).sum(-1)[:, None] + TINY if in_db else 0
 
@@ -140,14 +161,10 @@ def changed(
     """
     own = (power(channel).mT @ owners)[:, None, :, None]
     for _ in range(most):
-        fields, step = (
-            direct[:, None] + settings @ channel.mT,
-            (states - settings[..., None])[..., None],
-        )
-        powers, slopes = (
-            power(fields) @ owners,
-            channel.mT[:, None] @ (fields.conj()[..., None] * owners),
-        )
+        fields = direct[:, None] + settings @ channel.mT
+        step = (states - settings[..., None])[..., None]
+        powers = power(fields) @ owners
+        slopes = channel.mT[:, None] @ (fields.conj()[..., None] * owners)
         changes = 2 * (slopes[..., None, :] * step).real + power(step) * own
         reached = log_value((powers[:, :, None, None] + changes).clamp(min=0))
         reached, move = reached.flatten(2).max(2, keepdim=True)
@@ -157,3 +174,73 @@ def changed(
             rises, settings
         )
     return settings
+
+
+class Goal(ABC):
+    """Settings are (T, elements). ``played`` (T, count, elements) are the latest ones read."""
+
+    # This times the received power in dB is to be raised.
+    sign = 1
+
+    def __init__(self, physics: Physics, generator: torch.Generator | None = None) -> None:
+        self.physics, self.generator = physics, generator
+
+    def value_db(self, channels: Draws, settings: Tensor) -> Tensor:
+        """Of each channel under its own setting."""
+        return self.sign * decibels(self.physics.received(channels, settings))
+
+    def score(self, y: Tensor) -> float:
+        """What a sound reading is worth: an amplitude, with the goal's sign."""
+        return self.sign * float(y.abs())
+
+    @abstractmethod
+    def best(self, posterior: Posterior, played: Tensor) -> Tensor:
+        """The setting to stop at."""
+
+    @abstractmethod
+    def loss_db(self, posterior: Posterior, setting: Tensor) -> Tensor:
+        """What that setting is expected to leave to gain, (T,)."""
+
+    @abstractmethod
+    def probe(self, posterior: Posterior, played: Tensor) -> Tensor:
+        """The next setting to read."""
+
+
+class Gain(Goal):
+    """The highest received power."""
+
+    def ideal(self, channel: Tensor, direct: Tensor, targets: int = 0) -> Tensor:
+        """The best setting (..., elements) for known channels."""
+        shape, rows = direct.shape[: direct.ndim - bool(self.physics.link)], self.physics.link.rows
+        flat = channel.reshape(-1, rows, channel.shape[-1]), direct.reshape(-1, rows)
+        return best_setting(*flat, self.physics.hardware, targets=targets).view(
+            *shape, channel.shape[-1]
+        )
+
+    def hedged(self, start: Draws, modes: Draws, weights: Tensor, in_db: bool = True) -> Tensor:
+        """The best for weighted modes (T, M) of single rows, sought from the ideal of ``start``."""
+        channel, direct = (torch.cat([a[:, None], b], 1) for a, b in zip(start, modes, strict=True))
+        return best_setting(
+            channel, direct, self.physics.hardware, pad(weights, (1, 0)), in_db=in_db
+        )
+
+    def regret_db(self, draws: Draws, setting: Tensor) -> Tensor:
+        """The mean loss (T,) over these draws."""
+        loss = self.value_db(draws, self.ideal(*draws, _FEWEST_TARGETS)) - self.value_db(
+            draws, setting[:, None]
+        )
+        return loss.clamp(min=0).mean(1)
+
+    def best(self, posterior: Posterior, played: Tensor) -> Tensor:
+        modes = posterior.gaussians()
+        return self.hedged(modes.mean(), modes.restored(modes.means), modes.weights.double())
+
+    def loss_db(self, posterior: Posterior, setting: Tensor) -> Tensor:
+        return self.regret_db(posterior.draw(DRAWS, self.generator), setting)
+
+    def probe(self, posterior: Posterior, played: Tensor) -> Tensor:
+        """The best setting for one draw (Thompson sampling).
+
+        That keeps the field strong, where its amplitude is nearly linear in the channel.
+        """
+        return self.ideal(*posterior.draw(1, self.generator), _FEWEST_TARGETS)[:, 0]

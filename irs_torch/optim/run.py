@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from irs_torch.physics.groups import Groups
+from irs_torch.physics.hardware import Groups
 from irs_torch.physics.phases import PhasePattern
 from irs_torch.utils.errors import InputError
-from irs_torch.utils.progress import Progress, silent
 from irs_torch.utils.tensors import REAL, phasor
+from irs_torch.utils.terminal import Progress, silent
 
 Loss = Callable[[Tensor], Tensor]
 

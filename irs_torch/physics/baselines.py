@@ -11,6 +11,7 @@ from irs_torch.physics.phases import balance_first_row, check_size, random_phase
 from irs_torch.physics.sector import Sector, sector_for
 from irs_torch.physics.surface import Surface, as_surface
 from irs_torch.utils.errors import choice, real
+from irs_torch.utils.names import synonyms
 from irs_torch.utils.tensors import COMPLEX, REAL, phasor, stream
 
 
@@ -92,6 +93,7 @@ BASELINES: dict[str, Callable[[Surface, int, Sector, int], Tensor]] = {
 }
 
 
+@synonyms
 def baseline(
     name: str,
     elements: int | str | Surface = 32,

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from irs_torch.physics.surface import Surface, as_surface, surface_for
 from irs_torch.utils import limits
 from irs_torch.utils.errors import InputError, real, warn, whole
+from irs_torch.utils.names import synonyms
 from irs_torch.utils.tensors import COMPLEX, REAL, SINGLE, as_pattern, phasor, power, values_of
 
 # Of |W|^2: what a file with three decimals may be off by.
@@ -28,6 +29,7 @@ class PhasePattern(nn.Module):
 
     amplitude: Tensor
 
+    @synonyms
     def __init__(
         self,
         elements: int | str | Surface,

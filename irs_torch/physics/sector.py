@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from irs_torch.physics.surface import Surface, check_normalised, wrap
+from irs_torch.physics.surface import VERTICAL, Surface, check_normalised, wrap
 from irs_torch.utils.errors import InputError
-from irs_torch.utils.names import check_range
+from irs_torch.utils.names import ByAxis, check_range
 from irs_torch.utils.tensors import REAL, Device, phasor
 
 Range = tuple[float, float]
@@ -69,6 +69,15 @@ def visible_range(surface: Surface, axis: int) -> Range:
     return -reach, reach
 
 
+def _by_axis(surface: Surface, given: ByAxis) -> list[Any]:
+    """A line has one angle, which either name may give."""
+    ranges = list(given) if surface.dims == 2 else [x for x in given if x is not None] or [None]
+    if len(ranges) > surface.dims or (given.vertical is not None and VERTICAL not in surface.axes):
+        raise InputError("a single row has no vertical angle; give elements as ROWSxCOLUMNS")
+    pairs = zip(ranges, surface.axes, strict=True)
+    return [visible_range(surface, axis) if x is None else tuple(x) for x, axis in pairs]
+
+
 def sector_for(surface: Surface, angle_range: Any = None) -> Sector:
     """A sector from None (everything), one (low, high) for every axis, or one for each."""
     if isinstance(angle_range, Sector):
@@ -76,6 +85,7 @@ def sector_for(surface: Surface, angle_range: Any = None) -> Sector:
     if angle_range is None:
         return Sector(tuple(visible_range(surface, axis) for axis in surface.axes))
     ranges = angle_range.tolist() if hasattr(angle_range, "tolist") else angle_range
+    ranges = _by_axis(surface, ranges) if isinstance(ranges, ByAxis) else ranges
     if not (isinstance(ranges, tuple | list) and ranges and isinstance(ranges[0], tuple | list)):
         ranges = [ranges] * surface.dims
     if len(ranges) != surface.dims:

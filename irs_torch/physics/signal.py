@@ -151,3 +151,13 @@ def with_derivatives(surface: Surface, x: Tensor, *, centred: bool = False) -> T
     position = surface.coordinates(x.device, centred=centred)
     factors = torch.cat([torch.ones_like(position[:, :1]), 1j * math.pi * position], -1)
     return x[..., None, :] * factors.T
+
+
+def jacobian(stacked: Tensor, gains: Tensor) -> Tensor:
+    """Derivatives of sum_l alpha_l x(psi_l) by each path's (Re alpha, Im alpha, angles).
+
+    ``stacked`` (..., L, 1 + dims, n) holds x and its slopes; the result is (..., L (2 + dims), n).
+    """
+    value, slopes = stacked[..., :1, :], stacked[..., 1:, :] * gains[..., None, None]
+    value = value.expand(*slopes.shape[:-2], -1, -1)
+    return torch.cat([value, 1j * value, slopes], -2).flatten(-3, -2)

@@ -12,8 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import Formatter
 
-from irs_torch.experiments.scores.references import NO_SURFACE, PERFECT
 from irs_torch.plots.style import LABELS, label, looks
+from irs_torch.scores import NO_SURFACE, PERFECT
 
 Row = dict[str, Any]
 

@@ -1,24 +1,27 @@
-"""The figures of ``evaluate`` and ``design``: panels of curves against the SNR or the pilots."""
+"""Panels of scores against a setting, for ``evaluate``, ``design`` and sweeps."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from irs_torch.experiments.curves import row_of
-from irs_torch.experiments.evaluate import ORACLES, ScoreRow
-from irs_torch.experiments.scores.intervals import Score
 from irs_torch.plots.lines import draw
 from irs_torch.plots.style import legend, new_figure
+from irs_torch.scores import Score, ScoreRow
 
+ORACLES = ("mean_bound_db", "median_bound_db", "mean_oracle_db", "median_oracle_db")
 Points = Sequence[tuple[float, ScoreRow]]
+_METRICS = ("loss_db", "median_nmse_db", "floor_gap_db", "steps", "seconds")
+_RATES = ("sum_rate", "min_rate", "net_rate")
 
 
 def _panels(points: Points, axis: str, titles: dict[str, str], goal: str = "") -> Figure:
     """One panel for each score in ``titles``, over one legend."""
     figure = new_figure(1.5 + 3.6 * len(titles), 4.6)
-    rows = [row_of(row, axis, at) for at, row in points]
+    rows = [row.at(axis, at) for at, row in points]
     lines: dict[str, Line2D] = {}
     panels = figure.subplots(1, len(titles), sharey=bool(goal))
     for axes, (score, title) in zip(panels, titles.items(), strict=True):
@@ -55,3 +58,26 @@ def snr_figure(points: Points, bounded: Collection[str]) -> Figure:
 def pilots_figure(points: Points) -> Figure:
     titles = dict.fromkeys(("mean_nmse_db", "beamforming_share"), "Held-out users")
     return _panels(points, "pilots", titles)
+
+
+def sweep_figure(rows: Sequence[Mapping[str, Any]], varying: Sequence[str]) -> Figure:
+    """Lines are medians over everything else that varies, and bars their range.
+
+    Where nothing else varies, a bar is the 95% interval, and an NMSE has its bounds beside it.
+    """
+    names = [name for name in varying if name not in ("method", "seed")] or ["method"]
+    metrics = [m for m in _METRICS if any(m in row for row in rows)] or ["trials"]
+    if any("sum_rate" in row for row in rows):
+        metrics = [*_RATES, "seconds"]
+    figure = new_figure(max(6, 3.4 * len(names)), 2.3 * len(metrics) + 0.9)
+    panels = figure.subplots(len(metrics), len(names), squeeze=False, sharex="col", sharey="row")
+    points = [{"estimator": "", **row, "pattern": row["method"]} for row in rows]
+    lines: dict[str, Line2D] = {}
+    for (i, j), axes in np.ndenumerate(panels):
+        lines |= draw(axes, points, names[j], metrics[i], bounds=len(names) == 1)
+        axes.label_outer()
+        axes.yaxis.label.set_fontsize(9)
+        if metrics[i] in ("steps", "seconds"):
+            axes.set_yscale("log")
+    legend(figure, list(lines.values()), list(lines), columns=max(3, 2 * len(names)))
+    return figure

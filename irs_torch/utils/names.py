@@ -1,10 +1,15 @@
 """The words and sizes that settings may take. They stand here so that --help needs no torch."""
 
+import inspect
 import re
-from typing import Any
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, NamedTuple, TypeVar, cast
 
 from irs_torch.utils import limits
 from irs_torch.utils.errors import InputError, real, whole
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 SOLVERS = ("pgm", "adam", "lbfgs")
 BASELINES = (
@@ -18,7 +23,6 @@ FORMATS = ("mat", "npz", "npy", "csv", "phases", "states", "opensourceris")
 
 DIRECT = ("unknown", "none")
 UNITS = ("db", "power", "amplitude")
-SCATTER = ("scatter", "bs_scatter")
 RATE_GOALS = ("sum_rate", "min_rate")
 GOALS = ("error", "gain", *RATE_GOALS)
 STEERING_GOALS = ("gain", "null", "min_rate")
@@ -37,6 +41,45 @@ FILE_AXES = ("cells", *SHARED_AXES, "pilots")
 PILOT_AXES = ("columns", "rows")
 LAYOUTS = ("elements-by-pilots", "pilots-by-elements")
 VALUES = ("W", "reflection", "degrees", "radians", "states")
+
+
+class Preset(NamedTuple):
+    """A known board. Its pitch is (horizontal, vertical), and the carrier in its band's middle."""
+
+    elements: str
+    pitch_mm: list[float]
+    frequency_ghz: float
+    bits: int
+
+
+PRESETS = {"opensourceris": Preset("16x16", [20.0, 13.0], 5.5, 1)}
+
+
+class ByAxis(NamedTuple):
+    """An ``angle_range``, as the settings ``angles`` and ``vertical_angles`` give it."""
+
+    horizontal: Any
+    vertical: Any
+
+
+def synonyms(function: Function) -> Function:
+    """Let a function of a surface and a range of angles take their other names too."""
+    own = inspect.signature(function).parameters
+    name, other = ("surface", "elements") if "surface" in own else ("elements", "surface")
+
+    @wraps(function)
+    def call(*args: Any, **keywords: Any) -> Any:
+        is_placed = list(own).index(name) < len(args)
+        renamed = {} if is_placed else {name: keywords.pop(other, None)}
+        if "angle_range" in own:
+            ranges = ByAxis(keywords.pop("angles", None), keywords.pop("vertical_angles", None))
+            renamed["angle_range"] = ranges if any(x is not None for x in ranges) else None
+        for key in (key for key, value in renamed.items() if value is not None):
+            if keywords.setdefault(key, renamed[key]) is not renamed[key]:
+                raise InputError(f"{key} is given under two names; give only one of them")
+        return function(*args, **keywords)
+
+    return cast(Function, call)
 
 
 def parse_elements(

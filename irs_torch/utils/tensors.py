@@ -100,6 +100,12 @@ def energy(x: Tensor) -> Tensor:
     return torch.view_as_real(x).flatten(-2).square().sum(-1)
 
 
+def real_gram(rows: Tensor) -> Tensor:
+    """Re(conj(rows) rows^T), as one real product."""
+    flat = torch.view_as_real(rows).flatten(-2)
+    return flat @ flat.mT
+
+
 def squared(x: Tensor) -> Tensor:
     """``power``, of real numbers too."""
     return power(x) if x.is_complex() else x.square()

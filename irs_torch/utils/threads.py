@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import torch
 
-from irs_torch.utils.progress import Progress
+from irs_torch.utils.terminal import Progress
 
 T = TypeVar("T")
 

@@ -10,7 +10,7 @@ import torch
 import irs_torch
 from irs_torch.cli import design as design_command
 from irs_torch.cli import main
-from irs_torch.experiments.evaluate import ScoreRow
+from irs_torch.scores import ScoreRow
 
 QUICK = "design --trials 8 --max-steps 5"
 

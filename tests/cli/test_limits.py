@@ -6,7 +6,8 @@ import pytest
 import torch
 
 import irs_torch
-from irs_torch.estimators.power import scan, search
+from irs_torch.estimators.power import search
+from irs_torch.estimators.power import search as scan
 from irs_torch.losses import channel
 from irs_torch.optim.run import Run
 

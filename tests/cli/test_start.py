@@ -1,20 +1,23 @@
 import os
+import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from irs_torch.receivers import RECEIVERS
 
 import irs_torch
+from irs_torch.cli import main
+from irs_torch.cli.arguments import _FIRST
+from irs_torch.config.scenario import RECEIVERS
 from irs_torch.estimators import ESTIMATORS
 from irs_torch.io.export import FORMATS
 from irs_torch.losses.objectives import OBJECTIVES
 from irs_torch.optim.solvers import SOLVERS
 from irs_torch.physics.baselines import BASELINES
 from irs_torch.utils import names, threads
-from irs_torch.utils.progress import ProgressLine
+from irs_torch.utils.terminal import ProgressLine
 
 
 def test_help_and_flag_errors_come_without_torch(environment):
@@ -31,11 +34,20 @@ assert not {"torch", "numpy"} & sys.modules.keys()
         [sys.executable, "-c", script], env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
-    assert (
-        done.stdout.index("examples:")
-        < done.stdout.index("what most runs need")
-        < done.stdout.index("--zone-weight")
-    )
+    assert "examples:" in done.stdout and "--zone-weight" not in done.stdout
+
+
+@pytest.mark.parametrize("command", _FIRST)
+def test_help_fits_a_screen_or_two_and_the_rest_is_a_flag_away(command, capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    texts = []
+    for flag in ("--help", "--help-all"):
+        with pytest.raises(SystemExit):
+            main([command, flag])
+        texts.append(capsys.readouterr().out)
+    short, whole = (set(re.findall(r"(?m)^  --[\w-]+", x)) for x in texts)
+    assert len(texts[0].splitlines()) <= 60 and short <= whole
+    assert len(short) == 1 + len(_FIRST[command].split())
 
 
 def test_the_words_of_the_flags_are_those_of_the_tables():

@@ -5,13 +5,13 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from irs_torch.receivers import RECEIVERS
 from numpy.testing import assert_allclose
 from scipy.special import softmax
 from scipy.stats import chisquare, multivariate_normal
 
+from irs_torch.config.scenario import RECEIVERS
 from irs_torch.estimators.power.paths import TEMPER
-from irs_torch.live.still import update
+from irs_torch.live import still
 from irs_torch.physics.posterior import Gaussians
 
 # Fields of size 1 are this small a part of the filter's unit. The broad law of outliers then has
@@ -31,7 +31,7 @@ def filtered(prior, settings, readings, draws=0, seed=0):
     belief = Gaussians(weights, means / SCALE, rows, noise / SCALE**2, scale, 0 * noise)
     law = RECEIVERS["coherent" if np.iscomplexobj(readings) else "power"].likelihood
     for setting, y in zip(torch.tensor(settings), torch.tensor(readings), strict=True):
-        update(belief, law, setting, y, np.inf)
+        still.filtered(belief, law, setting, y, np.inf)
     found = SimpleNamespace(
         weights=belief.weights[0].numpy(),
         means=SCALE * belief.means[0].numpy(),

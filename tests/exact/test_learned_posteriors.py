@@ -15,9 +15,9 @@ from irs_torch import Surface
 from irs_torch.channels.mixture.array import _ANCHORED
 from irs_torch.channels.mixture.model import ArrayModel, MixtureModel
 from irs_torch.channels.mixture.posterior import _OTHER_UNITS, ConditionedMixture
-from irs_torch.channels.prior import Belief
-from irs_torch.estimators.interface import Knowledge
-from irs_torch.estimators.learned.array import LearnedArray
+from irs_torch.channels.prior import Assumptions
+from irs_torch.estimators.interface import Problem
+from irs_torch.estimators.learned import LearnedArray
 from irs_torch.physics.forward import Physics
 from irs_torch.physics.hardware import Hardware
 from irs_torch.physics.propagation.link import Link
@@ -62,10 +62,10 @@ def mixture_posterior(prior, V, free, y, centres=None):
 def array_posterior(prior, array, V, y, has_direct=True):
     """For readings (antennas, pilots): the mean channel, with the direct paths as a last column."""
     model = model_of(prior, array)
-    belief = Belief(Waves(SURFACE, Sector(((-1.0, 1.0),) * 2)), learn=lambda: model)
+    assumed = Assumptions(Waves(SURFACE, Sector(((-1.0, 1.0),) * 2)), learn=lambda: model)
     link = Link(("antennas",), (ANTENNAS,))
     physics = Physics(Hardware(), Coherent(has_direct), link=link)
-    known = Knowledge(torch.tensor(V.conj()), belief, physics, NOISE)
+    known = Problem(torch.tensor(V.conj()), assumed, physics, NOISE)
     fit = LearnedArray(known)(torch.tensor(y)[None])
     return np.column_stack([fit.channel[0], fit.direct[0]])
 

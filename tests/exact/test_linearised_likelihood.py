@@ -5,11 +5,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from irs_torch.receivers import RECEIVERS
 from numpy.testing import assert_allclose
 from scipy.integrate import trapezoid
 from scipy.stats import halfcauchy, norm, rice, truncnorm
 
+from irs_torch.config.scenario import RECEIVERS
 from irs_torch.physics.receivers.amplitude import _LOST
 from irs_torch.physics.receivers.likelihood import OUTLIER, Cavity
 

@@ -5,12 +5,12 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from irs_torch.receivers import RECEIVERS
 from numpy.testing import assert_allclose
 
 from irs_torch import Surface
-from irs_torch.channels.prior import Belief
-from irs_torch.estimators.interface import Knowledge
+from irs_torch.channels.prior import Assumptions
+from irs_torch.config.scenario import RECEIVERS
+from irs_torch.estimators.interface import Problem
 from irs_torch.live import motion
 from irs_torch.physics.forward import Physics
 from irs_torch.physics.hardware import Hardware
@@ -36,7 +36,7 @@ def belief(means, rows, weights=(1.0,), paces=(0.0, 0.0), scale=1.0):
 def model_of(surface, receiver):
     waves = Waves(surface, Sector(((-1.0, 1.0),) * 2))
     W = torch.ones(surface.elements, 1, dtype=torch.complex128)
-    known = Knowledge(W, Belief(waves), Physics(Hardware(), RECEIVERS[receiver]()))
+    known = Problem(W, Assumptions(waves), Physics(Hardware(), RECEIVERS[receiver]()))
     return motion.Motion(known, torch.Generator().manual_seed(0))
 
 

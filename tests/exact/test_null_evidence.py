@@ -6,7 +6,7 @@ import torch
 from numpy.testing import assert_allclose
 from scipy.stats import Covariance, multivariate_normal
 
-from irs_torch.estimators.amplitudes.null import RATIOS, null_evidence
+from irs_torch.estimators.amplitudes.readings import RATIOS, null_evidence
 from irs_torch.physics.receivers.likelihood import MOST_DRIFT
 
 

@@ -12,8 +12,9 @@ import torch
 from scipy.special import gammaln, logsumexp
 
 import irs_torch
+from irs_torch.config.keywords import settings_from
 from irs_torch.estimators import inferred
-from irs_torch.experiments.estimate import knowledge_of
+from irs_torch.experiments.estimation import problem_of
 from irs_torch.experiments.setup import set_up
 
 N, SNR_DB = 8, 15.0
@@ -40,7 +41,9 @@ def readings(seed, K, paths, scatter):
 
 
 def fitted(y, W, snr_db):
-    known = knowledge_of(set_up(torch.tensor(W), {}), None, snr_db, torch.device("cpu"))[1]
+    known = problem_of(
+        set_up(torch.tensor(W), settings_from({})), None, snr_db, torch.device("cpu")
+    )[1]
     return inferred(known, torch.tensor(y))
 
 

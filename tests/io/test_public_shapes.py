@@ -10,7 +10,8 @@ import scipy.io
 
 import irs_torch
 from irs_torch import InputError
-from irs_torch.config.resolve import resolve
+from irs_torch.config.case import resolve
+from irs_torch.config.keywords import settings_from
 from irs_torch.io.arrays import read_arrays
 from irs_torch.io.columns import Request
 from irs_torch.io.readings import read_measurements
@@ -65,12 +66,14 @@ def test_rows_and_columns_place_a_calibration(resaved):
     rows = "".join(
         f"{r},{c},{factors[r, c].real},{factors[r, c].imag}\n" for c, r in np.ndindex(8, 2)
     )
-    settings = resolve({"elements": "2x8", "calibration": str(resaved(f"row,col,re,im\n{rows}"))})
+    settings = resolve(
+        settings_from({"elements": "2x8", "calibration": str(resaved(f"row,col,re,im\n{rows}"))})
+    )
     assert np.allclose(settings.world.calibration, H[0])
 
 
 def examples(path):
-    return resolve({"elements": 16, "channels": path}).record["channels"]
+    return resolve(settings_from({"elements": 16, "channels": path})).record["channels"]
 
 
 @pytest.mark.parametrize("other", [{"g": H}, {"G": H[0]}, {"user_side": H}])

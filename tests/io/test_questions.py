@@ -8,7 +8,8 @@ import pytest
 
 import irs_torch
 from irs_torch import InputError, Response
-from irs_torch.config.resolve import resolve
+from irs_torch.config.case import resolve
+from irs_torch.config.keywords import settings_from
 from irs_torch.io.readings import read_measurements
 
 RNG = np.random.default_rng(8)
@@ -38,7 +39,7 @@ def test_an_axis_of_two_is_re_and_im(axis):
     np.save("y.npy", np.stack([Y.real, Y.imag], axis))
     assert np.array_equal(read_measurements("y.npy", 8).y, Y)
     told = ({"elements": 8, "channels": x} for x in ("y.npy", Y))
-    assert len({resolve(x).record["channels"] for x in told}) == 1
+    assert len({resolve(settings_from(x)).record["channels"] for x in told}) == 1
     np.save("y.npy", np.stack([Y.real, Y.imag], axis).take([0, 1], (axis + 1) % 3))
     with pytest.raises(InputError, match="any axis"):
         read_measurements("y.npy", 8)

@@ -11,6 +11,8 @@ import torch
 
 import irs_torch
 from irs_torch import InputError, InputWarning
+from irs_torch.cli.captures import read_log
+from irs_torch.config.settings import Settings
 from irs_torch.physics.receivers.amplitude import AmplitudeLikelihood
 from irs_torch.physics.receivers.likelihood import Likelihood
 
@@ -177,14 +179,13 @@ def test_a_log_of_format_3_opens_and_resumes_with_its_goal(root, run, refused):
 
 
 def test_an_array_log_reads_alike_as_people_save_it(root, resaved):
-    from irs_torch.cli.captures import read_logged
 
     clean = root / "tests/data/log_3.csv"
-    (own, y), (other, again) = (
-        read_logged(x, {}, None) for x in (clean, resaved(clean.read_text()))
+    (own, y, *_), (other, again, _, request) = (
+        read_log(x, Settings(), None) for x in (clean, resaved(clean.read_text()))
     )
     assert y.shape == (2, 24) and torch.equal(y, again)
-    assert torch.equal(own.pattern.W, other.pattern.W) and other.values["wish"].avoid == [1]
+    assert torch.equal(own.pattern.W, other.pattern.W) and request.avoid == [1]
 
 
 def test_a_foreign_log_may_have_a_column_for_each_user(run):

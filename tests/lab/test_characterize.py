@@ -11,7 +11,7 @@ import irs_torch
 from irs_torch import InputError, InputWarning, Response
 from irs_torch.estimators.board.layouts import Arrangement, Layout, layouts
 from irs_torch.estimators.board.trial import Guess, Sounding
-from irs_torch.lab.steer import live_knowledge, steering_setup
+from irs_torch.lab.steering import live_problem, steering_setup
 
 GRID = np.arange(256).reshape(16, 16)
 SERPENTINE = np.where(np.arange(16)[:, None] % 2, GRID[:, ::-1], GRID).ravel()
@@ -89,7 +89,7 @@ def test_the_regression_is_the_slope_of_the_gaussian_evidence(generator):
     guess = Guess(torch.tensor(SIGNS), plain, torch.ones(16, dtype=torch.bool))
     found = []
     for t in (0, 0.02):
-        trial = Sounding(live_knowledge(setup), commands, y + t * signs[:, 3]).tried(guess)
+        trial = Sounding(live_problem(setup), commands, y + t * signs[:, 3]).tried(guess)
         field = (signs[:, 3] - signs[:, 3].mean()).cdouble() / trial.fitted.scale
         found.append(trial.fitted.regression(field[None]))
     (before, information), (after, _) = found

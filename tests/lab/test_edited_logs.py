@@ -15,7 +15,8 @@ import pytest
 
 import irs_torch
 from irs_torch.cli import main
-from irs_torch.cli.captures import read_logged
+from irs_torch.cli.captures import read_log
+from irs_torch.config.settings import Settings
 from irs_torch.lab.log.file import claimed
 from irs_torch.lab.simulated import SimulatedBench
 
@@ -33,7 +34,7 @@ def clean(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def no_figure(monkeypatch):
     """Drawing it would be most of each resume here."""
-    monkeypatch.setattr("irs_torch.plots.steering.steering_figure", lambda *_: None)
+    monkeypatch.setattr("irs_torch.plots.bench.steering_figure", lambda *_: None)
     monkeypatch.setattr("irs_torch.plots.style.render", lambda _: b"")
 
 
@@ -158,7 +159,7 @@ def test_every_reading_outlives_any_edits_and_a_resume(clean, seed, capsys, monk
     # The person's version is either still the log's start, or kept beside it.
     kept = Path("o/log_edited_1.csv")
     assert kept.read_bytes() == before if kept.exists() else LOG.read_bytes().startswith(before)
-    y = read_logged(LOG, {}, None)[1]
+    y = read_log(LOG, Settings(), None)[1]
     assert y.shape == (1, COUNT + 6 + 44 * is_moved) and y[0, :COUNT].isnan().all() == is_moved
 
 
@@ -196,7 +197,9 @@ def test_a_resume_with_the_transmitter_off_leaves_no_reading_to_be_trusted(
     rng = random.Random(0)
     monkeypatch.setattr(SimulatedBench, "read", lambda _: rng.gauss(-100, 2))
     assert "do not follow" in refused(f"{LINE} --readings 40 --out o")
-    assert read_logged(LOG, {}, None)[1][0].isfinite().tolist() == [True] * COUNT + [False] * 17
+    assert (
+        read_log(LOG, Settings(), None)[1][0].isfinite().tolist() == [True] * COUNT + [False] * 17
+    )
 
 
 def test_a_log_whose_spare_is_held_too_is_saved_at_the_end(clean, run, excel, monkeypatch):
@@ -322,7 +325,7 @@ def test_stale_readings_stay_stale_when_the_rows_are_sorted(root):
     sheet.sort()
     sheet.foot = [[x] for x in re.findall(r"# stale.*", text)]
     sheet.save()
-    first, second = (read_logged(x, {}, None)[1] for x in (root / "tests/data/log_4.csv", LOG))
+    first, second = (read_log(x, Settings(), None)[1] for x in (root / "tests/data/log_4.csv", LOG))
     assert first.nan_to_num().equal(second.nan_to_num())
     assert first[0].isnan().nonzero().flatten().tolist() == [14, 15]
 

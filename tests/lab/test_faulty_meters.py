@@ -10,7 +10,8 @@ import torch
 
 import irs_torch
 from irs_torch import InputError, InputWarning
-from irs_torch.cli.captures import read_logged
+from irs_torch.cli.captures import read_log
+from irs_torch.config.settings import Settings
 from irs_torch.lab.simulated import SimulatedBench
 
 ROW, COLUMN = np.divmod(np.arange(64), 8)
@@ -64,7 +65,7 @@ def test_its_repeats_are_stale_in_the_log_and_the_run_resumes(bench, refused, ru
     values = []
     bench.analyser.faults["all"] = lambda reply: values.append(reply) or values[:15][-1]
     assert "the meter is frozen" in refused(bench.line())
-    is_lost = np.isnan(read_logged(Path("o/log.csv"), {}, None)[1][0].numpy()).tolist()
+    is_lost = np.isnan(read_log(Path("o/log.csv"), Settings(), None)[1][0].numpy()).tolist()
     assert is_lost == [False] * 15 + [True] * (len(is_lost) - 15) != [False] * 15
     bench.analyser.faults.clear()
     run(bench.line())

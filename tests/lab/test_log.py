@@ -33,11 +33,9 @@ def log(tmp_path_factory):
 def test_a_log_holds_its_settings_however_it_is_saved_again(log, resaved):
     clean, again = log_table(log), whole_rows(resaved(log.read_text().rstrip()))
     settings = settings_of(clean)
-    assert settings["user_azimuth"] == [-30, 30.5] and abs(settings["states"][1]) == pytest.approx(
-        0.8
-    )
-    assert settings_of(again) == settings
-    first, second = (read_log(x, states=settings["states"]) for x in (clean, again))
+    assert settings.user_azimuth == [-30, 30.5] and abs(settings.states[1]) == pytest.approx(0.8)
+    assert vars(settings_of(again)) == vars(settings)
+    first, second = (read_log(x, states=settings.states) for x in (clean, again))
     assert (first.y == second.y).all() and (first.pattern.W == second.pattern.W).all()
 
 
@@ -64,10 +62,10 @@ def test_only_the_head_holds_settings_and_it_holds_the_defaults_too(run):
     run("steer --simulate clear --elements 16x16 --bits 1 --readings 17 --out o")
     path = Path("o/log.csv")
     settings = settings_of(log_table(path))
-    assert (settings["spacing"], settings["direct"]) == ([0.5, 0.5], "unknown")
-    assert settings["angles"] == settings["vertical_angles"] == [-1, 1]
+    assert (settings.spacing, settings.direct) == ([0.5, 0.5], "unknown")
+    assert settings.angles == settings.vertical_angles == [-1, 1]
     path.write_text(path.read_text() + "# floor = 3\n")
-    assert settings_of(log_table(path)) == settings
+    assert vars(settings_of(log_table(path))) == vars(settings)
     # Hex of the OpenSourceRIS board's size does not make it that board.
     Path("bare.csv").write_text(path.read_text().rpartition("clear_0\n")[2])
     assert read_log("bare.csv", elements="16x16").pattern.surface.spacing == (0.5, 0.5)
@@ -81,7 +79,7 @@ def test_flags_override_a_logs_settings(log, run):
 def test_a_log_cannot_name_a_program_or_a_file(log, refused):
     head, rest = log.read_text().split("\n", 1)
     Path("a.csv").write_text(f"{head}\n# board = command:touch x\n# site = street\n{rest}")
-    assert settings_of(log_table("a.csv")) == settings_of(log_table(log))
+    assert vars(settings_of(log_table("a.csv"))) == vars(settings_of(log_table(log)))
     Path("b.csv").write_text(f"{head}\n# calibration = factors.npy\n{rest}")
     assert "not made of numbers" in refused("estimate b.csv")
 

@@ -8,7 +8,8 @@ import torch
 
 import irs_torch
 from irs_torch import InputError, InputWarning, steer
-from irs_torch.cli.captures import read_logged
+from irs_torch.cli.captures import read_log
+from irs_torch.config.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("error:the link fell", "error:the channel changed")
 SMALL = {"elements": "8x8", "bits": 1, "units": "db"}
@@ -124,7 +125,7 @@ def test_readings_from_before_a_jump_are_stale_in_the_log(run, monkeypatch):
         "steer --simulate clear --elements 8x8 --bits 1 --readings 80 --loss-db 0 --out o"
     )
     assert "the search began again" in printed and " 0." in printed.rpartition("dB,")[2]
-    is_stale = read_logged(Path("o/log.csv"), {}, None)[1][0].isnan()
+    is_stale = read_log(Path("o/log.csv"), Settings(), None)[1][0].isnan()
     assert len(is_stale) == 80 and is_stale[:30].all() and not is_stale[-30]
 
 
@@ -238,7 +239,7 @@ def test_misuse_gets_one_line():
         ({"elements": None}, "surface is not known"),
         ({"readings": 5}, "readings must be from 17"),
         ({"goal": "error"}, "gain, null"),
-        ({"antennas": 4}, "one reading a setting"),
+        ({"antennas": 4}, "no use for antennas"),
         ({"elements": "128x128"}, "to steer"),
         ({"pilot": 3}, "unknown setting"),
     ):

@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 from irs_torch.lab.meters import VisaMeter
-from irs_torch.lab.replies import Unreadable
-from irs_torch.lab.traces import Traces
+from irs_torch.lab.replies import Traces, Unreadable
 
 TRACE = 1e-3 * np.random.default_rng(0).standard_normal((201, 2)) @ [1, 1j]
 

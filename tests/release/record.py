@@ -108,7 +108,7 @@ def printed(*words):
 
 def flags(command):
     """Each flag with the words that it takes, from its own line of the help."""
-    found = re.findall(r"(?m)^  (--[\w-]+)((?: \S+)*)", printed(command, "--help"))
+    found = re.findall(r"(?m)^  (--[\w-]+)((?: \S+)*)", printed(command, "--help-all"))
     return {flag: "+" if "..." in rest else len(rest.split()) for flag, rest in found}
 
 

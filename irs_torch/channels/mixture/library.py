@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.channels.site import BASE_STATION, Site
-from irs_torch.physics.propagation.lattice import Lattice
+from irs_torch.physics.propagation.scatter import Lattice
 from irs_torch.physics.surface import Surface
 from irs_torch.utils.tensors import digest, per_block, phasor, power, unravelled
 

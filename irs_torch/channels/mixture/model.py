@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.physics.propagation.hop import SharedHop
-from irs_torch.physics.propagation.lattice import Lattice
+from irs_torch.physics.propagation.scatter import Lattice
 from irs_torch.physics.surface import Surface
 from irs_torch.utils import limits
 from irs_torch.utils.errors import InputError

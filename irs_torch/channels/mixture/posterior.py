@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from irs_torch.channels.mixture.model import Components, MixtureModel, picked
-from irs_torch.physics.propagation.lattice import Lattice
+from irs_torch.physics.propagation.scatter import Lattice
 from irs_torch.utils.tensors import COMPLEX, per_block, positive, power, values_of
 
 # The share of the posterior that the components kept should hold on average.
@@ -109,11 +109,9 @@ class ConditionedMixture:
         centres: Tensor | None = None,
     ) -> None:
         self.parts, self._centres, self._model = parts, centres, model
-        self.V, self.free, self.lattice = (
-            V,
-            torch.as_tensor(free).to(V.real),
-            Lattice(model.surface),
-        )
+        self.V = V
+        self.free = torch.as_tensor(free).to(V.real)
+        self.lattice = Lattice(model.surface)
         self._atoms, self._common = self.lattice.atoms(V.mT).mT, parts.common @ V
         self._seen = (parts.factors.flatten(-3, -2) @ V).unflatten(-2, parts.factors.shape[-3:-1])
         S, pilots = self._covariances(), V.shape[-1]

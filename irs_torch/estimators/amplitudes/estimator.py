@@ -13,7 +13,7 @@ from irs_torch.estimators.amplitudes.inference import Inference
 from irs_torch.estimators.amplitudes.model import LEAST_NOISE, SCATTER, Hypotheses, Model
 from irs_torch.estimators.amplitudes.readings import Readings
 from irs_torch.estimators.batches import joined, taken
-from irs_torch.estimators.interface import Fit, Inferred, Knowledge
+from irs_torch.estimators.interface import Fit, Inferred, Problem
 from irs_torch.estimators.trust import warn_of_no_scatter
 
 # The measurements of one batch, times their pilots and elements together.
@@ -56,7 +56,7 @@ def _resumed(
 class Phaseless:
     """Takes amplitudes (T, pilots), or (T, rows, pilots)."""
 
-    def __init__(self, known: Knowledge) -> None:
+    def __init__(self, known: Problem) -> None:
         self.known, self.model = known, Model(known)
 
     def fitted(

@@ -13,10 +13,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from irs_torch.estimators.amplitudes.features import Features
 from irs_torch.estimators.amplitudes.gaussian import Marginals, Solved, linear_model
-from irs_torch.estimators.amplitudes.model import DRIFT, LEAST_NOISE, SCATTER, Hypotheses, Model
-from irs_torch.estimators.amplitudes.readings import Readings
+from irs_torch.estimators.amplitudes.model import (
+    DRIFT,
+    LEAST_NOISE,
+    SCATTER,
+    Features,
+    Hypotheses,
+    Model,
+)
+from irs_torch.estimators.amplitudes.readings import Readings, log_occam
 from irs_torch.estimators.batches import taken
 from irs_torch.physics.receivers.likelihood import MOST_DRIFT, Cavity
 from irs_torch.utils.tensors import positive, power
@@ -30,11 +36,6 @@ _OF_POWER, _OF_DIFFUSE = 0.1, 10.0
 _FLOOR_THRESHOLD = 4.0
 
 
-def log_occam(determined: Tensor) -> Tensor:
-    """The log prior mass of a fitted variance, given how many numbers determine it."""
-    return -(4 * determined).log1p() / 2
-
-
 class Outcome(NamedTuple):
     """A hypothesis's log evidence and posterior means.
 
@@ -43,7 +44,7 @@ class Outcome(NamedTuple):
     """
 
     evidence: Tensor
-    places: Tensor
+    params: Tensor
     gains: Tensor
     fitted: Tensor
     left_out: Tensor
@@ -156,7 +157,7 @@ class Linearisation:
         terms, steady = weights.mT * features.field, sum(features.sizes[:-1])
         field = terms[:, :steady].sum(1) + solved.modes[:, 0] @ linear.scatter.F.T
         fitted = field + terms[:, steady:].sum(1)
-        places, gains = features.moved(weights[:, 0])
+        params, gains = features.moved(weights[:, 0])
         factors, occam = self._variances(solved, marginals)
         variances = state.variances * factors[:, :-1]
         variances[:, DRIFT].clamp_(max=self._most_drift)
@@ -168,11 +169,11 @@ class Linearisation:
         evidence = evidence.where(evidence.isfinite() & fitted.isfinite().all(1), -math.inf)
         cavity, left_out = self._cavities(fitted, alpha, marginals)
         outcome = Outcome(
-            evidence, places, gains, fitted, left_out, observed.inlier, observed.log_density
+            evidence, params, gains, fitted, left_out, observed.inlier, observed.log_density
         )
         return outcome, Hypotheses(
             state.owner,
-            places,
+            params,
             gains,
             features.direct(weights)[:, 0],
             variances,

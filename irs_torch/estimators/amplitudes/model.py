@@ -5,6 +5,12 @@
 
 Scatter is of the three kinds in ``model.propagation.scatter``. The smooth error, which stands for
 uneven lighting and clustered rays, is a sum of cosines over the surface; drift is one over time.
+
+A hypothesis's field as a linear function of independent standard normal weights.
+
+Each path gives its response u, times a complex weight, and its slopes g du/dplace, times real ones.
+Then come the smooth error, the direct path and the drift. Every feature is scaled by its prior
+deviation, so the Gaussian evidence holds the Occam factor of each.
 """
 
 import math
@@ -13,17 +19,19 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from irs_torch.estimators.amplitudes.gaussian import Scatter
 from irs_torch.estimators.amplitudes.readings import Merger, Readings
+from irs_torch.estimators.dictionary import BLIND
 from irs_torch.estimators.gauss_newton import MAX_STEP
-from irs_torch.estimators.interface import Knowledge
+from irs_torch.estimators.interface import Problem
 from irs_torch.estimators.power.paths import PowerLikelihood
 from irs_torch.physics.propagation.scatter import scatter_modes
 from irs_torch.physics.receivers.likelihood import drifts
 from irs_torch.physics.surface import Surface
 from irs_torch.utils import limits
-from irs_torch.utils.tensors import TINY, power
+from irs_torch.utils.tensors import TINY, positive, power, unit
 
 # The prior deviation of a place, in beamwidths: as far as a linearisation holds.
 _LOCAL = 0.3
@@ -37,6 +45,11 @@ LEAST_NOISE = 1e-12
 _OF_SPREAD = 4.0
 # The columns of ``Hypotheses.variances``.
 SCATTER, SMOOTH, DRIFT = slice(0, 3), 3, 4
+# The prior power in the readings of the loudest path, and of each other one, over the loudest's
+# own. The first is broad, so as not to pull the path to where the pattern hears best.
+_FIRST_POWER, _ECHO_POWER = 10.0, 0.2
+# As a share of the typical power that a pattern reads of a path: what is faint.
+_FAINT = 0.4
 
 
 class Hypotheses(NamedTuple):
@@ -48,7 +61,7 @@ class Hypotheses(NamedTuple):
     """
 
     owner: Tensor
-    places: Tensor
+    params: Tensor
     gains: Tensor
     direct: Tensor
     variances: Tensor
@@ -81,8 +94,8 @@ class Model:
     Rows that share their places keep those that the search has found for them all.
     """
 
-    def __init__(self, known: Knowledge) -> None:
-        self.known, self.waves, self.repeats = known, known.belief.waves, Merger(known.W)
+    def __init__(self, known: Problem) -> None:
+        self.known, self.waves, self.repeats = known, known.assumed.waves, Merger(known.W)
         self.law = known.receiver.likelihood
         settings = known.W[:, self.repeats.first].conj()
         self.V = known.receiver.project(settings).T.contiguous()
@@ -112,10 +125,8 @@ class Model:
 
         # A place's uniform prior is tiled by local Gaussians, or by one if its range is narrower.
         ranges = self.V.real.new_tensor(self.waves.ranges)
-        widths, beams = (
-            ranges.diff()[:, 0] / math.sqrt(2 * math.pi),
-            self.waves.beamwidths(ranges.T),
-        )
+        widths = ranges.diff()[:, 0] / math.sqrt(2 * math.pi)
+        beams = self.waves.beamwidths(ranges.T)
         deviations, self.max_step = (_LOCAL * beams).minimum(widths), MAX_STEP * beams
         self.log_place_prior = float((deviations / widths).log().sum()) / known.link.rows
         self.deviations = 1e-6 * deviations if known.link else deviations
@@ -130,3 +141,100 @@ class Model:
         rows, modes = self.scatter.F.shape
         features = 6 * paths + 8 + has_scatter * len(self.smooth)
         return has_scatter * rows * min(rows, 2 * modes) + features * (rows + modes)
+
+
+def _to_power(features: Tensor, target: Tensor) -> Tensor:
+    """The factor (B, 1, 1) that gives features (B, count, K) this total mean power (B,)."""
+    return (target / positive(power(features).sum(1).mean(1))).sqrt()[:, None, None]
+
+
+class Features:
+    """``field`` is (B, p, K), in the four groups of ``sizes``.
+
+    ``log_prior`` (B,) is what their Gaussian law leaves out of a hypothesis's prior.
+    """
+
+    def __init__(self, model: Model, state: Hypotheses, readings: Readings) -> None:
+        self._model, self._places = model, state.params
+        self._stacked = model.waves.stacked(state.params, centred=True)
+        self._channel = (state.gains[:, None] @ self._stacked[:, :, 0]).flatten(1)
+        atoms = self._stacked @ model.V.T
+        is_path = state.gains != 0
+        count = is_path.sum(1).to(state.noise)
+        self.log_prior = count * model.log_place_prior + count.clamp(min=1).lgamma()
+        # The loudest gain's prior is scale-free, so cancel the Occam factor of its Gaussian.
+        self.log_prior += (math.log(_FIRST_POWER) - 1) * (count > 0)
+
+        # The direct path is treated as one more gain, of a constant atom.
+        gains = torch.cat([state.gains, state.direct[:, None]], 1)
+        atom_powers = power(atoms[:, :, 0]).mean(-1).clamp(min=BLIND * model.typical_power)
+        # A place that is barely read needs a large gain, which the prior makes unlikely.
+        audibility = (atom_powers / (_FAINT * model.typical_power)).clamp(max=1)
+        self.log_prior += 2 * (audibility.log() * is_path).sum(1)
+        variances = self._gain_variances(state.gains, atom_powers, readings)
+        along = unit(gains) * (variances / 2).sqrt()
+        self._axes = torch.stack([along, 1j * along], -1)
+        self._fix_phase(gains, variances, pad(atom_powers, (0, 1), value=1))
+
+        self._slope_sizes = state.gains[..., None] * model.deviations
+        paths = [
+            self._axes[:, :-1, :, None] * atoms[:, :, :1],
+            self._slope_sizes[..., None] * atoms[:, :, 1:],
+        ]
+        self._smooth = model.smooth[: len(model.smooth) * bool(state.variances[:, SMOOTH].any())]
+        smooth = (self._channel[:, None] * self._smooth) @ model.V.T
+        self._smooth_size = _to_power(smooth, state.variances[:, SMOOTH])
+        drift = state.field[:, None] * model.drifts
+        drift = drift * _to_power(drift, state.variances[:, DRIFT])
+        groups = [
+            torch.cat(paths, 2).flatten(1, 2),
+            torch.cat([smooth, 1j * smooth], 1) * self._smooth_size / math.sqrt(2),
+            self._axes[:, -1, :, None].expand(-1, -1, len(model.V)),
+            drift,
+        ]
+        self.field, self.sizes = torch.cat(groups, 1), [x.shape[1] for x in groups]
+
+    def _gain_variances(self, gains: Tensor, atom_powers: Tensor, readings: Readings) -> Tensor:
+        """(B, L + 1), the direct path last."""
+        loudest, first = (power(gains) * atom_powers).max(1, keepdim=True)
+        is_first = torch.arange(gains.shape[1], device=gains.device) == first
+        shares = torch.where(is_first, _FIRST_POWER, _ECHO_POWER) * (gains != 0)
+        paths = loudest * shares / atom_powers
+        return torch.cat([paths, readings.level[:, None] * self._model.known.receiver.direct], 1)
+
+    def _fix_phase(self, gains: Tensor, variances: Tensor, atom_powers: Tensor) -> None:
+        """No reading shows the common phase, so the gain that is read the most keeps its own.
+
+        The prior of the whole circle of phases is counted for it.
+        """
+        reference = (power(gains) * atom_powers).argmax(1, keepdim=True)
+        self._axes[..., 1].scatter_(1, reference, 0)
+        circle = (4 * math.pi * power(gains) / positive(variances)).gather(1, reference)
+        self.log_prior += circle[:, 0].clamp(min=1).log() / 2
+
+    def _by_path(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """From weights (B, R, p): the gains (B, R, L), and the weights of the slopes."""
+        paths = weights[..., : self.sizes[0]].unflatten(-1, (self._places.shape[1], -1))
+        return (paths[..., :2] * self._axes[:, None, :-1]).sum(-1), paths[..., 2:]
+
+    def direct(self, weights: Tensor) -> Tensor:
+        """(B, R), from weights (B, R, p)."""
+        return (weights.split(self.sizes, -1)[2] * self._axes[:, None, -1]).sum(-1)
+
+    def channel(self, weights: Tensor) -> Tensor:
+        """The paths with their smooth error (B, R, elements), from weights (B, R, p)."""
+        gains, slopes = self._by_path(weights)
+        mix = torch.cat([gains[..., None], slopes * self._slope_sizes[:, None]], -1)
+        real, imaginary = weights.split(self.sizes, -1)[1].tensor_split(2, -1)
+        smooth = torch.complex(real @ self._smooth, imaginary @ self._smooth)
+        smooth = smooth * (self._channel[:, None] * self._smooth_size / math.sqrt(2))
+        return mix.flatten(2) @ self._stacked.flatten(1, 2) + smooth
+
+    def moved(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The places and the gains that the weights (B, p) stand for."""
+        model = self._model
+        gains, slopes = (x[:, 0] for x in self._by_path(weights[:, None]))
+        step = (slopes * model.deviations).clamp(-model.max_step, model.max_step)
+        params = model.waves.confine(self._places + step)
+        # A gain's phase is that at the first element, and the slopes held that at the centre.
+        return params, gains * model.waves.centring(model.waves.offsets(params, self._places))

@@ -41,10 +41,8 @@ class Matcher:
     """
 
     def __init__(self, waves: Waves, numbers: float) -> None:
-        grid, modes = (
-            waves.grid(*GRID_DENSITY[waves.surface.dims]),
-            scatter_modes(waves, torch.device("cpu")),
-        )
+        grid = waves.grid(*GRID_DENSITY[waves.surface.dims])
+        modes = scatter_modes(waves, torch.device("cpu"))
         paths = unit_rows(waves.response(grid.points(None)))
         variances = 1 + modes.spectra.new_tensor(_SCATTERS)[:, None] * modes.spectra[0]
         variances = variances / variances.log().mean(1, keepdim=True).exp()
@@ -127,7 +125,7 @@ def scanned(
     all directions are tried, so mirror images score alike.
     """
     known, is_read = sounding.known, ~sounding.y.isnan()
-    surface, law, focus = known.surface, known.receiver.likelihood, known.belief.waves.focus()
+    surface, law, focus = known.surface, known.receiver.likelihood, known.assumed.waves.focus()
     y, commands = law.values(sounding.y[is_read]), sounding.commands[is_read]
     whiten = _whitener(guesses[0][commands], known.receiver.direct)
     y, bins = unit_rows((y / y.norm()).to(SINGLE) @ whiten), [2 * n for n in surface.sizes]

@@ -8,12 +8,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from irs_torch.estimators.board.factors import living, log_prior
 from irs_torch.estimators.board.layouts import DEPARTURE, Arrangement, layouts
 from irs_torch.estimators.board.rewiring import CHARGED, Matcher, scanned
-from irs_torch.estimators.board.states import refined, standardised, usage
-from irs_torch.estimators.board.trial import Guess, Sounding, Trial
-from irs_torch.utils.progress import Progress, silent
+from irs_torch.estimators.board.trial import (
+    Guess,
+    Sounding,
+    Trial,
+    living,
+    log_prior,
+    refined,
+    standardised,
+    usage,
+)
+from irs_torch.utils.terminal import Progress, silent
 
 # The starts that get a trial, the wirings that do in each round, and the most rounds.
 _STARTS, _RIVALS, _ROUNDS = 2, 5, 4
@@ -50,7 +57,7 @@ class BoardSearch:
     def _matcher(self) -> Matcher:
         known = self._sounding.known
         numbers = known.receiver.likelihood.parts * len(self._sounding.y) / 2
-        return Matcher(known.belief.waves, numbers)
+        return Matcher(known.assumed.waves, numbers)
 
     def _standard(self, states: Tensor) -> Tensor:
         is_offset_hidden = self._sounding.known.receiver.direct

@@ -2,8 +2,21 @@
 
 That estimator gives each element an error of its own. So even under a wrong wiring it fits the
 readings, and finds their phases; only its evidence is lower.
+
+One Gauss-Newton step on a board's states, with the channel integrated out.
+
+The field is linear in the states s: z_k = d + sum_i s_i (the channel of the elements in state i).
+Their prior is a Gaussian process over the states' order. Its length is chosen by the evidence, so
+a varactor's curve is smoothed, and states in no order are each fitted alone.
+
+Each element's own factor: whether it is dead, and else its error.
+
+A dead element lacks the channel that its neighbours and the paths predict for it. With x_m = 1
+where that changes, the log evidence gains b . x - x . M x / 2, for the gradient b and the
+information M. Single changes raise that plus the log prior, in which the share of dead is unknown.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,11 +25,18 @@ from torch import Tensor
 
 from irs_torch.estimators import inferred
 from irs_torch.estimators.board.layouts import Arrangement
-from irs_torch.estimators.interface import Inferred, Knowledge
+from irs_torch.estimators.interface import Inferred, Problem
 from irs_torch.physics.hardware import places_of
+from irs_torch.utils.tensors import positive, power
 
 # The least noise that a ridge regression assumes, as a share of the readings' variation.
 _RIDGE = 0.02
+# The lengths that are tried, as shares of all the states; the first stands for none.
+_LENGTHS = (1e-6, 0.02, 0.035, 0.06, 0.1, 0.17, 0.3)
+# The precision that holds what no reading shows, over the highest that the readings give.
+_PINNED = 100.0
+# The prior of the share of dead elements is Beta(1, this).
+_SOUND = 20.0
 
 
 class Guess(NamedTuple):
@@ -31,7 +51,7 @@ class Guess(NamedTuple):
 class Sounding:
     """Commands (K, places), and their readings y (K,) as ``accept`` marks them."""
 
-    known: Knowledge
+    known: Problem
     commands: Tensor
     y: Tensor
 
@@ -50,7 +70,7 @@ class Trial:
 
     guess: Guess
     indices: Tensor
-    known: Knowledge
+    known: Problem
     y: Tensor
     fitted: Inferred
 
@@ -72,3 +92,87 @@ class Trial:
         covariance = (both @ both.mH).real / 2 + torch.diag(variance + _RIDGE)
         channel = (torch.linalg.solve(covariance, value) + 0j) @ rows.conj()
         return channel[self.guess.arrangement.wiring()]
+
+
+class Refined(NamedTuple):
+    """The new states, the deviation of each, and what fitting them costs in log evidence."""
+
+    states: Tensor
+    deviations: Tensor
+    occam: float
+
+
+def _real(z: Tensor) -> Tensor:
+    return torch.cat([z.real, z.imag], -1)
+
+
+def usage(indices: Tensor, count: int) -> Tensor:
+    """The share (count,) of all entries that each state has."""
+    return indices.flatten().bincount(minlength=count).double() / indices.numel()
+
+
+def standardised(states: Tensor, used: Tensor) -> Tensor:
+    """With a mean of 0 and a mean power of 1, as they are used."""
+    states = states - (used * states).sum()
+    return states / (used @ power(states)).sqrt().clamp(min=1e-12)
+
+
+def refined(trial: Trial) -> Refined:
+    states, indices = trial.guess.states, trial.indices
+    count, channel = len(states), trial.fitted.channels()[0] * trial.guess.alive
+    fields = channel.new_zeros(len(indices), count)
+    fields = fields.scatter_add(1, indices, channel.expand(indices.shape)).T
+    fields = trial.known.receiver.project(fields)
+    gradient, information = trial.fitted.regression(torch.cat([fields, 1j * fields]))
+    # A factor on all states is the channel's, and an offset the direct path's.
+    used, now = usage(indices, count), _real(states)
+    hidden = torch.stack([used * states, used + 0j])[: 1 + trial.known.receiver.direct]
+    hidden = _real(torch.cat([hidden, 1j * hidden]))
+    hidden = hidden / hidden.norm(dim=1, keepdim=True)
+    held = information + _PINNED * information.diagonal().max() * hidden.T @ hidden
+    target, order = gradient + held @ now, torch.linspace(0, 1, count).to(now)
+    identity, found = torch.eye(2 * count).to(now), []
+    for length in _LENGTHS:
+        kernel = (-((order[:, None] - order) / length).square() / 2).exp()
+        prior = torch.block_diag(kernel, kernel) / 2
+        covariance = torch.linalg.solve(system := identity + prior @ held, prior)
+        new = covariance @ target
+        evidence = (target @ new - torch.linalg.slogdet(system)[1]) / 2
+        found.append((float(evidence), new, covariance.diagonal(), prior))
+    _, new, variances, prior = max(found, key=lambda x: x[0])
+    volume = torch.linalg.slogdet(identity + prior @ information)[1]
+    occam = float(volume + new @ (target - held @ new)) / 2
+    return Refined(torch.complex(*new.chunk(2)), variances.view(2, -1).sum(0).abs().sqrt(), occam)
+
+
+def log_prior(alive: Tensor) -> float:
+    """Of this set of dead elements, less a constant."""
+    count = int(alive.sum())
+    return math.lgamma(len(alive) - count + 1) + math.lgamma(count + _SOUND)
+
+
+def living(trial: Trial, share: float | None = None) -> tuple[Tensor, Tensor]:
+    """Which elements (elements,) are likelier alive than dead, and by what log odds.
+
+    ``share`` is that of the dead, if it is taken as known.
+    """
+    alive, smooth = trial.guess.alive.clone(), trial.fitted.channels()[1]
+    fields = trial.known.receiver.project((trial.guess.states[trial.indices] * smooth).T)
+    gradient, information = trial.fitted.regression(fields)
+    for _ in range(len(alive)):
+        step = 1 - 2 * alive.double()
+        others = (~alive).sum() - (~alive).double()
+        prior = ((len(alive) - others + _SOUND) / (others + 1)).log()
+        prior = prior if share is None else torch.full_like(prior, math.log(1 / share - 1))
+        gains = step * (gradient + prior) - information.diagonal() / 2
+        if gains[best := int(gains.argmax())] <= 0 or alive.sum() <= len(alive) / 2 * alive[best]:
+            break
+        gradient, alive[best] = gradient - step[best] * information[best], ~alive[best]
+    return alive, gains.abs()
+
+
+def factors(trial: Trial) -> Tensor:
+    """The posterior mean of each element's factor, to first order in its error."""
+    whole, smooth = trial.fitted.channels()
+    errors = (whole - smooth) * smooth.conj() / positive(power(whole).mean())
+    return (1 + errors) * trial.guess.alive

@@ -133,10 +133,8 @@ class Alternation:
         for group, matched, energy in zip(self.groups, self.matched, self.energies, strict=True):
             modes, ones = Modes.of_gram(group.gram * moment), torch.ones_like(energy)
             t = ((matched * hop.conj()).sum(1) @ modes.basis)[:, None, None, None]
-            stated, atoms = (
-                self.stated * ones if self.stated else None,
-                Atoms(self.waves, NO_LINK, modes),
-            )
+            stated = self.stated * ones if self.stated else None
+            atoms = Atoms(self.waves, NO_LINK, modes)
             given = ones[:, None, None], ones, group.numbers, energy, stated
             fits.append(PathProblem(atoms, t, *given, modes.energy, self.least))
         return fits
@@ -163,10 +161,8 @@ class Alternation:
             cell.groups, last.users, cell.matched, cell.energies, strict=True
         ):
             weights = (total > 0) / own.noise
-            gram, seen = (
-                group.gram * own.second_moment(weights),
-                seen * own.mean.conj() * weights[:, None, None],
-            )
+            gram = group.gram * own.second_moment(weights)
+            seen = seen * own.mean.conj() * weights[:, None, None]
             parts.append((gram, seen.sum(0), weights @ total, group.numbers[total > 0].sum()))
         gram, matched, energy, count = (torch.stack(x).sum(0) for x in zip(*parts, strict=True))
         modes, valid = Modes.of_gram(gram), self.is_heard.to(energy)

@@ -9,15 +9,14 @@ from dataclasses import replace
 from torch import Tensor
 
 from irs_torch.estimators.cell.alternation import Alternation
-from irs_torch.estimators.cell.rest import is_directed, white_channels
 from irs_torch.estimators.cell.search import best_product, searched
 from irs_torch.estimators.cell.starts import directions_of
-from irs_torch.estimators.cell.summary import FittedCell
+from irs_torch.estimators.cell.summary import FittedCell, is_directed, white_channels
 from irs_torch.estimators.coherent.gaussian import Gaussian
 from irs_torch.estimators.coherent.inference import QUANTILES, Quantiles
 from irs_torch.estimators.coherent.modes import Shape
 from irs_torch.estimators.coherent.posterior import PathsAndScatter
-from irs_torch.estimators.interface import Estimator, Fit, Knowledge
+from irs_torch.estimators.interface import Estimator, Fit, Problem
 from irs_torch.estimators.search import NEGLIGIBLE
 from irs_torch.physics.propagation.plane import Waves
 from irs_torch.physics.sector import sector_for
@@ -36,7 +35,7 @@ def _named(users: Tensor) -> str:
     return ", ".join(map(str, users[:_LISTED].tolist())) + ", ..." * (len(users) > _LISTED)
 
 
-def is_within_limits(known: Knowledge) -> bool:
+def is_within_limits(known: Problem) -> bool:
     (elements, pilots), link = known.W.shape, known.link
     fits = link.whole_cells(1) * link.rows * max(elements, pilots) <= limits.CELL_ENTRIES
     return fits and max(elements, pilots, link.rows) <= limits.HOP_SIDE
@@ -48,7 +47,7 @@ class BothHops:
     ``alone`` gives the posterior of users who share nothing.
     """
 
-    def __init__(self, known: Knowledge, alone: Estimator) -> None:
+    def __init__(self, known: Problem, alone: Estimator) -> None:
         if not is_within_limits(known):
             raise InputError(
                 f"a fit of both hops takes at most {limits.HOP_SIDE} each of elements, antennas "
@@ -58,7 +57,7 @@ class BothHops:
         if known.receiver.free(known.W.shape[1]) < 1:
             raise InputError("one pilot shows only the direct path; use more, or direct none")
         self.known, self._alone = known, alone
-        bend, V = known.belief.waves.focus(), known.W.conj().resolve_conj()
+        bend, V = known.assumed.waves.focus(), known.W.conj().resolve_conj()
         self._V = V if bend is None else bend.to(V)[:, None] * V
         # Only the sum of the two hops' angles keeps to the prior's sector.
         self._waves = Waves(known.surface, sector_for(known.surface))
@@ -72,7 +71,7 @@ class BothHops:
 
     def fitted(self, y: Tensor) -> FittedCell:
         known = self.known
-        most = known.belief.bs_paths or _MOST_PATHS, known.belief.paths or _MOST_PATHS
+        most = known.assumed.bs_paths or _MOST_PATHS, known.assumed.paths or _MOST_PATHS
         # Noise never leaves zeros at all antennas, but a dropped frame does. The residual would not
         # show it, since a user's scatter can explain any one pilot.
         is_dropped = (y == 0).all(1, keepdim=True)
@@ -94,10 +93,8 @@ class BothHops:
 
         That channel's search is costly, so it is for those whom the product serves poorly.
         """
-        known, odds = (
-            self.known.with_paths(None),
-            fitted.log_odds + fitted.rest.log_odds.clamp(min=0),
-        )
+        known = self.known.with_paths(None)
+        odds = fitted.log_odds + fitted.rest.log_odds.clamp(min=0)
         is_strange = white_channels(known, fitted.y).log_odds > odds + NEGLIGIBLE
         is_poor = is_directed(known, fitted.residual) | (fitted.rest.log_odds > NEGLIGIBLE)
         if len(rows := (is_poor & ~is_strange).nonzero()[:, 0]):
@@ -131,10 +128,10 @@ class BothHops:
 class KnownHop(BothHops):
     """Only the users' own hops are fitted. ``alone`` gives the posterior without the hop."""
 
-    def __init__(self, known: Knowledge, alone: Estimator) -> None:
+    def __init__(self, known: Problem, alone: Estimator) -> None:
         super().__init__(known, alone)
-        assert known.belief.hop
-        self._hop, self._remainder = known.belief.hop.hop.to(known.W), known.belief.hop.remainder
+        assert known.assumed.hop
+        self._hop, self._remainder = known.assumed.hop.hop.to(known.W), known.assumed.hop.remainder
 
     def _searched(self, y: Tensor, scale: float, cell: Alternation) -> FittedCell:
         """A hop is known only up to a factor for each element. So the scatter may be white in the
@@ -166,5 +163,5 @@ class KnownHop(BothHops):
         rows = in_cells.any(1, keepdim=True).expand_as(in_cells).flatten().nonzero()[:, 0]
         fresh = self._alone(y[rows])
         # Its paths are cascaded ones, which cannot stand beside those of own hops.
-        fresh = replace(fresh, places=found.places[rows, :0], gains=fresh.gains[..., :0])
+        fresh = replace(fresh, params=found.params[rows, :0], gains=fresh.gains[..., :0])
         return found.replaced(rows, fresh)

@@ -17,7 +17,7 @@ from irs_torch.estimators.cell.starts import Directions, path_starts, sharpening
 from irs_torch.estimators.coherent.fit import LEAST_NOISE
 from irs_torch.estimators.coherent.gaussian import Gaussian
 from irs_torch.estimators.coherent.paths import effort_of, with_scatter
-from irs_torch.estimators.interface import Knowledge
+from irs_torch.estimators.interface import Problem
 from irs_torch.estimators.search import Beam, joined
 from irs_torch.physics.propagation.hop import at_unit_power, principal_hop
 from irs_torch.physics.surface import wrap
@@ -122,7 +122,7 @@ def _regauged(cell: Alternation, found: Product) -> Product:
     return max(found, _round(cell, run), key=lambda run: run.bound)
 
 
-def searched(known: Knowledge, own: Gaussian, most: int) -> Beam:
+def searched(known: Problem, own: Gaussian, most: int) -> Beam:
     """Hypotheses of own hops from a search afresh, and those that the alternation has reached."""
     pool = with_scatter(own.fit, None, most, effort_of(known, own.fit))
     return joined([pool, own.solved.beam.mapped(lambda x: x[:, None])])
@@ -132,7 +132,7 @@ def _best_of(pools: list[Beam]) -> list[Beam]:
     return [x.best().compact().mapped(lambda x: x[:, 0]) for x in pools]
 
 
-def _pruned(known: Knowledge, cell: Alternation, found: Product, angles: Tensor) -> Product:
+def _pruned(known: Problem, cell: Alternation, found: Product, angles: Tensor) -> Product:
     """Or a better fit, from the hop's strongest path at each of the array's ``angles``. The others
     may only make up for a user's wrong paths, and then neither can be dropped alone.
     """
@@ -148,9 +148,7 @@ def _pruned(known: Knowledge, cell: Alternation, found: Product, angles: Tensor)
     return max(found, _annealed(cell, run), key=lambda run: run.bound)
 
 
-def best_product(
-    known: Knowledge, cell: Alternation, seen: Directions
-) -> tuple[Product, list[Beam]]:
+def best_product(known: Problem, cell: Alternation, seen: Directions) -> tuple[Product, list[Beam]]:
     """Also each group's hypotheses under its hop.
 
     With few readings to a path, scatter explains more than a user's first paths do, and only a

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from irs_torch.estimators.cell.estimator import BothHops, KnownHop, is_within_limits
-from irs_torch.estimators.cell.rest import is_directed
+from irs_torch.estimators.cell.summary import is_directed
 from irs_torch.estimators.coherent.posterior import PathsAndScatter
-from irs_torch.estimators.interface import Estimator, Fit, Knowledge
+from irs_torch.estimators.interface import Estimator, Fit, Problem
 from irs_torch.estimators.search import NEGLIGIBLE
 from irs_torch.physics.propagation.hop import at_unit_power
 from irs_torch.physics.surface import wrap
@@ -28,16 +28,16 @@ _RARE = 2
 class OneUser:
     """Takes complex readings (T, antennas, pilots)."""
 
-    def __init__(self, known: Knowledge) -> None:
+    def __init__(self, known: Problem) -> None:
         self.known, self._unrelated = known, PathsAndScatter(known)
-        is_open = known.belief.paths is None and known.link.rows > 1 and is_within_limits(known)
+        is_open = known.assumed.paths is None and known.link.rows > 1 and is_within_limits(known)
         self._tries_product = is_open and known.surface.elements <= _UNASKED_ELEMENTS
 
     def _is_grouped(self, fit: Fit) -> Tensor:
         """Whether (T,) the paths come from two directions or more, but half as many as they are,
         and far fewer than chance would give.
         """
-        angles, is_path = fit.places[..., self.known.belief.waves.dims :], fit.gains.any(1)
+        angles, is_path = fit.params[..., self.known.assumed.waves.dims :], fit.gains.any(1)
         sizes, widths = (angles.new_tensor(x) for x in (self.known.link.angle_sizes, _WIDTHS))
         gaps = (wrap(angles[:, :, None] - angles[:, None]).abs() * sizes / 2).amax(-1)
         is_repeat = (gaps < widths.view(-1, 1, 1, 1)).tril(-1).any(-1) & is_path
@@ -52,7 +52,7 @@ class OneUser:
         found = replace(found, hop=at_unit_power(found.channel)[0], hop_error_db=found.error_db)
         if not self._tries_product:
             return found
-        paths = known.belief.waves.response(found.places[..., : known.belief.waves.dims])
+        paths = known.assumed.waves.response(found.params[..., : known.assumed.waves.dims])
         is_hinted = is_directed(known, y - found.gains @ paths @ known.W.conj())
         parts = [(torch.arange(len(y), device=y.device), found)]
         for row in (is_hinted | self._is_grouped(found)).nonzero():
@@ -62,16 +62,16 @@ class OneUser:
         return Fit.placed(parts)
 
 
-def for_link(known: Knowledge) -> Estimator:
+def for_link(known: Problem) -> Estimator:
     """The default estimator of complex readings with shared axes."""
-    belief, link = known.belief, known.link
+    assumed, link = known.assumed, known.link
     if link.names != ("antennas",):
         return PathsAndScatter(known)
-    if belief.hop:
-        fresh = replace(known, belief=replace(belief, hop=None, paths=None, bs_paths=None))
+    if assumed.hop:
+        fresh = replace(known, assumed=replace(assumed, hop=None, paths=None, bs_paths=None))
         return KnownHop(known, lambda y: for_link(fresh)(y))
-    if not (link.shares_hop or belief.bs_paths):
+    if not (link.shares_hop or assumed.bs_paths):
         return OneUser(known)
-    each = replace(known, belief=replace(belief, paths=None, bs_paths=None))
+    each = replace(known, assumed=replace(assumed, paths=None, bs_paths=None))
     each = each.with_physics(link=replace(link, shares_hop=False, users=1))
     return BothHops(known, lambda y: OneUser(each)(y))

@@ -120,10 +120,8 @@ def _aligned(spectra: Tensor, signal: Tensor, pilots: int, elements: int) -> _Al
         old = _Aligned(*(x.repeat_interleave(_SHIFTS, 0) for x in best))
         total = old.total + moved * turns.conj().view(-1, *[1] * (moved.ndim - 1))
         score = _likelihood(total / math.sqrt(after), pilots * after, elements)[0]
-        shifts, turns = (
-            torch.cat([old.shifts, shifts[:, None]], 1),
-            torch.cat([old.turns, turns[:, None]], 1),
-        )
+        shifts = torch.cat([old.shifts, shifts[:, None]], 1)
+        turns = torch.cat([old.turns, turns[:, None]], 1)
         kept = score.topk(min(_KEPT, len(score))).indices
         best = _Aligned(total[kept], shifts[kept], turns[kept], score[kept])
     return best
@@ -144,11 +142,11 @@ def path_starts(cell: Alternation, seen: Directions) -> list[tuple[Tensor, Beam]
     spectra = spectra * positive(power(spectra).mean(2, keepdim=True)).rsqrt()
     signal = sizes.square() / powers[order]
     found = _aligned(spectra.unflatten(2, bins).to(SINGLE), signal, z.shape[2], surface.elements)
-    places = 2 * found.shifts * sizes.new_tensor(surface.signs) / sizes.new_tensor(bins)
-    theta = torch.cat([places, directions[order].expand(len(places), -1, -1)], -1)
-    gains = sizes / sizes.norm() * found.turns / cell.waves.centring(places)
+    params = 2 * found.shifts * sizes.new_tensor(surface.signs) / sizes.new_tensor(bins)
+    theta = torch.cat([params, directions[order].expand(len(params), -1, -1)], -1)
+    gains = sizes / sizes.norm() * found.turns / cell.waves.centring(params)
     hops = Wideband(cell.waves, link, None, z.device).synthesise(theta, gains[..., None])
-    owner, state = places.new_zeros(1).long(), sizes.new_tensor([[0, 1]])
+    owner, state = params.new_zeros(1).long(), sizes.new_tensor([[0, 1]])
     each = zip(hops, theta, power(gains), strict=True)
     return [(hop, Beam(owner, x[None], size[None], state, 0 * sizes[:1])) for hop, x, size in each]
 

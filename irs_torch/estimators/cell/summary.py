@@ -1,24 +1,96 @@
-"""From a cell's fitted hops to the posterior that every estimator gives."""
+"""What a product leaves of each user's readings, fitted as a white channel in noise.
 
-from dataclasses import dataclass
+A true product leaves noise alone. So this shows outliers, the error of a known hop, and users who
+may not pass through the hop at all.
+
+From a cell's fitted hops to the posterior that every estimator gives.
+"""
+
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from irs_torch.estimators.cell.alternation import Alternation, Product
-from irs_torch.estimators.cell.rest import White, white_channels
 from irs_torch.estimators.cell.starts import Directions
+from irs_torch.estimators.coherent import faults
+from irs_torch.estimators.coherent.gaussian import Gaussian
 from irs_torch.estimators.coherent.inference import Quantiles
+from irs_torch.estimators.coherent.modes import Modes
+from irs_torch.estimators.coherent.paths import Pilots
 from irs_torch.estimators.decisions import completed, drawn_directs
-from irs_torch.estimators.interface import Fit, Knowledge
+from irs_torch.estimators.interface import Fit, Problem
+from irs_torch.estimators.rows import by_pilots
 from irs_torch.estimators.search import NEGLIGIBLE
 from irs_torch.physics.forward import Draws
 from irs_torch.physics.posterior import DRAWS
 from irs_torch.physics.propagation.hop import at_unit_power, cascaded
+from irs_torch.physics.propagation.link import Link
 from irs_torch.physics.propagation.wideband import Wideband
 from irs_torch.physics.surface import wrap
-from irs_torch.utils.tensors import COMPLEX, decibels, power
+from irs_torch.utils.tensors import COMPLEX, decibels, filled, positive, power
+
+# The standard deviations from which readings count as coming from a few directions.
+_DEVIATIONS = 6.0
+
+
+class White(NamedTuple):
+    """For each user: the channel on the likeliest rung, and its expected error energy; that error
+    over all rungs; the log odds against noise alone; and the outliers.
+    """
+
+    channel: Tensor
+    variance: Tensor
+    expected: Tensor
+    log_odds: Tensor
+    outliers: Tensor
+
+
+def white_channels(known: Problem, y: Tensor) -> White:
+    """From readings (users, antennas, pilots)."""
+    parts, rows = [], Link(("snapshots",), y.shape[1:2])
+    for users, is_kept in by_pilots(y):
+        own, pilots = y[users][..., is_kept], replace(known, W=known.W[:, is_kept])
+        fit, scale = Pilots(pilots.with_physics(link=rows), True).fit(
+            own.where(own.isnan().all(2, True), filled(own))
+        )
+        found = Gaussian(fit, fit.empty().mapped(lambda x: x[:, 0]))
+        logs, noises, modes = found.solved.log_joint, found.solved.noises, fit.atoms.modes
+        # A level's expected error is at most its own power.
+        beyond = (
+            logs.softmax(1) * (noises * modes.ratios - found.level[:, None]).clamp(min=0)
+        ).sum(1)
+        variance, unit = found.variance() * scale**2, positive(scale)[:, None, None]
+        outliers = torch.zeros_like(y[users].real).bool()
+        outliers[..., is_kept] = faults.checked(
+            found, known.receiver, filled(own) / unit, own.isnan(), scale[:0]
+        ).outliers
+        expected = variance + beyond * scale**2 * found.mean[0].numel()
+        odds = (logs.logsumexp(1) - fit.null) * (scale > 0)
+        parts.append((users, found.mean * unit, variance, expected, odds, outliers))
+    order, *values = map(torch.cat, zip(*parts, strict=True))
+    return White(*(x[order.argsort()] for x in values))
+
+
+def is_directed(known: Problem, residual: Tensor) -> Tensor:
+    """Whether (T,) residuals (T, antennas, pilots) lie in a few directions, as neither noise nor
+    white scatter would.
+    """
+    z, project = known.receiver.project(filled(residual)), known.receiver.project
+    modes = Modes.of(project(known.W.conj()).T)
+    as_noise = _is_aspherical(z, known.receiver.free(z.shape[2]))
+    return as_noise & _is_aspherical(z @ modes.basis * modes.values.rsqrt(), len(modes.values))
+
+
+def _is_aspherical(wide: Tensor, n: int) -> Tensor:
+    """John's test on R (T, m, ...) of rank up to n, by q = tr S^2 / (tr S)^2 for S = R^H R."""
+    m = wide.shape[1]
+    wide = wide if m <= n else wide.mT
+    q = power(wide @ wide.mH).sum((1, 2)) / power(wide).sum((1, 2)).square()
+    variance = 2 * (m * m - 1) * (n * n - 1) / ((m * n + 1) ** 2 * (m * n + 2) * (m * n + 3))
+    return q - (m + n) / (m * n + 1) > _DEVIATIONS * variance**0.5 + 1e-9
 
 
 @dataclass(frozen=True)
@@ -27,7 +99,7 @@ class FittedCell:
     group's own hops. A hop that was held was given with the NMSE ``remainder``.
     """
 
-    known: Knowledge
+    known: Problem
     y: Tensor
     scale: float
     cell: Alternation
@@ -47,7 +119,7 @@ class FittedCell:
 
     def _channel(self, hop: Tensor, own: Tensor) -> Tensor:
         """That of the perfect surface, in the units of y."""
-        bend = self.known.belief.waves.focus()
+        bend = self.known.assumed.waves.focus()
         return hop * (self.scale * (own if bend is None else own * bend.to(own)))
 
     @cached_property
@@ -106,9 +178,9 @@ class FittedCell:
             gains = Wideband(waves, link, None, theta.device).row_gains(theta, gains[..., None])
         else:
             gains = (gains * waves.centring(theta))[:, None].repeat(1, link.rows, 1)
-        places = self.known.belief.waves.places(wrap(theta[..., : waves.dims]))
+        params = self.known.assumed.waves.params(wrap(theta[..., : waves.dims]))
         return (
-            torch.cat([places, theta[..., waves.dims :]], -1),
+            torch.cat([params, theta[..., waves.dims :]], -1),
             gains,
             self._channel(base.paths if base else self.found.hop, own),
         )
@@ -149,10 +221,8 @@ class FittedCell:
 
     def _error(self) -> Tensor:
         """Each user's expected NMSE (U,)."""
-        draws, columns = (
-            self._own_draws(DRAWS, torch.Generator().manual_seed(0)),
-            power(self.found.hop).sum(0),
-        )
+        draws = self._own_draws(DRAWS, torch.Generator().manual_seed(0))
+        columns = power(self.found.hop).sum(0)
         own, sizes = (power(x).mean(1)[:, 0] for x in (draws - self._own[:, None], draws))
         error, size = own @ columns + sizes @ self._hop_errors, sizes @ (columns + self._hop_errors)
         beside = self._unexplained / self.scale**2
@@ -176,19 +246,17 @@ class FittedCell:
 
     def summary(self, read: Tensor) -> Fit:
         """``read`` are the readings with their outliers."""
-        y, (hop, base, *_), (places, gains, paths) = self.y, self.found, self._paths()
-        channel, error, unsure = (
-            self.product + self.rest.channel,
-            self._error(),
-            self._hop_errors.sum(),
-        )
+        y, (hop, base, *_), (params, gains, paths) = self.y, self.found, self._paths()
+        channel = self.product + self.rest.channel
+        error = self._error()
+        unsure = self._hop_errors.sum()
         outside = power(channel - paths).sum((1, 2)) / power(channel).sum((1, 2))
         of_hop = (unsure / (bool(base) * unsure + power(hop).sum())).nan_to_num(1)
         return completed(
             self.known,
             y,
             channel,
-            places=places,
+            params=params,
             gains=gains,
             log_false_alarms=-self.log_odds,
             hop=at_unit_power(hop)[0].expand(len(y), -1, -1),

@@ -116,10 +116,8 @@ def checked(
     squares = (power(errors) * precision + found.fit.floor[found.beam.owner, None, None]) * is_read
     broad = log_broad(z)
     odds, rare = (broad + (math.pi / precision).log()) * is_read, math.log(OUTLIER)
-    flat, numbers = (
-        (squares.flatten(1), odds.flatten(1) + rare, is_read.flatten(1)),
-        is_read.sum((1, 2)),
-    )
+    flat = (squares.flatten(1), odds.flatten(1) + rare, is_read.flatten(1))
+    numbers = is_read.sum((1, 2))
     single, gain = _spoilt(*flat, numbers)
     whole, more = _spoilt(squares.sum(1), odds.sum(1) + rare, is_read.sum(1), numbers)
     outliers = single.view(y.shape).where((gain >= more)[..., None], whole[:, None])

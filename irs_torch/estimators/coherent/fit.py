@@ -89,8 +89,8 @@ class Atoms:
         if all(periodic):
             return theta
         is_free = pad(torch.tensor(periodic, device=theta.device), (0, count - len(periodic)))
-        places = theta[..., :count].where(is_free, self.waves.confine(theta[..., :count]))
-        return torch.cat([places, theta[..., count:]], -1)
+        params = theta[..., :count].where(is_free, self.waves.confine(theta[..., :count]))
+        return torch.cat([params, theta[..., count:]], -1)
 
 
 class Weighed(NamedTuple):

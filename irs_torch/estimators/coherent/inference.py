@@ -196,10 +196,8 @@ class Quantiles:
             return [found.deviations(rounds, generator).add_(found.mean[:, None])]
 
         (found,) = self.each(self.quantiles, drawn)
-        found, (odds, kept) = (
-            found[:, index[:count]].transpose(1, 2).flatten(1, 2)[:, :count],
-            self._unseen,
-        )
+        found = found[:, index[:count]].transpose(1, 2).flatten(1, 2)[:, :count]
+        odds, kept = self._unseen
         turns = torch.rand(count, generator=generator).to(odds) * (1 + odds.sum(1, keepdim=True))
         cells = torch.searchsorted(odds.cumsum(1), turns)
         owner, draw = (cells < odds.shape[1]).nonzero().T

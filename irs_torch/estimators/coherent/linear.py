@@ -13,7 +13,7 @@ from torch import Tensor
 from irs_torch.estimators import trust
 from irs_torch.estimators.coherent.posterior import PathsAndScatter
 from irs_torch.estimators.decisions import completed
-from irs_torch.estimators.interface import Fit, Knowledge
+from irs_torch.estimators.interface import Fit, Problem
 from irs_torch.physics.propagation.link import NO_LINK
 from irs_torch.utils import limits
 from irs_torch.utils.errors import InputError, warn, whole
@@ -26,7 +26,7 @@ _PROBES, _TOLERANCE = 8, 10
 class LeastSquares:
     """The channel of least norm that explains the measurements."""
 
-    def __init__(self, known: Knowledge) -> None:
+    def __init__(self, known: Problem) -> None:
         self.known, V = known, known.receiver.project(known.W.conj())
         self._filter = torch.linalg.pinv(V, atol=1e-10, rtol=1e-12)
 
@@ -42,12 +42,12 @@ class LeastSquares:
 class Lmmse:
     """The best linear estimator for the covariance of the prior, its scatter included."""
 
-    def __init__(self, known: Knowledge) -> None:
+    def __init__(self, known: Problem) -> None:
         whole("elements, for lmmse,", known.surface.elements, 2, limits.COVARIANCE_ELEMENTS)
         if known.noise is None:
             raise InputError("this estimator needs the noise level; give snr_db")
         self.known, V = known, known.receiver.project(known.W)
-        covariance = known.belief.covariance().to(V.device)
+        covariance = known.assumed.covariance().to(V.device)
         cross, noise = covariance @ V, known.noise + 1e-13 * float(covariance.trace().real)
         root = torch.linalg.cholesky(V.mH @ cross / noise + torch.eye(V.shape[1]).to(V))
         self._log_det = 2 * root.diagonal().real.log().sum()
@@ -63,7 +63,7 @@ class Lmmse:
         return completed(self.known, y[:, None], channel, log_false_alarms=log_nfa)
 
 
-def with_checked_snr(known: Knowledge, y: Tensor) -> Knowledge:
+def with_checked_snr(known: Problem, y: Tensor) -> Problem:
     """LMMSE takes the SNR as relative to its prior, whatever the units of y (T, pilots). Warn if
     the default estimator rules that out. Where it would shrink the channel away, take the other's.
     """
@@ -71,7 +71,7 @@ def with_checked_snr(known: Knowledge, y: Tensor) -> Knowledge:
     y, V = y[y.isfinite().all(1) & y.diff().any(1)], known.receiver.project(known.W)
     if not (known.noise and len(y) and single.most_paths(y.shape[1])):
         return known
-    signal = float((V.conj() * (known.belief.covariance().to(V) @ V)).sum().real) / y.shape[1]
+    signal = float((V.conj() * (known.assumed.covariance().to(V) @ V)).sum().real) / y.shape[1]
     _, fitted = next(PathsAndScatter(single).fits(y[:: math.ceil(len(y) / _PROBES)]))
     shares = fitted.mixture.quantiles.beam.state[..., 1].clamp(max=0.99)
     low, high = shares.quantile(shares.new_tensor([0.1, 0.9]), 1).quantile(0.6, 1).tolist()

@@ -17,7 +17,7 @@ from irs_torch.estimators.coherent.modes import Modes
 from irs_torch.estimators.coherent.scan import PathProblem
 from irs_torch.estimators.decisions import completed
 from irs_torch.estimators.dictionary import BLIND
-from irs_torch.estimators.interface import Fit, Knowledge
+from irs_torch.estimators.interface import Fit, Problem
 from irs_torch.estimators.rows import as_rows
 from irs_torch.estimators.search import NARROW, NEGLIGIBLE, Beam, Search, joined, with_more
 from irs_torch.physics.propagation.link import Link
@@ -39,11 +39,11 @@ _POLISH = 8
 class Pilots:
     """What one pattern reads of paths and of white scatter. It turns readings into a fit."""
 
-    def __init__(self, known: Knowledge, has_scatter: bool) -> None:
+    def __init__(self, known: Problem, has_scatter: bool) -> None:
         self.known, V = known, known.receiver.project(known.W.conj()).T
         # What the direct path leaves of a pattern that never changes is rounding.
         V = V * (power(V).sum() > 1e-20 * power(known.W).sum())
-        self.atoms = Atoms(known.belief.waves, known.link, Modes.of(V, has_scatter))
+        self.atoms = Atoms(known.assumed.waves, known.link, Modes.of(V, has_scatter))
 
     def fit(self, y: Tensor, lost: Tensor | int = 0) -> tuple[PathProblem, Tensor]:
         """From readings (T, rows, pilots), of which ``lost`` (T,) were filled in; a row may be NaN.
@@ -65,10 +65,10 @@ class Pilots:
         return PathProblem(self.atoms, t, valid, rows, count, total, stated, energy), scale
 
 
-def effort_of(known: Knowledge, fit: PathProblem) -> int:
+def effort_of(known: Problem, fit: PathProblem) -> int:
     """Among a site's many weak paths no fit is conclusive, so a wide beam would only cost time."""
     affordable = _WORK // (fit.atoms.dictionary.atoms.numel() * min(known.link.rows, 64))
-    default = 2 if known.belief.diffuse else max(_LEAST_EFFORT, min(_MOST_EFFORT, affordable))
+    default = 2 if known.assumed.diffuse else max(_LEAST_EFFORT, min(_MOST_EFFORT, affordable))
     return known.effort or default
 
 
@@ -166,7 +166,7 @@ def _excess(fit: PathProblem, best: Beam) -> Tensor:
     return torch.igammac(spare, solved.misfit[:, 0].clamp(min=0) / clean.state[:, 1])
 
 
-def check_noise(known: Knowledge, fit: PathProblem, noise: Tensor, may_be_higher: bool) -> None:
+def check_noise(known: Problem, fit: PathProblem, noise: Tensor, may_be_higher: bool) -> None:
     """Warn if most of the fitted noise variances (T,) rule the stated one out."""
     if fit.stated is None or not known.noise:
         return
@@ -185,26 +185,26 @@ def paths_of(atoms: Atoms, beam: Beam, gains: Tensor) -> tuple[Tensor, Tensor]:
     order = power(gains).sum(2).argsort(dim=1, descending=True, stable=True)[..., None]
     theta, waves = beam.paths.take_along_dim(order, 1), atoms.waves
     gains = atoms.whole.row_gains(theta, gains.take_along_dim(order, 1))
-    places, angles = theta[..., : waves.dims], theta[..., len(waves.ranges) :]
+    params, angles = theta[..., : waves.dims], theta[..., len(waves.ranges) :]
     # Squint tells angles a period apart from each other.
-    places = places if len(atoms.link.ratios()) > 1 else waves.confine(places)
-    return torch.cat([places, angles], -1), gains
+    params = params if len(atoms.link.ratios()) > 1 else waves.confine(params)
+    return torch.cat([params, angles], -1), gains
 
 
 class MaximumLikelihood:
     """The set of paths with the highest evidence."""
 
-    def __init__(self, known: Knowledge) -> None:
+    def __init__(self, known: Problem) -> None:
         self.known, self.orders = known, known.orders()
         self._pilots = Pilots(self._seen(known), has_scatter=False)
 
-    def _seen(self, known: Knowledge) -> Knowledge:
+    def _seen(self, known: Problem) -> Problem:
         return known
 
     def _found(self, fit: PathProblem) -> Beam:
         pool = find_paths(fit, self.orders[0], self.orders[-1], effort_of(self.known, fit))
         best = polished(fit, Search(fit, NARROW).distinct(pool, 2)).best()
-        check_noise(self.known, fit, best.state[:, 0, 1], self.known.belief.diffuse)
+        check_noise(self.known, fit, best.state[:, 0, 1], self.known.assumed.diffuse)
         return best
 
     def __call__(self, y: Tensor) -> Fit:
@@ -213,13 +213,11 @@ class MaximumLikelihood:
         best = self._found(fit).compact().mapped(lambda x: x[:, 0])
         solved = fit.solved(best, 0)
         gains = solved.point.gains * scale[:, None, None]
-        channel, (places, each) = (
-            atoms.whole.synthesise(best.paths, gains),
-            paths_of(atoms, best, gains),
-        )
-        found = completed(self.known, y, channel, places=places, gains=each)
+        channel = atoms.whole.synthesise(best.paths, gains)
+        params, each = paths_of(atoms, best, gains)
+        found = completed(self.known, y, channel, params=params, gains=each)
         paths = best.orders.to(scale)
-        used = paths * (2 * gains.shape[2] + places.shape[2])
+        used = paths * (2 * gains.shape[2] + params.shape[2])
         log_nfa = trust.log_beta_tail(1 - found.explained, 2 * fit.count, used)
         log_nfa += trust.log_tries(atoms.waves, paths, atoms.link) + math.log(len(self.orders))
         return replace(found, log_false_alarms=log_nfa)
@@ -230,7 +228,7 @@ class MatchingPursuit(MaximumLikelihood):
 
     steps = 0
 
-    def _seen(self, known: Knowledge) -> Knowledge:
+    def _seen(self, known: Problem) -> Problem:
         return known.with_physics(link=Link(("snapshots",), (known.link.rows,)))
 
     def _found(self, fit: PathProblem) -> Beam:

@@ -25,7 +25,7 @@ from irs_torch.estimators.coherent.paths import (
     with_scatter,
 )
 from irs_torch.estimators.decisions import completed
-from irs_torch.estimators.interface import Fit, Inferred, Knowledge
+from irs_torch.estimators.interface import Fit, Inferred, Problem
 from irs_torch.estimators.rows import Repeats, as_rows, by_pilots
 from irs_torch.estimators.trust import warn_of_no_scatter
 from irs_torch.physics.forward import Draws
@@ -43,7 +43,7 @@ _REFITS, _FILLS = 4, 8
 class ShapedPilots(Pilots):
     """The pilots that were read, which ``is_kept`` marks among all, and each shape's modes."""
 
-    def __init__(self, known: Knowledge, is_kept: Tensor) -> None:
+    def __init__(self, known: Problem, is_kept: Tensor) -> None:
         known = replace(known, W=known.W[:, is_kept])
         super().__init__(known, 2 * min(known.W.shape) <= limits.SCATTER_UNKNOWNS)
         self.most = max(1, known.with_paths(None).open_paths())
@@ -76,17 +76,17 @@ class CoherentFit(Inferred):
     """
 
     def __init__(
-        self, known: Knowledge, model: ShapedPilots, read: Tensor, y: Tensor, is_lost: Tensor
+        self, known: Problem, model: ShapedPilots, read: Tensor, y: Tensor, is_lost: Tensor
     ) -> None:
         self.known, self.model, self.read, self.is_lost = known, model, read, is_lost
         self.is_filled = is_lost & ~is_lost.all(2, keepdim=True)
         fit, self.scale = model.fit(y, self.is_filled.sum((1, 2)))
         self.y = y.nan_to_num(0) / positive(self.scale)[:, None, None]
-        most = known.belief.paths or model.most
-        pool = with_scatter(fit, known.belief.paths, most, effort_of(known, fit))
+        most = known.assumed.paths or model.most
+        pool = with_scatter(fit, known.assumed.paths, most, effort_of(known, fit))
         fits = [fit, *map(fit.under, model.shaped)]
         self.mixture = Quantiles(
-            fits, pool, quantile_count(y.shape[1] * len(known.W)), known.belief.paths
+            fits, pool, quantile_count(y.shape[1] * len(known.W)), known.assumed.paths
         )
         self.outliers, self.gain = torch.zeros_like(read.real).bool(), torch.ones_like(read[:, :1])
         self.log_prior = torch.zeros_like(self.scale)
@@ -162,19 +162,19 @@ class CoherentFit(Inferred):
 
     def _paths(self) -> tuple[Tensor, Tensor]:
         """Those of the likeliest hypothesis that has any, or as many as were told."""
-        mixture, told = self.mixture, self.known.belief.paths
+        mixture, told = self.mixture, self.known.assumed.paths
         orders = mixture.kept.orders * (mixture.kept.evidence > -math.inf)
         shown = mixture.likeliest(orders == orders.amax(1, keepdim=True) if told else orders > 0)
 
         def paths(found: Gaussian) -> tuple[Tensor, Tensor]:
             return paths_of(found.atoms, found.beam, found.solved.point.gains)
 
-        places, gains = (x[:, 0] for x in mixture.each(shown, paths))
-        return places, gains * self.scale[:, None, None]
+        params, gains = (x[:, 0] for x in mixture.each(shown, paths))
+        return params, gains * self.scale[:, None, None]
 
     def summary(self) -> Fit:
         known, is_kept, scale = self.known, self.model.is_kept, self.scale[:, None, None]
-        (channel, error, scatter), (places, gains) = self.mixture.decided(), self._paths()
+        (channel, error, scatter), (params, gains) = self.mixture.decided(), self._paths()
         y = (self.read / self.gain).masked_fill(self.outliers, math.nan)
         direct = known.receiver.direct_beside(y, reflected := scale * channel @ known.W.conj())
         left_out = (field := direct[..., None] + reflected).clone()
@@ -186,7 +186,7 @@ class CoherentFit(Inferred):
             direct,
             field=field * self.gain,
             left_out=left_out * self.gain,
-            places=places,
+            params=params,
             gains=gains,
             log_false_alarms=(self._null() - self.mixture.evidence).nan_to_num(0)
             * (self.scale > 0),
@@ -257,10 +257,10 @@ class CoherentFit(Inferred):
 class PathsAndScatter:
     """Takes complex readings (T, pilots), or (T, rows, pilots)."""
 
-    def __init__(self, known: Knowledge) -> None:
+    def __init__(self, known: Problem) -> None:
         self.known = known
         # Scatter alone needs no pilots to spare, but the paths that are asked for do.
-        if known.belief.paths or not known.link:
+        if known.assumed.paths or not known.link:
             known.orders()
 
     @cached_property

@@ -77,12 +77,12 @@ class VariableProjection(GaussNewton[Projected]):
         return trial.cost <= point.cost
 
 
-def fitted_places(
+def fitted_params(
     through: Callable[[Tensor], Tensor],
     waves: Waves,
     y: Tensor,
     ridge: Tensor,
-    places: Tensor,
+    params: Tensor,
     steps: int,
 ) -> Projected:
     """For single rows y (T, pilots) that each have pilots of their own, with a ``ridge`` (T,).
@@ -93,6 +93,6 @@ def fitted_places(
     def atoms(theta: Tensor) -> Factors:
         return Factors.single(through(theta).flatten(1, 2))
 
-    sizes = 2 / waves.beamwidths(places)
+    sizes = 2 / waves.beamwidths(params)
     fit = VariableProjection(atoms, y[:, None, None, None], ridge[:, None], sizes, waves.confine)
-    return fit.minimise(fit.at(places), steps)
+    return fit.minimise(fit.at(params), steps)

@@ -103,10 +103,8 @@ class PathProblem(PathFit):
         # Only single precision ranks the grid, so all is scaled to a mean of 1.
         level = atoms.modes.weights[rung].mean(1, keepdim=True)
         whiten = (atoms.modes.weights[rung] / level).sqrt()
-        y, factors = (
-            self.t[owner] * whiten[:, None, None, None],
-            self._factors(beam, whiten, on_grid),
-        )
+        y = self.t[owner] * whiten[:, None, None, None]
+        factors = self._factors(beam, whiten, on_grid)
         noise = (_HOPED_NOISE * self.total / self.count).maximum(self.floor)[owner]
         noise = noise.minimum(beam.state[:, 1])
         ridge = self.ridge(beam, noise)

@@ -104,15 +104,15 @@ class PowerModel:
         direct, gains = (torch.complex(x[..., 0], x[..., 1]) for x in (theta, paths))
         return direct, gains, paths[..., 2:]
 
-    def joined(self, direct: Tensor, gains: Tensor, places: Tensor, data: Amplitudes) -> Tensor:
+    def joined(self, direct: Tensor, gains: Tensor, params: Tensor, data: Amplitudes) -> Tensor:
         """The inverse of ``parts``, with the strongest path first, as the prior expects."""
         order = data.pooled(power(gains)).argsort(dim=-1, descending=True)[..., None]
-        paths = torch.cat([torch.view_as_real(gains), places], -1).take_along_dim(order, -2)
+        paths = torch.cat([torch.view_as_real(gains), params], -1).take_along_dim(order, -2)
         return torch.cat([torch.view_as_real(direct), paths.flatten(-2)], -1)
 
     def state(self, theta: Tensor, data: Amplitudes, exact: bool) -> State:
-        direct, gains, places = self.parts(theta)
-        stacked = self.dictionary.centred(places) if exact else self.dictionary.rough(places)
+        direct, gains, params = self.parts(theta)
+        stacked = self.dictionary.centred(params) if exact else self.dictionary.rough(params)
         field = direct[:, None] + (gains[..., None] * stacked[:, :, 0]).sum(1)
         J = residual_jacobian(self.receiver, data.y, field, stacked, gains)
         residual = self.receiver.residual(data.y, field)
@@ -136,12 +136,12 @@ class PowerModel:
         """Parameters with their places brought back inside the range."""
         paths = theta[:, 2:].unflatten(-1, (-1, self.width))
         gains = paths[..., :2]
-        places = self.waves.confine(paths[..., 2:])
+        params = self.waves.confine(paths[..., 2:])
         if any(self.waves.periodic):
             # Past the wrap the response repeats, but its phase at the centre may flip.
-            periods = 2 * ((paths[..., 2:] - places) / 2).round()
+            periods = 2 * ((paths[..., 2:] - params) / 2).round()
             gains = gains * self.waves.centring(periods).real[..., None]
-        return torch.cat([theta[:, :2], torch.cat([gains, places], -1).flatten(1)], 1)
+        return torch.cat([theta[:, :2], torch.cat([gains, params], -1).flatten(1)], 1)
 
 
 class PowerFit(GaussNewton[State]):
@@ -185,10 +185,10 @@ class PowerFit(GaussNewton[State]):
         """A group shares its places: the gains' block, its solve against the places', and the
         places' Schur complement summed over the group.
         """
-        gains, places = matrix[:, ~self._is_place], matrix[:, self._is_place]
+        gains, params = matrix[:, ~self._is_place], matrix[:, self._is_place]
         own, cross = gains[..., ~self._is_place], gains[..., self._is_place]
         mix = torch.linalg.solve_ex(own, cross)[0]
-        return own, mix, self._data.pooled(places[..., self._is_place] - cross.mT @ mix)
+        return own, mix, self._data.pooled(params[..., self._is_place] - cross.mT @ mix)
 
     def solve(self, matrix: Tensor, gradient: Tensor) -> Tensor:
         if self._data.group == 1:

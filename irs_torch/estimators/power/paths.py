@@ -14,10 +14,9 @@ from torch import Tensor
 from irs_torch.estimators.batches import joined, ranks, taken
 from irs_torch.estimators.decisions import completed
 from irs_torch.estimators.dictionary import Dictionary
-from irs_torch.estimators.interface import Fit, Knowledge
+from irs_torch.estimators.interface import Fit, Problem
 from irs_torch.estimators.power.fit import Amplitudes, PowerModel
-from irs_torch.estimators.power.scan import Scan
-from irs_torch.estimators.power.search import PowerPaths, find_paths, parameters
+from irs_torch.estimators.power.search import PowerPaths, Scan, find_paths, parameters
 from irs_torch.estimators.search import NEGLIGIBLE
 from irs_torch.physics.forward import Draws
 from irs_torch.utils import limits
@@ -43,7 +42,7 @@ class Paths(NamedTuple):
     """
 
     owner: Tensor
-    places: Tensor
+    params: Tensor
     gains: Tensor
     direct: Tensor
     evidence: Tensor
@@ -74,7 +73,7 @@ def consensus(channels: Tensor, directs: Tensor, weights: Tensor) -> Draws:
 
 
 def reported(
-    known: Knowledge,
+    known: Problem,
     y: Tensor,
     mean: Draws,
     fits: Paths,
@@ -85,23 +84,23 @@ def reported(
 
     Without phases every row has been fitted as a measurement, so all tensors are (T x rows, ...).
     """
-    waves, count, rows = known.belief.waves, (fits.gains != 0).sum(1), known.link.rows
+    waves, count, rows = known.assumed.waves, (fits.gains != 0).sum(1), known.link.rows
     evidence = fits.evidence.clamp(min=-1e30).where(
-        count == (known.belief.paths or count.clamp(min=1)), -math.inf
+        count == (known.assumed.paths or count.clamp(min=1)), -math.inf
     )
     best = (ranks(fits.owner, evidence) == 0).nonzero()[:, 0]
-    _, places, gains, *_ = taken(fits, best[fits.owner[best].argsort()])
-    gains = gains * unit((waves.synthesise(places, gains).conj() * mean[0]).sum(1, True))
+    _, params, gains, *_ = taken(fits, best[fits.owner[best].argsort()])
+    gains = gains * unit((waves.synthesise(params, gains).conj() * mean[0]).sum(1, True))
     y, channel, direct, gains = (x.unflatten(0, (-1, rows)) for x in (y, *mean, gains))
     order = power(gains).sum(1, True).argsort(dim=2, descending=True, stable=True)
-    places = places[::rows, :, : waves.dims].take_along_dim(order.mT, 1)
+    params = params[::rows, :, : waves.dims].take_along_dim(order.mT, 1)
     return completed(
         known,
         y,
         channel,
         direct,
         modes,
-        places=places,
+        params=params,
         gains=gains.take_along_dim(order, 2),
         **given,
     )
@@ -110,15 +109,15 @@ def reported(
 class PowerLikelihood:
     """The noise and the scale are always found from the readings themselves."""
 
-    def __init__(self, known: Knowledge) -> None:
-        self.known, self.waves = known, known.belief.waves
+    def __init__(self, known: Problem) -> None:
+        self.known, self.waves = known, known.assumed.waves
         if (rows := known.link.rows) * known.surface.elements > limits.POWER_LINK_ENTRIES:
             raise InputError(
                 f"shared power readings are past the limit of {limits.POWER_LINK_ENTRIES} "
                 "rows x elements; keep fewer rows"
             )
         self._most = known.orders("a coherent receiver")[-1]
-        if not known.belief.paths:
+        if not known.assumed.paths:
             usable = known.most_paths(int(_USABLE * known.W.shape[1]))
             self._most = max(1, min(usable, _MOST_OPEN_PATHS))
         self.dictionary = Dictionary(self.waves, known.W.mH.resolve_conj())
@@ -135,13 +134,13 @@ class PowerLikelihood:
         for rows in torch.arange(len(y), device=y.device).split(self._size):
             data, scale = Amplitudes.of(y[rows], self.known.link.rows)
             problem = PowerPaths(self._model, self._scan, data)
-            pool = find_paths(problem, self._effort, self._most, not self.known.belief.paths)
+            pool = find_paths(problem, self._effort, self._most, not self.known.assumed.paths)
             is_good = (pool.evidence > pool.evidence[:, :1] - NEGLIGIBLE) | pool.leads
             owner, slot = is_good.nonzero().T
-            direct, gains, places = self._model.parts(parameters(pool)[owner, slot])
-            gains = gains * self.waves.centring(places) * scale[owner, None] / self.dictionary.scale
+            direct, gains, params = self._model.parts(parameters(pool)[owner, slot])
+            gains = gains * self.waves.centring(params) * scale[owner, None] / self.dictionary.scale
             parts.append(
-                Paths(rows[owner], places, gains, direct * scale[owner], pool.evidence[is_good])
+                Paths(rows[owner], params, gains, direct * scale[owner], pool.evidence[is_good])
             )
             log_nfa.append(problem.log_false_alarms(pool) + math.log(self._most))
         return joined(parts), torch.cat(log_nfa)
@@ -151,6 +150,6 @@ class PowerLikelihood:
         (fits, log_nfa), varies = self.searched(y), Amplitudes.of(y, 1)[0].varies
         fits = fits._replace(gains=fits.gains * varies[fits.owner, None])
         index, weights = likeliest(fits.owner, TEMPER * fits.evidence)
-        modes = self.waves.synthesise(fits.places, fits.gains)[index], fits.direct[index], weights
+        modes = self.waves.synthesise(fits.params, fits.gains)[index], fits.direct[index], weights
         log_nfa = log_nfa[:: self.known.link.rows]
         return reported(self.known, y, consensus(*modes), fits, modes, log_false_alarms=log_nfa)

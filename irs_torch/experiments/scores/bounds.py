@@ -1,24 +1,35 @@
 """The hybrid bounds of a pattern (Theorem 2 of Noh, Yu and Sung, arXiv:2012.14221), taken off the
 design grid: the mean and the worst of 1 / (SNR density), and the gap to the floor of docs/model.md.
+
+What a curve of errors is drawn beside: the conditional CRB, and two fits that know the truth.
+
+Both fits meet the same noise n as the estimators. With the atoms A at the true places:
+
+    told the angles    least squares on the gains alone, whose error is pinv(A) n
+    efficient          the same on the gains and the slopes, whose covariance is the CRB
+
+The CRB bounds a mean. The median error of an estimator that attains it lies up to 1 dB below the
+median of the bound, so a median is drawn beside that of the efficient fit instead.
 """
 
 import math
 
+import torch
 from torch import Tensor
 
+from irs_torch import estimators
+from irs_torch import scores as intervals
 from irs_torch.channels.scenario import Scenario
-from irs_torch.experiments.scores import intervals
-from irs_torch.experiments.scores.intervals import Score
-from irs_torch.losses.bounds.density import GridDensity, inverse_diagonal
+from irs_torch.estimators.interface import Problem
+from irs_torch.losses.bounds.conditional import conditional_bound
+from irs_torch.losses.bounds.joint import atoms_of, is_regular, joint_bound, product_bound
 from irs_torch.losses.bounds.paper import hybrid_crb
-from irs_torch.losses.floor import hybrid_floor, scoring_grid
-from irs_torch.utils.tensors import linear_snr, stream
-
-
-def angle_bounds(W: Tensor, world: Scenario) -> Tensor:
-    """One path's hybrid angle bound at 0 dB, at each point of the scoring grid."""
-    density = GridDensity(world.surface, scoring_grid(world.surface, world.sector), W.device)
-    return inverse_diagonal(density(world.flattened(W))).sum(-1)
+from irs_torch.losses.floor import angle_bounds, hybrid_floor
+from irs_torch.physics.propagation.link import NO_LINK
+from irs_torch.physics.propagation.wideband import Factors, Wideband, eliminated, weighted
+from irs_torch.physics.signal import Channels
+from irs_torch.scores import Score
+from irs_torch.utils.tensors import linear_snr, power, stream
 
 
 def bound_scores(W: Tensor, world: Scenario, seed: int) -> dict[str, Score]:
@@ -43,3 +54,60 @@ def bound_scores(W: Tensor, world: Scenario, seed: int) -> dict[str, Score]:
         "floor_gap_db": Score.exact(1.0 if math.isclose(gap, 1) else gap).in_db(),
         "gain_bound_db": intervals.mean(gains.mean(1), draws).in_db(),
     }
+
+
+def _fit_errors(
+    W: Tensor, known: Problem, theta: Tensor, gains: Tensor, noise: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Both fits' squared errors (T,) in one row, for gains (T, L, snapshots) at the centre."""
+    waves, link, (count, paths, _) = known.assumed.waves, known.link, gains.shape
+    h, received = atoms_of(W, waves, link, theta, known.physics.calibration)
+    seen, whole = Factors(h.outer, known.receiver.project(received)), h.gram()
+    gram, rows = seen.gram(), 1 + theta.shape[-1]
+    inverse, mix, slopes = eliminated(gram, paths, 0.0)
+    along = seen.against(Wideband(waves, link, None, W.device).arranged(noise))
+    along = along.unflatten(1, (paths, rows))
+    by_gains, by_slopes = along[:, :, 0], along[:, :, 1:].flatten(1, 2)
+    each = gains.repeat_interleave(rows - 1, 1)
+    gradient = (each.conj() * (by_slopes - mix.mH @ by_gains)).sum(-1).real
+    moves = each * torch.linalg.solve_ex(weighted(slopes, gains), gradient)[0][..., None]
+
+    def error(moves: Tensor) -> Tensor:
+        changes = (inverse @ by_gains - mix @ moves)[:, :, None]
+        weights = torch.cat([changes, moves.view(count, paths, rows - 1, -1)], 2).flatten(1, 2)
+        found = (weights.conj() * (whole @ weights)).sum((1, 2)).real / link.rows
+        return found.nan_to_num(math.inf, math.inf).clamp(min=0)
+
+    typical = whole.diagonal(dim1=1, dim2=2).real[:, ::rows] * power(W).sum() / len(W)
+    has_gains = is_regular(gram[:, ::rows, ::rows], typical)
+    return error(torch.zeros_like(moves)).where(has_gains, math.inf), error(moves)
+
+
+def oracle_errors(
+    W: Tensor, truth: Channels, noise: Tensor, known: Problem, world: Scenario
+) -> dict[str, Tensor]:
+    """The squared errors (T,) of one row: ``bound``, and where they apply the two fits'."""
+    waves, link, receiver = known.assumed.waves, known.link, known.receiver
+    params = waves.params(waves.surface.inner_angles(truth.angles), truth.distances)
+    # Under a known hop the paths are the own hop's, and have no angle at the array.
+    snr_db, own = world.snr_db, NO_LINK if world.assumed.hop else link
+    theta = torch.cat([params, own.join_angles(params[..., 0], truth.bs_angles, truth.delays)], -1)
+    factors, gains = known.physics.calibration, truth.gains
+    if world.has_hops:
+        given = (theta, gains), snr_db, factors
+        bound = product_bound(W, world.assumed, link, receiver, *given).channel
+        # With so many unknowns, the efficient fit's error hardly varies about the bound.
+        found = {"bound": bound, "efficient": bound}
+        if not world.assumed.hop:
+            found["told"] = _fit_errors(W, known, theta, gains, noise)[0]
+        return found
+    if link:
+        bound = joint_bound(W, waves, link, receiver, (theta, gains), snr_db, factors).channel
+    else:
+        paths = (params, gains, truth.direct)
+        bound = conditional_bound(W, waves, receiver, paths, snr_db, factors).channel
+        gains, noise = (gains / waves.centring(params))[..., None], noise[:, None]
+    if "ls" not in estimators.suiting(receiver):
+        return {"bound": bound}
+    told, efficient = _fit_errors(W, known, theta, gains, noise)
+    return {"bound": bound, "told": told, "efficient": efficient.where(bound.isfinite(), math.inf)}

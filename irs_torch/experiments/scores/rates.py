@@ -1,25 +1,20 @@
-"""The rates that sets of users really get, from beams that were chosen on what is known of them."""
+"""The rates that sets of users get, beside perfect knowledge, random pilots and no surface."""
+
+from collections.abc import Hashable
+from functools import lru_cache
 
 import torch
 from torch import Tensor
 
-from irs_torch.channels.scenario import Cell
-from irs_torch.optim.beamforming.downlink import Downlink, Sets, in_sets
-from irs_torch.optim.beamforming.search import best_beams, rates_of
+from irs_torch import scores as intervals
+from irs_torch.channels.scenario import Cell, Scenario
+from irs_torch.estimators.own import Choice
+from irs_torch.experiments.scores.simulate import draws, error_scores, served, simulate, true_sets
+from irs_torch.optim.beamforming.downlink import Sets
 from irs_torch.physics.hardware import Hardware
-from irs_torch.physics.signal import Channels
-
-
-def true_sets(truth: Channels, cell: Cell) -> Sets:
-    return in_sets(truth.channel[:, None], truth.direct[:, None], cell.users)
-
-
-def served(believed: Sets, truth: Sets, cell: Cell, hardware: Hardware) -> Tensor:
-    """The true rates (sets, users) of the beams that are best for the ``believed`` channels."""
-    weights = torch.ones_like(truth[1][:, 0, :, 0].real)
-    link = Downlink(*believed, cell.goal, weights, weights[0] == 0)
-    beams = best_beams(link, cell.power, hardware)
-    return rates_of(*truth, beams.reflection, beams.precoder)
+from irs_torch.scores import NO_SURFACE, PERFECT, Score
+from irs_torch.utils.tensors import digest
+from irs_torch.utils.terminal import Progress
 
 
 def without_surface(truth: Sets, cell: Cell) -> Tensor:
@@ -30,3 +25,68 @@ def without_surface(truth: Sets, cell: Cell) -> Tensor:
 
 def goal_of(rates: Tensor, cell: Cell) -> Tensor:
     return rates.sum(1) if cell.goal == "sum_rate" else rates.amin(1)
+
+
+# Every row of a table needs the same ones.
+@lru_cache(maxsize=8)
+def known_rates(world: Scenario, sets: int, seed: int) -> dict[str, Tensor]:
+    """The rates (sets, users) that need no pilots, on the channels that score every pattern."""
+    cell, parts = world.cell, []
+    assert cell
+    for truth in draws(world, sets * cell.users, cell.users, seed):
+        true = true_sets(truth, cell)
+        parts.append((served(true, true, cell, world.hardware), without_surface(true, cell)))
+    return dict(zip((PERFECT, NO_SURFACE), map(torch.cat, zip(*parts, strict=True)), strict=True))
+
+
+def scores_of(rates: Tensor, pilots: int, world: Scenario, seed: int) -> dict[str, Score]:
+    """Of rates (sets, users) that cost so many pilots, beside those of perfect knowledge."""
+    cell = world.cell
+    assert cell
+    reached, perfect = goal_of(rates, cell), known_rates(world, len(rates), seed)[PERFECT]
+    each = {
+        "sum_rate": rates.sum(1),
+        "min_rate": rates.amin(1),
+        "net_rate": world.data_share(pilots) * reached,
+        # Both are local optima, so the gap is negative where an estimate finds the better one.
+        "rate_gap": (goal_of(perfect, cell) - reached).clamp(min=0),
+    }
+    return {name: intervals.mean(x, _independent(rates, world)) for name, x in each.items()}
+
+
+@lru_cache(maxsize=8)
+def _samples_of(world: Scenario) -> dict[Hashable, dict[str, Tensor]]:
+    """What has been simulated in a world. Each row needs the random pilots', and they are a row."""
+    return {}
+
+
+def cell_scores(
+    W: Tensor,
+    random: Tensor,
+    world: Scenario,
+    estimator: Choice,
+    sets: int,
+    seed: int,
+    effort: int | None,
+    progress: Progress,
+) -> dict[str, Score]:
+    """W's rates, then the goal's mean under each reference, then W's errors."""
+    cell, done = world.cell, _samples_of(world)
+    assert cell
+
+    def samples(W: Tensor) -> dict[str, Tensor]:
+        if (key := (digest(W), estimator, sets, seed, effort)) not in done:
+            done[key] = simulate(W, world, estimator, sets * cell.users, seed, effort, progress)
+        return done[key]
+
+    rates, by_chance = (samples(x)["rate"].view(sets, -1) for x in (W, random))
+    known, units = known_rates(world, sets, seed), _independent(rates, world)
+    each = {"perfect": known[PERFECT], "random": by_chance, "no_surface": known[NO_SURFACE]}
+    references = {f"{k}_rate": intervals.mean(goal_of(x, cell), units) for k, x in each.items()}
+    scores = scores_of(rates, W.shape[1], world, seed) | references
+    errors = error_scores(samples(W), world, W.shape[1])
+    return scores | {name: x for name, x in errors.items() if name not in scores}
+
+
+def _independent(rates: Tensor, world: Scenario) -> int:
+    return max(1, world.prior.independent(rates.numel()) // rates.shape[1])

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.live import flips
-from irs_torch.physics.groups import Groups
-from irs_torch.physics.hardware import States
+from irs_torch.physics.hardware import Groups, States
 from irs_torch.utils.tensors import COMPLEX, per_block, power
 
 # Takes the noise-free fields of some settings, and gives their noisy powers.

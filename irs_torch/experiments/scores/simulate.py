@@ -15,25 +15,26 @@ import torch
 from torch import Tensor
 
 from irs_torch import estimators
-from irs_torch.channels.prior import Belief
-from irs_torch.channels.scenario import Scenario
+from irs_torch import scores as intervals
+from irs_torch.channels.prior import Assumptions
+from irs_torch.channels.scenario import Cell, Scenario
 from irs_torch.estimators.decisions import nearest_alike
-from irs_torch.estimators.interface import Fit, Knowledge, batch_size, reported_size
+from irs_torch.estimators.interface import Fit, Problem, batch_size, reported_size
 from irs_torch.estimators.own import Choice, Own
-from irs_torch.experiments.scores import intervals
-from irs_torch.experiments.scores.intervals import Score
-from irs_torch.experiments.scores.oracles import oracle_errors
-from irs_torch.experiments.scores.rates import served, true_sets
+from irs_torch.experiments.scores.bounds import oracle_errors
 from irs_torch.live.loop import Loop
 from irs_torch.live.trackers.tracking import Tracking, most_tracked
-from irs_torch.optim.beamforming.downlink import draws_of
-from irs_torch.optim.goals import Gain
+from irs_torch.optim.beamforming.downlink import Downlink, Sets, draws_of, in_sets
+from irs_torch.optim.beamforming.search import best_beams, rates_of
+from irs_torch.optim.reflection import Gain
 from irs_torch.pattern import Policy
+from irs_torch.physics.hardware import Hardware
 from irs_torch.physics.signal import Channels, noise_like
 from irs_torch.physics.surface import wrap
+from irs_torch.scores import Score
 from irs_torch.utils.errors import InputWarning
-from irs_torch.utils.progress import Progress, silent
 from irs_torch.utils.tensors import linear_snr, positive, power, stream
+from irs_torch.utils.terminal import Progress, silent
 
 OUTAGE_NMSE = 0.1
 MISS_DB = 3.0
@@ -78,6 +79,18 @@ def received(reflection: Tensor, truth: Channels, world: Scenario) -> dict[str, 
     return {name: antennas * physics.received(channels, r) for name, r in settings.items()}
 
 
+def true_sets(truth: Channels, cell: Cell) -> Sets:
+    return in_sets(truth.channel[:, None], truth.direct[:, None], cell.users)
+
+
+def served(believed: Sets, truth: Sets, cell: Cell, hardware: Hardware) -> Tensor:
+    """The true rates (sets, users) of the beams that are best for the ``believed`` channels."""
+    weights = torch.ones_like(truth[1][:, 0, :, 0].real)
+    link = Downlink(*believed, cell.goal, weights, weights[0] == 0)
+    beams = best_beams(link, cell.power, hardware)
+    return rates_of(*truth, beams.reflection, beams.precoder)
+
+
 def _angle_error(truth: Tensor, found: Tensor) -> Tensor:
     """The wrapped RMS error (T,) under the best pairing of (T, L, dims) angles."""
     costs = wrap(truth[:, :, None] - found[:, None]).square().sum(-1)
@@ -92,17 +105,17 @@ def _angle_error(truth: Tensor, found: Tensor) -> Tensor:
     return truth.new_tensor([math.sqrt(x) for x in least])
 
 
-def _seen(fit: Fit, truth: Channels, known: Knowledge) -> tuple[Tensor, Tensor]:
+def _seen(fit: Fit, truth: Channels, known: Problem) -> tuple[Tensor, Tensor]:
     """The channel and the angles, with whatever no reading can show taken from the truth."""
     channel, is_mirrored = nearest_alike(known, fit.channel, truth.channel)
-    angles = fit.places[..., : known.surface.dims]
+    angles = fit.params[..., : known.surface.dims]
     return channel, torch.where(is_mirrored[:, None, None], -angles, angles)
 
 
 def _sounded(
     W: Tensor,
     policy: Policy,
-    known: Knowledge,
+    known: Problem,
     estimator: Choice,
     truth: Channels,
     noise: Tensor,
@@ -121,18 +134,18 @@ def _sounded(
     return Fit.joined(fits)
 
 
-def told(world: Scenario, estimator: Choice, pilots: int) -> Belief:
+def told(world: Scenario, estimator: Choice, pilots: int) -> Assumptions:
     """What an estimator is told in a simulation. Most must be told a number of paths."""
     if isinstance(estimator, Own):
-        return replace(world.belief, paths=world.paths)
+        return replace(world.assumed, paths=world.paths)
     if world.has_hops:
-        return replace(world.belief, paths=None, bs_paths=None)
+        return replace(world.assumed, paths=None, bs_paths=None)
     is_short = not world.identifiable(pilots)
     if estimator == "posterior":
         is_open = world.has_scatter or is_short
     else:
         is_open = is_short and "lmmse" not in estimators.suiting(world.receiver)
-    return replace(world.belief, paths=None) if is_open else world.belief
+    return replace(world.assumed, paths=None) if is_open else world.assumed
 
 
 @contextmanager
@@ -155,8 +168,8 @@ def simulate(
     batch: int | None = None,
 ) -> dict[str, Tensor]:
     """One value a trial for each quantity that applies."""
-    belief = told(world, estimator, W.shape[1])
-    known = Knowledge.of(W, world, belief, 1 / linear_snr(world.snr_db), effort)
+    assumed = told(world, estimator, W.shape[1])
+    known = Problem.of(W, world, assumed, 1 / linear_snr(world.snr_db), effort)
     adapts = policy and policy.opening < W.shape[1]
     columns: dict[str, Tensor] = {}
     done = 0
@@ -164,7 +177,7 @@ def simulate(
         y = field + noise
         if policy and adapts:
             tracked = known.with_paths(world.paths)
-            fit = _sounded(W, policy, tracked, estimator, truth, noise, belief.paths)
+            fit = _sounded(W, policy, tracked, estimator, truth, noise, assumed.paths)
         else:
             solve, fits = estimators.build(estimator, known), []
             with _fitting():
@@ -184,7 +197,7 @@ def simulate(
         has_bound = not adapts and world.receiver.combines(world.link)
         if truth.gains.shape[1] and has_bound and not world.has_scatter:
             each |= oracle_errors(W, truth, noise, known, world)
-        if truth.gains.shape[1] and found.shape[1] == belief.paths and not world.has_hops:
+        if truth.gains.shape[1] and found.shape[1] == assumed.paths and not world.has_hops:
             each["angle"] = _angle_error(world.surface.inner_angles(truth.angles), found)
         for name, values in each.items():
             columns.setdefault(name, values.new_empty(trials))[done : done + len(y)] = values
@@ -208,7 +221,7 @@ def scoring_estimator(world: Scenario, pilots: int) -> str:
     name = default_estimator(world)
     if name != "posterior" or world.has_hops:
         return name
-    paths = 1 if world.has_scatter else world.belief.paths or 1
+    paths = 1 if world.has_scatter else world.assumed.paths or 1
     if world.most_paths(pilots) < paths and "lmmse" in estimators.suiting(world.receiver):
         return "lmmse"
     return name if world.has_scatter else "ml"

@@ -119,7 +119,7 @@ class LogFile:
 
     def __init__(self, path: Path, setup: Setup, about: Mapping[str, str], force: bool) -> None:
         self.path, self._setup, self._about = path, setup, defaults_of(setup) | dict(about)
-        self._readings = _COLUMNS.get(setup.values.get("units", ""), ["re", "im"])
+        self._readings = _COLUMNS.get(setup.settings.units or "", ["re", "im"])
         self._titles = ["time", "stage", "setting", *self._readings, "note"]
         # The head is written with the first sound reading. Until then, an older log stays.
         self._head: list[str] = []
@@ -137,7 +137,8 @@ class LogFile:
         unsaid = [f"# {k} = {x}" for k, x in defaults.items() if k not in entries_of(table)]
         heads = [*table.head, *unsaid * bool(entries_of(table))], head_of(self._setup, self._about)
         old, new = (
-            settings_of(x) | {k: y for k, y in entries_of(x).items() if k in (*ABOUT, "shared")}
+            settings_of(x).given()
+            | {k: y for k, y in entries_of(x).items() if k in (*ABOUT, "shared")}
             for x in (replace(table, head=head) for head in heads)
         )
         if names := sorted(name for name in old | new if old.get(name) != new.get(name)):
@@ -193,11 +194,9 @@ class LogFile:
         """Give the bench the log's latest rows, at ``most`` so many."""
         if not (table := self._table):
             return
-        world, units, bench.taken = (
-            self._setup.world,
-            self._setup.values.get("units"),
-            len(table.lines),
-        )
+        world = self._setup.world
+        units = self._setup.settings.units
+        bench.taken = len(table.lines)
         first = max(
             0,
             bench.taken - min(most, limits.LOG_ROWS, limits.LOG_ENTRIES // world.surface.elements),
@@ -229,10 +228,8 @@ class LogFile:
     def _setting(self, setting: Any) -> str:
         states = self._setup.world.states
         assert states
-        indices, bits = (
-            state_indices(setting, self._setup).numpy(),
-            (len(states.values) - 1).bit_length(),
-        )
+        indices = state_indices(setting, self._setup).numpy()
+        bits = (len(states.values) - 1).bit_length()
         if len(indices) * bits % 4:
             return f"[{as_words(indices.tolist())}]"
         flat = np.unpackbits(indices.astype(np.uint8)[:, None], axis=1)[:, -bits:]

@@ -8,8 +8,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from irs_torch.config.options import OPTIONS, check_options
-from irs_torch.config.places import DISTANCES, NORMALISED, PHYSICAL, SPACING
+from irs_torch.config.keywords import settings_from
+from irs_torch.config.settings import (
+    OPTIONS,
+    Angles,
+    Dimensions,
+    Ends,
+    InDegrees,
+    Levels,
+    Reception,
+    Settings,
+    SurfaceSettings,
+    Switching,
+    options,
+)
 from irs_torch.experiments.setup import Setup, set_up
 from irs_torch.io.response import Response
 from irs_torch.io.tables import Table
@@ -19,9 +31,7 @@ from irs_torch.utils.errors import InputError, located
 
 FORMAT = 4
 _TITLE = "irs-torch steer"
-_SURFACE = ("elements", *SPACING, "bits", "beta")
-_RECEIVER = ("receiver", "direct", "units", "floor", "ceiling")
-_PLAIN = (*_SURFACE, *PHYSICAL, *DISTANCES, *NORMALISED, *_RECEIVER)
+_PLAIN = tuple(x for x in options(Dimensions, Switching, Ends, Reception, Levels) if x != "states")
 _LISTS = ("states", "groups", "calibration", "wiring")
 ABOUT = ("goal", "weights", "avoid", "method", "bench")
 # The axes of a reading, and the sizes of all but the last.
@@ -39,28 +49,26 @@ def as_words(value: Any) -> str:
 
 def defaults_of(setup: Setup) -> dict[str, Any]:
     """What the fit assumes where nothing was said."""
-    world, said = setup.world, setup.values.keys()
-    found = {} if "direct" in said else {"direct": "unknown" if world.receiver.direct else "none"}
-    if not said & {"spacing", "pitch_mm"}:
+    world, said = setup.world, setup.settings
+    found = {} if said.direct else {"direct": "unknown" if world.receiver.direct else "none"}
+    if not (said.spacing or said.pitch_mm):
         found["spacing"] = as_words(world.surface.spacing)
-    if not said & {*PHYSICAL, *NORMALISED}:
-        found |= zip(NORMALISED, map(as_words, world.sector.ranges), strict=False)
+    if not said.given(InDegrees, Angles):
+        found |= zip(options(Angles), map(as_words, world.sector.ranges), strict=False)
     return found
 
 
 def head_of(setup: Setup, about: Mapping[str, Any]) -> list[str]:
     """Its lines."""
-    world, values = setup.world, setup.values
-    is_wired = world.wiring is not None
-    found = {
-        k: values[k] for k in _PLAIN if k in values and not (is_wired and k in ("bits", "beta"))
-    }
+    world, said = setup.world, setup.settings
+    said = said if world.wiring is None else replace(said, bits=None, beta=None)
+    found = {name: x for name, x in said.given().items() if name in _PLAIN}
     lists: dict[str, Any] = {
-        "states": world.states.values if world.states and "bits" not in found else None,
+        "states": world.states.values if world.states and not said.bits else None,
         "groups": world.groups.numbers if world.groups else None,
         "calibration": None if world.calibration is None else world.calibration.tolist(),
         "wiring": None if world.wiring is None else world.wiring.tolist(),
-        "shared": values["shared"],
+        "shared": setup.axes,
     }
     entries = {"format": FORMAT, **found, **{k: x for k, x in lists.items() if x}, **about}
     return [f"# {_TITLE}", *(f"# {name} = {as_words(x)}" for name, x in entries.items())]
@@ -91,7 +99,7 @@ def axes_of(table: Table, given: Sequence[str] | None) -> dict[str, int]:
     entries = entries_of(table)
     own, sizes = entries.get("shared", []), entries.get("sizes", [])
     with located(f"{table.path}, in its head"):
-        axes = check_options({"shared": own})["shared"] if given is None else given
+        axes = settings_from({"shared": own}).shared or [] if given is None else given
     if entries and len(axes) != len(own):
         raise InputError(f"{table.path} has {len(own)} axis(es) a reading; drop --shared")
     leading = [int(x) for x in sizes[: len(axes) - 1] if re.fullmatch(r"[1-9]\d{0,7}", x)]
@@ -102,7 +110,7 @@ def axes_of(table: Table, given: Sequence[str] | None) -> dict[str, int]:
     return dict(zip(axes, [*leading, -1], strict=False))
 
 
-def settings_of(table: Table) -> dict[str, Any]:
+def settings_of(table: Table) -> Settings:
     """The checked settings in a log's head; none, unless ``steer`` wrote it."""
     found: dict[str, Any] = {}
     for name, words in entries_of(table).items():
@@ -116,20 +124,20 @@ def settings_of(table: Table) -> dict[str, Any]:
             raise InputError(f"{table.path}: {name} in its head is not made of numbers; mend it")
         if name not in ("states", "calibration"):
             numbers = [int(x.real) if x.real.is_integer() else x.real for x in numbers]
-        found[name] = numbers if name in _LISTS or OPTIONS[name].count else numbers[0]
+        found[name] = numbers if name in _LISTS or OPTIONS[name].words else numbers[0]
     with located(f"{table.path}, in its head"):
         if "wiring" in found:
             parts = (found.pop(name, None) for name in ("states", "wiring", "calibration"))
             found["response"] = Response(*parts, elements=found.get("elements"))
-        return check_options(found)
+        return settings_from(found)
 
 
-def with_settings(pattern: Pattern, settings: dict[str, Any]) -> Pattern:
+def with_settings(pattern: Pattern, own: Settings) -> Pattern:
     """A log's settings count as a saved pattern's do, so that flags override them alike."""
-    settings = {k: x for k, x in settings.items() if k != "response"}
-    run = set_up(pattern, {k: x for k, x in settings.items() if k not in ("bits", "states")})
-    world = run.world
+    own = replace(own, response=None)
+    world = (run := set_up(pattern, replace(own, bits=None, states=None))).world
     # A run repeats readings, so a repeated minimum must not be detected as the meter's floor.
-    settings = {"floor": -1e100} | settings if world.receiver.units else settings
+    own = Settings(floor=-1e100) | own if world.receiver.units else own
     pattern = replace(run.pattern, surface=world.surface, sector=world.sector)
-    return replace(pattern, calibration=world.calibration, settings=settings)
+    saved = own.given(SurfaceSettings, Ends, Reception, Levels)
+    return replace(pattern, calibration=world.calibration, settings=saved)

@@ -12,8 +12,9 @@ from irs_torch.io.files import unused, write
 from irs_torch.lab.bench import Row, Watcher
 from irs_torch.lab.log.file import LogFile
 from irs_torch.lab.run import BenchRun
+from irs_torch.pattern import playing
 from irs_torch.utils.errors import warn
-from irs_torch.utils.progress import ProgressLine
+from irs_torch.utils.terminal import ProgressLine
 
 
 def _replaced(path: Path, save: Callable[[Path], None]) -> str:
@@ -58,7 +59,7 @@ class Record(Watcher):
 
     def save(self, setup: Setup, title: str) -> list[str]:
         """The log, the figure and the setting; returns their files' names."""
-        from irs_torch.plots.steering import steering_figure
+        from irs_torch.plots.bench import steering_figure
         from irs_torch.plots.style import render
 
         run, folder, saved = self._run, self._log.path.parent, [self._log.save(is_last=True).name]
@@ -68,7 +69,7 @@ class Record(Watcher):
         image = render(steering_figure(stages, levels, title, order.start))
         saved.append(_replaced(folder / "power.png", lambda x: write(x, image, overwrite=True)))
         if run.final is not None:
-            final = setup.world.playing(run.final[None])
+            final = playing(setup.world, run.final[None])
             saved.append(
                 _replaced(folder / "setting.csv", lambda x: export(final, x, overwrite=True))
             )

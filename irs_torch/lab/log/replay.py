@@ -4,23 +4,23 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from irs_torch.estimators.interface import Knowledge
+from irs_torch.estimators.interface import Problem
 from irs_torch.experiments.result import Estimate, estimate_of, source_of
 from irs_torch.experiments.setup import Setup
-from irs_torch.lab.wish import Wish
+from irs_torch.lab.request import Request
 from irs_torch.live.loop import live_fit
 from irs_torch.physics.posterior import DRAWS
 from irs_torch.physics.propagation.link import NO_LINK
 
 
-def replayed(setup: Setup, readings: Tensor, found: Estimate, wish: Wish) -> Estimate:
+def replayed(setup: Setup, readings: Tensor, found: Estimate, request: Request) -> Estimate:
     """The estimate of one log's accepted readings (users, ..., K), with the wish's one setting."""
     world, source, W = setup.world, source_of(found), setup.pattern.W.to(readings.device)
-    known = Knowledge.of(
-        W[:, :0], world, replace(world.belief, paths=None), None, setup.values.get("effort")
+    known = Problem.of(
+        W[:, :0], world, replace(world.assumed, paths=None), None, setup.settings.effort
     ).with_physics(link=NO_LINK)
-    axes, played = setup.values.get("logged_axes", ()), W.mH.resolve_conj()
-    goal = wish.goal(known, axes, 0)
+    axes, played = setup.axes, W.mH.resolve_conj()
+    goal = request.goal(known, axes, 0)
     y = readings.reshape(len(readings), -1, len(played)).permute(2, 0, 1)
     fit, is_read = live_fit(known, goal, False), ~y.isnan().flatten(1).all(1)
     for setting, reading in zip(played, y if axes else y.flatten(), strict=True):

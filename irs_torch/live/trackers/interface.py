@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.estimators.dictionary import GRID_DENSITY
-from irs_torch.estimators.interface import Fit, Knowledge
+from irs_torch.estimators.interface import Fit, Problem
 from irs_torch.physics.grid import Grid
 from irs_torch.physics.posterior import Gaussians
 from irs_torch.utils import limits
@@ -37,7 +37,7 @@ class History(NamedTuple):
         V, y = (self.centred(x, has_direct) for x in (self.V.mT, self.y))
         return V.mT.to(SINGLE), y, (self.valid.sum(1) - int(has_direct)).clamp(min=0)
 
-    def told(self, known: Knowledge) -> tuple[Knowledge, Tensor]:
+    def told(self, known: Problem) -> tuple[Problem, Tensor]:
         """With each user's own pattern; and their readings as rows (T, 1, t), NaN where lost."""
         return replace(known, W=self.V.mH), self.y.where(self.valid, math.nan)[:, None]
 
@@ -48,12 +48,12 @@ class History(NamedTuple):
 class Tracker(ABC):
     """Follows T users, each through pilots of its own. It sees the surface as a perfect one."""
 
-    def __init__(self, known: Knowledge, count: int, generator: torch.Generator) -> None:
+    def __init__(self, known: Problem, count: int, generator: torch.Generator) -> None:
         self.known, self.count, self.generator = known, count, generator
 
     @classmethod
     @abstractmethod
-    def entries(cls, known: Knowledge) -> int:
+    def entries(cls, known: Problem) -> int:
         """About the largest array that one user needs."""
 
     @abstractmethod
@@ -78,17 +78,17 @@ class Tracker(ABC):
         return torch.searchsorted(mass, turns.to(mass)).clamp_(max=mass.shape[1] - 1)
 
 
-def grid_of(known: Knowledge) -> Grid:
-    waves = known.belief.waves
+def grid_of(known: Problem) -> Grid:
+    waves = known.assumed.waves
     grid = waves.grid(*GRID_DENSITY[waves.surface.dims])
     if grid.size * (1 + waves.dims) * waves.surface.elements > limits.ADAPTIVE_ENTRIES:
         raise InputError("this surface resolves too many angles to adapt over; narrow the range")
     return grid
 
 
-def cell_table(known: Knowledge) -> tuple[Tensor, Tensor]:
+def cell_table(known: Problem) -> tuple[Tensor, Tensor]:
     """Each cell's place, and its response with the slopes that span the cell (G, 1 + dims, N)."""
-    waves, grid = known.belief.waves, grid_of(known)
+    waves, grid = known.assumed.waves, grid_of(known)
     points = grid.points(known.W.device)
     spans = points.new_tensor([1, *(step / math.sqrt(12) for step in grid.steps)])[:, None]
     parts = (

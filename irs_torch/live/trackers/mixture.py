@@ -8,8 +8,8 @@ from torch.nn.functional import pad
 
 from irs_torch.channels.mixture.model import Components
 from irs_torch.channels.mixture.posterior import ConditionedMixture
-from irs_torch.estimators.interface import Fit, Knowledge
-from irs_torch.estimators.learned.mixture import averaged, most_kept
+from irs_torch.estimators.interface import Fit, Problem
+from irs_torch.estimators.learned import averaged, most_kept
 from irs_torch.live.trackers.interface import History, Tracker
 from irs_torch.physics.posterior import Gaussians
 from irs_torch.utils.tensors import SINGLE, power, unit_rows
@@ -20,11 +20,11 @@ _WORK, _FEWEST = 2**24, 96
 _HYPOTHESES, _PROBES = 24, 2
 
 
-def _components(known: Knowledge) -> Components:
+def _components(known: Problem) -> Components:
     return known.learned()[0].components.to(known.W.to(SINGLE))
 
 
-def _affordable(known: Knowledge, pilots: int) -> int:
+def _affordable(known: Problem, pilots: int) -> int:
     count, bins = known.cached(_components).spectra.shape
     return min(count, max(_FEWEST, _WORK // (bins * pilots**2)))
 
@@ -32,22 +32,20 @@ def _affordable(known: Knowledge, pilots: int) -> int:
 class MixtureTracker(Tracker):
     """As the readings grow, so does a component's cost, and only the likeliest are followed."""
 
-    def __init__(self, known: Knowledge, count: int, generator: torch.Generator) -> None:
+    def __init__(self, known: Problem, count: int, generator: torch.Generator) -> None:
         super().__init__(known, count, generator)
         self._parts = known.cached(_components)
 
     @classmethod
-    def entries(cls, known: Knowledge) -> int:
+    def entries(cls, known: Problem) -> int:
         (count, bins), pilots = known.cached(_components).spectra.shape, known.W.shape[1]
         covariances = 4 * _affordable(known, pilots) * pilots**2
         return max(covariances, most_kept(pilots) * bins, bins * pilots**2 // 2, count * 16)
 
     def _conditioned(self, history: History) -> tuple[ConditionedMixture, Tensor, Tensor]:
         """Also the varying readings, and the log density (T, C) of each component followed."""
-        (V, y, free), (model, noise) = (
-            history.varying(self.known.receiver.direct),
-            self.known.learned(),
-        )
+        V, y, free = history.varying(self.known.receiver.direct)
+        model, noise = self.known.learned()
         posterior = ConditionedMixture(self._parts, model, V.mT, free[:, None], noise)
         return posterior, y, posterior.density(y.to(V))
 

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from irs_torch.estimators import trust
-from irs_torch.estimators.coherent.projection import fitted_places
+from irs_torch.estimators.coherent.projection import fitted_params
 from irs_torch.estimators.decisions import completed
-from irs_torch.estimators.interface import Fit, Knowledge
+from irs_torch.estimators.interface import Fit, Problem
 from irs_torch.live.trackers.interface import History, Tracker, cell_table, grid_of
 from irs_torch.physics.posterior import Gaussians
 from irs_torch.utils.tensors import SINGLE, energy, power
@@ -32,18 +32,18 @@ _REFINED, _STEPS, _FAILED = 8, 5, 3.0
 
 
 class PathTracker(Tracker):
-    def __init__(self, known: Knowledge, count: int, generator: torch.Generator) -> None:
+    def __init__(self, known: Problem, count: int, generator: torch.Generator) -> None:
         super().__init__(known, count, generator)
         self._points, self._table = known.cached(cell_table)
-        self._paths, self._noise = known.belief.paths or 1, known.noise or 1.0
+        self._paths, self._noise = known.assumed.paths or 1, known.noise or 1.0
         particles = _SINGLE_PARTICLES if self._paths == 1 else _PARTICLES
         self._cells = (self.random(count, particles, self._paths) * len(self._points)).long()
         self._atoms = self._table.new_zeros(count, 0, len(self._points))
         self._evidence = self._points.new_zeros(count, particles)
 
     @classmethod
-    def entries(cls, known: Knowledge) -> int:
-        paths, width = known.belief.paths or 1, 1 + known.belief.waves.dims
+    def entries(cls, known: Problem) -> int:
+        paths, width = known.assumed.paths or 1, 1 + known.assumed.waves.dims
         particles = _SINGLE_PARTICLES if paths == 1 else _PARTICLES
         scans = max(known.W.shape[1], particles * (paths - 1) * width) * grid_of(known).size
         return max(scans, particles * paths * width * known.surface.elements)
@@ -133,7 +133,7 @@ class PathTracker(Tracker):
         return Gaussians(weights, means, rows, noise.float()[:, None], scale, 0 * weights)
 
     def fit(self, history: History) -> tuple[Fit, Tensor]:
-        waves, has_direct = self.known.belief.waves, self.known.receiver.direct
+        waves, has_direct = self.known.assumed.waves, self.known.receiver.direct
         y, scale, level = self._scaled(history)
         evidence = self._log_evidence(history, y, self._noise + _OFF_SLOPES * level)
         # Copies of one particle would crowd out its rivals.
@@ -143,23 +143,23 @@ class PathTracker(Tracker):
         cells = self._cells.take_along_dim(chosen[..., None], 1)
         V = history.centred(history.V.mT, has_direct)
 
-        def through(places: Tensor) -> Tensor:
-            stacked = waves.stacked(places, centred=True)
+        def through(params: Tensor) -> Tensor:
+            stacked = waves.stacked(params, centred=True)
             return (stacked.reshape(len(V), -1, V.shape[1]) @ V).view(*stacked.shape[:-1], -1)
 
         targets = y.repeat_interleave(_REFINED, 0)
         ridge = level.new_full((len(y) * _REFINED,), self._noise)
         starts = waves.with_taper(self._points[cells.flatten(0, 1)])
-        point = fitted_places(through, waves, targets, ridge, starts, _STEPS)
+        point = fitted_params(through, waves, targets, ridge, starts, _STEPS)
         # The negative log evidence: the cost over the noise, plus the Occam term log det.
         best = (point.cost / self._noise + point.log_det).view(len(y), -1).argmin(1)
         best = best + _REFINED * torch.arange(len(y), device=y.device)
         order = power(point.gains[best]).argsort(dim=1, descending=True)
-        places, gains = (x[best].take_along_dim(order, 1) for x in (point.theta, point.gains))
+        params, gains = (x[best].take_along_dim(order, 1) for x in (point.theta, point.gains))
         gains = gains.mT * scale[:, None, None]
-        channel = waves.synthesise(places[:, None], gains)
+        channel = waves.synthesise(params[:, None], gains)
         found = completed(
-            *history.told(self.known), channel, places=places[..., : waves.dims], gains=gains
+            *history.told(self.known), channel, params=params[..., : waves.dims], gains=gains
         )
         free, left = history.valid.sum(1) - int(has_direct), 1 - found.explained
         log_nfa = trust.log_beta_tail(left, 2 * free, self._paths * (2 + waves.dims))

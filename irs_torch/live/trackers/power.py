@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from irs_torch.estimators.interface import Knowledge
+from irs_torch.estimators.interface import Problem
 from irs_torch.live.trackers.interface import History, Tracker, cell_table, grid_of
 from irs_torch.physics.posterior import Gaussians
 from irs_torch.utils.tensors import SINGLE, phasor, positive, power
@@ -24,7 +24,7 @@ _MODEL_ERROR, _PRIOR_WEIGHT = 0.06, 4.0
 _HYPOTHESES = 96
 
 
-def _directs(known: Knowledge) -> Tensor:
+def _directs(known: Problem) -> Tensor:
     if not known.receiver.direct:
         return torch.zeros(1, dtype=SINGLE)
     sizes = _FACTOR ** torch.arange(math.ceil(math.log(2 * known.surface.elements, _FACTOR)) + 1)
@@ -39,7 +39,7 @@ class PowerTracker(Tracker):
     It is coarse, so it serves only for the first readings, and the estimate is not its own.
     """
 
-    def __init__(self, known: Knowledge, count: int, generator: torch.Generator) -> None:
+    def __init__(self, known: Problem, count: int, generator: torch.Generator) -> None:
         super().__init__(known, count, generator)
         points, self._table = known.cached(cell_table)
         self._directs = _directs(known).to(points.device)
@@ -48,13 +48,13 @@ class PowerTracker(Tracker):
         self._path_power = self._cross[..., :1].clone()
         self._unit = points.new_zeros(count)
         self._prior = torch.zeros_like(points[:, :1]).float()
-        if density := known.belief.density():
+        if density := known.assumed.density():
             weights = density(known.surface.outer_angles(points.cpu())).square()
             self._prior = (weights / weights.mean() + 1e-3).log()[:, None].to(self._prior)
 
     @classmethod
-    def entries(cls, known: Knowledge) -> int:
-        rows = _HYPOTHESES * (1 + known.belief.waves.dims) * known.surface.elements
+    def entries(cls, known: Problem) -> int:
+        rows = _HYPOTHESES * (1 + known.assumed.waves.dims) * known.surface.elements
         return max(grid_of(known).size * len(_directs(known)), rows)
 
     def _readings(self, history: History) -> Tensor:

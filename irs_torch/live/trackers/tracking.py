@@ -9,8 +9,8 @@ from torch.nn.functional import pad
 from irs_torch import estimators
 from irs_torch.estimators.amplitudes.estimator import Phaseless
 from irs_torch.estimators.decisions import scored
-from irs_torch.estimators.interface import Fit, Knowledge
-from irs_torch.estimators.learned.mixture import LearnedMixture
+from irs_torch.estimators.interface import Fit, Problem
+from irs_torch.estimators.learned import LearnedMixture
 from irs_torch.estimators.own import Choice
 from irs_torch.estimators.power.paths import PowerLikelihood
 from irs_torch.live.greedy import Information
@@ -33,11 +33,11 @@ TRACKERS: dict[estimators.Kind, type[Tracker]] = {
 }
 
 
-def _tracker_for(known: Knowledge, estimator: Choice) -> type[Tracker]:
+def _tracker_for(known: Problem, estimator: Choice) -> type[Tracker]:
     return TRACKERS.get(estimators.kind_of(estimator, known.receiver), PathTracker)
 
 
-def most_tracked(known: Knowledge, estimator: Choice) -> int:
+def most_tracked(known: Problem, estimator: Choice) -> int:
     """How many users to track together, which bounds the working memory."""
     return per_block(_tracker_for(known, estimator).entries(known))
 
@@ -52,7 +52,7 @@ class Tracking:
         self,
         W: Tensor,
         policy: Policy,
-        known: Knowledge,
+        known: Problem,
         estimator: Choice,
         count: int,
         generator: torch.Generator,
@@ -74,10 +74,8 @@ class Tracking:
         return self._tracker
 
     def posterior(self) -> Gaussians:
-        found, factors = (
-            self._updated_tracker().posterior(self.history),
-            self.known.physics.calibration,
-        )
+        found = self._updated_tracker().posterior(self.history)
+        factors = self.known.physics.calibration
         if factors is None:
             return found
         factors = pad(factors, (0, 1), value=1.0).to(found.rows)
@@ -135,11 +133,11 @@ class Tracking:
         quick, is_left = None, users >= 0
         if self._estimator == "learned" or (self._estimator, paths) == (
             "ml",
-            self.known.belief.paths,
+            self.known.assumed.paths,
         ):
             quick, is_left = self._updated_tracker().fit(history)
         # With too few readings for its paths, a user's search would do no better.
-        is_short = history.valid.sum(1) < 3 + self.known.belief.waves.dims * (paths or 1)
+        is_short = history.valid.sum(1) < 3 + self.known.assumed.waves.dims * (paths or 1)
         left = set(users[is_left & ~(is_short & bool(quick))].tolist()) - live.keys()
         own = {x: self._ordinary(x, y[x, None], paths) for x in left} | live
         parts = [(users, quick)] if quick and len(own) < len(y) else []

@@ -13,12 +13,12 @@ from torch.optim import Adam
 
 from irs_torch.channels.mixture.learning import Learned
 from irs_torch.channels.mixture.posterior import log_density
-from irs_torch.estimators.interface import Knowledge
+from irs_torch.estimators.interface import Problem
 from irs_torch.optim.reflection import aligned
 from irs_torch.pattern import Policy
-from irs_torch.physics.propagation.lattice import Lattice
-from irs_torch.utils.progress import Progress
+from irs_torch.physics.propagation.scatter import Lattice
 from irs_torch.utils.tensors import SINGLE, phasor, positive, power, stream
+from irs_torch.utils.terminal import Progress
 
 # The components that the rule sees, those behind a training step's estimate, and its draws.
 _SEEN, _JUDGING, _DRAWS = 320, 512, 192
@@ -52,11 +52,9 @@ class Sketch(NamedTuple):
         parts = self._replace(directions=self.directions[index], beams=self.beams[index])
         return parts._replace(powers=self.powers[index], log_weights=shares.log().to(self.powers))
 
-    def weighed(
-        self, known: Knowledge, V: Tensor, y: Tensor, free: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def weighed(self, known: Problem, V: Tensor, y: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
         """Each component's probability and gain (T, C), for V (T, t, elements) and y (T, t)."""
-        assert known.belief.mixture and known.noise
+        assert known.assumed.mixture and known.noise
         noise = (known.noise + 1e-5 * V.shape[2]) * torch.eye(V.shape[1], device=V.device)
         whiten = torch.linalg.inv(torch.linalg.cholesky(self.white * V @ V.mH + noise))
         size = positive(power(y).sum(-1, keepdim=True))
@@ -67,12 +65,12 @@ class Sketch(NamedTuple):
         quadratic = (power(z).sum(1) - self.powers * power(along) / precision).clamp(min=1e-12)
         free = free[:, None].to(quadratic)
         offset = self.log_weights - precision.log()
-        density = log_density(known.belief.mixture, offset, quadratic, size, free)
+        density = log_density(known.assumed.mixture, offset, quadratic, size, free)
         return density.softmax(1), self.powers * along / precision
 
 
-def sketch_of(known: Knowledge) -> Sketch:
-    model, surface = known.belief.mixture, known.surface
+def sketch_of(known: Problem) -> Sketch:
+    model, surface = known.assumed.mixture, known.surface
     assert model is not None
     parts, lattice = model.components, Lattice(surface)
     every = torch.arange(len(model.weights))[None]
@@ -115,7 +113,7 @@ def affordable_steps(elements: int, pilots: int) -> int:
     return steps * (steps >= _FEWEST_STEPS)
 
 
-def _played(aim: Tensor, known: Knowledge) -> Tensor:
+def _played(aim: Tensor, known: Problem) -> Tensor:
     """The setting times the calibration. It is exact, but has the gradient of a smooth one."""
     aim = known.physics.hardware.tied(aim)
     size = power(aim)
@@ -128,7 +126,7 @@ def _played(aim: Tensor, known: Knowledge) -> Tensor:
 def _lost_energy(
     opening: Tensor,
     later: Tensor,
-    known: Knowledge,
+    known: Problem,
     sketches: tuple[Sketch, Sketch],
     h: Tensor,
     noise: Tensor,
@@ -155,7 +153,7 @@ def _lost_energy(
 
 def train_rule(
     W: Tensor,
-    known: Knowledge,
+    known: Problem,
     learned: Learned,
     goal: str,
     steps: int,

@@ -16,7 +16,8 @@ from torch import Tensor
 
 from irs_torch.physics.propagation.plane import Waves
 from irs_torch.physics.receivers.interface import Receiver
-from irs_torch.utils.tensors import linear_snr, positive, power
+from irs_torch.physics.signal import jacobian
+from irs_torch.utils.tensors import linear_snr, positive, power, real_gram
 
 # The smallest eigenvalue of the equilibrated information that float64 still inverts well.
 SINGULAR = 1e-12
@@ -46,28 +47,12 @@ class ConditionalBound:
     delays: Tensor | None = None
 
 
-def jacobian(stacked: Tensor, gains: Tensor) -> Tensor:
-    """Derivatives of sum_l alpha_l x(psi_l) by each path's (Re alpha, Im alpha, angles).
-
-    ``stacked`` (..., L, 1 + dims, n) holds x and its slopes; the result is (..., L (2 + dims), n).
-    """
-    value, slopes = stacked[..., :1, :], stacked[..., 1:, :] * gains[..., None, None]
-    value = value.expand(*slopes.shape[:-2], -1, -1)
-    return torch.cat([value, 1j * value, slopes], -2).flatten(-3, -2)
-
-
-def real_gram(rows: Tensor) -> Tensor:
-    """Re(conj(rows) rows^T), as one real product."""
-    flat = torch.view_as_real(rows).flatten(-2)
-    return flat @ flat.mT
-
-
 def turning(gains: Tensor, dims: int) -> Tensor:
     """The change of the parameters of ``jacobian`` that turns every gain by one radian."""
     return torch.nn.functional.pad(torch.view_as_real(1j * gains), (0, dims)).flatten(-2)
 
 
-def kept_apart(places: Tensor, offsets: Tensor, beamwidths: Tensor, nearest: float) -> Tensor:
+def kept_apart(params: Tensor, offsets: Tensor, beamwidths: Tensor, nearest: float) -> Tensor:
     """Places (..., L, dims), with pairs that nearly coincide moved ``nearest`` beamwidths apart.
 
     ``offsets`` (..., L, L, dims) are their differences. The channel's bound is at its limit there.
@@ -76,7 +61,7 @@ def kept_apart(places: Tensor, offsets: Tensor, beamwidths: Tensor, nearest: flo
     offsets = offsets.detach()
     distance = (offsets / beamwidths).norm(dim=-1, keepdim=True)
     stretch = (nearest / distance - 1).clamp(min=0).where(distance > 0, 0)
-    return places + (stretch * offsets).sum(-2) / 2
+    return params + (stretch * offsets).sum(-2) / 2
 
 
 def _orthonormal(dh: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -105,9 +90,9 @@ def conditional_bound(
 
     A receiver that is blind to the common phase is scored after the best turn of the channel.
     """
-    places, gains, direct = truth
-    offsets = waves.offsets(places[..., None, :], places[..., None, :, :])
-    stacked = waves.stacked(kept_apart(places, offsets, waves.beamwidths(places), _NEAREST))
+    params, gains, direct = truth
+    offsets = waves.offsets(params[..., None, :], params[..., None, :, :])
+    stacked = waves.stacked(kept_apart(params, offsets, waves.beamwidths(params), _NEAREST))
     stacked = stacked if calibration is None else stacked * calibration
     dh = jacobian(stacked, gains)
     R, basis, is_regular = _orthonormal(dh)

@@ -16,6 +16,7 @@ from torch.autograd.forward_ad import unpack_dual
 from irs_torch.physics.grid import Grid, GridSum
 from irs_torch.physics.signal import with_derivatives
 from irs_torch.physics.surface import Surface, placed
+from irs_torch.utils.names import synonyms
 from irs_torch.utils.tensors import Device
 
 _DENSE_ENTRIES = 2**12
@@ -30,6 +31,7 @@ def density_matrices(W: Tensor, surface: Surface, angles: Tensor) -> Tensor:
     return 2 * (B.conj() @ B.mT).real
 
 
+@synonyms
 def fisher_density(W: Any, angles: Any, *, surface: Surface | None = None) -> Tensor:
     """2 |W^H du/dpsi|^2: the information on an angle per unit SNR and gain variance.
 

@@ -17,7 +17,7 @@ from irs_torch.physics.signal import with_derivatives
 from irs_torch.physics.surface import Surface, placed
 from irs_torch.utils import limits
 from irs_torch.utils.errors import choice, real, whole
-from irs_torch.utils.names import DIRECT
+from irs_torch.utils.names import DIRECT, synonyms
 from irs_torch.utils.tensors import linear_snr, power
 
 
@@ -56,6 +56,7 @@ def _own_direct(W: Any) -> str:
     return str(getattr(W, "settings", {}).get("direct") or "unknown")
 
 
+@synonyms
 def hybrid_crb(
     W: Any,
     angles: Any,
@@ -78,6 +79,7 @@ def hybrid_crb(
     return _bound(surface, A.conj() @ A.mT, density, snr_db, gain_variance, direct)
 
 
+@synonyms
 def bayesian_crb(
     W: Any,
     *,

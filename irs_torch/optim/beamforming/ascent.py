@@ -2,8 +2,14 @@
 
 Rprop (Riedmiller and Braun, 1993) gives each parameter its own step and uses only the gradient's
 sign. So every start of every set runs as it would alone, and the goal's scale does not matter.
+
+Local search over a surface's few states, in turn with ascent on the precoder.
+
+The goal's gradient ranks each element's best other state. The best changes are then tried for
+real, singly and in runs of 2, 4, 8 and so on, with the precoder's nulls following each.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -13,12 +19,19 @@ from torch.nn.functional import normalize
 from torch.optim import Rprop
 
 from irs_torch.optim.beamforming.downlink import Downlink, precoder_of
+from irs_torch.optim.reflection import aligned
+from irs_torch.physics.hardware import Hardware
 from irs_torch.utils.tensors import TINY, phasor
 
 # Bounds the log of ``care``, a user's weight in ``precoder_of``, so its solve stays regular.
 _CARE = 12.0
 # A relative rise below this may be single-precision rounding, and does not count.
 _ROUNDING = 3e-7
+# Up to this many settings, over the draws, every one is a start.
+_EVERY = 2**12
+# The common phases at which a continuous setting is rounded, and the changes tried singly.
+_TURNS, _SINGLES = 8, 12
+_MOVES = 8
 
 
 class Points(NamedTuple):
@@ -92,3 +105,79 @@ def ascend(
         best, reached = moving.where(is_better[..., None], best), value.where(is_better, reached)
         optimizer.step()
     return points(best), reached
+
+
+# The steps on the precoder before each search, and how many settings go on to it.
+_ROUNDS = ((Stage(10, 0.5, 16), 6), (Stage(10, 0.2, 32), 3), (Stage(15, 0.1, 32), 1))
+_KEPT_OF_EVERY = 48
+
+
+def settings_tried(draws: int, hardware: Hardware, elements: int) -> int:
+    """The most that are tried at once for one set of users."""
+    if not hardware.states:
+        return 0
+    every = len(hardware.states.values) ** min(hardware.controls(elements), _EVERY.bit_length())
+    return every if draws * every <= _EVERY else _ROUNDS[0][1] * 2 * _SINGLES
+
+
+def _repeated(points: Points, count: int) -> Points:
+    return Points(*(x.repeat_interleave(count, 1) for x in points))
+
+
+def _moved(link: Downlink, points: Points, r: Tensor, values: Tensor, sharpness: float) -> Tensor:
+    """The best of the settings r (T, B, elements) and their changes."""
+    with torch.enable_grad():
+        free = r.clone().requires_grad_()
+        (slope,) = torch.autograd.grad(points.value(link, free, sharpness).sum(), free)
+    promise = (slope.conj()[..., None] * (values - r[..., None])).real
+    promise, state = promise.masked_fill(values == r[..., None], -math.inf).max(-1)
+    rank = promise.argsort(dim=-1, descending=True, stable=True).argsort(-1)[:, :, None]
+    elements = r.shape[-1]
+    singles = torch.arange(min(_SINGLES, elements), device=r.device)[:, None]
+    runs = torch.tensor([0, *(2**n for n in range(1, elements.bit_length()))], device=r.device)
+    changes = torch.cat([rank < runs[:, None], rank == singles], 2)
+    trials = values[state][:, :, None].where(changes, r[:, :, None])
+    reached = _repeated(points, trials.shape[2]).value(link, trials.flatten(1, 2), sharpness)
+    best = reached.view(trials.shape[:3]).argmax(2)
+    return trials.take_along_dim(best[..., None, None], 2)[:, :, 0]
+
+
+def _every(link: Downlink, values: Tensor) -> tuple[Points, Tensor]:
+    """The best of all settings, under equal powers and with each user favoured."""
+    sets, _, users, _, elements = link.channel.shape
+    index = torch.tensor([*itertools.product(range(len(values)), repeat=elements)])
+    r = values[index].expand(sets, -1, -1)
+    found = []
+    for favoured in 4 * torch.eye(users + 1, users).to(link.weights):
+        points = Points.at(link, r.real[..., :0], r, favoured.expand(*r.shape[:2], -1))
+        top = highest(points.value(link, r, 4), _KEPT_OF_EVERY)
+        found.append((*points.pick(top), r.take_along_dim(top[..., None], 1)))
+    *parameters, settings = (torch.cat(x, 1) for x in zip(*found, strict=True))
+    return Points(*parameters), settings
+
+
+def on_states(
+    link: Downlink, continuous: Points, own: Tensor, hardware: Hardware
+) -> tuple[Points, Tensor]:
+    """The best setting (T, 1, elements), from the continuous ones and one more, ``own``."""
+    assert hardware.states
+    values = hardware.states.coefficients(own.device)
+    draws, elements = link.channel.shape[1], own.shape[-1]
+    if draws * len(values) ** elements <= _EVERY:
+        points, r = _every(link, values)
+    else:
+        turns = 2 * math.pi / _TURNS * torch.arange(_TURNS).to(link.weights)[:, None]
+        rounded = aligned(phasor(turns - continuous.phases[:, :, None]), hardware).flatten(1, 2)
+        r = torch.cat([own, rounded], 1)
+        shares = _repeated(continuous, _TURNS).shares.log_softmax(-1).clamp(min=-3)
+        shares = torch.cat([shares.new_zeros(*own.shape[:2], shares.shape[-1]), shares], 1)
+        points = Points.at(link, r.real[..., :0], r, shares)
+    for stage, kept in _ROUNDS:
+        points, reached = ascend(link, points, r, stage)
+        top = highest(reached, kept)
+        points, r = points.pick(top), r.take_along_dim(top[..., None], 1)
+        for _ in range(_MOVES):
+            before, r = r, _moved(link, points, r, values, stage.sharpness)
+            if torch.equal(before, r):
+                break
+    return points, r

@@ -33,7 +33,7 @@ _BLOCK = 2**23
 Sets = tuple[Tensor, Tensor]
 
 
-def check_size(users: int, antennas: int, elements: int) -> None:
+def check_downlink(users: int, antennas: int, elements: int) -> None:
     whole("users", users, 1, limits.USERS)
     whole("antennas, for a precoder,", antennas, 1, limits.SERVING_ANTENNAS)
     if users * antennas * elements > limits.DOWNLINK_ENTRIES:
@@ -154,6 +154,6 @@ def draws_of(found: Posterior, users: int, purpose: str) -> Sets:
         drawn = in_sets(*found.draw(len(slots), generator), users)
         # Measurements may share random numbers; shifting the slots decorrelates the users' errors.
         for user in range(users):
-            for whole, part in zip((h, d), drawn, strict=True):
-                whole[:, (slots + user) % count, user] = part[:, :, user]
+            for every, part in zip((h, d), drawn, strict=True):
+                every[:, (slots + user) % count, user] = part[:, :, user]
     return h, d

@@ -6,9 +6,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from irs_torch.optim.beamforming.ascent import Points, Stage, ascend, highest
+from irs_torch.optim.beamforming.ascent import (
+    Points,
+    Stage,
+    ascend,
+    highest,
+    on_states,
+    settings_tried,
+)
 from irs_torch.optim.beamforming.downlink import Downlink, exact_fields, gains, rates
-from irs_torch.optim.beamforming.states import on_states, settings_tried
 from irs_torch.optim.reflection import best_setting
 from irs_torch.physics.hardware import Hardware
 from irs_torch.utils.tensors import per_block, phasor, stream, unit

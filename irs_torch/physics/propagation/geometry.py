@@ -13,6 +13,12 @@ from irs_torch.utils.tensors import REAL
 LIGHT_M_GHZ = 0.299792458
 
 
+def spacing_from_pitch(pitch_mm: list[float], frequency_ghz: float) -> tuple[float, float]:
+    """In wavelengths."""
+    wavelength_mm = 299.792458 / frequency_ghz
+    return pitch_mm[0] / wavelength_mm, pitch_mm[1] / wavelength_mm
+
+
 @dataclass(frozen=True)
 class Hop:
     """Ranges of (azimuth, elevation) in degrees, and of distance in metres from the centre.

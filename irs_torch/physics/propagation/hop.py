@@ -77,13 +77,13 @@ def at_unit_power(hop: Tensor) -> tuple[Tensor, Tensor]:
     return (hop / size[..., None, None]).where(size[..., None, None] > 0, 1), size
 
 
-def cascaded(theta: Tensor, gains: Tensor, places: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
+def cascaded(theta: Tensor, gains: Tensor, params: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
     """The product's P x L paths, in the order of the hop's P: their parameters and gains.
 
     The hop's paths (T, P, width) have a place and then link angles; the user's (T, L, dims) only a
     place. Places add and gains multiply.
     """
-    both = theta[:, :, None] + pad(places, (0, theta.shape[2] - places.shape[2]))[:, None]
+    both = theta[:, :, None] + pad(params, (0, theta.shape[2] - params.shape[2]))[:, None]
     return both.flatten(1, 2), (gains[:, :, None] * own[:, None]).flatten(1)
 
 

@@ -86,8 +86,8 @@ class Link:
     def antenna_places(self, device: Device = None) -> Tensor:
         """(antennas, 2): to the right of the array's middle and above it, in spacings."""
         index, columns = torch.arange(self.size("antennas"), device=device), self.array[1]
-        places = torch.stack([index % columns, -(index // columns)], -1).to(REAL)
-        return places - places.mean(0)
+        params = torch.stack([index % columns, -(index // columns)], -1).to(REAL)
+        return params - params.mean(0)
 
     @property
     def symbol_s(self) -> float | None:

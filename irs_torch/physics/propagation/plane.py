@@ -48,43 +48,43 @@ class Waves:
         pairs = zip(self.sizes, self.box.widths, strict=False)
         return math.prod(max(1, n * width / 2) for n, width in pairs)
 
-    def beamwidths(self, places: Tensor) -> Tensor:
-        return places.new_tensor([2 / n for n in self.sizes[: places.shape[-1]]])
+    def beamwidths(self, params: Tensor) -> Tensor:
+        return params.new_tensor([2 / n for n in self.sizes[: params.shape[-1]]])
 
     def grid(self, per_beam: float, least: int) -> Grid:
         """Cell centres: ``per_beam`` to a beamwidth, and at least ``least`` along each angle."""
         return Grid.resolving(self.surface, self.sector, per_beam, least)
 
-    def confine(self, places: Tensor) -> Tensor:
-        return self.sector.confine(places)
+    def confine(self, params: Tensor) -> Tensor:
+        return self.sector.confine(params)
 
-    def offsets(self, places: Tensor, origins: Tensor) -> Tensor:
-        """The shortest moves from ``origins`` to ``places``."""
-        return wrap(places - origins) if self.is_plane else places - origins
+    def offsets(self, params: Tensor, origins: Tensor) -> Tensor:
+        """The shortest moves from ``origins`` to ``params``."""
+        return wrap(params - origins) if self.is_plane else params - origins
 
-    def with_taper(self, places: Tensor) -> Tensor:
+    def with_taper(self, params: Tensor) -> Tensor:
         """The same places, with any entries that only a final fit should move."""
-        return places
+        return params
 
-    def response(self, places: Tensor) -> Tensor:
+    def response(self, params: Tensor) -> Tensor:
         """(..., dims) to (..., elements)."""
-        return self.surface.response(places)
+        return self.surface.response(params)
 
-    def stacked(self, places: Tensor, *, centred: bool = False) -> Tensor:
+    def stacked(self, params: Tensor, *, centred: bool = False) -> Tensor:
         """The response and its slopes, (..., 1 + dims, elements); see ``with_derivatives``."""
-        return with_derivatives(self.surface, self.response(places), centred=centred)
+        return with_derivatives(self.surface, self.response(params), centred=centred)
 
-    def centring(self, places: Tensor) -> Tensor:
+    def centring(self, params: Tensor) -> Tensor:
         """The factor (...) that moves a response's phase reference to the surface's centre."""
         surface = self.surface
         centre = [sign * (n - 1) / 2 for n, sign in zip(surface.sizes, surface.signs, strict=True)]
-        return phasor(places[..., : surface.dims] @ (-math.pi * places.new_tensor(centre)))
+        return phasor(params[..., : surface.dims] @ (-math.pi * params.new_tensor(centre)))
 
     def through(self, V: Tensor) -> Callable[[Tensor], Tensor]:
         """From places to the centred ``stacked`` times V^T, for V (pilots, elements)."""
         weights = with_derivatives(self.surface, V, centred=True).permute(2, 1, 0).flatten(1)
         respond = self._responder(V.device)
-        return lambda places: (respond(places) @ weights).unflatten(-1, (-1, len(V)))
+        return lambda params: (respond(params) @ weights).unflatten(-1, (-1, len(V)))
 
     def _responder(self, device: torch.device) -> Callable[[Tensor], Tensor]:
         """``response`` as a product over runs of elements and within one, with far fewer sines."""
@@ -96,8 +96,8 @@ class Waves:
             return self.response
         turns = torch.cat([turns[:, :run], turns[:, ::run]], 1)
 
-        def respond(places: Tensor) -> Tensor:
-            parts = phasor(places @ turns)
+        def respond(params: Tensor) -> Tensor:
+            parts = phasor(params @ turns)
             return (parts[..., run:, None] * parts[..., None, :run]).flatten(-2)
 
         return respond
@@ -106,9 +106,9 @@ class Waves:
         """The response times V^T at every grid point: (grid.size, pilots)."""
         return GridSum(self.surface, grid, V.device)(self.surface.to_lattice(V)).T
 
-    def synthesise(self, places: Tensor, gains: Tensor) -> Tensor:
+    def synthesise(self, params: Tensor, gains: Tensor) -> Tensor:
         """h from places (..., paths, dims) and gains (..., paths)."""
-        return (gains[..., None, :] @ self.response(places))[..., 0, :]
+        return (gains[..., None, :] @ self.response(params))[..., 0, :]
 
     def incident(self) -> Tensor:
         """The phase (elements,) of the base station's line of sight, from its likeliest place."""
@@ -118,10 +118,10 @@ class Waves:
         """The bend (elements,) of a typical wave, which a far-field method should undo."""
         return None
 
-    def distances(self, places: Tensor) -> Tensor | None:
+    def distances(self, params: Tensor) -> Tensor | None:
         """The users' distances (...) in metres, where those are part of the model."""
         return None
 
-    def places(self, angles: Tensor, distances: Tensor | None = None) -> Tensor:
+    def params(self, angles: Tensor, distances: Tensor | None = None) -> Tensor:
         """The inverse of ``distances``, beside the angles (..., surface.dims)."""
         return angles.to(REAL)

@@ -73,18 +73,18 @@ class SphericalWaves(Waves):
             )
         return Grid.over(self.box, counts, 0.5)
 
-    def confine(self, places: Tensor) -> Tensor:
-        low, high = places.new_tensor(self.ranges[: places.shape[-1]]).T
-        return places.clamp(low, high)
+    def confine(self, params: Tensor) -> Tensor:
+        low, high = params.new_tensor(self.ranges[: params.shape[-1]]).T
+        return params.clamp(low, high)
 
-    def with_taper(self, places: Tensor) -> Tensor:
-        return torch.cat([places[..., : self.dims], torch.ones_like(places[..., :1])], -1)
+    def with_taper(self, params: Tensor) -> Tensor:
+        return torch.cat([params[..., : self.dims], torch.ones_like(params[..., :1])], -1)
 
-    def _split(self, places: Tensor) -> tuple[Tensor, Tensor]:
+    def _split(self, params: Tensor) -> tuple[Tensor, Tensor]:
         """The base station's and the user's (angles, curvature)."""
-        middle = self._middle.to(places)
-        share = self._share.to(places)
-        away = places[..., : self.dims] - middle.sum(0)[: self.dims]
+        middle = self._middle.to(params)
+        share = self._share.to(params)
+        away = params[..., : self.dims] - middle.sum(0)[: self.dims]
         away = torch.nn.functional.pad(away, (0, len(share) - self.dims))
         return middle[0] + share * away, middle[1] + (1 - share) * away
 
@@ -111,10 +111,10 @@ class SphericalWaves(Waves):
         by_bend = torch.complex(-(longer + bend * growth) * inverse, -k * growth)
         return phase, level, torch.cat([by_nearer[..., None, :] * lead, by_bend[..., None, :]], -2)
 
-    def _wave(self, places: Tensor, slopes: bool) -> tuple[Tensor, Tensor | None]:
+    def _wave(self, params: Tensor, slopes: bool) -> tuple[Tensor, Tensor | None]:
         """The response, and the derivatives of the log of its bend."""
-        base, user = self._split(places)
-        phase, level, by_place = self._hop(user, slopes)
+        base, user = self._split(params)
+        phase, level, by_param = self._hop(user, slopes)
         if self._fixed_base:
             base_phase, base_level = self._fixed_base
             phase = phase + base_phase.to(phase)
@@ -122,31 +122,31 @@ class SphericalWaves(Waves):
         else:
             other = self._hop(base, slopes)
             phase, level = phase + other[0], level + other[1]
-            if by_place is not None and other[2] is not None:
-                by_place = by_place + self._share.to(places)[:, None] * (other[2] - by_place)
-        if by_place is not None:
-            by_place = by_place[..., : self.dims, :]
-        if places.shape[-1] > self.dims:
-            taper = places[..., -1:]
-            if by_place is not None:
-                by_place = torch.complex(by_place.real * taper[..., None], by_place.imag)
-                by_place = torch.cat([by_place, level[..., None, :] + 0j], -2)
+            if by_param is not None and other[2] is not None:
+                by_param = by_param + self._share.to(params)[:, None] * (other[2] - by_param)
+        if by_param is not None:
+            by_param = by_param[..., : self.dims, :]
+        if params.shape[-1] > self.dims:
+            taper = params[..., -1:]
+            if by_param is not None:
+                by_param = torch.complex(by_param.real * taper[..., None], by_param.imag)
+                by_param = torch.cat([by_param, level[..., None, :] + 0j], -2)
             level = level * taper
-        plane = math.pi * self.surface.coordinates(places.device).T
-        return level.exp() * phasor(phase + places[..., : len(plane)] @ plane), by_place
+        plane = math.pi * self.surface.coordinates(params.device).T
+        return level.exp() * phasor(phase + params[..., : len(plane)] @ plane), by_param
 
-    def response(self, places: Tensor) -> Tensor:
-        return self._wave(places, False)[0]
+    def response(self, params: Tensor) -> Tensor:
+        return self._wave(params, False)[0]
 
-    def stacked(self, places: Tensor, *, centred: bool = False) -> Tensor:
-        u, slopes = self._wave(places, True)
+    def stacked(self, params: Tensor, *, centred: bool = False) -> Tensor:
+        u, slopes = self._wave(params, True)
         assert slopes is not None
-        plane = 1j * math.pi * self.surface.coordinates(places.device, centred=centred).T
+        plane = 1j * math.pi * self.surface.coordinates(params.device, centred=centred).T
         plane = torch.nn.functional.pad(plane, (0, 0, 0, slopes.shape[-2] - len(plane)))
         return torch.cat([u[..., None, :], (slopes + plane) * u[..., None, :]], -2)
 
     def through(self, V: Tensor) -> Callable[[Tensor], Tensor]:
-        return lambda places: self.stacked(places, centred=True) @ V.T
+        return lambda params: self.stacked(params, centred=True) @ V.T
 
     def on_grid(self, V: Tensor, grid: Grid) -> Tensor:
         parts = grid.points(V.device).split(per_block(self.surface.elements, CACHED))
@@ -170,9 +170,9 @@ class SphericalWaves(Waves):
             hops.append(hop)
         base, user = (self._hop(hop, False) for hop in hops)
         phase, level = base[0] + user[0], base[1] + user[1]
-        places = (hops[0] + hops[1])[..., : self.dims]
-        plane = self.surface.response(places[..., : self.surface.dims])
-        return places, plane * level.exp() * phasor(phase)
+        params = (hops[0] + hops[1])[..., : self.dims]
+        plane = self.surface.response(params[..., : self.surface.dims])
+        return params, plane * level.exp() * phasor(phase)
 
     def incident(self) -> Tensor:
         return super().incident() * phasor(self._hop(self._middle[0], False)[0])
@@ -180,10 +180,10 @@ class SphericalWaves(Waves):
     def focus(self) -> Tensor:
         return phasor(self._hop(self._middle, False)[0].sum(0))
 
-    def distances(self, places: Tensor) -> Tensor | None:
-        return 1 / self._split(places)[1][..., -1] if self._geometry.users.distance else None
+    def distances(self, params: Tensor) -> Tensor | None:
+        return 1 / self._split(params)[1][..., -1] if self._geometry.users.distance else None
 
-    def places(self, angles: Tensor, distances: Tensor | None = None) -> Tensor:
+    def params(self, angles: Tensor, distances: Tensor | None = None) -> Tensor:
         if self.dims == self.surface.dims:
             return angles
         total, share = float(self._middle[:, -1].sum()), float(self._share[-1])

@@ -92,10 +92,10 @@ class Wideband:
             self._nodes = middle + reach * turns.cos()
             self._spread = torch.linalg.solve(at_nodes.T, basis.T).T
 
-    def _inner(self, places: Tensor, slopes: bool) -> Tensor:
+    def _inner(self, params: Tensor, slopes: bool) -> Tensor:
         """(T, L, dims) to (T, subcarriers or 1, L, 1 + dims or 1, pilots)."""
         waves, nodes = self.waves, self._nodes[:, None, None]
-        scaled = places[:, None] * nodes
+        scaled = params[:, None] * nodes
         if not slopes:
             inner = waves.response(scaled)[..., None, :]
             inner = inner if self._V is None else inner @ self._V.T

@@ -1,0 +1,2 @@
+from .prior import Prior as Prior
+from .site import Site as Site

@@ -1,1 +1,0 @@
-"""Estimators with a prior that was learned from a site or from example channels."""

@@ -1,0 +1,187 @@
+"""Design one pattern: build the loss, run the solver, and move onto the surface's states."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from irs_torch.config.case import Case, resolve
+from irs_torch.config.keywords import settings_from, takes
+from irs_torch.config.settings import FOR_DESIGNS, FOR_ESTIMATES, Aim, Rates, Seed, Simulated
+from irs_torch.experiments.adapt import adapted
+from irs_torch.experiments.evaluation import check_scoring
+from irs_torch.experiments.prepare import Task, fixed_pattern, loss_of, prepare
+from irs_torch.experiments.scores.simulate import default_estimator
+from irs_torch.optim.discrete import AnnealRun, DiscreteSearch
+from irs_torch.optim.run import Driver, Loss, Result, drive
+from irs_torch.pattern import Pattern
+from irs_torch.physics.baselines import BASELINES
+from irs_torch.physics.hardware import States
+from irs_torch.physics.phases import random_phases
+from irs_torch.utils.errors import InputError
+from irs_torch.utils.tensors import REAL, phasor, stream
+from irs_torch.utils.terminal import Progress, silent
+from irs_torch.utils.threads import threads_for
+
+
+@dataclass(frozen=True)
+class Design:
+    """The pattern and, on a surface with states, the continuous design that it grew from."""
+
+    pattern: Pattern
+    continuous: Tensor | None = None
+
+
+def _best_run(task: Task, method: str, case: Case, driver: Driver, progress: Progress) -> Result:
+    generator = stream(case.seed, "restarts")
+    start = task.start
+    best, seconds = None, 0.0
+    for _ in range(case.restarts):
+        result = driver(task.run(method, start), progress)
+        seconds += result.seconds
+        if best is None or result.history[-1] < best.history[-1]:
+            best = result
+        phases = random_phases(start.shape[0], start.shape[1], generator).to(start.device)
+        start = math.sqrt(task.options.beta) * phasor(phases)
+    assert best is not None
+    return replace(best, seconds=seconds)
+
+
+def _discretise(
+    task: Task, states: States, continuous: Result, seed: int, driver: Driver, progress: Progress
+) -> Result:
+    """Search briefly from the rounded pattern and from annealed ones, then long from the best."""
+    began = time.perf_counter()
+    generator = stream(seed, "states")
+    options = replace(task.options, max_steps=min(400, 2 * task.options.max_steps))
+    starts = [states.nearest(states.rounded(options.reduced(continuous.W)))]
+    for _ in range(max(1, task.evaluations // 4000)):
+        run = AnnealRun(task.loss, continuous.W, options, states, generator)
+        driver(run, progress)
+        starts.append(run.indices())
+    brief = task.evaluations // (2 * len(starts))
+
+    def loss(x: Tensor) -> Tensor:
+        return task.loss(options.expanded(x))
+
+    searches = [DiscreteSearch(loss, states, start, brief) for start in starts]
+    for done, search in enumerate(searches):
+        progress("discrete search", done, len(searches) + 1)
+        search.run(generator)
+    best = min(searches, key=lambda search: search.best_value)
+    best.budget = task.evaluations // 2
+    W = options.expanded(states.entries(task.start.device)[best.run(generator)])
+    if math.isinf(best.best_value):
+        raise InputError("no pattern of these states has a finite loss; use more pilots")
+    found = torch.tensor([x for x in best.history if math.isfinite(x)], dtype=REAL)
+    history = torch.cat([continuous.history, found])
+    seconds = continuous.seconds + time.perf_counter() - began
+    return Result(W, history, len(history) - 1, seconds, "search budget")
+
+
+def describe(case: Case, method: str, task: Task | None = None) -> dict[str, Any]:
+    """A ``Pattern``'s fields, but for the solver's result."""
+    world, record = case.world, case.record | {"method": method}
+    if task:
+        record |= {"objective": task.name, "max_steps": task.options.max_steps}
+    # A saved pattern never names code, so a user's own estimator leaves it the default.
+    named = case.estimator if isinstance(case.estimator, str) else None
+    estimator = named or default_estimator(world)
+    is_learned = estimator == "learned" or "site" in world.prior.objectives
+    return {
+        "surface": world.surface,
+        "sector": world.sector,
+        "states": world.states,
+        "groups": world.groups,
+        "mixture": world.prior.saved_mixture() if is_learned else None,
+        "calibration": world.calibration,
+        "wiring": world.wiring,
+        "hop": world.assumed.hop and world.assumed.hop.only(),
+        "estimator": estimator,
+        "method": method,
+        "objective": task.name if task else "",
+        "settings": record,
+    }
+
+
+def design_one(
+    case: Case, method: str, driver: Driver = drive, progress: Progress = silent
+) -> Design:
+    """A fixed design, and if asked for, its policy."""
+    with threads_for(case.world.surface.elements * case.pilots):
+        if case.adaptive:
+            check_scoring(case)
+        made = _fixed(case, method, driver, progress)
+        if not case.adaptive:
+            return made
+        began = time.perf_counter()
+        pattern = adapted(made.pattern, case, progress)
+    return Design(replace(pattern, seconds=pattern.seconds + time.perf_counter() - began))
+
+
+def _fixed(case: Case, method: str, driver: Driver, progress: Progress) -> Design:
+    """Run one solver, or build one baseline under the surface's states."""
+    states = case.world.states
+    if method in BASELINES:
+        if states and method == "on-off":
+            raise InputError("on-off needs elements that can be off; drop bits and states")
+        W = case.world.hardware.rounded(fixed_pattern(method, case))
+        return Design(Pattern(W=W, **describe(case, method)))
+    task = prepare(case, method, progress)
+    if states and task.is_noisy:
+        # One change of state moves the loss by less than its sampling noise, so only anneal.
+        result = driver(task.annealing(states, case.seed), progress)
+        return Design(Pattern(**vars(result), **describe(case, method, task)))
+    result = continuous = _best_run(task, method, case, driver, progress)
+    if states:
+        result = _discretise(task, states, continuous, case.seed, driver, progress)
+    pattern = Pattern(**vars(result), **describe(case, method, task))
+    return Design(pattern, continuous.W if states else None)
+
+
+@takes(*FOR_DESIGNS)
+def design(
+    elements: Any = None, pilots: int = 8, *, method: str = "lbfgs", **settings: Any
+) -> Pattern:
+    """Design a pattern. The keywords are the design command's flags, with underscores.
+
+    The default is the recommended design: L-BFGS on the channel objective, for 32 elements.
+    ``objective`` may also be your own function from W to a real scalar, ``init`` a matrix or a
+    ``Pattern``, ``states`` a list of complex coefficients, and ``site`` a ``Site``.
+
+    >>> design(16, 6, paths=1, angles=(0, 0.5), max_steps=5).W.shape
+    torch.Size([16, 6])
+    """
+    case = resolve(
+        settings_from({"elements": elements, "pilots": pilots, "method": method, **settings})
+    )
+    if len(case.method) > 1:
+        raise InputError("design returns one pattern; call it once for each method")
+    return design_one(case, case.method[0]).pattern
+
+
+@takes(*FOR_ESTIMATES, Simulated, Rates, Aim, Seed)
+def design_loss(elements: Any = None, pilots: int = 8, **settings: Any) -> Loss:
+    """The function of W that ``design`` would minimise under these settings, for your own loop.
+
+    With ``groups``, W has one row a group, or one an element, of which each group's mean counts.
+
+    >>> from irs_torch import baseline
+    >>> loss = design_loss(16, 8, receiver="power", paths=1)
+    >>> bool(loss(baseline("random", 16, 8)) < loss(baseline("dft-first", 16, 8)))
+    True
+    """
+    case = resolve(settings_from({"elements": elements, "pilots": pilots, **settings}))
+    loss = loss_of(case, "lbfgs")[1]
+    if not (groups := case.world.groups):
+        return loss
+
+    def grouped(W: Tensor) -> Tensor:
+        if len(W) not in (len(groups.numbers), groups.count):
+            raise InputError(f"W has {len(W)} rows; give one an element, or one a group")
+        return loss(groups.spread(groups.means(W, 0) if len(W) == len(groups.numbers) else W, 0))
+
+    return grouped

@@ -1,0 +1,178 @@
+"""A site from a DeepMIMO v4 scenario folder: one array a file, for each transmitter and grid.
+
+A site from Sionna RT's ``Paths``. Only their attributes are read; Sionna is not imported.
+"""
+
+import json
+import math
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from irs_torch.channels.site import BASE_STATION, Site
+from irs_torch.io.arrays import opened
+from irs_torch.io.files import parsing, readable
+from irs_torch.utils import limits
+from irs_torch.utils.errors import InputError, listed, real, whole
+from irs_torch.utils.tensors import phasor
+
+_POWER = re.compile(r"power_(t\d+_tx\d+)_(r\d+)\.(npz|npy|mat)")
+_KEYS = ("power", "phase", "aod_az", "aod_el", "delay")
+_ENDS = ("tx_pos", "rx_pos")
+# An angle agrees with the positions within this.
+_AGREES_DEG = 1.0
+
+
+def is_scenario(path: Path) -> bool:
+    return path.is_dir() and any(_POWER.fullmatch(x.name) for x in path.iterdir())
+
+
+def check_not_dynamic(path: Path) -> None:
+    scenes = sorted(x.name for x in path.iterdir() if is_scenario(x)) if path.is_dir() else []
+    if scenes and not is_scenario(path):
+        raise InputError(
+            f"{path} holds the DeepMIMO scenes {listed(scenes)}; name one, as in {path / scenes[0]}"
+        )
+
+
+def _array(folder: Path, power_file: str, key: str) -> np.ndarray:
+    contents = opened(folder / power_file.replace("power", key, 1))
+    return np.atleast_2d(contents.arrays[contents.pick([key])].data).astype(float)
+
+
+def _grid(folder: Path, power_file: str) -> list[np.ndarray]:
+    """The arrays of ``_KEYS`` for one transmitter and one set of receivers."""
+    arrays = [_array(folder, power_file, key) for key in _KEYS]
+    for key, x in zip(_KEYS, arrays, strict=True):
+        if x.shape != arrays[0].shape or x.ndim != 2:
+            path = folder / power_file.replace("power", key, 1)
+            raise InputError(f"{path} is not receivers x paths like the others; convert it again")
+    return arrays
+
+
+def _misfits(folder: Path, power_file: str, grid: list[np.ndarray]) -> np.ndarray:
+    """How far each path's aod_el is from where it leaves to, (2, paths): as a zenith angle, and as
+    an elevation. A path leaves to its first bounce, or else to the receiver.
+    """
+    with suppress(InputError, ValueError, IndexError):
+        source, target = (_array(folder, power_file, key)[..., None, :] for key in _ENDS)
+        with suppress(InputError, IndexError):
+            bounce = _array(folder, power_file, "inter_pos")[:, :, 0]
+            target = np.where(np.isfinite(bounce), bounce, target)
+        x, y, z = np.moveaxis(target - source, -1, 0)
+        elevation, angle = np.degrees(np.arctan2(z, np.hypot(x, y))), grid[_KEYS.index("aod_el")]
+        misfits = abs(np.stack([90 - angle, angle]) - elevation)
+        return np.asarray(misfits[:, np.isfinite(misfits[0] + grid[0])])
+    return np.empty((2, 0))
+
+
+def _is_from_horizon(misfits: np.ndarray, angles: Tensor) -> bool:
+    """DeepMIMO's AODT converter counts from the horizon, and its others from the zenith."""
+    zeniths, elevations = (misfits < _AGREES_DEG).sum(1)
+    return bool(elevations > zeniths or (elevations == zeniths and (angles < 0).any()))
+
+
+def _missing_carrier(folder: Path) -> float:
+    """The carrier in Hz, if the phases lack its turn over each delay, as those from Sionna do."""
+    path = folder / "params.json"
+    if not path.exists():
+        return 0.0
+    with parsing(path, "DeepMIMO description"):
+        tracer = json.loads(readable(path).read_bytes()).get("rt_params", {})
+        return float(tracer["frequency"]) if "Sionna" in tracer.get("raytracer_name", "") else 0.0
+
+
+def read_scenario(
+    folder: Path, facing: float, transmitter: int | None, base_station: int | None
+) -> Site:
+    """Transmitters, and a transmitter's receivers, count from 0 in the order of the file names."""
+    files: dict[str, dict[str, str]] = {}
+    for match in filter(None, (_POWER.fullmatch(x.name) for x in sorted(folder.iterdir()))):
+        files.setdefault(match[1], {})[match[2]] = match[0]
+    if transmitter is None and len(files) > 1:
+        each = ", ".join(f"{index} ({name})" for index, name in enumerate(files))
+        raise InputError(
+            f"{folder} has the transmitters {each}; name the surface with --transmitter"
+        )
+    name = list(files)[whole("transmitter", transmitter or 0, 0, len(files) - 1)]
+    grids = [_grid(folder, file) for file in files[name].values()]
+    counts = [len(grid[0]) for grid in grids]
+    if base_station is None:
+        raise InputError(
+            f"{folder} has {' + '.join(map(str, counts))} receivers; "
+            "add --base-station, the number of the one that stands for it, from 0"
+        )
+    base_station = whole("base_station", base_station, 0, sum(counts) - 1)
+    # A receiver with fewer paths than the others has NaN as the power of the rest.
+    paths = np.concatenate([np.isfinite(grid[0]).sum(1) for grid in grids])
+    receiver = torch.repeat_interleave(torch.from_numpy(paths))
+    if len(receiver) > limits.SITE_PATHS:
+        raise InputError(
+            f"{folder} is past the limit of {limits.SITE_PATHS} paths; keep fewer users"
+        )
+    power_db, phase, azimuth, angle, delay = (
+        torch.from_numpy(np.concatenate([grid[i][np.isfinite(grid[0])] for grid in grids]))
+        for i in range(len(_KEYS))
+    )
+    owner = (receiver - (receiver > base_station).long()).masked_fill(
+        receiver == base_station, BASE_STATION
+    )
+    names = tuple(str(i) for i in range(sum(counts)) if i != base_station)
+    carrier_phase = 2 * math.pi * _missing_carrier(folder) * delay
+    gain = 10 ** (power_db / 20) * phasor(phase.deg2rad() - carrier_phase)
+    parts = zip(files[name].values(), grids, strict=True)
+    misfits = np.concatenate([_misfits(folder, file, grid) for file, grid in parts], 1)
+    elevation = angle if _is_from_horizon(misfits, angle) else 90 - angle
+    return Site.from_paths(names, owner, gain, azimuth - facing, elevation, delay_s=delay)
+
+
+def _links(paths: Any, side: str) -> list[np.ndarray]:
+    """Gain, zenith, azimuth and delay, each (receivers, paths), at one side of the link."""
+    if not hasattr(paths, "cir"):
+        raise InputError("give the Paths that Sionna RT's PathSolver returns")
+    if paths.num_tx != 1:
+        raise InputError(f"the trace has {paths.num_tx} transmitters; trace one at a time")
+    # The baseband response holds each path's phase from its delay, which paths.a leaves out.
+    gain = paths.cir(normalize_delays=False, out_type="numpy")[0][:, 0, 0, 0, :, 0]
+    angles = [np.array(getattr(paths, f"{name}_{side}"), float) for name in ("theta", "phi")]
+    angles.append(np.array(getattr(paths, "tau", np.zeros_like(angles[0])), float))
+    return [gain.astype(complex), *(x[:, 0] if x.ndim == 3 else x[:, 0, 0, 0] for x in angles)]
+
+
+def site_from_sionna(paths: Any, *, facing: float, base_station: Any = 0) -> Site:
+    """A site from a trace in which the surface is the one transmitter and users are receivers.
+
+    ``base_station`` is the index of the receiver that stands for it, or a second ``Paths`` from
+    the base station to the surface. ``facing`` is the azimuth of the upright surface's normal in
+    degrees, from +x toward +y. Of each array, the first antenna is used.
+    """
+    facing = real("facing", facing, -360, 360)
+    users = _links(paths, "t")
+    index = np.arange(len(users[0]))
+    if hasattr(base_station, "cir"):
+        base = _links(base_station, "r")
+        if len(base[0]) != 1:
+            raise InputError("the base station's trace must have the surface as its one receiver")
+    else:
+        index = np.delete(index, whole("base_station", base_station, 0, len(index) - 1))
+        base, users = [x[base_station] for x in users], [x[index] for x in users]
+    gain, zenith, azimuth, delay = (
+        torch.from_numpy(np.concatenate([b.ravel(), u.ravel()]))
+        for b, u in zip(base, users, strict=True)
+    )
+    owner = torch.arange(len(index)).repeat_interleave(users[0].shape[1])
+    owner = torch.cat([torch.full((base[0].size,), BASE_STATION), owner])
+    names = tuple(map(str, index))
+    return Site.from_paths(
+        names,
+        owner,
+        gain,
+        azimuth.rad2deg() - facing,
+        90 - zenith.rad2deg(),
+        delay if delay.any() else None,
+    )

@@ -1,0 +1,203 @@
+"""Learn what a board does with a command, from an ordinary meter and one user who stands still."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from irs_torch.config.keywords import settings_from, takes
+from irs_torch.config.settings import FOR_BENCHES, Datasheet, Noise, Places
+from irs_torch.estimators.board.layouts import DEPARTURE
+from irs_torch.estimators.board.search import BoardFit, BoardSearch, is_conjugate
+from irs_torch.estimators.board.trial import Sounding, factors, living
+from irs_torch.estimators.decisions import explained_share
+from irs_torch.estimators.trust import TRUSTED
+from irs_torch.experiments.setup import Setup
+from irs_torch.io.response import Response
+from irs_torch.lab.bench import Bench, Read, Send
+from irs_torch.lab.steering import commanding, live_problem, steering_setup
+from irs_torch.lab.survey import Survey
+from irs_torch.pattern import playing
+from irs_torch.physics.hardware import States
+from irs_torch.utils import limits
+from irs_torch.utils.errors import InputError, listed, warn, whole
+from irs_torch.utils.tensors import power, unit
+from irs_torch.utils.terminal import Progress, silent
+from irs_torch.utils.threads import threads_for
+
+# Keeps the centre of states that lie on a line at their mean.
+_RIDGE = 1e-3
+# An element is in doubt below these log odds, and a state past this deviation, in full amplitudes.
+_SURE, _VAGUE = 2.0, 0.15
+# A fit is in doubt below this share of the readings predicted, or past this share of scatter.
+_PREDICTED, _SCATTERED = 0.7, 0.8
+# States that lie this near each other are one.
+_SAME = 1e-8
+# The dead elements and the other wirings that are named, and the log odds against one that is not.
+_NAMED, _OTHERS, _RARE = 8, 2, 2 * DEPARTURE
+# Each mirror image, and the setting that tells it.
+_MIRRORS = (
+    ("left to right", "user_azimuth"),
+    ("top to bottom", "user_elevation"),
+    ("both ways", "user_azimuth"),
+)
+READINGS, FEWEST = 400, 64
+
+
+def _centre(states: Tensor) -> Tensor:
+    """That of the circle that fits them, by least squares on the squared radius."""
+    offsets = states - states.mean()
+    A, sizes = 2 * torch.view_as_real(offsets), power(offsets)
+    normal = A.T @ A + _RIDGE * sizes.sum() * torch.eye(2).to(A)
+    return states.mean() + torch.view_as_complex(torch.linalg.solve(normal, A.T @ sizes))
+
+
+def _gauged(found: BoardFit, told: States) -> tuple[Tensor, Tensor]:
+    """The states and their deviations. The strongest, and the first one's phase, are as told."""
+    if len(told.values) == 2:
+        return told.coefficients(), 0 * found.deviations
+    states = found.trial.guess.states
+    states = states - _centre(states) * found.trial.known.receiver.direct
+    size = told.beta**0.5 / states.abs().max()
+    return states * size * unit(told.values[0] / states[0]), found.deviations * size
+
+
+def _rivals(found: BoardFit) -> Iterator[str]:
+    """A mirror image is judged by the readings alone, and any other wiring by its prior too."""
+    own = found.trial.guess
+    close = sorted((x for x in found.rivals if x[1] > -DEPARTURE), key=lambda x: -x[1])
+    images = dict(zip(own.arrangement.mirrors(), _MIRRORS, strict=False))
+    if names := [images[x] for x in images if any(x == guess.arrangement for guess, _ in close)]:
+        settings = " and ".join(dict.fromkeys(x for _, x in names))
+        yield (
+            f"whether the wiring is mirrored ({', '.join(x for x, _ in names)}); to settle it, "
+            f"stand the user well off the middle, and give only that side as {settings}"
+        )
+    if any(is_conjugate(own.states, guess.states) for guess, _ in close):
+        yield (
+            "whether the phases turn the other way; to settle it, give the places with their "
+            "distances, or use a coherent receiver"
+        )
+    likely = (x for x, odds in close if odds - x.arrangement.cost > -own.arrangement.cost - _RARE)
+    others = dict.fromkeys(x.arrangement for x in likely)
+    for other in [x for x in others if x != own.arrangement and x not in images][:_OTHERS]:
+        yield f"whether the wiring is '{other}'; to settle it, repeat with the user elsewhere"
+
+
+def _open(found: BoardFit, deviations: Tensor) -> Iterator[str]:
+    trial = found.trial
+    if len(deviations) > 2:
+        yield (
+            "the states' common factor and offset, which do not matter to steering, so they are "
+            "centred on the circle that fits them; two states measured by hand would settle it"
+        )
+    else:
+        yield "what the two states reflect, which does not matter to steering; they stay as told"
+    if vague := (deviations > _VAGUE).nonzero()[:, 0].tolist():
+        yield f"state(s) {listed(vague)}, known to {deviations.max():.2f} only; take more readings"
+    yield from _rivals(found)
+    if doubtful := int((living(trial)[1] < _SURE).sum()):
+        yield f"whether {doubtful} element(s) are dead; take more readings, or in a clearer room"
+
+
+def _doubts(predicted: float, scatter: float) -> Iterator[str]:
+    if predicted < _PREDICTED:
+        yield "the fit predicts the readings poorly; keep the user still, or take more readings"
+    if scatter > _SCATTERED:
+        yield (
+            "no line of sight shows under this wiring, so it may be wrong; either the user is out "
+            "of the board's sight, or the wiring is none of the usual ones"
+        )
+
+
+def response_of_fit(found: BoardFit, told: States) -> tuple[Response, Tensor]:
+    """With the deviation of each state."""
+    trial, surface = found.trial, found.trial.known.surface
+    summary = trial.fitted.summary()
+    if not summary.log_false_alarms < TRUSTED:
+        raise InputError(
+            "no usual board explains the readings better than chance; check that the user stands "
+            "still and that the elements and states are as given, or take more readings"
+        )
+    states, deviations = _gauged(found, told)
+    if (torch.pdist(torch.view_as_real(states)) < _SAME).any():
+        raise InputError("the readings do not tell the states apart; give a log that uses them all")
+    predicted = float(explained_share(trial.known, trial.y[None], summary.left_out))
+    doubts = list(_doubts(predicted, float(summary.scatter)))
+    for doubt in doubts:
+        warn(doubt)
+    dead = [divmod(x, surface.columns) for x in (~trial.guess.alive).nonzero()[:, 0].tolist()]
+    notes = [
+        f"The fit predicts {predicted:.1%} of the readings' variation, each from the others",
+        f"Wiring: {trial.guess.arrangement}",
+        f"Dead elements: {len(dead)}" + f", at (row, column) {listed(dead, _NAMED)}" * bool(dead),
+        *(f"Left open: {x}" for x in _open(found, deviations)),
+        *(f"In doubt: {x}" for x in doubts),
+    ]
+    wiring = trial.guess.arrangement.wiring()
+    return Response(states, wiring, factors(trial), elements=surface, notes=notes), deviations
+
+
+def check_survey(setup: Setup) -> None:
+    if setup.axes:
+        raise InputError("characterize takes one number a reading; use one meter, and a marker")
+    if not setup.world.states:
+        raise InputError("a board takes states, not any phase; give bits or states")
+    whole(
+        "elements, to characterize,", setup.world.surface.elements, 2, limits.CALIBRATION_ELEMENTS
+    )
+
+
+def surveying(send: Send, read: Read, setup: Setup, readings: int) -> Survey:
+    """``send`` gets the data sheet's coefficients."""
+    budget = whole("readings", readings, FEWEST, limits.SURVEY_READINGS)
+    with threads_for(setup.world.surface.elements):
+        return Survey(Bench(send, read, setup, budget), setup)
+
+
+@torch.no_grad()
+def learned(
+    setup: Setup, settings: Tensor, y: Tensor, progress: Progress = silent
+) -> tuple[Response, Tensor]:
+    """From settings (count, elements) and accepted readings; with each state's deviation."""
+    world, is_read = setup.world, ~y.isnan()
+    settings = settings[is_read][-limits.SURVEY_READINGS :]
+    y = y[is_read][-limits.SURVEY_READINGS :]
+    if len(y) < FEWEST // 2:
+        raise InputError(f"{len(y)} sound readings cannot show a board; take {READINGS} or so")
+    commands = playing(world, settings).state_indices
+    assert world.states and commands is not None
+    known = live_problem(setup).with_physics(calibration=None)
+    sounding = Sounding(known, commands.T.to(y.device), world.receiver.saturated(y, settings.mH))
+    with threads_for(commands.numel()):
+        found = BoardSearch(sounding, world.states.coefficients(y.device), progress)()
+        return response_of_fit(found, world.states)
+
+
+def of_survey(survey: Survey, setup: Setup, progress: Progress = silent) -> tuple[Response, Tensor]:
+    settings, y = zip(*((x.setting, x.y) for x in survey.rows), strict=True)
+    return learned(setup, torch.stack(settings), torch.stack(y), progress)
+
+
+@takes(Datasheet, Places, Noise, *FOR_BENCHES)
+def characterize(send: Send, read: Read, *, readings: int = READINGS, **settings: Any) -> Response:
+    """Learn a board's states, wiring and dead elements; give the result to others as ``response``.
+
+    ``send`` gets state indices (elements,), in the order of the board's commands, and ``read`` is
+    as for ``steer``. The user stands still, best in sight of the board. ``bits`` or ``states`` say
+    how many states there are. The result's ``notes`` say what the readings leave open.
+
+    >>> h, board = torch.exp(0.3j * torch.pi * torch.arange(32)), []
+    >>> def field():
+    ...     return 3 + (torch.tensor([1, 1j, -1j, -1])[board[-1]] * h).sum()
+    >>> told = {"elements": 32, "bits": 2, "receiver": "coherent"}
+    >>> found = characterize(board.append, field, readings=80, **told)
+    >>> [round(x) % 360 for x in found.states.angle().rad2deg().tolist()]
+    [0, 90, 270, 180]
+    """
+    setup = steering_setup(None, settings_from(settings))
+    check_survey(setup)
+    survey = surveying(commanding(send, setup), read, setup, readings)
+    survey()
+    return of_survey(survey, setup)[0]

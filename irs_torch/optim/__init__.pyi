@@ -1,0 +1,1 @@
+from .beamforming.search import Beams as Beams

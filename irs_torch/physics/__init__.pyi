@@ -1,0 +1,10 @@
+from .baselines import baseline as baseline
+from .phases import PhasePattern as PhasePattern
+from .phases import balance_first_row as balance_first_row
+from .receivers.interface import Coherent as Coherent
+from .receivers.interface import Receiver as Receiver
+from .receivers.power import Power as Power
+from .sector import Sector as Sector
+from .signal import Channels as Channels
+from .signal import observe as observe
+from .surface import Surface as Surface

@@ -1,0 +1,87 @@
+"""The figures of a bench: a run's readings, and a board's response."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from irs_torch.plots.style import label, legend, new_figure
+
+_STAGES = {
+    "opening": ("#666666", "x"),
+    "check": ("#E69F00", "s"),
+    "beams": ("#56B4E9", "^"),
+    "search": ("#0072B2", "."),
+    "greedy": ("#009E73", "."),
+    "again": ("#CC79A7", "+"),
+    "final": ("#D55E00", "*"),
+}
+_AMPLITUDE, _PHASE = "#0072B2", "#D55E00"
+# The most states that are marked one by one, and that are too few to be a curve.
+_MARKED, _FEW = 32, 8
+
+
+def steering_figure(
+    stages: Sequence[str], levels: Sequence[float], title: str, first: int = 0
+) -> Figure:
+    """``levels`` are in dB, and NaN where a reading was lost or stale; ``first`` came before."""
+    figure, y, kinds = new_figure(7.5, 3.8), np.array(levels), np.array(stages)
+    axes, x = figure.subplots(), first + np.arange(1, len(y) + 1)
+    for stage, (color, marker) in _STAGES.items():
+        if (shown := (kinds == stage) & ~np.isnan(y)).any():
+            size = 10 if stage == "final" else 5 if len(y) < 2000 else 2
+            axes.plot(x[shown], y[shown], marker, color=color, markersize=size, label=stage)
+    if np.isnan(y).any():
+        # On the lower edge, since they have no level.
+        lost, edge = x[np.isnan(y)], axes.get_xaxis_transform()
+        axes.plot(lost, 0 * lost + 0.02, "k|", transform=edge, label="lost or stale")
+    label(axes, "reading", "power (dB, as the meter reads)", title)
+    legend(figure, *axes.get_legend_handles_labels(), columns=7)
+    return figure
+
+
+def _curve(axes: Axes, values: np.ndarray, errors: np.ndarray, colour: str) -> None:
+    index = np.arange(len(values))
+    if len(values) <= _MARKED:
+        line = "none" if len(values) <= _FEW else "-"
+        axes.errorbar(index, values, errors, color=colour, marker="o", markersize=4, linestyle=line)
+    else:
+        axes.plot(index, values, color=colour)
+        axes.fill_between(index, values - errors, values + errors, color=colour, alpha=0.25)
+    axes.locator_params(axis="x", integer=True)
+
+
+def _map(figure: Figure, axes: Axes, values: np.ndarray, colours: str, title: str) -> None:
+    figure.colorbar(axes.imshow(values, cmap=colours, vmin=0, aspect="auto"), ax=axes)
+    label(axes, "column", "row", title)
+    axes.grid(False)
+    axes.locator_params(integer=True)
+
+
+def response_figure(
+    states: np.ndarray, deviations: np.ndarray, wiring: np.ndarray, factors: np.ndarray
+) -> Figure:
+    """``wiring`` and ``factors`` have the surface's shape."""
+    figure = new_figure(9.5, 6.6)
+    (size, phase), (order, dead) = figure.subplots(2, 2)
+    _curve(size, abs(states), deviations / np.sqrt(2), _AMPLITUDE)
+    label(size, "state", "amplitude", "States, up to a common factor and offset")
+    size.set_ylim(0, 1.1)
+    angles = np.angle(states)
+    angles = np.unwrap(angles) if len(states) > _FEW else (angles + 0.1) % (2 * np.pi) - 0.1
+    turns = deviations / np.sqrt(2) / np.maximum(abs(states), deviations + 1e-9)
+    _curve(phase, np.degrees(angles), np.degrees(turns), _PHASE)
+    label(phase, "state", "phase (deg)")
+
+    places = np.argsort(wiring.ravel()).reshape(wiring.shape)
+    _map(figure, order, places, "viridis", "Wiring: each element's place in a command")
+    rows, columns = np.divmod(wiring.ravel(), wiring.shape[1])
+    # An arrow leads to the next place, where that is a neighbour.
+    steps = np.flatnonzero(abs(np.diff(rows)) + abs(np.diff(columns)) == 1)
+    arrows = columns[steps], rows[steps], 0.8 * np.diff(columns)[steps], 0.8 * np.diff(rows)[steps]
+    order.quiver(*arrows, color="white", angles="xy", scale_units="xy", scale=1, width=0.004)
+
+    _map(figure, dead, abs(factors), "gray", "Each element's amplitude; x is dead")
+    dead.plot(*np.nonzero(factors == 0)[::-1], "x", color=_PHASE, markersize=5)
+    return figure

@@ -1,0 +1,127 @@
+"""The design command's figures: a comparison of patterns, and where each one listens at a site."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+from torch import Tensor
+
+from irs_torch.channels.prior import Rays
+from irs_torch.channels.scenario import Scenario
+from irs_torch.losses.floor import angle_bounds, scoring_grid
+from irs_torch.plots.style import LABELS, label, legend, look, new_figure
+from irs_torch.scores import ScoreRow
+from irs_torch.utils.tensors import REAL, power
+
+_SHOWN = ("paper-pgm", "random", "sweep", "dft-spaced")
+_POINTS = 2000
+_DOTS = 600
+
+
+def _density(axes: Axes, rows: Sequence[ScoreRow], world: Scenario) -> None:
+    """On a planar surface, averaged as a bound over the vertical angle."""
+    grid = scoring_grid(world.surface, world.sector)
+    curves = []
+    psi = grid.starts[0] + grid.steps[0] * np.arange(grid.counts[0])
+    stride = math.ceil(len(psi) / _POINTS)
+    for row in rows:
+        bound = angle_bounds(row.W, world).view(len(psi), -1).mean(1)
+        curves.append((-10 * bound.log10()).clamp(min=-300).cpu().numpy())
+        style = look(row.name, marker="", zorder=3 if row.pattern else 2)
+        axes.plot(psi[::stride], curves[-1][::stride], alpha=1 if row.pattern else 0.6, **style)
+    top = max(curve.max() for curve in curves)
+    axes.set_ylim(max(min(curve.min() for curve in curves), top - 16) - 0.5, top + 0.5)
+    name = "normalised angle" if world.surface.dims == 1 else "normalised horizontal angle"
+    label(axes, name, "Fisher density (dB)", "Information on the angle")
+
+
+def _convergence(axes: Axes, rows: Sequence[ScoreRow]) -> None:
+    for row in rows:
+        if row.pattern and len(history := row.pattern.history.numpy()):
+            steps = np.arange(1, len(history) + 1)
+            axes.semilogx(steps, 10 * np.log10(history / history[0]), **look(row.name, marker=""))
+    label(axes, "step + 1", "loss against the start (dB)", "Convergence, each on its own loss")
+
+
+def _errors(axes: Axes, rows: Sequence[ScoreRow], metric: str) -> None:
+    for position, row in enumerate(rows):
+        value, low, high = row.scores[metric]
+        style = look(row.name.split()[0], linestyle="", markersize=6)
+        axes.errorbar(value, position, xerr=[[value - low], [high - value]], capsize=3, **style)
+    axes.set_yticks(range(len(rows)), [row.name for row in rows], fontsize=9)
+    axes.invert_yaxis()
+    label(axes, LABELS[metric], "", "Real error, with 95% intervals")
+
+
+def _phases(figure: SubFigure, rows: Sequence[ScoreRow]) -> None:
+    panels = figure.subplots(1, len(rows), squeeze=False, sharey=True)[0]
+    for axes, row in zip(panels, rows, strict=True):
+        phases = (-row.W.angle().rad2deg()).remainder(360).T.cpu().numpy()
+        image = axes.imshow(
+            phases, cmap="twilight", vmin=0, vmax=360, aspect="auto", interpolation="nearest"
+        )
+        axes.set_title(row.name, loc="left", fontsize=10)
+        axes.set(xlabel="element")
+    panels[0].set(ylabel="pilot")
+    panels[0].locator_params(integer=True)
+    figure.colorbar(image, ax=panels, label="reflection phase (deg)", ticks=[0, 180, 360], pad=0.01)
+
+
+def comparison_figure(rows: Sequence[ScoreRow], world: Scenario) -> Figure:
+    figure = new_figure(12, 6.2)
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(3, 2))[:, 0]
+    metric = world.report.metric
+    panels = top.subplots(1, 2 + (metric in rows[0].scores))
+    shown = [row for row in rows if row.pattern or row.name in _SHOWN]
+    _density(panels[0], shown, world)
+    _convergence(panels[1], rows)
+    if len(panels) > 2:
+        _errors(panels[2], rows, metric)
+    _phases(bottom, [row for row in rows if row.pattern])
+    legend(figure, panels[0].lines, [row.name for row in shown], columns=7)
+    return figure
+
+
+def _gain_db(W: Tensor, world: Scenario, rays: Rays, directions: Tensor) -> Tensor:
+    """The energy received from each direction, lit by the base station, over a flat pattern's."""
+    surface = world.surface
+    V = rays.incident[:, None] * world.receiver.project(W.cpu().conj())
+    parts = surface.direction(*directions.T).split(1024)
+    energy = torch.cat([power(surface.response(part) @ V).sum(-1) for part in parts])
+    return 10 * (energy / power(W).sum().cpu()).clamp(min=1e-6).log10()
+
+
+def coverage_figure(rows: Sequence[ScoreRow], world: Scenario, rays: Rays) -> Figure:
+    columns = min(3, len(rows))
+    lines = math.ceil(len(rows) / columns)
+    figure = new_figure(3.8 * columns + 1, 3.3 * lines + 0.3)
+    panels = figure.subplots(lines, columns, squeeze=False).flatten()
+    degrees = torch.linspace(-90, 90, 121, dtype=REAL)
+    directions = torch.cartesian_prod(degrees, degrees)
+    strength = rays.power
+    strong = strength.topk(min(_DOTS, int((strength > 0).sum()))).indices
+    dots = ((rays.azimuth_deg[strong] + 180) % 360 - 180, rays.elevation_deg[strong])
+    for axes, row in zip(panels, rows, strict=False):
+        gain = _gain_db(row.W, world, rays, directions).view(len(degrees), -1).T
+        image = axes.imshow(
+            gain.numpy(),
+            origin="lower",
+            extent=(-90, 90, -90, 90),
+            vmin=-15,
+            vmax=15,
+            aspect="auto",
+        )
+        size = 0.5 + 6 * (strength[strong] / strength.max()).sqrt()
+        axes.scatter(
+            dots[0].numpy(), dots[1].numpy(), s=size.numpy(), c="#D55E00", linewidths=0, alpha=0.7
+        )
+        label(axes, "azimuth (deg)", "elevation (deg)", row.name)
+        axes.grid(False)
+    for axes in panels[len(rows) :]:
+        axes.set_axis_off()
+    figure.colorbar(image, ax=panels, label="energy over a flat pattern (dB)", shrink=0.9)
+    figure.suptitle("Coverage, with the users' strongest paths as dots", fontsize=11)
+    return figure
