@@ -2,7 +2,8 @@
 
 Each case runs in a process of its own, so that its peak memory can be read.
 
-Usage: python benchmarks/speed.py [commands]    with "commands", what whole runs cost instead
+Usage: python benchmarks/speed.py [commands|starts]
+"commands" times whole runs instead, and "starts" many starts at once.
 """
 
 import math
@@ -10,6 +11,7 @@ import resource
 import statistics
 import sys
 import time
+import timeit
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -19,7 +21,7 @@ import torch
 from parts import commands
 from parts.common import markdown, measure
 
-from irs_torch import HybridLoss, Surface, baseline
+from irs_torch import HybridLoss, Surface, baseline, design
 from irs_torch.losses.floor import hybrid_floor
 from irs_torch.optim.run import Options
 from irs_torch.optim.solvers import SOLVERS
@@ -36,7 +38,7 @@ class Reached(Exception):
 
 def ours(name: str, loss: HybridLoss, start: torch.Tensor, floor: float) -> None:
     run = SOLVERS[name](loss, start, Options(tolerance=0, max_steps=10_000))
-    while not run.history or run.history[-1] > TARGET * floor:
+    while not run.steps or run.histories[0][-1] > TARGET * floor:
         assert run.stop is None
         run.step()
 
@@ -109,6 +111,26 @@ def one_case(name: str, elements: int, pilots: int) -> None:
     print(statistics.median(times[1:]), used / 1024)
 
 
+def many_starts() -> None:
+    """Each start runs to its own end. The peer stops early, at TARGET."""
+    surface, rows = Surface(1, 32), []
+    loss, floor = HybridLoss(surface), hybrid_floor(surface, sector_for(surface)) / 8
+    starts = [baseline("random", seed=seed) for seed in range(100)]
+    pair = dense_cost(loss, starts[0].shape)
+    runs: dict[str, Callable[[], object]] = {
+        "pgm, 1 start": lambda: design(method="pgm"),
+        "pgm, 100 starts": lambda: design(method="pgm", restarts=100),
+        "adam, 1 start": lambda: design(method="adam"),
+        "adam, 100 starts": lambda: design(method="adam", restarts=100),
+        "pymanopt, dense, 100 starts": lambda: [peer(pair, x, floor) for x in starts],
+    }
+    for name, run in runs.items():
+        rows.append(
+            [name, f"{1000 * statistics.median(timeit.repeat(run, number=1, repeat=7)):.1f}"]
+        )
+    markdown(["32x8", "ms"], rows)
+
+
 def main() -> None:
     rows = []
     for elements, pilots in SIZES:
@@ -129,6 +151,8 @@ def main() -> None:
 if __name__ == "__main__":
     if sys.argv[1:] == ["commands"]:
         commands.main()
+    elif sys.argv[1:] == ["starts"]:
+        many_starts()
     elif len(sys.argv) > 1:
         one_case(sys.argv[1], int(sys.argv[2]), int(sys.argv[3]))
     else:

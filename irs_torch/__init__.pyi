@@ -34,6 +34,7 @@ from .losses.bounds.paper import Bound as Bound
 from .losses.bounds.paper import bayesian_crb as bayesian_crb
 from .losses.bounds.paper import hybrid_crb as hybrid_crb
 from .losses.channel import ChannelLoss as ChannelLoss
+from .losses.cramer_rao import CramerRaoLoss as CramerRaoLoss
 from .losses.hybrid import HybridLoss as HybridLoss
 from .optim.beamforming.search import Beams as Beams
 from .pattern import Pattern as Pattern

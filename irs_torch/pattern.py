@@ -79,6 +79,8 @@ class Pattern:
     steps: int = 0
     seconds: float = 0.0
     stop: str = ""
+    # The history of every start, as in ``Result``. It is not saved.
+    starts: tuple[Tensor, ...] = field(default=(), repr=False)
     scores: dict[str, Any] = field(default_factory=dict, repr=False)
 
     @property

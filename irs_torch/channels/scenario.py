@@ -118,7 +118,7 @@ class Scenario:
             return replace(report, metric="loss_db", columns=("objective", "loss", "miss", "mean"))
         if metric is None:
             return report
-        columns = ("objective", "readings", "loss", "miss", "median", "outage")
+        columns = ("objective", "readings", "loss", "miss", "median", "mean", "outage")
         return replace(report, metric=metric, columns=columns, rivals=True)
 
     def _scattered(self, drawn: Channels, generator: torch.Generator | None) -> Channels:
@@ -173,7 +173,7 @@ class Scenario:
 
     def flattened(self, W: Tensor) -> Tensor:
         """The pattern that would give about the same readings of plane waves."""
-        return W if self.lens is None else self.lens.conj()[:, None] * W
+        return W if self.lens is None else self.lens.to(W).conj()[:, None] * W
 
     def data_share(self, pilots: int) -> float:
         """What is left of a block once each user has had a symbol under each setting."""

@@ -34,7 +34,7 @@ from irs_torch.utils.tensors import COMPLEX
 class SectorPrior(Prior):
     report = Report(
         metric="median_nmse_db",
-        columns=("objective", "median", "outage", "angle", "gain", "worst", "gap"),
+        columns=("objective", "median", "mean", "outage", "angle", "gain", "worst", "gap"),
         baselines=(*Report.baselines, "dft-shifted", "dft-first", "on-off"),
         bounds=True,
     )

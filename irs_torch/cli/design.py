@@ -27,6 +27,7 @@ from irs_torch.utils.names import BASELINES, SOLVERS
 from irs_torch.utils.terminal import ProgressLine
 
 _FILES = ("results.csv", "comparison.png", "pilots.csv", "pilots.png", "coverage.png")
+_CONVERGENCE = ("convergence.csv", "convergence.png", "convergence.pdf")
 
 
 def _notes(rows: list[ScoreRow], case: Case) -> Iterator[str]:
@@ -103,7 +104,12 @@ def _beaten(rows: list[ScoreRow], case: Case) -> Iterator[str]:
 
 
 def _figures(rows: list[ScoreRow], curve: list[ScoreRow], case: Case) -> dict[str, bytes]:
-    from irs_torch.plots.design import comparison_figure, coverage_figure
+    from irs_torch.plots.design import (
+        comparison_figure,
+        convergence_figure,
+        convergence_rows,
+        coverage_figure,
+    )
     from irs_torch.plots.scores import pilots_figure, rates_figure
     from irs_torch.plots.style import render
 
@@ -117,7 +123,12 @@ def _figures(rows: list[ScoreRow], curve: list[ScoreRow], case: Case) -> dict[st
         figures["pilots.png"] = rates_figure(points, world.cell.goal, "pilots")
     elif points:
         figures["pilots.png"] = pilots_figure(points)
-    return {name: render(figure) for name, figure in figures.items()}
+    files = {name: render(figure) for name, figure in figures.items()}
+    if case.restarts > 1 and (losses := convergence_rows(rows)):
+        figure = convergence_figure(losses)
+        data = csv_bytes(losses), render(figure, dpi=200), render(figure, "pdf")
+        files |= zip(_CONVERGENCE, data, strict=True)
+    return files
 
 
 def run(args: argparse.Namespace) -> int:
@@ -127,7 +138,7 @@ def run(args: argparse.Namespace) -> int:
     report = world.report
     names = [f"{method}.pt" for method in case.method]
     out = args.out or Path("checkpoints", console.folder_name(case, case.record))
-    folder = OutputFolder(out, case.record, [*names, *_FILES], args.force)
+    folder = OutputFolder(out, case.record, [*names, *_FILES, *_CONVERGENCE], args.force)
 
     with ProgressLine() as progress:
         check_scoring(scored)

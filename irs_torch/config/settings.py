@@ -294,8 +294,8 @@ class Solver(Group):
     restarts: int = setting(int, checks.count(1, 1000),
         "runs to keep the best of; all but the first start at random", default=1)
     step_size: float = setting(float, checks.number(1e-9, 1e3), "PGM's delta", default=1.0)
-    learning_rate: float = setting(float, checks.number(1e-9, 1e3), "Adam's, in radians",
-        default=0.1)
+    learning_rate: float | None = setting(float, checks.number(1e-9, 1e3),
+        "Adam's, in radians (default: 0.5; 0.1 for a loss of random draws)")
     tolerance: float = setting(float, _SHARE,
         "stop when |change of W|^2 / |W|^2 falls to this", default=1e-10)
     max_steps: int | None = setting(int, checks.count(1, 10**7),

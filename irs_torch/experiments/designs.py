@@ -16,15 +16,19 @@ from irs_torch.experiments.evaluation import check_scoring
 from irs_torch.experiments.prepare import Task, fixed_pattern, loss_of, prepare
 from irs_torch.experiments.scores.simulate import default_estimator
 from irs_torch.optim.discrete import AnnealRun, DiscreteSearch
-from irs_torch.optim.run import Driver, Loss, Result, drive
+from irs_torch.optim.loss import Composed, PatternLoss
+from irs_torch.optim.run import Driver, Result, best_of, drive
 from irs_torch.pattern import Pattern
 from irs_torch.physics.baselines import BASELINES
 from irs_torch.physics.hardware import States
 from irs_torch.physics.phases import random_phases
 from irs_torch.utils.errors import InputError
-from irs_torch.utils.tensors import REAL, phasor, stream
+from irs_torch.utils.tensors import REAL, per_block, phasor, stream
 from irs_torch.utils.terminal import Progress, silent
 from irs_torch.utils.threads import threads_for
+
+# The entries of a batch of starts.
+_BATCH = 2**16
 
 
 @dataclass(frozen=True)
@@ -36,18 +40,18 @@ class Design:
 
 
 def _best_run(task: Task, method: str, case: Case, driver: Driver, progress: Progress) -> Result:
-    generator = stream(case.seed, "restarts")
-    start = task.start
-    best, seconds = None, 0.0
-    for _ in range(case.restarts):
-        result = driver(task.run(method, start), progress)
-        seconds += result.seconds
-        if best is None or result.history[-1] < best.history[-1]:
-            best = result
-        phases = random_phases(start.shape[0], start.shape[1], generator).to(start.device)
-        start = math.sqrt(task.options.beta) * phasor(phases)
-    assert best is not None
-    return replace(best, seconds=seconds)
+    """Starts run as one batch where the solver and the loss gain by that, and else in turn."""
+    generator, (elements, pilots) = stream(case.seed, "restarts"), task.start.shape
+    is_batched = task.loss.is_batched and method != "lbfgs"
+    size, results = per_block(elements * pilots, _BATCH) if is_batched else 1, []
+    for first in range(0, case.restarts, size):
+        count = min(size, case.restarts - first) - (not first)
+        starts = math.sqrt(task.options.beta) * phasor(
+            random_phases(elements, pilots, generator, (count,))
+        )
+        starts = torch.cat([task.start[None][: not first], starts.to(task.start)])
+        results.append(driver(task.run(method, starts.squeeze(0)), progress))
+    return best_of(results)
 
 
 def _discretise(
@@ -79,7 +83,7 @@ def _discretise(
     found = torch.tensor([x for x in best.history if math.isfinite(x)], dtype=REAL)
     history = torch.cat([continuous.history, found])
     seconds = continuous.seconds + time.perf_counter() - began
-    return Result(W, history, len(history) - 1, seconds, "search budget")
+    return Result(W, history, len(history) - 1, seconds, "search budget", continuous.starts)
 
 
 def describe(case: Case, method: str, task: Task | None = None) -> dict[str, Any]:
@@ -131,15 +135,17 @@ def _fixed(case: Case, method: str, driver: Driver, progress: Progress) -> Desig
         W = case.world.hardware.rounded(fixed_pattern(method, case))
         return Design(Pattern(W=W, **describe(case, method)))
     task = prepare(case, method, progress)
-    if states and task.is_noisy:
+    if states and not task.loss.is_noisy:
+        continuous = _best_run(task, method, case, driver, progress)
+        result = _discretise(task, states, continuous, case.seed, driver, progress)
+        return Design(Pattern(**vars(result), **describe(case, method, task)), continuous.W)
+    if states:
         # One change of state moves the loss by less than its sampling noise, so only anneal.
         result = driver(task.annealing(states, case.seed), progress)
-        return Design(Pattern(**vars(result), **describe(case, method, task)))
-    result = continuous = _best_run(task, method, case, driver, progress)
-    if states:
-        result = _discretise(task, states, continuous, case.seed, driver, progress)
-    pattern = Pattern(**vars(result), **describe(case, method, task))
-    return Design(pattern, continuous.W if states else None)
+    else:
+        result = _best_run(task, method, case, driver, progress)
+    unseen = {"unseen_loss": float(result.history[-1])} if task.loss.is_noisy else {}
+    return Design(Pattern(**vars(result), **describe(case, method, task), scores=unseen))
 
 
 @takes(*FOR_DESIGNS)
@@ -164,7 +170,7 @@ def design(
 
 
 @takes(*FOR_ESTIMATES, Simulated, Rates, Aim, Seed)
-def design_loss(elements: Any = None, pilots: int = 8, **settings: Any) -> Loss:
+def design_loss(elements: Any = None, pilots: int = 8, **settings: Any) -> PatternLoss:
     """The function of W that ``design`` would minimise under these settings, for your own loop.
 
     With ``groups``, W has one row a group, or one an element, of which each group's mean counts.
@@ -179,9 +185,9 @@ def design_loss(elements: Any = None, pilots: int = 8, **settings: Any) -> Loss:
     if not (groups := case.world.groups):
         return loss
 
-    def grouped(W: Tensor) -> Tensor:
-        if len(W) not in (len(groups.numbers), groups.count):
-            raise InputError(f"W has {len(W)} rows; give one an element, or one a group")
-        return loss(groups.spread(groups.means(W, 0) if len(W) == len(groups.numbers) else W, 0))
+    def spread(W: Tensor) -> Tensor:
+        if (rows := W.shape[-2]) not in (len(groups.numbers), groups.count):
+            raise InputError(f"W has {rows} rows; give one an element, or one a group")
+        return groups.spread(groups.means(W, -2) if rows == len(groups.numbers) else W, -2)
 
-    return grouped
+    return Composed(loss, spread)

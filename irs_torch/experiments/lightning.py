@@ -18,12 +18,12 @@ from irs_torch.config.settings import OPTIONS, Dimensions
 from irs_torch.experiments.designs import describe
 from irs_torch.experiments.prepare import prepare
 from irs_torch.optim.run import STEP_CAP, Result, Run
-from irs_torch.optim.solvers import SOLVERS
+from irs_torch.optim.solvers import SOLVERS, PgmRun
 from irs_torch.pattern import Pattern
 from irs_torch.utils.errors import InputError, choice, warn
 from irs_torch.utils.terminal import Progress, silent
 
-_PROGRESS = ("history", "steps", "seconds", "stop")
+_PROGRESS = ("steps", "seconds", "stop")
 # These leave float64 parameters, and the arithmetic on them, as they are.
 _PRECISIONS = ("32-true", "64-true", "bf16-mixed")
 # Settings that may change on resuming from a checkpoint, since the loss does not depend on them.
@@ -51,7 +51,7 @@ class RunModule(LightningModule):
         if self.run.stop is None:
             self.run.step(self.optimizers(), self.manual_backward)
             if not self.trainer.barebones:
-                self.log("loss", self.run.history[-1], prog_bar=True, batch_size=1)
+                self.log("loss", self.run.histories[0][-1], prog_bar=True, batch_size=1)
         if self.run.stop is not None:
             self.trainer.should_stop = True
 
@@ -114,13 +114,13 @@ class DesignModule(RunModule):
         given |= told.given(Dimensions)
         task = prepare(case, method)
         states = case.world.states
-        if (states and not task.is_noisy) or case.restarts > 1:
+        if (states and not task.loss.is_noisy) or case.restarts > 1:
             raise InputError(
                 "this module makes one run, with states only for the learned objective; "
                 "use design for the others, or for restarts"
             )
         super().__init__(task.annealing(states, case.seed) if states else task.run(method))
-        if not task.is_noisy:
+        if not task.loss.is_noisy:
             # Lightning runs a validation loop only for a module that has these.
             self.validation_step = self.val_dataloader = None  # type: ignore[assignment,method-assign]
         self._about = describe(case, method, task)
@@ -136,7 +136,12 @@ class DesignModule(RunModule):
         return range(1)
 
     def validation_step(self, batch: Any, batch_idx: int) -> None:
-        self.log("val_loss", self.run.judged(self.run.result_matrix()), prog_bar=True, batch_size=1)
+        self.log(
+            "val_loss",
+            self.run.loss.validation(self.run.result_matrix()),
+            prog_bar=True,
+            batch_size=1,
+        )
 
     def _check_double(self) -> None:
         if any(x.dtype != torch.float64 for x in self.parameters()):
@@ -161,10 +166,12 @@ class DesignModule(RunModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["run"] = {name: getattr(self.run, name) for name in _PROGRESS}
         checkpoint["run"] |= {
-            "history": list(self.run.history),
+            "history": list(self.run.histories[0]),
             "settings": _primitives(self._about["settings"]),
             "objects": self._objects,
         }
+        if isinstance(self.run, PgmRun):
+            checkpoint["run"]["parts"] = torch.view_as_real(self.run().detach().T.contiguous())
 
     def _changes(self, saved: dict[str, Any]) -> list[str]:
         """The settings that differ from a checkpoint's, if this module can go on from it."""
@@ -198,11 +205,19 @@ class DesignModule(RunModule):
             warn(f"the checkpoint was made with another {', '.join(others)}; the new one applies")
         for name in _PROGRESS:
             setattr(run, name, saved[name])
+        run.histories = [list(saved["history"])]
+        run.clock = torch.linspace(0, run.seconds, run.steps + 1).tolist()
+        if isinstance(run, PgmRun):
+            # PGM goes on from W itself, which earlier releases kept among the weights.
+            weights = checkpoint["state_dict"]
+            parts = saved["parts"] if "parts" in saved else weights.pop("run.parts")
+            run.pattern.hold(torch.view_as_complex(parts).T.to(self._home))
+            weights |= self.state_dict()
         if run.stop in (None, STEP_CAP) or others or "tolerance" in changed:
             run.stop = STEP_CAP if run.steps >= run.options.max_steps else None
         for state in checkpoint.get("optimizer_states", ()):
             for old, new in zip(state["param_groups"], run.optimizer.param_groups, strict=True):
-                old |= {name: new[name] for name in ("lr", "beta") if name in new}
+                old["lr"] = new["lr"]
         # The whole run is one epoch, which Lightning counts as over however early it was stopped.
         loop = checkpoint.get("loops", {}).get("fit_loop", {})
         if run.stop is None:

@@ -1,5 +1,6 @@
 """What a solver needs for one design: the objective, its loss, and a start."""
 
+import copy
 import math
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,8 +14,9 @@ from irs_torch.experiments.scores.rates import goal_of
 from irs_torch.experiments.scores.simulate import scoring_estimator, simulate
 from irs_torch.losses.objectives import OBJECTIVES, Tuning
 from irs_torch.optim.discrete import AnnealRun
+from irs_torch.optim.loss import Composed, Loss, PatternLoss
 from irs_torch.optim.reflection import aligned
-from irs_torch.optim.run import Loss, NoisyLoss, Options, Run, drive
+from irs_torch.optim.run import Options, Run, drive
 from irs_torch.optim.solvers import SOLVERS, TrainingRun
 from irs_torch.physics.baselines import baseline
 from irs_torch.physics.hardware import States
@@ -27,6 +29,8 @@ from irs_torch.utils.terminal import Progress, labelled, silent
 _TRIAL_STEPS, _TRIAL_DRAWS = 60, 64
 # L-BFGS steps before training.
 _OPENING_STEPS = 60
+# Adam's rate for a noisy loss, before that loss's own factor.
+_NOISY_RATE = 0.1
 # Past this size, learning a prior's own draws takes longer than it is worth.
 _TRAINED_ELEMENTS = 1024
 
@@ -34,17 +38,13 @@ _TRAINED_ELEMENTS = 1024
 @dataclass(frozen=True)
 class Task:
     name: str
-    loss: Loss
+    loss: PatternLoss
     start: Tensor
     options: Options
     evaluations: int
 
-    @property
-    def is_noisy(self) -> bool:
-        return isinstance(self.loss, NoisyLoss)
-
     def run(self, method: str, start: Tensor | None = None) -> Run:
-        solver = TrainingRun if self.is_noisy else SOLVERS[method]
+        solver = TrainingRun if self.loss.is_noisy else SOLVERS[method]
         return solver(self.loss, self.start if start is None else start, self.options)
 
     def annealing(self, states: States, seed: int) -> Run:
@@ -106,14 +106,18 @@ def _tuning(case: Case, method: str) -> Tuning:
     return Tuning(case.pilots, *given, approximate=method != "pgm")
 
 
-def loss_of(case: Case, method: str) -> tuple[str, Loss]:
+def loss_of(case: Case, method: str) -> tuple[str, PatternLoss]:
     """The objective's name, and its loss."""
     world, objective = case.world, _objective(case, method)
     if isinstance(objective, str):
         name, loss = objective, OBJECTIVES[objective].build(world, _tuning(case, method))
+    elif isinstance(objective, PatternLoss):
+        # A copy, so that the seed of this design stays out of the user's own module.
+        name, loss = "custom", copy.copy(objective)
+        vars(loss)["seed"] = case.seed
     else:
-        name, loss = "custom", objective
-    if isinstance(loss, NoisyLoss) and method == "pgm":
+        name, loss = "custom", Composed(objective)
+    if loss.is_noisy and method == "pgm":
         raise InputError("PGM cannot follow a loss of random draws; use method lbfgs or adam")
     return name, loss
 
@@ -126,20 +130,18 @@ def prepare(case: Case, method: str, progress: Progress = silent) -> Task:
     start = fixed_pattern(init, case) if isinstance(init, str) else init.to(world.device)
     if (start.abs() - math.sqrt(world.beta)).abs().max() > 1e-15:
         start = math.sqrt(world.beta) * phasor(start.angle())
-    steps = case.max_steps or (
-        loss.steps(case.pilots) if isinstance(loss, NoisyLoss) else entry.max_steps
-    )
+    steps = case.max_steps or entry.max_steps
     options = Options(
         world.beta,
         case.tolerance,
         steps,
         case.step_size,
-        case.learning_rate,
+        case.learning_rate or (_NOISY_RATE if loss.is_noisy else Options.learning_rate),
         world.groups,
     )
     moved = options.reduced(start)
     start = options.expanded(moved)
-    if isinstance(loss, NoisyLoss) and method == "lbfgs" and isinstance(init, str):
+    if name == "learned" and method == "lbfgs" and isinstance(init, str):
         # L-BFGS cannot follow a noisy loss, so it warm-starts training on the channel objective.
         tuning = replace(_tuning(case, method), sparing=True)
         smooth = OBJECTIVES["channel"].build(world, tuning)
@@ -147,12 +149,12 @@ def prepare(case: Case, method: str, progress: Progress = silent) -> Task:
         start = drive(SOLVERS[method](smooth, start, brief), labelled(progress, "warm start")).W
     # For a rate, the channel objective is one of two that are tried.
     is_ignored = name == "hybrid" if case.goal in RATE_GOALS else case.goal == "gain"
-    if is_ignored and not isinstance(loss, NoisyLoss):
+    if is_ignored and not loss.is_noisy:
         warn(f"goal steers only the learned objective; the {name} objective is used as it is")
-    if isinstance(loss, NoisyLoss):
-        # At a small loss the gradient is heavy-tailed, so a high rate would undo a good start.
+    if loss.is_noisy:
         with torch.no_grad():
-            boldness = 2 * float(loss.validation(start)) ** (1 / 3)
-        options = replace(options, learning_rate=boldness * options.learning_rate)
+            steps, factor = loss.schedule(start)
+        rate = factor * options.learning_rate
+        options = replace(options, max_steps=case.max_steps or steps, learning_rate=rate)
     evaluations = int(entry.evaluations * min(1, 16 / moved.numel() ** 0.5))
     return Task(name, loss, start, options, evaluations)

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from irs_torch.config.case import SITE_DELAYS, resolve
+from irs_torch.config.inherit import saved_settings
 from irs_torch.config.keywords import settings_from
 from irs_torch.config.plan import Plan
 from irs_torch.experiments.evaluation import check_scoring
@@ -22,6 +23,7 @@ from irs_torch.utils.tensors import digest
 
 # For each job that was saved without the digest of its site's delays, the key that it stands for.
 _ADOPTED = "patterns/delays.json"
+_NAMED_RATE = 0.1
 
 
 def _survey(plan: Plan, out: Path) -> tuple[dict[int, Path], dict[int, str]]:
@@ -37,6 +39,13 @@ def _survey(plan: Plan, out: Path) -> tuple[dict[int, Path], dict[int, str]]:
         except (InputError, OSError) as error:
             failures[index] = one_line(error)
             continue
+        # Names have always held this rate where none is stated. So a job that states it needs
+        # another name, unless it was run when that was the default.
+        record = {"learning_rate": _NAMED_RATE} | record
+        if job.get("learning_rate") == _NAMED_RATE:
+            same = present.get(digest(record))
+            if not (same and same.exists() and saved_settings(load(same)).learning_rate):
+                record["is_stated"] = True
         key, older = digest(record), digest({k: x for k, x in record.items() if k != SITE_DELAYS})
         if key not in present and older in present:
             # That job did not record its delays. They are taken to be today's, and noted as such.

@@ -19,6 +19,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from irs_torch.optim.loss import PatternLoss
 from irs_torch.physics.grid import Grid, GridSum
 from irs_torch.physics.propagation.link import NO_LINK, Link
 from irs_torch.physics.propagation.plane import Waves
@@ -132,7 +133,7 @@ def _inner_products(tables: list[Tensor]) -> Tensor:
     return torch.stack([entries[key] for key in sorted(entries)], 1).unflatten(1, (len(tables), -1))
 
 
-class PathLoss:
+class PathLoss(PatternLoss):
     """What the losses of all receivers share: seeded channels on a grid, and rival paths."""
 
     # The fewest seeded channels, and the most pairs of angles.
@@ -152,6 +153,7 @@ class PathLoss:
         device: Device,
         link: Link = NO_LINK,
     ) -> None:
+        super().__init__(device)
         self._link = link
         surface = self._surface = waves.surface
         self._receiver = receiver
@@ -267,7 +269,7 @@ class CoherentLoss(PathLoss):
         distance = energy[:, None] - power(cross) / (energy[self._rivals] + 1 / snr)
         return self._paths * (self._probability @ alone) + added.mean(), distance
 
-    def __call__(self, W: Tensor) -> Tensor:
+    def at(self, W: Tensor, step: int) -> Tensor:
         snapshots = self._link.size("snapshots")
         free = self._receiver.free(W.shape[1])
         # Past this SNR the prior falls below F's rounding, and coinciding paths make F singular.

@@ -17,7 +17,7 @@ from torch import Tensor
 from irs_torch.channels.mixture.array import READINGS, ArrayReadings
 from irs_torch.channels.mixture.learning import Learned
 from irs_torch.channels.mixture.posterior import ConditionedMixture
-from irs_torch.optim.run import NoisyLoss
+from irs_torch.optim.loss import PatternLoss
 from irs_torch.physics.propagation.scatter import Lattice
 from irs_torch.physics.receivers.interface import COHERENT, Receiver
 from irs_torch.utils.names import RATE_GOALS
@@ -38,7 +38,7 @@ _STEPS, _DENSE_STEPS = 250, 600
 _VALIDATION_BATCHES = 4
 
 
-class SiteLoss:
+class SiteLoss(PatternLoss):
     """The LMMSE channel NMSE (linear) at a site, the direct path unknown.
 
     The share ``zone_weight`` of the loss is the error once the user's component is known, which the
@@ -54,6 +54,7 @@ class SiteLoss:
         device: Device = None,
         receiver: Receiver = COHERENT,
     ) -> None:
+        super().__init__(device)
         model, (zones, shares) = learned.model, learned.subset(ZONES, stream(0, "zones"))
         self._receiver, self._lattice = receiver, Lattice(model.surface)
         # A site has no channel vectors, so its components are spectra alone.
@@ -68,7 +69,7 @@ class SiteLoss:
         # The floor keeps S definite, whatever the spectra's rounding.
         self._noise = max(1 / linear_snr(snr_db), 1e-7 * self._total)
 
-    def __call__(self, W: Tensor) -> Tensor:
+    def at(self, W: Tensor, step: int) -> Tensor:
         V = self._receiver.project(W.to(self._spectra.device) + 0j).T
         cross = self._lattice.synthesise(
             self._lattice.atoms(V.conj()).conj() * self._spectra[:, None]
@@ -88,7 +89,7 @@ def _lost_energy(weights: Tensor, along: Tensor, sizes: Tensor, h: Tensor) -> Te
     return power(h).sum(-1) - captured
 
 
-class LearnedLoss(NoisyLoss):
+class LearnedLoss(PatternLoss):
     """The channel NMSE; or the share that is lost of the received power, or of a user's rate.
 
     ``data_snr`` is that of one user's stream through a channel of energy 1, for the goals of rate.
@@ -96,6 +97,8 @@ class LearnedLoss(NoisyLoss):
     Each draw is an example, with new phases where its paths are known, tilted as its component is.
     Single precision is enough, since the draws are far noisier.
     """
+
+    is_noisy = True
 
     def __init__(
         self,
@@ -108,15 +111,15 @@ class LearnedLoss(NoisyLoss):
         device: Device,
         data_snr: float = 1.0,
     ) -> None:
+        super().__init__(device)
         self._learned, self._receiver, self._goal = learned, receiver, goal
         self._noise = 1 / linear_snr(snr_db)
         self._seed, self._data_snr = seed, data_snr
-        self._device = device
         self._calibrated, self._components = calibrated, learned.model.components
 
     def on(self, W: Tensor, generator: torch.Generator) -> Tensor:
         receiver, model = self._receiver, self._learned.model
-        V = self._calibrated(W).to(self._device, torch.complex64).conj()
+        V = self._calibrated(W).to(self.like.device, torch.complex64).conj()
         count = self._readings(W.shape[1])
         picked, shares = self._learned.subset(self._count(count), generator)
         draws = max(_FEWEST_DRAWS, min(_MOST_DRAWS, _DRAW_WORK // model.spectra.shape[1]))
@@ -152,8 +155,10 @@ class LearnedLoss(NoisyLoss):
         count, size = self._components.spectra.shape
         return min(count, max(_FEWEST, min(_MOST, _WORK // (size * readings**2))))
 
-    def steps(self, pilots: int) -> int:
-        return _DENSE_STEPS if self._is_dense(self._readings(pilots)) else _STEPS
+    def schedule(self, start: Tensor) -> tuple[int, float]:
+        # At a small loss the gradient is heavy-tailed, so a high rate would undo a good start.
+        steps = _DENSE_STEPS if self._is_dense(self._readings(start.shape[1])) else _STEPS
+        return steps, 2 * float(self.validation(start)) ** (1 / 3)
 
     def _over_best(self, posterior: ConditionedMixture, y: Tensor, h: Tensor) -> Tensor:
         """The energy lost in each draw."""

@@ -19,7 +19,7 @@ from irs_torch.losses.channel import CoherentLoss
 from irs_torch.losses.examples import LearnedLoss, SiteLoss
 from irs_torch.losses.hybrid import HybridLoss
 from irs_torch.losses.power import PowerLoss
-from irs_torch.optim.run import Loss
+from irs_torch.optim.loss import Composed, PatternLoss
 from irs_torch.physics.propagation.hop import SharedHop
 from irs_torch.physics.receivers.interface import Receiver
 from irs_torch.utils import limits
@@ -30,12 +30,13 @@ from irs_torch.utils.tensors import power
 _READINGS = 256
 
 
-class KnownHopLoss:
+class KnownHopLoss(PatternLoss):
     """``snr_db`` is that of one of the own hop's paths."""
 
     def __init__(
         self, hop: SharedHop, world: Scenario, pilots: int, snr_db: float, seed: int
     ) -> None:
+        super().__init__(world.device)
         self._hop, self._world, self._beams = hop, world, hop.beams_used(pilots, _READINGS)
         # The beams that are left out would add their power.
         self._gain = math.sqrt(power(hop.hop).sum() / power(hop.by_beam[: self._beams]).sum())
@@ -45,7 +46,7 @@ class KnownHopLoss:
         self._loss = CoherentLoss(world.prior.waves, receiver, *given)
         self._loss.check_size(self._beams * pilots)
 
-    def __call__(self, W: Tensor) -> Tensor:
+    def at(self, W: Tensor, step: int) -> Tensor:
         V = self._gain * self._world.receiver.project(self._world.physics.calibrated(W).conj())
         return self._loss(self._hop.through(V.expand(self._beams, -1, -1)).conj())
 
@@ -73,7 +74,7 @@ class Objective:
     ``estimators`` names those that suit its designs, best first.
     """
 
-    builds: Mapping[Kind, Callable[[Scenario, Tuning], Loss]]
+    builds: Mapping[Kind, Callable[[Scenario, Tuning], PatternLoss]]
     max_steps: int
     evaluations: int
     estimators: tuple[str, ...] = ()
@@ -81,12 +82,12 @@ class Objective:
     def suits(self, receiver: Receiver) -> bool:
         return not self.builds.keys().isdisjoint(suiting(receiver).values())
 
-    def build(self, world: Scenario, tuning: Tuning) -> Loss:
+    def build(self, world: Scenario, tuning: Tuning) -> PatternLoss:
         kind = next(x for x in suiting(world.receiver).values() if x in self.builds)
         return self.builds[kind](world, tuning)
 
 
-def _hybrid(world: Scenario, tuning: Tuning) -> Loss:
+def _hybrid(world: Scenario, tuning: Tuning) -> PatternLoss:
     look_angles = tuning.look_angles
     # Solvers hide nulls between N look-angles where these are under two to a beamwidth, unless
     # they cover the whole period, which fixes the mean density. A discrete search does even then.
@@ -96,10 +97,10 @@ def _hybrid(world: Scenario, tuning: Tuning) -> Loss:
     loss = HybridLoss(
         world.surface, angle_range=world.sector, look_angles=look_angles, device=world.device
     )
-    return loss if world.lens is None else lambda W: loss(world.flattened(W))
+    return loss if world.lens is None else Composed(loss, world.flattened)
 
 
-def _paths(kind: type[CoherentLoss | PowerLoss], world: Scenario, tuning: Tuning) -> Loss:
+def _paths(kind: type[CoherentLoss | PowerLoss], world: Scenario, tuning: Tuning) -> PatternLoss:
     paths = world.paths
     if kind.is_sparing or tuning.sparing:
         # A search is reliable from about twice as many real readings as unknowns.
@@ -112,17 +113,17 @@ def _paths(kind: type[CoherentLoss | PowerLoss], world: Scenario, tuning: Tuning
     loss = kind(world.prior.waves, world.receiver, *given, world.link)
     loss.check_size(tuning.pilots)
     loss.approximate = tuning.approximate
-    return lambda W: loss(world.physics.calibrated(W))
+    return Composed(loss, world.physics.calibrated)
 
 
-def _site(world: Scenario, tuning: Tuning) -> Loss:
+def _site(world: Scenario, tuning: Tuning) -> PatternLoss:
     learned = world.prior.learned()
     assert learned
     loss = SiteLoss(learned, world.snr_db, tuning.zone_weight, world.device, world.receiver)
-    return lambda W: loss(world.physics.calibrated(W))
+    return Composed(loss, world.physics.calibrated)
 
 
-def _learned(world: Scenario, tuning: Tuning) -> Loss:
+def _learned(world: Scenario, tuning: Tuning) -> PatternLoss:
     prior, snr_db, data_snr = world.prior, world.snr_db, 1.0
     if cell := world.cell:
         antennas = world.link.size("antennas")
@@ -141,7 +142,7 @@ def _learned(world: Scenario, tuning: Tuning) -> Loss:
     return LearnedLoss(learned, world.receiver, world.physics.calibrated, *given, data_snr)
 
 
-_CHANNEL: dict[Kind, Callable[[Scenario, Tuning], Loss]] = {
+_CHANNEL: dict[Kind, Callable[[Scenario, Tuning], PatternLoss]] = {
     MaximumLikelihood: partial(_paths, CoherentLoss),
     PowerLikelihood: partial(_paths, PowerLoss),
 }

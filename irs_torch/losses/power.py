@@ -40,7 +40,7 @@ class PowerLoss(PathLoss):
         visits = self._probability[first, None] * len(first)
         self._first_cost = (self._mistake_cost[first] / visits).float()
 
-    def __call__(self, W: Tensor) -> Tensor:
+    def at(self, W: Tensor, step: int) -> Tensor:
         self.check_size(W.shape[1])
         W = W.to(self._gains)
         table = self._table(W.conj().resolve_conj().T)

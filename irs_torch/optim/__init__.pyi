@@ -1,1 +1,2 @@
 from .beamforming.search import Beams as Beams
+from .pgm import PGM as PGM

@@ -16,7 +16,8 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Adam
 
-from irs_torch.optim.run import Loss, Options, Run
+from irs_torch.optim.loss import Loss, PatternLoss
+from irs_torch.optim.run import Options, Run
 from irs_torch.physics.hardware import States
 from irs_torch.utils.tensors import power
 
@@ -33,13 +34,13 @@ class AnnealRun(Run):
 
     def __init__(
         self,
-        loss: Loss,
+        loss: PatternLoss,
         start: Tensor,
         options: Options,
         states: States,
         generator: torch.Generator,
     ) -> None:
-        super().__init__(loss, replace(options, tolerance=0))
+        super().__init__(loss, start, replace(options, tolerance=0))
         start = options.reduced(start)
         entries = states.entries(start.device)
         gap = power(entries[:, None] - entries).sort(1).values[:, 1].mean()
@@ -54,12 +55,12 @@ class AnnealRun(Run):
         mix = ((self.logits + self.noise) / temperature).softmax(0)
         return torch.view_as_complex(torch.tensordot(mix, self.entries, ([0], [0])))
 
-    def advance(self, optimizer: Any) -> float:
+    def advance(self, optimizer: Any) -> list[float]:
         self.noise.copy_(_NOISE * torch.randn(self.noise.shape, generator=self._generator))
         optimizer.step(closure=self.closure)
         self.noise.zero_()
         # The schedule ends this run, not the size of a step.
-        return math.nan if self.logits.isnan().any() else 1.0
+        return [math.nan if self.logits.isnan().any() else 1.0]
 
     def indices(self) -> Tensor:
         return self.logits.argmax(0)

@@ -7,62 +7,52 @@ constant-modulus set. The run ends when |W_new - W|^2 / |W|^2 falls to the toler
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
 
-from irs_torch.optim.run import Loss, Options, Run
-
-# Entries of W that stay in a CPU's cache through one update.
-_CACHED = 2**16
+from irs_torch.physics.phases import PhasePattern
+from irs_torch.utils.errors import InputError, real
 
 
-def projected_step(W: Tensor, gradient: Tensor, step_size: float, beta: float) -> Tensor:
-    """Line 5 of Algorithm 1. Zero has no projection, so an entry that lands there stays put."""
-    stepped = W.sub(gradient.sgn(), alpha=step_size)
-    stepped = stepped if stepped.all() else stepped.where(stepped != 0, W)
-    return stepped.sgn_().mul_(math.sqrt(beta))
+class PGM(torch.optim.Optimizer):
+    """Algorithm 1 as an optimiser of a ``PhasePattern``, for the usual loop or a Lightning Trainer.
 
+    It normalises the whole complex gradient of W, of which the phases' gradient is only the
+    tangential part. So it takes the module, and not its parameters.
 
-class ProjectedGradient(torch.optim.Optimizer):
-    """Parameters are real, with the real and imaginary parts along a last axis of length 2.
-
-    ``change`` is |W_new - W|^2 for the last step.
+    >>> from irs_torch import HybridLoss, PhasePattern
+    >>> pattern, loss = PhasePattern(32, 8, generator=torch.Generator()), HybridLoss(32)
+    >>> optimizer, start = PGM(pattern), loss(pattern())
+    >>> for _ in range(20):
+    ...     optimizer.zero_grad()
+    ...     loss(pattern()).backward()
+    ...     optimizer.step()
+    >>> bool(loss(pattern()) < start)
+    True
     """
 
-    def __init__(self, params: Iterable[Tensor], step_size: float = 1.0, beta: float = 1.0) -> None:
-        super().__init__(params, {"lr": step_size, "beta": beta})
-        self.change = 0.0
+    def __init__(self, pattern: PhasePattern, step_size: float = 1.0) -> None:
+        if not isinstance(pattern, PhasePattern):
+            raise InputError(
+                "PGM needs the gradient of W; give the PhasePattern, not its parameters"
+            )
+        super().__init__(pattern.parameters(), {"lr": real("step_size", step_size, 0, math.inf)})
+        self.pattern = pattern
+        pattern.hold(pattern.W.detach(), pattern.phases.detach().clone())
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        self.pattern.gradient = self.pattern.phases.grad = None
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         with torch.enable_grad():
             value = closure() if closure else None
-        self.change = 0.0
-        for group in self.param_groups:
-            for parts in group["params"]:
-                flat = (torch.view_as_complex(x.detach()).view(-1) for x in (parts, parts.grad))
-                for W, gradient in zip(*(x.split(_CACHED) for x in flat), strict=True):
-                    new = projected_step(W, gradient, group["lr"], group["beta"])
-                    self.change += float(torch.view_as_real(new).dist(torch.view_as_real(W))) ** 2
-                    W.copy_(new)
+        pattern = self.pattern
+        if (W := pattern.iterate) is not None and pattern.gradient is not None:
+            signs, pattern.gradient = pattern.gradient.sgn(), None
+            stepped = torch.sub(W, signs, alpha=self.param_groups[0]["lr"], out=signs)
+            # Zero has no projection, so an entry that lands there stays put.
+            stepped = stepped if stepped.all() else stepped.where(stepped != 0, W)
+            pattern.hold(stepped.sgn_().mul_(pattern.amplitude))
         return value
-
-
-class PgmRun(Run):
-    optimizer: ProjectedGradient
-
-    def __init__(self, loss: Loss, start: Tensor, options: Options) -> None:
-        super().__init__(loss, options)
-        start = options.reduced(start)
-        # Stored pilot by pilot, the order in which the FFTs read and write it.
-        self.parts = nn.Parameter(torch.view_as_real(start.T.contiguous()).clone())
-        self.optimizer = ProjectedGradient([self.parts], options.step_size, options.beta)
-
-    def forward(self) -> Tensor:
-        return torch.view_as_complex(self.parts).T
-
-    def advance(self, optimizer: Any) -> float:
-        optimizer.step(closure=self.closure)
-        return self.optimizer.change / (self.options.beta * self.parts.numel() / 2)

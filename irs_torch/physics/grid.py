@@ -12,10 +12,12 @@ from torch import Tensor
 
 from irs_torch.physics.sector import Sector
 from irs_torch.physics.surface import Surface
-from irs_torch.utils.tensors import REAL, Device, phasor
+from irs_torch.utils.tensors import REAL, Device, phasor, positive
 
 # Below this many entries one matrix product is faster than FFTs.
 _DENSE_ENTRIES = 2**15
+# The bins on either side of an angle that are interpolated, and their window's shape.
+_TAPS, _SHAPE = 7, 1.5 * math.pi
 
 
 @dataclass(frozen=True)
@@ -115,3 +117,26 @@ class GridSum:
         if len(self._axes) == 1:
             return self._axes[0](x)
         return self._axes[1](self._axes[0](x.mT).mT).flatten(-2)
+
+
+class OffGridSum:
+    """sum_m x_m exp(j pi m psi) at any angles (..., 1), for x (count, elements): (..., count).
+
+    It interpolates a twofold oversampled FFT with a Kaiser-Bessel window, to about 12 digits
+    (Keiner, Kunis and Potts, ACM Trans. Math. Softw. 36, 2009).
+    """
+
+    def __init__(self, x: Tensor) -> None:
+        self._size = size = x.shape[1]
+        offsets = math.pi / size * (torch.arange(size).to(x.real) - (size - 1) / 2)
+        window = torch.special.i0(_TAPS * (_SHAPE**2 - offsets**2).sqrt())
+        self._table = torch.fft.ifft(x / window, 2 * size, norm="forward").T.contiguous()
+
+    def __call__(self, angles: Tensor) -> Tensor:
+        where = angles * self._size
+        bins = where.floor() + torch.arange(1 - _TAPS, 1 + _TAPS).to(where)
+        root = positive(_TAPS**2 - (where - bins) ** 2).sqrt()
+        # The window is centred on the middle element, and the FFT on the first.
+        turns = phasor(math.pi / 2 * (1 - 1 / self._size) * (where - bins))
+        taps = (_SHAPE * root).sinh() / (math.pi * root) * turns
+        return (taps[..., None, :] @ self._table[bins.long() % len(self._table)])[..., 0, :]

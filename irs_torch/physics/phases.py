@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
 
 from irs_torch.physics.surface import Surface, as_surface, surface_for
 from irs_torch.utils import limits
@@ -19,15 +20,35 @@ from irs_torch.utils.tensors import COMPLEX, REAL, SINGLE, as_pattern, phasor, p
 _ROUNDING = 2e-3
 
 
+class _Iterate(torch.autograd.Function):
+    """W as PGM left it. The backward pass keeps the whole complex gradient for the next step."""
+
+    @staticmethod
+    def forward(ctx: Any, phases: Tensor, pattern: "PhasePattern") -> Tensor:
+        ctx.pattern, ctx.W = pattern, pattern.iterate
+        return ctx.W.detach()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        before = ctx.pattern.gradient
+        ctx.pattern.gradient = grad if before is None else before + grad
+        return (grad.imag * ctx.W.real).addcmul_(grad.real, ctx.W.imag, value=-1), None
+
+
 class PhasePattern(nn.Module):
     """W = sqrt(beta) exp(j phases); calling the module returns W (elements, pilots).
 
-    ``elements`` is a count, ROWSxCOLUMNS or a ``Surface``. With ``dtype`` float32 or complex64, W
-    is complex64. The parameter and the buffer are real, because ``Module.to(dtype)`` drops
-    imaginary parts.
+    ``elements`` is a count, ROWSxCOLUMNS or a ``Surface``. With ``count``, it holds that many
+    patterns, and W is (count, elements, pilots). With ``dtype`` float32 or complex64, W is
+    complex64. The parameter and the buffer are real, because ``Module.to(dtype)`` drops imaginary
+    parts.
     """
 
     amplitude: Tensor
+    # Once PGM drives the module: the W of the last call or step, and its gradient.
+    iterate: Tensor | None = None
+    gradient: Tensor | None = None
 
     @synonyms
     def __init__(
@@ -38,30 +59,52 @@ class PhasePattern(nn.Module):
         beta: float = 1.0,
         generator: torch.Generator | None = None,
         dtype: torch.dtype = REAL,
+        count: int | None = None,
     ) -> None:
         super().__init__()
         if dtype not in (REAL, COMPLEX, torch.float32, SINGLE):
             raise InputError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}")
         self.surface, dtype = as_surface(elements), dtype.to_real()
         check_size(self.surface.elements, pilots)
-        self.phases = nn.Parameter(
-            random_phases(self.surface.elements, pilots, generator).to(dtype)
-        )
+        most = limits.CHANNEL_ENTRIES // (self.surface.elements * pilots)
+        batch = () if count is None else (whole("count", count, 1, most),)
+        phases = random_phases(self.surface.elements, pilots, generator, batch)
+        self.phases = nn.Parameter(phases.to(dtype))
         amplitude = math.sqrt(real("beta", beta, 1e-12, 1))
         self.register_buffer("amplitude", torch.tensor(amplitude, dtype=dtype))
 
     @classmethod
     def from_matrix(cls, W: Any, *, beta: float = 1.0, dtype: torch.dtype = REAL) -> "PhasePattern":
-        """A module that starts from the phases of W, on its device."""
-        own, W = getattr(W, "surface", None), as_pattern(W).detach()
-        size = surface_for(W, own), W.shape[1]
-        module = cls(*size, beta=beta, generator=torch.Generator(), dtype=dtype).to(W.device)
-        with torch.no_grad():
-            module.phases.copy_(W.angle())
-        return module
+        """A module that starts from the phases of W, or of a batch, on its device."""
+        own, W = getattr(W, "surface", None), as_pattern(W, batched=True).detach()
+        module = cls(
+            surface_for(W, own), W.shape[-1], beta=beta, generator=torch.Generator(), dtype=dtype
+        )
+        module.phases.data = W.angle().to(module.phases.dtype)
+        return module.to(W.device)
 
     def forward(self) -> Tensor:
-        return self.amplitude * phasor(self.phases)
+        if self.iterate is None:
+            return self.amplitude * phasor(self.phases)
+        # The sines are spared, unless a caller has changed the phases or W since the last step.
+        (held, version), phases = self._held, self.phases.detach()
+        is_alike = (held.dtype, held.device, version) == (
+            phases.dtype,
+            phases.device,
+            self.iterate._version,
+        )
+        if not (is_alike and torch.equal(held, phases)):
+            self.hold(self.amplitude * phasor(phases), phases.clone())
+        W: Tensor = _Iterate.apply(self.phases, self)
+        return W
+
+    def hold(self, W: Tensor, phases: Tensor | None = None) -> None:
+        """Keep W, which has the module's modulus, and take its phases."""
+        if phases is None:
+            # This is several times as fast as atan2.
+            phases = (W.imag / W.real).atan_().add_(W.real.signbit(), alpha=math.pi)
+            self.phases.detach().copy_(phases)
+        self.iterate, self._held = W, (phases, W._version)
 
     @property
     def W(self) -> Tensor:
@@ -98,9 +141,11 @@ def check_log_size(elements: int, rows: int) -> None:
         )
 
 
-def random_phases(elements: int, pilots: int, generator: torch.Generator | None) -> Tensor:
-    """Uniform phases (elements, pilots)."""
-    return 2 * math.pi * torch.rand(elements, pilots, dtype=REAL, generator=generator)
+def random_phases(
+    elements: int, pilots: int, generator: torch.Generator | None, batch: tuple[int, ...] = ()
+) -> Tensor:
+    """Uniform phases (*batch, elements, pilots)."""
+    return 2 * math.pi * torch.rand(*batch, elements, pilots, dtype=REAL, generator=generator)
 
 
 def balance_first_row(W: Any) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,7 +18,9 @@ from irs_torch.scores import ScoreRow
 from irs_torch.utils.tensors import REAL, power
 
 _SHOWN = ("paper-pgm", "random", "sweep", "dft-spaced")
-_POINTS = 2000
+_POINTS, _TIMES = 2000, 200
+_COLUMNS = ("x", "median_db", "lowest_db", "highest_db")
+_DASHES = {"adam": "--", "lbfgs": "-."}
 _DOTS = 600
 
 
@@ -38,12 +41,56 @@ def _density(axes: Axes, rows: Sequence[ScoreRow], world: Scenario) -> None:
     label(axes, name, "Fisher density (dB)", "Information on the angle")
 
 
-def _convergence(axes: Axes, rows: Sequence[ScoreRow]) -> None:
-    for row in rows:
-        if row.pattern and len(history := row.pattern.history.numpy()):
-            steps = np.arange(1, len(history) + 1)
-            axes.semilogx(steps, 10 * np.log10(history / history[0]), **look(row.name, marker=""))
-    label(axes, "step + 1", "loss against the start (dB)", "Convergence, each on its own loss")
+def convergence_rows(rows: Sequence[ScoreRow]) -> list[dict[str, Any]]:
+    """Each method's loss in dB, as the median and the range over its starts, on a grid of steps and
+    on one of seconds. A start that has ended keeps its last loss.
+    """
+    found = []
+    for name, pattern in ((x.name, x.pattern) for x in rows if x.pattern and x.pattern.starts):
+        runs = [(10 * np.log10(x[0].numpy()), x[1].numpy()) for x in pattern.starts]
+        steps = np.arange(max(len(loss) for loss, _ in runs))
+        times = np.geomspace(min(t[1] for _, t in runs), max(t[-1] for _, t in runs), _TIMES)
+        each = {
+            "steps": (steps, [loss[steps.clip(max=len(loss) - 1)] for loss, _ in runs]),
+            "seconds": (times, [loss[t.searchsorted(times, "right") - 1] for loss, t in runs]),
+        }
+        for axis, (grid, losses) in each.items():
+            about = {
+                "pattern": name,
+                "objective": pattern.objective,
+                "starts": len(runs),
+                "axis": axis,
+            }
+            points = zip(grid.tolist(), *np.percentile(losses, (50, 0, 100), 0), strict=True)
+            found += [about | dict(zip(_COLUMNS, x, strict=True)) for x in points]
+    return found
+
+
+def _convergence(axes: Axes, points: Sequence[dict[str, Any]], objective: str, axis: str) -> None:
+    own = [x for x in points if (x["objective"], x["axis"]) == (objective, axis)]
+    for name in dict.fromkeys(x["pattern"] for x in own):
+        x, median, low, high = np.array(
+            [[x[k] for k in _COLUMNS] for x in own if x["pattern"] == name]
+        ).T
+        style = look(name, marker="", linestyle=_DASHES.get(name, "-"), label=name)
+        axes.semilogx(x := x + (axis == "steps"), median, **style)
+        axes.fill_between(x, low, high, color=style["color"], alpha=0.2, linewidth=0)
+    across = "step + 1" if axis == "steps" else "time of one start (s)"
+    label(axes, across, "loss (dB)", f"The {objective} objective")
+
+
+def convergence_figure(points: Sequence[dict[str, Any]]) -> Figure:
+    """One row of panels for each objective, from ``convergence_rows``."""
+    objectives = list(dict.fromkeys(x["objective"] for x in points))
+    figure = new_figure(7.6, 2.9 * len(objectives) + 0.3)
+    for pair, objective in zip(
+        figure.subplots(len(objectives), 2, squeeze=False, sharey="row"), objectives, strict=True
+    ):
+        for axes, axis in zip(pair, ("steps", "seconds"), strict=True):
+            _convergence(axes, points, objective, axis)
+        pair[1].legend(frameon=False, fontsize=9)
+    figure.suptitle(f"Median and range of {points[0]['starts']} starts", fontsize=10)
+    return figure
 
 
 def _errors(axes: Axes, rows: Sequence[ScoreRow], metric: str) -> None:
@@ -71,15 +118,20 @@ def _phases(figure: SubFigure, rows: Sequence[ScoreRow]) -> None:
 
 
 def comparison_figure(rows: Sequence[ScoreRow], world: Scenario) -> Figure:
-    figure = new_figure(12, 6.2)
+    points, metric = convergence_rows(rows), world.report.metric
+    objectives, has_errors = (
+        list(dict.fromkeys(x["objective"] for x in points)),
+        metric in rows[0].scores,
+    )
+    figure = new_figure(12 + len(objectives), 6.2)
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(3, 2))[:, 0]
-    metric = world.report.metric
-    panels = top.subplots(1, 2 + (metric in rows[0].scores))
+    panels = top.subplots(1, 1 + len(objectives) + has_errors, squeeze=False)[0]
     shown = [row for row in rows if row.pattern or row.name in _SHOWN]
     _density(panels[0], shown, world)
-    _convergence(panels[1], rows)
-    if len(panels) > 2:
-        _errors(panels[2], rows, metric)
+    for axes, objective in zip(panels[1:], objectives, strict=False):
+        _convergence(axes, points, objective, "steps")
+    if has_errors:
+        _errors(panels[-1], rows, metric)
     _phases(bottom, [row for row in rows if row.pattern])
     legend(figure, panels[0].lines, [row.name for row in shown], columns=7)
     return figure

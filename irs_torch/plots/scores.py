@@ -8,12 +8,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from irs_torch.plots.lines import draw
+from irs_torch.plots.lines import draw, tick
 from irs_torch.plots.style import legend, new_figure
 from irs_torch.scores import Score, ScoreRow
 
 ORACLES = ("mean_bound_db", "median_bound_db", "mean_oracle_db", "median_oracle_db")
 Points = Sequence[tuple[float, ScoreRow]]
+_MOST_CASES = 16
 _METRICS = ("loss_db", "median_nmse_db", "floor_gap_db", "steps", "seconds")
 _RATES = ("sum_rate", "min_rate", "net_rate")
 
@@ -61,23 +62,29 @@ def pilots_figure(points: Points) -> Figure:
 
 
 def sweep_figure(rows: Sequence[Mapping[str, Any]], varying: Sequence[str]) -> Figure:
-    """Lines are medians over everything else that varies, and bars their range.
+    """The axis is the setting with the most values, and each case of the others has its own row.
 
-    Where nothing else varies, a bar is the 95% interval, and an NMSE has its bounds beside it.
+    Only seeds are pooled, into a median and its range. Else a bar is the 95% interval.
     """
     names = [name for name in varying if name not in ("method", "seed")] or ["method"]
+    axis = max(names, key=lambda name: len({tick(row[name]) for row in rows}))
     metrics = [m for m in _METRICS if any(m in row for row in rows)] or ["trials"]
     if any("sum_rate" in row for row in rows):
         metrics = [*_RATES, "seconds"]
-    figure = new_figure(max(6, 3.4 * len(names)), 2.3 * len(metrics) + 0.9)
-    panels = figure.subplots(len(metrics), len(names), squeeze=False, sharex="col", sharey="row")
-    points = [{"estimator": "", **row, "pattern": row["method"]} for row in rows]
-    lines: dict[str, Line2D] = {}
+    cases: dict[str, list[dict[str, Any]]] = {}
+    for row in rows:
+        title = ", ".join(f"{name} = {tick(row[name])}" for name in names if name != axis)
+        cases.setdefault(title, []).append({"estimator": "", **row, "pattern": row["method"]})
+    shown, lines = list(cases)[:_MOST_CASES], dict[str, Line2D]()
+    figure = new_figure(max(6, 3.2 * len(metrics)), 2.5 * len(shown) + 0.9)
+    panels = figure.subplots(len(shown), len(metrics), squeeze=False)
     for (i, j), axes in np.ndenumerate(panels):
-        lines |= draw(axes, points, names[j], metrics[i], bounds=len(names) == 1)
-        axes.label_outer()
+        lines |= draw(axes, cases[shown[i]], axis, metrics[j])
+        axes.set_title(shown[i] * (not j), loc="left", fontsize=10, parse_math=False)
         axes.yaxis.label.set_fontsize(9)
-        if metrics[i] in ("steps", "seconds"):
+        if metrics[j] in ("steps", "seconds"):
             axes.set_yscale("log")
-    legend(figure, list(lines.values()), list(lines), columns=max(3, 2 * len(names)))
+    if len(cases) > len(shown):
+        figure.suptitle(f"The first {len(shown)} of {len(cases)} cases; results.csv has all")
+    legend(figure, list(lines.values()), list(lines), columns=2 * len(metrics))
     return figure

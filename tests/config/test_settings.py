@@ -61,7 +61,7 @@ def drawn(**settings):
         lambda **x: irs_torch.bayesian_crb(W, **x).gains,
         lambda **x: irs_torch.HybridLoss(**x)(W),
         lambda **x: irs_torch.ChannelLoss(**x)(W),
-        lambda **x: DesignModule(**x).run.evaluate()[1],
+        lambda **x: DesignModule(**x).pattern().history,
         drawn,
     ],
 )

@@ -19,6 +19,7 @@ from irs_torch.config.plan import read_plan
 from irs_torch.experiments import DesignModule
 from irs_torch.experiments.jobs import run_jobs, share
 from irs_torch.optim.run import Run
+from irs_torch.plots.scores import sweep_figure
 
 CONFIG = "elements: 12\npilots: [4, 6]\npaths: 1\nseed: [0, 1]\nmax-steps: 40\ntrials: 20\n"
 # From the "output environment variables" of sbatch and srun.
@@ -298,3 +299,29 @@ def test_config_variants(name, text, encoding):
     Path(name).write_bytes(text.replace("\n", "\r\n").encode(encoding))
     shared = {"tolerance": 1e-10, "angles": [-0.5, 0.5], "method": "pgm"}
     assert read_plan(Path(name)).jobs == [shared | {"elements": n} for n in ("16x16", 10)]
+
+
+def test_the_figure_gives_each_case_its_own_panels():
+    rows = [
+        {
+            "method": "pgm",
+            "pilots": k,
+            "snr_db": snr,
+            "seed": seed,
+            "median_nmse_db": -k - snr - seed,
+        }
+        for k in (4, 6, 8)
+        for snr in (0, 20)
+        for seed in (0, 1, 2)
+    ]
+    low, high = sweep_figure(rows, ["pilots", "snr_db", "seed"]).axes
+    assert [x.get_title("left") for x in (low, high)] == ["snr_db = 0", "snr_db = 20"]
+    assert [x.lines[0].get_ydata().tolist() for x in (low, high)] == [[-5, -7, -9], [-25, -27, -29]]
+
+
+def test_a_stated_rate_is_not_taken_for_the_default(run):
+    job = "method: adam\nelements: 8\npilots: 4\ntrials: 0\nmax_steps: 3\n"
+    Path("a.yaml").write_text(job)
+    Path("b.yaml").write_text(job + "learning_rate: 0.1\n")
+    assert "1 ran" in run("sweep a.yaml --out o") and "1 ran" in run("sweep b.yaml --out o")
+    assert "1 reused" in run("sweep a.yaml --out o") and "1 reused" in run("sweep b.yaml --out o")

@@ -7,7 +7,6 @@ import torch
 
 import irs_torch
 from irs_torch import HybridLoss, InputError, Surface, baseline, design
-from irs_torch.optim.pgm import ProjectedGradient
 
 
 def scores(pattern):
@@ -53,10 +52,11 @@ def test_pgm_leaves_the_first_row_in_place(pgm):
 
 
 def test_a_step_onto_zero_keeps_the_modulus():
-    W = torch.tensor([[0.0, 1.0], [1.0, 0.0]], dtype=torch.float64, requires_grad=True)
-    W.grad = torch.tensor([[0.0, 4.0], [0.0, 0.0]], dtype=torch.float64)
-    ProjectedGradient([W]).step()
-    assert W.tolist() == [[0, 1], [1, 0]]
+    pattern = irs_torch.PhasePattern.from_matrix(torch.ones(2, 1))
+    optimizer = irs_torch.optim.PGM(pattern)
+    pattern().real.sum().backward()
+    optimizer.step()
+    assert pattern().tolist() == [[1], [1]]
 
 
 @pytest.mark.parametrize("method", ["pgm", "lbfgs"])

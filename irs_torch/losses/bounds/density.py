@@ -108,7 +108,7 @@ def _density(pilots: Tensor, weights: Tensor, bins: list[int]) -> Tensor:
 
 
 class GridDensity:
-    """W (N, K) to the density (grid.size, dims, dims), in K N log N operations.
+    """W (..., N, K) to the density (..., grid.size, dims, dims), in K N log N operations.
 
     A grid that falls on FFT bins is read off directly. For any other, the density is a
     trigonometric polynomial, so 2N bins fix it and one more transform moves it to the grid.
@@ -138,8 +138,10 @@ class GridDensity:
     def __call__(self, W: Tensor) -> Tensor:
         W = W.to(self._weights)
         if self._slopes is not None:
-            b = torch.view_as_real(self._slopes.mm(W))
-            return (b * b).sum((1, 2), keepdim=True)
+            b = torch.view_as_real(self._slopes @ W)
+            return (b * b).sum((-2, -1), keepdim=True)
+        if W.ndim > 2:
+            return torch.stack([self(x) for x in W])
         F = _density(self._surface.to_lattice(W.T), self._weights, self._bins)
         if self._resample is None:
             return F.flatten(2)[..., self._index].permute(2, 0, 1)

@@ -10,12 +10,15 @@ from collections.abc import Callable, Hashable
 import torch
 from torch import Tensor
 
-from irs_torch.physics.grid import Grid, GridSum
+from irs_torch.physics.grid import Grid, GridSum, OffGridSum
 from irs_torch.physics.propagation.geometry import Geometry
 from irs_torch.physics.sector import Range, Sector
 from irs_torch.physics.signal import with_derivatives
 from irs_torch.physics.surface import Surface, wrap
-from irs_torch.utils.tensors import REAL, phasor
+from irs_torch.utils.tensors import COMPLEX, REAL, phasor
+
+# From so many elements on a line, interpolation is quicker than a product with each.
+_LONG = 1024
 
 
 class Waves:
@@ -83,6 +86,9 @@ class Waves:
     def through(self, V: Tensor) -> Callable[[Tensor], Tensor]:
         """From places to the centred ``stacked`` times V^T, for V (pilots, elements)."""
         weights = with_derivatives(self.surface, V, centred=True).permute(2, 1, 0).flatten(1)
+        if self.surface.dims == 1 and self.surface.elements >= _LONG:
+            interpolated = OffGridSum(weights.T.to(COMPLEX))
+            return lambda params: interpolated(params).to(V).unflatten(-1, (-1, len(V)))
         respond = self._responder(V.device)
         return lambda params: (respond(params) @ weights).unflatten(-1, (-1, len(V)))
 
