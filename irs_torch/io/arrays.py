@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -27,7 +28,9 @@ from irs_torch.io.tables import (
 from irs_torch.io.text import read_text, reading
 from irs_torch.io.titles import column_of, columns_of, in_order, joined, pairs_of
 from irs_torch.utils.errors import InputError, listed, located, report, warn
+from irs_torch.utils.tensors import COMPLEX, REAL
 
+# Usual names of one hop's channel, such as g, h_r and h_bi.
 _HOP = re.compile(r"[gf]|[hg]_?([12rt]|[bur]i|i[bu]|br|r[bu]|ur)", re.IGNORECASE)
 
 
@@ -43,27 +46,29 @@ def is_complex(block: Block) -> bool:
     return np.iscomplexobj(block.data)
 
 
+def role_of(name: str) -> str:
+    """What an array's name, such as ``run.freq_hz``, says that it holds."""
+    return column_of(name.rpartition(".")[2]).role
+
+
 def _flattened(path: Path, value: Any, request: Request) -> dict[str, Block | str]:
     """Every array and text in ``value``, by a name such as ``run.patterns`` or ``beams{2}``."""
     if isinstance(value, dict):
         numbers = [x.number for x in columns_of(list(map(str, value)))]
-        is_series = len({re.sub(r"\d+", "0", str(x)) for x in value}) == 1 < len(value) and all(
-            numbers
-        )
+        stems = {re.sub(r"\d+", "0", str(x)) for x in value}
+        is_series = len(value) > 1 and len(stems) == 1 and all(numbers)
         if is_series and path.suffix.lower() == ".json" and request.variable not in value:
             # {"p2": ..., "p1": ...} is a list.
-            return _stacked(
-                path, [[*value.values()][i] for i in in_order(numbers, "keys")], request
-            )
+            items = list(value.values())
+            return _stacked(path, [items[i] for i in in_order(numbers, "keys")], request)
         parts = {str(key): _flattened(path, x, request) for key, x in value.items()}
         return {
             f"{k}.{name}".strip(".").replace(".{", "{"): x
             for k in parts
             for name, x in parts[k].items()
         }
-    if (rows := records(value)) and all(
-        np.isscalar(x) or x is None for y in value for x in y.values()
-    ):
+    rows = records(value)
+    if rows and all(np.isscalar(x) or x is None for record in value for x in record.values()):
         return {"": grid_of(table_of(path, rows, {}), replace(request, variable=None))}
     if isinstance(value, list | tuple):
         with suppress(ValueError, TypeError):
@@ -76,9 +81,7 @@ def _flattened(path: Path, value: Any, request: Request) -> dict[str, Block | st
         return {"": value}
     if isinstance(value, torch.Tensor):
         check_entries(path, value.numel(), request.most)
-        value = value.to(torch.complex128 if value.is_complex() else torch.float64).numpy(
-            force=True
-        )
+        value = value.to(COMPLEX if value.is_complex() else REAL).numpy(force=True)
     if (data := np.asarray(value)).dtype.names:
         return _flattened(path, {name: data[name] for name in data.dtype.names}, request)
     if data.dtype.kind in "US" and data.size:
@@ -94,62 +97,60 @@ def _flattened(path: Path, value: Any, request: Request) -> dict[str, Block | st
 
 
 def _stacked(path: Path, items: Sequence[Any], request: Request) -> dict[str, Block | str]:
-    """What every item holds in one shape is stacked along a new first axis."""
-    parts, found = [_flattened(path, x, request) for x in items], dict[str, Block | str]()
+    """Stack, along a new first axis, each array that all items hold in the same shape."""
+    parts = [_flattened(path, x, request) for x in items]
+    found: dict[str, Block | str] = {}
     for name in dict.fromkeys(name for part in parts for name in part):
         blocks = {i: x for i, part in enumerate(parts, 1) if isinstance(x := part.get(name), Block)}
         arrays = [x.data.squeeze() for x in blocks.values()]
         if len(blocks) == len(parts) > 1 and len({x.shape for x in arrays}) == 1:
-            found[name] = Block(
-                np.stack(arrays), down="cell" * (arrays[0].ndim > 0), said=blocks[1].said
-            )
+            down = "cell" if arrays[0].ndim else ""
+            found[name] = Block(np.stack(arrays), down=down, said=blocks[1].said)
         else:
             found |= {f"{{{i}}}.{name}".strip("."): x for i, x in blocks.items()}
     return parts[0] if len(parts) == 1 else found
 
 
-def _with_neighbours(blocks: dict[str, Block], request: Request) -> dict[str, Block]:
-    """Give each array the unit in its name, its other part, and the numbering beside it."""
-    found: dict[str, Block] = {}
-    for parent in dict.fromkeys(name.rpartition(".")[0] for name in blocks):
-        names = [name for name in blocks if name.rpartition(".")[0] == parent]
-        columns, own = columns_of([x.rpartition(".")[2] for x in names]), [blocks[x] for x in names]
-        family = {
-            name: replace(x, unit=x.unit or column.unit * (len(column.title) > 1))
-            for name, x, column in zip(names, own, columns, strict=True)
-        }
-        for i, j in pairs_of(columns):
-            (a, b), first = (own[k].data for k in (i, j)), columns[i]
-            stem = first.stem + "".join(f"{x:g}" for x in first.number)
-            name = f"{parent}.{stem}".strip(".") or f"{names[i]}+{names[j]}"
-            is_asked = request.variable is None and len(names) == 2
-            if a.size > 1 and name not in family:
-                with suppress(*[InputError] * (not is_asked)):
-                    data, unit = joined(first, columns[j], a * 1.0, b * 1.0, request.unit), "polar"
-                    family[name] = replace(own[i], data=data, unit=unit * (first.role != "re"))
-                    family |= {names[k]: replace(family[names[k]], spare=True) for k in (i, j)}
-        # Pilot numbers beside the readings, or ids beside the items of a list, give their order.
-        for name, column, key in zip(names, columns, (x.data.squeeze() for x in own), strict=True):
-            is_pilot = column.role == "pilot" and "pilot" in column.name
-            if (
-                (is_pilot or column.role == "index")
-                and key.ndim == 1
-                and np.isin(key, range(2**16)).all()
-            ):
-                for other, x in family.items():
-                    data = x.data.reshape(-1, 1) if x.data.size == key.size else x.data
-                    if data.shape[:1] == key.shape and (is_pilot or x.down == "cell"):
-                        keys = x.keys | {column.role: key.real.astype(int)}
-                        family[other] = replace(
-                            x, data=data, keys=keys, spare=x.spare or other == name
-                        )
-        found |= family
+def _with_siblings(parent: str, blocks: dict[str, Block], request: Request) -> dict[str, Block]:
+    """Give the arrays of one struct their names' units, their other parts, and their numbering."""
+    names, own = list(blocks), list(blocks.values())
+    columns = columns_of([x.rpartition(".")[2] for x in names])
+    found = {
+        name: replace(x, unit=x.unit or column.unit * (len(column.title) > 1))
+        for name, x, column in zip(names, own, columns, strict=True)
+    }
+    for i, j in pairs_of(columns):
+        first = columns[i]
+        stem = first.stem + "".join(f"{x:g}" for x in first.number)
+        name = f"{parent}.{stem}".strip(".") or f"{names[i]}+{names[j]}"
+        if own[i].data.size < 2 or name in found:
+            continue
+        try:
+            data = joined(first, columns[j], own[i].data * 1.0, own[j].data * 1.0, request.unit)
+        except InputError:
+            # A faulty pair matters only if nothing else can be meant.
+            if request.variable is None and len(names) == 2:
+                raise
+            continue
+        found[name] = replace(own[i], data=data, unit="" if first.role == "re" else "polar")
+        found |= {names[k]: replace(found[names[k]], spare=True) for k in (i, j)}
+    # Pilot numbers beside the readings, or ids beside the items of a list, give their order.
+    for name, column, key in zip(names, columns, (x.data.squeeze() for x in own), strict=True):
+        is_pilot = column.role == "pilot" and "pilot" in column.name
+        is_label = is_pilot or column.role == "index"
+        if not (is_label and key.ndim == 1 and np.isin(key, range(2**16)).all()):
+            continue
+        for other, x in found.items():
+            data = x.data.reshape(-1, 1) if x.data.size == key.size else x.data
+            if data.shape[:1] == key.shape and (is_pilot or x.down == "cell"):
+                keys = x.keys | {column.role: key.real.astype(int)}
+                found[other] = replace(x, data=data, keys=keys, spare=x.spare or other == name)
     return found
 
 
 @dataclass(frozen=True)
 class Contents:
-    """A file's arrays by name ("" where it has one unnamed), and what our exports say of them."""
+    """A file's arrays by name ("" for an unnamed one). ``about`` is an export's description."""
 
     path: Path
     request: Request
@@ -157,7 +158,7 @@ class Contents:
     about: dict[str, str]
 
     def pick(self, preferred: Sequence[str], *tests: Callable[[Block], Any]) -> str:
-        """The name of the array that is meant. Each test that some pass narrows the choice."""
+        """The name of the array that is meant. A test that no candidate passes is skipped."""
         variable, flag, arrays = self.request.variable, self.request.flag, self.arrays
         if variable is not None and list(arrays) != [""]:
             inside = [
@@ -177,7 +178,7 @@ class Contents:
             k
             for k, x in arrays.items()
             if x.data.size > 1 and not x.spare
-            if is_matrix(x) or is_complex(x) or column_of(k.rpartition(".")[2]).role not in axes
+            if is_matrix(x) or is_complex(x) or role_of(k) not in axes
         ]
         for test in tests:
             names = [k for k in names if test(arrays[k])] or names
@@ -188,7 +189,7 @@ class Contents:
         return names[0]
 
     def numbers(self, name: str, needs_complex: bool = False) -> Block:
-        """In double precision. Real numbers that must be complex have an axis of re and im."""
+        """In double precision. With ``needs_complex``, a real array's axis of 2 is re and im."""
         block = self.arrays[name]
         data = np.asarray(block.data, complex if is_complex(block) else float)
         if not (self.request.receiver or np.isfinite(data).all()):
@@ -218,11 +219,8 @@ class Contents:
         """
         block = self.numbers(name := self.pick(preferred, is_complex), needs_complex=True)
         for other, x in self.arrays.items() if name in ("h", "H") else ():
-            if (
-                other != name
-                and is_complex(x)
-                and (x.data.size == block.data.size or _HOP.fullmatch(other))
-            ):
+            is_like_hop = x.data.size == block.data.size or _HOP.fullmatch(other)
+            if other != name and is_complex(x) and is_like_hop:
                 raise InputError(
                     f"{self.path} holds {name} and {other}, which may be two hops; "
                     "save the cascade of both, one channel a row, under the name channels"
@@ -243,11 +241,15 @@ class Contents:
 
 
 def by_labels(block: Block) -> tuple[np.ndarray, list[str]]:
-    """With an axis for each column that numbers the rows, in order; and those columns' roles."""
+    """The data sorted, with an axis for each column that numbers the rows; and their roles."""
     keys, data = block.keys, block.data
-    places: list[str] = [k for k in ("row", "col") if k in keys]
-    places = places if len(places) == 2 or "element" not in keys else ["element"]
-    roles = ["pilot"] * ("pilot" in keys) + places or ["index"] * ("index" in keys)
+    roles: list[str] = [k for k in ("row", "col") if k in keys]
+    if len(roles) < 2 and "element" in keys:
+        roles = ["element"]
+    if "pilot" in keys:
+        roles = ["pilot", *roles]
+    elif not roles and "index" in keys:
+        roles = ["index"]
     if len(roles) < 2:
         return data[in_order(keys[roles[0]], "rows")] if roles else data, roles
     labels = np.stack([keys[role] for role in roles])
@@ -280,6 +282,15 @@ def _read(path: Path, request: Request) -> Any:
     return _tabled(table_of(path, *split_text(path, text)), request)
 
 
+def _description(text: Block | str | None) -> dict[str, str]:
+    """The name=value pairs that ``export`` wrote, if this is such a text."""
+    if not isinstance(text, str) or TAG not in text.lower():
+        return {}
+    # A spreadsheet may have changed the letter case and the decimal mark.
+    text = re.sub(r"(?<=\d),(?=\d)", ".", text.lower())
+    return dict(re.findall(r'(\w+)=([^\s,;"|]+)', text))
+
+
 def read_arrays(path: AnyPath, request: Request) -> Contents:
     kind, read = reader_of(path := existing(path)) or ("table", _read)
     with parsing(path, kind):
@@ -290,17 +301,16 @@ def read_arrays(path: AnyPath, request: Request) -> Contents:
             raise InputError(f"{path} is no table, which --columns is for; drop that")
         if request.variable is not None and list(arrays) == [""]:
             warn(f"{path} holds one array with no name, so {request.flag} is not used for it")
+    structs: dict[str, dict[str, Block]] = defaultdict(dict)
+    for name, block in arrays.items():
+        structs[name.rpartition(".")[0]][name] = block
+    arrays = {}
     with located(path):
-        arrays = _with_neighbours(arrays, request)
-    # A spreadsheet may have changed the letter case and the decimal mark.
-    text = (
-        re.sub(r"(?<=\d),(?=\d)", ".", x.lower()) if isinstance(x := found.get(ABOUT), str) else ""
-    )
-    return Contents(
-        path, request, arrays, dict(re.findall(r'(\w+)=([^\s,;"|]+)', text * (TAG in text)))
-    )
+        for parent, blocks in structs.items():
+            arrays |= _with_siblings(parent, blocks, request)
+    return Contents(path, request, arrays, _description(found.get(ABOUT)))
 
 
 def opened(path: AnyPath, most: int | None = None) -> Contents:
-    """A file for which there is no flag to choose an array."""
+    """The arrays of a file for which there is no flag to choose an array."""
     return read_arrays(path, Request(flag="a file that holds only one", most=most))

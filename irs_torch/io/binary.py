@@ -1,6 +1,6 @@
 """Files of named arrays, as nested dicts and lists: NumPy, MATLAB, Octave, HDF5, torch and SigMF.
 
-An array is sized before it is read. A large one is passed over if another variable is asked for.
+An array's size is checked before it is read. A large one is skipped if another is asked for.
 """
 
 import hashlib
@@ -25,7 +25,7 @@ from irs_torch.io.files import check_bytes, check_entries, readable
 from irs_torch.utils.errors import InputError, optional, warn
 
 ABOUT, TAG = "about", "irs_torch"
-# An exported .npy has a header this long, so that it is known without its sidecar.
+# An exported .npy has a header this long, so that it is recognised without its sidecar.
 MARKED_HEADER = 13 * 64
 TENSOR_ENDINGS = (".pt", ".pth", ".ckpt")
 # The type of I and of Q, by the endings that GNU Radio, UHD and inspectrum use.
@@ -37,20 +37,21 @@ _RAW = {
 }
 # The first release in which weights_only is known to hold against a crafted file.
 _SAFE_TORCH = "2.10"
-# Beside a named variable, arrays up to so many bytes are read: they may number or complete it.
+# Beside a named variable, arrays up to so many bytes are read too: they may be its labels or parts.
 _SMALL = 2**23
 _NO_TABLE = "holds a MATLAB table, which is not read; save table2array of it if it is meant"
 
 
 def _budget(path: Path, request: Request) -> Callable[[str, int], bool]:
-    """Tells whether to read an array of this name and so many bytes."""
-    wanted, total = re.split(r"[.+{]", (request.variable or "").lower()), 0
+    """A test of whether to read an array of this name and so many bytes. It limits their sum."""
+    wanted = re.split(r"[.+{]", (request.variable or "").lower())
+    total = 0
 
     def allows(name: str, size: int) -> bool:
         nonlocal total
         if size > _SMALL and not any(x in name.lower() for x in wanted):
             return False
-        # Each item counts for something, so that cyclic links soon reach the limit.
+        # Even an empty item counts 1 kB, so that cyclic links soon reach the limit.
         check_bytes(path, total := total + max(size - 512, 1024), request.most)
         return True
 
@@ -64,9 +65,9 @@ def fingerprint(data: np.ndarray) -> str:
 def read_npy(path: Path, request: Request) -> Any:
     with readable(path, request.most).open("rb") as file:
         data = np.load(file)
-        # The first release appended its description as a second array.
-        is_marked, more = file.tell() - data.nbytes == MARKED_HEADER, file.peek(6)
-        about = np.load(file) if more.startswith(b"\x93NUMPY") else np.array("")
+        is_marked = file.tell() - data.nbytes == MARKED_HEADER
+        # An older export has its description appended as a second array.
+        about = np.load(file) if file.peek(6).startswith(b"\x93NUMPY") else np.array("")
     if about.dtype.kind != "U":
         raise InputError(f"{path} holds several arrays; save one to a file")
     if request.pattern and (sidecar := path.with_name(f"{path.name}.json")).is_file():
@@ -103,10 +104,9 @@ def _plain(path: Path, value: Any) -> Any:
         return value
     if (value := value.squeeze()).ndim:
         return [_plain(path, value[i, ...]) for i in range(len(value))]
-    names = value.dtype.names
-    return (
-        {k: _plain(path, value[k].item()) for k in names} if names else _plain(path, value.item())
-    )
+    if names := value.dtype.names:
+        return {k: _plain(path, value[k].item()) for k in names}
+    return _plain(path, value.item())
 
 
 def read_mat(path: Path, request: Request) -> Any:
@@ -117,14 +117,13 @@ def read_mat(path: Path, request: Request) -> Any:
         if matlab.matfile_version(file)[0] == 0:
             found = matlab.loadmat(readable(path, request.most))
         for name, alone in matlab.varmats_from_mat(file) if not found else ():
-            # After the header of 128 bytes, type 15 is compressed, and opens with its size.
+            # A tag (type, bytes) follows the 128-byte header. Type 15 is zlib around another tag.
             head = alone.getbuffer()[:999]
             order = "<" if head[126] == ord("I") else ">"
             is_packed = struct.unpack_from(f"{order}I", head, 128)[0] == 15
             tag = zlib.decompressobj().decompress(head[136:], 8) if is_packed else head[128:136]
-            if name != "__function_workspace__" and allows(
-                name, struct.unpack(f"{order}II", tag)[1]
-            ):
+            _, size = struct.unpack(f"{order}II", tag)
+            if name != "__function_workspace__" and allows(name, size):
                 found[name] = _plain(path, matlab.loadmat(alone).popitem()[1])
     return found
 
@@ -173,13 +172,12 @@ def parse_octave(text: str) -> dict[str, Any]:
     def parse(block: str) -> tuple[str, Any]:
         name, *lines = block.split("\n")
         head = dict(re.findall(r"(?m)^# (\w+): (?:global )?(.*?)\s*$", block))
-        kind, rows = head["type"], [x for x in lines if x.strip() and not x.startswith("#")]
-        sides = (
-            rows.pop(0).split()
-            if "ndims" in head
-            else [head.get(x, 1) for x in ("rows", "columns")]
-        )
-        shape = list(map(int, sides))
+        kind = head["type"]
+        rows = [x for x in lines if x.strip() and not x.startswith("#")]
+        if "ndims" in head:
+            shape = [int(x) for x in rows.pop(0).split()]
+        else:
+            shape = [int(head.get(x, 1)) for x in ("rows", "columns")]
         if kind == "cell":
             return name, [parse(next(blocks))[1] for _ in range(math.prod(shape))]
         if kind == "scalar struct":
@@ -187,16 +185,15 @@ def parse_octave(text: str) -> dict[str, Any]:
         if not re.fullmatch(r"((float|bool|u?int\d+) )?(complex )?(matrix|scalar)", kind):
             return name, np.array(rows, str) if kind.endswith("string") else None
         words = re.sub(r"\(([^,]+),([^)]+)\)", r"\1+\2j", " ".join(rows)).replace("+-", "-")
-        values = np.array(
-            words.replace("NA", "nan").split(), complex if "complex" in kind else float
-        )
+        dtype = complex if "complex" in kind else float
+        values = np.array(words.replace("NA", "nan").split(), dtype)
         return name, values.reshape(shape, order="F" if "ndims" in head else "C")
 
     return dict(map(parse, blocks))
 
 
 def load_tensors(path: Path, mend: str) -> Any:
-    """A .pt file of tensors and primitives. ``mend`` ends the refusal of any other object."""
+    """A .pt file of tensors and primitives. ``mend`` is the advice if it holds other objects."""
     # Torch's older format is a bare pickle stream, whose size cannot be checked first.
     with zipfile.ZipFile(path) as archive:
         index = next((archive.read(x) for x in archive.namelist() if x.endswith("/data.pkl")), b"")
@@ -216,6 +213,10 @@ def load_tensors(path: Path, mend: str) -> Any:
         raise InputError(f"{path} holds Python objects, which are not read; {mend}") from None
 
 
+def read_tensors(path: Path, request: Request) -> Any:
+    return load_tensors(readable(path, request.most), "save tensors")
+
+
 def read_raw(path: Path, request: Request) -> Any:
     part, size = np.dtype(_RAW[path.suffix.lower()]), path.stat().st_size
     if size % (2 * part.itemsize):
@@ -226,9 +227,9 @@ def read_raw(path: Path, request: Request) -> Any:
     return np.fromfile(path, part).astype(float).view(complex)
 
 
-def read_sigmf(path: Path, request: Request) -> Any:
-    """Captures or annotations that each hold one sample a pilot are ([channels,] pilots) each."""
-    sigmf, names, size = optional("sigmf", "sigmf", f"{path}, a SigMF recording,"), [], 0
+def _check_one_recording(path: Path) -> None:
+    """Also check an archive's unpacked size, before the library opens it."""
+    names, size = [], 0
     if zipfile.is_zipfile(readable(path)):
         with zipfile.ZipFile(path) as packed:
             names = packed.namelist()
@@ -241,6 +242,15 @@ def read_sigmf(path: Path, request: Request) -> Any:
         raise InputError(f"{path} lacks its .sigmf-meta, which gives its type; put it beside it")
     if sum(x.endswith(".sigmf-meta") for x in names) > 1:
         raise InputError(f"{path} holds several recordings; unpack it, and give one .sigmf-meta")
+
+
+def read_sigmf(path: Path, request: Request) -> Any:
+    """All samples; or (captures, [channels,] pilots), if each capture has one sample a pilot.
+
+    Annotations of that length count as captures.
+    """
+    sigmf = optional("sigmf", "sigmf", f"{path}, a SigMF recording,")
+    _check_one_recording(path)
     with warnings.catch_warnings(action="ignore"):
         # The library only warns of a last sample that is cut short.
         warnings.filterwarnings("error", message=".*integer number of samples")
@@ -250,16 +260,16 @@ def read_sigmf(path: Path, request: Request) -> Any:
         raise InputError(f"{path} has headers between its captures; save the samples alone")
     check_entries(path, recording.sample_count * recording.num_channels)
     # The library skips a header only in a file that is named as the dataset.
-    recording.data_offset = recording.data_offset or (captures or [{}])[0].get(
-        "core:header_bytes", 0
-    )
-    # Real integers may be dBm.
+    if captures and not recording.data_offset:
+        recording.data_offset = captures[0].get("core:header_bytes", 0)
+    # Real integers may be dBm, which must not be scaled to [-1, 1].
     recording.autoscale = recording.is_complex_data
     samples, pilots = np.array(recording.read_samples()), request.size or 0
     offset = recording.get_global_field("core:offset", 0)
     starts, marked = ([x["core:sample_start"] - offset for x in part] for part in (captures, marks))
     if not (starts[1:] and pilots and starts == list(range(0, len(samples), pilots))):
-        starts = sorted(set(marked)) * ({x.get("core:sample_count") for x in marks} == {pilots})
+        lengths = {x.get("core:sample_count") for x in marks}
+        starts = sorted(set(marked)) if lengths == {pilots} else []
     if not starts or starts[0] < 0 or starts[-1] + pilots > len(samples):
         return Block(samples, down="pilot" * (samples.ndim > 1))
     check_entries(path, len(starts) * pilots * samples[0].size)
@@ -277,9 +287,7 @@ def reader_of(path: Path) -> tuple[str, Callable[[Path, Request], Any]] | None:
     if re.search(r"\.sigmf(-meta|-data|\.gz|\.xz|\.zip)?$", path.name.lower()):
         return "SigMF recording", read_sigmf
     if ending in TENSOR_ENDINGS:
-        return "file of tensors", lambda x, asked: load_tensors(
-            readable(x, asked.most), "save tensors"
-        )
+        return "file of tensors", read_tensors
     if ending == ".npz":
         return "numeric .npz file", read_npz
     if b"\x89HDF" in (head[:4], head[512:516]):

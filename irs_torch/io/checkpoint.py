@@ -71,20 +71,22 @@ def _on_cpu(value: Any) -> Any:
 
 
 def _from_zones(surface: Surface, weights: torch.Tensor, lags: torch.Tensor) -> MixtureModel:
-    """A component for each zone, and a last white one, as a learned mixture has.
+    """An older file's site model as a mixture: a component for each zone, and a last white one.
 
     ``lags`` is (zones, 2 rows - 1, 2 columns - 1), centred on 0.
     """
-    lattice, zones, ones = Lattice(surface), len(weights) + 1, torch.ones(len(weights) + 1)
-    if lags.shape != (zones - 1, 2 * surface.rows - 1, 2 * surface.columns - 1):
+    lattice, count = Lattice(surface), len(weights) + 1
+    if lags.shape != (len(weights), 2 * surface.rows - 1, 2 * surface.columns - 1):
         raise InputError("the site model does not fit the surface; design it again")
     lags = pad(lags.mT.to(SINGLE), (int(surface.rows > 1), 0, int(surface.columns > 1), 0))
     lags = torch.fft.ifftshift(lags, (1, 2)).reshape(-1, *lattice.bins)
     spectra = lattice.spectrum(torch.cat([lags, lattice.white()[None]]))
-    none, tilts = lags.new_zeros(zones, 0, surface.elements), torch.zeros(zones, surface.dims)
-    sources = spectra.contiguous(), none, none[0], ones, torch.arange(zones)
-    weights, free_scale = pad(weights.float(), (0, 1), value=1e-7), torch.tensor([0.0, 0, 1])
-    return MixtureModel(surface, *sources, tilts, weights, 0 * ones[0], free_scale.double())
+    empty = lags.new_zeros(count, 0, surface.elements)
+    sources = spectra.contiguous(), empty, empty[0], torch.ones(count), torch.arange(count)
+    tilts = torch.zeros(count, surface.dims)
+    weights = pad(weights.float(), (0, 1), value=1e-7)
+    free_scale = torch.tensor([0, 0, 1], dtype=REAL)
+    return MixtureModel(surface, *sources, tilts, weights, torch.zeros(()), free_scale)
 
 
 def _from_dict(saved: dict[str, Any]) -> Pattern:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from irs_torch.io.tables import Table
+from irs_torch.io.tables import Table, is_workbook
 from irs_torch.io.text import counts, items, kind, reading
 from irs_torch.io.titles import (
     KEYS,
@@ -33,10 +33,11 @@ _GROUPING = ("measurement", "frequency", "place")
 class Request:
     """What the caller knows, which settles what a file leaves open.
 
-    ``size`` is the length of one side, and ``exact`` says that an untitled table is all values.
-    With a ``receiver``, readings may be lost, and a list in a cell holds samples of one.
-    ``unit`` stands in where the file names none. ``most`` replaces the limit on values, and
-    ``columns`` a table's titles.
+    ``variable`` names the array, and ``flag`` is what an error advises for naming it. ``size`` is
+    the length of one axis. ``exact`` says that an untitled table has no labels. With a
+    ``receiver``, readings may be lost, and a list in a cell holds samples of one reading. ``unit``
+    applies where the file names none. ``most`` replaces the limit on values, and ``columns``
+    replaces a table's titles.
     """
 
     variable: str | None = None
@@ -55,14 +56,16 @@ class Block:
     """An array, with what its file says about it."""
 
     data: np.ndarray
-    # That of the titles, or "polar" for magnitudes joined with phases.
+    # The titles' unit, or "polar" for magnitudes joined with phases.
     unit: str = ""
     # What the first axis and the columns count, such as "pilot", where the file says so.
     down: str = ""
     across: str = ""
-    # A number for each row, by the role of the column that gave it; and one for each column.
+    # Each row's number, by the role of the column that gave it.
     keys: dict[str, np.ndarray] = field(default_factory=dict)
+    # Each column's number, from its title.
     numbers: tuple[float, ...] = ()
+    # Phrases for the report of how it was read.
     said: tuple[str, ...] = ()
     table: Table | None = None
     # A part of another block, taken only when asked for by name.
@@ -74,7 +77,7 @@ class Block:
 
 
 def digit_rows(cells: Sequence[str], size: int | None) -> np.ndarray | None:
-    """Rows such as ``0110``. No phase or state index has four digits."""
+    """Split cells such as ``0110`` into digits. With fewer than four, one may be a number."""
     lengths, text = set(map(len, cells)), "".join(cells)
     if len(lengths) > 1 or not (text.isascii() and text.isdigit()):
         return None
@@ -88,7 +91,7 @@ def has_numbers(column: Column) -> bool:
 
 
 def families(columns: list[Column]) -> list[list[Group]]:
-    """The columns that are no labels, in pairs where complex, by what their titles share."""
+    """The columns of values, paired where complex, and grouped into series such as p1, p2, ..."""
     pairs: list[tuple[int, ...]] = [*pairs_of(columns)]
     paired = {i for pair in pairs for i in pair}
     singles = [(i,) for i, x in enumerate(columns) if i not in paired and x.role not in LABELS]
@@ -116,15 +119,13 @@ def _counted(table: Table, request: Request) -> Table:
     first = {"row": [x.cells[0] for x in columns], "column": list(columns[0].cells)}
     for side, line in first.items():
         count = len(table.lines) if side == "row" else len(columns)
-        if (
-            count < 2
-            or count == request.size
-            or not (counts(line) or line == ["0"] * (side == "row"))
-        ):
+        # The title of a lone column may be 0, as pandas writes it.
+        is_counting = counts(line) or (side == "row" and line == ["0"])
+        if count < 2 or count == request.size or not is_counting:
             continue
-        others = (
-            reading(cell)[0] for x in columns[-9:][columns[1:] > [] :] for cell in x.cells[1:9]
-        )
+        # Among small whole numbers, such as state indices, a count may be values too.
+        sample = columns[-9:][1:] or columns
+        others = (reading(cell)[0] for x in sample for cell in x.cells[1:9])
         if all(x in range(max(17, len(line) + 1)) for x in others) and count - 1 != request.size:
             raise InputError(
                 f"{table.path}: the first {side} ({listed(line)}) may be values or may number the "
@@ -137,7 +138,7 @@ def _counted(table: Table, request: Request) -> Table:
 
 
 def _corrected(table: Table, request: Request) -> Table:
-    """The titles' roles, corrected by what stands below them."""
+    """Correct the columns' roles by ``--columns``, or else by their cells."""
     columns, is_titled = table.columns, any(x.title for x in table.columns)
     if request.columns:
         if "setting" in ",".join(request.columns).lower().split(","):
@@ -168,25 +169,22 @@ def _values(table: Table, request: Request) -> list[Group]:
     found = families(columns)
     if request.variable and (chosen := called(request.variable, columns)):
         return chosen
-    if request.variable and table.path.suffix != ".xlsx":
+    # In a workbook, the variable may have named the sheet.
+    if request.variable and not is_workbook(table.path):
         warn(f"{table.path} has no column {request.variable!r}, so that name is not used for it")
-    if (
-        not found
-        and columns[-1].name in ("measurement", "sample")
-        and not counts(columns[-1].cells)
-    ):
-        return [(columns[-1],)]
     if not found:
+        if (last := columns[-1]).name in ("measurement", "sample") and not counts(last.cells):
+            return [(last,)]
         raise table.error(None, "every column is a label; give the values a title such as re")
 
     def rank(family: list[Group]) -> tuple[int, bool, bool]:
         """Complex values come first, then a series as long as wanted, then a named quantity."""
         first = family[0][0]
-        is_complex = len(family[0]) + any(x[-1:] in "ij)" for x in first.cells[:9] if x)
-        is_named = first.role != "value" and not (
-            request.pattern and first.stem and not first.number
-        )
-        return min(2, is_complex) if first.title else 0, len(family) == request.size, is_named
+        parts = len(family[0]) + any(x[-1:] in "ij)" for x in first.cells[:9] if x)
+        # In a pattern's file, a lone column such as rx_power is a result.
+        is_result = request.pattern and first.stem and not first.number
+        is_named = first.role != "value" and not is_result
+        return min(2, parts) if first.title else 0, len(family) == request.size, is_named
 
     if sum(map(len, found)) != request.size:
         strays = [
@@ -194,7 +192,8 @@ def _values(table: Table, request: Request) -> list[Group]:
         ]
         if strays and pairs_of(columns):
             raise table.error(None, f"{titles_of(strays[0])} lacks its other part; add it")
-        found = [x for x in found if rank(x) == max(map(rank, found[:64] + found[-64:]))] or found
+        best = max(map(rank, found[:64] + found[-64:]))
+        found = [x for x in found if rank(x) == best]
         is_series = any(len(x) > 1 for x in found) and not all(x[0][0].number for x in found)
         ports = {x[0][0].stem for x in found if re.search(r"s\d\d", x[0][0].stem)}
         if is_series or len(ports) > 1 or len({x[0][0].unit for x in found}) > 1:
@@ -206,9 +205,9 @@ def _values(table: Table, request: Request) -> list[Group]:
 
 
 def _keys(table: Table, labels: list[Column]) -> dict[str, np.ndarray]:
-    """Each row's numbers. ``group`` is one for each measurement that the labels tell apart."""
+    """Each row's numbers, by role. "measurement" and "group" number the distinct labels."""
     keys, grouping = {}, []
-    # Of two columns with one role, that called pilot counts, or else the first with a title.
+    # Of two columns with one role, the one called pilot wins, or else the first with a title.
     for x in sorted(labels[::-1], key=lambda x: ("pilot" in x.name, bool(x.title))):
         # A merged cell is saved in its first row alone.
         above = ""
@@ -227,7 +226,7 @@ def _keys(table: Table, labels: list[Column]) -> dict[str, np.ndarray]:
 
 
 def units_of(y: np.ndarray, unit: str) -> str | None:
-    """Those of real readings. Analysers call their dBm amplitude too."""
+    """The units of real readings. A negative "amplitude" has none: analysers call dBm that."""
     is_level = np.isrealobj(y) and unit in ("db", "power", "amplitude")
     return unit if is_level and not (unit == "amplitude" and (y < 0).any()) else None
 
@@ -243,12 +242,9 @@ def averaged(samples: np.ndarray, unit: str, request: Request) -> np.ndarray:
     count = (~np.isnan(samples)).sum(1, keepdims=True)
     units = units_of(samples, unit) or request.unit
     if np.iscomplexobj(samples):
-        size = np.sqrt(mean(abs(samples) ** 2))
-        return (
-            size * np.exp(1j * np.angle(mean(samples)))
-            if request.receiver == "power"
-            else mean(samples)
-        )
+        if request.receiver != "power":
+            return mean(samples)
+        return np.asarray(np.sqrt(mean(abs(samples) ** 2)) * np.exp(1j * np.angle(mean(samples))))
     if not units or (units != "db" and (samples < 0).any()):
         raise InputError(
             "a reading's samples are averaged in power, and their unit is unclear; "
@@ -261,7 +257,7 @@ def averaged(samples: np.ndarray, unit: str, request: Request) -> np.ndarray:
 
 
 def _unit_of(groups: list[Group]) -> str:
-    """That which is written in the cells, or else that of all the titles."""
+    """The unit written in the cells, or else the one that all the titles share."""
     if len(groups[0]) == 2:
         return "polar" * (groups[0][1].role != "im")
     written = {reading((items(x) or [x])[0])[1] for x in groups[0][0].cells[:9]} - {""}
@@ -270,8 +266,9 @@ def _unit_of(groups: list[Group]) -> str:
 
 
 def block_of(table: Table, groups: list[Group], request: Request, spreads: bool = False) -> Block:
-    """These columns, in their titles' order. Samples are averaged, unless it ``spreads`` them."""
-    first, lossy = [x[0] for x in groups], bool(request.receiver)
+    """These columns, in their titles' order. A cell's samples are averaged, unless ``spreads``."""
+    first = [x[0] for x in groups]
+    lossy = bool(request.receiver)
     is_series = first[1:] and first[0].number and len({(x.stem, len(x.number)) for x in first}) == 1
     unit, data = _unit_of(groups), []
     for group in groups:
@@ -292,10 +289,11 @@ def block_of(table: Table, groups: list[Group], request: Request, spreads: bool 
 
 def grid_of(table: Table, request: Request) -> Block:
     """A table's values, with the numbers that label its rows."""
-    rows, table = len(table.lines), _corrected(table, request)
+    rows = len(table.lines)
+    table = _corrected(table, request)
     groups = _values(table, request)
     taken = {x.at for group in groups for x in group}
-    # A reading is lost only where separators keep its place.
+    # An empty cell is a lost reading, but a short row does not say which one is missing.
     if groups[1:] and (width := min(table.widths)) <= max(taken):
         raise table.error(
             table.widths.index(width), f"{width} values where others have {max(taken) + 1}; mend it"

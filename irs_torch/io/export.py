@@ -1,4 +1,7 @@
-"""Write patterns and estimates for MATLAB, NumPy, a spreadsheet or a board. All are physical."""
+"""Write patterns and estimates for MATLAB, NumPy, a spreadsheet or a board.
+
+A pattern is written as physical reflection coefficients, which are the conjugate of W.
+"""
 
 import io
 import json
@@ -30,11 +33,8 @@ def _about(pattern: Pattern, values: str) -> str:
     """One line from which ``load`` knows what the numbers mean."""
     surface = pattern.surface
     words = [TAG, f"values={values}", f"layout={LAYOUTS[0]}", f"elements={surface}"]
-    words += [
-        f"pilots={pattern.W.shape[1]}",
-        f"spacing={_joined(surface.spacing)}",
-        f"beta={pattern.beta!r}",
-    ]
+    words += [f"pilots={pattern.W.shape[1]}", f"spacing={_joined(surface.spacing)}"]
+    words += [f"beta={pattern.beta!r}"]
     if pattern.sector:
         words.append(f"range={_joined(end for r in pattern.sector.ranges for end in r)}")
     if pattern.states:
@@ -101,6 +101,7 @@ def _phases(pattern: Pattern) -> bytes:
             "this pattern varies in amplitude, which phases cannot hold; "
             "use --format states, mat, npz or npy"
         )
+    # Adding 0.0 turns -0.0 into 0.0.
     return _table(pattern, "degrees", np.angle(reflection, deg=True) * (reflection != 0) + 0.0)
 
 
@@ -189,17 +190,15 @@ def board_command(reflection: Any, pattern: Pattern | None = None) -> str:
 
 
 def _csv(arrays: dict[str, Any]) -> bytes:
-    rows: list[dict[str, Any]] = [
-        {"measurement": i} for i in range(len(next(iter(arrays.values()))))
-    ]
+    count = len(next(iter(arrays.values())))
+    rows: list[dict[str, Any]] = [{"measurement": i} for i in range(count)]
     for name, array in arrays.items():
         for (row, *index), value in np.ndenumerate(array):
-            parts = (
-                {"_re": value.real, "_im": value.imag} if np.iscomplexobj(value) else {"": value}
-            )
-            rows[row] |= {
-                "_".join([name, *map(str, index)]) + k: x.item() for k, x in parts.items()
-            }
+            title = "_".join([name, *map(str, index)])
+            if np.iscomplexobj(value):
+                rows[row] |= {f"{title}_re": value.real.item(), f"{title}_im": value.imag.item()}
+            else:
+                rows[row][title] = value.item()
     return csv_bytes(rows)
 
 
@@ -221,5 +220,5 @@ def writer_for(path: Path, is_calibration: bool = False) -> Callable[[dict[str, 
 
 
 def hop_beside(path: Path) -> Path:
-    """Where the hop of an estimate is kept that is saved as a table."""
+    """The file that holds the shared hop of an estimate saved as CSV."""
     return path.with_name(f"{path.stem}_hop.npz")

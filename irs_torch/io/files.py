@@ -41,7 +41,7 @@ def readable(path: AnyPath, most: int | None = None) -> Path:
 
 
 def check_bytes(path: Path, size: int, most: int | None = None) -> None:
-    """``most`` is a limit on values, which raises that on bytes in proportion."""
+    """``most`` is a limit on values, which raises the limit on bytes in proportion."""
     allowed = limits.FILE_BYTES * max(1, (most or 0) // limits.FILE_ENTRIES)
     if size > allowed:
         raise InputError(f"{path} is past the limit of {allowed >> 20} MB, unpacked; split it")
@@ -54,7 +54,7 @@ def check_entries(path: object, entries: int, most: int | None = None) -> None:
 
 @contextmanager
 def parsing(path: Path, kind: str) -> Iterator[None]:
-    """Turn whatever a parser raises on a damaged file into one line."""
+    """Turn whatever a parser raises on a damaged file into an ``InputError``."""
     try:
         yield
     except (InputError, InputWarning, PermissionError, BrokenPipeError):
@@ -124,7 +124,7 @@ class OutputFolder:
         check_folder(self.path)
         if force:
             return
-        # Settings alone, as a failed run leaves them, are no result.
+        # A failed run leaves only its settings, and those may be replaced.
         is_ours = self._marker.exists() and self._marker.read_bytes() == self._record
         others = [x for x in self.path.glob("*.*") if x != self._marker]
         if not is_ours and any(self._marker.exists() or x.name in names for x in others):
@@ -147,7 +147,7 @@ def _cell(value: Any) -> Any:
 
 
 def csv_bytes(rows: Sequence[Mapping[str, Any]]) -> bytes:
-    """A tidy table; a cell that a row lacks is left empty."""
+    """A column for each key. A cell that a row lacks is left empty."""
     text = io.StringIO()
     columns = list(dict.fromkeys(name for row in rows for name in row))
     writer = csv.DictWriter(text, columns, lineterminator="\n")

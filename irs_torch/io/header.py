@@ -12,7 +12,7 @@ _ONLY_UNITS = (*UNITS, "", "s", "ms", "ns", "m", "hz", "khz", "mhz", "ghz")
 
 
 def are_known(titles: Iterable[str], share: float = 0) -> bool:
-    """Whether any, and at least this share, are words that we know or are numbered, as p1 is."""
+    """Whether at least one title, and this share of them, is a known word or numbered like p1."""
     columns = columns_of([x for x in titles if x])
     known = [x.role != "value" or bool(x.number and len(x.stem) < 4) for x in columns]
     return any(known) and sum(known) >= share * len(known)
@@ -27,7 +27,7 @@ def _shape(cell: str) -> str:
 
 
 class Outline:
-    """Tells data from titles by the ``numeric`` columns, where the last rows have numbers."""
+    """Tells data from titles by the ``numeric`` columns: those with numbers in the last rows."""
 
     def __init__(self, rows: list[Row], is_spaced: bool) -> None:
         tail = islice((x for x in reversed(rows) if "number" in map(kind, x)), 3)
@@ -42,20 +42,20 @@ class Outline:
         return sum(kind(row[i]) == wanted for i in self.numeric if i < len(row))
 
     def _is_data(self, index: int) -> bool:
-        return not self._count(index, "word") and 2 * self._count(index, "number") > len(
-            self.numeric
-        )
+        is_mostly_numbers = 2 * self._count(index, "number") > len(self.numeric)
+        return is_mostly_numbers and not self._count(index, "word")
 
     def _is_titles(self, row: Row) -> bool:
-        """A word above each column of numbers, but for an index."""
+        """Whether each numeric column has a word above it. A leading index column needs none."""
         cells = [row[i] if i < len(row) else "" for i in self.numeric if i or row[0]]
         are_words = all(kind(x) == "word" and not re.match(r"[-+.]?\d", x) for x in cells)
         # Where spaces separate the cells, any sentence could pass for titles.
         return bool(cells) and are_words and (not self._is_spaced or are_known(row, 0.5))
 
     def _is_numbered(self, index: int) -> bool:
-        """Titles that are numbers: beside a label, with units, or counting from a corner."""
-        row, labels = self._rows[index], [x[0] for x in self._rows[index + 1 : index + 10]]
+        """Whether this row's numbers are titles: they count, have units, or follow a label."""
+        row = self._rows[index]
+        labels = [x[0] for x in self._rows[index + 1 : index + 10]]
         if len(row) <= max(1, self.numeric[-1]) or not (labels and self._count(index, "number")):
             return False
         if not row[0] and not _has_words(row):
@@ -69,16 +69,21 @@ class Outline:
     def _with_units(self, top: int) -> tuple[Row, int]:
         """Units may stand in a row of their own, below the titles."""
         rows = self._rows
-        own, below = (all(plain_name(x) in _ONLY_UNITS for x in row) for row in rows[top : top + 2])
-        first = top - (own and top > 0 and self._is_titles(rows[top - 1]))
-        start = top + 1 + (below and (_has_words(rows[top + 1]) or rows[top + 1].count("-") > 1))
+        is_units, is_next_units = (
+            all(plain_name(x) in _ONLY_UNITS for x in row) for row in rows[top : top + 2]
+        )
+        first, start = top, top + 1
+        if is_units and top > 0 and self._is_titles(rows[top - 1]):
+            first -= 1
+        if is_next_units and (_has_words(rows[start]) or rows[start].count("-") > 1):
+            start += 1
         return [" ".join(x).strip() for x in zip_longest(*rows[first:start], fillvalue="")], start
 
     def header(self) -> tuple[Row, int]:
         """The titles, if there are any, and the first row of data."""
         rows = self._rows
         start = solid = next(filter(self._is_data, range(len(rows))), len(rows) - 1)
-        # Rows with lost readings may come first. They have no words, or a label like the next.
+        # Step back over rows of lost readings: they have no words, or a label shaped like the rest.
         while start and not self._count(start - 1, "word"):
             if _has_words(rows[start - 1]) and _shape(rows[start - 1][0]) != _shape(rows[solid][0]):
                 break
@@ -93,7 +98,7 @@ class Outline:
             # R gives its row names no title.
             return ["", *above], start
         if len(above) >= len(self.numeric) <= 2 * self._count(start - 1, "number"):
-            # A mistyped number must not make its row a title.
+            # A row with one mistyped number is data, so that the typo is reported.
             return [], start - 1
         is_short = len(above) > 1 and are_known(above, 1) and not self._is_spaced
         return above if is_short else [], start

@@ -78,7 +78,11 @@ def _only(table: Table, found: list[list[Group]], what: str) -> list[Group]:
 
 
 def _settings(columns: list[Column], sizes: Sequence[int]) -> list[list[Group]]:
-    """The candidates: boards' commands, a cell titled as a setting, a series, any packed cell."""
+    """Candidates for the setting's columns.
+
+    In order of preference: those that ``--columns`` names, several boards' commands, a packed cell
+    titled as a setting, a series of the surface's size, any packed cell, and the longest series.
+    """
     if chosen := [(x,) for x in columns if x.role == "setting"]:
         return [[*chosen]]
     free = [
@@ -106,7 +110,7 @@ def _settings(columns: list[Column], sizes: Sequence[int]) -> list[list[Group]]:
 
 
 def _readings(columns: list[Column], name: str | None) -> list[list[Group]]:
-    """The candidates: complex pairs, a named quantity, or any other column of numbers."""
+    """Candidates for the reading's columns: complex pairs, or else levels, or else any numbers."""
     if name:
         return [chosen] if (chosen := called(name, columns)) else []
     found = families(
@@ -122,21 +126,22 @@ def _readings(columns: list[Column], name: str | None) -> list[list[Group]]:
 def split_log(
     table: Table, names: Sequence[str] | None, sizes: Sequence[int], variable: str | None
 ) -> tuple[list[Group], list[Group]]:
-    """The columns of the settings and of the readings. ``sizes`` may count a setting's values."""
+    """The columns of the setting and of the reading. ``sizes`` are a setting's possible lengths."""
     columns = [x for x in table.columns if x.title or any(x.cells)]
     if names:
         words = ",".join(names).lower().split(",")
         if "setting" not in words:
             raise InputError("--columns must name the setting; add that word in its place")
-        room, at = len(columns) - len(words) + 1, min(words.index("setting"), len(columns) - 1)
+        room = len(columns) - len(words) + 1
+        at = min(words.index("setting"), len(columns) - 1)
         count = 1 if _is_packed(columns[at]) else next((n for n in sizes if n <= room), room)
         with located(table.path):
             columns = named(columns, names, max(1, count))
     settings = _only(table, _settings(columns, sizes), "setting")
     used = {x.at for group in settings for x in group}
     rest = [x for x in columns if x.at not in used]
-    for x in (x for x in rest if x.role in ("frequency", "place")):
-        if len(set(map(number, x.cells)) - {None}) > 1:
+    for x in rest:
+        if x.role in ("frequency", "place") and len(set(map(number, x.cells)) - {None}) > 1:
             warn(
                 f"{table.path}: {x.title} changes, but all rows are fitted as one channel; "
                 "split the log"
@@ -158,22 +163,25 @@ def times_of(table: Table) -> list[datetime]:
 
 
 def in_time_order(table: Table) -> Table:
-    """The fit takes slow change for drift, so the order matters."""
-    order = sorted(range(len(times := times_of(table))), key=times.__getitem__)
+    """Sort the rows by their dates, since the fit models drift from row to row."""
+    times = times_of(table)
+    order = sorted(range(len(times)), key=times.__getitem__)
     return table if order == sorted(order) else table.taken(order)
 
 
 def _decoded(table: Table, cells: Sequence[str], sizes: Sequence[int], bits: int) -> np.ndarray:
     """State indices (rows, values) from a column of hex or of digits."""
     texts = [x.lower().lstrip("'!#") for x in cells]
-    has_mark, texts = texts[0].startswith("0x"), [x.removeprefix("0x") for x in texts]
+    has_mark = texts[0].startswith("0x")
+    texts = [x.removeprefix("0x") for x in texts]
     length, text = mode(map(len, texts)), "".join(texts)
-    for row in (i for i, x in enumerate(texts) if len(x) != length or x.strip("0123456789abcdef")):
-        raise table.error(
-            row,
-            f"{cells[row][:24]!r} is not a setting of {length} digits; keep leading zeros, "
-            "and in a spreadsheet format the column as text",
-        )
+    for row, x in enumerate(texts):
+        if len(x) != length or x.strip("0123456789abcdef"):
+            raise table.error(
+                row,
+                f"{cells[row][:24]!r} is not a setting of {length} digits; keep leading zeros, "
+                "and in a spreadsheet format the column as text",
+            )
     # Hex with no letter is told from state digits by its length, or by a digit past the states.
     is_digits = length in sizes and max(text) < str(min(2**bits, 9))
     is_hex = has_mark or not text.isdigit() or (4 * length / bits in sizes and not is_digits)
@@ -186,9 +194,8 @@ def _decoded(table: Table, cells: Sequence[str], sizes: Sequence[int], bits: int
             f"{table.path}: {length} hex digits are no {bits}-bit states; check --bits"
         )
     flat = np.unpackbits(np.frombuffer(bytes.fromhex(text + "0" * (len(text) % 2)), np.uint8))
-    return flat[: 4 * len(text)].reshape(len(cells), -1, bits) @ (
-        1 << np.arange(bits, dtype=np.uint8)[::-1]
-    )
+    weights = 1 << np.arange(bits, dtype=np.uint8)[::-1]
+    return flat[: 4 * len(text)].reshape(len(cells), -1, bits) @ weights
 
 
 def _settings_of(
@@ -216,17 +223,45 @@ def _settings_of(
         groups = [(replace(first[0], cells=[f"[{x.strip('[]()')}]" for x in first[0].cells]),)]
     check_log_size(len(items(groups[0][0].cells[0]) or groups), len(table.lines))
     block = block_of(table, groups, Request(unit=unit))
-    return (
-        block.data,
-        shape,
-        "reflection" if block.unit == "polar" else block.unit if block.unit in ANGLES else None,
-    )
+    if block.unit == "polar":
+        return block.data, shape, "reflection"
+    return block.data, shape, block.unit if block.unit in ANGLES else None
+
+
+def _readings_of(
+    table: Table, groups: list[Group], receiver: str | None, units: str | None, sizes: Sequence[int]
+) -> tuple[np.ndarray, str | None, str]:
+    """The readings (..., rows), their units, and the receiver."""
+    path, first = table.path, [x[0] for x in groups]
+    if not sizes and first[1:] and re.match(r"rx|ant|user|ue|ch|port", first[0].stem):
+        # These are separate receivers, not samples to average, so ask which one is meant.
+        _only(table, [[x] for x in groups], "reading")
+    if has_decimal_commas([x.cells for x in first]) and not first[0].number:
+        raise InputError(f"{path}: a reading is one number or two; use decimal points")
+    request = Request(receiver=receiver or "coherent", unit=units or "")
+    block = block_of(table, groups, request, spreads=bool(sizes))
+    receiver = receiver or ("coherent" if is_complex(block) else "power")
+    with located(path):
+        check_kind(block, receiver)
+        if not sizes:
+            y = averaged(block.data, block.unit, request)[:, 0]
+        elif (count := block.data.shape[1]) % math.prod(sizes[:-1]):
+            raise InputError(f"a reading has {count} values, which its head's sizes do not divide")
+        else:
+            y = block.data.T.reshape(*sizes[:-1], -1, len(table.lines))
+    steps = np.sign(np.diff(y.real[np.isfinite(y)]))
+    if (changes := np.count_nonzero(steps)) > 10 and abs(steps.sum()) > 0.9 * changes:
+        warn(
+            f"{path} seems sorted by its readings, and the fit takes that for drift; "
+            "sort it by time"
+        )
+    return y, units_of(y, block.unit) or units, receiver
 
 
 def log_table(path: AnyPath) -> Table:
     if reader_of(path := readable(path)):
         raise InputError(f"{path} is no log, which is a table; give PATTERN and MEASUREMENTS")
-    # The labels and readings come on top of the settings' entries.
+    # Twice the limit on the settings' entries leaves room for labels and readings.
     return read_table(path, 2 * limits.LOG_ENTRIES)
 
 
@@ -251,72 +286,44 @@ def read_log(
     are a power receiver's and complex ones a coherent receiver's.
     """
     table = in_time_order(source if isinstance(source, Table) else log_table(source))
-    path, states = table.path, None if states is None else as_states(states)
+    path = table.path
+    states = None if states is None else as_states(states)
     shape = None if elements is None else parse_elements(elements)
     groups = as_groups(groups, shape) if shape and groups is not None else groups
     allowed = [math.prod(shape), *([groups.count] if groups else [])] if shape else []
     settings, readings = split_log(table, columns, allowed, variable)
 
     count = len(states.values) if states else 2
-    data, shape, own = _settings_of(
-        table, settings, shape, allowed, (count - 1).bit_length(), values or ""
-    )
+    bits = (count - 1).bit_length()
+    data, shape, own = _settings_of(table, settings, shape, allowed, bits, values or "")
     if own and values not in (None, own, *ANGLES * (own == "reflection")):
         raise InputError(f"{path} holds {own}, not {values}; drop --values")
     if allowed and data.shape[1] not in allowed:
         raise InputError(
             f"{path} has settings of {data.shape[1]} values but the surface has {allowed[0]} "
-            "elements; "
-            "check --elements, --groups and --bits"
+            "elements; check --elements, --groups and --bits"
         )
-    surface, values = Surface(*shape or (1, data.shape[1])), own or values
+    values = own or values
+    surface = Surface(*shape or (1, data.shape[1]))
     check_log_size(surface.elements, len(data))
     groups = None if groups is None else as_groups(groups, (surface.rows, surface.columns))
     if wiring is not None and data.shape[1] == len(wiring):
         data = data[:, places_of(wiring).numpy()]
     data = by_element(data.T, groups)
-    if (
-        not values
-        and np.isin(data, range(count + bool(states))).all()
-        and by_controls(path, data, states) is None
-    ):
+    may_be_indices = not values and np.isin(data, range(count + bool(states))).all()
+    if may_be_indices and by_controls(path, data, states) is None:
         values = "states"
     if values == "states" and data.real.max() <= 1:
         states = states or States.uniform(1)
-    W, meaning = to_W(
-        path, data, values, states, bool(own) and (own != "states" or data.max() < count)
-    )
+    # Digits that reach the number of states may count from 1.
+    is_sure = bool(own) and (own != "states" or data.max() < count)
+    W, meaning = to_W(path, data, values, states, is_sure)
     if values != "states":
         states = next((x for x in (states, States.uniform(1)) if x and x.holds(W)), None)
         W = states.entries()[states.nearest(W)] if states else W
     pattern = with_groups(path, Pattern(W=W, surface=surface, states=states, wiring=wiring), groups)
 
-    first = [x[0] for x in readings]
-    if not sizes and first[1:] and re.match(r"rx|ant|user|ue|ch|port", first[0].stem):
-        _only(table, [[x] for x in readings], "reading")
-    if has_decimal_commas([x.cells for x in first]) and not first[0].number:
-        raise InputError(f"{path}: a reading is one number or two; use decimal points")
-    request = Request(receiver=receiver or "coherent", unit=units or "")
-    block = block_of(table, readings, request, spreads=bool(sizes))
-    receiver = receiver or ("coherent" if is_complex(block) else "power")
-    with located(path):
-        check_kind(block, receiver)
-        if sizes and block.data.shape[1] % math.prod(sizes[:-1]):
-            raise InputError(
-                f"a reading has {block.data.shape[1]} values, which its head's sizes do not divide"
-            )
-        y = (
-            block.data.T.reshape(*sizes[:-1], -1, len(table.lines))
-            if sizes
-            else averaged(block.data, block.unit, request)[:, 0]
-        )
-    steps = np.sign(np.diff(y.real.ravel()[np.isfinite(y.ravel())]))
-    if (steps != 0).sum() > 10 and abs(steps.sum()) > 0.9 * (steps != 0).sum():
-        warn(
-            f"{path} seems sorted by its readings, and the fit takes that for drift; "
-            "sort it by time"
-        )
-    units = units_of(y, block.unit) or units
+    y, units, receiver = _readings_of(table, readings, receiver, units, sizes)
     report(
         path,
         f"a log of {y.shape[-1]} rows"

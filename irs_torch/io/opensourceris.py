@@ -18,8 +18,6 @@ from irs_torch.utils.names import PRESETS
 
 _PRESET = PRESETS["opensourceris"]
 BOARD = Surface(16, 16, spacing_from_pitch(_PRESET.pitch_mm, _PRESET.frequency_ghz))
-
-
 _CODES = re.compile(r"(?:['\"]?(?:[!#]?0x)?[0-9a-f]{64}(?:[\s,;|'\"]+|$))+", re.IGNORECASE)
 
 
@@ -28,7 +26,7 @@ def is_tiled(surface: Surface) -> bool:
 
 
 def board_lines(bits: np.ndarray, surface: Surface = BOARD) -> str:
-    """From bits (elements, pilots)."""
+    """The commands for bits (elements, pilots), a line a pilot."""
     tiles = tiles_of(bits.T.reshape(-1, surface.rows, surface.columns), (BOARD.rows, BOARD.columns))
     packed = np.packbits(tiles.reshape(len(tiles), -1, BOARD.elements).astype(np.uint8), axis=2)
     return "".join(
@@ -50,9 +48,9 @@ def from_codes(
             f"{path} has settings of {counts[0]} and of {counts[-1]} boards; "
             "give each board's command in every setting"
         )
-    beside = BOARD.rows, counts[0] * BOARD.columns
-    is_told = shape and shape[0] > 1 and counts[0] > 1
-    surface = Surface(*(shape if shape and is_told else beside), BOARD.spacing)
+    if not (shape and shape[0] > 1 and counts[0] > 1):
+        shape = BOARD.rows, counts[0] * BOARD.columns
+    surface = Surface(*shape, BOARD.spacing)
     if surface.elements != counts[0] * BOARD.elements or not is_tiled(surface):
         raise InputError(
             f"{path} has commands for {counts[0]} boards of {BOARD}, which do not tile {surface} "
@@ -67,40 +65,40 @@ def from_codes(
 def is_board_file(path: Path) -> bool:
     with path.open("rb") as file:
         head = file.read(4096)
-    binary = head.startswith((b"\x93NUMPY", b"PK", b"MATLAB", b"\x89HDF"))
-    return not binary and bool(
-        re.search(rb'!0x|["#]0x[0-9a-f]{64}', head.replace(b"\0", b"").lower())
-    )
+    if head.startswith((b"\x93NUMPY", b"PK", b"MATLAB", b"\x89HDF")):
+        return False
+    return bool(re.search(rb'!0x|["#]0x[0-9a-f]{64}', head.replace(b"\0", b"").lower()))
 
 
 def read_board(path: Path, shape: tuple[int, int] | None = None) -> tuple[np.ndarray, Surface]:
-    """As ``from_codes``; from commands, from JSON, or from a dialogue with the board.
+    """Bits (elements, pilots) and their surface, from commands, JSON or a serial transcript.
 
-    A dialogue counts its commands, or else its answers to ?Pattern. Where the board's #OK is
-    logged, a command without one failed, and changed nothing.
+    Of a transcript, the commands are read; if it has none, the answers to ?Pattern. If it logs
+    the board's #OK, then a command without one failed, and must be followed by its retry.
     """
     if is_json(path, text := read_text(path).lower()):
         parse_json(path, text)
-        found, ids = re.findall(r'"!?(0x[^"]*)"', text), re.findall(r'"id"\s*:\s*"?(\d{1,9})', text)
-        order = (
-            np.array(ids, int).argsort(kind="stable")
-            if len(ids) == len(found)
-            else range(len(found))
-        )
-        text = "\n".join(f"!{found[i]}" for i in order)
+        found = re.findall(r'"!?(0x[^"]*)"', text)
+        ids = re.findall(r'"id"\s*:\s*"?(\d{1,9})', text)
+        if len(ids) == len(found):
+            found = [found[i] for i in np.array(ids, int).argsort(kind="stable")]
+        text = "\n".join(f"!{x}" for x in found)
     # After a reset, the board prints a banner that ends with #READY!.
     text = re.sub(r"(?m)(^(?![\"' ]*[!#]).*\n)*#ready!", lambda x: "\n" * x[0].count("\n"), text)
-    mark, is_answered = "!" if "!0x" in text else "#", "#ok" in text
+    mark = "!" if "!0x" in text else "#"
+    awaits_ok = mark == "!" and "#ok" in text
     rows, pending = list[list[str]](), None
     for line, raw in enumerate(text.split("\n"), 1):
-        own, where = codes(word := raw.strip(" \t\"',;")), f"{path}, line {line}"
+        word = raw.strip(" \t\"',;")
+        own, where = codes(word), f"{path}, line {line}"
         if own and word.startswith(f"{mark}0x"):
             if pending not in (None, own):
                 raise InputError(
                     f"{where}: the command before it has no #OK; delete it, or add the #OK"
                 )
-            rows = rows + [own] * (pending is None)
-            pending = own if is_answered and mark == "!" else None
+            if pending is None:
+                rows.append(own)
+            pending = own if awaits_ok else None
         elif own and rows and word.startswith("#") and own != rows[-1]:
             raise InputError(
                 f"{where}: the board holds another setting than it was sent; delete that command"

@@ -33,15 +33,12 @@ TALL, WIDE = LAYOUTS
 def _from_stack(
     data: np.ndarray, shape: Shape | None, layout: str | None, own: str | None
 ) -> np.ndarray:
-    """(rows, columns, pilots). ``own`` is the layout that the file suggests."""
-    stacks = {
-        k: x for k, x in ((TALL, data), (WIDE, np.moveaxis(data, 0, -1))) if layout in (None, k)
-    }
+    """As (rows, columns, pilots). ``own`` is the layout that the file's labels suggest."""
+    stacks = {TALL: data, WIDE: np.moveaxis(data, 0, -1)}
+    stacks = {k: x for k, x in stacks.items() if layout in (None, k)}
     fitting = {k: x for k, x in stacks.items() if shape in (None, x.shape[:2], (1, x[..., 0].size))}
-    if not (
-        fitting := fitting
-        or {k: x.swapaxes(0, 1) for k, x in stacks.items() if x.shape[1::-1] == shape}
-    ):
+    transposed = {k: x.swapaxes(0, 1) for k, x in stacks.items() if x.shape[1::-1] == shape}
+    if not (fitting := fitting or transposed):
         raise InputError(
             f"it is {sides(data)}, which is no stack of the surface; check --elements and --layout"
         )
@@ -54,59 +51,53 @@ def _from_stack(
     return fitting[own if own in fitting else next(iter(fitting))]
 
 
+def _labelled_layout(block: Block, roles: list[str]) -> str | None:
+    if "pilot" in roles or block.down == "cell" or block.across == "element":
+        return WIDE
+    return TALL if "element" in roles or len(roles) > 1 or block.across == "pilot" else None
+
+
+def _is_drawn(data: np.ndarray, blanks: tuple[int, ...], shape: Shape) -> bool:
+    """Whether a table draws the surface once for each pilot, with empty lines between."""
+    if 1 in shape or data.shape[1:] != shape[1:] or len(data) % shape[0]:
+        return False
+    return {*blanks} - {0, len(data)} == {*range(shape[0], len(data), shape[0])}
+
+
+def _starts_with_titles(data: np.ndarray) -> bool:
+    """Even steps in the first row suggest angles or times, unless the next is a phase ramp too."""
+    steps, next_steps = np.diff(data[:2].real)
+    bends = np.diff(next_steps)
+    is_ramp = any(np.allclose(np.cos(x), 1) for x in (bends, np.radians(bends)))
+    return bool(steps[0]) and np.allclose(steps, steps[0]) and not is_ramp
+
+
 def _shaped(block: Block, shape: Shape | None, layout: str | None) -> tuple[np.ndarray, Shape, str]:
     """(elements, pilots), the surface's rows and columns, and how they were found."""
     data, roles = by_labels(block)
-    is_wide = "pilot" in roles or block.down == "cell" or block.across == "element"
-    own = (
-        WIDE
-        if is_wide
-        else TALL
-        if "element" in roles or roles[1:] or block.across == "pilot"
-        else None
-    )
-    data = (
-        data[..., None]
-        if roles == ["row", "col"] and data.ndim == 2
-        else data.squeeze()
-        if data.ndim > 2
-        else data
-    )
+    own = _labelled_layout(block, roles)
+    if data.ndim > 2:
+        data = data.squeeze()
+    elif data.ndim == 2 and roles == ["row", "col"]:
+        data = data[..., None]
     data = data.reshape(-1, 1) if data.ndim < 2 else data
     if data.ndim > 3:
         raise InputError(f"it holds an array of {sides(data)}; save a matrix or a stack")
-    # A table may draw the surface once for each pilot, with empty lines between.
-    if (
-        shape
-        and block.table
-        and 1 not in shape
-        and data.shape[1:] == shape[1:]
-        and not len(data) % shape[0]
-    ):
-        is_drawn = {*block.table.blanks} - {0, len(data)} == {*range(shape[0], len(data), shape[0])}
-        data, layout = (
-            (data.reshape(-1, *shape), WIDE) if is_drawn and not layout else (data, layout)
-        )
+    if shape and block.table and not layout and _is_drawn(data, block.table.blanks, shape):
+        data, layout = data.reshape(-1, *shape), WIDE
     if data.ndim == 3:
         data = _from_stack(data, shape, layout, own)
         return data.reshape(-1, data.shape[2]), (data.shape[0], data.shape[1]), "a stack"
-    (rows, columns), size = data.shape, shape and math.prod(shape)
+    rows, columns = data.shape
+    size = shape and math.prod(shape)
     own = own if own and size in (None, data.shape[own == WIDE]) else None
     if layout and own and layout != own:
         warn(f"the pattern is labelled as {own}, but is read as {layout}, as asked")
-    if block.is_untitled and not (layout or size) and min(rows - 1, columns) > 3:
-        # Even steps suggest angles or times, unless the next row is a ramp of phases too.
-        first, second = np.diff(data[:2].real)
-        if (
-            first[0]
-            and np.allclose(first, first[0])
-            and not np.allclose(np.cos(np.radians(np.diff(second))), 1)
-            and not np.allclose(np.cos(np.diff(second)), 1)
-        ):
-            raise InputError(
-                f"its first row ({listed(data[0].real)}) may be titles; "
-                "delete it, or add --elements"
-            )
+    is_unchecked = block.is_untitled and not (layout or size)
+    if is_unchecked and min(rows - 1, columns) > 3 and _starts_with_titles(data):
+        raise InputError(
+            f"its first row ({listed(data[0].real)}) may be titles; delete it, or add --elements"
+        )
     if not (layout := layout or own):
         if size and size not in data.shape:
             raise InputError(
@@ -118,21 +109,19 @@ def _shaped(block: Block, shape: Shape | None, layout: str | None) -> tuple[np.n
                 f"it is {rows} x {columns}, which reads either way; add --layout {TALL} or {WIDE}"
             )
         layout = WIDE if size and rows != size else TALL
-    if len(data := data.T if layout == WIDE else data) != (size or len(data)):
+    data = data.T if layout == WIDE else data
+    if size and len(data) != size:
         raise InputError(f"it has {len(data)} elements in this layout, not {size}; check --layout")
-    return (
-        data,
-        shape or (1, len(data)),
-        layout + ", numbered row by row" * (1 not in (shape or [1])),
-    )
+    shape = shape or (1, len(data))
+    return data, shape, layout if 1 in shape else f"{layout}, numbered row by row"
 
 
 def _contents(path: Path, request: Request, shape: Shape | None = None) -> Contents | Pattern:
     if path.suffix.lower() in TENSOR_ENDINGS:
         saved = read_checkpoint(path)
-        return (
-            saved if isinstance(saved, Pattern) else Contents(path, request, {"": Block(saved)}, {})
-        )
+        if isinstance(saved, Pattern):
+            return saved
+        return Contents(path, request, {"": Block(saved)}, {})
     if not is_board_file(path):
         return read_arrays(path, request)
     bits, surface = read_board(path, shape)
@@ -147,10 +136,10 @@ def describes_itself(path: AnyPath) -> bool:
         found = _contents(path := existing(path), Request(pattern=True))
     except InputError:
         return False
-    # Several boards' commands do not say how the boards stand.
-    return isinstance(found, Pattern) or bool(
-        found.about and (not is_board_file(path) or found.about["elements"] == str(BOARD))
-    )
+    if isinstance(found, Pattern):
+        return True
+    # Commands for several boards do not say how those are arranged.
+    return found.about["elements"] == str(BOARD) if is_board_file(path) else bool(found.about)
 
 
 def _agree(path: Path, flag: str, given: str | None, own: str | None) -> None:
@@ -159,7 +148,7 @@ def _agree(path: Path, flag: str, given: str | None, own: str | None) -> None:
 
 
 def _shape(path: Path, own: Shape, elements: Any, is_bare: bool) -> Shape:
-    """A count fits any shape of its size, and a bare matrix takes any shape of its size."""
+    """Reconcile a file's shape with ``elements``. A count or a bare matrix need only match size."""
     asked = own if elements is None else parse_elements(elements)
     is_count = str(elements).strip().isdigit()
     if math.prod(asked) == math.prod(own) and (asked == own or is_count or is_bare):
@@ -169,6 +158,7 @@ def _shape(path: Path, own: Shape, elements: Any, is_bare: bool) -> Shape:
 
 
 def _states_of(path: Path, W: torch.Tensor, given: States | None, *own: Any) -> States | None:
+    """The first of the given and the file's own states that W is made of."""
     if given and not given.holds(W):
         warn(f"{path} is not made of the given states, and is read as it is")
     return next((x for x in (given, *own) if x and x.holds(W)), None)
@@ -176,21 +166,17 @@ def _states_of(path: Path, W: torch.Tensor, given: States | None, *own: Any) -> 
 
 def _values(contents: Contents, name: str, given: str | None) -> tuple[Any, bool]:
     """What the numbers are, and whether the file itself says so."""
-    path, unit, about = contents.path, contents.arrays[name].unit, contents.about
-    has_both = contents.request.variable is None and {"W", "reflection"} <= contents.arrays.keys()
-    if has_both and not np.array_equal(
-        contents.arrays["W"].data.conj(), contents.arrays["reflection"].data
-    ):
+    path, arrays, about = contents.path, contents.arrays, contents.about
+    unit = arrays[name].unit
+    has_both = contents.request.variable is None and {"W", "reflection"} <= arrays.keys()
+    if has_both and not np.array_equal(arrays["W"].data.conj(), arrays["reflection"].data):
         raise InputError(
             f"{path}: W is not the conjugate of reflection; choose one with --variable"
         )
     # Other tools call either convention W, so that name alone settles nothing.
     named = _NAMED.get(name) if name != "W" or about or has_both else None
-    own = (
-        named
-        or about.get("values", "").replace(COMMANDS, "states")
-        or (unit if unit in ANGLES else None)
-    )
+    described = about.get("values", "").replace(COMMANDS, "states")
+    own = named or described or (unit if unit in ANGLES else None)
     if (about and name in ("", *_NAMED)) or (unit in ANGLES and not about):
         _agree(path, "values", given, own)
     if unit == "polar" and given in (None, *ANGLES):
@@ -215,11 +201,10 @@ def _imported(
 
     name = contents.pick(tuple(_NAMED), is_matrix, fits)
     values, is_sure = _values(contents, name, values)
-    # Real numbers that are neither phases, states nor signs are the parts of complex ones.
+    # A stack of fractions that are not said to be phases or states may have an axis of re and im.
     raw = contents.arrays[name].data
-    block = contents.numbers(
-        name, values in (None, "W", "reflection") and raw.ndim > 2 and bool((raw.real % 1).any())
-    )
+    has_parts = values in (None, "W", "reflection") and raw.ndim > 2 and (raw.real % 1).any()
+    block = contents.numbers(name, needs_complex=bool(has_parts))
     with parsing(path, "pattern export"):
         lists = ("spacing", "states", "range", "beta", "groups", "wiring")
         numbers = {k: np.array(about[k].split("/"), complex) for k in lists if k in about}
@@ -233,23 +218,17 @@ def _imported(
     if about and len(block.data) == math.prod(shape or block.data.shape[:1]):
         _agree(path, "layout", layout, about.get("layout") if name in ("", *_NAMED) else None)
         layout = layout or about.get("layout")
-    layout = layout or (
-        TALL if name == "W" and len({*block.data.shape}) == block.data.ndim - 1 == 1 else None
-    )
+    if name == "W" and block.data.ndim == 2 and len(block.data) == block.data.shape[1]:
+        layout = layout or TALL
     given = as_groups(groups, shape) if shape and groups is not None else None
     # On a known surface, a file may hold one value a group.
-    is_grouped = (
-        given
-        and size not in block.data.shape
-        and given.count in block.data.shape
-        and block.data.ndim < 3
-    )
+    lengths = block.data.shape
+    is_grouped = given and len(lengths) < 3 and size not in lengths and given.count in lengths
+    stored = (1, given.count) if given and is_grouped else shape
     with located(path):
-        data, found, how = _shaped(
-            block, (1, given.count) if given and is_grouped else shape, layout
-        )
-    surface = Surface(*(shape if shape and is_grouped else found), (across, down))
-    shape, pilots = (surface.rows, surface.columns), data.shape[1]
+        data, found, how = _shaped(block, stored, layout)
+    shape = shape if shape and is_grouped else found
+    surface, pilots = Surface(*shape, (across, down)), data.shape[1]
     given = given or (None if groups is None else as_groups(groups, shape))
     own_groups = as_groups(numbers["groups"].real, shape) if "groups" in numbers else None
     if name in ("", *_NAMED) and about.get("pilots", str(pilots)) != str(pilots):
@@ -262,23 +241,18 @@ def _imported(
     values = values or ("states" if (states or board) and DIGITS in block.said else None)
     wiring = as_wiring(numbers["wiring"].real, surface.elements) if "wiring" in numbers else None
     if board and values == "states":
-        # Indices are what a board is sent, so the response says what they do.
+        # Indices are the board's commands, so its measured states and wiring apply.
         check_fits(board, surface)
         states, wiring = States.of(board.states), board.wiring
     if wiring is not None and values == "states" and len(data) == surface.elements:
         data = data[places_of(wiring).numpy()]
     values = values and choice("values", values, VALUES)
-    W, meaning = to_W(
-        path, by_element(data, own_groups or given), values, states or own_states, is_sure
-    )
+    data = by_element(data, own_groups or given)
+    W, meaning = to_W(path, data, values, states or own_states, is_sure)
     W = W * math.sqrt(abs(numbers["beta"][0])) if values in ANGLES and "beta" in numbers else W
     states = _states_of(path, W, states, own_states, States.uniform(1))
-    contents.report(
-        name,
-        how + ", a value a group" * bool(is_grouped),
-        meaning,
-        f"{surface} elements, {pilots} pilots",
-    )
+    how += ", a value a group" if is_grouped else ""
+    contents.report(name, how, meaning, f"{surface} elements, {pilots} pilots")
     W = (states.entries()[states.nearest(W)] if states else W).contiguous()
     sector = sector_for(surface, ends) if len(ends) else None
     pattern = Pattern(W=W, surface=surface, sector=sector, states=states, wiring=wiring)
@@ -309,16 +283,13 @@ def load(
     pattern as what the elements should reflect.
     """
     board = None if response is None else as_response(response)
-    path, states = existing(path), None if states is None else as_states(states)
+    path = existing(path)
+    states = None if states is None else as_states(states)
     layout = layout and choice("layout", layout, LAYOUTS)
     values = values and choice("values", values, VALUES)
     shape = None if elements is None else parse_elements(elements)
-    request = Request(
-        variable,
-        size=shape and math.prod(shape),
-        pattern=True,
-        unit=values if values in ANGLES else "",
-    )
+    unit = values if values in ANGLES else ""
+    request = Request(variable, size=shape and math.prod(shape), pattern=True, unit=unit)
     if isinstance(found := _contents(path, request, shape), Contents):
         found = _imported(found, elements, layout, values, states, groups, board)
     else:

@@ -1,15 +1,15 @@
 """Read received pilots: complex values, or the readings of a power-only receiver."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from irs_torch.io.arrays import Contents, is_complex, read_arrays, sides
+from irs_torch.io.arrays import Contents, is_complex, read_arrays, role_of, sides
 from irs_torch.io.columns import Block, Request, units_of
 from irs_torch.io.files import AnyPath, check_entries
 from irs_torch.io.tables import has_decimal_commas
-from irs_torch.io.titles import ANGLES, column_of, in_ghz, in_order
+from irs_torch.io.titles import ANGLES, in_ghz, in_order
 from irs_torch.physics.hardware import PASSIVE
 from irs_torch.utils.errors import InputError, located, warn
 
@@ -41,7 +41,7 @@ def in_words(y: np.ndarray, units: str | None) -> list[str]:
 
 
 def _is_like_pattern(data: np.ndarray) -> bool:
-    """Reflection coefficients have a few sizes, none above 1; readings have many."""
+    """A pattern has few distinct magnitudes, none above 1. Readings have many."""
     sizes = abs(data.ravel()[:4096].astype(complex))
     few = 8 * len(np.unique(sizes.round(3))) <= len(sizes)
     return min(data.shape, default=0) > 1 and few and 0.1 < sizes.max() <= PASSIVE
@@ -50,34 +50,45 @@ def _is_like_pattern(data: np.ndarray) -> bool:
 def _picked(contents: Contents) -> str:
     request, arrays = contents.request, contents.arrays
     is_power = request.receiver == "power"
-    tests = [
-        lambda x: not _is_like_pattern(x.data) and (is_complex(x) or x.unit not in ANGLES),
-        lambda x: request.size in x.data.shape or x.keys,
-        lambda x: is_complex(x) or (is_power and x.unit),
-    ]
-    # An array named y may be a coordinate. Unnamed powers are as likely as a complex array.
-    is_y = "y" in arrays and tests[1](arrays["y"]) and (is_power or is_complex(arrays["y"]))
-    is_open = is_power and not any(units_of(x.data, x.unit) for x in arrays.values())
-    return contents.pick(["y"] * bool(is_y), *tests[: 3 - is_open])
+
+    def is_readings(x: Block) -> bool:
+        return not _is_like_pattern(x.data) and (is_complex(x) or x.unit not in ANGLES)
+
+    def fits(x: Block) -> bool:
+        return request.size in x.data.shape or bool(x.keys)
+
+    tests: list[Callable[[Block], bool]] = [is_readings, fits]
+    # If no array has a unit, a power receiver's readings are as likely real as complex.
+    if not is_power or any(units_of(x.data, x.unit) for x in arrays.values()):
+        tests.append(lambda x: is_complex(x) or (is_power and bool(x.unit)))
+    # An array named y may be a coordinate.
+    is_y = "y" in arrays and fits(arrays["y"]) and (is_power or is_complex(arrays["y"]))
+    return contents.pick(["y"] if is_y else [], *tests)
 
 
 def occurrence(numbers: np.ndarray) -> np.ndarray:
     """How often each number has come before."""
     order = np.argsort(numbers, kind="stable")
-    return (np.arange(len(order)) - np.searchsorted(numbers[order], numbers[order]))[
-        order.argsort()
-    ]
+    ranks = np.arange(len(order)) - np.searchsorted(numbers[order], numbers[order])
+    return ranks[order.argsort()]
 
 
 def _measurement_of(numbers: np.ndarray, keys: dict[str, np.ndarray]) -> np.ndarray:
-    """For each row. Labels tell, unless passes over the pilots need fewer measurements."""
-    groups, counts = keys.get("measurement", keys.get("group", 0 * numbers)), np.bincount(numbers)
-    within, is_even = occurrence(groups * len(counts) + numbers), len({*counts} - {0}) == 1
-    labelled = np.unique(groups * len(numbers) + within, return_inverse=True)[1]
-    passes = np.concatenate([[0], np.cumsum(np.diff(numbers) <= 0)])
-    options = [labelled] * (is_even or not within.any())
+    """Each row's measurement, given its pilot: by its labels, its repeat or its pass.
+
+    A measurement column decides. Otherwise the way that needs the fewest measurements does.
+    """
+    groups = keys.get("measurement", keys.get("group", 0 * numbers))
+    counts = np.bincount(numbers)
+    is_even = len({*counts} - {0}) == 1
+    repeats = occurrence(groups * len(counts) + numbers)
+    options = []
+    if is_even or not repeats.any():
+        options.append(np.unique(groups * len(numbers) + repeats, return_inverse=True)[1])
     if not (options and "measurement" in keys):
-        options += [occurrence(numbers)] * is_even + [passes] * int(passes[-1] < counts.max())
+        passes = np.concatenate([[0], np.cumsum(np.diff(numbers) <= 0)])
+        options += [occurrence(numbers)] if is_even else []
+        options += [passes] if passes[-1] < counts.max() else []
     if not options or 2 * len(numbers) < min(map(max, options)) * np.count_nonzero(counts):
         raise InputError(
             "it has more readings of some pilots than of others, and does not say which "
@@ -111,62 +122,64 @@ def _placed(
 
 def _with_blanks(block: Block, pilots: int) -> np.ndarray:
     """Empty lines are lost readings, unless the readings are complete without them."""
-    data, blanks = block.data, np.array(block.table.blanks if block.table else (), int)
+    data = block.data
+    blanks = np.array(block.table.blanks if block.table else (), int)
     inner = blanks[(blanks > 0) & (blanks < len(data))]
     is_spacing = not (inner % pilots).any() or len({*inner}) == len(data) - 1
     if len(data) == pilots or (len(data) % pilots == 0 and is_spacing):
         return data
-    for lost in (x for x in (inner, blanks) if len(x) and (len(data) + len(x)) % pilots == 0):
-        return np.insert(data, lost, np.nan, axis=0)
+    for lost in (inner, blanks):
+        if len(lost) and (len(data) + len(lost)) % pilots == 0:
+            return np.insert(data, lost, np.nan, axis=0)
     return data
 
 
 def _check_untitled(block: Block, pilots: int) -> None:
-    """Times, frequencies and the halves of decimal numbers must not pass for measurements."""
+    """Refuse columns that may be times or frequencies, or one split at its decimal commas."""
     assert block.table
-    if pilots != 2 and has_decimal_commas(
-        [x.cells for x in block.table.columns if x.role == "value"]
-    ):
+    cells = [x.cells for x in block.table.columns if x.role == "value"]
+    if pilots != 2 and has_decimal_commas(cells):
         raise InputError("each row is one number or two; use decimal points, or title each column")
     steps = np.diff(block.data.real, axis=0)
     is_label = (steps >= 0).all(0) if len(steps) > 6 else (steps == 0).all(0)
     if len(steps) > 2 and block.data.shape[1] not in (1, pilots) and is_label.any():
         raise InputError(
-            f"column {is_label.argmax() + 1} of its values looks like times, "
-            "numbers or frequencies; "
-            "name the columns, as in --columns time power_dbm, or add --pilots-in rows if it is not"
+            f"column {is_label.argmax() + 1} of its values looks like times, numbers or "
+            "frequencies; name the columns, as in --columns time power_dbm, "
+            "or add --pilots-in rows if it is not"
         )
 
 
 def _arranged(block: Block, pilots: int, axis: str | None) -> np.ndarray:
-    """(measurements, pilots)"""
-    if (y := block.data.squeeze() if block.data.ndim > 2 else block.data).ndim > 2:
-        # A recording's channels are measurements of their own, unless they are shared.
+    """As (measurements, pilots). ``axis`` is the value of ``--pilots-in``."""
+    y = block.data.squeeze() if block.data.ndim > 2 else block.data
+    if y.ndim > 2:
+        # Each channel of a recording is a measurement of its own.
         if block.across == "pilot" or (axis and y.size == pilots):
-            return y.reshape(
-                -1, pilots, order="F" if axis == "columns" and not block.across else "C"
-            )
-        mend = "add --pilots-in rows if its last axis runs fastest, or columns if its first does"
-        mend = (
-            mend if y.size == pilots else "name its axes with --axes, or save measurements x pilots"
-        )
+            is_fortran = axis == "columns" and not block.across
+            return y.reshape(-1, pilots, order="F" if is_fortran else "C")
+        mend = "name its axes with --axes, or save measurements x pilots"
+        if y.size == pilots:
+            mend = "add --pilots-in rows if its last axis runs fastest, "
+            mend += "or columns if its first does"
         raise InputError(f"it holds an array of {sides(y)} for {pilots} pilots; {mend}")
-    block = replace(block, data=(y := y.reshape(-1, 1) if y.ndim < 2 else y))
-    keys, (rows, width) = block.keys, y.shape
+    y = y.reshape(-1, 1) if y.ndim < 2 else y
+    block, keys = replace(block, data=y), block.keys
+    rows, width = y.shape
     is_wide = width == pilots > 1 and axis != "rows"
     if block.is_untitled and not axis:
         _check_untitled(block, pilots)
     numbers = keys.get("pilot", keys.get("index", keys.get("row")))
+    labels = keys.get("measurement")
     if numbers is not None and not (is_wide and (axis or block.across or "pilot" not in keys)):
         if "pilot" in keys or numbers.max() <= pilots < 2 * len(np.unique(numbers)):
             return _placed(y, numbers, keys, pilots)
         y = y[in_order(numbers, "rows")]
-    elif (
-        "measurement" in keys and width == 1 and (np.bincount(keys["measurement"]) == pilots).all()
-    ):
-        return _placed(y, occurrence(keys["measurement"]), keys, pilots)
+    elif width == 1 and labels is not None and (np.bincount(labels) == pilots).all():
+        return _placed(y, occurrence(labels), keys, pilots)
     elif not is_wide:
         y = _with_blanks(block, pilots)
+    # Numbered columns may leave out the pilots that were lost.
     is_most = pilots < 2 * width and rows != pilots and max(block.numbers, default=0) <= pilots
     if block.numbers and width < pilots and axis != "rows" and (block.across == "pilot" or is_most):
         return _placed(y.T, np.array(block.numbers, int), {}, pilots)
@@ -180,18 +193,16 @@ def _arranged(block: Block, pilots: int, axis: str | None) -> np.ndarray:
     if 1 in y.shape and y.size > pilots > 1 and y.size % pilots == 0:
         if not axis:
             raise InputError(
-                f"it holds {y.size} values but the pattern has {pilots} pilots; "
-                "add --pilots-in rows "
-                f"if they are {y.size // pilots} measurements, or else keep one sample a pilot"
+                f"it holds {y.size} values but the pattern has {pilots} pilots; add --pilots-in "
+                f"rows if they are {y.size // pilots} measurements, or else keep one sample a pilot"
             )
         return y.reshape(-1, pilots)
-    if (y := y.T if axis == "rows" or (not axis and y.shape[1] != pilots) else y).shape[
-        1
-    ] != pilots:
+    if axis == "rows" or (not axis and y.shape[1] != pilots):
+        y = y.T
+    if y.shape[1] != pilots:
         raise InputError(
-            f"it is {rows} x {width} but the pattern has {pilots} pilots; "
-            "give one value a pilot and "
-            "write NaN for a lost one, or name a column pilot, in a header or with --columns"
+            f"it is {rows} x {width} but the pattern has {pilots} pilots; give one value a pilot "
+            "and write NaN for a lost one, or name a column pilot, in a header or with --columns"
         )
     return y
 
@@ -201,8 +212,9 @@ def _by_axes(
 ) -> np.ndarray:
     """(users, *shared, pilots), or with shared users (cells, ...). ``axes`` are the file's own."""
     data = block.data
-    usual = [first := "cells" if "users" in shared else "users", *shared, "pilots"]
-    # With two shared axes, the flag that names them has given their order.
+    first = "cells" if "users" in shared else "users"
+    usual = [first, *shared, "pilots"]
+    # Without --axes, the order is that of --shared, if the last axis is clearly the pilots.
     is_plain = data.shape[-1:] == (pilots,) and (pilots not in data.shape[:-1] or block.across)
     if data.ndim < len(usual) - 1:
         raise InputError(
@@ -232,18 +244,18 @@ def _frequencies(contents: Contents, block: Block, count: int) -> np.ndarray | N
     found = {
         name: x.data.ravel().real
         for name, x in contents.arrays.items()
-        if x.data.size == count and column_of(name.rpartition(".")[2]).role == "frequency"
+        if x.data.size == count and role_of(name) == "frequency"
     }
     if table := block.table:
         columns = [x for x in table.columns if x.role == "frequency"]
         found = {x.title: table.numbers(x, lossy=True).real.ravel() for x in columns}
-    for title, values in found.items() if len(found) == 1 < count else ():
-        if len(values := np.array([*dict.fromkeys(values[~np.isnan(values)])])) == count:
-            return in_ghz(title, values)
-        warn(
-            f"{contents.path}: {title} is not used as the subcarriers' frequencies; "
-            "give one for each"
-        )
+    if len(found) != 1 or count < 2:
+        return None
+    title, values = found.popitem()
+    distinct = np.array([*dict.fromkeys(values[~np.isnan(values)])])
+    if len(distinct) == count:
+        return in_ghz(title, distinct)
+    warn(f"{contents.path}: {title} is not used as the subcarriers' frequencies; give one for each")
     return None
 
 
@@ -277,7 +289,9 @@ def read_measurements(
                 y, ghz = y.take(ghz.argsort(), axis), np.sort(ghz)
     if is_complex(block) and _is_like_pattern(y):
         warn(f"{path} looks like a pattern, not like received pilots; check which file is which")
-    units, count = units_of(y, block.unit), f"{len(y)} measurement{'s' * (len(y) > 1)} of "
-    count += " x ".join(f"{n} {x}" for n, x in zip(y.shape[1:], [*shared, "pilots"], strict=True))
-    contents.report(name, count, *in_words(y, units))
+    units = units_of(y, block.unit)
+    sizes = " x ".join(f"{n} {x}" for n, x in zip(y.shape[1:], [*shared, "pilots"], strict=True))
+    contents.report(
+        name, f"{len(y)} measurement{'s' * (len(y) > 1)} of {sizes}", *in_words(y, units)
+    )
     return Measurements(np.ascontiguousarray(y), units, ghz)

@@ -1,6 +1,7 @@
 """A site's paths, from our CSV, the factory data set's two files, or a DeepMIMO folder."""
 
 import math
+import re
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -9,10 +10,10 @@ import numpy as np
 import torch
 
 from irs_torch.channels.site import BASE_STATION, Site
-from irs_torch.io.files import AnyPath, csv_bytes, write
+from irs_torch.io.files import AnyPath, csv_bytes, readable, write
 from irs_torch.io.tables import Table, read_table, split_text, table_of
 from irs_torch.io.text import kind, read_text
-from irs_torch.io.tracers import check_not_dynamic, is_scenario, read_scenario
+from irs_torch.io.tracers import check_not_dynamic, check_paths, is_scenario, read_scenario
 from irs_torch.physics.surface import check_degrees
 from irs_torch.utils import limits
 from irs_torch.utils.errors import InputError, InputWarning, report, warn
@@ -22,8 +23,19 @@ COLUMNS = ("link", "user", "power_db", "phase_deg", "azimuth_deg", "elevation_de
 EXAMPLE_SITES = {"street": Path(__file__).parents[1] / "data/street.csv"}
 _BASE_FILE, _USER_FILE = "Info_BR.txt", "Info_RM.txt"
 _DELAYS = {"delay_s": 1.0, "delay_us": 1e-6, "delay_ns": 1e-9}
-# Nine values a path: our seven, and two others.
+# The limit on a file's values allows each path our seven columns and two more.
 _MOST = 9 * limits.SITE_PATHS
+# A line that is no comment, and has a digit and a link: bs or user.
+_PATH_LINE = re.compile(rb'\n(?=.*?\d)(?![" \t]*[#%!/]).*?\b(?:bs|user)\b()')
+
+
+def _check_lines(path: Path) -> None:
+    """Count a CSV's paths before parsing it, which takes 20 s and 1.7 GB at the limit."""
+    # Without its zero bytes, UTF-16 is searched as ASCII.
+    data = readable(path, _MOST).read_bytes().replace(b"\0", b"").replace(b"\r", b"\n")
+    if data.count(b"\n") > limits.SITE_PATHS:
+        below_header = data.lower().partition(b"link")[2]
+        check_paths(path, len(_PATH_LINE.findall(below_header)))
 
 
 def _site(
@@ -33,15 +45,15 @@ def _site(
     place: Callable[[int], str],
     facing: float,
 ) -> Site:
-    """``paths`` has rows of power in dB; phase, azimuth and elevation in degrees; any delay."""
-    if len(owners) > limits.SITE_PATHS:
-        raise InputError(
-            f"{place(0)} is past the limit of {limits.SITE_PATHS} paths; keep fewer users"
-        )
-    for row, at in np.argwhere(abs(paths[:4]) > np.array([[1000], [1e9], [360.01], [360.01]]))[:1]:
+    """``paths`` has rows of power in dB; phase, azimuth and elevation in degrees; any delay.
+
+    ``place`` gives a path's file and line.
+    """
+    if len(faults := np.argwhere(abs(paths[:4]) > np.array([[1000], [1e9], [360.01], [360.01]]))):
+        row, at = faults[0]
         raise InputError(f"{place(at)}: {COLUMNS[2 + row]} is {paths[row, at]:g}; check its unit")
     power_db, phase, azimuth, elevation, *delay = torch.from_numpy(paths)
-    # Here the check can name a line, and sees the azimuths before they are turned.
+    # Site checks the angles too, but cannot name a line, and sees azimuths only after the turn.
     check_degrees(azimuth, elevation, place)
     gain = 10 ** (power_db / 20) * phasor(phase.deg2rad())
     with warnings.catch_warnings(action="ignore", category=InputWarning):
@@ -51,16 +63,13 @@ def _site(
 
 
 def _from_table(table: Table) -> Site:
-    columns, rows = {x.name: x for x in table.columns}, []
+    check_paths(table.path, len(table.lines))
+    columns = {x.name: x for x in table.columns}
+    rows = []
     for column in COLUMNS:
         # Radians and zenith angles may stand in for degrees and elevations.
-        others = dict.fromkeys((column, column.replace("elevation", "zenith")))
-        names = [
-            x
-            for name in others
-            for x in dict.fromkeys((name, name.replace("_deg", "_rad")))
-            if x in columns
-        ]
+        angles = column, column.replace("elevation", "zenith")
+        names = [x for name in angles for x in (name, name.replace("_deg", "_rad")) if x in columns]
         if not names or sum(x.name == names[0] for x in table.columns) > 1:
             raise table.error(
                 None,
@@ -70,10 +79,9 @@ def _from_table(table: Table) -> Site:
         if column not in COLUMNS[:2]:
             values = table.real(columns[names[0]]) * (180 / math.pi if "_rad" in names[0] else 1)
             rows.append(90 - values if "zenith" in names[0] else values)
-    rows += [
-        table.real(columns[name]) * scale for name, scale in _DELAYS.items() if name in columns
-    ][:1]
-    if "delay" in columns and len(rows) < 5:
+    if delay := next((name for name in _DELAYS if name in columns), None):
+        rows.append(table.real(columns[delay]) * _DELAYS[delay])
+    elif "delay" in columns:
         warn(
             f"{table.path}: the column delay has no unit and is left out; "
             "head it delay_s or delay_ns"
@@ -83,18 +91,16 @@ def _from_table(table: Table) -> Site:
             f"{table.path}: the phases look like radians; if they are, head their column phase_rad"
         )
     users, owners = dict[str, int](), []
-    for row, (link, user) in enumerate(
-        zip(columns["link"].cells, columns["user"].cells, strict=True)
-    ):
-        if not (kind(user) == "lost" if link.lower() == "bs" else link.lower() == "user" and user):
+    links = zip(columns["link"].cells, columns["user"].cells, strict=True)
+    for row, (link, user) in enumerate(links):
+        if link.lower() == "bs" and kind(user) == "lost":
+            owners.append(BASE_STATION)
+        elif link.lower() == "user" and user:
+            owners.append(users.setdefault(user.removeprefix("'"), len(users)))
+        else:
             raise table.error(
                 row, f"link is {link[:40]!r}; write bs with no user, or user with its name"
             )
-        owners.append(
-            BASE_STATION
-            if link.lower() == "bs"
-            else users.setdefault(user.removeprefix("'"), len(users))
-        )
     if not (users and BASE_STATION in owners):
         raise table.error(None, f"no row has the link {'bs' if users else 'user'}; add its paths")
     return _site(
@@ -103,6 +109,7 @@ def _from_table(table: Table) -> Site:
 
 
 def _from_factory(folder: Path, facing: float) -> Site:
+    """Each line has phase, delay, power, and azimuth and elevation of arrival and of departure."""
     owners, paths, places = list[int](), [], []
     # The surface is where the base station's paths arrive and the users' paths depart.
     for path, azimuth in ((folder / _BASE_FILE, 3), (folder / _USER_FILE, 5)):
@@ -111,20 +118,15 @@ def _from_factory(folder: Path, facing: float) -> Site:
         table = table_of(path, {line: rows[line] for line in sorted(rows.keys() - marks)}, comments)
         if len(columns := [x for x in table.columns if any(x.cells)]) != 7:
             raise table.error(None, f"{len(columns)} values where a path has 7; mend it")
-        owners += (
-            np.searchsorted(marks, table.lines).tolist()
-            if azimuth == 5
-            else [BASE_STATION] * len(table.lines)
-        )
+        if path.name == _USER_FILE:
+            owners += np.searchsorted(marks, table.lines).tolist()
+        else:
+            owners += [BASE_STATION] * len(table.lines)
         paths.append([table.real(columns[i]) for i in (2, 0, azimuth, azimuth + 1, 1)])
         places += [f"{path}, line {line}" for line in table.lines]
-    return _site(
-        [*map(str, range(len(marks) + 1))],
-        owners,
-        np.concatenate(paths, 1),
-        places.__getitem__,
-        facing,
-    )
+    check_paths(folder, len(owners))
+    users = [*map(str, range(len(marks) + 1))]
+    return _site(users, owners, np.concatenate(paths, 1), places.__getitem__, facing)
 
 
 def load_site(
@@ -138,7 +140,7 @@ def load_site(
 
     A folder's angles are in the room's frame, so it needs ``facing``: the azimuth of the surface's
     normal in degrees, from +x toward +y. For DeepMIMO, ``transmitter`` is the surface and the
-    receiver ``base_station`` stands for that. The example site is named ``street``.
+    receiver numbered ``base_station`` is the base station. The example site is named ``street``.
 
     >>> len(load_site("street").users)
     200
@@ -154,6 +156,7 @@ def load_site(
     if not (path.is_dir() or path.name in (_BASE_FILE, _USER_FILE)):
         if facing is not None:
             raise InputError(f"{path} is already in the surface's frame; drop --facing")
+        _check_lines(path)
         site = _from_table(read_table(path, _MOST))
     elif facing is None:
         raise InputError(f"{path} is in the room's frame; add --facing, the surface's azimuth")
@@ -168,22 +171,12 @@ def load_site(
 def save_site(site: Site, path: AnyPath, *, overwrite: bool = False) -> None:
     """Write a site CSV, with values rounded to four decimals."""
     azimuth = (site.azimuth_deg + 180).remainder(360) - 180
-    values = [
-        20 * site.gain.abs().log10(),
-        site.gain.angle().rad2deg(),
-        azimuth,
-        site.elevation_deg,
-    ]
-    values += [] if site.delay_s is None else [1e9 * site.delay_s]
-    whose = (
-        ("bs", "") if x == BASE_STATION else ("user", site.users[x]) for x in site.owner.tolist()
-    )
-    rows = [
-        (*who, *(round(x, 4) for x in row))
-        for who, row in zip(whose, torch.stack(values, 1).tolist(), strict=True)
-    ]
-    write(
-        path,
-        csv_bytes([dict(zip((*COLUMNS, "delay_ns"), x, strict=False)) for x in rows]),
-        overwrite=overwrite,
-    )
+    power_db, phase = 20 * site.gain.abs().log10(), site.gain.angle().rad2deg()
+    delay_ns = [] if site.delay_s is None else [1e9 * site.delay_s]
+    paths = torch.stack([power_db, phase, azimuth, site.elevation_deg, *delay_ns], 1)
+    rows = []
+    for owner, values in zip(site.owner.tolist(), paths.tolist(), strict=True):
+        link = ("bs", "") if owner == BASE_STATION else ("user", site.users[owner])
+        cells = *link, *(round(x, 4) for x in values)
+        rows.append(dict(zip((*COLUMNS, "delay_ns"), cells, strict=False)))
+    write(path, csv_bytes(rows), overwrite=overwrite)

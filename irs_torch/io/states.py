@@ -7,6 +7,7 @@ import io
 import os
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -50,8 +51,9 @@ def read_touchstone(path: Path) -> tuple[np.ndarray, np.ndarray]:
     if not line or set(words) - set(fields):
         raise InputError(f"{path} has no clear option line; write it as # GHz S DB R 50")
     # Version 1 normalises its parameters to the reference, which scikit-rf undoes only for Z.
-    version, kind = re.search(r"\[version.*", text), fields[1]
-    options = f"# {fields[0]} {kind if version else 's'} {fields[2]} r {line[2] or 50}"
+    version = re.search(r"\[version.*", text)
+    unit, kind, form = fields
+    options = f"# {unit} {kind if version else 's'} {form} r {line[2] or 50}"
     file = io.StringIO("\n".join([version[0] if version else "", options, text[line.end() :]]))
     file.name = path.name
     with parsing(path, "Touchstone file"):
@@ -71,14 +73,11 @@ def _files_of(source: AnyPath | Sequence[AnyPath]) -> list[Path]:
     path, text = Path(source), os.fspath(source)
     if not os.path.isdir(path) and (os.path.exists(path) or not re.search(r"[,*?\[]", text)):
         return [existing(path)]
-    found = [
-        *filter(
-            _is_touchstone, path.iterdir() if os.path.isdir(path) else map(Path, glob.glob(text))
-        )
-    ]
+    candidates = path.iterdir() if os.path.isdir(path) else map(Path, glob.glob(text))
+    found = list(filter(_is_touchstone, candidates))
     if not found and "," in text.strip(", "):
         first, *rest = (Path(x.strip()) for x in text.split(",") if x.strip())
-        # A sweep puts its own folder before the whole list, and so only before the first name.
+        # A sweep prefixes its folder to the first name only, so look there for the others too.
         folders = (Path(), *first.parents)
         return [first, *(next((f / x for f in folders if (f / x).exists()), x) for x in rest)]
     if len(found) > 2 and len({_NUMBER.sub("0", x.stem.lower()) for x in found}) > 1:
@@ -92,71 +91,60 @@ def _files_of(source: AnyPath | Sequence[AnyPath]) -> list[Path]:
     )
 
 
-def _reflections(table: Table) -> list[tuple[Column, np.ndarray]]:
-    """Each pair of columns, or each column of phases, as complex numbers."""
-    columns, pairs = table.columns, pairs_of(table.columns)
-    pairs = [(i, j) for i, j in pairs if not (columns[i].stem or columns[i].number)] or pairs
-    parts = [
-        (columns[i], columns[j], table.real(columns[i]), table.real(columns[j])) for i, j in pairs
-    ]
-    # A bare "angle" or "theta" may be that of incidence, and an amplitude must not be dropped.
-    phases = [
-        x
-        for x in columns
-        if x.role == "phase" or (x.role == "angle" and re.search(r"(^|_)(s\d*|gamma)(_|$)", x.stem))
-    ]
-    sizes = [
-        x
-        for x in columns
-        if x.role in ("magnitude", "level", "re", "im") and not _CONTROL.search(x.name)
-    ]
-    if not parts and (sizes or not phases):
+def _phases_alone(table: Table) -> list[tuple[Column, Column, np.ndarray, np.ndarray]]:
+    """Pair each column of phases with an amplitude of 1, if the table has no amplitudes."""
+
+    def is_phase(x: Column) -> bool:
+        # A bare "angle" or "theta" may be the angle of incidence.
+        is_reflected = bool(re.search(r"(^|_)(s\d*|gamma)(_|$)", x.stem))
+        return x.role == "phase" or (x.role == "angle" and is_reflected)
+
+    phases = list(filter(is_phase, table.columns))
+    roles = {x.role for x in table.columns if not _CONTROL.search(x.name)}
+    if not phases or roles & {"magnitude", "level", "re", "im"}:
         raise table.error(
             None, "the header must name amplitude (or amplitude_db) and phase_deg, or re and im"
         )
-    if not parts:
-        warn(f"{table.path} holds phases alone, so each state's amplitude is taken as 1")
-        # Off is state 0, wherever its column stands.
-        phases = sorted(phases, key=lambda x: "on" in x.stem.split("_"))
-        one = np.ones(len(table.lines))
-        parts = [
-            (Column(x.title, "magnitude", "amplitude", x.stem, x.number), x, one, table.real(x))
-            for x in phases
-        ]
+    warn(f"{table.path} holds phases alone, so each state's amplitude is taken as 1")
+    # Off is state 0, wherever its column stands.
+    phases.sort(key=lambda x: "on" in x.stem.split("_"))
+    one = np.ones(len(table.lines))
+    return [(replace(x, role="magnitude", unit="amplitude"), x, one, table.real(x)) for x in phases]
+
+
+def _reflections(table: Table) -> list[tuple[Column, np.ndarray]]:
+    """Each pair of columns, or each column of phases, as complex numbers."""
+    pairs = [(table.columns[i], table.columns[j]) for i, j in pairs_of(table.columns)]
+    pairs = [(a, b) for a, b in pairs if not (a.stem or a.number)] or pairs
+    parts = [(a, b, table.real(a), table.real(b)) for a, b in pairs] or _phases_alone(table)
     with located(table.path):
         return [(x[0], joined(*x)) for x in parts]
 
 
+def _frequencies(table: Table, carrier: float | None) -> np.ndarray | None:
+    """Each row's, in GHz. A constant column with no unit is ignored."""
+    column = next((x for x in table.columns if x.role == "frequency"), None)
+    if column is None or (len({*column.cells}) == 1 and "hz" not in column.name):
+        return None
+    with located(table.path):
+        return in_ghz(column.title, table.real(column), carrier)
+
+
 def _from_table(table: Table, carrier: float | None) -> tuple[Curves, tuple[float, ...]]:
     """The states, a row or a pair of columns each; and their controls, if a column has them."""
-    found, ghz = _reflections(table), None
-    for x in [x for x in table.columns if x.role == "frequency"][:1]:
-        with located(table.path):
-            ghz = (
-                in_ghz(x.title, table.real(x), carrier)
-                if len({*x.cells}) > 1 or "hz" in x.name
-                else None
-            )
-    labels = next(
-        ([y.lower() for y in x.cells] for name in _LABELS for x in table.columns if x.name == name),
-        [],
-    )
+    found, ghz = _reflections(table), _frequencies(table, carrier)
+    labelled = (x.cells for name in _LABELS for x in table.columns if x.name == name)
+    labels = [x.lower() for x in next(labelled, ())]
     if len(found) > 1:
         first = [x for x, _ in found]
         is_ports = len({x.stem for x in first if re.fullmatch(r"s\d\d", x.stem)}) > 1
         is_twice = len({(x.stem, x.number) for x in first}) < len(first)
         if labels or is_twice or is_ports or (ghz is None and len(table.lines) > 1):
-            raise table.error(
-                None,
-                f"several reflections stand in each row ({listed(x.title for x in first)}); "
-                "keep one",
-            )
-        order = (
-            in_order([x.number for x in first], "states")
-            if all(x.number for x in first)
-            else range(len(first))
-        )
-        return [(first[i].title, ghz, found[i][1]) for i in order], ()
+            titles = listed(x.title for x in first)
+            raise table.error(None, f"several reflections stand in each row ({titles}); keep one")
+        if all(x.number for x in first):
+            found = [found[i] for i in in_order([x.number for x in first], "states")]
+        return [(x.title, ghz, values) for x, values in found], ()
     # A column that only counts the rows does not name states.
     if not labels or (ghz is not None and len({*labels}) == len(labels) > len({*ghz}) > 1):
         labels = list(map(str, range(len(table.lines)) if ghz is None else occurrence(ghz)))
@@ -166,21 +154,17 @@ def _from_table(table: Table, carrier: float | None) -> tuple[Curves, tuple[floa
     if all(re.fullmatch(r"\d+([.,]0+)?", x) for x in names):
         digits = [re.split("[.,]", x)[0] for x in names]
         numbers = [int(x, 2 if {*"".join(digits)} <= {"0", "1"} else 10) for x in digits]
-        if min(numbers) > 1 or sorted(numbers) != list(
-            range(min(numbers), min(numbers) + len(names))
-        ):
+        if sorted(numbers) not in ([*range(len(names))], [*range(1, len(names) + 1)]):
             raise table.error(None, "the states have duplicates or gaps; number them 0, 1, ...")
         names = [names[i] for i in np.argsort(numbers)]
     rows = [np.flatnonzero(np.array(labels) == name) for name in names[: limits.STATES + 1]]
-    controls = (
-        [reading(x.cells[own[0]])[0] for own in rows]
-        for x in table.columns
-        if _CONTROL.search(x.name)
-    )
+    columns = [x for x in table.columns if _CONTROL.search(x.name)]
+    controls = ([reading(x.cells[own[0]])[0] for own in rows] for x in columns)
     control = next((x for x in controls if len({*x} - {None}) == len(x)), [])
+    values = found[0][1]
     curves = [
-        (k, None if ghz is None else ghz[x], found[0][1][x])
-        for k, x in zip(names, rows, strict=False)
+        (name, None if ghz is None else ghz[own], values[own])
+        for name, own in zip(names, rows, strict=False)
     ]
     return curves, tuple(x.real for x in control if x is not None and x == x)
 
@@ -198,7 +182,8 @@ def _at_carrier(ghz: np.ndarray, values: np.ndarray, carrier: float | None) -> c
     if not carrier or not ghz[0] - 1e-6 * carrier <= carrier <= ghz[-1] + 1e-6 * carrier:
         mend = f", not the carrier of {carrier:g} GHz; check" if carrier else "; add"
         raise InputError(f"it covers {ghz[0]:g} to {ghz[-1]:g} GHz{mend} --frequency-ghz")
-    phases, above = np.unwrap(np.angle(values)), np.searchsorted(ghz, carrier).clip(1, len(ghz) - 1)
+    phases = np.unwrap(np.angle(values))
+    above = np.searchsorted(ghz, carrier).clip(1, len(ghz) - 1)
     turn = np.degrees(abs(phases[above] - phases[above - 1]))
     if turn > 90 and abs(ghz - carrier).min() > 1e-6 * carrier:
         warn(f"a state turns by {turn:.0f} degrees around the carrier; measure in finer steps")
@@ -211,7 +196,8 @@ def load_states(path: AnyPath | Sequence[AnyPath], frequency_ghz: float | None =
     ``path`` is a table or an array of coefficients; or Touchstone files, as a folder, a glob, a
     list or names with commas between. Values over frequency are taken at ``frequency_ghz``.
     """
-    files, controls = _files_of(path), tuple[float, ...]()
+    files = _files_of(path)
+    controls: tuple[float, ...] = ()
     name = os.fspath(path) if isinstance(path, str | os.PathLike) else listed(files)
     if len(files) == 1 and reader_of(existing(files[0])):
         if (data := opened(files[0]).complex(("states",))).squeeze().ndim > 1:

@@ -1,5 +1,6 @@
-"""A table from text, a workbook or JSON records: its header among any titles, and its cells."""
+"""Read a table's titles and cells from text, a workbook or JSON records."""
 
+import cmath
 import csv
 import json
 import re
@@ -10,7 +11,6 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice, zip_longest
-from operator import gt, lt
 from pathlib import Path
 from statistics import mode
 from typing import Any
@@ -35,8 +35,11 @@ _SUMS = ("total", "totals", "sum", "mean", "average", "avg")
 
 @dataclass(frozen=True)
 class Table:
-    """``lines`` and ``widths`` are each row's line and count of cells. ``head`` holds the comments
-    above the titles, ``notes`` the others, and ``blanks`` the rows above each empty line.
+    """Cells by column, as text.
+
+    ``lines`` and ``widths`` are each row's line number and count of cells, and ``top`` is the
+    header's line. ``head`` holds the comments above it, and ``notes`` those below. ``blanks``
+    has, for each empty line, the number of rows above it.
     """
 
     path: Path
@@ -49,10 +52,9 @@ class Table:
     blanks: tuple[int, ...] = ()
 
     def error(self, row: int | None, message: str) -> InputError:
-        """In that row, or else in the header."""
-        return InputError(
-            f"{self.path}, line {self.top if row is None else self.lines[row]}: {message}"
-        )
+        """An error that names the row's line; for None, the header's."""
+        line = self.top if row is None else self.lines[row]
+        return InputError(f"{self.path}, line {line}: {message}")
 
     def taken(self, rows: Sequence[int]) -> "Table":
         columns = [replace(x, cells=[x.cells[i] for i in rows]) for x in self.columns]
@@ -65,33 +67,38 @@ class Table:
             if np.isfinite(plain := np.array(column.cells, float)).all():
                 return plain[:, None]
         rows = [items(cell) or [cell] for cell in column.cells]
-        check_entries(self.path, len(rows) * (width := max(map(len, rows))))
+        width = max(map(len, rows))
+        check_entries(self.path, len(rows) * width)
         found, units = [], set()
         for row, words in enumerate(rows):
-            for word, (value, unit) in zip(words, values := list(map(reading, words)), strict=True):
+            values = []
+            for word in words:
+                value, unit = reading(word)
                 if value is None or not (lossy or abs(value) < np.inf):
                     where = f" under {column.title}" * bool(column.title)
                     raise self.error(row, f"{word[:40]!r}{where} is not a finite number; mend it")
-                units |= {unit} if value == value else set()
+                if not cmath.isnan(value):
+                    units.add(unit)
+                values.append(value)
             if len(units) > 1 or not (lossy or len(words) == width):
                 raise self.error(row, "its unit or its length differs from the others'; mend it")
-            found.append(np.array([x for x, _ in values] + [np.nan] * (width - len(words))))
+            found.append(np.array(values + [np.nan] * (width - len(words))))
         return np.stack(found)
 
     def real(self, column: Column) -> np.ndarray:
-        """(rows,)"""
+        """One finite real number a row."""
         if (data := self.numbers(column)).shape[1] > 1 or np.iscomplexobj(data):
             raise self.error(0, f"{column.title} must hold one real number a row; mend it")
         return data[:, 0]
 
 
 def _separator(lines: list[str]) -> str:
-    """The mark that leaves most of the last lines' digits in numbers."""
+    """The separator under which most digits of the last lines parse as numbers."""
 
     def found(line: str, mark: str) -> tuple[int, int]:
         cells = map(str.strip, _TIME.sub("T", re.sub(r'"[^"]*"', "0", line)).split(mark))
         numbers = [x for x in cells if kind(x) == "number"]
-        # A whole row would pass for one list.
+        # Under a wrong separator, the unsplit row would count as a list.
         numbers = [x for x in numbers if reading(x)[0] is not None or not re.search("[,;\t]", x)]
         return sum(map(str.isdigit, "".join(numbers))), len(numbers)
 
@@ -128,11 +135,11 @@ def split_text(path: Path, text: str, most: int | None = None) -> tuple[Rows, di
 
 
 def _sheet(path: Path, name: str | None, flag: str) -> Rows:
-    """The one called ``name``, or else the only visible one with numbers."""
+    """The sheet called ``name``, or else the only visible one with numbers."""
     from openpyxl import load_workbook
 
     def cell(value: Any, formula: Any) -> str:
-        # A formula that no spreadsheet has worked out must not pass for an empty cell.
+        # A formula with no cached value must not be read as an empty cell.
         return ("#FORMULA!" if formula else "") if value is None else str(value).strip()
 
     found: dict[str, Rows] = {}
@@ -144,7 +151,8 @@ def _sheet(path: Path, name: str | None, flag: str) -> Rows:
     ):
         values, formulas = (load_workbook(file, read_only=True, data_only=x) for x in (True, False))
         for title in [name] if name in values.sheetnames else values.sheetnames:
-            sheets, rows, entries = (values[title], formulas[title]), {}, 0
+            sheets = values[title], formulas[title]
+            rows, entries = {}, 0
             for sheet in sheets:
                 # The size that a sheet declares may be wrong.
                 sheet.reset_dimensions()
@@ -186,7 +194,7 @@ def parse_json(path: Path, text: str) -> Any:
 
 
 def records(value: Any) -> Rows:
-    """From a list of dicts, or pandas' columns and data; empty for anything else."""
+    """Rows from a list of dicts or pandas' "split" JSON; empty for anything else."""
     if isinstance(value, dict) and all(isinstance(value.get(k), list) for k in ("columns", "data")):
         value = [dict(zip(value["columns"], row, strict=True)) for row in value["data"]]
     if not (isinstance(value, list) and value and all(isinstance(x, dict) for x in value)):
@@ -205,7 +213,7 @@ def _body(path: Path, by_line: Rows, is_spaced: bool) -> tuple[list[str], list[i
         raise InputError(f"{path} holds no numbers; save a table, or end raw I and Q in .cf32")
     titles, start = outline.header()
     titles = [""] * margin * bool(titles) + titles
-    # A last remark of one cell, such as an analyser's END, is no row.
+    # Drop a closing remark of one cell, such as an analyser's END.
     while len(last := [x for x in by_line[lines[-1]] if x]) == 1 and kind(last[0]) == "word":
         if len(by_line[lines[start]]) == 1 and not last[0].lower().startswith("end"):
             break
@@ -215,11 +223,14 @@ def _body(path: Path, by_line: Rows, is_spaced: bool) -> tuple[list[str], list[i
 
 def table_of(path: Path, by_line: Rows, comments: dict[int, str], mark: str = "") -> Table:
     titles, above, lines = _body(path, by_line, mark == " ")
-    rows, top = [by_line[i] for i in lines], above[-1] if titles else lines[0]
-    head, notes = ([x for i, x in comments.items() if test(i, top)] for test in (lt, gt))
+    rows = [by_line[i] for i in lines]
+    top = above[-1] if titles else lines[0]
+    head = [x for i, x in comments.items() if i < top]
+    notes = [x for i, x in comments.items() if i > top]
     check_entries(path, len(rows) * max(map(len, rows)) // 2)
     cells = list(zip_longest(*rows, fillvalue=""))
     caption = [x for x in by_line[above[-1]] if x] if above and not titles else []
+    # One title above two columns may be one column with decimal commas.
     if mark == "," and len(caption) == 1 and are_known(caption) and has_decimal_commas(cells):
         titles, rows = caption, [[",".join(x).rstrip(",")] for x in rows]
         cells = list(zip(*rows, strict=True))
@@ -244,7 +255,7 @@ def table_of(path: Path, by_line: Rows, comments: dict[int, str], mark: str = ""
 
 
 def has_decimal_commas(cells: Sequence[Sequence[str]]) -> bool:
-    """Whether two columns could be one, split at its commas."""
+    """Whether two columns could be one column that was split at its decimal commas."""
     rows = (",".join(x).lower() for x in zip(*cells, strict=True) if x[-1])
     return len(cells) == 2 and all(re.fullmatch(r"[-+]?\d+,\d+(e[-+]?\d+)?", x) for x in rows)
 
@@ -256,14 +267,16 @@ def is_workbook(path: Path) -> bool:
 def read_table(
     path: AnyPath, most: int | None = None, sheet: str | None = None, flag: str = "one sheet"
 ) -> Table:
-    """``most`` replaces the usual limit on the values of a text."""
+    """``most`` replaces the usual limit on a text file's values."""
     if is_workbook(path := readable(path)):
         rows = _sheet(path, sheet, flag)
         comments = {i: ",".join(x) for i, x in rows.items() if x and _COMMENT.match(x[0])}
         return table_of(path, {i: x for i, x in rows.items() if i not in comments}, comments)
     if not is_json(path, text := read_text(path)):
         return table_of(path, *split_text(path, text, most))
-    inner = value.values() if isinstance(value := parse_json(path, text), dict) else ()
-    if len(found := [*filter(None, map(records, (value, *inner)))]) != 1:
+    value = parse_json(path, text)
+    inner = value.values() if isinstance(value, dict) else ()
+    found = [rows for x in (value, *inner) if (rows := records(x))]
+    if len(found) != 1:
         raise InputError(f"{path} must hold one list of records, with a key for each column")
     return table_of(path, found[0], {})

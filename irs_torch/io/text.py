@@ -1,4 +1,4 @@
-"""Text as people save it, and the numbers in its cells."""
+"""Decode a text file, and parse the numbers in its cells."""
 
 import cmath
 import math
@@ -12,7 +12,7 @@ from charset_normalizer import from_bytes
 from irs_torch.io.files import AnyPath, readable
 from irs_torch.utils.errors import InputError
 
-# Numbers and titles are the same in every legacy code page, so one stands for all.
+# Digits and ASCII titles are the same in every legacy code page, so cp1252 serves for all.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 _LOOKALIKES = str.maketrans("\u2212\u2013\u00a0\u201c\u201d", '-- ""', "\ufeff\u200b\x1a")
 _REAL = r"(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?"
@@ -20,10 +20,10 @@ _NUMBER = re.compile(rf"[+-]?{_REAL}(?:[ij]|[+-](?:{_REAL})?[ij])?")
 _SPACED_COMPLEX = re.compile(rf"(?<=[\d.]) +([+-]) +(?={_REAL}[ij])", re.IGNORECASE)
 _LOST = re.compile(r"|--?|\u2014|\?|#?n/?a|lost|null|none|missing|timeout|\(?[-+]?nan([-+].*j)?\)?")
 _WITH_UNIT = re.compile(r"(.*[\d.]) ?(dbm|db|mw|w|v|deg|\u00b0|rad|[kmg]?hz)")
-# Hex or digits that stand for a whole setting. A title such as e100 does not.
+# A whole setting as hex or digits. A title such as e100 is valid hex, and must not match.
 _CODE = r"'?(?:[!#]?0x|(?![a-f]\d+$)(?=\w{4}))[0-9a-f]+"
 CODE = re.compile(_CODE, re.IGNORECASE)
-# Codes, or a list with or without brackets.
+# Several values in one cell: such codes, or a list with or without brackets.
 PACKED = re.compile(
     rf"{_CODE}(?:[ ,;]+{_CODE})*|\[[-+\d\s.(\[ntf].*\]|\(?([-+\d.]+[ ,;]+){{3,}}[-+\d.]+\)?",
     re.IGNORECASE | re.DOTALL,
@@ -34,7 +34,8 @@ _WORDS |= dict.fromkeys(("false", "np.false_", "falsch", "faux"), 0.0)
 
 
 def decoded(data: bytes) -> str:
-    """With plain line ends. Tables look like noise to the library, so any valid UTF-8 is that."""
+    """The text, with Unix line ends and with ASCII minus signs, spaces and quotes."""
+    # The library scores a table of numbers as noise, so accept any score and prefer valid UTF-8.
     matches = from_bytes(data, cp_isolation=_ENCODINGS, threshold=100)
     text = str(max(matches, key=lambda x: x.encoding == "utf_8" and b"\0" not in data))
     return re.sub(r"\r+\n?", "\n", text.rstrip("\0")).translate(_LOOKALIKES)
@@ -50,7 +51,7 @@ def read_text(path: AnyPath) -> str:
 
 
 def closed_up(text: str) -> str:
-    """With ``1 + 2i`` as ``1+2i``, since spaces may separate cells."""
+    """Rewrite ``1 + 2i`` as ``1+2i``, since spaces may separate cells."""
     return _SPACED_COMPLEX.sub(r"\1", text) if " + " in text or " - " in text else text
 
 
@@ -76,7 +77,7 @@ def reading(cell: str) -> tuple[complex | None, str]:
 
 @lru_cache(2**12)
 def kind(cell: str) -> str:
-    """One of number, lost and word. A whole setting or a list counts as a number."""
+    """Either "number", "lost" or "word". A whole setting or a list counts as a number."""
     if (value := reading(cell)[0]) is None:
         return "number" if PACKED.fullmatch(cell) else "word"
     return "lost" if cmath.isnan(value) else "number"
@@ -89,7 +90,7 @@ def counts(cells: Sequence[str]) -> bool:
 
 
 def items(cell: str) -> list[str] | None:
-    """Those of a list such as ``[1.5, 2]`` or ``[1,5; 2]``; None for any other cell."""
+    """The items of a list such as ``[1.5, 2]`` or ``[1,5; 2]``; None for any other cell."""
     if not (cell.startswith("[") and cell.endswith("]")):
         return None
     # NumPy prints a list of its scalars with their type.

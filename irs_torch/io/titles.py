@@ -25,6 +25,7 @@ KEYS = _by_word(
     "frame user ue position pos",
     index="id idx index no nr num number n unnamed sample point label name",
 )
+# Columns that describe a reading, and hold none.
 _ASIDES = _by_word(
     frequency="freq frequency hz khz mhz ghz freqhz freqmhz freqghz",
     place="azimuth az elevation el distance dist",
@@ -54,9 +55,10 @@ _PER_GHZ = {"thz": 1e-3, "ghz": 1.0, "mhz": 1e3, "khz": 1e6, "hz": 1e9}
 
 @dataclass(frozen=True)
 class Column:
-    """``role`` is a label's, a part's or "value". ``stem`` is what is left of the title.
+    """A parsed title: ``h3_re`` has the role "re", the stem "h" and the number (3,).
 
-    In a table, ``at`` is its position.
+    ``role`` is one of ``LABELS``, a part of a complex number, or "value". In a table, ``at`` is
+    the column's position.
     """
 
     title: str
@@ -83,33 +85,37 @@ def _first(meanings: dict[str, str], words: Sequence[str]) -> str:
 
 
 def column_of(title: str, s_parameters: bool = True) -> Column:
-    # In "beam 30 deg" the unit is the title's own.
+    """With ``s_parameters``, S21 is one word, and not an S with the number 21."""
+    # In "beam 30 deg" the unit is that of the 30, not of the cells.
     text = re.sub(r"(?i)(?<![a-z\d])(\d+) ?(deg\w*|\u00b0|rad|dbm?)(?![a-z])", r"\1", title)
     name = plain_name(re.sub(r"^\|(.+)\|", r"\1 mag ", text))
     port = r"s[1-4][1-4](?!\d)|" * s_parameters
     words = re.findall(port + "[a-z]+", name)
     numbers = re.findall(port + r"((?:(?<![a-z\d])-)?\d{1,18}(?:\.\d+)?)", text.lower())
     number = () if "unnamed" in words else tuple(map(float, filter(None, numbers)))
-    part, keys = _first(_PARTS, words), {KEYS.get(word, "") for word in words} - {"index"}
+    part = _first(_PARTS, words)
+    keys = {KEYS.get(word, "") for word in words} - {"index"}
     if not number and len(keys) < 2 and "" not in keys:
         return Column(title, keys.pop() if keys else "index")
     aside = _first(_ASIDES, words) or {"f": "frequency", "t": "aside"}.get("".join(words[:1]))
     if aside and not number and part not in ("re", "im"):
         return Column(title, aside)
-    # A w or v that opens a longer title is a variable's name.
-    unit = _first(
-        UNITS, words[name != "w" and len(name.partition("_")[0].strip("0123456789")) < 2 :]
-    )
-    if not unit and (part == "magnitude" or (part == "level" and {"lin", "linear"} & {*words})):
-        unit = "amplitude" if part == "magnitude" else "power"
-    part = part or ("phase" if unit in ANGLES else "magnitude" if unit else "value")
-    stem = [x for x in words if x not in (*_PARTS, "lin", "linear", "log", "part", "in")]
-    return Column(
-        title, part, unit, "_".join(x for x in stem if x not in UNITS or not unit), number
-    )
+    # A single letter that opens a title is a symbol: w_1 is not in watts.
+    is_symbol = name != "w" and len(name.partition("_")[0].strip("0123456789")) < 2
+    unit = _first(UNITS, words[1:] if is_symbol else words)
+    if not unit and part == "magnitude":
+        unit = "amplitude"
+    if not unit and part == "level" and {"lin", "linear"} & {*words}:
+        unit = "power"
+    if unit and not part:
+        part = "phase" if unit in ANGLES else "magnitude"
+    parsed = {*_PARTS, *(UNITS if unit else ()), "lin", "linear", "log", "part", "in"}
+    stem = "_".join(x for x in words if x not in parsed)
+    return Column(title, part or "value", unit, stem, number)
 
 
 def columns_of(titles: Sequence[str]) -> list[Column]:
+    # In a spreadsheet's A, B, C, ..., the I and the Q are only letters.
     if len(titles) > 3 and "".join(titles).lower() in "abcdefghijklmnopqrstuvwxyz":
         return [Column(title) for title in titles]
     # Beside s1 or s10, s11 is the eleventh of a series.
@@ -118,15 +124,15 @@ def columns_of(titles: Sequence[str]) -> list[Column]:
 
 
 def named(columns: list[Column], names: Sequence[str], settings: int = 1) -> list[Column]:
-    """As ``--columns`` names them. The header still gives the units and the elements' order.
+    """Apply ``--columns``. The header still gives the units and the elements' order.
 
-    One ``setting`` stands for so many columns, and one reading for all that are left.
+    A single "setting" covers ``settings`` columns, and a single reading covers all that are left.
     """
     words = [x.lower() for name in names for x in name.split(",") if x]
     roles = {"setting": "setting", "reading": "level", "skip": "aside"}
-    for word in (x for x in words if x not in roles and column_of(x).role == "value"):
+    if unknown := [x for x in words if x not in roles and column_of(x).role == "value"]:
         raise InputError(
-            f"--columns takes {', '.join(roles)} and titles such as time, not {word!r}"
+            f"--columns takes {', '.join(roles)} and titles such as time, not {unknown[0]!r}"
         )
     counts = [settings if x == "setting" and words.count(x) == 1 else 1 for x in words]
     samples = [i for i, x in enumerate(words) if x == "reading" or column_of(x).unit]
@@ -148,7 +154,7 @@ def named(columns: list[Column], names: Sequence[str], settings: int = 1) -> lis
 
 
 def pairs_of(columns: Sequence[Column]) -> list[tuple[int, int]]:
-    """The columns that make complex numbers: real and imaginary, or magnitude and phase."""
+    """Index pairs that make complex numbers: real and imaginary, or magnitude and phase."""
     for first, second in ("re", "im"), ("magnitude level", "phase"), ("magnitude", "angle"):
         for by_stem in (True, False):
             sides: dict[object, tuple[list[int], list[int]]] = defaultdict(lambda: ([], []))
@@ -166,13 +172,13 @@ def pairs_of(columns: Sequence[Column]) -> list[tuple[int, int]]:
 def joined(
     first: Column, second: Column, a: np.ndarray, b: np.ndarray, angle_unit: str = ""
 ) -> np.ndarray:
-    """The complex numbers of a pair. ``angle_unit`` stands in where the title gives none."""
+    """The complex numbers of a pair. ``angle_unit`` applies where the title gives none."""
     if np.iscomplexobj(a) or np.iscomplexobj(b) or a.shape != b.shape:
         raise InputError(f"{first.title} and {second.title} must hold real numbers, in pairs")
     if second.role == "im":
         return np.asarray(a + 1j * b)
     unit = second.unit if second.unit in ANGLES else angle_unit
-    # A bare "phase" is in degrees if radians cannot explain it.
+    # A phase with no unit is in degrees if it exceeds 2 pi.
     if not unit and not (abs(b) > 2 * math.pi + 0.01).any():
         raise InputError(f"the unit of {second.title} is unclear; name it phase_deg or phase_rad")
     if first.unit != "db" and (not first.unit or (a < 0).any()):
@@ -184,22 +190,26 @@ def joined(
 
 
 def in_order(numbers: Sequence[Sequence[float]] | np.ndarray, what: str) -> np.ndarray:
-    """The order that sorts numbers that count. Any others must be in order already."""
+    """The order that sorts labels which are indices: distinct, and filling half of their range.
+
+    Other labels, such as angles, do not give the order of play, so they must already be monotonic.
+    """
     values = np.asarray(numbers).reshape(len(numbers), -1)
-    varying, order = values[:, np.ptp(values, axis=0) > 0], np.lexsort(values.T[::-1])
+    varying = values[:, np.ptp(values, axis=0) > 0]
+    order = np.lexsort(values.T[::-1])
     if varying.shape[1] == 1 and len(np.unique(varying)) == len(values) > np.ptp(varying) / 2:
         return order
     if not ((np.diff(order) == 1).all() or (np.diff(values[:, 0]) < 0).all()):
+        labels = listed(f"{x:g}" for x in varying[:, -1])
         raise InputError(
-            f"the {what} are labelled {listed(f'{x:g}' for x in varying[:, -1])}, "
-            "in no clear order; "
+            f"the {what} are labelled {labels}, in no clear order; "
             "sort them as they were played, or number them 1, 2, ..."
         )
     return np.arange(len(values))
 
 
 def in_ghz(title: str, values: np.ndarray, carrier: float | None = None) -> np.ndarray:
-    """Without a unit in the title, the one in which they span the carrier, or else Hz."""
+    """If the title has no unit, take that in which the values span the carrier, or else Hz."""
     if unit := re.search("[tgmk]?hz", title.lower()):
         return values / _PER_GHZ[unit[0]]
     for scale in _PER_GHZ.values():

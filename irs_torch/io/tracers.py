@@ -1,7 +1,4 @@
-"""A site from a DeepMIMO v4 scenario folder: one array a file, for each transmitter and grid.
-
-A site from Sionna RT's ``Paths``. Only their attributes are read; Sionna is not imported.
-"""
+"""A site from a ray tracer's output: a DeepMIMO v4 scenario folder, or Sionna RT's ``Paths``."""
 
 import json
 import math
@@ -24,8 +21,13 @@ from irs_torch.utils.tensors import phasor
 _POWER = re.compile(r"power_(t\d+_tx\d+)_(r\d+)\.(npz|npy|mat)")
 _KEYS = ("power", "phase", "aod_az", "aod_el", "delay")
 _ENDS = ("tx_pos", "rx_pos")
-# An angle agrees with the positions within this.
+# A stated angle matches the one computed from the positions if it is this close.
 _AGREES_DEG = 1.0
+
+
+def check_paths(path: Path, count: int) -> None:
+    if count > limits.SITE_PATHS:
+        raise InputError(f"{path} is past the limit of {limits.SITE_PATHS} paths; keep fewer users")
 
 
 def is_scenario(path: Path) -> bool:
@@ -33,6 +35,7 @@ def is_scenario(path: Path) -> bool:
 
 
 def check_not_dynamic(path: Path) -> None:
+    """A dynamic scenario has a folder for each scene, and only one of those can be read."""
     scenes = sorted(x.name for x in path.iterdir() if is_scenario(x)) if path.is_dir() else []
     if scenes and not is_scenario(path):
         raise InputError(
@@ -56,8 +59,9 @@ def _grid(folder: Path, power_file: str) -> list[np.ndarray]:
 
 
 def _misfits(folder: Path, power_file: str, grid: list[np.ndarray]) -> np.ndarray:
-    """How far each path's aod_el is from where it leaves to, (2, paths): as a zenith angle, and as
-    an elevation. A path leaves to its first bounce, or else to the receiver.
+    """The errors (2, paths) of aod_el, taken as a zenith angle and as an elevation.
+
+    The true direction is that of a path's first bounce, or else of the receiver.
     """
     with suppress(InputError, ValueError, IndexError):
         source, target = (_array(folder, power_file, key)[..., None, :] for key in _ENDS)
@@ -65,7 +69,8 @@ def _misfits(folder: Path, power_file: str, grid: list[np.ndarray]) -> np.ndarra
             bounce = _array(folder, power_file, "inter_pos")[:, :, 0]
             target = np.where(np.isfinite(bounce), bounce, target)
         x, y, z = np.moveaxis(target - source, -1, 0)
-        elevation, angle = np.degrees(np.arctan2(z, np.hypot(x, y))), grid[_KEYS.index("aod_el")]
+        elevation = np.degrees(np.arctan2(z, np.hypot(x, y)))
+        angle = grid[_KEYS.index("aod_el")]
         misfits = abs(np.stack([90 - angle, angle]) - elevation)
         return np.asarray(misfits[:, np.isfinite(misfits[0] + grid[0])])
     return np.empty((2, 0))
@@ -78,7 +83,7 @@ def _is_from_horizon(misfits: np.ndarray, angles: Tensor) -> bool:
 
 
 def _missing_carrier(folder: Path) -> float:
-    """The carrier in Hz, if the phases lack its turn over each delay, as those from Sionna do."""
+    """The carrier in Hz if the phases leave out -2 pi f delay, as Sionna's do; otherwise 0."""
     path = folder / "params.json"
     if not path.exists():
         return 0.0
@@ -90,7 +95,10 @@ def _missing_carrier(folder: Path) -> float:
 def read_scenario(
     folder: Path, facing: float, transmitter: int | None, base_station: int | None
 ) -> Site:
-    """Transmitters, and a transmitter's receivers, count from 0 in the order of the file names."""
+    """A DeepMIMO folder has a file for each quantity, transmitter and set of receivers.
+
+    Transmitters, and a transmitter's receivers, count from 0 in the order of the file names.
+    """
     files: dict[str, dict[str, str]] = {}
     for match in filter(None, (_POWER.fullmatch(x.name) for x in sorted(folder.iterdir()))):
         files.setdefault(match[1], {})[match[2]] = match[0]
@@ -110,18 +118,14 @@ def read_scenario(
     base_station = whole("base_station", base_station, 0, sum(counts) - 1)
     # A receiver with fewer paths than the others has NaN as the power of the rest.
     paths = np.concatenate([np.isfinite(grid[0]).sum(1) for grid in grids])
+    check_paths(folder, paths.sum())
     receiver = torch.repeat_interleave(torch.from_numpy(paths))
-    if len(receiver) > limits.SITE_PATHS:
-        raise InputError(
-            f"{folder} is past the limit of {limits.SITE_PATHS} paths; keep fewer users"
-        )
     power_db, phase, azimuth, angle, delay = (
         torch.from_numpy(np.concatenate([grid[i][np.isfinite(grid[0])] for grid in grids]))
         for i in range(len(_KEYS))
     )
-    owner = (receiver - (receiver > base_station).long()).masked_fill(
-        receiver == base_station, BASE_STATION
-    )
+    owner = receiver - (receiver > base_station).long()
+    owner[receiver == base_station] = BASE_STATION
     names = tuple(str(i) for i in range(sum(counts)) if i != base_station)
     carrier_phase = 2 * math.pi * _missing_carrier(folder) * delay
     gain = 10 ** (power_db / 20) * phasor(phase.deg2rad() - carrier_phase)
@@ -145,7 +149,7 @@ def _links(paths: Any, side: str) -> list[np.ndarray]:
 
 
 def site_from_sionna(paths: Any, *, facing: float, base_station: Any = 0) -> Site:
-    """A site from a trace in which the surface is the one transmitter and users are receivers.
+    """A site from a Sionna RT trace whose one transmitter is the surface. Users are receivers.
 
     ``base_station`` is the index of the receiver that stands for it, or a second ``Paths`` from
     the base station to the surface. ``facing`` is the azimuth of the upright surface's normal in
@@ -168,11 +172,5 @@ def site_from_sionna(paths: Any, *, facing: float, base_station: Any = 0) -> Sit
     owner = torch.arange(len(index)).repeat_interleave(users[0].shape[1])
     owner = torch.cat([torch.full((base[0].size,), BASE_STATION), owner])
     names = tuple(map(str, index))
-    return Site.from_paths(
-        names,
-        owner,
-        gain,
-        azimuth.rad2deg() - facing,
-        90 - zenith.rad2deg(),
-        delay if delay.any() else None,
-    )
+    angles = azimuth.rad2deg() - facing, 90 - zenith.rad2deg()
+    return Site.from_paths(names, owner, gain, *angles, delay if delay.any() else None)

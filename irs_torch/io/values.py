@@ -17,7 +17,7 @@ from irs_torch.physics.surface import Surface
 from irs_torch.utils.errors import InputError, listed, located, warn
 
 Shape = tuple[int, int]
-# What an export calls state indices that are in the order of a board's wiring.
+# In an export's description: state indices in the order of the board's wiring.
 COMMANDS = "commands"
 
 
@@ -34,7 +34,7 @@ def as_groups(value: Any, shape: Shape) -> Groups:
 
 
 def by_element(data: np.ndarray, groups: Groups | None) -> np.ndarray:
-    """From a row an element or a row a group. An absent element borrows a row."""
+    """Expand a row a group to a row an element. An absent element copies another's row."""
     if groups is None:
         return data
     numbers = np.array(groups.numbers)
@@ -46,10 +46,12 @@ def by_controls(path: Path, data: np.ndarray, states: States | None) -> np.ndarr
     """State indices, if the numbers are the states' controls, such as volts."""
     if not (states and states.controls) or np.iscomplexobj(data):
         return None
-    controls, (levels, places) = np.array(states.controls), np.unique(data, return_inverse=True)
-    gaps, count = abs(levels[:, None] - controls), len(controls)
-    # A logged voltage may be rounded, or read back.
-    is_near, nearest = gaps.min(1) < 0.1 * np.diff(np.sort(controls)).min(), gaps.argmin(1)
+    controls, count = np.array(states.controls), len(states.controls)
+    levels, inverse = np.unique(data, return_inverse=True)
+    gaps = abs(levels[:, None] - controls)
+    nearest = gaps.argmin(1)
+    # A logged voltage may be rounded or measured, so allow a tenth of the smallest step.
+    is_near = gaps.min(1) < 0.1 * np.diff(np.sort(controls)).min()
     first = int(levels.min() > 0 and levels.max() == count)
     are_indices = np.isin(levels - first, range(count)).all()
     if is_near.all() and are_indices and (nearest != levels - first).any():
@@ -61,7 +63,7 @@ def by_controls(path: Path, data: np.ndarray, states: States | None) -> np.ndarr
             f"{path} holds {levels[~is_near][0]:g}, but the states were measured at "
             f"{listed(f'{x:g}' for x in controls)}; add that state, or say with --values what it is"
         )
-    return np.asarray(nearest[places].reshape(data.shape)) if is_near.all() else None
+    return np.asarray(nearest[inverse].reshape(data.shape)) if is_near.all() else None
 
 
 def _from_indices(
@@ -85,18 +87,30 @@ def _from_indices(
     return torch.from_numpy(states.entries().numpy()[indices]), f"states counted from {first}"
 
 
+def _check_phase_unit(path: Path, phases: np.ndarray, unit: str) -> None:
+    """Warn of phases that are too small for degrees, or too large for radians."""
+    largest, is_whole = abs(phases).max(), (phases == phases.round()).all()
+    if unit == "degrees" and 0 < largest < 2 * math.pi + 0.01:
+        likelier = "states" if is_whole else "radians"
+    elif unit == "radians" and largest >= 45 and (is_whole or 170 < largest <= 360):
+        likelier = "degrees"
+    else:
+        return
+    warn(f"{path} has phases up to {largest:.3g} {unit}; check for --values {likelier}")
+
+
 def to_W(
     path: Path, data: np.ndarray, values: str | None, states: States | None, is_sure: bool
 ) -> tuple[Tensor, str]:
-    """W, and the reading in words. ``is_sure`` says that the file itself names its values."""
+    """W, and how it was read, in words. ``is_sure`` means that the file states its ``values``."""
     if values is None and (indices := by_controls(path, data, states)) is not None:
         return _from_indices(path, indices, states, True)[0], "the states' controls"
     has_imaginary = np.iscomplexobj(data) and data.imag.any()
     if values is None:
-        if (is_signs := np.isin(data, (-1, 1)).all()) and states and len(states.values) == 2:
-            return _from_indices(path, (1 - data.real) / 2, states, True)[
-                0
-            ], "signs, with +1 as the first state"
+        is_signs = np.isin(data, (-1, 1)).all()
+        if is_signs and states and len(states.values) == 2:
+            W, _ = _from_indices(path, (1 - data.real) / 2, states, True)
+            return W, "signs, with +1 as the first state"
         if not (np.iscomplexobj(data) or is_signs):
             raise InputError(
                 f"{path} holds real numbers of unknown meaning; add --values "
@@ -111,25 +125,16 @@ def to_W(
         )
     if values == "states":
         return _from_indices(path, data.real, states, is_sure)
-    largest, is_whole = abs(data).max(), (data == data.round()).all()
     if values in ("degrees", "radians"):
-        is_odd = (
-            0 < largest < 2 * math.pi + 0.01
-            if values == "degrees"
-            else largest >= 45 and (is_whole or 170 < largest <= 360)
-        )
-        if is_odd and not is_sure:
-            other = "degrees" if values == "radians" else "states" if is_whole else "radians"
-            warn(f"{path} has phases up to {largest:.3g} {values}; check for --values {other}")
-        return torch.tensor(
-            np.exp(-1j * data * (math.pi / 180 if values == "degrees" else 1))
-        ), f"phases in {values}"
-    if not 1e-6 <= largest <= PASSIVE:
+        if not is_sure:
+            _check_phase_unit(path, data, values)
+        to_radians = math.pi / 180 if values == "degrees" else 1
+        return torch.tensor(np.exp(-1j * data * to_radians)), f"phases in {values}"
+    if not 1e-6 <= (largest := abs(data).max()) <= PASSIVE:
         raise InputError(
             f"{path} has entries of size up to {largest:.3g}; scale a passive surface's to "
             "at most 1, or add --values if they are phases"
         )
-    is_physical = values == "reflection"
-    return torch.tensor(
-        (data.conj() if is_physical else data) + 0j
-    ), "reflection coefficients" if is_physical else "W"
+    if values == "reflection":
+        return torch.tensor(data.conj() + 0j), "reflection coefficients"
+    return torch.tensor(data + 0j), "W"

@@ -17,8 +17,10 @@ from irs_torch.utils.tensors import as_numbers, decibels, positive
 
 Send = Callable[[Tensor], Any]
 Read = Callable[[], Any]
-# The tries for one setting's reading, and the lost ones in a row that end a run.
-_TRIES, _MOST_LOST = 3, 18
+# The attempts to get one setting's reading.
+_TRIES = 3
+# So many lost readings in a row end a run.
+_MOST_LOST = 18
 
 
 class Spent(Exception):
@@ -53,15 +55,17 @@ def mean_of(numbers: Tensor) -> complex:
 
 
 def key_of(setting: Tensor) -> bytes:
+    """A hashable form. Adding 0.0 turns -0.0 into 0.0."""
     return bytes((setting + 0.0).cpu().numpy().tobytes())
 
 
 @dataclass(eq=False)
 class Row:
-    """Reading ``index``, from 0. ``value`` is the meter's own, and ``y`` as ``accept`` marks it.
+    """The reading numbered ``index``, from 0.
 
-    Both are NaN if it was lost. A stale one may be of an earlier setting, and its ``y`` is NaN.
-    Of a reading that is an ``array``, ``value`` is the mean, and ``y`` is (users, rows).
+    ``value`` is in the meter's units, and ``y`` in the receiver model's. Both are NaN if it was
+    lost. A stale reading may be that of an earlier setting, so its ``y`` is NaN too. If it is an
+    ``array``, ``value`` is its mean, and ``y`` is (users, values).
     """
 
     index: int
@@ -100,24 +104,30 @@ class Watcher:
 
 
 class Bench:
-    """It waits ``settle_s`` after a setting, and then discards ``discard`` readings.
+    """Sets the board, waits ``settle_s``, drops ``discard`` readings, and reads the meter.
 
-    ``rows`` are the readings that the loop has not yet taken over. ``reserve`` readings of the
-    budget are held back. ``shape`` is that of a reading, if it is an array and one has come.
+    ``rows`` are the readings that the loop has not yet been told. ``reserve`` readings of the
+    budget are held back. ``shape`` is that of an array reading, once one has come.
     """
 
     def __init__(self, send: Send, read: Read, setup: Setup, budget: float) -> None:
         self._send, self._read, self._setup, self.budget = send, read, setup, budget
         self.settle_s, self.discard, self.reserve = 0.0, 0, 0
-        self.watcher, self.law = Watcher(), setup.world.receiver.likelihood
+        self.watcher = Watcher()
+        self.law = setup.world.receiver.likelihood
         self.rows: list[Row] = []
-        self.taken, self._axes = 0, setup.axes
+        self.taken = 0
+        self._axes = setup.axes
         self.shape: tuple[int, ...] = ()
-        # The first array, until a second one has borne out its shape.
+        # The first array, until a second one confirms its shape.
         self._unconfirmed: list[Row] = []
-        self._lead: Tensor | None = None
-        # None until the first reading comes.
+        self._component: Tensor | None = None
+        # The count of lost readings in a row; None until the first valid one.
         self._lost: int | None = None
+
+    @property
+    def valid_rows(self) -> list[Row]:
+        return [row for row in self.rows if row.is_valid]
 
     @property
     def left(self) -> float:
@@ -148,7 +158,7 @@ class Bench:
         return numbers.reshape(()) if numbers.numel() == 1 else numbers.new_tensor(math.nan)
 
     def _fits(self, row: Row) -> bool:
-        """A reply may be cut short, and that may be the first one."""
+        """Whether it has the usual shape. Any reply may be cut short, even the first."""
         assert row.array is not None
         if (shape := tuple(row.array.shape)) == self.shape:
             self._unconfirmed = []
@@ -162,17 +172,16 @@ class Bench:
         return shape == self.shape
 
     def projected(self, y: Tensor) -> Tensor:
-        """Arrays (count, users, rows) as one number each, along the first rows' main variation."""
-        if self._lead is None:
-            first = self.law.values(torch.stack([x.y for x in self.rows if x.is_valid]))
+        """Project arrays (count, users, values) on the first rows' principal component."""
+        if self._component is None:
+            first = self.law.values(torch.stack([x.y for x in self.valid_rows]))
             sizes = positive(first.abs().nan_to_num(0).mean((0, 2))[:, None])
             first = (first / sizes).flatten(1)
             varying = (first - first[0]).nan_to_num(0)
             lead = torch.linalg.svd(varying - varying.mean(0), full_matrices=False)[2][0].conj()
-            self._lead = lead.view(y.shape[1:]) / sizes
-        return (
-            (y.nan_to_num(0) * self._lead).sum((1, 2)).masked_fill(y.isnan().all((1, 2)), math.nan)
-        )
+            self._component = lead.view(y.shape[1:]) / sizes
+        is_lost = y.isnan().all((1, 2))
+        return (y.nan_to_num(0) * self._component).sum((1, 2)).masked_fill(is_lost, math.nan)
 
     def set(self, setting: Tensor) -> None:
         self._send(setting.to("cpu", copy=True))

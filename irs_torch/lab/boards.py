@@ -39,7 +39,7 @@ class Board(ABC):
 
 
 class OpenSourceRIS(Board):
-    """It answers a command with #OK, a failed one not at all, and a reset with a banner."""
+    """The board acknowledges a command with #OK, and prints a banner after a reset."""
 
     preset = "opensourceris"
 
@@ -86,7 +86,7 @@ class OpenSourceRIS(Board):
         )
 
     def holds(self) -> bool:
-        """The banner comes half a second after a reset, so the board must also answer again."""
+        """A reset's banner comes half a second late, so also resend the setting and await #OK."""
         with suppress(OSError):
             unasked = self._port.read(self._port.in_waiting)
             return not unasked.replace(b"#OK", b"").strip() and self._is_answered(self._line)

@@ -1,15 +1,4 @@
-"""Does the meter follow the surface, and how soon? (docs/reference/live.md, "The check")
-
-The lowest and highest readings so far are replayed. A meter that follows gives them again, while
-noise and lag give typical ones; Wald's sequential test tells which, mostly after two readings.
-If it fails, a few settings are each held for four readings, which tells noise from lag. If they
-show no effect, beams are tried, which move the field sqrt(elements) times as far.
-
-Is a meter that repeats one value frozen? (docs/reference/live.md, "Faults")
-
-A coarse or clipped meter repeats values too. So the settings that read farthest from that value
-are played again, and only a frozen meter gives it for those as well.
-"""
+"""Tests of the bench: for a meter that is noisy, lags or is frozen (docs/reference/live.md)."""
 
 import math
 from collections import deque
@@ -24,25 +13,29 @@ from irs_torch.lab.bench import Bench, Row, Spent, mean_of
 from irs_torch.utils.errors import InputError, warn
 from irs_torch.utils.tensors import squared
 
-# The odds at which the replays pass and fail, and the most of them.
-_PASS, _FAIL, _REPLAYS = 100.0, 0.01, 6
-# The errors that a replay may have, as shares of the readings' spread; the chance of an outlier.
-_ERRORS, _OUTLIER = (0.03, 0.1, 0.2, 0.4), 0.05
-# The wait within a held setting, and the fewest and most of those.
-LONG_WAIT_S, _FEWEST_HELD, _MOST_HELD = 0.5, 4, 12
+# The sequential test passes and fails at these odds.
+_PASS, _FAIL = 100.0, 0.01
+_MOST_REPLAYS = 6
+# Hypotheses for a replay's error, as shares of the readings' standard deviation.
+_ERRORS = (0.03, 0.1, 0.2, 0.4)
+# The probability that a replay is an outlier.
+_OUTLIER = 0.05
+# The wait between the second and third readings of a held setting.
+LONG_WAIT_S = 0.5
+_FEWEST_HELD, _MOST_HELD = 4, 12
 # The false-alarm rates of the tests for an effect and for lag.
 _NO_EFFECT, _NO_LAG = 0.002, 0.02
-# A first reading lags if it keeps this share of the way back to the last setting's.
+# A first reading lags if it still shows this share of the step from the previous setting.
 _LAGGING = 0.1
-# A settled reading is within so many deviations of the noise.
+# A settled reading is within so many standard deviations of the noise.
 _DEVIATIONS = 4.0
-# The readings among which a meter's step is sought.
+# The meter's resolution is estimated from so many of the latest readings.
 _LATEST = 512
 # A sweep ends once so many beams have stood out.
 _STANDING = 3
 # So many equal readings in a row are tested; twice as many after each false alarm, up to a limit.
 _FIRST_RUN, _LONGEST_RUN = 4, 16
-# The settings that are played again, and the earlier readings from which they are picked.
+# The test for a frozen meter replays so many settings, chosen from so many earlier readings.
 REPLAYS, _KEPT = 2, 512
 
 
@@ -59,7 +52,7 @@ def _values(bench: Bench, rows: list[Row]) -> Tensor:
 
 
 def _step(y: Tensor) -> Tensor:
-    """The square of the least gap between readings, since a meter's steps can hide its noise."""
+    """The meter's resolution, squared. Quantisation can hide its noise."""
     gaps = squared(y[-_LATEST:, None] - y[-_LATEST:])
     return gaps.where(gaps > 0, math.inf).min()
 
@@ -73,26 +66,27 @@ def _extremes(y: Tensor) -> list[int]:
 
 def _replays(bench: Bench, rows: list[Row]) -> Iterator[float]:
     """The log of the odds that the meter follows the surface, after each replay."""
-    y, log_odds = _values(bench, rows), 0.0
+    y = _values(bench, rows)
     variance, dims = float(y.var()), bench.law.parts
     errors = (variance * y.real.new_tensor(_ERRORS).square()).maximum(_step(y))
+    if not errors.isfinite().all():
+        return
     fits = torch.zeros_like(errors)
-    for index in _extremes(y)[:_REPLAYS] if errors.isfinite().all() else ():
+    for index in _extremes(y)[:_MOST_REPLAYS]:
         if not (row := bench.take(rows[index].setting, "check")).is_valid:
             continue
         again = _values(bench, [row])[0]
         miss = squared(again - y[index])
         log_ratio = squared(again - y.mean()) / variance - miss / errors + (variance / errors).log()
         fits += torch.logaddexp(dims / 2 * log_ratio, torch.full_like(fits, math.log(_OUTLIER)))
-        log_odds = float(fits.logsumexp(0)) - math.log(len(fits))
-        yield log_odds
+        yield float(fits.logsumexp(0)) - math.log(len(fits))
         if miss > variance:
-            # One of the two may be a burst, and a third outvotes it.
+            # One of the two readings may be interference, and a third lets the fit tell which.
             bench.take(row.setting, "check")
 
 
 def _is_above(ratio: Tensor, counts: tuple[int, int], rate: float) -> bool:
-    """Fisher's test of a ratio of two variances."""
+    """An F-test of a ratio of variances, with ``counts`` degrees of freedom."""
     from scipy.special import fdtrc
 
     return bool(fdtrc(*counts, float(ratio)) < rate)
@@ -100,10 +94,11 @@ def _is_above(ratio: Tensor, counts: tuple[int, int], rate: float) -> bool:
 
 def _has_effect(y: Tensor, least_noise: Tensor) -> bool:
     """One-way analysis of variance, of readings (settings, repeats)."""
-    (count, repeats), means = y.shape, y.mean(1)
-    # Drift spreads the means too, but hardly parts one from the next.
+    count, repeats = y.shape
+    means = y.mean(1)
+    # Drift inflates the variance of the means, but hardly their successive differences.
     spread = means.var().minimum(squared(means.diff()).mean())
-    # A meter's steps do not average out.
+    # Quantisation error does not average out.
     ratio = spread / (y.var(1).mean() / repeats + least_noise)
     return _is_above(ratio, (count - 1, count * (repeats - 1)), _NO_EFFECT)
 
@@ -115,14 +110,15 @@ def _held(bench: Bench, settings: Tensor) -> tuple[list[list[Row]], Tensor]:
     settings = settings[:_MOST_HELD]
     for turn, setting in enumerate(settings, 1):
         rows = [bench.once(setting, "check", wait_s) for wait_s in waits]
-        held += [rows] * all(row.is_valid for row in rows)
+        if all(row.is_valid for row in rows):
+            held.append(rows)
         if len(held) < _FEWEST_HELD:
             continue
         y = torch.stack([_values(bench, rows) for rows in held])
         settled = y[:, 2:]
-        step = _step(_values(bench, [row for row in bench.rows if row.is_valid]))
+        step = _step(_values(bench, bench.valid_rows))
         least = 1e-4 * settled.mean(1).var() + step / 12
-        # Lag would hide an effect in all four readings, but without it they show a weaker one.
+        # Lag spoils the first two readings. As a last try, all four may show a weaker effect.
         if _has_effect(settled, least) or (turn == len(settings) and _has_effect(y, least)):
             return held, settled.var(1).mean() + least
     raise _Unmoved(held)
@@ -144,6 +140,7 @@ def _refusal(bench: Bench, values: set[complex]) -> InputError:
 
 
 def _lags(bench: Bench, held: list[list[Row]], noise: Tensor) -> bool:
+    """Regress each first reading's error on the step back to the previous setting's reading."""
     y = torch.stack([_values(bench, rows) for rows in held])
     settled = y[:, 2:].mean(1)
     early, back = y[1:, 0] - settled[1:], -settled.diff()
@@ -153,9 +150,10 @@ def _lags(bench: Bench, held: list[list[Row]], noise: Tensor) -> bool:
 
 
 def _follows(bench: Bench, held: list[list[Row]], noise: Tensor) -> bool:
-    """Whether jumps between the highest and the lowest of the held settings read true."""
+    """Whether readings have settled after jumps between the highest and lowest held settings."""
     settled = torch.stack([_values(bench, rows[2:]).mean() for rows in held])
     ends, first = _extremes(settled)[:2], len(bench.rows)
+    # The board still has the last held setting, so that one goes second.
     for index in sorted(ends, key=lambda i: i == len(held) - 1):
         row = bench.take(held[index][0].setting, "check")
         if not squared(_values(bench, [row])[0] - settled[index]) < _DEVIATIONS**2 * noise:
@@ -165,8 +163,9 @@ def _follows(bench: Bench, held: list[list[Row]], noise: Tensor) -> bool:
 
 
 def _outwait(bench: Bench, held: list[list[Row]], noise: Tensor) -> None:
-    """Waiting costs no readings, so it is tried first. The last resort is how they were held."""
-    settle_s, long_s = bench.settle_s, bench.settle_s + max(LONG_WAIT_S, bench.settle_s)
+    """Outlast the lag. Try longer waits, which cost no readings, then discarding, then both."""
+    settle_s = bench.settle_s
+    long_s = settle_s + max(LONG_WAIT_S, settle_s)
     tries = [(max(2 * settle_s, long_s / 4), 0), (long_s, 0), (settle_s, 1), (settle_s, 2)]
     for bench.settle_s, bench.discard in tries:
         if _follows(bench, held, noise):
@@ -193,8 +192,8 @@ def _diagnose(bench: Bench, settings: Tensor, is_resumed: bool) -> None:
 
 
 def _check(bench: Bench, settings: Tensor, is_resumed: bool) -> None:
-    rows, log_odds = [row for row in bench.rows if row.is_valid], 0.0
-    has_failed = False
+    rows = bench.valid_rows
+    log_odds, has_failed = 0.0, False
     try:
         for log_odds in _replays(bench, rows):
             if log_odds > math.log(_PASS):
@@ -215,8 +214,9 @@ def _check(bench: Bench, settings: Tensor, is_resumed: bool) -> None:
 
 def _swept(bench: Bench, beams: Tensor) -> Tensor:
     """The beams that read highest and lowest, if any stands out from the readings so far."""
-    before = _values(bench, [row for row in bench.rows if row.is_valid])
-    centre, reach = before.mean(), _DEVIATIONS * before.std() + 1e-9 * before.abs().max()
+    before = _values(bench, bench.valid_rows)
+    centre = before.mean()
+    reach = _DEVIATIONS * before.std() + 1e-9 * before.abs().max()
     rows, standing = [], 0
     for beam in beams:
         if (row := bench.take(beam, "beams")).is_valid:
@@ -230,7 +230,7 @@ def _swept(bench: Bench, beams: Tensor) -> Tensor:
 
 def _check_weak(bench: Bench, beams: Tensor, unmoved: _Unmoved) -> None:
     with suppress(Spent, _Unmoved):
-        if any(row.is_valid for row in bench.rows) and len(extremes := _swept(bench, beams)):
+        if bench.valid_rows and len(extremes := _swept(bench, beams)):
             _check(bench, extremes, False)
             warn("random settings do not show in the readings, so the run began from beams")
             return
@@ -238,7 +238,15 @@ def _check_weak(bench: Bench, beams: Tensor, unmoved: _Unmoved) -> None:
 
 
 def check(bench: Bench, settings: Tensor, beams: Callable[[], Tensor], is_resumed: bool) -> None:
-    """After the opening ``settings``. It may lengthen the wait, and mark readings as stale."""
+    """Test, after the opening ``settings``, that the meter follows the surface.
+
+    The lowest and highest readings are replayed. A meter that follows repeats them, while noise
+    and lag give typical values; Wald's sequential test decides, mostly after two readings. If it
+    fails, some settings are each held for four readings, which tells noise from lag. If those
+    show no effect, beams are tried, which move the field sqrt(elements) times as far.
+
+    It may lengthen the bench's wait, and mark readings as stale.
+    """
     first = len(bench.rows)
     try:
         try:
@@ -246,13 +254,17 @@ def check(bench: Bench, settings: Tensor, beams: Callable[[], Tensor], is_resume
         except _Unmoved as unmoved:
             _check_weak(bench, beams(), unmoved)
     except InputError:
-        # Once the bench is mended, a resume must not take these for the channel's.
+        # These came from a faulty bench, so a resumed run must not fit them.
         bench.condemn(bench.rows[first:])
         raise
 
 
 class Repetition:
-    """Of arrays, each ``user`` has a meter of its own."""
+    """Detects a frozen meter, from a run of equal readings. Each ``user`` has a meter of its own.
+
+    A coarse or clipped meter repeats values too. So the settings that read farthest from that
+    value are replayed, and only a frozen meter gives it for those as well.
+    """
 
     def __init__(self, bench: Bench, rows: Iterable[Row] = (), user: int = 0) -> None:
         self._bench, self._limit, self._user = bench, _FIRST_RUN, user
@@ -273,18 +285,18 @@ class Repetition:
         self._run.append(row)
 
     def test(self, is_urgent: bool = False) -> None:
-        """Raises if it is frozen. Before a verdict on the channel, even a short run is tested."""
+        """Raise if the meter is frozen. With ``is_urgent``, a shorter run is tested too."""
         run, bench = self._run, self._bench
         if len(run) < (_FIRST_RUN - 1 if is_urgent else self._limit):
             return
-        # At a stated floor, the meter says that it hears nothing.
+        # Equal readings are expected at the meter's floor.
         y = torch.stack([torch.atleast_2d(x.y)[self._user] for x in (*self._earlier, *run)], 1)
         is_floored = bench.law.is_floored(y)[:, -1].all()
         if is_floored or len({x.key for x in run}) < 2:
             return
         value = self._value(run[0])
         others = {own: x for x in self._earlier if (own := self._value(x)) != value}
-        # Between two values alone, noise decides.
+        # With only two levels seen, noise alone could repeat this one.
         if len(others) < REPLAYS:
             return
         for other in sorted(others, key=lambda x: -abs(x - value))[:REPLAYS]:
@@ -293,7 +305,7 @@ class Repetition:
                 self._limit = min(2 * self._limit, _LONGEST_RUN)
                 return
             run.append(row)
-        # The first of them may still have been true.
+        # The first reading of the run may have been taken before the meter froze.
         bench.condemn(run[1:])
         meter = f"the meter of user {self._user}" if row.users > 1 else "the meter"
         raise InputError(

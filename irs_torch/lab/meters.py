@@ -18,12 +18,12 @@ _RESETS = re.compile(
     r"|(:?SYST\w*:)?([FU]?PRES|[FU]PR|DEF|REB|FACT|SEC|SHUT|RES))[^;?]*($|(?=;))",
     re.IGNORECASE,
 )
-
+# A reply of unknown length has ended after so long a silence.
 _SILENCE_MS = 100
 
 
 class Meter(ABC):
-    """``failure`` says why the last reading was lost. ``replies`` reads them; by default, in dB."""
+    """``failure`` says why the last reading was lost. ``replies`` parses each, by default in dB."""
 
     failure = ""
     replies: Replies | None = None
@@ -57,7 +57,7 @@ class Meter(ABC):
 
 
 class VisaMeter(Meter):
-    """It is sent ``query`` and nothing else."""
+    """A SCPI instrument. It is sent ``query`` and nothing else, so its set-up is untouched."""
 
     takes_query = True
 
@@ -70,8 +70,9 @@ class VisaMeter(Meter):
         self._address, self._query, self._timeout_s = address, query, timeout_s
         self._waits = query.upper().count("*OPC?")
         self._device: Any = None
-        # The answers so far of the next reply, and the replies that timed out and may yet come.
+        # The answers received so far to a compound query.
         self._parts: list[str] = []
+        # The queries whose replies may yet come, and whether any came since the last query.
         self._owed, self._has_answered = 0, False
         try:
             with warnings.catch_warnings():
@@ -100,7 +101,7 @@ class VisaMeter(Meter):
             text += self._device.read_raw().decode("latin-1")
         is_point = not start and len(re.split(r"[,\s]+", text.strip())) <= 3 and answers(text)
         if size < 0 or (is_point and isinstance(self.replies, Traces)):
-            # A #0 block, or a point on each line, has ended only when no more comes.
+            # A #0 block, or a trace with a line a point, states no length, so read until silence.
             usual, self._device.timeout = self._device.timeout, _SILENCE_MS
             with suppress(self._visa.VisaIOError):
                 while len(text) < MOST_BYTES:
@@ -136,10 +137,10 @@ class VisaMeter(Meter):
         return text
 
     def _drop_late(self) -> None:
-        """A reply that timed out may yet come, and would pass for the next one."""
+        """A reply that timed out may yet come. It must not be taken for the next one."""
         self._latest()
         if self._owed and not self._is_serial:
-            # An even later reply is lost with the old connection.
+            # Reconnecting drops any reply that is later still.
             self.close()
         elif self._has_answered:
             # It is alive, and has been silent for two time-outs, so it skipped that query.
@@ -163,14 +164,14 @@ class VisaMeter(Meter):
             return None
 
     def discard(self) -> None:
-        # The rest of a garbled block would pass for the next replies.
+        # The rest of a garbled block would be read as the next replies.
         if isinstance(self.replies, Traces):
             self.close()
 
     def close(self) -> None:
-        device, self._device, self._owed, self._parts = self._device, None, 0, []
         with suppress(Exception):
-            device.close()
+            self._device.close()
+        self._device, self._owed, self._parts = None, 0, []
 
 
 class ProgramMeter(Meter):

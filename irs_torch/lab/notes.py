@@ -1,6 +1,4 @@
-"""What a finished run's readings say against its setting: a link that fell, a meter that clips,
-a board that is not as told.
-"""
+"""Warnings after a run: the link fell, the meter clips, or the board is not as described."""
 
 import math
 
@@ -13,17 +11,18 @@ from irs_torch.live.still import FIRST_FIT, StillFit
 from irs_torch.utils import limits
 from irs_torch.utils.errors import warn
 
-# A link has fallen if it ends this far below the best median of so many readings in a row, and by
-# this many times the typical gap between two readings.
+# A link has fallen if it ends _FALL_DB below its best running median of _HELD readings, and by
+# _GAPS times the median difference between successive readings.
 _FALL_DB, _HELD, _GAPS = 3.0, 7, 2.0
-# So many settings at the highest value are more than the meter's steps explain.
+# So many settings at the highest value suggest clipping, and not just quantisation.
 _MANY = 4
-# The readings that the board is tested on. The first ones vary most.
+# The board is tested on so many of the first readings, whose settings vary most.
+_TESTED = 256
 _TESTED = 256
 
 
 def note_fall(scores: list[float], last: int) -> None:
-    """For a slow fall, which the fit takes for drift, and one too late to search again."""
+    """The loop misses a slow fall, which it takes for drift, and one near the budget's end."""
     if len(scores) < _HELD:
         return
     sizes = torch.tensor(scores, dtype=torch.float64)
@@ -38,19 +37,19 @@ def note_fall(scores: list[float], last: int) -> None:
 
 
 def board_search(fit: StillFit) -> BoardSearch | None:
-    """For other boards that a run's readings may be of; None where there can be no such test."""
-    known, y = fit.known, torch.stack(fit.readings)
-    hardware, (kept,) = known.physics.hardware, torch.where(~y.isnan())
-    is_testable = hardware.states and known.surface.elements <= limits.CALIBRATION_ELEMENTS
-    if not is_testable or len(kept := kept[:_TESTED]) < FIRST_FIT:
+    """A search for other states or wiring that explain the readings, if they allow one."""
+    known, hardware = fit.known, fit.known.physics.hardware
+    y = torch.stack(fit.readings)
+    kept = torch.where(~y.isnan())[0][:_TESTED]
+    is_too_large = known.surface.elements > limits.CALIBRATION_ELEMENTS
+    if not hardware.states or is_too_large or len(kept) < FIRST_FIT:
         return None
-    assert hardware.states
     commands = hardware.ungrouped.command(torch.stack(fit.settings)[kept])
     return BoardSearch(Sounding(known, commands, y[kept]), hardware.states.coefficients(y.device))
 
 
 def note_board(search: BoardSearch) -> None:
-    """A fit can mimic a wrong board along the settings that it has read, and then stops short."""
+    """With a wrong board, a fit may still match the readings, and so understate its loss."""
     if found := search.doubt():
         what = "another wiring" if found.arrangement.cost else "other states"
         warn(
@@ -60,7 +59,7 @@ def note_board(search: BoardSearch) -> None:
 
 
 def note_clipping(rows: list[Row], ceiling_db: float) -> None:
-    """A meter that clips nearly every reading leaves too few others to find its ceiling by."""
+    """If nearly every reading clips, the fit finds no ceiling, so also look for a repeated top."""
     if math.isfinite(ceiling_db):
         warn(
             f"the meter's readings pile up at {ceiling_db:.1f} dB, as if it clips, so they count "

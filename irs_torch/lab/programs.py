@@ -20,7 +20,8 @@ class Program:
             raise InputError(f"the quotes in {line!r} do not close; mend them") from None
         if not self._words or not (found := shutil.which(self._words[0])):
             raise InputError(f"{line!r} starts with no program that can be run; check its path")
-        self._timeout_s, self.name, self.failure = timeout_s, self._words[0], ""
+        self._timeout_s = timeout_s
+        self.name, self.failure = self._words[0], ""
         # Windows would search beside the base interpreter first, and miss a virtual environment.
         self._words[0] = found
 

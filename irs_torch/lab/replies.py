@@ -19,18 +19,17 @@ _PREFIXES = {"f": -15, "p": -12, "n": -9, "u": -6, "m": -3, "": 0, "k": 3}
 _VOLT_DBM = 10 * math.log10(1000 / 50)
 # Each unit's kind of number; and the dB that it adds, or its factor to watts, volts or radians.
 _UNITS = {f"{x}w": ("power", 10.0**n) for x, n in _PREFIXES.items()}
-_BLOCK = re.compile(r"\s*(?:\+?1\s*[;\n]\s*)?(?=#\d)")
-_NUMBERS = re.compile(r"(?:[-+\d.e,;\s\[\]]|nan)+", re.IGNORECASE)
-# Three numbers a point, as text.
-MOST_BYTES = 3 * 32 * limits.READING_VALUES
-
-
 _UNITS |= {f"{x}v": ("amplitude", 10.0**n) for x, n in _PREFIXES.items()}
 _UNITS |= dict.fromkeys(("db", "dbfs", "dbc"), ("db", 0.0))
 _UNITS |= {"dbm": ("dbm", 0.0), "dbmw": ("dbm", 0.0), "dbw": ("dbm", 30.0)}
 _UNITS |= {f"db{x}v": ("dbm", _VOLT_DBM + 20 * _PREFIXES[x]) for x in ("", "m", "u")}
 _UNITS |= dict.fromkeys(("deg", "degree", "degrees", "\u00b0"), ("phase", math.pi / 180))
 _UNITS |= {"rad": ("phase", 1.0)}
+# A block's header, perhaps after the 1 that answers *OPC?.
+_BLOCK = re.compile(r"\s*(?:\+?1\s*[;\n]\s*)?(?=#\d)")
+_NUMBERS = re.compile(r"(?:[-+\d.e,;\s\[\]]|nan)+", re.IGNORECASE)
+# The longest reply: three numbers a point, of 32 characters each.
+MOST_BYTES = 3 * 32 * limits.READING_VALUES
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?) *([^\d\s.+-].*)?")
 # Below this, a bare positive number is far likelier watts or volts than dB.
 _LINEAR = 0.1
@@ -43,13 +42,13 @@ class Unreadable(Exception):
 
 
 def answers(line: str) -> list[str]:
-    """Those of a compound query, without the 1 that answers *OPC?."""
+    """The answers to a compound query, without the 1 that answers *OPC?."""
     parts = [x.strip() for x in line.split(";") if x.strip()]
     return [x for x in parts if x not in ("1", "+1")] or parts[1:2]
 
 
 def level_in(kind: str, x: float, units: str) -> float:
-    """From dB, dBm, watts or volts."""
+    """Convert ``x`` to ``units``, from its ``kind``: dB, dBm, watts, or volts across 50 ohms."""
     if kind == units:
         return x
     if kind in ("power", "amplitude"):
@@ -63,9 +62,10 @@ def level_in(kind: str, x: float, units: str) -> float:
 
 
 class Replies:
-    """Reads the replies of one run, in its ``units``; or as the field, if it has none.
+    """Parses one run's replies into levels in ``units``; without units, into complex fields.
 
-    ``words`` say what each number is. ``is_guessed`` says that the units are only the default.
+    ``words`` are those of ``--reply``, and say what each number is. ``is_guessed`` says that the
+    user did not state the units.
     """
 
     def __init__(self, units: str | None, words: Sequence[str] = (), is_guessed: bool = False):
@@ -80,7 +80,7 @@ class Replies:
         self._count = 0
 
     def _numbers(self, line: str) -> list[tuple[float, str]]:
-        """Each with its stated unit, or none."""
+        """Each number with its unit, which may be empty."""
         # Where two numbers are expected, a 1 beside a semicolon is one of them.
         expects_two = len(self._words) == 2
         is_pair = expects_two and line.count(";") == 1 and "," not in line
@@ -94,13 +94,14 @@ class Replies:
 
     def _named(self, numbers: list[tuple[float, str]]) -> dict[str, float]:
         """By kind, in dB, dBm, watts, volts or radians."""
-        words, bare = self._words, [x for x, unit in numbers if not unit]
+        words = self._words
+        has_bare = not all(unit for _, unit in numbers)
         if words and len(words) != len(numbers):
             raise Unreadable(f"but --reply names {len(words)} number(s); mend that")
         if not words:
             # In a format of one part, a network analyser gives 0 as the second.
             numbers = numbers[:1] if numbers[1:] == [(0.0, "")] else numbers
-            if len(numbers) > 1 and bare:
+            if len(numbers) > 1 and has_bare:
                 raise Unreadable(
                     f"but must give one number; or {_SAY}{_TRACE * (len(numbers) > 3)}"
                 )
@@ -173,7 +174,7 @@ class Replies:
 
 
 def block_span(text: str) -> tuple[int, int] | None:
-    """Where a block's data begin in a reply, and how many bytes they are; -1 if that is unsaid."""
+    """The start and length of a block's data, if the reply is one. A #0 block's length is -1."""
     if not (match := _BLOCK.match(text)):
         return None
     util, head = optional("pyvisa.util", "lab", "a block"), text[match.end() :][:11]
@@ -185,7 +186,7 @@ def block_span(text: str) -> tuple[int, int] | None:
 
 
 class Traces(Replies):
-    """``words`` say what the numbers of each point are, and ``datatype`` how a block holds them."""
+    """Parses traces. ``words`` name each point's numbers, and ``datatype`` a binary block's."""
 
     def __init__(
         self,
@@ -198,11 +199,10 @@ class Traces(Replies):
         self._datatype = datatype
 
     def _block(self, text: str, start: int, size: int) -> np.ndarray:
-        data, rest = (
-            (text[start : start + size], text[start + size :])
-            if size >= 0
-            else (text[start:].removesuffix("\n"), "")
-        )
+        if size < 0:
+            data, rest = text[start:].removesuffix("\n"), ""
+        else:
+            data, rest = text[start : start + size], text[start + size :]
         if size > MOST_BYTES or len(data) < size or rest.strip(" \r\n;+1"):
             raise Unreadable("a block that is not as long as its header says, or past the limit")
         if not self._datatype and _NUMBERS.fullmatch(data):
@@ -210,17 +210,16 @@ class Traces(Replies):
         if not self._datatype:
             raise Unreadable("a binary block; state its format, as in --datatype float32-big")
         code = "f" if "32" in self._datatype else "d"
-        if (
-            len(data.removesuffix("\r" * (size < 0))) % np.dtype(code).itemsize
-            and len(data) % np.dtype(code).itemsize
-        ):
+        extra = len(data) % np.dtype(code).itemsize
+        # A #0 block may end in CR LF.
+        if extra and not (extra == 1 and size < 0 and data.endswith("\r")):
             raise Unreadable(
                 f"a block of {len(data)} bytes, which are no whole numbers; check --datatype"
             )
-        util, is_big = optional("pyvisa.util", "lab", "a block"), self._datatype.endswith("big")
-        return np.array(
-            util.from_binary_block(data.encode("latin-1"), 0, len(data), code, is_big), float
-        )
+        util = optional("pyvisa.util", "lab", "a block")
+        is_big = self._datatype.endswith("big")
+        values = util.from_binary_block(data.encode("latin-1"), 0, len(data), code, is_big)
+        return np.array(values, float)
 
     def _text(self, text: str) -> np.ndarray:
         """A list; or (points, numbers), where each point has its own brackets or line."""
@@ -237,19 +236,20 @@ class Traces(Replies):
             raise Unreadable(f"{text.strip()[:40]!r}, which is no list of numbers") from None
 
     def _points(self, x: np.ndarray) -> np.ndarray:
+        width = x.shape[1:]
         # SCPI marks a point that was not measured with 9.91E37.
-        width, x = x.shape[1:], np.where(abs(x) < OUT_OF_RANGE[0], x, np.nan).ravel()
+        x = np.where(abs(x) < OUT_OF_RANGE[0], x, np.nan).ravel()
         # In a format of one part, a network analyser gives 0 as the second.
         is_padded = len(x) > 2 and not len(x) % 2 and not np.nan_to_num(x[1::2]).any()
         if is_padded and not (self._words or self._units):
             raise Unreadable("levels with no phase; drop --receiver coherent, or query SDATA")
-        words = self._words or (
-            [self._units, *["skip"] * is_padded] if self._units else ["re", "im"]
-        )
-        # Three numbers a point open with its frequency.
-        words = (
-            ["skip", "re", "im"] if width == (3,) and self._words in ([], ["re", "im"]) else words
-        )
+        if width == (3,) and self._words in ([], ["re", "im"]):
+            # Of three numbers a point, the first is its frequency.
+            words = ["skip", "re", "im"]
+        elif self._units and not self._words:
+            words = [self._units, "skip"] if is_padded else [self._units]
+        else:
+            words = self._words or ["re", "im"]
         if len(x) % len(words) or width not in ((), (1,), (len(words),)):
             raise Unreadable(
                 f"{len(x)} numbers, which are no whole points of {len(words)}; check --reply"
@@ -264,19 +264,15 @@ class Traces(Replies):
             raise Unreadable(
                 "numbers that do not look like dB; give --units, or --receiver coherent"
             )
-        sizes = np.array(
-            [level_in(kind, level, self._units or "amplitude") for level in named[kind]]
-        )
-        return (
-            sizes
-            if self._units
-            else sizes * np.exp(1j * (np.radians(named["deg"]) if "deg" in named else named["rad"]))
-        )
+        sizes = np.array([level_in(kind, y, self._units or "amplitude") for y in named[kind]])
+        if self._units:
+            return sizes
+        phases = np.radians(named["deg"]) if "deg" in named else named["rad"]
+        return np.asarray(sizes * np.exp(1j * phases))
 
     def read(self, text: str) -> np.ndarray:
         try:
-            return self._points(
-                self._block(text, *span) if (span := block_span(text)) else self._text(text)
-            )
+            span = block_span(text)
+            return self._points(self._block(text, *span) if span else self._text(text))
         except (Unreadable, OverflowError) as error:
             raise Unreadable(f"replied {error}") from None

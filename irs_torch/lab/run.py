@@ -23,7 +23,7 @@ from irs_torch.utils.tensors import TINY
 
 # The readings kept for the end: the proposed setting, the best one seen, and the better of them.
 FINAL_READINGS = 3
-# One reading beats another by this many times the typical gap between two of one setting.
+# To count as better, a reading must lead by this many times the median gap between repeats.
 _MARGIN = 2.0
 # A run goes on if its last fit expects this many times the loss that it stopped at.
 _RECONSIDER = 1.5
@@ -34,7 +34,7 @@ class BenchRun(ABC):
     """``stop`` says why the search ended. ``final`` is the setting left on the board, and
     ``resumed`` counts the readings that an earlier run took.
 
-    While following, earlier readings are outdated, so none counts as seen.
+    ``_seen`` holds each setting's readings. While following it stays empty, as they go out of date.
     """
 
     def __init__(
@@ -47,7 +47,7 @@ class BenchRun(ABC):
         self._meters: dict[int, Repetition] = {}
         self.stop, self.resumed = "", 0
         self.final: Tensor | None = None
-        # The setting that the fit proposed, if the final one has read better.
+        # The fit's own setting, if another one read better and became the final one.
         self._proposed: Tensor | None = None
         self._has_settled = False
 
@@ -60,7 +60,7 @@ class BenchRun(ABC):
         self._loop.tell(row.setting[None], row.y[None])
 
     def _absorb(self) -> None:
-        """Tell the loop the bench's rows."""
+        """Move the bench's new rows to the loop."""
         while self.bench.rows:
             self._tell(row := self.bench.rows.pop(0))
             if row.is_valid:
@@ -106,7 +106,7 @@ class BenchRun(ABC):
 
     def _read_opening(self) -> None:
         """The loop is told of these only once the check has marked any that are stale."""
-        read = {x.key for x in self.bench.rows if x.is_valid}
+        read = {x.key for x in self.bench.valid_rows}
         missing = [x for x in self._opening if key_of(x) not in read]
         for setting in missing[: max(0, FIRST_FIT - len(read))]:
             self.bench.take(setting, "opening")
@@ -114,11 +114,11 @@ class BenchRun(ABC):
     def _open(self) -> None:
         """The bench may already hold the rows of an earlier run."""
         bench = self.bench
-        self.resumed, is_resumed = bench.taken, any(x.is_valid for x in bench.rows)
+        self.resumed, is_resumed = bench.taken, bool(bench.valid_rows)
         bench.reserve = FINAL_READINGS
         with suppress(Spent):
             self._read_opening()
-            sound = [x for x in bench.rows if x.is_valid]
+            sound = bench.valid_rows
             for user in range(sound[-1].users if sound else 0):
                 Repetition(bench, sound, user).test()
             check(bench, self._opening, lambda: beams(self._user.fit.known), is_resumed)
@@ -133,7 +133,7 @@ class BenchRun(ABC):
     def _search(self, loss_db: float) -> None:
         """Until the budget is spent, or a fit expects to lose less than ``loss_db``."""
         while self.bench.left > self.bench.reserve:
-            # A fit of the opening alone is not judged: no reading has yet tested its beam.
+            # Do not stop on a fit of the opening alone: no reading has yet tested its beam.
             is_judged = self._user.fit.is_due and len(self._seen) > len(self._opening)
             is_judged = is_judged and loss_db > 0 and not self._user.is_in_doubt
             if is_judged and self._loop.loss_db(self._goal) < loss_db:
@@ -145,7 +145,7 @@ class BenchRun(ABC):
             self._step()
 
     def _flip(self) -> None:
-        """From the first state. A resumed run retraces its steps from the readings that it has."""
+        """Greedy search from all zeros. A resumed run retraces its steps from the log."""
         hardware = self._goal.physics.hardware
         assert hardware.states
         known = {key: [x for x in rows if x.stage == "greedy"] for key, rows in self._seen.items()}
@@ -240,7 +240,7 @@ class BenchRun(ABC):
 
     @property
     def rows(self) -> list[Row]:
-        """The sound readings of the present channel, in their order."""
+        """The readings since the channel last changed, in their order."""
         return sorted(chain.from_iterable(self._seen.values()), key=lambda row: row.index)
 
     @property
@@ -248,7 +248,7 @@ class BenchRun(ABC):
         return self._goal.sign
 
     def level_db(self, row: Row) -> float:
-        """Of an array, as the goal weighs it."""
+        """The reading's score in dB. An array's values are combined as the goal weighs them."""
         if not row.is_valid:
             return math.nan
         return 20 * math.log10(max(abs(self._score(row)), TINY))
@@ -266,7 +266,7 @@ class BenchRun(ABC):
         return 20 * math.log10(self._user.ceiling.level)
 
     def summary(self) -> Fit:
-        """With the final setting as its own."""
+        """The last fit, with the setting left on the board and its expected loss."""
         assert self.final is not None
         found, final = self._loop.summary(), self.final[None]
         loss = self._goal.loss_db(posterior := self._user.fit.posterior(), final)

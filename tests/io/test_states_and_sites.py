@@ -1,6 +1,7 @@
 """States over frequency, and sites whose angles are not what their names say."""
 
 import cmath
+import json
 import math
 import sys
 from pathlib import Path
@@ -11,6 +12,7 @@ import torch
 
 from irs_torch import InputError, InputWarning, Site, load, load_site
 from irs_torch.io.states import load_states
+from irs_torch.utils import limits
 
 pytestmark = pytest.mark.filterwarnings("error::irs_torch.InputWarning")
 CURVES = {
@@ -114,3 +116,30 @@ def test_a_header_may_say_radians_or_zenith():
 def test_wireless_insite_is_named():
     with pytest.raises(InputError, match=r"Wireless InSite.*DeepMIMO"):
         load_site(written("# Receiver Set: made up\n 1\n 1 1\n", "site.paths.p2m"))
+
+
+@pytest.mark.parametrize(
+    ("encoding", "end"), [("utf-8", "\n"), ("utf-8", "\r"), ("utf-16", "\r\n")]
+)
+def test_too_many_paths_are_refused_before_parsing(encoding, end, monkeypatch):
+    # Four paths, among lines that are none: a preamble, a comment, a gap and a second header.
+    user = "user,1,-80,20,10,5\n"
+    text = f"Street\nuser count 1\n{HEADER}bs,,-90,0,20,0\n# user 1\n{user}\n{HEADER}{user}{user}"
+    Path("t.csv").write_text(text, encoding, newline=end)
+    monkeypatch.setattr(limits, "SITE_PATHS", 4)
+    assert len(load_site("t.csv").gain) == 4
+    monkeypatch.setattr(limits, "SITE_PATHS", 3)
+    monkeypatch.setattr("irs_torch.io.sites.read_table", lambda *_: pytest.fail("it was parsed"))
+    with pytest.raises(InputError, match=r"t\.csv is past the limit of 3 paths"):
+        load_site("t.csv")
+
+
+def test_the_limit_on_paths_counts_records_and_not_their_lines(monkeypatch):
+    rows = [("bs", None, -90, 0, 20, 0), ("user", 1, -80, 20, 10, 5)]
+    records = [dict(zip(HEADER.strip().split(","), row, strict=True)) for row in rows]
+    path = written(json.dumps(records, indent=1), "t.json")
+    monkeypatch.setattr(limits, "SITE_PATHS", 2)
+    assert len(load_site(path).gain) == 2
+    monkeypatch.setattr(limits, "SITE_PATHS", 1)
+    with pytest.raises(InputError, match="limit of 1 paths"):
+        load_site(path)

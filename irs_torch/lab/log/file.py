@@ -43,7 +43,7 @@ _STALE = re.compile(r"# stale: (\d{4}-\d\d-\d\d.[\d:.]+[-+\d:z]*)", re.IGNORECAS
 
 @contextmanager
 def claimed(folder: Path) -> Iterator[None]:
-    """For one run alone. The system frees the lock, however that run ends."""
+    """Lock the folder for one run. The system frees the lock, however that run ends."""
     check_folder(folder)
     made = [x for x in (folder, *folder.parents) if not x.exists()]
     try:
@@ -65,7 +65,7 @@ def spare_of(path: Path) -> Path:
 
 
 def whole_rows(path: Path) -> Table:
-    """Any log. A full disk or a power cut may have ended one of ours within its last row."""
+    """Read any log. Of one of ours, drop a last row that a full disk or a power cut left short."""
     table = log_table(path)
     titles = sum(bool(x.title) for x in table.columns)
     is_short = len(table.widths) > 1 and table.widths[-1] < titles <= table.widths[-2]
@@ -76,7 +76,7 @@ def whole_rows(path: Path) -> Table:
 
 
 def own_title(table: Table) -> str | None:
-    """That of the readings in one of our logs, where a person may have added other powers."""
+    """The title of the readings in one of our logs. A person may have added similar columns."""
     ours = _COLUMNS.get("".join(entries_of(table).get("units", [])), [""])[0]
     return ours if ours and any(x.name == ours for x in table.columns) else None
 
@@ -86,7 +86,7 @@ def _stale_times(table: Table) -> set[datetime]:
 
 
 def without_stale(table: Table) -> Table:
-    """With those readings as lost."""
+    """Blank the readings that are marked as stale, so that they count as lost."""
     if not (stale := _stale_times(table)):
         return table
     if not stale.intersection(times := times_of(table)):
@@ -104,80 +104,100 @@ def without_stale(table: Table) -> Table:
 
 
 def _line(cells: Sequence[str]) -> str:
-    csv.writer(text := io.StringIO(), lineterminator="").writerow(
-        " ".join(x.split()) for x in cells
-    )
+    """One line of CSV, even if a cell has line breaks."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="").writerow(" ".join(x.split()) for x in cells)
     return text.getvalue()
 
 
+def _encoded(lines: Sequence[str]) -> bytes:
+    return "".join(f"{x}\n" for x in lines).encode()
+
+
 def _stamp(path: Path) -> tuple[int, int] | None:
-    return ((found := path.stat()).st_size, found.st_mtime_ns) if path.exists() else None
+    """Size and time of modification, which show that another program has saved the file."""
+    if not path.exists():
+        return None
+    found = path.stat()
+    return found.st_size, found.st_mtime_ns
 
 
 class LogFile:
-    """A run of the same settings goes on in an existing log. ``about`` adds to those settings."""
+    """Continues an existing log if its head has the same settings, which ``about`` adds to."""
 
     def __init__(self, path: Path, setup: Setup, about: Mapping[str, str], force: bool) -> None:
-        self.path, self._setup, self._about = path, setup, defaults_of(setup) | dict(about)
+        self.path, self._setup = path, setup
+        self._about = defaults_of(setup) | dict(about)
         self._readings = _COLUMNS.get(setup.settings.units or "", ["re", "im"])
         self._titles = ["time", "stage", "setting", *self._readings, "note"]
-        # The head is written with the first sound reading. Until then, an older log stays.
+        # The head is written with the first valid reading. Until then, an older log stays.
         self._head: list[str] = []
         self._lines: list[str] = []
         self._times: list[str] = []
         self._latest = datetime.now(UTC)
-        # For each file of ours: how it was last left, and how many of the lines it holds.
+        # Each file's stamp as we left it, and how many of the lines it holds; -1 to write it anew.
         self._files = {x: (_stamp(x), -1) for x in (path, spare_of(path)) if force}
         found = [x for x in (spare_of(path), path) if x.exists() and not force]
         self._table = self._take_over(found[0]) if found else None
 
-    def _take_over(self, path: Path) -> Table:
-        table, defaults = in_time_order(whole_rows(path)), defaults_of(self._setup)
-        # An older head leaves the defaults unsaid.
-        unsaid = [f"# {k} = {x}" for k, x in defaults.items() if k not in entries_of(table)]
-        heads = [*table.head, *unsaid * bool(entries_of(table))], head_of(self._setup, self._about)
-        old, new = (
-            settings_of(x).given()
-            | {k: y for k, y in entries_of(x).items() if k in (*ABOUT, "shared")}
-            for x in (replace(table, head=head) for head in heads)
-        )
+    def _check_head(self, table: Table) -> None:
+        """Refuse a log that was written with other settings."""
+
+        def settings(head: list[str]) -> dict[str, Any]:
+            headed = replace(table, head=head)
+            about = {k: x for k, x in entries_of(headed).items() if k in (*ABOUT, "shared")}
+            return settings_of(headed).given() | about
+
+        head = list(table.head)
+        if entries := entries_of(table):
+            # An older head leaves out the defaults.
+            head += [
+                f"# {k} = {x}" for k, x in defaults_of(self._setup).items() if k not in entries
+            ]
+        old, new = settings(head), settings(head_of(self._setup, self._about))
         if names := sorted(name for name in old | new if old.get(name) != new.get(name)):
             raise InputError(
-                f"{path} holds a different result, as its head differs in {listed(names)}; "
-                "give the "
-                "same settings, choose another --out, or replace it with --force"
+                f"{table.path} holds a different result, as its head differs in {listed(names)}; "
+                "give the same settings, choose another --out, or replace it with --force"
             )
+
+    def _rewritten(self, table: Table) -> list[str]:
+        """The table's rows as we write them, whatever a spreadsheet has done to them."""
         settings, readings = split_log(table, None, [], own_title(table))
         roles = [x.role for x in readings[0]]
         if settings[1:] or readings[1:] or (roles[1:] and roles != self._readings):
             raise InputError(
-                f"{path} has its settings or readings in another form; undo that, or change --out"
+                f"{table.path} has its settings or readings in another form; "
+                "undo that, or change --out"
             )
         cells = {x.name: x.cells for x in table.columns} | {"setting": settings[0][0].cells}
-        self._times = [x.isoformat(timespec="microseconds") for x in times_of(table)]
-        self._times = self._times or [self._now() for _ in table.lines]
-        cells |= {
-            k: [x.replace(",", ".") for x in y.cells]
-            for k, y in zip(self._readings, readings[0], strict=False)
-        }
-        columns = [self._times, *(cells.get(x, [""] * len(table.lines)) for x in self._titles[1:])]
-        self._lines = [*map(_line, zip(*columns, strict=True))]
-        kept = path.read_bytes().decode(errors="replace").split("\n")
-        rows = [x.partition(",")[2] for x in (",".join(self._titles), *self._lines, "")]
-        is_ours = [x.partition(",")[2] for x in kept if not x.startswith("#")] == rows and not kept[
-            -1
-        ]
-        is_ours = is_ours and bool(times_of(table))
+        for title, column in zip(self._readings, readings[0], strict=False):
+            cells[title] = [x.replace(",", ".") for x in column.cells]
+        columns = [cells.get(x, [""] * len(table.lines)) for x in self._titles[1:]]
+        return [_line(row) for row in zip(self._times, *columns, strict=True)]
+
+    def _is_unedited(self, data: bytes) -> bool:
+        """Whether a file has our titles and rows, apart from the times, and ends with a newline."""
+        saved = [x for x in data.decode(errors="replace").split("\n") if not x.startswith("#")]
+        ours = [",".join(self._titles), *self._lines, ""]
+        is_same = [x.partition(",")[2] for x in saved] == [x.partition(",")[2] for x in ours]
+        return is_same and data.endswith(b"\n")
+
+    def _take_over(self, path: Path) -> Table:
+        """Continue this log or spare. Returns its table, with stale readings as lost."""
+        table = in_time_order(whole_rows(path))
+        self._check_head(table)
+        times = [x.isoformat(timespec="microseconds") for x in times_of(table)]
+        self._times = times or [self._now() for _ in table.lines]
+        self._lines = self._rewritten(table)
+        data = path.read_bytes()
+        can_append = bool(times) and self._is_unedited(data)
         self._head = self._new_head([*axes_of(table, None).values()])
         self._lines += [f"# stale: {x.isoformat()}" for x in sorted(_stale_times(table))]
-        if is_ours:
+        if can_append:
             self._files[path] = _stamp(path), len(self._lines)
-        # While the spare stood in, the log itself fell behind.
-        if (
-            self.path.exists()
-            and path != self.path
-            and path.read_bytes().startswith(self.path.read_bytes())
-        ):
+        # A log that only fell behind its spare was not edited, so no copy of it is kept.
+        if path != self.path and self.path.exists() and data.startswith(self.path.read_bytes()):
             self._files[self.path] = _stamp(self.path), -1
         return without_stale(table)
 
@@ -186,7 +206,7 @@ class LogFile:
         return [*head_of(self._setup, self._about | sizes), ",".join(self._titles)]
 
     def _now(self) -> str:
-        """Each row's time is its own, since a mark of staleness names it."""
+        """A unique time, since that is how a "# stale" comment names its row."""
         self._latest = max(datetime.now(UTC), self._latest + timedelta(microseconds=1))
         return self._latest.astimezone().isoformat(timespec="microseconds")
 
@@ -194,15 +214,12 @@ class LogFile:
         """Give the bench the log's latest rows, at ``most`` so many."""
         if not (table := self._table):
             return
-        world = self._setup.world
-        units = self._setup.settings.units
+        world, units = self._setup.world, self._setup.settings.units
+        most = min(most, limits.LOG_ROWS, limits.LOG_ENTRIES // world.surface.elements)
         bench.taken = len(table.lines)
-        first = max(
-            0,
-            bench.taken - min(most, limits.LOG_ROWS, limits.LOG_ENTRIES // world.surface.elements),
-        )
+        indices = range(max(0, bench.taken - most), bench.taken)
         log = read_log(
-            table := table.taken(range(first, bench.taken)),
+            table.taken(indices),
             elements=str(world.surface),
             groups=world.groups,
             states=world.states,
@@ -212,20 +229,20 @@ class LogFile:
             wiring=world.wiring,
             sizes=[*axes_of(table, None).values()],
         )
-        rows = csv.reader(self._lines[first : bench.taken])
-        played, values = log.pattern.reflection.T.to(world.device), np.moveaxis(log.y, -1, 0)
-        for index, (row, setting, value) in enumerate(
-            zip(rows, played, values, strict=True), first
-        ):
-            bench.rows.append(bench.row(index, setting, value, row[1].lower()))
-        if log.units != units or row[2].lower().lstrip("'") != self._setting(setting).lower():
+        rows = list(csv.DictReader((self._lines[i] for i in indices), self._titles))
+        played = log.pattern.reflection.T.to(world.device)
+        values = np.moveaxis(log.y, -1, 0)
+        for index, row, setting, value in zip(indices, rows, played, values, strict=True):
+            bench.rows.append(bench.row(index, setting, value, row["stage"].lower()))
+        last = rows[-1]["setting"].lower().lstrip("'")
+        if log.units != units or last != self._setting(played[-1]).lower():
             raise InputError(
-                f"{self.path} now has its settings in another form, "
-                f"or its readings not as {units}; "
-                "undo that, or go on with another --out"
+                f"{self.path} now has its settings in another form, or its readings not as "
+                f"{units}; undo that, or go on with another --out"
             )
 
     def _setting(self, setting: Any) -> str:
+        """Its state indices as hex; as a list if their bits make no whole hex digits."""
         states = self._setup.world.states
         assert states
         indices = state_indices(setting, self._setup).numpy()
@@ -241,19 +258,18 @@ class LogFile:
             path.rename(kept := unused(self.path, "edited"))
             warn(f"{path} was saved by another program, and that version is now {kept.name}")
         if count < 0 or not path.exists():
-            write(
-                path, "".join(f"{x}\n" for x in self._head + self._lines).encode(), overwrite=True
-            )
+            write(path, _encoded(self._head + self._lines), overwrite=True)
         else:
             with path.open("ab") as file:
-                file.write("".join(f"{x}\n" for x in self._lines[count:]).encode())
+                file.write(_encoded(self._lines[count:]))
                 file.flush()
                 os.fsync(file.fileno())
         self._files[path] = _stamp(path), len(self._lines)
 
     def save(self, is_last: bool = False) -> Path:
-        """The file that holds all lines. If every one is held, they wait in memory."""
-        for path in (self.path, spare_of(self.path), *[unused(self.path, "new")] * is_last):
+        """Returns the file that was written. If all are held, the lines wait in memory."""
+        last_resort = [unused(self.path, "new")] if is_last else []
+        for path in (self.path, spare_of(self.path), *last_resort):
             with suppress(PermissionError):
                 self._append(path)
                 if path == self.path:
@@ -267,13 +283,15 @@ class LogFile:
             return repr(x) if row.array is None else f"[{as_words(x.tolist())}]"
 
         value = row.value if row.array is None else row.array.flatten().numpy()
-        parts = [spelt(x) * row.is_valid for x in (value.real, value.imag)[: len(self._readings)]]
-        note = "stale" if row.is_stale else "lost" * (not row.is_valid)
-        note += f" {spelt(value)}" * (row.is_stale or (bool(note) and row.array is not None))
-        self._times.append(self._now())
-        self._lines.append(
-            _line([self._times[-1], row.stage, self._setting(row.setting), *parts, note])
-        )
+        parts = (value.real, value.imag)[: len(self._readings)]
+        cells = [spelt(x) if row.is_valid else "" for x in parts]
+        note = ""
+        if not row.is_valid:
+            note = "stale" if row.is_stale else "lost"
+            if row.is_stale or row.array is not None:
+                note += f" {spelt(value)}"
+        self._times.append(time := self._now())
+        self._lines.append(_line([time, row.stage, self._setting(row.setting), *cells, note]))
         if row.is_valid and not self._head:
             self._head = self._new_head(() if row.array is None else row.array.shape)
         if self._head:
