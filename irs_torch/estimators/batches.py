@@ -15,6 +15,11 @@ def taken(batch: Batch, index: Tensor) -> Batch:
     return kind(*(x[index] for x in batch))
 
 
+def put(batch: Batch, index: Tensor, values: Batch) -> None:
+    for x, new in zip(batch, values, strict=True):
+        x[index] = new
+
+
 def joined(batches: Sequence[Batch], width: int = 0) -> Batch:
     """For batches with ``params`` (B, L, dims) and ``gains`` (B, L).
 
@@ -30,7 +35,7 @@ def joined(batches: Sequence[Batch], width: int = 0) -> Batch:
 
 
 def ranks(owner: Tensor, score: Tensor) -> Tensor:
-    """Each entry's place among those of the same owner; 0 has the highest score."""
+    """Each entry's rank among those of the same owner; 0 has the highest score."""
     order = score.argsort(descending=True, stable=True)
     order = order[owner[order].argsort(stable=True)]
     owners = owner[order]

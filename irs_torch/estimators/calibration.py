@@ -12,10 +12,10 @@ from irs_torch.estimators.gauss_newton import MAX_STEP, damped, residual_jacobia
 from irs_torch.estimators.interface import Fit, Problem
 from irs_torch.utils.tensors import per_block, positive, power
 
-# The first variance of each factor's real and imaginary part, and its bounds.
+# The initial prior variance of a factor's real and imaginary part, and its bounds.
 _VARIANCE, _LEAST_VARIANCE, _MOST_VARIANCE = 0.05, 1e-8, 1.0
-# Regularises what a capture cannot identify, such as its common phase: in its own step, and where
-# it is eliminated. More would leave a false curvature along the factors' common gain and tilt.
+# Ridges for what a capture cannot identify, such as its common phase: in its own step, and in its
+# elimination. A larger second one would add false curvature along the common gain and tilt.
 _DAMPING, _EXACT = 1e-4, 1e-10
 # The most steps, and the RMS change of the factors that ends them.
 _STEPS, _SETTLED = 5, 2e-3
@@ -29,9 +29,9 @@ def _regression(own: Tensor, targets: Tensor, damping: float) -> Tensor:
 
 
 def _shrunk(curvature: Tensor, gradient: Tensor, now: Tensor) -> Tensor:
-    """The posterior mean of real weights that stand at ``now``, under a prior around zero.
+    """The posterior mean of real weights, linearised at ``now``, under a zero-mean prior.
 
-    By MacKay's rule its variance is the weights' scatter over how many the captures determine.
+    By MacKay's rule, the prior variance is their energy over the number that is well determined.
     """
     values, basis = torch.linalg.eigh(curvature)
     values, variance = values.clamp(min=0), _VARIANCE
@@ -52,11 +52,8 @@ def refined_factors(known: Problem, y: Tensor, fit: Fit, centre: Tensor) -> Tens
     factors = known.physics.calibration
     assert factors is not None
     direct, params, gains, is_used = fit.direct, fit.params, fit.gains, fit.gains != 0
-    spare = (
-        receiver.likelihood.parts * (~y.isnan()).sum(1)
-        - is_used.sum(1) * (2 + waves.dims)
-        - 2 * receiver.direct
-    )
+    unknowns = is_used.sum(1) * (2 + waves.dims) + 2 * receiver.direct
+    spare = receiver.likelihood.parts * (~y.isnan()).sum(1) - unknowns
 
     def linearised(factors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The field, its residual, and its slopes by each capture's own unknowns."""
@@ -73,9 +70,8 @@ def refined_factors(known: Problem, y: Tensor, fit: Fit, centre: Tensor) -> Tens
         # Each capture's noise is averaged with the median one, against overfitting.
         noise = residual.square().sum(1) / spare.clamp(min=1)
         size = positive(power(receiver.project(field)).mean(1))
-        weights = (
-            2 * is_used.any(1) / (noise + (noise / size).median().clamp(min=1e-12) * size)
-        ).sqrt()
+        typical = (noise / size).median().clamp(min=1e-12) * size
+        weights = (2 * is_used.any(1) / (noise + typical)).sqrt()
         moments = 0 * weights[0]
         for rows in torch.arange(len(y)).split(per_block(2 * V.numel())):
             each = waves.synthesise(params[rows], gains[rows])[..., None] * V
@@ -87,10 +83,8 @@ def refined_factors(known: Problem, y: Tensor, fit: Fit, centre: Tensor) -> Tens
             left = (weights[rows, None, None] * left).transpose(0, 1).flatten(1)
             moments = moments + left[:-1] @ left.T
         now = torch.view_as_real(factors - centre).flatten()
-        before = factors
-        factors = centre + torch.view_as_complex(
-            _shrunk(moments[:, :-1], moments[:, -1], now).view(-1, 2)
-        )
+        errors = _shrunk(moments[:, :-1], moments[:, -1], now).view(-1, 2)
+        before, factors = factors, centre + torch.view_as_complex(errors)
         if power(factors - before).mean() < _SETTLED**2:
             break
         _, residual, own = linearised(factors)
@@ -98,9 +92,8 @@ def refined_factors(known: Problem, y: Tensor, fit: Fit, centre: Tensor) -> Tens
         paths = step[:, 2:].unflatten(1, (gains.shape[1], -1))
         longest = MAX_STEP * waves.beamwidths(params)
         moved = waves.confine(params + paths[..., 2:].clamp(-longest, longest))
-        # A gain's phase is that at the first element, and the slopes held that at the centre.
-        gains = (gains + torch.complex(paths[..., 0], paths[..., 1])) * waves.centring(
-            waves.offsets(moved, params)
-        )
+        # Gains refer to the first element, but the step held the phase at the centre fixed.
+        turn = waves.centring(waves.offsets(moved, params))
+        gains = (gains + torch.complex(paths[..., 0], paths[..., 1])) * turn
         direct, params = direct + torch.complex(step[:, 0], step[:, 1]), moved
     return factors

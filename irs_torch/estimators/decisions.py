@@ -1,4 +1,4 @@
-"""What every estimator does last: from a channel to a ``Fit``, and what its draws say of it."""
+"""Every estimator's last steps: from a channel to a ``Fit``, and its expected error and loss."""
 
 import math
 from dataclasses import replace
@@ -22,14 +22,14 @@ from irs_torch.utils.tensors import (
     stream,
 )
 
-# The entries of the draws behind a batch's expectations, at most.
+# The most entries in the draws for one batch.
 _DRAWN = 2**23
-# The share of the mean power that a pattern reads of a path, below which a place is blind.
+# A pattern is blind to a path of which it reads less than this share of the mean power.
 _BLIND = 0.15
 
 
 def variation(y: Tensor, receiver: Receiver) -> Tensor:
-    """The energy (T,) of readings, NaNs aside, around the constant that says nothing of h."""
+    """The energy (T,) of the readings, NaNs aside, less what a direct path alone explains."""
     values = receiver.likelihood.values(y)
     mean = nanmean(values)
     constant = mean - receiver.likelihood.origin(mean) * (not receiver.direct)
@@ -37,7 +37,7 @@ def variation(y: Tensor, receiver: Receiver) -> Tensor:
 
 
 def explained_share(known: Problem, y: Tensor, field: Tensor) -> Tensor:
-    """The share (T,) of the variation of the readings, those that are NaN aside."""
+    """The share (T,) of the readings' variation that the field explains."""
     total = variation(y, known.receiver)
     residual = known.receiver.residual(y, field).square().flatten(1).nansum(1)
     varies = total > 1e-28 * squared(y).flatten(1).nansum(1)
@@ -91,8 +91,8 @@ def drawn_directs(
 
 
 def nearest_alike(known: Problem, channel: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
-    """Of the channels that read as ``channel`` (T, ..., elements) does, the nearest to ``truth``;
-    and whether (T,) that is its mirror image.
+    """Of the channels that the readings cannot tell from ``channel`` (T, ..., elements), the
+    nearest to ``truth``; and whether (T,) that is its conjugate.
     """
     match = (channel.conj() * truth).sum(-1)
     is_mirrored = torch.zeros(len(match), dtype=torch.bool, device=match.device)
@@ -114,7 +114,7 @@ def expected_error_db(known: Problem, channel: Tensor, draws: Tensor) -> Tensor:
 
 
 def _with_unseen(known: Problem, draws: Draws) -> Draws:
-    """Each draw tries a random place, and gains a strong path there if the pattern is blind."""
+    """Add a strong random path to each draw, but only if the pattern is blind to that path."""
     (channels, directs), waves, generator = draws, known.assumed.waves, stream(0, "unseen")
     low, high = channels.real.new_tensor(waves.ranges).T
     uniform = torch.rand(channels.shape[1], len(low) + 1, generator=generator).to(low)
@@ -122,19 +122,18 @@ def _with_unseen(known: Problem, draws: Draws) -> Draws:
     read = power(known.receiver.project(paths @ known.W.conj())).mean(1)
     if not (is_blind := read < _BLIND * read.mean()).any():
         return draws
-    paths = (2 * is_blind * phasor(2 * math.pi * uniform[:, 0]))[:, None] * known.physics.physical(
-        paths
-    )
+    gains = 2 * is_blind * phasor(2 * math.pi * uniform[:, 0])
+    paths = gains[:, None] * known.physics.physical(paths)
     return channels + power(channels).mean(2, True).sqrt() * paths, directs
 
 
 def scored(known: Problem, found: Fit) -> Fit:
-    """With the expected loss and power of its setting, if it has draws; and with the channel's
-    error, its scatter and the outliers, where it has not said those itself.
+    """If the fit has draws, add the expected loss and power of its setting, and defaults for the
+    channel's error, the scatter and the outliers.
 
     An untrusted fit may underestimate the channel against the direct path, which makes the loss of
-    any setting small. So its loss is also taken without that path, and the larger one counts. A
-    fit that has found nothing at all knows no more than that the channel is white.
+    any setting small. So its loss is also taken without that path, and the larger one counts.
+    There, a draw of all zeros is replaced by a white channel.
     """
     if found.is_point:
         return found
@@ -151,6 +150,6 @@ def scored(known: Problem, found: Fit) -> Fit:
         alone = channels.where(channels.any(-1, keepdim=True), white.to(channels))
         loss[rows] = loss[rows].maximum(goal.regret_db((alone, 0 * draws[1][rows]), setting[rows]))
     # With no paths, all of a channel counts as scatter.
-    unsaid = {"scatter": 1 + 0 * loss, "outliers": torch.zeros_like(found.field.real).bool()}
+    defaults = {"scatter": 1 + 0 * loss, "outliers": torch.zeros_like(found.field.real).bool()}
     power_db = goal.value_db(draws, setting[:, None]).mean(1)
-    return replace(found, **{**unsaid, **found.tensors, "loss_db": loss, "power_db": power_db})
+    return replace(found, **{**defaults, **found.tensors, "loss_db": loss, "power_db": power_db})

@@ -1,11 +1,7 @@
-"""Quadratic interpolation of the atoms: a(cell + x) ~ c + b^T x + x^T Q x around each grid point.
+"""The atoms a(params) = W^H u(params): what a pattern measures of one path of unit gain.
 
-The coefficients match the exact atoms at Chebyshev nodes of the cell.
-
-The atoms a(place) = W^H u(place): what a pattern measures of one path of unit gain.
-
-They are exact at any place, and tabulated on a grid, where searches rank places by |a^H r|^2 for a
-residual r (docs/reference/estimators.md).
+They are tabulated on a grid, whose points a search ranks by |a^H r|^2 for a residual r
+(docs/reference/estimators.md).
 """
 
 import itertools
@@ -20,7 +16,7 @@ from irs_torch.physics.grid import Grid
 from irs_torch.physics.propagation.plane import Waves
 from irs_torch.utils.tensors import TINY, power
 
-# The nodes' distance from a cell's centre, in cells. Chebyshev's: it evens out the error, to
+# The distance of the Chebyshev nodes from a cell's centre, in cells. They even out the error, to
 # about -40 dB at three cells a beamwidth.
 _NODE = 0.433
 # By the number of angles: grid points to a beamwidth, and the fewest along an axis. A plane gets
@@ -29,12 +25,15 @@ GRID_DENSITY = {1: (4, 16), 2: (3, 6)}
 # The least power credited to a pattern, as a share of a flat one's. Without it, a pattern that is
 # blind to the sector would turn noise into huge gains.
 BLIND = 1e-3
+# The most entries in a table of ``Parabolas``.
 _ROUGH_ENTRIES = 2**25
 
 
 class Parabolas:
-    """Maps places (..., dims) to a and its slopes (..., 1 + dims, pilots), as ``Waves.through``
-    does, but with the phase taken at the surface's centre. Its cost is free of the elements.
+    """Quadratic interpolation of the atoms: a(cell + x) ~ c + b^T x + x^T Q x in each grid cell.
+
+    It maps params (..., dims) to a and its slopes (..., 1 + dims, pilots), with the phase taken at
+    the surface's centre. Its cost does not depend on the number of elements.
     """
 
     def __init__(self, waves: Waves, V: Tensor, grid: Grid) -> None:
@@ -81,16 +80,16 @@ class Dictionary:
     """
 
     def __init__(self, waves: Waves, V: Tensor) -> None:
-        self.waves, self.surface, self.pilots = waves, waves.surface, len(V)
+        self.waves = waves
         self.grid = waves.grid(*GRID_DENSITY[waves.surface.dims])
         self.points, atoms = self.grid.points(V.device), waves.on_grid(V, self.grid)
         self.mean = max(float(power(atoms).sum(-1).mean()), BLIND * float(power(V).sum()), TINY)
-        self.scale = (self.mean / self.pilots) ** 0.5
+        self.scale = (self.mean / len(V)) ** 0.5
         self.atoms, self._V = (atoms / self.scale).contiguous(), V / self.scale
 
     @cached_property
     def exact(self) -> Callable[[Tensor], Tensor]:
-        """From places (..., dims) to a and its slopes (..., 1 + dims, pilots)."""
+        """From params (..., dims) to a and its slopes (..., 1 + dims, pilots)."""
         return self.waves.through(self._V)
 
     @cached_property
@@ -117,7 +116,7 @@ class Dictionary:
         return Parabolas(self.waves, self._V, self.grid) if is_small else self.centred
 
     def cells(self, params: Tensor) -> Tensor:
-        """The index of the grid point nearest to each place."""
+        """The index of the grid point nearest to each path."""
         starts, steps, last, strides = self.grid.layout(params.device)
         return (((params - starts) / steps).round_().clamp_(min=0).minimum(last) @ strides).long()
 

@@ -2,7 +2,7 @@
 
 If some h has W^H h = 1, it reads as a direct path does. An estimator with no model of the paths
 then loses that one of N dimensions, and its NMSE stops near 1 / N at any SNR. With K <= N that is
-the rule. With more pilots it is the pattern's own fault, such as a row of ones.
+usual. With more pilots it is the pattern's own fault, such as a row of ones.
 """
 
 import math
@@ -17,7 +17,7 @@ from irs_torch.physics.forward import Physics
 from irs_torch.utils.errors import warn
 from irs_torch.utils.tensors import TINY, power
 
-# The mean square by which W^H h may miss 1: more than a file with three decimals does.
+# The mean square by which W^H h may miss 1; it covers a pattern stored with three decimals.
 _ROUNDING = 1e-6
 
 
@@ -31,9 +31,11 @@ def check_direct_path(
     patterns: Mapping[str, Tensor], physics: Physics, estimators: Iterable[Choice]
 ) -> None:
     """With fewer pilots than elements an estimator needs a model anyway, so nothing is said."""
+    if not physics.receiver.direct:
+        return
     groups, names = physics.hardware.groups, []
     needs_all = any(map(is_model_free, estimators))
-    for name, W in patterns.items() if physics.receiver.direct else ():
+    for name, W in patterns.items():
         W = groups.firsts(W.detach(), 0) if groups else W.detach()
         controls, pilots = W.shape
         if pilots >= controls + (not needs_all) and _mimics_direct(W):

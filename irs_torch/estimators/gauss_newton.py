@@ -17,7 +17,7 @@ from torch import Tensor
 from irs_torch.physics.receivers.interface import Receiver
 from irs_torch.physics.signal import jacobian
 
-# The longest step of a place, in beamwidths; a longer one could leave the lobe that it started on.
+# The longest step of a path parameter, in beamwidths; a longer one could leave its lobe.
 MAX_STEP = 0.4
 # A named tuple of tensors: the parameters, and whatever has been computed from them.
 Point = TypeVar("Point", bound=tuple[Tensor, ...])
@@ -39,14 +39,14 @@ def damped(curvature: Tensor, damping: Tensor | float, precision: Tensor | float
 def residual_jacobian(
     receiver: Receiver, y: Tensor, field: Tensor, stacked: Tensor, gains: Tensor
 ) -> Tensor:
-    """J (M, P, real readings): by the direct path (Re, Im), then each path's gain and place."""
+    """J (M, P, real readings): by the direct path (Re, Im), then each path's gain and params."""
     paths = jacobian(stacked, gains)
     ones = torch.full_like(paths[:, :1], receiver.direct)
     return receiver.jacobian(y, field, torch.cat([ones, 1j * ones, paths], 1))
 
 
 class GaussNewton(ABC, Generic[Point]):
-    """A fit gives its normal equations and its next point. ``max_step`` bounds each parameter's."""
+    """A subclass gives the normal equations and the cost. ``max_step`` (P,) bounds a step."""
 
     max_step: Tensor
     # The first damping, and its factors after a step that is kept and after one that is not.

@@ -1,4 +1,4 @@
-"""What an estimator is told, and what it answers."""
+"""An estimator's input, ``Problem``, and its output, ``Fit``."""
 
 import math
 from abc import ABC, abstractmethod
@@ -24,7 +24,8 @@ from irs_torch.physics.surface import Surface
 from irs_torch.utils.errors import InputError
 from irs_torch.utils.tensors import digest
 
-# Past this many paths, an open order costs more search than the paths are worth; and with rows.
+# The most paths tried when their number is not given: for a single row, and for shared rows. More
+# would cost more search than they are worth.
 _MOST_OPEN_PATHS, _MOST_SHARED_PATHS = 8, 16
 Made = TypeVar("Made")
 
@@ -73,7 +74,7 @@ class Problem:
         return arrays, self.W.shape, self.W.device, prior, hops, rest
 
     def cached(self, make: Callable[["Problem"], Made]) -> Made:
-        """``make(self)``, worked out once for all equal knowledge."""
+        """``make(self)``, computed once for all equal problems."""
         return cast(Made, _made(self, make))
 
     def __hash__(self) -> int:
@@ -141,7 +142,7 @@ class Problem:
         return list(range(1, max(1, self.open_paths()) + 1))
 
     def open_paths(self) -> int:
-        """The most paths of an open order. Telling orders apart needs a residual to look at."""
+        """The most paths to try if their number is not given; a pilot is spared to compare them."""
         most = _MOST_SHARED_PATHS if self.link else _MOST_OPEN_PATHS
         return min(self.most_paths(self.W.shape[1] - 1), most)
 
@@ -151,14 +152,15 @@ def _made(known: Problem, make: Callable[[Problem], object]) -> object:
     return make(known)
 
 
-# What an estimator cannot give, and the fields that have a link's axis of rows.
+# Marks a field of ``Fit`` that an estimator does not give.
 NOTHING = torch.zeros(0)
+# The fields of ``Fit`` that have a link's axis of rows.
 PER_ROW = ("channel", "direct", "gains", "field", "outliers", "floor", "left_out")
 
 
 @dataclass(frozen=True)
 class Fit(Posterior):
-    """Of T measurements: channel and reflection (T, N), places (T, L, dims) and gains (T, L).
+    """Of T measurements: channel and reflection (T, N), params (T, L, dims) and gains (T, L).
 
     ``field`` (T, K) is the fit's noise-free field, and ``left_out`` each reading's field as the
     others predict it. ``floor`` is the constant noise power under them. ``log_false_alarms`` is
@@ -191,13 +193,13 @@ class Fit(Posterior):
 
     @classmethod
     def joined(cls, parts: Sequence["Fit"]) -> "Fit":
-        """What any part lacks is left out. Parts with fewer paths are padded with zeros."""
+        """Along the measurements. Paths are zero-padded; a field that a part lacks is left out."""
         width = max(x.gains.shape[-1] for x in parts)
-        gaps = ((x, width - x.gains.shape[-1]) for x in parts)
-        each = [
-            x.tensors | {"params": pad(x.params, (0, 0, 0, gap)), "gains": pad(x.gains, (0, gap))}
-            for x, gap in gaps
-        ]
+        each = []
+        for part in parts:
+            gap = width - part.gains.shape[-1]
+            params, gains = pad(part.params, (0, 0, 0, gap)), pad(part.gains, (0, gap))
+            each.append(part.tensors | {"params": params, "gains": gains})
 
         def sample(count: int, generator: torch.Generator | None) -> Draws:
             channels, directs = zip(*(x.draw(count, generator) for x in parts), strict=True)
@@ -218,13 +220,13 @@ class Fit(Posterior):
 
     @classmethod
     def placed(cls, parts: Iterable[tuple[Tensor, "Fit"]]) -> "Fit":
-        """Each part's measurements at its indices; a later one takes an earlier one's place."""
+        """Each part's measurements at its indices; a later part overrides an earlier one."""
         indices, fits = zip(*parts, strict=True)
         if len(fits) == 1:
             return cast(Fit, fits[0])
-        params = torch.cat(indices)
-        turns = torch.arange(len(params)).to(params)
-        last = turns.new_zeros(int(params.max()) + 1).scatter_reduce(0, params, turns, "amax")
+        index = torch.cat(indices)
+        order = torch.arange(len(index)).to(index)
+        last = order.new_zeros(int(index.max()) + 1).scatter_reduce(0, index, order, "amax")
         return cls.joined(fits).taken(last)
 
     def replaced(self, rows: Tensor, other: "Fit") -> "Fit":
@@ -236,7 +238,7 @@ class Fit(Posterior):
         if self.error_db is not NOTHING:
             is_poor = self.error_db > POOR_DB
         if self.loss_db is not NOTHING and self.floor is not NOTHING:
-            # Powers, which alone have a floor, hide parts of a channel that no setting needs.
+            # A fit with a floor is of powers, and its setting can be good despite a poor channel.
             is_poor &= self.loss_db > 1
         return (self.log_false_alarms < TRUSTED) & ~is_poor
 
@@ -262,9 +264,9 @@ Estimator = Callable[[Tensor], Fit]
 
 
 class Inferred(ABC):
-    """The default estimator's fit of one row of readings, for a live loop or a board to build on.
+    """The default estimator's posterior from one row of readings, for the live loop and ``board``.
 
-    Channels and fields are those of the perfect surface, in the fit's own units.
+    Channels and fields are those of the perfect surface, in the fit's normalised units.
     """
 
     @abstractmethod
@@ -278,11 +280,11 @@ class Inferred(ABC):
     @property
     @abstractmethod
     def pilots(self) -> Tensor:
-        """The indices (K,) of the pilots that stand for all in the fit."""
+        """The indices (K,) of the pilots that the fit uses."""
 
     @abstractmethod
     def gaussians(self, most: int, rank: int) -> Gaussians:
-        """Of the real surface: so many hypotheses, with covariances of at most this rank."""
+        """Up to ``most`` hypotheses of the real surface, with covariances of this rank at most."""
 
     @abstractmethod
     def channels(self) -> tuple[Tensor, Tensor]:
@@ -290,15 +292,13 @@ class Inferred(ABC):
 
     @abstractmethod
     def regression(self, fields: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradient (P,) and the information (P, P) of its log evidence, by real weights on
-        more fields (P, K).
+        """The gradient (P,) and the information (P, P) of that hypothesis's log evidence, with
+        respect to real weights on further fields (P, K).
         """
 
     @abstractmethod
     def linearised(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Its readings as real ones: Re(conj(e) (d + V h)) is a value, with a variance. V, e and
-        those two.
-        """
+        """V, e, value and variance of the readings, taken as value = Re(conj(e) (d + V h))."""
 
 
 def batch_size(shape: Sequence[int], link: Link = NO_LINK) -> int:
@@ -309,6 +309,6 @@ def batch_size(shape: Sequence[int], link: Link = NO_LINK) -> int:
 
 
 def reported_size(size: int, known: Problem) -> int:
-    """Of a batch of this size, as many measurements as take a few seconds."""
+    """At most ``size`` measurements, and few enough to report progress every few seconds."""
     quick = max(4, 2**22 // (known.W.numel() * known.receiver.cost**2))
     return known.link.whole_cells(min(size, quick))

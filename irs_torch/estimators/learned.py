@@ -1,17 +1,7 @@
-"""The estimator for a learned prior: h = sum_i p(i | y) E[h | y, i] over hypotheses i.
+"""Estimators for a learned prior: h = sum_i p(i | y) E[h | y, i] over hypotheses i.
 
-These are the components of ``priors.posterior``, and paths that no example had. The rows of a link
-belong to one component, as snapshots do (docs/reference/estimators.md).
-
-The learned estimator for an array whose hop the examples share (docs/reference/users.md).
-
-``priors.arrays.readings`` gives the posterior of the user's own hop u. Given u, the remainder E and
-the direct paths are Gaussian. In each beam, with the residual z = y - G diag(u) V, its covariance
-N, and the remainder's power scaled by that of u,
-
-    e = remainder z N^-1 V^H        d = the mean over the pilots of z - e V - noise z N^-1
-
-Readings must be in the examples' own units.
+These are the components of ``channels.mixture``, and paths that no example had. All rows of a link
+belong to one component (docs/reference/estimators.md).
 """
 
 import math
@@ -52,20 +42,20 @@ _EXTRAS, _PILOTS_PER_PATH, _STEPS = 4, 4, 3
 # Divided by the readings, a further penalty on each path's log evidence, beyond the log of the
 # angles searched. With few readings, Laplace's method overstates that evidence.
 _PENALTY = 48.0
-# The most components behind one estimate, times its readings.
+# The most components in one estimate, times its readings.
 _KEPT = 384
-# The components behind a mean.
+# The most components in the estimate for an array.
 _KEPT_OF_ARRAY = 64
-# The model is refuted by a residual, or by readings, whose power is off by these factors.
+# The model is refuted if the residual is this much stronger than it predicts, or the readings this
+# much stronger or weaker.
 _NOISIER, _STRONGER, _WEAKER = 4.0, 20.0, 1e3
-# Over the examples, this size would overflow single precision.
+# Readings this many times the examples' size would overflow single precision.
 _LARGEST = 1e9
 
 
 class _Hypotheses(NamedTuple):
-    """Channels (T, count, rank, elements), and the factors (T, count, rank) on their errors' power.
-    Also (T, count), the log density of the readings under each, and the component that its error
-    is drawn from.
+    """Mean channels (T, count, rank, elements), and factors (T, count, rank) on their covariances;
+    the readings' log density (T, count) under each, and the component that gives its covariance.
     """
 
     channels: Tensor
@@ -118,7 +108,7 @@ class Mixture:
 class LearnedMixture(Mixture):
     """Averages three kinds of hypothesis by their evidence.
 
-    They are the mixture's components; the likeliest one with further paths, placed off the grid;
+    They are the mixture's components; the likeliest one with further paths, refined off the grid;
     and paths alone, as ``ml`` finds them. The last two take over where the examples mislead, and
     are for single rows.
     """
@@ -133,7 +123,7 @@ class LearnedMixture(Mixture):
             self._size = min(self._size, per_block(self._dictionary.atoms.numel()))
 
     def _with_paths(self, y: Tensor, index: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """One component (T,) with ever more paths: the channel, and its log odds against none."""
+        """Component ``index`` (T,) with 1, 2, ... more paths: the channel, and its log odds."""
         dictionary, posterior, free = self._dictionary, self._posterior, self._free
         identity, waves = torch.eye(y.shape[1]).to(y), dictionary.waves
         whiten = torch.linalg.solve_triangular(posterior.root[index], identity, upper=False).mT
@@ -178,40 +168,31 @@ class LearnedMixture(Mixture):
         mix, sizes, directions = torch.linalg.svd(z, full_matrices=False)
         # The stated SNR gives the noise variance, and so the Marchenko-Pastur edge of its spectrum.
         rows, prior = (~y.isnan().all(2)).sum(1, True).clamp(min=1), posterior.parts.log_weights
-        noise = sizes.square().sum(1, True) / (
-            prior.exp() @ posterior.powers / self.known.learned()[1] + self._free
-        )
+        signal = prior.exp() @ posterior.powers / self.known.learned()[1]
+        noise = sizes.square().sum(1, True) / (signal + self._free)
         edge = noise / rows * (rows.sqrt() + math.sqrt(self._free)) ** 2
         shares = (1 - edge / positive(sizes.square())).clamp(min=0).sqrt()
         shares[:, 0].clamp_(min=0.5)
         rank = int((shares > 0).sum(1).max())
         kept = ((sizes * (shares > 0))[..., None] * directions)[:, :rank]
         each = posterior.density(directions[:, :rank].flatten(0, 1), scale_free=True) - prior
-        return (
-            mix[..., :rank],
-            kept,
-            (shares[:, None, :rank] @ each.view(len(y), rank, -1))[:, 0] + prior,
-        )
+        density = (shares[:, None, :rank] @ each.view(len(y), rank, -1))[:, 0] + prior
+        return mix[..., :rank], kept, density
 
     def _hypotheses(self, y: Tensor, paths: Fit | None) -> tuple[Tensor, _Hypotheses]:
         posterior, (mix, kept, density) = self._posterior, self._directions(y)
         (density, index), z = leading(density, self._kept), kept.flatten(0, 1)
-        solved = posterior.solved(z, each := index.repeat_interleave(kept.shape[1], 0))
-        by_direction = (
-            posterior.means(each, solved),
-            (z.conj()[:, None] * solved).sum(-1).real / self._free,
-        )
-        means, scales = (x.unflatten(0, kept.shape[:2]).transpose(1, 2) for x in by_direction)
+        each = index.repeat_interleave(kept.shape[1], 0)
+        solved = posterior.solved(z, each)
+        means = posterior.means(each, solved)
+        scales = (z.conj()[:, None] * solved).sum(-1).real / self._free
+        means, scales = (x.unflatten(0, kept.shape[:2]).transpose(1, 2) for x in (means, scales))
         if not paths:
             return mix, _Hypotheses(means, scales, density, index)
         # Paths alone have the white component's weight: both stand for a user unlike the examples.
-        alone = (
-            paths.channel[:, None],
-            posterior.parts.log_weights[-1] - paths.log_false_alarms[:, None],
-        )
-        channels, odds = (
-            torch.cat(x, 1) for x in zip(*self._with_paths(z, index[:, 0]), alone, strict=True)
-        )
+        alone = posterior.parts.log_weights[-1] - paths.log_false_alarms[:, None]
+        extras = [*self._with_paths(z, index[:, 0]), (paths.channel[:, None], alone)]
+        channels, odds = (torch.cat(x, 1) for x in zip(*extras, strict=True))
         odds[:, :-1] += density.logsumexp(1, keepdim=True)
         # Their error is drawn from the likeliest component, at the power that they leave to it.
         rest = scales[:, :1] * ((density[:, :1] - odds) / self._free).exp().clamp(max=1)[..., None]
@@ -223,14 +204,13 @@ class LearnedMixture(Mixture):
         known, (mix, found) = self.known, self._hypotheses(y, paths)
 
         def sample(count: int, generator: torch.Generator | None) -> Draws:
-            """The hypotheses are as large as many channels, so they are made again."""
+            """The hypotheses are recomputed, since keeping them would take too much memory."""
             mix, (channels, scales, logs, components) = self._hypotheses(y, paths)
             picks = torch.arange(len(y))[:, None], spread_evenly(logs.softmax(1), count, generator)
             index = components[picks].repeat_interleave(mix.shape[2], 1)
             deviations = self._posterior.deviations(index, generator).unflatten(1, (count, -1))
-            draws = mix[:, None] @ (
-                channels[picks] + deviations * scales[picks][..., None].relu().sqrt()
-            )
+            deviations = deviations * scales[picks][..., None].relu().sqrt()
+            draws = mix[:, None] @ (channels[picks] + deviations)
             draws, read = (draws, y) if known.link else (draws[:, :, 0], y[:, 0])
             return known.physics.physical(draws), drawn_directs(known, read, draws, generator)
 
@@ -243,7 +223,15 @@ class LearnedMixture(Mixture):
 
 
 class LearnedArray:
-    """Takes complex readings (T, antennas, pilots). Its methods see them by beam, normalised."""
+    """For an array whose hop G the examples share (docs/reference/users.md).
+
+    It takes complex readings (T, antennas, pilots) in the examples' units; its methods see them by
+    beam, normalised. ``ArrayReadings`` gives the posterior of the user's own hop u. Given u, the
+    remainder E and the direct paths are Gaussian. In each beam, with the residual
+    z = y - G diag(u) V, its covariance N, and the remainder's power scaled by that of u,
+
+        e = remainder z N^-1 V^H        d = the mean over the pilots of z - e V - noise z N^-1
+    """
 
     def __init__(self, known: Problem) -> None:
         model = known.assumed.mixture
@@ -256,8 +244,8 @@ class LearnedArray:
         self.known, self._V = known, known.W.conj().resolve_conj()
         self._shape, self._rate, self._unit = model.scale.tolist()
         readings = ArrayReadings(model.array, self._V, known.noise, known.receiver.direct)
-        model = replace(model, scale=model.scale.new_tensor([self._shape, self._rate, 1]))
         self._readings = readings
+        model = replace(model, scale=model.scale.new_tensor([self._shape, self._rate, 1]))
         self._posterior = readings.posterior(model, torch.arange(len(model.weights)), model.weights)
         seen = self._V @ readings.whiten
         values, vectors = torch.linalg.eigh(seen.mH @ seen)
@@ -268,7 +256,7 @@ class LearnedArray:
         )
 
     def _remainders(self, u: Tensor) -> Tensor:
-        """The power (..., beams, 1) of E beside own hops (..., elements)."""
+        """The power (..., beams, 1) of E, given own hops u (..., elements)."""
         return (power(u).mean(-1, keepdim=True) * self._readings.remainders)[..., None]
 
     def _given(self, u: Tensor, y: Tensor) -> Draws:
@@ -316,9 +304,8 @@ class LearnedArray:
         read, left = (power(x @ varying).mean((1, 2)) for x in (y, residual))
         allowed = 1 + self._remainders(u).mean((1, 2)) * power(self._V @ varying).sum(0).mean()
         least = self._posterior.quadratic(readings.reduced(y)).amin(1)
-        found = (
-            (least > _STRONGER * readings.free) | (read < 1 / _WEAKER) | (left > _NOISIER * allowed)
-        )
+        found = (least > _STRONGER * readings.free) | (read < 1 / _WEAKER)
+        found |= left > _NOISIER * allowed
         if found.double().mean() > 0.5 and read.any():
             warn(
                 "the readings do not fit the examples' power and noise; give them in the examples' "

@@ -2,8 +2,6 @@
 
 A row is one snapshot on one antenna and subcarrier. Here readings are (T, rows, pilots), with one
 row where nothing is shared, and a lost one is NaN.
-
-Lost complex readings, for the estimators that need whole rows of them.
 """
 
 import math
@@ -42,10 +40,9 @@ class Repeats:
 
     def __init__(self, W: Tensor) -> None:
         rows = torch.view_as_real(W.T.contiguous()).flatten(1) + 0.0
-        group, turns = rows.unique(dim=0, return_inverse=True)[1], torch.arange(len(rows))
-        turns = turns.to(group)
-        first = turns.new_zeros(int(group.max()) + 1)
-        self.first, order = first.scatter_reduce(0, group, turns, "amin", include_self=False).sort()
+        group = rows.unique(dim=0, return_inverse=True)[1]
+        every, first = torch.arange(len(rows)).to(group), group.new_zeros(int(group.max()) + 1)
+        self.first, order = first.scatter_reduce(0, group, every, "amin", include_self=False).sort()
         self.index = order.argsort()[group]
 
     def total(self, x: Tensor) -> Tensor:
@@ -54,7 +51,10 @@ class Repeats:
 
 
 class WithGaps:
-    """A pilot that a measurement has lost is left out of its pattern."""
+    """Wraps an estimator that needs whole rows of complex readings.
+
+    A pilot that all rows have lost is left out of the pattern; other gaps are filled in by EM.
+    """
 
     def __init__(self, known: Problem, kind: Kind) -> None:
         self.known, self._kind, self._whole = known, kind, kind(known)
@@ -76,7 +76,7 @@ class WithGaps:
 
 
 class EachAlone:
-    """A linear estimator knows nothing of sharing. Only the reflection is chosen for all rows."""
+    """Runs a linear estimator on each row alone; only the reflection is chosen for all rows."""
 
     def __init__(self, known: Problem, kind: Kind) -> None:
         self.known = known

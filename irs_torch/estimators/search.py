@@ -1,4 +1,4 @@
-"""The beam search for paths, under every estimator that has any (docs/reference/estimators.md).
+"""The beam search that all path estimators share (docs/reference/estimators.md).
 
 It adds one path at a time, keeps the hypotheses of the highest evidence, and refines them off the
 grid. Then it takes each path of the best out in turn, and looks for a better one.
@@ -19,6 +19,7 @@ NARROW = 4
 NEGLIGIBLE = 7.0
 # Candidates that are scanned for each one kept, since many are one set of paths in another order.
 _REPEATS = 4
+# The most rounds of replacing a path.
 _SWAPS = 3
 
 
@@ -57,6 +58,10 @@ class Beam(NamedTuple):
         rows = torch.arange(len(index), device=index.device)[:, None]
         return self.mapped(lambda x: x[rows, index])
 
+    def first(self) -> "Beam":
+        """Each measurement's first hypothesis, as a flat batch."""
+        return self.mapped(lambda x: x[:, 0])
+
     def best(self, count: int = 1) -> "Beam":
         return self.picked(self.evidence.topk(min(count, self.evidence.shape[1])).indices)
 
@@ -64,7 +69,7 @@ class Beam(NamedTuple):
         return self._replace(evidence=self.evidence.where(is_kept, -math.inf))
 
     def widened(self, slots: int) -> "Beam":
-        """With empty slots, which hold a copy of the first one's place."""
+        """Padded with empty slots, which hold a copy of the first path's parameters."""
         gap = slots - self.paths.shape[-2]
         paths = torch.cat([self.paths, *[self.paths[..., :1, :]] * gap], -2)
         return self._replace(paths=paths, strengths=pad(self.strengths, (0, gap)))
@@ -78,9 +83,8 @@ class Beam(NamedTuple):
 
     def flat(self, size: int) -> Iterator["Beam"]:
         """Flat batches of so many hypotheses."""
-        return map(
-            Beam._make, zip(*(x.flatten(0, 1).split(max(1, size)) for x in self), strict=True)
-        )
+        parts = (x.flatten(0, 1).split(max(1, size)) for x in self)
+        return map(Beam._make, zip(*parts, strict=True))
 
     def blockwise(self, function: Callable[["Beam"], "Beam"], size: int) -> "Beam":
         done = joined(list(map(function, self.flat(size))), 0)
@@ -102,13 +106,14 @@ def with_more(pool: Beam, rows: Tensor, more: Beam) -> Beam:
     return joined([pool, more._replace(owner=pool.owner[:, :1].expand_as(more.owner))])
 
 
-class Problem(Protocol):
+class PathModel(Protocol):
     """A model of the readings, as the search sees it."""
 
     def scan(self, beam: Beam, children: int, on_grid: bool) -> Beam:
-        """Each hypothesis with one more path, at so many places; the evidence only ranks them.
+        """``children`` extensions of each hypothesis by one path; their evidence only ranks them.
 
-        The places are peaks of the grid, unless the paths so far are ``on_grid`` themselves.
+        The new paths lie at peaks of the grid, or at any of its points if the search is
+        ``on_grid``.
         """
 
     def refine(self, beam: Beam, steps: int) -> Beam:
@@ -125,7 +130,7 @@ class Search:
     A step costs far more than a look at the grid. So a beam ``on_grid`` refines only its best few.
     """
 
-    problem: Problem
+    problem: PathModel
     width: int
     steps: int = 3
     on_grid: bool = False
@@ -152,10 +157,11 @@ class Search:
     def grown(self, start: Beam, least: int, most: int, patience: int = 2) -> Beam:
         """The best few hypotheses of each order from ``least`` to ``most``, and those of ``start``.
 
-        A measurement goes up to ``patience`` paths past its best, since close ones may gain only
-        together. If that is not enough to reach ``most``, it stops once it is far behind.
+        A measurement tries up to ``patience`` paths beyond its best order, since close paths may
+        raise the evidence only together. With a ``patience`` below ``most``, it also stops once an
+        order is far behind the best.
         """
-        pool, beam = start.only(start.orders >= least), start
+        pool = start.only(start.orders >= least)
         rows = (start.orders[:, 0] < most).nonzero()[:, 0]
         beam = start.of(rows)
         while len(rows):
@@ -163,19 +169,15 @@ class Search:
             is_last = self.on_grid and bool((order == most).all())
             beam = self._scanned(beam, self.width, 1 if is_last else _REPEATS)
             if (order < least).all():
-                beam = (
-                    beam
-                    if self.on_grid
-                    else self._refined(beam, 1 if self.width > 1 else self.steps)
-                )
+                if not self.on_grid:
+                    beam = self._refined(beam, 1 if self.width > 1 else self.steps)
                 continue
             found = self._settled(beam)
             pool = with_more(pool, rows, found.best(2 * NARROW))
             best = pool.best().of(rows)
             goes_on = (order < most) & (order < best.orders[:, 0] + patience)
-            goes_on &= (found.evidence[:, 0] > best.evidence[:, 0] - NEGLIGIBLE) | (
-                patience >= most
-            )
+            if patience < most:
+                goes_on &= found.evidence[:, 0] > best.evidence[:, 0] - NEGLIGIBLE
             rows, beam = rows[goes_on], (beam if self.on_grid else found).of(goes_on)
         return pool
 
@@ -203,6 +205,7 @@ class Search:
             if (fewer.orders >= least).any():
                 fewer = self._refined(fewer.only(fewer.orders >= least), 1)
                 found = joined([found, fewer])
-            pool = with_more(pool, rows, found := found.best(NARROW))
+            found = found.best(NARROW)
+            pool = with_more(pool, rows, found)
             rows = rows[(found.evidence[:, 0] > before + 1) & (found.orders[:, 0] > 1)]
         return pool

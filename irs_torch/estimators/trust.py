@@ -17,9 +17,9 @@ from irs_torch.utils import limits
 from irs_torch.utils.errors import warn
 from irs_torch.utils.tensors import positive
 
-# A fit is trusted when fewer wrong fits than this, in log, are expected to do as well.
+# The log NFA below which a fit is trusted.
 TRUSTED = math.log(0.02)
-# Nor is one trusted that expects an NMSE above this, unless its setting is good.
+# A fit that expects an NMSE above this is not trusted, unless its setting is good.
 POOR_DB = -3.0
 
 
@@ -32,8 +32,8 @@ def warn_of_no_scatter() -> None:
 
 def log_tries(waves: Waves, paths: Tensor, link: Link = NO_LINK) -> Tensor:
     """The log of how many distinct sets of paths a search can try: two a beamwidth, per angle."""
-    params = 2**waves.surface.dims * waves.cells() * math.prod(2 * n for n in link.angle_sizes)
-    return paths * math.log(params) - torch.lgamma(paths + 1.0)
+    cells = 2**waves.surface.dims * waves.cells() * math.prod(2 * n for n in link.angle_sizes)
+    return paths * math.log(cells) - torch.lgamma(paths + 1.0)
 
 
 def log_beta_tail(unexplained: Tensor, numbers: Tensor | int, used: Tensor | float) -> Tensor:

@@ -1,8 +1,8 @@
-"""The posterior of a channel that may move, at a cost a reading that does not grow.
+"""The posterior of a channel that may move, at a constant cost for each reading.
 
-Fits of a still channel find the user, and ``motion`` carries their hypotheses on. Fits end once the
-moving hypotheses predict better. A lost link is told by its level, not by its likelihood: a filter
-whose channel has diverged still predicts the next reading well. The search then begins afresh.
+Fits of a still channel find the user, and ``motion`` tracks their hypotheses. The fits end once the
+moving hypotheses predict better. A lost link is detected by its level, not by its likelihood: a
+filter that has diverged still predicts the next reading well. The search then begins afresh.
 """
 
 import math
@@ -30,27 +30,27 @@ WINDOW = 512
 _GENERATION = 8
 # Fits go on while still hypotheses keep this weight, or the setting is expected to lose this much.
 _STILL_WEIGHT, _UNSURE_DB = 0.02, 2.0
-# The link may stay this share of its best lead over the opening below that lead, and at least so
-# many dB; with less lead than that, the estimate is not trusted.
+# The lead is the level's gain in dB over the opening. It may fall below its best by the share
+# _SLACK, or by _LEAD_DB if that is more. With a lead under _LEAD_DB, the estimate is not trusted.
 _SLACK, _LEAD_DB = 0.2, 3.0
-# It is lost once the dB that it falls short of that add up to this, over the readings.
+# The link is lost once its further shortfall, summed over the readings, exceeds this.
 _SHORTFALL_DB = 64.0
 # The complex readings of the mean channel from which its strongest path is found.
 _PROBES = 32
 
 
 class Follower(LiveFit):
-    """It is never due to be judged, and asks for no replay."""
+    """``_state`` is the moving posterior. ``_still`` fits a still channel while that is needed."""
 
     def __init__(self, known: Problem, goal: Goal) -> None:
         self.known, self._goal, self._motion = known, goal, Motion(known, goal.generator)
-        self._belief: Gaussians | None = None
+        self._state: Gaussians | None = None
         self._age, self._typical = 0, 0.0
         self._seen: deque[tuple[Tensor, Tensor, float]] = deque(maxlen=WINDOW)
         self.restart()
 
     def restart(self) -> None:
-        self._live: StillFit | None = StillFit(self.known)
+        self._still: StillFit | None = StillFit(self.known)
         self._levels: deque[float] = deque(maxlen=FIRST_FIT)
         self._count, self._is_outdated = 0, True
         self._opening_db = self._most_db = self._shortfall_db = 0.0
@@ -77,57 +77,61 @@ class Follower(LiveFit):
 
     def update(self, setting: Tensor, y: Tensor) -> float:
         expected, inlier, law = y.nan_to_num(0) + 0j, 1.0, self.known.receiver.likelihood
-        if self._belief:
-            belief = self._belief = self._motion.advanced(self._belief)
-            expected = self.known.physics.fields(self._read(belief).mean(), setting[None])[0, 0]
-            inlier = 1.0 if y.isnan() else filtered(belief, law, setting, y, self._typical)[0]
+        if self._state:
+            posterior = self._state = self._motion.advanced(self._state)
+            expected = self.known.physics.fields(self._static(posterior).mean(), setting[None])[
+                0, 0
+            ]
+            inlier = 1.0 if y.isnan() else filtered(posterior, law, setting, y, self._typical)[0]
             self._age += 1
             if self._age >= _GENERATION:
-                self._adopt(self._motion.mutated(belief))
+                self._adopt(self._motion.mutated(posterior))
         self._seen.append((y, expected, inlier))
-        if self._live:
-            self._live.update(setting, y)
+        if self._still:
+            self._still.update(setting, y)
         if not y.isnan():
             self._watch(20 * math.log10(max(float(y.abs()), TINY)))
         return inlier
 
     def revise(self, marked: Callable[[Tensor], Tensor]) -> None:
-        if self._live:
-            self._live.revise(marked)
+        if self._still:
+            self._still.revise(marked)
 
-    def _read(self, belief: Gaussians) -> Gaussians:
-        """Without the states that follow the direct path."""
+    def _static(self, posterior: Gaussians) -> Gaussians:
+        """The channel and the direct path alone, without the rates and the paces."""
         size = len(self.known.W) + 1
-        return replace(belief, means=belief.means[..., :size], rows=belief.rows[..., :size])
+        return replace(
+            posterior, means=posterior.means[..., :size], rows=posterior.rows[..., :size]
+        )
 
-    def _adopt(self, belief: Gaussians) -> None:
-        self._belief, self._age = belief, 0
+    def _adopt(self, posterior: Gaussians) -> None:
+        self._state, self._age = posterior, 0
 
-    def _needs_fits(self, live: StillFit) -> bool:
-        belief = self._belief
-        if not belief or len(live.readings) < 3 * FIRST_FIT:
+    def _needs_fits(self, still: StillFit) -> bool:
+        posterior = self._state
+        if not posterior or len(still.readings) < 3 * FIRST_FIT:
             return True
-        if len(live.readings) > WINDOW:
+        if len(still.readings) > WINDOW:
             return False
-        if belief.weights[0, paces(belief).amax(1) < 10 * STILL].sum() > _STILL_WEIGHT:
+        if posterior.weights[0, paces(posterior).amax(1) < 10 * STILL].sum() > _STILL_WEIGHT:
             return True
-        belief = self._read(belief)
-        best = self._goal.best(belief, torch.stack(live.settings)[None])
-        return float(self._goal.loss_db(belief, best)) > _UNSURE_DB
+        posterior = self._static(posterior)
+        best = self._goal.best(posterior, torch.stack(still.settings)[None])
+        return float(self._goal.loss_db(posterior, best)) > _UNSURE_DB
 
     def posterior(self) -> Gaussians:
-        if self._live and self._live.is_due:
-            if self._needs_fits(self._live):
-                fresh = self._motion.started(self._live.posterior())
-                self._typical = self._live.typical
-                if self._belief and not self._is_outdated:
-                    fresh = self._motion.joined(survivors(self._belief), fresh, 0.5)
+        if self._still and self._still.is_due:
+            if self._needs_fits(self._still):
+                fresh = self._motion.started(self._still.posterior())
+                self._typical = self._still.typical
+                if self._state and not self._is_outdated:
+                    fresh = self._motion.joined(survivors(self._state), fresh, 0.5)
                 self._adopt(fresh)
                 self._is_outdated = False
             else:
-                self._live = None
-        assert self._belief
-        return self._read(self._belief)
+                self._still = None
+        assert self._state
+        return self._static(self._state)
 
     def _strongest_paths(self, channels: Tensor) -> Fit:
         known = replace(self.known, noise=None).with_paths(1)
@@ -137,14 +141,14 @@ class Follower(LiveFit):
 
     def summary(self) -> Fit:
         """Of the channel now. The fitted field is the forecast of each of the last readings."""
-        known, belief = self.known, self.posterior()
-        channel, direct = belief.mean()
+        known, posterior = self.known, self.posterior()
+        channel, direct = posterior.mean()
         readings, fields, inliers = zip(*self._seen, strict=True)
         y, field = torch.stack(readings)[None], torch.stack(fields)[None]
         outliers = y.real.new_tensor([inliers]) < 0.5
-        draws = belief.draw(DRAWS, stream(0, "posterior"))[0]
-        # Each draw is held against the hypothesis's path that suits it, be that a mirror image.
-        paths = unit_rows(self._strongest_paths(belief.means[0, :, :-1]).channel)
+        draws = posterior.draw(DRAWS, stream(0, "posterior"))[0]
+        # Scatter is measured from the nearest hypothesis's path, which may be a mirror image.
+        paths = unit_rows(self._strongest_paths(posterior.means[0, :, :-1]).channel)
         return replace(
             self._strongest_paths(channel),
             channel=channel,
@@ -155,7 +159,7 @@ class Follower(LiveFit):
             log_false_alarms=y.real.new_tensor([-math.inf if self._lead_db > _LEAD_DB else 0]),
             scatter=1 - power(draws @ paths.mH).amax(-1).sum(1) / power(draws).sum((1, 2)),
             outliers=outliers,
-            floor=belief.floor_power(),
+            floor=posterior.floor_power(),
             error_db=expected_error_db(known, channel, draws),
-            sample=belief.draw,
+            sample=posterior.draw,
         )

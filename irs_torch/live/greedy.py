@@ -1,7 +1,7 @@
 """The greedy rule: the next pilot maximises sum_g w_g log(v_g + |m_g - sum_i w_i m_i|^2).
 
 Hypothesis g has the weight w_g, and predicts the reading m_g with the variance v_g. The search is
-projected gradient ascent (docs/reference/live.md, "How a pilot is chosen").
+projected gradient ascent (docs/reference/live.md).
 """
 
 import math
@@ -41,7 +41,7 @@ def _log_spread(modes: Gaussians, receiver: Receiver, settings: Tensor) -> tuple
 
 
 def _centred(modes: Gaussians, receiver: Receiver) -> Gaussians:
-    """In single precision, which a strong direct path would use up."""
+    """In single precision, less a strong direct path, which would swamp the rest there."""
     means = modes.means.clone()
     means[..., -1] -= receiver.likelihood.origin(means[:, :1, -1]).clone()
     return replace(
@@ -53,17 +53,15 @@ class Information(Gain):
     """The highest power in the end, by probes that tell most about the whole channel."""
 
     def probe(self, posterior: Posterior, played: Tensor) -> Tensor:
-        """By this measure it is no worse than the last of ``played``."""
+        """By the criterion above, it is no worse than the last of ``played``."""
         hardware, receiver = self.physics.hardware, self.physics.receiver
         modes = _centred(posterior.gaussians(), receiver)
         weights, means = modes.weights, modes.means
         mean = (weights[..., None] * means).sum(1)
         directions = torch.cat([means[:, :, None] - mean[:, None, None], modes.rows], 2)
         turns = torch.rand(len(means), _STARTS, *directions.shape[1:3], generator=self.generator)
-        mix = (phasor(2 * math.pi * turns.to(weights)) * weights.sqrt()[:, None, :, None]).flatten(
-            2
-        )
-        starts = aligned((mix @ directions.flatten(1, 2))[..., :-1], hardware)
+        mix = phasor(2 * math.pi * turns.to(weights)) * weights.sqrt()[:, None, :, None]
+        starts = aligned((mix.flatten(2) @ directions.flatten(1, 2))[..., :-1], hardware)
         best = settings = torch.cat([played[:, -1:].to(means), starts.to(means)], 1)
         value = torch.full_like(settings[..., 0].real, -math.inf)
         for _ in range(_ROUNDS):

@@ -25,13 +25,13 @@ GOALS: dict[str, Callable[[Problem, torch.Generator], Goal]] = {
     "gain": lambda known, generator: Gain(known.physics, generator),
     "null": Null,
 }
-# Those of a sounder, by its receiver's ``goal``.
+# A sounder's goal, by its receiver's ``goal``.
 _SOUNDED = {"gain": Gain, "error": Information}
-# The readings that a new search needs to be worth its opening.
+# A new search begins only if so many readings are left.
 NEW_SEARCH = 2 * FIRST_FIT
 # The latest settings, from which a goal's own search may start.
 _RECENT = 64
-# The readings between two looks at whether a user has outgrown the tracker.
+# The readings between two checks for users to hand over from the tracker.
 _CHECKED = 2
 
 
@@ -44,7 +44,7 @@ def live_fit(known: Problem, goal: Goal, follow: bool) -> LiveFit:
 class LiveUser:
     """One user under the default estimator. ``stage`` says why the last setting was asked for.
 
-    ``searches`` counts the times that it has begun. Settings in ``queue`` come before any probe.
+    ``searches`` counts the first search and its restarts. Settings in ``queue`` precede any probe.
     """
 
     def __init__(self, known: Problem, goal: Goal, opening: Tensor, follow: bool) -> None:
@@ -77,8 +77,9 @@ class LiveUser:
         elif (replay := self.fit.replay) is not None:
             setting, self.stage = replay, "check"
         else:
-            setting = self._goal.probe(posterior := self.fit.posterior(), self._played())[0]
-            # While following, each probe also carries the link.
+            posterior = self.fit.posterior()
+            setting = self._goal.probe(posterior, self._played())[0]
+            # While following, a probe also serves the link, so it is not weakened against clipping.
             setting = setting if self._follow else self.ceiling.below(setting, posterior)
             self.stage = "search"
         return setting
@@ -93,10 +94,10 @@ class LiveUser:
             return
         self.recent.append(setting)
         if not self.stage:
-            # It was read unasked, as before a resume, so the opening need not repeat it.
+            # A reading that was not asked for, as from a resumed log, need not be repeated.
             self.queue = deque(x for x in self.queue if not torch.equal(x[0], setting))
         elif self.stage == "search" and inlier < 0.5:
-            # Twice more, since two readings cannot outvote each other.
+            # Read a suspected outlier twice more, since a majority needs three.
             self.queue.extend([(setting, "again")] * 2)
         self.stage = ""
 

@@ -1,12 +1,12 @@
-"""A channel that moves: the prediction step of the filter, with rates that it learns.
+"""A channel that moves: the prediction step of an extended Kalman filter.
 
 A walking user tilts and bends the wave, and turns the direct path against it. So each reading
-multiplies x by exp(j rates . shapes), and the rates are states too. The room adds fresh scatter.
-Each hypothesis has a pace for the user and one for the room, which scale their random walks.
+multiplies the state x by exp(j rates . shapes), and the rates are states too. The room adds fresh
+scatter. Each hypothesis has two "paces", which scale the process noise of the user and of the room.
 The paces and the noise are learned by selection and mutation: at intervals the hypotheses with the
 highest evidence are kept, and the best is copied with other values.
 
-A moving posterior is ``Gaussians`` of one field, whose x goes on with the rates and the two paces.
+A moving posterior is ``Gaussians`` of one field, with the rates and the paces appended to x.
 """
 
 import math
@@ -33,18 +33,18 @@ _ACCELERATION, _FADING, _FRICTION = 0.15, 0.5, 0.995
 _SCATTER_DRAWS = 3
 # The hypotheses that survive, their offspring, the factor of a mutation, and the least weight.
 _SURVIVORS, _OFFSPRING, _MUTATION, _LEAST_WEIGHT = 3, 3, 2.5, 1e-3
-# The rows that a covariance is cut down to.
+# The rank that a covariance is truncated to.
 _RANK = 96
 
 
-def paces(belief: Gaussians) -> Tensor:
+def paces(posterior: Gaussians) -> Tensor:
     """(M, 2), as a view."""
-    return belief.means[0, :, -2:].real
+    return posterior.means[0, :, -2:].real
 
 
-def survivors(belief: Gaussians) -> Gaussians:
+def survivors(posterior: Gaussians) -> Gaussians:
     """The likeliest hypotheses, with the leading directions of their covariances."""
-    best = belief.taken(belief.weights[0].argsort(descending=True)[:_SURVIVORS])
+    best = posterior.taken(posterior.weights[0].argsort(descending=True)[:_SURVIVORS])
     parts = torch.view_as_real(best.rows).flatten(3).double()
     leading = torch.linalg.eigh(parts @ parts.mT)[1][..., -_RANK:]
     return replace(best, rows=mixed(leading.mT, best.rows))
@@ -81,13 +81,12 @@ class Motion:
         still = replace(fit, means=means, rows=pad(fit.rows, (0, rates + 2, 0, rates)))
         moving = still.taken(fit.weights[0].argmax().expand(len(_TRIED)))
         paces(moving).copy_(fit.noise.new_tensor(_TRIED))
-        moving.rows[0, :, -rates:, -rates - 2 : -2] = (
-            paces(moving)[:, :1].expand(-1, rates).diag_embed()
-        )
+        deviations = paces(moving)[:, :1].expand(-1, rates)
+        moving.rows[0, :, -rates:, -rates - 2 : -2] = deviations.diag_embed()
         return self.joined(still, moving, 0.3)
 
-    def mutated(self, belief: Gaussians) -> Gaussians:
-        best = survivors(belief)
+    def mutated(self, posterior: Gaussians) -> Gaussians:
+        best = survivors(posterior)
         young = best.taken(torch.zeros(_OFFSPRING, dtype=torch.int64))
         turns = torch.randint(-1, 2, (_OFFSPRING, 3), generator=self._generator).to(young.noise)
         # One copy always gets higher paces, so that a user who starts to move is soon followed.
@@ -96,10 +95,13 @@ class Motion:
         young.noise.mul_(_MUTATION ** turns[:, 2]).clamp_(min=1e-6)
         return self.joined(best, young, 0.3)
 
-    def _walks(self, belief: Gaussians) -> Tensor:
-        """The rows (M, count, n) that one reading's random walks add."""
+    def _walks(self, posterior: Gaussians) -> Tensor:
+        """The process noise of one reading, as rows (M, count, n) of a covariance's root."""
         rates, size = self._shapes.shape
-        x, (user, room) = belief.means[0, :, None, :size], paces(belief)[..., None, None].unbind(1)
+        x, (user, room) = (
+            posterior.means[0, :, None, :size],
+            paces(posterior)[..., None, None].unbind(1),
+        )
         typical = power(x[..., :-1]).mean(-1, keepdim=True).sqrt()
         normal = torch.randn(_SCATTER_DRAWS, size - 1, dtype=COMPLEX, generator=self._generator)
         scatter = self._modes.synthesise(normal.to(x) * self._modes.spectra[:2].mean(0).sqrt())
@@ -115,13 +117,13 @@ class Motion:
         of_rates = _ACCELERATION * user * torch.eye(rates, device=x.device)
         return torch.cat([pad(torch.cat(parts, 1), (0, rates + 2)), pad(of_rates, (size, 2))], 1)
 
-    def advanced(self, belief: Gaussians) -> Gaussians:
-        """By one reading."""
+    def advanced(self, posterior: Gaussians) -> Gaussians:
+        """The prediction for the next reading."""
         size = self._shapes.shape[1]
-        turn = phasor(belief.means[..., size:-2].real @ self._shapes)
+        turn = phasor(posterior.means[..., size:-2].real @ self._shapes)
         factors = pad(pad(turn, (0, len(self._shapes)), value=_FRICTION), (0, 2), value=1.0)
-        means, rows = belief.means * factors, belief.rows * factors[:, :, None].to(SINGLE)
+        means, rows = posterior.means * factors, posterior.rows * factors[:, :, None].to(SINGLE)
         slopes = (1j * self._shapes * means[:, :, None, :size]).to(SINGLE)
-        rows[..., :size] += mixed(belief.rows[..., size:-2].real, slopes)
-        belief = replace(belief, means=means)
-        return replace(belief, rows=torch.cat([rows, self._walks(belief)[None].to(rows)], 2))
+        rows[..., :size] += mixed(posterior.rows[..., size:-2].real, slopes)
+        posterior = replace(posterior, means=means)
+        return replace(posterior, rows=torch.cat([rows, self._walks(posterior)[None].to(rows)], 2))

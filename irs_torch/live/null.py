@@ -12,7 +12,8 @@ from irs_torch.physics.hardware import States
 from irs_torch.physics.posterior import Gaussians, Posterior
 from irs_torch.utils.tensors import SINGLE, power
 
-# The bits of the settings that trim a null, the combinations tried, and how often one is random.
+# Near a null: the bits of the few elements that are varied, the combinations of their states that
+# are tried, and the share of probes that take a random combination.
 _TRIM_BITS, _COMBINATIONS, _RANDOM_SHARE = 10, 2048, 0.6
 # The most changes in one descent, and the bits that stand for continuous phases in it.
 _CHANGES, FINE_BITS = 64, 5
@@ -21,7 +22,7 @@ _LEAST_WEIGHT = 0.02
 
 
 def power_root(modes: Gaussians, field: int = 0, has_spread: bool = True) -> Tensor:
-    """X (rows, elements + 1) of one field, in units of its scale."""
+    """X (rows, elements + 1) of one field, whose expected power is |X (s, 1)|^2 x scale^2."""
     kept = modes.weights[field] > _LEAST_WEIGHT
     rows = modes.rows[field, kept, : modes.rows.shape[2] * has_spread]
     parts = torch.cat([modes.means[field, kept, None].to(SINGLE), rows], 1)
@@ -29,10 +30,11 @@ def power_root(modes: Gaussians, field: int = 0, has_spread: bool = True) -> Ten
 
 
 class Null(Goal):
-    """The expected power of a setting s is |X (s, 1)|^2, for X the weighted means and rows.
+    """The expected power of a setting s is |X (s, 1)|^2, for X from ``power_root``.
 
-    Single changes lower it, and then a draw's power with it. Near the null only a few elements are
-    varied, since the readings can fix the field of so few to well below their own noise.
+    It is lowered by changing one element at a time; a probe adds one draw's power to it. Near the
+    null only a few elements are varied, since the readings can fix the field of so few to well
+    below their own noise.
     """
 
     sign = -1
@@ -46,9 +48,8 @@ class Null(Goal):
         count = _TRIM_BITS if len(self._values) == 2 else _TRIM_BITS * 2 // 3
         controls = hardware.controls(known.surface.elements)
         self._trim = torch.randperm(controls, generator=generator)[:count].to(device)
-        picks = torch.randint(
-            len(states.values), (_COMBINATIONS, len(self._trim)), generator=generator
-        )
+        shape = _COMBINATIONS, len(self._trim)
+        picks = torch.randint(len(states.values), shape, generator=generator)
         self._combinations = self._values[picks]
 
     def _by_control(self, x: Tensor) -> Tensor:
@@ -81,7 +82,8 @@ class Null(Goal):
         return self._descended(self._trimmed(starts[power(X @ starts.T).sum(0).argmin()], X), X)
 
     def probe(self, posterior: Posterior, played: Tensor) -> Tensor:
-        X = self._root(modes := posterior.gaussians())
+        modes = posterior.gaussians()
+        X = self._root(modes)
         v = self._lowest(X, played)
         reach = len(self._trim) * self._hardware.beta * power(X[:, :-1]).sum(0).mean()
         is_near = power(X @ v).sum() < reach

@@ -2,9 +2,9 @@
 
     gain, null   V = sum_u w_u P_u              min_rate   V = min_u P_u / w_u
 
-With avoided users, V is divided by 1 + 100 leaked / wanted, as in ``beamforming.downlink``. The
-search makes single changes. It weighs a leak or the weakest user lightly at first, so that the
-elements that matter least to the others are the first to change.
+With avoided users, V is divided by 1 + 100 leaked / wanted, as in ``optim.beamforming``. The
+search changes one element at a time. It weighs a leak or the weakest user lightly at first, so that
+the elements that matter least to the others are the first to change.
 """
 
 import math
@@ -27,7 +27,7 @@ from irs_torch.utils.tensors import COMPLEX, SINGLE, positive, power
 Priorities = Callable[[int], tuple[Tensor, Tensor]]
 # The share of the leak's weight, and of the minimum's sharpness, in each stage of a search.
 _STRICTNESS = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1)
-# A search takes a minimum as a mean of this negative order.
+# A search softens the minimum to a power mean of this negative order.
 _SHARPNESS = 64
 # The users whose own best setting is a start, a null's starts, and an expected loss's draws.
 _OWN_STARTS, _NULL_STARTS, _DRAWS = 4, 16, 8
@@ -104,16 +104,13 @@ class Served(Goal):
         return self._rows(rows, posterior.gaussians().users)
 
     def best(self, posterior: Posterior, played: Tensor) -> Tensor:
-        """For the expected powers. A beam's spread adds little to it, but sets a null's depth."""
+        """For the expected powers. Only a null counts the covariance, which sets its depth."""
         modes = posterior.gaussians()
         is_raised = (self.is_served(int(modes.users.max()) + 1) & (self.sign > 0))[modes.users]
         roots = [power_root(modes, row, not is_beam) for row, is_beam in enumerate(is_raised)]
-        rows = torch.cat(
-            [x.to(COMPLEX) * scale for x, scale in zip(roots, modes.scale, strict=True)]
-        )
-        X, owners, _ = self._rows(
-            rows[None], modes.users.repeat_interleave(torch.tensor([*map(len, roots)]))
-        )
+        rows = [x.to(COMPLEX) * scale for x, scale in zip(roots, modes.scale, strict=True)]
+        users = modes.users.repeat_interleave(torch.tensor([len(x) for x in roots]))
+        X, owners, _ = self._rows(torch.cat(rows)[None], users)
         return self._ideal(X, owners, played[0])
 
     def probe(self, posterior: Posterior, played: Tensor) -> Tensor:

@@ -1,12 +1,7 @@
-"""One user's posterior between two fits: its Gaussians take in each reading in turn.
-
-A reading is made linear as in ``receivers.likelihood``, and taken in by Potter's square-root form
-of the Kalman update. Its predictive density multiplies each Gaussian's weight.
-
-The default estimator's posterior of one user, kept up to date as readings come.
+"""The default estimator's posterior of one user, kept up to date as readings come.
 
 It is fitted afresh whenever the readings have grown by a share, with the last fit's hypotheses
-among the starts. So the cost of a reading stays level. In between, ``filter`` takes them in.
+among the starts, so the mean cost of a reading stays level. In between, ``filtered`` updates it.
 """
 
 from abc import ABC, abstractmethod
@@ -30,7 +25,8 @@ from irs_torch.utils.tensors import SINGLE, TINY, positive, power
 FIRST_FIT = 12
 # The next fit comes after this share more readings, and at least so many.
 _GROWTH, _GAP = 0.2, 6
-# A fit searches for paths once the readings have grown by a factor; a smaller one while unsure.
+# A fit searches for paths again once the readings have grown by a factor, which is smaller while
+# ``_uncertainty`` is above _UNSURE.
 _SURE_GROWTH, _UNSURE_GROWTH, _UNSURE = 2.5, 1.3, 0.4
 # Noise beyond what repeats show is at most this share of the readings' variation. Otherwise a fit
 # takes scatter for noise, its draws stop varying, and the search stalls.
@@ -42,25 +38,24 @@ _LEAST_NOISE = 1e-6
 
 
 def filtered(
-    belief: Gaussians, law: Likelihood, setting: Tensor, y: Tensor, typical: float
+    posterior: Gaussians, law: Likelihood, setting: Tensor, y: Tensor, typical: float
 ) -> tuple[float, float]:
-    """In place. ``typical`` is an exact reading, which tells a clipped one from a floored one.
+    """Update each Gaussian in place by Potter's square-root Kalman filter, and its weight by the
+    reading's predictive density. States past the direct path are updated too, but not observed.
 
-    Returns the probability that the reading is no outlier, and its surprise: the log of its density
-    under the law of outliers, over that under this posterior. States past the direct path are
-    updated too, but not read.
+    The reading is linearised as in ``receivers.likelihood``. ``typical`` is an uncensored reading,
+    which tells a clipped one from a floored one. Returns the probability that the reading is no
+    outlier, and its surprise: its log likelihood ratio as an outlier against this posterior.
     """
-    weights = belief.weights[0]
-    means = belief.means[0]
-    rows = belief.rows[0]
-    scale = belief.scale[0]
+    weights, means, rows = posterior.weights[0], posterior.means[0], posterior.rows[0]
+    scale = posterior.scale[0]
     v = pad(pad(setting, (0, 1), value=1.0), (0, means.shape[1] - len(setting) - 1))
     field, spread = means @ v, (rows @ v.to(SINGLE)).to(v)
     # The law of complex outliers is centred on zero.
     centre, back = law.origin((weights * field).sum()), law.axis(spread).conj()[:, None]
     cavity = law.cavity((field - centre) * back[:, 0], spread * back)
     y, typical = (y / scale - centre) * back, typical / float(scale)
-    seen = law.linearised(y, cavity, belief.noise.T, belief.floor[0], typical)
+    seen = law.linearised(y, cavity, posterior.noise.T, posterior.floor[0], typical)
     for e, value, D in zip((seen.direction / back).T, seen.value.T, seen.variance.T, strict=True):
         a = (spread * e.conj()[:, None]).real
         total = a.square().sum(1) + D
@@ -125,16 +120,16 @@ class LiveFit(ABC):
     def summary(self) -> Fit: ...
 
 
-def _uncertainty(belief: Gaussians) -> float:
+def _uncertainty(posterior: Gaussians) -> float:
     """The share of the channel's power that lies outside the likeliest hypothesis's mean."""
-    weights, means = belief.weights[0], belief.means[0, :, :-1]
+    weights, means = posterior.weights[0], posterior.means[0, :, :-1]
     along = power(means @ normalize(means[weights.argmax()], dim=0).conj())
-    total = power(means).sum(1) + belief.rows[0, ..., :-1].norm(dim=(1, 2)).square()
+    total = power(means).sum(1) + posterior.rows[0, ..., :-1].norm(dim=(1, 2)).square()
     return float(1 - weights @ along / (weights @ total + TINY))
 
 
 class StillFit(LiveFit):
-    """Of one field that does not move. ``typical`` is an exact reading."""
+    """Of one field that does not move. ``typical`` is the mean size of the uncensored readings."""
 
     def __init__(self, known: Problem, growth: float = _GROWTH) -> None:
         self.known, self._growth, self.typical = known, growth, 0.0
@@ -145,8 +140,8 @@ class StillFit(LiveFit):
     def restart(self) -> None:
         self._outdated, self.settings, self._watch = self._outdated + self.settings, [], Watch()
         self.readings: list[Tensor] = []
-        self._fit: tuple[Inferred, Gaussians] | None = None
-        self._fitted = self._searched = 0
+        self._last: tuple[Inferred, Gaussians] | None = None
+        self._fitted_at = self._searched_at = 0
 
     @property
     def is_lost(self) -> bool:
@@ -158,50 +153,50 @@ class StillFit(LiveFit):
 
     @property
     def is_due(self) -> bool:
-        due = self._fitted + max(_GAP, self._growth * self._fitted)
-        return not self._fit or len(self.readings) >= due
+        due = self._fitted_at + max(_GAP, self._growth * self._fitted_at)
+        return not self._last or len(self.readings) >= due
 
     def update(self, setting: Tensor, y: Tensor) -> float:
         self.settings.append(setting)
         self.readings.append(y)
-        if not self._fit or y.isnan():
+        if not self._last or y.isnan():
             return 1.0
-        belief, law = self._fit[1], self.known.receiver.likelihood
-        deviation = float((belief.noise_power() - belief.floor_power()).sqrt())
-        inlier, surprise = filtered(belief, law, setting, y, self.typical)
+        posterior, law = self._last[1], self.known.receiver.likelihood
+        deviation = float((posterior.noise_power() - posterior.floor_power()).sqrt())
+        inlier, surprise = filtered(posterior, law, setting, y, self.typical)
         self._watch.update(setting, law.values(y), surprise, deviation)
         return inlier
 
     def revise(self, marked: Callable[[Tensor], Tensor]) -> None:
-        """The last fit took the readings as they were, so a search is due."""
+        """The last fit used the old marks, so a new search is due."""
         self.readings, self._watch = list(map(marked, self.readings)), Watch()
-        self._fitted = self._searched = 0
+        self._fitted_at = self._searched_at = 0
 
     def refitted(self, searches: bool) -> Gaussians:
-        if self._fit and (self._searched if searches else self._fitted) == len(self.readings):
-            return self._fit[1]
-        played = torch.stack(self.settings)
-        y = torch.stack(self.readings)
-        earlier = None
-        fields = None
-        if self._fit:
-            earlier, belief = self._fit
-            fields = self.known.physics.fields(belief.restored(belief.means), played)[0]
-        growth = _SURE_GROWTH if earlier and _uncertainty(belief) < _UNSURE else _UNSURE_GROWTH
-        searches |= len(y) >= growth * self._searched
-        self._searched = len(y) if searches else self._searched
+        if self._last and (self._searched_at if searches else self._fitted_at) == len(
+            self.readings
+        ):
+            return self._last[1]
+        played, y = torch.stack(self.settings), torch.stack(self.readings)
+        earlier, fields, growth = None, None, _UNSURE_GROWTH
+        if self._last:
+            earlier, posterior = self._last
+            fields = self.known.physics.fields(posterior.restored(posterior.means), played)[0]
+            growth = _SURE_GROWTH if _uncertainty(posterior) < _UNSURE else _UNSURE_GROWTH
+        searches |= len(y) >= growth * self._searched_at
+        self._searched_at = len(y) if searches else self._searched_at
         known = replace(self.known.playing(played), model_error=_MODEL_ERROR)
         found = inferred(known, y, earlier, searches, fields)
-        belief = found.gaussians(_HYPOTHESES, _RANK)
-        belief = replace(
-            belief, means=belief.means.clone(), noise=belief.noise.clamp(min=_LEAST_NOISE)
+        posterior = found.gaussians(_HYPOTHESES, _RANK)
+        posterior = replace(
+            posterior, means=posterior.means.clone(), noise=posterior.noise.clamp(min=_LEAST_NOISE)
         )
         self.typical = float(known.receiver.likelihood.exact(y).abs().nanmean())
-        self._fit, self._fitted = (found, belief), len(y)
-        return belief
+        self._last, self._fitted_at = (found, posterior), len(y)
+        return posterior
 
     def posterior(self) -> Gaussians:
-        return self._fit[1] if self._fit and not self.is_due else self.refitted(False)
+        return self._last[1] if self._last and not self.is_due else self.refitted(False)
 
     def still(self) -> "StillFit":
         return self
@@ -209,8 +204,8 @@ class StillFit(LiveFit):
     def summary(self) -> Fit:
         """Of a fit to all readings. Those from before a restart count as outliers."""
         self.refitted(False)
-        assert self._fit
-        found = scored(self.known, self._fit[0].summary())
+        assert self._last
+        found = scored(self.known, self._last[0].summary())
         if not self._outdated:
             return found
         fields = self.known.physics.fields(found.mean(), torch.stack(self._outdated))

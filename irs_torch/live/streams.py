@@ -21,13 +21,13 @@ from irs_torch.physics.receivers.likelihood import Mixes
 from irs_torch.utils.tensors import positive, power
 
 # The streams of all users together; each user has at least one.
-STREAMS = 5
-# After this share more readings of a still channel, the mixes and the lesser fits are made again.
+_STREAMS = 5
+# The mixes and the weaker streams' fits are renewed after this share more readings.
 _GROWTH = 1.6
 
 
 class Streams(LiveFit):
-    """``is_served`` (users,) may be asked for once their number is known."""
+    """``is_served`` gives a mask (users,) from their number, which only the readings show."""
 
     def __init__(
         self, known: Problem, goal: Goal, follow: bool, is_served: Callable[[int], Tensor]
@@ -60,7 +60,7 @@ class Streams(LiveFit):
         return self._fits[0].still()
 
     def _watched(self) -> list[LiveFit]:
-        """The level of a lesser stream, or of an avoided user, may fall while all is well."""
+        """Each user's first stream. While following, an avoided user's level is meant to fall."""
         if not self._fits:
             return []
         served = self._is_served(len(self._mixes)).tolist()
@@ -81,11 +81,11 @@ class Streams(LiveFit):
 
     def _tell(self, setting: Tensor, y: Tensor) -> float:
         rows = y if y.ndim and len(y) == len(self._mixes) else [y] * len(self._mixes)
-        each = (
-            self._law.mixed(x.weights, own if not own.isnan().all() else x.weights[0] * math.nan)
-            for x, own in zip(self._mixes, rows, strict=True)
-        )
-        pairs = zip(self._fits, torch.cat(list(each)), strict=True)
+        each = []
+        for mixes, own in zip(self._mixes, rows, strict=True):
+            own = mixes.weights[0] * math.nan if own.isnan().all() else own
+            each.append(self._law.mixed(mixes.weights, own))
+        pairs = zip(self._fits, torch.cat(each), strict=True)
         return min([fit.update(setting, value) for fit, value in pairs])
 
     def update(self, setting: Tensor, y: Tensor) -> float:
@@ -94,8 +94,8 @@ class Streams(LiveFit):
             self._kept.append((setting, y))
         return self._tell(setting, y) if self._fits else 1.0
 
-    def _fit(self, is_lead: bool) -> LiveFit:
-        """The streams share the search's width. A lesser one is mostly scatter, so it gets one
+    def _new_fit(self, is_lead: bool) -> LiveFit:
+        """The streams share the search's width. A weaker one is mostly scatter, so it gets one
         path, and fewer fits.
         """
         effort = self.known.effort and max(1, self.known.effort // len(self._owners))
@@ -108,12 +108,12 @@ class Streams(LiveFit):
         if self._fits and (self._follow or len(self._kept) < (1 + _GROWTH) * self._mixed_at):
             return
         y = torch.stack([x for _, x in self._kept if not x.isnan().all()], 1)
-        mixes = [self._law.mixes(x, max(1, STREAMS // len(y))) for x in y]
+        mixes = [self._law.mixes(x, max(1, _STREAMS // len(y))) for x in y]
         pairs, self._mixed_at = zip(mixes, self._mixes, strict=False), len(self._kept)
         if self._fits and all(torch.equal(a.weights, b.weights) for a, b in pairs):
             return
         self._mixes = mixes
-        self._fits = [self._fit(i in self._leads) for i in range(len(self._owners))]
+        self._fits = [self._new_fit(i in self._leads) for i in range(len(self._owners))]
         for setting, reading in self._kept:
             self._tell(setting, reading)
 

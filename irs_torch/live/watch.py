@@ -1,11 +1,4 @@
-"""Has a channel that should be still changed? (docs/reference/live.md, "Steering")
-
-Page's cumulative sum (Biometrika 41, 1954) adds up each reading's surprise, and never falls below
-zero. When it passes its limit, a setting that the posterior once predicted is played again. Only if
-that reads differently twice has the channel changed: a poor fit or a burst cannot cause that.
-
-A live user's meter that clips: marking its readings, and keeping the probes below it.
-"""
+"""Two checks on a live user: whether a still channel has changed, and whether the meter clips."""
 
 import math
 from collections import deque
@@ -18,7 +11,7 @@ from irs_torch.estimators.interface import Problem
 from irs_torch.physics.posterior import Posterior
 from irs_torch.physics.receivers.likelihood import MOST_DRIFT
 
-# Over what one outlier can add, which is -log(0.001) = 6.9.
+# The sum's limit; it is above what one outlier can add, -log(0.001) = 6.9.
 _ALARM = 9.0
 # A replay differs if it is off by this many deviations of the noise, and by more than drift.
 _DEVIATIONS = 4.0
@@ -33,7 +26,12 @@ class _Reference(NamedTuple):
 
 
 class Watch:
-    """The reference is the strongest reading that came as no surprise."""
+    """Detects a change of the channel (docs/reference/live.md).
+
+    Page's cumulative sum (Biometrika 41, 1954) adds up each reading's surprise. Past its limit, the
+    reference is played again: the strongest setting that the posterior had predicted. The channel
+    has changed only if that reads differently twice, which a poor fit or a burst cannot cause.
+    """
 
     def __init__(self) -> None:
         self._reference: _Reference | None = None
@@ -62,9 +60,9 @@ class Watch:
 
 
 class Ceiling:
-    """``level`` is the amplitude at which the meter clips, whether stated or found; else inf.
+    """Marks clipped readings, and keeps probes below the level that clips.
 
-    It is not sought in arrays.
+    ``level`` is that amplitude, whether stated or found; else inf. It is not sought in arrays.
     """
 
     def __init__(self, known: Problem, opening: Tensor, generator: torch.Generator | None):
@@ -87,8 +85,9 @@ class Ceiling:
         return y.where(y.abs() != self.level, -self.level)
 
     def below(self, probe: Tensor, posterior: Posterior) -> Tensor:
-        """The largest random part of the probe that should not clip, within a setting of the
-        opening. A clipped reading says next to nothing of a channel that is expected to clip it.
+        """The probe, with random elements from an opening setting, until it should not clip.
+
+        A clipped reading says next to nothing of a channel that is expected to clip it.
         """
         if self.level == math.inf:
             return probe

@@ -1,14 +1,14 @@
-"""From amplitudes to their hypotheses, fitted afresh or from where an earlier fit left them.
+"""From amplitudes to their hypotheses, fitted afresh or resumed from an earlier fit.
 
-With rows, each has a posterior of its own around the places that the search finds for all. Three
-hypotheses are then weighed by their evidence summed over the rows: those paths, those paths with
-scatter, and scatter alone.
+With rows, each has a posterior of its own around the path parameters that the search finds for all.
+Three hypotheses are then weighed by their evidence summed over the rows: those paths, those paths
+with scatter, and scatter alone.
 """
 
 import torch
 from torch import Tensor
 
-from irs_torch.estimators.amplitudes.fitted import Fitted
+from irs_torch.estimators.amplitudes.fitted import AmplitudePosterior
 from irs_torch.estimators.amplitudes.inference import Inference
 from irs_torch.estimators.amplitudes.model import LEAST_NOISE, SCATTER, Hypotheses, Model
 from irs_torch.estimators.amplitudes.readings import Readings
@@ -23,9 +23,9 @@ _CARRIED = 3
 
 
 def _resumed(
-    earlier: Fitted, model: Model, readings: Readings, fields: Tensor | None
+    earlier: AmplitudePosterior, model: Model, readings: Readings, fields: Tensor | None
 ) -> Hypotheses:
-    """In the units of the new readings. Distinct settings keep their order as more come."""
+    """Earlier hypotheses in the units of the new readings, which extend the earlier ones."""
     ratio, state = earlier.readings.scale / readings.scale, earlier.followed
     if fields is None or state is None:
         state = taken(earlier.state, earlier.evidences.argsort(descending=True)[:_CARRIED])
@@ -36,9 +36,8 @@ def _resumed(
     variances[:, SCATTER] *= model.scatter.seen / earlier.model.scatter.seen
 
     def extended(x: Tensor) -> Tensor:
-        return (
-            torch.cat([x, x.mean(1, keepdim=True).expand(-1, field.shape[1] - kept)], 1) * ratio**2
-        )
+        new = x.mean(1, keepdim=True).expand(-1, field.shape[1] - kept)
+        return torch.cat([x, new], 1) * ratio**2
 
     return state._replace(
         gains=state.gains * ratio,
@@ -65,21 +64,20 @@ class Phaseless:
         earlier: Inferred | None = None,
         searches: bool = True,
         fields: Tensor | None = None,
-    ) -> Fitted:
+    ) -> AmplitudePosterior:
         """For readings (T, pilots); the other arguments are as in ``estimators.inferred``."""
         model, parts = self.model, []
         readings, outliers = model.repeats.merged(y, self.known.receiver)
         inference = Inference(model, readings)
         # Settings that differ only in elements that are now taken as dead become repeats.
-        if isinstance(earlier, Fitted) and (
+        if isinstance(earlier, AmplitudePosterior) and (
             fields is not None or earlier.pilots.equal(model.repeats.first)
         ):
             parts = inference.continued(_resumed(earlier, model, readings, fields))
         if searches or not parts:
             parts = inference.fitted() + parts
-        return Fitted(
-            model, y, readings, outliers, inference.log_nfa, *map(joined, zip(*parts, strict=True))
-        )
+        state, outcome = map(joined, zip(*parts, strict=True))
+        return AmplitudePosterior(model, y, readings, outliers, inference.log_nfa, state, outcome)
 
     def __call__(self, y: Tensor) -> Fit:
         if not self.model.fits_scatter:

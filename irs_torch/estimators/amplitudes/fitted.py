@@ -1,16 +1,8 @@
-"""The posterior as a mixture of Gaussians: each measurement's likeliest hypotheses, and draws.
+"""From the hypotheses of amplitudes to a channel, a setting and their expected error.
 
-Only a hypothesis's state is kept, which is as small as the readings. Its Gaussian is factored again
+The posterior is a mixture of Gaussians with many modes, and only similar modes can be averaged.
+Only a hypothesis's state is kept, which is as small as the readings; its Gaussian is factored again
 for each call that draws.
-
-From the hypotheses of amplitudes to a channel, a setting and their expected error.
-
-The posterior has many modes, and only those that resemble each other can be averaged. The outliers
-are the repeats that ``readings`` outvotes, and the readings that the best hypothesis more likely
-than not takes for outliers.
-
-Powers through real settings read the same from a channel as from its conjugate, so half of the
-draws are then conjugated.
 """
 
 import math
@@ -42,7 +34,7 @@ _UNDERFIT = 24.0
 _SAME = 0.98
 # The log of the number of kinds of hypothesis that share the prior.
 _LOG_KINDS = 2.0
-# The clean hypotheses' mean is the channel if it is this near to that of all, and has this weight.
+# The clean hypotheses' mean is used if it is this near to the overall mean, and has this weight.
 _NEAR, _PLAUSIBLE = 0.02, 0.01
 
 
@@ -96,11 +88,11 @@ class Ensemble:
 
 
 @dataclass(eq=False)
-class Fitted(Inferred):
+class AmplitudePosterior(Inferred):
     """All hypotheses of readings y (T, pilots); with a link, T counts every row.
 
-    ``outliers`` are outvoted repeats, ``log_nfa`` the search's log false alarms, and ``followed``
-    the hypotheses that ``gaussians`` last gave.
+    ``outliers`` are the repeats that ``readings`` has discarded, ``log_nfa`` is the search's log
+    NFA, and ``followed`` the hypotheses that ``gaussians`` last gave.
     """
 
     model: Model
@@ -118,9 +110,8 @@ class Fitted(Inferred):
     @cached_property
     def evidences(self) -> Tensor:
         """Each hypothesis's, summed over the rows that share its paths."""
-        own = self._by_row(
-            self.outcome.evidence.clamp(min=-1e30) * self.readings.varies[self.state.owner]
-        )
+        own = self.outcome.evidence.clamp(min=-1e30) * self.readings.varies[self.state.owner]
+        own = self._by_row(own)
         return own.sum(1, keepdim=True).expand_as(own).flatten()
 
     @cached_property
@@ -128,25 +119,26 @@ class Fitted(Inferred):
         return Ensemble(self.model, self.state, self.evidences, self.readings)
 
     def _mirrored(self, draws: Iterable[Tensor]) -> Draws:
-        """With every second one conjugated, where that is as likely and needs another setting."""
-        known = self.model.known
-        waves = self.model.waves
-        states = self.model.known.physics.hardware.states
+        """Powers through real settings cannot tell a channel from its conjugate, so every second
+        draw is conjugated. With two states that changes no setting, and is skipped.
+        """
+        known, waves = self.model.known, self.model.waves
+        states = known.physics.hardware.states
         is_symmetric = waves.is_plane and all(abs(low + high) < 1e-9 for low, high in waves.ranges)
         is_real = not (states and len(states.values) == 2) and known.W.imag.abs().max() < 1e-9
         channels, directs = draws
-        for x in (channels, directs) * bool(is_symmetric and is_real):
-            x[:, 1::2] = x[:, 1::2].conj_physical()
+        if is_symmetric and is_real:
+            for x in channels, directs:
+                x[:, 1::2] = x[:, 1::2].conj_physical()
         return channels, directs
 
     def _draws(self, mean: Draws, count: int, generator: torch.Generator | None) -> Draws:
-        """Turned to agree with the ``mean``, since power hides the common phase."""
+        """Aligned in phase with the ``mean``, since power hides the common phase."""
         known, mixture, scale = self.model.known, self.mixture, self.readings.scale[:, None]
         picks = mixture.index.gather(1, spread_evenly(mixture.weights, count, generator))
         channels, directs = mixture.sampled(picks, count, generator)
-        turn = scale * unit(
-            (channels.conj() @ mean[0][..., None])[..., 0] + directs.conj() * mean[1][:, None]
-        )
+        match = (channels.conj() @ mean[0][..., None])[..., 0] + directs.conj() * mean[1][:, None]
+        turn = scale * unit(match)
         draws = channels * turn[..., None], directs * turn
         channels, directs = (
             self._by_row(x).transpose(1, 2) if known.link else x for x in self._mirrored(draws)
@@ -154,7 +146,10 @@ class Fitted(Inferred):
         return known.physics.physical(channels), directs
 
     def _log_false_alarms(self, best: Outcome) -> Tensor:
-        """By Markov's inequality. Outliers and bounds count as they do under the ``best``."""
+        """From the Bayes factor against no channel, by Markov's inequality.
+
+        Outliers and censored readings have the same density under both hypotheses.
+        """
         y = self.model.law.exact(self.readings.y).masked_fill(best.inlier < 0.5, math.nan)
         null, drift = null_evidence(y)
         against = null + best.log_density.where(y.isnan(), 0).sum(1) - best.evidence + _LOG_KINDS
@@ -164,7 +159,10 @@ class Fitted(Inferred):
         return self._by_row(against.nan_to_num(0, 0, 0) * self.readings.varies).mean(1)
 
     def _mean(self, means: Draws) -> Draws:
-        """The odds of scatter guard the expected loss, but keep a clean path off its bound."""
+        """The mean of all hypotheses, or that of the clean ones if it is nearly the same.
+
+        The prior odds of scatter would otherwise keep a clean path's error above its bound.
+        """
         index, weights = self.mixture.index, self.mixture.weights
         clean = weights * ~self.state.has_scatter[index]
         mean, sharp = consensus(*means, weights), consensus(*means, clean)
@@ -173,23 +171,21 @@ class Fitted(Inferred):
         return sharp[0].where(is_near[:, None], mean[0]), sharp[1].where(is_near, mean[1])
 
     def summary(self) -> Fit:
-        model = self.model
-        readings = self.readings
-        index, weights = (self.mixture.index, self.mixture.weights)
+        model, readings = self.model, self.readings
+        index, weights = self.mixture.index, self.mixture.weights
         scale, state, outcome = readings.scale[:, None], self.state, self.outcome
         channels, directs = self.mixture.sampled(index)
         means = channels * scale[..., None], directs * scale
         mean, gains = self._mean(means), outcome.gains.nan_to_num(0)
         diffuse = (state.variances[:, SCATTER] / model.scatter.seen).sum(1)
-        scatter = (weights * (diffuse / (diffuse + power(gains).sum(1)))[index].nan_to_num(0)).sum(
-            1
-        )
+        shares = (diffuse / (diffuse + power(gains).sum(1))).nan_to_num(0)
+        scatter = (weights * shares[index]).sum(1)
         gains = gains * (scale * readings.varies[:, None])[state.owner]
         paths = Paths(
             state.owner, outcome.params.nan_to_num(0), gains, state.direct, self.evidences
         )
 
-        # What is said of each reading comes from the likeliest hypothesis alone.
+        # The fields and the outliers come from the likeliest hypothesis alone.
         best, floor = taken(outcome, index[:, 0]), state.floor[index[:, 0]] * readings.scale**2
         field, left_out = (
             noise_free(x.nan_to_num(0)[:, model.repeats.index] * scale, floor) + 0j
@@ -215,9 +211,8 @@ class Fitted(Inferred):
 
     @property
     def evidence(self) -> float:
-        return float(
-            self.evidences.max() - (~self.readings.y.isnan()).sum() * self.readings.scale.log()
-        )
+        units = (~self.readings.y.isnan()).sum() * self.readings.scale.log()
+        return float(self.evidences.max() - units)
 
     @property
     def pilots(self) -> Tensor:
@@ -245,10 +240,19 @@ class Fitted(Inferred):
         )
 
     def channels(self) -> tuple[Tensor, Tensor]:
-        return self._best.channels()
+        best, linear = self._best, self._best.linear
+        solved = linear.solve(best.values)
+        paths = best.features.channel(solved.weights)[0, 0]
+        if not best.has_scatter:
+            return paths, paths
+        own = linear.theta[0, -1] * linear.scatter.spectra[-1] / linear.variances[0]
+        modes, synthesise = solved.modes[0, 0], self.model.modes.synthesise
+        return paths + synthesise(modes), paths + synthesise(modes * (1 - own))
 
     def regression(self, fields: Tensor) -> tuple[Tensor, Tensor]:
-        return self._best.regression(fields)
+        rows = (fields * self._best.observed.direction.conj()).real
+        alpha = self._best.linear.solve(rows[None]).alpha[0]
+        return alpha @ self._best.values[0, 0], alpha @ rows.T
 
     def linearised(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         direction, value, variance, *_ = self._best.observed

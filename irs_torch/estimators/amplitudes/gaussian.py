@@ -54,14 +54,6 @@ class Marginals(NamedTuple):
     kinds: Tensor
 
 
-def _inverse_root(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverse of the Cholesky factor, and the log determinant."""
-    root = torch.linalg.cholesky_ex(matrix)[0]
-    identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
-    inverse = torch.linalg.solve_triangular(root, identity, upper=False)
-    return inverse, 2 * root.diagonal(dim1=1, dim2=2).log().sum(-1)
-
-
 class LinearModel(ABC):
     """``theta`` is (B, kinds), the features (B, p, rows), and e and D are (B, rows)."""
 
@@ -124,7 +116,10 @@ class WeightSpace(LinearModel):
         self._J = torch.cat([self.turned.real, self._modes.real, -self._modes.imag], 1)
         precision = (self._J / self.D[:, None]) @ self._J.mT
         precision.diagonal(dim1=1, dim2=2).mul_(1 + 1e-14).add_(1)
-        self._whiten, log_determinant = _inverse_root(precision)
+        root = torch.linalg.cholesky_ex(precision)[0]
+        identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
+        self._whiten = torch.linalg.solve_triangular(root, identity, upper=False)
+        log_determinant = 2 * root.diagonal(dim1=1, dim2=2).log().sum(-1)
         self.log_determinant = log_determinant + self.D.log().sum(-1)
         self._sizes = [self.turned.shape[1], *[self.variances.shape[1]] * 2]
 

@@ -1,6 +1,6 @@
 """One step of a hypothesis: a set of paths, with or without scatter, as a Gaussian posterior.
 
-``features`` and the likelihood make the readings linear in Gaussian weights, and ``gaussian``
+``Features`` and the likelihood make the readings linear in Gaussian weights, and ``gaussian``
 solves for those. The step then moves the paths and the cavities. It also sets the noise, and each
 variance v of scatter, smooth error and drift, by MacKay's fixed point of the evidence (Neural
 Computation 4, 1992): v <- v |w|^2 / gamma, where w are its mean weights, and gamma of them are
@@ -57,52 +57,36 @@ class Linearisation:
 
     def __init__(self, model: Model, state: Hypotheses, readings: Readings) -> None:
         self._model, self._state, readings = model, state, taken(readings, state.owner)
-        self._has_scatter = bool(state.has_scatter.any())
+        self.has_scatter = bool(state.has_scatter.any())
         self._most_drift = MOST_DRIFT**2 * readings.level
         self._most_noise = model.most_noise(readings)
         noise = state.noise[:, None] + readings.spread[:, None] / readings.repeats
         self._cavity = Cavity(state.mean, state.along, state.across)
         self.observed = model.law.linearised(readings.y, self._cavity, noise, state.floor)
         self.features = Features(model, state, readings)
-        self._linear = linear_model(
-            model.scatter if self._has_scatter else model.no_scatter,
+        self.linear = linear_model(
+            model.scatter if self.has_scatter else model.no_scatter,
             state.variances[:, SCATTER],
             self.features.field,
             self.observed.direction,
             self.observed.variance,
         )
-        self._values = self.observed.value[:, None]
+        self.values = self.observed.value[:, None]
 
     def draw(self, weights: Tensor, modes: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """Channels (B, R, elements) and direct paths (B, R), from standard normal numbers.
 
         A draw from the prior is corrected by its residual (Matheron's rule). Zeros give the mean.
         """
-        linear = self._linear
+        linear = self.linear
         modes = modes[..., : linear.variances.shape[1]] * linear.variances.sqrt()[:, None]
         simulated = linear.observe(weights, modes) + noise * linear.D.sqrt()[:, None]
-        correction = linear.solve(self._values - simulated)
+        correction = linear.solve(self.values - simulated)
         weights = weights + correction.weights
         channel = self.features.channel(weights)
-        if self._has_scatter:
+        if self.has_scatter:
             channel = channel + self._model.modes.synthesise(modes + correction.modes)
         return channel, self.features.direct(weights) - channel @ self._model.mean_setting
-
-    def channels(self) -> tuple[Tensor, Tensor]:
-        """Of a single hypothesis, as ``Inferred.channels``."""
-        linear, solved = self._linear, self._linear.solve(self._values)
-        paths = self.features.channel(solved.weights)[0, 0]
-        if not self._has_scatter:
-            return paths, paths
-        own = linear.theta[0, -1] * linear.scatter.spectra[-1] / linear.variances[0]
-        modes, synthesise = solved.modes[0, 0], self._model.modes.synthesise
-        return paths + synthesise(modes), paths + synthesise(modes * (1 - own))
-
-    def regression(self, fields: Tensor) -> tuple[Tensor, Tensor]:
-        """Of a single hypothesis, as ``Inferred.regression``."""
-        rows = (fields * self.observed.direction.conj()).real
-        alpha = self._linear.solve(rows[None]).alpha[0]
-        return alpha @ self._values[0, 0], alpha @ rows.T
 
     def _totals(self, kinds: Tensor, features: Tensor, rows: Tensor) -> Tensor:
         """Sums (B, 6) for the five variances and the noise, of values by feature and by row."""
@@ -112,7 +96,7 @@ class Linearisation:
 
     def _variances(self, solved: Solved, marginals: Marginals) -> tuple[Tensor, Tensor]:
         """The factors (B, 6) that move the variances and the noise, and their log Occam factor."""
-        linear = self._linear
+        linear = self.linear
         shares = power(solved.modes[:, 0]) / positive(linear.variances.square())
         kinds = 2 * linear.theta * (shares @ linear.scatter.spectra.T)
         squares = self._totals(kinds, solved.weights[:, 0].square(), solved.alpha[:, 0].square())
@@ -133,10 +117,10 @@ class Linearisation:
     def _cavities(
         self, fitted: Tensor, alpha: Tensor, marginals: Marginals
     ) -> tuple[Cavity, Tensor]:
-        """Taking a reading out of the fit moves the field along that reading's direction.
+        """Each reading's cavity, and its leave-one-out field.
 
-        One that alone fixes a path, as a sweep's peak does, is only partly taken out: its whole
-        cavity would cover every phase, whose average is no path at all. That field comes second.
+        A reading that alone fixes a path, as a sweep's peak does, is only partly removed from its
+        cavity. Otherwise that would cover every phase, and the path would average to zero.
         """
         along = (1 / marginals.precision - self.observed.variance).clamp(min=0)
         diffuse = self._state.noise + self._state.variances[:, SCATTER].sum(1)
@@ -150,8 +134,8 @@ class Linearisation:
 
         Their cavities move by the share ``damping`` of the way.
         """
-        state, observed, linear, features = self._state, self.observed, self._linear, self.features
-        solved = linear.solve(torch.cat([self._values, observed.by_floor[:, None]], 1))
+        state, observed, linear, features = self._state, self.observed, self.linear, self.features
+        solved = linear.solve(torch.cat([self.values, observed.by_floor[:, None]], 1))
         marginals, alpha = linear.marginals(), solved.alpha[:, 0]
         weights = solved.weights[:, :1]
         terms, steady = weights.mT * features.field, sum(features.sizes[:-1])
@@ -163,7 +147,7 @@ class Linearisation:
         variances[:, DRIFT].clamp_(max=self._most_drift)
         floor, floor_occam = self._floor(solved)
 
-        distance = (alpha * self._values[:, 0]).sum(1)
+        distance = (alpha * self.values[:, 0]).sum(1)
         gaussian = -(distance + linear.log_determinant + alpha.shape[1] * math.log(2 * math.pi)) / 2
         evidence = gaussian + observed.log_scale + features.log_prior + occam + floor_occam
         evidence = evidence.where(evidence.isfinite() & fitted.isfinite().all(1), -math.inf)

@@ -1,9 +1,4 @@
-"""Where the hypotheses start: the fits that the path search finds, and scatter alone.
-
-A search assumes clean readings, and a burst or a noise floor can mislead it. Where one is suspected
-it runs again without it. The evidence later judges all starts on the readings as they were.
-
-Fit all hypotheses: every start as clean paths, then the best of them, and none, with scatter.
+"""Start the hypotheses and fit them: as clean paths, then the best with scatter, and scatter alone.
 
 A hypothesis is stepped until its evidence settles, or until it cannot catch up with its
 measurement's best one. Each ends as the last state whose evidence is known.
@@ -18,7 +13,7 @@ from torch import Tensor
 from irs_torch.estimators.amplitudes.hypotheses import Linearisation, Outcome
 from irs_torch.estimators.amplitudes.model import LEAST_NOISE, Hypotheses, Model
 from irs_torch.estimators.amplitudes.readings import Readings
-from irs_torch.estimators.batches import joined, ranks, taken
+from irs_torch.estimators.batches import joined, put, ranks, taken
 from irs_torch.estimators.power.paths import Paths
 from irs_torch.physics.receivers.amplitude import diffuse_power, noise_free
 from irs_torch.utils.tensors import CACHED, median, per_block, phasor, stream
@@ -32,21 +27,23 @@ _FLOOR = 0.8
 # The share of a start's residual that is also put down to drift.
 _DRIFT = 0.02
 _CLEAN_SHARES = (0, 0, 0, 0, 1)
-# The most steps without scatter and with it; and those in which it first finds its phases.
+# The most steps without scatter and with it; and the first of the latter, which find the phases.
 _STEPS, _PHASE_STEPS, _WARM_UP = 6, 10, 4
 # The change of log evidence that ends them: at least, and for each real number read.
 _SETTLED, _SETTLED_PER_ROW = 0.05, 0.002
-# A hypothesis is dropped this far behind, in log evidence, after so many more steps like its last.
+# Drop a hypothesis whose last change in log evidence, repeated _LOOK_AHEAD times, would leave it
+# more than _BEHIND below the best.
 _BEHIND, _LOOK_AHEAD = 8.0, 3
 # A hypothesis that is resumed from an earlier fit takes this many steps fewer.
 _SPARED = 2
 # The share of a new cavity that a step takes; less after the warm-up, or the phases oscillate.
 _DAMPING, _LATER_DAMPING = 0.8, 0.5
-# The most hypotheses that go on without scatter; and with it, where they have up to so many rows.
+# The most hypotheses that keep being stepped without scatter; and with it, up to _FEW_ROWS
+# readings.
 _CLEAN, _SCATTERED, _FEW_ROWS = 12, 6, 128
 # How a start's residual is first shared out: three kinds of scatter, the smooth error, and noise.
 _WITH_PATHS, _WITHOUT_PATHS = (0.3, 0.3, 0.15, 0.1, 0.15), (0.48, 0.48, 0.02, 0.0, 0.02)
-# So few entries that a call costs more than its arithmetic.
+# Below so many entries, a call's overhead outweighs its arithmetic.
 _SMALL = 2**16
 
 
@@ -60,8 +57,11 @@ def _searched(model: Model, readings: Readings, y: Tensor, rows: Tensor) -> tupl
 
 
 def proposed(model: Model, readings: Readings) -> tuple[Hypotheses, Paths, Tensor, Tensor]:
-    """Clean starts; a start with no paths for each measurement; the readings without suspects;
-    and the log of the search's false alarms.
+    """Clean starts; a start with no paths for each measurement; the readings without suspected
+    outliers; and the search's log NFA.
+
+    The search assumes clean readings, so it runs again without a suspected burst or noise floor.
+    The evidence later judges all starts on the original readings.
     """
     y, every = readings.y, torch.arange(len(readings.y), device=readings.y.device)
     found, log_nfa = _searched(model, readings, y, every)
@@ -75,12 +75,11 @@ def proposed(model: Model, readings: Readings) -> tuple[Hypotheses, Paths, Tenso
     has_floor = (floor > 0.2) & (log_nfa > _SURE) & readings.varies & (y.shape[1] <= _FEW)
     fits = best if model.known.link else found
     clean = [started(model, readings, fits, y[fits.owner], 0 * fits.evidence, _CLEAN_SHARES)]
-    for again, seen, own in (suspects.any(1), y, 0 * floor), (has_floor, above, floor):
+    for again, seen, floors in (suspects.any(1), y, 0 * floor), (has_floor, above, floor):
         if again.any() and not model.known.link:
             fits = _searched(model, readings, seen, every[again])[0]
-            clean.append(
-                started(model, readings, fits, y[fits.owner], own[fits.owner], _CLEAN_SHARES)
-            )
+            own, floors = y[fits.owner], floors[fits.owner]
+            clean.append(started(model, readings, fits, own, floors, _CLEAN_SHARES))
     # Without paths, the direct one has the power that does not vary.
     steady = (y.square().nanmean(-1).nan_to_num(0) - diffuse_power(y)).clamp(min=0)
     direct = steady.sqrt() * model.known.receiver.direct + 0j
@@ -95,7 +94,7 @@ def started(
     floor: Tensor,
     shares: tuple[float, ...],
 ) -> Hypotheses:
-    """Hypotheses that share out what the fits leave of y (B, K), to four variances and noise."""
+    """Hypotheses that split the fits' residual in y (B, K) among four variances and the noise."""
     field = fits.direct[:, None] + model.waves.synthesise(fits.params, fits.gains) @ model.V.T
     count = (~y.isnan()).sum(1).clamp(min=1)
     unknowns = (fits.gains != 0).sum(1) * (2 + model.waves.dims) + 1
@@ -137,13 +136,8 @@ def _promising(state: Hypotheses, evidence: Tensor, most: int, singles: int) -> 
     return (ranks(state.owner, evidence) < most) | (is_single & (among_singles < singles))
 
 
-def _put(batch: tuple[Tensor, ...], index: Tensor, values: tuple[Tensor, ...]) -> None:
-    for x, new in zip(batch, values, strict=True):
-        x[index] = new
-
-
 class Inference:
-    """For one batch of readings. ``best`` (T,) is each measurement's highest evidence so far."""
+    """For one batch of readings. ``_best`` (T,) is each measurement's highest evidence so far."""
 
     def __init__(self, model: Model, readings: Readings) -> None:
         self._model, self._readings = model, readings
@@ -184,17 +178,19 @@ class Inference:
             elif step > warm_up:
                 # While the phases oscillate so does the evidence; the lower of two steps counts.
                 new = new._replace(evidence=evidence.minimum(last))
-            _put(state, active[is_valid], taken(current, is_valid))
-            _put(outcome, active[is_valid], taken(new, is_valid))
+            put(state, active[is_valid], taken(current, is_valid))
+            put(outcome, active[is_valid], taken(new, is_valid))
             best = self._best.scatter_reduce(0, state.owner, outcome.evidence, "amax")
             # Scatter alone starts from random phases, so it is not judged during the warm-up.
             is_warming = ~current.gains.any(1) & (step < warm_up)
-            goes_on = is_valid & (is_warming | self._may_win(current, evidence, last, best, most))
+            goes_on = is_valid & (
+                is_warming | self._still_climbs(current, evidence, last, best, most)
+            )
             active, current, last = active[goes_on], taken(following, goes_on), evidence[goes_on]
         self._best = self._best.scatter_reduce(0, state.owner, outcome.evidence, "amax")
         return state, outcome
 
-    def _may_win(
+    def _still_climbs(
         self, state: Hypotheses, now: Tensor, last: Tensor, best: Tensor, most: int
     ) -> Tensor:
         """Which have an evidence that still moves, and that extrapolates to near the ``best``."""
@@ -219,10 +215,7 @@ class Inference:
         chosen = _promising(clean, outcome.evidence, most, most)
         # The clean fit has already set outliers aside, and moved the paths accordingly.
         sound = readings.y[clean.owner].masked_fill(outcome.inlier < 0.5, math.nan)[chosen]
-        state = started(
-            model, readings, taken(clean, chosen), sound, clean.floor[chosen], _WITH_PATHS
-        )
-        state = joined(
-            [state, started(model, readings, empty, y, 0 * y[:, 0].nan_to_num(), _WITHOUT_PATHS)]
-        )
-        return [(clean, outcome), self._run(state, 2 * most - 1)]
+        fits = taken(clean, chosen)
+        with_paths = started(model, readings, fits, sound, fits.floor, _WITH_PATHS)
+        alone = started(model, readings, empty, y, y.new_zeros(len(y)), _WITHOUT_PATHS)
+        return [(clean, outcome), self._run(joined([with_paths, alone]), 2 * most - 1)]

@@ -1,16 +1,10 @@
 """The prior of the default estimator, as one pattern sees it, and the state of a hypothesis.
 
-    h = sum_l g_l u(place_l) (1 + smooth error) + scatter
+    h = sum_l g_l u(params_l) (1 + smooth error) + scatter
     z_k = (direct + V_k h) (1 + drift(k))
 
-Scatter is of the three kinds in ``model.propagation.scatter``. The smooth error, which stands for
+Scatter is of the three kinds in ``physics.propagation.scatter``. The smooth error, which stands for
 uneven lighting and clustered rays, is a sum of cosines over the surface; drift is one over time.
-
-A hypothesis's field as a linear function of independent standard normal weights.
-
-Each path gives its response u, times a complex weight, and its slopes g du/dplace, times real ones.
-Then come the smooth error, the direct path and the drift. Every feature is scaled by its prior
-deviation, so the Gaussian evidence holds the Occam factor of each.
 """
 
 import math
@@ -33,7 +27,7 @@ from irs_torch.physics.surface import Surface
 from irs_torch.utils import limits
 from irs_torch.utils.tensors import TINY, positive, power, unit
 
-# The prior deviation of a place, in beamwidths: as far as a linearisation holds.
+# The prior deviation of a path parameter, in beamwidths: as far as a linearisation holds.
 _LOCAL = 0.3
 # The highest order of the smooth error along a line, and over a plane.
 _SMOOTH_ORDERS = {1: 6, 2: 4}
@@ -45,10 +39,10 @@ LEAST_NOISE = 1e-12
 _OF_SPREAD = 4.0
 # The columns of ``Hypotheses.variances``.
 SCATTER, SMOOTH, DRIFT = slice(0, 3), 3, 4
-# The prior power in the readings of the loudest path, and of each other one, over the loudest's
-# own. The first is broad, so as not to pull the path to where the pattern hears best.
+# The prior power in the readings of the strongest path and of each other one, relative to the
+# strongest's fitted power. The first is broad, so as not to pull the path to the pattern's peaks.
 _FIRST_POWER, _ECHO_POWER = 10.0, 0.2
-# As a share of the typical power that a pattern reads of a path: what is faint.
+# A path is penalised where the pattern reads less than this share of the typical power.
 _FAINT = 0.4
 
 
@@ -91,7 +85,7 @@ def _smooth_errors(surface: Surface, device: torch.device) -> Tensor:
 class Model:
     """V (K, elements) holds the distinct settings, less the mean that a direct path hides.
 
-    Rows that share their places keep those that the search has found for them all.
+    Rows that share their path parameters keep those that the search has found for them all.
     """
 
     def __init__(self, known: Problem) -> None:
@@ -103,9 +97,8 @@ class Model:
         self.modes = scatter_modes(self.waves, self.V.device)
         rows, modes = len(self.V), self.modes.spectra.shape[1]
         self.fits_scatter = min(rows, 2 * modes) <= limits.SCATTER_UNKNOWNS
-        self.scatter = self.no_scatter = Scatter(
-            self.V.new_zeros(rows, 0), self.modes.spectra[:, :0]
-        )
+        self.no_scatter = Scatter(self.V.new_zeros(rows, 0), self.modes.spectra[:, :0])
+        self.scatter = self.no_scatter
         if self.fits_scatter:
             self.scatter = Scatter(self.modes.seen_through(self.V), self.modes.spectra)
         self.smooth = _smooth_errors(known.surface, self.V.device)
@@ -118,17 +111,17 @@ class Model:
         )
         dictionary = self.search.dictionary
         atoms = known.receiver.project(dictionary.atoms)
-        self.grid_powers = dictionary.scale**2 * power(atoms).mean(1)
-        # The power read of a well-covered place: the mean, or for a beam sweep a third of a peak.
-        peak = float(self.grid_powers.quantile(0.95))
-        self.typical_power = max(float(self.grid_powers.mean()), peak / 3, TINY)
+        powers = dictionary.scale**2 * power(atoms).mean(1)
+        # The power read of a well-covered path: the mean, or for a beam sweep a third of a peak.
+        peak = float(powers.quantile(0.95))
+        self.typical_power = max(float(powers.mean()), peak / 3, TINY)
 
-        # A place's uniform prior is tiled by local Gaussians, or by one if its range is narrower.
+        # A parameter's uniform prior is tiled by Gaussians, or by one if its range is narrower.
         ranges = self.V.real.new_tensor(self.waves.ranges)
         widths = ranges.diff()[:, 0] / math.sqrt(2 * math.pi)
         beams = self.waves.beamwidths(ranges.T)
         deviations, self.max_step = (_LOCAL * beams).minimum(widths), MAX_STEP * beams
-        self.log_place_prior = float((deviations / widths).log().sum()) / known.link.rows
+        self.log_param_prior = float((deviations / widths).log().sum()) / known.link.rows
         self.deviations = 1e-6 * deviations if known.link else deviations
 
     def most_noise(self, readings: Readings) -> Tensor:
@@ -149,28 +142,31 @@ def _to_power(features: Tensor, target: Tensor) -> Tensor:
 
 
 class Features:
-    """``field`` is (B, p, K), in the four groups of ``sizes``.
+    """A hypothesis's field as a linear function of independent standard normal weights.
 
-    ``log_prior`` (B,) is what their Gaussian law leaves out of a hypothesis's prior.
+    ``field`` (B, p, K) has the four groups of ``sizes``: the paths, the smooth error, the direct
+    path and the drift. A path gives its response, with a complex weight, and its slopes, with real
+    ones. Each feature is scaled by its prior deviation, so the Gaussian evidence holds its Occam
+    factor. ``log_prior`` (B,) is the rest of the hypothesis's prior.
     """
 
     def __init__(self, model: Model, state: Hypotheses, readings: Readings) -> None:
-        self._model, self._places = model, state.params
+        self._model, self._params = model, state.params
         self._stacked = model.waves.stacked(state.params, centred=True)
         self._channel = (state.gains[:, None] @ self._stacked[:, :, 0]).flatten(1)
         atoms = self._stacked @ model.V.T
         is_path = state.gains != 0
         count = is_path.sum(1).to(state.noise)
-        self.log_prior = count * model.log_place_prior + count.clamp(min=1).lgamma()
-        # The loudest gain's prior is scale-free, so cancel the Occam factor of its Gaussian.
+        self.log_prior = count * model.log_param_prior + count.clamp(min=1).lgamma()
+        # The strongest gain's prior is scale-free, so cancel the Occam factor of its Gaussian.
         self.log_prior += (math.log(_FIRST_POWER) - 1) * (count > 0)
 
         # The direct path is treated as one more gain, of a constant atom.
         gains = torch.cat([state.gains, state.direct[:, None]], 1)
         atom_powers = power(atoms[:, :, 0]).mean(-1).clamp(min=BLIND * model.typical_power)
-        # A place that is barely read needs a large gain, which the prior makes unlikely.
-        audibility = (atom_powers / (_FAINT * model.typical_power)).clamp(max=1)
-        self.log_prior += 2 * (audibility.log() * is_path).sum(1)
+        # A path that is barely read needs a large gain, which the prior makes unlikely.
+        coverage = (atom_powers / (_FAINT * model.typical_power)).clamp(max=1)
+        self.log_prior += 2 * (coverage.log() * is_path).sum(1)
         variances = self._gain_variances(state.gains, atom_powers, readings)
         along = unit(gains) * (variances / 2).sqrt()
         self._axes = torch.stack([along, 1j * along], -1)
@@ -196,16 +192,16 @@ class Features:
 
     def _gain_variances(self, gains: Tensor, atom_powers: Tensor, readings: Readings) -> Tensor:
         """(B, L + 1), the direct path last."""
-        loudest, first = (power(gains) * atom_powers).max(1, keepdim=True)
+        strongest, first = (power(gains) * atom_powers).max(1, keepdim=True)
         is_first = torch.arange(gains.shape[1], device=gains.device) == first
         shares = torch.where(is_first, _FIRST_POWER, _ECHO_POWER) * (gains != 0)
-        paths = loudest * shares / atom_powers
+        paths = strongest * shares / atom_powers
         return torch.cat([paths, readings.level[:, None] * self._model.known.receiver.direct], 1)
 
     def _fix_phase(self, gains: Tensor, variances: Tensor, atom_powers: Tensor) -> None:
-        """No reading shows the common phase, so the gain that is read the most keeps its own.
+        """No reading shows the common phase, so that of the strongest gain is held fixed.
 
-        The prior of the whole circle of phases is counted for it.
+        Its prior is integrated over the whole circle.
         """
         reference = (power(gains) * atom_powers).argmax(1, keepdim=True)
         self._axes[..., 1].scatter_(1, reference, 0)
@@ -214,7 +210,7 @@ class Features:
 
     def _by_path(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """From weights (B, R, p): the gains (B, R, L), and the weights of the slopes."""
-        paths = weights[..., : self.sizes[0]].unflatten(-1, (self._places.shape[1], -1))
+        paths = weights[..., : self.sizes[0]].unflatten(-1, (self._params.shape[1], -1))
         return (paths[..., :2] * self._axes[:, None, :-1]).sum(-1), paths[..., 2:]
 
     def direct(self, weights: Tensor) -> Tensor:
@@ -231,10 +227,10 @@ class Features:
         return mix.flatten(2) @ self._stacked.flatten(1, 2) + smooth
 
     def moved(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """The places and the gains that the weights (B, p) stand for."""
+        """The params and the gains that the weights (B, p) stand for."""
         model = self._model
         gains, slopes = (x[:, 0] for x in self._by_path(weights[:, None]))
         step = (slopes * model.deviations).clamp(-model.max_step, model.max_step)
-        params = model.waves.confine(self._places + step)
-        # A gain's phase is that at the first element, and the slopes held that at the centre.
-        return params, gains * model.waves.centring(model.waves.offsets(params, self._places))
+        params = model.waves.confine(self._params + step)
+        # Gains refer to the first element, but the step held the phase at the centre fixed.
+        return params, gains * model.waves.centring(model.waves.offsets(params, self._params))

@@ -1,13 +1,7 @@
 """Readings as the posterior takes them: one for each distinct setting, at a common scale.
 
-Repeats of a setting are not fresh evidence about the channel, so they are averaged. Their spread
-is noise for certain, and a repeat far from the median of its fellows is an outlier.
-
-The evidence that the surface has no part in the readings, which trust is judged against.
-
-The readings are then a constant plus white noise plus slow drift: a stationary Gaussian series,
-whose cosine coefficients are independent with variances s (1 + r / j^p) (Whittle's likelihood).
-The drift is a random walk or its integral, p = 2 or 4, and s and r are fitted.
+Repeats of a setting are not fresh evidence about the channel, so they are averaged. Their spread is
+noise for certain, and a repeat far from its setting's median is an outlier.
 """
 
 import math
@@ -27,6 +21,7 @@ from irs_torch.utils.tensors import median, positive, squared
 _OUTLIER_DEVIATIONS = 6.0
 # The median of the square of a standard normal number.
 _MEDIAN_SQUARE = 0.455
+# The ratios r of drift to white noise that ``null_evidence`` tries.
 RATIOS = torch.logspace(0, 9, 16, dtype=torch.float64)
 
 
@@ -73,8 +68,9 @@ class Merger(Repeats):
         count = self.total(valid.to(y))
         mean = self.total(values.where(valid, 0)) / count
         deviations = (values - mean[:, self.index]).square().where(valid, 0).sum(-1)
-        # An amplitude shows half of the noise. A bound stays one if all repeats met it.
+        # An amplitude shows half of the noise.
         spread = 2 * deviations / (count - 1).clamp(min=0).sum(-1).clamp(min=1)
+        # A setting stays censored if all its repeats were.
         mean = mean.where(self.total((valid & ~law.exact(y).isnan()).long()) > 0, -mean)
         size = positive(mean.square().nanmean(-1).nan_to_num(0).sqrt())
         mean = mean / size[:, None]
@@ -88,16 +84,18 @@ class Merger(Repeats):
 
 
 def null_evidence(y: Tensor) -> tuple[Tensor, Tensor]:
-    """Its log (T,), and how much of that is owed to drift. In y (T, K), NaN is left out."""
+    """The log evidence (T,) of y (T, K) under no channel, and how much of it is owed to drift.
+
+    The readings, NaNs aside, are then a constant plus white noise plus slow drift. Their cosine
+    coefficients are independent, with variances s (1 + r / j^p) (Whittle's likelihood). The drift
+    is a random walk or its integral, p = 2 or 4, and s and r are fitted.
+    """
     is_used, level = ~y.isnan(), y.square().nanmean(1, keepdim=True)
     count, time = is_used.sum(1, keepdim=True).clamp(min=2), torch.arange(y.shape[1]).to(y.device)
     # A gap is taken as the reading before it.
     x = y.gather(1, time.where(is_used, is_used.long().argmax(1, keepdim=True)).cummax(1).values)
-    powers = (
-        squared(torch.fft.rfft(torch.cat([x, x.flip(1)], 1))[:, 1:-1])
-        * count
-        / (2 * len(time) ** 2)
-    )
+    coefficients = torch.fft.rfft(torch.cat([x, x.flip(1)], 1))[:, 1:-1]
+    powers = squared(coefficients) * count / (2 * len(time) ** 2)
     shapes = time[1:].to(y) ** -2
     drifts = (RATIOS.to(y)[:, None, None] * torch.stack([shapes, shapes**2])).flatten(0, 1)
     spectra, numbers = 1 + torch.cat([0 * shapes[None], drifts]), (count - 1).to(y)

@@ -3,8 +3,7 @@
 alternation   each hop in turn through ``coherent``, which raises a bound on the cell's evidence
 starts        first guesses of the base station's hop
 search        runs the starts, and keeps the best
-rest          what the product leaves: outliers, a hop's own error, users of another hop
-summary       from the best fit to the usual posterior
+summary       from the best fit and its residual to the usual posterior
 estimator     a cell, or users under a hop that is known
 single        one user: this model, or unrelated paths, by their evidence
 """

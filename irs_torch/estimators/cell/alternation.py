@@ -32,7 +32,8 @@ from irs_torch.utils.tensors import filled, power
 
 class Group(NamedTuple):
     """Users who have read the same pilots: their readings y (users, antennas, pilots), and the
-    settings V (elements, pilots), both without the direct path. Some readings may be ``is_lost``.
+    settings V (elements, pilots), both without the direct path. ``gram`` is P, and ``numbers``
+    counts each user's independent readings.
     """
 
     users: Tensor
@@ -44,8 +45,8 @@ class Group(NamedTuple):
 
 
 class Product(NamedTuple):
-    """The base station's hop and its posterior, which is None where it is held; that of each
-    group's own hops; and the bound on the log evidence.
+    """The base station's hop and its posterior ``base``, which is None if the hop is held fixed;
+    the posterior of each group's own hops; and the bound on the log evidence.
     """
 
     hop: Tensor
@@ -67,7 +68,7 @@ def improved(fit: PathProblem, start: Beam | None, most: int, patience: int) -> 
         if best.strengths.any():
             best = joined([best, fit.refine(search.without_each(best, 1), 2)]).best()
         best = search.grown(best, 0, most, patience).best()
-    return Gaussian(fit, best.compact().mapped(lambda x: x[:, 0]))
+    return Gaussian(fit, best.compact().first())
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,12 +101,12 @@ class Alternation:
             groups.append(Group(users, z, is_lost, seen, seen.conj() @ seen.T, count.double()))
         return groups, is_heard
 
-    def each(self, parts: list[Tensor]) -> Tensor:
+    def by_user(self, parts: list[Tensor]) -> Tensor:
         """The groups' values, in the order of the users."""
         return torch.cat(parts)[torch.cat([x.users for x in self.groups]).argsort()]
 
     def own(self, found: Product, value: Callable[[Gaussian], Tensor]) -> Tensor:
-        return self.each(list(map(value, found.users)))
+        return self.by_user(list(map(value, found.users)))
 
     @cached_property
     def matched(self) -> list[Tensor]:
@@ -140,7 +141,7 @@ class Alternation:
         return fits
 
     def moment(self, hop: Tensor, remainder: float = 0.0) -> Tensor:
-        """E G^H G of a hop that is held, and whose error has the power ``remainder``."""
+        """E G^H G of a fixed hop whose error has the power ``remainder``."""
         hop = hop[self.is_heard]
         return hop.mH @ hop + len(hop) * remainder * torch.eye(hop.shape[1]).to(hop)
 
@@ -152,14 +153,14 @@ class Alternation:
         return Product(hop, None, users, sum(float(x.solved.beam.evidence.sum()) for x in users))
 
     def given(self, hop: Tensor, patience: int, starts: list[Beam] | None = None) -> Product:
-        """The users' hops, with the base station's held."""
+        """The users' hops, with the base station's held fixed."""
         return self._users(hop, self.moment(hop), starts, patience)
 
     def stepped(self, last: Product, patience: int) -> Product:
+        """One update of the base station's hop, and then of the users'."""
         cell, parts = self.refilled(last), []
-        for group, own, seen, total in zip(
-            cell.groups, last.users, cell.matched, cell.energies, strict=True
-        ):
+        groups = zip(cell.groups, last.users, cell.matched, cell.energies, strict=True)
+        for group, own, seen, total in groups:
             weights = (total > 0) / own.noise
             gram = group.gram * own.second_moment(weights)
             seen = seen * own.mean.conj() * weights[:, None, None]

@@ -11,7 +11,7 @@ from torch import Tensor
 from irs_torch.estimators.cell.alternation import Alternation
 from irs_torch.estimators.cell.search import best_product, searched
 from irs_torch.estimators.cell.starts import directions_of
-from irs_torch.estimators.cell.summary import FittedCell, is_directed, white_channels
+from irs_torch.estimators.cell.summary import CellPosterior, is_directed, white_channels
 from irs_torch.estimators.coherent.gaussian import Gaussian
 from irs_torch.estimators.coherent.inference import QUANTILES, Quantiles
 from irs_torch.estimators.coherent.modes import Shape
@@ -28,6 +28,7 @@ from irs_torch.utils.tensors import filled, power
 _MOST_PATHS = 24
 # The most fits of one cell, each without the outliers of the last.
 _REFITS = 3
+# The most users that a warning names.
 _LISTED = 8
 
 
@@ -62,14 +63,15 @@ class BothHops:
         # Only the sum of the two hops' angles keeps to the prior's sector.
         self._waves = Waves(known.surface, sector_for(known.surface))
 
-    def _searched(self, y: Tensor, scale: float, cell: Alternation) -> FittedCell:
-        found, pools = best_product(self.known, cell, seen := directions_of(cell))
+    def _searched(self, y: Tensor, scale: float, cell: Alternation) -> CellPosterior:
+        seen = directions_of(cell)
+        found, pools = best_product(self.known, cell, seen)
         mixtures = [
             Quantiles([x.fit], pool, QUANTILES) for x, pool in zip(found.users, pools, strict=True)
         ]
-        return FittedCell(self.known, y, scale, cell, found, mixtures, seen=seen)
+        return CellPosterior(self.known, y, scale, cell, found, mixtures, seen=seen)
 
-    def fitted(self, y: Tensor) -> FittedCell:
+    def fitted(self, y: Tensor) -> CellPosterior:
         known = self.known
         most = known.assumed.bs_paths or _MOST_PATHS, known.assumed.paths or _MOST_PATHS
         # Noise never leaves zeros at all antennas, but a dropped frame does. The residual would not
@@ -79,36 +81,38 @@ class BothHops:
         for _ in range(_REFITS):
             scale = float(power(known.receiver.project(filled(y))).mean().sqrt()) or 1.0
             groups, is_heard = Alternation.grouped(y / scale, self._V, known.receiver)
-            given = known.receiver, self._waves, known.link, is_heard, most
-            found = self._searched(
-                y, scale, Alternation(groups, *given, known.noise and known.noise / scale**2)
+            stated = known.noise and known.noise / scale**2
+            cell = Alternation(
+                groups, known.receiver, self._waves, known.link, is_heard, most, stated
             )
+            found = self._searched(y, scale, cell)
             if not found.rest.outliers.any():
                 break
             y = y.masked_fill(found.rest.outliers, math.nan)
         return found
 
-    def _strangers(self, fitted: FittedCell) -> Tensor:
-        """Which users (U,) have readings that are likelier as a channel of their own.
+    def _off_hop(self, fitted: CellPosterior) -> Tensor:
+        """Which users (U,) have readings that are likelier without the shared hop.
 
-        That channel's search is costly, so it is for those whom the product serves poorly.
+        A search for such a channel is costly, so it runs only for those that the product fits
+        poorly.
         """
         known = self.known.with_paths(None)
         odds = fitted.log_odds + fitted.rest.log_odds.clamp(min=0)
-        is_strange = white_channels(known, fitted.y).log_odds > odds + NEGLIGIBLE
+        is_off = white_channels(known, fitted.y).log_odds > odds + NEGLIGIBLE
         is_poor = is_directed(known, fitted.residual) | (fitted.rest.log_odds > NEGLIGIBLE)
-        if len(rows := (is_poor & ~is_strange).nonzero()[:, 0]):
+        if len(rows := (is_poor & ~is_off).nonzero()[:, 0]):
             alone = -PathsAndScatter(known)(fitted.y[rows]).log_false_alarms
-            is_strange[rows] = alone > odds[rows] + NEGLIGIBLE
-        return is_strange
+            is_off[rows] = alone > odds[rows] + NEGLIGIBLE
+        return is_off
 
     def _checked(self, y: Tensor) -> Fit:
         fitted = self.fitted(y)
         if fitted.has_failed:
             return self._alone(y)
-        if len(y) == 1 or not (is_strange := self._strangers(fitted)).any():
+        if len(y) == 1 or not (is_off := self._off_hop(fitted)).any():
             return fitted.summary(y)
-        others, kept = is_strange.nonzero()[:, 0], (~is_strange).nonzero()[:, 0]
+        others, kept = is_off.nonzero()[:, 0], (~is_off).nonzero()[:, 0]
         warn(
             f"user(s) {_named(others)} of a cell, counted from 0, do not share the base station's "
             "hop with the rest, and are fitted alone; check the order of the axes, and which users "
@@ -133,7 +137,7 @@ class KnownHop(BothHops):
         assert known.assumed.hop
         self._hop, self._remainder = known.assumed.hop.hop.to(known.W), known.assumed.hop.remainder
 
-    def _searched(self, y: Tensor, scale: float, cell: Alternation) -> FittedCell:
+    def _searched(self, y: Tensor, scale: float, cell: Alternation) -> CellPosterior:
         """A hop is known only up to a factor for each element. So the scatter may be white in the
         own hop, or else in the channel.
         """
@@ -142,26 +146,25 @@ class KnownHop(BothHops):
             found = (cell := cell.refilled(found)).given(self._hop, 1)
         columns, mixtures = power(self._hop).mean(0), []
         in_channel = Shape(columns.clamp(min=1e-6 * float(columns.mean())).rsqrt())
-        for fit, own in zip(
-            cell.own_fits(self._hop, cell.moment(self._hop, remainder)), found.users, strict=True
-        ):
+        fits = cell.own_fits(self._hop, cell.moment(self._hop, remainder))
+        for fit, own in zip(fits, found.users, strict=True):
             pool = searched(self.known, Gaussian(fit, own.beam), cell.most[1])
             mixtures.append(Quantiles([fit, fit.shaped(in_channel)], pool, QUANTILES))
-        return FittedCell(self.known, y, scale, cell, found, mixtures, remainder)
+        return CellPosterior(self.known, y, scale, cell, found, mixtures, remainder)
 
     def __call__(self, y: Tensor) -> Fit:
         link, fitted = self.known.link, self.fitted(y)
-        found, is_strange = fitted.summary(y), self._strangers(fitted)
-        if not is_strange.any():
+        found, is_off = fitted.summary(y), self._off_hop(fitted)
+        if not is_off.any():
             return found
         warn(
             f"the hop has changed: it does not explain the readings of user(s) "
-            f"{_named(is_strange.nonzero()[:, 0])}, counted from 0, so it is fitted anew for them; "
+            f"{_named(is_off.nonzero()[:, 0])}, counted from 0, so it is fitted anew for them; "
             "estimate it again from a whole cell's pilots"
         )
-        in_cells = is_strange.view(-1, link.whole_cells(1))
+        in_cells = is_off.view(-1, link.whole_cells(1))
         rows = in_cells.any(1, keepdim=True).expand_as(in_cells).flatten().nonzero()[:, 0]
         fresh = self._alone(y[rows])
-        # Its paths are cascaded ones, which cannot stand beside those of own hops.
+        # Its paths are cascaded ones, and cannot be reported beside those of own hops.
         fresh = replace(fresh, params=found.params[rows, :0], gains=fresh.gains[..., :0])
         return found.replaced(rows, fresh)

@@ -1,7 +1,7 @@
-"""The search for a cell's likeliest hops: a few starts compete, and the best runs to its end.
+"""The search for a cell's likeliest hops: a few restarts, of which the best runs to convergence.
 
-The alternation only climbs, and a start with one wrong shift ends some 10 dB worse. Without noise
-to hide it, a start's own error would be fitted by ever more paths, so the noise is annealed.
+The alternation finds only a local maximum, and a start with one wrong shift ends some 10 dB worse.
+The noise is annealed, or a start's own error would be fitted by ever more paths.
 """
 
 import math
@@ -25,20 +25,20 @@ from irs_torch.utils.tensors import positive, power
 
 # The starts of paths that are tried, and those that go on.
 _STARTS, _FINALISTS = 4, 2
-# A start is dropped if its last gain, repeated so many times, would not reach the best.
+# Drop a restart whose last gain in the bound, repeated so many times, would not reach the best.
 _HORIZON = 3
-# A round that gains fewer nats than this for each user is the last; so is this many.
+# Rounds end at a gain of fewer nats a user than this, or after so many.
 _SETTLED, _ROUNDS = 0.25, 12
 # Steps that add no path cost little, and scatter needs many.
 _QUICK_STEPS = 64
-# The least noise, as a share of the readings' power: for starts of paths, and while they compete.
+# The least noise, as a share of the readings' power: for starts of paths, and until one is chosen.
 _START_NOISES, _FIRST_NOISE = (0.3, 0.1, 0.02), 3e-3
 # The factor by which it then falls.
 _COOLING = 30
 
 
-def _is_worth(last: Product, found: Product, steps: int, bar: float) -> bool:
-    """Whether a run still climbs, and would pass ``bar`` in so many more steps like its last."""
+def _still_climbs(last: Product, found: Product, steps: int, bar: float) -> bool:
+    """Whether a run has not settled, and would pass ``bar`` in ``steps`` steps like its last."""
     gain = found.bound - last.bound
     is_settled = bool(last.base) and gain < _SETTLED * sum(len(x.noise) for x in found.users)
     return not is_settled and found.bound + steps * abs(gain) > bar
@@ -49,13 +49,13 @@ def _climbed(
 ) -> Product:
     for _ in range(steps):
         last, found = found, step(found)
-        if not _is_worth(last, found, steps, bar):
+        if not _still_climbs(last, found, steps, bar):
             break
     return found
 
 
 def _is_diffuse(hop: Gaussian) -> bool:
-    """Whether the scatter takes more numbers from the readings than the paths do."""
+    """Whether the scatter takes more degrees of freedom than the paths do."""
     return bool(hop.mean.shape[1] * hop.shown.sum() > hop.solved.used.sum())
 
 
@@ -87,7 +87,7 @@ def _starts(cell: Alternation, seen: Directions) -> list[Product]:
     for each in hot:
         runs = [each.stepped(run, 1) if _is_floored(run) else run for run in runs]
     # With one user, the two hops cannot be separated without paths.
-    if len(matched := cell.each(cell.matched)) > 1 or not runs:
+    if len(matched := cell.by_user(cell.matched)) > 1 or not runs:
         runs.append(cell.given(at_unit_power(principal_hop(matched))[0], 0))
     return runs
 
@@ -98,15 +98,18 @@ def _best_start(cell: Alternation, seen: Directions) -> Product:
         bar = max(run.bound for run in runs)
         pairs = [(run, _round(cell, run, bar)) for run in runs]
         best = max((run for _, run in pairs), key=lambda run: run.bound)
-        runs = [x for last, x in pairs if x is best or _is_worth(last, x, _HORIZON, best.bound + 1)]
+        bar = best.bound + 1
+        runs = [x for last, x in pairs if x is best or _still_climbs(last, x, _HORIZON, bar)]
         if len(runs) == 1:
             break
     return best
 
 
 def _regauged(cell: Alternation, found: Product) -> Product:
-    """Or a better fit, in which the own hops are paths. The alternation alone would take hundreds
-    of steps to move the elements' factors from one hop to the other.
+    """``found``, or a better fit in which the own hops are paths.
+
+    Each element's factor can move from one hop to the other without changing the product, and the
+    alternation alone would take hundreds of steps to move it.
     """
     own = cell.own(found, lambda x: x.mean[:, 0])
     size = positive(power(own).mean(0).sqrt())
@@ -129,12 +132,13 @@ def searched(known: Problem, own: Gaussian, most: int) -> Beam:
 
 
 def _best_of(pools: list[Beam]) -> list[Beam]:
-    return [x.best().compact().mapped(lambda x: x[:, 0]) for x in pools]
+    return [x.best().compact().first() for x in pools]
 
 
 def _pruned(known: Problem, cell: Alternation, found: Product, angles: Tensor) -> Product:
-    """Or a better fit, from the hop's strongest path at each of the array's ``angles``. The others
-    may only make up for a user's wrong paths, and then neither can be dropped alone.
+    """``found``, or a better fit from the hop's strongest path at each of the array's ``angles``.
+
+    The weaker paths may only compensate for a user's wrong ones, and neither can be dropped alone.
     """
     assert found.base
     beam, gains = found.base.beam, found.base.solved.point.gains
@@ -149,10 +153,10 @@ def _pruned(known: Problem, cell: Alternation, found: Product, angles: Tensor) -
 
 
 def best_product(known: Problem, cell: Alternation, seen: Directions) -> tuple[Product, list[Beam]]:
-    """Also each group's hypotheses under its hop.
+    """The likeliest product, and each group's hypotheses under its hop.
 
-    With few readings to a path, scatter explains more than a user's first paths do, and only a
-    wider search finds them. A user who is set right sharpens the hop, which may set others right.
+    With few readings a path, scatter explains more than a user's first paths do, and only a wider
+    search finds them. Better paths for one user improve the hop, so that search is repeated.
     """
     cell = replace(cell, least=_FIRST_NOISE)
     found = _best_start(cell, seen)
@@ -162,7 +166,7 @@ def best_product(known: Problem, cell: Alternation, seen: Directions) -> tuple[P
     found = _annealed(cell, found)
     if found.base and 0 < len(seen.angles) < found.base.beam.orders and not _is_diffuse(found.base):
         found = _pruned(known, cell, found, seen.angles)
-    for is_last in (users == 1, users == 1, True):
+    for is_last in (users == 1, False, True):
         pools = [searched(known, x, cell.most[1]) for x in found.users]
         starts = _best_of(pools)
         gain = sum(
@@ -172,8 +176,8 @@ def best_product(known: Problem, cell: Alternation, seen: Directions) -> tuple[P
         if is_last or gain < 1:
             break
         again = [Gaussian(x.fit, start) for x, start in zip(found.users, starts, strict=True)]
-        rival = _annealed(cell, found._replace(users=again, bound=found.bound + float(gain)))
-        if rival.bound < found.bound + 1:
+        retry = _annealed(cell, found._replace(users=again, bound=found.bound + float(gain)))
+        if retry.bound < found.bound + 1:
             break
-        found = rival
+        found = retry
     return found, pools

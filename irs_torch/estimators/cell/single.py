@@ -21,7 +21,7 @@ from irs_torch.physics.surface import wrap
 _UNASKED_ELEMENTS = 512
 # Strong and weak paths share a direction if they are this close at the array, in beamwidths.
 _WIDTHS = 0.1, 0.5
-# So many times as many must do so as by chance.
+# Shared directions count if they are this many times as frequent as by chance.
 _RARE = 2
 
 
@@ -34,8 +34,9 @@ class OneUser:
         self._tries_product = is_open and known.surface.elements <= _UNASKED_ELEMENTS
 
     def _is_grouped(self, fit: Fit) -> Tensor:
-        """Whether (T,) the paths come from two directions or more, but half as many as they are,
-        and far fewer than chance would give.
+        """Whether (T,) the paths share directions at the array, far more often than by chance.
+
+        There must be at least two directions, and at most half as many as paths.
         """
         angles, is_path = fit.params[..., self.known.assumed.waves.dims :], fit.gains.any(1)
         sizes, widths = (angles.new_tensor(x) for x in (self.known.link.angle_sizes, _WIDTHS))
@@ -48,7 +49,7 @@ class OneUser:
 
     def __call__(self, y: Tensor) -> Fit:
         known, found = self.known, self._unrelated(y)
-        # With nothing to tell the hops apart, the user's own is taken as 1.
+        # Without the product model, the user's own hop is taken as 1.
         found = replace(found, hop=at_unit_power(found.channel)[0], hop_error_db=found.error_db)
         if not self._tries_product:
             return found

@@ -26,23 +26,22 @@ from irs_torch.utils.tensors import SINGLE, positive, power, unit, unravelled
 
 # The most directions that a start looks at. The alternation finds further paths.
 _DIRECTIONS = 10
-# A direction with less than about this share of the power is no start either.
+# Directions with less than about this share of the power are ignored.
 _WEAKEST = 1e-4
 # Bins to a beamwidth; the hypotheses that are kept, and the shifts that each one tries.
 _PER_BEAM, _KEPT, _SHIFTS = 3, 8, 4
-# The strongest users, from whom the starts are made.
+# How many of the strongest users the starts are made from; and the steps of ``sharpening``.
 _USERS, _SHARPENING_STEPS = 24, 30
 
 
 class _Aligned(NamedTuple):
-    """H hypotheses: the sum (H, users, *bins) of the spectra so far; each one's shift in bins
-    (H, directions, dims) and phase factor (H, directions); and the log-likelihood ratio (H,).
+    """H hypotheses: the sum (H, users, *bins) of the spectra so far, and each spectrum's shift in
+    bins (H, directions, dims) and phase factor (H, directions).
     """
 
     total: Tensor
     shifts: Tensor
     turns: Tensor
-    score: Tensor
 
 
 class Directions(NamedTuple):
@@ -65,17 +64,25 @@ def directions_of(cell: Alternation) -> Directions:
     strongest = power(group.y).sum((1, 2)).topk(min(_USERS, len(group.y))).indices
     y, users = group.y[strongest], group.users[strongest]
     if not link.angle_axes:
-        return Directions(
-            y.real.new_zeros(1, 0), y.transpose(0, 1), y.real.new_zeros(1), group, users, 0
-        )
+        angles, noise = y.real.new_zeros(1, 0), y.real.new_zeros(1)
+        return Directions(angles, y.transpose(0, 1), noise, group, users, 0)
     array, t = Surface(*link.array), y.mT.reshape(1, 1, -1, 1, link.rows)
     snapshots, identity = Link(("snapshots",), t.shape[2:3]), torch.eye(link.rows).to(y)
     atoms = Atoms(Waves(array, sector_for(array)), snapshots, Modes.of(identity, False))
     rows, count, total = y.real.new_tensor([[t.shape[2]], [t.numel()], [power(y).sum()]])
     fit = PathProblem(
-        atoms, t, 1 + 0 * rows[:, None, None], rows, count, total, None, link.rows, _WEAKEST
+        atoms,
+        t,
+        torch.ones_like(rows[:, None, None]),
+        rows,
+        count,
+        total,
+        None,
+        link.rows,
+        _WEAKEST,
     )
-    pool = Search(fit, 1).grown(empty := fit.empty(), 0, min(_DIRECTIONS, link.rows - 1), 1)
+    empty = fit.empty()
+    pool = Search(fit, 1).grown(empty, 0, min(_DIRECTIONS, link.rows - 1), 1)
     found = fit.solved(pool.best().compact().mapped(lambda x: x[0]), 1)
     noise = found.beam.state[0, 1] * found.point.inverse[0].diagonal().real
     each = found.beam.paths[0], found.point.gains[0].unflatten(1, y.shape[::2]), noise
@@ -104,7 +111,7 @@ def _aligned(spectra: Tensor, signal: Tensor, pilots: int, elements: int) -> _Al
     bins, axes = spectra.shape[2:], list(range(2 - spectra.ndim, 0))
     spectra = spectra * signal.sqrt().float().view(-1, *[1] * (spectra.ndim - 1))
     shifts = torch.zeros(1, 1, len(bins), dtype=torch.long, device=spectra.device)
-    best = _Aligned(spectra[:1], shifts, spectra.new_ones(1, 1), signal[:1])
+    best = _Aligned(spectra[:1], shifts, spectra.new_ones(1, 1))
     for count in range(1, len(spectra)):
         before, after = float(signal[:count].sum()), float(signal[: count + 1].sum())
         users = _likelihood(best.total / math.sqrt(before), pilots * before, elements)[1]
@@ -123,7 +130,7 @@ def _aligned(spectra: Tensor, signal: Tensor, pilots: int, elements: int) -> _Al
         shifts = torch.cat([old.shifts, shifts[:, None]], 1)
         turns = torch.cat([old.turns, turns[:, None]], 1)
         kept = score.topk(min(_KEPT, len(score))).indices
-        best = _Aligned(total[kept], shifts[kept], turns[kept], score[kept])
+        best = _Aligned(total[kept], shifts[kept], turns[kept])
     return best
 
 

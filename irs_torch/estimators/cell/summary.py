@@ -1,9 +1,7 @@
-"""What a product leaves of each user's readings, fitted as a white channel in noise.
+"""From a cell's fitted hops to the posterior that every estimator gives.
 
-A true product leaves noise alone. So this shows outliers, the error of a known hop, and users who
-may not pass through the hop at all.
-
-From a cell's fitted hops to the posterior that every estimator gives.
+A true product leaves only noise. So each user's residual is fitted as a white channel, which shows
+outliers, the error of a known hop, and users who may not pass through the hop at all.
 """
 
 from dataclasses import dataclass, replace
@@ -36,7 +34,7 @@ from irs_torch.utils.tensors import COMPLEX, decibels, filled, positive, power
 _DEVIATIONS = 6.0
 
 
-class White(NamedTuple):
+class WhiteChannels(NamedTuple):
     """For each user: the channel on the likeliest rung, and its expected error energy; that error
     over all rungs; the log odds against noise alone; and the outliers.
     """
@@ -48,30 +46,27 @@ class White(NamedTuple):
     outliers: Tensor
 
 
-def white_channels(known: Problem, y: Tensor) -> White:
+def white_channels(known: Problem, y: Tensor) -> WhiteChannels:
     """From readings (users, antennas, pilots)."""
     parts, rows = [], Link(("snapshots",), y.shape[1:2])
     for users, is_kept in by_pilots(y):
         own, pilots = y[users][..., is_kept], replace(known, W=known.W[:, is_kept])
-        fit, scale = Pilots(pilots.with_physics(link=rows), True).fit(
-            own.where(own.isnan().all(2, True), filled(own))
-        )
-        found = Gaussian(fit, fit.empty().mapped(lambda x: x[:, 0]))
+        whole = own.where(own.isnan().all(2, True), filled(own))
+        fit, scale = Pilots(pilots.with_physics(link=rows), True).fit(whole)
+        found = Gaussian(fit, fit.empty().first())
         logs, noises, modes = found.solved.log_joint, found.solved.noises, fit.atoms.modes
         # A level's expected error is at most its own power.
-        beyond = (
-            logs.softmax(1) * (noises * modes.ratios - found.level[:, None]).clamp(min=0)
-        ).sum(1)
+        higher = (noises * modes.ratios - found.level[:, None]).clamp(min=0)
+        beyond = (logs.softmax(1) * higher).sum(1)
         variance, unit = found.variance() * scale**2, positive(scale)[:, None, None]
         outliers = torch.zeros_like(y[users].real).bool()
-        outliers[..., is_kept] = faults.checked(
-            found, known.receiver, filled(own) / unit, own.isnan(), scale[:0]
-        ).outliers
+        checked = faults.checked(found, known.receiver, filled(own) / unit, own.isnan(), scale[:0])
+        outliers[..., is_kept] = checked.outliers
         expected = variance + beyond * scale**2 * found.mean[0].numel()
         odds = (logs.logsumexp(1) - fit.null) * (scale > 0)
         parts.append((users, found.mean * unit, variance, expected, odds, outliers))
     order, *values = map(torch.cat, zip(*parts, strict=True))
-    return White(*(x[order.argsort()] for x in values))
+    return WhiteChannels(*(x[order.argsort()] for x in values))
 
 
 def is_directed(known: Problem, residual: Tensor) -> Tensor:
@@ -94,9 +89,9 @@ def _is_aspherical(wide: Tensor, n: int) -> Tensor:
 
 
 @dataclass(frozen=True)
-class FittedCell:
+class CellPosterior:
     """``cell`` holds the readings y (users, antennas, pilots) over ``scale``, and ``mixtures`` each
-    group's own hops. A hop that was held was given with the NMSE ``remainder``.
+    group's own hops. ``remainder`` is the NMSE of a known hop.
     """
 
     known: Problem
@@ -124,7 +119,7 @@ class FittedCell:
 
     @cached_property
     def _own(self) -> Tensor:
-        return self.cell.each([x.decided()[0] for x in self.mixtures])
+        return self.cell.by_user([x.decided()[0] for x in self.mixtures])
 
     @cached_property
     def product(self) -> Tensor:
@@ -135,15 +130,15 @@ class FittedCell:
         return self.y - self.product @ self.known.W.conj()
 
     @cached_property
-    def rest(self) -> White:
+    def rest(self) -> WhiteChannels:
         return white_channels(self.known, self.residual)
 
     @property
     def _unexplained(self) -> Tensor:
-        """The error energy (U,) beside the product.
+        """The error energy (U,) that the product does not model.
 
-        Noise cannot always be told from an error of the hop. One that was held may well have
-        changed, so every rung counts, pooled over the users; a fitted one's error must show.
+        Noise cannot always be told from an error of the hop. A known hop may have changed, so all
+        rungs count, pooled over the users. For a fitted hop only the likeliest rung does.
         """
         sizes = power(self.product).sum((1, 2))
         pooled = sizes * (self.rest.expected.sum() / sizes.sum()).nan_to_num(0, 0)
@@ -151,15 +146,15 @@ class FittedCell:
 
     @cached_property
     def log_odds(self) -> Tensor:
-        """Each user's (U,), against noise alone. Users pay for the hop as they gain by it."""
+        """Each user's (U,), against noise alone. They share the hop's divergence in proportion."""
         odds = [(x.evidence - x.fits[0].null) * (x.fits[0].total > 0) for x in self.mixtures]
-        each = self.cell.each(odds).clamp(min=0)
+        each = self.cell.by_user(odds).clamp(min=0)
         paid = sum(x.solved.beam.evidence.sum() for x in self.found.users) - self.found.bound
         return each * (1 - paid / each.sum().clamp(min=1e-9)).clamp(min=0)
 
     def _paths(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The places (U, L, width) and gains (U, antennas, L) of the product's paths, the strongest
-        first, and their channel. Under a hop that was held, those of the own hops.
+        """The params (U, L, width) and gains (U, antennas, L) of the product's paths, the strongest
+        first, and their channel. Under a known hop, those of the own hops.
         """
         waves, link, base = self.cell.waves, self.cell.link, self.found.base
         slots, parts = max(x.kept.paths.shape[2] for x in self.mixtures), []
@@ -168,7 +163,7 @@ class FittedCell:
             parts.append(
                 mixture.each(best, lambda x: (x.beam.paths, x.solved.point.gains, x.paths))
             )
-        theta, gains, own = (self.cell.each([x[k][:, 0] for x in parts]) for k in range(3))
+        theta, gains, own = (self.cell.by_user([x[k][:, 0] for x in parts]) for k in range(3))
         gains = self.scale * gains[..., 0]
         if base:
             theta, gains = cascaded(base.beam.paths, base.solved.point.gains[..., 0], theta, gains)
@@ -193,17 +188,16 @@ class FittedCell:
         absorbed a part of it. Of n readings, a hop with p unknowns has n - p - q to spare beside
         the other's q, and not n - p.
         """
-        base, numbers = self.found.base, self.cell.each([x.numbers for x in self.cell.groups])
+        base, numbers = self.found.base, self.cell.by_user([x.numbers for x in self.cell.groups])
         own = self.cell.own(self.found, lambda x: x.unknowns)
         shared = (base.unknowns if base else 0) * numbers / numbers.sum()
         spare = (numbers - own - shared).maximum(0.05 * numbers)
-        return ((numbers - shared).sum() / spare.sum()).clamp(min=1), (
-            (numbers - own) / spare
-        ).clamp(min=1)
+        of_hop, of_users = (numbers - shared).sum() / spare.sum(), (numbers - own) / spare
+        return of_hop.clamp(min=1), of_users.clamp(min=1)
 
     def _own_draws(self, count: int, generator: torch.Generator | None) -> Tensor:
         """(U, count, 1, elements)."""
-        drawn = self.cell.each([x.draws(count, generator) for x in self.mixtures])
+        drawn = self.cell.by_user([x.draws(count, generator) for x in self.mixtures])
         return self._own[:, None].lerp(drawn, self._widening[1].sqrt().view(-1, 1, 1, 1) + 0j)
 
     @cached_property
@@ -214,10 +208,8 @@ class FittedCell:
             return torch.full_like(hop[0].real, len(hop) * self.remainder)
         heard = base.second_moment(hop.real.new_ones(1)).diagonal().real
         unheard = (~self.cell.is_heard).sum() * base.level
-        return (
-            self._widening[0] * (heard - power(hop[self.cell.is_heard]).sum(0)).clamp(min=0)
-            + unheard
-        )
+        variance = (heard - power(hop[self.cell.is_heard]).sum(0)).clamp(min=0)
+        return self._widening[0] * variance + unheard
 
     def _error(self) -> Tensor:
         """Each user's expected NMSE (U,)."""
@@ -240,9 +232,8 @@ class FittedCell:
             white = torch.randn(draws.shape[1:], dtype=COMPLEX, generator=generator).to(hop)
             sizes = (self._unexplained / hop.numel()).sqrt().view(-1, 1, 1, 1)
             draws.add_(self.rest.channel[:, None]).addcmul_(sizes + 0j, white)
-        return self.known.physics.physical(draws), drawn_directs(
-            self.known, self.y, draws, generator
-        )
+        directs = drawn_directs(self.known, self.y, draws, generator)
+        return self.known.physics.physical(draws), directs
 
     def summary(self, read: Tensor) -> Fit:
         """``read`` are the readings with their outliers."""

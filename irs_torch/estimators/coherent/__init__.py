@@ -1,1 +1,8 @@
-"""Estimators for complex readings: ``linear`` filters, or ``paths`` by ``search`` and ``fit``."""
+"""Estimators for complex readings (docs/reference/posterior.md).
+
+modes, fit, projection   the likelihood of a set of paths and scatter, and its evidence
+scan, paths              the search for such sets; the estimators ml, omp and nomp
+gaussian, inference      the posterior under one hypothesis, and under all
+faults, posterior        outliers and drift; the default estimator
+linear                   least squares and LMMSE
+"""

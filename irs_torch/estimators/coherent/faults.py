@@ -1,8 +1,8 @@
-"""What may spoil complex readings: outliers, and a meter's slow drift.
+"""Faults of complex readings: outliers, and a meter's slow drift.
 
-Each is a hypothesis with prior odds, and is weighed against what the other readings predict. The
-noise is left free in both, since a fit that has not met them takes them for noise. A sound reading
-that is set aside can cost tens of dB, so a fault counts only once its absence has no weight left.
+Each is a hypothesis with prior odds, tested on leave-one-out predictions. The noise is left free in
+both tests, since a fit that ignores a fault takes it for noise. Discarding a sound reading can cost
+tens of dB, so a fault is accepted only at log odds above ``NEGLIGIBLE``.
 """
 
 import math
@@ -22,7 +22,7 @@ from irs_torch.utils.tensors import TINY, power
 _DRIFTING, _DRIFT_RUNGS = 0.1, 8
 
 
-class Checked(NamedTuple):
+class Faults(NamedTuple):
     """``errors`` (B, rows, pilots) are the readings less what the others predict of them, with
     these ``variances``. ``drift`` (B, pilots) is the meter's gain less 1, or all zeros if it is
     more likely steady; ``log_prior`` (B,) is what that and the ``outliers`` add to the evidence.
@@ -35,18 +35,17 @@ class Checked(NamedTuple):
     log_prior: Tensor
 
 
-def solved(found: Gaussian, receiver: Receiver, x: Tensor) -> Tensor:
+def times_precision(found: Gaussian, receiver: Receiver, x: Tensor) -> Tensor:
     """Fields (B, count, pilots) of single rows, times the readings' precision and the noise."""
     x, (left, right) = receiver.project(x), found.leverage
     return found.without_scatter(x) - (x @ left.mH) @ right
 
 
-def _spoilt(squares: Tensor, odds: Tensor, sizes: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
-    """Which units (B, n) of ``sizes`` readings each are outliers, and the log odds (B, 1) of that.
-    They are the likeliest set of the worst.
+def _outliers(squares: Tensor, odds: Tensor, sizes: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
+    """The likeliest set of outliers (B, n) among units of ``sizes`` readings; its log odds (B, 1).
 
-    ``squares`` are their standardised errors, and ``odds`` their log density as outliers, times
-    the errors' variances. One outlier would hide the next if each were weighed alone.
+    ``squares`` are the units' standardised errors, and ``odds`` their log density as outliers,
+    times the errors' variances. The k worst are tested together, since one outlier masks the next.
     """
     worst = (squares / sizes.clamp(min=1e-9)).topk(max(1, squares.shape[1] // 4)).indices
     taken, gone, prior = (x.gather(1, worst).cumsum(1) for x in (squares, sizes, odds))
@@ -54,7 +53,7 @@ def _spoilt(squares: Tensor, odds: Tensor, sizes: Tensor, count: Tensor) -> tupl
     left = count - gone
     noise = (total - taken).clamp(min=1e-12 * total) / left
     gain = count * ((total / count).log() + 1) - left * (noise.log() + 1) + prior
-    # The noise is less sure once they are gone.
+    # Fewer readings then determine the noise.
     gain = (gain + (count / left).log() / 2).where(left >= count / 2, -math.inf)
     gain, last = gain.nan_to_num(-1, -1).max(1, keepdim=True)
     is_out = (torch.arange(worst.shape[1]).to(worst) <= last) & (gain > NEGLIGIBLE)
@@ -75,16 +74,14 @@ def _independence(errors: Tensor) -> Tensor:
 def _drift(
     found: Gaussian, receiver: Receiver, field: Tensor, z: Tensor, cosines: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """From the fitted field and the varying readings (B, 1, pilots)."""
+    """The drift (B, pilots) and its log prior, from the fitted field and the centred readings z."""
     shapes, count = field * cosines, found.fit.count[found.beam.owner][:, None]
-    values, vectors = torch.linalg.eigh(shapes.conj() @ solved(found, receiver, shapes).mT)
+    gram = shapes.conj() @ times_precision(found, receiver, shapes).mT
+    values, vectors = torch.linalg.eigh(gram)
     white = found.left(z)
     along = (vectors.mH @ shapes.conj() @ white.mT).mT
-    powers = (
-        MOST_DRIFT**2
-        * 4.0 ** -torch.arange(_DRIFT_RUNGS).to(values)
-        / cosines.square().mean(1).sum()
-    )
+    rungs = 4.0 ** -torch.arange(_DRIFT_RUNGS).to(values)
+    powers = MOST_DRIFT**2 * rungs / cosines.square().mean(1).sum()
     ratios = powers[:, None] / found.noise[:, None, None]
     spread = ratios * values.clamp(min=0)[:, None]
     misfit = (found.left(z, paths_only=True).conj() * white).sum(2).real
@@ -93,33 +90,33 @@ def _drift(
     odds = (-count * (-share.clamp(max=1 - 1e-9)).log1p() - occam).nan_to_num(-math.inf)
     weights = (odds.softmax(1)[..., None] * along * ratios / (1 + spread)).sum(1, keepdim=True)
     drift = (weights @ vectors.mT @ cosines.to(weights))[:, 0]
-    drifts = odds.logsumexp(1) > NEGLIGIBLE
-    return drift.where(drifts[:, None], 0), -(odds.softmax(1) * occam).sum(1).where(drifts, 0)
+    has_drift = odds.logsumexp(1) > NEGLIGIBLE
+    return drift.where(has_drift[:, None], 0), -(odds.softmax(1) * occam).sum(1).where(has_drift, 0)
 
 
 def checked(
     found: Gaussian, receiver: Receiver, y: Tensor, is_lost: Tensor, time: Tensor
-) -> Checked:
+) -> Faults:
     """For readings y (B, rows, pilots) that vary with a power of 1, taken at a ``time`` in [0, 1].
 
     A single reading may be an outlier, and so may one pilot in all rows.
     """
     z, (left, right) = receiver.project(y), found.leverage
-    atoms = found.atoms
+    basis = found.atoms.modes.basis
     is_read = (~is_lost).double()
     white = found.left(z) * is_read.amax(2, True)
-    precision = receiver.free(y.shape[2]) / y.shape[2] - found.shown @ power(atoms.modes.basis).T
+    precision = receiver.free(y.shape[2]) / y.shape[2] - found.shown @ power(basis).T
     precision = (precision - (left.conj() * right).sum(1).real).clamp(min=1e-12)[:, None]
     errors = white / precision
     is_read = is_read * _independence(errors * is_read)
-    # Rounding is no outlier.
+    # The floor keeps rounding errors from counting as outliers.
     squares = (power(errors) * precision + found.fit.floor[found.beam.owner, None, None]) * is_read
     broad = log_broad(z)
     odds, rare = (broad + (math.pi / precision).log()) * is_read, math.log(OUTLIER)
     flat = (squares.flatten(1), odds.flatten(1) + rare, is_read.flatten(1))
     numbers = is_read.sum((1, 2))
-    single, gain = _spoilt(*flat, numbers)
-    whole, more = _spoilt(squares.sum(1), odds.sum(1) + rare, is_read.sum(1), numbers)
+    single, gain = _outliers(*flat, numbers)
+    whole, more = _outliers(squares.sum(1), odds.sum(1) + rare, is_read.sum(1), numbers)
     outliers = single.view(y.shape).where((gain >= more)[..., None], whole[:, None])
     outliers &= ~is_lost
     drift, log_prior = 0 * y[:, 0], ((broad + rare) * outliers).sum((1, 2))
@@ -127,7 +124,7 @@ def checked(
         drift, occam = _drift(found, receiver, y - errors, z, cosines)
         is_whole = ~outliers.any((1, 2))
         drift, log_prior = drift * is_whole[:, None], log_prior + occam * is_whole
-    return Checked(errors, found.noise[:, None, None] / precision, outliers, drift, log_prior)
+    return Faults(errors, found.noise[:, None, None] / precision, outliers, drift, log_prior)
 
 
 def refilled(found: Gaussian, receiver: Receiver, y: Tensor, is_lost: Tensor) -> Tensor:

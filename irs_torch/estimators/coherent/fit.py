@@ -1,8 +1,9 @@
-"""Paths and scatter behind complex readings, and their evidence (docs/reference/posterior.md).
+"""The likelihood and the evidence of paths and scatter (docs/reference/posterior.md).
 
 A hypothesis is a set of paths, which all rows share. The gains and the scatter are Gaussian, and
-are integrated exactly. The places are found by variable projection, and integrated by Laplace's
-method. The noise is integrated against its conjugate prior, and the scatter's level over a ladder.
+are integrated exactly. The path parameters are found by variable projection, and integrated by
+Laplace's method. The noise is integrated against its conjugate prior, and the scatter's level over
+the ladder of ``modes``.
 """
 
 import math
@@ -23,8 +24,8 @@ from irs_torch.physics.propagation.plane import Waves
 from irs_torch.physics.propagation.wideband import Factors, Wideband
 from irs_torch.utils.tensors import CACHED, power
 
-# A stated noise weighs as much as so many readings of noise alone. It is wrong with this
-# probability, and then, as if none were stated, its log is uniform over a range this wide.
+# The prior of a stated noise variance is worth so many readings. With the probability _WRONG it
+# does not hold, and the log variance is uniform over a range this wide, as it is if none is stated.
 _STATED, _WRONG, _LOG_RANGE = 256, 0.01, 30.0
 # A stated noise is ruled out if the fitted one differs by this factor.
 TOLERANCE = 4.0
@@ -35,8 +36,8 @@ LEAST_NOISE = 1e-14
 
 
 def noise_evidence(misfit: Tensor, count: Tensor, stated: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The log density, less count x log(pi), of so many readings of noise that have the energy
-    ``misfit``; and the likeliest variance.
+    """The log evidence, without its term in log(pi), that ``count`` readings of the energy
+    ``misfit`` are noise; and the likeliest noise variance.
     """
     free = count.lgamma() - count * misfit.log() - math.log(_LOG_RANGE)
     if stated is None:
@@ -84,7 +85,7 @@ class Atoms:
         return deviations, float((math.sqrt(2 * math.pi) * deviations / widths).log().sum())
 
     def confined(self, theta: Tensor) -> Tensor:
-        """Past the wrap a path squints differently, so a whole period is not wrapped here."""
+        """Inside the range. Periodic angles are not wrapped, since that would change the squint."""
         count, periodic = len(self.waves.ranges), self.waves.periodic
         if all(periodic):
             return theta
@@ -93,13 +94,13 @@ class Atoms:
         return torch.cat([params, theta[..., count:]], -1)
 
 
-class Weighed(NamedTuple):
-    """A flat batch of hypotheses, with ``spread``, the covariance of their paths' parameters, and
-    the ``residual`` of the readings, if there may be scatter. For each rung: the residual's
-    whitened energy, the log joint density, and the noise.
+class Solution(NamedTuple):
+    """A flat batch of hypotheses after variable projection.
 
-    The readings determine ``used`` complex numbers of the paths, whose log prior and Occam factor
-    is ``offset``.
+    ``spread`` is the covariance of the path parameters, and ``residual`` is empty without scatter.
+    ``misfit``, ``log_joint`` and ``noises`` are (B, rungs): the residual's whitened energy, the log
+    joint density and the noise variance. The paths take ``used`` complex degrees of freedom, and
+    ``offset`` is their log prior and Occam factor.
     """
 
     beam: Beam
@@ -114,7 +115,7 @@ class Weighed(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class PathFit:
+class PathLikelihood:
     """T measurements in the modes. A hypothesis's state is its rung and its noise variance.
 
     ``t`` is (T, subcarriers, snapshots, antennas, modes), and zero where ``valid`` (T, antennas,
@@ -151,12 +152,11 @@ class PathFit:
     @cached_property
     def null(self) -> Tensor:
         """The log evidence (T,) that the readings are noise alone."""
-        return noise_evidence(self.total.maximum(self.floor * self.count), self.count, self.stated)[
-            0
-        ]
+        misfit = self.total.maximum(self.floor * self.count)
+        return noise_evidence(misfit, self.count, self.stated)[0]
 
     def empty(self) -> Beam:
-        """No paths."""
+        """The hypothesis of no paths, for each measurement."""
         waves, every = self.atoms.waves, torch.arange(len(self.t), device=self.t.device)[:, None]
         middle = self.total.new_tensor([sum(x) / 2 for x in waves.ranges])
         paths = pad(middle, (0, len(self.atoms.link.angle_axes))).expand(len(every), 1, 1, -1)
@@ -180,7 +180,7 @@ class PathFit:
         return (noise * beam.orders.clamp(min=1) / self.signal[beam.owner])[:, None]
 
     def noise(self, owner: Tensor, misfit: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
-        """``noise_evidence`` of residual energies (B, n) that ``used`` (B, 1) numbers have left."""
+        """``noise_evidence`` of residual energies (B, n), with ``used`` (B, 1) readings spent."""
         count, floor = (self.count[owner, None] - used).clamp(min=0.25), self.floor[owner, None]
         stated = None if self.stated is None else self.stated[owner, None].maximum(floor)
         return noise_evidence(misfit.maximum(floor * count), count, stated)
@@ -191,7 +191,7 @@ class PathFit:
         fit = VariableProjection(factors, y, ridge, atoms.sizes, atoms.confined)
         return fit.minimise(fit.at(beam.paths), steps)
 
-    def solved(self, beam: Beam, steps: int) -> Weighed:
+    def solved(self, beam: Beam, steps: int) -> Solution:
         """A flat batch after so many steps, each hypothesis under its own state."""
         modes, owner = self.atoms.modes, beam.owner
         rung, noise = beam.state[:, 0].long(), beam.state[:, 1]
@@ -204,7 +204,7 @@ class PathFit:
         sharpness.diagonal(dim1=1, dim2=2).mul_(1 + 1e-12).add_(1)
         spread = torch.linalg.inv_ex(sharpness)[0]
         unsure = ridge * point.inverse.diagonal(dim1=1, dim2=2).real
-        # The share of each gain's and each place's prior that is left, and their complex numbers.
+        # Each unknown's posterior over its prior variance, and its size in complex numbers.
         left = torch.cat([unsure, spread.diagonal(dim1=1, dim2=2)], 1).clamp(1e-30, 1)
         numbers = pad(torch.full_like(unsure[0], snapshots), (0, spread.shape[1]), value=0.5)
         used = (1 - left) @ numbers
@@ -213,10 +213,8 @@ class PathFit:
         strengths = power(point.gains).sum(2) * (ridge / noise[:, None])
         # Each path's power has an inverse gamma prior, so that a weak one pays for a weak gain.
         gains = snapshots * unsure - (snapshots + 2) * (strengths + snapshots * unsure).log1p()
-        gains = (gains + math.lgamma(snapshots + 2) + log_share + math.log(PATHS)) * (
-            beam.strengths > 0
-        )
-        prior = gains.sum(1)
+        gains = gains + math.lgamma(snapshots + 2) + log_share + math.log(PATHS)
+        prior = (gains * (beam.strengths > 0)).sum(1)
 
         if self.is_clean or not modes.shape:
             residual, rungs = self.t[:0], slice(1)
@@ -234,21 +232,20 @@ class PathFit:
             log_joint[:, :-1].masked_fill_((is_tight & is_above)[:, :-1], -math.inf)
         # On another rung the Occam factor is taken to scale with the modes' mean precision.
         share = used / len(modes.values)
-        log_joint += (self.rows[owner] - share)[:, None] * modes.log_weights[
-            rungs
-        ] + modes.log_prior[rungs]
+        log_dets = (self.rows[owner] - share)[:, None] * modes.log_weights[rungs]
+        log_joint += log_dets + modes.log_prior[rungs]
         offset = prior - occam - used * noise.log() + share * modes.log_weights[rung]
         log_joint = (log_joint + offset[:, None]).nan_to_num(-1e300, -1e300, -1e300)
         best = log_joint.argmax(1, keepdim=True)
         state = torch.cat([best, noises.gather(1, best).nan_to_num(1)], 1)
-        # That scaling ends where a weak path sinks below the noise.
+        # Correct that scaling for weak paths, which the best rung's noise and scatter would hide.
         rise = (modes.log_weights[rung] - modes.log_weights[best[:, 0]]) / len(modes.values)
         rise = (rise + (state[:, 1] / noise).log())[:, None]
         sunk = ((left + (1 - left) * (-rise).exp()).log() + (1 - left) * rise) @ numbers
         log_joint, offset = log_joint - sunk.nan_to_num(0)[:, None], offset - sunk
         strengths = (strengths / unsure).nan_to_num(0).clamp(min=1e-100) * (beam.strengths > 0)
         found = Beam(owner, point.theta, strengths, state, log_joint.logsumexp(1))
-        return Weighed(
+        return Solution(
             found, point, spread * deviations, residual, misfit, log_joint, noises, used, offset
         )
 
@@ -261,7 +258,7 @@ class PathFit:
         return beam.blockwise(lambda x: self.solved(x, steps).beam, self.block(beam))
 
     def under(self, atoms: Atoms) -> Self:
-        """The same readings, in modes that these have been turned into."""
+        """The same readings, rotated into the modes of another shape of scatter."""
         assert atoms.modes.turn is not None
         return replace(self, atoms=atoms, t=self.t @ atoms.modes.turn)
 

@@ -1,6 +1,6 @@
-"""The posterior of a channel under one hypothesis: a Gaussian, linearised in the paths' places.
+"""The posterior of a channel under one hypothesis: a Gaussian, linearised in the path parameters.
 
-The scatter is a Wiener filter of what the paths leave. It therefore takes up a part of each path's
+The scatter is a Wiener filter of the paths' residual. It therefore absorbs a part of each path's
 error, which ``_error`` leaves out. Everything is batched over a flat axis B of hypotheses.
 """
 
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from irs_torch.estimators.coherent.fit import PathFit, Weighed
+from irs_torch.estimators.coherent.fit import PathLikelihood, Solution
 from irs_torch.estimators.coherent.scan import PathProblem
 from irs_torch.estimators.search import Beam
 from irs_torch.physics.propagation.link import Link
@@ -35,10 +35,8 @@ class Bins(NamedTuple):
     @classmethod
     def of(cls, link: Link, beam: Beam) -> "Bins":
         """From one hypothesis of each measurement, as a flat batch."""
-        each = link.signatures(beam.paths[..., beam.paths.shape[2] - len(link.angle_axes) :])[
-            :, :, 0
-        ]
-        each = each * beam.strengths.sqrt()[..., None, None]
+        angles = beam.paths[..., beam.paths.shape[2] - len(link.angle_axes) :]
+        each = link.signatures(angles)[:, :, 0] * beam.strengths.sqrt()[..., None, None]
         axes = (each.movedim(axis, 1).flatten(2) for axis in (3, 2))
         return cls(
             *(torch.linalg.eigh(x @ x.mH)[1] if x.shape[1] <= _DECOMPOSED else None for x in axes)
@@ -55,7 +53,7 @@ class Bins(NamedTuple):
         return x
 
 
-def by_bins(fit: PathFit, solved: Weighed, bins: Bins) -> tuple[Tensor, Tensor, Tensor]:
+def by_bins(fit: PathLikelihood, solved: Solution, bins: Bins) -> tuple[Tensor, Tensor, Tensor]:
     """Let each delay and beam of the residual have its own rung, as in a room, where most of them
     hold no scatter. The log joint density and the noise (B,), and the rungs' probabilities.
     """
@@ -75,7 +73,7 @@ def by_bins(fit: PathFit, solved: Weighed, bins: Bins) -> tuple[Tensor, Tensor, 
         others = (shares.sum((1, 3), keepdim=True) - shares).clamp(min=0)
         prior = ((others + modes.log_prior.exp()) / every.shape[1]).log()
     entropy = (shares * logs - shares.xlogy(shares)).flatten(1).sum(1)
-    # The bins were aimed by these readings, so the fullest pays for its angles as a path does.
+    # The bins were fitted to these readings, so the strongest pays a path's Occam factor in angle.
     fullest = (shares @ modes.ratios).flatten(1).amax(1) * snapshots * modes.values.sum()
     aimed = (fullest[:, None] * fullest.new_tensor(fit.atoms.link.angle_sizes) ** 2).log1p().sum(1)
     return solved.offset + density + entropy - aimed / 2, noise, shares
@@ -89,7 +87,7 @@ class Gaussian:
         self.solved, modes = fit.solved(beam, 0), fit.atoms.modes
         self.beam, rung = beam, beam.state[:, 0].long()
         self.noise, self.level = beam.state[:, 1], beam.state[:, 1] * modes.ratios[rung]
-        # The share of the scatter in each mode that the readings show.
+        # The Wiener gain: the share of the scatter in each mode that the readings show.
         self.shown = 1 - modes.weights[rung]
         self._is_read = fit.valid[beam.owner].mT[:, :, None, :, None]
         self._level = self.level[:, None, None, None, None] * self._is_read
@@ -126,21 +124,20 @@ class Gaussian:
         """The errors (B, L (1 + width), n) of all weights, from the slopes' and the gains' own."""
         is_used = (self.beam.strengths > 0)[..., None]
         gains = (gains - self.solved.point.mix @ slopes) * is_used
-        return torch.cat([gains[:, :, None], slopes.unflatten(1, (gains.shape[1], -1))], 2).flatten(
-            1, 2
-        )
+        slopes = slopes.unflatten(1, (gains.shape[1], -1))
+        return torch.cat([gains[:, :, None], slopes], 2).flatten(1, 2)
 
     @property
-    def _of_gains(self) -> Tensor:
-        """Their covariance. They were fitted under the hypothesis's own noise, not the bins'."""
+    def _gain_covariance(self) -> Tensor:
+        """Under the noise that the gains were fitted with, not that of the bins."""
         return self.solved.point.inverse * self.beam.state[:, 1, None, None]
 
     @cached_property
     def covariance(self) -> Tensor:
-        """Of those errors (B, R, R), summed over the snapshots."""
+        """That (B, R, R) of the weights on the paths and their slopes, summed over snapshots."""
         point, width = self.solved.point, self.beam.paths.shape[2]
         (slots, snapshots), each = point.gains.shape[1:], point.gains.repeat_interleave(width, 1)
-        own = pad(snapshots * self._of_gains, (0, slots * width) * 2)
+        own = pad(snapshots * self._gain_covariance, (0, slots * width) * 2)
         own[:, slots:, slots:] = self.solved.spread * (each @ each.mH)
         identity = torch.eye(own.shape[1]).to(own).expand_as(own)
         spread = self._weights(identity[:, :slots], identity[:, slots:])
@@ -148,7 +145,7 @@ class Gaussian:
 
     @property
     def unknowns(self) -> Tensor:
-        """The complex numbers (B,) that the readings determine."""
+        """The effective number (B,) of complex unknowns."""
         return self.fit.rows[self.beam.owner] * self.shown.sum(1) + self.solved.used
 
     def variance(self) -> Tensor:
@@ -178,9 +175,10 @@ class Gaussian:
         return moment
 
     def deviations(self, count: int, generator: torch.Generator | None) -> Tensor:
-        """Draws (B, count, rows, elements) less the mean. They pass as further snapshots.
+        """Draws (B, count, rows, elements) less the mean, computed as further snapshots.
 
-        That of the scatter is a draw from its prior, less the fit of that draw's own readings.
+        The scatter is a draw from its prior, less the fit of that draw's readings (Matheron's
+        rule).
         """
         point, modes, size = self.solved.point, self.atoms.modes, len(self.noise)
         noise, (slots, snapshots) = self.noise.sqrt(), point.gains.shape[1:]
@@ -188,7 +186,9 @@ class Gaussian:
         def normal(*shape: int, dtype: torch.dtype = COMPLEX) -> Tensor:
             return torch.randn(shape, dtype=dtype, generator=generator).to(noise.device)
 
-        gains = torch.linalg.cholesky_ex(self._of_gains)[0] @ normal(size, slots, count * snapshots)
+        gains = torch.linalg.cholesky_ex(self._gain_covariance)[0] @ normal(
+            size, slots, count * snapshots
+        )
         moves = torch.linalg.cholesky_ex(self.solved.spread)[0]
         moves = (moves @ normal(*moves.shape[:2], count, dtype=REAL))[..., None]
         slopes = moves * point.gains.repeat_interleave(self.beam.paths.shape[2], 1)[:, :, None]
@@ -204,7 +204,7 @@ class Gaussian:
         return self.atoms.whole.as_rows(error).unflatten(1, (count, -1))
 
     def left(self, z: Tensor, paths_only: bool = False) -> Tensor:
-        """What the mean, or its paths, leave of readings (B, rows, pilots) with no direct path."""
+        """The residual of the mean, or of its paths, in centred readings (B, rows, pilots)."""
         modes = self.atoms.modes
         return z - (self.paths if paths_only else self.mean) @ modes.A.T @ modes.basis.mH
 
@@ -221,4 +221,5 @@ class Gaussian:
         outer, inner = outer.transpose(1, 2).flatten(2), inner[:, inner.shape[1] // 2]
         coupling = self.covariance * (outer @ outer.mH)
         coupling = coupling / (self.noise * self.fit.rows[self.beam.owner])[:, None, None]
-        return (inner := inner @ modes.basis.mH), coupling.mT @ inner
+        inner = inner @ modes.basis.mH
+        return inner, coupling.mT @ inner

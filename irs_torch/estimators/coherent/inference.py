@@ -19,19 +19,14 @@ from irs_torch.estimators.coherent.scan import PathProblem
 from irs_torch.estimators.search import NARROW, NEGLIGIBLE, Beam, Search
 from irs_torch.utils.tensors import COMPLEX, positive, power
 
-# The most Gaussians in a posterior, and the entries of all their means that are held at once.
-QUANTILES, ENTRIES = 16, 2**20
-# The prior odds of each number of paths below the one that the user has told.
+# The most Gaussians in a posterior.
+QUANTILES = 16
+# The prior odds of each number of paths below the stated one.
 _FEWER = 0.01
 
 
-def quantile_count(entries: int) -> int:
-    """How many Gaussians stand for the posterior of a channel of this size."""
-    return max(1, min(QUANTILES, ENTRIES // entries))
-
-
 class Chosen(NamedTuple):
-    """Hypotheses (T, H), each with the index of its shape's fit, doubled, plus 1 if it has bins."""
+    """Hypotheses (T, H). A kind is 2 x the index of the scatter's shape, plus 1 if it has bins."""
 
     beam: Beam
     kinds: Tensor
@@ -41,10 +36,10 @@ class Chosen(NamedTuple):
 
 
 class Quantiles:
-    """``fits`` hold the same readings, in the modes of each shape; ``pool`` is the search's.
+    """``fits`` hold the same readings, in the modes of each shape; ``pool`` is the search's result.
 
     ``quantiles`` have equal weights, and ``best`` is the likeliest. ``evidence`` (T,) is the log
-    density of the readings, less their count times log(pi).
+    density of the readings, without its term in log(pi).
     """
 
     def __init__(
@@ -53,12 +48,12 @@ class Quantiles:
         self.fits, self.kept, self._told = fits, self._kept(fits[0], pool, count), told
         link, self._bins = fits[0].atoms.link, None
         if link.angle_axes and fits[0].atoms.modes.shape:
-            self._bins = Bins.of(link, self.kept.best().mapped(lambda x: x[:, 0]))
-        every = [x for fit in fits for x in self._weighed(fit)]
+            self._bins = Bins.of(link, self.kept.best().first())
+        every = [x for fit in fits for x in self._log_joints(fit)]
         logs, noises = (torch.cat([x[k] for x in every], 2) for k in (0, 1))
         columns = [(i, rung) for i, x in enumerate(every) for rung in range(x[0].shape[2])]
         self._columns, self._noises = torch.tensor(columns, device=logs.device), noises
-        # A channel of zeros is the null hypothesis, and no channel.
+        # No paths and no scatter is the null hypothesis, which the posterior leaves out.
         is_clean = (self._columns[:, 0] % 2 == 0) & (self._columns[:, 1] == 0)
         is_null = (self.kept.orders == 0)[..., None] & is_clean
         self._logs = logs.masked_fill(is_null, -math.inf) - math.log(len(fits))
@@ -79,7 +74,7 @@ class Quantiles:
         index = is_kept.int().argsort(dim=1, descending=True, stable=True)
         return polished(fit, pool.only(is_kept).picked(index[:, : is_kept.sum(1).max()]))
 
-    def _weighed(self, fit: PathProblem) -> Iterator[tuple[Tensor, Tensor]]:
+    def _log_joints(self, fit: PathProblem) -> Iterator[tuple[Tensor, Tensor]]:
         """The log joint density and the noise (T, B, rungs); and the same (T, B, 1) with bins."""
         beam = self.kept if fit is self.fits[0] else fit.refine(self.kept, 0)
         parts = []
@@ -97,7 +92,7 @@ class Quantiles:
         yield found[2].masked_fill(is_none, -math.inf).nan_to_num(-math.inf), found[3]
 
     def _chosen(self, index: Tensor) -> Chosen:
-        """From indices (T, H) into the flattened table."""
+        """From indices (T, H) into the flattened table of paths, shapes and rungs."""
         beam = self.kept.picked(index // len(self._columns)).compact()
         kinds, rungs = self._columns[index % len(self._columns)].unbind(2)
         state = torch.stack([rungs, self._noises.flatten(1).gather(1, index)], 2)
@@ -137,30 +132,28 @@ class Quantiles:
 
     @cached_property
     def _unseen(self) -> tuple[Tensor, Tensor]:
-        """One more path may lie where the pattern is deaf. Its odds (T, grid) at each place, and
-        the variance that its gain would keep there, beyond what the scatter stands for.
+        """One more path may lie where the pattern is blind. Its odds (T, grid) at each grid point,
+        and the posterior variance of its gain there, beyond what the scatter covers.
         """
-        fit, best = self.fits[0], self.kept.best().mapped(lambda x: x[:, 0])
+        fit, best = self.fits[0], self.kept.best().first()
         dictionary, modes = fit.atoms.dictionary, fit.atoms.modes
         variance, rung = (fit.signal / (best.orders + 1))[:, None], best.state[:, 0].long()
         shown = (1 - modes.weights[rung] ** 2) / positive(modes.values)
         heard, taken = (
             dictionary.energies(x * dictionary.scale**2) for x in (modes.weights[rung], shown)
         )
-        kept = (
-            1 + heard * fit.valid.sum((1, 2))[:, None] * variance / best.state[:, 1:]
-        ).reciprocal()
+        snr = heard * fit.valid.sum((1, 2))[:, None] * variance / best.state[:, 1:]
+        kept = (1 + snr).reciprocal()
         left = (1 - 1e-5 - taken / modes.A.shape[1]).clamp(min=0)
-        return (not self._told) * PATHS * kept ** fit.t.shape[2] / kept.shape[
-            1
-        ], variance * kept * left
+        odds = (not self._told) * PATHS * kept ** fit.t.shape[2] / kept.shape[1]
+        return odds, variance * kept * left
 
     def decided(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The channel (T, rows, elements) of the least expected NMSE + log NMSE; its expected
-        NMSE, and the share of scatter. The channel is the mean, or that of one Gaussian.
+        """The channel (T, rows, elements) of the least expected NMSE + log NMSE; its expected NMSE,
+        and the share of scatter. The channel is the posterior mean, or that of one Gaussian.
 
-        By the log, averaging a sharp hypothesis with a broad one costs more than it can gain. The
-        NMSE itself keeps a far one from being a gamble.
+        The log term keeps a sharp hypothesis from being averaged with a broad one. The linear term
+        rules out a hypothesis that is far from the others.
         """
 
         def moments(found: Gaussian) -> tuple[Tensor, Tensor, Tensor]:
@@ -179,9 +172,8 @@ class Quantiles:
         is_even = self.fits[0].stated is None and len(modes.values) < modes.A.shape[1]
         is_clean = (self.quantiles.beam.state[..., 0] == 0) & is_even
         votes = (-modes.log_prior[0]).expm1().clamp(min=1).where(is_clean, 1)[..., None]
-        pick = (
-            ((errors.log() + errors / size[:, None, None]) @ votes)[..., 0].nan_to_num(0).argmin(1)
-        )
+        risks = (errors.log() + errors / size[:, None, None]) @ votes
+        pick = risks[..., 0].nan_to_num(0).argmin(1)
         odds, kept = self._unseen
         hidden = means[0, 0].numel() * (odds * kept).sum(1) / (1 + odds.sum(1))
         error = (errors[rows, pick].mean(1) + hidden) / (size + hidden)

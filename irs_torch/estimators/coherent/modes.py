@@ -2,7 +2,8 @@
 
 For y = V h + noise and scatter with the covariance level x C, let V C V^H = U diag(values) U^H.
 Then t = U^H y = A h + white noise, and the scatter adds level x value_j to the variance of mode j.
-So one decomposition whitens every measurement, at every ratio of scatter to noise on a ladder.
+So one decomposition whitens every measurement, at every ratio of scatter to noise. The ratios that
+are tried form a ladder, whose rung 0 has no scatter.
 """
 
 from dataclasses import dataclass
@@ -20,7 +21,7 @@ from irs_torch.utils.tensors import TINY, positive, power
 _WEAKEST = 1e-12
 # The ladder's ratios of scatter to noise in the readings, in dB: the first, the end and the step.
 _RUNGS_DB = -12, 97, 1.5
-# No scatter at all is as likely as so many rungs.
+# The prior weight of rung 0; each other rung has 1.
 _CLEAN = 16.0
 
 
@@ -95,7 +96,7 @@ class Modes:
         )
 
     def levelled(self) -> Shape:
-        """White scatter, but so much more in the weakest mode that it reads as the others do."""
+        """White scatter, but raised in the weakest mode until that reads as strong as the mean."""
         deviations = torch.ones_like(self.values)
         deviations[-1] = (self.values.mean() / self.values[-1]).sqrt()
         return Shape(deviations, Rows(self.A.conj() * self.values.rsqrt()[:, None]))
@@ -127,7 +128,7 @@ class Modes:
 
     @cached_property
     def back(self) -> Tensor:
-        """The least scatter (modes, elements) that reads as 1 in each mode."""
+        """The scatter (modes, elements) of least prior norm that reads as 1 in each mode."""
         if not self.shape:
             return torch.zeros_like(self.A)
         seen = self.shape.seen_through(self.A).conj()

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.estimators import trust
+from irs_torch.estimators.batches import put
 from irs_torch.estimators.coherent.fit import TOLERANCE, Atoms
 from irs_torch.estimators.coherent.modes import Modes
 from irs_torch.estimators.coherent.scan import PathProblem
@@ -26,22 +27,23 @@ from irs_torch.utils.tensors import positive, power
 
 # The default effort keeps the widest beam's work, in dictionary entries, about constant.
 _WORK, _LEAST_EFFORT, _MOST_EFFORT = 2**24, 8, 400
-# With so many readings to a path, each path shows by itself, and a narrow beam finds it.
+# With so many readings a path, the paths are well separated and a narrow beam finds them.
 _AMPLE = 6
-# Each beam is so many times as wide as the last. The widest are for one measurement in so many.
+# Each beam is _GROWTH times as wide as the last, up to _WIDEST. At most one measurement in _PURSUED
+# gets the last two searches.
 _GROWTH, _PURSUED, _WIDEST = 10, 16, 2**15
-# Noise alone leaves a residual this rarely, if the paths have failed.
+# The paths have failed if noise alone would leave their residual less often than this.
 _RARE = 1e-3
 # The most rounds in which the noise, and with it the gains' ridge, settles.
 _POLISH = 8
 
 
 class Pilots:
-    """What one pattern reads of paths and of white scatter. It turns readings into a fit."""
+    """One pattern's atoms and modes, from which ``fit`` builds the likelihood of its readings."""
 
     def __init__(self, known: Problem, has_scatter: bool) -> None:
         self.known, V = known, known.receiver.project(known.W.conj()).T
-        # What the direct path leaves of a pattern that never changes is rounding.
+        # A constant pattern leaves only rounding errors once the direct path is projected out.
         V = V * (power(V).sum() > 1e-20 * power(known.W).sum())
         self.atoms = Atoms(known.assumed.waves, known.link, Modes.of(V, has_scatter))
 
@@ -52,7 +54,7 @@ class Pilots:
         """
         known, is_read = self.known, ~y.isnan().all(-1)
         z = known.receiver.project(y.nan_to_num(0))
-        # What the direct path leaves may be its own rounding.
+        # Constant readings leave only rounding errors.
         z = z * (power(z).sum((1, 2)) > 1e-28 * power(y).nansum((1, 2)))[:, None, None]
         scale = power(z).mean((1, 2)).sqrt()
         z = z / positive(scale)[:, None, None]
@@ -66,7 +68,7 @@ class Pilots:
 
 
 def effort_of(known: Problem, fit: PathProblem) -> int:
-    """Among a site's many weak paths no fit is conclusive, so a wide beam would only cost time."""
+    """The widest beam. Among a site's many weak paths no fit is conclusive, so it is narrow."""
     affordable = _WORK // (fit.atoms.dictionary.atoms.numel() * min(known.link.rows, 64))
     default = 2 if known.assumed.diffuse else max(_LEAST_EFFORT, min(_MOST_EFFORT, affordable))
     return known.effort or default
@@ -78,8 +80,7 @@ def polished(fit: PathProblem, beam: Beam) -> Beam:
     for _ in range(_POLISH):
         before = beam.of(rows)
         after = fit.refine(before, 2).only(before.evidence > -math.inf)
-        for x, new in zip(beam, after, strict=True):
-            x[rows] = new
+        put(beam, rows, after)
         rows = rows[((after.evidence.amax(1) - before.evidence.amax(1)).abs() > 0.1).cpu()]
         if not len(rows):
             break
@@ -89,9 +90,8 @@ def polished(fit: PathProblem, beam: Beam) -> Beam:
 def _in_doubt(fit: PathProblem, best: Beam, chance: Tensor, is_last: bool) -> Tensor:
     """Whether (T,) a wider beam may find better paths than the ``best``.
 
-    The sets of paths that the search has not met have about the evidence of ``chance``: noise of
-    any level. Link angles tell paths apart, unless all rows read alike. A stated noise settles it:
-    the right paths leave about that much.
+    It may if their evidence is near ``chance``, that of noise of any level, or if the rows are too
+    alike for link angles to separate the paths. A stated noise also tests their residual.
     """
     in_doubt = (best.evidence - chance) / fit.t.shape[2] < 2 * NEGLIGIBLE
     if fit.atoms.link.angle_axes:
@@ -99,8 +99,10 @@ def _in_doubt(fit: PathProblem, best: Beam, chance: Tensor, is_last: bool) -> Te
         in_doubt |= power(rows.mH @ rows).sum((1, 2)) > 0.8 * fit.total**2
     if fit.stated is None:
         return in_doubt
-    excess = _excess(fit, best)
-    return (excess < _RARE) | (in_doubt & ((excess < 0.2) | (excess > 1 - _RARE) | (not is_last)))
+    p_value = _p_value(fit, best)
+    if is_last:
+        in_doubt &= (p_value < 0.2) | (p_value > 1 - _RARE)
+    return in_doubt | (p_value < _RARE)
 
 
 def find_paths(fit: PathProblem, least: int, most: int, effort: int) -> Beam:
@@ -120,16 +122,16 @@ def find_paths(fit: PathProblem, least: int, most: int, effort: int) -> Beam:
             Search(fit, min(_GROWTH**2 * effort, _WIDEST), on_grid=True),
         ]
     for turn, search in enumerate(searches, 1):
-        best = pool.best().mapped(lambda x: x[:, 0])
+        best = pool.best().first()
         # Where there may be scatter, a long list of clean paths is more likely that.
         order = (best.orders + 1).clamp(NARROW, max(least, NARROW + 1) if fit.is_clean else most)
         order = order.clamp(max=most)
         if turn <= len(widths):
             in_doubt = _in_doubt(fit, best, chance, turn == len(widths))
         else:
-            excess = _excess(fit, best)
-            in_doubt = (excess < _RARE) & (excess.argsort().argsort() < len(excess) / _PURSUED)
-        # An open order has each of its orders to try.
+            p_value = _p_value(fit, best)
+            in_doubt = (p_value < _RARE) & (p_value.argsort().argsort() < len(p_value) / _PURSUED)
+        # If the number of paths is not given, wide beams cost more, so fewer measurements qualify.
         in_doubt &= (pilots < (_AMPLE if least == most else _AMPLE / 2) * order) & (fit.total > 0)
         for top in order[in_doubt].unique().tolist():
             rows = (in_doubt & (order == top)).nonzero()[:, 0]
@@ -141,10 +143,10 @@ def find_paths(fit: PathProblem, least: int, most: int, effort: int) -> Beam:
 
 
 def with_scatter(fit: PathProblem, told: int | None, most: int, effort: int) -> Beam:
-    """Hypotheses of up to ``most`` paths, on any rung.
+    """Hypotheses of up to ``most`` paths, on any rung. ``told`` is the stated number of paths.
 
-    With few readings to a path, scatter explains more than the first paths do. Clean ones are then
-    sought apart.
+    With few readings a path, scatter explains more than the first paths do, so a second search then
+    looks for paths without scatter.
     """
     search = Search(fit, min(2, effort), 2)
     pool = search.swapped(search.grown(fit.empty(), 0, most, most if told else 2), 0)
@@ -157,7 +159,7 @@ def with_scatter(fit: PathProblem, told: int | None, most: int, effort: int) -> 
     return joined([pool, fit.refine(clean, 0).only(clean.evidence > -math.inf)])
 
 
-def _excess(fit: PathProblem, best: Beam) -> Tensor:
+def _p_value(fit: PathProblem, best: Beam) -> Tensor:
     """The probability (T,) that the stated noise alone leaves as much as these paths do."""
     assert fit.stated is not None
     clean = best._replace(state=torch.stack([0 * fit.stated, fit.stated.maximum(fit.floor)], 1))
@@ -181,7 +183,7 @@ def check_noise(known: Problem, fit: PathProblem, noise: Tensor, may_be_higher: 
 
 
 def paths_of(atoms: Atoms, beam: Beam, gains: Tensor) -> tuple[Tensor, Tensor]:
-    """A flat batch's places, and its gains (T, L, snapshots) on each row; the strongest first."""
+    """A flat batch's params, and its gains (T, L, snapshots) on each row; the strongest first."""
     order = power(gains).sum(2).argsort(dim=1, descending=True, stable=True)[..., None]
     theta, waves = beam.paths.take_along_dim(order, 1), atoms.waves
     gains = atoms.whole.row_gains(theta, gains.take_along_dim(order, 1))
@@ -210,7 +212,7 @@ class MaximumLikelihood:
     def __call__(self, y: Tensor) -> Fit:
         y, atoms = as_rows(y), self._pilots.atoms
         fit, scale = self._pilots.fit(y)
-        best = self._found(fit).compact().mapped(lambda x: x[:, 0])
+        best = self._found(fit).compact().first()
         solved = fit.solved(best, 0)
         gains = solved.point.gains * scale[:, None, None]
         channel = atoms.whole.synthesise(best.paths, gains)

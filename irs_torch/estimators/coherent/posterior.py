@@ -15,7 +15,7 @@ from torch import Tensor
 from irs_torch.estimators.coherent import faults
 from irs_torch.estimators.coherent.fit import noise_evidence
 from irs_torch.estimators.coherent.gaussian import Gaussian
-from irs_torch.estimators.coherent.inference import ENTRIES, QUANTILES, Quantiles, quantile_count
+from irs_torch.estimators.coherent.inference import QUANTILES, Quantiles
 from irs_torch.estimators.coherent.modes import Shape
 from irs_torch.estimators.coherent.paths import (
     Pilots,
@@ -38,6 +38,8 @@ from irs_torch.utils.tensors import COMPLEX, SINGLE, decibels, filled, positive,
 _SHAPES = ((0.97, 0, 0.03), (0.7, 0, 0.3), (0, 0.97, 0.03))
 # The most fits of one measurement without its faults, and with its lost readings filled in.
 _REFITS, _FILLS = 4, 8
+# The most entries of the hypotheses' mean channels that are held at once.
+_ENTRIES = 2**20
 
 
 class ShapedPilots(Pilots):
@@ -59,9 +61,8 @@ class ShapedPilots(Pilots):
             ]
         # With no pilot to spare, the noise would be judged by the weakest mode, where a path that
         # on-off pilots hardly read passes for noise.
-        if not known.noise and len(white.values) == len(known.W) == known.receiver.free(
-            known.W.shape[1]
-        ):
+        free = known.receiver.free(known.W.shape[1])
+        if not known.noise and len(white.values) == len(known.W) == free:
             shapes.append(white.levelled())
         self.shaped = [replace(atoms, modes=white.shaped(x)) for x in shapes]
 
@@ -70,7 +71,7 @@ class ShapedPilots(Pilots):
         return Repeats(self.known.W)
 
 
-class CoherentFit(Inferred):
+class CoherentPosterior(Inferred):
     """Readings ``read`` (T, rows, pilots) as they came, and y (T, rows, kept pilots) as they are
     fitted: without their ``outliers`` and the meter's ``gain``, and with ``is_lost`` filled in.
     """
@@ -85,9 +86,8 @@ class CoherentFit(Inferred):
         most = known.assumed.paths or model.most
         pool = with_scatter(fit, known.assumed.paths, most, effort_of(known, fit))
         fits = [fit, *map(fit.under, model.shaped)]
-        self.mixture = Quantiles(
-            fits, pool, quantile_count(y.shape[1] * len(known.W)), known.assumed.paths
-        )
+        count = max(1, min(QUANTILES, _ENTRIES // (y.shape[1] * len(known.W))))
+        self.mixture = Quantiles(fits, pool, count, known.assumed.paths)
         self.outliers, self.gain = torch.zeros_like(read.real).bool(), torch.ones_like(read[:, :1])
         self.log_prior = torch.zeros_like(self.scale)
 
@@ -95,17 +95,17 @@ class CoherentFit(Inferred):
         return [x[:, 0] for x in self.mixture.each(self.mixture.best, function)]
 
     @cached_property
-    def checked(self) -> faults.Checked:
+    def checked(self) -> faults.Faults:
         is_kept = self.model.is_kept
         time = (is_kept.nonzero()[:, 0].double() + 0.5) / len(is_kept)
 
-        def check(found: Gaussian) -> faults.Checked:
+        def check(found: Gaussian) -> faults.Faults:
             y, is_lost = self.y[found.beam.owner], self.is_lost[found.beam.owner]
             return faults.checked(found, self.known.receiver, y, is_lost, time)
 
         # A reading's prediction from the others needs one level of scatter for all rows.
         best = self.mixture.best._replace(kinds=self.mixture.best.kinds // 2 * 2)
-        return faults.Checked(*(x[:, 0] for x in self.mixture.each(best, check)))
+        return faults.Faults(*(x[:, 0] for x in self.mixture.each(best, check)))
 
     @property
     def is_faulty(self) -> Tensor:
@@ -117,9 +117,9 @@ class CoherentFit(Inferred):
         return (y * self.scale).where(~self.is_lost | self.is_filled, math.nan)
 
     def _null(self) -> Tensor:
-        """The log evidence (T,) that the surface has no part in the readings.
+        """The log evidence (T,) that the readings do not come from a channel.
 
-        They are then noise, or a setting that is played again reads some unrelated value again.
+        They are then noise, or each setting reads an unrelated value that its repeats read again.
         """
         fit, repeats = self.mixture.fits[0], self.model.repeats
         sizes, z = repeats.index.bincount(), self.known.receiver.project(self.y)
@@ -133,23 +133,10 @@ class CoherentFit(Inferred):
         unrelated = (fit.count - again) * (((fit.count - again) / between).log() - 1)
         return fit.null.maximum(within + unrelated)
 
-    def _with_direct(self, channels: Tensor, generator: torch.Generator | None) -> Draws:
-        """Channels (T, count, rows, elements) in the units of y, with a draw of each direct path.
-
-        Given the channel, that is the mean of what it leaves, with 1 / pilots of the noise.
-        """
-        W, receiver = self.model.known.W, self.known.receiver
-        direct = receiver.direct_gain(self.y)[:, None] - channels @ receiver.direct_gain(W.conj())
-        normal = torch.randn(direct.shape[1:], dtype=COMPLEX, generator=generator).to(direct)
-        spread = (self.mixture.best.beam.state[..., 1:] / W.shape[1]).sqrt() * receiver.direct
-        direct = (direct + spread * normal) * ~self.is_lost.all(2)[:, None]
-        scale = self.scale[:, None, None]
-        return self.known.physics.physical(channels.mul_(scale[..., None])), direct * scale
-
     def draws(self, count: int, generator: torch.Generator | None) -> Draws:
         channels = self.mixture.draws(count, generator)
         if self.is_filled.any():
-            # What was filled in is unsure, and so is the scatter that it shows.
+            # Filled-in readings are uncertain, and so is the scatter that is fitted to them.
             def back(found: Gaussian) -> list[Tensor]:
                 modes = found.atoms.modes
                 return [(modes.basis * found.shown[:, None]) @ modes.back]
@@ -157,11 +144,17 @@ class CoherentFit(Inferred):
             normal = torch.randn(count, *self.y.shape[1:], dtype=COMPLEX, generator=generator)
             errors = normal.to(self.y) * self.checked.variances.sqrt() * self.is_filled
             channels += errors @ self._of_best(back)[0]
-        channel, direct = self._with_direct(channels, generator)
+        # Given the channel, the direct path is its mean residual, with 1 / pilots of the noise.
+        W, receiver, scale = self.model.known.W, self.known.receiver, self.scale[:, None, None]
+        direct = receiver.direct_gain(self.y)[:, None] - channels @ receiver.direct_gain(W.conj())
+        normal = torch.randn(direct.shape[1:], dtype=COMPLEX, generator=generator).to(direct)
+        spread = (self.mixture.best.beam.state[..., 1:] / W.shape[1]).sqrt() * receiver.direct
+        direct = (direct + spread * normal) * ~self.is_lost.all(2)[:, None] * scale
+        channel = self.known.physics.physical(channels.mul_(scale[..., None]))
         return (channel, direct) if self.known.link else (channel[:, :, 0], direct[:, :, 0])
 
     def _paths(self) -> tuple[Tensor, Tensor]:
-        """Those of the likeliest hypothesis that has any, or as many as were told."""
+        """The params and gains of the likeliest hypothesis with any paths, or the stated number."""
         mixture, told = self.mixture, self.known.assumed.paths
         orders = mixture.kept.orders * (mixture.kept.evidence > -math.inf)
         shown = mixture.likeliest(orders == orders.amax(1, keepdim=True) if told else orders > 0)
@@ -176,9 +169,12 @@ class CoherentFit(Inferred):
         known, is_kept, scale = self.known, self.model.is_kept, self.scale[:, None, None]
         (channel, error, scatter), (params, gains) = self.mixture.decided(), self._paths()
         y = (self.read / self.gain).masked_fill(self.outliers, math.nan)
-        direct = known.receiver.direct_beside(y, reflected := scale * channel @ known.W.conj())
-        left_out = (field := direct[..., None] + reflected).clone()
+        reflected = scale * channel @ known.W.conj()
+        direct = known.receiver.direct_beside(y, reflected)
+        field = direct[..., None] + reflected
+        left_out = field.clone()
         left_out[..., is_kept] = scale * (self.y - self.checked.errors)
+        log_nfa = (self._null() - self.mixture.evidence).nan_to_num(0) * (self.scale > 0)
         return completed(
             known,
             y * self.gain,
@@ -188,8 +184,7 @@ class CoherentFit(Inferred):
             left_out=left_out * self.gain,
             params=params,
             gains=gains,
-            log_false_alarms=(self._null() - self.mixture.evidence).nan_to_num(0)
-            * (self.scale > 0),
+            log_false_alarms=log_nfa,
             outliers=self.outliers,
             error_db=decibels(error.nan_to_num(1)).where(self.scale > 0, 0),
             scatter=scatter.nan_to_num(0).clamp(max=1),
@@ -224,7 +219,7 @@ class CoherentFit(Inferred):
     def regression(self, fields: Tensor) -> tuple[Tensor, Tensor]:
         found, receiver = self._best, self.known.receiver
         gradient = fields.conj() @ found.left(receiver.project(self.y))[0, 0]
-        information = fields.conj() @ faults.solved(found, receiver, fields[None])[0].T
+        information = fields.conj() @ faults.times_precision(found, receiver, fields[None])[0].T
         return 2 * gradient.real / found.noise, 2 * information.real / found.noise
 
     def linearised(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -270,14 +265,14 @@ class PathsAndScatter:
     def _model(self, is_kept: Tensor) -> ShapedPilots:
         return self._whole if is_kept.all() else ShapedPilots(self.known, is_kept)
 
-    def _filled(self, read: Tensor, y: Tensor) -> CoherentFit:
+    def _filled(self, read: Tensor, y: Tensor) -> CoherentPosterior:
         """One measurement. Readings that only some rows have lost are found by EM."""
         ((_, is_kept),) = by_pilots(y)
         model, y = self._model(is_kept), y[..., is_kept]
         is_lost = y.isnan()
         y = y.where(is_lost.all(2, keepdim=True), filled(y))
         for _ in range(_FILLS):
-            found = CoherentFit(self.known, model, read, y, is_lost)
+            found = CoherentPosterior(self.known, model, read, y, is_lost)
             if not found.is_filled.any():
                 break
             y, before = found.refilled(), y
@@ -285,7 +280,7 @@ class PathsAndScatter:
                 break
         return found
 
-    def fitted(self, y: Tensor) -> CoherentFit:
+    def fitted(self, y: Tensor) -> CoherentPosterior:
         """One measurement, without its faults."""
         read = as_rows(y)
         found = self._filled(read, read)
@@ -301,21 +296,19 @@ class PathsAndScatter:
             found.outliers, found.gain, found.log_prior = outliers, gain, log_prior
         return found
 
-    def fits(self, y: Tensor) -> Iterator[tuple[Tensor, CoherentFit]]:
-        """Indices of measurements, and their fit; a later one takes an earlier one's place."""
+    def fits(self, y: Tensor) -> Iterator[tuple[Tensor, CoherentPosterior]]:
+        """Indices of measurements, and their posterior; a later one overrides an earlier one."""
         y, (elements, pilots) = as_rows(y), self.known.W.shape
         entries = y.shape[1] * max(elements, pilots)
         for rows, is_kept in by_pilots(y):
             is_lost, model = y[rows][..., is_kept].isnan(), self._model(is_kept)
             is_holed = (is_lost.any(2) & ~is_lost.all(2)).any(1)
             alone = rows[is_holed].tolist()
-            for part in rows[~is_holed].split(max(1, ENTRIES // (entries * QUANTILES))):
+            for part in rows[~is_holed].split(max(1, _ENTRIES // (entries * QUANTILES))):
                 if len(part):
                     kept = y[part][..., is_kept]
-                    yield (
-                        part,
-                        (found := CoherentFit(self.known, model, y[part], kept, kept.isnan())),
-                    )
+                    found = CoherentPosterior(self.known, model, y[part], kept, kept.isnan())
+                    yield part, found
                     alone += part[found.is_faulty].tolist()
             for row in alone:
                 yield rows.new_tensor([row]), self.fitted(y[row : row + 1])

@@ -1,7 +1,7 @@
 """Variable projection (Golub and Pereyra, SIAM J. Numer. Anal. 10, 1973).
 
 The cost is |y - sum_l g_l x(theta_l)|^2 + ridge |g|^2. The gains have a closed form, so
-Gauss-Newton moves the places alone. Every inner product is taken from the paths' factors.
+Gauss-Newton moves only theta. Every inner product is taken from the paths' factors.
 """
 
 import math
@@ -87,7 +87,7 @@ def fitted_params(
 ) -> Projected:
     """For single rows y (T, pilots) that each have pilots of their own, with a ``ridge`` (T,).
 
-    ``through`` maps places (T, L, dims) to the atoms and their slopes (T, L, 1 + dims, pilots).
+    ``through`` maps params (T, L, dims) to the atoms and their slopes (T, L, 1 + dims, pilots).
     """
 
     def atoms(theta: Tensor) -> Factors:

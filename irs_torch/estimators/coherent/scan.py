@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from irs_torch.estimators.coherent.fit import PathFit
+from irs_torch.estimators.coherent.fit import PathLikelihood
 from irs_torch.estimators.search import Beam
 from irs_torch.physics.propagation.link import Link
 from irs_torch.physics.propagation.wideband import Factors
@@ -46,8 +46,8 @@ def link_spectrum(link: Link, y: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @dataclass(frozen=True, eq=False)
-class PathProblem(PathFit):
-    """A fit as the search sees it. Without ``projects``, P is left out, as in OMP."""
+class PathProblem(PathLikelihood):
+    """The likelihood as a ``search.PathModel``. Without ``projects``, P is left out, as in OMP."""
 
     projects: bool = True
 
@@ -60,7 +60,7 @@ class PathProblem(PathFit):
     def repeats(self, beam: Beam) -> Tensor:
         """Paths are the same if they lie in the same quarter of a beam."""
         cells = (beam.paths % 2 * (2 * self.atoms.sizes)).floor().long()
-        # A sum of scrambled cell numbers does not depend on the order of the paths.
+        # Hash each path's cell; the sum of the hashes does not depend on the paths' order.
         cells = (cells * 1_000_003 ** torch.arange(cells.shape[-1]).to(cells)).sum(-1) + 1
         mixed = cells % 2_147_483_647 * 2_654_435_761 % 2_147_483_647
         keys = (mixed * mixed % 2_147_483_629 * (beam.strengths > 0)).sum(-1)
@@ -82,10 +82,8 @@ class PathProblem(PathFit):
         if not on_grid or atoms.link.angle_axes:
             return self.factors(beam, whiten, beam.paths, False)
         table, sizes = atoms.dictionary, (beam.strengths > 0)[..., None] * whiten[:, None]
-        inner = table.atoms[table.cells(beam.paths[..., : atoms.waves.dims])] * (
-            table.scale * sizes
-        )
-        return Factors.single(inner)
+        cells = table.cells(beam.paths[..., : atoms.waves.dims])
+        return Factors.single(table.atoms[cells] * (table.scale * sizes))
 
     def _spanned(self, factors: Factors, root: Tensor, angles: Tensor, whiten: Tensor) -> Tensor:
         """The energy (B, bins, grid) of each atom in the paths' span."""
@@ -97,10 +95,10 @@ class PathProblem(PathFit):
         return atoms.dictionary.overlap(basis.flatten(0, 1)).unflatten(0, angles.shape[:2])
 
     def _grown(self, children: int, on_grid: bool, beam: Beam) -> Beam:
-        """For a flat batch; each hypothesis's children follow each other."""
+        """``scan`` for a flat batch; each hypothesis's children are consecutive."""
         atoms, owner = self.atoms, beam.owner
         dictionary, rung, bands = atoms.dictionary, beam.state[:, 0].long(), self._bands()
-        # Only single precision ranks the grid, so all is scaled to a mean of 1.
+        # The grid is ranked in single precision, so the weights are scaled to a mean of 1.
         level = atoms.modes.weights[rung].mean(1, keepdim=True)
         whiten = (atoms.modes.weights[rung] / level).sqrt()
         y = self.t[owner] * whiten[:, None, None, None]
@@ -152,7 +150,7 @@ class PathProblem(PathFit):
 
 
 def _unsquinted(
-    fit: PathFit, beam: Beam, bands: list[Tensor], whiten: Tensor, ridge: Tensor
+    fit: PathLikelihood, beam: Beam, bands: list[Tensor], whiten: Tensor, ridge: Tensor
 ) -> Tensor:
     """Single paths (B, 1, width), each followed from the middle of the band out to its edges.
 

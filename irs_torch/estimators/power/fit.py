@@ -1,8 +1,8 @@
 """Fit a direct path d and L reflected ones to amplitudes y, by damped Gauss-Newton steps.
 
-The cost is sum_k (y_k - |d + sum_l g_l a_k(place_l)|)^2, with a Gaussian prior; the evidence is by
+The cost is sum_k (y_k - |d + sum_l g_l a_k(params_l)|)^2, with a Gaussian prior; the evidence is by
 Laplace's method (MacKay, Neural Computation 4, 1992). Fits are batched over a leading axis M. Each
-is a real vector: d (Re, Im), then (Re g, Im g, place) for each path.
+is a real vector: d (Re, Im), then (Re g, Im g, params) for each path.
 """
 
 import math
@@ -40,7 +40,8 @@ class Amplitudes:
     count: Tensor
     spread: Tensor
     level: Tensor
-    # So many neighbouring measurements share their places; each stands for ``fan`` fits in a row.
+    # Each ``group`` consecutive measurements share their path parameters. Each measurement is
+    # repeated ``fan`` times, once for each of its hypotheses.
     group: int = 1
     fan: int = 1
 
@@ -99,7 +100,7 @@ class PowerModel:
         self._penalty = self._precision * (high - low < self.waves.beamwidths(low))
 
     def parts(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The direct path (M,), gains (M, L) and places (M, L, dims)."""
+        """The direct path (M,), gains (M, L) and params (M, L, dims)."""
         paths = theta[..., 2:].unflatten(-1, (theta.shape[-1] // self.width, self.width))
         direct, gains = (torch.complex(x[..., 0], x[..., 1]) for x in (theta, paths))
         return direct, gains, paths[..., 2:]
@@ -133,7 +134,7 @@ class PowerModel:
         return full, penalty, torch.cat([path[:2], path.repeat(paths)])
 
     def confined(self, theta: Tensor) -> Tensor:
-        """Parameters with their places brought back inside the range."""
+        """With the path parameters brought back inside their range."""
         paths = theta[:, 2:].unflatten(-1, (-1, self.width))
         gains = paths[..., :2]
         params = self.waves.confine(paths[..., 2:])
@@ -144,7 +145,7 @@ class PowerModel:
         return torch.cat([theta[:, :2], torch.cat([gains, params], -1).flatten(1)], 1)
 
 
-class PowerFit(GaussNewton[State]):
+class PowerSolver(GaussNewton[State]):
     """Fits of ``paths`` paths each. The noise variance is estimated anew at every step."""
 
     damping, relax, stiffen, backtrack = 1e-2, 0.2, 8.0, 1.0
@@ -156,7 +157,7 @@ class PowerFit(GaussNewton[State]):
             MAX_STEP * model.waves.beamwidths(model.dictionary.points), (2, 0), value=math.inf
         )
         self.max_step = torch.cat([path[:2], path.repeat(paths)])
-        self._is_place = self.max_step.isfinite()
+        self._is_param = self.max_step.isfinite()
         spare = (data.count + 1 - len(self.max_step)).clamp(min=0) / 2 + data.count / 2
         self._spare = data.pooled(spare * data.varies).clamp(min=0.5)
         self._least_noise = data.pooled(_LEAST_NOISE * data.spread)
@@ -182,24 +183,24 @@ class PowerFit(GaussNewton[State]):
         return self._data.pooled(self._cost(trial, noise) - self._cost(point, noise)) < 0
 
     def _eliminated(self, matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """A group shares its places: the gains' block, its solve against the places', and the
-        places' Schur complement summed over the group.
+        """A group shares its path parameters. The gains' block, its solve against the cross block,
+        and the parameters' Schur complement summed over the group.
         """
-        gains, params = matrix[:, ~self._is_place], matrix[:, self._is_place]
-        own, cross = gains[..., ~self._is_place], gains[..., self._is_place]
+        gains, params = matrix[:, ~self._is_param], matrix[:, self._is_param]
+        own, cross = gains[..., ~self._is_param], gains[..., self._is_param]
         mix = torch.linalg.solve_ex(own, cross)[0]
-        return own, mix, self._data.pooled(params[..., self._is_place] - cross.mT @ mix)
+        return own, mix, self._data.pooled(params[..., self._is_param] - cross.mT @ mix)
 
     def solve(self, matrix: Tensor, gradient: Tensor) -> Tensor:
         if self._data.group == 1:
             return super().solve(matrix, gradient)
-        (own, mix, shared), is_place = self._eliminated(matrix), self._is_place
-        reduced = gradient[:, is_place] - (gradient[:, None, ~is_place] @ mix)[:, 0]
+        (own, mix, shared), is_param = self._eliminated(matrix), self._is_param
+        reduced = gradient[:, is_param] - (gradient[:, None, ~is_param] @ mix)[:, 0]
         step = torch.empty_like(gradient)
         move = super().solve(shared, self._data.pooled(reduced))
-        step[:, is_place] = move
-        gains_alone = super().solve(own, gradient[:, ~is_place])
-        step[:, ~is_place] = gains_alone - (mix * move[:, None]).sum(2)
+        step[:, is_param] = move
+        gains_alone = super().solve(own, gradient[:, ~is_param])
+        step[:, ~is_param] = gains_alone - (mix * move[:, None]).sum(2)
         return step
 
     def _log_determinant(self, matrix: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from irs_torch.estimators.decisions import completed
 from irs_torch.estimators.dictionary import Dictionary
 from irs_torch.estimators.interface import Fit, Problem
 from irs_torch.estimators.power.fit import Amplitudes, PowerModel
-from irs_torch.estimators.power.search import PowerPaths, Scan, find_paths, parameters
+from irs_torch.estimators.power.search import PowerProblem, Scan, find_paths, parameters
 from irs_torch.estimators.search import NEGLIGIBLE
 from irs_torch.physics.forward import Draws
 from irs_torch.utils import limits
@@ -25,13 +25,13 @@ from irs_torch.utils.tensors import CACHED, per_block, power, unit, unit_rows
 
 # The default number of fits started at each order, and the most that are averaged.
 _EFFORT = 24
-# Past so many shared rows, their sum singles out the places, and the effort falls to this.
+# Past so many shared rows the paths are easy to find, and the effort falls towards this.
 _MANY_ROWS, _LEAST_EFFORT = 1024, 6
-# With an open order, more paths than this cost more search than they are worth.
+# The most paths tried when their number is not given.
 _MOST_OPEN_PATHS = 4
-# Nor may they use up more than this share of the readings, or they would fit anything.
+# They may use up at most this share of the readings, or they would fit anything.
 _USABLE = 0.8
-# The power of the likelihood in the weights, since an approximate model is overconfident.
+# The exponent on the evidence in the weights, since an approximate model is overconfident.
 TEMPER = 0.6
 
 
@@ -80,30 +80,21 @@ def reported(
     modes: tuple[Tensor, Tensor, Tensor],
     **given: Any,
 ) -> Fit:
-    """``completed``, with the paths of the best of the ``fits`` that has as many as were told.
+    """``completed``, with the paths of the best of the ``fits`` that has the stated number, or any.
 
     Without phases every row has been fitted as a measurement, so all tensors are (T x rows, ...).
     """
     waves, count, rows = known.assumed.waves, (fits.gains != 0).sum(1), known.link.rows
-    evidence = fits.evidence.clamp(min=-1e30).where(
-        count == (known.assumed.paths or count.clamp(min=1)), -math.inf
-    )
+    is_eligible = count == known.assumed.paths if known.assumed.paths else count > 0
+    evidence = fits.evidence.clamp(min=-1e30).where(is_eligible, -math.inf)
     best = (ranks(fits.owner, evidence) == 0).nonzero()[:, 0]
     _, params, gains, *_ = taken(fits, best[fits.owner[best].argsort()])
     gains = gains * unit((waves.synthesise(params, gains).conj() * mean[0]).sum(1, True))
     y, channel, direct, gains = (x.unflatten(0, (-1, rows)) for x in (y, *mean, gains))
     order = power(gains).sum(1, True).argsort(dim=2, descending=True, stable=True)
     params = params[::rows, :, : waves.dims].take_along_dim(order.mT, 1)
-    return completed(
-        known,
-        y,
-        channel,
-        direct,
-        modes,
-        params=params,
-        gains=gains.take_along_dim(order, 2),
-        **given,
-    )
+    gains = gains.take_along_dim(order, 2)
+    return completed(known, y, channel, direct, modes, params=params, gains=gains, **given)
 
 
 class PowerLikelihood:
@@ -133,7 +124,7 @@ class PowerLikelihood:
         parts, log_nfa = [], []
         for rows in torch.arange(len(y), device=y.device).split(self._size):
             data, scale = Amplitudes.of(y[rows], self.known.link.rows)
-            problem = PowerPaths(self._model, self._scan, data)
+            problem = PowerProblem(self._model, self._scan, data)
             pool = find_paths(problem, self._effort, self._most, not self.known.assumed.paths)
             is_good = (pool.evidence > pool.evidence[:, :1] - NEGLIGIBLE) | pool.leads
             owner, slot = is_good.nonzero().T

@@ -1,11 +1,6 @@
-"""Where to add a path to a fit of amplitudes: one small regression at every grid point.
+"""The search for paths behind amplitudes, by the beam of ``estimators.search``.
 
-For the field m so far and an atom a, |m + g a|^2 = |m|^2 + 2 Re(g m* a) + |g|^2 |a|^2. Places rank
-by how much of the measured powers these terms explain, by weighted least squares.
-
-The paths behind amplitudes, for the beam of ``estimators.search``.
-
-``scan`` ranks the places for one more path, and ``fit`` gives the evidence p(y | paths). While the
+``Scan`` ranks the grid for one more path, and ``fit`` gives the evidence p(y | paths). While the
 best fit could be a false alarm, its paths are swapped, and the search is run with no direct path.
 """
 
@@ -19,7 +14,7 @@ from torch.nn.functional import pad
 
 from irs_torch.estimators import trust
 from irs_torch.estimators.dictionary import Dictionary
-from irs_torch.estimators.power.fit import Amplitudes, PowerFit, PowerModel
+from irs_torch.estimators.power.fit import Amplitudes, PowerModel, PowerSolver
 from irs_torch.estimators.search import Beam, Search, joined, with_more
 from irs_torch.utils.tensors import CACHED, per_block, positive, power, unit
 
@@ -27,9 +22,9 @@ from irs_torch.utils.tensors import CACHED, per_block, positive, power, unit
 _LEAST = 1e-20
 # The new path's gain, and the factor on the field so far.
 Gains = tuple[Tensor, Tensor]
-# A regression ranks a start poorly, so each gets so many steps before it is judged.
+# Gauss-Newton steps: before a start is judged, since the regression ranks it poorly; and after.
 _FIRST_STEPS, _LATER_STEPS = 3, 4
-# Steps for the best fits, where they leave so little that they may be exact.
+# Steps with exact atoms, for fits that leave less than this share of the variation unexplained.
 _EXACT_STEPS, _MAYBE_EXACT = 6, 3e-3
 # Two fits are one if their amplitudes differ by less than this share of the residual.
 _SAME = 0.05
@@ -40,8 +35,11 @@ _STEADY = 0.3
 
 
 class Scan:
-    """The regressors are |m|^2, Re m* a, Im m* a and |a|^2. Ignoring one constraint among their
-    coefficients keeps it linear. It only ranks grid points, so single precision is enough.
+    """Where to add a path: one small regression at every grid point.
+
+    For the field m so far and an atom a, |m + g a|^2 = |m|^2 + 2 Re(g m* a) + |g|^2 |a|^2. So the
+    powers are regressed on |m|^2, Re m* a, Im m* a and |a|^2, by weighted least squares. Ignoring
+    one constraint among the coefficients keeps it linear. Single precision is enough for a ranking.
     """
 
     def __init__(self, dictionary: Dictionary) -> None:
@@ -108,10 +106,10 @@ class Scan:
     def __call__(
         self, data: Amplitudes, field: Tensor, count: int
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The ``count`` best peaks (M, count): places, gains, and the factor on ``field``."""
+        """The ``count`` best peaks (M, count): params, gains, and the factor on ``field``."""
         grid, fits = self._dictionary.grid, torch.arange(len(field), device=field.device)
         blocks = fits.split(per_block(grid.size, CACHED))
-        # The fits that share their places add up their scores.
+        # Fits that share their path parameters add up their scores.
         owner = fits // (data.group * data.fan) * data.fan + fits % data.fan
         score = self._size.new_zeros(len(fits) // data.group, grid.size)
         for rows in blocks:
@@ -126,7 +124,7 @@ class Scan:
 
 
 def parameters(beam: Beam) -> Tensor:
-    """Those of ``PowerModel``, with no gain in an empty slot."""
+    """The vectors theta of ``PowerModel``, with no gain in an empty slot."""
     gains = beam.paths[..., :2] * (beam.strengths > 0)[..., None]
     return torch.cat(
         [beam.state[..., :2], torch.cat([gains, beam.paths[..., 2:]], -1).flatten(2)], 2
@@ -134,11 +132,11 @@ def parameters(beam: Beam) -> Tensor:
 
 
 @dataclass(frozen=True)
-class PowerPaths:
-    """A path is its gain (Re, Im) and its place. A hypothesis's state is the direct path (Re, Im),
-    the sum of the squared residuals of its whole group, and the amplitudes that it fits.
+class PowerProblem:
+    """Amplitudes as a ``search.PathModel``. The hypotheses of a beam have equally many paths.
 
-    The hypotheses of a beam have the same number of paths.
+    A path is its gain (Re, Im) and its params. A hypothesis's state is the direct path (Re, Im),
+    the sum of the squared residuals of its whole group, and the amplitudes that it fits.
     """
 
     model: PowerModel
@@ -151,9 +149,8 @@ class PowerPaths:
         if theta.shape[1] > most:
             return joined([self._fitted(owner, x, steps) for x in theta.split(most, 1)])
         data, order = self.data[owner].repeated(theta.shape[1]), theta.shape[2] // self.model.width
-        point, evidence = PowerFit(self.model, data, order, self.is_exact).refine(
-            theta.flatten(0, 1), steps
-        )
+        solver = PowerSolver(self.model, data, order, self.is_exact)
+        point, evidence = solver.refine(theta.flatten(0, 1), steps)
         paths = point.theta[:, 2:].unflatten(1, (order, -1))
         strengths = positive(data.pooled(paths[..., :2].square().sum(2)).nan_to_num(0))
         cost = data.pooled(point.residual.square().sum(1, keepdim=True))
@@ -167,13 +164,8 @@ class PowerPaths:
         y, count = self.data.y, len(self.data.y)
         path = pad(self.model.dictionary.points[0], (2, 0)).expand(count, 1, 1, -1)
         state = pad(y.new_full((count, 1, 1), self.model.receiver.direct), (0, 2 + y.shape[1]))
-        return Beam(
-            torch.arange(count, device=y.device)[:, None],
-            path,
-            0 * path[..., 0],
-            state,
-            0 * y[:, :1].isnan().to(y),
-        )
+        owner = torch.arange(count, device=y.device)[:, None]
+        return Beam(owner, path, 0 * path[..., 0], state, y.new_zeros(count, 1))
 
     def scan(self, beam: Beam, children: int, on_grid: bool) -> Beam:
         model, owner, parents = self.model, beam.owner[:, 0], beam.owner.shape[1]
@@ -212,7 +204,7 @@ class PowerPaths:
 
 
 def _by_order(pool: Beam, rows: Tensor, step: Callable[[Beam], Beam], count: int = 1) -> Beam:
-    """The pool, and what a step makes of the best hypotheses of each order in these rows."""
+    """The pool, plus ``step`` of the ``count`` best hypotheses of each order in these rows."""
     found, part = pool, pool.of(rows)
     for order in part.orders[part.evidence > -math.inf].unique().tolist():
         same = part.only(part.orders == order).best(count)
@@ -222,10 +214,10 @@ def _by_order(pool: Beam, rows: Tensor, step: Callable[[Beam], Beam], count: int
     return found
 
 
-def _chain(
-    problem: PowerPaths, start: Beam, width: int, most: int, is_open: bool
-) -> tuple[Beam, PowerPaths]:
-    """Hypotheses of each order, and the problem with the level that the first order has found."""
+def _grown(
+    problem: PowerProblem, start: Beam, width: int, most: int, is_open: bool
+) -> tuple[Beam, PowerProblem]:
+    """Hypotheses of each order, and the problem with its prior ``level`` set by the first path."""
     first, data = Search(problem, width, _LATER_STEPS).grown(start, 1, 1), problem.data
     # Echoes are weaker than the first path, whatever the pattern's gain towards them.
     level = (first.evidence.softmax(1) * first.strengths[..., 0]).sum(1) / data.group
@@ -237,18 +229,18 @@ def _chain(
     return _by_order(pool, rows, lambda x: search.swapped(x, x.paths.shape[2])), problem
 
 
-def find_paths(problem: PowerPaths, effort: int, most: int, is_open: bool) -> Beam:
+def find_paths(problem: PowerProblem, effort: int, most: int, is_open: bool) -> Beam:
     """``effort`` fits are started at each order, up to ``most`` paths. The best come first."""
     data, width, receiver = problem.data, math.ceil(effort / 4), problem.model.receiver
-    pool, problem = _chain(problem, problem.empty(), width, most, is_open)
+    pool, problem = _grown(problem, problem.empty(), width, most, is_open)
     is_unsure = problem.log_false_alarms(pool) > _LOG_FALSE_ALARMS
     rows = (is_unsure & (data.pooled(data.spread) > _STEADY * data.group)).nonzero()[:, 0]
     if len(rows) and receiver.direct:
         # A fit with too few paths inflates the direct one, and seldom recovers. So search again
-        # with none, and let it in last.
+        # with no direct path, and add it last.
         model = PowerModel(problem.model.dictionary, replace(receiver, direct=False))
         blocked = replace(problem, model=model, data=data)
-        more = _chain(blocked, blocked.empty().of(rows), width, int(pool.orders.max()), False)[0]
+        more = _grown(blocked, blocked.empty().of(rows), width, int(pool.orders.max()), False)[0]
         refined = _by_order(more, rows.argsort(), lambda x: problem.refine(x, _LATER_STEPS), width)
         pool = with_more(pool, rows, refined.mapped(lambda x: x[:, more.owner.shape[1] :]))
     rows = (problem.unexplained(pool.best())[:, 0] < _MAYBE_EXACT).nonzero()[:, 0]

@@ -37,8 +37,8 @@ class History(NamedTuple):
         V, y = (self.centred(x, has_direct) for x in (self.V.mT, self.y))
         return V.mT.to(SINGLE), y, (self.valid.sum(1) - int(has_direct)).clamp(min=0)
 
-    def told(self, known: Problem) -> tuple[Problem, Tensor]:
-        """With each user's own pattern; and their readings as rows (T, 1, t), NaN where lost."""
+    def as_problem(self, known: Problem) -> tuple[Problem, Tensor]:
+        """The problem with each user's own pattern, and the readings (T, 1, t), NaN where lost."""
         return replace(known, W=self.V.mH), self.y.where(self.valid, math.nan)[:, None]
 
     def mean(self, x: Tensor) -> Tensor:
@@ -49,7 +49,7 @@ class Tracker(ABC):
     """Follows T users, each through pilots of its own. It sees the surface as a perfect one."""
 
     def __init__(self, known: Problem, count: int, generator: torch.Generator) -> None:
-        self.known, self.count, self.generator = known, count, generator
+        self.known, self.generator = known, generator
 
     @classmethod
     @abstractmethod
@@ -65,7 +65,7 @@ class Tracker(ABC):
         """From all readings so far."""
 
     def fit(self, history: History) -> tuple[Fit | None, Tensor]:
-        """An estimate, and the users (T,) whom it has failed, for want of the right model."""
+        """An estimate, and the users (T,) for whom the tracker's model has failed."""
         return None, torch.ones_like(history.valid[:, 0])
 
     def random(self, *shape: int) -> Tensor:
@@ -87,7 +87,7 @@ def grid_of(known: Problem) -> Grid:
 
 
 def cell_table(known: Problem) -> tuple[Tensor, Tensor]:
-    """Each cell's place, and its response with the slopes that span the cell (G, 1 + dims, N)."""
+    """Each grid cell's params, and its response with slopes that span it (G, 1 + dims, N)."""
     waves, grid = known.assumed.waves, grid_of(known)
     points = grid.points(known.W.device)
     spans = points.new_tensor([1, *(step / math.sqrt(12) for step in grid.steps)])[:, None]

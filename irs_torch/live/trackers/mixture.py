@@ -14,9 +14,9 @@ from irs_torch.live.trackers.interface import History, Tracker
 from irs_torch.physics.posterior import Gaussians
 from irs_torch.utils.tensors import SINGLE, power, unit_rows
 
-# The components followed are as many as this much work buys, but no fewer than so many.
+# The work that sets how many components are followed, and the fewest that are.
 _WORK, _FEWEST = 2**24, 96
-# The components behind a pilot's choice, and the probes of each one's covariance.
+# The components from which a pilot is chosen, and the random probes of each one's covariance.
 _HYPOTHESES, _PROBES = 24, 2
 
 
@@ -64,9 +64,8 @@ class MixtureTracker(Tracker):
         scale = (y.norm(dim=1) / factor).where(is_read, 1)
         means = posterior.means(index, solved * factor.where(is_read, 0)[:, None, None])
         # A covariance times a random probe leans towards the directions that are least known.
-        probes = torch.exp(
-            2j * math.pi * self.random(len(y), _PROBES * _HYPOTHESES, means.shape[2])
-        )
+        turns = self.random(len(y), _PROBES * _HYPOTHESES, means.shape[2])
+        probes = torch.exp(2j * math.pi * turns)
         rows = posterior.covariance(index.repeat_interleave(_PROBES, 1), probes)
         rows = rows * (_PROBES * (probes.conj() * rows).sum(2, True).real.clamp(min=1e-12)).rsqrt()
         # Whatever the channel adds to the mean reading, the direct path must take away again.
@@ -83,6 +82,5 @@ class MixtureTracker(Tracker):
         top, index = density.topk(min(most_kept(y.shape[1]), density.shape[1]))
         means = posterior.means(index, posterior.solved(unit_rows(y).to(SINGLE), index))
         channels = (means * y.norm(dim=1)[:, None, None])[:, :, None]
-        return averaged(*history.told(self.known), channels, top.double()), history.valid[
-            :, 0
-        ] & False
+        found = averaged(*history.as_problem(self.known), channels, top.double())
+        return found, torch.zeros_like(history.valid[:, 0])

@@ -24,7 +24,7 @@ _SINGLE_PARTICLES, _PARTICLES = 96, 32
 _TWICE = 2**12
 # What a grid point misses of a path's readings, as a share of them; and with its slopes.
 _OFF_GRID, _OFF_SLOPES = 0.02, 1e-3
-# Readings this far below the noise, or above the best beam, are in units of their own.
+# Readings this far below the noise, or above the best beam, are not in the prior's units.
 _TOO_WEAK, _TOO_STRONG = 1e-3, 30.0
 # Particles refined for an estimate, and their steps. A fit that leaves this many times the noise
 # has failed, and goes to the ordinary search.
@@ -49,7 +49,7 @@ class PathTracker(Tracker):
         return max(scans, particles * paths * width * known.surface.elements)
 
     def _scaled(self, history: History) -> tuple[Tensor, Tensor, Tensor]:
-        """The varying readings in the prior's units, the scale (T,) that took, and their power."""
+        """The centred readings in the prior's units, their scale (T,), and their power."""
         y = history.centred(history.y, self.known.receiver.direct)
         free = (history.valid.sum(1) - int(self.known.receiver.direct)).clamp(min=1)
         level = energy(y) / free
@@ -136,7 +136,7 @@ class PathTracker(Tracker):
         waves, has_direct = self.known.assumed.waves, self.known.receiver.direct
         y, scale, level = self._scaled(history)
         evidence = self._log_evidence(history, y, self._noise + _OFF_SLOPES * level)
-        # Copies of one particle would crowd out its rivals.
+        # Copies of one particle would crowd out the other hypotheses.
         ranked, order = evidence.sort(descending=True)
         ranked[:, 1:].masked_fill_(ranked[:, :-1] - ranked[:, 1:] < 1e-4, -math.inf)
         chosen = order.gather(1, ranked.topk(_REFINED).indices)
@@ -159,7 +159,7 @@ class PathTracker(Tracker):
         gains = gains.mT * scale[:, None, None]
         channel = waves.synthesise(params[:, None], gains)
         found = completed(
-            *history.told(self.known), channel, params=params[..., : waves.dims], gains=gains
+            *history.as_problem(self.known), channel, params=params[..., : waves.dims], gains=gains
         )
         free, left = history.valid.sum(1) - int(has_direct), 1 - found.explained
         log_nfa = trust.log_beta_tail(left, 2 * free, self._paths * (2 + waves.dims))

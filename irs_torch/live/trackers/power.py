@@ -1,7 +1,7 @@
 """The posterior of the strongest path under power readings, on a grid (docs/reference/live.md).
 
-A hypothesis is a place and a relative direct path d, and predicts the amplitudes
-s sqrt(|a_k(place) + d|^2 + noise / 2). The scale s is fitted by least squares, and the residual's
+A hypothesis is a grid point's atom a and a relative direct path d, and predicts the amplitudes
+s sqrt(|a_k + d|^2 + noise / 2). The scale s is fitted by least squares, and the residual's
 variance is integrated out, which gives a Student-t likelihood.
 """
 
@@ -34,10 +34,7 @@ def _directs(known: Problem) -> Tensor:
 
 
 class PowerTracker(Tracker):
-    """Each hypothesis is a place and a direct path over the path's gain; the scale is fitted.
-
-    It is coarse, so it serves only for the first readings, and the estimate is not its own.
-    """
+    """It is coarse, so it only chooses the first pilots, and gives no estimate."""
 
     def __init__(self, known: Problem, count: int, generator: torch.Generator) -> None:
         super().__init__(known, count, generator)

@@ -26,7 +26,7 @@ from irs_torch.utils.errors import InputError
 from irs_torch.utils.tensors import per_block
 
 # By the estimator; any other is tracked as paths.
-TRACKERS: dict[estimators.Kind, type[Tracker]] = {
+_TRACKERS: dict[estimators.Kind, type[Tracker]] = {
     LearnedMixture: MixtureTracker,
     PowerLikelihood: PowerTracker,
     Phaseless: PowerTracker,
@@ -34,7 +34,7 @@ TRACKERS: dict[estimators.Kind, type[Tracker]] = {
 
 
 def _tracker_for(known: Problem, estimator: Choice) -> type[Tracker]:
-    return TRACKERS.get(estimators.kind_of(estimator, known.receiver), PathTracker)
+    return _TRACKERS.get(estimators.kind_of(estimator, known.receiver), PathTracker)
 
 
 def most_tracked(known: Problem, estimator: Choice) -> int:
@@ -43,7 +43,7 @@ def most_tracked(known: Problem, estimator: Choice) -> int:
 
 
 class Tracking:
-    """W is the pattern itself; ``known`` describes it, with the paths and the SNR to reckon with.
+    """W is the fixed pattern; ``known`` describes it, with the assumed paths and SNR.
 
     A user whose reading was lost stays at the same step.
     """
@@ -97,10 +97,10 @@ class Tracking:
             return fixed
         if weights is not None and self._estimator == "learned" and step.max() < len(self.fixed):
             sketch = known.cached(sketch_of).pick(self._policy.components, self._policy.shares)
-            weighed = sketch.weighed(known, *self.history.varying(known.receiver.direct))
+            posterior = sketch.posterior(known, *self.history.varying(known.receiver.direct))
             aim = torch.zeros_like(fixed)
             for turn in step[adapts].unique().tolist():
-                own = aim_of(weights[turn - opening].to(sketch.beams), sketch, *weighed)
+                own = aim_of(weights[turn - opening].to(sketch.beams), sketch, *posterior)
                 aim = own.to(aim).where((step == turn)[:, None], aim)
             return aligned(aim, known.physics.hardware).where(adapts[:, None], fixed)
         greedy = Information(known.physics, self.generator).probe(self.posterior(), fixed[:, None])
@@ -131,10 +131,8 @@ class Tracking:
         if y.shape[1] <= self._policy.opening and (history.V[1:] == history.V[:1]).all():
             return self._ordinary(0, y, paths)
         quick, is_left = None, users >= 0
-        if self._estimator == "learned" or (self._estimator, paths) == (
-            "ml",
-            self.known.assumed.paths,
-        ):
+        is_as_tracked = self._estimator == "ml" and paths == self.known.assumed.paths
+        if self._estimator == "learned" or is_as_tracked:
             quick, is_left = self._updated_tracker().fit(history)
         # With too few readings for its paths, a user's search would do no better.
         is_short = history.valid.sum(1) < 3 + self.known.assumed.waves.dims * (paths or 1)

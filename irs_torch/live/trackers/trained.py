@@ -20,13 +20,14 @@ from irs_torch.physics.propagation.scatter import Lattice
 from irs_torch.utils.tensors import SINGLE, phasor, positive, power, stream
 from irs_torch.utils.terminal import Progress
 
-# The components that the rule sees, those behind a training step's estimate, and its draws.
+# The components that the rule sees, those in a training step's estimate, and that step's draws.
 _SEEN, _JUDGING, _DRAWS = 320, 512, 192
 _HIDDEN = 64
 # The steps at most and at least, and what they may cost in all, in elements x pilots^2.
 _STEPS, _FEWEST_STEPS, _WORK = 700, 200, 1_400_000
 _RATE, _BETAS = 0.05, (0.9, 0.98)
-# The fixed design is where the rule starts, at this weight: small enough to be overruled soon.
+# The weight of the fixed design in the initial rule; it is small, so that training soon outweighs
+# it.
 _START = 0.3
 # Keep the gradient finite where an aim cancels, and the log of an empty beam in bounds.
 _SOFT, _EMPTY = 1e-2, 0.05
@@ -52,7 +53,9 @@ class Sketch(NamedTuple):
         parts = self._replace(directions=self.directions[index], beams=self.beams[index])
         return parts._replace(powers=self.powers[index], log_weights=shares.log().to(self.powers))
 
-    def weighed(self, known: Problem, V: Tensor, y: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
+    def posterior(
+        self, known: Problem, V: Tensor, y: Tensor, free: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """Each component's probability and gain (T, C), for V (T, t, elements) and y (T, t)."""
         assert known.assumed.mixture and known.noise
         noise = (known.noise + 1e-5 * V.shape[2]) * torch.eye(V.shape[1], device=V.device)
@@ -114,7 +117,7 @@ def affordable_steps(elements: int, pilots: int) -> int:
 
 
 def _played(aim: Tensor, known: Problem) -> Tensor:
-    """The setting times the calibration. It is exact, but has the gradient of a smooth one."""
+    """The setting times the calibration: exact in value, with a straight-through gradient."""
     aim = known.physics.hardware.tied(aim)
     size = power(aim)
     softened = size + _SOFT * size.mean(-1, keepdim=True)
@@ -139,7 +142,7 @@ def _lost_energy(
         sketch, pilots = sketches[weights is None], V.shape[1]
         y = project((V @ h[..., None])[..., 0] + noise[:, :pilots])
         free = y.real.new_full((len(h),), known.receiver.free(pilots))
-        posterior, gains = sketch.weighed(known, project(V.mT).mT, y, free)
+        posterior, gains = sketch.posterior(known, project(V.mT).mT, y, free)
         if weights is not None:
             aim = aim_of(weights, sketch, posterior, gains)
             V = torch.cat([V, _played(aim, known)[:, None]], 1)
