@@ -117,12 +117,17 @@ def many_starts() -> None:
     loss, floor = HybridLoss(surface), hybrid_floor(surface, sector_for(surface)) / 8
     starts = [baseline("random", seed=seed) for seed in range(100)]
     pair = dense_cost(loss, starts[0].shape)
+
+    def peers() -> None:
+        for start in starts:
+            peer(pair, start, floor)
+
     runs: dict[str, Callable[[], object]] = {
         "pgm, 1 start": lambda: design(method="pgm"),
         "pgm, 100 starts": lambda: design(method="pgm", restarts=100),
         "adam, 1 start": lambda: design(method="adam"),
         "adam, 100 starts": lambda: design(method="adam", restarts=100),
-        "pymanopt, dense, 100 starts": lambda: [peer(pair, x, floor) for x in starts],
+        "pymanopt, dense, 100 starts": peers,
     }
     for name, run in runs.items():
         rows.append(

@@ -14,7 +14,7 @@ from irs_torch.pattern import Pattern
 
 _Z = 1.96
 # The rates that need no pilots.
-PERFECT, NO_SURFACE = "perfect knowledge", "no surface"
+PERFECT, RANDOM_SETTING, NO_SURFACE = "perfect knowledge", "random setting", "no surface"
 
 
 class Score(NamedTuple):

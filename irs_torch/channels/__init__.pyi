@@ -1,2 +1,3 @@
 from .prior import Prior as Prior
+from .rician import Rician as Rician
 from .site import Site as Site

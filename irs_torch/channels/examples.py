@@ -174,16 +174,19 @@ class ArrayPrior(VectorPrior):
 
     @cached_property
     def _hop(self) -> SharedHop | None:
-        return shared_hop(self.known)
+        return shared_hop(self.known) if self.antennas() else None
 
-    def antennas(self) -> int:
-        return self.known.shape[1]
+    def antennas(self) -> int | None:
+        return self.known.shape[1] if self.known.ndim == 3 else None
 
     def library(self) -> Library:
         if self._hop:
             return VectorLibrary(own_hops(self.known, self._hop.hop), self.surface)
-        index = torch.arange(len(self.known))
-        return VectorLibrary(self.known[index, index % self.antennas()], self.surface)
+        index, rows = (
+            torch.arange(len(self.known)),
+            self.known.view(len(self.known), -1, self.surface.elements),
+        )
+        return VectorLibrary(rows[index, index % rows.shape[1]], self.surface)
 
     @cached_property
     def _learned(self) -> Learned:
@@ -200,6 +203,8 @@ class ArrayPrior(VectorPrior):
     def draw_over(
         self, link: Link, counts: list[int], generator: torch.Generator | None
     ) -> Iterator[Channels]:
+        if not self.antennas():
+            return super().draw_over(link, counts, generator)
         if link.names != ("antennas",):
             raise InputError(
                 "these examples have antennas as their one shared axis; share only that"

@@ -21,7 +21,7 @@ def directs(count: int, link: Link, generator: torch.Generator | None) -> Tensor
 
 
 def spread_paths(
-    drawn: Channels, waves: Waves, link: Link, generator: torch.Generator | None
+    drawn: Channels, waves: Waves, link: Link, is_steady: bool, generator: torch.Generator | None
 ) -> Channels:
     """Give each path its link angles, and a fresh gain in each further snapshot.
 
@@ -30,6 +30,7 @@ def spread_paths(
     count, paths = drawn.gains.shape
     shape = count, max(1, paths), link.size("snapshots") - 1
     fresh = torch.randn(shape, dtype=COMPLEX, generator=generator)
+    fresh = fresh.sgn() if is_steady else fresh
     if not paths:
         if link.angle_axes:
             raise InputError(

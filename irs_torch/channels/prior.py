@@ -38,6 +38,9 @@ class Assumptions:
     hop: SharedHop | None = None
     # The diffuse shares of the user's hop and of the base station's.
     scatter: tuple[float, float] = (0.0, 0.0)
+    # Of a user's own model: its covariance, and what turns its draws into the user's units.
+    moment: Callable[[], Tensor] | None = None
+    unit: float = 1.0
 
     @property
     def mixture(self) -> MixtureModel | None:
@@ -50,7 +53,9 @@ class Assumptions:
 
     def covariance(self) -> Tensor:
         """E h h^H, (elements, elements); in the near field, at a typical distance."""
-        if model := self.mixture:
+        if self.moment:
+            C = self.moment()
+        elif model := self.mixture:
             C = model.covariance()
         else:
             C = (self.paths or 1) * self.waves.sector.covariance(self.waves.surface)
@@ -105,6 +110,8 @@ class Prior(ABC):
     sector: Sector
     paths: int
     geometry: Geometry = field(default=Geometry(), kw_only=True)
+    # Whether the paths' gains keep a modulus of 1, as a line of sight does.
+    is_steady: bool = field(default=False, kw_only=True)
 
     report: ClassVar[Report] = Report()
     # In order of preference. Those that do not suit the receiver are passed over.
@@ -125,7 +132,9 @@ class Prior(ABC):
     ) -> Iterator[Channels]:
         """As ``draw``, with an axis of rows if the link has any."""
         for drawn in self.draw(counts, generator):
-            yield spread_paths(drawn, self.waves, link, generator) if link else drawn
+            yield (
+                spread_paths(drawn, self.waves, link, self.is_steady, generator) if link else drawn
+            )
 
     def assumed(self) -> Assumptions:
         """What can be learned without seeing the channels that ``draw`` gives."""
@@ -150,6 +159,10 @@ class Prior(ABC):
 
     def antennas(self) -> int | None:
         """How many its own channels have, if they come with that axis."""
+        return None
+
+    def users(self) -> int | None:
+        """How many it draws together, if they come with that axis."""
         return None
 
     def scale(self) -> float:

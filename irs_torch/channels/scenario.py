@@ -64,6 +64,8 @@ class Scenario:
     cell: Cell | None = None
     block_length: int = BLOCK_LENGTH
     wiring: Tensor | None = None
+    # The mean power gain of a user's own model. ``snr_db`` includes it, and the draws do not.
+    gain_db: float = 0.0
 
     @property
     def hardware(self) -> Hardware:
@@ -157,7 +159,9 @@ class Scenario:
         return replace(drawn, channel=channel, direct=direct).to(self.device)
 
     def in_own_axes(self, drawn: Channels) -> Channels:
-        """With the user's shared axes in place of the one axis of rows."""
+        """In the user's own units, with the shared axes in place of the one axis of rows."""
+        unit = self.assumed.unit
+        drawn = replace(drawn, channel=unit * drawn.channel, direct=unit * drawn.direct)
         if not (link := self.link):
             return drawn
         channel, direct = link.from_rows(drawn.channel), link.from_rows(drawn.direct)
@@ -189,7 +193,7 @@ class Scenario:
         return self.most_paths(pilots) >= (self.assumed.paths or 0)
 
     def for_scoring(self) -> "Scenario":
-        if self.held_out or not self.prior.examples():
+        if self.held_out or not self.prior.examples() or self.prior.users():
             return self
         prior = self.prior.split()
         if self.cell and (held := prior.independent(self.cell.users)) < self.cell.users:

@@ -49,6 +49,7 @@ class SectorPrior(Prior):
                 )
             params = self.sector.sample(shape, generator)
             gains = torch.randn(shape, dtype=COMPLEX, generator=generator)
+            gains = gains.sgn() if self.is_steady else gains
             direct = 1 + torch.randn(count, dtype=COMPLEX, generator=generator)
             if isinstance(waves, SphericalWaves):
                 params, responses = waves.sample(shape, generator)
@@ -80,6 +81,7 @@ class ProductPrior(SectorPrior):
         offsets[:, 0] = 0
         theta = torch.cat([offsets, link.sample_angles(shape, generator)], -1)
         gains = torch.randn(*shape, 1, dtype=COMPLEX, generator=generator)
+        gains = gains.sgn() if self.is_steady else gains
         hop, size = at_unit_power(
             Wideband(waves, link, None, gains.device).synthesise(theta, gains)
         )

@@ -17,7 +17,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from irs_torch.cli import arguments
-from irs_torch.cli.imports import imported, is_reference
+from irs_torch.cli.imports import imported
 from irs_torch.utils.errors import InputError, InputWarning
 
 # The statuses that a shell gives a command ended by SIGINT and by SIGPIPE.
@@ -95,8 +95,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments.keywords(args)
         with _printed_notes():
             command = importlib.import_module(f"{__name__}.{args.command}")
-            if is_reference(getattr(args, "estimator", None)):
-                args.estimator = imported(args.estimator)
+            args.code = {k: imported(x) for k, x in arguments.references(args).items()}
             status: int = command.run(args)
         sys.stdout.flush()
         return status

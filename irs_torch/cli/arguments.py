@@ -453,14 +453,21 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
+def references(args: argparse.Namespace) -> dict[str, str]:
+    """The flags that name code, as MODULE:FUNCTION."""
+    words: dict[str, Any] = {name: getattr(args, name, None) for name in ("estimator", "channels")}
+    words = {k: x[0] if isinstance(x, list) and len(x) == 1 else x for k, x in words.items()}
+    return {k: x for k, x in words.items() if is_reference(x)}
+
+
 def keywords(args: argparse.Namespace) -> dict[str, Any]:
     """The settings among the flags, each checked on its own. A comparison's may be lists.
 
-    An estimator that names code is left out until it has been imported.
+    One that names code is left out until that has been imported.
     """
     found = {k: x for k, x in vars(args).items() if k in OPTIONS and x is not None}
-    if is_reference(found.get("estimator")):
-        del found["estimator"]
+    found = {k: x for k, x in found.items() if k not in references(args)}
+    found |= getattr(args, "code", {})
     lists = {k: x for k, x in found.items() if isinstance(x, list) and not OPTIONS[k].words}
     settings_from({k: x for k, x in found.items() if k not in lists})
     for name, values in lists.items():

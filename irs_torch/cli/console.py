@@ -18,8 +18,8 @@ _ARMS_LENGTH_M = 1.0
 def folder_name(case: Case, record: Any) -> str:
     """The main settings in words, and a digest of all of them."""
     world = case.world
-    prior = world.prior.label()
-    return f"n{world.surface}_k{case.pilots}_{prior}_snr{world.snr_db:g}_{digest(record)[:6]}"
+    prior, snr_db = world.prior.label(), world.snr_db - world.gain_db
+    return f"n{world.surface}_k{case.pilots}_{prior}_snr{snr_db:g}_{digest(record)[:6]}"
 
 
 def _metric(
@@ -79,7 +79,11 @@ def score_table(rows: Sequence[ScoreRow], names: Sequence[str], recommended: str
 
 def heading(world: Scenario, pilots: int) -> str:
     """What the table is about."""
-    words = [f"{world.surface} elements", f"{pilots} pilots", f"SNR {world.snr_db:g} dB"]
+    words = [
+        f"{world.surface} elements",
+        f"{pilots} pilots",
+        f"SNR {world.snr_db - world.gain_db:g} dB",
+    ]
     if world.surface.spacing != (0.5, 0.5):
         words.insert(1, "spacing {:.3g} x {:.3g} wavelengths".format(*world.surface.spacing))
     if world.states:

@@ -162,7 +162,7 @@ def run(args: argparse.Namespace) -> int:
     columns = (*report.columns, "steps", "time")
     print(console.score_table(rows, columns, _recommended(rows, scored)), end="\n\n")
     print(console.footnote(rows, scored.world))
-    if examples := world.prior.examples():
+    if scored.world.held_out and (examples := world.prior.examples()):
         print(f"The saved pattern and estimator are fitted to all {examples} {world.prior.noun}.")
     for note in (*_notes(rows, scored), *_beaten(rows, scored)):
         print(f"Note: {note}.")

@@ -58,6 +58,7 @@ def _other_snrs(
             (x._replace(world=shifted[x.world]), replace(short, estimator=row.estimator))
             for x, row in zip(entries, rows, strict=True)
         ]
+        snr -= case.world.gain_db
         yield from ((snr, row) for row in scored_cases(cases, labelled(progress, f"{snr:g} dB")))
 
 
@@ -86,7 +87,7 @@ def run(args: argparse.Namespace) -> int:
         entries.append(Entry(name, reference(name, scored), scored.world))
     with ProgressLine() as progress:
         rows = scored_rows(entries, scored, progress)
-        curve = [(scored.world.snr_db, row) for row in rows]
+        curve = [(scored.world.snr_db - scored.world.gain_db, row) for row in rows]
         curve += _other_snrs(entries, rows, scored, progress)
         rivals = rival_rows(scored, progress)
     curve.sort(key=lambda point: point[0])

@@ -2,6 +2,7 @@
 
 import importlib
 import pkgutil
+import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -11,7 +12,9 @@ from irs_torch.utils.errors import InputError
 
 
 def is_reference(value: object) -> bool:
-    return isinstance(value, str) and ":" in value
+    """A file may have a colon in its name too, as after a drive's letter."""
+    is_named = isinstance(value, str) and bool(re.search(r":[\w.]*$", value))
+    return is_named and not Path(str(value)).exists()
 
 
 def imported(reference: str) -> Callable[..., Any]:

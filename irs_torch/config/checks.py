@@ -45,6 +45,13 @@ def pair(low: float, high: float, *, rising: bool = False) -> Check:
     return check
 
 
+def triple(name: str, value: Any) -> list[float]:
+    values = _listed(value.tolist() if hasattr(value, "tolist") else value)
+    if len(values) != 3:
+        raise InputError(f"{name} takes three numbers, not {len(values)}")
+    return [real(name, x, -1e9, 1e9) for x in values]
+
+
 def _listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, tuple | list) else [value]
 

@@ -128,7 +128,9 @@ def _simulation(own: Settings, given: Settings) -> Settings:
     return Settings(
         paths=own.paths,
         snr_db=own.snr_db,
+        gain_db=own.gain_db,
         scatter=own.scatter if given.rician_db is None else None,
+        rician_db=own.rician_db if given.scatter is None else None,
         bs_scatter=own.bs_scatter,
         delay_spread=own.delay_spread,
         users=users,

@@ -3,6 +3,7 @@
 import inspect
 import textwrap
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import wraps
 from typing import Any, cast
 
@@ -28,6 +29,7 @@ _CLASHES: list[tuple[Iterable[str], Iterable[str]]] = [
     (["spacing"], ["pitch_mm"]),
     (["states"], options(Switching)),
     (["rician_db"], ["scatter"]),
+    (["snr_db"], ["pilot_dbm", "noise_dbm"]),
     (["angle_range"], options(Angles)),
     (options(Angles), options(UsersInDegrees)),
     (options(PriorSource), options(PriorSource, Ends, Hops)),
@@ -47,7 +49,10 @@ def settings_from(keywords: Mapping[str, Any]) -> Settings:
         given["elements"] = str(surface) if is_object else surface
         if is_object and "pitch_mm" not in given:
             given.setdefault("spacing", surface.spacing)
-    return Settings(**{name: OPTIONS[name].check(name, x) for name, x in given.items()})
+    found = Settings(**{name: OPTIONS[name].check(name, x) for name, x in given.items()})
+    if found.pilot_dbm is None or found.noise_dbm is None:
+        return found
+    return replace(found, snr_db=found.pilot_dbm - found.noise_dbm)
 
 
 def settings_help(wanted: Mapping[str, Option]) -> str:

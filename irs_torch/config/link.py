@@ -93,6 +93,10 @@ def with_own_axes(given: Settings, prior: Prior) -> Settings:
             raise InputError(f"the hop has {antennas} antennas, not {array}; use one array")
         array = array if isinstance(array, str) else antennas
         shared = list(dict.fromkeys([*shared, "antennas"]))
+    elif prior.users() and array not in (None, 1):
+        raise InputError(f"the channels come with one antenna, not {array}; drop antennas")
+    elif prior.users():
+        return replace(given, antennas=None)
     if isinstance(prior, ProductPrior) and given.users and given.shared is None:
         shared = ["users", *shared]
     return (

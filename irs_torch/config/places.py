@@ -4,8 +4,10 @@ from typing import Any
 
 import torch
 
+from irs_torch.channels.drawn import Draw, DrawnPrior
 from irs_torch.channels.examples import SitePrior
 from irs_torch.channels.prior import Prior
+from irs_torch.channels.rician import Rician
 from irs_torch.channels.site import Site
 from irs_torch.channels.sparse import ProductPrior, SectorPrior
 from irs_torch.config.board import surface_of
@@ -18,6 +20,7 @@ from irs_torch.config.settings import (
     Ends,
     InDegrees,
     Places,
+    Positions,
     Settings,
     SiteFolder,
 )
@@ -75,8 +78,21 @@ def _site(places: Places) -> Site | None:
     return places.site
 
 
+def model_of(given: Settings) -> Draw | None:
+    """The function that draws the channels, if one is given or named."""
+    if isinstance(given.channels, str) and given.channels == "rician":
+        return Rician(
+            users=given.users or 1, antennas=given.antennas or 1, **given.given(Positions)
+        )
+    for name in given.given(Positions):
+        raise InputError(f"{name} describes Rician links; add channels rician, or drop it")
+    return given.channels if callable(given.channels) else None
+
+
 def prior_of(given: Settings) -> Prior:
     site, paths = _site(given), given.paths or PATHS
+    if (draw := model_of(given)) is not None:
+        return DrawnPrior.drawing(draw, surface_of(given), paths)
     if given.channels is not None:
         return examples_of(given)
     if given.direct_gains is not None:
@@ -90,6 +106,7 @@ def prior_of(given: Settings) -> Prior:
         return SitePrior.of(site, surface, paths)
     geometry = geometry_of(given, surface, given.frequency_ghz)
     sector, hop = sector_of(given, surface, geometry), hop_of(given.hop, surface)
+    more: dict[str, Any] = {"geometry": geometry, "is_steady": given.rician_db is not None}
     if not (hop or given.bs_paths or "users" in (given.shared or ())):
-        return SectorPrior(surface, sector, paths, geometry=geometry)
-    return ProductPrior(surface, sector, paths, given.bs_paths or 1, hop, geometry=geometry)
+        return SectorPrior(surface, sector, paths, **more)
+    return ProductPrior(surface, sector, paths, given.bs_paths or 1, hop, **more)

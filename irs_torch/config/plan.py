@@ -98,7 +98,7 @@ def _choices(name: str, value: Any, folder: Path) -> list[Any]:
     if not choices:
         raise InputError(f"{name} is an empty list; give a value or drop the key")
     flat = isinstance(value, list) and not any(isinstance(x, list) for x in value)
-    if flat and option.words == 2:
+    if flat and isinstance(option.words, int):
         choices = [value]
     elif flat and option.words == "+" and option.parse is float and len(value) == 2:
         raise InputError(f"{name} reads two ways; write [[a, b]] for a pair, [[a], [b]] to sweep")
@@ -108,7 +108,9 @@ def _choices(name: str, value: Any, folder: Path) -> list[Any]:
         is_example = (
             name == "site" and parsed in list(EXAMPLE_SITES) and not (folder / parsed).exists()
         )
-        is_word = parsed in list(BASELINES) or (name == "groups" and NAMED.fullmatch(str(parsed)))
+        is_word = parsed in [*BASELINES, "rician"] or (
+            name == "groups" and NAMED.fullmatch(str(parsed))
+        )
         is_file = name in _FILES and not is_word and not is_example
         if is_file and parsed is not None:
             if not isinstance(parsed, str):

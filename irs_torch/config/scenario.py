@@ -1,5 +1,6 @@
 """From settings to the scenario that they describe. This reads the files that they name."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -12,19 +13,22 @@ from irs_torch.config.places import prior_of
 from irs_torch.config.settings import ELEMENTS, SNR_DB, Distances, Levels, Settings
 from irs_torch.physics.receivers.interface import Coherent, Receiver
 from irs_torch.physics.receivers.power import Power
-from irs_torch.utils.errors import InputError
+from irs_torch.utils import limits
+from irs_torch.utils.errors import InputError, real
 from irs_torch.utils.tensors import COMPLEX
 
 RECEIVERS: dict[str, type[Receiver]] = {"coherent": Coherent, "power": Power}
 
 
 def with_implied(given: Settings) -> Settings:
-    """With what a preset and a response bring, and with ``rician_db`` as its share of scatter."""
+    """With what a preset and a response bring, and the scatter of ``rician_db``."""
     given = with_preset(given)
     if response := response_of(given):
         given = replace(given, response=response, elements=given.elements or response.elements)
     if given.rician_db is not None:
-        given = replace(given, scatter=1 / (1 + 10 ** (given.rician_db / 10)), rician_db=None)
+        given = replace(given, scatter=1 / (1 + 10 ** (given.rician_db / 10)))
+    if (given.pilot_dbm is None) != (given.noise_dbm is None):
+        raise InputError("pilot_dbm and noise_dbm give the SNR together; give both, or snr_db")
     if given.frequency_ghz and not (given.spacing or given.pitch_mm or uses_carrier(given)):
         raise InputError("frequency_ghz alone changes nothing; add pitch_mm, or spacing")
     # Example channels say how many elements there are.
@@ -63,9 +67,18 @@ def _device(name: str) -> torch.device:
 def scenario_of(given: Settings) -> Scenario:
     """From settings ``with_implied``."""
     prior, states, receiver = prior_of(given), states_of(given), _receiver(given)
+    gain_db = given.gain_db or 0.0
+    if users := prior.users():
+        if given.users not in (None, users):
+            raise InputError(
+                f"the channels come with {users} user(s), not {given.users}; drop users"
+            )
+        given = replace(given, users=users if users > 1 else given.users)
+        gain_db = 20 * math.log10(prior.scale())
     link = link_of(with_own_axes(given, prior), prior.surface)
     is_product = isinstance(prior, ProductPrior)
     snr_db = SNR_DB if given.snr_db is None else given.snr_db
+    snr_db = real("snr_db, with the channels' gain,", snr_db + gain_db, *limits.SNR_DB)
     if is_product or link.shares_hop:
         check_product(given, link, receiver)
     return Scenario(
@@ -83,5 +96,6 @@ def scenario_of(given: Settings) -> Scenario:
         bs_scatter=0.0 if is_product and prior.antennas() else given.bs_scatter or 0.0,
         cell=cell_of(given, snr_db, prior),
         block_length=given.block_length or BLOCK_LENGTH,
+        gain_db=gain_db,
         wiring=given.response and given.response.wiring,
     )

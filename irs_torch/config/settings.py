@@ -61,6 +61,7 @@ def options(*groups: type) -> dict[str, Option]:
 
 _FILE, _RANGE = {"metavar": "FILE"}, {"words": 2, "metavar": ("LO", "HI")}
 _METRES, _READING = checks.pair(1e-3, 1e9, rising=True), checks.number(-1e100, 1e100)
+_TRIPLE, _XYZ = checks.triple, {"words": 3, "metavar": ("X", "Y", "Z")}
 _SHARE, _ROWS = checks.number(0, 1), checks.count(1, limits.ROWS)
 
 
@@ -143,7 +144,8 @@ class PriorSource(Group):
     site: Any = setting(str, checks.source,
         "ray-traced paths: a CSV, a DeepMIMO or factory folder, or the example, street", **_FILE)
     channels: Any = setting(str, checks.source,
-        "example channels to learn from: complex, count x elements or count x antennas x elements",
+        "example channels: complex, count x elements or count x antennas x elements; or rician; "
+        "or your own function that draws them, as a flag MODULE:FUNCTION",
         **_FILE)
     prior: Any = setting(None, checks.prior, "a Prior of your own")
 
@@ -157,7 +159,23 @@ class SiteFolder(Group):
         "for a DeepMIMO folder: which receiver is the base station, from 0", metavar="I")
 
 
-class Places(SiteFolder, PriorSource, Ends):
+class Positions(Group):
+    bs_position: list[float] | None = setting(float, _TRIPLE,
+        "for rician channels, in metres (default: 0 0 10)", **_XYZ)
+    surface_position: list[float] | None = setting(float, _TRIPLE, "(default: 50 10 10)", **_XYZ)
+    user_position: list[float] | None = setting(float, _TRIPLE,
+        "the centre of the users' disc (default: 50 0 1.5)", **_XYZ)
+    user_radius: float | None = setting(float, checks.number(0, 1e9), "(default: 5)", metavar="M")
+    reference_loss_db: float | None = setting(float, checks.number(-300, 300),
+        "each link's path loss at 1 m (default: 30)", metavar="DB")
+    exponents: list[float] | None = setting(float, _TRIPLE,
+        "of the path loss: to the surface, from it, and direct (default: 2.2 2.8 3.5)", words=3,
+        metavar="N")
+    rice_factors_db: list[float] | None = setting(float, _TRIPLE,
+        "of those three links (default: 10 10 -100)", words=3, metavar="DB")
+
+
+class Places(Positions, SiteFolder, PriorSource, Ends):
     """The places."""
 
     direct_gains: Any = setting(str, checks.source,
@@ -173,7 +191,7 @@ class Room(Group):
         "the share of the user's hop that is diffuse: 0.5 in an office, 1 if blocked (default: 0)",
         metavar="SHARE")
     rician_db: float | None = setting(float, checks.number(-100, 100),
-        "the paths' power over the scatter's, in dB: another way to give scatter", metavar="DB")
+        "the Rice factor: the power of paths that do not fade, over the scatter's", metavar="DB")
     bs_scatter: float | None = setting(float, _SHARE,
         "the diffuse share of the base station's hop; both are 1 in a cavity", metavar="SHARE")
 
@@ -183,6 +201,12 @@ class Noise(Group):
 
     snr_db: float | None = setting(float, checks.number(*limits.SNR_DB),
         f"pilot power over noise, in dB (default: {SNR_DB}; an estimate finds it)", metavar="DB")
+    pilot_dbm: float | None = setting(float, checks.number(-300, 300),
+        "the pilot's power; with --noise-dbm, another way to give the SNR", metavar="DBM")
+    noise_dbm: float | None = setting(float, checks.number(-300, 300),
+        "the noise's power", metavar="DBM")
+    gain_db: float | None = setting(None, checks.number(*limits.POWER_DB),
+        "the mean power gain of a function's channels, which its pattern remembers")
 
 
 class Reception(Group):

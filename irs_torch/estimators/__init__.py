@@ -20,6 +20,7 @@ from irs_torch.estimators.coherent.paths import (
     NewtonisedPursuit,
 )
 from irs_torch.estimators.coherent.posterior import PathsAndScatter
+from irs_torch.estimators.coherent.sparse import AtomicNorm, SparseBayes
 from irs_torch.estimators.interface import Estimator, Inferred, Problem
 from irs_torch.estimators.learned import LearnedMixture, Mixture, learned_for_link
 from irs_torch.estimators.own import Choice, Own, OwnEstimator
@@ -35,6 +36,8 @@ ESTIMATORS: dict[str, dict[str, Kind]] = {
         "ml": MaximumLikelihood,
         "nomp": NewtonisedPursuit,
         "omp": MatchingPursuit,
+        "sbl": SparseBayes,
+        "anm": AtomicNorm,
         "ls": LeastSquares,
         "lmmse": Lmmse,
         "mixture": Mixture,

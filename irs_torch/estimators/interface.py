@@ -62,7 +62,7 @@ class Problem:
         assumed = self.assumed
         arrays = digest(self.W, self.physics.calibration)
         prior = (assumed.waves.key(), assumed.paths, assumed.learn)
-        hops = (assumed.bs_paths, assumed.hop, assumed.scatter)
+        hops = (assumed.bs_paths, assumed.hop, assumed.scatter, assumed.moment, assumed.unit)
         rest = (
             self.receiver,
             self.noise,

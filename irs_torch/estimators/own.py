@@ -97,7 +97,8 @@ class OwnEstimator:
 
     def __init__(self, known: Problem, own: Own) -> None:
         self.known, self._name, self._function = known, str(own), own.function
-        snr_db = None if known.noise is None else round(-10 * math.log10(known.noise), 9) + 0.0
+        noise = known.noise and known.noise * known.assumed.unit**2
+        snr_db = None if noise is None else round(-10 * math.log10(noise), 9) + 0.0
         self._told = dict(zip(_TOLD, (snr_db, known.assumed.paths, known.surface), strict=True))
         parameters = _parameters(own.function)
         bound = own.function.keywords if isinstance(own.function, partial) else {}
@@ -165,15 +166,16 @@ class OwnEstimator:
 
     def _solved(self, y: Tensor) -> tuple[Tensor, Tensor | None]:
         """The channel, and the direct path if it gave one, with an axis of rows."""
-        link = self.known.link
+        link, unit = self.known.link, self.known.assumed.unit
         y = link.in_cells(link.from_rows(y)) if link else y
-        answer, batch = self._answer(y), tuple(y.shape[:-1])
+        answer, batch = self._answer(unit * y), tuple(y.shape[:-1])
         is_pair = isinstance(answer, tuple) and len(answer) == 2
         channel, direct = answer if is_pair else (answer, None)
         channel = self._checked("channel", channel, (*batch, len(self.known.W)), y)
         direct = None if direct is None else self._checked("direct path", direct, batch, y)
 
         def rows(x: Tensor) -> Tensor:
+            x = x / unit
             return link.to_rows(x.flatten(0, int(link.shares_hop))) if link else x[:, None]
 
         return rows(channel), None if direct is None else rows(direct[..., None])[..., 0]

@@ -130,11 +130,21 @@ def patterns_of(patterns: Any, given: Settings) -> dict[str, str | Pattern]:
     return found
 
 
-def estimators_of(estimators: Any) -> dict[str, Choice]:
+def named_pairs(patterns: Any) -> dict[str, tuple[Any, Any]]:
+    """The (pattern, estimator) pairs by label, if that is what was given."""
+    items = patterns.items() if isinstance(patterns, Mapping) else ()
+    pairs = {str(k): x for k, x in items if isinstance(x, tuple) and len(x) == 2}
+    pairs = {k: x for k, x in pairs.items() if isinstance(x[1], str) or callable(x[1])}
+    if pairs and len(pairs) < len(patterns):
+        raise InputError("some patterns have an estimator and some have none; pair each with one")
+    return pairs
+
+
+def estimators_of(estimators: Any, is_paired: bool) -> dict[str, Choice]:
     found: dict[str, Choice] = {}
     named = _labelled("estimators", estimators, lambda x: str(Own(x) if callable(x) else x))
     for label, item in named.items():
         if settings_from({"estimator": item}).estimator is None:
             raise InputError("an estimator is None; give a name, such as posterior, or a function")
-        found[label] = Own(item, label) if callable(item) else item
+        found[label] = Own(item, label * (not is_paired)) if callable(item) else item
     return found

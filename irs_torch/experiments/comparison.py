@@ -13,7 +13,7 @@ from irs_torch.config.keywords import takes
 from irs_torch.config.settings import FOR_DESIGNS, Room, Settings, options
 from irs_torch.estimators.interface import batch_size
 from irs_torch.estimators.own import Own
-from irs_torch.experiments.cases import axis_of, estimators_of, patterns_of
+from irs_torch.experiments.cases import axis_of, estimators_of, named_pairs, patterns_of
 from irs_torch.experiments.curves import Curves
 from irs_torch.experiments.designs import design_one
 from irs_torch.experiments.evaluation import check_patterns, check_scoring, trials_of
@@ -54,6 +54,11 @@ class Comparison:
         if "estimator" in settings and estimators is not None:
             raise InputError("estimator and estimators set the same thing; give only one of them")
         estimators = settings.pop("estimator", estimators)
+        if pairs := named_pairs(patterns):
+            if estimators is not None:
+                raise InputError("each pair names its own estimator; drop estimators")
+            patterns, estimators = ({k: x[i] for k, x in pairs.items()} for i in (0, 1))
+        self._is_paired = bool(pairs)
         self.axis = axis = axis_of(settings)
         self.patterns = patterns_of(patterns, axis.points[0])
         self._given = {k: x for k, x in self.patterns.items() if isinstance(x, Pattern)}
@@ -68,7 +73,7 @@ class Comparison:
             self._given = {k: with_groups(k, x, groups) for k, x in self._given.items()}
         if estimators is None:
             estimators = default_estimator(points[0].world)
-        self.estimators = estimators_of(estimators)
+        self.estimators = estimators_of(estimators, self._is_paired)
         largest = [replace(x, pilots=max(self._pilots(x).values())) for x in points]
         trials = min(trials_of(x, x.world) for x in largest)
         if not trials:
@@ -104,10 +109,14 @@ class Comparison:
             each = ", ".join(f"{name} has {count}" for name, count in counts.items())
             warn(f"the patterns differ in their pilots, and so in the energy that they use: {each}")
 
+    def _meet(self, pattern: str, estimator: str) -> bool:
+        return not self._is_paired or pattern == estimator
+
     def _refused(self) -> Iterator[tuple[int, int, str]]:
         """The points and pilot counts at which an estimator cannot run. No other stands in."""
-        sizes = [(i, k) for i, x in enumerate(self.points) for k in set(self._pilots(x).values())]
         for label, estimator in self.estimators.items():
+            each = ((i, x.items()) for i, x in enumerate(map(self._pilots, self.points)))
+            sizes = sorted({(i, k) for i, own in each for x, k in own if self._meet(x, label)})
             causes = {}
             for index, pilots in sizes:
                 try:
@@ -131,12 +140,20 @@ class Comparison:
             k: x.record() if isinstance(x, Own) else x for k, x in self.estimators.items()
         }
         points = [case.record for case in self.points]
-        return {"patterns": [*patterns.items()], "estimators": estimators, "points": points}
+        return {
+            "patterns": [*patterns.items()],
+            "estimators": estimators,
+            "paired": self._is_paired,
+            "points": points,
+        }
 
     def _entry(self, index: int, label: str, progress: Progress) -> Entry:
         name, case = self.patterns[label], self.points[index]
         if not isinstance(name, str):
             return self._entries[index][label]
+        for other, entry in self._entries[index].items():
+            if self.patterns[other] == name:
+                return entry._replace(name=label)
         if name not in SOLVERS:
             return Entry(label, reference(name, case))
         if index and self.axis.name in _SCORING + _PRIOR:
@@ -155,10 +172,13 @@ class Comparison:
         for label in self.patterns:
             with located(self._where(index, f"pattern {label}")):
                 entries[label] = entries.get(label) or self._entry(index, label, progress)
-        check_patterns({k: x.W for k, x in entries.items()}, case.world, self.estimators.values())
+        for label, estimator in self.estimators.items():
+            met = {k: x.W for k, x in entries.items() if self._meet(k, label)}
+            check_patterns(met, case.world, [estimator])
         for entry in map(entries.__getitem__, self.patterns):
             for label, estimator in self.estimators.items():
-                if (index, pilots := entry.W.shape[1], label) not in self._left_out:
+                pilots = entry.W.shape[1]
+                if self._meet(entry.name, label) and (index, pilots, label) not in self._left_out:
                     yield _Job(entry, replace(case, pilots=pilots, estimator=estimator), label)
 
     def check_score(self, score: str) -> None:
@@ -166,6 +186,9 @@ class Comparison:
         world = self.points[0].world
         absent: tuple[str, ...] = () if world.cell else ("sum_rate", "min_rate", "rate_gap")
         absent += ("loss_db", "miss") * (world.report.metric != "loss_db" or bool(world.cell))
+        absent += ("mean_lmmse_db", "median_lmmse_db") * (
+            not (world.has_scatter or world.assumed.moment)
+        )
         absent += _BOUNDS * (not world.report.bounds)
         choice("--score", score, [x for x in SCORES if x not in absent])
 
@@ -175,10 +198,10 @@ class Comparison:
         where = [self._where(index, f"pattern {job.entry.name}") for job in jobs]
         found = scored_cases([job[:2] for job in jobs], step, self._batch, where)
         self._cases += jobs
-        pairs = zip(jobs, found, strict=True)
-        return [
-            row.at(axis.name, axis.values[index]) | {"estimator": x.estimator} for x, row in pairs
-        ]
+        rows = [row.at(axis.name, axis.values[index]) for row in found]
+        if self._is_paired:
+            return [row | {"label": row["pattern"]} for row in rows]
+        return [row | {"estimator": x.estimator} for x, row in zip(jobs, rows, strict=True)]
 
     def curves(self, points: Iterable[list[dict[str, Any]]]) -> Curves:
         rows = [row for point in points for row in point]
@@ -197,6 +220,7 @@ class Comparison:
         batches = trials_under(W, world, trials, case.seed, self._batch)
         truths, fields = zip(*((x, field + noise) for x, field, noise in batches), strict=True)
         truth, y = combined(truths, torch.cat), world.receiver.read(torch.cat(fields))
+        y = world.assumed.unit * y
         return W, world.in_own_axes(truth), link.in_cells(link.from_rows(y)) if link else y
 
 
@@ -207,7 +231,8 @@ def compare(patterns: Any, estimators: Any = None, **settings: Any) -> Curves:
     ``patterns`` and ``estimators`` are each a list, or a dict by label. A pattern is a matrix, a
     ``Pattern``, a file, or the name of a method or a baseline, which is designed at each point. An
     estimator is a name, or your own function or module; the default is that of ``estimate``.
-    The setting that is a list is the axis.
+    ``patterns`` may instead be a dict of (pattern, estimator) pairs, each one curve. The setting
+    that is a list is the axis.
 
     >>> curves = compare(["random", "sweep"], ["omp"], snr_db=[0, 20], trials=20)
     >>> [(row["pattern"], row["snr_db"]) for row in curves.rows][:3]

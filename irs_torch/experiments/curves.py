@@ -46,11 +46,13 @@ class Curves:
         names = dict.fromkeys(k for row in self.rows for k in row if f"{k}_low" in row)
         return choice("score", score or self.score, names)
 
-    def replay(self, row: int) -> tuple[Tensor, Channels, Tensor]:
-        """W, the true channels and the readings y behind ``rows[row]``."""
+    def replay(self, row: Row | int) -> tuple[Tensor, Channels, Tensor]:
+        """W, the true channels and the readings y behind one of the ``rows``, or its index."""
+        if isinstance(row, dict) and row not in self.rows:
+            raise InputError("that row is not one of these curves'; give one of their rows")
         if not self._replay:
             raise InputError("a copy of curves has no trials; use the one that compare returned")
-        return self._replay(row)
+        return self._replay(self.rows.index(row) if isinstance(row, dict) else row)
 
     def table(self, score: str | None = None) -> str:
         """One line for each pattern and estimator, and one column for each point."""

@@ -51,11 +51,14 @@ def sample_channels(
         surface = Pattern(W=torch.ones(shape.elements, 1, dtype=COMPLEX), surface=shape)
     world = set_up(surface, given).world
     count, world = whole("count", count, 1, limits.TRIALS), replace(world, cell=None)
-    link = world.link
-    if (users := count * link.users) * link.rows * world.surface.elements > 8 * limits.FILE_ENTRIES:
+    link, together = world.link, world.prior.users() or 1
+    if (
+        users := count * max(link.users, together)
+    ) * link.rows * world.surface.elements > 8 * limits.FILE_ENTRIES:
         raise InputError(f"{count} channels of this size do not fit one batch; draw fewer at once")
     (drawn,) = world.prior.draw_over(link, [users], generator)
-    return world.in_own_axes(world.placed(drawn, generator).to(device))
+    drawn = world.in_own_axes(world.placed(drawn, generator).to(device))
+    return drawn.mapped(lambda x: x.unflatten(0, (count, -1))) if together > link.users else drawn
 
 
 def _joint(

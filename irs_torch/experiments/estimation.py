@@ -58,8 +58,9 @@ def problem_of(
     assumed = world.assumed
     if world.prior.examples():
         name = name or default_estimator(world)
-        snr_db = world.snr_db if snr_db is None and name in _RELATIVE else snr_db
-        assumed = replace(assumed, learn=world.prior.saved_mixture)
+        is_default = snr_db is None and name in _RELATIVE
+        snr_db = world.snr_db - world.gain_db if is_default else snr_db
+        assumed = replace(assumed, learn=world.prior.saved_mixture, unit=1.0)
     else:
         learn = pattern.mixture.itself if pattern.mixture else None
         assumed = replace(assumed, learn=learn)
@@ -70,7 +71,8 @@ def problem_of(
     if name in _RELATIVE or isinstance(name, Own):
         snr_db = saved.snr_db if snr_db is None else snr_db
         paths = paths or saved.paths
-    noise = None if snr_db is None else 1 / linear_snr(snr_db)
+    gain_db = world.gain_db * (name in _RELATIVE)
+    noise = None if snr_db is None else 1 / linear_snr(snr_db + gain_db)
     assumed = replace(assumed, paths=paths, bs_paths=setup.given.bs_paths)
     return name, Problem.of(W, world, assumed, noise, setup.settings.effort)
 

@@ -53,7 +53,7 @@ class Sounder:
             raise InputError(
                 f"{count} users of this pattern do not fit one sounder; sound fewer at once"
             )
-        name, known = problem_of(setup, world.paths, world.snr_db, W.device)
+        name, known = problem_of(setup, world.paths, world.snr_db - world.gain_db, W.device)
         policy = setup.pattern.policy or Policy(self._pilots)
         policy = policy.for_another_mixture() if world.prior.examples() else policy
         generator = stream(setup.settings.seed, "sounder")

@@ -80,7 +80,7 @@ def given_entry(name: str, pattern: Pattern, case: Case) -> Entry:
     for key, examples in (("site", "a site's users"), ("channels", "a set of example channels")):
         if (own := pattern.settings.get(key)) and not case.record.get(key):
             warn(f"{name} was designed for {examples}; add --{key} to score it there")
-        elif own and own == case.record[key]:
+        elif own and own == case.record[key] and case.world.held_out:
             warn(f"{name} was fitted to all of {examples}, so its score is optimistic")
     return Entry(name, pattern.W, world, None, pattern.policy)
 
@@ -119,7 +119,7 @@ def to_save(
     """A design with its scores. Where examples were held out, it is fitted again to them all."""
     assert row.pattern is not None
     pattern = row.pattern
-    if case.world.prior.examples():
+    if case.world.for_scoring().held_out:
         objective = case.objective or pattern.objective or None
         case = replace(case, objective=objective, estimator=row.estimator or case.estimator)
         if objective == "learned":

@@ -22,8 +22,8 @@ from irs_torch.utils.errors import InputError, listed
 from irs_torch.utils.tensors import REAL, as_tensor, in_precision, stream, values_of
 
 # Fresh draws: of one step, of the validation, and how many are differentiated at once.
-_DRAWS, _UNSEEN, _AT_ONCE = 64, 2048, 256
-_STEPS = 1000
+_DRAWS, _UNSEEN, _AT_ONCE = 32, 2048, 256
+_STEPS, _RATE = 1500, 3.0
 
 
 def _pairs(x: Tensor) -> Tensor:
@@ -136,4 +136,4 @@ class CramerRaoLoss(PatternLoss):
         return self._mean(W, _UNSEEN, "unseen parameters")
 
     def schedule(self, start: Tensor) -> tuple[int, float]:
-        return _STEPS, 2.0
+        return _STEPS, _RATE

@@ -85,20 +85,21 @@ class Surface:
     (horizontal, vertical); right and up are positive. The element in row r and column c
     responds with exp(j pi (c psi_h - r psi_v)).
 
-    ``spacing`` is (horizontal, vertical), in wavelengths.
+    ``spacing`` is (horizontal, vertical), in wavelengths; one number stands for both.
     """
 
     rows: int
     columns: int
-    spacing: tuple[float, float] = (0.5, 0.5)
+    spacing: Any = (0.5, 0.5)
 
     def __post_init__(self) -> None:
         whole("rows", self.rows, 1, limits.ELEMENTS)
         whole("columns", self.columns, 1, limits.ELEMENTS)
         whole("elements", self.elements, 2, limits.ELEMENTS)
-        if not isinstance(self.spacing, tuple | list) or len(self.spacing) != 2:
-            raise InputError("spacing must be a pair: (horizontal, vertical) in wavelengths")
-        spacing = tuple(real("spacing in wavelengths", d, 1e-3, 100) for d in self.spacing)
+        pair = self.spacing if isinstance(self.spacing, tuple | list) else [self.spacing] * 2
+        if len(pair) != 2:
+            raise InputError("spacing must be a number, or (horizontal, vertical), in wavelengths")
+        spacing = tuple(real("spacing in wavelengths", d, 1e-3, 100) for d in pair)
         object.__setattr__(self, "spacing", spacing)
 
     def __str__(self) -> str:

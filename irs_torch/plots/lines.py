@@ -1,10 +1,6 @@
-"""Draw one score of flat rows along one setting, so that the figure also reads without colour.
+"""Draw one score of flat rows along one setting, so that the figure also reads without colour."""
 
-A pattern has its marker, and an estimator its dashes and its fill. Where there is one pattern, the
-estimators take the markers too.
-"""
-
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,21 +9,23 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import Formatter
 
 from irs_torch.plots.style import LABELS, label, looks
-from irs_torch.scores import NO_SURFACE, PERFECT
+from irs_torch.scores import NO_SURFACE, PERFECT, RANDOM_SETTING
+from irs_torch.utils.names import RATE_GOALS
 
 Row = dict[str, Any]
 
-_DASHES = ("-", (0, (4, 2)), (0, (8, 2)), (0, (2, 2)), (0, (8, 2, 3, 2)), (0, (3, 5)))
-_FILLS = ("full", "none", "left", "right", "top", "bottom")
-_DOTS, _DASH_DOTS = (0, (1, 1.5)), (0, (6, 1.5, 1, 1.5))
-_TOLD = "LS told the angles"
-# For a score, the columns that are drawn beside it.
+_TOLD, _LINEAR = "LS told the angles", "LMMSE told the covariance"
+# For a score, the columns that are drawn beside it, and their dashes in turn.
 _BOUNDS = {
-    "mean_nmse_db": {"CRB": "mean_bound_db", _TOLD: "mean_oracle_db"},
-    "median_nmse_db": {"CRB": "median_bound_db", _TOLD: "median_oracle_db"},
-    "angle_error_db": {"hybrid bound": "angle_bound_db"},
+    f"{x}_nmse_db": {"CRB": f"{x}_bound_db", _TOLD: f"{x}_oracle_db", _LINEAR: f"{x}_lmmse_db"}
+    for x in ("mean", "median")
+} | {"angle_error_db": {"hybrid bound": "angle_bound_db"}}
+_RATES = {
+    PERFECT: "perfect_rate",
+    RANDOM_SETTING: "random_setting_rate",
+    NO_SURFACE: "no_surface_rate",
 }
-_RATES = {PERFECT: "perfect_rate", NO_SURFACE: "no_surface_rate"}
+_THIN = ((0, (1, 1.5)), (0, (6, 1.5, 1, 1.5)), (0, (8, 3)))
 _MOST_TICKS = 12
 
 
@@ -78,34 +76,6 @@ def _grouped(rows: Sequence[Row], *keys: str) -> dict[tuple[str, ...], list[Row]
     return groups
 
 
-def _styles(rows: Sequence[Row]) -> tuple[dict[str, Row], dict[str, Row]]:
-    """What a line takes from its pattern, and what from its estimator."""
-    patterns, estimators = ([x for (x,) in _grouped(rows, k)] for k in ("pattern", "estimator"))
-    own = {
-        name: {"linestyle": _DASHES[i % len(_DASHES)], "fillstyle": _FILLS[i % len(_FILLS)]}
-        for i, name in enumerate(estimators)
-    }
-    if len(patterns) == 1 < len(estimators):
-        marks = looks(estimators)
-        return {patterns[0]: {}}, {name: marks[name] | own[name] for name in own}
-    return looks(patterns), own
-
-
-def _key(patterns: dict[str, Row], estimators: dict[str, Row]) -> Iterator[tuple[str, Row]]:
-    """A legend's entries: every line if they are few, else each pattern and each estimator."""
-    if min(len(patterns), len(estimators)) == 1:
-        for pattern, first in patterns.items():
-            for estimator, second in estimators.items():
-                yield _name(pattern, estimator), first | second
-        return
-    yield from ((name, style | {"linestyle": ""}) for name, style in patterns.items())
-    for name, style in estimators.items():
-        yield (
-            f"{name or 'no'} estimator",
-            {"color": "black", "marker": "o", "markersize": 5} | style,
-        )
-
-
 def _name(pattern: str, estimator: str) -> str:
     return f"{pattern}, {estimator}" if estimator else pattern
 
@@ -113,10 +83,10 @@ def _name(pattern: str, estimator: str) -> str:
 def _draw_bound(
     axes: Axes, name: str, each: dict[str, np.ndarray], styles: dict[str, Row], dashes: Any
 ) -> None:
-    """One line if all patterns share it. A blind pattern's may be huge, and sets no limit."""
-    first = next(iter(each.values()))
-    is_shared = all(np.array_equal(x, first, equal_nan=True) for x in each.values())
-    for pattern, (x, value) in {"": first}.items() if is_shared else each.items():
+    """Patterns that share it get one line. A blind pattern's may be huge, and sets no limit."""
+    distinct = {x.tobytes(): (pattern, x) for pattern, x in reversed(each.items())}.values()
+    for pattern, (x, value) in distinct:
+        pattern = pattern * (len(distinct) > 1)
         style = styles.get(pattern, {"color": "black", "marker": "_" * (len(x) == 1)})
         style = style | {"markersize": 2.5 if pattern else 14, "linewidth": 0.8}
         axes.add_artist(Line2D(x, value, label=_name(name, pattern), linestyle=dashes, **style))
@@ -130,17 +100,20 @@ def draw(
     ``goal`` is the rate that the columns of perfect knowledge and of no surface refer to.
     """
     axis = axis or "pattern"
-    places, (patterns, estimators) = _positions(axes, rows, axis), _styles(rows)
-    for (pattern, estimator), own in _grouped(rows, "pattern", "estimator").items():
+    places, key, patterns = _positions(axes, rows, axis), {}, dict[str, Row]()
+    lines = _grouped(rows, "pattern", "estimator")
+    names = [own[0].get("label") or _name(*pair) for pair, own in lines.items()]
+    styles = looks(names)
+    for name, own in zip(names, lines.values(), strict=True):
         x, value, low, high = _points(own, axis, places, score)
-        style = patterns[pattern] | estimators[estimator]
-        axes.plot(x, value, label=_name(pattern, estimator), zorder=3, **style)
-        axes.vlines(x, low, high, color=style["color"], linewidth=0.8)
-    key = {name: Line2D([], [], **style) for name, style in _key(patterns, estimators)}
-    is_rate = score in (goal, "net_rate") and score not in _BOUNDS
+        (key[name],) = axes.plot(x, value, label=name, zorder=3, **styles[name])
+        axes.vlines(x, low, high, color=styles[name]["color"], linewidth=0.8)
+        patterns.setdefault(own[0]["pattern"], {k: styles[name][k] for k in ("color", "marker")})
+    is_rate = score in (goal if goal in RATE_GOALS else "rate_bits", "net_rate")
     beside = (_RATES if is_rate else _BOUNDS.get(score, {})) if bounds else {}
-    top = np.inf if is_rate else axes.dataLim.y1
-    for (name, column), dashes in zip(beside.items(), (_DOTS, _DASH_DOTS), strict=False):
+    top = np.inf if is_rate or "mean_lmmse_db" in rows[0] else axes.dataLim.y1
+    beside = {name: x for name, x in beside.items() if any(x in row for row in rows)}
+    for (name, column), dashes in zip(beside.items(), _THIN, strict=False):
         groups = _grouped([row for row in rows if column in row], "pattern").items()
         each = {pattern: _points(own, axis, places, column)[:2] for (pattern,), own in groups}
         each = {pattern: x for pattern, x in each.items() if np.isfinite(x[1]).any()}

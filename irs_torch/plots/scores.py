@@ -13,6 +13,7 @@ from irs_torch.plots.style import legend, new_figure
 from irs_torch.scores import Score, ScoreRow
 
 ORACLES = ("mean_bound_db", "median_bound_db", "mean_oracle_db", "median_oracle_db")
+_LINEAR = ("mean_lmmse_db", "median_lmmse_db")
 Points = Sequence[tuple[float, ScoreRow]]
 _MOST_CASES = 16
 _METRICS = ("loss_db", "median_nmse_db", "floor_gap_db", "steps", "seconds")
@@ -39,7 +40,9 @@ def rates_figure(points: Points, goal: str, axis: str) -> Figure:
 
 def _shown(row: ScoreRow, has_bounds: bool) -> ScoreRow:
     scores = {
-        k: x for k, x in row.scores.items() if has_bounds or k not in (*ORACLES, "angle_bound_db")
+        k: x
+        for k, x in row.scores.items()
+        if has_bounds or k not in (*ORACLES, *_LINEAR, "angle_bound_db")
     }
     if "angle_error" in scores:
         scores["angle_error_db"] = Score(*(x**2 for x in scores["angle_error"])).in_db()

@@ -5,7 +5,6 @@ import zlib
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -28,9 +27,19 @@ _KNOWN = {
     "on-off": ("#999933", ">", ":"),
     "floor": ("#000000", "", ":"),
 }
-_OTHERS = ("#D55E00", "#0072B2", "#E69F00", "#332288", "#882255", "#117733", "#000000")
-
+_OTHERS = (
+    "#D55E00",
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#CC79A7",
+    "#332288",
+    "#56B4E9",
+    "#882255",
+    "#999933",
+)
 _MARKERS = "osD^v<>pPX*hd"
+_DASHES = ("-", (0, (4, 2)), (0, (7, 2, 2, 2)), (0, (2, 2)), (0, (9, 2)))
 
 SCORES = {
     "median_nmse_db": "median channel NMSE (dB)",
@@ -54,10 +63,13 @@ SCORES = {
     "median_bound_db": "median NMSE at the CRB (dB)",
     "mean_oracle_db": "mean NMSE, told the angles (dB)",
     "median_oracle_db": "median NMSE, told the angles (dB)",
+    "mean_lmmse_db": "mean NMSE, told the covariance (dB)",
+    "median_lmmse_db": "median NMSE, told the covariance (dB)",
 }
 LABELS = SCORES | {
     "angle_error_db": "median square angle error (dB)",
     "snr_db": "pilot SNR (dB)",
+    "pilot_dbm": "pilot power (dBm)",
     "rician_db": "Rician factor (dB)",
     "power_db": "data power (dB)",
 }
@@ -73,21 +85,22 @@ def look(name: str, index: int | None = None, **changes: Any) -> dict[str, Any]:
 
 
 def looks(names: Sequence[str]) -> dict[str, dict[str, Any]]:
-    """A colour and a marker for each name: its usual ones, unless an earlier name has them."""
+    """Each line's own colour and marker: a pattern's usual ones, unless an earlier line has them.
+
+    Dashes and fills alternate too, so that the lines stay apart in grey.
+    """
     found: dict[str, dict[str, Any]] = {}
-    for name in sorted(names, key=lambda name: name.removesuffix(".pt") not in _KNOWN):
-        usual, style = _KNOWN.get(name.removesuffix(".pt"), ()), {}
+    usuals = {name: _KNOWN.get(name.partition(", ")[0].removesuffix(".pt"), ()) for name in names}
+    for name in sorted(names, key=lambda name: not usuals[name]):
+        turn = names.index(name)
+        style: dict[str, Any] = {"linestyle": _DASHES[turn % len(_DASHES)], "linewidth": 1.2}
+        style |= {"fillstyle": ("full", "none")[turn % 2], "markersize": 5 + 2 * (turn % 2)}
         for index, (key, others) in enumerate((("color", _OTHERS), ("marker", _MARKERS))):
-            # Only a marker with an area can show an estimator by its fill.
-            wanted = [{"x": "X", "+": "P"}.get(x, x) for x in usual[index : index + 1]]
-            free = [x for x in (*wanted, *others) if all(x != s[key] for s in found.values())]
+            wanted = (*usuals[name][index : index + 1], *others)
+            free = [x for x in wanted if all(x != s[key] for s in found.values())]
             style[key] = free[0] if free else others[len(found) % len(others)]
         found[name] = style
-    # Later lines lie on top, so smaller markers keep all of them visible where they coincide.
-    sizes = np.linspace(7.5, 4, len(names)) if len(names) > 1 else [5]
-    return {
-        x: found[x] | {"markersize": n, "linewidth": 1.2} for x, n in zip(names, sizes, strict=True)
-    }
+    return found
 
 
 def new_figure(width: float, height: float) -> Figure:

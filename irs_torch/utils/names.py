@@ -17,7 +17,7 @@ BASELINES = (
     *("random", "sweep", "hadamard", "dft"),
 )
 OBJECTIVES = ("hybrid", "channel", "site", "learned")
-ESTIMATORS = ("posterior", "ml", "nomp", "omp", "ls", "lmmse", "mixture", "learned")
+ESTIMATORS = ("posterior", "ml", "nomp", "omp", "sbl", "anm", "ls", "lmmse", "mixture", "learned")
 RECEIVERS = ("coherent", "power")
 FORMATS = ("mat", "npz", "npy", "csv", "phases", "states", "opensourceris")
 

@@ -153,7 +153,7 @@ def test_the_figure_has_intervals_and_bounds_and_reads_without_colour(curves):
     ax = Figure().subplots()
     assert curves.plot("mean_nmse_db", ax) is ax
     lines = {x.get_label(): x for x in ax.lines}
-    assert len(lines) == 8 and len({(x.get_marker(), x.get_fillstyle()) for x in ax.lines[:4]}) == 4
+    assert len(lines) == 8 and len({x.get_marker() for x in ax.lines[:4]}) == 4
     assert lines["CRB, pgm"].get_marker() == lines["pgm, ml"].get_marker()
     assert lines["pgm, omp"].get_linestyle() != lines["pgm, ml"].get_linestyle()
     own = [x for x in curves.rows if (x["pattern"], x["estimator"]) == ("pgm", "omp")]
@@ -162,7 +162,7 @@ def test_the_figure_has_intervals_and_bounds_and_reads_without_colour(curves):
     bars = [list(x[:, 1]) for x in ax.collections[0].get_segments()]
     assert bars == [[x["mean_nmse_db_low"], x["mean_nmse_db_high"]] for x in own]
     assert [x.get_text() for x in ax.get_legend().get_texts()] == [
-        *("pgm", "random", "omp estimator", "ml estimator", "CRB", "LS told the angles")
+        *("pgm, omp", "pgm, ml", "random, omp", "random, ml", "CRB", "LS told the angles")
     ]
     with pytest.raises(InputError, match="score must be one of median_nmse_db"):
         curves.plot("nmse")

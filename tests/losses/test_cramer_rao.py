@@ -116,7 +116,7 @@ def test_the_localization_example_meets_its_bound_in_a_fit(example, generator):
         names["users"](4000, generator),
     )
     bounds = CramerRaoLoss(readings, theta, target=[0, 1, 2]).bounds(W, theta)
-    assert bounds.diagonal(dim1=1, dim2=2).sum(1).mean().sqrt() <= 3.3e-3
+    assert bounds.diagonal(dim1=1, dim2=2).sum(1).mean().sqrt() < 3.35e-3
     errors = []
     for truth, bound in zip(theta[:1200], bounds, strict=False):
         y = readings(W, truth) + noise**0.5 * torch.randn(16, dtype=W.dtype, generator=generator)

@@ -159,6 +159,10 @@ class MixtureModel:
         total = (atoms * (self.weights @ parts.spectra)) @ atoms.mH
         for rows in self._rows():
             total += rows.T @ rows.conj()
+        if array := self.array:
+            # That is the user's own hop. This is the channel's, as a mean over the antennas.
+            total = total * (array.hop.T @ array.hop.conj()).to(total) / len(array.hop)
+            total += array.remainder * torch.eye(len(total))
         return total.to(torch.complex128)
 
     def _rows(self) -> tuple[Tensor, Tensor]:

@@ -9,18 +9,25 @@ from torch import Tensor
 from irs_torch import scores as intervals
 from irs_torch.channels.scenario import Cell, Scenario
 from irs_torch.estimators.own import Choice
-from irs_torch.experiments.scores.simulate import draws, error_scores, served, simulate, true_sets
-from irs_torch.optim.beamforming.downlink import Sets
+from irs_torch.experiments.scores.simulate import (
+    draws,
+    error_scores,
+    random_settings,
+    served,
+    simulate,
+    true_sets,
+)
+from irs_torch.optim.beamforming.downlink import Sets, exact_fields
 from irs_torch.physics.hardware import Hardware
-from irs_torch.scores import NO_SURFACE, PERFECT, Score
+from irs_torch.scores import NO_SURFACE, PERFECT, RANDOM_SETTING, Score
 from irs_torch.utils.tensors import digest
 from irs_torch.utils.terminal import Progress
 
 
-def without_surface(truth: Sets, cell: Cell) -> Tensor:
-    """With the direct paths alone, perfectly known."""
-    bare = 0 * truth[0][..., :1], truth[1]
-    return served(bare, bare, cell, Hardware())
+def _under(settings: Tensor, truth: Sets, cell: Cell) -> Tensor:
+    """With the surface held at these settings (sets, elements), and the rest perfectly known."""
+    held = 0 * truth[0][..., :1], exact_fields(*truth, settings)
+    return served(held, held, cell, Hardware())
 
 
 def goal_of(rates: Tensor, cell: Cell) -> Tensor:
@@ -35,8 +42,11 @@ def known_rates(world: Scenario, sets: int, seed: int) -> dict[str, Tensor]:
     assert cell
     for truth in draws(world, sets * cell.users, cell.users, seed):
         true = true_sets(truth, cell)
-        parts.append((served(true, true, cell, world.hardware), without_surface(true, cell)))
-    return dict(zip((PERFECT, NO_SURFACE), map(torch.cat, zip(*parts, strict=True)), strict=True))
+        random = random_settings(world, len(true[0]))
+        held = (_under(settings, true, cell) for settings in (random, 0 * random))
+        parts.append((served(true, true, cell, world.hardware), *held))
+    names = PERFECT, RANDOM_SETTING, NO_SURFACE
+    return dict(zip(names, map(torch.cat, zip(*parts, strict=True)), strict=True))
 
 
 def scores_of(rates: Tensor, pilots: int, world: Scenario, seed: int) -> dict[str, Score]:
@@ -82,6 +92,7 @@ def cell_scores(
     rates, by_chance = (samples(x)["rate"].view(sets, -1) for x in (W, random))
     known, units = known_rates(world, sets, seed), _independent(rates, world)
     each = {"perfect": known[PERFECT], "random": by_chance, "no_surface": known[NO_SURFACE]}
+    each["random_setting"] = known[RANDOM_SETTING]
     references = {f"{k}_rate": intervals.mean(goal_of(x, cell), units) for k, x in each.items()}
     scores = scores_of(rates, W.shape[1], world, seed) | references
     errors = error_scores(samples(W), world, W.shape[1])

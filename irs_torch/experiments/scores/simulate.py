@@ -19,26 +19,28 @@ from irs_torch import scores as intervals
 from irs_torch.channels.prior import Assumptions
 from irs_torch.channels.scenario import Cell, Scenario
 from irs_torch.estimators.decisions import nearest_alike
-from irs_torch.estimators.interface import Fit, Problem, batch_size, reported_size
+from irs_torch.estimators.interface import Estimator, Fit, Problem, batch_size, reported_size
 from irs_torch.estimators.own import Choice, Own
 from irs_torch.experiments.scores.bounds import oracle_errors
 from irs_torch.live.loop import Loop
 from irs_torch.live.trackers.tracking import Tracking, most_tracked
 from irs_torch.optim.beamforming.downlink import Downlink, Sets, draws_of, in_sets
 from irs_torch.optim.beamforming.search import best_beams, rates_of
-from irs_torch.optim.reflection import Gain
+from irs_torch.optim.reflection import Gain, aligned
 from irs_torch.pattern import Policy
 from irs_torch.physics.hardware import Hardware
+from irs_torch.physics.phases import random_phases
 from irs_torch.physics.signal import Channels, noise_like
 from irs_torch.physics.surface import wrap
 from irs_torch.scores import Score
 from irs_torch.utils.errors import InputWarning
-from irs_torch.utils.tensors import linear_snr, positive, power, stream
+from irs_torch.utils.tensors import linear_snr, phasor, positive, power, stream
 from irs_torch.utils.terminal import Progress, silent
 
 OUTAGE_NMSE = 0.1
 MISS_DB = 3.0
 _SET_ENTRIES = 2**17
+_REFERENCE_ELEMENTS = 1024
 
 
 def draws(world: Scenario, trials: int, size: int, seed: int) -> Iterator[Channels]:
@@ -70,10 +72,16 @@ def trials_under(
         yield truth, field, noise_like(field, generator) / amplitude
 
 
+def random_settings(world: Scenario, count: int) -> Tensor:
+    turns = random_phases(count, world.surface.elements, stream(0, "random settings"))
+    return aligned(phasor(turns).to(world.device), world.hardware)
+
+
 def received(reflection: Tensor, truth: Channels, world: Scenario) -> dict[str, Tensor]:
     """The power that a setting gets in the data phase, and what the true channel would give."""
     physics, channels = world.physics, (truth.channel, truth.direct)
     settings = {"gain": reflection, "ideal": Gain(physics).ideal(*channels)}
+    settings |= {"random": random_settings(world, len(reflection)), "bare": 0 * reflection}
     # A combiner adds the antennas' powers.
     antennas = world.link.size("antennas")
     return {name: antennas * physics.received(channels, r) for name, r in settings.items()}
@@ -156,6 +164,14 @@ def _fitting() -> Iterator[None]:
         yield
 
 
+def _linear_reference(known: Problem, world: Scenario) -> Estimator | None:
+    """The LMMSE that is told the covariance, for channels whose bound is not known."""
+    has_covariance = world.has_scatter or world.assumed.moment
+    if not has_covariance or world.receiver.hidden_phases or len(known.W) > _REFERENCE_ELEMENTS:
+        return None
+    return estimators.afresh("lmmse", replace(known, assumed=told(world, "lmmse", len(known.W.T))))
+
+
 def simulate(
     W: Tensor,
     world: Scenario,
@@ -171,6 +187,7 @@ def simulate(
     assumed = told(world, estimator, W.shape[1])
     known = Problem.of(W, world, assumed, 1 / linear_snr(world.snr_db), effort)
     adapts = policy and policy.opening < W.shape[1]
+    told_covariance = None if adapts else _linear_reference(known, world)
     columns: dict[str, Tensor] = {}
     done = 0
     for truth, field, noise in trials_under(W, world, trials, seed, batch):
@@ -197,6 +214,9 @@ def simulate(
         has_bound = not adapts and world.receiver.combines(world.link)
         if truth.gains.shape[1] and has_bound and not world.has_scatter:
             each |= oracle_errors(W, truth, noise, known, world)
+        if told_covariance:
+            error = told_covariance(y).channel - truth.channel
+            each["lmmse"] = power(error.flatten(1)).sum(1) / world.link.rows
         if truth.gains.shape[1] and found.shape[1] == assumed.paths and not world.has_hops:
             each["angle"] = _angle_error(world.surface.inner_angles(truth.angles), found)
         for name, values in each.items():
@@ -237,6 +257,9 @@ def steering_scores(samples: dict[str, Tensor], world: Scenario, pilots: int) ->
         "rate_bits": intervals.mean(rate, units),
         "net_rate": intervals.mean(world.data_share(pilots) * rate, units),
     }
+    for name, key in (("perfect", "ideal"), ("random_setting", "random"), ("no_surface", "bare")):
+        reference = (1 + linear_snr(world.snr_db) * samples[key]).log2()
+        scores[f"{name}_rate"] = intervals.mean(reference, units)
     if world.report.metric == "loss_db":
         # With states the ideal setting is only a local optimum, so a share above 1 counts as 1.
         loss = -10 * share.clamp(1e-10, 1).log10()
@@ -264,10 +287,18 @@ def error_scores(samples: dict[str, Tensor], world: Scenario, pilots: int) -> di
         scores["channel_bound_db"] = intervals.median(samples["bound"] / size, units).in_db()
     if "angle" in samples:
         scores["angle_error"] = intervals.median(samples["angle"], units)
-    for name, key in (("mean_bound_db", "bound"), ("mean_oracle_db", "told")):
+    for name, key in (
+        ("mean_bound_db", "bound"),
+        ("mean_oracle_db", "told"),
+        ("mean_lmmse_db", "lmmse"),
+    ):
         if key in samples:
             scores[name] = intervals.mean(samples[key], units, size).in_db()
-    for name, key in (("median_bound_db", "efficient"), ("median_oracle_db", "told")):
+    for name, key in (
+        ("median_bound_db", "efficient"),
+        ("median_oracle_db", "told"),
+        ("median_lmmse_db", "lmmse"),
+    ):
         if key in samples:
             scores[name] = intervals.median(samples[key] / size, units).in_db()
     return scores
