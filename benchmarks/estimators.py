@@ -1,6 +1,6 @@
 """Each estimator's outage and time, the mean error at high SNR, growth, and the bounds' plot.
 
-Usage: python benchmarks/estimators.py FIGURE.png, or textbook for the grid of cases
+Usage: python benchmarks/estimators.py FIGURE.png, or textbook for the grid of cases, or all
 """
 
 import sys
@@ -118,6 +118,19 @@ def textbook() -> None:
     markdown(["elements", "antennas", *header], (row(*x) for x in sizes))
 
 
+def side_by_side() -> None:
+    """Two paths off the grid and 18 random pilots, on the same channels."""
+    rows = []
+    for name in ("posterior", "ml", "nomp", "omp", "sbl", "anm", "lmmse", "ls"):
+        began = time.perf_counter()
+        found = irs_torch.compare(
+            ["random"], name, pilots=18, paths=2, snr_db=[0, 20, 40], trials=200, seed=7
+        ).rows
+        each = (f"{x['median_nmse_db']:.1f}, {x['mean_nmse_db']:.1f}" for x in found)
+        rows.append([name, *each, f"{(time.perf_counter() - began) / 0.6:.1f}"])
+    markdown(["estimator", "0 dB", "20 dB", "40 dB", "ms a channel"], rows)
+
+
 def main(path: str) -> None:
     patterns = [irs_torch.design(method="pgm", seed=seed).W for seed in range(3)]
     rows = []
@@ -139,4 +152,5 @@ def main(path: str) -> None:
 
 
 if __name__ == "__main__":
-    textbook() if sys.argv[1] == "textbook" else main(sys.argv[1])
+    parts = {"textbook": textbook, "all": side_by_side}
+    parts[sys.argv[1]]() if sys.argv[1] in parts else main(sys.argv[1])

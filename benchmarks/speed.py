@@ -112,22 +112,26 @@ def one_case(name: str, elements: int, pilots: int) -> None:
 
 
 def many_starts() -> None:
-    """Each start runs to its own end. The peer stops early, at TARGET."""
+    """The peer runs until it is as near the floor as PGM's worst start ends, or to TARGET."""
     surface, rows = Surface(1, 32), []
     loss, floor = HybridLoss(surface), hybrid_floor(surface, sector_for(surface)) / 8
     starts = [baseline("random", seed=seed) for seed in range(100)]
     pair = dense_cost(loss, starts[0].shape)
 
-    def peers() -> None:
+    worst = max(float(x[0, -1]) for x in design(method="pgm", restarts=100).starts)
+
+    def peers(end: float) -> None:
         for start in starts:
-            peer(pair, start, floor)
+            peer(pair, start, end / TARGET)
 
     runs: dict[str, Callable[[], object]] = {
         "pgm, 1 start": lambda: design(method="pgm"),
         "pgm, 100 starts": lambda: design(method="pgm", restarts=100),
         "adam, 1 start": lambda: design(method="adam"),
         "adam, 100 starts": lambda: design(method="adam", restarts=100),
-        "pymanopt, dense, 100 starts": peers,
+        "pymanopt, dense, 100 starts": lambda: peers(worst),
+        "pgm, 100 starts of 5 steps": lambda: design(method="pgm", restarts=100, max_steps=5),
+        "pymanopt, dense, 100 starts to 1.0001 x floor": lambda: peers(TARGET * floor),
     }
     for name, run in runs.items():
         rows.append(

@@ -12,7 +12,10 @@ from irs_torch.config.plan import read_plan
 def test_shipped_pattern_has_its_recorded_score(root, pilots, method):
     pattern = irs_torch.load(root / f"checkpoints/paper/n32_k{pilots}_{method}.pt")
     assert pattern.W.shape == (32, pilots) and (pattern.W.abs() - 1).abs().max() < 1e-12
-    for name, score in irs_torch.evaluate(pattern, trials=pattern.scores["trials"]).items():
+    scores = irs_torch.evaluate(pattern, trials=pattern.scores["trials"])
+    names = scores.keys() & pattern.scores.keys()
+    assert len(names) > 12
+    for name, score in ((name, scores[name]) for name in names):
         # Rounding may tip a close call in the search, and with it one trial's error.
         exact = "bound" in name or name in ("worst_angle_db", "floor_gap_db")
         assert score.value == pytest.approx(

@@ -16,7 +16,6 @@ from irs_torch.config.link import check_cell, with_own_axes
 from irs_torch.config.scenario import scenario_of, with_implied
 from irs_torch.config.settings import (
     PILOTS,
-    SNR_DB,
     Aim,
     Angles,
     Fitting,
@@ -111,7 +110,7 @@ def _record(given: Settings, world: Scenario) -> dict[str, Any]:
     """A finished sweep is known by these values, so their form must not change."""
     found = vars(given) | _prior_record(given, world)
     found |= {"angle_range": None, "beta": world.beta, "gain_db": world.gain_db or None}
-    found["snr_db"] = SNR_DB if given.snr_db is None else given.snr_db
+    found["snr_db"] = world.snr_db - world.gain_db if given.snr_db is None else given.snr_db
     found["users"] = world.cell.users if world.cell else given.users
     found["receiver"] = given.receiver and world.receiver.name
     found["response"] = given.response and f"sha256:{given.response.digest}"

@@ -77,8 +77,8 @@ def scenario_of(given: Settings) -> Scenario:
         gain_db = 20 * math.log10(prior.scale())
     link = link_of(with_own_axes(given, prior), prior.surface)
     is_product = isinstance(prior, ProductPrior)
-    snr_db = SNR_DB if given.snr_db is None else given.snr_db
-    snr_db = real("snr_db, with the channels' gain,", snr_db + gain_db, *limits.SNR_DB)
+    name = "snr_db" + " plus the channels' gain" * bool(gain_db)
+    snr_db = SNR_DB if given.snr_db is None else real(name, given.snr_db + gain_db, *limits.SNR_DB)
     if is_product or link.shares_hop:
         check_product(given, link, receiver)
     return Scenario(

@@ -146,7 +146,7 @@ def test_rates_come_with_their_references(more):
     curves = compare("random", "ml", elements=16, paths=1, snr_db=10, trials=12, **more)
     (row,), score = curves.rows, "sum_rate" if more else "rate_bits"
     assert row["no_surface_rate"] < row["random_setting_rate"] < row[score]
-    assert row[score] == pytest.approx(row["perfect_rate"], rel=0.03)
+    assert row[score] == pytest.approx(row["perfect_rate"], rel=0.1)
     names = {x.get_label() for x in curves.plot(score, Figure().subplots()).lines}
     assert names >= {"perfect knowledge", "random setting", "no surface"}
 

@@ -154,7 +154,7 @@ def test_the_figure_has_intervals_and_bounds_and_reads_without_colour(curves):
     assert curves.plot("mean_nmse_db", ax) is ax
     lines = {x.get_label(): x for x in ax.lines}
     assert len(lines) == 8 and len({x.get_marker() for x in ax.lines[:4]}) == 4
-    assert lines["CRB, pgm"].get_marker() == lines["pgm, ml"].get_marker()
+    assert lines["CRB, pgm"].get_marker() == lines["pgm, omp"].get_marker()
     assert lines["pgm, omp"].get_linestyle() != lines["pgm, ml"].get_linestyle()
     own = [x for x in curves.rows if (x["pattern"], x["estimator"]) == ("pgm", "omp")]
     assert list(lines["pgm, omp"].get_ydata()) == [x["mean_nmse_db"] for x in own]

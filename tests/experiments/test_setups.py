@@ -16,10 +16,12 @@ def test_rician_db_is_the_paths_power_over_the_scatters(generator):
     assert ratio_db == pytest.approx(6, abs=0.15)
 
 
-def test_rician_db_is_another_way_to_give_scatter(run):
+def test_rician_db_sets_the_share_of_scatter(run):
     pattern = irs_torch.design(method="random", scatter=0.9)
-    case = {"estimator": "lmmse", "trials": 10}
-    assert evaluate(pattern, rician_db=0, **case) == evaluate(pattern, scatter=0.5, **case)
+    # The LMMSE's mean error depends on the covariance alone.
+    case = {"estimator": "lmmse", "trials": 2000}
+    steady, fading = (evaluate(pattern, **x, **case) for x in ({"rician_db": 0}, {"scatter": 0.5}))
+    assert steady["mean_nmse_db"].value == pytest.approx(fading["mean_nmse_db"].value, abs=0.05)
     assert irs_torch.design(method="random", rician_db=0).settings["scatter"] == 0.5
     with pytest.raises(InputError, match="same thing"):
         evaluate(pattern, rician_db=0, scatter=0.5)

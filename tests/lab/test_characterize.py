@@ -9,6 +9,7 @@ import torch
 
 import irs_torch
 from irs_torch import InputError, InputWarning, Response
+from irs_torch.config.keywords import settings_from
 from irs_torch.estimators.board.layouts import Arrangement, Layout, layouts
 from irs_torch.estimators.board.trial import Guess, Sounding
 from irs_torch.lab.steering import live_problem, steering_setup
@@ -81,7 +82,9 @@ def test_the_regression_is_the_slope_of_the_gaussian_evidence(generator):
     """Against a finite difference: adding t times a field to the readings moves the gradient by
     t times the information.
     """
-    setup = steering_setup(None, {"elements": 16, "bits": 1, "receiver": "coherent", "snr_db": 20})
+    setup = steering_setup(
+        None, settings_from({"elements": 16, "bits": 1, "receiver": "coherent", "snr_db": 20})
+    )
     commands = torch.randint(2, (40, 16), generator=generator)
     signs, h = 1 - 2.0 * commands + 0j, torch.exp(0.3j * torch.pi * torch.arange(16))
     y = (3 + signs @ h + 0.1 * torch.randn(40, dtype=h.dtype, generator=generator)).cdouble()
