@@ -7,6 +7,8 @@ from . import optim as optim
 from . import physics as physics
 from .channels.site import Site as Site
 from .experiments.beamforming import beamform as beamform
+from .experiments.beams import codebook as codebook
+from .experiments.beams import radiation as radiation
 from .experiments.calibration import calibrate as calibrate
 from .experiments.comparison import compare as compare
 from .experiments.curves import Curves as Curves

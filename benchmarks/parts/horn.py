@@ -1,8 +1,8 @@
 """A horn-fed bench, built from positions in metres with NumPy alone.
 
-The board lies in the x-y plane and faces z. The horn stands 25 degrees off its normal, and its field
-falls as cos^8. Elements have a cosine power pattern and couple to their four neighbours, and the
-ground plane reflects a constant part. Five walls echo each user.
+The board lies in the x-y plane and faces z. The horn stands 25 degrees off its normal, and its
+field falls as cos^8. Elements have a cosine power pattern and couple to their four neighbours.
+The ground plane reflects a constant part. Five walls echo each user.
 """
 
 from typing import Any

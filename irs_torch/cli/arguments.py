@@ -19,6 +19,7 @@ from irs_torch.config.settings import (
     Characterized,
     Datasheet,
     Ends,
+    FeedSettings,
     PatternFile,
     Settings,
     Sharing,
@@ -38,6 +39,7 @@ _FIRST = {
     "estimate": "out setting preset receiver units paths shared calibration columns",
     "steer": "out board meter query simulate readings steer_goal follow elements bits response",
     "characterize": "out board meter query simulate simulate_board readings elements bits",
+    "codebook": "azimuths elevations out preset elements bits response bs_azimuth bs_distance",
     "calibrate": "out receiver units paths",
     "export": "format force elements bits states response",
     "sweep": "out devices slurm",
@@ -92,6 +94,10 @@ examples:
   irs-torch characterize --simulate clear --simulate-board varactor serpentine --out board
   irs-torch characterize --board command:./set.py --meter command:./read.py --elements 8x8 --bits 4
   irs-torch characterize board/log.csv""",
+    "codebook": """Write a board's commands for beams in given directions, and draw the beams.
+
+example:
+  irs-torch codebook --azimuths -30 0 30 --preset opensourceris --bs-distance 0.5""",
     "calibrate": """Learn each element's own gain and phase from captures of users at many places.
 
 example:
@@ -392,6 +398,16 @@ def _characterize(parser: argparse.ArgumentParser) -> None:
     _add_settings(parser, Datasheet, Ends, *FOR_BENCHES)
 
 
+def _codebook(parser: argparse.ArgumentParser) -> None:
+    degrees: dict[str, Any] = {"nargs": "+", "type": float, "metavar": "DEG"}
+    parser.add_argument("--azimuths", required=True, help="one beam for each", **degrees)
+    parser.add_argument(
+        "--elevations", default=[0.0], help="at each of these (default: 0)", **degrees
+    )
+    _add_out(parser, "DIR", _NAMED)
+    _add_settings(parser, SurfaceSettings, FeedSettings)
+
+
 def _calibrate(parser: argparse.ArgumentParser) -> None:
     _add_settings(parser, *FOR_CALIBRATION, PatternFile)
     _add_captures(parser, "MEASUREMENTS_calibration.npz; or a .npy, .mat or .csv")
@@ -431,7 +447,7 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=__version__)
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
     adders = (_design, _compare, _evaluate, _estimate, _steer, _characterize, _calibrate)
-    for add in (*adders, _export, _sweep, _reproduce):
+    for add in (*adders, _codebook, _export, _sweep, _reproduce):
         about = _ABOUT[name := add.__name__[1:]]
         command = commands.add_parser(
             name,

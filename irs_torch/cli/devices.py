@@ -65,7 +65,9 @@ def _simulated(args: argparse.Namespace, given: Settings, has_surface: bool) -> 
         implied = replace(implied, bits=None)
     if not has_surface:
         response = response_of(given)
-        implied |= settings_from({} if given.given(Ends) else simulated.PLACES)
+        implied |= settings_from(
+            {} if given.given(Ends) or args.simulate == "horn" else simulated.PLACES
+        )
         implied |= Dimensions(
             preset="opensourceris", elements=response.elements if response else None
         )

@@ -80,12 +80,12 @@ def groups_of(board: Datasheet, surface: Surface) -> Groups | None:
     return None if board.groups is None else as_groups(board.groups, shape)
 
 
-def factors_of(board: SurfaceSettings, surface: Surface) -> Tensor | None:
+def factors_of(board: Settings, surface: Surface) -> Tensor | None:
     """Each element's own factor (elements,): the calibration, or else the response's."""
     if response := response_of(board):
         check_fits(response, surface)
     if (value := board.calibration) is None:
-        return calibration_of(response) if response else None
+        return calibration_of(response, not board.bs_distance) if response else None
     value = opened(value).complex(("calibration",)) if isinstance(value, str) else value
     factors = as_tensor("calibration", value, COMPLEX, "cpu").detach().squeeze()
     if factors.shape not in ((surface.elements,), (surface.rows, surface.columns)):

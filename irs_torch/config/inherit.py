@@ -64,7 +64,7 @@ def _spacing(pattern: Pattern, own: Dimensions, given: Settings) -> Dimensions:
 
 def _ends(pattern: Pattern, own: Ends, given: Ends, surface: Surface) -> Ends:
     """The same directions in space, which at another spacing are other normalised angles."""
-    first, known = pattern.surface, Ends(**own.given(Distances, InDegrees))
+    first, known = pattern.surface, Ends(bs_taper=own.bs_taper, **own.given(Distances, InDegrees))
     if pattern.mixture and surface.spacing != first.spacing:
         raise InputError(
             "the pattern's prior was learned at another spacing; give its examples again"

@@ -49,14 +49,15 @@ def geometry_of(ends: Ends, surface: Surface, frequency_ghz: float | None) -> Ge
         users = tuple(ends.user_azimuth or (-90, 90)), tuple(ends.user_elevation or elevation)
     far, near = (x and (x[0], x[1]) for x in (ends.bs_distance, ends.user_distance))
     wavelength = frequency_ghz and LIGHT_M_GHZ / frequency_ghz
-    geometry = Geometry(Hop(base, far or None), Hop(users, near or None), wavelength)
+    geometry = Geometry(Hop(base, far or None), Hop(users, near or None), wavelength, ends.bs_taper)
+    if ends.bs_taper and not far:
+        raise InputError("bs_taper shows only on a feed that is near; add bs_distance")
     for name, (nearest, _) in ends.given(Distances).items():
         if not wavelength:
             raise InputError(f"{name} needs the carrier; add frequency_ghz")
-        if nearest < (least := geometry.diagonal(surface) / 2):
+        if nearest < wavelength:
             raise InputError(
-                f"{name} must be at least {least:.3g} m, half the surface's diagonal; "
-                "give it in metres"
+                f"{name} must be at least a wavelength, {wavelength:.3g} m; give it in metres"
             )
     return geometry
 

@@ -121,11 +121,15 @@ class UsersInDegrees(Group):
         "the users' range of elevation, in degrees", **_RANGE)
 
 
-class InDegrees(UsersInDegrees):
+class FeedDirection(Group):
     bs_azimuth: list[float] | None = setting(float, checks.degrees,
         "the base station in degrees: a value or a range (default: 0)", words="+", metavar="DEG")
     bs_elevation: list[float] | None = setting(float, checks.degrees,
         "its elevation, likewise", words="+", metavar="DEG")
+
+
+class InDegrees(FeedDirection, UsersInDegrees):
+    """Both ends' directions."""
 
 
 class Distances(Group):
@@ -136,7 +140,13 @@ class Distances(Group):
         "the users' distance, likewise", words="+", metavar="M")
 
 
-class Ends(Distances, InDegrees, Angles):
+class FeedSettings(Distances, FeedDirection):
+    bs_taper: float | None = setting(float, checks.number(0, 1000),
+        "q of a feed at --bs-distance whose field falls as cos^q off its axis, which points at "
+        "the surface's centre (default: 0; an estimate fits it)", metavar="Q")
+
+
+class Ends(FeedSettings, InDegrees, Angles):
     """Where the base station and the users may stand."""
 
 

@@ -92,7 +92,10 @@ def inferred(
     """
     if kind_of("posterior", known.receiver) is PathsAndScatter:
         return PathsAndScatter(known).fitted(y[None])
-    return Phaseless(known).fitted(y[None], earlier, searches, fields)
+    found = Phaseless(known).fitted(y[None], earlier, searches, fields)
+    # The search's tables are most of a fit's memory, and callers keep several fits.
+    del found.model.search
+    return found
 
 
 # A live loop calls again and again with one pattern, and its tables are most of one call's cost.

@@ -1,4 +1,6 @@
 from .beamforming import beamform as beamform
+from .beams import codebook as codebook
+from .beams import radiation as radiation
 from .calibration import calibrate as calibrate
 from .comparison import compare as compare
 from .curves import Curves as Curves

@@ -18,12 +18,13 @@ from irs_torch.io.tables import parse_json
 from irs_torch.io.text import read_text
 from irs_torch.pattern import Pattern
 from irs_torch.physics.hardware import States, as_wiring
+from irs_torch.physics.propagation.spherical import Feed
 from irs_torch.physics.surface import Surface, as_surface
-from irs_torch.utils.errors import InputError, located, nearest, warn
+from irs_torch.utils.errors import InputError, located, nearest, real, warn
 from irs_torch.utils.tensors import COMPLEX, REAL, as_tensor, digest, power
 
-VERSION, _KIND = 1, "irs-torch response"
-_KEYS = ("format", "version", "elements", "notes", "states", "wiring", "factors")
+VERSION, _KIND = 2, "irs-torch response"
+_KEYS = ("format", "version", "elements", "notes", "states", "wiring", "factors", "feed")
 # A state that moves by less than this is the same state, measured again.
 _SAME_STATE = 0.1
 _TRACE = 1e-6
@@ -40,12 +41,27 @@ def _complex(name: str, pairs: Any) -> Tensor:
     return torch.view_as_complex(parts)
 
 
+def _feed(value: Any) -> Feed:
+    try:
+        feed = (
+            Feed(**{k.lower(): x for k, x in value.items()})
+            if isinstance(value, dict)
+            else Feed(*value)
+        )
+    except TypeError:
+        raise InputError(f"feed must have {', '.join(Feed._fields)}; mend it") from None
+    angles = [real(name, getattr(feed, name), -90, 90) for name in Feed._fields[:2]]
+    distance, taper = real("distance", feed.distance, 1, 1e12), real("taper", feed.taper, 0, 1000)
+    return Feed(angles[0], angles[1], distance, taper, Surface(1, 2, feed.spacing).spacing)
+
+
 @dataclass(frozen=True, init=False)
 class Response:
     """``states`` (states,) holds each state's physical coefficient. ``wiring`` (elements,) is the
     element that each place in a command drives, counted row by row from the top left, and
     ``factors`` (elements,) is each element's own factor, which is 0 if it is dead.
 
+    ``feed`` is the horn that was found, if any; it applies unless ``bs_distance`` is given.
     ``elements`` is the surface's shape. ``notes`` say what was found, and what is left open.
 
     >>> board = Response([1, -1], wiring=[0, 1, 3, 2], elements="2x2")
@@ -58,6 +74,7 @@ class Response:
     factors: Tensor = field(compare=False, repr=False)
     elements: str
     notes: tuple[str, ...] = field(compare=False)
+    feed: Feed | None = field(compare=False)
     digest: str = field(repr=False)
 
     def __init__(
@@ -68,6 +85,7 @@ class Response:
         *,
         elements: Any = None,
         notes: Any = (),
+        feed: Any = None,
     ) -> None:
         if factors is not None:
             factors = as_tensor("factors", factors, COMPLEX, "cpu").detach().clone()
@@ -81,8 +99,9 @@ class Response:
             raise InputError(f"factors must be {surface.elements} numbers near 1 in size, or 0")
         parts: dict[str, Any] = {"states": States.of(states).coefficients()}
         parts |= {"wiring": as_wiring(wiring, surface.elements), "factors": factors.flatten()}
-        parts |= {"digest": digest(*parts.values()), "elements": str(surface)}
-        vars(self).update(parts, notes=tuple(map(str, notes)))
+        feed = feed and _feed(feed)
+        parts |= {"digest": digest(*parts.values(), *feed or ()), "elements": str(surface)}
+        vars(self).update(parts, feed=feed, notes=tuple(map(str, notes)))
 
     def __bytes__(self) -> bytes:
         """JSON, with a state, a row of the wiring or a factor on each line."""
@@ -92,7 +111,8 @@ class Response:
             "wiring": self.wiring.view(as_surface(self.elements).rows, -1).tolist(),
             "factors": _pairs(self.factors),
         }
-        head = {"format": _KIND, "version": VERSION, "elements": self.elements}
+        head: dict[str, Any] = {"format": _KIND, "version": VERSION, "elements": self.elements}
+        head["feed"] = self.feed and self.feed._asdict()
         lines = [f' "{name}": {json.dumps(x)}' for name, x in head.items()]
         for name, rows in lists.items():
             lines.append(f' "{name}": [' + ",".join(f"\n  {json.dumps(x)}" for x in rows) + "\n ]")
@@ -128,6 +148,7 @@ class Response:
                 _complex("states", entries["states"]),
                 entries.get("wiring"),
                 None if factors is None else _complex("factors", factors),
+                feed=entries.get("feed"),
                 elements=entries.get("elements"),
                 notes=[notes] if isinstance(notes, str) else notes,
             )
@@ -148,9 +169,11 @@ def check_fits(response: Response, surface: Surface) -> None:
         raise InputError(f"the response is of {own} elements, not {surface}; use one board")
 
 
-def calibration_of(response: Response) -> Tensor | None:
+def calibration_of(response: Response, with_feed: bool = True) -> Tensor | None:
     """A dead element keeps a trace of its channel, so it is still steered, in case it lives."""
     factors = response.factors
+    if with_feed and response.feed:
+        factors = factors * response.feed.factors(as_surface(response.elements))
     return None if (factors == 1).all() else factors.where(factors != 0, _TRACE)
 
 

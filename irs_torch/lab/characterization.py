@@ -1,5 +1,6 @@
 """Learn what a board does with a command, from an ordinary meter and one user who stands still."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,10 +17,11 @@ from irs_torch.estimators.trust import TRUSTED
 from irs_torch.experiments.setup import Setup
 from irs_torch.io.response import Response
 from irs_torch.lab.bench import Bench, Read, Send
-from irs_torch.lab.steering import commanding, live_problem, steering_setup
+from irs_torch.lab.steering import live_problem, sending, steering_setup
 from irs_torch.lab.survey import Survey
 from irs_torch.pattern import playing
 from irs_torch.physics.hardware import States
+from irs_torch.physics.propagation.spherical import Feed
 from irs_torch.utils import limits
 from irs_torch.utils.errors import InputError, listed, warn, whole
 from irs_torch.utils.tensors import power, unit
@@ -111,7 +113,19 @@ def _doubts(predicted: float, scatter: float) -> Iterator[str]:
         )
 
 
-def response_of_fit(found: BoardFit, told: States) -> tuple[Response, Tensor]:
+def _feed_note(feed: Feed, wavelength: float | None) -> str:
+    distance = (
+        f"{feed.distance * wavelength:.2f} m" if wavelength else f"{feed.distance:.1f} wavelengths"
+    )
+    return (
+        f"Feed: a wave as from {distance}, with a taper of cos^{feed.taper:.0f}; "
+        "the user's own curvature is part of that"
+    )
+
+
+def response_of_fit(
+    found: BoardFit, told: States, wavelength: float | None
+) -> tuple[Response, Tensor]:
     """With the deviation of each state."""
     trial, surface = found.trial, found.trial.known.surface
     summary = trial.fitted.summary()
@@ -123,20 +137,26 @@ def response_of_fit(found: BoardFit, told: States) -> tuple[Response, Tensor]:
     states, deviations = _gauged(found, told)
     if (torch.pdist(torch.view_as_real(states)) < _SAME).any():
         raise InputError("the readings do not tell the states apart; give a log that uses them all")
-    predicted = float(explained_share(trial.known, trial.y[None], summary.left_out))
+    sound = trial.y[None].masked_fill(summary.outliers, math.nan)
+    predicted = float(explained_share(trial.known, sound, summary.left_out))
     doubts = list(_doubts(predicted, float(summary.scatter)))
     for doubt in doubts:
         warn(doubt)
     dead = [divmod(x, surface.columns) for x in (~trial.guess.alive).nonzero()[:, 0].tolist()]
+    outliers = int(summary.outliers.sum())
     notes = [
         f"The fit predicts {predicted:.1%} of the readings' variation, each from the others",
         f"Wiring: {trial.guess.arrangement}",
         f"Dead elements: {len(dead)}" + f", at (row, column) {listed(dead, _NAMED)}" * bool(dead),
+        *([_feed_note(feed, wavelength)] if (feed := trial.guess.feed) else []),
+        *[f"Set aside: {outliers} reading(s), as outliers"] * bool(outliers),
         *(f"Left open: {x}" for x in _open(found, deviations)),
         *(f"In doubt: {x}" for x in doubts),
     ]
     wiring = trial.guess.arrangement.wiring()
-    return Response(states, wiring, factors(trial), elements=surface, notes=notes), deviations
+    return Response(
+        states, wiring, factors(trial), elements=surface, notes=notes, feed=feed
+    ), deviations
 
 
 def check_survey(setup: Setup) -> None:
@@ -172,7 +192,7 @@ def learned(
     sounding = Sounding(known, commands.T.to(y.device), world.receiver.saturated(y, settings.mH))
     with threads_for(commands.numel()):
         found = BoardSearch(sounding, world.states.coefficients(y.device), progress)()
-        return response_of_fit(found, world.states)
+        return response_of_fit(found, world.states, world.prior.geometry.wavelength)
 
 
 def of_survey(survey: Survey, setup: Setup, progress: Progress = silent) -> tuple[Response, Tensor]:
@@ -181,12 +201,14 @@ def of_survey(survey: Survey, setup: Setup, progress: Progress = silent) -> tupl
 
 
 @takes(Datasheet, Places, Noise, *FOR_BENCHES)
-def characterize(send: Send, read: Read, *, readings: int = READINGS, **settings: Any) -> Response:
+def characterize(
+    send: Send, read: Read, *, readings: int = READINGS, sends: str = "indices", **settings: Any
+) -> Response:
     """Learn a board's states, wiring and dead elements; give the result to others as ``response``.
 
-    ``send`` gets state indices (elements,), in the order of the board's commands, and ``read`` is
-    as for ``steer``. The user stands still, best in sight of the board. ``bits`` or ``states`` say
-    how many states there are. The result's ``notes`` say what the readings leave open.
+    ``send`` gets state indices (elements,), in the order of the board's commands; ``sends`` and
+    ``read`` are as for ``steer``. The user stands still, best in sight of the board. ``bits`` or
+    ``states`` say how many states there are. The result's ``notes`` say what is left open.
 
     >>> h, board = torch.exp(0.3j * torch.pi * torch.arange(32)), []
     >>> def field():
@@ -198,6 +220,6 @@ def characterize(send: Send, read: Read, *, readings: int = READINGS, **settings
     """
     setup = steering_setup(None, settings_from(settings))
     check_survey(setup)
-    survey = surveying(commanding(send, setup), read, setup, readings)
+    survey = surveying(sending(send, sends, setup), read, setup, readings)
     survey()
     return of_survey(survey, setup)[0]

@@ -25,7 +25,7 @@ from irs_torch.utils.tensors import COMPLEX, REAL, phasor, stream
 # The beams summed in a starting setting, and the evaluations of the loss that refine the start.
 _BEAMS, _EVALUATIONS = 32, 300
 # Past this many elements, the loss takes too long.
-_MOST_ELEMENTS = 1024
+_MOST_ELEMENTS = 512
 # A sweep's places to a beamwidth; past so many, each of its settings aims at several.
 _PER_BEAM, _SWEPT = 1.25, 48
 

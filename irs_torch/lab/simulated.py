@@ -11,14 +11,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from irs_torch.config.settings import Settings
+from irs_torch.config.keywords import settings_from
+from irs_torch.config.places import geometry_of, sector_of
+from irs_torch.config.settings import FeedSettings, InDegrees, Settings
 from irs_torch.estimators.board.layouts import Arrangement, Layout
 from irs_torch.experiments.setup import Setup
 from irs_torch.optim.reflection import Gain
 from irs_torch.pattern import playing
 from irs_torch.physics.hardware import States, places_of
 from irs_torch.physics.propagation.link import NO_LINK, Link
+from irs_torch.physics.propagation.plane import Waves
 from irs_torch.physics.propagation.scatter import draw_scatter
+from irs_torch.physics.propagation.spherical import waves_for
+from irs_torch.physics.sector import sector_for
 from irs_torch.physics.surface import Surface
 from irs_torch.utils.errors import InputError
 from irs_torch.utils.names import BOARD_QUIRKS, ROOMS
@@ -35,6 +40,10 @@ _WALK = 4000
 # The points of a wide reading, and the longest delay in cycles across its band.
 _POINTS, _CYCLES = {"trace": 201, "csi": 52}, 3.0
 _DEAD_SHARE = 0.2
+# A horn-fed bench, where no flag says otherwise. Its walls echo the user from thrice as far, its
+# elements couple to their neighbours, and its ground plane reflects a constant part.
+_HORN = {"bs_azimuth": 25, "bs_distance": 0.45, "bs_taper": 8, "user_distance": 3}
+_WALLS, _WALL, _COUPLING, _GROUND = 5, 0.35 / 3, 0.08, 0.25
 
 
 def implied(quirks: Collection[str]) -> Settings:
@@ -75,6 +84,13 @@ def _wiring(quirks: Collection[str], surface: Surface) -> Tensor:
     return (found.mirrors()[0] if "mirrored" in quirks else found).wiring()
 
 
+def _horn(setup: Setup) -> Waves:
+    told, surface = setup.given.given(FeedSettings, InDegrees), setup.world.surface
+    ends = settings_from(PLACES | _HORN | told)
+    geometry = geometry_of(ends, surface, setup.settings.frequency_ghz or 5.8)
+    return waves_for(surface, sector_of(ends, surface, geometry), geometry)
+
+
 class SimulatedBench:
     """One user, with two echoes in a clear room. The noise is that of one element's field.
 
@@ -86,7 +102,8 @@ class SimulatedBench:
     ) -> None:
         world, seed, self._is_dbm = setup.world, setup.settings.seed, bool(setup.settings.units)
         self._world, self._waves, self._generator = world, world.prior.waves, stream(seed, name)
-        surface, generator = world.surface, self._generator
+        surface, generator, self._is_horn = world.surface, self._generator, room == "horn"
+        self._waves = _horn(setup) if self._is_horn else self._waves
         base, user = ROOMS[room]
         turns = phasor(2 * math.pi * torch.rand(4, dtype=REAL, generator=generator))
         self._start, self._end, *echoes = self._waves.box.sample((4,), generator)
@@ -103,6 +120,13 @@ class SimulatedBench:
         hops = [draw_scatter(surface, x, 1, generator)[0].squeeze(0) for x in (link, NO_LINK)]
         self._rest = math.sqrt(user) * hops[0] * (hops[1] if base else self._waves.incident())
         self._rest += _ECHO * (not user) * self._waves.synthesise(torch.stack(echoes), turns[:2])
+        if self._is_horn:
+            walls = Waves(surface, sector_for(surface))
+            paths = walls.sector.sample((_WALLS,), generator)
+            gains = _WALL * phasor(
+                2 * math.pi * torch.rand(_WALLS, dtype=REAL, generator=generator)
+            )
+            self._rest = self._waves.response(self._start) * walls.synthesise(paths, gains)
         self._gain = math.sqrt(1 - user) * turns[2]
         low, high = (_DROWNING,) * 2 if "weak" in quirks else _DIRECT
         size = low * (high / low) ** float(torch.rand((), generator=generator)) * surface.elements
@@ -134,6 +158,11 @@ class SimulatedBench:
         return (self._gain * path + self._rest) * self._factors
 
     def _field(self, setting: Tensor) -> Tensor:
+        if self._is_horn:
+            own = setting.view(self._world.surface.rows, -1)
+            padded = torch.nn.functional.pad(own, (1, 1, 1, 1))
+            around = padded[:-2, 1:-1] + padded[2:, 1:-1] + padded[1:-1, :-2] + padded[1:-1, 2:]
+            setting = (own + _COUPLING * around + _GROUND).flatten()
         return self._direct + self._channel() @ setting.cpu()
 
     def send(self, setting: Tensor) -> None:

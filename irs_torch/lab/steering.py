@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from irs_torch.channels.scenario import Scenario
+from irs_torch.config.board import states_of
 from irs_torch.config.inherit import check_states
 from irs_torch.config.keywords import settings_from, takes
 from irs_torch.config.scenario import scenario_of, with_implied
@@ -27,8 +28,8 @@ from irs_torch.pattern import Pattern, to_pattern
 from irs_torch.physics.forward import Draws
 from irs_torch.physics.propagation.link import Link
 from irs_torch.utils import limits
-from irs_torch.utils.errors import InputError, real, whole
-from irs_torch.utils.tensors import linear_snr
+from irs_torch.utils.errors import InputError, choice, real, whole
+from irs_torch.utils.tensors import REAL, linear_snr, phasor
 from irs_torch.utils.threads import threads_for
 
 LOSS_DB = 0.5
@@ -77,9 +78,21 @@ def live_problem(setup: Setup) -> Problem:
     return known
 
 
-def commanding(send: Send, setup: Setup) -> Send:
-    """For a ``send`` that takes state indices, in the order of the board's commands."""
-    return lambda setting: send(state_indices(setting, setup))
+def sending(send: Send, sends: str | None, setup: Setup) -> Send:
+    """From a setting to what the user's ``send`` takes, in the order of the board's commands."""
+    states, is_wired = setup.world.states, setup.world.wiring is not None
+    default = "indices" if is_wired else "coefficients"
+    if choice("sends", sends or default, ("coefficients", "indices")) == "indices":
+        if not states:
+            raise InputError("indices need a board with states; give bits or states")
+        return lambda setting: send(state_indices(setting, setup))
+    if not (is_wired and states):
+        return send
+    # The board's driver knows a state by the data sheet's coefficient, not by the measured one.
+    told = states_of(replace(setup.settings, response=None))
+    turns = 2 * math.pi / len(states.values) * torch.arange(len(states.values), dtype=REAL)
+    nominal = told.coefficients() if told else phasor(turns)
+    return lambda setting: send(nominal[state_indices(setting, setup)])
 
 
 def _budget(world: Scenario, readings: int | None, follow: bool, is_greedy: bool) -> float:
@@ -180,6 +193,7 @@ def steer(
     loss_db: float = LOSS_DB,
     goal: str = "gain",
     follow: bool = False,
+    sends: str | None = None,
     weights: Any = None,
     avoid: Any = None,
     **settings: Any,
@@ -190,7 +204,8 @@ def steer(
     returns one reading, or None if it was lost. ``pattern`` is the opening; by default one is
     designed. It stops once the expected loss is below ``loss_db``, or after ``readings``, checks
     included. With ``follow`` it tracks a moving channel until ``readings`` or Ctrl-C.
-    With a ``response``, ``send`` gets state indices, in the order of the board's commands.
+    ``sends`` is ``coefficients`` or ``indices`` of states, in the order of the board's commands;
+    with a ``response`` the default is indices.
 
     ``read`` may return an array, whose axes ``shared`` names: ``users``, ``antennas`` or
     ``subcarriers``. The power is then summed over all, each user's times its ``weights``. With
@@ -204,7 +219,7 @@ def steer(
     (True, 0.3, -60)
     """
     setup = steering_setup(pattern, settings_from(settings))
-    send = send if setup.world.wiring is None else commanding(send, setup)
+    send = sending(send, sends, setup)
     run = Steering(
         send, read, setup, readings, loss_db, Request(goal, weights, avoid), bool(follow)
     )

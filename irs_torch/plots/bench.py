@@ -1,12 +1,12 @@
-"""The figures of a bench: a run's readings, and a board's response."""
+"""The figures of a bench: a run's readings, a board's response, and its beams."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from irs_torch.plots.style import label, legend, new_figure
+from irs_torch.plots.style import label, legend, looks, new_figure
 
 _STAGES = {
     "opening": ("#666666", "x"),
@@ -84,4 +84,16 @@ def response_figure(
 
     _map(figure, dead, abs(factors), "gray", "Each element's amplitude; x is dead")
     dead.plot(*np.nonzero(factors == 0)[::-1], "x", color=_PHASE, markersize=5)
+    return figure
+
+
+def beams_figure(azimuth_deg: np.ndarray, beams: Mapping[str, np.ndarray]) -> Figure:
+    """Each beam's power in dB along the azimuth, at its own elevation."""
+    figure, top = new_figure(7.5, 4.2), max(x.max() for x in beams.values())
+    axes, styles = figure.subplots(), looks(list(beams))
+    for name, levels in beams.items():
+        axes.plot(azimuth_deg, levels, label=name, markevery=[levels.argmax()], **styles[name])
+    axes.set(xlim=(-90, 90), ylim=(top - 40, top + 2), xticks=range(-90, 91, 30))
+    label(axes, "azimuth (deg)", "power over one element's (dB)", "Beams, by azimuth and elevation")
+    legend(figure, *axes.get_legend_handles_labels())
     return figure

@@ -28,6 +28,7 @@ GOALS = ("error", "gain", *RATE_GOALS)
 STEERING_GOALS = ("gain", "null", "min_rate")
 # The share of scatter in the base station's hop, and in the user's.
 ROOMS = {"clear": (0.0, 0.0), "office": (0.0, 0.5), "blocked": (0.0, 1.0), "cavity": (1.0, 1.0)}
+ROOMS["horn"] = ROOMS["clear"]
 # How a simulated board and meter may differ from the plain ones.
 BOARD_QUIRKS = (
     *("uneven", "reordered", "varactor", "dead", "weak"),

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import groupby
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from irs_torch.estimators.dictionary import GRID_DENSITY
 from irs_torch.physics.hardware import places_of
 from irs_torch.physics.propagation.plane import Waves
 from irs_torch.physics.propagation.scatter import scatter_modes
-from irs_torch.utils.tensors import SINGLE, phasor, power, unit_rows
+from irs_torch.utils.tensors import COMPLEX, SINGLE, per_block, phasor, power, unit_rows
 
 # The places and the common phases at which a layout's tiles are fitted, and the places kept.
 _PLACES, _PHASES, _ASSIGNED = 12, 12, 6
@@ -23,11 +24,13 @@ _EXPANDED, _SCATTERS = 10, (0.0, 0.4, 1.5)
 CHARGED = 0.5
 # The noise that a scan assumes, over the power that a white channel gives a reading.
 _NOISE = 0.05
+# The most readings in a scan, and how far beyond nine tenths of them one is a burst.
+_SCANNED, _BURST = 200, 3.0
 # Keeps a perfect fit finite.
 _NEARLY_ALL = 0.999
 
 
-def _log_odds(share: Tensor, numbers: float) -> Tensor:
+def log_odds(share: Tensor, numbers: float) -> Tensor:
     """Of a fit that explains this share of so many complex numbers, against none."""
     return -numbers * (-share.clamp(max=_NEARLY_ALL)).log1p()
 
@@ -41,39 +44,41 @@ class Matcher:
     """
 
     def __init__(self, waves: Waves, numbers: float) -> None:
-        grid = waves.grid(*GRID_DENSITY[waves.surface.dims])
+        params = waves.grid(*GRID_DENSITY[waves.surface.dims]).points(None)
+        parts = params.split(per_block(waves.surface.elements))
+        self._paths = torch.cat([unit_rows(waves.response(x)).conj().to(SINGLE) for x in parts])
         modes = scatter_modes(waves, torch.device("cpu"))
-        paths = unit_rows(waves.response(grid.points(None)))
         variances = 1 + modes.spectra.new_tensor(_SCATTERS)[:, None] * modes.spectra[0]
-        variances = variances / variances.log().mean(1, keepdim=True).exp()
-        basis = modes.synthesise(torch.eye(waves.surface.elements).to(paths)).mH
-        whiten = basis * variances.rsqrt()[:, None]
-        self._whiten, self._paths = whiten.to(SINGLE), paths.conj().to(SINGLE)
-        self._whitened = unit_rows(paths @ whiten).mH.to(SINGLE)
-        self._numbers = min(numbers, waves.surface.elements)
+        self._precisions = (variances.log().mean(1, keepdim=True).exp() / variances).float()
+        self._modes = modes.synthesise(torch.eye(waves.surface.elements, dtype=COMPLEX)).to(SINGLE)
+        self._sizes = self._precisions @ power(self._modes @ self._paths.T)
+        self.numbers = min(numbers, waves.surface.elements)
         self._layouts = layouts(waves.surface)
         self._phases = phasor(2 * math.pi / _PHASES * torch.arange(_PHASES))
 
-    def odds(self, channel: Tensor, each: Sequence[Arrangement]) -> dict[Arrangement, float]:
-        """Less the charge for each one's cost."""
+    def odds(
+        self, channel: Tensor, lit: Tensor, each: Sequence[Arrangement]
+    ) -> dict[Arrangement, float]:
+        """Less the charge for each one's cost. ``lit`` has the feed's phases."""
         channel = normalize(channel.cpu(), dim=0).to(SINGLE)
-        white = torch.stack([channel[places_of(x.wiring())] for x in each]) @ self._whiten
-        left = (power(white).sum(-1) - power(white @ self._whitened).amax(-1)).amin(0)
-        odds = _log_odds(1 - left, self._numbers).tolist()
+        ordered = torch.stack([channel[places_of(x.wiring())] for x in each]) * lit.conj()
+        modes = ordered @ self._modes.mH
+        along = power((modes * self._precisions[:, None]) @ self._modes @ self._paths.T)
+        left = self._precisions @ power(modes).T - (along / self._sizes[:, None]).amax(-1)
+        odds = log_odds(1 - left.amin(0), self.numbers).tolist()
         return {x: value - CHARGED * x.cost for x, value in zip(each, odds, strict=True)}
 
-    def _assigned(self, layout: Layout, channel: Tensor) -> Iterator[Arrangement]:
+    def _assigned(self, layout: Layout, channel: Tensor, paths: Tensor) -> Iterator[Arrangement]:
         """Given a path and its phase, placing the tiles is an assignment problem."""
         from scipy.optimize import linear_sum_assignment
 
-        paths = self._paths[:, layout.elements()]
         overlaps = torch.einsum("ton,gqn->gtoq", channel[layout.places()], paths)
         bounds = power(overlaps).amax((2, 3)).sqrt().sum(1)
         upright = overlaps[:, :, 0].diagonal(dim1=1, dim2=2).sum(1).abs()
         picks = torch.cat([x.topk(min(_PLACES, len(x))).indices for x in (bounds, upright)])
         real = (overlaps[picks, None] * self._phases[:, None, None, None]).real
         reach = real.amax((3, 4)).sum(2).max().clamp(max=_NEARLY_ALL)
-        slope = 2 * self._numbers * reach / (1 - reach**2)
+        slope = 2 * self.numbers * reach / (1 - reach**2)
         worth, turns = (slope * real - CHARGED * layout.tile_costs()).max(3)
         totals, phases = worth.amax(3).sum(2).max(1)
         for place in totals.topk(min(_ASSIGNED, len(totals))).indices:
@@ -81,16 +86,19 @@ class Matcher:
             own = turns[place, phases[place], tiles, positions]
             yield Arrangement(layout, tuple(own.tolist()), tuple(positions.tolist()))
 
-    def __call__(self, channel: Tensor, own: Arrangement) -> dict[Arrangement, float]:
+    def __call__(self, channel: Tensor, lit: Tensor, own: Arrangement) -> dict[Arrangement, float]:
         """The arrangements met in a local search from the best of every layout, with their odds."""
         channel = normalize(channel.cpu(), dim=0).to(SINGLE)
-        starts = [x for layout in self._layouts for x in self._assigned(layout, channel)]
-        found = self.odds(channel, list(dict.fromkeys([own, *starts])))
+        starts: list[Arrangement] = []
+        for _, (first, *others) in groupby(self._layouts, lambda x: x.tile):
+            paths = self._paths[:, first.elements()].mul_(lit.conj()[first.elements()])
+            starts += [x for y in (first, *others) for x in self._assigned(y, channel, paths)]
+        found = self.odds(channel, lit, list(dict.fromkeys([own, *starts])))
         # Each step expands the best arrangement that has not been, and first the present one.
         expanded: list[Arrangement] = []
         for _ in range(_EXPANDED):
             new = [x for x in own.neighbours() if x not in found]
-            found |= self.odds(channel, new) if new else {}
+            found |= self.odds(channel, lit, new) if new else {}
             expanded.append(own)
             own = max(found, key=lambda x: -math.inf if x in expanded else found[x])
         return found
@@ -127,6 +135,10 @@ def scanned(
     known, is_read = sounding.known, ~sounding.y.isnan()
     surface, law, focus = known.surface, known.receiver.likelihood, known.assumed.waves.focus()
     y, commands = law.values(sounding.y[is_read]), sounding.commands[is_read]
+    # A burst would outweigh all other readings.
+    gaps = (y - y.mean()).abs()
+    kept = (gaps <= _BURST * gaps.quantile(0.9)).nonzero()[:: math.ceil(len(y) / _SCANNED), 0]
+    y, commands = y[kept], commands[kept]
     whiten = _whitener(guesses[0][commands], known.receiver.direct)
     y, bins = unit_rows((y / y.norm()).to(SINGLE) @ whiten), [2 * n for n in surface.sizes]
     plain = [x for x in layouts(surface) if x.by_tiles or x.tiles == 1]
@@ -139,5 +151,5 @@ def scanned(
             fields = torch.fft.fftn(surface.to_lattice(settings.to(y)), bins).flatten(1).T
             linear, sizes = (unit_rows(x @ whiten) for x in (fields, fields.abs().to(y)))
             share = _explained(linear, y, law.parts).maximum(power(sizes @ y))
-            odds = float(_log_odds(share.max(), law.parts * len(y) / 2))
+            odds = float(log_odds(share.max(), law.parts * len(y) / 2))
             yield odds - arrangement.cost, states, arrangement

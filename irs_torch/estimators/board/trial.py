@@ -2,18 +2,6 @@
 
 That estimator gives each element an error of its own. So even under a wrong wiring it fits the
 readings, and finds their phases; only its evidence is lower.
-
-One Gauss-Newton step on a board's states, with the channel integrated out.
-
-The field is linear in the states s: z_k = d + sum_i s_i (the channel of the elements in state i).
-Their prior is a Gaussian process over the states' order. Its length is chosen by the evidence, so
-a varactor's curve is smoothed, and states in no order are each fitted alone.
-
-Each element's own factor: whether it is dead, and else its error.
-
-A dead element lacks the channel that its neighbours and the paths predict for it. With x_m = 1
-where that changes, the log evidence gains b . x - x . M x / 2, for the gradient b and the
-information M. Single changes raise that plus the log prior, in which the share of dead is unknown.
 """
 
 import math
@@ -27,6 +15,8 @@ from irs_torch.estimators import inferred
 from irs_torch.estimators.board.layouts import Arrangement
 from irs_torch.estimators.interface import Inferred, Problem
 from irs_torch.physics.hardware import places_of
+from irs_torch.physics.propagation.spherical import Feed
+from irs_torch.physics.surface import Surface
 from irs_torch.utils.tensors import positive, power
 
 # The least noise that a ridge regression assumes, as a share of the readings' variation.
@@ -45,6 +35,12 @@ class Guess(NamedTuple):
     states: Tensor
     arrangement: Arrangement
     alive: Tensor
+    feed: Feed | None = None
+
+    def lit(self, surface: Surface) -> Tensor:
+        """The feed's factors (elements,)."""
+        factors = self.feed.factors(surface) if self.feed else torch.ones(surface.elements)
+        return factors.to(self.states)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +54,7 @@ class Sounding:
     def tried(self, guess: Guess, earlier: "Trial | None" = None, searches: bool = True) -> "Trial":
         """The hypotheses of an ``earlier`` trial of the same wiring may stand in for a search."""
         indices = self.commands[:, places_of(guess.arrangement.wiring())]
-        settings = guess.states[indices] * guess.alive
+        settings = guess.states[indices] * guess.alive * guess.lit(self.known.surface)
         known = self.known.playing(settings)
         fitted = inferred(known, self.y, earlier.fitted if earlier else None, searches)
         return Trial(guess, indices[fitted.pilots], known, self.y, fitted)
@@ -91,7 +87,7 @@ class Trial:
         both = torch.cat([rows / rows.norm() * len(rows) ** 0.5, direct], 1)
         covariance = (both @ both.mH).real / 2 + torch.diag(variance + _RIDGE)
         channel = (torch.linalg.solve(covariance, value) + 0j) @ rows.conj()
-        return channel[self.guess.arrangement.wiring()]
+        return (channel * self.guess.lit(self.known.surface))[self.guess.arrangement.wiring()]
 
 
 class Refined(NamedTuple):
@@ -118,8 +114,15 @@ def standardised(states: Tensor, used: Tensor) -> Tensor:
 
 
 def refined(trial: Trial) -> Refined:
+    """One Gauss-Newton step on the states s, with the channel integrated out.
+
+    The field is linear in them: z_k = d + sum_i s_i (the channel of the elements in state i). Their
+    prior is a Gaussian process over the states' order. Its length is chosen by the evidence, so a
+    varactor's curve is smoothed, and states in no order are each fitted alone.
+    """
     states, indices = trial.guess.states, trial.indices
     count, channel = len(states), trial.fitted.channels()[0] * trial.guess.alive
+    channel = channel * trial.guess.lit(trial.known.surface)
     fields = channel.new_zeros(len(indices), count)
     fields = fields.scatter_add(1, indices, channel.expand(indices.shape)).T
     fields = trial.known.receiver.project(fields)
@@ -154,9 +157,12 @@ def log_prior(alive: Tensor) -> float:
 def living(trial: Trial, share: float | None = None) -> tuple[Tensor, Tensor]:
     """Which elements (elements,) are likelier alive than dead, and by what log odds.
 
-    ``share`` is that of the dead, if it is taken as known.
+    With x_m = 1 where an element changes, the log evidence gains b . x - x . M x / 2, for the
+    gradient b and the information M. Single changes raise that plus the log prior. ``share`` is
+    that of the dead, if it is taken as known.
     """
     alive, smooth = trial.guess.alive.clone(), trial.fitted.channels()[1]
+    smooth = smooth * trial.guess.lit(trial.known.surface)
     fields = trial.known.receiver.project((trial.guess.states[trial.indices] * smooth).T)
     gradient, information = trial.fitted.regression(fields)
     for _ in range(len(alive)):

@@ -44,11 +44,15 @@ class Hop:
 
 @dataclass(frozen=True)
 class Geometry:
-    """``wavelength`` is in metres, where the carrier is known."""
+    """``wavelength`` is in metres, where the carrier is known.
+
+    The base station's field falls as cos^``taper`` off its axis, which points at the centre.
+    """
 
     base: Hop = Hop()
     users: Hop = Hop()
     wavelength: float | None = None
+    taper: float | None = None
 
     @property
     def is_near(self) -> bool:

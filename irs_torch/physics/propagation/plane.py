@@ -32,6 +32,7 @@ class Waves:
 
     def __init__(self, surface: Surface, sector: Sector, geometry: Geometry | None = None) -> None:
         self._geometry = geometry or Geometry()
+        self.has_feed = bool(self._geometry.base.distance)
         self.surface, self.sector, self.box = surface, sector, sector
         self.sizes: tuple[float, ...] = surface.sizes
         self.periodic = sector.periodic

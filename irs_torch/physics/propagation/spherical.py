@@ -1,11 +1,14 @@
 """Spherical waves, with the exact distance from each end to each element.
 
 A hop that ends r from the centre and r_m from element m gives it the factor
-(r / r_m)^taper exp(-j 2 pi (r_m - r) / wavelength); two hops multiply (docs/bench.md).
+(r / r_m)^spread exp(-j 2 pi (r_m - r) / wavelength); two hops multiply (docs/model.md). A feed's
+field also falls as cos^q of the element's angle off its axis, which points at the centre.
 """
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,9 +22,51 @@ from irs_torch.utils import limits
 from irs_torch.utils.errors import InputError
 from irs_torch.utils.tensors import CACHED, REAL, per_block, phasor, positive
 
-# A wave's amplitude falls over the surface as distance^-taper: 1 in free space, but the patterns
-# of antennas and elements move it, so a final fit may choose from this range.
-_TAPERS = (0.0, 2.0)
+# The spread is 1 in free space, but the patterns of antennas and elements move it. So a final fit
+# may choose it from this range; and likewise, in units of _TAPER, a q that is not given.
+_RANGE, _TAPER = (0.0, 2.0), 10.0
+
+
+def sphere(nearer: Tensor, bend: Tensor, radius2: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """r_m - r, r_m / r and the cosine off the axis, at a curvature ``bend`` = 1 / r.
+
+    ``nearer`` is how much nearer an element would be to a far end, and ``radius2`` its squared
+    distance from the centre. The form stays exact as the curvature vanishes.
+    """
+    excess = bend * radius2 - 2 * nearer
+    ratio = (1 + bend * excess).clamp(min=1e-4).sqrt()
+    return excess / (1 + ratio), ratio, ((1 - bend * nearer) / ratio).clamp(min=1e-3)
+
+
+class Feed(NamedTuple):
+    """A horn as ``characterize`` finds it. ``distance`` and ``spacing`` are in wavelengths."""
+
+    azimuth_deg: float
+    elevation_deg: float
+    distance: float
+    taper: float
+    spacing: tuple[float, float]
+
+    def factors(self, surface: Surface) -> Tensor:
+        """What it adds to a plane wave (elements,), at an RMS of 1."""
+        surface = replace(surface, spacing=self.spacing)
+        position, angles = surface.coordinates(centred=True), torch.tensor(self[:3], dtype=REAL)
+        nearer = position @ surface.direction(angles[0], angles[1]) / 2
+        radius2 = surface.in_wavelengths(position).square().sum(1)
+        longer, ratio, cosine = sphere(nearer, 1 / angles[2], radius2)
+        size = cosine**self.taper / ratio
+        return size * size.square().mean().rsqrt() * phasor(-2 * math.pi * (longer + nearer))
+
+
+class _Hop(NamedTuple):
+    """At each element: the phase beyond a plane wave's, the log amplitude, and the log cosine off
+    the axis. ``by_param`` has the derivatives of log amplitude + j phase by the hop's entries.
+    """
+
+    phase: Tensor
+    level: Tensor
+    off_axis: Tensor
+    by_param: Tensor | None = None
 
 
 class SphericalWaves(Waves):
@@ -55,12 +100,13 @@ class SphericalWaves(Waves):
         # One beamwidth of anything spreads the phases as one of angle does, by pi / sqrt(3).
         spread = self._wavenumber / 2 * float(self._radius2.std(correction=0))
         bend = max(2 * spread * math.sqrt(3) / math.pi, 1e-3)
-        self.sizes = (*(*surface.sizes, bend)[: self.dims], 1.0)
-        self._fixed_base = None if self._share.any() else self._hop(self._middle[0], False)[:2]
+        self._fitted = 1 + bool(geometry.base.distance and geometry.taper is None)
+        self.sizes = (*(*surface.sizes, bend)[: self.dims], *[1.0] * self._fitted)
+        self._fixed_base = None if self._share.any() else self._hop(self._middle[0], False)
 
     @property
     def ranges(self) -> tuple[Range, ...]:
-        return (*self.box.ranges, _TAPERS)
+        return (*self.box.ranges, *[_RANGE] * self._fitted)
 
     def grid(self, per_beam: float, least: int) -> Grid:
         fewest = (*(least,) * self.surface.dims, 1 + least // 8)
@@ -78,7 +124,8 @@ class SphericalWaves(Waves):
         return params.clamp(low, high)
 
     def with_taper(self, params: Tensor) -> Tensor:
-        return torch.cat([params[..., : self.dims], torch.ones_like(params[..., :1])], -1)
+        starts = params.new_tensor([1.0, 0.0][: self._fitted]).expand(*params.shape[:-1], -1)
+        return torch.cat([params[..., : self.dims], starts], -1)
 
     def _split(self, params: Tensor) -> tuple[Tensor, Tensor]:
         """The base station's and the user's (angles, curvature)."""
@@ -88,50 +135,46 @@ class SphericalWaves(Waves):
         away = torch.nn.functional.pad(away, (0, len(share) - self.dims))
         return middle[0] + share * away, middle[1] + (1 - share) * away
 
-    def _hop(self, hop: Tensor, slopes: bool) -> tuple[Tensor, Tensor, Tensor | None]:
-        """One hop's phase beyond a plane wave's, and its log amplitude, each (..., elements).
-
-        With ``slopes``, also the derivatives of log amplitude + j phase by the hop's entries.
-        """
-        k = self._wavenumber
-        lead = self._lead.to(hop)
-        radius2 = self._radius2.to(hop)
+    def _hop(self, hop: Tensor, slopes: bool) -> _Hop:
+        k, lead, radius2 = self._wavenumber, self._lead.to(hop), self._radius2.to(hop)
         nearer, bend = hop[..., :-1] @ lead, hop[..., -1:]
-        excess = bend * radius2 - 2 * nearer
-        ratio = (1 + bend * excess).clamp(min=1e-2).sqrt()
-        # distance - centre's distance, in a form that stays exact as the curvature vanishes.
-        longer = excess / (1 + ratio)
-        phase = -k * (longer + nearer)
-        level = -ratio.log()
+        longer, ratio, cosine = sphere(nearer, bend, radius2)
+        found = _Hop(-k * (longer + nearer), -ratio.log(), cosine.log())
         if not slopes:
-            return phase, level, None
+            return found
         inverse = ratio.reciprocal()
         by_nearer = torch.complex(bend * inverse.square(), k * (inverse - 1))
         growth = (radius2 - longer.square()) * inverse / 2
         by_bend = torch.complex(-(longer + bend * growth) * inverse, -k * growth)
-        return phase, level, torch.cat([by_nearer[..., None, :] * lead, by_bend[..., None, :]], -2)
+        by_param = torch.cat([by_nearer[..., None, :] * lead, by_bend[..., None, :]], -2)
+        return found._replace(by_param=by_param)
 
     def _wave(self, params: Tensor, slopes: bool) -> tuple[Tensor, Tensor | None]:
         """The response, and the derivatives of the log of its bend."""
-        base, user = self._split(params)
-        phase, level, by_param = self._hop(user, slopes)
-        if self._fixed_base:
-            base_phase, base_level = self._fixed_base
-            phase = phase + base_phase.to(phase)
-            level = level + base_level.to(level)
-        else:
-            other = self._hop(base, slopes)
-            phase, level = phase + other[0], level + other[1]
-            if by_param is not None and other[2] is not None:
-                by_param = by_param + self._share.to(params)[:, None] * (other[2] - by_param)
-        if by_param is not None:
-            by_param = by_param[..., : self.dims, :]
-        if params.shape[-1] > self.dims:
-            taper = params[..., -1:]
-            if by_param is not None:
-                by_param = torch.complex(by_param.real * taper[..., None], by_param.imag)
-                by_param = torch.cat([by_param, level[..., None, :] + 0j], -2)
-            level = level * taper
+        own, user = self._split(params)
+        user_hop, base = self._hop(user, slopes), self._fixed_base or self._hop(own, slopes)
+        phase, level = user_hop.phase + base.phase.to(own), user_hop.level + base.level.to(own)
+        terms = [level, base.off_axis.to(own).expand_as(level) * _TAPER]
+        fitted = params[..., self.dims :, None].unbind(-2)
+        told = params.new_tensor([[1], [(self._geometry.taper or 0) / _TAPER]])
+        spread, taper = fitted + told[len(fitted) :].unbind()
+        if (by_param := user_hop.by_param) is not None:
+            share = self._share.to(params)[:, None]
+            if base.by_param is not None:
+                by_param = by_param + share * (base.by_param - by_param)
+            by_level = by_param.real * spread[..., None]
+            if base.by_param is not None:
+                # The cosine off the axis is (1 - bend x nearer) over the ratio of distances.
+                lead, bend = self._lead.to(own), own[..., -1:, None]
+                nearer = own[..., None, :-1] @ lead
+                own_slopes = torch.cat([bend * lead, nearer], -2) / (1 - bend * nearer).clamp(
+                    min=1e-3
+                )
+                by_cosine = share * (base.by_param.real - own_slopes)
+                by_level = by_level + _TAPER * taper[..., None] * by_cosine
+            by_param = torch.complex(by_level, by_param.imag)[..., : self.dims, :]
+            by_param = torch.cat([by_param, *(x[..., None, :] for x in terms[: len(fitted)])], -2)
+        level = spread * terms[0] + taper * terms[1]
         plane = math.pi * self.surface.coordinates(params.device).T
         return level.exp() * phasor(phase + params[..., : len(plane)] @ plane), by_param
 
@@ -169,16 +212,17 @@ class SphericalWaves(Waves):
                 hop[..., -1] = 1 / distances
             hops.append(hop)
         base, user = (self._hop(hop, False) for hop in hops)
-        phase, level = base[0] + user[0], base[1] + user[1]
+        phase = base.phase + user.phase
+        level = base.level + user.level + (self._geometry.taper or 0) * base.off_axis
         params = (hops[0] + hops[1])[..., : self.dims]
         plane = self.surface.response(params[..., : self.surface.dims])
         return params, plane * level.exp() * phasor(phase)
 
     def incident(self) -> Tensor:
-        return super().incident() * phasor(self._hop(self._middle[0], False)[0])
+        return super().incident() * phasor(self._hop(self._middle[0], False).phase)
 
     def focus(self) -> Tensor:
-        return phasor(self._hop(self._middle, False)[0].sum(0))
+        return phasor(self._hop(self._middle, False).phase.sum(0))
 
     def distances(self, params: Tensor) -> Tensor | None:
         return 1 / self._split(params)[1][..., -1] if self._geometry.users.distance else None

@@ -1,0 +1,59 @@
+"""Write a board's commands for beams in given directions, and draw the beams."""
+
+import argparse
+import math
+from itertools import product
+from pathlib import Path
+
+import torch
+
+from irs_torch.cli import arguments
+from irs_torch.experiments.beams import codebook, radiation
+from irs_torch.io.checkpoint import save
+from irs_torch.io.export import export
+from irs_torch.io.files import OutputFolder, csv_bytes
+from irs_torch.io.opensourceris import is_tiled
+from irs_torch.plots.bench import beams_figure
+from irs_torch.plots.style import render
+from irs_torch.utils.tensors import REAL, decibels, digest
+
+_CUT = torch.linspace(-90, 90, 721, dtype=REAL)
+# The most beams that are drawn.
+_DRAWN = 9
+
+
+def run(args: argparse.Namespace) -> int:
+    directions = list(product(args.azimuths, args.elevations))
+    pattern = codebook(*zip(*directions, strict=True), **arguments.keywords(args))
+    is_board = is_tiled(pattern.surface) and pattern.states and len(pattern.states.values) == 2
+    names = [
+        "codebook.pt",
+        "commands.csv",
+        *["lines.txt"] * bool(is_board),
+        "beams.csv",
+        "beams.png",
+    ]
+    record = pattern.settings | {"directions": [list(x) for x in directions]}
+    out = args.out or Path("checkpoints", f"codebook_{digest(record)[:6]}")
+    (folder := OutputFolder(out, record, names, args.force)).claim()
+    save(pattern, out / names[0], overwrite=True)
+    export(pattern, out / names[1], overwrite=True)
+    if is_board:
+        export(pattern, out / "lines.txt", format="opensourceris", overwrite=True)
+    cuts = {x: decibels(radiation(pattern, _CUT, x)) for x in args.elevations}
+    beams = [(a, e, cuts[e][:, index]) for index, (a, e) in enumerate(directions)]
+    rows = [
+        {
+            "beam": i,
+            "azimuth_deg": a,
+            "elevation_deg": e,
+            "peak_deg": float(_CUT[x.argmax()]),
+            "peak_db": float(x.max()),
+        }
+        for i, (a, e, x) in enumerate(beams)
+    ]
+    folder.write("beams.csv", csv_bytes(rows))
+    shown = {f"{a:g}, {e:g} deg": x.numpy() for a, e, x in beams[:: math.ceil(len(beams) / _DRAWN)]}
+    folder.write("beams.png", render(beams_figure(_CUT.numpy(), shown)))
+    print(f"Saved in {out}, for {len(beams)} beam(s): {', '.join(names)}")
+    return 0
