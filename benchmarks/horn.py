@@ -20,8 +20,9 @@ def new_users(bench: HornBench, response: irs_torch.Response) -> float:
     losses = []
     for _ in range(2):
         bench.move(*bench.rng.uniform((-45, -15), (45, 15)))
-        told = bench.told | {"response": response}
-        irs_torch.steer(bench.send, bench.read, readings=40, loss_db=0, **told)
+        irs_torch.steer(
+            bench.send, bench.read, readings=40, loss_db=0, response=response, **bench.told
+        )
         losses.append(bench.loss_db())
     return float(np.mean(losses))
 
@@ -45,12 +46,12 @@ def bursts() -> None:
     rows = []
     for run in range(8):
         bench = HornBench(16, 0.8, 2, 200 + run)
-        bench.bursts = {int(bench.rng.integers(1, 101)): 20}
-        found = irs_torch.characterize(bench.send, bench.read, readings=100, **bench.told)
+        bench.bursts = {int(x) + 100 * i: 20 for i, x in enumerate(bench.rng.integers(1, 101, 4))}
+        found = irs_torch.characterize(bench.send, bench.read, **bench.told)
         degrees = found.states.angle().rad2deg().round().remainder(360).int().tolist()
-        rows.append([*bench.bursts, degrees, bench.misplaced(found.wiring)])
+        rows.append([[*bench.bursts], degrees, bench.misplaced(found.wiring)])
         print(*rows[-1], file=sys.stderr, flush=True)
-    markdown(["the burst's reading", "phases", "misplaced"], rows)
+    markdown(["the bursts' readings", "phases", "misplaced"], rows)
 
 
 def cost(side: str = "16", bits: str = "4", readings: str = "400") -> None:

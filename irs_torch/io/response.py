@@ -112,7 +112,7 @@ class Response:
             "factors": _pairs(self.factors),
         }
         head: dict[str, Any] = {"format": _KIND, "version": VERSION, "elements": self.elements}
-        head["feed"] = self.feed and self.feed._asdict()
+        head |= {"feed": self.feed._asdict()} if self.feed else {}
         lines = [f' "{name}": {json.dumps(x)}' for name, x in head.items()]
         for name, rows in lists.items():
             lines.append(f' "{name}": [' + ",".join(f"\n  {json.dumps(x)}" for x in rows) + "\n ]")

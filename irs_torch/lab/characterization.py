@@ -44,6 +44,8 @@ _MIRRORS = (
     ("top to bottom", "user_elevation"),
     ("both ways", "user_azimuth"),
 )
+# A reading is a burst if it lies this many times as far from the median as nine tenths do.
+_BURST = 3.0
 READINGS, FEWEST = 400, 64
 
 
@@ -124,7 +126,7 @@ def _feed_note(feed: Feed, wavelength: float | None) -> str:
 
 
 def response_of_fit(
-    found: BoardFit, told: States, wavelength: float | None
+    found: BoardFit, told: States, wavelength: float | None, bursts: int
 ) -> tuple[Response, Tensor]:
     """With the deviation of each state."""
     trial, surface = found.trial, found.trial.known.surface
@@ -143,7 +145,7 @@ def response_of_fit(
     for doubt in doubts:
         warn(doubt)
     dead = [divmod(x, surface.columns) for x in (~trial.guess.alive).nonzero()[:, 0].tolist()]
-    outliers = int(summary.outliers.sum())
+    outliers = bursts + int(summary.outliers.sum())
     notes = [
         f"The fit predicts {predicted:.1%} of the readings' variation, each from the others",
         f"Wiring: {trial.guess.arrangement}",
@@ -184,6 +186,10 @@ def learned(
     world, is_read = setup.world, ~y.isnan()
     settings = settings[is_read][-limits.SURVEY_READINGS :]
     y = y[is_read][-limits.SURVEY_READINGS :]
+    # A burst would set the scale of every fit, before any could judge it.
+    gaps = (y.abs() - y.abs().nanmedian()).abs()
+    is_burst = gaps > _BURST * gaps.quantile(0.9) if len(y) else gaps > 0
+    settings, y = settings[~is_burst], y[~is_burst]
     if len(y) < FEWEST // 2:
         raise InputError(f"{len(y)} sound readings cannot show a board; take {READINGS} or so")
     commands = playing(world, settings).state_indices
@@ -192,7 +198,9 @@ def learned(
     sounding = Sounding(known, commands.T.to(y.device), world.receiver.saturated(y, settings.mH))
     with threads_for(commands.numel()):
         found = BoardSearch(sounding, world.states.coefficients(y.device), progress)()
-        return response_of_fit(found, world.states, world.prior.geometry.wavelength)
+        return response_of_fit(
+            found, world.states, world.prior.geometry.wavelength, int(is_burst.sum())
+        )
 
 
 def of_survey(survey: Survey, setup: Setup, progress: Progress = silent) -> tuple[Response, Tensor]:

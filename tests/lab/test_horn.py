@@ -40,7 +40,8 @@ def test_beams_and_their_pattern_are_those_of_the_positions(horn, side, metres, 
         )
         cut = azimuth + np.arange(-14, 14.1, 0.25)
         true = [setting @ (bench.feed * bench.wave(horn.point(x, elevation, 3))) for x in cut]
-        true = 20 * np.log10(np.abs(true))
+        # The package's elements radiate alike in all directions.
+        true = 20 * np.log10(np.abs(true)) - 10 * np.log10(np.cos(np.radians(cut)))
         ours = 10 * radiation(beams, cut, elevation)[:, index].log10().numpy()
         true, ours = true - true.max(), ours - ours.max()
         is_peak = (true > np.roll(true, 1)) & (true > np.roll(true, -1)) & (true > -25)
@@ -92,7 +93,7 @@ def test_one_user_under_a_tapered_feed_is_one_path(horn, taper):
     bench = horn.HornBench(16, 0.45, 2, 0)
     bench.move(37, 0, 2.6, walls=0)
     W = irs_torch.baseline("random", "16x16", 48)
-    y = bench.h @ W.conj().numpy() + 0.03 * bench.rng.normal(size=(48, 2)) @ [1, 1j]
+    y = bench.h @ W.numpy().conj() + 0.03 * bench.rng.normal(size=(48, 2)) @ [1, 1j]
     told = places(bench) | {"bs_taper": taper, "user_distance": (1, 4), "user_azimuth": (-60, 60)}
     found = irs_torch.estimate(y, W, **bench.told | {"bits": None}, **told)
     assert (found.paths.item(), found.trusted.item()) == (1, True)
@@ -110,7 +111,7 @@ def test_a_tapers_slopes_are_its_derivatives():
 def test_a_horn_nearer_than_the_boards_corners_is_steered(horn):
     bench = horn.HornBench(20, 0.35, 1, 3)
     told = places(bench) | {"user_azimuth": (-45, 45), "user_elevation": (-15, 15)}
-    irs_torch.steer(bench.send, bench.read, readings=60, **bench.told, **told)
+    irs_torch.steer(bench.send, bench.read, readings=60, sends="indices", **bench.told, **told)
     assert bench.loss_db() < 1
 
 
@@ -150,7 +151,7 @@ def test_a_stated_feed_takes_the_place_of_a_responses(root):
 def test_steer_does_not_blame_the_board_for_a_close_horn(horn, seed):
     bench = horn.HornBench(16, 0.45, 1, seed)
     with warnings.catch_warnings(record=True, action="always") as notes:
-        irs_torch.steer(bench.send, bench.read, **bench.told)
+        irs_torch.steer(bench.send, bench.read, sends="indices", **bench.told)
     assert not any("characterize" in str(x.message) for x in notes) and bench.loss_db() < 1.5
 
 

@@ -43,7 +43,7 @@ def pattern():
 def test_a_saved_response_is_plain_and_opens_as_it_was(root):
     BOARD.save("r.json")
     again, plain = Response.load("r.json"), json.loads(Path("r.json").read_text())
-    assert again == BOARD and again.notes == ("a note",) and plain["version"] == 1
+    assert again == BOARD and again.notes == ("a note",) and plain["version"] == 2
     assert plain["wiring"] == WIRING.reshape(4, 4).tolist() and plain["states"][1] == [0, 0.8]
     BOARD.save("r.json")
     with pytest.raises(InputError, match="different result"):
@@ -63,7 +63,7 @@ def test_it_opens_as_editors_save_it(codec):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"version": 2}, "upgrade irs-torch"),
+        ({"version": 3}, "upgrade irs-torch"),
         ({"format": "other"}, "is no response"),
         ({"wiring": [0] * 16}, "each element from 0 to 15 once"),
         ({"wiring": "rows"}, "array of numbers"),

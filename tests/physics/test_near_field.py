@@ -48,7 +48,7 @@ def test_a_design_reaches_thirty_db_where_the_far_field_fails(lab):
 def test_slopes_match_finite_differences(pattern, base):
     waves = set_up(pattern, settings_from(base)).world.prior.waves
     params = waves.with_taper(waves.grid(1, 2).points()[::3])
-    steps = 1e-6 * torch.eye(4, dtype=torch.float64)
+    steps = 1e-6 * torch.eye(5, dtype=torch.float64)
     slopes = [(waves.response(params + e) - waves.response(params - e)) / 2e-6 for e in steps]
     assert torch.allclose(waves.stacked(params)[:, 1:], torch.stack(slopes, 1), atol=1e-6)
 
@@ -83,7 +83,7 @@ def test_directions_need_a_known_base_station(pattern):
     ("settings", "words"),
     [
         ({"user_distance": 2}, "needs the carrier"),
-        ({"preset": "opensourceris", "bs_distance": 0.1}, "at least 0.191 m"),
+        ({"preset": "opensourceris", "bs_distance": 0.01}, "at least a wavelength"),
         ({"preset": "opensourceris", "user_distance": (3, 1)}, "low to high"),
         ({"frequency_ghz": 5}, "changes nothing"),
     ],

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from irs_torch.estimators.board.layouts import DEPARTURE
 from irs_torch.physics.propagation.spherical import Feed
 from irs_torch.physics.surface import Surface
 from irs_torch.utils.tensors import COMPLEX, SINGLE, power, unit_rows, unravelled
@@ -55,7 +54,7 @@ class FeedFit:
         return float(_shares(self._surface, channel.to(SINGLE) * self._ahead.conj())[0].max())
 
     def __call__(self, channel: Tensor, numbers: float) -> Feed | None:
-        """None, unless so many complex numbers show a feed beyond doubt."""
+        """None, if so many complex numbers show no curvature."""
         from scipy.optimize import least_squares
 
         surface, channel = self._surface, normalize(channel.to(COMPLEX), dim=0)
@@ -88,9 +87,9 @@ class FeedFit:
         found = least_squares(
             residual, start, bounds=(low, high), x_scale=scales, ftol=1e-4, max_nfev=25
         )
-        # Curvature must earn it: a taper alone may as well be the elements' own gains.
+        # A taper alone may as well be the elements' own gains.
         left = 1 - float(
             _shares(surface, channel * self._feed(*found.x[:4]).factors(surface).sgn().conj())[0]
         )
         odds = numbers * math.log((1 + 1e-3 - float(_shares(surface, channel)[0])) / (left + 1e-3))
-        return self._feed(*found.x[:4]) if odds > DEPARTURE else None
+        return self._feed(*found.x[:4]) if odds > 1 else None

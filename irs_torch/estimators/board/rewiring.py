@@ -24,8 +24,8 @@ _EXPANDED, _SCATTERS = 10, (0.0, 0.4, 1.5)
 CHARGED = 0.5
 # The noise that a scan assumes, over the power that a white channel gives a reading.
 _NOISE = 0.05
-# The most readings in a scan, and how far beyond nine tenths of them one is a burst.
-_SCANNED, _BURST = 200, 3.0
+# The most readings in a scan.
+_SCANNED = 200
 # Keeps a perfect fit finite.
 _NEARLY_ALL = 0.999
 
@@ -135,10 +135,7 @@ def scanned(
     known, is_read = sounding.known, ~sounding.y.isnan()
     surface, law, focus = known.surface, known.receiver.likelihood, known.assumed.waves.focus()
     y, commands = law.values(sounding.y[is_read]), sounding.commands[is_read]
-    # A burst would outweigh all other readings.
-    gaps = (y - y.mean()).abs()
-    kept = (gaps <= _BURST * gaps.quantile(0.9)).nonzero()[:: math.ceil(len(y) / _SCANNED), 0]
-    y, commands = y[kept], commands[kept]
+    y, commands = (x[:: math.ceil(len(y) / _SCANNED)] for x in (y, commands))
     whiten = _whitener(guesses[0][commands], known.receiver.direct)
     y, bins = unit_rows((y / y.norm()).to(SINGLE) @ whiten), [2 * n for n in surface.sizes]
     plain = [x for x in layouts(surface) if x.by_tiles or x.tiles == 1]

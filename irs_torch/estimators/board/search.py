@@ -159,6 +159,8 @@ class BoardSearch:
                 )
                 found += [(x, guess._replace(arrangement=k)) for k, x in each.items()]
         close = self._near_best(trial, found)
+        # A feed for the present wiring is tried first.
+        close.sort(key=lambda x: not (x.feed and x.arrangement == now))
         close = [x for x in close if not self._is_costlier_twin(x.arrangement)][:_RIVALS]
         return [x for x in close if not self._is_ruled_out(x, trial)]
 

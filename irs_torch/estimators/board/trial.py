@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.estimators import inferred
-from irs_torch.estimators.board.layouts import Arrangement
+from irs_torch.estimators.board.layouts import DEPARTURE, Arrangement
 from irs_torch.estimators.interface import Inferred, Problem
 from irs_torch.physics.hardware import places_of
 from irs_torch.physics.propagation.spherical import Feed
@@ -76,7 +76,7 @@ class Trial:
 
     @property
     def merit(self) -> float:
-        return self.evidence - self.guess.arrangement.cost
+        return self.evidence - self.guess.arrangement.cost - DEPARTURE * bool(self.guess.feed)
 
     def by_place(self) -> Tensor:
         """The channel of each place in a command, by ridge regression, which favours no wiring."""
