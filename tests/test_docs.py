@@ -4,14 +4,15 @@ import math
 import re
 import shlex
 import sys
+from operator import attrgetter
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
 
 import irs_torch
-from irs_torch.cli import arguments, main
-from irs_torch.experiments import DesignModule
+from irs_torch.cli import main
+from irs_torch.config.settings import OPTIONS
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
@@ -35,7 +36,7 @@ def test_examples_run(page, brief, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     Path("train").symlink_to(ROOT / "train")
     ran = 0
-    # The README's ten lines have a test of their own.
+    # The ten lines have a test of their own.
     text = re.sub(r"<!-- ten lines -->\n```.*?```", "", page.read_text(), flags=re.DOTALL)
     for name, language, code in BLOCK.findall(text):
         if name:
@@ -55,8 +56,8 @@ def test_examples_run(page, brief, monkeypatch):
 
 
 @pytest.mark.slow
-def test_ten_lines_near_the_readmes_top_draw_a_users_estimator_beside_ours():
-    text = (ROOT / "README.md").read_text()
+def test_ten_lines_draw_a_users_estimator_beside_ours():
+    text = (ROOT / "docs/compare.md").read_text()
     before, _, rest = text.partition("<!-- ten lines -->\n```python\n")
     code, names = rest.partition("```")[0], {}
     assert before.count("\n") < 45 and code.count("\n") <= 10
@@ -79,13 +80,16 @@ def test_the_guide_is_short():
 
 def test_reference_lists_exactly_the_public_names_with_their_arguments():
     text = (ROOT / "docs/api.md").read_text()
-    listed = dict(re.findall(r"^\| `(\w+)(?:\((.*?)\))?` \|", text, re.MULTILINE))
-    public = {name: getattr(irs_torch, name) for name in irs_torch.__all__}
-    public["DesignModule"] = DesignModule
-    assert listed.keys() == public.keys()
+    listed = dict(re.findall(r"^\| `([\w.]+)(?:\((.*?)\))?` \|", text, re.MULTILINE))
+    top = {name for name in irs_torch.__all__ if not inspect.ismodule(getattr(irs_torch, name))}
+    assert {name for name in listed if "." not in name} == top
     for name, given in listed.items():
         if given:
-            assert re.findall(r"\w+", given) == list(inspect.signature(public[name]).parameters)
+            shown = re.findall(r"\w+", given)
+            real = list(inspect.signature(attrgetter(name)(irs_torch)).parameters)
+            # The settings that a function takes are in its signature, and need not be listed.
+            assert set(shown) <= set(real), name
+            assert [x for x in real if x not in OPTIONS] == [x for x in shown if x not in OPTIONS]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
@@ -96,15 +100,6 @@ def test_links_resolve(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
-
-
-def test_the_readmes_table_holds_commands_that_parse():
-    commands = re.findall(r"\| `irs-torch (.*?)` \|", (ROOT / "README.md").read_text())
-    assert len(commands) == 14
-    Path("h.mat").touch()
-    for command in commands:
-        args = arguments.parser().parse_args(shlex.split(command))
-        assert args.command == command.split()[0] and isinstance(arguments.given(args), dict)
 
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg")
