@@ -151,3 +151,8 @@ def layouts(surface: Surface) -> list[Layout]:
         layout = Layout(shape, (rows, columns), *flags)
         found.setdefault((rows, columns, layout.places().numpy().tobytes()), layout)
     return list(found.values())
+
+
+def uprights(surface: Surface) -> list[Arrangement]:
+    """Each distinct layout with no tile moved or turned; row by row is the first."""
+    return [Arrangement.upright(x) for x in layouts(surface) if x.by_tiles or x.tiles == 1]

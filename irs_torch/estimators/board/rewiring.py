@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from irs_torch.estimators.board.layouts import Arrangement, Layout, layouts
+from irs_torch.estimators.board.layouts import Arrangement, Layout, layouts, uprights
 from irs_torch.estimators.board.trial import Sounding
 from irs_torch.estimators.dictionary import GRID_DENSITY
 from irs_torch.physics.hardware import places_of
@@ -138,8 +138,7 @@ def scanned(
     y, commands = (x[:: math.ceil(len(y) / _SCANNED)] for x in (y, commands))
     whiten = _whitener(guesses[0][commands], known.receiver.direct)
     y, bins = unit_rows((y / y.norm()).to(SINGLE) @ whiten), [2 * n for n in surface.sizes]
-    plain = [x for x in layouts(surface) if x.by_tiles or x.tiles == 1]
-    for arrangement in map(Arrangement.upright, plain):
+    for arrangement in uprights(surface):
         indices = commands[:, places_of(arrangement.wiring())]
         for states in guesses:
             settings = known.physics.physical(

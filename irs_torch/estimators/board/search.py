@@ -3,13 +3,14 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from irs_torch.estimators.board.feed import FeedFit
-from irs_torch.estimators.board.layouts import DEPARTURE, Arrangement, layouts
+from irs_torch.estimators.board.layouts import DEPARTURE, Arrangement, uprights
 from irs_torch.estimators.board.rewiring import CHARGED, Matcher, log_odds, scanned
 from irs_torch.estimators.board.trial import (
     Guess,
@@ -36,6 +37,8 @@ _FEW_MOVED = 0.3
 _STEPS, _SETTLED = 10, 2.0
 # The steps on the dead elements, and the share of them that the first half assume.
 _DEAD_STEPS, _MANY_DEAD = 10, 0.25
+# The signs of azimuth and elevation under each of an arrangement's mirrors.
+_FLIPS = (-1, 1), (1, -1), (-1, -1)
 
 
 class BoardFit(NamedTuple):
@@ -54,8 +57,8 @@ class BoardSearch:
         self._used = usage(sounding.commands, len(told))
         self._is_free = not known.physics.hardware.groups
         alive = torch.ones(known.surface.elements, dtype=torch.bool, device=told.device)
-        plain = Arrangement.upright(layouts(known.surface)[0])
-        self.told = Guess(self._standard(told), plain, alive)
+        self._plain = uprights(known.surface)
+        self.told = Guess(self._standard(told), self._plain[0], alive)
         # Powers are the same under conjugate states and a conjugate channel.
         self._has_image = known.receiver.hidden_phases > 0
         # Unless the places favour one side, a mirrored board reads as a mirrored room does.
@@ -142,14 +145,9 @@ class BoardSearch:
     def proposals(self, trial: Trial) -> list[Guess]:
         """Other wirings that score near the best, under a plane wave and under a feed."""
         now, found = trial.guess.arrangement, []
-        plain = [
-            Arrangement.upright(x)
-            for x in layouts(trial.known.surface)
-            if x.by_tiles or x.tiles == 1
-        ]
         # Once a feed has shown, its curvature has settled the conjugate too.
         for channel, image in self._images(trial)[: 1 if trial.guess.feed else 2]:
-            feeds = [self._feed(channel, [now, *plain])] + [None] * (not trial.guess.feed)
+            feeds = [self._feed(channel, [now, *self._plain])] + [None] * (not trial.guess.feed)
             for feed in dict.fromkeys(feeds):
                 lit = self._phases(guess := image._replace(feed=feed))
                 each = (
@@ -158,11 +156,12 @@ class BoardSearch:
                     else self._matcher.odds(channel, lit, [now])
                 )
                 found += [(x, guess._replace(arrangement=k)) for k, x in each.items()]
-        close = self._near_best(trial, found)
+        best = max(odds for odds, _ in found)
+        close = [(odds, self._plainest(x)) for odds, x in found if odds > best - _WINDOW]
+        guesses = self._near_best(trial, close)
         # A feed for the present wiring is tried first.
-        close.sort(key=lambda x: not (x.feed and x.arrangement == now))
-        close = [x for x in close if not self._is_costlier_twin(x.arrangement)][:_RIVALS]
-        return [x for x in close if not self._is_ruled_out(x, trial)]
+        guesses.sort(key=lambda x: not (x.feed and x.arrangement == now))
+        return [x for x in guesses[:_RIVALS] if not self._is_ruled_out(x, trial)]
 
     def _is_ruled_out(self, other: Guess, trial: Trial) -> bool:
         """A change of a few elements leaves the paths as they are, and needs no fit of its own."""
@@ -181,8 +180,21 @@ class BoardSearch:
         gain = float(gradient - information / 2) + own.arrangement.cost - other.arrangement.cost
         return gain < -_WINDOW
 
-    def _is_costlier_twin(self, own: Arrangement) -> bool:
-        return self._is_symmetric and any(x.cost < own.cost for x in own.mirrors())
+    def _plainest(self, guess: Guess) -> Guess:
+        """Of the mirror images that read alike. The feed is mirrored with the wiring."""
+        twins, feed = [guess], guess.feed
+        for own, (right, up) in zip(guess.arrangement.mirrors(), _FLIPS, strict=False):
+            image = feed and feed._replace(
+                azimuth_deg=right * feed.azimuth_deg, elevation_deg=up * feed.elevation_deg
+            )
+            twins += [guess._replace(arrangement=own, feed=image)] * self._is_symmetric
+        # Turned tiles may spell a wiring that has a plainer name.
+        twins += [
+            x._replace(arrangement=plain)
+            for x, plain in product(twins, self._plain)
+            if x.arrangement.wiring().equal(plain.wiring())
+        ]
+        return min(twins, key=lambda x: x.arrangement.cost)
 
     def _mirrored(self, trial: Trial) -> list[Guess]:
         """Its mirror and conjugate images that one path cannot rule out, whatever their costs."""
