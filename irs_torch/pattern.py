@@ -1,4 +1,4 @@
-"""A pattern with what is known about it."""
+"""A pilot pattern W, with the hardware, prior and settings that it was designed for."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -79,7 +79,7 @@ class Pattern:
     steps: int = 0
     seconds: float = 0.0
     stop: str = ""
-    # The history of every start, as in ``Result``. It is not saved.
+    # The loss history of every start, as in ``Result``. It is not saved.
     starts: tuple[Tensor, ...] = field(default=(), repr=False)
     scores: dict[str, Any] = field(default_factory=dict, repr=False)
 

@@ -64,7 +64,7 @@ def share(hits: Tensor, units: int) -> Score:
 
 @dataclass(frozen=True, eq=False)
 class ScoreRow:
-    """``pattern`` is set where W was designed in this run. A rival's W has no elements."""
+    """``pattern`` is set where W was designed in this run. A model-free baseline's W is empty."""
 
     name: str
     W: Tensor
@@ -90,7 +90,7 @@ class ScoreRow:
         return cells
 
     def at(self, axis: str, value: Any) -> dict[str, Any]:
-        """One point of a curve."""
+        """One point of a curve, as a CSV row."""
         cells: dict[str, Any] = {"pattern": self.name, "estimator": str(self.estimator)}
         cells |= {axis: value} if axis else {}
         cells |= {"pilots": self.W.shape[1], "trials": self.trials}

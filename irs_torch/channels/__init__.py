@@ -1,4 +1,8 @@
-"""Where channels come from: paths in a sector, two hops, a site, or examples."""
+"""Channel models, each a ``Prior``: sparse paths, a ray-traced site, examples, or a function.
+
+``mixture`` learns a Gaussian mixture from examples, and ``scenario`` joins a prior to the
+hardware, the receiver and the SNR.
+"""
 
 import lazy_loader
 

@@ -163,7 +163,7 @@ class VectorPrior(ExamplePrior):
 
 @lru_cache(maxsize=2)
 def drawn_from(prior: Prior) -> VectorPrior:
-    """A prior that has no examples, as one that has: its own draws."""
+    """Draws of a prior, as examples to learn from."""
     (drawn,) = prior.draw([_DRAWN], stream(0, "examples"))
     return VectorPrior.of(drawn.channel, prior.surface, prior.paths)
 

@@ -1,4 +1,4 @@
-"""Channels over a link, from the paths that a prior draws."""
+"""Extend a prior's paths over snapshots, antennas and subcarriers."""
 
 import math
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""What the rest of the package may ask of a prior."""
+"""The interface of a channel prior, and what it tells estimators and reports."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -27,7 +27,7 @@ from irs_torch.physics.surface import Surface
 class Assumptions:
     """What objectives and estimators may know. ``paths`` is None where their number is open.
 
-    With ``bs_paths``, or with the base station's ``hop`` itself, it counts the user's own hop's.
+    With ``bs_paths``, or a known base station's ``hop``, ``paths`` counts those of the user's hop.
     """
 
     waves: Waves
@@ -63,7 +63,7 @@ class Assumptions:
         return scattered(C, self.waves, *self.scatter) if any(self.scatter) else C
 
     def density(self) -> Callable[[Tensor], Tensor] | None:
-        """How much a design should attend to each angle; None for all alike."""
+        """The weight that a design gives each angle; None for uniform."""
         if (model := self.mixture) is None:
             return None
         # A weak path costs as much error as a strong one, so follow amplitude, not power.
@@ -78,7 +78,7 @@ class Report:
     ``metric`` is the score that ranks them, ``columns`` are those of the design table, and
     ``baselines`` the fixed patterns worth showing. With ``bounds``, the prior is close enough to
     the paper's for its bounds to apply. ``curve`` asks for the error against the number of pilots,
-    and ``rivals`` for the methods that steer a surface without estimating its channel.
+    and ``rivals`` for the model-free baselines, which steer without estimating the channel.
     """
 
     metric: str = "mean_nmse_db"
@@ -91,7 +91,7 @@ class Report:
 
 @dataclass(frozen=True)
 class Rays:
-    """For a map: the base station's field (elements,), and the users' paths, one entry each."""
+    """For a coverage map: the base station's field (elements,), and the users' paths (paths,)."""
 
     incident: Tensor
     azimuth_deg: Tensor
@@ -158,19 +158,19 @@ class Prior(ABC):
         return None
 
     def antennas(self) -> int | None:
-        """How many its own channels have, if they come with that axis."""
+        """The size of its channels' antenna axis, if they have one."""
         return None
 
     def users(self) -> int | None:
-        """How many it draws together, if they come with that axis."""
+        """The size of its channels' user axis, if they have one."""
         return None
 
     def scale(self) -> float:
-        """What turns its draws into the user's own units."""
+        """The factor from its draws to the user's own units."""
         return 1.0
 
     def independent(self, trials: int) -> int:
-        """How many of so many draws differ, which sets the width of an interval."""
+        """How many of the trials are independent, which sets a confidence interval's width."""
         return trials
 
     def default_trials(self, pilots: int) -> int:

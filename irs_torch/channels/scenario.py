@@ -1,4 +1,4 @@
-"""Everything about the world that a pattern is designed for, or scored in."""
+"""The scenario that a pattern is designed for or scored in: prior, hardware, receiver and SNR."""
 
 import math
 from dataclasses import dataclass, replace
@@ -21,16 +21,16 @@ from irs_torch.physics.surface import Surface
 from irs_torch.utils.errors import InputError
 from irs_torch.utils.tensors import phasor
 
-# The columns of a table.
+# The columns of a table of rates.
 RATES = ("sum_rate", "min_rate", "net_rate", "rate_gap")
 BLOCK_LENGTH = 1000
 
 
 @dataclass(frozen=True)
 class Cell:
-    """``power`` is the total over the noise, for channels as the prior draws them.
+    """Users served at once. ``power`` is the total transmit power over the noise, as a ratio.
 
-    ``power_db`` is the same in the user's own units.
+    It is for channels as the prior draws them; ``power_db`` is the same in the user's own units.
     """
 
     users: int
@@ -103,7 +103,7 @@ class Scenario:
 
     @property
     def has_hops(self) -> bool:
-        """Whether channels are drawn as a product."""
+        """Whether channels are drawn as a product of two hops."""
         return isinstance(self.prior, ProductPrior)
 
     @cached_property
@@ -151,7 +151,7 @@ class Scenario:
         )
 
     def placed(self, drawn: Channels, generator: torch.Generator | None) -> Channels:
-        """A prior's draws as this room, this surface and this receiver meet them."""
+        """A prior's draws, with this scenario's scatter, calibration and direct path."""
         if self.has_scatter:
             drawn = (self._hops_scattered if self.has_hops else self._scattered)(drawn, generator)
         direct = self.receiver.drawn_direct(drawn.direct, self.surface.elements, generator)
@@ -180,7 +180,7 @@ class Scenario:
         return W if self.lens is None else self.lens.to(W).conj()[:, None] * W
 
     def data_share(self, pilots: int) -> float:
-        """What is left of a block once each user has had a symbol under each setting."""
+        """The share of a coherence block left for data, once each user has sent its pilots."""
         return max(0.0, 1 - self.users * pilots / self.block_length)
 
     def most_paths(self, pilots: int) -> int:

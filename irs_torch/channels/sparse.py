@@ -1,12 +1,12 @@
-"""The prior of Noh, Yu and Sung, arXiv:2012.14221: h = sum_l alpha_l u(psi_l) over a set number of
-paths, with psi_l uniform over a sector, alpha_l ~ CN(0, 1) and a direct path CN(1, 1).
+"""Sparse multipath priors: the paper's, and its product with a base station's hop.
 
-A channel as the product of two hops, at a mean power of 1 (docs/reference/hops.md).
+In Noh, Yu and Sung, arXiv:2012.14221, h = sum_l alpha_l u(psi_l) over a set number of paths, with
+psi_l uniform over a sector, alpha_l ~ CN(0, 1) and a direct path CN(1, 1). The product is
 
-    H = G diag(u)        G = sum_p g_p a(phi_p) u(delta_p)^T        u = sum_l alpha_l u(psi_l)
+    H = G diag(h)        G = sum_p g_p a(phi_p) u(delta_p)^T
 
-u is a draw of the sector's prior, which includes the base station's line of sight. So delta_1 is
-0; the other offsets, and every phi_p, are uniform over their period.
+at a mean power of 1 (docs/reference/hops.md). h includes the base station's line of sight, so
+delta_1 is 0; the other offsets, and every phi_p, are uniform over their period.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Learn each element's own gain and phase from captures of users at many places."""
+"""Learn each element's own gain and phase from captures of users at many positions."""
 
 import argparse
 

@@ -26,7 +26,7 @@ from irs_torch.utils.names import AXES
 
 
 class Capture(NamedTuple):
-    """``y`` (count, ..., pilots) is in the file's own units. ``wish`` is what a log steered for."""
+    """``y`` (count, ..., pilots) is in the file's units. ``request`` is a log's steering goal."""
 
     setup: Setup
     y: Tensor
@@ -35,7 +35,6 @@ class Capture(NamedTuple):
 
 
 def source(args: argparse.Namespace) -> Path:
-    """The file that holds the readings."""
     return Path(args.measurements or args.pattern)
 
 

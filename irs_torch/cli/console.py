@@ -78,7 +78,6 @@ def score_table(rows: Sequence[ScoreRow], names: Sequence[str], recommended: str
 
 
 def heading(world: Scenario, pilots: int) -> str:
-    """What the table is about."""
     words = [
         f"{world.surface} elements",
         f"{pilots} pilots",
@@ -117,7 +116,6 @@ def heading(world: Scenario, pilots: int) -> str:
 
 
 def footnote(rows: Sequence[ScoreRow], world: Scenario) -> str:
-    """How the scores were taken."""
     lines, row = [], rows[0]
     has_bounds = any("floor_gap_db" in x.scores for x in rows)
     if row.trials and world.cell and not world.prior.examples():

@@ -73,7 +73,7 @@ def _notes(rows: list[ScoreRow], case: Case) -> Iterator[str]:
 
 
 def _contest(rows: list[ScoreRow], case: Case) -> tuple[ScoreRow | None, ScoreRow | None]:
-    """The design made for real error, and any row that beats it beyond the intervals."""
+    """The design made for real error, and any row that beats it beyond the 95% intervals."""
     world, metric = case.world, case.world.report.metric
     made = [r for r in rows if r.pattern and r.name == "lbfgs" and r.pattern.objective != "hybrid"]
     if not made or not (world.identifiable(case.pilots) or world.report.rivals):

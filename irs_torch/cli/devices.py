@@ -132,7 +132,7 @@ def _tile(args: argparse.Namespace, setup: Setup) -> tuple[int, int]:
 
 
 class Devices:
-    """They are opened last, once all else is known to be sound.
+    """Real boards and meters. They are opened last, once all else has been checked.
 
     Several meters are the first of the shared axes, and the points of a reply are the next.
     """
@@ -221,7 +221,7 @@ class Session:
             self.devices = Devices(args, setup)
 
     def _drive(self, run: BenchRun, log: LogFile, title: str) -> Record:
-        """Whatever ends it, what there is gets saved."""
+        """The readings so far are saved, however the run ends."""
         bench = run.bench
         bench.settle_s, bench.watcher = self._settle_s, (record := Record(log, run))
         log.resume(bench, WINDOW if self._follow else limits.LOG_ROWS)

@@ -1,4 +1,4 @@
-"""What the settings that were played cannot show."""
+"""Notes on what the played settings leave unobservable: aliased angles and unseen scatter."""
 
 import math
 from collections.abc import Iterator

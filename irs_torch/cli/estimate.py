@@ -149,7 +149,7 @@ def _arrays(found: Estimate, best: Pattern, is_table: bool) -> dict[str, Tensor]
     if (indices := best.state_indices) is not None:
         arrays["state_indices"] = indices.T.reshape(found.reflection.shape)
     arrays |= {k: getattr(found, k) for k in FIGURES if not (is_table and k in PER_CELL)}
-    # The angles and the gains were always written, even when there are none.
+    # Scripts that read the file expect the angles and the gains, even when there are none.
     return {k: x for k, x in arrays.items() if x.numel() or k in ("angles", "gains")}
 
 

@@ -56,7 +56,7 @@ def settings_from(keywords: Mapping[str, Any]) -> Settings:
 
 
 def settings_help(wanted: Mapping[str, Option]) -> str:
-    """The end of a docstring."""
+    """The list of settings that ends a function's docstring."""
     indents: dict[str, Any] = {"initial_indent": " " * 4, "subsequent_indent": " " * 8}
     lines = (textwrap.fill(f"{name}: {x.help}", 92, **indents) for name, x in wanted.items())
     return "\n".join(["", "", "Settings:", *lines])

@@ -173,7 +173,7 @@ def check_precodable(link: Link, receiver: Receiver) -> None:
 
 
 def check_cell(world: Scenario, given: Rates) -> None:
-    """For a design, or its scores."""
+    """Refuse multi-user settings that a design, or its scores, cannot use."""
     if not (cell := world.cell):
         if given.power_db is not None or given.goal in RATE_GOALS:
             name = "that goal" if given.power_db is None else "power_db"

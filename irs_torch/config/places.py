@@ -1,4 +1,4 @@
-"""From settings to a prior. This is the one place that knows which settings give which."""
+"""From settings to a prior, with the geometry of the base station and the users."""
 
 from typing import Any
 

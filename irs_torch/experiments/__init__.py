@@ -1,4 +1,8 @@
-"""What users run: designs, estimates, scores, comparisons and sweeps."""
+"""What users call: ``design``, ``estimate``, ``evaluate``, ``compare`` and the like, and sweeps.
+
+Each turns keywords into a scenario (``config``), runs the layers below, and reports in the user's
+own axes and units. ``scores`` holds the Monte Carlo simulation, and ``paper`` the reproduction.
+"""
 
 import lazy_loader
 

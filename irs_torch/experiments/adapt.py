@@ -16,9 +16,9 @@ from irs_torch.pattern import Pattern, Policy
 from irs_torch.utils.tensors import linear_snr, positive, stream
 from irs_torch.utils.terminal import Progress, labelled
 
-# The shares of the pilots that may open, and the draws that each is tried on.
+# The shares of the pilots tried as the fixed opening, and the draws in one round.
 _OPENINGS, _TRIALS = (0.0, 0.3, 0.6), 300
-# The most turns of so many draws; and with a trained rule, whose draws are quick.
+# The most rounds; more with a trained rule, whose draws are quick.
 _TURNS, _TRAINED_TURNS = 4, 18
 # A policy must beat the fixed design by this many standard errors, and by this share.
 _CLEARLY, _WORTHWHILE = 2.0, 0.02
@@ -27,7 +27,7 @@ _FALLBACK_STEPS = 100
 
 
 def _costs(W: Tensor, policy: Policy, turn: int, case: Case, progress: Progress) -> Tensor:
-    """What each of the same draws loses: in log, or else in energy. No score sees these draws."""
+    """Each draw's loss, as a log or an energy. Policies share the draws; no score sees them."""
     world = case.world
     trials = _TRIALS * (2 if case.goal == "gain" else 1) // world.receiver.cost
     seed = int(torch.randint(2**62, (), generator=stream(case.seed, "policies" + "+" * turn)))

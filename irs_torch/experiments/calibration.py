@@ -31,8 +31,8 @@ _FLAT = 1e-20
 _HELD_OUT = 5
 # The searches for every capture's paths.
 _ROUNDS = 4
-# First guesses at the bend of the base station's wave, in radians at the surface's corners. They
-# are tried on a few captures, and must leave less than this share of what no guess leaves.
+# First guesses at the curvature of the base station's wave, in radians at the surface's corners.
+# Tried on a few captures, one must leave less than this share of a plane wave's residual.
 _BENDS, _PROBES, _CLEARLY = (1.5, 3.0, 5.0, 7.5, 11.0), 48, 0.8
 
 
@@ -51,7 +51,7 @@ def _left(fit: Fit) -> float:
 
 
 def _first_guess(known: Problem, y: Tensor) -> Tensor:
-    """Factors of 1, or a bent and tilted wave if that is clearly better."""
+    """Factors of 1, or a curved and tilted wavefront if that is clearly better."""
     surface, waves = known.surface, known.assumed.waves
     position = surface.coordinates(y.device, centred=True)
     radius2 = surface.in_wavelengths(position).square().sum(-1)
@@ -130,7 +130,7 @@ def calibrate(
 ) -> Tensor:
     """The factor (elements,) of each element, at an RMS of 1, from captures y (..., pilots).
 
-    The captures are ordinary ones, of users at many unknown places; the arguments are those of
+    The captures are ordinary ones, of users at many unknown positions; the arguments are those of
     ``estimate``. The factors hold the elements' errors and whatever of the base station's hop the
     settings leave out, so use them with the same settings. No capture shows their common phase or
     tilt, and those stay near zero.

@@ -28,9 +28,9 @@ from irs_torch.utils.names import SOLVERS
 from irs_torch.utils.tensors import digest
 from irs_torch.utils.terminal import Progress, ProgressLine, labelled, silent
 
-# A given matrix cannot follow these.
+# Settings along which a given matrix cannot vary.
 _HARDWARE = ("pilots", "elements", "bits", "states", "beta", "groups", "preset")
-# No fixed design depends on the first; nor does one for the hybrid bound on the second.
+# No fixed design depends on _SCORING, and a design for the hybrid bound not on _PRIOR either.
 _SCORING = (*options(Room), "trials", "block_length")
 _PRIOR = ("snr_db", "paths")
 _BOUNDS = ("floor_gap_db", "angle_bound_db", "worst_angle_db", "gain_bound_db")
@@ -182,7 +182,7 @@ class Comparison:
                     yield _Job(entry, replace(case, pilots=pilots, estimator=estimator), label)
 
     def check_score(self, score: str) -> None:
-        """Refuse one that this world never gives."""
+        """Refuse a score that this scenario never gives."""
         world = self.points[0].world
         absent: tuple[str, ...] = () if world.cell else ("sum_rate", "min_rate", "rate_gap")
         absent += ("loss_db", "miss") * (world.report.metric != "loss_db" or bool(world.cell))

@@ -27,7 +27,7 @@ from irs_torch.utils.tensors import REAL, per_block, phasor, stream
 from irs_torch.utils.terminal import Progress, silent
 from irs_torch.utils.threads import threads_for
 
-# The entries of a batch of starts.
+# The most entries of W, over a batch of starts.
 _BATCH = 2**16
 
 

@@ -64,7 +64,7 @@ def problem_of(
     else:
         learn = pattern.mixture.itself if pattern.mixture else None
         assumed = replace(assumed, learn=learn)
-        # A pattern holds "ml" also where that was only the default of its day.
+        # Saved patterns may hold "ml" as an old default, not as the user's choice.
         is_named = pattern.estimator != "ml" or saved.estimator == "ml"
         suits = pattern.estimator in estimators.suiting(world.receiver) and not assumed.hop
         name = name or (pattern.estimator if suits and is_named else "posterior")

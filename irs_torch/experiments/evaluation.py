@@ -116,7 +116,7 @@ def check_patterns(
 
 
 def check_scoring(case: Case) -> None:
-    """Meet the limits of playing and scoring a pattern of this size, before it is designed."""
+    """Raise any error of playing or scoring a pattern of this size, before it is designed."""
     world = case.world
     if not (case.adaptive or trials_of(case, world)):
         return

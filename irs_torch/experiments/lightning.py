@@ -57,7 +57,6 @@ class RunModule(LightningModule):
 
 
 def drive_with_lightning(run: Run, progress: Progress = silent) -> Result:
-    """Step a run to its end under a bare Trainer."""
     device, on_interrupt = next(run.parameters()).device, signal.getsignal(signal.SIGINT)
     # Lightning would repeat its banners for every job.
     for name in ("pytorch", "fabric"):

@@ -66,7 +66,7 @@ def fixed_pattern(name: str, case: Case) -> Tensor:
 def _best_served(case: Case) -> str:
     """Without examples, training for the rate wins with the fewest pilots, and else may lose.
 
-    So both objectives are tried briefly, and judged by their rates on users of their own.
+    So both objectives are tried briefly, and judged by their rates on separate draws.
     """
     world, cell, reached = replace(case.world, states=None), case.world.cell, {}
     assert cell
@@ -88,7 +88,7 @@ def _objective(case: Case, method: str) -> str | Loss:
     if prior.report.bounds and method != "lbfgs":
         return "hybrid"
     names = [x for x in prior.objectives if OBJECTIVES[x].suits(receiver)]
-    # Training serves its own estimator, needs Adam, and knows nothing of zones.
+    # Training suits only the learned estimator, needs Adam, and ignores ``zone_weight``.
     trains = case.estimator in (None, "learned") and method != "pgm"
     is_small = case.world.surface.elements <= _TRAINED_ELEMENTS
     may_train = trains and is_small and OBJECTIVES["learned"].suits(receiver)
@@ -102,7 +102,7 @@ def _objective(case: Case, method: str) -> str | Loss:
 
 def _tuning(case: Case, method: str) -> Tuning:
     given = (case.look_angles, case.zone_weight, case.seed, case.goal)
-    # PGM's W is a promise, so its loss is never approximated.
+    # PGM's W must stay the same between releases, so its loss is never approximated.
     return Tuning(case.pilots, *given, approximate=method != "pgm")
 
 

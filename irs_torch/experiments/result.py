@@ -71,8 +71,8 @@ class Estimate(_WithPosterior):
     the share of the readings' variation that it explains, and ``trusted`` (...) whether chance
     could not have done so.
 
-    ``azimuth_deg``, ``elevation_deg`` and ``distance_m`` (..., paths) place each path as seen from
-    the surface's centre. They are empty unless the base station's place is known.
+    ``azimuth_deg``, ``elevation_deg`` and ``distance_m`` (..., paths) locate each path as seen from
+    the surface's centre. They are empty unless the base station's position is known.
 
     With shared axes, only ``gains``, ``direct``, ``channel`` and ``fitted`` have them.
     ``bs_angles`` are normalised angles at the base station, ``delays`` shares of the symbol, and

@@ -36,7 +36,7 @@ class Setup:
     axes: Sequence[str] = ()
 
     def telling(self, **settings: Any) -> "Setup":
-        """With what the readings bring along, where it is not None."""
+        """With what the readings bring along, such as their units; empty values are skipped."""
         return replace(
             self, settings=replace(self.settings, **{k: x for k, x in settings.items() if x})
         )

@@ -39,8 +39,8 @@ def _survey(plan: Plan, out: Path) -> tuple[dict[int, Path], dict[int, str]]:
         except (InputError, OSError) as error:
             failures[index] = one_line(error)
             continue
-        # Names have always held this rate where none is stated. So a job that states it needs
-        # another name, unless it was run when that was the default.
+        # A job that states no rate is named as if it had this one. So one that does state it needs
+        # another name, unless its saved pattern shows that it ran at this rate.
         record = {"learning_rate": _NAMED_RATE} | record
         if job.get("learning_rate") == _NAMED_RATE:
             same = present.get(digest(record))

@@ -35,10 +35,10 @@ from irs_torch.utils.terminal import Progress, labelled, silent
 from irs_torch.utils.threads import side_by_side
 
 PAPER_PGM = "paper-pgm"
-# The states that rivals try on a surface with continuous phases.
-_RIVAL_BITS = 2
-# The share of its steps that training takes again on all examples.
-_SEQUEL = 0.5
+# The phase resolution of the model-free baselines, on a surface with continuous phases.
+_MODEL_FREE_BITS = 2
+# The share of its steps that training repeats on all examples.
+_REFIT_SHARE = 0.5
 _CURVE_STEPS = 40
 
 
@@ -124,7 +124,7 @@ def to_save(
         case = replace(case, objective=objective, estimator=row.estimator or case.estimator)
         if objective == "learned":
             # Warm start from the scored pattern; it need only adapt to the held-out examples.
-            steps = math.ceil(pattern.steps * _SEQUEL)
+            steps = math.ceil(pattern.steps * _REFIT_SHARE)
             case = replace(case, init=pattern.W, max_steps=steps, restarts=1)
         pattern = design_one(case, row.name, driver, labelled(progress, "all examples")).pattern
         pattern = replace(
@@ -185,7 +185,7 @@ def rival_rows(case: Case, progress: Progress = silent) -> list[ScoreRow]:
     count = Grid.resolving(surface, world.steerable, 2, 1).size
     count = min(count, limits.PILOTS, limits.PATTERN_ENTRIES // surface.elements)
     beams = reference("sweep", replace(case, pilots=count))
-    states = world.states or States.uniform(_RIVAL_BITS, world.beta)
+    states = world.states or States.uniform(_MODEL_FREE_BITS, world.beta)
     rows = []
     read = meter(linear_snr(world.snr_db), generator)
     size = batch_size((surface.elements, case.pilots))

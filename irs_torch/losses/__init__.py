@@ -1,4 +1,8 @@
-"""Losses of a pattern W, and the Cramer-Rao bounds behind them."""
+"""Differentiable losses of a pattern W, and the Cramer-Rao ``bounds`` behind them.
+
+``hybrid`` is the paper's, ``channel`` and ``power`` model an estimator's error, ``examples`` use a
+learned prior, and ``cramer_rao`` takes any model. ``objectives`` builds one by name.
+"""
 
 import lazy_loader
 

@@ -1,13 +1,10 @@
-"""Tables for the channel objective (docs/reference/designs.md): the atoms a = W^H u and their
-derivatives at every grid point, the correlations |u^H u'|^2 / N^2, and the Gram matrix of
-dh/dtheta.
+"""The channel objective: the NMSE from local errors plus that from ambiguous angles.
 
-The channel NMSE as the local error plus that of mistaken angles (docs/reference/designs.md).
+    mean tr((F + eps G)^-1 G) / (N L)  +  mean sum (1 - c) / (1 + kappa SNR d^2 / 4)^2
 
-    mean tr((F + eps G)^-1 G) / (N L)  +  mean sum_rivals (1 - c) / (1 + kappa SNR d^2 / 4)^2
-
-F is the conditional information and G the Gram matrix of dh/dtheta. A rival angle has the squared
-correlation c with the true one and leaves d^2 of its atom; other paths leave kappa of the pilots.
+F is the conditional information and G the Gram matrix of dh/dtheta. The sum is over wrong angles:
+each has the squared correlation c with the true one, and leaves the energy d^2 of its atom
+a = W^H u unexplained. Other paths leave kappa of the pilots (docs/reference/designs.md).
 """
 
 import itertools
@@ -47,15 +44,15 @@ from irs_torch.utils.tensors import (
 _JACOBIAN_ENTRIES = 2**26
 # Pilots are taken in blocks of so many table entries, so that temporaries stay in a CPU's cache.
 _CACHED = 2**18
-# Past so many readings of seeded paths, and with so many pilots to a path, paths are taken one by
-# one, and only so many channels whole.
+# Past _LARGE entries (seeded paths x pilots), and with _AMPLE pilots a path, each path is bounded
+# alone, and their coupling is taken from the first _TOGETHER channels.
 _LARGE, _AMPLE, _TOGETHER = 2**18, 8, 256
 # By the number of angles: grid points to a beamwidth, and the fewest along an axis.
 _GRID = {1: (4, 32), 2: (2, 12)}
 
 
 class PlaneTable:
-    """By FFT. Inner products of u and its slopes at two grid points depend on the gap alone."""
+    """Atoms on a grid, by FFT. Inner products of u and its derivatives depend only on the gap."""
 
     def __init__(self, waves: Waves, grid: Grid, device: Device) -> None:
         surface = self._surface = waves.surface
@@ -70,12 +67,12 @@ class PlaneTable:
         self._offset = cells // grid.counts[-1] * gaps.counts[-1] + cells % grid.counts[-1]
 
     def __call__(self, V: Tensor) -> Tensor:
-        """a and its slopes (grid.size, 1 + dims, pilots), for V (pilots, elements)."""
+        """a and its derivatives (grid.size, 1 + dims, pilots), for V (pilots, elements)."""
         stacked = with_derivatives(self._surface, V, centred=True)
         return self._sum(self._surface.to_lattice(stacked)).permute(2, 1, 0).contiguous()
 
     def by_pilot(self, V: Tensor) -> list[Tensor]:
-        """a and each slope (pilots, grid.size), in the precision of V."""
+        """a and each derivative (pilots, grid.size), in the precision of V."""
         factors = with_derivatives(self._surface, torch.ones_like(V[0]), centred=True).to(V.dtype)
         return [self._sum(self._surface.to_lattice(V * factor)) for factor in factors]
 
@@ -126,7 +123,7 @@ class DenseTable:
 
 
 def _inner_products(tables: list[Tensor]) -> Tensor:
-    """From a and its slopes, each (pilots, cells), to their Gram matrix in each cell."""
+    """From a and its derivatives, each (pilots, points), to their Gram matrix at each point."""
     pairs = itertools.combinations_with_replacement(range(len(tables)), 2)
     upper = {(i, j): torch.linalg.vecdot(tables[i], tables[j], dim=0) for i, j in pairs}
     entries = {(j, i): x.conj() for (i, j), x in upper.items()} | upper
@@ -134,11 +131,11 @@ def _inner_products(tables: list[Tensor]) -> Tensor:
 
 
 class PathLoss(PatternLoss):
-    """What the losses of all receivers share: seeded channels on a grid, and rival paths."""
+    """What the losses of all receivers share: seeded channels on a grid, and wrong angles."""
 
     # The fewest seeded channels, and the most pairs of angles.
     _samples, _pairs = 1024, 2**19
-    # Whether it reckons with fewer paths than the pilots identify, and draws direct paths too.
+    # Whether it assumes fewer paths than the pilots identify, and draws direct paths too.
     is_sparing = _draws_direct = False
     approximate = True
 
@@ -196,12 +193,12 @@ class PathLoss(PatternLoss):
         # With no information at all, this prior makes the local term equal to 1.
         self._prior = (2 + waves.dims) / surface.elements * (self._gram + jitter)
 
-        rivals = torch.randperm(grid.size, generator=generator)[: max(16, self._pairs // grid.size)]
-        self._rivals = rivals.to(device)
-        correlation = self._table.correlation(torch.arange(grid.size, device=device), self._rivals)
-        # The main lobe belongs to the local term; beyond it, count one rival a beamwidth.
+        wrong = torch.randperm(grid.size, generator=generator)[: max(16, self._pairs // grid.size)]
+        self._wrong = wrong.to(device)
+        correlation = self._table.correlation(torch.arange(grid.size, device=device), self._wrong)
+        # The main lobe belongs to the local term; beyond it, count one wrong angle a beamwidth.
         self._probability = probability.to(device)
-        weight = self._probability[:, None] * waves.cells() / len(rivals)
+        weight = self._probability[:, None] * waves.cells() / len(wrong)
         self._mistake_cost = (1 - correlation) * (correlation < 0.5) * weight
         self.prepare(seed)
 
@@ -237,20 +234,20 @@ class CoherentLoss(PathLoss):
         return self._error(F, self._gram[:count], self._prior[:count])
 
     def _in_full(self, V: Tensor, snr: float) -> tuple[Tensor, Tensor]:
-        """The mean local error, and how much of each cell's readings each rival leaves."""
+        """The mean local error, and d^2 between each grid point and each wrong angle."""
         table = self._table(V)
         picked = table.index_select(0, self._cells.flatten()).unflatten(0, self._cells.shape)
         local = self._together(picked, snr).mean()
         a = table[:, 0]
         energy = power(a).sum(-1)
-        rivals = (a * (energy[:, None] + 1 / snr).rsqrt()).index_select(0, self._rivals)
-        real, real_rivals = (torch.view_as_real(x).flatten(1) for x in (a, rivals))
-        turned = torch.view_as_real(1j * rivals).flatten(1)
-        return local, energy[:, None] - (real @ real_rivals.T).square() - (real @ turned.T).square()
+        wrong = (a * (energy[:, None] + 1 / snr).rsqrt()).index_select(0, self._wrong)
+        real, real_wrong = (torch.view_as_real(x).flatten(1) for x in (a, wrong))
+        turned = torch.view_as_real(1j * wrong).flatten(1)
+        return local, energy[:, None] - (real @ real_wrong.T).square() - (real @ turned.T).square()
 
     def _path_by_path(self, V: Tensor, snr: float) -> tuple[Tensor, Tensor]:
-        """The same, where many pilots keep paths apart: each cell's path alone, and on a few
-        channels, what paths together add to that.
+        """The same, where many pilots keep paths apart: the error of one path at each grid point,
+        plus what the paths' coupling adds on a few channels.
         """
         cells, width = self._cells[:_TOGETHER], 2 + self._dims
         size = max(4, _CACHED // len(self._probability)) if V.is_cpu else len(V)
@@ -258,15 +255,15 @@ class CoherentLoss(PathLoss):
         gram = reduce(torch.add, map(_inner_products, blocks)).to(torch.complex128)
         parts = [torch.stack([x.index_select(1, cells.flatten()).T for x in b], 1) for b in blocks]
         picked = torch.cat(parts, 2).unflatten(0, cells.shape).to(torch.complex128)
-        rivals = torch.cat([b[0].index_select(1, self._rivals) for b in blocks])
-        cross = (rivals.mH @ torch.cat([b[0] for b in blocks])).T
+        wrong = torch.cat([b[0].index_select(1, self._wrong) for b in blocks])
+        cross = (wrong.mH @ torch.cat([b[0] for b in blocks])).T
         mix = jacobian(torch.eye(width - 1).to(gram)[None], gram.new_ones(1))
         own = self._table.gram(cells[:1, :1], gram.new_ones(1, 1))
         F = 2 * snr * (mix.conj() @ gram @ mix.T).real
         alone = self._error(F, own, width / self._surface.elements * own)
         added = self._together(picked, snr) - alone[cells].sum(1)
         energy = gram[:, 0, 0].real.float()
-        distance = energy[:, None] - power(cross) / (energy[self._rivals] + 1 / snr)
+        distance = energy[:, None] - power(cross) / (energy[self._wrong] + 1 / snr)
         return self._paths * (self._probability @ alone) + added.mean(), distance
 
     def at(self, W: Tensor, step: int) -> Tensor:
@@ -279,7 +276,7 @@ class CoherentLoss(PathLoss):
         is_large = self._cells.numel() * W.shape[1] > _LARGE and free >= _AMPLE * self._paths
         terms = self._path_by_path if is_large and self.approximate else self._in_full
         local, distance = terms(V, snr)
-        # Fitting the other paths uses up dimensions, and leaves this share of a rival's distance.
+        # Fitting the other paths uses up dimensions, and leaves this share, kappa, of d^2.
         interferers = 0 if self._link.angle_axes else self._paths - 1
         others = (1 + self._dims / (2 * snapshots)) * interferers
         free_share = max(free - 1 - others, 0.5) / max(free - 1, 1)
@@ -289,7 +286,7 @@ class CoherentLoss(PathLoss):
 
 
 class ChannelLoss(CoherentLoss):
-    """A model of the channel NMSE (linear) under the prior; docs/reference/designs.md derives it.
+    """A model of the channel NMSE (linear) under the prior; docs/reference/designs.md defines it.
 
     The local term is the conditional channel bound, averaged over seeded channels and capped by a
     weak prior. The ambiguity term sums, over pairs of angles, the probability of taking one for

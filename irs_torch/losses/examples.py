@@ -1,11 +1,8 @@
-"""The objective for a known site: the LMMSE error, 1 - tr(C W S^-1 W^H C) / tr C.
+"""Losses under a prior learned from a site or from example channels (docs/reference/designs.md).
 
-Here h ~ CN(0, C) and S = W^H C W + noise I (Kay, Estimation Theory, 1993, chapter 12). The trace
-is averaged over the covariances of the site and of its zones (docs/reference/designs.md).
-
-The real error of a learned prior's posterior mean: E |E[h | y] - h|^2 / E |h|^2.
-
-Each step estimates it on fresh draws of h and the noise (docs/reference/designs.md).
+``SiteLoss`` is the LMMSE error 1 - tr(C W S^-1 W^H C) / tr C, for h ~ CN(0, C) and
+S = W^H C W + noise I (Kay, Estimation Theory, 1993, chapter 12). ``LearnedLoss`` is the error of
+the mixture's posterior mean, E |E[h | y] - h|^2 / E |h|^2, on fresh h and noise at each step.
 """
 
 import math
@@ -23,7 +20,7 @@ from irs_torch.physics.receivers.interface import COHERENT, Receiver
 from irs_torch.utils.names import RATE_GOALS
 from irs_torch.utils.tensors import REAL, Device, linear_snr, power, stream
 
-# The components of the learned mixture that stand for all.
+# How many of the mixture's components the site loss samples.
 ZONES = 24
 # A step sees a random part of the components: as many as this much work buys, within these limits.
 _WORK, _FEWEST, _MOST = 2**27, 192, 512

@@ -44,7 +44,7 @@ def hybrid_floor(surface: Surface, sector: Sector) -> float:
         return float(inverse_diagonal(2 * math.pi**2 * position.T @ position).sum())
     density = GridDensity(surface, scoring_grid(surface, sector))
     # Relax the constraint to unit rows. That problem is convex in W W^H, and its optimum is the
-    # witness that makes the dual floor tightest.
+    # dual certificate that makes the floor tightest.
     X = torch.randn(surface.elements, _RANK, dtype=COMPLEX, generator=stream(0, "floor"))
     for _ in range(_STEPS):
         X = unit_rows(X)
@@ -53,7 +53,7 @@ def hybrid_floor(surface: Surface, sector: Sector) -> float:
 
 
 def _weighted_gradient(density: GridDensity, X: Tensor, weights: Tensor | None = None) -> Tensor:
-    """A X, where tr(X^H A X) is the sum of X's densities F, weighted by F^-2 unless told."""
+    """A X, where tr(X^H A X) is the sum of X's densities F, weighted by default by F^-2."""
     with torch.enable_grad():
         X = X.detach().requires_grad_()
         F = density(X)

@@ -31,7 +31,7 @@ _READINGS = 256
 
 
 class KnownHopLoss(PatternLoss):
-    """``snr_db`` is that of one of the own hop's paths."""
+    """The channel objective on the user's hop, through a known G. ``snr_db`` is per path."""
 
     def __init__(
         self, hop: SharedHop, world: Scenario, pilots: int, snr_db: float, seed: int
@@ -68,7 +68,7 @@ class Tuning:
 
 @dataclass(frozen=True)
 class Objective:
-    """How to build the loss for each estimator whose error it models, and the work it is worth.
+    """How to build the loss for each estimator whose error it models, and the solvers' budgets.
 
     ``evaluations`` is the discrete search's budget on a pattern of up to 256 entries.
     ``estimators`` names those that suit its designs, best first.

@@ -1,6 +1,6 @@
 """The channel objective for a receiver that reads only power (docs/reference/designs.md).
 
-The local term is as in ``channel``, with the information in amplitudes. A rival place is mistaken
+The local term is as in ``channel``, with the information in amplitudes. A wrong angle is mistaken
 for the true one with probability (1 + d^2 / 12)^-3, where d^2 is the part of the true powers
 outside the span of 1, Re a, Im a and |a|^2 for its atom a, in noise variances.
 """
@@ -66,12 +66,12 @@ class PowerLoss(PathLoss):
         return local + self._mistaken(a, self._direct[:, None] + paths[:, 0], noise)
 
     def _mistaken(self, a: Tensor, field: Tensor, noise: Tensor) -> Tensor:
-        """A rival explains the part of the powers that lies along 1, Re a, Im a and |a|^2."""
-        rivals = a.index_select(0, self._rivals)
+        """A wrong angle explains the part of the powers that lies along 1, Re a, Im a and |a|^2."""
+        wrong = a.index_select(0, self._wrong)
         powers = power(field)
-        basis = [power(rivals)]
+        basis = [power(wrong)]
         if self._receiver.direct:
-            basis = [self._receiver.project(x) for x in (rivals.real, rivals.imag, *basis)]
+            basis = [self._receiver.project(x) for x in (wrong.real, wrong.imag, *basis)]
         basis_t = torch.stack(basis, 1)
         gram = basis_t @ basis_t.mT
         floor = 1e-6 * gram.diagonal(dim1=1, dim2=2) + 1e-9 * noise.detach()

@@ -1,4 +1,8 @@
-"""Optimisers: of a pattern under any loss, and of the setting and precoder for the data."""
+"""Optimisers for the pilots and for the data phase.
+
+``pgm``, ``solvers`` and ``discrete`` minimise any loss of a pattern. ``reflection`` finds one
+user's best setting, and ``beamforming`` a setting and a precoder for several.
+"""
 
 import lazy_loader
 

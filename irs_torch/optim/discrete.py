@@ -1,11 +1,8 @@
-"""An annealed relaxation for surfaces with a few states s_i (docs/reference/designs.md).
+"""Design a pattern over a few discrete states s_i (docs/reference/designs.md).
 
-Each entry of W is sum_i softmax((logits + noise) / T)_i s_i. Adam moves the logits as T falls.
-
-Iterated local search over state indices (docs/reference/designs.md).
-
-Moving an entry w to the state s changes the loss by about Re(conj(gradient) (s - w)). Moves are
-tried in that order, and a few random changes kick the search out of each local minimum.
+Annealing relaxes each entry of W to sum_i softmax((logits + noise) / T)_i s_i, and Adam moves the
+logits as T falls. Iterated local search then moves entries w to states s in the order of
+Re(conj(gradient) (s - w)), and a few random changes kick it out of each local minimum.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""What our losses have in common: they are modules, and take one pattern or a batch."""
+"""The base class of losses: a module that takes one pattern or a batch."""
 
 from collections.abc import Callable
 from dataclasses import is_dataclass
@@ -55,7 +55,7 @@ class PatternLoss(nn.Module):
         return self.at(W, 0)
 
     def schedule(self, start: Tensor) -> tuple[int, float]:
-        """For a noisy loss: the steps that it is worth, and a factor on the learning rate."""
+        """For a noisy loss: the number of steps, and a factor on the learning rate."""
         raise NotImplementedError
 
     def forward(self, W: Tensor) -> Tensor:

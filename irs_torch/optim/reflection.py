@@ -1,17 +1,11 @@
-"""The setting r for the data phase: it maximises a function of the powers |d + r . h|^2 of rows.
+"""The setting r for the data phase, which maximises the power |d + r . h|^2, and its expected loss.
 
 For one row and free phases, r_m = sqrt(beta) exp(j (arg d - arg h_m)) (Wu and Zhang, IEEE Trans.
-Wireless Commun. 18, 2019). Otherwise each round turns every row into phase with the last setting,
-and aims at their sum. Elements that switch together act as one, whose channel is the sum of theirs.
+Wireless Commun. 18, 2019). Otherwise each round co-phases the rows under the last setting, and aims
+at their sum. A group acts as one element, whose channel is the sum of its members'.
 
-What is wanted of a setting: its value, the best one, and what it is expected to lose.
-
-``Gain`` is the goal of every estimate. For the setting s of a posterior,
-
-    loss = E 10 log10( max_r |d + r . h|^2 / |d + s . h|^2 )
-
-where the maximum is over the settings that the hardware has. With shared axes both powers are means
-over the rows. The live loop's other goals are in ``adaptive``.
+Under a posterior, a setting s loses E 10 log10(max_r |d + r . h|^2 / |d + s . h|^2), over the r
+that the hardware has. With shared axes both powers are means over the rows.
 """
 
 import itertools
@@ -58,7 +52,7 @@ def aligned(channel: Tensor, hardware: Hardware) -> Tensor:
 
 
 def nearest(settings: Tensor, hardware: Hardware) -> Tensor:
-    """The exact settings that stand for those chosen in single precision."""
+    """Settings chosen in single precision, snapped to the hardware's exact values."""
     if hardware.states:
         return hardware.setting(hardware.command(settings.to(COMPLEX)))
     return aligned(settings.to(COMPLEX).conj(), hardware)
@@ -92,8 +86,8 @@ def best_setting(
     """Physical coefficients (T, elements) that raise the summed power of (T, rows, elements).
 
     With ``weights`` (T, rows), the rows are hypotheses, and the first is only the start. ``in_db``
-    a miss costs much, so where they disagree the setting serves several of them. A start tries so
-    many common phases, the ``targets``.
+    maximises their mean power in dB, where a miss costs much, so the setting hedges between them.
+    ``targets`` is the number of common phases that a start tries.
     """
     channel, controls = hardware.summed(channel), hardware.ungrouped
     if weights is not None or channel.shape[1] == 1:
@@ -113,7 +107,7 @@ def best_setting(
     blur = hardware.beta * power(channel).sum(-1)[:, None] + TINY if in_db else 0
 
     def reached(settings: Tensor) -> tuple[Tensor, Tensor]:
-        """The log of the value, and its slope by each row's field."""
+        """The log of the value, and its derivative by each row's field."""
         field = direct[:, None] + settings @ channel.mT
         level = power(field) + blur
         if in_db:
@@ -177,9 +171,12 @@ def changed(
 
 
 class Goal(ABC):
-    """Settings are (T, elements). ``played`` (T, count, elements) are the latest ones read."""
+    """What a setting should achieve; ``live`` has the goals other than ``Gain``.
 
-    # This times the received power in dB is to be raised.
+    Settings are (T, elements). ``played`` (T, count, elements) are the latest ones read.
+    """
+
+    # +1 to raise the received power, and -1 to lower it.
     sign = 1
 
     def __init__(self, physics: Physics, generator: torch.Generator | None = None) -> None:
@@ -190,7 +187,7 @@ class Goal(ABC):
         return self.sign * decibels(self.physics.received(channels, settings))
 
     def score(self, y: Tensor) -> float:
-        """What a sound reading is worth: an amplitude, with the goal's sign."""
+        """A valid reading's amplitude, with the goal's sign."""
         return self.sign * float(y.abs())
 
     @abstractmethod
@@ -199,7 +196,7 @@ class Goal(ABC):
 
     @abstractmethod
     def loss_db(self, posterior: Posterior, setting: Tensor) -> Tensor:
-        """What that setting is expected to leave to gain, (T,)."""
+        """The expected loss (T,) of that setting against the ideal one."""
 
     @abstractmethod
     def probe(self, posterior: Posterior, played: Tensor) -> Tensor:

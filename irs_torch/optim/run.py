@@ -21,7 +21,7 @@ CONVERGED, STEP_CAP, STATIONARY = "converged", "step cap", "did not move"
 
 @dataclass(frozen=True)
 class Options:
-    """What a solver may be told. A solver ignores the rates of the others."""
+    """``step_size`` is PGM's and ``learning_rate`` Adam's; each solver ignores the other's."""
 
     beta: float = 1.0
     tolerance: float = 1e-10
@@ -45,7 +45,7 @@ class Options:
 class Result:
     """A finished run. ``history`` holds the loss at the start and after each step.
 
-    ``starts`` has that history of every start, above its share of the time so far: (2, steps + 1).
+    ``starts`` has, for every start, its history and its elapsed seconds: (2, steps + 1).
     """
 
     W: Tensor
@@ -144,7 +144,7 @@ class Run(nn.Module, ABC):
 
     @torch.no_grad()
     def result(self) -> Result:
-        """That of the start with the lowest loss; if it is noisy, on unseen draws."""
+        """From the start with the lowest loss; if it is noisy, on unseen draws."""
         W = self.result_matrix()
         stops = [x or self.stop or "interrupted" for x in self._stops]
         running = zip(W if W.ndim > 2 else W[None], self.histories, stops, strict=False)
@@ -165,7 +165,6 @@ Driver = Callable[[Run, Progress], Result]
 
 
 def drive(run: Run, progress: Progress = silent) -> Result:
-    """Step a run to its end."""
     progress("steps", run.steps, run.options.max_steps)
     with torch.enable_grad():
         while run.stop is None:

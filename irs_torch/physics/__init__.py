@@ -1,4 +1,8 @@
-"""The surface, its paths and its receiver: from a command to a reading (docs/model.md)."""
+"""The forward model, from a command to a reading (docs/model.md).
+
+``surface``, ``hardware`` and ``phases`` describe the board, ``propagation`` its channel, and
+``receivers`` what is measured; ``forward`` joins them. ``baselines`` holds the fixed patterns.
+"""
 
 import lazy_loader
 

@@ -1,10 +1,8 @@
-"""The way from a command to a reading.
+"""The forward model: from a command to a reading.
 
-    setting r = hardware.setting(command)      states and groups; a pattern W holds conj(r)
-    field   z = direct + r . (c h)             c is the calibration, h the perfect surface's channel
-    reading y = receiver.read(z + noise)       one for each row of the link
-
-Callers ask it for a field, and its ``receiver`` for a likelihood, whatever their kinds.
+setting r = hardware.setting(command)      states and groups; a pattern W holds conj(r)
+field   z = direct + r . (c h)             c is the calibration, h the perfect surface's channel
+reading y = receiver.read(z + noise)       one for each row of the link
 """
 
 from dataclasses import dataclass
@@ -38,7 +36,7 @@ class Physics:
         return W if self.calibration is None else self.calibration.to(W).conj()[:, None] * W
 
     def pattern(self, settings: Tensor) -> Tensor:
-        """That pattern (elements, count), for settings (count, elements)."""
+        """The ``calibrated`` pattern (elements, count) of settings (count, elements)."""
         return self.calibrated(settings.mH.resolve_conj())
 
     def fields(self, channels: Draws, settings: Tensor) -> Tensor:

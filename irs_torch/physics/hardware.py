@@ -1,10 +1,8 @@
-"""Elements that switch together, and elements that are absent.
-
-What a surface can be set to.
+"""What a surface can be set to: its states, its groups of elements and its wiring.
 
 A command holds a state index for each control, and a setting a physical coefficient for each
-element. A control is a group, or without groups an element. A board's wiring[p] is the element
-that place p of a command drives.
+element. A control is a group of elements that switch together, or without groups an element.
+wiring[p] is the element that entry p of a command drives.
 """
 
 import cmath
@@ -172,7 +170,6 @@ class States:
 
     @classmethod
     def of(cls, values: Any) -> "States":
-        """From a list or array of complex coefficients."""
         if isinstance(values, cls):
             return values
         return cls(tuple(as_tensor("states", values, COMPLEX).flatten().tolist()))
@@ -215,7 +212,7 @@ class States:
         return bool(((self.entries(W.device)[self.nearest(W)] - W).abs() < 1e-6).all())
 
     def align(self, W: Tensor) -> Tensor:
-        """Turn and shift a continuous pattern so that +1 and -1 face the two farthest states."""
+        """Rotate and shift a continuous pattern so that +1 and -1 face the two farthest states."""
         entries = self.entries(W.device)
         gaps = (entries[:, None] - entries).flatten()
         widest = gaps[gaps.abs().round(decimals=9).argmax()]
@@ -260,7 +257,7 @@ class Hardware:
         return self.spread(self.states.coefficients(command.device)[command])
 
     def command(self, setting: Tensor) -> Tensor:
-        """That of the nearest setting."""
+        """The state index of each control that comes nearest to this setting."""
         assert self.states
         return self.states.nearest(self.firsts(setting).conj())
 
@@ -301,5 +298,5 @@ def tiles_of(grid: Cells, tile: tuple[int, int]) -> Cells:
 
 
 def places_of(wiring: Tensor) -> Tensor:
-    """Each element's place, which puts a command's values in the order of the elements."""
+    """The inverse permutation: each element's index in a command."""
     return wiring.argsort()

@@ -16,7 +16,7 @@ from irs_torch.utils.errors import InputError, real, warn, whole
 from irs_torch.utils.names import synonyms
 from irs_torch.utils.tensors import COMPLEX, REAL, SINGLE, as_pattern, phasor, power, values_of
 
-# Of |W|^2: what a file with three decimals may be off by.
+# The rounding error of |W|^2 in a file with three decimals.
 _ROUNDING = 2e-3
 
 
@@ -86,7 +86,7 @@ class PhasePattern(nn.Module):
     def forward(self) -> Tensor:
         if self.iterate is None:
             return self.amplitude * phasor(self.phases)
-        # The sines are spared, unless a caller has changed the phases or W since the last step.
+        # Reuse PGM's W, which saves the sines, unless a caller has since changed it or the phases.
         (held, version), phases = self._held, self.phases.detach()
         is_alike = (held.dtype, held.device, version) == (
             phases.dtype,
@@ -122,7 +122,6 @@ def check_modulus(name: str, W: Tensor, beta: float) -> None:
 
 
 def check_size(elements: int, pilots: int) -> None:
-    """Refuse a pattern past the size limits."""
     whole("elements", elements, 2, limits.ELEMENTS)
     whole("pilots", pilots, 1, limits.PILOTS)
     if elements * pilots > limits.PATTERN_ENTRIES:
@@ -149,7 +148,7 @@ def random_phases(
 
 
 def balance_first_row(W: Any) -> Tensor:
-    """Proposition 1: turn each column so that the first row of W sums to zero.
+    """Proposition 1: rotate each column's phase so that the first row of W sums to zero.
 
     W W^H, and so the Fisher density, does not change. The first row must have one modulus.
     """

@@ -1,7 +1,6 @@
-"""What is known of T users' channels. Goals, beams and predictions are written against this.
+"""The posterior of T users' channels, as goals, beamforming and predictions see it.
 
-An estimator's answer is one (``estimators.interface.Fit``), and so is a weighted sum of
-``Gaussians``, which the live loop and its trackers keep.
+An estimator's ``Fit`` is one, and so is the mixture ``Gaussians``, which the live loop keeps.
 """
 
 from abc import ABC, abstractmethod
@@ -31,14 +30,14 @@ def spread_evenly(weights: Tensor, count: int, generator: torch.Generator | None
 class Posterior(ABC):
     @property
     def is_point(self) -> bool:
-        """Whether nothing is known of the error; the mean is then the one draw."""
+        """Whether it is only a point estimate; the mean is then the one draw."""
         return False
 
     @abstractmethod
     def mean(self) -> Draws:
         """The channels (T, ..., elements) and direct paths (T, ...) to act on.
 
-        Where the common phase is hidden, they are the mean of one mode.
+        Where the common phase is unobservable, they are the mean of one mode.
         """
 
     @abstractmethod
@@ -47,7 +46,7 @@ class Posterior(ABC):
 
     @abstractmethod
     def floor_power(self) -> Tensor:
-        """The constant noise power (T, ...) under the readings."""
+        """The meter's noise floor (T, ...), as a power."""
 
     def predict(self, physics: Physics, settings: Tensor) -> Tensor:
         """The fields (T, ..., count) that stand for the mean readings of these settings."""

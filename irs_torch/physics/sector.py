@@ -46,7 +46,6 @@ class Sector:
         return self.scale(torch.rand(*shape, len(self.ranges), dtype=REAL, generator=generator))
 
     def confine(self, angles: Tensor) -> Tensor:
-        """The nearest angles inside the sector."""
         low, high = angles.new_tensor(self.ranges).T
         centre = (low + high) / 2
         return (centre + wrap(angles - centre)).clamp(low, high)

@@ -17,7 +17,7 @@ from irs_torch.utils.tensors import REAL, Device, as_pattern, as_tensor, phasor,
 _SLACK_DEG = 0.01
 # Paths mostly run near the horizon, which is 0 as an elevation and 90 as a zenith angle.
 _STEEP_DEG = 60
-# Radians are given away by being multiples of 15 degrees, to three decimals.
+# Values that are multiples of pi / 12, to three decimals, are probably radians.
 _ROUND_RADIANS, _DECIMALS = math.pi / 12, 6e-4
 VERTICAL = 1
 

@@ -77,7 +77,7 @@ def response_figure(
     places = np.argsort(wiring.ravel()).reshape(wiring.shape)
     _map(figure, order, places, "viridis", "Wiring: each element's place in a command")
     rows, columns = np.divmod(wiring.ravel(), wiring.shape[1])
-    # An arrow leads to the next place, where that is a neighbour.
+    # An arrow leads to the command's next element, where that is a neighbour.
     steps = np.flatnonzero(abs(np.diff(rows)) + abs(np.diff(columns)) == 1)
     arrows = columns[steps], rows[steps], 0.8 * np.diff(columns)[steps], 0.8 * np.diff(rows)[steps]
     order.quiver(*arrows, color="white", angles="xy", scale_units="xy", scale=1, width=0.004)

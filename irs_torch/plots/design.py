@@ -1,4 +1,4 @@
-"""The design command's figures: a comparison of patterns, and where each one listens at a site."""
+"""The design command's figures: a comparison of patterns, convergence, and coverage at a site."""
 
 import math
 from collections.abc import Sequence

@@ -56,7 +56,7 @@ def _positions(axes: Axes, rows: Sequence[Row], axis: str) -> dict[str, float]:
 def _points(rows: Sequence[Row], axis: str, places: dict[str, float], score: str) -> np.ndarray:
     """x, the value and both ends of its bar, (4, points). What is infinite leaves a gap.
 
-    Several rows at one place, as in a sweep, give their median and their range.
+    Several rows at one x, as in a sweep, give their median and their range.
     """
     points = []
     for name, x in sorted(places.items(), key=lambda place: place[1]):
@@ -97,7 +97,7 @@ def draw(
 ) -> dict[str, Line2D]:
     """One line for each pattern and estimator, with its bars. Returns the legend's entries.
 
-    ``goal`` is the rate that the columns of perfect knowledge and of no surface refer to.
+    ``goal`` is the rate that the columns of perfect CSI and of no surface refer to.
     """
     axis = axis or "pattern"
     places, key, patterns = _positions(axes, rows, axis), {}, dict[str, Row]()

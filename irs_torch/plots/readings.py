@@ -47,7 +47,6 @@ def _map(figure: Figure, size: Axes, phase: Axes, channel: np.ndarray) -> None:
 
 
 def readings_figure(measurements: list[Shown], unit: str) -> Figure:
-    """One row of panels for each measurement."""
     parts: dict[str, Callable[[np.ndarray], np.ndarray]] = {unit: np.real}
     if np.iscomplexobj(measurements[0].fitted):
         parts = {"real part": np.real, "imaginary part": np.imag}

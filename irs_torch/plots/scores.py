@@ -21,7 +21,6 @@ _RATES = ("sum_rate", "min_rate", "net_rate")
 
 
 def _panels(points: Points, axis: str, titles: dict[str, str], goal: str = "") -> Figure:
-    """One panel for each score in ``titles``, over one legend."""
     figure = new_figure(1.5 + 3.6 * len(titles), 4.6)
     rows = [row.at(axis, at) for at, row in points]
     lines: dict[str, Line2D] = {}

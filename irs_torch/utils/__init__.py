@@ -1,1 +1,3 @@
-"""What every layer uses: errors, limits, progress, threads and tensors."""
+"""What every layer uses: errors, size limits, the names that settings take, tensor helpers,
+threads, signals and progress bars.
+"""

@@ -15,7 +15,7 @@ _OWN_FRAMES = ("irs_torch.", "torch.")
 
 
 class InputError(ValueError):
-    """Bad input. The message is one line that names the cause and the mend."""
+    """Bad input. The message is one line that names the cause and the remedy."""
 
 
 class InputWarning(UserWarning):
@@ -50,7 +50,6 @@ def located(where: object) -> Iterator[None]:
 
 
 def whole(name: str, value: object, low: int, high: int) -> int:
-    """Return ``value`` as an int in [low, high], or refuse it."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise InputError(f"{name} must be a whole number, not {value!r}")
     if not low <= int(value) <= high:
@@ -59,7 +58,6 @@ def whole(name: str, value: object, low: int, high: int) -> int:
 
 
 def real(name: str, value: object, low: float, high: float) -> float:
-    """Return ``value`` as a finite float in [low, high], or refuse it."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{name} must be a number, not {value!r}")
     if not (low <= float(value) <= high and math.isfinite(value)):
@@ -68,7 +66,6 @@ def real(name: str, value: object, low: float, high: float) -> float:
 
 
 def choice(name: str, value: object, options: Iterable[str]) -> str:
-    """Return ``value`` if it is one of ``options``, or refuse it."""
     names = list(options)
     if not isinstance(value, str) or value not in names:
         raise InputError(f"{name} must be one of {', '.join(names)}, not {value!r}")
@@ -87,5 +84,4 @@ def optional(module: str, extra: str, purpose: str) -> Any:
 
 
 def nearest(word: str, options: Iterable[str]) -> str:
-    """The option that ``word`` most resembles."""
     return difflib.get_close_matches(word, list(options), n=1, cutoff=0)[0]

@@ -106,7 +106,7 @@ def parse_antennas(antennas: object) -> tuple[int, int]:
 
 
 def check_range(name: str, value: Any) -> tuple[float, float]:
-    """A range of normalised angles, or a refusal."""
+    """(low, high) in normalised angle, at most one period wide."""
     if not hasattr(value, "__len__") or isinstance(value, str) or len(value) != 2:
         raise InputError(f"{name} must be two numbers, low and high, not {value!r}")
     low, high = (real(name, end, -400, 400) for end in value)

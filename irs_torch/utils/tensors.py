@@ -1,4 +1,4 @@
-"""Conversions at the library's edge, and seeded random streams."""
+"""Small tensor helpers: checked conversions, powers and phasors, and seeded random streams."""
 
 import hashlib
 import json
@@ -18,7 +18,7 @@ COMPLEX, SINGLE = torch.complex128, torch.complex64
 Device = torch.device | str | None
 # The least power that is divided by, in double precision and in single.
 TINY, _TINY_SINGLE = 1e-200, 1e-30
-# The entries of a temporary array: so few that it stays in the cache, and at most.
+# The entries of a temporary array: what fits the CPU's cache, and the most allowed.
 CACHED, BLOCK = 2**19, 2**21
 
 
@@ -72,7 +72,6 @@ def as_pattern(W: Any, *, batched: bool = False) -> Tensor:
 
 
 def linear_snr(snr_db: float) -> float:
-    """A checked SNR in dB as a power ratio."""
     return float(10 ** (real("snr_db", snr_db, *limits.SNR_DB) / 10))
 
 
@@ -125,7 +124,7 @@ def nanmean(x: Tensor) -> Tensor:
 
 
 def filled(x: Tensor) -> Tensor:
-    """With that mean in place of each NaN."""
+    """With ``nanmean`` in place of each NaN."""
     return nanmean(x).where(x.isnan(), x)
 
 

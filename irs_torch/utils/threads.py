@@ -57,9 +57,9 @@ def side_by_side(
     progress: Progress,
     in_turn: bool = False,
 ) -> list[T]:
-    """Small jobs each get a core, which serves them better than sharing each operation does.
+    """Run small jobs on a core each, which is quicker than threading every operation.
 
-    Either way, ``progress`` hears of them all together.
+    Large ones run in turn. Either way, ``progress`` gets their combined count.
     """
     counts, is_over = [(0, 0)] * len(jobs), False
 

@@ -1,1 +1,5 @@
-"""A Gaussian mixture over channels: learned from examples, and conditioned on readings."""
+"""A Gaussian mixture prior over channels.
+
+Examples (``library``) are clustered (``sources``) and smoothed (``learning``) into a ``model``.
+``posterior`` conditions that on readings, and ``array`` on those of several antennas.
+"""

@@ -1,4 +1,4 @@
-"""An array's readings Y = d 1^T + H V + noise, as readings of the user's own hop u alone.
+"""Reduce an array's readings Y = d 1^T + H V + noise to readings of the user's own hop u alone.
 
 The antennas are combined into the beams of the hop G, its left singular vectors. Beside u, beam
 b meets its direct path and its row of the remainder E, whose covariance over the pilots is
@@ -6,12 +6,6 @@ b meets its direct path and its row of the remainder E, whose covariance over th
     N_b = noise I + direct 1 1^T + remainder_b V^H V
 
 Whitening by N_b, in the B beams that G reaches, leaves u V' + white noise: B readings a pilot.
-
-Means for a mixture's components, where a user's place fixes the phase of the channel.
-
-That holds for the usual Rician model, and not for measured channels. An anchored component is
-CN(a, jitter C + white level I), where a is the mean of its source's examples and CN(0, C) is the
-component itself. Both shares come from predicting each example by another source's mean.
 """
 
 import math
@@ -87,7 +81,12 @@ class ArrayReadings:
 
 
 def fit_anchors(sources: Sources) -> tuple[Tensor, Tensor]:
-    """The means (sources, elements), or none of them; and (jitter, white)."""
+    """The components' means (sources, elements), or none if they predict poorly; (jitter, white).
+
+    Means help where a user's position fixes the channel's phase: in the usual Rician model, but not
+    in measurements. An anchored component is CN(a, jitter C + white level I), for its source's mean
+    a and its own covariance C. Both shares come from predicting examples by other sources' means.
+    """
     vectors, members = sources.library.vectors, sources.members
     assert vectors is not None
     is_real = torch.arange(members.shape[1]) < sources.counts[:, None]

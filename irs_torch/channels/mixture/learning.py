@@ -74,7 +74,7 @@ class Learned:
 
         Strong channels dominate the mean error, so they are importance-sampled by power. Where a
         source is one or two examples, its own would bias the error low. So a neighbour's stands
-        in, tilted to the same place: that differs from it about as a new user does.
+        in, tilted to the same angle: that differs from it about as a new user does.
         """
         model, sources = self.model, self.sources
         means = self._powers.mean(1)
@@ -142,7 +142,7 @@ def _search(folds: list[_Fold], has_vectors: bool) -> Smoothing:
 
 
 def learn(library: Library) -> Learned:
-    """A sweep, or a design and its scores, learns the same examples again and again."""
+    """Cached, since a sweep, or a design and its scores, learns the same examples repeatedly."""
     is_small = sum(x.numel() for x in library.contents()) <= _KEPT_ENTRIES
     return (_learned if is_small else _learned.__wrapped__)(library)
 

@@ -15,7 +15,7 @@ from irs_torch.utils.tensors import digest, per_block, phasor, power, unravelled
 
 # The paths kept of each hop of a site, and those looked for in a channel vector.
 _SITE_PATHS, _FOUND_PATHS = 32, 8
-# Bins to a beamwidth at which those are looked for, before a parabola places them.
+# FFT bins to a beamwidth in that search, before parabolic interpolation of the peak.
 _OVERSAMPLING = 4
 
 
@@ -32,7 +32,7 @@ class Library(ABC):
 
     @abstractmethod
     def contents(self) -> tuple[Tensor, ...]:
-        """All that it knows of its examples."""
+        """The tensors that identify it in a cache."""
 
     @cached_property
     def _key(self) -> Hashable:

@@ -23,7 +23,7 @@ from irs_torch.utils.tensors import phasor, power
 class ArrayModel(SharedHop):
     """``direct`` (1,) is the power of a direct path; it is empty where the examples had none.
 
-    For ``anchors`` and ``spread``, see ``anchors.fit_anchors``.
+    For ``anchors`` and ``spread``, see ``array.fit_anchors``.
     """
 
     direct: Tensor
@@ -90,7 +90,7 @@ class MixtureModel:
     (C, dims) and ``weights`` (C,) list the components. ``blur`` is the spread of each path.
 
     ``scale`` (3,) is what is known of a channel's power over its component's: the shape and the
-    rate of an inverse gamma law, and the unit of the channels. A shape of 0 leaves it free.
+    rate of an inverse gamma prior, and the unit of the channels. A shape of 0 leaves it free.
     With an ``array``, the mixture is that of the user's own hop.
     """
 

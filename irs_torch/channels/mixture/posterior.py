@@ -64,7 +64,7 @@ def _scale_density(model: MixtureModel, quadratic: Tensor, free: Tensor) -> Tens
 def log_density(
     model: MixtureModel | None, offset: Tensor, quadratic: Tensor, size: Tensor, free: Tensor
 ) -> Tensor:
-    """That (T, C) of each component, for ``offset`` = log(w_c / det S_c) and y of energy ``size``.
+    """Per component (T, C), for ``offset`` = log(w_c / det S_c) and y of energy ``size``.
 
     ``quadratic`` is y^H S_c^-1 y / size. Without a ``model``, nothing is known of the scale of y.
     """
@@ -94,8 +94,8 @@ class ConditionedMixture:
     """For readings y = V^T h + n, with V (elements, pilots) free of the direct path.
 
     ``free`` is the rank that this leaves. Users with pilots of their own have V (T, elements,
-    pilots) and ``free`` (T, 1). ``noise`` is relative to the prior's power, and the scale of y is
-    always let differ from the prior's, so that any units will do. ``parts`` may be some of the
+    pilots) and ``free`` (T, 1). ``noise`` is relative to the prior's power, and the scale of y may
+    always differ from the prior's, so that any units will do. ``parts`` may be some of the
     model's components, and ``centres`` (C, elements) their means, if those are not zero.
     """
 
@@ -237,7 +237,7 @@ class ConditionedMixture:
     def deviations(self, index: Tensor, generator: torch.Generator | None) -> Tensor:
         """A draw (T, m, elements) of the channel less its mean, under each component (T, m).
 
-        A spectrum may be negative in places, so it gives no square root; Lanczos's method does.
+        A spectrum may have negative bins, so it gives no square root; Lanczos's method does.
         """
         normal = torch.randn(index.shape[1], len(self.V), dtype=COMPLEX, generator=generator)
         normal = normal.to(self.V).expand(*index.shape, -1)

@@ -1,4 +1,4 @@
-"""Group a library's examples into the sources of a mixture, and smooth those into a model.
+"""Cluster a library's examples into sources, and smooth those into the components of a mixture.
 
 A source's covariance is a convex mix of its own, its neighbours', all sources' and the identity,
 with the shares of ``Smoothing`` (docs/reference/estimators.md).
@@ -21,7 +21,7 @@ _SOURCES, _SPECTRA, _FACTORS = 1024, 2**19, 2**18
 _GROUPED, _DESCRIBED = 2**15, 4
 # The highest rank of a source and of the common part, and the examples behind a source's rank.
 _RANK, _COMMON_RANK, _FEWEST, _MOST = 6, 64, 8, 48
-# No law of a channel's power is taken as narrower than this, in the variance of its log.
+# The least variance assumed for the log of a channel's power.
 _LEAST_SCATTER = 0.05
 # The neighbours that a source may borrow from, and the blur under which they are compared.
 _NEIGHBOURS, _LIKENESS_BLUR = 12, 0.3
@@ -196,7 +196,7 @@ class Sources:
 
 
 def _levels(logs: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
-    """Each source's power from its members' log powers (S, most), and the law of the scale."""
+    """Each source's power from its members' log powers (S, most), and the prior on the scale."""
     real = torch.arange(logs.shape[1]) < counts[:, None]
     means = (logs * real).sum(1) / counts
     overall = (means * counts).sum() / counts.sum()
@@ -208,7 +208,7 @@ def _levels(logs: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
         within = float(((logs - means[:, None]).square() * real).sum()) / spare + _LEAST_SCATTER
     between = max(0.0, float(((means - overall).square() - within / counts).mean()))
     means = overall + (means - overall) * between / (between + within / counts)
-    # The inverse gamma law whose log has this variance, nearly; its rate centres it on the level.
+    # The inverse gamma whose log has about this variance; its rate centres it on the level.
     shape = (1 + math.sqrt(1 + 2 * within)) / (2 * within)
     rate = math.exp(float(torch.digamma(torch.tensor(shape))) - within / 2)
     return (means + within / 2).exp(), torch.tensor([shape, rate, 1.0], dtype=torch.float64)

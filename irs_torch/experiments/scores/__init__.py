@@ -1,1 +1,3 @@
-"""The scores of any W: its bounds, and its real error in a simulation."""
+"""The scores of any W: its bounds, its simulated error and rates, and the model-free baselines
+that it is compared with.
+"""

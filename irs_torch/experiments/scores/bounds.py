@@ -1,12 +1,11 @@
-"""The hybrid bounds of a pattern (Theorem 2 of Noh, Yu and Sung, arXiv:2012.14221), taken off the
-design grid: the mean and the worst of 1 / (SNR density), and the gap to the floor of docs/model.md.
+"""The references that a pattern's error is set beside: its CRBs, and two oracle fits.
 
-What a curve of errors is drawn beside: the conditional CRB, and two fits that know the truth.
+The hybrid bound (Theorem 2 of Noh, Yu and Sung, arXiv:2012.14221) is taken off the design grid, as
+the mean and the worst of 1 / (SNR density), with the gap to the floor of docs/model.md. The oracles
+meet the same noise n as the estimators. With the atoms A at the true params:
 
-Both fits meet the same noise n as the estimators. With the atoms A at the true places:
-
-    told the angles    least squares on the gains alone, whose error is pinv(A) n
-    efficient          the same on the gains and the slopes, whose covariance is the CRB
+    told         least squares on the gains alone, whose error is pinv(A) n
+    efficient    the same on the gains and the derivatives, whose covariance is the conditional CRB
 
 The CRB bounds a mean. The median error of an estimator that attains it lies up to 1 dB below the
 median of the bound, so a median is drawn beside that of the efficient fit instead.

@@ -1,4 +1,4 @@
-"""The rates that sets of users get, beside perfect knowledge, random pilots and no surface."""
+"""The rates that sets of users get, beside perfect CSI, random pilots and no surface."""
 
 from collections.abc import Hashable
 from functools import lru_cache
@@ -50,7 +50,7 @@ def known_rates(world: Scenario, sets: int, seed: int) -> dict[str, Tensor]:
 
 
 def scores_of(rates: Tensor, pilots: int, world: Scenario, seed: int) -> dict[str, Score]:
-    """Of rates (sets, users) that cost so many pilots, beside those of perfect knowledge."""
+    """Of rates (sets, users) that cost so many pilots, beside those of perfect CSI."""
     cell = world.cell
     assert cell
     reached, perfect = goal_of(rates, cell), known_rates(world, len(rates), seed)[PERFECT]
@@ -66,7 +66,7 @@ def scores_of(rates: Tensor, pilots: int, world: Scenario, seed: int) -> dict[st
 
 @lru_cache(maxsize=8)
 def _samples_of(world: Scenario) -> dict[Hashable, dict[str, Tensor]]:
-    """What has been simulated in a world. Each row needs the random pilots', and they are a row."""
+    """What has been simulated in a world. Every row of a table needs the random pilots' run."""
     return {}
 
 

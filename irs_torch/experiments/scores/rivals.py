@@ -1,4 +1,7 @@
-"""Ways to steer a surface from power readings with no model of the channel, as labs do today."""
+"""Model-free baselines, which steer a surface from power readings without estimating a channel.
+
+Each returns the setting (T, elements), and the number of readings that it took.
+"""
 
 import math
 from collections.abc import Callable
@@ -27,10 +30,7 @@ def meter(snr: float, generator: torch.Generator) -> Meter:
 def flipped(
     h: Tensor, direct: Tensor, read: Meter, states: States, passes: int = 1
 ) -> tuple[Tensor, int]:
-    """``adaptive.flips``, on simulated channels.
-
-    Like the other rivals, it returns the setting (T, elements) and the readings that it took.
-    """
+    """``live.flips.greedy_flips``, on simulated channels."""
     values, elements = states.coefficients(h.device), h.shape[1]
     last = torch.zeros_like(h, dtype=torch.int64)
     field = direct + values[0] * h.sum(-1)

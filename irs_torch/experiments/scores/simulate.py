@@ -114,7 +114,7 @@ def _angle_error(truth: Tensor, found: Tensor) -> Tensor:
 
 
 def _seen(fit: Fit, truth: Channels, known: Problem) -> tuple[Tensor, Tensor]:
-    """The channel and the angles, with whatever no reading can show taken from the truth."""
+    """The channel and the angles, with any phase or sign ambiguity resolved by the truth."""
     channel, is_mirrored = nearest_alike(known, fit.channel, truth.channel)
     angles = fit.params[..., : known.surface.dims]
     return channel, torch.where(is_mirrored[:, None, None], -angles, angles)
@@ -158,7 +158,7 @@ def told(world: Scenario, estimator: Choice, pilots: int) -> Assumptions:
 
 @contextmanager
 def _fitting() -> Iterator[None]:
-    """A simulated user who misses the hop counts in the scores, and is no fault of the input."""
+    """Silence warnings of the hop and the SNR: in a simulation, a poor fit is no input error."""
     with torch.inference_mode(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", r".*\bhop\b|snr_db=", InputWarning)
         yield

@@ -1,6 +1,6 @@
 """The conditional CRB: the bound for one given channel, which an estimator can reach.
 
-For theta = (direct path, gains, places), D = dy/dtheta and complex readings, the information is
+For theta = (direct path, gains, params), D = dy/dtheta and complex readings, the information is
 F = 2 SNR Re(D^H D); other receivers give their own. The channel's bound is tr(F^-1 Re(H^H H)), with
 H = dh/dtheta (Kay, Estimation Theory, 1993, chapter 15; docs/model.md).
 
@@ -48,15 +48,15 @@ class ConditionalBound:
 
 
 def turning(gains: Tensor, dims: int) -> Tensor:
-    """The change of the parameters of ``jacobian`` that turns every gain by one radian."""
+    """The change of the parameters of ``jacobian`` per radian of every gain's phase."""
     return torch.nn.functional.pad(torch.view_as_real(1j * gains), (0, dims)).flatten(-2)
 
 
 def kept_apart(params: Tensor, offsets: Tensor, beamwidths: Tensor, nearest: float) -> Tensor:
-    """Places (..., L, dims), with pairs that nearly coincide moved ``nearest`` beamwidths apart.
+    """Params (..., L, dims), with pairs that nearly coincide moved ``nearest`` beamwidths apart.
 
     ``offsets`` (..., L, L, dims) are their differences. The channel's bound is at its limit there.
-    The others only grow as paths merge, so they still hold. Equal places stay as they are.
+    The others only grow as paths merge, so they still hold. Equal params stay as they are.
     """
     offsets = offsets.detach()
     distance = (offsets / beamwidths).norm(dim=-1, keepdim=True)
@@ -86,9 +86,9 @@ def conditional_bound(
     snr_db: float,
     calibration: Tensor | None = None,
 ) -> ConditionalBound:
-    """For W (..., N, K) and the true places (..., L, dims), gains (..., L) and direct path (...).
+    """For W (..., N, K) and the true params (..., L, dims), gains (..., L) and direct path (...).
 
-    A receiver that is blind to the common phase is scored after the best turn of the channel.
+    A receiver that is blind to the common phase is scored after the best phase rotation.
     """
     params, gains, direct = truth
     offsets = waves.offsets(params[..., None, :], params[..., None, :, :])
@@ -121,7 +121,7 @@ def conditional_bound(
         batch = field.shape[:-1]
         parts = (turning(direct.expand(batch)[..., None], 0), turning(gains, waves.dims))
         turn = R @ torch.cat([x.expand(*batch, -1) for x in parts], -1)[..., 2 - first :, None]
-        # Any information on the turn makes F regular, and ``undo`` takes its share out again.
+        # Any information on the common phase makes F regular; ``undo`` takes its share out again.
         unit = torch.nn.functional.normalize(turn / scale[..., None], dim=-2)
         F, gram_turn = F + unit @ unit.mT, gram @ turn
         undo = identity - turn @ gram_turn.mT / positive(turn.mT @ gram_turn)

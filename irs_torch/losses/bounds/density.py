@@ -20,7 +20,7 @@ from irs_torch.utils.names import synonyms
 from irs_torch.utils.tensors import Device
 
 _DENSE_ENTRIES = 2**12
-# The bins of so many pilots' spectra as stay in a CPU's cache between operations.
+# The FFT bins, over a block of pilots, that stay in a CPU's cache between operations.
 _CACHED = 2**16
 
 
@@ -56,7 +56,7 @@ def inverse_diagonal(F: Tensor) -> Tensor:
 
 
 def _spectra(pilots: Tensor, weights: Tensor, bins: list[int]) -> Tensor:
-    """The FFT of pilots (K, *sizes) times each slope's weights: (dims, K, *bins), as real."""
+    """The FFT of pilots (K, *sizes) times each derivative's weights: (dims, K, *bins), as real."""
     return torch.view_as_real(torch.fft.fftn(pilots * weights, bins))
 
 

@@ -2,14 +2,7 @@
 
 With atoms A, their derivatives D, P the projector off A, and gains g_s in snapshot s, the angles'
 information is F = 2 SNR Re((D^H P D) * sum_s conj(g_s) g_s^T), with * entry by entry (Stoica and
-Nehorai, IEEE Trans. ASSP 37, 1989).
-
-The conditional CRB of a product of two hops, whose P x L paths have P + L of each parameter.
-
-Path (p, l) has the angles theta_p + psi_l and the gain g_p alpha_l. With the Gram matrix Q of the
-paths and their slopes, and the Jacobian J from the parameters to their weights, a user's
-information is 2 SNR Re(J^H Q J). A cell's users add theirs on the hop. The first path's place and
-gain are held, since the own hops could take them over.
+Nehorai, IEEE Trans. ASSP 37, 1989). ``product_bound`` ties the paths together as two hops do.
 """
 
 import math
@@ -51,7 +44,7 @@ def is_regular(matrix: Tensor, typical: Tensor) -> Tensor:
 def atoms_of(
     W: Tensor, waves: Waves, link: Link, theta: Tensor, calibration: Tensor | None
 ) -> tuple[Factors, Tensor]:
-    """The paths and their slopes at the elements, and their inner factor as the pilots read it."""
+    """The paths and their derivatives at the elements, and their inner factor through W."""
     h = Wideband(waves, link, None, W.device).factors(_resolvable(theta, waves, link))
     h = h if calibration is None else Factors(h.outer, h.inner * calibration)
     return h, h.inner @ W.conj()
@@ -141,7 +134,7 @@ def _grams(
     theta: Tensor,
     factors: Tensor | None,
 ) -> list[Tensor]:
-    """Of the paths and slopes: as read, at the elements, and in the mean over the pilots."""
+    """Of the paths and derivatives: as read, at the elements, and in the mean over the pilots."""
     if not assumed.hop:
         h, read = atoms_of(W, assumed.waves, link, theta, factors)
         inner = receiver.project(read), h.inner, read.mean(-1, keepdim=True)
@@ -182,8 +175,13 @@ def product_bound(
     snr_db: float,
     calibration: Tensor | None = None,
 ) -> ConditionalBound:
-    """As ``joint_bound``, for cascaded paths in the order of the hop's; or under ``belief.hop``,
-    for those of the own hops.
+    """As ``joint_bound``, for the P x L cascaded paths of two hops, in the order of the hop's P.
+
+    Path (p, l) has the angles theta_p + psi_l and the gain g_p alpha_l. With the Gram matrix Q of
+    the paths and their derivatives, and the Jacobian J from the parameters to their weights, a
+    user's information is 2 SNR Re(J^H Q J). A cell's users add theirs on the hop. Its first path's
+    params and gain are fixed, since the users' hops could absorb them. With ``assumed.hop``, the
+    paths are those of the users' hops alone.
     """
     (theta, gains), waves, hop_paths = truth, assumed.waves, assumed.bs_paths or 1
     changes, shared = _changes(hop_paths, theta.shape[1] // hop_paths, assumed, theta.shape[2])

@@ -1,1 +1,3 @@
-"""One reflection and one precoder for several users."""
+"""Joint active and passive beamforming for several users: the ``downlink``'s rates, their
+``ascent``, and the ``search`` over starts.
+"""

@@ -1,12 +1,9 @@
-"""Gradient ascent on the phases and the precoder together, from several starts at once.
+"""Local ascent on the reflection and the precoder together, from several starts at once.
 
-Rprop (Riedmiller and Braun, 1993) gives each parameter its own step and uses only the gradient's
-sign. So every start of every set runs as it would alone, and the goal's scale does not matter.
-
-Local search over a surface's few states, in turn with ascent on the precoder.
-
-The goal's gradient ranks each element's best other state. The best changes are then tried for
-real, singly and in runs of 2, 4, 8 and so on, with the precoder's nulls following each.
+Phases and precoder move by Rprop (Riedmiller and Braun, 1993), which uses only the gradient's sign,
+so each start runs as it would alone and the goal's scale does not matter. With discrete states, the
+gradient ranks each element's best other state; the best changes are then evaluated singly and in
+runs of 2, 4, 8 and so on, in turn with ascent on the precoder.
 """
 
 import itertools
@@ -27,7 +24,7 @@ from irs_torch.utils.tensors import TINY, phasor
 _CARE = 12.0
 # A relative rise below this may be single-precision rounding, and does not count.
 _ROUNDING = 3e-7
-# Up to this many settings, over the draws, every one is a start.
+# Up to this many settings times draws, the search is exhaustive.
 _EVERY = 2**12
 # The common phases at which a continuous setting is rounded, and the changes tried singly.
 _TURNS, _SINGLES = 8, 12

@@ -1,4 +1,4 @@
-"""The downlink of an array and a surface to several users, and what it is worth.
+"""The multi-user downlink through a surface: its rates, its precoder, and draws of its channels.
 
 With the reflection r, user k has the channel g_k = d_k + H_k r, and with the precoder F the rate
 
@@ -6,8 +6,6 @@ With the reflection r, user k has the channel g_k = d_k + H_k r, and with the pr
 
 The noise and the total power |F|^2 are 1 here, since the channels carry their ratio. The goal is
 sum_k w_k R_k or min_k R_k / w_k, as a mean over draws of the channels.
-
-Draws of sets of users, from a posterior that holds each user on their own.
 """
 
 import math
@@ -139,7 +137,7 @@ def in_sets(channel: Tensor, direct: Tensor, users: int) -> Sets:
 
 
 def draws_of(found: Posterior, users: int, purpose: str) -> Sets:
-    """An estimator that knows nothing of its error has its fit as the one draw."""
+    """Posterior draws, grouped into sets of users. A point estimate is its own one draw."""
     channel, direct = found.mean()
     point = in_sets(channel[:, None], direct[:, None], users)
     if found.is_point:

@@ -1,4 +1,4 @@
-"""The whole search: several starts, ascent with the worse ones dropped, then the states."""
+"""Multi-start search for a reflection and a precoder: ascend, prune, then quantise."""
 
 import math
 from dataclasses import dataclass, replace
@@ -20,8 +20,8 @@ from irs_torch.physics.hardware import Hardware
 from irs_torch.utils.tensors import per_block, phasor, stream, unit
 from irs_torch.utils.threads import threads_for
 
-# Each stage, and how many starts go on from it. A minimum is sharpened from stage to stage.
-_HEATS = ((Stage(6, 0.5, 4), 4), (Stage(16, 0.15, 8), 1))
+# Each stage, and how many starts go on from it. The soft minimum gets sharper at each.
+_STAGES = ((Stage(6, 0.5, 4), 4), (Stage(16, 0.15, 8), 1))
 # The starts that are rounded onto states.
 _ROUNDED = 3
 # A set is done once one of these stages gains less than this share.
@@ -29,7 +29,7 @@ _FINALS = (Stage(10, 0.03, 16), Stage(20, 0.03, 32), Stage(40, 0.02, 64))
 _SETTLED = 2e-4
 # The most users whose own best setting is a start, and the draws behind it.
 _OWN_STARTS, _START_DRAWS = 8, 4
-_UNFAIR = 2.0
+_LOG_POWER_SPREAD = 2.0
 _BALANCING_ROUNDS = 60
 
 
@@ -72,12 +72,12 @@ def _starts(link: Downlink) -> Points:
     r = torch.cat([each, _for_all(link, Hardware()), random], 1)
     # Equal powers are stationary for users with one channel, so the last start is unequal.
     shares = link.weights.new_zeros(*r.shape[:2], link.weights.shape[1])
-    shares[:, -1] = torch.linspace(0, _UNFAIR, shares.shape[2])
+    shares[:, -1] = torch.linspace(0, _LOG_POWER_SPREAD, shares.shape[2])
     return Points.at(link, r.angle(), r, shares)
 
 
 def _balanced(link: Downlink, fields: Tensor, precoder: Tensor) -> Tensor:
-    """The powers that level the weighted rates, where that raises their minimum."""
+    """The powers that equalise the weighted rates, where that raises their minimum."""
     levelled, served = precoder, link.weights[:, None] > 0
     for _ in range(_BALANCING_ROUNDS):
         reached = rates(gains(fields, levelled)).mean(2)
@@ -109,7 +109,7 @@ def _search(link: Downlink, hardware: Hardware) -> tuple[Tensor, Tensor]:
     size = math.sqrt(hardware.beta)
     free = replace(link, channel=size * link.channel)
     points = _starts(free)
-    for stage, kept in _HEATS:
+    for stage, kept in _STAGES:
         points, reached = ascend(free, points, None, stage)
         points = points.pick(highest(reached, max(kept, _ROUNDED) if hardware.states else kept))
     if hardware.states:

@@ -1,1 +1,3 @@
-"""How a path reaches the elements: plane or spherical, at one frequency or over a link."""
+"""Array responses: plane and spherical waves, diffuse scatter, the base station's hop, and paths
+over antennas and subcarriers.
+"""

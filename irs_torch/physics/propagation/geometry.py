@@ -32,7 +32,7 @@ class Hop:
 
     @property
     def is_one_point(self) -> bool:
-        """Whether nothing about it is left open."""
+        """Whether its direction and its distance are both known exactly."""
         ranges = (*(self.directions or ((0, 1),)), self.curvature)
         return all(low == high for low, high in ranges)
 

@@ -18,7 +18,7 @@ from irs_torch.utils.errors import InputError
 from irs_torch.utils.tensors import COMPLEX, per_block, positive, power
 
 _ROUNDS = 6
-# The hop must explain this much more of the power than any direction would.
+# A hop counts as shared if it explains this share of the power of held-out examples.
 _SHARED = 0.5
 # A beam with less of the strongest one's power is dropped.
 _WEAKEST_BEAM = 3e-3
@@ -80,8 +80,8 @@ def at_unit_power(hop: Tensor) -> tuple[Tensor, Tensor]:
 def cascaded(theta: Tensor, gains: Tensor, params: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
     """The product's P x L paths, in the order of the hop's P: their parameters and gains.
 
-    The hop's paths (T, P, width) have a place and then link angles; the user's (T, L, dims) only a
-    place. Places add and gains multiply.
+    The hop's ``theta`` (T, P, width) are params and then link angles; the user's paths have only
+    ``params`` (T, L, dims). Params add and gains multiply.
     """
     both = theta[:, :, None] + pad(params, (0, theta.shape[2] - params.shape[2]))[:, None]
     return both.flatten(1, 2), (gains[:, :, None] * own[:, None]).flatten(1)
@@ -119,12 +119,12 @@ def _remainder(channels: Tensor, hop: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def shared_hop(channels: Tensor) -> SharedHop | None:
-    """That of example channels; None if the base station's hop differs from one to another."""
+    """The hop that example channels share; None if it differs from one to another."""
     count, antennas, _ = channels.shape
     if count < 2:
         return None
     left, total = _remainder(channels[1::2], principal_hop(channels[::2]))
-    # The fit takes one antenna's worth of E for u.
+    # Fitting u absorbs one antenna's worth of E.
     white = left * antennas / max(1, antennas - 1)
     is_shared = white < (1 - _SHARED) * total
     return SharedHop(principal_hop(channels), white / total) if is_shared else None

@@ -60,7 +60,7 @@ class Link:
 
     @property
     def axes(self) -> tuple[str, ...]:
-        """All of y's that are shared."""
+        """The shared axes of y, with the users' first if they share a hop."""
         return ("users",) * self.shares_hop + self.names
 
     @property
@@ -86,8 +86,8 @@ class Link:
     def antenna_places(self, device: Device = None) -> Tensor:
         """(antennas, 2): to the right of the array's middle and above it, in spacings."""
         index, columns = torch.arange(self.size("antennas"), device=device), self.array[1]
-        params = torch.stack([index % columns, -(index // columns)], -1).to(REAL)
-        return params - params.mean(0)
+        position = torch.stack([index % columns, -(index // columns)], -1).to(REAL)
+        return position - position.mean(0)
 
     @property
     def symbol_s(self) -> float | None:
@@ -95,7 +95,7 @@ class Link:
         return self.size("subcarriers") / self.bandwidth_hz if self.bandwidth_hz else None
 
     def offsets(self, name: str, device: Device = None) -> Tensor:
-        """The places along an axis, counted from its middle."""
+        """The indices along an axis, counted from its middle."""
         count = self.size(name)
         return torch.arange(count, dtype=REAL, device=device) - (count - 1) / 2
 
@@ -132,7 +132,7 @@ class Link:
         return replace(self, bandwidth_hz=count * step, carrier_hz=carrier_hz, shift_hz=shift)
 
     def signatures(self, link_angles: Tensor) -> Tensor:
-        """Each path's factor on (antennas, subcarriers), with slopes, at angles (..., count).
+        """Each path's factor on (antennas, subcarriers), and derivatives, at angles (..., count).
 
         The result is (..., 1 + count, antennas, subcarriers), with the phase zero in the middle.
         """

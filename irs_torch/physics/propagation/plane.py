@@ -1,7 +1,7 @@
-"""The response to a plane wave, u_m = exp(j pi m . psi), and h = sum_l g_l u(place_l).
+"""The response to a plane wave, u_m = exp(j pi m . psi), and h = sum_l g_l u(params_l).
 
-A place is a vector: the path's normalised angles psi (docs/model.md, "Conventions"), and after
-them, in the near field, the curvature of its wave.
+A path's params are a vector: its normalised angles psi (docs/model.md, "Conventions"), and after
+them, in the near field, the curvature of its wavefront.
 """
 
 import math
@@ -22,10 +22,10 @@ _LONG = 1024
 
 
 class Waves:
-    """Plane waves from a sector: a place is just the angles.
+    """Plane waves from a sector: a path's params are just its angles.
 
-    ``box`` bounds the places, and ``sizes`` says how finely the surface resolves each entry of
-    one: its beamwidth is 2 / size.
+    ``box`` bounds the params, and ``sizes`` says how finely the surface resolves each one: its
+    beamwidth is 2 / size.
     """
 
     is_plane = True
@@ -44,7 +44,7 @@ class Waves:
 
     @property
     def ranges(self) -> tuple[Range, ...]:
-        """Of each entry of a place ``with_taper``."""
+        """Of each entry of the params ``with_taper``."""
         return self.box.ranges
 
     def cells(self) -> float:
@@ -67,7 +67,7 @@ class Waves:
         return wrap(params - origins) if self.is_plane else params - origins
 
     def with_taper(self, params: Tensor) -> Tensor:
-        """The same places, with any entries that only a final fit should move."""
+        """The params, followed by any amplitude tapers, which only a final fit should move."""
         return params
 
     def response(self, params: Tensor) -> Tensor:
@@ -75,7 +75,7 @@ class Waves:
         return self.surface.response(params)
 
     def stacked(self, params: Tensor, *, centred: bool = False) -> Tensor:
-        """The response and its slopes, (..., 1 + dims, elements); see ``with_derivatives``."""
+        """The response and its derivatives, (..., 1 + dims, elements); see ``with_derivatives``."""
         return with_derivatives(self.surface, self.response(params), centred=centred)
 
     def centring(self, params: Tensor) -> Tensor:
@@ -85,7 +85,7 @@ class Waves:
         return phasor(params[..., : surface.dims] @ (-math.pi * params.new_tensor(centre)))
 
     def through(self, V: Tensor) -> Callable[[Tensor], Tensor]:
-        """From places to the centred ``stacked`` times V^T, for V (pilots, elements)."""
+        """From params to the centred ``stacked`` times V^T, for V (pilots, elements)."""
         weights = with_derivatives(self.surface, V, centred=True).permute(2, 1, 0).flatten(1)
         if self.surface.dims == 1 and self.surface.elements >= _LONG:
             interpolated = OffGridSum(weights.T.to(COMPLEX))
@@ -114,15 +114,15 @@ class Waves:
         return GridSum(self.surface, grid, V.device)(self.surface.to_lattice(V)).T
 
     def synthesise(self, params: Tensor, gains: Tensor) -> Tensor:
-        """h from places (..., paths, dims) and gains (..., paths)."""
+        """h from params (..., paths, dims) and gains (..., paths)."""
         return (gains[..., None, :] @ self.response(params))[..., 0, :]
 
     def incident(self) -> Tensor:
-        """The phase (elements,) of the base station's line of sight, from its likeliest place."""
+        """The phase (elements,) of the base station's line of sight, at its middle angle."""
         return self.surface.response(self._geometry.ends(self.surface, self.sector)[0].mean(0))
 
     def focus(self) -> Tensor | None:
-        """The bend (elements,) of a typical wave, which a far-field method should undo."""
+        """The near-field factor (elements,) of a typical path, for far-field methods to undo."""
         return None
 
     def distances(self, params: Tensor) -> Tensor | None:
@@ -130,5 +130,5 @@ class Waves:
         return None
 
     def params(self, angles: Tensor, distances: Tensor | None = None) -> Tensor:
-        """The inverse of ``distances``, beside the angles (..., surface.dims)."""
+        """From angles (..., surface.dims) and the users' distances in metres."""
         return angles.to(REAL)

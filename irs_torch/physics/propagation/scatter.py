@@ -1,9 +1,4 @@
-"""Covariances that depend only on the offset between two elements, and products with them by FFT.
-
-Such a covariance is held by its lags, (..., *bins) in FFT order with 2n bins for n elements, or by
-their transform, a real spectrum (..., size). That has no error, but may be negative in places.
-
-Diffuse scatter: plane waves from all directions, with independent Gaussian gains.
+"""Diffuse scatter: plane waves from all directions, with independent Gaussian gains.
 
 On one hop, two elements a distance d apart then correlate as R = sinc(2 d / wavelength) (Bjornson
 and Sanguinetti, IEEE Wireless Commun. Lett. 10, 2021). A cascade multiplies the hops' covariances
@@ -31,6 +26,12 @@ _WAVES = 128
 
 
 class Lattice:
+    """Toeplitz covariances over the elements, and products with them by FFT.
+
+    One is held by its lags (..., *bins), in FFT order with 2n bins for n elements, or by their
+    transform, a real spectrum (..., size). That is exact, but some bins may be negative.
+    """
+
     def __init__(self, surface: Surface) -> None:
         self.surface, self.bins = surface, [2 * n for n in surface.sizes]
         self.size = math.prod(self.bins)
@@ -49,7 +50,7 @@ class Lattice:
         ]
 
     def lags(self, angles: Tensor, powers: Tensor) -> Tensor:
-        """Of paths that add in power: angles (..., paths, dims) and powers (..., paths)."""
+        """Of uncorrelated paths: angles (..., paths, dims) and powers (..., paths)."""
         first, *others = self._phasors(angles)
         first = first * powers[..., None]
         return (first.mT @ others[0] if others else first.sum(-2)) * self._occurs
@@ -144,7 +145,7 @@ class ScatterModes:
         self.spectra = torch.stack([*spectra, torch.ones_like(spectra[0])]).clamp(min=1e-12)
 
     def _periodograms(self, surface: Surface) -> list[Tensor]:
-        """The mean power in each DFT bin: the transform of the covariance under a triangle."""
+        """The mean power in each DFT bin: the transform of the triangle-windowed covariance."""
         lattice, incident = Lattice(surface), self._incident
         axes = [torch.fft.fftfreq(n, 1 / n).to(incident.real) for n in lattice.bins]
         R = correlation(surface, torch.stack(torch.meshgrid(*axes, indexing="ij"), -1))

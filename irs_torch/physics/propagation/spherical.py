@@ -1,7 +1,7 @@
 """Spherical waves, with the exact distance from each end to each element.
 
 A hop that ends r from the centre and r_m from element m gives it the factor
-(r / r_m)^spread exp(-j 2 pi (r_m - r) / wavelength); two hops multiply (docs/model.md). A feed's
+(r / r_m)^spread exp(-j 2 pi (r_m - r) / wavelength); two hops multiply (docs/bench.md). A feed's
 field also falls as cos^q of the element's angle off its axis, which points at the centre.
 """
 
@@ -70,7 +70,7 @@ class _Hop(NamedTuple):
 
 
 class SphericalWaves(Waves):
-    """A place is the angles at the centre, then the sum of both hops' curvatures, 1 / distance.
+    """Params are the angles at the centre, then the sum of both hops' curvatures, 1 / distance.
 
     The curvature is left out where both distances are fixed. Readings show only the sums over
     both hops, so where both have a range, each takes the same fraction of its own.
@@ -97,7 +97,7 @@ class SphericalWaves(Waves):
         ranges = [r if r[1] - r[0] >= 2 else enclosing([r]).ranges[0] for r in ranges]
         self.box = Sector(tuple(ranges))
         self.periodic = (False,) * self.dims
-        # One beamwidth of anything spreads the phases as one of angle does, by pi / sqrt(3).
+        # A beamwidth of curvature spreads the phases as one of angle does, by pi / sqrt(3) RMS.
         spread = self._wavenumber / 2 * float(self._radius2.std(correction=0))
         bend = max(2 * spread * math.sqrt(3) / math.pi, 1e-3)
         self._fitted = 1 + bool(geometry.base.distance and geometry.taper is None)
@@ -150,7 +150,7 @@ class SphericalWaves(Waves):
         return found._replace(by_param=by_param)
 
     def _wave(self, params: Tensor, slopes: bool) -> tuple[Tensor, Tensor | None]:
-        """The response, and the derivatives of the log of its bend."""
+        """The response, and the derivatives of the log of its near-field factor."""
         own, user = self._split(params)
         user_hop, base = self._hop(user, slopes), self._fixed_base or self._hop(own, slopes)
         phase, level = user_hop.phase + base.phase.to(own), user_hop.level + base.level.to(own)
@@ -198,7 +198,7 @@ class SphericalWaves(Waves):
     def sample(
         self, shape: tuple[int, int], generator: torch.Generator | None
     ) -> tuple[Tensor, Tensor]:
-        """Places (count, paths, dims) and their true responses.
+        """Params (count, paths, dims) and their true responses.
 
         Each channel has one base station, drawn apart from its paths' users. Angles are uniform
         over each hop's box, and distances over their range.

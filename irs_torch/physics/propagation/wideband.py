@@ -1,7 +1,7 @@
 """Paths seen over a link's snapshots, antennas and subcarriers, and the sums that fit them.
 
-A path's parameters are its place and then its link angles. On subcarrier f, its atom is the outer
-product of the factors of ``link`` over the antennas and W^H u(rho_f place) over the pilots, so no
+A path's theta is its params and then its link angles. On subcarrier f, its atom is the outer
+product of the factors of ``link`` over the antennas and W^H u(rho_f params) over the pilots, so no
 sum here forms it whole. The frequency ratio rho_f causes beam squint (docs/links/shared.md).
 """
 
@@ -19,7 +19,7 @@ _SPARE_NODES = 7
 
 
 class Factors(NamedTuple):
-    """For T fits, R rows: each path, then its slope by each parameter.
+    """For T fits, R rows: each path, then its derivative by each parameter.
 
     ``outer`` is (T, subcarriers, R, antennas). ``inner`` is (T, subcarriers, R, pilots), with one
     subcarrier standing for all where there is no squint. With one antenna and one subcarrier,
@@ -147,8 +147,8 @@ class Wideband:
 
 
 def eliminated(gram: Tensor, paths: int, ridge: Tensor | float) -> tuple[Tensor, Tensor, Tensor]:
-    """From ``Factors.gram``: the paths' inverse Gram matrix (T, L, L), the mix of paths nearest to
-    each slope (T, L, L width), and the Gram matrix of what those leave of the slopes.
+    """From ``Factors.gram``: the paths' inverse Gram matrix (T, L, L), the least-squares fit of
+    each derivative by the paths (T, L, L width), and the Gram matrix of the residuals.
     """
     blocks = gram.unflatten(1, (paths, -1)).unflatten(3, (paths, -1))
     own = blocks[:, :, 0, :, 0].clone()
@@ -160,6 +160,6 @@ def eliminated(gram: Tensor, paths: int, ridge: Tensor | float) -> tuple[Tensor,
 
 
 def weighted(slopes: Tensor, gains: Tensor) -> Tensor:
-    """The real Gram matrix of the slopes, each times its path's gains (T, L, snapshots)."""
+    """The real Gram matrix of the derivatives, each times its path's gains (T, L, snapshots)."""
     each = gains.repeat_interleave(slopes.shape[1] // gains.shape[1], 1)
     return (slopes * (each.conj() @ each.mT)).real

@@ -1,1 +1,3 @@
-"""What is kept of the field at the antenna: all of it, or its size."""
+"""What a receiver measures of the field, complex samples or only their magnitude, and the
+likelihood of each.
+"""

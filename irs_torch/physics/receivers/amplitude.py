@@ -34,7 +34,7 @@ _ALIKE, _MIDDLE = 0.9, 0.35
 
 
 def diffuse_power(y: Tensor) -> Tensor:
-    """The power (T,) of the part of the field that varies, by the moments of Rice's law."""
+    """The power (T,) of the field's diffuse part, by the moments of the Rice distribution."""
     mean = y.square().nanmean(-1)
     variance = (y.square() - mean[:, None]).square().nanmean(-1).minimum(0.9975 * mean**2)
     return (variance / (mean + (mean**2 - variance).sqrt())).nan_to_num(0)
@@ -110,7 +110,7 @@ class AmplitudeLikelihood(Likelihood):
         log_inlier = log_normal(deviation, variance)
         log_broad = (2 / math.pi * rms / (rms.square() + y.square())).log()
 
-        # Past a bound, match the moments of the truncated normal law.
+        # Past a bound, match the moments of the truncated normal distribution.
         is_bound, is_clipped = y < 0, self.is_clipped(y, typical)
         is_floored, side = is_bound & ~is_clipped, 1 - 2 * is_clipped.to(y.dtype)
         z = (side * deviation / variance.sqrt()).clamp(-30, 6)

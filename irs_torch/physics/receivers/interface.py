@@ -1,4 +1,4 @@
-"""What the package may ask of a receiver, and the coherent one: y = alpha_0 + W^H h + n."""
+"""The interface of a receiver, and the coherent one: y = alpha_0 + W^H h + n."""
 
 import math
 from abc import ABC, abstractmethod
@@ -41,7 +41,7 @@ class Receiver(ABC):
     likelihood: ClassVar[Likelihood] = Likelihood()
     # The units that its readings may come in, the usual one first.
     units: ClassVar[tuple[str, ...]] = ()
-    # How many phases of the whole field no reading shows.
+    # The number of unobservable common phases: 1 for a power meter.
     hidden_phases: ClassVar[int] = 0
     # The score that should rank patterns, if not the prior's own; and a sounder's goal.
     metric: ClassVar[str | None] = None
@@ -83,7 +83,7 @@ class Receiver(ABC):
         return self.accept(y.masked_fill(lost, 0), units, floor).masked_fill(lost, math.nan)
 
     def accept_live(self, y: Tensor, units: str | None, floor: float | None) -> Tensor:
-        """One reading (..., 1) of a meter, whose units may have gone unsaid."""
+        """One reading (..., 1) of a meter, whose units may not have been given."""
         return self.accept_lossy(y, units, floor)
 
     def saturated(self, y: Tensor, W: Tensor) -> Tensor:

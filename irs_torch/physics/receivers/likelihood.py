@@ -1,8 +1,8 @@
-"""The law of a reading given its field z, as a posterior uses it (docs/reference/amplitudes.md).
+"""The likelihood of a reading given its field z (docs/reference/amplitudes.md).
 
-All the other readings give a Gaussian belief about z: its cavity (Minka, UAI 2001). Against that,
-each reading is replaced by a linear Gaussian observation of z; a complex reading is one already.
-It may instead be an outlier, from a broad Cauchy law.
+In expectation propagation (Minka, UAI 2001), the other readings give z a Gaussian distribution: its
+cavity. Against that, each reading is replaced by a linear Gaussian observation of z; a complex
+reading is one already. It may instead be an outlier, from a broad Cauchy distribution.
 """
 
 import math
@@ -41,7 +41,7 @@ class Observations(NamedTuple):
     These are (B, rows), as is ``by_floor``, the row's derivative by the floor. ``log_scale`` (B,)
     turns the density of the rows into that of the readings. The last three are (B, K): the
     probability that a reading is no outlier, its log density under its cavity, and its log density
-    under the law of outliers alone.
+    as an outlier.
     """
 
     direction: Tensor
@@ -86,13 +86,13 @@ def robust(y: Tensor, log_inlier: Tensor, log_outlier: Tensor) -> tuple[Tensor, 
 
 
 class Likelihood:
-    """That of complex readings, y = z + noise. Pilots are on the last axis; a lost one is NaN."""
+    """For complex readings, y = z + noise. Pilots are on the last axis; a lost one is NaN."""
 
     # The real numbers in one reading.
     parts = 2
 
     def values(self, y: Tensor) -> Tensor:
-        """The readings without their marks."""
+        """The readings, without the minus that marks a bound."""
         return y
 
     def is_floored(self, y: Tensor) -> Tensor:
@@ -141,7 +141,7 @@ class Likelihood:
         return unit(spread.square().sum(1)).sqrt()
 
     def cavity(self, field: Tensor, spread: Tensor) -> Cavity:
-        """That of one reading's field (B,) + w . spread (B, R), for real w ~ N(0, I)."""
+        """For one reading's field (B,) + w . spread (B, R), for real w ~ N(0, I)."""
         variances = torch.view_as_real(spread).square().sum(1)
         return Cavity(field[:, None], variances, 0 * variances)
 

@@ -1,14 +1,8 @@
-"""Does a meter clip? Its readings then pile up at the highest value (docs/reference/estimators.md).
+"""A receiver that reads only the magnitude of the field: y = |f + n| for f = alpha_0 + W^H h.
 
-Let n different settings read the highest value, and m readings lie within g of the meter's steps
-below it. Without clipping, the density hardly changes over those g + 1 bins, so n - 1 is binomial,
-of n - 1 + m draws at w / (g + w), for the top bin's weight w. The meter clips if n is improbable
-under every such window.
-
-A receiver that reads only the size of the field: y = |f + n| for f = alpha_0 + W^H h.
-
-y is Rice distributed. Its information is 2 SNR eta J^T J, for the Jacobian J of |f| and an
-efficiency eta that rises to 1 with SNR |f|^2 (docs/reference/estimators.md).
+y is Rice distributed. Its Fisher information is 2 SNR eta J^T J, for the Jacobian J of |f| and an
+efficiency eta that rises to 1 with SNR |f|^2. A reading at the meter's floor or ceiling is only a
+bound (docs/reference/estimators.md).
 """
 
 import math
@@ -35,7 +29,7 @@ from irs_torch.utils.tensors import (
     unit_rows,
 )
 
-# The false-alarm rate of the test, and the fewest and most settings at the top that it counts.
+# The clipping test's false-alarm rate, and the fewest and most top settings that it counts.
 _FALSE_ALARMS, _FEWEST_TIES, _MOST_TIES = 0.01, 3, 1024
 # Settings that correlate by this much may well read the same, and count as one.
 _ALIKE = 0.9
@@ -43,7 +37,7 @@ _ALIKE = 0.9
 _FEWEST_STEPS = 5
 # A search's readings crowd within about this of the best level, so a wider top bin weighs more.
 _FINE_DB = 0.25
-# A step divides the least gap between two readings up to so often, and all others to this share.
+# The most meter steps in the least gap between readings, and how near to whole steps all gaps lie.
 _DIVISORS, _TOLERANCE = 32, 0.05
 # A floored reading this many deviations below the others cannot be a null, so it was lost.
 _LOST_BELOW = 3.5
@@ -66,6 +60,12 @@ def _steps(levels: np.ndarray) -> np.ndarray:
 
 
 def _piles_up(amplitudes: np.ndarray, ties: int) -> bool:
+    """The test for clipping: whether improbably many settings, n, read the highest value.
+
+    Let m readings lie within g of the meter's steps below it. Without clipping, the density hardly
+    changes over those g + 1 bins, so n - 1 is binomial, of n - 1 + m draws at w / (g + w), for the
+    top bin's weight w. The meter clips if n is improbable under every such window.
+    """
     from scipy.special import bdtrc
 
     levels, counts = (x[::-1] for x in np.unique(amplitudes, return_counts=True))
@@ -141,7 +141,7 @@ class Power(Receiver):
         return with_ceilings(y, W) if self.ceiling is None else y
 
     def numbers(self, pilots: int, elements: int) -> int:
-        # The direct path takes two numbers, and the common phase, never seen, gives one back.
+        # The direct path takes two real unknowns, and the unobservable common phase gives one back.
         return min(pilots + 1 - 2 * self.direct, 2 * elements)
 
     def residual(self, y: Tensor, field: Tensor) -> Tensor:
@@ -181,7 +181,7 @@ class Power(Receiver):
         return self.accept_lossy(y, units or "db", floor)
 
     def assumed_paths(self, paths: int) -> None:
-        """Without phases, an open order fits real channels better."""
+        """Without phases, real channels are fitted better if the data choose the order."""
 
     def expected(self, mean: Tensor, fields: Iterable[Tensor], floor: Tensor) -> Tensor:
         for count, field in enumerate(fields, 1):
@@ -224,7 +224,7 @@ class Power(Receiver):
     def drawn_direct(
         self, direct: Tensor, elements: int, generator: torch.Generator | None
     ) -> Tensor:
-        # Here its strength matters, so try all from one element's to half the surface's.
+        # Its strength matters here, so it is log-uniform from one element's to half the surface's.
         share = torch.rand(direct.shape, dtype=REAL, generator=generator).to(direct.device)
         return direct.sgn() * (elements / 2) ** share * self.direct
 
