@@ -12,7 +12,7 @@ from irs_torch.experiments.beams import codebook, radiation
 from irs_torch.io.checkpoint import save
 from irs_torch.io.export import export
 from irs_torch.io.files import OutputFolder, csv_bytes
-from irs_torch.io.opensourceris import is_tiled
+from irs_torch.io.opensourceris import is_board
 from irs_torch.plots.bench import beams_figure
 from irs_torch.plots.style import render
 from irs_torch.utils.tensors import REAL, decibels, digest
@@ -25,11 +25,11 @@ _DRAWN = 9
 def run(args: argparse.Namespace) -> int:
     directions = list(product(args.azimuths, args.elevations))
     pattern = codebook(*zip(*directions, strict=True), **arguments.keywords(args))
-    is_board = is_tiled(pattern.surface) and pattern.states and len(pattern.states.values) == 2
+    has_lines = is_board(pattern.surface, pattern.states)
     names = [
         "codebook.pt",
         "commands.csv",
-        *["lines.txt"] * bool(is_board),
+        *["lines.txt"] * has_lines,
         "beams.csv",
         "beams.png",
     ]
@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> int:
     (folder := OutputFolder(out, record, names, args.force)).claim()
     save(pattern, out / names[0], overwrite=True)
     export(pattern, out / names[1], overwrite=True)
-    if is_board:
+    if has_lines:
         export(pattern, out / "lines.txt", format="opensourceris", overwrite=True)
     cuts = {x: decibels(radiation(pattern, _CUT, x)) for x in args.elevations}
     beams = [(a, e, cuts[e][:, index]) for index, (a, e) in enumerate(directions)]

@@ -8,7 +8,6 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from irs_torch.channels.scenario import Scenario
 from irs_torch.cli import beams, captures, console
 from irs_torch.cli.diagnose import blind_spots
 from irs_torch.estimators.trust import POOR_DB
@@ -18,7 +17,7 @@ from irs_torch.experiments.result import FIGURES, PER_CELL, Estimate, source_of,
 from irs_torch.experiments.setup import Setup
 from irs_torch.io.export import export, hop_beside, npz_bytes, writer_for
 from irs_torch.io.files import check_writable, write
-from irs_torch.io.opensourceris import board_lines, is_tiled
+from irs_torch.io.opensourceris import board_lines, is_board
 from irs_torch.lab.log.replay import replayed
 from irs_torch.optim.beamforming.search import Beams
 from irs_torch.pattern import Pattern, playing
@@ -138,10 +137,6 @@ def _figure(y: Tensor, found: Estimate, units: str | None) -> bytes:
     return render(readings_figure(shown, _UNITS.get(units or "", "amplitude")))
 
 
-def _is_board(world: Scenario) -> bool:
-    return is_tiled(world.surface) and world.states is not None and len(world.states.values) == 2
-
-
 def _arrays(found: Estimate, best: Pattern, is_table: bool) -> dict[str, Tensor]:
     """What is saved. A table has a row for each user, and no room for a hop."""
     found = user_by_user(found) if is_table else found
@@ -227,7 +222,7 @@ def run(args: argparse.Namespace) -> int:
         and world.receiver.combines(world.link)
     ):
         print(f"To serve all {len(y)} as users, with one setting and a precoder, add --power-db.")
-    if (indices := best.state_indices) is not None and _is_board(world):
+    if (indices := best.state_indices) is not None and is_board(world.surface, world.states):
         print(f"The board's command for {'all' if shared else 'measurement 0'}:")
         print(board_lines(indices[:, :1].numpy(), world.surface), end="")
     print(f"Saved in {out}: {', '.join(arrays)}")

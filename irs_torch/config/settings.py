@@ -343,7 +343,7 @@ class Effort(Group):
 
     effort: int | None = setting(int, checks.count(1, limits.EFFORT),
         "the width of its beam; ten times that for a fit that stays above the noise "
-        "(default: 400, less on large problems, 2 at a site)")
+        "(default: 400, less on large problems, 2 at a site, 24 from powers)")
 
 
 class Fitting(Effort):

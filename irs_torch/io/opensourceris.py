@@ -10,7 +10,7 @@ import numpy as np
 
 from irs_torch.io.tables import is_json, parse_json
 from irs_torch.io.text import read_text
-from irs_torch.physics.hardware import tiles_of
+from irs_torch.physics.hardware import States, tiles_of
 from irs_torch.physics.propagation.geometry import spacing_from_pitch
 from irs_torch.physics.surface import Surface
 from irs_torch.utils.errors import InputError
@@ -23,6 +23,11 @@ _CODES = re.compile(r"(?:['\"]?(?:[!#]?0x)?[0-9a-f]{64}(?:[\s,;|'\"]+|$))+", re.
 
 def is_tiled(surface: Surface) -> bool:
     return not (surface.rows % BOARD.rows or surface.columns % BOARD.columns)
+
+
+def is_board(surface: Surface, states: States | None) -> bool:
+    """Whether such boards can play a setting."""
+    return is_tiled(surface) and states is not None and len(states.values) == 2
 
 
 def board_lines(bits: np.ndarray, surface: Surface = BOARD) -> str:

@@ -75,9 +75,9 @@ LABELS = SCORES | {
 }
 
 
-def look(name: str, index: int | None = None, **changes: Any) -> dict[str, Any]:
-    """Line properties for a pattern; ``index`` tells users' own patterns apart."""
-    index = zlib.crc32(name.encode()) if index is None else index
+def look(name: str, **changes: Any) -> dict[str, Any]:
+    """Line properties for a pattern. A user's own has those that its name hashes to."""
+    index = zlib.crc32(name.encode())
     other = _OTHERS[index % len(_OTHERS)], "osD^v"[index % 5], "-"
     values = _KNOWN.get(name.removesuffix(".pt"), other)
     style = dict(zip(("color", "marker", "linestyle"), values, strict=True))
