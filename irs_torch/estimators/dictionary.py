@@ -14,7 +14,7 @@ from torch import Tensor
 
 from irs_torch.physics.grid import Grid
 from irs_torch.physics.propagation.plane import Waves
-from irs_torch.utils.tensors import TINY, power
+from irs_torch.utils.tensors import CACHED, TINY, per_block, power
 
 # The distance of the Chebyshev nodes from a cell's centre, in cells. They even out the error, to
 # about -40 dB at three cells a beamwidth.
@@ -45,10 +45,15 @@ class Parabolas:
         corners = [axes[i] + axes[j] for i, j in pairs if i != j]
         nodes = _NODE * torch.stack([0 * axes[0], *axes, *-axes, *corners])
         self._table = V.new_empty(grid.size, len(nodes), len(V))
-        for node, values in zip(nodes, self._table.unbind(1), strict=True):
-            moved = replace(grid, starts=tuple((self._starts + node * self._steps).tolist()))
-            centring = waves.centring(moved.points(V.device))[:, None]
-            torch.mul(waves.on_grid(V, moved), centring, out=values)
+        self._waves, self._V, self._points = waves, V, grid.points(V.device)
+        # Plane waves fill the table by FFTs. Spherical ones have none, so a cell waits for its use.
+        self._is_filled = torch.full((grid.size,), waves.is_plane, device=V.device)
+        self._offsets = nodes * self._steps
+        if waves.is_plane:
+            for offset, values in zip(self._offsets, self._table.unbind(1), strict=True):
+                moved = replace(grid, starts=tuple((self._starts + offset).tolist()))
+                centring = waves.centring(moved.points(V.device))[:, None]
+                torch.mul(waves.on_grid(V, moved), centring, out=values)
         self._lagrange = torch.linalg.inv(self._monomials(nodes))
         # Each slope of each monomial is a fixed mix of 1 and the offsets.
         mix = V.real.new_zeros(1 + dims, dims, len(nodes))
@@ -61,13 +66,24 @@ class Parabolas:
     def _monomials(self, x: Tensor) -> Tensor:
         return torch.cat([torch.ones_like(x[:, :1]), x, x[:, self._first] * x[:, self._second]], 1)
 
+    def _cells(self, index: Tensor) -> Tensor:
+        waves, new = self._waves, index[~self._is_filled[index]].unique()
+        size = per_block(waves.surface.elements * len(self._offsets), CACHED)
+        for part in new.split(size) if len(new) else ():
+            params = self._points[part, None] + self._offsets
+            self._table[part] = (
+                waves.response(params) @ self._V.T * waves.centring(params)[..., None]
+            )
+            self._is_filled[part] = True
+        return self._table.index_select(0, index)
+
     def __call__(self, params: Tensor) -> Tensor:
         dims = params.shape[-1]
         where = (params.reshape(-1, dims) - self._starts) / self._steps
         cell = where.round().clamp_(min=0).minimum(self._last)
         terms = self._monomials(where - cell)
         weights = torch.cat([terms, terms[:, : 1 + dims] @ self._slopes], 1)
-        picked = self._table.index_select(0, (cell @ self._strides).long())
+        picked = self._cells((cell @ self._strides).long())
         weights = weights.view(len(terms), 1 + dims, -1) @ self._lagrange
         mixed = weights @ torch.view_as_real(picked).flatten(-2)
         return torch.view_as_complex(mixed.view(*params.shape[:-1], 1 + dims, -1, 2))

@@ -158,7 +158,7 @@ def test_readings_that_no_board_explains_give_no_response(refused):
     Path("log.csv").write_text("setting,power_dbm\n" + "\n".join(rows))
     assert "better than chance" in refused("characterize log.csv --elements 4x4")
     assert not Path("response.json").exists()
-    with pytest.raises(InputError, match="finds the response"):
+    with pytest.raises(InputError, match="no use for response"):
         irs_torch.characterize(print, print, response=Response(SIGNS, elements=4))
 
 
