@@ -28,7 +28,8 @@ def request(args: argparse.Namespace, setup: Setup, shape: tuple[int, ...]) -> d
             raise InputError(
                 "one setting serves one cell; drop --power-db, or give one cell a file"
             )
-        # Several cells match no pattern's users.
+        # Drop the axis of cells. Several cells count as 0 users, so that the pattern's own number
+        # of users never matches below, and no beams are chosen.
         shape = shape[1:] if shape[0] == 1 else (0, *shape[2:])
     cell, has_other_axes = world.cell, set(world.link.names) - {"antennas"}
     if not given and not (cell and cell.users == shape[0] and not has_other_axes):

@@ -17,7 +17,8 @@ from irs_torch.utils.tensors import power, unit_rows
 
 # The most sources, and the most numbers in their spectra and in their factors: 2 MB each.
 _SOURCES, _SPECTRA, _FACTORS = 1024, 2**19, 2**18
-# The most examples that are grouped, and the most of one source whose paths are looked for.
+# At most so many examples are clustered into sources. A source's paths are then estimated from at
+# most so many of its examples.
 _GROUPED, _DESCRIBED = 2**15, 4
 # The highest rank of a source and of the common part, and the examples behind a source's rank.
 _RANK, _COMMON_RANK, _FEWEST, _MOST = 6, 64, 8, 48

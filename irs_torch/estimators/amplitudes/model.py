@@ -51,7 +51,9 @@ class Hypotheses(NamedTuple):
 
     Slots of ``gains`` (B, L) that hold no path are zero. ``direct`` includes the mean of what the
     settings reflect. ``variances`` (B, 5) are powers in the readings, and ``floor`` is a constant
-    noise power under them. ``field`` (B, K) is free of drift; the last three are a ``Cavity``.
+    noise power under them. ``field`` (B, K) is the fitted field without the meter's drift.
+    ``mean``, ``along`` and ``across`` form a ``Cavity``: each reading's field, as the other
+    readings predict it.
     """
 
     owner: Tensor
