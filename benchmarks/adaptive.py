@@ -32,9 +32,12 @@ def sounded(
     return sounder.estimate().reflection.numpy()
 
 
-def compared(trials: int, **case: Any) -> tuple[irs_torch.Pattern, dict[str, Any], dict[str, Any]]:
-    pattern = irs_torch.design(adaptive=True, **case)
-    return pattern, *(irs_torch.evaluate(x, trials=trials, **case) for x in (pattern.W, pattern))  # type: ignore[return-value]
+def compared(
+    trials: int, pilots: int, max_steps: int | None = None, **case: Any
+) -> tuple[irs_torch.Pattern, dict[str, Any], dict[str, Any]]:
+    pattern = irs_torch.design(pilots=pilots, max_steps=max_steps, adaptive=True, **case)
+    fixed, adaptive = (irs_torch.evaluate(x, trials=trials, **case) for x in (pattern.W, pattern))
+    return pattern, fixed, adaptive
 
 
 def sectors() -> None:

@@ -146,7 +146,7 @@ def test_the_commands_log_carries_it_and_resumes_only_with_it(run, refused):
     BOARD.save("r.json")
     line = "steer --simulate clear --elements 4x4 --out o --loss-db 0"
     run(f"{line} --response r.json --readings 20")
-    assert "# format = 3" in Path("o/log.csv").read_text()
+    assert "# format = 4" in Path("o/log.csv").read_text()
     assert "differs in" in refused(f"{line} --bits 2")
     assert "Resuming after the 20" in run(f"{line} --response r.json --readings 24")
     run("estimate o/log.csv")

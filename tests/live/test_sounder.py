@@ -49,7 +49,8 @@ def median_db(channel, h):
 
 @pytest.mark.slow
 def test_one_path_at_low_snr_gains_eight_db_and_halves_the_outage(pattern):
-    adaptive, fixed = (irs_torch.evaluate(x, trials=500, **CASE) for x in (pattern, pattern.W))
+    told = {name: x for name, x in CASE.items() if name not in ("pilots", "max_steps")}
+    adaptive, fixed = (irs_torch.evaluate(x, trials=500, **told) for x in (pattern, pattern.W))
     assert adaptive["median_nmse_db"].value < fixed["median_nmse_db"].value - 8
     assert adaptive["outage"].value < 0.55 * fixed["outage"].value
 
