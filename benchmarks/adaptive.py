@@ -64,8 +64,8 @@ def grid() -> None:
     ):
         rows.append([elements, pilots, paths])
         for snr_db in snrs:
-            case = {"elements": elements, "pilots": pilots, "paths": paths, "snr_db": snr_db}
-            pattern, *scores = compared(300, max_steps=80, **case)
+            case = {"elements": elements, "paths": paths, "snr_db": snr_db}
+            pattern, *scores = compared(300, pilots, 80, **case)
             fixed, adaptive = (x["median_nmse_db"] for x in scores)
             apart = adaptive.high < fixed.low or adaptive.low > fixed.high
             gain = f"{fixed.value - adaptive.value:.1f}{'*' * apart}"

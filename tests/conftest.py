@@ -44,6 +44,12 @@ def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture(autouse=True)
+def seeded():
+    """A test that draws without a generator still gets the same draws in any order."""
+    torch.manual_seed(0)
+
+
 @pytest.fixture(params=["brief", pytest.param("full", marks=pytest.mark.slow)])
 def brief(request, monkeypatch):
     """Runs a command's test twice: in CI with a short search over states and one other SNR, which

@@ -69,7 +69,9 @@ class Rician:
         self, index: int, offset: Tensor, sight: Tensor, generator: torch.Generator
     ) -> Tensor:
         """For offsets (..., 3) between its ends, and its line of sight (..., rows, columns)."""
-        gain = 10 ** (-self.reference_loss_db / 10) * offset.norm(dim=-1) ** -self.exponents[index]
+        # The law holds from its reference distance. Nearer, one user would outweigh all others.
+        metres = offset.norm(dim=-1).clamp(min=1)
+        gain = 10 ** (-self.reference_loss_db / 10) * metres ** -self.exponents[index]
         share = torch.tensor(self.rice_factors_db[index] / 10 * math.log(10), dtype=REAL).sigmoid()
         scatter = torch.randn(sight.shape, dtype=COMPLEX, generator=generator)
         return gain.sqrt()[..., None, None] * (share.sqrt() * sight + (1 - share).sqrt() * scatter)

@@ -103,10 +103,19 @@ def test_a_function_follows_the_elements_in_its_own_units():
     assert (y - truth.channel @ W.conj()).std() == pytest.approx(1e-3, rel=0.05)
 
 
+def test_a_user_nearer_than_the_reference_distance_gains_no_more(generator):
+    near = {"bs_position": (0, -10, 0), "surface_position": (0, 0, 0), "user_position": (0, 0.1, 0)}
+    links = Rician(**near, user_radius=0, exponents=(2, 2, 2), rice_factors_db=(100, 100, 100))
+    h, _ = links(3, irs_torch.Surface(1, 4), generator)
+    # 30 dB on each hop at 1 m, and 20 dB more for the base station's 10 m.
+    assert (20 * h.abs().log10() + 80).abs().max() < 1e-3
+
+
 def test_a_pattern_from_a_function_estimates_in_its_units(generator):
     case = {"channels": Rician(**PLACES), "elements": 16, "pilots": 4, "snr_db": 125}
     irs_torch.save(irs_torch.design(max_steps=10, **case), "a.pt")
-    truth, pattern = sample_channels(16, 200, channels=case["channels"]), irs_torch.load("a.pt")
+    truth = sample_channels(16, 200, channels=case["channels"], generator=generator)
+    pattern = irs_torch.load("a.pt")
     y = irs_torch.observe(pattern, truth, snr_db=125, generator=generator)
     found, told = (irs_torch.estimate(y, pattern, snr_db=x).channel for x in (None, 125))
     assert torch.equal(found, told) and (found - truth.channel).norm() < 0.7 * truth.channel.norm()
