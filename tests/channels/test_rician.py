@@ -111,6 +111,16 @@ def test_a_user_nearer_than_the_reference_distance_gains_no_more(generator):
     assert (20 * h.abs().log10() + 80).abs().max() < 1e-3
 
 
+def test_each_set_of_users_meets_a_random_setting_of_its_own():
+    def steady(count, surface, generator):
+        return torch.ones(count, 2, 2, surface.elements) * torch.eye(2)[..., None]
+
+    case = {"channels": steady, "snr_db": 0, "power_db": -30, "estimator": "ls", "trials": 100}
+    rate = irs_torch.evaluate(irs_torch.baseline("dft", 8, 9), **case)["random_setting_rate"]
+    # Random phases add 8 elements in power, and at a low SNR the rate is linear in that.
+    assert rate.low < rate.high and rate.value == pytest.approx(8e-3 / math.log(2), rel=0.3)
+
+
 def test_a_pattern_from_a_function_estimates_in_its_units(generator):
     case = {"channels": Rician(**PLACES), "elements": 16, "pilots": 4, "snr_db": 125}
     irs_torch.save(irs_torch.design(max_steps=10, **case), "a.pt")

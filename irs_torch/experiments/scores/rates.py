@@ -40,9 +40,9 @@ def known_rates(world: Scenario, sets: int, seed: int) -> dict[str, Tensor]:
     """The rates (sets, users) that need no pilots, on the channels that score every pattern."""
     cell, parts = world.cell, []
     assert cell
-    for truth in draws(world, sets * cell.users, cell.users, seed):
+    for done, truth in enumerate(draws(world, sets * cell.users, cell.users, seed)):
         true = true_sets(truth, cell)
-        random = random_settings(world, len(true[0]))
+        random = random_settings(world, len(true[0]), done)
         held = (_under(settings, true, cell) for settings in (random, 0 * random))
         parts.append((served(true, true, cell, world.hardware), *held))
     names = PERFECT, RANDOM_SETTING, NO_SURFACE

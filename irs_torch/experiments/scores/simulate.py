@@ -72,16 +72,19 @@ def trials_under(
         yield truth, field, noise_like(field, generator) / amplitude
 
 
-def random_settings(world: Scenario, count: int) -> Tensor:
-    turns = random_phases(count, world.surface.elements, stream(0, "random settings"))
+def random_settings(world: Scenario, count: int, done: int) -> Tensor:
+    """For the trials after ``done`` others. Each has its own, or a steady path would bias all."""
+    turns = random_phases(count, world.surface.elements, stream(done, "random settings"))
     return aligned(phasor(turns).to(world.device), world.hardware)
 
 
-def received(reflection: Tensor, truth: Channels, world: Scenario) -> dict[str, Tensor]:
+def received(
+    reflection: Tensor, truth: Channels, world: Scenario, done: int = 0
+) -> dict[str, Tensor]:
     """The power that a setting gets in the data phase, and what the true channel would give."""
     physics, channels = world.physics, (truth.channel, truth.direct)
     settings = {"gain": reflection, "ideal": Gain(physics).ideal(*channels)}
-    settings |= {"random": random_settings(world, len(reflection)), "bare": 0 * reflection}
+    settings |= {"random": random_settings(world, len(reflection), done), "bare": 0 * reflection}
     # A combiner adds the antennas' powers.
     antennas = world.link.size("antennas")
     return {name: antennas * physics.received(channels, r) for name, r in settings.items()}
@@ -207,7 +210,7 @@ def simulate(
         channel, found = _seen(fit, truth, known)
         each = {"error": channel - truth.channel, "energy": truth.channel}
         each = {name: power(x.flatten(1)).sum(1) / world.link.rows for name, x in each.items()}
-        each |= received(fit.reflection, truth, world)
+        each |= received(fit.reflection, truth, world, done)
         if cell := world.cell:
             believed = draws_of(fit, cell.users, "beamforming")
             each["rate"] = served(believed, true_sets(truth, cell), cell, world.hardware).flatten()
