@@ -47,7 +47,7 @@ class Parabolas:
         self._table = V.new_empty(grid.size, len(nodes), len(V))
         self._waves, self._V, self._points = waves, V, grid.points(V.device)
         # Plane waves fill the table by FFTs. Spherical ones have none, so a cell waits for its use.
-        self._is_filled = torch.full((grid.size,), waves.is_plane, device=V.device)
+        self._is_filled = torch.zeros(grid.size, dtype=torch.bool, device=V.device)
         self._offsets = nodes * self._steps
         if waves.is_plane:
             for offset, values in zip(self._offsets, self._table.unbind(1), strict=True):
@@ -66,7 +66,7 @@ class Parabolas:
     def _monomials(self, x: Tensor) -> Tensor:
         return torch.cat([torch.ones_like(x[:, :1]), x, x[:, self._first] * x[:, self._second]], 1)
 
-    def _cells(self, index: Tensor) -> Tensor:
+    def _fill(self, index: Tensor) -> None:
         waves, new = self._waves, index[~self._is_filled[index]].unique()
         size = per_block(waves.surface.elements * len(self._offsets), CACHED)
         for part in new.split(size) if len(new) else ():
@@ -75,7 +75,6 @@ class Parabolas:
                 waves.response(params) @ self._V.T * waves.centring(params)[..., None]
             )
             self._is_filled[part] = True
-        return self._table.index_select(0, index)
 
     def __call__(self, params: Tensor) -> Tensor:
         dims = params.shape[-1]
@@ -83,7 +82,10 @@ class Parabolas:
         cell = where.round().clamp_(min=0).minimum(self._last)
         terms = self._monomials(where - cell)
         weights = torch.cat([terms, terms[:, : 1 + dims] @ self._slopes], 1)
-        picked = self._cells((cell @ self._strides).long())
+        index = (cell @ self._strides).long()
+        if not self._waves.is_plane:
+            self._fill(index)
+        picked = self._table.index_select(0, index)
         weights = weights.view(len(terms), 1 + dims, -1) @ self._lagrange
         mixed = weights @ torch.view_as_real(picked).flatten(-2)
         return torch.view_as_complex(mixed.view(*params.shape[:-1], 1 + dims, -1, 2))

@@ -183,11 +183,12 @@ class BoardSearch:
     def _plainest(self, guess: Guess) -> Guess:
         """Of the mirror images that read alike. The feed is mirrored with the wiring."""
         twins, feed = [guess], guess.feed
-        for own, (right, up) in zip(guess.arrangement.mirrors(), _FLIPS, strict=False):
+        mirrors = guess.arrangement.mirrors() if self._is_symmetric else []
+        for own, (right, up) in zip(mirrors, _FLIPS, strict=False):
             image = feed and feed._replace(
                 azimuth_deg=right * feed.azimuth_deg, elevation_deg=up * feed.elevation_deg
             )
-            twins += [guess._replace(arrangement=own, feed=image)] * self._is_symmetric
+            twins.append(guess._replace(arrangement=own, feed=image))
         # Turned tiles may spell a wiring that has a plainer name.
         twins += [
             x._replace(arrangement=plain)
