@@ -104,6 +104,13 @@ class Problem:
     def goal(self) -> Gain:
         return Gain(self.physics)
 
+    @property
+    def hides_noise(self) -> bool:
+        """Whether any noise could as well be a part of the channel: no SNR is stated, and the
+        pilots are just enough for least squares.
+        """
+        return not self.noise and self.receiver.free(self.W.shape[1]) == len(self.W)
+
     def learned(self) -> tuple[MixtureModel, float]:
         """The learned prior and the noise variance, or a refusal."""
         if not (model := self.assumed.mixture):

@@ -57,6 +57,29 @@ def test_the_textbook_grid(book, surface, antennas):
         assert untold.ours < untold.least_squares + 2, case
 
 
+@pytest.mark.parametrize(("pilots", "snr_db"), [(17, None), (18, None), (17, 30)])
+@pytest.mark.parametrize("bs_scatter", [0.03, 1])
+def test_a_rician_hop_to_an_array_is_not_taken_for_noise(pilots, snr_db, bs_scatter, generator):
+    """Expected: least squares, whose error under a DFT is the noise over the pilots."""
+    W, hops = irs_torch.baseline("dft", 16, pilots), {"bs_paths": 1, "bs_scatter": bs_scatter}
+    truth = irs_torch.sample_channels(
+        irs_torch.Surface(1, 16), 3, paths=1, scatter=1, antennas=8, generator=generator, **hops
+    )
+    y = irs_torch.observe(W, truth, snr_db=30, generator=generator)
+    found = estimate(y, W, shared="antennas", snr_db=snr_db)
+    error = 10 * (found.channel - truth.channel).abs().square().mean((1, 2)).log10()
+    assert error.max() < -30 - 10 * np.log10(pilots) + 2
+    if snr_db:
+        assert abs(found.error_db - error).median() < 3
+
+
+@pytest.mark.slow
+def test_stated_clean_paths_are_not_passed_over_for_scatter():
+    """In one of these trials, wrong paths and scatter explain the readings as well as the truth."""
+    rows = compare("pgm", ["posterior", "ml"], snr_db=[20], trials=2000, seed=1).rows
+    assert rows[0]["mean_nmse_db"] < rows[1]["mean_nmse_db"] + 0.5
+
+
 @pytest.mark.parametrize("antennas", [1, 4])
 def test_a_path_near_broadside_under_on_off_pilots_is_not_taken_for_noise(book, antennas):
     """Only their weakest mode reads it, where it is 27 dB above the stated noise."""

@@ -1,6 +1,6 @@
 """The default estimator against docs/reference/posterior.md: complex readings, a lambda/2 line.
 
-The expected numbers are the page's formulas in dense NumPy. Only each hypothesis's places, rung and
+The expected numbers are the page's formulas in dense NumPy. Only each hypothesis's angles, rung and
 noise come from the package.
 """
 
@@ -20,7 +20,6 @@ from irs_torch.experiments.setup import set_up
 N, SNR_DB = 8, 15.0
 M = np.arange(N) - (N - 1) / 2
 RUNGS = np.append(0, 10 ** (np.arange(-12, 97, 1.5) / 10))
-PRIOR = np.append(16, np.ones(73)) / 89
 CASES = [(0, 10, 1, 0), (1, 10, 2, 0), (2, 10, 1, 0.4), (3, 6, 1, 0.4), (4, 20, 2, 0.2)]
 
 
@@ -65,7 +64,7 @@ def noise_integral(Q, n, s0):
 
 
 def hypothesis(y, W, s0, psi, rung, s):
-    """Its log joint density, its mean channel, and the gradient of the places' cost."""
+    """Its log joint density, its mean channel, and the gradient of the angles' cost."""
     (y, V, mean), L = projected(y, W), len(psi)
     rho, v = RUNGS[rung] / mean, np.sum(abs(y) ** 2) / max(L, 1) / np.sum(abs(V) ** 2)
     inverse, A = np.linalg.inv(np.eye(len(y)) + rho * V @ V.conj().T), V @ u(psi)
@@ -78,7 +77,9 @@ def hypothesis(y, W, s0, psi, rung, s):
     c = np.sum(1 - m) + np.sum(1 - P.diagonal()) / 2
     density = noise_integral((r.conj() @ inverse @ r).real, len(y) - c, s0) - len(y) * np.log(np.pi)
     logs = [np.linalg.slogdet(x)[1] for x in (inverse, s / v * gram, P)]
-    density += logs[0] + logs[1] + logs[2] / 2 - c * np.log(s) + np.log(PRIOR[rung])
+    share = min(1, rho * s * np.sum(abs(V) ** 2) / np.sum(abs(y) ** 2))
+    prior = 5 / 6 * 0.2 * share**0.2 * np.log(10**0.15) if rung else 1 / 6
+    density += logs[0] + logs[1] + logs[2] / 2 - c * np.log(s) + np.log(prior)
     density += np.sum(np.log(2 * np.sqrt(2 * np.pi) / N) + m - 3 * np.log1p(m + abs(g) ** 2 / v))
     pull = (B.conj().T @ inverse @ r).real / np.sqrt(s * F.diagonal())
     return density, u(psi) @ g + rho * V.conj().T @ inverse @ r, pull
@@ -100,7 +101,7 @@ def test_the_page_gives_the_posterior(case, snr_db):
     theirs = solved.log_joint.gather(1, best.state[0, :, :1].long())[:, 0].numpy()
     densities, _, pulls = zip(*expected(best), strict=True)
     assert theirs - (len(y) - 1) * np.log(np.pi * scale**2) == pytest.approx(densities, abs=0.02)
-    # In standard deviations of a place.
+    # In standard deviations of an angle.
     assert abs(pulls[0]).max() < 0.1
 
     means = np.array([x[1] for x in expected(mixture.quantiles.beam)])
@@ -130,7 +131,7 @@ def test_the_evidence_of_a_clean_path_is_its_integral(snr_db):
         ratio = 256 * 10 ** (-snr_db / 10) / s
         of_noise = np.logaddexp(256 * np.log(ratio) - ratio - lgamma(256), np.log(0.01 / 30))
     logs = logs + of_noise - 2 * np.log(powers) - 1 / powers + np.log(0.05 * 0.25 / 2000)
-    expected = logsumexp(logs) + np.log(2 * PRIOR[0])
+    expected = logsumexp(logs) + np.log(2 / 6)
 
     kept = found.mixture.kept
     one = kept.only(kept.orders == 1).best().mapped(lambda x: x[0])

@@ -31,7 +31,8 @@ class OneUser:
     def __init__(self, known: Problem) -> None:
         self.known, self._unrelated = known, PathsAndScatter(known)
         is_open = known.assumed.paths is None and known.link.rows > 1 and is_within_limits(known)
-        self._tries_product = is_open and known.surface.elements <= _UNASKED_ELEMENTS
+        is_small = known.surface.elements <= _UNASKED_ELEMENTS
+        self._tries_product = is_open and is_small and not known.hides_noise
 
     def _is_grouped(self, fit: Fit) -> Tensor:
         """Whether (T,) the paths share directions at the array, far more often than by chance.
@@ -74,5 +75,7 @@ def for_link(known: Problem) -> Estimator:
     if not (link.shares_hop or assumed.bs_paths):
         return OneUser(known)
     each = replace(known, assumed=replace(assumed, paths=None, bs_paths=None))
+    if known.hides_noise and not link.shares_hop:
+        return OneUser(each)
     each = each.with_physics(link=replace(link, shares_hop=False, users=1))
     return BothHops(known, lambda y: OneUser(each)(y))

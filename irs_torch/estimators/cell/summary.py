@@ -36,12 +36,14 @@ _DEVIATIONS = 6.0
 
 class WhiteChannels(NamedTuple):
     """For each user: the channel on the likeliest rung, and its expected error energy; that error
-    over all rungs; the log odds against noise alone; and the outliers.
+    over all rungs; the share of a channel that the fit takes up; the log odds against noise alone;
+    and the outliers.
     """
 
     channel: Tensor
     variance: Tensor
     expected: Tensor
+    shown: Tensor
     log_odds: Tensor
     outliers: Tensor
 
@@ -64,7 +66,8 @@ def white_channels(known: Problem, y: Tensor) -> WhiteChannels:
         outliers[..., is_kept] = checked.outliers
         expected = variance + beyond * scale**2 * found.mean[0].numel()
         odds = (logs.logsumexp(1) - fit.null) * (scale > 0)
-        parts.append((users, found.mean * unit, variance, expected, odds, outliers))
+        shown = found.shown.sum(1) / len(known.W)
+        parts.append((users, found.mean * unit, variance, expected, shown, odds, outliers))
     order, *values = map(torch.cat, zip(*parts, strict=True))
     return WhiteChannels(*(x[order.argsort()] for x in values))
 
@@ -107,9 +110,13 @@ class CellPosterior:
     def has_failed(self) -> bool:
         """Whether the search has missed the hops: the array's directions alone, with nothing known
         of the surface, then explain the readings better. The bound may be loose for each user.
+
+        With one user, it has also failed if the fit of its residual does most of the work.
         """
         if not self.seen:
             return False
+        if len(self.y) == 1 and self.rest.shown > 0.5:
+            return True
         return bool((self.log_odds[self.seen.users] + NEGLIGIBLE).sum() < self.seen.log_odds)
 
     def _channel(self, hop: Tensor, own: Tensor) -> Tensor:
@@ -218,6 +225,8 @@ class CellPosterior:
         own, sizes = (power(x).mean(1)[:, 0] for x in (draws - self._own[:, None], draws))
         error, size = own @ columns + sizes @ self._hop_errors, sizes @ (columns + self._hop_errors)
         beside = self._unexplained / self.scale**2
+        # The fit of the residual takes up a share of the product's own error too.
+        error = error * (1 - self.rest.shown)
         return ((error + beside) / (size + beside)).nan_to_num(1).clamp(1e-30, 1)
 
     def _draws(self, count: int, generator: torch.Generator | None) -> Draws:

@@ -15,14 +15,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from irs_torch.estimators.coherent.modes import Modes, Shape
+from irs_torch.estimators.coherent.modes import RUNG_STEP, Modes, Shape
 from irs_torch.estimators.coherent.projection import Projected, VariableProjection
 from irs_torch.estimators.dictionary import Dictionary
 from irs_torch.estimators.search import Beam
 from irs_torch.physics.propagation.link import Link
 from irs_torch.physics.propagation.plane import Waves
 from irs_torch.physics.propagation.wideband import Factors, Wideband
-from irs_torch.utils.tensors import CACHED, power
+from irs_torch.utils.tensors import CACHED, positive, power
 
 # The prior of a stated noise variance is worth so many readings. With the probability _WRONG it
 # does not hold, and the log variance is uniform over a range this wide, as it is if none is stated.
@@ -31,6 +31,8 @@ _STATED, _WRONG, _LOG_RANGE = 256, 0.01, 30.0
 TOLERANCE = 4.0
 # The number of paths has a Poisson prior with this mean.
 PATHS = 2.0
+# The prior probability of no scatter. Otherwise its share of the readings' power is Beta(this, 1).
+CLEAN, _DIFFUSE = 1 / 6, 0.2
 # The least noise, as a share of the readings' power; it stands for rounding.
 LEAST_NOISE = 1e-14
 
@@ -185,6 +187,13 @@ class PathLikelihood:
         stated = None if self.stated is None else self.stated[owner, None].maximum(floor)
         return noise_evidence(misfit.maximum(floor * count), count, stated)
 
+    def log_prior(self, owner: Tensor, noises: Tensor) -> Tensor:
+        """Of each rung (B, rungs), given the noise variance on those with scatter."""
+        modes, total = self.atoms.modes, positive(self.total / self.rows)[owner, None]
+        powers = noises * modes.ratios[1 : 1 if self.is_clean else None] * modes.values.sum()
+        each = (1 - CLEAN) * _DIFFUSE * RUNG_STEP * (powers / total).clamp(max=1) ** _DIFFUSE
+        return pad(each, (1, 0), value=CLEAN).log()
+
     def projected(self, beam: Beam, whiten: Tensor, ridge: Tensor, steps: int) -> Projected:
         y, atoms = self.t[beam.owner] * whiten[:, None, None, None], self.atoms
         factors = partial(self.factors, beam, whiten)
@@ -233,7 +242,7 @@ class PathLikelihood:
         # On another rung the Occam factor is taken to scale with the modes' mean precision.
         share = used / len(modes.values)
         log_dets = (self.rows[owner] - share)[:, None] * modes.log_weights[rungs]
-        log_joint += log_dets + modes.log_prior[rungs]
+        log_joint += log_dets + self.log_prior(owner, noises[:, 1:])
         offset = prior - occam - used * noise.log() + share * modes.log_weights[rung]
         log_joint = (log_joint + offset[:, None]).nan_to_num(-1e300, -1e300, -1e300)
         best = log_joint.argmax(1, keepdim=True)

@@ -61,9 +61,11 @@ def by_bins(fit: PathLikelihood, solved: Solution, bins: Bins) -> tuple[Tensor, 
     misfits = power(bins(solved.residual, owner)).sum(2, keepdim=True) @ modes.weights.T
     every = misfits[..., 0].flatten(1)
     noise = every.kthvalue(1 + every.shape[1] // 4).values / (snapshots * len(modes.values))
-    noise = noise if fit.stated is None else noise.minimum(fit.stated[owner])
+    spare = (fit.count - fit.rows * len(modes.values)).clamp(min=0)
+    noise = noise.fmin((fit.rest / spare if fit.stated is None else fit.stated)[owner])
     kept = (fit.rows[owner] - solved.used / len(modes.values)) / every.shape[1]
-    log_dets, prior = kept[:, None, None, None, None] * modes.log_weights, modes.log_prior
+    log_dets = kept[:, None, None, None, None] * modes.log_weights
+    prior = base = fit.log_prior(owner, noise[:, None]).log_softmax(1)[:, None, None, None]
     for _ in range(_BIN_STEPS):
         logs = prior + log_dets
         shares = (logs - misfits / noise.maximum(fit.floor[owner]).view(-1, 1, 1, 1, 1)).softmax(-1)
@@ -71,7 +73,7 @@ def by_bins(fit: PathLikelihood, solved: Solution, bins: Bins) -> tuple[Tensor, 
         density, noise = (x[:, 0] for x in fit.noise(owner, misfit[:, None], solved.used[:, None]))
         # A bin's prior is the others' posterior: a Dirichlet process around the ladder's prior.
         others = (shares.sum((1, 3), keepdim=True) - shares).clamp(min=0)
-        prior = ((others + modes.log_prior.exp()) / every.shape[1]).log()
+        prior = ((others + base.exp()) / every.shape[1]).log()
     entropy = (shares * logs - shares.xlogy(shares)).flatten(1).sum(1)
     # The bins were fitted to these readings, so the strongest pays a path's Occam factor in angle.
     fullest = (shares @ modes.ratios).flatten(1).amax(1) * snapshots * modes.values.sum()

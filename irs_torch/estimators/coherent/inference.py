@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from irs_torch.estimators.coherent.fit import PATHS
+from irs_torch.estimators.coherent.fit import CLEAN, PATHS
 from irs_torch.estimators.coherent.gaussian import Bins, Gaussian, by_bins
 from irs_torch.estimators.coherent.paths import polished
 from irs_torch.estimators.coherent.scan import PathProblem
@@ -21,8 +21,8 @@ from irs_torch.utils.tensors import COMPLEX, positive, power
 
 # The most Gaussians in a posterior.
 QUANTILES = 16
-# The prior odds of each number of paths below the stated one.
-_FEWER = 0.01
+# The prior odds of fewer paths than stated; and with a stated SNR too, of scatter above the noise.
+_UNSTATED = 0.01
 
 
 class Chosen(NamedTuple):
@@ -43,11 +43,16 @@ class Quantiles:
     """
 
     def __init__(
-        self, fits: Sequence[PathProblem], pool: Beam, count: int, told: int | None = None
+        self,
+        fits: Sequence[PathProblem],
+        pool: Beam,
+        count: int,
+        told: int | None = None,
+        has_bins: bool = False,
     ) -> None:
         self.fits, self.kept, self._told = fits, self._kept(fits[0], pool, count), told
         link, self._bins = fits[0].atoms.link, None
-        if link.angle_axes and fits[0].atoms.modes.shape:
+        if has_bins and link.angle_axes and fits[0].atoms.modes.shape:
             self._bins = Bins.of(link, self.kept.best().first())
         every = [x for fit in fits for x in self._log_joints(fit)]
         logs, noises = (torch.cat([x[k] for x in every], 2) for k in (0, 1))
@@ -58,7 +63,9 @@ class Quantiles:
         is_null = (self.kept.orders == 0)[..., None] & is_clean
         self._logs = logs.masked_fill(is_null, -math.inf) - math.log(len(fits))
         if told:
-            self._logs += math.log(_FEWER) * (self.kept.orders < told)[..., None]
+            modes, has_snr = fits[0].atoms.modes, fits[0].stated is not None
+            is_loud = has_snr & (modes.ratios[self._columns[:, 1]] * modes.values.mean() > 1)
+            self._logs += math.log(_UNSTATED) * ((self.kept.orders < told)[..., None] | is_loud)
         self.evidence = self._logs.logsumexp((1, 2))
         weights, order = self._logs.flatten(1).softmax(1).sort(descending=True, stable=True)
         turns = ((torch.arange(count).to(weights) + 0.5) / count).repeat(len(order), 1)
@@ -164,19 +171,21 @@ class Quantiles:
         means, variances, outside = self.each(self.quantiles, moments)
         channels = torch.cat([mean := means.mean(1, keepdim=True), means], 1)
         apart = torch.view_as_real(channels - mean).flatten(2)
-        errors = torch.cdist(apart, apart[:, 1:]).square() + positive(variances[:, None])
+        distances = torch.cdist(apart, apart[:, 1:]).square()
+        errors = distances + positive(variances[:, None])
         rows, size = torch.arange(len(means)), (power(means).sum((2, 3)) + variances).mean(1)
         # With the noise left free, all rungs are alike, and would outvote rung 0 by their number.
         # Even odds are safe only where unread scatter would dominate the error anyway.
         modes = self.fits[0].atoms.modes
         is_even = self.fits[0].stated is None and len(modes.values) < modes.A.shape[1]
-        is_clean = (self.quantiles.beam.state[..., 0] == 0) & is_even
-        votes = (-modes.log_prior[0]).expm1().clamp(min=1).where(is_clean, 1)[..., None]
-        risks = (errors.log() + errors / size[:, None, None]) @ votes
+        votes = torch.where((self.quantiles.beam.state[..., :1] == 0) & is_even, 1 / CLEAN, 1)
+        risks = (errors.log() + errors / size[:, None, None]) @ votes.to(errors)
         pick = risks[..., 0].nan_to_num(0).argmin(1)
         odds, kept = self._unseen
         hidden = means[0, 0].numel() * (odds * kept).sum(1) / (1 + odds.sum(1))
-        error = (errors[rows, pick].mean(1) + hidden) / (size + hidden)
+        # Scatter that the noise hides may have any level, and its highest would rule a plain mean.
+        typical = positive(variances).log().mean(1).exp()
+        error = (distances[rows, pick].mean(1) + typical + hidden) / (size + hidden)
         return channels[rows, pick], error, outside.mean(1) / size
 
     def draws(self, count: int, generator: torch.Generator | None) -> Tensor:

@@ -6,13 +6,13 @@ So one decomposition whitens every measurement, at every ratio of scatter to noi
 are tried form a ladder, whose rung 0 has no scatter.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from irs_torch.physics.propagation.scatter import ScatterModes
 from irs_torch.utils.tensors import TINY, positive, power
@@ -21,8 +21,7 @@ from irs_torch.utils.tensors import TINY, positive, power
 _WEAKEST = 1e-12
 # The ladder's ratios of scatter to noise in the readings, in dB: the first, the end and the step.
 _RUNGS_DB = -12, 97, 1.5
-# The prior weight of rung 0; each other rung has 1.
-_CLEAN = 16.0
+RUNG_STEP = _RUNGS_DB[2] * math.log(10) / 10
 
 
 class Rows(NamedTuple):
@@ -111,11 +110,6 @@ class Modes:
         """Each rung's level of scatter over the noise variance."""
         ratios = 10 ** (torch.arange(*_RUNGS_DB).to(self.values) / 10) / self.values.mean()
         return torch.cat([ratios.new_zeros(1), ratios[: len(ratios) * bool(self.shape)]])
-
-    @cached_property
-    def log_prior(self) -> Tensor:
-        prior = pad(torch.ones_like(self.ratios[1:]), (1, 0), value=_CLEAN)
-        return (prior / prior.sum()).log()
 
     @cached_property
     def weights(self) -> Tensor:

@@ -61,8 +61,7 @@ class ShapedPilots(Pilots):
             ]
         # With no pilot to spare, the noise would be judged by the weakest mode, where a path that
         # on-off pilots hardly read passes for noise.
-        free = known.receiver.free(known.W.shape[1])
-        if not known.noise and len(white.values) == len(known.W) == free:
+        if known.hides_noise and len(white.values) == len(known.W):
             shapes.append(white.levelled())
         self.shaped = [replace(atoms, modes=white.shaped(x)) for x in shapes]
 
@@ -87,7 +86,9 @@ class CoherentPosterior(Inferred):
         pool = with_scatter(fit, known.assumed.paths, most, effort_of(known, fit))
         fits = [fit, *map(fit.under, model.shaped)]
         count = max(1, min(QUANTILES, _ENTRIES // (y.shape[1] * len(known.W))))
-        self.mixture = Quantiles(fits, pool, count, known.assumed.paths)
+        # The bins' floor would be taken for noise, which can cost tens of dB if it is scatter.
+        has_bins = not model.known.hides_noise
+        self.mixture = Quantiles(fits, pool, count, known.assumed.paths, has_bins)
         self.outliers, self.gain = torch.zeros_like(read.real).bool(), torch.ones_like(read[:, :1])
         self.log_prior = torch.zeros_like(self.scale)
 
@@ -127,11 +128,9 @@ class CoherentPosterior(Inferred):
         if not 0 < again.min() < fit.count.min():
             return fit.null
         between = (power(repeats.total(z)) / sizes).sum((1, 2)).maximum(fit.floor)
-        within = noise_evidence(
-            (fit.total - between).maximum(fit.floor * again), again, fit.stated
-        )[0]
-        unrelated = (fit.count - again) * (((fit.count - again) / between).log() - 1)
-        return fit.null.maximum(within + unrelated)
+        within = (fit.total - between).maximum(fit.floor * again)
+        unrelated = noise_evidence(between, fit.count - again, None)[0]
+        return fit.null.maximum(unrelated + noise_evidence(within, again, fit.stated)[0])
 
     def draws(self, count: int, generator: torch.Generator | None) -> Draws:
         channels = self.mixture.draws(count, generator)
