@@ -12,20 +12,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from irs_torch.io.binary import ABOUT, TAG, parse_octave, reader_of
+from irs_torch.io.binary import ABOUT, TAG, reader_of
 from irs_torch.io.columns import DIGITS, Block, Request, digit_rows, grid_of
 from irs_torch.io.files import AnyPath, check_entries, existing, parsing
-from irs_torch.io.tables import (
-    Table,
-    is_json,
-    is_workbook,
-    parse_json,
-    read_table,
-    records,
-    split_text,
-    table_of,
-)
-from irs_torch.io.text import read_text, reading
+from irs_torch.io.tables import Table, from_records, is_records, read_document
+from irs_torch.io.text import reading
 from irs_torch.io.titles import column_of, columns_of, in_order, joined, pairs_of
 from irs_torch.utils.errors import InputError, listed, located, report, warn
 from irs_torch.utils.tensors import COMPLEX, REAL
@@ -67,9 +58,10 @@ def _flattened(path: Path, value: Any, request: Request) -> dict[str, Block | st
             for k in parts
             for name, x in parts[k].items()
         }
-    rows = records(value)
-    if rows and all(np.isscalar(x) or x is None for record in value for x in record.values()):
-        return {"": grid_of(table_of(path, rows, {}), replace(request, variable=None))}
+    if is_records(value) and all(np.isscalar(x) or x is None for y in value for x in y.values()):
+        # A variable that is no column names the list itself, or another array.
+        column = request.variable if request.variable in value[0] else None
+        return {"": grid_of(from_records(path, value), replace(request, variable=column))}
     if isinstance(value, list | tuple):
         with suppress(ValueError, TypeError):
             if not any(isinstance(x, np.ndarray | torch.Tensor | str) for x in value):
@@ -115,8 +107,9 @@ def _with_siblings(parent: str, blocks: dict[str, Block], request: Request) -> d
     """Give the arrays of one struct their names' units, their other parts, and their numbering."""
     names, own = list(blocks), list(blocks.values())
     columns = columns_of([x.rpartition(".")[2] for x in names])
+    # A name of one letter, such as W or V, is a symbol and no unit.
     found = {
-        name: replace(x, unit=x.unit or column.unit * (len(column.title) > 1))
+        name: x if x.unit or len(column.title) < 2 else replace(x, unit=column.unit)
         for name, x, column in zip(names, own, columns, strict=True)
     }
     for i, j in pairs_of(columns):
@@ -208,9 +201,10 @@ class Contents:
         others = [
             k for k, x in self.arrays.items() if k != name and x.data.size > 1 and not x.spare
         ]
-        which = f"variable {name}" + f" (not {listed(others)})" * bool(others and not self.about)
+        which = f"variable {name}" if name else ""
+        which += f" (not {listed(others)})" if name and others and not self.about else ""
         kind = "complex" if is_complex(block) else "real"
-        report(self.path, which * bool(name), f"{sides(block.data)} {kind}", *block.said, *meaning)
+        report(self.path, which, f"{sides(block.data)} {kind}", *block.said, *meaning)
 
     def complex(self, preferred: Sequence[str]) -> np.ndarray:
         """The request's variable, or one of ``preferred``, or the only complex array.
@@ -263,23 +257,16 @@ def by_labels(block: Block) -> tuple[np.ndarray, list[str]]:
     return data[..., 0] if data.shape[-1] == 1 else data, roles
 
 
-def _tabled(table: Table, request: Request) -> dict[str, Any]:
-    about = next((x for x in table.head if TAG in x.lower() and "=" in x), "")
-    return {"": grid_of(table, replace(request, exact=request.exact or bool(about))), ABOUT: about}
-
-
-def _read(path: Path, request: Request) -> Any:
-    if is_workbook(path):
-        return _tabled(read_table(path, None, request.variable, request.flag), request)
+def _read_other(path: Path, request: Request) -> Any:
+    """JSON's value, or a table's values with any description that ``export`` put above them."""
     if re.fullmatch(r"\.(s\d\d?p|ts)", path.suffix.lower()):
         raise InputError(
             f"{path} is a Touchstone file, of one setting; give such files as --states"
         )
-    if is_json(path, text := read_text(path)):
-        return parse_json(path, text)
-    if re.search(r"(?m)^# name: .*\n# type: ", text):
-        return parse_octave(text)
-    return _tabled(table_of(path, *split_text(path, text)), request)
+    if not isinstance(found := read_document(path, None, request.variable, request.flag), Table):
+        return found
+    about = next((x for x in found.head if TAG in x.lower() and "=" in x), "")
+    return {"": grid_of(found, replace(request, exact=True) if about else request), ABOUT: about}
 
 
 def _description(text: Block | str | None) -> dict[str, str]:
@@ -292,8 +279,8 @@ def _description(text: Block | str | None) -> dict[str, str]:
 
 
 def read_arrays(path: AnyPath, request: Request) -> Contents:
-    kind, read = reader_of(path := existing(path)) or ("table", _read)
-    with parsing(path, kind):
+    read = reader_of(path := existing(path)) or _read_other
+    with parsing(path, "file of numbers"):
         found = _flattened(path, read(path, request), request)
     arrays = {name: x for name, x in found.items() if isinstance(x, Block)}
     if not any(x.table for x in arrays.values()):

@@ -22,6 +22,7 @@ import torch
 
 from irs_torch.io.columns import Block, Request
 from irs_torch.io.files import check_bytes, check_entries, readable
+from irs_torch.io.text import read_text
 from irs_torch.utils.errors import InputError, optional, warn
 
 ABOUT, TAG = "about", "irs_torch"
@@ -52,7 +53,8 @@ def _budget(path: Path, request: Request) -> Callable[[str, int], bool]:
         if size > _SMALL and not any(x in name.lower() for x in wanted):
             return False
         # Even an empty item counts 1 kB, so that cyclic links soon reach the limit.
-        check_bytes(path, total := total + max(size - 512, 1024), request.most)
+        total += max(size - 512, 1024)
+        check_bytes(path, total, request.most)
         return True
 
     return allows
@@ -112,11 +114,11 @@ def _plain(path: Path, value: Any) -> Any:
 def read_mat(path: Path, request: Request) -> Any:
     from scipy.io import matlab
 
+    if matlab.matfile_version(str(path))[0] == 0:
+        return matlab.loadmat(readable(path, request.most))
     allows, found = _budget(path, request), {}
     with path.open("rb") as file:
-        if matlab.matfile_version(file)[0] == 0:
-            found = matlab.loadmat(readable(path, request.most))
-        for name, alone in matlab.varmats_from_mat(file) if not found else ():
+        for name, alone in matlab.varmats_from_mat(file):
             # A tag (type, bytes) follows the 128-byte header. Type 15 is zlib around another tag.
             head = alone.getbuffer()[:999]
             order = "<" if head[126] == ord("I") else ">"
@@ -165,9 +167,9 @@ def read_hdf5(path: Path, request: Request) -> Any:
         return read(file)
 
 
-def parse_octave(text: str) -> dict[str, Any]:
+def read_octave(path: Path, request: Request) -> Any:
     """Octave's default ``save``: named blocks of rows, with complex values as (re,im)."""
-    blocks = iter(re.split(r"(?m)^# name: ", text)[1:])
+    blocks = iter(re.split(r"(?m)^# name: ", read_text(path))[1:])
 
     def parse(block: str) -> tuple[str, Any]:
         name, *lines = block.split("\n")
@@ -192,10 +194,9 @@ def parse_octave(text: str) -> dict[str, Any]:
     return dict(map(parse, blocks))
 
 
-def load_tensors(path: Path, mend: str) -> Any:
-    """A .pt file of tensors and primitives. ``mend`` is the advice if it holds other objects."""
+def read_tensors(path: Path, request: Request) -> Any:
     # Torch's older format is a bare pickle stream, whose size cannot be checked first.
-    with zipfile.ZipFile(path) as archive:
+    with zipfile.ZipFile(readable(path, request.most)) as archive:
         index = next((archive.read(x) for x in archive.namelist() if x.endswith("/data.pkl")), b"")
     if b"pytorch-lightning_version" in index:
         raise InputError(
@@ -210,11 +211,7 @@ def load_tensors(path: Path, mend: str) -> Any:
     try:
         return torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
-        raise InputError(f"{path} holds Python objects, which are not read; {mend}") from None
-
-
-def read_tensors(path: Path, request: Request) -> Any:
-    return load_tensors(readable(path, request.most), "save tensors")
+        raise InputError(f"{path} holds Python objects, which are not read; save tensors") from None
 
 
 def read_raw(path: Path, request: Request) -> Any:
@@ -271,26 +268,34 @@ def read_sigmf(path: Path, request: Request) -> Any:
         lengths = {x.get("core:sample_count") for x in marks}
         starts = sorted(set(marked)) if lengths == {pilots} else []
     if not starts or starts[0] < 0 or starts[-1] + pilots > len(samples):
-        return Block(samples, down="pilot" * (samples.ndim > 1))
+        return Block(samples, down="pilot" if samples.ndim > 1 else "")
     check_entries(path, len(starts) * pilots * samples[0].size)
     return Block(np.stack([samples[x : x + pilots].T for x in starts]), across="pilot")
 
 
-def reader_of(path: Path) -> tuple[str, Callable[[Path, Request], Any]] | None:
-    """The format's name and its reader, by the first bytes or the ending; None for text."""
+_BY_OPENING = {
+    rb"^\x93NUMPY": read_npy,
+    rb"(?s)^(.{512})?\x89HDF": read_hdf5,
+    rb"^MATLAB 5\.0": read_mat,
+    rb"(?m)^# name: .*\n# type: ": read_octave,
+}
+_BY_ENDING = {
+    (".npy",): read_npy,
+    (".npz",): read_npz,
+    TENSOR_ENDINGS: read_tensors,
+    tuple(_RAW): read_raw,
+    (".sigmf", ".sigmf-meta", ".sigmf-data", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip"): read_sigmf,
+}
+
+
+def reader_of(path: Path) -> Callable[[Path, Request], Any] | None:
+    """By the file's first bytes, or else by its name; None for a table or JSON."""
     with path.open("rb") as file:
-        head, ending = file.read(520), path.suffix.lower()
-    if head.startswith(b"\x93NUMPY") or ending == ".npy":
-        return "numeric .npy file", read_npy
-    if ending in _RAW:
-        return "raw recording", read_raw
-    if re.search(r"\.sigmf(-meta|-data|\.gz|\.xz|\.zip)?$", path.name.lower()):
-        return "SigMF recording", read_sigmf
-    if ending in TENSOR_ENDINGS:
-        return "file of tensors", read_tensors
-    if ending == ".npz":
-        return "numeric .npz file", read_npz
-    if b"\x89HDF" in (head[:4], head[512:516]):
-        return ".mat file", read_hdf5
-    is_mat = head.startswith(b"MATLAB 5.0") or (ending == ".mat" and b"\0" in head[:200])
-    return (".mat file", read_mat) if is_mat else None
+        head, name = file.read(4096), path.name.lower()
+    for opening, read in _BY_OPENING.items():
+        if re.search(opening, head):
+            return read
+    # Version 4 has no opening of its own, and save -ascii writes a table under the same ending.
+    if name.endswith(".mat") and b"\0" in head[:200]:
+        return read_mat
+    return next((read for endings, read in _BY_ENDING.items() if name.endswith(endings)), None)

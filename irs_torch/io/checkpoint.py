@@ -1,16 +1,17 @@
 """Our own file: a dict of tensors and primitives in a .pt file (docs/reference/formats.md)."""
 
 import io
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch.nn.functional import pad
 
 from irs_torch.channels.mixture.model import ArrayModel, MixtureModel
-from irs_torch.io.binary import load_tensors
-from irs_torch.io.files import AnyPath, different, parsing, readable, write
+from irs_torch.io.binary import read_tensors
+from irs_torch.io.columns import Request
+from irs_torch.io.files import AnyPath, different, parsing, write
 from irs_torch.pattern import Pattern, Policy, to_pattern
 from irs_torch.physics.hardware import Groups, States, as_wiring
 from irs_torch.physics.phases import check_size
@@ -126,18 +127,12 @@ def _from_dict(saved: dict[str, Any]) -> Pattern:
     )
 
 
-def read_checkpoint(path: AnyPath) -> Pattern | np.ndarray:
-    """A saved pattern, or the matrix of a file that holds only a tensor or {"W": tensor}."""
-    path = readable(path)
+def read_checkpoint(path: Path) -> Pattern | None:
+    """A saved pattern; None if the file holds other tensors."""
     with parsing(path, "saved pattern"):
-        saved = load_tensors(path, "save W as a plain tensor")
-        saved = {"W": saved} if isinstance(saved, torch.Tensor) else saved
-        if "format_version" not in saved:
-            if "W" not in saved:
-                raise InputError(f"{path} has no entry W; save the matrix itself, or a Pattern")
-            bare: torch.Tensor = saved["W"]
-            check_size(max(bare.shape), min(bare.shape) if bare.ndim > 1 else 1)
-            return bare.to(COMPLEX if bare.is_complex() else REAL).numpy(force=True)
+        saved = read_tensors(path, Request())
+        if not (isinstance(saved, dict) and "format_version" in saved):
+            return None
         if saved["format_version"] not in range(1, FORMAT_VERSION + 1):
             raise InputError(
                 f"{path} has format version {saved['format_version']} and this release reads "
@@ -151,19 +146,18 @@ def check_replaceable(pattern: Pattern, path: Path) -> None:
     """Refuse if ``path`` holds anything but this same result."""
     if not path.exists():
         return
-    try:
+    with suppress(InputError):
         old = read_checkpoint(path)
-    except InputError:
-        raise different(path) from None
-    if not (
-        isinstance(old, Pattern)
-        and (old.settings, old.surface, old.states, old.groups)
-        == (pattern.settings, pattern.surface, pattern.states, pattern.groups)
-        and old.scores.keys() <= pattern.scores.keys()
-        and old.W.shape == pattern.W.shape
-        and torch.allclose(old.W, pattern.W.cpu(), rtol=0, atol=1e-9)
-    ):
-        raise different(path)
+        if (
+            old
+            and (old.settings, old.surface) == (pattern.settings, pattern.surface)
+            and (old.states, old.groups) == (pattern.states, pattern.groups)
+            and old.scores.keys() <= pattern.scores.keys()
+            and old.W.shape == pattern.W.shape
+            and torch.allclose(old.W, pattern.W.cpu(), rtol=0, atol=1e-9)
+        ):
+            return
+    raise different(path)
 
 
 def save(pattern: Any, path: AnyPath, *, overwrite: bool = False) -> None:

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from irs_torch.io.tables import is_json, parse_json
+from irs_torch.io.binary import reader_of
+from irs_torch.io.tables import is_json, is_workbook, parse_json
 from irs_torch.io.text import read_text
 from irs_torch.physics.hardware import States, tiles_of
 from irs_torch.physics.propagation.geometry import spacing_from_pitch
@@ -69,10 +70,10 @@ def from_codes(
 
 def is_board_file(path: Path) -> bool:
     with path.open("rb") as file:
-        head = file.read(4096)
-    if head.startswith((b"\x93NUMPY", b"PK", b"MATLAB", b"\x89HDF")):
-        return False
-    return bool(re.search(rb'!0x|["#]0x[0-9a-f]{64}', head.replace(b"\0", b"").lower()))
+        # Without its zero bytes, UTF-16 is searched as ASCII.
+        head = file.read(4096).replace(b"\0", b"").lower()
+    is_text = not (reader_of(path) or is_workbook(path))
+    return is_text and bool(re.search(rb'!0x|["#]0x[0-9a-f]{64}', head))
 
 
 def read_board(path: Path, shape: tuple[int, int] | None = None) -> tuple[np.ndarray, Surface]:

@@ -117,11 +117,8 @@ def _shaped(block: Block, shape: Shape | None, layout: str | None) -> tuple[np.n
 
 
 def _contents(path: Path, request: Request, shape: Shape | None = None) -> Contents | Pattern:
-    if path.suffix.lower() in TENSOR_ENDINGS:
-        saved = read_checkpoint(path)
-        if isinstance(saved, Pattern):
-            return saved
-        return Contents(path, request, {"": Block(saved)}, {})
+    if path.suffix.lower() in TENSOR_ENDINGS and (saved := read_checkpoint(path)):
+        return saved
     if not is_board_file(path):
         return read_arrays(path, request)
     bits, surface = read_board(path, shape)

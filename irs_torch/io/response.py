@@ -8,12 +8,13 @@ Place p of a command holds a state index i, and the element wiring[p] then refle
 import json
 import os
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from irs_torch.io.files import AnyPath, parsing, readable, write
+from irs_torch.io.files import AnyPath, parsing, write
 from irs_torch.io.tables import parse_json
 from irs_torch.io.text import read_text
 from irs_torch.pattern import Pattern
@@ -125,24 +126,21 @@ class Response:
     @classmethod
     def load(cls, path: AnyPath) -> "Response":
         """Read a file that ``save`` or ``irs-torch characterize`` wrote."""
-        path = readable(path)
-        with parsing(path, "response"):
-            saved = parse_json(path, read_text(path))
+        saved = parse_json(Path(path), read_text(path))
         entries = {k.lower(): x for k, x in saved.items()} if isinstance(saved, dict) else {}
         if str(entries.get("format")).lower() != _KIND or "states" not in entries:
             raise InputError(f"{path} is no response; give the response.json of characterize")
-        if not (version := str(entries.get("version")).removesuffix(".0")).isdecimal():
-            raise InputError(f'{path} states no version; add "version": {VERSION}')
+        version = str(entries.get("version")).removesuffix(".0")
         if version not in map(str, range(1, VERSION + 1)):
             raise InputError(
-                f"{path} has format version {version} and this release reads up to {VERSION}; "
-                "upgrade irs-torch"
+                f"{path} has format version {version} and this release reads 1 to {VERSION}; "
+                'upgrade irs-torch, or mend its "version"'
             )
         for key in entries.keys() - _KEYS:
             raise InputError(
                 f"{path} has the unknown key {key!r}; the nearest is {nearest(key, _KEYS)!r}"
             )
-        with parsing(path, "response"), located(path):
+        with parsing(Path(path), "response"), located(path):
             factors, notes = entries.get("factors"), entries.get("notes", ())
             return cls(
                 _complex("states", entries["states"]),

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from irs_torch.io.files import AnyPath, check_entries, parsing, readable
+from irs_torch.io.files import check_entries, parsing, readable
 from irs_torch.io.header import Outline, are_known, commented
 from irs_torch.io.text import closed_up, items, kind, read_text, reading
 from irs_torch.io.titles import Column, columns_of
@@ -75,7 +75,7 @@ class Table:
             for word in words:
                 value, unit = reading(word)
                 if value is None or not (lossy or abs(value) < np.inf):
-                    where = f" under {column.title}" * bool(column.title)
+                    where = f" under {column.title}" if column.title else ""
                     raise self.error(row, f"{word[:40]!r}{where} is not a finite number; mend it")
                 if not cmath.isnan(value):
                     units.add(unit)
@@ -139,8 +139,10 @@ def _sheet(path: Path, name: str | None, flag: str) -> Rows:
     from openpyxl import load_workbook
 
     def cell(value: Any, formula: Any) -> str:
-        # A formula with no cached value must not be read as an empty cell.
-        return ("#FORMULA!" if formula else "") if value is None else str(value).strip()
+        if value is None:
+            # A formula with no cached value must not be read as an empty cell.
+            return "#FORMULA!" if formula else ""
+        return str(value).strip()
 
     found: dict[str, Rows] = {}
     # openpyxl warns of the styles that it would drop on saving.
@@ -150,17 +152,16 @@ def _sheet(path: Path, name: str | None, flag: str) -> Rows:
         path.open("rb") as file,
     ):
         values, formulas = (load_workbook(file, read_only=True, data_only=x) for x in (True, False))
-        for title in [name] if name in values.sheetnames else values.sheetnames:
-            sheets = values[title], formulas[title]
-            rows, entries = {}, 0
+        visible = [x.title for x in values.worksheets if x.sheet_state == "visible"]
+        for title in [name] if name in values.sheetnames else visible:
+            sheets, rows, entries = (values[title], formulas[title]), {}, 0
             for sheet in sheets:
                 # The size that a sheet declares may be wrong.
                 sheet.reset_dimensions()
             for line, both in enumerate(zip(*(x.values for x in sheets), strict=True), 1):
                 rows[line] = list(map(cell, *both))
                 check_entries(path, entries := entries + max(1, len(rows[line])))
-            has_numbers = any(kind(x) == "number" for row in rows.values() for x in row)
-            if has_numbers and (title == name or sheets[0].sheet_state == "visible"):
+            if any(kind(x) == "number" for row in rows.values() for x in row):
                 found[str(title)] = rows
     if len(found) > 1:
         raise InputError(
@@ -176,32 +177,39 @@ def is_json(path: Path, text: str) -> bool:
 
 
 def parse_json(path: Path, text: str) -> Any:
-    """The text's value; for JSON Lines, the list of its values."""
+    """The text's value; for JSON Lines, the list of its values; for pandas' "split", records."""
 
-    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    def entries(pairs: list[tuple[str, Any]]) -> Any:
         if len(found := dict(pairs)) < len(pairs):
             raise InputError(f"{path} has the key {mode(x for x, _ in pairs)!r} twice; keep one")
+        if found.keys() - {"index"} == {"columns", "data"} and isinstance(found["columns"], list):
+            return [entries([*zip(found["columns"], row, strict=True)]) for row in found["data"]]
         return found
 
     check_entries(path, text.count(","))
     text, breaks = re.subn(r"(?<=[\]}])(?=\s*\n\s*[\[{])", ",", text)
-    try:
-        return json.loads(f"[{text}]" if breaks else text, object_pairs_hook=unique)
-    except json.JSONDecodeError as error:
-        raise InputError(
-            f"{path}, line {error.lineno}: not valid JSON ({error.msg}); mend it"
-        ) from None
+    with parsing(path, "JSON file"):
+        try:
+            return json.loads(f"[{text}]" if breaks else text, object_pairs_hook=entries)
+        except json.JSONDecodeError as error:
+            raise InputError(
+                f"{path}, line {error.lineno}: not valid JSON ({error.msg}); mend it"
+            ) from None
 
 
-def records(value: Any) -> Rows:
-    """Rows from a list of dicts or pandas' "split" JSON; empty for anything else."""
-    if isinstance(value, dict) and all(isinstance(value.get(k), list) for k in ("columns", "data")):
-        value = [dict(zip(value["columns"], row, strict=True)) for row in value["data"]]
-    if not (isinstance(value, list) and value and all(isinstance(x, dict) for x in value)):
-        return {}
-    titles = list(dict.fromkeys(key for x in value for key in x))
-    rows = [titles, *([x.get(key) for key in titles] for x in value)]
-    return {i: [str(x).strip() for x in row] for i, row in enumerate(rows)}
+def is_records(value: Any) -> bool:
+    return isinstance(value, list) and all(isinstance(x, dict) for x in value) and any(value)
+
+
+def from_records(path: Path, records: list[dict[Any, Any]]) -> Table:
+    """A row for each record, and a column for each key."""
+    keys, count = list(dict.fromkeys(key for x in records for key in x)), len(records)
+    check_entries(path, count * len(keys) // 2)
+    columns = [
+        replace(column, cells=[str(x.get(keys[at])).strip() for x in records], at=at)
+        for at, column in enumerate(columns_of([str(key).strip() for key in keys]))
+    ]
+    return Table(path, columns, list(range(1, count + 1)), [len(keys)] * count)
 
 
 def _body(path: Path, by_line: Rows, is_spaced: bool) -> tuple[list[str], list[int], list[int]]:
@@ -212,7 +220,7 @@ def _body(path: Path, by_line: Rows, is_spaced: bool) -> tuple[list[str], list[i
     if not outline.numeric:
         raise InputError(f"{path} holds no numbers; save a table, or end raw I and Q in .cf32")
     titles, start = outline.header()
-    titles = [""] * margin * bool(titles) + titles
+    titles = [""] * margin + titles if titles else []
     # Drop a closing remark of one cell, such as an analyser's END.
     while len(last := [x for x in by_line[lines[-1]] if x]) == 1 and kind(last[0]) == "word":
         if len(by_line[lines[start]]) == 1 and not last[0].lower().startswith("end"):
@@ -264,19 +272,24 @@ def is_workbook(path: Path) -> bool:
     return path.suffix.lower() in (".xlsx", ".xlsm")
 
 
-def read_table(
-    path: AnyPath, most: int | None = None, sheet: str | None = None, flag: str = "one sheet"
-) -> Table:
-    """``most`` replaces the usual limit on a text file's values."""
-    if is_workbook(path := readable(path)):
+def read_document(
+    path: Path, most: int | None = None, sheet: str | None = None, flag: str = "one sheet"
+) -> Any:
+    """A ``Table`` from a workbook or from text, or else the value of a JSON file."""
+    if is_workbook(readable(path)):
         rows = _sheet(path, sheet, flag)
         comments = {i: ",".join(x) for i, x in rows.items() if x and _COMMENT.match(x[0])}
         return table_of(path, {i: x for i, x in rows.items() if i not in comments}, comments)
-    if not is_json(path, text := read_text(path)):
-        return table_of(path, *split_text(path, text, most))
-    value = parse_json(path, text)
-    inner = value.values() if isinstance(value, dict) else ()
-    found = [rows for x in (value, *inner) if (rows := records(x))]
+    if is_json(path, text := read_text(path)):
+        return parse_json(path, text)
+    return table_of(path, *split_text(path, text, most))
+
+
+def read_table(path: Path, most: int | None = None) -> Table:
+    """``most`` replaces the usual limit on a text file's values."""
+    if isinstance(value := read_document(path, most), Table):
+        return value
+    found = list(filter(is_records, value.values() if isinstance(value, dict) else [value]))
     if len(found) != 1:
         raise InputError(f"{path} must hold one list of records, with a key for each column")
-    return table_of(path, found[0], {})
+    return from_records(path, found[0])

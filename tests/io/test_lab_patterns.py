@@ -9,6 +9,7 @@ import numpy as np
 import openpyxl
 import pytest
 import scipy.io
+import torch
 
 from irs_torch import InputError, InputWarning, load
 
@@ -225,3 +226,19 @@ def test_a_workbook_with_several_sheets_is_a_question():
     Path("p.xlsx").write_bytes(Path("p.xlsx").read_bytes()[:900])
     with pytest.raises(InputError, match="cut short"):
         load("p.xlsx")
+
+
+def test_a_chart_on_a_sheet_of_its_own_is_passed_over():
+    book = openpyxl.Workbook()
+    for row in DEGREES.tolist():
+        book.active.append(row)
+    book.create_chartsheet().add_chart(openpyxl.chart.BarChart())
+    book.save("p.xlsx")
+    assert is_right("p.xlsx", values="degrees")
+
+
+def test_a_file_of_tensors_is_read_like_any_arrays():
+    torch.save({"old": torch.tensor(DEGREES + 1), "new": torch.tensor(DEGREES)}, "p.pt")
+    with pytest.raises(InputError, match=r"old.*new.*--variable"):
+        load("p.pt", values="degrees")
+    assert is_right("p.pt", values="degrees", variable="new")

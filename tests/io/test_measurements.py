@@ -177,3 +177,18 @@ def test_any_complex_array():
         opened("h.npz").complex(())
     with pytest.warns(InputWarning, match="only real"):
         assert opened(written("0.5\n0.7\n")).complex(()).dtype == complex
+
+
+def test_pandas_split_json_keeps_its_titles():
+    data = [[k, DB[k], DB[k] + 1] for k in range(8)][::-1]
+    split = {"columns": ["pilot", "rx_dbm", "best_mw"], "index": list(range(8)), "data": data}
+    written(json.dumps(split), "y.json")
+    with pytest.raises(InputError, match="several quantities"):
+        read_measurements("y.json", 8, power=True)
+    found = read_measurements("y.json", 8, variable="rx_dbm", power=True)
+    assert np.array_equal(found.y, [DB]) and found.units == "db"
+
+
+def test_the_keys_of_records_are_titles_even_if_they_are_numbers():
+    written(json.dumps([{"0": x, "1": x + 1} for x in DB]), "y.json")
+    assert np.array_equal(read_measurements("y.json", 8, power=True).y, [DB, DB + 1])
