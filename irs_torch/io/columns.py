@@ -1,9 +1,12 @@
 """Which of a table's columns are its values, and which label its rows."""
 
 import re
+import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import accumulate
 
 import numpy as np
 
@@ -27,6 +30,8 @@ Group = tuple[Column, ...]
 DIGITS = "a digit an element"
 # Labels that tell one measurement from another.
 _GROUPING = ("measurement", "frequency", "place")
+# A label such as 7, 7.0 or "beam 7".
+_NUMBERED = re.compile(r"([^\d.,]*?) ?(\d{1,15})([.,]0*)?")
 
 
 @dataclass(frozen=True)
@@ -177,14 +182,21 @@ def _values(table: Table, request: Request) -> list[Group]:
             return [(last,)]
         raise table.error(None, "every column is a label; give the values a title such as re")
 
-    def rank(family: list[Group]) -> tuple[int, bool, bool]:
-        """Complex values come first, then a series as long as wanted, then a named quantity."""
+    def rank(family: list[Group]) -> tuple[bool, ...]:
+        """Titled values come first: complex ones, a series as long as wanted, a named quantity."""
         first = family[0][0]
-        parts = len(family[0]) + any(x[-1:] in "ij)" for x in first.cells[:9] if x)
+        is_complex = len(family[0]) == 2 or any(
+            x.endswith(("i", "j", ")")) for x in first.cells[:9]
+        )
         # In a pattern's file, a lone column such as rx_power is a result.
         is_result = request.pattern and first.stem and not first.number
         is_named = first.role != "value" and not is_result
-        return min(2, parts) if first.title else 0, len(family) == request.size, is_named
+        return (
+            bool(first.title),
+            bool(first.title) and is_complex,
+            len(family) == request.size,
+            is_named,
+        )
 
     if sum(map(len, found)) != request.size:
         strays = [
@@ -206,23 +218,24 @@ def _values(table: Table, request: Request) -> list[Group]:
 
 def _keys(table: Table, labels: list[Column]) -> dict[str, np.ndarray]:
     """Each row's numbers, by role. "measurement" and "group" number the distinct labels."""
-    keys, grouping = {}, []
-    # Of two columns with one role, the one called pilot wins, or else the first with a title.
-    for x in sorted(labels[::-1], key=lambda x: ("pilot" in x.name, bool(x.title))):
-        # A merged cell is saved in its first row alone.
-        above = ""
-        cells = [above := cell or above for cell in x.cells]
-        found = [re.fullmatch(r"([^\d.,]*?) ?(\d{1,15})([.,]0*)?", cell) for cell in cells]
-        if x.role in _GROUPING:
-            grouping.append(cells)
-            keys["measurement" if x.role == "measurement" else "group"] = np.zeros(0)
-        elif x.role in KEYS.values() and all(found) and len({y[1] for y in found if y}) == 1:
-            keys[x.role] = np.array([int(y[2]) for y in found if y])
-        elif x.role in KEYS.values() and len(cells) < 2 * sum(map(bool, found)) and has_numbers(x):
-            keys[x.role] = table.real(x).astype(int)
+    # A merged cell is saved in its first row alone.
+    labels = [
+        replace(x, cells=list(accumulate(x.cells, lambda above, cell: cell or above)))
+        for x in labels
+    ]
+    grouping = [x for x in labels if x.role in _GROUPING]
     seen: dict[tuple[str, ...], int] = {}
-    groups = np.array([seen.setdefault(x, len(seen)) for x in zip(*grouping, strict=True)])
-    return {role: x if len(x) else groups for role, x in keys.items()}
+    groups = [seen.setdefault(x, len(seen)) for x in zip(*(x.cells for x in grouping), strict=True)]
+    keys = {x.role if x.role == "measurement" else "group": np.array(groups) for x in grouping}
+    counters = [x for x in labels[::-1] if x.role in KEYS.values() and x.role not in _GROUPING]
+    # Of two columns with one role, the one called pilot wins, or else the first with a title.
+    for x in sorted(counters, key=lambda x: ("pilot" in x.name, bool(x.title))):
+        found = [match for cell in x.cells if (match := _NUMBERED.fullmatch(cell))]
+        if len(found) == len(x.cells) and len({match[1] for match in found}) == 1:
+            keys[x.role] = np.array([int(match[2]) for match in found])
+        elif 2 * len(found) > len(x.cells) and has_numbers(x):
+            keys[x.role] = table.real(x).astype(int)
+    return keys
 
 
 def units_of(y: np.ndarray, unit: str) -> str | None:
@@ -233,33 +246,30 @@ def units_of(y: np.ndarray, unit: str) -> str | None:
 
 def averaged(samples: np.ndarray, unit: str, request: Request) -> np.ndarray:
     """(rows, 1) from (rows, samples): the mean power for a power receiver, else the mean field."""
-
-    def mean(x: np.ndarray) -> np.ndarray:
-        return np.asarray(np.nansum(x, 1, keepdims=True) / np.where(count, count, np.nan))
-
     if samples.shape[1] == 1:
         return samples
-    count = (~np.isnan(samples)).sum(1, keepdims=True)
-    units = units_of(samples, unit) or request.unit
-    if np.iscomplexobj(samples):
-        if request.receiver != "power":
-            return mean(samples)
-        return np.asarray(np.sqrt(mean(abs(samples) ** 2)) * np.exp(1j * np.angle(mean(samples))))
-    if not units or (units != "db" and (samples < 0).any()):
+    units, is_complex = units_of(samples, unit) or request.unit, np.iscomplexobj(samples)
+    if not is_complex and (not units or (units != "db" and (samples < 0).any())):
         raise InputError(
             "a reading's samples are averaged in power, and their unit is unclear; "
             "add --units db, power or amplitude, or a title such as power_dbm"
         )
-    with np.errstate(divide="ignore", over="ignore"):
+    mean = partial(np.nanmean, axis=1, keepdims=True)
+    # NumPy warns of a reading whose samples are all lost.
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        if is_complex and request.receiver == "power":
+            return np.sqrt(mean(abs(samples) ** 2)) * np.exp(1j * np.angle(mean(samples)))
+        if is_complex or units == "power":
+            return mean(samples)
         if units == "db":
-            return np.asarray(10 * np.log10(mean(10 ** (samples / 10))))
-    return np.sqrt(mean(samples**2)) if units == "amplitude" else mean(samples)
+            return 10 * np.log10(mean(10 ** (samples / 10)))
+        return np.sqrt(mean(samples**2))
 
 
 def _unit_of(groups: list[Group]) -> str:
     """The unit written in the cells, or else the one that all the titles share."""
     if len(groups[0]) == 2:
-        return "polar" * (groups[0][1].role != "im")
+        return "" if groups[0][1].role == "im" else "polar"
     written = {reading((items(x) or [x])[0])[1] for x in groups[0][0].cells[:9]} - {""}
     units = {UNITS.get(x, "") for x in written} or {x[0].unit for x in groups}
     return units.pop() if len(units) == 1 else ""
@@ -300,14 +310,16 @@ def grid_of(table: Table, request: Request) -> Block:
         )
     others = [x for x in table.columns if x.at not in taken]
     keys = _keys(table, others)
-    said = [f"columns {titles_of(groups)}"] * bool(groups[0][0].title)
-    said += ["below a row of labels"] * (len(table.lines) < rows)
-    said += [f"beside {titles_of([tuple(others)])}"] * bool(others)
+    said = (
+        f"columns {titles_of(groups)}" if groups[0][0].title else "",
+        "below a row of labels" if len(table.lines) < rows else "",
+        f"beside {titles_of([tuple(others)])}" if others else "",
+    )
     cells = [x.lstrip("'") for x in groups[0][0].cells]
     if request.pattern and not request.exact and len(taken) == 1:
         if (digits := digit_rows(cells, request.size)) is not None:
             return Block(digits, keys=keys, said=(*said, DIGITS), table=table)
         if any(x.isdigit() and x[7:] for x in cells):
-            row = int(np.argmin([len(x) * x.isdigit() for x in cells]))
+            row = min(range(len(cells)), key=lambda i: (cells[i].isdigit(), len(cells[i])))
             raise table.error(row, f"{cells[row][:40]!r} lacks digits; keep leading zeros")
-    return replace(block_of(table, groups, request), keys=keys, said=tuple(said))
+    return replace(block_of(table, groups, request), keys=keys, said=said)

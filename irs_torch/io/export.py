@@ -5,7 +5,7 @@ A pattern is written as physical reflection coefficients, which are the conjugat
 
 import io
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -25,25 +25,21 @@ from irs_torch.utils.names import LAYOUTS
 from irs_torch.utils.tensors import COMPLEX, as_pattern, as_tensor
 
 
-def _joined(values: Iterable[complex]) -> str:
-    return "/".join(repr(x).strip("()") for x in values)
-
-
 def _about(pattern: Pattern, values: str) -> str:
     """One line from which ``load`` knows what the numbers mean."""
-    surface = pattern.surface
-    words = [TAG, f"values={values}", f"layout={LAYOUTS[0]}", f"elements={surface}"]
-    words += [f"pilots={pattern.W.shape[1]}", f"spacing={_joined(surface.spacing)}"]
-    words += [f"beta={pattern.beta!r}"]
-    if pattern.sector:
-        words.append(f"range={_joined(end for r in pattern.sector.ranges for end in r)}")
-    if pattern.states:
-        words.append(f"states={_joined(pattern.states.values)}")
-    if pattern.groups:
-        words.append(f"groups={_joined(pattern.groups.numbers)}")
-    if pattern.wiring is not None:
-        words.append(f"wiring={_joined(pattern.wiring.tolist())}")
-    return " ".join(words)
+    entries: dict[str, Any] = {
+        "values": [values],
+        "layout": [LAYOUTS[0]],
+        "elements": [pattern.surface],
+        "pilots": [pattern.W.shape[1]],
+        "spacing": pattern.surface.spacing,
+        "beta": [pattern.beta],
+        "range": pattern.sector and [end for ends in pattern.sector.ranges for end in ends],
+        "states": pattern.states and [str(z).strip("()") for z in pattern.states.values],
+        "groups": pattern.groups and pattern.groups.numbers,
+        "wiring": None if pattern.wiring is None else pattern.wiring.tolist(),
+    }
+    return " ".join([TAG, *(f"{k}={'/'.join(map(str, x))}" for k, x in entries.items() if x)])
 
 
 def _reflection(pattern: Pattern) -> np.ndarray:

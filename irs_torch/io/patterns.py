@@ -30,25 +30,33 @@ _NAMED = {"W": "W", "reflection": "reflection", "state_indices": "states"}
 TALL, WIDE = LAYOUTS
 
 
-def _from_stack(
+def _oriented(
     data: np.ndarray, shape: Shape | None, layout: str | None, own: str | None
-) -> np.ndarray:
-    """As (rows, columns, pilots). ``own`` is the layout that the file's labels suggest."""
-    stacks = {TALL: data, WIDE: np.moveaxis(data, 0, -1)}
-    stacks = {k: x for k, x in stacks.items() if layout in (None, k)}
-    fitting = {k: x for k, x in stacks.items() if shape in (None, x.shape[:2], (1, x[..., 0].size))}
-    transposed = {k: x.swapaxes(0, 1) for k, x in stacks.items() if x.shape[1::-1] == shape}
-    if not (fitting := fitting or transposed):
-        raise InputError(
-            f"it is {sides(data)}, which is no stack of the surface; check --elements and --layout"
-        )
-    if len(fitting) > 1 and own is None:
+) -> tuple[np.ndarray, str]:
+    """A matrix or a stack with its pilots last, and its layout. ``own`` is that of its labels."""
+    ways = {TALL: data, WIDE: np.moveaxis(data, 0, -1)}
+    ways = {k: x for k, x in ways.items() if layout in (None, k)}
+    if shape:
+        # A matrix has no rows and columns to match, and a line stands for any shape of its size.
+        alike = [k for k, x in ways.items() if x[..., 0].size == math.prod(shape)]
+        is_flat = data.ndim == 2 or shape[0] == 1
+        upright = {k: ways[k] for k in alike if is_flat or ways[k].shape[:2] == shape}
+        ways = upright or {k: ways[k].swapaxes(0, 1) for k in alike if ways[k].shape[0] == shape[1]}
+        if not ways:
+            raise InputError(
+                f"it is {sides(data)} but the surface has {Surface(*shape)} elements; "
+                "check the file, --elements and --layout"
+            )
+    is_tall = data.ndim == 2 and len(data) > data.shape[1]
+    if len(ways) > 1 and not (own or is_tall):
         raise InputError(
             f"it is {sides(data)}, so its pilots may come first or last; add "
-            + "--elements ROWSxCOLUMNS, or " * (shape is None)
-            + f"--layout {WIDE} (first) or {TALL} (last)"
+            f"--layout {WIDE} (first) or {TALL} (last){'' if shape else ', or --elements'}"
         )
-    return fitting[own if own in fitting else next(iter(fitting))]
+    if layout and own not in (None, layout):
+        warn(f"the pattern is labelled as {own}, but is read as {layout}, as asked")
+    chosen = own if own in ways else next(iter(ways))
+    return ways[chosen], chosen
 
 
 def _labelled_layout(block: Block, roles: list[str]) -> str | None:
@@ -66,6 +74,8 @@ def _is_drawn(data: np.ndarray, blanks: tuple[int, ...], shape: Shape) -> bool:
 
 def _starts_with_titles(data: np.ndarray) -> bool:
     """Even steps in the first row suggest angles or times, unless the next is a phase ramp too."""
+    if data.ndim > 2 or len(data) < 5 or data.shape[1] < 4:
+        return False
     steps, next_steps = np.diff(data[:2].real)
     bends = np.diff(next_steps)
     is_ramp = any(np.allclose(np.cos(x), 1) for x in (bends, np.radians(bends)))
@@ -75,7 +85,6 @@ def _starts_with_titles(data: np.ndarray) -> bool:
 def _shaped(block: Block, shape: Shape | None, layout: str | None) -> tuple[np.ndarray, Shape, str]:
     """(elements, pilots), the surface's rows and columns, and how they were found."""
     data, roles = by_labels(block)
-    own = _labelled_layout(block, roles)
     if data.ndim > 2:
         data = data.squeeze()
     elif data.ndim == 2 and roles == ["row", "col"]:
@@ -83,35 +92,16 @@ def _shaped(block: Block, shape: Shape | None, layout: str | None) -> tuple[np.n
     data = data.reshape(-1, 1) if data.ndim < 2 else data
     if data.ndim > 3:
         raise InputError(f"it holds an array of {sides(data)}; save a matrix or a stack")
-    if shape and block.table and not layout and _is_drawn(data, block.table.blanks, shape):
-        data, layout = data.reshape(-1, *shape), WIDE
-    if data.ndim == 3:
-        data = _from_stack(data, shape, layout, own)
-        return data.reshape(-1, data.shape[2]), (data.shape[0], data.shape[1]), "a stack"
-    rows, columns = data.shape
-    size = shape and math.prod(shape)
-    own = own if own and size in (None, data.shape[own == WIDE]) else None
-    if layout and own and layout != own:
-        warn(f"the pattern is labelled as {own}, but is read as {layout}, as asked")
-    is_unchecked = block.is_untitled and not (layout or size)
-    if is_unchecked and min(rows - 1, columns) > 3 and _starts_with_titles(data):
+    if block.is_untitled and not (layout or shape) and _starts_with_titles(data):
         raise InputError(
             f"its first row ({listed(data[0].real)}) may be titles; delete it, or add --elements"
         )
-    if not (layout := layout or own):
-        if size and size not in data.shape:
-            raise InputError(
-                f"it is {rows} x {columns} but the surface has {size} elements; "
-                "check the file, or set --elements"
-            )
-        if rows == columns or (not size and rows < columns):
-            raise InputError(
-                f"it is {rows} x {columns}, which reads either way; add --layout {TALL} or {WIDE}"
-            )
-        layout = WIDE if size and rows != size else TALL
-    data = data.T if layout == WIDE else data
-    if size and len(data) != size:
-        raise InputError(f"it has {len(data)} elements in this layout, not {size}; check --layout")
+    own = _labelled_layout(block, roles)
+    if shape and block.table and not layout and _is_drawn(data, block.table.blanks, shape):
+        data, own = data.reshape(-1, *shape), WIDE
+    data, layout = _oriented(data, shape, layout, own)
+    if data.ndim == 3:
+        return data.reshape(-1, data.shape[2]), (len(data), data.shape[1]), "a stack"
     shape = shape or (1, len(data))
     return data, shape, layout if 1 in shape else f"{layout}, numbered row by row"
 
@@ -122,8 +112,13 @@ def _contents(path: Path, request: Request, shape: Shape | None = None) -> Conte
     if not is_board_file(path):
         return read_arrays(path, request)
     bits, surface = read_board(path, shape)
-    about = {"values": "states", "elements": str(surface), "states": "1/-1", "layout": TALL}
-    about["spacing"] = "/".join(map(repr, BOARD.spacing))
+    about = {
+        "values": "states",
+        "layout": TALL,
+        "elements": str(surface),
+        "spacing": "/".join(map(repr, BOARD.spacing)),
+        "states": "1/-1",
+    }
     return Contents(path, request, {"": Block(bits, said=("board commands",))}, about)
 
 
@@ -221,9 +216,10 @@ def _imported(
     # On a known surface, a file may hold one value a group.
     lengths = block.data.shape
     is_grouped = given and len(lengths) < 3 and size not in lengths and given.count in lengths
-    stored = (1, given.count) if given and is_grouped else shape
     with located(path):
-        data, found, how = _shaped(block, stored, layout)
+        data, found, how = _shaped(
+            block, (1, given.count) if given and is_grouped else shape, layout
+        )
     shape = shape if shape and is_grouped else found
     surface, pilots = Surface(*shape, (across, down)), data.shape[1]
     given = given or (None if groups is None else as_groups(groups, shape))

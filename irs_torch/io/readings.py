@@ -37,7 +37,7 @@ def check_kind(block: Block, receiver: str) -> None:
 def in_words(y: np.ndarray, units: str | None) -> list[str]:
     words = {"db": "in dB", "power": "as powers", "amplitude": "as amplitudes"}
     lost = np.isnan(y).sum()
-    return [words.get(units or "", ""), f"{lost} lost" * bool(lost)]
+    return [words.get(units or "", ""), f"{lost} lost" if lost else ""]
 
 
 def _is_like_pattern(data: np.ndarray) -> bool:
@@ -74,11 +74,12 @@ def occurrence(numbers: np.ndarray) -> np.ndarray:
 
 
 def _measurement_of(numbers: np.ndarray, keys: dict[str, np.ndarray]) -> np.ndarray:
-    """Each row's measurement, given its pilot: by its labels, its repeat or its pass.
+    """Each row's measurement, given its pilot.
 
-    A measurement column decides. Otherwise the way that needs the fewest measurements does.
+    Rows belong together if they share their labels, or are the nth of their pilots, or lie in one
+    rising pass over the pilots. A measurement column decides; else the fewest measurements do.
     """
-    groups = keys.get("measurement", keys.get("group", 0 * numbers))
+    groups = keys.get("measurement", keys.get("group", np.zeros_like(numbers)))
     counts = np.bincount(numbers)
     is_even = len({*counts} - {0}) == 1
     repeats = occurrence(groups * len(counts) + numbers)
@@ -89,6 +90,7 @@ def _measurement_of(numbers: np.ndarray, keys: dict[str, np.ndarray]) -> np.ndar
         passes = np.concatenate([[0], np.cumsum(np.diff(numbers) <= 0)])
         options += [occurrence(numbers)] if is_even else []
         options += [passes] if passes[-1] < counts.max() else []
+    # A grouping under which most readings would be lost is no answer.
     if not options or 2 * len(numbers) < min(map(max, options)) * np.count_nonzero(counts):
         raise InputError(
             "it has more readings of some pilots than of others, and does not say which "
@@ -155,13 +157,15 @@ def _arranged(block: Block, pilots: int, axis: str | None) -> np.ndarray:
     y = block.data.squeeze() if block.data.ndim > 2 else block.data
     if y.ndim > 2:
         # Each channel of a recording is a measurement of its own.
-        if block.across == "pilot" or (axis and y.size == pilots):
-            is_fortran = axis == "columns" and not block.across
-            return y.reshape(-1, pilots, order="F" if is_fortran else "C")
-        mend = "name its axes with --axes, or save measurements x pilots"
-        if y.size == pilots:
-            mend = "add --pilots-in rows if its last axis runs fastest, "
-            mend += "or columns if its first does"
+        if block.across == "pilot":
+            return y.reshape(-1, pilots)
+        if y.size == pilots and axis:
+            return y.ravel("F" if axis == "columns" else "C")[None]
+        mend = (
+            "add --pilots-in rows if its last axis runs fastest, or columns if its first does"
+            if y.size == pilots
+            else "name its axes with --axes, or save measurements x pilots"
+        )
         raise InputError(f"it holds an array of {sides(y)} for {pilots} pilots; {mend}")
     y = y.reshape(-1, 1) if y.ndim < 2 else y
     block, keys = replace(block, data=y), block.keys
@@ -221,19 +225,12 @@ def _by_axes(
             f"it is {sides(data)}, and lacks a shared axis; save the readings as "
             f"{' x '.join(usual[1:])} in a .npy, .npz or .mat file"
         )
-    if not (order := list(axes or usual[-data.ndim :] * bool(is_plain))):
+    order = list(axes or (usual[-data.ndim :] if is_plain else []))
+    names_each = {first, *order} == set(usual) and len(set(order)) == len(order) == data.ndim
+    if not (names_each and data.shape[order.index("pilots")] == pilots):
         raise InputError(
-            f"it is {sides(data)} with {pilots} pilots, and the order of its axes is unclear; "
-            f"name each one, as in --axes {' '.join(usual[-data.ndim :])}"
-        )
-    if {first, *order} != set(usual) or not len(set(order)) == len(order) == data.ndim:
-        raise InputError(
-            f"it is {sides(data)}; --axes must name each of its {data.ndim} axes once, "
-            "the pilots and the shared ones among them"
-        )
-    if data.shape[order.index("pilots")] != pilots:
-        raise InputError(
-            f"it is {sides(data)}, and that axis is not of {pilots} pilots; mend --axes"
+            f"it is {sides(data)} and the pattern has {pilots} pilots; name each of its "
+            f"{data.ndim} axes once, in order, as in --axes {' '.join(usual[-data.ndim :])}"
         )
     data, order = (data, order) if first in order else (data[None], [first, *order])
     return data.transpose([order.index(x) for x in usual])
@@ -272,8 +269,14 @@ def read_measurements(
     axes: Sequence[str] | None = None,
 ) -> Measurements:
     """The keywords are the flags of ``irs-torch estimate``. A lost reading is NaN."""
-    request = Request(variable, "--measurement-variable", pilots, columns=columns or ())
-    request = replace(request, receiver="power" if power else "coherent", unit=units or "")
+    request = Request(
+        variable,
+        flag="--measurement-variable",
+        size=pilots,
+        receiver="power" if power else "coherent",
+        unit=units or "",
+        columns=columns or (),
+    )
     contents = read_arrays(path, request)
     name, ghz = _picked(contents), None
     block = contents.numbers(name, not power and pilots != 2)
@@ -282,7 +285,8 @@ def read_measurements(
         if axes or len(shared) > 1 or (shared and block.data.ndim > 2):
             y = _by_axes(block, pilots, shared, axes)
         else:
-            y = _arranged(block, pilots, pilot_axis)[(None,) * len(shared)]
+            y = _arranged(block, pilots, pilot_axis)
+            y = y[None] if shared else y
         if "subcarriers" in shared:
             axis = 1 + shared.index("subcarriers")
             if (ghz := _frequencies(contents, block, y.shape[axis])) is not None:
@@ -291,7 +295,6 @@ def read_measurements(
         warn(f"{path} looks like a pattern, not like received pilots; check which file is which")
     units = units_of(y, block.unit)
     sizes = " x ".join(f"{n} {x}" for n, x in zip(y.shape[1:], [*shared, "pilots"], strict=True))
-    contents.report(
-        name, f"{len(y)} measurement{'s' * (len(y) > 1)} of {sizes}", *in_words(y, units)
-    )
+    count = "1 measurement" if len(y) == 1 else f"{len(y)} measurements"
+    contents.report(name, f"{count} of {sizes}", *in_words(y, units))
     return Measurements(np.ascontiguousarray(y), units, ghz)

@@ -76,7 +76,7 @@ def _from_indices(
     if low < 0 or high >= count + first or (data.dtype.kind == "f" and (data % 1).any()):
         raise InputError(
             f"{path}: state indices must be whole numbers from 0 to {count - 1}"
-            + f", or from 1 to {count}" * (not from_zero)
+            + ("" if from_zero else f", or from 1 to {count}")
         )
     if not (from_zero or first or low == 0):
         warn(
@@ -91,12 +91,9 @@ def _check_phase_unit(path: Path, phases: np.ndarray, unit: str) -> None:
     """Warn of phases that are too small for degrees, or too large for radians."""
     largest, is_whole = abs(phases).max(), (phases == phases.round()).all()
     if unit == "degrees" and 0 < largest < 2 * math.pi + 0.01:
-        likelier = "states" if is_whole else "radians"
-    elif unit == "radians" and largest >= 45 and (is_whole or 170 < largest <= 360):
-        likelier = "degrees"
-    else:
-        return
-    warn(f"{path} has phases up to {largest:.3g} {unit}; check for --values {likelier}")
+        warn(f"{path} has phases up to {largest:.3g} degrees; check for --values radians or states")
+    if unit == "radians" and largest >= 45 and (is_whole or 170 < largest <= 360):
+        warn(f"{path} has phases up to {largest:.3g} radians; check for --values degrees")
 
 
 def to_W(
@@ -105,31 +102,28 @@ def to_W(
     """W, and how it was read, in words. ``is_sure`` means that the file states its ``values``."""
     if values is None and (indices := by_controls(path, data, states)) is not None:
         return _from_indices(path, indices, states, True)[0], "the states' controls"
-    has_imaginary = np.iscomplexobj(data) and data.imag.any()
-    if values is None:
-        is_signs = np.isin(data, (-1, 1)).all()
-        if is_signs and states and len(states.values) == 2:
-            W, _ = _from_indices(path, (1 - data.real) / 2, states, True)
-            return W, "signs, with +1 as the first state"
-        if not (np.iscomplexobj(data) or is_signs):
-            raise InputError(
-                f"{path} holds real numbers of unknown meaning; add --values "
-                "degrees, radians, states (indices) or reflection (amplitudes)"
-            )
-        if has_imaginary:
-            note = "%s is read as W; add --values reflection if it holds physical coefficients"
-            logging.getLogger(__name__).warning(note, path)
-    elif has_imaginary and values not in ("W", "reflection"):
+    is_signs = values is None and np.isin(data, (-1, 1)).all()
+    if is_signs and states and len(states.values) == 2:
+        return _from_indices(path, data.real < 0, states, True)[0], "signs, with +1 first"
+    if values is None and not (is_signs or np.iscomplexobj(data)):
         raise InputError(
-            f"{path} holds complex numbers, not {values}; use --values W or reflection"
+            f"{path} holds real numbers of unknown meaning; add --values "
+            "degrees, radians, states (indices) or reflection (amplitudes)"
         )
+    if np.iscomplexobj(data) and data.imag.any() and values not in ("W", "reflection"):
+        if values:
+            raise InputError(
+                f"{path} holds complex numbers, not {values}; use --values W or reflection"
+            )
+        note = "%s is read as W; add --values reflection if it holds physical coefficients"
+        logging.getLogger(__name__).warning(note, path)
     if values == "states":
         return _from_indices(path, data.real, states, is_sure)
     if values in ("degrees", "radians"):
         if not is_sure:
             _check_phase_unit(path, data, values)
-        to_radians = math.pi / 180 if values == "degrees" else 1
-        return torch.tensor(np.exp(-1j * data * to_radians)), f"phases in {values}"
+        radians = data * (math.pi / 180) if values == "degrees" else data
+        return torch.tensor(np.exp(-1j * radians)), f"phases in {values}"
     if not 1e-6 <= (largest := abs(data).max()) <= PASSIVE:
         raise InputError(
             f"{path} has entries of size up to {largest:.3g}; scale a passive surface's to "
