@@ -104,7 +104,9 @@ def _from_dict(saved: dict[str, Any]) -> Pattern:
         calibration = as_tensor("the calibration", calibration, COMPLEX).view(len(W))
     array = saved.get("array") and ArrayModel(**saved["array"])
     mixture = saved.get("mixture") and MixtureModel(surface, **saved["mixture"], array=array)
-    if mixture := mixture or (saved["site_model"] and _from_zones(surface, **saved["site_model"])):
+    if saved["site_model"] and not mixture:
+        mixture = _from_zones(surface, **saved["site_model"])
+    if mixture:
         mixture.check()
     if policy := saved.get("policy") and Policy(**saved["policy"]):
         policy.check(W, len(mixture.weights) if mixture else 0)

@@ -3,10 +3,11 @@
 import re
 import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
@@ -183,20 +184,14 @@ def _values(table: Table, request: Request) -> list[Group]:
         raise table.error(None, "every column is a label; give the values a title such as re")
 
     def rank(family: list[Group]) -> tuple[bool, ...]:
-        """Titled values come first: complex ones, a series as long as wanted, a named quantity."""
+        """Prefer a title, then complex values, a series as long as wanted, and a named quantity."""
         first = family[0][0]
-        is_complex = len(family[0]) == 2 or any(
-            x.endswith(("i", "j", ")")) for x in first.cells[:9]
-        )
+        is_titled = bool(first.title)
+        is_complex = len(family[0]) == 2 or any(x[-1] in "ij)" for x in first.cells[:9] if x)
         # In a pattern's file, a lone column such as rx_power is a result.
         is_result = request.pattern and first.stem and not first.number
         is_named = first.role != "value" and not is_result
-        return (
-            bool(first.title),
-            bool(first.title) and is_complex,
-            len(family) == request.size,
-            is_named,
-        )
+        return is_titled, is_titled and is_complex, len(family) == request.size, is_named
 
     if sum(map(len, found)) != request.size:
         strays = [
@@ -216,13 +211,15 @@ def _values(table: Table, request: Request) -> list[Group]:
     return sorted((x for family in found for x in family), key=lambda x: x[0].at)
 
 
+def _filled(cells: Sequence[str]) -> list[str]:
+    """A merged cell is saved in its first row alone, so an empty label is the one above it."""
+    filled = accumulate(cells, lambda above, cell: cell or above)
+    return list(filled)
+
+
 def _keys(table: Table, labels: list[Column]) -> dict[str, np.ndarray]:
     """Each row's numbers, by role. "measurement" and "group" number the distinct labels."""
-    # A merged cell is saved in its first row alone.
-    labels = [
-        replace(x, cells=list(accumulate(x.cells, lambda above, cell: cell or above)))
-        for x in labels
-    ]
+    labels = [replace(x, cells=_filled(x.cells)) for x in labels]
     grouping = [x for x in labels if x.role in _GROUPING]
     seen: dict[tuple[str, ...], int] = {}
     groups = [seen.setdefault(x, len(seen)) for x in zip(*(x.cells for x in grouping), strict=True)]
@@ -254,7 +251,7 @@ def averaged(samples: np.ndarray, unit: str, request: Request) -> np.ndarray:
             "a reading's samples are averaged in power, and their unit is unclear; "
             "add --units db, power or amplitude, or a title such as power_dbm"
         )
-    mean = partial(np.nanmean, axis=1, keepdims=True)
+    mean: Callable[[np.ndarray], Any] = partial(np.nanmean, axis=1, keepdims=True)
     # NumPy warns of a reading whose samples are all lost.
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         if is_complex and request.receiver == "power":
@@ -319,7 +316,8 @@ def grid_of(table: Table, request: Request) -> Block:
     if request.pattern and not request.exact and len(taken) == 1:
         if (digits := digit_rows(cells, request.size)) is not None:
             return Block(digits, keys=keys, said=(*said, DIGITS), table=table)
-        if any(x.isdigit() and x[7:] for x in cells):
+        # Eight digits are a setting and no number, so a shorter row has lost its leading zeros.
+        if any(x.isdigit() and len(x) >= 8 for x in cells):
             row = min(range(len(cells)), key=lambda i: (cells[i].isdigit(), len(cells[i])))
             raise table.error(row, f"{cells[row][:40]!r} lacks digits; keep leading zeros")
     return replace(block_of(table, groups, request), keys=keys, said=said)

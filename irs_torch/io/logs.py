@@ -77,7 +77,7 @@ def _only(table: Table, found: list[list[Group]], what: str) -> list[Group]:
     return found[0]
 
 
-def _settings(columns: list[Column], sizes: Sequence[int]) -> list[list[Group]]:
+def _settings(columns: list[Column], lengths: Sequence[int]) -> list[list[Group]]:
     """Candidates for the setting's columns.
 
     In order of preference: those that ``--columns`` names, several boards' commands, a packed cell
@@ -85,28 +85,29 @@ def _settings(columns: list[Column], sizes: Sequence[int]) -> list[list[Group]]:
     """
     if chosen := [(x,) for x in columns if x.role == "setting"]:
         return [[*chosen]]
-    free = [
-        x for x in columns if x.role not in ("level", "magnitude") and not _READING.match(x.name)
+    packed = [
+        x
+        for x in columns
+        if _is_packed(x) and x.role not in ("level", "magnitude") and not _READING.match(x.name)
     ]
-    packed = list(filter(_is_packed, free))
     # One board's setting may be logged twice, as it was sent and as it was read back.
     boards = {
         tuple(codes(x.cells[0] + " " + x.cells[-1])): (x,) for x in packed if codes(x.cells[0])
     }
-    if len(boards) > 1 and (not sizes or len(boards) * BOARD.elements in sizes):
+    if len(boards) > 1 and (not lengths or len(boards) * BOARD.elements in lengths):
         return [[*boards.values()]]
-    titled = [x for x in packed if _SETTING.search(x.name)]
     series = [x for x in families(columns) if x[1:] and not _READING.match(x[0][0].name)]
     # A series in volts is the elements' bias, and one in dB a reading's samples.
     series = [
         x for x in series if x[0][1:] or not (x[0][0].role == "level" or x[0][0].unit == "db")
     ]
-    if not titled and (fitting := [x for x in series if len(x) in sizes]):
-        return fitting
-    # Timestamps look like digits too.
+    fitting = [x for x in series if len(x) in lengths]
+    longest = [x for x in series if len(x) == max(map(len, series))]
+    titled = [x for x in packed if _SETTING.search(x.name)]
     packed = [x for x in packed if x.role not in LABELS - {"pilot"}]
-    packed = titled or [x for x in packed if not x.cells[0].isdigit() or x.cells[0][19:]] or packed
-    return [[(x,)] for x in packed] or [x for x in series if len(x) == max(map(len, series))]
+    # A timestamp looks like a digit an element too, but has at most 19.
+    packed = [x for x in packed if not re.fullmatch(r"\d{1,19}", x.cells[0])] or packed
+    return [[(x,)] for x in titled] or fitting or [[(x,)] for x in packed] or longest
 
 
 def _readings(columns: list[Column], name: str | None) -> list[list[Group]]:
@@ -124,9 +125,9 @@ def _readings(columns: list[Column], name: str | None) -> list[list[Group]]:
 
 
 def split_log(
-    table: Table, names: Sequence[str] | None, sizes: Sequence[int], variable: str | None
+    table: Table, names: Sequence[str] | None, lengths: Sequence[int], variable: str | None
 ) -> tuple[list[Group], list[Group]]:
-    """The columns of the setting and of the reading. ``sizes`` are a setting's possible lengths."""
+    """The columns of the setting and of the reading. ``lengths`` are those a setting may have."""
     columns = [x for x in table.columns if x.title or any(x.cells)]
     if names:
         words = ",".join(names).lower().split(",")
@@ -134,10 +135,10 @@ def split_log(
             raise InputError("--columns must name the setting; add that word in its place")
         room = len(columns) - len(words) + 1
         at = min(words.index("setting"), len(columns) - 1)
-        count = 1 if _is_packed(columns[at]) else next((n for n in sizes if n <= room), room)
+        count = 1 if _is_packed(columns[at]) else next((n for n in lengths if n <= room), room)
         with located(table.path):
             columns = named(columns, names, max(1, count))
-    settings = _only(table, _settings(columns, sizes), "setting")
+    settings = _only(table, _settings(columns, lengths), "setting")
     used = {x.at for group in settings for x in group}
     rest = [x for x in columns if x.at not in used]
     for x in rest:
@@ -169,7 +170,7 @@ def in_time_order(table: Table) -> Table:
     return table if order == sorted(order) else table.taken(order)
 
 
-def _decoded(table: Table, cells: Sequence[str], sizes: Sequence[int], bits: int) -> np.ndarray:
+def _decoded(table: Table, cells: Sequence[str], lengths: Sequence[int], bits: int) -> np.ndarray:
     """State indices (rows, values) from a column of hex or of digits."""
     texts = [x.lower().lstrip("'!#") for x in cells]
     has_mark = texts[0].startswith("0x")
@@ -183,8 +184,8 @@ def _decoded(table: Table, cells: Sequence[str], sizes: Sequence[int], bits: int
                 "and in a spreadsheet format the column as text",
             )
     # Hex with no letter is told from state digits by its length, or by a digit past the states.
-    is_digits = length in sizes and max(text) < str(min(2**bits, 9))
-    is_hex = has_mark or not text.isdigit() or (4 * length / bits in sizes and not is_digits)
+    is_digits = length in lengths and max(text) < str(min(2**bits, 9))
+    is_hex = has_mark or not text.isdigit() or (4 * length / bits in lengths and not is_digits)
     with located(table.path):
         check_log_size(4 * length // bits if is_hex else length, len(cells))
     if not is_hex:
@@ -202,7 +203,7 @@ def _settings_of(
     table: Table,
     groups: list[Group],
     shape: Shape | None,
-    sizes: Sequence[int],
+    lengths: Sequence[int],
     bits: int,
     unit: str,
 ) -> tuple[np.ndarray, Shape | None, str | None]:
@@ -216,7 +217,7 @@ def _settings_of(
         data, surface = from_codes(table.path, rows, shape)
         return data.T, (surface.rows, surface.columns), "states"
     if len(first) == 1 and any(map(CODE.fullmatch, first[0].cells)):
-        data = _decoded(table, first[0].cells, sizes, bits)
+        data = _decoded(table, first[0].cells, lengths, bits)
         is_board = bool(codes(first[0].cells[0])) and data.shape[1] == BOARD.elements
         return data, shape or ((BOARD.rows, BOARD.columns) if is_board else None), "states"
     if len(first) == 1:
@@ -290,17 +291,18 @@ def read_log(
     states = None if states is None else as_states(states)
     shape = None if elements is None else parse_elements(elements)
     groups = as_groups(groups, shape) if shape and groups is not None else groups
-    allowed = [math.prod(shape), *([groups.count] if groups else [])] if shape else []
-    settings, readings = split_log(table, columns, allowed, variable)
+    lengths = [math.prod(shape), *([groups.count] if groups else [])] if shape else []
+    settings, readings = split_log(table, columns, lengths, variable)
 
     count = len(states.values) if states else 2
     bits = (count - 1).bit_length()
-    data, shape, own = _settings_of(table, settings, shape, allowed, bits, values or "")
-    if own and values not in (None, own, *ANGLES * (own == "reflection")):
+    data, shape, own = _settings_of(table, settings, shape, lengths, bits, values or "")
+    # Beside magnitudes, --values may give the unit of the phases.
+    if own and values not in (None, own) and not (own == "reflection" and values in ANGLES):
         raise InputError(f"{path} holds {own}, not {values}; drop --values")
-    if allowed and data.shape[1] not in allowed:
+    if lengths and data.shape[1] not in lengths:
         raise InputError(
-            f"{path} has settings of {data.shape[1]} values but the surface has {allowed[0]} "
+            f"{path} has settings of {data.shape[1]} values but the surface has {lengths[0]} "
             "elements; check --elements, --groups and --bits"
         )
     values = own or values
@@ -310,7 +312,8 @@ def read_log(
     if wiring is not None and data.shape[1] == len(wiring):
         data = data[:, places_of(wiring).numpy()]
     data = by_element(data.T, groups)
-    may_be_indices = not values and np.isin(data, range(count + bool(states))).all()
+    # Indices of given states may count from 1.
+    may_be_indices = not values and np.isin(data, range(count + 1 if states else count)).all()
     if may_be_indices and by_controls(path, data, states) is None:
         values = "states"
     if values == "states" and data.real.max() <= 1:
@@ -326,12 +329,12 @@ def read_log(
     y, units, receiver = _readings_of(table, readings, receiver, units, sizes)
     report(
         path,
-        f"a log of {y.shape[-1]} rows"
-        + ", put in the order of their times" * (table.lines != sorted(table.lines)),
+        f"a log of {y.shape[-1]} rows",
+        "" if table.lines == sorted(table.lines) else "put in the order of their times",
         f"settings in {titles_of(settings)}, as {meaning}",
         f"{surface} elements",
         f"{receiver} readings in {titles_of(readings)}",
-        f"{'x'.join(map(str, y.shape[:-1]))} values a row" * bool(sizes),
+        f"{'x'.join(map(str, y.shape[:-1]))} values a row" if sizes else "",
         *in_words(y, units),
     )
     return Log(pattern, y, units, receiver)

@@ -37,11 +37,11 @@ def _oriented(
     ways = {TALL: data, WIDE: np.moveaxis(data, 0, -1)}
     ways = {k: x for k, x in ways.items() if layout in (None, k)}
     if shape:
-        # A matrix has no rows and columns to match, and a line stands for any shape of its size.
-        alike = [k for k, x in ways.items() if x[..., 0].size == math.prod(shape)]
-        is_flat = data.ndim == 2 or shape[0] == 1
-        upright = {k: ways[k] for k in alike if is_flat or ways[k].shape[:2] == shape}
-        ways = upright or {k: ways[k].swapaxes(0, 1) for k in alike if ways[k].shape[0] == shape[1]}
+        ways = {k: x for k, x in ways.items() if x[..., 0].size == math.prod(shape)}
+        if data.ndim == 3 and shape[0] > 1:
+            # Pictures of columns x rows are turned, if none fit as they are.
+            turned = {k: x.swapaxes(0, 1) for k, x in ways.items() if len(x) == shape[1]}
+            ways = {k: x for k, x in ways.items() if len(x) == shape[0]} or turned
         if not ways:
             raise InputError(
                 f"it is {sides(data)} but the surface has {Surface(*shape)} elements; "
@@ -197,6 +197,8 @@ def _imported(
     raw = contents.arrays[name].data
     has_parts = values in (None, "W", "reflection") and raw.ndim > 2 and (raw.real % 1).any()
     block = contents.numbers(name, needs_complex=bool(has_parts))
+
+    # An export's description gives the surface and the layout, and the flags must agree with it.
     with parsing(path, "pattern export"):
         lists = ("spacing", "states", "range", "beta", "groups", "wiring")
         numbers = {k: np.array(about[k].split("/"), complex) for k in lists if k in about}
@@ -212,14 +214,14 @@ def _imported(
         layout = layout or about.get("layout")
     if name == "W" and block.data.ndim == 2 and len(block.data) == block.data.shape[1]:
         layout = layout or TALL
-    given = as_groups(groups, shape) if shape and groups is not None else None
+
     # On a known surface, a file may hold one value a group.
+    given = as_groups(groups, shape) if shape and groups is not None else None
     lengths = block.data.shape
     is_grouped = given and len(lengths) < 3 and size not in lengths and given.count in lengths
+    stored = (1, given.count) if given and is_grouped else shape
     with located(path):
-        data, found, how = _shaped(
-            block, (1, given.count) if given and is_grouped else shape, layout
-        )
+        data, found, how = _shaped(block, stored, layout)
     shape = shape if shape and is_grouped else found
     surface, pilots = Surface(*shape, (across, down)), data.shape[1]
     given = given or (None if groups is None else as_groups(groups, shape))

@@ -204,6 +204,7 @@ def is_records(value: Any) -> bool:
 def from_records(path: Path, records: list[dict[Any, Any]]) -> Table:
     """A row for each record, and a column for each key."""
     keys, count = list(dict.fromkeys(key for x in records for key in x)), len(records)
+    # As in any table, half of the cells may be labels or gaps.
     check_entries(path, count * len(keys) // 2)
     columns = [
         replace(column, cells=[str(x.get(keys[at])).strip() for x in records], at=at)

@@ -28,9 +28,11 @@ PACKED = re.compile(
     rf"{_CODE}(?:[ ,;]+{_CODE})*|\[[-+\d\s.(\[ntf].*\]|\(?([-+\d.]+[ ,;]+){{3,}}[-+\d.]+\)?",
     re.IGNORECASE | re.DOTALL,
 )
-_WORDS = {"-inf": -math.inf, "-infinity": -math.inf, "-\u221e": -math.inf}
-_WORDS |= dict.fromkeys(("true", "np.true_", "wahr", "vrai"), 1.0)
-_WORDS |= dict.fromkeys(("false", "np.false_", "falsch", "faux"), 0.0)
+_WORDS = {
+    **dict.fromkeys(("-inf", "-infinity", "-\u221e"), -math.inf),
+    **dict.fromkeys(("true", "np.true_", "wahr", "vrai"), 1.0),
+    **dict.fromkeys(("false", "np.false_", "falsch", "faux"), 0.0),
+}
 
 
 def decoded(data: bytes) -> str:
@@ -86,7 +88,7 @@ def kind(cell: str) -> str:
 def counts(cells: Sequence[str]) -> bool:
     """Whether the cells are 0, 1, 2, ... or 1, 2, 3, ..."""
     first = reading(cells[0])[0] if len(cells) > 2 else None
-    return first in (0, 1) and all(reading(x)[0] == i + bool(first) for i, x in enumerate(cells))
+    return first in (0, 1) and all(reading(x)[0] == first + i for i, x in enumerate(cells))
 
 
 def items(cell: str) -> list[str] | None:

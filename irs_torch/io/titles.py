@@ -89,7 +89,7 @@ def column_of(title: str, s_parameters: bool = True) -> Column:
     # In "beam 30 deg" the unit is that of the 30, not of the cells.
     text = re.sub(r"(?i)(?<![a-z\d])(\d+) ?(deg\w*|\u00b0|rad|dbm?)(?![a-z])", r"\1", title)
     name = plain_name(re.sub(r"^\|(.+)\|", r"\1 mag ", text))
-    port = r"s[1-4][1-4](?!\d)|" * s_parameters
+    port = r"s[1-4][1-4](?!\d)|" if s_parameters else ""
     words = re.findall(port + "[a-z]+", name)
     numbers = re.findall(port + r"((?:(?<![a-z\d])-)?\d{1,18}(?:\.\d+)?)", text.lower())
     number = () if "unnamed" in words else tuple(map(float, filter(None, numbers)))
@@ -154,7 +154,10 @@ def named(columns: list[Column], names: Sequence[str], settings: int = 1) -> lis
 
 
 def pairs_of(columns: Sequence[Column]) -> list[tuple[int, int]]:
-    """Index pairs that make complex numbers: real and imaginary, or magnitude and phase."""
+    """Index pairs that make complex numbers: real and imaginary, or magnitude and phase.
+
+    Partners have the same number. They have the same stem too, unless no two columns do.
+    """
     for first, second in ("re", "im"), ("magnitude level", "phase"), ("magnitude", "angle"):
         for by_stem in (True, False):
             sides: dict[object, tuple[list[int], list[int]]] = defaultdict(lambda: ([], []))
@@ -162,7 +165,8 @@ def pairs_of(columns: Sequence[Column]) -> list[tuple[int, int]]:
                 # "turntable (deg)" is the phase only of a magnitude with the same stem.
                 loose = x.role == "angle" or (x.role == "phase" and "ph" not in x.name)
                 if x.role in (*first.split(), second) and (by_stem or not (loose and x.stem)):
-                    sides[x.stem * by_stem, x.number][x.role == second].append(index)
+                    firsts, seconds = sides[x.stem if by_stem else "", x.number]
+                    (seconds if x.role == second else firsts).append(index)
             pairs = [(a, b) for a, b in sides.values() if by_stem or len(a) == len(b)]
             if found := [x for a, b in pairs for x in zip(a[::-1], b[::-1], strict=False)]:
                 return sorted(found)
