@@ -3,6 +3,7 @@
 import math
 import re
 import warnings
+import zipfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -10,13 +11,13 @@ import numpy as np
 import torch
 
 from irs_torch.channels.site import BASE_STATION, Site
-from irs_torch.io.files import AnyPath, csv_bytes, readable, write
-from irs_torch.io.tables import Table, read_table, split_text, table_of
+from irs_torch.io.files import AnyPath, csv_bytes, parsing, readable, write
+from irs_torch.io.tables import Table, is_json, is_workbook, read_table, split_text, table_of
 from irs_torch.io.text import kind, read_text
-from irs_torch.io.tracers import check_not_dynamic, check_paths, is_scenario, read_scenario
+from irs_torch.io.tracers import check_paths, is_scenario, read_scenario
 from irs_torch.physics.surface import check_degrees
 from irs_torch.utils import limits
-from irs_torch.utils.errors import InputError, InputWarning, report, warn
+from irs_torch.utils.errors import InputError, InputWarning, listed, report, warn
 from irs_torch.utils.tensors import phasor
 
 COLUMNS = ("link", "user", "power_db", "phase_deg", "azimuth_deg", "elevation_deg")
@@ -25,17 +26,25 @@ _BASE_FILE, _USER_FILE = "Info_BR.txt", "Info_RM.txt"
 _DELAYS = {"delay_s": 1.0, "delay_us": 1e-6, "delay_ns": 1e-9}
 # The limit on a file's values allows each path our seven columns and two more.
 _MOST = 9 * limits.SITE_PATHS
-# A line that is no comment, and has a digit and a link: bs or user.
-_PATH_LINE = re.compile(rb'\n(?=.*?\d)(?![" \t]*[#%!/]).*?\b(?:bs|user)\b()')
 
 
-def _check_lines(path: Path) -> None:
-    """Count a CSV's paths before parsing it, which takes 20 s and 1.7 GB at the limit."""
+def _count_paths(path: Path) -> int:
+    """By a search of the bytes, since parsing takes 20 s and 1.7 GB at the limit."""
+    if is_workbook(readable(path)):
+        with parsing(path, "workbook"), zipfile.ZipFile(path) as book:
+            sheets = (book.read(x).split(b"</row>") for x in book.namelist())
+            # A path has five filled cells or more, and so has the header.
+            return max(sum(row.count(b"</c>") >= 5 for row in rows) for rows in sheets) - 1
     # Without its zero bytes, UTF-16 is searched as ASCII.
-    data = readable(path, _MOST).read_bytes().replace(b"\0", b"").replace(b"\r", b"\n")
-    if data.count(b"\n") > limits.SITE_PATHS:
-        below_header = data.lower().partition(b"link")[2]
-        check_paths(path, len(_PATH_LINE.findall(below_header)))
+    data = path.read_bytes().replace(b"\0", b"").replace(b"\r", b"\n").lower()
+    if path.name in (_BASE_FILE, _USER_FILE):
+        return len(re.findall(rb"(?m)^[ \t]*[-+.\d]", data))
+    if is_json(path, data[:999].decode("ascii", "ignore")):
+        # The first record, and each that opens right after another has closed.
+        return 1 + len(re.findall(rb"[\]}][\s,]*[\[{]", data))
+    # Below the header, each line that is no comment, and has a digit and a link.
+    below_header = data.partition(b"link")[2]
+    return len(re.findall(rb'\n(?=.*?\d)(?![" \t]*[#%!/]).*?\b(?:bs|user)\b()', below_header))
 
 
 def _site(
@@ -110,6 +119,7 @@ def _from_table(table: Table) -> Site:
 
 def _from_factory(folder: Path, facing: float) -> Site:
     """Each line has phase, delay, power, and azimuth and elevation of arrival and of departure."""
+    check_paths(folder, _count_paths(folder / _BASE_FILE) + _count_paths(folder / _USER_FILE))
     owners, paths, places = list[int](), [], []
     # The surface is where the base station's paths arrive and the users' paths depart.
     for path, azimuth in ((folder / _BASE_FILE, 3), (folder / _USER_FILE, 5)):
@@ -150,13 +160,18 @@ def load_site(
         raise InputError(
             f"{path} is Wireless InSite's output, which is not read; DeepMIMO converts it"
         )
-    check_not_dynamic(path)
+    # A dynamic scenario has a folder for each scene.
+    if not is_scenario(path) and (scenes := sorted(filter(is_scenario, path.glob("*")))):
+        raise InputError(
+            f"{path} holds the DeepMIMO scenes {listed(x.name for x in scenes)}; "
+            f"name one, as in {scenes[0]}"
+        )
     if not is_scenario(path) and (transmitter, base_station) != (None, None):
         raise InputError(f"{path} is not a DeepMIMO folder; drop --transmitter and --base-station")
     if not (path.is_dir() or path.name in (_BASE_FILE, _USER_FILE)):
         if facing is not None:
             raise InputError(f"{path} is already in the surface's frame; drop --facing")
-        _check_lines(path)
+        check_paths(path, _count_paths(path))
         site = _from_table(read_table(path, _MOST))
     elif facing is None:
         raise InputError(f"{path} is in the room's frame; add --facing, the surface's azimuth")

@@ -28,6 +28,8 @@ from irs_torch.utils.errors import InputError, listed, located, optional, report
 Curves = list[tuple[str, np.ndarray | None, np.ndarray]]
 _LABELS = ("state", "state_index", "state_id", "state_no", "code", "bits", "bit", "index", "id")
 _CONTROL = re.compile(r"(^|_)(v|u|vdc|vr|volt\w*|v?bias|dac|control|ctrl|c|capacitance)(_|$)")
+# A bare "angle" or "theta" may be the angle of incidence; that of S11 or of gamma is a phase.
+_REFLECTED = re.compile(r"(^|_)(s\d*|gamma)(_|$)")
 # In a file's name, a minus is a sign only where it cannot be a hyphen.
 _NUMBER = re.compile(r"(?:(?<![^_= ])-)?\d+(?:\.\d+)?")
 # The fields of Touchstone's option line, each with its default first.
@@ -91,15 +93,13 @@ def _files_of(source: AnyPath | Sequence[AnyPath]) -> list[Path]:
     )
 
 
-def _phases_alone(table: Table) -> list[tuple[Column, Column, np.ndarray, np.ndarray]]:
+def _phases_alone(table: Table) -> list[tuple[Column, Column]]:
     """Pair each column of phases with an amplitude of 1, if the table has no amplitudes."""
-
-    def is_phase(x: Column) -> bool:
-        # A bare "angle" or "theta" may be the angle of incidence.
-        is_reflected = bool(re.search(r"(^|_)(s\d*|gamma)(_|$)", x.stem))
-        return x.role == "phase" or (x.role == "angle" and is_reflected)
-
-    phases = list(filter(is_phase, table.columns))
+    phases = [
+        x
+        for x in table.columns
+        if x.role == "phase" or (x.role == "angle" and _REFLECTED.search(x.stem))
+    ]
     roles = {x.role for x in table.columns if not _CONTROL.search(x.name)}
     if not phases or roles & {"magnitude", "level", "re", "im"}:
         raise table.error(
@@ -108,15 +108,15 @@ def _phases_alone(table: Table) -> list[tuple[Column, Column, np.ndarray, np.nda
     warn(f"{table.path} holds phases alone, so each state's amplitude is taken as 1")
     # Off is state 0, wherever its column stands.
     phases.sort(key=lambda x: "on" in x.stem.split("_"))
-    one = np.ones(len(table.lines))
-    return [(replace(x, role="magnitude", unit="amplitude"), x, one, table.real(x)) for x in phases]
+    ones = ["1"] * len(table.lines)
+    return [(replace(x, role="magnitude", unit="amplitude", cells=ones), x) for x in phases]
 
 
 def _reflections(table: Table) -> list[tuple[Column, np.ndarray]]:
     """Each pair of columns, or each column of phases, as complex numbers."""
     pairs = [(table.columns[i], table.columns[j]) for i, j in pairs_of(table.columns)]
     pairs = [(a, b) for a, b in pairs if not (a.stem or a.number)] or pairs
-    parts = [(a, b, table.real(a), table.real(b)) for a, b in pairs] or _phases_alone(table)
+    parts = [(a, b, table.real(a), table.real(b)) for a, b in pairs or _phases_alone(table)]
     with located(table.path):
         return [(x[0], joined(*x)) for x in parts]
 
@@ -126,8 +126,9 @@ def _frequencies(table: Table, carrier: float | None) -> np.ndarray | None:
     column = next((x for x in table.columns if x.role == "frequency"), None)
     if column is None or (len({*column.cells}) == 1 and "hz" not in column.name):
         return None
+    values = table.real(column)
     with located(table.path):
-        return in_ghz(column.title, table.real(column), carrier)
+        return in_ghz(column.title, values, carrier)
 
 
 def _from_table(table: Table, carrier: float | None) -> tuple[Curves, tuple[float, ...]]:
@@ -158,15 +159,16 @@ def _from_table(table: Table, carrier: float | None) -> tuple[Curves, tuple[floa
             raise table.error(None, "the states have duplicates or gaps; number them 0, 1, ...")
         names = [names[i] for i in np.argsort(numbers)]
     rows = [np.flatnonzero(np.array(labels) == name) for name in names[: limits.STATES + 1]]
-    columns = [x for x in table.columns if _CONTROL.search(x.name)]
-    controls = ([reading(x.cells[own[0]])[0] for own in rows] for x in columns)
-    control = next((x for x in controls if len({*x} - {None}) == len(x)), [])
-    values = found[0][1]
     curves = [
-        (name, None if ghz is None else ghz[own], values[own])
+        (name, None if ghz is None else ghz[own], found[0][1][own])
         for name, own in zip(names, rows, strict=False)
     ]
-    return curves, tuple(x.real for x in control if x is not None and x == x)
+    for column in (x for x in table.columns if _CONTROL.search(x.name)):
+        parsed = (reading(column.cells[own[0]])[0] for own in rows)
+        controls = tuple(x.real for x in parsed if x is not None and cmath.isfinite(x))
+        if len({*controls}) == len(rows):
+            return curves, controls
+    return curves, ()
 
 
 def _at_carrier(ghz: np.ndarray, values: np.ndarray, carrier: float | None) -> complex:

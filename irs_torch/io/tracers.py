@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from irs_torch.channels.site import BASE_STATION, Site
 from irs_torch.io.arrays import opened
@@ -20,7 +19,6 @@ from irs_torch.utils.tensors import phasor
 
 _POWER = re.compile(r"power_(t\d+_tx\d+)_(r\d+)\.(npz|npy|mat)")
 _KEYS = ("power", "phase", "aod_az", "aod_el", "delay")
-_ENDS = ("tx_pos", "rx_pos")
 # A stated angle matches the one computed from the positions if it is this close.
 _AGREES_DEG = 1.0
 
@@ -31,61 +29,46 @@ def check_paths(path: Path, count: int) -> None:
 
 
 def is_scenario(path: Path) -> bool:
-    return path.is_dir() and any(_POWER.fullmatch(x.name) for x in path.iterdir())
+    return any(_POWER.fullmatch(x.name) for x in path.glob("power_*"))
 
 
-def check_not_dynamic(path: Path) -> None:
-    """A dynamic scenario has a folder for each scene, and only one of those can be read."""
-    scenes = sorted(x.name for x in path.iterdir() if is_scenario(x)) if path.is_dir() else []
-    if scenes and not is_scenario(path):
-        raise InputError(
-            f"{path} holds the DeepMIMO scenes {listed(scenes)}; name one, as in {path / scenes[0]}"
-        )
-
-
-def _array(folder: Path, power_file: str, key: str) -> np.ndarray:
-    contents = opened(folder / power_file.replace("power", key, 1))
+def _array(power_file: Path, key: str) -> np.ndarray:
+    """The quantity ``key`` for the same transmitter and receivers as this file of powers."""
+    contents = opened(power_file.with_name(power_file.name.replace("power", key, 1)))
     return np.atleast_2d(contents.arrays[contents.pick([key])].data).astype(float)
 
 
-def _grid(folder: Path, power_file: str) -> list[np.ndarray]:
-    """The arrays of ``_KEYS`` for one transmitter and one set of receivers."""
-    arrays = [_array(folder, power_file, key) for key in _KEYS]
-    for key, x in zip(_KEYS, arrays, strict=True):
-        if x.shape != arrays[0].shape or x.ndim != 2:
-            path = folder / power_file.replace("power", key, 1)
-            raise InputError(f"{path} is not receivers x paths like the others; convert it again")
-    return arrays
+def _grid(power_file: Path) -> np.ndarray:
+    """(``_KEYS``, receivers, paths). The power is NaN where a receiver has no more paths."""
+    arrays = [_array(power_file, key) for key in _KEYS]
+    if arrays[0].ndim != 2 or len({x.shape for x in arrays}) > 1:
+        raise InputError(
+            f"{power_file} and its {listed(_KEYS[1:])} are not all receivers x paths; "
+            "convert the scenario again"
+        )
+    return np.stack(arrays)
 
 
-def _misfits(folder: Path, power_file: str, grid: list[np.ndarray]) -> np.ndarray:
-    """The errors (2, paths) of aod_el, taken as a zenith angle and as an elevation.
+def _votes(power_file: Path, grid: np.ndarray) -> np.ndarray:
+    """How many paths' aod_el is right as a zenith angle, and how many as an elevation.
 
     The true direction is that of a path's first bounce, or else of the receiver.
     """
     with suppress(InputError, ValueError, IndexError):
-        source, target = (_array(folder, power_file, key)[..., None, :] for key in _ENDS)
+        source, target = (_array(power_file, key)[..., None, :] for key in ("tx_pos", "rx_pos"))
         with suppress(InputError, IndexError):
-            bounce = _array(folder, power_file, "inter_pos")[:, :, 0]
+            bounce = _array(power_file, "inter_pos")[:, :, 0]
             target = np.where(np.isfinite(bounce), bounce, target)
         x, y, z = np.moveaxis(target - source, -1, 0)
-        elevation = np.degrees(np.arctan2(z, np.hypot(x, y)))
         angle = grid[_KEYS.index("aod_el")]
-        misfits = abs(np.stack([90 - angle, angle]) - elevation)
-        return np.asarray(misfits[:, np.isfinite(misfits[0] + grid[0])])
-    return np.empty((2, 0))
-
-
-def _is_from_horizon(misfits: np.ndarray, angles: Tensor) -> bool:
-    """DeepMIMO's AODT converter counts from the horizon, and its others from the zenith."""
-    zeniths, elevations = (misfits < _AGREES_DEG).sum(1)
-    return bool(elevations > zeniths or (elevations == zeniths and (angles < 0).any()))
+        misfits = abs(np.stack([90 - angle, angle]) - np.degrees(np.arctan2(z, np.hypot(x, y))))
+        return np.asarray((misfits[:, np.isfinite(grid[0])] < _AGREES_DEG).sum(1))
+    return np.zeros(2)
 
 
 def _missing_carrier(folder: Path) -> float:
     """The carrier in Hz if the phases leave out -2 pi f delay, as Sionna's do; otherwise 0."""
-    path = folder / "params.json"
-    if not path.exists():
+    if not (path := folder / "params.json").exists():
         return 0.0
     with parsing(path, "DeepMIMO description"):
         tracer = json.loads(readable(path).read_bytes()).get("rt_params", {})
@@ -99,39 +82,38 @@ def read_scenario(
 
     Transmitters, and a transmitter's receivers, count from 0 in the order of the file names.
     """
-    files: dict[str, dict[str, str]] = {}
+    files: dict[str, dict[str, Path]] = {}
     for match in filter(None, (_POWER.fullmatch(x.name) for x in sorted(folder.iterdir()))):
-        files.setdefault(match[1], {})[match[2]] = match[0]
+        files.setdefault(match[1], {})[match[2]] = folder / match[0]
     if transmitter is None and len(files) > 1:
         each = ", ".join(f"{index} ({name})" for index, name in enumerate(files))
         raise InputError(
             f"{folder} has the transmitters {each}; name the surface with --transmitter"
         )
-    name = list(files)[whole("transmitter", transmitter or 0, 0, len(files) - 1)]
-    grids = [_grid(folder, file) for file in files[name].values()]
-    counts = [len(grid[0]) for grid in grids]
+    chosen = list(files.values())[whole("transmitter", transmitter or 0, 0, len(files) - 1)]
+    grids = {file: _grid(file) for file in chosen.values()}
+    counts = [grid.shape[1] for grid in grids.values()]
     if base_station is None:
         raise InputError(
             f"{folder} has {' + '.join(map(str, counts))} receivers; "
             "add --base-station, the number of the one that stands for it, from 0"
         )
     base_station = whole("base_station", base_station, 0, sum(counts) - 1)
-    # A receiver with fewer paths than the others has NaN as the power of the rest.
-    paths = np.concatenate([np.isfinite(grid[0]).sum(1) for grid in grids])
+    paths = np.concatenate([np.isfinite(grid[0]).sum(1) for grid in grids.values()])
     check_paths(folder, paths.sum())
     receiver = torch.repeat_interleave(torch.from_numpy(paths))
-    power_db, phase, azimuth, angle, delay = (
-        torch.from_numpy(np.concatenate([grid[i][np.isfinite(grid[0])] for grid in grids]))
-        for i in range(len(_KEYS))
+    power_db, phase, azimuth, angle, delay = torch.from_numpy(
+        np.concatenate([grid[:, np.isfinite(grid[0])] for grid in grids.values()], 1)
     )
     owner = receiver - (receiver > base_station).long()
     owner[receiver == base_station] = BASE_STATION
     names = tuple(str(i) for i in range(sum(counts)) if i != base_station)
     carrier_phase = 2 * math.pi * _missing_carrier(folder) * delay
     gain = 10 ** (power_db / 20) * phasor(phase.deg2rad() - carrier_phase)
-    parts = zip(files[name].values(), grids, strict=True)
-    misfits = np.concatenate([_misfits(folder, file, grid) for file, grid in parts], 1)
-    elevation = angle if _is_from_horizon(misfits, angle) else 90 - angle
+    # DeepMIMO's AODT converter counts from the horizon, and its others from the zenith.
+    zeniths, elevations = np.sum([_votes(file, grid) for file, grid in grids.items()], 0)
+    is_from_horizon = elevations > zeniths or (elevations == zeniths and (angle < 0).any())
+    elevation = angle if is_from_horizon else 90 - angle
     return Site.from_paths(names, owner, gain, azimuth - facing, elevation, delay_s=delay)
 
 

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pytest
 import torch
 
@@ -143,3 +144,45 @@ def test_the_limit_on_paths_counts_records_and_not_their_lines(monkeypatch):
     monkeypatch.setattr(limits, "SITE_PATHS", 1)
     with pytest.raises(InputError, match="limit of 1 paths"):
         load_site(path)
+
+
+def as_workbook(rows):
+    book = openpyxl.Workbook()
+    for row in [["Street"], HEADER.strip().split(","), *rows]:
+        book.active.append(row)
+    book.save("t.xlsx")
+    return {"path": "t.xlsx"}
+
+
+def as_records(rows):
+    records = (dict(zip(HEADER.strip().split(","), row, strict=True)) for row in rows)
+    return {"path": written("\n".join(map(json.dumps, records)), "t.jsonl")}
+
+
+def as_split(rows):
+    split = {"columns": HEADER.strip().split(","), "index": [0, 1, 2], "data": rows}
+    return {"path": written(json.dumps(split, indent=1), "t.json")}
+
+
+def as_factory(rows):
+    base, *users = (f"{x[3]} 1e-8 {x[2]} {x[4]} {x[5]} {x[4]} {x[5]}" for x in rows)
+    written(base, "Info_BR.txt"), written("\n<ue>\n".join(users), "Info_RM.txt")
+    return {"path": ".", "facing": 0}
+
+
+@pytest.mark.parametrize("save", [as_workbook, as_records, as_split, as_factory])
+def test_every_kind_of_site_is_counted_before_parsing(save, monkeypatch):
+    given = save([("bs", None, -90, 0, 20, 0), *(("user", k, -80, 20, 10, 5) for k in (1, 2))])
+    monkeypatch.setattr(limits, "SITE_PATHS", 3)
+    assert len(load_site(**given).gain) == 3
+    monkeypatch.setattr(limits, "SITE_PATHS", 2)
+    for parser in ("read_table", "split_text"):
+        monkeypatch.setattr(f"irs_torch.io.sites.{parser}", lambda *_: pytest.fail("it was parsed"))
+    with pytest.raises(InputError, match="limit of 2 paths"):
+        load_site(**given)
+
+
+def test_controls_with_a_gap_are_not_handed_to_the_wrong_states():
+    text = "voltage,amplitude,phase_deg\n0,1,0\n{},1,120\n5,1,240\n"
+    assert load_states(written(text.format(2))).controls == (0, 2, 5)
+    assert load_states(written(text.format(""))).controls == ()
