@@ -6,7 +6,6 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -213,8 +212,10 @@ def _values(table: Table, request: Request) -> list[Group]:
 
 def _filled(cells: Sequence[str]) -> list[str]:
     """A merged cell is saved in its first row alone, so an empty label is the one above it."""
-    filled = accumulate(cells, lambda above, cell: cell or above)
-    return list(filled)
+    filled = [cells[0]]
+    for cell in cells[1:]:
+        filled.append(cell or filled[-1])
+    return filled
 
 
 def _keys(table: Table, labels: list[Column]) -> dict[str, np.ndarray]:
