@@ -10,11 +10,10 @@ from irs_torch.channels.scenario import Scenario
 from irs_torch.config.keywords import settings_from, takes
 from irs_torch.config.settings import FOR_CHANNELS, Simulated
 from irs_torch.experiments.setup import set_up
-from irs_torch.losses.bounds.conditional import ConditionalBound, conditional_bound
-from irs_torch.losses.bounds.joint import joint_bound, product_bound
+from irs_torch.losses.bounds.conditional import ConditionalBound, conditional_bound, path_link
+from irs_torch.losses.bounds.joint import joint_bound
 from irs_torch.pattern import Pattern
 from irs_torch.physics.phases import check_modulus
-from irs_torch.physics.propagation.link import NO_LINK
 from irs_torch.physics.signal import Channels
 from irs_torch.physics.surface import Surface, as_surface
 from irs_torch.utils import limits
@@ -52,9 +51,8 @@ def sample_channels(
     world = set_up(surface, given).world
     count, world = whole("count", count, 1, limits.TRIALS), replace(world, cell=None)
     link, together = world.link, world.prior.users() or 1
-    if (
-        users := count * max(link.users, together)
-    ) * link.rows * world.surface.elements > 8 * limits.FILE_ENTRIES:
+    users = count * max(link.users, together)
+    if users * link.rows * world.surface.elements > 8 * limits.FILE_ENTRIES:
         raise InputError(f"{count} channels of this size do not fit one batch; draw fewer at once")
     (drawn,) = world.prior.draw_over(link, [users], generator)
     drawn = world.in_own_axes(world.placed(drawn, generator).to(device))
@@ -62,33 +60,31 @@ def sample_channels(
 
 
 def _joint(
-    W: Tensor,
-    world: Scenario,
-    truth: tuple[Tensor, Tensor, Any, Any],
-    snr_db: float,
-    factors: Tensor | None,
+    W: Tensor, world: Scenario, params: Tensor, gains: Tensor, *link_angles: Any
 ) -> ConditionalBound:
-    (params, gains, *link_angles), assumed = truth, world.assumed
-    link = NO_LINK if assumed.hop else world.link
+    """``joint_bound`` over any leading axes. ``link_angles`` are bs_angles and delays."""
+    link, paths, snapshots = path_link(world), params.shape[-2], world.link.size("snapshots")
+    gains = gains[..., None] if gains.ndim < params.ndim and snapshots == 1 else gains
+    if gains.shape[-2:] != (paths, snapshots):
+        raise InputError(f"gains must be (..., {paths} paths, {snapshots} snapshots)")
+    if not world.receiver.combines(world.link) or W.ndim > 2:
+        raise InputError("the joint bound is for one pattern and a coherent receiver; drop shared")
+    given = []
     for name, axis, value in zip(("bs_angles", "delays"), AXES[1:], link_angles, strict=True):
         if value is None and axis in link.angle_axes:
             raise InputError(f"with shared {axis}, the bound needs each path's {name}; give them")
-    name = "bs_angles and delays"
-    link_angles = [x if x is None else as_tensor(name, x, REAL, W.device) for x in link_angles]
-    theta = torch.cat([params, link.join_angles(params[..., 0], *link_angles)], -1)
+        given.append(None if value is None else as_tensor(name, value, REAL, W.device))
+    theta = torch.cat([params, link.join_angles(params[..., 0], *given)], -1)
     batch = torch.broadcast_shapes(theta.shape[:-2], gains.shape[:-2])
-    theta, gains = (x.expand(*batch, -1, -1).reshape(-1, *x.shape[-2:]) for x in (theta, gains))
-    given = (world.receiver, (theta, gains), snr_db, factors)
-    if not world.has_hops:
-        found = joint_bound(W, assumed.waves, link, *given)
-    elif theta.shape[1] % (assumed.bs_paths or 1) or (world.link.shares_hop and not batch):
+    if paths % (world.assumed.bs_paths or 1) or (world.link.shares_hop and not batch):
         raise InputError(
             "give the cascaded paths as Channels holds them: bs_paths x paths for each user, "
             "and shared users on the axis before"
         )
-    else:
-        link = replace(world.link, users=batch[-1] if world.link.shares_hop else 1)
-        found = product_bound(W, assumed, link, *given)
+    if world.link.shares_hop:
+        world = replace(world, link=replace(world.link, users=batch[-1]))
+    theta, gains = (x.expand(*batch, -1, -1).reshape(-1, *x.shape[-2:]) for x in (theta, gains))
+    found = joint_bound(W, world, theta, gains)
     fields = {k: x.view((*batch, *x.shape[1:])) for k, x in vars(found).items() if x is not None}
     return replace(found, **fields)
 
@@ -125,32 +121,21 @@ def conditional_crb(
     """
     matrix = as_pattern(W, batched=True)
     one = W if isinstance(W, Pattern) else values_of(matrix).reshape(-1, *matrix.shape[-2:])[0]
-    world = set_up(one, given := settings_from(settings), surface).world
-    device = matrix.device
-    matrix = world.hardware.masked(matrix, -2)
+    given, device = settings_from(settings), matrix.device
+    world = replace(set_up(one, given, surface).world, snr_db=snr_db)
+    matrix, waves = world.hardware.masked(matrix, -2), world.prior.waves
     check_modulus("W", matrix, given.beta or 1.0)
-    psi = world.surface.inner_angles(angles, device)
-    gains = torch.atleast_1d(as_tensor("gains", gains, COMPLEX, device))
-    link = world.link
-    if link and gains.ndim < psi.ndim and link.size("snapshots") == 1:
-        gains = gains[..., None]
-    if link and gains.shape[-2:] != (psi.shape[-2], link.size("snapshots")):
-        raise InputError(
-            f"gains must be (..., {psi.shape[-2]} paths, {link.size('snapshots')} snapshots)"
-        )
-    if not link and gains.shape[-1] != psi.shape[-2]:
-        raise InputError(
-            f"there are {psi.shape[-2]} angles but {gains.shape[-1]} gains per channel"
-        )
-    if not world.receiver.combines(link) or (link and matrix.ndim > 2):
-        raise InputError("the joint bound is for one pattern and a coherent receiver; drop shared")
-    direct = as_tensor("direct_gain", world.receiver.direct_for_bound(direct_gain), COMPLEX, device)
     if distances is not None:
         distances = as_tensor("distances", distances, REAL, device)
-        if world.prior.waves.is_plane or (values_of(distances) <= 0).any():
+        if waves.is_plane or (values_of(distances) <= 0).any():
             raise InputError("distances must be positive, and need user_distance with the carrier")
-    truth = (world.prior.waves.params(psi, distances), gains, direct)
-    factors = None if world.calibration is None else world.calibration.to(device)
-    if link:
-        return _joint(matrix, world, (truth[0], gains, bs_angles, delays), snr_db, factors)
-    return conditional_bound(matrix, world.prior.waves, world.receiver, truth, snr_db, factors)
+    params = waves.params(world.surface.inner_angles(angles, device), distances)
+    gains = torch.atleast_1d(as_tensor("gains", gains, COMPLEX, device))
+    if world.link:
+        return _joint(matrix, world, params, gains, bs_angles, delays)
+    if gains.shape[-1] != params.shape[-2]:
+        raise InputError(
+            f"there are {params.shape[-2]} angles but {gains.shape[-1]} gains per channel"
+        )
+    direct = as_tensor("direct_gain", world.receiver.direct_for_bound(direct_gain), COMPLEX, device)
+    return conditional_bound(matrix, world, params, gains, direct)

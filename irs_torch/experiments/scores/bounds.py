@@ -19,31 +19,27 @@ from torch import Tensor
 from irs_torch import estimators
 from irs_torch import scores as intervals
 from irs_torch.channels.scenario import Scenario
-from irs_torch.estimators.interface import Problem
-from irs_torch.losses.bounds.conditional import conditional_bound
-from irs_torch.losses.bounds.joint import atoms_of, is_regular, joint_bound, product_bound
+from irs_torch.losses.bounds.conditional import conditional_bound, path_link
+from irs_torch.losses.bounds.joint import atoms_of, is_regular, joint_bound, typical
 from irs_torch.losses.bounds.paper import hybrid_crb
 from irs_torch.losses.floor import angle_bounds, hybrid_floor
-from irs_torch.physics.propagation.link import NO_LINK
 from irs_torch.physics.propagation.wideband import Factors, Wideband, eliminated, weighted
 from irs_torch.physics.signal import Channels
 from irs_torch.scores import Score
-from irs_torch.utils.tensors import linear_snr, power, stream
+from irs_torch.utils.tensors import linear_snr, stream
 
 
 def bound_scores(W: Tensor, world: Scenario, seed: int) -> dict[str, Score]:
     """Hybrid bounds per path, in dB."""
-    surface = world.surface
-    snr = linear_snr(world.snr_db)
-    bounds = angle_bounds(W, world)
-    floor = hybrid_floor(surface, world.sector) / (W.shape[1] * world.beta)
+    snr, bounds = linear_snr(world.snr_db), angle_bounds(W, world)
+    floor = hybrid_floor(world.surface, world.sector) / (W.shape[1] * world.beta)
     draws = max(16, min(2000, 2**20 // (max(W.shape) * world.paths)))
     angles = world.sector.sample((draws, world.paths), stream(seed, "gain bound")).to(W.device)
     gains = hybrid_crb(
         world.flattened(W),
-        surface.outer_angles(angles),
+        world.surface.outer_angles(angles),
         snr_db=world.snr_db,
-        surface=surface,
+        surface=world.surface,
         direct="unknown" if world.receiver.direct else "none",
     ).gains
     gap = float(bounds.mean()) / floor
@@ -56,12 +52,12 @@ def bound_scores(W: Tensor, world: Scenario, seed: int) -> dict[str, Score]:
 
 
 def _fit_errors(
-    W: Tensor, known: Problem, theta: Tensor, gains: Tensor, noise: Tensor
+    W: Tensor, world: Scenario, theta: Tensor, gains: Tensor, noise: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Both fits' squared errors (T,) in one row, for gains (T, L, snapshots) at the centre."""
-    waves, link, (count, paths, _) = known.assumed.waves, known.link, gains.shape
-    h, received = atoms_of(W, waves, link, theta, known.physics.calibration)
-    seen, whole = Factors(h.outer, known.receiver.project(received)), h.gram()
+    waves, link, (count, paths, _) = world.prior.waves, world.link, gains.shape
+    h, received = atoms_of(W, world, theta)
+    seen, whole = Factors(h.outer, world.receiver.project(received)), h.gram()
     gram, rows = seen.gram(), 1 + theta.shape[-1]
     inverse, mix, slopes = eliminated(gram, paths, 0.0)
     along = seen.against(Wideband(waves, link, None, W.device).arranged(noise))
@@ -77,36 +73,24 @@ def _fit_errors(
         found = (weights.conj() * (whole @ weights)).sum((1, 2)).real / link.rows
         return found.nan_to_num(math.inf, math.inf).clamp(min=0)
 
-    typical = whole.diagonal(dim1=1, dim2=2).real[:, ::rows] * power(W).sum() / len(W)
-    has_gains = is_regular(gram[:, ::rows, ::rows], typical)
+    has_gains = is_regular(gram[:, ::rows, ::rows], typical(W, whole)[:, ::rows])
     return error(torch.zeros_like(moves)).where(has_gains, math.inf), error(moves)
 
 
-def oracle_errors(
-    W: Tensor, truth: Channels, noise: Tensor, known: Problem, world: Scenario
-) -> dict[str, Tensor]:
+def oracle_errors(W: Tensor, world: Scenario, truth: Channels, noise: Tensor) -> dict[str, Tensor]:
     """The squared errors (T,) of one row: ``bound``, and where they apply the two fits'."""
-    waves, link, receiver = known.assumed.waves, known.link, known.receiver
-    params = waves.params(waves.surface.inner_angles(truth.angles), truth.distances)
-    # Under a known hop the paths are the own hop's, and have no angle at the array.
-    snr_db, own = world.snr_db, NO_LINK if world.assumed.hop else link
-    theta = torch.cat([params, own.join_angles(params[..., 0], truth.bs_angles, truth.delays)], -1)
-    factors, gains = known.physics.calibration, truth.gains
-    if world.has_hops:
-        given = (theta, gains), snr_db, factors
-        bound = product_bound(W, world.assumed, link, receiver, *given).channel
-        # With so many unknowns, the efficient fit's error hardly varies about the bound.
-        found = {"bound": bound, "efficient": bound}
-        if not world.assumed.hop:
-            found["told"] = _fit_errors(W, known, theta, gains, noise)[0]
-        return found
-    if link:
-        bound = joint_bound(W, waves, link, receiver, (theta, gains), snr_db, factors).channel
+    waves, gains = world.prior.waves, truth.gains
+    params = waves.params(world.surface.inner_angles(truth.angles), truth.distances)
+    link_angles = path_link(world).join_angles(params[..., 0], truth.bs_angles, truth.delays)
+    theta = torch.cat([params, link_angles], -1)
+    if world.link:
+        bound = joint_bound(W, world, theta, gains).channel
     else:
-        paths = (params, gains, truth.direct)
-        bound = conditional_bound(W, waves, receiver, paths, snr_db, factors).channel
+        bound = conditional_bound(W, world, params, gains, truth.direct).channel
         gains, noise = (gains / waves.centring(params))[..., None], noise[:, None]
-    if "ls" not in estimators.suiting(receiver):
-        return {"bound": bound}
-    told, efficient = _fit_errors(W, known, theta, gains, noise)
-    return {"bound": bound, "told": told, "efficient": efficient.where(bound.isfinite(), math.inf)}
+    found = {"bound": bound}
+    if "ls" in estimators.suiting(world.receiver) and not world.assumed.hop:
+        found["told"], efficient = _fit_errors(W, world, theta, gains, noise)
+        found["efficient"] = efficient.where(bound.isfinite(), math.inf)
+    # With the many unknowns of two hops, the efficient fit's error hardly varies about the bound.
+    return found | {"efficient": bound} if world.has_hops else found

@@ -216,7 +216,7 @@ def simulate(
             each["rate"] = served(believed, true_sets(truth, cell), cell, world.hardware).flatten()
         has_bound = not adapts and world.receiver.combines(world.link)
         if truth.gains.shape[1] and has_bound and not world.has_scatter:
-            each |= oracle_errors(W, truth, noise, known, world)
+            each |= oracle_errors(W, world, truth, noise)
         if told_covariance:
             error = told_covariance(y).channel - truth.channel
             each["lmmse"] = power(error.flatten(1)).sum(1) / world.link.rows

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from irs_torch.physics.propagation.plane import Waves
-from irs_torch.physics.receivers.interface import Receiver
+from irs_torch.channels.scenario import Scenario
+from irs_torch.physics.propagation.link import NO_LINK, Link
 from irs_torch.physics.signal import jacobian
 from irs_torch.utils.tensors import linear_snr, positive, power, real_gram
 
@@ -45,6 +45,40 @@ class ConditionalBound:
     curvatures: Tensor | None = None
     bs_angles: Tensor | None = None
     delays: Tensor | None = None
+
+
+def path_link(world: Scenario) -> Link:
+    """Under a known hop the paths are those of the user's own, and have no angle at the array."""
+    return NO_LINK if world.assumed.hop else world.link
+
+
+def assembled(
+    world: Scenario,
+    identifiable: Tensor,
+    theta: Tensor,
+    gains: Tensor,
+    direct: Tensor,
+    channel: Tensor,
+) -> ConditionalBound:
+    """From the variances of each part; ``theta`` (..., L, width) has the link angles last."""
+
+    def finite(x: Tensor) -> Tensor:
+        shape = identifiable.shape + (1,) * (x.ndim - identifiable.ndim)
+        return x.where(identifiable.view(shape), math.inf)
+
+    theta, angles, dims = finite(theta), world.surface.dims, world.prior.waves.dims
+    bs_angles, delays = path_link(world).split_angles(theta[..., dims:])
+    return ConditionalBound(
+        angles=world.surface.outer_angles(theta[..., :angles]),
+        gains=finite(gains),
+        direct=finite(direct * world.receiver.direct),
+        channel=finite(channel),
+        identifiable=identifiable,
+        curvatures=theta[..., angles] if dims > angles else None,
+        bs_angles=bs_angles,
+        # A variance scales by the square of the factor -1/2 that ``split_angles`` applies.
+        delays=None if delays is None else -delays / 2,
+    )
 
 
 def turning(gains: Tensor, dims: int) -> Tensor:
@@ -79,31 +113,25 @@ def _orthonormal(dh: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def conditional_bound(
-    W: Tensor,
-    waves: Waves,
-    receiver: Receiver,
-    truth: tuple[Tensor, Tensor, Tensor],
-    snr_db: float,
-    calibration: Tensor | None = None,
+    W: Tensor, world: Scenario, params: Tensor, gains: Tensor, direct: Tensor
 ) -> ConditionalBound:
     """For W (..., N, K) and the true params (..., L, dims), gains (..., L) and direct path (...).
 
     A receiver that is blind to the common phase is scored after the best phase rotation.
     """
-    params, gains, direct = truth
+    waves, receiver, snr = world.prior.waves, world.receiver, linear_snr(world.snr_db)
     offsets = waves.offsets(params[..., None, :], params[..., None, :, :])
-    stacked = waves.stacked(kept_apart(params, offsets, waves.beamwidths(params), _NEAREST))
-    stacked = stacked if calibration is None else stacked * calibration
+    apart = kept_apart(params, offsets, waves.beamwidths(params), _NEAREST)
+    stacked = world.physics.physical(waves.stacked(apart))
     dh = jacobian(stacked, gains)
     R, basis, is_regular = _orthonormal(dh)
     dh = basis.mT.to(dh.dtype) @ dh
-    dy = dh @ W.conj()
     reflected = (gains[..., None, :] @ stacked[..., 0, :] @ W.conj())[..., 0, :]
     field = reflected + direct[..., None] * receiver.direct
-    dy = dy.expand(*field.shape[:-1], -1, -1)
+    dy = (dh @ W.conj()).expand(*field.shape[:-1], -1, -1)
     ones = torch.ones_like(dy[..., :1, :])
+    # The direct path's real and imaginary parts come first, if it is unknown.
     first = 2 * receiver.direct
-    snr = linear_snr(snr_db)
     rows = torch.cat([ones, 1j * ones, dy], -2)[..., 2 - first :, :]
     F = receiver.information(field, rows, snr) / (2 * snr)
     gram = torch.nn.functional.pad(real_gram(dh), (first, 0, first, 0))
@@ -130,14 +158,13 @@ def conditional_bound(
     undo = undo * scale[..., None, :]
     covariance = undo @ inverse @ undo.mT / (2 * snr)
 
-    errors = torch.where(identifiable[..., None], (basis @ covariance * basis).sum(-1), math.inf)
+    errors = (basis @ covariance * basis).sum(-1)
     per_path = errors[..., first:].unflatten(-1, (-1, 2 + waves.dims))
-    angles = waves.surface.dims
-    return ConditionalBound(
-        angles=waves.surface.outer_angles(per_path[..., 2 : 2 + angles]),
+    return assembled(
+        world,
+        identifiable,
+        theta=per_path[..., 2:],
         gains=per_path[..., :2].sum(-1),
         direct=errors[..., :first].sum(-1),
-        channel=torch.where(identifiable, (covariance * gram).sum((-2, -1)), math.inf),
-        identifiable=identifiable,
-        curvatures=per_path[..., -1] if waves.dims > angles else None,
+        channel=(covariance * gram).sum((-2, -1)),
     )
