@@ -97,7 +97,7 @@ def _objective(case: Case, method: str) -> str | Loss:
     if trains and case.zone_weight == Aim.zone_weight:
         return names[0]
     names = [x for x in names if x != "learned"]
-    return "channel" if case.estimator in OBJECTIVES["channel"].estimators else names[0]
+    return "channel" if case.estimator == "ml" else names[0]
 
 
 def _tuning(case: Case, method: str) -> Tuning:

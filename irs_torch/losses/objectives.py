@@ -1,21 +1,15 @@
 """The objectives by name, and how each one's loss is built for a scenario."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 from torch import Tensor
 
 from irs_torch.channels.examples import drawn_from
 from irs_torch.channels.scenario import Scenario
 from irs_torch.estimators import suiting
-from irs_torch.estimators.coherent.linear import Lmmse
-from irs_torch.estimators.coherent.paths import MaximumLikelihood
-from irs_torch.estimators.learned import LearnedMixture
-from irs_torch.estimators.power.paths import PowerLikelihood
-from irs_torch.estimators.rows import Kind
-from irs_torch.losses.channel import CoherentLoss
+from irs_torch.losses.channel import CoherentLoss, PathLoss
 from irs_torch.losses.examples import LearnedLoss, SiteLoss
 from irs_torch.losses.hybrid import HybridLoss
 from irs_torch.losses.power import PowerLoss
@@ -26,29 +20,10 @@ from irs_torch.utils import limits
 from irs_torch.utils.errors import InputError, whole
 from irs_torch.utils.tensors import power
 
-# The weaker beams are dropped past so many readings.
+# A known hop's weaker beams are dropped past so many readings.
 _READINGS = 256
-
-
-class KnownHopLoss(PatternLoss):
-    """The channel objective on the user's hop, through a known G. ``snr_db`` is per path."""
-
-    def __init__(
-        self, hop: SharedHop, world: Scenario, pilots: int, snr_db: float, seed: int
-    ) -> None:
-        super().__init__(world.device)
-        self._hop, self._world, self._beams = hop, world, hop.beams_used(pilots, _READINGS)
-        # The beams that are left out would add their power.
-        self._gain = math.sqrt(power(hop.hop).sum() / power(hop.by_beam[: self._beams]).sum())
-        # Each beam has a direct path of its own, which is projected out before they are joined.
-        receiver = replace(world.receiver, direct=False)
-        given = world.paths, snr_db, None, seed, world.device
-        self._loss = CoherentLoss(world.prior.waves, receiver, *given)
-        self._loss.check_size(self._beams * pilots)
-
-    def at(self, W: Tensor, step: int) -> Tensor:
-        V = self._gain * self._world.receiver.project(self._world.physics.calibrated(W).conj())
-        return self._loss(self._hop.through(V.expand(self._beams, -1, -1)).conj())
+# By the receiver's domain.
+_PATH_LOSSES: dict[str, type[PathLoss]] = {"complex": CoherentLoss, "amplitude": PowerLoss}
 
 
 @dataclass(frozen=True)
@@ -68,23 +43,18 @@ class Tuning:
 
 @dataclass(frozen=True)
 class Objective:
-    """How to build the loss for each estimator whose error it models, and the solvers' budgets.
+    """How to build a loss, the estimator whose error it models, and the solvers' budgets.
 
     ``evaluations`` is the discrete search's budget on a pattern of up to 256 entries.
-    ``estimators`` names those that suit its designs, best first.
     """
 
-    builds: Mapping[Kind, Callable[[Scenario, Tuning], PatternLoss]]
+    build: Callable[[Scenario, Tuning], PatternLoss]
+    estimator: str
     max_steps: int
     evaluations: int
-    estimators: tuple[str, ...] = ()
 
     def suits(self, receiver: Receiver) -> bool:
-        return not self.builds.keys().isdisjoint(suiting(receiver).values())
-
-    def build(self, world: Scenario, tuning: Tuning) -> PatternLoss:
-        kind = next(x for x in suiting(world.receiver).values() if x in self.builds)
-        return self.builds[kind](world, tuning)
+        return self.estimator in suiting(receiver)
 
 
 def _hybrid(world: Scenario, tuning: Tuning) -> PatternLoss:
@@ -100,15 +70,33 @@ def _hybrid(world: Scenario, tuning: Tuning) -> PatternLoss:
     return loss if world.lens is None else Composed(loss, world.flattened)
 
 
-def _paths(kind: type[CoherentLoss | PowerLoss], world: Scenario, tuning: Tuning) -> PatternLoss:
-    paths = world.paths
+def _through_hop(hop: SharedHop, world: Scenario, tuning: Tuning, snr_db: float) -> PatternLoss:
+    """The channel objective on the user's hop, as the beams of a known hop read it."""
+    beams = hop.beams_used(tuning.pilots, _READINGS)
+    # The beams that are left out would add their power.
+    gain = math.sqrt(power(hop.hop).sum() / power(hop.by_beam[:beams]).sum())
+    # Each beam has a direct path of its own, which is projected out before they are joined.
+    given = replace(world.receiver, direct=False), world.paths, snr_db, None
+    loss = CoherentLoss(world.prior.waves, *given, tuning.seed, world.device)
+    loss.check_size(beams * tuning.pilots)
+
+    def joined(W: Tensor) -> Tensor:
+        V = gain * world.receiver.project(world.physics.calibrated(W).conj())
+        return hop.through(V.expand(beams, -1, -1)).conj()
+
+    return Composed(loss, joined)
+
+
+def _channel(world: Scenario, tuning: Tuning) -> PatternLoss:
+    kind, paths = _PATH_LOSSES[world.receiver.domain], world.paths
     if kind.is_sparing or tuning.sparing:
         # A search is reliable from about twice as many real readings as unknowns.
         paths = max(1, min(paths, world.most_paths(tuning.pilots) // 2))
     # A product's paths have a power of 1 between them.
-    snr_db = max(world.snr_db - 10 * math.log10(paths) * world.has_hops, limits.SNR_DB[0])
+    shared_db = 10 * math.log10(paths) if world.has_hops else 0
+    snr_db = max(world.snr_db - shared_db, limits.SNR_DB[0])
     if hop := world.assumed.hop:
-        return KnownHopLoss(hop.only(), world, tuning.pilots, snr_db, tuning.seed)
+        return _through_hop(hop.only(), world, tuning, snr_db)
     given = (paths, snr_db, world.assumed.density(), tuning.seed, world.device)
     loss = kind(world.prior.waves, world.receiver, *given, world.link)
     loss.check_size(tuning.pilots)
@@ -142,13 +130,9 @@ def _learned(world: Scenario, tuning: Tuning) -> PatternLoss:
     return LearnedLoss(learned, world.receiver, world.physics.calibrated, *given, data_snr)
 
 
-_CHANNEL: dict[Kind, Callable[[Scenario, Tuning], PatternLoss]] = {
-    MaximumLikelihood: partial(_paths, CoherentLoss),
-    PowerLikelihood: partial(_paths, PowerLoss),
-}
 OBJECTIVES = {
-    "hybrid": Objective(dict.fromkeys(_CHANNEL, _hybrid), 1000, 16_000),
-    "channel": Objective(_CHANNEL, 200, 1_000, estimators=("ml",)),
-    "site": Objective({Lmmse: _site}, 200, 1_000, estimators=("mixture", "lmmse")),
-    "learned": Objective({LearnedMixture: _learned}, 250, 0, estimators=("learned",)),
+    "hybrid": Objective(_hybrid, "ml", max_steps=1000, evaluations=16_000),
+    "channel": Objective(_channel, "ml", max_steps=200, evaluations=1_000),
+    "site": Objective(_site, "lmmse", max_steps=200, evaluations=1_000),
+    "learned": Objective(_learned, "learned", max_steps=250, evaluations=0),
 }
