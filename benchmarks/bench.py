@@ -13,8 +13,8 @@ from parts.bench_model import Bench, dbm, loss_db, noisy
 from parts.common import markdown
 
 import irs_torch
-from irs_torch.experiments.scores import rivals
-from irs_torch.physics.hardware import States
+from irs_torch.experiments.scores import model_free
+from irs_torch.physics.hardware import Hardware, States
 
 BENCH, USERS = Bench(), 1000
 PLACES = {
@@ -59,8 +59,9 @@ def steering() -> None:
         )
     h, direct = BENCH.channels(np.random.default_rng(1), USERS)
     generator, beams = torch.Generator().manual_seed(0), designed(BENCH, 68, method="sweep")[0].W
-    for name, rival in rivals.rivals(States.uniform(1), beams, generator).items():
-        setting, readings = rival(torch.tensor(h), torch.tensor(direct), rivals.meter(1, generator))
+    given = torch.tensor(h), torch.tensor(direct), model_free.meter(1, generator)
+    hardware = Hardware(states=States.uniform(1))
+    for name, setting, readings in model_free.steered(*given, hardware, beams, generator):
         rows.append([name, readings, *summary(loss_db(setting.numpy(), h, direct)), "", ""])
     markdown(["method", "readings", "mean loss dB", "over 3 dB %", "estimate ms", "design s"], rows)
 

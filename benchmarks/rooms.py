@@ -17,7 +17,7 @@ from parts.common import markdown, measure
 
 import irs_torch
 from irs_torch import Estimate, Pattern, estimate
-from irs_torch.experiments.scores import rivals
+from irs_torch.experiments.scores import model_free
 from irs_torch.physics.hardware import States
 
 BENCH, FAR = Bench(), Bench(bs_distance=1e6, user_distance=(1e6, 1e6))
@@ -80,7 +80,7 @@ def error() -> None:
 
 
 def steering() -> None:
-    rows, meter = [], rivals.meter(1, torch.Generator().manual_seed(0))
+    rows, meter = [], model_free.meter(1, torch.Generator().manual_seed(0))
     for room in ROOMS:
         rng = np.random.default_rng(1)
         h, direct = BENCH.room(room, rng, 32)
@@ -91,7 +91,7 @@ def steering() -> None:
             settings.append(estimate(y, pattern).reflection)
         settings.append(estimate(y, pattern, estimator="ml").reflection)
         given = torch.tensor(h), torch.tensor(direct), meter, States.uniform(1)
-        settings += [rivals.flipped(*given, passes=passes)[0] for passes in (1, 3)]
+        settings += [model_free.flipped(*given, passes=passes)[0] for passes in (1, 3)]
         losses = (loss_db(x.numpy(), h, direct) for x in settings)
         rows.append(
             [room, *(f"{x.mean():.2f} +-{2 * x.std() / len(x) ** 0.5:.2f}" for x in losses)]

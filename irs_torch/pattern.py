@@ -79,8 +79,10 @@ class Pattern:
     steps: int = 0
     seconds: float = 0.0
     stop: str = ""
-    # The loss history of every start, as in ``Result``. It is not saved.
+    # These two are not saved: the loss history of every start, as in ``Result``, and on a surface
+    # with states, the continuous design that W grew from.
     starts: tuple[Tensor, ...] = field(default=(), repr=False)
+    continuous: Tensor | None = field(default=None, repr=False)
     scores: dict[str, Any] = field(default_factory=dict, repr=False)
 
     @property

@@ -13,8 +13,12 @@ from torch import Tensor
 from irs_torch.pattern import Pattern
 
 _Z = 1.96
-# The rates that need no pilots.
-PERFECT, RANDOM_SETTING, NO_SURFACE = "perfect knowledge", "random setting", "no surface"
+# The rates that need no pilots, and their labels.
+KNOWN_RATES = {
+    "perfect_rate": "perfect knowledge",
+    "random_setting_rate": "random setting",
+    "no_surface_rate": "no surface",
+}
 
 
 class Score(NamedTuple):

@@ -78,7 +78,7 @@ class Report:
     ``metric`` is the score that ranks them, ``columns`` are those of the design table, and
     ``baselines`` the fixed patterns worth showing. With ``bounds``, the prior is close enough to
     the paper's for its bounds to apply. ``curve`` asks for the error against the number of pilots,
-    and ``rivals`` for the model-free baselines, which steer without estimating the channel.
+    and ``model_free`` for the baselines that steer without estimating the channel.
     """
 
     metric: str = "mean_nmse_db"
@@ -86,7 +86,7 @@ class Report:
     baselines: tuple[str, ...] = ("random", "hadamard", "sweep", "dft-spaced")
     bounds: bool = False
     curve: bool = False
-    rivals: bool = False
+    model_free: bool = False
 
 
 @dataclass(frozen=True)

@@ -121,7 +121,7 @@ class Scenario:
         if metric is None:
             return report
         columns = ("objective", "readings", "loss", "miss", "median", "mean", "outage")
-        return replace(report, metric=metric, columns=columns, rivals=True)
+        return replace(report, metric=metric, columns=columns, model_free=True)
 
     def _scattered(self, drawn: Channels, generator: torch.Generator | None) -> Channels:
         """The mean power stays the prior's: 1 for each path, or 1 in all for examples."""

@@ -13,9 +13,9 @@ from irs_torch.experiments.table import (
     against_pilots,
     design_entries,
     for_scoring,
+    model_free_rows,
     reference_entries,
     reference_names,
-    rival_rows,
     scored_rows,
     to_save,
 )
@@ -76,7 +76,7 @@ def _contest(rows: list[ScoreRow], case: Case) -> tuple[ScoreRow | None, ScoreRo
     """The design made for real error, and any row that beats it beyond the 95% intervals."""
     world, metric = case.world, case.world.report.metric
     made = [r for r in rows if r.pattern and r.name == "lbfgs" and r.pattern.objective != "hybrid"]
-    if not made or not (world.identifiable(case.pilots) or world.report.rivals):
+    if not made or not (world.identifiable(case.pilots) or world.report.model_free):
         return None, None
     rivals = [r for r in rows if r.estimator and "continuous" not in r.name]
     if not rivals:
@@ -150,7 +150,7 @@ def run(args: argparse.Namespace) -> int:
         others = [n for n in reference_names(scored, with_paper) if n not in case.method]
         rows = scored_rows(entries + reference_entries(scored, others), scored, progress)
         patterns = [to_save(row, case, progress=progress) for row in rows if row.pattern]
-        rivals = rival_rows(scored, progress)
+        rivals = model_free_rows(scored, progress)
         curve = against_pilots(rows, scored, progress) if report.curve and rows[0].trials else []
     rows += rivals
     files = {"results.csv": csv_bytes([row.flat() for row in rows])}

@@ -10,13 +10,13 @@ from irs_torch.cli import arguments, console
 from irs_torch.config.board import load_with
 from irs_torch.config.case import Case, resolve
 from irs_torch.config.inherit import check_surface, for_scores
+from irs_torch.experiments.evaluation import Entry
 from irs_torch.experiments.table import (
-    Entry,
     for_scoring,
     given_entry,
+    model_free_rows,
     reference,
     reference_names,
-    rival_rows,
     scored_cases,
     scored_rows,
 )
@@ -89,7 +89,7 @@ def run(args: argparse.Namespace) -> int:
         rows = scored_rows(entries, scored, progress)
         curve = [(scored.world.snr_db - scored.world.gain_db, row) for row in rows]
         curve += _other_snrs(entries, rows, scored, progress)
-        rivals = rival_rows(scored, progress)
+        rivals = model_free_rows(scored, progress)
     curve.sort(key=lambda point: point[0])
 
     print(console.heading(case.world, case.pilots), end="\n\n")
@@ -100,7 +100,7 @@ def run(args: argparse.Namespace) -> int:
     errors = [name for name in _ERRORS if not (scored.world.cell and name in RATES)]
     print(console.score_table(rows, ["estimator"] * (not bounds) + errors), end="\n\n")
     if bounds:
-        shown = _BOUNDS[:1] if scored.world.report.rivals and rivals else _BOUNDS
+        shown = _BOUNDS[:1] if scored.world.report.model_free and rivals else _BOUNDS
         print(console.score_table(rows, shown), end="\n\n")
     print(console.footnote(rows, scored.world))
     for note in console.world_notes(scored.world, rows[0].W):

@@ -1,6 +1,7 @@
 """Make a fixed design adaptive: try a few policies on fresh draws, and keep what clearly pays."""
 
 import math
+import time
 from dataclasses import replace
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 from irs_torch.config.case import Case
 from irs_torch.estimators.interface import Problem
 from irs_torch.experiments.prepare import prepare
-from irs_torch.experiments.scores.simulate import scoring_estimator, simulate
+from irs_torch.experiments.scores.simulate import simulate
 from irs_torch.live.trackers.trained import affordable_steps, train_rule
 from irs_torch.optim.run import drive
 from irs_torch.pattern import Pattern, Policy
@@ -31,8 +32,8 @@ def _costs(W: Tensor, policy: Policy, turn: int, case: Case, progress: Progress)
     world = case.world
     trials = _TRIALS * (2 if case.goal == "gain" else 1) // world.receiver.cost
     seed = int(torch.randint(2**62, (), generator=stream(case.seed, "policies" + "+" * turn)))
-    estimator = case.estimator or scoring_estimator(world, W.shape[1])
-    found = simulate(W, world, estimator, trials, seed, case.effort, progress, policy)
+    judged = replace(case, trials=trials, seed=seed)
+    found = simulate(W, judged, progress, policy if policy.opening < case.pilots else None)
     if world.report.metric == "loss_db":
         return (found["ideal"] / positive(found["gain"])).log()
     if world.report.metric == "mean_nmse_db":
@@ -44,13 +45,11 @@ def _costs(W: Tensor, policy: Policy, turn: int, case: Case, progress: Progress)
 def _trained(pattern: Pattern, case: Case, progress: Progress) -> tuple[Tensor, Policy] | None:
     world, fixed = case.world, pattern.W
     learned = world.prior.learned() if pattern.estimator == "learned" else None
-    if not learned or fixed.shape[1] <= 1 + world.receiver.direct:
-        return None
-    if not (steps := affordable_steps(*fixed.shape)):
+    steps = affordable_steps(*fixed.shape)
+    if not (learned and steps and case.pilots > 1 + world.receiver.direct):
         return None
     known = Problem.of(fixed, world, world.assumed, 1 / linear_snr(world.snr_db), None)
-    steps = min(steps, case.max_steps or steps)
-    goal = case.goal or "error"
+    goal, steps = case.goal or "error", min(steps, case.max_steps or steps)
     first, policy = train_rule(fixed, known, learned, goal, steps, case.seed, progress)
     return torch.cat([first, fixed[:, first.shape[1] :]], 1), policy
 
@@ -58,9 +57,7 @@ def _trained(pattern: Pattern, case: Case, progress: Progress) -> tuple[Tensor, 
 def _with_fallback(W: Tensor, opening: int, case: Case) -> Tensor:
     """Train the later pilots of W for the new opening, for a user who cannot adapt."""
     steps = min(_FALLBACK_STEPS, case.max_steps or _FALLBACK_STEPS)
-    task = prepare(replace(case, objective="learned", init=W, max_steps=steps), "adam")
-    states = case.world.states
-    run = task.annealing(states, case.seed) if states else task.run("adam")
+    run = prepare(replace(case, objective="learned", init=W, max_steps=steps), "adam").run()
     is_free = torch.arange(W.shape[1], device=W.device) >= opening
     for parameter in run.parameters():
         parameter.register_hook(lambda grad: grad * is_free)
@@ -77,36 +74,29 @@ def _best(candidates: list[tuple[Tensor, Policy]], case: Case, progress: Progres
     Which of two greedy rules leads matters little, but a trained one is judged with care.
     """
     world, costs = case.world, [torch.zeros(0)] * len(candidates)
-    is_trained = [policy.weights is not None for _, policy in candidates]
+    has_trained = any(policy.weights is not None for _, policy in candidates)
     running = list(range(len(candidates)))
-    for turn in range((_TRAINED_TURNS if any(is_trained) else _TURNS) // world.receiver.cost):
+    for turn in range((_TRAINED_TURNS if has_trained else _TURNS) // world.receiver.cost):
         for i in running:
             W, policy = candidates[i]
             report = labelled(progress, f"opening of {policy.opening}" if i else "fixed")
             costs[i] = torch.cat([costs[i], _costs(W, policy, turn, case, report).cpu()])
         least = _WORTHWHILE * (costs[0].mean() if world.report.metric == "mean_nmse_db" else 1)
-        gains = {
-            i: costs[0] - costs[i]
-            for i in running[1:]
-            if not _is_clear(least - costs[0] + costs[i])
-        }
-        sure = [i for i, gain in gains.items() if _is_clear(gain) and gain.mean() > least]
+        gains = {i: costs[0] - costs[i] for i in running[1:]}
+        hopeful = [i for i in gains if not _is_clear(least - gains[i])]
+        sure = [i for i in hopeful if _is_clear(gains[i]) and gains[i].mean() > least]
         best = max(sure, key=lambda i: float(gains[i].mean()), default=0)
-        is_open = not best or any(is_trained)
-        rivals = [
-            i
-            for i in gains
-            if is_open and i != best and not (best and _is_clear(costs[i] - costs[best]))
-        ]
-        if not rivals:
+        if best:
+            hopeful = [i for i in hopeful if i != best and not _is_clear(costs[i] - costs[best])]
+        if not hopeful or (best and not has_trained):
             break
-        running = sorted({0, best, *rivals})
+        running = sorted({0, best, *hopeful})
     return best
 
 
 def adapted(pattern: Pattern, case: Case, progress: Progress) -> Pattern:
     """If no policy pays, all pilots are the opening, and the pattern plays as the fixed one."""
-    pilots = pattern.W.shape[1]
+    began, pilots = time.perf_counter(), case.pilots
     openings = sorted({max(1, round(x * pilots)) for x in _OPENINGS})
     candidates = [(pattern.W, Policy(n)) for n in openings if n < pilots]
     if trained := _trained(pattern, case, progress):
@@ -116,4 +106,5 @@ def adapted(pattern: Pattern, case: Case, progress: Progress) -> Pattern:
     with torch.no_grad():
         W, policy = candidates[_best(candidates, case, progress)]
     W = W if policy.weights is None else _with_fallback(W, policy.opening, case)
-    return replace(pattern, W=W, policy=policy)
+    seconds = pattern.seconds + time.perf_counter() - began
+    return replace(pattern, W=W, policy=policy, seconds=seconds, continuous=None)

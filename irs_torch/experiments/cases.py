@@ -3,10 +3,12 @@
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from itertools import count
 from os import PathLike, fsencode, fspath
 from pathlib import Path
 from typing import Any
 
+from irs_torch.config import checks
 from irs_torch.config.board import load_with
 from irs_torch.config.keywords import settings_from
 from irs_torch.config.settings import OPTIONS, Settings
@@ -74,24 +76,24 @@ def axis_of(settings: Mapping[str, Any]) -> Axis:
     others = {k: lists[k][0] if k in lists else x for k, x in settings.items() if k != name}
     if not name:
         return Axis("", [settings_from(others)])
-    axis = Axis(name, [settings_from(others | {name: x}) for x in lists[name]])
-    if not all(isinstance(x, str | int | float | list | None) for x in axis.values):
+    points = [settings_from(others | {name: x}) for x in lists[name]]
+    if not all(isinstance(getattr(x, name), str | int | float | list | None) for x in points):
         raise InputError(f"an axis takes numbers, words or files; give one {name} at a time")
-    return Axis(name, list(dict(zip(map(repr, axis.values), axis.points, strict=True)).values()))
+    distinct = {repr(getattr(x, name)): x for x in points}
+    return Axis(name, list(distinct.values()))
 
 
 def _labelled(noun: str, given: Any, label: Callable[[Any], str]) -> dict[str, Any]:
     """From a dict, a list or one item. Labels that would repeat are numbered."""
     if isinstance(given, Mapping):
-        labels, items = [str(key) for key in given], list(given.values())
+        pairs = [(str(key), x) for key, x in given.items()]
     else:
-        items = list(given) if isinstance(given, list | tuple) else [given]
-        labels = [label(x) for x in items]
-    if not items:
+        pairs = [(label(x), x) for x in (given if isinstance(given, list | tuple) else [given])]
+    if not pairs:
         raise InputError(f"there are no {noun}; give at least one")
-    counts, found = Counter(labels), dict[str, Any]()
-    for name, item in zip(labels, items, strict=True):
-        numbered = (f"{name} {n}" for n in range(1, 2 * len(items) + 1))
+    counts, found = Counter(name for name, _ in pairs), dict[str, Any]()
+    for name, item in pairs:
+        numbered = (f"{name} {n}" for n in count(1))
         free = (x for x in numbered if x not in found and x not in counts)
         found[next(free) if counts[name] > 1 else name] = item
     return found
@@ -101,14 +103,10 @@ def _pattern(item: Any, given: Settings) -> str | Pattern:
     if isinstance(item, str) and item in NAMES:
         return item
     if not isinstance(item, str | PathLike):
-        pattern = to_pattern(item)
-    elif Path(item).exists():
-        pattern = load_with(fspath(item), given)
-    else:
+        return to_pattern(item)
+    if not Path(item).exists():
         raise InputError(f"this is no file, nor one of {', '.join(NAMES)}")
-    if not pattern.W.any():
-        raise InputError("W is all zeros and measures nothing; give a pattern")
-    return pattern
+    return load_with(fspath(item), given)
 
 
 def patterns_of(patterns: Any, given: Settings) -> dict[str, str | Pattern]:
@@ -123,8 +121,8 @@ def patterns_of(patterns: Any, given: Settings) -> dict[str, str | Pattern]:
             return fsencode(name).decode(errors="replace")
         return item.method if isinstance(item, Pattern) else "W"
 
-    found = {}
-    for name, item in _labelled("patterns", patterns, label).items():
+    found = _labelled("patterns", patterns, label)
+    for name, item in found.items():
         with located(f"pattern {name}"):
             found[name] = _pattern(item, given)
     return found
@@ -141,10 +139,9 @@ def named_pairs(patterns: Any) -> dict[str, tuple[Any, Any]]:
 
 
 def estimators_of(estimators: Any, is_paired: bool) -> dict[str, Choice]:
-    found: dict[str, Choice] = {}
-    named = _labelled("estimators", estimators, lambda x: str(Own(x) if callable(x) else x))
-    for label, item in named.items():
-        if settings_from({"estimator": item}).estimator is None:
-            raise InputError("an estimator is None; give a name, such as posterior, or a function")
-        found[label] = Own(item, label * (not is_paired)) if callable(item) else item
+    found = _labelled("estimators", estimators, lambda x: str(Own(x) if callable(x) else x))
+    for label, item in found.items():
+        if callable(checks.estimator("estimator", item)):
+            # A pair's label names its curve, and not its estimator.
+            found[label] = Own(item, "" if is_paired else label)
     return found

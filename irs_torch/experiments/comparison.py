@@ -16,9 +16,10 @@ from irs_torch.estimators.own import Own
 from irs_torch.experiments.cases import axis_of, estimators_of, named_pairs, patterns_of
 from irs_torch.experiments.curves import Curves
 from irs_torch.experiments.designs import design_one
-from irs_torch.experiments.evaluation import check_patterns, check_scoring, trials_of
-from irs_torch.experiments.scores.simulate import default_estimator, trials_under
-from irs_torch.experiments.table import Entry, for_scoring, given_entry, reference, scored_cases
+from irs_torch.experiments.evaluation import Entry, check_patterns, check_scoring, designed_entry
+from irs_torch.experiments.prepare import is_hybrid
+from irs_torch.experiments.scores.simulate import default_estimator, trials_of, trials_under
+from irs_torch.experiments.table import for_scoring, given_entry, reference, scored_cases
 from irs_torch.pattern import Pattern, with_groups
 from irs_torch.physics.signal import Channels, combined
 from irs_torch.plots.style import SCORES
@@ -33,15 +34,15 @@ _HARDWARE = ("pilots", "elements", "bits", "states", "beta", "groups", "preset")
 # No fixed design depends on _SCORING, and a design for the hybrid bound not on _PRIOR either.
 _SCORING = (*options(Room), "trials", "block_length")
 _PRIOR = ("snr_db", "paths")
-_BOUNDS = ("floor_gap_db", "angle_bound_db", "worst_angle_db", "gain_bound_db")
 
 
 class _Job(NamedTuple):
-    """One row to score. ``estimator`` is its label."""
+    """One row to score: the index of its point, and the labels of its pattern and estimator."""
 
-    entry: Entry
-    case: Case
+    point: int
+    pattern: str
     estimator: str
+    case: Case
 
 
 class Comparison:
@@ -58,47 +59,49 @@ class Comparison:
             if estimators is not None:
                 raise InputError("each pair names its own estimator; drop estimators")
             patterns, estimators = ({k: x[i] for k, x in pairs.items()} for i in (0, 1))
-        self._is_paired = bool(pairs)
-        self.axis = axis = axis_of(settings)
-        self.patterns = patterns_of(patterns, axis.points[0])
-        self._given = {k: x for k, x in self.patterns.items() if isinstance(x, Pattern)}
-        if self._given and axis.name in _HARDWARE and len(axis.values) > 1:
-            raise InputError(
-                f"{next(iter(self._given))} is one matrix, and cannot change with {axis.name}; "
-                "give the name of a method or a baseline, which is made afresh at each point"
-            )
-        points = list(map(self._resolved, axis.points))
+        self._is_paired, self.axis = bool(pairs), axis_of(settings)
+        self.patterns = patterns_of(patterns, self.axis.points[0])
+        self.points = [for_scoring(resolve(self._inherited(x))) for x in self.axis.points]
         if "groups" in settings:
-            groups = points[0].world.groups
-            self._given = {k: with_groups(k, x, groups) for k, x in self._given.items()}
+            groups = self.points[0].world.groups
+            self.patterns |= {k: with_groups(k, x, groups) for k, x in self._saved.items()}
         if estimators is None:
-            estimators = default_estimator(points[0].world)
+            estimators = default_estimator(self.points[0].world)
         self.estimators = estimators_of(estimators, self._is_paired)
-        largest = [replace(x, pilots=max(self._pilots(x).values())) for x in points]
-        trials = min(trials_of(x, x.world) for x in largest)
-        if not trials:
-            raise InputError("compare measures the real error; give at least 1 trial")
         # One count and one size of batch give every row the same draws.
-        self.points = [replace(x, trials=x.trials or trials) for x in points]
+        largest = [replace(x, pilots=max(self._pilots(x).values())) for x in self.points]
         self._batch = min(
             batch_size((x.world.surface.elements, x.pilots), x.world.link) for x in largest
         )
-        self._entries = [
-            {k: given_entry(k, pattern, x) for k, pattern in self._given.items()}
-            for x in self.points
-        ]
+        if not (trials := min(map(trials_of, largest))):
+            raise InputError("compare measures the real error; give at least 1 trial")
+        self.points = [replace(x, trials=x.trials or trials) for x in self.points]
+        self._entries: dict[tuple[int, str | Pattern], Entry] = {
+            (index, pattern): given_entry(label, pattern, case)
+            for index, case in enumerate(self.points)
+            for label, pattern in self._saved.items()
+        }
         self._check_pilots()
-        self._left_out = set(self._refused())
-        self._cases: list[_Job] = []
+        self._jobs = self._runnable(list(self._all_jobs()))
 
-    def _resolved(self, given: Settings) -> Case:
+    @property
+    def _saved(self) -> dict[str, Pattern]:
+        return {label: x for label, x in self.patterns.items() if isinstance(x, Pattern)}
+
+    def _inherited(self, given: Settings) -> Settings:
         """What the settings leave open comes from the first pattern that has settings."""
-        if self._given:
-            given = for_scores(max(self._given.values(), key=lambda x: bool(x.settings)), given)
-        return for_scoring(resolve(given))
+        if not self._saved:
+            return given
+        if self.axis.name in _HARDWARE and len(self.axis.points) > 1:
+            raise InputError(
+                f"{next(iter(self._saved))} is one matrix, and cannot change with "
+                f"{self.axis.name}; give the name of a method or a baseline, which is made afresh "
+                "at each point"
+            )
+        return for_scores(max(self._saved.values(), key=lambda x: bool(x.settings)), given)
 
     def _pilots(self, case: Case) -> dict[str, int]:
-        own = {name: pattern.W.shape[1] for name, pattern in self._given.items()}
+        own = {label: pattern.W.shape[1] for label, pattern in self._saved.items()}
         return dict.fromkeys(self.patterns, case.pilots) | own
 
     def _check_pilots(self) -> None:
@@ -109,119 +112,111 @@ class Comparison:
             each = ", ".join(f"{name} has {count}" for name, count in counts.items())
             warn(f"the patterns differ in their pilots, and so in the energy that they use: {each}")
 
-    def _meet(self, pattern: str, estimator: str) -> bool:
-        return not self._is_paired or pattern == estimator
+    def _all_jobs(self) -> Iterator[_Job]:
+        for index, case in enumerate(self.points):
+            for pattern, pilots in self._pilots(case).items():
+                for label in [pattern] if self._is_paired else self.estimators:
+                    own = replace(case, pilots=pilots, estimator=self.estimators[label])
+                    yield _Job(index, pattern, label, own)
 
-    def _refused(self) -> Iterator[tuple[int, int, str]]:
-        """The points and pilot counts at which an estimator cannot run. No other stands in."""
-        for label, estimator in self.estimators.items():
-            each = ((i, x.items()) for i, x in enumerate(map(self._pilots, self.points)))
-            sizes = sorted({(i, k) for i, own in each for x, k in own if self._meet(x, label)})
-            causes = {}
-            for index, pilots in sizes:
+    def _runnable(self, jobs: list[_Job]) -> list[_Job]:
+        """Without those that their estimator cannot run. No other stands in."""
+        for label in self.estimators:
+            own, causes = [job for job in jobs if job.estimator == label], {}
+            for job in own:
                 try:
-                    check_scoring(replace(self.points[index], pilots=pilots, estimator=estimator))
+                    check_scoring(job.case)
                 except InputError as error:
-                    causes[index, pilots] = error
-            if len(causes) == len(sizes):
-                raise InputError(f"estimator {label}: {causes[sizes[0]]}")
-            for (index, pilots), cause in causes.items():
-                warn(f"{self._where(index, label)} is left out: {cause}")
-                yield index, pilots, label
+                    causes[job] = error
+            if len(causes) == len(own):
+                raise InputError(f"estimator {label}: {causes[own[0]]}")
+            for job, cause in causes.items():
+                warn(f"{self._where(job, label)} is left out: {cause}")
+            jobs = [job for job in jobs if job not in causes]
+        return jobs
 
-    def _where(self, index: int, what: str) -> str:
-        return f"{what} at {self.axis.label(index)}" if self.axis.name else what
+    def _where(self, job: _Job, what: str) -> str:
+        return f"{what} at {self.axis.label(job.point)}" if self.axis.name else what
 
     @property
     def record(self) -> dict[str, Any]:
         """All that decides the result, as primitives."""
-        patterns = self.patterns | {name: digest(x.W) for name, x in self._given.items()}
+        patterns = self.patterns | {name: digest(x.W) for name, x in self._saved.items()}
         estimators = {
             k: x.record() if isinstance(x, Own) else x for k, x in self.estimators.items()
         }
-        points = [case.record for case in self.points]
         return {
             "patterns": [*patterns.items()],
             "estimators": estimators,
             "paired": self._is_paired,
-            "points": points,
+            "points": [case.record for case in self.points],
         }
 
-    def _entry(self, index: int, label: str, progress: Progress) -> Entry:
-        name, case = self.patterns[label], self.points[index]
-        if not isinstance(name, str):
-            return self._entries[index][label]
-        for other, entry in self._entries[index].items():
-            if self.patterns[other] == name:
-                return entry._replace(name=label)
-        if name not in SOLVERS:
-            return Entry(label, reference(name, case))
-        if index and self.axis.name in _SCORING + _PRIOR:
-            if label not in (entries := self._entries[0]):
-                entries[label] = self._entry(0, label, progress)
-            made = entries[label].pattern
-            assert made
-            unseen = _SCORING * (not case.world.cell) + _PRIOR * (made.objective == "hybrid")
-            if self.axis.name in unseen and not made.policy:
-                return entries[label]
-        made = design_one(case, name, progress=labelled(progress, label)).pattern
-        return Entry(label, made.W, None, made, made.policy)
+    def _is_designed_once(self, method: str) -> bool:
+        """Whether this solver's design is the same all along the axis."""
+        case = self.points[0]
+        if self.axis.name in _PRIOR:
+            return is_hybrid(case, method) and not case.adaptive
+        return self.axis.name in _SCORING and not (case.world.cell or case.adaptive)
 
-    def _cases_at(self, index: int, progress: Progress) -> Iterator[_Job]:
-        case, entries = self.points[index], self._entries[index]
-        for label in self.patterns:
-            with located(self._where(index, f"pattern {label}")):
-                entries[label] = entries.get(label) or self._entry(index, label, progress)
-        for label, estimator in self.estimators.items():
-            met = {k: x.W for k, x in entries.items() if self._meet(k, label)}
-            check_patterns(met, case.world, [estimator])
-        for entry in map(entries.__getitem__, self.patterns):
-            for label, estimator in self.estimators.items():
-                pilots = entry.W.shape[1]
-                if self._meet(entry.name, label) and (index, pilots, label) not in self._left_out:
-                    yield _Job(entry, replace(case, pilots=pilots, estimator=estimator), label)
+    def _entry(self, job: _Job, progress: Progress = silent) -> Entry:
+        name = self.patterns[job.pattern]
+        index = 0 if name in SOLVERS and self._is_designed_once(name) else job.point
+        if isinstance(name, str) and (index, name) not in self._entries:
+            with located(self._where(job, f"pattern {job.pattern}")):
+                if name in SOLVERS:
+                    made = design_one(self.points[index], name, progress=labelled(progress, name))
+                    self._entries[index, name] = designed_entry(name, made)
+                else:
+                    self._entries[index, name] = Entry(name, reference(name, self.points[index]))
+        return self._entries[index, name]._replace(name=job.pattern)
 
     def check_score(self, score: str) -> None:
         """Refuse a score that this scenario never gives."""
         world = self.points[0].world
-        absent: tuple[str, ...] = () if world.cell else ("sum_rate", "min_rate", "rate_gap")
-        absent += ("loss_db", "miss") * (world.report.metric != "loss_db" or bool(world.cell))
-        absent += ("mean_lmmse_db", "median_lmmse_db") * (
-            not (world.has_scatter or world.assumed.moment)
-        )
-        absent += _BOUNDS * (not world.report.bounds)
+        needs = {
+            ("sum_rate", "min_rate", "rate_gap"): world.cell,
+            ("loss_db", "miss"): world.report.metric == "loss_db",
+            ("mean_lmmse_db", "median_lmmse_db"): world.has_scatter or world.assumed.moment,
+            (
+                "floor_gap_db",
+                "angle_bound_db",
+                "worst_angle_db",
+                "gain_bound_db",
+            ): world.report.bounds,
+        }
+        absent = [name for names, is_met in needs.items() if not is_met for name in names]
         choice("--score", score, [x for x in SCORES if x not in absent])
 
     def rows_at(self, index: int, progress: Progress = silent) -> list[dict[str, Any]]:
         axis, step = self.axis, labelled(progress, f"point {index + 1} of {len(self.points)}")
-        jobs = list(self._cases_at(index, step))
-        where = [self._where(index, f"pattern {job.entry.name}") for job in jobs]
-        found = scored_cases([job[:2] for job in jobs], step, self._batch, where)
-        self._cases += jobs
+        jobs = {job: self._entry(job, step) for job in self._jobs if job.point == index}
+        for label, estimator in self.estimators.items():
+            met = [entry for job, entry in jobs.items() if job.estimator == label]
+            check_patterns(met, replace(self.points[index], estimator=estimator))
+        where = [self._where(job, f"pattern {job.pattern}") for job in jobs]
+        found = scored_cases([(x, job.case) for job, x in jobs.items()], step, self._batch, where)
         rows = [row.at(axis.name, axis.values[index]) for row in found]
-        if self._is_paired:
-            return [row | {"label": row["pattern"]} for row in rows]
-        return [row | {"estimator": x.estimator} for x, row in zip(jobs, rows, strict=True)]
+        key = "label" if self._is_paired else "estimator"
+        return [row | {key: job.estimator} for job, row in zip(jobs, rows, strict=True)]
 
     def curves(self, points: Iterable[list[dict[str, Any]]]) -> Curves:
-        rows = [row for point in points for row in point]
         world = self.points[0].world
         score = world.cell.goal if world.cell else world.receiver.metric or "mean_nmse_db"
-        return Curves(rows, self.axis.name, score, self._replay)
+        return Curves([row for rows in points for row in rows], self.axis.name, score, self._replay)
 
     def _replay(self, row: int) -> tuple[Tensor, Channels, Tensor]:
-        entry, case, _ = self._cases[row]
-        world, W = entry.world or case.world, entry.W.to(case.world.device)
-        trials, link = (case.trials or 1) * world.users, world.link
-        if entry.policy and entry.policy.opening < W.shape[1]:
+        entry, case = self._entry(self._jobs[row]), self._jobs[row].case
+        world, W, link = entry.world or case.world, entry.W.to(case.world.device), case.world.link
+        if entry.policy:
             raise InputError("an adaptive pattern has other pilots in each trial; use a Sounder")
-        if trials * link.rows * max(W.shape) > 8 * limits.FILE_ENTRIES:
+        if trials_of(case) * world.users * link.rows * max(W.shape) > 8 * limits.FILE_ENTRIES:
             raise InputError("those trials do not fit one batch; compare with fewer")
-        batches = trials_under(W, world, trials, case.seed, self._batch)
-        truths, fields = zip(*((x, field + noise) for x, field, noise in batches), strict=True)
-        truth, y = combined(truths, torch.cat), world.receiver.read(torch.cat(fields))
-        y = world.assumed.unit * y
-        return W, world.in_own_axes(truth), link.in_cells(link.from_rows(y)) if link else y
+        batches = trials_under(W, replace(case, world=world), self._batch)
+        truths, fields, _ = zip(*batches, strict=True)
+        y = world.assumed.unit * world.receiver.read(torch.cat(fields))
+        truth = world.in_own_axes(combined(truths, torch.cat))
+        return W, truth, link.in_cells(link.from_rows(y)) if link else y
 
 
 @takes(*FOR_DESIGNS)

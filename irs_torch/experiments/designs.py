@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,7 +13,7 @@ from irs_torch.config.keywords import settings_from, takes
 from irs_torch.config.settings import FOR_DESIGNS, FOR_ESTIMATES, Aim, Rates, Seed, Simulated
 from irs_torch.experiments.adapt import adapted
 from irs_torch.experiments.evaluation import check_scoring
-from irs_torch.experiments.prepare import Task, fixed_pattern, loss_of, prepare
+from irs_torch.experiments.prepare import Task, budgets, fixed_pattern, loss_of, prepare
 from irs_torch.experiments.scores.simulate import default_estimator
 from irs_torch.optim.discrete import AnnealRun, DiscreteSearch
 from irs_torch.optim.loss import Composed, PatternLoss
@@ -31,59 +31,53 @@ from irs_torch.utils.threads import threads_for
 _BATCH = 2**16
 
 
-@dataclass(frozen=True)
-class Design:
-    """The pattern and, on a surface with states, the continuous design that it grew from."""
-
-    pattern: Pattern
-    continuous: Tensor | None = None
-
-
 def _best_run(task: Task, method: str, case: Case, driver: Driver, progress: Progress) -> Result:
     """Starts run as one batch where the solver and the loss gain by that, and else in turn."""
     generator, (elements, pilots) = stream(case.seed, "restarts"), task.start.shape
     is_batched = task.loss.is_batched and method != "lbfgs"
     size, results = per_block(elements * pilots, _BATCH) if is_batched else 1, []
     for first in range(0, case.restarts, size):
-        count = min(size, case.restarts - first) - (not first)
-        starts = math.sqrt(task.options.beta) * phasor(
-            random_phases(elements, pilots, generator, (count,))
-        )
-        starts = torch.cat([task.start[None][: not first], starts.to(task.start)])
-        results.append(driver(task.run(method, starts.squeeze(0)), progress))
+        given = [] if first else [task.start[None]]
+        count = min(size, case.restarts - first) - len(given)
+        random = phasor(random_phases(elements, pilots, generator, (count,))).to(task.start)
+        starts = torch.cat([*given, math.sqrt(task.options.beta) * random])
+        results.append(driver(task.run(starts.squeeze(0)), progress))
     return best_of(results)
 
 
 def _discretise(
-    task: Task, states: States, continuous: Result, seed: int, driver: Driver, progress: Progress
-) -> Result:
+    task: Task, states: States, continuous: Pattern, seed: int, driver: Driver, progress: Progress
+) -> Pattern:
     """Search briefly from the rounded pattern and from annealed ones, then long from the best."""
-    began = time.perf_counter()
-    generator = stream(seed, "states")
+    began, generator = time.perf_counter(), stream(seed, "states")
     options = replace(task.options, max_steps=min(400, 2 * task.options.max_steps))
     starts = [states.nearest(states.rounded(options.reduced(continuous.W)))]
-    for _ in range(max(1, task.evaluations // 4000)):
+    evaluations = int(budgets(task.name).evaluations * min(1, 16 / starts[0].numel() ** 0.5))
+    for _ in range(max(1, evaluations // 4000)):
         run = AnnealRun(task.loss, continuous.W, options, states, generator)
         driver(run, progress)
         starts.append(run.indices())
-    brief = task.evaluations // (2 * len(starts))
-
-    def loss(x: Tensor) -> Tensor:
-        return task.loss(options.expanded(x))
-
+    loss, brief = Composed(task.loss, options.expanded), evaluations // (2 * len(starts))
     searches = [DiscreteSearch(loss, states, start, brief) for start in starts]
     for done, search in enumerate(searches):
         progress("discrete search", done, len(searches) + 1)
         search.run(generator)
     best = min(searches, key=lambda search: search.best_value)
-    best.budget = task.evaluations // 2
+    best.budget = evaluations // 2
     W = options.expanded(states.entries(task.start.device)[best.run(generator)])
     if math.isinf(best.best_value):
         raise InputError("no pattern of these states has a finite loss; use more pilots")
     found = torch.tensor([x for x in best.history if math.isfinite(x)], dtype=REAL)
     history = torch.cat([continuous.history, found])
-    seconds = continuous.seconds + time.perf_counter() - began
-    return Result(W, history, len(history) - 1, seconds, "search budget", continuous.starts)
+    return replace(
+        continuous,
+        W=W,
+        continuous=continuous.W,
+        history=history,
+        steps=len(history) - 1,
+        seconds=continuous.seconds + time.perf_counter() - began,
+        stop="search budget",
+    )
 
 
 def describe(case: Case, method: str, task: Task | None = None) -> dict[str, Any]:
@@ -113,39 +107,29 @@ def describe(case: Case, method: str, task: Task | None = None) -> dict[str, Any
 
 def design_one(
     case: Case, method: str, driver: Driver = drive, progress: Progress = silent
-) -> Design:
+) -> Pattern:
     """A fixed design, and if asked for, its policy."""
     with threads_for(case.world.surface.elements * case.pilots):
-        if case.adaptive:
-            check_scoring(case)
-        made = _fixed(case, method, driver, progress)
         if not case.adaptive:
-            return made
-        began = time.perf_counter()
-        pattern = adapted(made.pattern, case, progress)
-    return Design(replace(pattern, seconds=pattern.seconds + time.perf_counter() - began))
+            return _fixed(case, method, driver, progress)
+        check_scoring(case)
+        return adapted(_fixed(case, method, driver, progress), case, progress)
 
 
-def _fixed(case: Case, method: str, driver: Driver, progress: Progress) -> Design:
+def _fixed(case: Case, method: str, driver: Driver, progress: Progress) -> Pattern:
     """Run one solver, or build one baseline under the surface's states."""
     states = case.world.states
     if method in BASELINES:
         if states and method == "on-off":
             raise InputError("on-off needs elements that can be off; drop bits and states")
         W = case.world.hardware.rounded(fixed_pattern(method, case))
-        return Design(Pattern(W=W, **describe(case, method)))
+        return Pattern(W=W, **describe(case, method))
     task = prepare(case, method, progress)
-    if states and not task.loss.is_noisy:
-        continuous = _best_run(task, method, case, driver, progress)
-        result = _discretise(task, states, continuous, case.seed, driver, progress)
-        return Design(Pattern(**vars(result), **describe(case, method, task)), continuous.W)
-    if states:
-        # One change of state moves the loss by less than its sampling noise, so only anneal.
-        result = driver(task.annealing(states, case.seed), progress)
-    else:
-        result = _best_run(task, method, case, driver, progress)
-    unseen = {"unseen_loss": float(result.history[-1])} if task.loss.is_noisy else {}
-    return Design(Pattern(**vars(result), **describe(case, method, task), scores=unseen))
+    result = _best_run(task, method, case, driver, progress)
+    found = Pattern(**vars(result), **describe(case, method, task))
+    if task.loss.is_noisy:
+        return replace(found, scores={"unseen_loss": float(found.history[-1])})
+    return _discretise(task, states, found, case.seed, driver, progress) if states else found
 
 
 @takes(*FOR_DESIGNS)
@@ -166,7 +150,7 @@ def design(
     )
     if len(case.method) > 1:
         raise InputError("design returns one pattern; call it once for each method")
-    return design_one(case, case.method[0]).pattern
+    return design_one(case, case.method[0])
 
 
 @takes(*FOR_ESTIMATES, Simulated, Rates, Aim, Seed)

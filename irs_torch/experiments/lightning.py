@@ -112,13 +112,12 @@ class DesignModule(RunModule):
         given = {name: x for name, x in told.given().items() if name in settings}
         given |= told.given(Dimensions)
         task = prepare(case, method)
-        states = case.world.states
-        if (states and not task.loss.is_noisy) or case.restarts > 1:
+        if (case.world.states and not task.loss.is_noisy) or case.restarts > 1:
             raise InputError(
                 "this module makes one run, with states only for the learned objective; "
                 "use design for the others, or for restarts"
             )
-        super().__init__(task.annealing(states, case.seed) if states else task.run(method))
+        super().__init__(task.run())
         if not task.loss.is_noisy:
             # Lightning runs a validation loop only for a module that has these.
             self.validation_step = self.val_dataloader = None  # type: ignore[assignment,method-assign]

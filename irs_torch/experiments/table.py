@@ -1,33 +1,37 @@
 """The table of ``design`` and ``evaluate``: patterns and baselines, on the same draws."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from irs_torch.channels.scenario import Scenario
 from irs_torch.channels.sparse import SectorPrior
 from irs_torch.config.case import Case
 from irs_torch.config.inherit import check_surface
-from irs_torch.estimators import suiting
 from irs_torch.estimators.interface import batch_size
 from irs_torch.estimators.own import Own
 from irs_torch.experiments.designs import design_one
-from irs_torch.experiments.evaluation import check_patterns, score, trials_of, world_of
-from irs_torch.experiments.scores.rates import known_rates, scores_of
-from irs_torch.experiments.scores.rivals import meter, rivals
-from irs_torch.experiments.scores.simulate import draws, received, steering_scores
+from irs_torch.experiments.evaluation import (
+    Entry,
+    check_patterns,
+    check_scoring,
+    designed_entry,
+    saved_entry,
+    score,
+)
+from irs_torch.experiments.scores.model_free import meter, steered
+from irs_torch.experiments.scores.rates import known_rates, rate_scores
+from irs_torch.experiments.scores.simulate import draws, received, steering_scores, trials_of
 from irs_torch.optim.run import Driver, drive
-from irs_torch.pattern import Pattern, Policy
+from irs_torch.pattern import Pattern
 from irs_torch.physics.baselines import BASELINES
 from irs_torch.physics.grid import Grid
-from irs_torch.physics.hardware import States
-from irs_torch.scores import ScoreRow
+from irs_torch.scores import KNOWN_RATES, ScoreRow
 from irs_torch.utils import limits
 from irs_torch.utils.errors import InputError, located, warn
 from irs_torch.utils.tensors import linear_snr, stream
@@ -35,11 +39,9 @@ from irs_torch.utils.terminal import Progress, labelled, silent
 from irs_torch.utils.threads import side_by_side
 
 PAPER_PGM = "paper-pgm"
-# The phase resolution of the model-free baselines, on a surface with continuous phases.
-_MODEL_FREE_BITS = 2
 # The share of its steps that training repeats on all examples.
 _REFIT_SHARE = 0.5
-_CURVE_STEPS = 40
+_CURVE_STEPS, _CURVE_TRIALS = 40, 150
 
 
 def for_scoring(case: Case) -> Case:
@@ -47,42 +49,31 @@ def for_scoring(case: Case) -> Case:
     return replace(case, world=case.world.for_scoring())
 
 
-class Entry(NamedTuple):
-    """A row of the table, before it is scored."""
-
-    name: str
-    W: Tensor
-    world: Scenario | None = None
-    pattern: Pattern | None = None
-    policy: Policy | None = None
-
-
 def design_entries(
     case: Case, method: str, driver: Driver = drive, progress: Progress = silent
 ) -> Iterator[Entry]:
     """The design; then its fixed form if it adapts, and with states, its rounded and continuous."""
-    world = case.world
     made = design_one(case, method, driver, labelled(progress, method))
-    yield Entry(method, made.pattern.W, None, made.pattern, made.pattern.policy)
-    if policy := made.pattern.policy:
-        yield Entry(f"{method} fixed", made.pattern.W if policy.fixed is None else policy.fixed)
-    if world.states and made.continuous is not None:
-        yield Entry(f"{method} rounded", world.hardware.rounded(made.continuous))
-        yield Entry(f"{method} continuous", made.continuous, replace(world, states=None))
+    yield designed_entry(method, made)
+    if made.policy:
+        yield Entry(f"{method} fixed", made.W if made.policy.fixed is None else made.policy.fixed)
+    if made.continuous is not None:
+        yield Entry(f"{method} rounded", case.world.hardware.rounded(made.continuous))
+        yield Entry(f"{method} continuous", made.continuous, replace(case.world, states=None))
 
 
 def given_entry(name: str, pattern: Pattern, case: Case) -> Entry:
     """A user's own pattern, with a warning where its score would not be fair."""
     check_surface(name, pattern, case.world.surface)
-    world = world_of(pattern, case.world)
-    if world is not case.world:
+    entry = saved_entry(name, pattern, case.world)
+    if entry.world is not case.world:
         warn(f"{name} does not fit that hardware, and is scored on its own")
     for key, examples in (("site", "a site's users"), ("channels", "a set of example channels")):
         if (own := pattern.settings.get(key)) and not case.record.get(key):
             warn(f"{name} was designed for {examples}; add --{key} to score it there")
         elif own and own == case.record[key] and case.world.held_out:
             warn(f"{name} was fitted to all of {examples}, so its score is optimistic")
-    return Entry(name, pattern.W, world, None, pattern.policy)
+    return entry
 
 
 def scored_cases(
@@ -94,9 +85,8 @@ def scored_cases(
     """``where`` names each case in an error."""
 
     def row(index: int, progress: Progress) -> ScoreRow:
-        (name, W, world, pattern, policy), case = cases[index]
         with located(where[index]) if where else nullcontext():
-            return score(name, W, case, world, progress, pattern, policy, batch)
+            return score(*cases[index], progress, batch)
 
     # Some rows share a learned model or reference rates, cached on first use; and a user's own
     # estimator need not be thread-safe.
@@ -109,7 +99,7 @@ def scored_cases(
 
 
 def scored_rows(entries: list[Entry], case: Case, progress: Progress = silent) -> list[ScoreRow]:
-    check_patterns({x.name: x.W for x in entries}, case.world, [case.estimator])
+    check_patterns(entries, case)
     return scored_cases([(entry, case) for entry in entries], progress)
 
 
@@ -126,7 +116,7 @@ def to_save(
             # Warm start from the scored pattern; it need only adapt to the held-out examples.
             steps = math.ceil(pattern.steps * _REFIT_SHARE)
             case = replace(case, init=pattern.W, max_steps=steps, restarts=1)
-        pattern = design_one(case, row.name, driver, labelled(progress, "all examples")).pattern
+        pattern = design_one(case, row.name, driver, labelled(progress, "all examples"))
         pattern = replace(
             pattern, settings=pattern.settings | {"max_steps": row.pattern.settings["max_steps"]}
         )
@@ -137,7 +127,7 @@ def reference(name: str, case: Case) -> Tensor:
     """A baseline, or the paper's design at its own defaults, under the surface's states."""
     case = replace(case, adaptive=False, goal=None)
     if name != PAPER_PGM:
-        return design_one(case, name).pattern.W
+        return design_one(case, name).W
     world = case.world
     prior = SectorPrior(world.surface, world.sector, world.paths, geometry=world.prior.geometry)
     paper = replace(
@@ -152,16 +142,17 @@ def reference(name: str, case: Case) -> Tensor:
         # In a sector PGM never meets its tolerance, and later steps hardly lower the loss.
         max_steps=150,
     )
-    return world.hardware.rounded(design_one(paper, "pgm").pattern.W)
+    return world.hardware.rounded(design_one(paper, "pgm").W)
 
 
 def reference_names(case: Case, with_paper: bool) -> list[str]:
     world = case.world
     # Hadamard's +-1 entries suit a surface with states; on-off needs a 0, which states lack.
     unfit = "on-off" if world.states else "hadamard"
-    has_dft = case.pilots > world.hardware.controls(world.surface.elements)
     names = [x for x in world.report.baselines if x != unfit]
-    return [PAPER_PGM] * with_paper + names + ["dft"] * has_dft
+    if case.pilots > world.hardware.controls(world.surface.elements):
+        names.append("dft")
+    return [PAPER_PGM, *names] if with_paper else names
 
 
 def reference_entries(case: Case, names: list[str]) -> list[Entry]:
@@ -169,32 +160,30 @@ def reference_entries(case: Case, names: list[str]) -> list[Entry]:
 
 
 @torch.no_grad()
-def rival_rows(case: Case, progress: Progress = silent) -> list[ScoreRow]:
-    """On the same channels: the rates that need no pilots, or the methods that need no model."""
-    world = case.world.for_scoring()
-    trials = trials_of(case, world)
+def model_free_rows(case: Case, progress: Progress = silent) -> list[ScoreRow]:
+    """The rows that use no estimator: for several users, the rates that need no pilots; for power
+    readings, the methods that need no model. ``case`` is ``for_scoring``.
+    """
+    world, trials = case.world, trials_of(case)
     if world.cell and trials:
-        known = known_rates(world, trials, case.seed).items()
-        scores = {name: scores_of(x, 0, world, case.seed) for name, x in known}
-        return [ScoreRow(name, torch.empty(0, 0), x, "", trials) for name, x in scores.items()]
-    if not world.report.rivals or world.link or not trials:
+        return [
+            ScoreRow(KNOWN_RATES[name], torch.empty(0, 0), rate_scores(x, 0, case, {}), "", trials)
+            for name, x in known_rates(world, trials, case.seed).items()
+        ]
+    if not world.report.model_free or world.link or not trials:
         return []
-    surface = world.surface
-    generator = stream(case.seed, "rivals")
     # Two beams to a beamwidth along each axis.
-    count = Grid.resolving(surface, world.steerable, 2, 1).size
-    count = min(count, limits.PILOTS, limits.PATTERN_ENTRIES // surface.elements)
-    beams = reference("sweep", replace(case, pilots=count))
-    states = world.states or States.uniform(_MODEL_FREE_BITS, world.beta)
+    count = Grid.resolving(world.surface, world.steerable, 2, 1).size
+    count = min(count, limits.PILOTS, limits.PATTERN_ENTRIES // world.surface.elements)
+    beams, generator = reference("sweep", replace(case, pilots=count)), stream(case.seed, "rivals")
+    given = meter(linear_snr(world.snr_db), generator), world.hardware, beams, generator
+    size, batches = batch_size((world.surface.elements, case.pilots)), defaultdict(list)
+    for done, truth in enumerate(draws(world, trials, size, case.seed)):
+        for name, setting, readings in steered(truth.channel, truth.direct, *given):
+            batches[name, readings].append(received(setting, truth, world, done * size))
+            progress(name, (done + 1) * size, trials)
     rows = []
-    read = meter(linear_snr(world.snr_db), generator)
-    size = batch_size((surface.elements, case.pilots))
-    for name, steer in rivals(states, beams, generator, world.groups).items():
-        parts = []
-        for truth in draws(world, trials, size, case.seed):
-            reflection, readings = steer(truth.channel, truth.direct, read)
-            parts.append(received(reflection, truth, world))
-            progress(name, len(parts) * size, trials)
+    for (name, readings), parts in batches.items():
         samples = {key: torch.cat([part[key] for part in parts]) for key in parts[0]}
         reached = steering_scores(samples, world, readings)
         rows.append(ScoreRow(name, torch.empty(0, readings), reached, "", trials))
@@ -207,47 +196,30 @@ def against_pilots(rows: list[ScoreRow], case: Case, progress: Progress = silent
     The curve is a guide and must not cost more than the design: its runs are short, its patterns
     are rounded to the states, and each keeps the estimator that it has in the table.
     """
-    world = case.world
-    most = min(limits.PILOTS, limits.PATTERN_ENTRIES // world.surface.elements)
-    least = 1 if "lmmse" in suiting(world.receiver) else 3 + world.prior.waves.dims
+    # Rates are slow to score.
+    references = ("random",) if case.world.cell else (*BASELINES, PAPER_PGM)
+    rows = [x for x in rows if (x.pattern and not x.pattern.policy) or x.name in references]
+    steps, curve = min(_CURVE_STEPS, case.max_steps or _CURVE_STEPS), list(rows)
+    brief = replace(case, init="random", restarts=1, max_steps=steps, adaptive=False)
     counts = {max(3, case.pilots // 4), max(3, case.pilots // 2), 2 * case.pilots}
-    rows = [
-        row
-        for row in rows
-        if (row.pattern and not row.pattern.policy) or row.name in (*BASELINES, PAPER_PGM)
-    ]
-    if world.cell:
-        # Rates are slow to score.
-        rows = [row for row in rows if row.pattern or row.name == "random"]
-    steps = min(_CURVE_STEPS, case.max_steps or _CURVE_STEPS)
-    curve = list(rows)
-    for pilots in sorted(k for k in counts - {case.pilots} if least <= k <= most):
+    for pilots in sorted(counts - {case.pilots}):
         step = labelled(progress, f"curve, K={pilots}")
-        short = replace(
-            case, pilots=pilots, init="random", restarts=1, max_steps=steps, adaptive=False
-        )
         try:
-            curve += [_again(row, short, step) for row in rows]
+            curve += [_again(row, replace(brief, pilots=pilots), step) for row in rows]
         except InputError as error:
-            if isinstance(case.estimator, Own):
-                # It may be built for one size.
-                warn(f"the curve has no point at {pilots} pilots: {error}")
-            # More pilots may pass a limit that the design itself is within.
-            elif pilots < case.pilots:
-                raise
+            warn(f"the curve has no point at {pilots} pilots: {error}")
     return sorted(curve, key=lambda row: row.W.shape[1])
 
 
 def _again(row: ScoreRow, case: Case, progress: Progress) -> ScoreRow:
-    world = case.world
-    if row.pattern and row.pattern.objective:
-        # Only fewer pilots are likely to change which objective fits.
-        is_more = case.pilots > row.W.shape[1]
-        objective = case.objective or (row.pattern.objective if is_more else None)
-        continuous = replace(world, states=None) if world.states else world
-        free = replace(case, world=continuous, objective=objective)
-        W = world.hardware.rounded(design_one(free, row.name, progress=progress).pattern.W)
-    else:
-        W = reference(row.name, case)
-    scored = replace(case, estimator=row.estimator, trials=min(row.trials, 150))
-    return score(row.name, W, scored, None, progress)
+    scored = replace(case, estimator=row.estimator, trials=min(row.trials, _CURVE_TRIALS))
+    check_scoring(scored)
+    if not (row.pattern and row.pattern.objective):
+        return score(Entry(row.name, reference(row.name, case)), scored, progress)
+    # Only fewer pilots are likely to change which objective fits.
+    objective = case.objective or (row.pattern.objective if case.pilots > row.W.shape[1] else None)
+    continuous = replace(case.world, states=None) if case.world.states else case.world
+    made = design_one(
+        replace(case, world=continuous, objective=objective), row.name, progress=progress
+    )
+    return score(Entry(row.name, case.world.hardware.rounded(made.W)), scored, progress)

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import Formatter
 
 from irs_torch.plots.style import LABELS, label, looks
-from irs_torch.scores import NO_SURFACE, PERFECT, RANDOM_SETTING
+from irs_torch.scores import KNOWN_RATES
 from irs_torch.utils.names import RATE_GOALS
 
 Row = dict[str, Any]
@@ -20,11 +20,7 @@ _BOUNDS = {
     f"{x}_nmse_db": {"CRB": f"{x}_bound_db", _TOLD: f"{x}_oracle_db", _LINEAR: f"{x}_lmmse_db"}
     for x in ("mean", "median")
 } | {"angle_error_db": {"hybrid bound": "angle_bound_db"}}
-_RATES = {
-    PERFECT: "perfect_rate",
-    RANDOM_SETTING: "random_setting_rate",
-    NO_SURFACE: "no_surface_rate",
-}
+_RATES = {name: column for column, name in KNOWN_RATES.items()}
 _THIN = ((0, (1, 1.5)), (0, (6, 1.5, 1, 1.5)), (0, (8, 3)))
 _MOST_TICKS = 12
 

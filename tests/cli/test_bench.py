@@ -31,7 +31,7 @@ def test_a_column_of_dbm_becomes_the_boards_line(run, lab):
     assert Path("y_estimate.npz.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_tables_lead_with_the_loss_beside_the_rivals(run, brief):
+def test_tables_lead_with_the_loss_beside_the_model_free_baselines(run, brief):
     printed = run(
         "design --receiver power --elements 16 --pilots 10 --paths 1 --bits 1 --max-steps 5 "
         "--trials 30 --out o"

@@ -15,7 +15,7 @@ from irs_torch import InputError, Surface
 from irs_torch.config.keywords import settings_from
 from irs_torch.config.plan import read_plan
 from irs_torch.experiments import DesignModule
-from irs_torch.experiments.scores.rivals import meter, rivals
+from irs_torch.experiments.scores.model_free import meter, steered
 from irs_torch.experiments.scores.simulate import received
 from irs_torch.experiments.setup import set_up
 from irs_torch.io.logs import read_log
@@ -146,7 +146,7 @@ def test_a_sounder_chooses_pilots_that_obey(receiver, states, generator):
 
 
 @pytest.mark.parametrize("receiver", ["coherent", "power"])
-def test_estimates_rivals_and_the_ideal_obey(receiver, generator):
+def test_estimates_model_free_settings_and_the_ideal_obey(receiver, generator):
     pattern = irs_torch.design(pilots=24, method="random", states=LOSSY, receiver=receiver, **BOARD)
     truth = irs_torch.sample_channels(pattern, 6, paths=1, generator=generator)
     y, best = irs_torch.observe(pattern, truth, snr_db=None), strongest(truth.channel, truth.direct)
@@ -161,8 +161,8 @@ def test_estimates_rivals_and_the_ideal_obey(receiver, generator):
     )
     world = set_up(pattern, settings_from({})).world
     assert torch.allclose(received(found, truth, world)["ideal"], best**2, rtol=0.01)
-    for name, rival in rivals(pattern.states, pattern.W, generator, pattern.groups).items():
-        setting, readings = rival(truth.channel, truth.direct, meter(1e9, generator))
+    given = truth.channel, truth.direct, meter(1e9, generator)
+    for name, setting, readings in steered(*given, world.hardware, pattern.W, generator):
         assert obeys(setting.mH, LOSSY) and (name != "greedy flips" or readings == 6)
 
 

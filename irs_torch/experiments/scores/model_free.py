@@ -4,19 +4,20 @@ Each returns the setting (T, elements), and the number of readings that it took.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from irs_torch.live import flips
-from irs_torch.physics.hardware import Groups, States
+from irs_torch.physics.hardware import Hardware, States
 from irs_torch.utils.tensors import COMPLEX, per_block, power
 
 # Takes the noise-free fields of some settings, and gives their noisy powers.
 Meter = Callable[[Tensor], Tensor]
-Rival = Callable[[Tensor, Tensor, Meter], tuple[Tensor, int]]
+# The phase resolution on a surface with continuous phases.
+_BITS = 2
 
 
 def meter(snr: float, generator: torch.Generator) -> Meter:
@@ -74,24 +75,27 @@ def best_beam(h: Tensor, direct: Tensor, read: Meter, beams: Tensor) -> tuple[Te
     return settings[read(direct[:, None] + h @ settings.T).argmax(1)], len(settings)
 
 
-def _by_group(
-    h: Tensor, direct: Tensor, read: Meter, rival: Rival, groups: Groups
-) -> tuple[Tensor, int]:
-    setting, readings = rival(groups.sums(h), direct, read)
-    return groups.spread(setting), readings
-
-
-def rivals(
-    states: States, beams: Tensor, generator: torch.Generator, groups: Groups | None = None
-) -> dict[str, Rival]:
-    if groups:
-        found = rivals(states, groups.firsts(beams, 0), generator)
-        return {name: partial(_by_group, rival=x, groups=groups) for name, x in found.items()}
+def steered(
+    h: Tensor,
+    direct: Tensor,
+    read: Meter,
+    hardware: Hardware,
+    beams: Tensor,
+    generator: torch.Generator,
+) -> Iterator[tuple[str, Tensor, int]]:
+    """Each method's name, setting and readings. They all choose one value a group."""
+    states, beams = (
+        hardware.states or States.uniform(_BITS, hardware.beta),
+        hardware.firsts(beams, 0),
+    )
     # The sample mean needs several readings an element; the cap keeps large surfaces quick.
-    readings = min(8 * len(beams), 2**13)
-    return {
+    samples = min(8 * len(beams), 2**13)
+    methods = {
         "greedy flips": partial(flipped, states=states),
         "greedy flips, 3 passes": partial(flipped, states=states, passes=3),
-        "sample mean": partial(sample_mean, states=states, readings=readings, generator=generator),
+        "sample mean": partial(sample_mean, states=states, readings=samples, generator=generator),
         "best beam": partial(best_beam, beams=beams),
     }
+    for name, method in methods.items():
+        setting, readings = method(hardware.summed(h), direct, read)
+        yield name, hardware.spread(setting), readings
