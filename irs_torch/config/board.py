@@ -37,9 +37,7 @@ def with_preset(given: Board) -> Board:
     if not given.preset:
         return given
     preset = Datasheet(**PRESETS[given.preset]._asdict())
-    if given.states is not None or (
-        isinstance(given, Characterized) and given.response is not None
-    ):
+    if given.given().keys() & {"states", "response"}:
         preset = replace(preset, bits=None)
     if given.spacing:
         preset = replace(preset, pitch_mm=None, frequency_ghz=None)

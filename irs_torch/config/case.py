@@ -87,13 +87,16 @@ def _sha(*parts: Any) -> str:
 
 def _prior_record(given: Settings, world: Scenario) -> dict[str, Any]:
     prior, surface = world.prior, world.surface
-    found: dict[str, Any] = {"paths": prior.paths}
+    axes = with_own_axes(given, prior)
+    shared = axes.shared if world.has_hops else given.shared
+    found: dict[str, Any] = {"paths": prior.paths, "antennas": axes.antennas, "shared": shared}
     if given.prior:
         found["prior"] = type(prior).__name__
     elif isinstance(prior, SitePrior):
         site = prior.known
         found["site"] = _sha(site.owner, site.gain, site.azimuth_deg, site.elevation_deg)
-        found |= {SITE_DELAYS: _sha(site.delay_s)} if world.link.size("subcarriers") > 1 else {}
+        if world.link.size("subcarriers") > 1:
+            found[SITE_DELAYS] = _sha(site.delay_s)
     elif isinstance(prior, VectorPrior):
         found["elements"] = surface.columns if surface.rows == 1 else str(surface)
         found["channels"] = _sha(prior.known, prior.unit)
@@ -102,30 +105,34 @@ def _prior_record(given: Settings, world: Scenario) -> dict[str, Any]:
         found["hop"] = _sha(prior.hop.hop, prior.hop.remainder)
     if given.angle_range is not None:
         found |= zip(options(Angles), map(list, world.sector.ranges), strict=False)
-    axes = with_own_axes(given, prior)
-    return found | {"antennas": axes.antennas, "shared": (axes if world.has_hops else given).shared}
+    return found
 
 
 def _record(given: Settings, world: Scenario) -> dict[str, Any]:
     """A finished sweep is known by these values, so their form must not change."""
-    found = vars(given) | _prior_record(given, world)
-    found |= {"angle_range": None, "beta": world.beta, "gain_db": world.gain_db or None}
-    found["snr_db"] = world.snr_db - world.gain_db if given.snr_db is None else given.snr_db
-    found["users"] = world.cell.users if world.cell else given.users
-    found["receiver"] = given.receiver and world.receiver.name
-    found["response"] = given.response and f"sha256:{given.response.digest}"
-    found["calibration"] = None if given.calibration is None else _sha(world.calibration)
-    # The default power depends on the examples, which a saved pattern does not hold.
-    found["power_db"] = world.cell and world.cell.power_db
+    found = {
+        **vars(given),
+        **_prior_record(given, world),
+        "angle_range": None,
+        "beta": world.beta,
+        "gain_db": world.gain_db or None,
+        "snr_db": world.snr_db - world.gain_db if given.snr_db is None else given.snr_db,
+        "users": world.cell.users if world.cell else given.users,
+        "receiver": given.receiver and world.receiver.name,
+        "response": given.response and f"sha256:{given.response.digest}",
+        "calibration": None if given.calibration is None else _sha(world.calibration),
+        # The default power depends on the examples, which a saved pattern does not hold.
+        "power_db": world.cell and world.cell.power_db,
+        "objective": "custom" if callable(given.objective) else given.objective,
+        "estimator": given.estimator.record()
+        if isinstance(given.estimator, Own)
+        else given.estimator,
+        "init": given.init if isinstance(given.init, str) else _sha(given.init),
+    }
     if world.groups and not (isinstance(given.groups, str) and NAMED.fullmatch(given.groups)):
         found["groups"] = _sha(world.groups.numbers)
     if world.states and given.states is not None:
         found["states"] = [[abs(z), math.degrees(cmath.phase(z))] for z in world.states.values]
-    found["objective"] = "custom" if callable(given.objective) else given.objective
-    found["estimator"] = (
-        given.estimator.record() if isinstance(given.estimator, Own) else given.estimator
-    )
-    found["init"] = given.init if isinstance(given.init, str) else _sha(given.init)
     return found
 
 
@@ -150,7 +157,8 @@ def _check(case: Case) -> None:
 
 def resolve(given: Settings) -> Case:
     """Check the settings against each other. This reads the files that they name."""
-    world, pilots = scenario_of(given := with_implied(given)), given.pilots or PILOTS
+    given = with_implied(given)
+    world, pilots = scenario_of(given), given.pilots or PILOTS
     check_size(world.surface.elements, pilots)
     check_cell(world, given)
     given = replace(
@@ -162,5 +170,6 @@ def resolve(given: Settings) -> Case:
     )
     goal = given.goal or (world.cell.goal if world.cell else None)
     own = given.given(Aim, Solver, Fitting, Scoring)
-    _check(case := Case(world=world, record=_record(given, world), goal=goal, **own))
+    case = Case(world=world, record=_record(given, world), goal=goal, **own)
+    _check(case)
     return case

@@ -12,6 +12,12 @@ from irs_torch.utils.names import SHARED_AXES, UNITS, check_range, parse_antenna
 Check = Callable[[str, Any], Any]
 
 
+def refuse_any(names: Iterable[str], reason: str) -> None:
+    """For settings that must not be given. The error names the first."""
+    if found := sorted(names):
+        raise InputError(f"{found[0]} {reason}")
+
+
 def count(low: int, high: int) -> Check:
     return partial(whole, low=low, high=high)
 
@@ -30,40 +36,34 @@ def lattice(name: str, value: Any) -> int | str:
     return columns if rows == 1 else f"{rows}x{columns}"
 
 
-def pair(low: float, high: float, *, rising: bool = False) -> Check:
+def as_list(value: Any) -> list[Any]:
+    """From a sequence, an array or one value."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return list(value) if isinstance(value, tuple | list) else [value]
+
+
+def pair(name: str, value: Any, low: float, high: float, rising: bool = False) -> list[float]:
     """One number, which stands for both, or two."""
-
-    def check(name: str, value: Any) -> list[float]:
-        values = _listed(value.tolist() if hasattr(value, "tolist") else value)
-        if len(values) not in (1, 2):
-            raise InputError(f"{name} takes one or two numbers, not {len(values)}")
-        first, last = (real(name, x, low, high) for x in (values[0], values[-1]))
-        if rising and first > last:
-            raise InputError(f"{name} must run from low to high, not from {first:g} to {last:g}")
-        return [first, last]
-
-    return check
+    if len(values := as_list(value)) not in (1, 2):
+        raise InputError(f"{name} takes one or two numbers, not {len(values)}")
+    first, last = (real(name, x, low, high) for x in (values[0], values[-1]))
+    if rising and first > last:
+        raise InputError(f"{name} must run from low to high, not from {first:g} to {last:g}")
+    return [first, last]
 
 
 def triple(name: str, value: Any) -> list[float]:
-    values = _listed(value.tolist() if hasattr(value, "tolist") else value)
-    if len(values) != 3:
+    if len(values := as_list(value)) != 3:
         raise InputError(f"{name} takes three numbers, not {len(values)}")
     return [real(name, x, -1e9, 1e9) for x in values]
 
 
-def _listed(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, tuple | list) else [value]
-
-
 def degrees(name: str, value: Any) -> list[float]:
-    low, high = ends = pair(-360, 360, rising=True)(name, value)
-    if max(-low, high) > 90:
+    ends = pair(name, value, -360, 360, rising=True)
+    if abs(widest := max(ends, key=abs)) > 90:
         hint = "for zenith angles give 90 minus each" if "elevation" in name else "0 is the normal"
-        raise InputError(
-            f"{name} must be from -90 to 90 degrees, not {max(ends, key=abs):g}; {hint}"
-        )
-    return list(ends)
+        raise InputError(f"{name} must be from -90 to 90 degrees, not {widest:g}; {hint}")
+    return ends
 
 
 def angles(name: str, value: Any) -> list[float]:
@@ -103,7 +103,7 @@ def units(name: str, value: Any) -> str:
 
 
 def axes(name: str, value: Any) -> list[str]:
-    words = [x for y in _listed(value) for x in (y.split(",") if isinstance(y, str) else [y])]
+    words = [x for y in as_list(value) for x in (y.split(",") if isinstance(y, str) else [y])]
     found = [choice(name, word, SHARED_AXES) for word in words if word != "none"]
     if len(set(found)) < len(found):
         raise InputError(f"{name} names an axis twice; name each once")
@@ -120,7 +120,7 @@ def switch(name: str, value: Any) -> bool:
 
 def methods(name: str, value: Any) -> list[str]:
     known = names.SOLVERS + names.BASELINES
-    return list(dict.fromkeys(choice(name, x, known) for x in _listed(value) or [value]))
+    return list(dict.fromkeys(choice(name, x, known) for x in as_list(value) or [value]))
 
 
 def objective(name: str, value: Any) -> Any:

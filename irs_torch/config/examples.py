@@ -48,8 +48,8 @@ def _has_antennas(h: Tensor, direct: Tensor | None, given: Settings) -> bool:
     if not given.elements:
         return bool(given.users) and _antennas(given) == h.shape[1] > 1
     surface = surface_of(given)
-    sides = (surface.rows, surface.columns)
-    return h.shape[2] == surface.elements and h.shape[1] > 1 and h.shape[:2] != sides
+    is_grid_by_count = h.shape[:2] == (surface.rows, surface.columns)
+    return h.shape[2] == surface.elements and h.shape[1] > 1 and not is_grid_by_count
 
 
 def _arranged(h: Tensor, direct: Tensor | None, given: Settings) -> tuple[Tensor, Surface]:
@@ -62,7 +62,7 @@ def _arranged(h: Tensor, direct: Tensor | None, given: Settings) -> tuple[Tensor
         raise InputError(f"channels must be count x elements, not of shape {shape}")
     if h.ndim == 3 and 1 in h.shape[1:] and given.elements:
         h = h.flatten(1)
-    leading = 1 + _has_antennas(h, direct, given)
+    leading = 2 if _has_antennas(h, direct, given) else 1
     is_flat = h.ndim == leading + 1
     own = h.shape[-1] if is_flat else "{}x{}".format(*h.shape[-2:])
     surface = surface_of(replace(given, elements=given.elements or own))
@@ -88,13 +88,12 @@ def _read(given: Settings) -> tuple[Tensor, Tensor | None]:
     """The channels, and their direct paths from ``direct_gains`` or the channels' own file."""
     source = _opened(getattr(given.channels, "channel", given.channels))
     h = _tensor("channels", source, ("channels", "channel", "h", "H"))
+    # Without users, the name direct may mean something else.
+    names = _DIRECT if given.users else _DIRECT[:1]
     if given.direct_gains is not None:
         source = _opened(getattr(given.direct_gains, "direct", given.direct_gains))
-    else:
-        # Without users, the name direct may mean something else.
-        names = _DIRECT if given.users else _DIRECT[:1]
-        if not (isinstance(source, Contents) and source.arrays.keys() & names):
-            return h, None
+    elif not (isinstance(source, Contents) and source.arrays.keys() & names):
+        return h, None
     return h, _tensor("direct_gains", source, _DIRECT)
 
 
@@ -103,7 +102,7 @@ def _directs(direct: Tensor, h: Tensor) -> Tensor:
     if direct.squeeze().shape != torch.empty(wanted).squeeze().shape:
         raise InputError(
             f"direct_gains has shape {tuple(direct.shape)} but the channels need {wanted}; "
-            "give one for each example" + " and antenna" * (h.ndim == 3)
+            "give one for each example and any antenna"
         )
     return direct.reshape(wanted).to(COMPLEX)
 

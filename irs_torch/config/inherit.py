@@ -1,6 +1,7 @@
 """Reconcile a saved pattern with the settings that a user gives beside it."""
 
 from dataclasses import replace
+from typing import Any
 
 from irs_torch.config.board import surface_of, with_preset
 from irs_torch.config.link import shared_axes
@@ -8,17 +9,14 @@ from irs_torch.config.scenario import uses_carrier
 from irs_torch.config.settings import (
     OPTIONS,
     Angles,
-    Dimensions,
+    Characterized,
     Distances,
     Ends,
     Hops,
     InDegrees,
-    LinkSettings,
     PriorSource,
-    Reception,
     Settings,
     Sizes,
-    SurfaceSettings,
     Switching,
     UsersInDegrees,
 )
@@ -28,7 +26,14 @@ from irs_torch.physics.hardware import States
 from irs_torch.physics.sector import enclosing, sector_for
 from irs_torch.physics.surface import Surface, as_surface
 from irs_torch.utils.errors import InputError
-from irs_torch.utils.names import AXES
+from irs_torch.utils.names import AXES, SHARED_AXES
+
+# What a pattern passes on as it was saved, unless ``_replaced`` says otherwise.
+_PASSED_ON = (
+    *("frequency_ghz", "bandwidth_mhz", "delay_spread", "paths", "bs_paths", "snr_db", "gain_db"),
+    *("scatter", "rician_db", "bs_scatter", "users", "goal", "power_db", "block_length"),
+    *("receiver", "direct", "units", "floor", "hop", *AXES),
+)
 
 
 def check_surface(name: str, pattern: Pattern, surface: Surface) -> None:
@@ -48,18 +53,48 @@ def check_states(name: str, pattern: Pattern, states: States | None) -> None:
         )
 
 
-def _spacing(pattern: Pattern, own: Dimensions, given: Settings) -> Dimensions:
-    """The elements stay where they are on the board when the carrier changes."""
-    carrier, spacing = own.frequency_ghz, list(pattern.surface.spacing)
-    if given.preset or given.spacing or given.pitch_mm:
-        return Dimensions(frequency_ghz=None if given.preset else carrier)
-    if given.frequency_ghz and carrier:
-        return Dimensions(spacing=[given.frequency_ghz / carrier * x for x in spacing])
-    if given.frequency_ghz and not uses_carrier(given):
-        raise InputError(
-            "the pattern holds no pitch, so a carrier cannot change its spacing; add pitch_mm"
-        )
-    return Dimensions(frequency_ghz=carrier, spacing=spacing)
+def saved_settings(pattern: Pattern) -> Settings:
+    return Settings(**{k: x for k, x in pattern.settings.items() if k in OPTIONS})
+
+
+def _board(pattern: Pattern) -> dict[str, Any]:
+    if pattern.wiring is not None and pattern.states:
+        parts = pattern.states, pattern.wiring, pattern.calibration
+        return {"response": Response(*parts, elements=pattern.surface)}
+    beta = None if pattern.states else max(pattern.beta, 1e-12)
+    return {"calibration": pattern.calibration, "states": pattern.states, "beta": beta}
+
+
+def _axes(own: Settings, given: Settings) -> list[str] | None:
+    """``shared`` replaces the pattern's axes. Without it, giving an axis's size adds that axis."""
+    if given.shared is None and (shared_axes(own) or not given.given(Hops)):
+        return list(dict.fromkeys([*shared_axes(own), *given.given(Sizes)])) or None
+    return given.shared
+
+
+def _replaced(own: Settings, given: Settings) -> dict[str, Any]:
+    """For each of a pattern's settings, whether the given ones leave no room for it."""
+    switching = given.given(Switching, Characterized)
+    axes = SHARED_AXES if given.shared is None else given.shared
+    other_hop = given.given(Hops, PriorSource) or "antennas" not in axes
+    other_receiver = given.receiver not in (None, own.receiver)
+    # Without a power, the number of users was only the size of an axis.
+    no_users = not own.users or (own.power_db is None and "users" not in axes)
+    return {
+        "spacing": given.preset or given.pitch_mm or given.spacing,
+        "frequency_ghz": given.preset,
+        "calibration": given.response is not None,
+        "states": switching,
+        "beta": switching or given.preset,
+        "hop": other_hop,
+        "bs_paths": other_hop or own.hop,
+        "scatter": given.rician_db is not None,
+        "rician_db": given.scatter is not None,
+        "users": no_users,
+        "goal": no_users,
+        "units": other_receiver,
+        "floor": other_receiver,
+    } | {name: name not in (_axes(own, given) or ()) for name in AXES}
 
 
 def _ends(pattern: Pattern, own: Ends, given: Ends, surface: Surface) -> Ends:
@@ -88,73 +123,29 @@ def _ends(pattern: Pattern, own: Ends, given: Ends, surface: Surface) -> Ends:
     )
 
 
-def _link(pattern: Pattern, own: LinkSettings, given: Settings) -> LinkSettings:
-    """``shared`` replaces the pattern's axes. Without it, giving an axis's size adds that axis.
-
-    Either of bs_paths and hop replaces both; so do another prior and other axes.
-    """
-    axes = given.shared
-    if axes is None and (shared_axes(own) or not given.given(Hops)):
-        axes = list(dict.fromkeys([*shared_axes(own), *given.given(Sizes)])) or None
-    sizes = {name: size for name, size in own.given(Sizes).items() if name in (axes or ())}
-    known = LinkSettings(shared=axes, bandwidth_mhz=own.bandwidth_mhz, **sizes)
-    if given.given(Hops, PriorSource) or "antennas" not in (
-        AXES if given.shared is None else given.shared
-    ):
-        return known
-    return replace(known, hop=pattern.hop, bs_paths=None if pattern.hop else own.bs_paths)
-
-
-def _board(pattern: Pattern, given: SurfaceSettings) -> SurfaceSettings:
-    """Giving any of bits, states and beta replaces the pattern's states and beta together."""
-    known = SurfaceSettings(groups=pattern.groups)
-    if given.response is not None:
-        return known
-    if pattern.wiring is not None and pattern.states:
-        parts = pattern.states, pattern.wiring, pattern.calibration
-        return replace(known, response=Response(*parts, elements=pattern.surface))
-    known = replace(known, calibration=pattern.calibration)
-    if given.given(Switching) or (given.preset and not pattern.states):
-        return known
-    return replace(
-        known, states=pattern.states, beta=None if pattern.states else max(pattern.beta, 1e-12)
-    )
-
-
-def _simulation(own: Settings, given: Settings) -> Settings:
-    # Without a power, the number of users was only the size of an axis.
-    has_users = own.power_db is not None or given.shared is None or "users" in given.shared
-    users = own.users if has_users else None
-    return Settings(
-        paths=own.paths,
-        snr_db=own.snr_db,
-        gain_db=own.gain_db,
-        scatter=own.scatter if given.rician_db is None else None,
-        rician_db=own.rician_db if given.scatter is None else None,
-        bs_scatter=own.bs_scatter,
-        delay_spread=own.delay_spread,
-        users=users,
-        goal=own.goal if users else None,
-        power_db=own.power_db,
-        block_length=own.block_length,
-    )
-
-
-def saved_settings(pattern: Pattern) -> Settings:
-    return Settings(**{k: x for k, x in pattern.settings.items() if k in OPTIONS})
-
-
 def inherit(pattern: Pattern, given: Settings) -> Settings:
     """The given settings, with the pattern's own for those that they leave out."""
-    own = saved_settings(pattern)
+    own = replace(saved_settings(pattern), hop=pattern.hop)
     if asked := with_preset(given).elements:
         check_surface("the pattern", pattern, as_surface(asked))
-    known = _simulation(own, given) | _spacing(pattern, own, given) | _board(pattern, given)
-    known |= _link(pattern, own, given)
-    known = replace(known, elements=asked or str(pattern.surface), **own.given(Reception))
-    # The saved units and floor describe the saved receiver, and do not pass to another.
-    if given.receiver in (None, own.receiver):
-        known = replace(known, units=own.units, floor=own.floor)
+    values = {name: getattr(own, name) for name in _PASSED_ON} | _board(pattern)
+    values |= {
+        "elements": asked or str(pattern.surface),
+        "spacing": list(pattern.surface.spacing),
+        "groups": pattern.groups,
+        "shared": _axes(own, given),
+    }
+    replaced = _replaced(own, given)
+    known = Settings(**{name: x for name, x in values.items() if not replaced.get(name)})
+    if known.spacing and given.frequency_ghz:
+        # The elements stay where they are on the board when the carrier changes.
+        if own.frequency_ghz:
+            ratio = given.frequency_ghz / own.frequency_ghz
+            known = replace(known, spacing=[ratio * x for x in known.spacing])
+        elif not uses_carrier(given):
+            raise InputError(
+                "the pattern holds no pitch, so a carrier cannot change its spacing; add pitch_mm"
+            )
     # A site, example channels or a Prior replaces the pattern's prior as a whole.
     if not given.given(PriorSource):
         known |= _ends(pattern, own, given, surface_of(with_preset(known | given)))

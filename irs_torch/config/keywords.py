@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import wraps
+from itertools import product
 from typing import Any, cast
 
 from irs_torch.config.checks import is_a
@@ -40,8 +41,9 @@ def settings_from(keywords: Mapping[str, Any]) -> Settings:
     """Each value is checked on its own. ``surface`` is another name for ``elements``."""
     given = {name: x for name, x in keywords.items() if x is not None}
     for first, second in _CLASHES:
-        for a, b in ((a, b) for a in first if a in given for b in second if b in given and a != b):
-            raise InputError(f"{a} and {b} set the same thing; give only one of them")
+        for a, b in product(first, second):
+            if a != b and a in given and b in given:
+                raise InputError(f"{a} and {b} set the same thing; give only one of them")
     for name in keywords.keys() - {*OPTIONS, "surface"}:
         raise InputError(f"unknown setting {name!r}; the nearest is {nearest(name, OPTIONS)!r}")
     if (surface := given.pop("surface", given.get("elements"))) is not None:

@@ -10,6 +10,7 @@ import torch
 from irs_torch.channels.prior import Prior
 from irs_torch.channels.scenario import Cell, Scenario
 from irs_torch.channels.sparse import ProductPrior
+from irs_torch.config.checks import refuse_any
 from irs_torch.config.settings import (
     CELL_USERS,
     LINK_SIZES,
@@ -36,8 +37,8 @@ _AGAIN = 'estimate complex readings with shared=("users", "antennas"), and give 
 
 def _from_file(path: Path) -> tuple[Any, Any]:
     """The hop and its error in dB. A table of an estimate has its hop in a file beside it."""
-    path = hop_beside(path) if path.suffix.lower() == ".csv" and hop_beside(path).exists() else path
-    contents = opened(path)
+    has_beside = path.suffix.lower() == ".csv" and hop_beside(path).exists()
+    contents = opened(hop_beside(path) if has_beside else path)
     if "channel" in contents.arrays and "hop" not in contents.arrays:
         raise InputError(f"{path} holds no hop; {_AGAIN}")
     error_db = contents.numbers("hop_error_db").data if "hop_error_db" in contents.arrays else None
@@ -49,11 +50,11 @@ def hop_of(value: Any, surface: Surface) -> SharedHop | None:
     if value is None or isinstance(value, SharedHop):
         return value
     if isinstance(value, str):
-        if value == "none":
-            return None
-        value, error_db = _from_file(Path(value))
-    else:
-        value, error_db = getattr(value, "hop", value), getattr(value, "hop_error_db", None)
+        return None if value == "none" else _checked(*_from_file(Path(value)), surface)
+    return _checked(getattr(value, "hop", value), getattr(value, "hop_error_db", None), surface)
+
+
+def _checked(value: Any, error_db: Any, surface: Surface) -> SharedHop:
     if value is None or not (size := math.prod(getattr(value, "shape", (1,)))):
         raise InputError(f"what is given as hop holds none; {_AGAIN}")
     if size > limits.CHANNEL_ENTRIES:
@@ -87,23 +88,19 @@ def shared_axes(given: LinkSettings) -> list[str]:
 
 def with_own_axes(given: Settings, prior: Prior) -> Settings:
     """With the antennas that the prior's channels have, and the users who share its hop."""
-    shared, array = shared_axes(given), given.antennas
-    if antennas := prior.antennas():
-        if isinstance(array, str) and math.prod(parse_antennas(array)) != antennas:
-            raise InputError(f"the hop has {antennas} antennas, not {array}; use one array")
-        array = array if isinstance(array, str) else antennas
-        shared = list(dict.fromkeys([*shared, "antennas"]))
-    elif prior.users() and array not in (None, 1):
-        raise InputError(f"the channels come with one antenna, not {array}; drop antennas")
-    elif prior.users():
+    array, antennas = given.antennas, prior.antennas()
+    if prior.users() and not antennas:
+        if array not in (None, 1):
+            raise InputError(f"the channels come with one antenna, not {array}; drop antennas")
         return replace(given, antennas=None)
     if isinstance(prior, ProductPrior) and given.users and given.shared is None:
-        shared = ["users", *shared]
-    return (
-        given
-        if not antennas and "users" not in shared
-        else replace(given, shared=shared, antennas=array)
-    )
+        given = replace(given, shared=["users", *shared_axes(given)])
+    if not antennas:
+        return given
+    if isinstance(array, str) and math.prod(parse_antennas(array)) != antennas:
+        raise InputError(f"the hop has {antennas} antennas, not {array}; use one array")
+    shared = list(dict.fromkeys([*shared_axes(given), "antennas"]))
+    return replace(given, shared=shared, antennas=array if isinstance(array, str) else antennas)
 
 
 def link_of(given: Settings, surface: Surface) -> Link:
@@ -112,8 +109,11 @@ def link_of(given: Settings, surface: Surface) -> Link:
     rows, columns = parse_antennas(given.antennas or LINK_SIZES["antennas"])
     each = LINK_SIZES | given.given(Sizes) | {"antennas": rows * columns}
     sizes, users = tuple(each[x] for x in names), (given.users or CELL_USERS) if shares_hop else 1
-    for name in given.given(Sizes).keys() - names if names else ():
-        raise InputError(f"{name} is given but not shared; add it to shared, or drop it")
+    if names:
+        refuse_any(
+            given.given(Sizes).keys() - names,
+            "is given but not shared; add it to shared, or drop it",
+        )
     entries = users * math.prod(sizes) * surface.elements
     if math.prod(sizes) > limits.ROWS or entries > limits.LINK_ENTRIES:
         raise InputError(
@@ -134,16 +134,15 @@ def link_of(given: Settings, surface: Surface) -> Link:
 
 def check_product(given: Settings, link: Link, receiver: Receiver) -> None:
     """For settings that name a hop, its paths, or users who share it."""
-    name = "shared users" if link.shares_hop else "bs_paths" if given.hop is None else "hop"
     if link.names != ("antennas",):
         raise InputError(
-            f"with {name}, the antennas must be shared, and no snapshots or subcarriers; "
-            "share antennas, if only an axis of 1"
+            "with bs_paths, hop or shared users, the antennas must be shared, and no snapshots or "
+            "subcarriers; share antennas, if only an axis of 1"
         )
     if not receiver.combines(link):
         raise InputError(
-            f"powers hide the phases that tell two hops apart, so with {name} complex readings "
-            "are needed; use the coherent receiver, or share only the antennas"
+            "powers hide the phases that tell two hops apart, so complex readings are needed; "
+            "use the coherent receiver, or drop bs_paths, hop and shared users"
         )
     if (given.bs_paths or 1) * (given.paths or PATHS) > limits.CASCADED_PATHS:
         raise InputError(

@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 import tomllib
-from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,8 +12,8 @@ from typing import Any
 import yaml
 
 from irs_torch.config.case import default_methods
-from irs_torch.config.settings import OPTIONS, Option, Settings
-from irs_torch.io.files import AnyPath
+from irs_torch.config.checks import as_list
+from irs_torch.config.settings import OPTIONS, Settings
 from irs_torch.io.sites import EXAMPLE_SITES
 from irs_torch.io.text import read_text
 from irs_torch.physics.baselines import BASELINES
@@ -26,34 +26,34 @@ _FILES = {"init", "groups", *(name for name, x in OPTIONS.items() if x.metavar =
 _KEYS = ["out", *(name for name, x in OPTIONS.items() if x.parse)]
 
 
-class _Loader(yaml.BaseLoader):
-    """Leaves every scalar as text: YAML 1.1 would read 1e-10 as a word and 010 as eight."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        keys = [key.value for key, _ in node.value]
-        for key, _ in node.value:
-            if keys.count(key.value) > 1:
-                raise yaml.YAMLError(f"the key {key.value!r} appears twice")
-        return super().construct_mapping(node, deep)
-
-
-def read_config(path: AnyPath) -> dict[str, Any]:
-    """The file's mapping, with keys in lower case and underscores for dashes."""
-    path, text = Path(path), read_text(path)
-    if len(text) > _CHARACTERS:
-        raise InputError(f"{path} is past the limit of {_CHARACTERS} characters; shorten it")
+def _pairs(path: Path, text: str) -> list[tuple[Any, Any]]:
+    """YAML's scalars stay text, since YAML 1.1 would read 1e-10 as a word and 010 as eight."""
     try:
         if path.suffix.lower() == ".toml":
-            found = tomllib.loads(text)
-        else:
-            found = yaml.load(text.expandtabs(2), _Loader)
+            return list(tomllib.loads(text).items())
+        loader = yaml.BaseLoader(text.expandtabs(2))
+        node = loader.get_single_node()
+        return loader.construct_pairs(node, deep=True) if isinstance(node, yaml.MappingNode) else []
     except (tomllib.TOMLDecodeError, yaml.YAMLError, RecursionError) as error:
         raise InputError(f"{path} cannot be read: {' '.join(str(error).split())[:200]}") from None
-    if not isinstance(found, Mapping) or not found:
+
+
+def _config(path: Path) -> dict[str, Any]:
+    """The file's settings, with keys in lower case and underscores for dashes."""
+    text, config = read_text(path), {}
+    if len(text) > _CHARACTERS:
+        raise InputError(f"{path} is past the limit of {_CHARACTERS} characters; shorten it")
+    for key, value in _pairs(path, text):
+        name = str(key).strip().lstrip("-").lower().replace("-", "_")
+        if name not in _KEYS:
+            raise InputError(
+                f"{path}: unknown key {name!r}; the nearest is {nearest(name, _KEYS)!r}"
+            )
+        if name in config:
+            raise InputError(f"{path} has the key {name!r} twice; keep one")
+        config[name] = value
+    if not config:
         raise InputError(f"{path} must list settings, such as pilots: [4, 8]")
-    config = {key.strip().lstrip("-").lower().replace("-", "_"): x for key, x in found.items()}
-    if len(config) < len(found):
-        raise InputError(f"{path} spells one key in two ways; keep one")
     return config
 
 
@@ -72,50 +72,45 @@ class Plan:
         return re.sub(r"[^\w.,=-]", "", "_".join(words), flags=re.ASCII)[:150] or "job"
 
 
-def _parsed(name: str, option: Option, value: Any, depth: int = 0) -> Any:
-    if isinstance(value, dict) or (isinstance(value, list) and (depth or not option.words)):
+def _names_a_file(name: str, word: str, folder: Path) -> bool:
+    is_no_file = {
+        "init": word in BASELINES,
+        "channels": word == "rician",
+        "groups": NAMED.fullmatch(word),
+        "site": word in EXAMPLE_SITES and not (folder / word).exists(),
+    }
+    return name in _FILES and not is_no_file.get(name)
+
+
+def _scalar(name: str, value: Any, folder: Path) -> Any:
+    """Text is read as the setting's flag would read it. Its own check words any refusal."""
+    if isinstance(value, dict | list):
         raise InputError(f"{name} is nested too deeply; give a value or a list of values")
-    if isinstance(value, list):
-        return [_parsed(name, option, x, 1) for x in value]
     if not isinstance(value, str):
         return value
-    if name == "direct" and value.strip().lower() == "none":
-        return "none"
-    if value.strip().lower() in ("~", "null", "none"):
-        return None
-    if option.parse is None or option.parse is bool:
-        return value.strip()
-    try:
-        return option.parse(value.strip())
-    except ValueError:
-        # The option's own check words the refusal.
-        return value
+    word, parse = value.strip(), OPTIONS[name].parse
+    if word.lower() in ("~", "null", "none"):
+        return "none" if (name, word.lower()) == ("direct", "none") else None
+    if parse in (int, float):
+        with suppress(ValueError):
+            return parse(word)
+    return str(folder / word) if _names_a_file(name, word, folder) else word
 
 
 def _choices(name: str, value: Any, folder: Path) -> list[Any]:
-    option = OPTIONS[name]
-    choices = value if isinstance(value, list) else [value]
+    option, choices, values = OPTIONS[name], as_list(value), []
     if not choices:
         raise InputError(f"{name} is an empty list; give a value or drop the key")
-    flat = isinstance(value, list) and not any(isinstance(x, list) for x in value)
-    if flat and isinstance(option.words, int):
+    is_flat = isinstance(value, list) and not any(isinstance(x, list) for x in value)
+    if is_flat and isinstance(option.words, int):
         choices = [value]
-    elif flat and option.words == "+" and option.parse is float and len(value) == 2:
+    elif is_flat and option.words == "+" and option.parse is float and len(value) == 2:
         raise InputError(f"{name} reads two ways; write [[a, b]] for a pair, [[a], [b]] to sweep")
-    values: list[Any] = []
     for raw in choices:
-        parsed = _parsed(name, option, raw)
-        is_example = (
-            name == "site" and parsed in list(EXAMPLE_SITES) and not (folder / parsed).exists()
-        )
-        is_word = parsed in [*BASELINES, "rician"] or (
-            name == "groups" and NAMED.fullmatch(str(parsed))
-        )
-        is_file = name in _FILES and not is_word and not is_example
-        if is_file and parsed is not None:
-            if not isinstance(parsed, str):
-                raise InputError(f"{name} must be a file name, not {parsed!r}")
-            parsed = str(folder / parsed)
+        if option.words and isinstance(raw, list):
+            parsed = [_scalar(name, x, folder) for x in raw]
+        else:
+            parsed = _scalar(name, raw, folder)
         found = None if parsed is None else option.check(name, parsed)
         values += found if name == "method" and found else [found]
     return list({repr(x): x for x in values}.values())
@@ -123,11 +118,9 @@ def _choices(name: str, value: Any, folder: Path) -> list[Any]:
 
 def read_plan(path: Path) -> Plan:
     """Check every key and value. Files are named relative to the config."""
-    config = read_config(path)
+    config = _config(path)
+    out = config.pop("out", None)
     with located(path):
-        for name in config.keys() - _KEYS:
-            raise InputError(f"unknown key {name!r}; the nearest is {nearest(name, _KEYS)!r}")
-        out = config.pop("out", None)
         if out is not None and not isinstance(out, str):
             raise InputError("out must be one folder name")
         axes = {name: _choices(name, value, path.parent) for name, value in config.items()}

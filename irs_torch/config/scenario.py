@@ -8,8 +8,9 @@ import torch
 from irs_torch.channels.scenario import BLOCK_LENGTH, Scenario
 from irs_torch.channels.sparse import ProductPrior
 from irs_torch.config.board import factors_of, groups_of, response_of, states_of, with_preset
+from irs_torch.config.checks import refuse_any
 from irs_torch.config.link import cell_of, check_product, link_of, with_own_axes
-from irs_torch.config.places import prior_of
+from irs_torch.config.prior import prior_of
 from irs_torch.config.settings import ELEMENTS, SNR_DB, Distances, Levels, Settings
 from irs_torch.physics.receivers.interface import Coherent, Receiver
 from irs_torch.physics.receivers.power import Power
@@ -32,9 +33,7 @@ def with_implied(given: Settings) -> Settings:
     if given.frequency_ghz and not (given.spacing or given.pitch_mm or uses_carrier(given)):
         raise InputError("frequency_ghz alone changes nothing; add pitch_mm, or spacing")
     # Example channels say how many elements there are.
-    return (
-        given if given.elements or given.channels is not None else replace(given, elements=ELEMENTS)
-    )
+    return replace(given, elements=given.elements or ELEMENTS) if given.channels is None else given
 
 
 def uses_carrier(given: Settings) -> bool:
@@ -45,8 +44,8 @@ def uses_carrier(given: Settings) -> bool:
 def _receiver(given: Settings) -> Receiver:
     kind = given.receiver or "coherent"
     found: Receiver = RECEIVERS[kind]() if isinstance(kind, str) else kind
-    for name in () if found.units else given.given(Levels):
-        raise InputError(f"{name} describes power readings; add receiver power, or drop it")
+    if not found.units:
+        refuse_any(given.given(Levels), "describes power readings; add receiver power, or drop it")
     if given.ceiling is not None:
         if given.floor is not None and given.ceiling <= given.floor:
             raise InputError("ceiling must lie above floor; give both in the readings' own units")
@@ -77,7 +76,7 @@ def scenario_of(given: Settings) -> Scenario:
         gain_db = 20 * math.log10(prior.scale())
     link = link_of(with_own_axes(given, prior), prior.surface)
     is_product = isinstance(prior, ProductPrior)
-    name = "snr_db" + " plus the channels' gain" * bool(gain_db)
+    name = "snr_db plus the channels' gain" if gain_db else "snr_db"
     snr_db = SNR_DB if given.snr_db is None else real(name, given.snr_db + gain_db, *limits.SNR_DB)
     if is_product or link.shares_hop:
         check_product(given, link, receiver)

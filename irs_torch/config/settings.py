@@ -5,7 +5,7 @@ annotation names the groups that it reads.
 """
 
 from dataclasses import dataclass, field, fields, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple, Self, dataclass_transform
 
 from irs_torch.config import checks
@@ -33,7 +33,7 @@ class Option(NamedTuple):
 
 def setting(*option: Any, default: Any = None, **more: Any) -> Any:
     parse, check, text = option
-    text += f" (default: {default})" * (default is not None)
+    text = text if default is None else f"{text} (default: {default})"
     return field(default=default, metadata={Option: Option(parse, check, text, **more)})
 
 
@@ -60,7 +60,8 @@ def options(*groups: type) -> dict[str, Option]:
 
 
 _FILE, _RANGE = {"metavar": "FILE"}, {"words": 2, "metavar": ("LO", "HI")}
-_METRES, _READING = checks.pair(1e-3, 1e9, rising=True), checks.number(-1e100, 1e100)
+_METRES = partial(checks.pair, low=1e-3, high=1e9, rising=True)
+_READING = checks.number(-1e100, 1e100)
 _TRIPLE, _XYZ = checks.triple, {"words": 3, "metavar": ("X", "Y", "Z")}
 _SHARE, _ROWS = checks.number(0, 1), checks.count(1, limits.ROWS)
 
@@ -69,9 +70,9 @@ _SHARE, _ROWS = checks.number(0, 1), checks.count(1, limits.ROWS)
 class Dimensions(Group):
     elements: int | str | None = setting(str, checks.lattice,
         f"a count, or ROWSxCOLUMNS (default: {ELEMENTS})", metavar="N")
-    spacing: list[float] | None = setting(float, checks.pair(1e-3, 100),
+    spacing: list[float] | None = setting(float, partial(checks.pair, low=1e-3, high=100),
         "in wavelengths: one value, or horizontal and vertical (default: 0.5)", words="+")
-    pitch_mm: list[float] | None = setting(float, checks.pair(1e-3, 1e4),
+    pitch_mm: list[float] | None = setting(float, partial(checks.pair, low=1e-3, high=1e4),
         "the spacing in mm instead, with --frequency-ghz", words="+", metavar="MM")
     frequency_ghz: float | None = setting(float, checks.number(1e-3, 1e4),
         "the carrier, in GHz", metavar="GHZ")
@@ -185,8 +186,8 @@ class Positions(Group):
         "of those three links (default: 10 10 -100)", words=3, metavar="DB")
 
 
-class Places(Positions, SiteFolder, PriorSource, Ends):
-    """The places."""
+class GeometrySettings(Positions, SiteFolder, PriorSource, Ends):
+    """The geometry."""
 
     direct_gains: Any = setting(str, checks.source,
         "the direct paths of example channels: count, or count x antennas", **_FILE)
@@ -397,17 +398,26 @@ class Settings(
     Reception,
     Noise,
     Room,
-    Places,
+    GeometrySettings,
     SurfaceSettings,
 ):
     pass
 
 
 # The groups that each kind of work reads.
-FOR_CHANNELS = (SurfaceSettings, Places, Room, Reception, LinkSettings)
+FOR_CHANNELS = (SurfaceSettings, GeometrySettings, Room, Reception, LinkSettings)
 FOR_ESTIMATES = (*FOR_CHANNELS, Noise, Levels, Fitting, Compute)
 FOR_SCORES = (*FOR_ESTIMATES, Simulated, Rates, Scoring)
 FOR_DESIGNS = (*FOR_SCORES, Aim, Solver, PatternFile)
-FOR_CALIBRATION = (SurfaceSettings, Places, Noise, Reception, Levels, Sharing, Effort, Compute)
+FOR_CALIBRATION = (
+    SurfaceSettings,
+    GeometrySettings,
+    Noise,
+    Reception,
+    Levels,
+    Sharing,
+    Effort,
+    Compute,
+)
 FOR_BENCHES = (Reception, Levels, Effort, Seed, Compute)
 OPTIONS = options(Settings)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.config.keywords import settings_from, takes
-from irs_torch.config.settings import FOR_BENCHES, Datasheet, Noise, Places
+from irs_torch.config.settings import FOR_BENCHES, Datasheet, GeometrySettings, Noise
 from irs_torch.estimators.board.layouts import DEPARTURE
 from irs_torch.estimators.board.search import BoardFit, BoardSearch, is_conjugate
 from irs_torch.estimators.board.trial import Sounding, factors, living
@@ -208,7 +208,7 @@ def of_survey(survey: Survey, setup: Setup, progress: Progress = silent) -> tupl
     return learned(setup, torch.stack(settings), torch.stack(y), progress)
 
 
-@takes(Datasheet, Places, Noise, *FOR_BENCHES)
+@takes(Datasheet, GeometrySettings, Noise, *FOR_BENCHES)
 def characterize(
     send: Send, read: Read, *, readings: int = READINGS, sends: str = "indices", **settings: Any
 ) -> Response:

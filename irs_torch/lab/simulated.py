@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.config.keywords import settings_from
-from irs_torch.config.places import geometry_of, sector_of
+from irs_torch.config.prior import geometry_of, sector_of
 from irs_torch.config.settings import FeedSettings, InDegrees, Settings
 from irs_torch.estimators.board.layouts import Arrangement, Layout
 from irs_torch.experiments.setup import Setup

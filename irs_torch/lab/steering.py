@@ -12,7 +12,14 @@ from irs_torch.config.board import states_of
 from irs_torch.config.inherit import check_states
 from irs_torch.config.keywords import settings_from, takes
 from irs_torch.config.scenario import scenario_of, with_implied
-from irs_torch.config.settings import FOR_BENCHES, Noise, Places, Settings, Sharing, SurfaceSettings
+from irs_torch.config.settings import (
+    FOR_BENCHES,
+    GeometrySettings,
+    Noise,
+    Settings,
+    Sharing,
+    SurfaceSettings,
+)
 from irs_torch.estimators.board.search import BoardSearch
 from irs_torch.estimators.interface import PER_ROW, Fit, Problem
 from irs_torch.experiments.result import Estimate, Source, estimate_of
@@ -183,7 +190,7 @@ class Steering(BenchRun):
         return estimate_of(Source(posterior, world, (), shown), None)
 
 
-@takes(SurfaceSettings, Places, Noise, Sharing, *FOR_BENCHES)
+@takes(SurfaceSettings, GeometrySettings, Noise, Sharing, *FOR_BENCHES)
 def steer(
     send: Send,
     read: Read,

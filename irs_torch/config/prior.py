@@ -11,6 +11,7 @@ from irs_torch.channels.rician import Rician
 from irs_torch.channels.site import Site
 from irs_torch.channels.sparse import ProductPrior, SectorPrior
 from irs_torch.config.board import surface_of
+from irs_torch.config.checks import refuse_any
 from irs_torch.config.examples import examples_of
 from irs_torch.config.link import hop_of
 from irs_torch.config.settings import (
@@ -18,8 +19,8 @@ from irs_torch.config.settings import (
     Angles,
     Distances,
     Ends,
+    GeometrySettings,
     InDegrees,
-    Places,
     Positions,
     Settings,
     SiteFolder,
@@ -33,24 +34,25 @@ from irs_torch.utils.names import ByAxis
 from irs_torch.utils.tensors import REAL
 
 
+def _directions(ends: Ends, surface: Surface) -> tuple[Any, Any]:
+    """The base station's and the users' ranges in degrees; None where they are not known so."""
+    if not ends.given(InDegrees):
+        return None, None
+    # Only the users' angles are tested for radians: a base station's can truly be that small.
+    stated = [torch.tensor(x or [], dtype=REAL) for x in (ends.user_azimuth, ends.user_elevation)]
+    check_degrees(stated[0], stated[1], whose="the users'", widest_deg=90)
+    base = tuple(ends.bs_azimuth or (0, 0)), tuple(ends.bs_elevation or (0, 0))
+    # A horizontal line cannot see elevation, so its users lie in the horizontal plane.
+    elevation = (-90, 90) if VERTICAL in surface.axes else (0, 0)
+    users = tuple(ends.user_azimuth or (-90, 90)), tuple(ends.user_elevation or elevation)
+    return base, None if ends.given(Angles) else users
+
+
 def geometry_of(ends: Ends, surface: Surface, frequency_ghz: float | None) -> Geometry:
-    base: Any = None
-    users: Any = None
-    if ends.given(InDegrees):
-        # Only the users' angles are tested for radians: a base station's can truly be that small.
-        stated = (
-            torch.tensor(x or [], dtype=REAL) for x in (ends.user_azimuth, ends.user_elevation)
-        )
-        check_degrees(next(stated), next(stated), whose="the users'", widest_deg=90)
-        base = tuple(ends.bs_azimuth or (0, 0)), tuple(ends.bs_elevation or (0, 0))
-    if base and not ends.given(Angles):
-        # A horizontal line cannot see elevation, so its users lie in the horizontal plane.
-        elevation = (-90, 90) if VERTICAL in surface.axes else (0, 0)
-        users = tuple(ends.user_azimuth or (-90, 90)), tuple(ends.user_elevation or elevation)
-    far, near = (x and (x[0], x[1]) for x in (ends.bs_distance, ends.user_distance))
+    distances = ((x[0], x[1]) if x else None for x in (ends.bs_distance, ends.user_distance))
+    base, users = map(Hop, _directions(ends, surface), distances)
     wavelength = frequency_ghz and LIGHT_M_GHZ / frequency_ghz
-    geometry = Geometry(Hop(base, far or None), Hop(users, near or None), wavelength, ends.bs_taper)
-    if ends.bs_taper and not far:
+    if ends.bs_taper and not ends.bs_distance:
         raise InputError("bs_taper shows only on a feed that is near; add bs_distance")
     for name, (nearest, _) in ends.given(Distances).items():
         if not wavelength:
@@ -59,7 +61,7 @@ def geometry_of(ends: Ends, surface: Surface, frequency_ghz: float | None) -> Ge
             raise InputError(
                 f"{name} must be at least a wavelength, {wavelength:.3g} m; give it in metres"
             )
-    return geometry
+    return Geometry(base, users, wavelength, ends.bs_taper)
 
 
 def sector_of(given: Angles, surface: Surface, geometry: Geometry) -> Sector:
@@ -69,30 +71,30 @@ def sector_of(given: Angles, surface: Surface, geometry: Geometry) -> Sector:
     return sector_for(surface, by_axis if given.angle_range is None else given.angle_range)
 
 
-def _site(places: Places) -> Site | None:
-    if isinstance(places.site, str):
-        return load_site(places.site, **places.given(SiteFolder))
-    for name in places.given(SiteFolder):
-        raise InputError(f"{name} applies only to a site folder; drop it, or give one as site")
-    if not isinstance(places.site, Site | None):
+def _site(given: GeometrySettings) -> Site | None:
+    if isinstance(given.site, str):
+        return load_site(given.site, **given.given(SiteFolder))
+    refuse_any(
+        given.given(SiteFolder), "applies only to a site folder; drop it, or give one as site"
+    )
+    if not isinstance(given.site, Site | None):
         raise InputError("site must be a file, a folder or a Site")
-    return places.site
+    return given.site
 
 
-def model_of(given: Settings) -> Draw | None:
+def _model(given: Settings) -> Draw | None:
     """The function that draws the channels, if one is given or named."""
     if isinstance(given.channels, str) and given.channels == "rician":
         return Rician(
             users=given.users or 1, antennas=given.antennas or 1, **given.given(Positions)
         )
-    for name in given.given(Positions):
-        raise InputError(f"{name} describes Rician links; add channels rician, or drop it")
+    refuse_any(given.given(Positions), "describes Rician links; add channels rician, or drop it")
     return given.channels if callable(given.channels) else None
 
 
 def prior_of(given: Settings) -> Prior:
     site, paths = _site(given), given.paths or PATHS
-    if (draw := model_of(given)) is not None:
+    if (draw := _model(given)) is not None:
         return DrawnPrior.drawing(draw, surface_of(given), paths)
     if given.channels is not None:
         return examples_of(given)
