@@ -39,7 +39,7 @@ def lattice(name: str, value: Any) -> int | str:
 def as_list(value: Any) -> list[Any]:
     """From a sequence, an array or one value."""
     value = value.tolist() if hasattr(value, "tolist") else value
-    return list(value) if isinstance(value, tuple | list) else [value]
+    return list(value) if isinstance(value, tuple | list | range | set) else [value]
 
 
 def pair(name: str, value: Any, low: float, high: float, rising: bool = False) -> list[float]:

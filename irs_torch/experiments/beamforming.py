@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from irs_torch.config.board import groups_of, states_of, with_preset
+from irs_torch.config.checks import as_list
 from irs_torch.config.keywords import settings_from, takes
 from irs_torch.config.link import check_precodable
 from irs_torch.config.settings import Characterized, Datasheet, SurfaceSettings
-from irs_torch.experiments.result import Estimate, source_of
+from irs_torch.experiments.result import Estimate, Source, source_of
 from irs_torch.optim.beamforming.downlink import Downlink, check_downlink, draws_of
 from irs_torch.optim.beamforming.search import Beams, best_beams, rates_of
 from irs_torch.physics.hardware import Hardware, States
@@ -63,6 +64,20 @@ def _known(channel: Any, direct: Any) -> tuple[Tensor, Tensor]:
     return h, d.expand(h.shape[:-1])
 
 
+def _estimated(found: Estimate, direct: Any, source: Source) -> tuple[Tensor, Tensor]:
+    """As ``_known``. It gives the shapes; the beams come from the posterior's draws."""
+    if direct is not None:
+        raise InputError("an estimate holds its own direct paths; drop direct")
+    world, users = source.world, source.users or (1,)
+    check_precodable(world.link, world.receiver)
+    if len(users) > 1 and not world.link:
+        warn(
+            f"the estimate is taken as sets of {users[-1]} users on one antenna; "
+            'if that axis is the antennas, estimate with shared="antennas"'
+        )
+    return _known(found.channel.reshape(*users, world.link.rows, world.surface.elements), None)
+
+
 def priorities(
     weights: Any, avoid: Any, shape: Sequence[int], device: Device
 ) -> tuple[Tensor, Tensor]:
@@ -71,9 +86,8 @@ def priorities(
     given = as_tensor("weights", [1] * users if weights is None else weights, REAL, device).detach()
     if given.shape not in ((users,), tuple(shape)) or (given < 0).any():
         raise InputError(f"weights must be {users} numbers of at least 0, one for each user")
-    avoid = avoid.tolist() if hasattr(avoid, "tolist") else [] if avoid is None else avoid
     avoided = torch.zeros(users, dtype=torch.bool, device=device)
-    for user in avoid if isinstance(avoid, list | tuple | set | range) else [avoid]:
+    for user in () if avoid is None else as_list(avoid):
         if avoided[whole("a user to avoid, counted from 0,", user, 0, users - 1)]:
             raise InputError(f"avoid names user {user} twice; give users' numbers, not a mask")
         avoided[user] = True
@@ -122,23 +136,11 @@ def beamform(
     tensor([2., 2.], dtype=torch.float64)
     """
     power = 10 ** (real("power_db", power_db, *limits.POWER_DB) / 10)
-    goal, source = choice("goal", goal, RATE_GOALS), None
-    if isinstance(channel, Estimate):
-        if direct is not None:
-            raise InputError("an estimate holds its own direct paths; drop direct")
-        world = (source := source_of(channel)).world
-        check_precodable(world.link, world.receiver)
-        if len(source.users) > 1 and not world.link:
-            warn(
-                f"the estimate is taken as sets of {source.users[-1]} users on one antenna; "
-                'if that axis is the antennas, estimate with shared="antennas"'
-            )
-        axes = *(source.users or (1,)), world.link.rows
-        h, d = _known(channel.channel.reshape(*axes, world.surface.elements), None)
-    else:
-        h, d = _known(channel, direct)
+    goal = choice("goal", goal, RATE_GOALS)
+    source = source_of(channel) if isinstance(channel, Estimate) else None
+    h, d = _estimated(channel, direct, source) if source else _known(channel, direct)
     shape, (users, antennas, elements) = h.shape[:-2], h.shape[-3:]
-    own = (world.surface, world.hardware) if source else (elements, Hardware())
+    own = (source.world.surface, source.world.hardware) if source else (elements, Hardware())
     hardware = _hardware(with_preset(settings_from(settings)), elements, *own)
     wanted, avoided = priorities(weights, avoid, shape, h.device)
     if not h.numel():

@@ -67,7 +67,7 @@ def _first_guess(known: Problem, y: Tensor) -> Tensor:
     tilt = mean.angle() / math.pi - position.new_tensor(waves.sector.ranges).mean(1)
     guesses = bends[best], bends[best] * phasor(math.pi * position @ tilt)
     plain, tilted = (_left(infer_all(y, "ml", _under(known, x, 1))) for x in guesses)
-    return guesses[tilted < _CLEARLY * plain]
+    return guesses[1] if tilted < _CLEARLY * plain else guesses[0]
 
 
 def _under(known: Problem, factors: Tensor, paths: int | None) -> Problem:
@@ -94,18 +94,18 @@ def calibrate_in(setup: Setup, y: Any, progress: Progress = silent) -> Calibrati
     held, given = len(y) // _HELD_OUT, setup.world.calibration
     perfect = replace(setup, world=replace(setup.world, calibration=None))
     known = problem_of(perfect.telling(estimator="ml"), None, None, y.device)[1]
-    factors = centre = (
-        _first_guess(known, y[held:][:_PROBES]) if given is None else given.to(y.device)
-    )
+    centre = _first_guess(known, y[held:][:_PROBES]) if given is None else given.to(y.device)
+    factors, used = centre, y[held:]
     for turn in range(1, 1 + _ROUNDS):
         if turn == _ROUNDS:
+            # The held-out captures judge the factors so far, and then join the last round.
             before, after = (
                 infer_all(y[:held], "ml", _under(known, x, paths or 1))
                 for x in (torch.ones_like(centre), factors)
             )
+            used = y
         # The first round fits one path: more would absorb the errors that the factors should fit.
         told = _under(known, factors, paths or (1 if turn == 1 else None))
-        used = y[held * (turn < _ROUNDS) :]
         found = infer_all(used, "ml", told, labelled(progress, f"round {turn} of {_ROUNDS}"))
         factors = refined_factors(told, used, found, centre)
     factors = factors * power(factors).mean().rsqrt()

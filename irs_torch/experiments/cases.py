@@ -65,7 +65,7 @@ def axis_of(settings: Mapping[str, Any]) -> Axis:
         if _is_axis(name, value):
             if not 0 < len(value) <= limits.AXIS_POINTS:
                 raise InputError(f"{name} has {len(value)} values; give 1 to {limits.AXIS_POINTS}")
-            lists[name] = value.tolist() if hasattr(value, "tolist") else list(value)
+            lists[name] = checks.as_list(value)
     longer = [name for name, values in lists.items() if len(values) > 1]
     if len(longer) > 1:
         raise InputError(

@@ -57,17 +57,15 @@ class Curves:
     def table(self, score: str | None = None) -> str:
         """One line for each pattern and estimator, and one column for each point."""
         score, lines = self._checked(score), dict[tuple[str, str], dict[str, str]]()
-        for row in self.rows:
+        points = [tick(row[self.axis]) if self.axis else score for row in self.rows]
+        for point, row in zip(points, self.rows, strict=True):
             if score in row:
                 cell = with_interval(row[score], row[f"{score}_low"], row[f"{score}_high"], ".2f")
-                cells = lines.setdefault((row["pattern"], row["estimator"]), {})
-                cells[tick(row[self.axis]) if self.axis else score] = cell
-        points = list(dict.fromkeys(tick(x[self.axis]) if self.axis else score for x in self.rows))
-        body = [[*key, *(cells.get(x, "-") for x in points)] for key, cells in lines.items()]
-        title = f"{LABELS.get(score, score)}, with 95% intervals" + f", by {self.axis}" * bool(
-            self.axis
-        )
-        return f"{title}\n{table([['pattern', 'estimator', *points], *body])}"
+                lines.setdefault((row["pattern"], row["estimator"]), {})[point] = cell
+        columns, by = list(dict.fromkeys(points)), f", by {self.axis}" if self.axis else ""
+        body = [[*key, *(cells.get(x, "-") for x in columns)] for key, cells in lines.items()]
+        text = table([["pattern", "estimator", *columns], *body])
+        return f"{LABELS.get(score, score)}, with 95% intervals{by}\n{text}"
 
     def __str__(self) -> str:
         return self.table()
@@ -79,11 +77,11 @@ class Curves:
 
         With ``bounds``, an NMSE has each pattern's CRB and least squares told the angles beside it.
         """
+        score = self._checked(score)
         if ax is not None:
-            return self._drawn(self._checked(score), ax, bounds, _INSIDE)
+            return self._drawn(score, ax, bounds, _INSIDE)
         from matplotlib import pyplot
 
-        score = self._checked(score)
         return self._drawn(score, pyplot.subplots(figsize=_SIZE, layout="constrained")[1], bounds)
 
     def _drawn(self, score: str, ax: Axes, bounds: bool, place: Row = _BELOW) -> Axes:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import accumulate, repeat
+from itertools import accumulate
 from operator import mul
 from typing import Any
 
@@ -38,7 +38,7 @@ def readings_of(y: Any, setup: Setup) -> Tensor:
     meter, (elements, pilots), link = setup.settings, setup.pattern.W.shape, setup.world.link
     readings = setup.world.receiver.accept(y, meter.units, meter.floor, bool(link))
     if readings.ndim <= len(link.axes) or readings.shape[-1] != pilots:
-        shared = f", after {' and '.join(link.axes)}" * bool(link)
+        shared = f", after {' and '.join(link.axes)}" if link else ""
         raise InputError(
             f"y has shape {tuple(readings.shape)} but the pattern has {pilots} pilots; "
             f"put the pilots on the last axis{shared}"
@@ -53,17 +53,14 @@ def problem_of(
 ) -> tuple[Choice, Problem]:
     """The estimator, and what it is told. A search does not assume a pattern's paths and SNR."""
     pattern, world, saved = setup.pattern, setup.world, saved_settings(setup.pattern)
-    name = as_choice(setup.settings.estimator)
-    W = pattern.W.to(device)
-    assumed = world.assumed
+    name, assumed = as_choice(setup.settings.estimator), world.assumed
     if world.prior.examples():
         name = name or default_estimator(world)
         is_default = snr_db is None and name in _RELATIVE
         snr_db = world.snr_db - world.gain_db if is_default else snr_db
         assumed = replace(assumed, learn=world.prior.saved_mixture, unit=1.0)
     else:
-        learn = pattern.mixture.itself if pattern.mixture else None
-        assumed = replace(assumed, learn=learn)
+        assumed = replace(assumed, learn=pattern.mixture.itself if pattern.mixture else None)
         # Saved patterns may hold "ml" as an old default, not as the user's choice.
         is_named = pattern.estimator != "ml" or saved.estimator == "ml"
         suits = pattern.estimator in estimators.suiting(world.receiver) and not assumed.hop
@@ -71,10 +68,10 @@ def problem_of(
     if name in _RELATIVE or isinstance(name, Own):
         snr_db = saved.snr_db if snr_db is None else snr_db
         paths = paths or saved.paths
-    gain_db = world.gain_db * (name in _RELATIVE)
+    gain_db = world.gain_db if name in _RELATIVE else 0
     noise = None if snr_db is None else 1 / linear_snr(snr_db + gain_db)
     assumed = replace(assumed, paths=paths, bs_paths=setup.given.bs_paths)
-    return name, Problem.of(W, world, assumed, noise, setup.settings.effort)
+    return name, Problem.of(pattern.W.to(device), world, assumed, noise, setup.settings.effort)
 
 
 def infer_all(flat: Tensor, name: Choice, known: Problem, progress: Progress = silent) -> Fit:
@@ -87,9 +84,10 @@ def infer_all(flat: Tensor, name: Choice, known: Problem, progress: Progress = s
     with torch.inference_mode(), threads_for(known.W.numel() * known.link.rows):
         solve, size = estimators.build(name, known), batch_size(known.W.shape, known.link)
         for part in rows.split(size if progress is silent else reported_size(size, known)):
-            found, own = scored(known, solve(part)), slice(done, done := done + len(part))
+            found, own = scored(known, solve(part)), slice(done, done + len(part))
             channel[own], reflection[own] = found.channel, found.reflection
             parts.append(replace(found, channel=NOTHING, reflection=NOTHING))
+            done = own.stop
             progress("measurements", done, len(rows))
     # Joined outside, they are ordinary tensors that a caller's autograd can use.
     return replace(Fit.joined(parts), channel=channel, reflection=reflection)
@@ -111,7 +109,8 @@ def _under_each_hop(
             "give one hop, as in hop[0], or one for each entry of y's first axes"
         )
     each = (replace(known, assumed=replace(known.assumed, hop=hop)) for hop in hops)
-    return Fit.joined(list(map(infer_all, flat.chunk(len(hops)), repeat(name), each)))
+    parts = zip(flat.chunk(len(hops)), each, strict=True)
+    return Fit.joined([infer_all(y, name, own) for y, own in parts])
 
 
 def estimate_in(
@@ -145,8 +144,9 @@ def estimate_in(
         posterior = _under_each_hop(flat.detach(), name, known, users, progress)
     shown = world.receiver.display(y, setup.settings.units)
     is_cascade = name == "posterior" and (link.shares_hop or known.assumed.bs_paths)
-    source = Source(posterior, world, tuple(users), shown)
-    return estimate_of(source, None if is_cascade else paths), name
+    return estimate_of(
+        Source(posterior, world, tuple(users), shown), None if is_cascade else paths
+    ), name
 
 
 @takes(*FOR_ESTIMATES)

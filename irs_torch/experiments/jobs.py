@@ -10,7 +10,7 @@ import subprocess
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -50,8 +50,8 @@ def _error_of(path: Path) -> Path:
     return path.with_suffix(".error")
 
 
-def _pending(paths: Iterable[Path]) -> list[Path]:
-    return [x for x in paths if not (x.exists() or _error_of(x).exists())]
+def _pending(jobs: Jobs) -> Jobs:
+    return {x: job for x, job in jobs.items() if not (x.exists() or _error_of(x).exists())}
 
 
 def one_line(error: Exception) -> str:
@@ -72,22 +72,22 @@ def _attempt(jobs: Jobs) -> list[str]:
     return [str(x.message) for x in notes]
 
 
-def _on_this_machine(jobs: Jobs, devices: int, done: Callable[[list[str]], None]) -> None:
-    def run(paths: list[Path]) -> None:
-        # As in the command itself, fewer collections make the imports quicker.
-        start = {"initializer": gc.set_threshold, "initargs": gc.get_threshold()}
-        pool = Parallel(devices, return_as="generator_unordered", batch_size=1, **start)
-        for notes in pool(delayed(_attempt)({x: jobs[x]}) for x in paths):
-            done(notes)
+def _in_pool(jobs: Jobs, devices: int) -> Iterator[list[str]]:
+    """Each job's notes as it ends. A killed worker takes the pool with it, which ends this."""
+    # As in the command itself, fewer collections make the imports quicker.
+    start = {"initializer": gc.set_threshold, "initargs": gc.get_threshold()}
+    pool = Parallel(devices, return_as="generator_unordered", batch_size=1, **start)
+    with suppress(TerminatedWorkerError):
+        yield from pool(delayed(_attempt)({path: job}) for path, job in jobs.items())
 
+
+def _on_this_machine(jobs: Jobs, devices: int) -> Iterator[list[str]]:
     while pending := _pending(jobs):
-        with suppress(TerminatedWorkerError):
-            return run(pending)
-        # A killed worker takes the pool with it. The jobs that were running are tried alone.
-        for path in _pending(jobs)[:devices]:
-            with suppress(TerminatedWorkerError):
-                run([path])
-            if _pending([path]):
+        yield from _in_pool(pending, devices)
+        # If any are left, a worker was killed. Those that were running are tried alone.
+        for path in list(_pending(jobs))[:devices]:
+            yield from _in_pool({path: jobs[path]}, devices)
+            if path in _pending(jobs):
                 write(_error_of(path), b"its process was killed, perhaps for lack of memory")
 
 
@@ -108,9 +108,9 @@ def _on_slurm(jobs: Jobs, devices: int, options: Sequence[str], folder: Path) ->
         f"Submitted job {array}. If you stop waiting it goes on; run this again once it has ended."
     )
     # submitit would ask sacct, which a cluster without accounting lacks.
-    while _pending(paths) and subprocess.run(["squeue", "-hj", array], capture_output=True).stdout:
+    while _pending(jobs) and subprocess.run(["squeue", "-hj", array], capture_output=True).stdout:
         time.sleep(_POLL_S)
-    for path in _pending(paths):
+    for path in _pending(jobs):
         write(_error_of(path), f"its SLURM task ended early; see {folder}".encode())
 
 
@@ -118,23 +118,21 @@ def run_jobs(
     jobs: Jobs, devices: int, slurm: Sequence[str] | None, out: Path, redo: bool = False
 ) -> dict[Path, str] | None:
     """Do this task's share of what is missing. Returns the errors; None while others work."""
-    (rank, size), devices, count = share(), whole("devices", devices, 1, _MOST_TASKS), 0
-    for path in (own := list(jobs)[rank::size]):
-        for old in [_error_of(path)] + [path] * redo:
-            old.unlink(missing_ok=True)
-    missing = {x: jobs[x] for x in _pending(own)}
-
-    def done(notes: list[str]) -> None:
-        nonlocal count
-        for note in notes:
-            warn(note)
-        print(f"[{(count := count + 1)}/{len(missing)}] ended", file=sys.stderr, flush=True)
-
+    (rank, size), devices = share(), whole("devices", devices, 1, _MOST_TASKS)
+    own = dict(list(jobs.items())[rank::size])
+    for path in own:
+        _error_of(path).unlink(missing_ok=True)
+        if redo:
+            path.unlink(missing_ok=True)
+    missing = _pending(own)
     with Signals():
-        if slurm is None or not missing:
-            _on_this_machine(missing, devices, done)
-        else:
+        if slurm is not None and missing:
+            # This leaves none pending for the loop below.
             _on_slurm(missing, devices, slurm, out / "slurm")
+        for count, notes in enumerate(_on_this_machine(missing, devices), 1):
+            for note in notes:
+                warn(note)
+            print(f"[{count}/{len(missing)}] ended", file=sys.stderr, flush=True)
     if left := _pending(jobs):
         print(
             f"Task {rank + 1} of {size} has done its share; "

@@ -15,11 +15,11 @@ from irs_torch.losses.floor import hybrid_floor
 from irs_torch.physics.baselines import baseline
 from irs_torch.physics.sector import sector_for
 from irs_torch.physics.surface import Surface
-from irs_torch.plots.panels import Panel
+from irs_torch.plots.panels import Lines, Panel
 from irs_torch.utils.tensors import REAL, linear_snr, stream
 
 DRAWS = 5000
-PILOTS = tuple(range(4, 33, 4))
+PILOTS, PATHS = tuple(range(4, 33, 4)), (1, 2, 3, 4)
 SNRS = tuple(range(-10, 21, 5))
 BASELINES = ("on-off", "dft-first", "dft-spaced", "dft-shifted")
 DESIGNS = {
@@ -30,6 +30,8 @@ DESIGNS = {
 CURVES = (*BASELINES, "random", *DESIGNS)
 
 _SURFACE = Surface(1, 32)
+_PSI = torch.arange(-256, 256, dtype=REAL) / 256
+_ERROR_LABEL = r"bound on E$\|\theta-\hat\theta\|^2$"
 _ANGLE_LABEL = r"angle bound / E$\|\psi\|^2$"
 _GAIN_LABEL = r"gain bound / E$\|\alpha\|^2$"
 _TIE = "Angles: at K = N no pattern beats the DFT"
@@ -40,24 +42,32 @@ _PGM = ("pgm (dft-first)", "pgm (dft-spaced)")
 
 @cache
 def pattern(name: str, pilots: int) -> Tensor:
-    if name not in DESIGNS:
-        return baseline(name, _SURFACE, pilots)
-    settings: dict[str, Any] = DESIGNS[name]
-    return design(_SURFACE.elements, pilots, **settings).W
+    settings: dict[str, Any] = DESIGNS.get(name, {"method": name})
+    return design(_SURFACE, pilots, **settings).W
 
 
 @cache
-def hybrid(name: str, pilots: int = 8, paths: int = 3, snr_db: float = 5) -> tuple[float, Tensor]:
+def _hybrid(name: str, pilots: int, paths: int, snr_db: float) -> tuple[float, Tensor]:
     """The paper's normalised mean angle bound, and its gain bounds (draws, 1 + paths)."""
     angles = sector_for(_SURFACE).sample((DRAWS, 4), stream(0, "paper"))[:, :paths, 0]
     bound = hybrid_crb(pattern(name, pilots), angles, snr_db=snr_db)
-    gains = torch.cat([bound.direct[:, None], bound.gains], 1)
+    each = torch.cat([bound.direct[:, None], bound.gains], 1)
     # E|psi|^2 is L / 3, and E|alpha|^2 is L + 2 because the direct path has mean 1.
-    return float(bound.angles.sum(1).mean()) / (paths / 3), 2 * gains / (paths + 2)
+    return float(bound.angles.sum(1).mean()) / (paths / 3), 2 * each / (paths + 2)
 
 
-def gain_bound(name: str, **case: Any) -> float:
-    return float(hybrid(name, **case)[1].sum(1).mean())
+def angle(name: str, pilots: int = 8, paths: int = 3, snr_db: float = 5) -> float:
+    if name == "floor":
+        return 3 * hybrid_floor(_SURFACE, sector_for(_SURFACE)) / pilots / linear_snr(snr_db)
+    return _hybrid(name, pilots, paths, snr_db)[0]
+
+
+def gains(name: str, pilots: int = 8, paths: int = 3, snr_db: float = 5) -> Tensor:
+    return _hybrid(name, pilots, paths, snr_db)[1]
+
+
+def gain(name: str, **case: Any) -> float:
+    return float(gains(name, **case).sum(1).mean())
 
 
 def bayesian(name: str, snr_db: float) -> float:
@@ -66,53 +76,43 @@ def bayesian(name: str, snr_db: float) -> float:
     return float(bound.direct + bound.gains.sum() + bound.angles.sum())
 
 
-def _small_density(name: str) -> tuple[Tensor, Tensor]:
-    angles = torch.arange(-256, 256, dtype=REAL) / 256
-    return angles, fisher_density(baseline(name, 8, 4), angles)
+def _density(name: str) -> Tensor:
+    return fisher_density(baseline(name, 8, 4), _PSI)
 
 
 def table_one() -> list[dict[str, Any]]:
-    rows = []
-    for name in BASELINES:
-        q = _small_density(name)[1]
-        levels = {"max_db": q.max(), "min_db": q.min(), "mean_db": q.mean()}
-        rows.append({"pattern": name} | {k: float(10 * x.log10()) for k, x in levels.items()})
-    return rows
+    summaries = {"max_db": torch.max, "min_db": torch.min, "mean_db": torch.mean}
+    return [
+        {"pattern": name} | {k: float(10 * f(_density(name)).log10()) for k, f in summaries.items()}
+        for name in BASELINES
+    ]
 
 
 def _bayesian_panels() -> list[Panel]:
-    bound = Panel(
-        "(a) Bayesian bound, all parameters", "SNR (dB)", r"bound on E$\|\theta-\hat\theta\|^2$"
-    )
-    density = Panel("(b) Fisher density", r"$\psi$", "density (dB)", scales=("linear", "linear"))
-    for name in BASELINES:
-        bound.curves[name] = list(SNRS), [bayesian(name, snr) for snr in SNRS]
-        angles, q = _small_density(name)
-        density.curves[name] = angles.tolist(), (10 * q.log10()).tolist()
-    return [bound, density]
+    bounds = {name: (SNRS, [bayesian(name, snr) for snr in SNRS]) for name in BASELINES}
+    densities = {
+        name: (_PSI.tolist(), (10 * _density(name).log10()).tolist()) for name in BASELINES
+    }
+    return [
+        Panel("(a) Bayesian bound, all parameters", "SNR (dB)", _ERROR_LABEL, bounds),
+        Panel("(b) Fisher density", r"$\psi$", "density (dB)", densities, ("linear", "linear")),
+    ]
 
 
 def _hybrid_panels(setting: str, values: tuple[int, ...], x_label: str) -> list[Panel]:
-    angle = Panel("(a) Angles", x_label, _ANGLE_LABEL)
-    gain = Panel("(b) Gains", x_label, _GAIN_LABEL)
-    cases = [{"pilots": 8, "paths": 3, "snr_db": 5} | {setting: value} for value in values]
-    for name in CURVES:
-        angle.curves[name] = list(values), [hybrid(name, **case)[0] for case in cases]
-        gain.curves[name] = list(values), [gain_bound(name, **case) for case in cases]
-    floor = 3 * hybrid_floor(_SURFACE, sector_for(_SURFACE))
-    angle.curves["floor"] = (
-        list(values),
-        [floor / c["pilots"] / linear_snr(c["snr_db"]) for c in cases],
-    )
-    return [angle, gain]
+    def curves(bound: Callable[..., float], *names: str) -> Lines:
+        return {name: (values, [bound(name, **{setting: x}) for x in values]) for name in names}
+
+    return [
+        Panel("(a) Angles", x_label, _ANGLE_LABEL, curves(angle, *CURVES, "floor")),
+        Panel("(b) Gains", x_label, _GAIN_LABEL, curves(gain, *CURVES)),
+    ]
 
 
 def _distribution(title: str, columns: slice) -> Panel:
-    panel = Panel(title, _GAIN_LABEL, "share of draws below", scales=("log", "linear"))
     shares = torch.linspace(0, 1, 201, dtype=REAL)
-    for name in CURVES:
-        panel.curves[name] = hybrid(name)[1][:, columns].quantile(shares).tolist(), shares.tolist()
-    return panel
+    curves = {x: (gains(x)[:, columns].quantile(shares).tolist(), shares.tolist()) for x in CURVES}
+    return Panel(title, _GAIN_LABEL, "share of draws below", curves, ("log", "linear"))
 
 
 FIGURES: dict[str, Callable[[], list[Panel]]] = {
@@ -123,7 +123,7 @@ FIGURES: dict[str, Callable[[], list[Panel]]] = {
         _distribution("(d) Reflected paths' gains, 5 dB", slice(1, None)),
     ],
     "hybrid_pilots": lambda: _hybrid_panels("pilots", PILOTS, "pilots $K$"),
-    "hybrid_paths": lambda: _hybrid_panels("paths", (1, 2, 3, 4), "paths $L$"),
+    "hybrid_paths": lambda: _hybrid_panels("paths", PATHS, "paths $L$"),
 }
 
 
@@ -131,19 +131,14 @@ def _db(worse: float, better: float) -> float:
     return 10 * math.log10(worse / better)
 
 
-def _angle(name: str, **case: int) -> float:
-    return hybrid(name, **case)[0]
-
-
-def _pgm_lead(score: Any, **case: int) -> float:
+def _pgm_lead(score: Callable[..., float], **case: int) -> float:
     """The worse PGM design against the best of the paper's baselines."""
     return _db(min(score(n, **case) for n in BASELINES), max(score(n, **case) for n in _PGM))
 
 
 def claims() -> list[dict[str, Any]]:
     """Where a claim covers several cases, its margin is the smallest."""
-    orders = range(1, 5)
-    tails = {n: float(hybrid(n)[1][:, 1:].quantile(0.99)) for n in BASELINES}
+    tails = {n: float(gains(n)[:, 1:].quantile(0.99)) for n in BASELINES}
     margins = {
         "Bayesian: on-off is worse than DFT columns at every SNR": min(
             _db(bayesian("on-off", snr), bayesian("dft-first", snr)) for snr in SNRS
@@ -152,33 +147,33 @@ def claims() -> list[dict[str, Any]]:
             _db(bayesian("dft-spaced", snr), bayesian("dft-shifted", snr)) for snr in SNRS
         ),
         "Angles: equi-spaced columns beat on-off and the first columns": _db(
-            min(_angle("on-off"), _angle("dft-first")), _angle("dft-spaced")
+            min(angle("on-off"), angle("dft-first")), angle("dft-spaced")
         ),
-        "Angles: PGM beats equi-spaced columns": _pgm_lead(_angle),
+        "Angles: PGM beats equi-spaced columns": _pgm_lead(angle),
         "Gains: the first columns are much worse than equi-spaced ones": _db(
-            gain_bound("dft-first"), gain_bound("dft-spaced")
+            gain("dft-first"), gain("dft-spaced")
         ),
         "Gains: the first columns have the heavier tail (99th percentile)": _db(
             tails["dft-first"], tails["dft-spaced"]
         ),
-        _TIE: _db(min(_angle(n, pilots=32) for n in CURVES), _angle("dft-first", pilots=32)),
+        _TIE: _db(min(angle(n, pilots=32) for n in CURVES), angle("dft-first", pilots=32)),
         "Angles: PGM beats every baseline of the paper at every K < N": min(
-            _pgm_lead(_angle, pilots=k) for k in PILOTS[:-1]
+            _pgm_lead(angle, pilots=k) for k in PILOTS[:-1]
         ),
         "Gains: PGM beats every baseline of the paper at every K < N": min(
-            _pgm_lead(gain_bound, pilots=k) for k in PILOTS[:-1]
+            _pgm_lead(gain, pilots=k) for k in PILOTS[:-1]
         ),
         "Angles: PGM's plotted bound grows from L = 1 to 4": min(
-            _db(_angle(n, paths=4), _angle(n, paths=1)) for n in _PGM
+            _db(angle(n, paths=4), angle(n, paths=1)) for n in _PGM
         ),
         "Gains: PGM's plotted bound grows from L = 1 to 4": min(
-            _db(gain_bound(n, paths=4), gain_bound(n, paths=1)) for n in _PGM
+            _db(gain(n, paths=4), gain(n, paths=1)) for n in _PGM
         ),
         "Angles: PGM beats every baseline of the paper at every L": min(
-            _pgm_lead(_angle, paths=paths) for paths in orders
+            _pgm_lead(angle, paths=paths) for paths in PATHS
         ),
         "Gains: PGM beats every baseline of the paper at every L": min(
-            _pgm_lead(gain_bound, paths=paths) for paths in orders
+            _pgm_lead(gain, paths=paths) for paths in PATHS
         ),
     }
     return [

@@ -2,22 +2,21 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from irs_torch.channels.scenario import Scenario
 from irs_torch.estimators.interface import NOTHING, PER_ROW, Fit
-from irs_torch.physics.forward import Draws
+from irs_torch.physics.propagation.link import Link
 from irs_torch.physics.signal import Channels
 from irs_torch.physics.surface import wrap
 from irs_torch.utils import limits
 from irs_torch.utils.errors import InputError, whole
 from irs_torch.utils.tensors import COMPLEX, TINY, as_tensor
 
-_PER_PATH = ("azimuth_deg", "elevation_deg", "distance_m", "bs_angles", "delays", "delays_s")
 PER_CELL = ("hop", "hop_error_db")
 # What only a posterior gives, in the order of a saved table's last columns.
 FIGURES = ("loss_db", "scatter", "outliers", "error_db", *PER_CELL)
@@ -38,15 +37,6 @@ class Source(NamedTuple):
         x = x[: math.prod(self.users)]
         x = self.world.link.from_rows(x) if has_rows and self.world.link else x
         return x.reshape((*self.users, *x.shape[1:]))
-
-    def draws(self, count: int, generator: torch.Generator | None) -> Draws:
-        if self.posterior.is_point:
-            raise InputError(
-                "this estimator has no posterior to draw from; use estimator posterior, the default"
-            )
-        found = self.posterior.draw(count, generator)
-        channel, direct = (torch.stack([self.outer(x) for x in part.unbind(1)]) for part in found)
-        return channel, direct
 
 
 class _WithPosterior:
@@ -119,7 +109,15 @@ class Estimate(_WithPosterior):
         """
         if whole("count", count, 1, limits.TRIALS) * self.channel.numel() > 8 * limits.FILE_ENTRIES:
             raise InputError(f"{count} draws of this size do not fit one batch; draw fewer at once")
-        channel, direct = source_of(self).draws(count, generator)
+        source = source_of(self)
+        if source.posterior.is_point:
+            raise InputError(
+                "this estimator has no posterior to draw from; use estimator posterior, the default"
+            )
+        channel, direct = (
+            torch.stack([source.outer(x) for x in part.unbind(1)])
+            for part in source.posterior.draw(count, generator)
+        )
         return Channels(channel, direct, channel.real[..., :0], channel[..., :0])
 
     def predict(self, settings: Any) -> Tensor:
@@ -149,56 +147,61 @@ def source_of(found: Estimate) -> Source:
         raise InputError(
             "a copy of an estimate has no posterior; use the one that estimate returned"
         )
-    return Source(*source)
+    return cast(Source, source)
 
 
-def _fields_of(fit: Fit, world: Scenario, paths: int | None) -> dict[str, Tensor]:
-    """An estimate's fields, with one leading axis and rows in the package's own order."""
+def _locations(params: Tensor, world: Scenario) -> dict[str, Tensor]:
+    """What the scenario can tell of each path, from its params (T, L, width)."""
     link, waves, geometry = world.link, world.prior.waves, world.prior.geometry
-    is_path = fit.gains.any(1) if link else fit.gains != 0
-    counts = is_path.sum(1)
-    width = paths or (int(counts.max()) if len(counts) else 0)
-    params, is_path = fit.params[:, :width], is_path[:, :width]
     angles = params[..., : world.surface.dims]
-    each: dict[str, Tensor | None] = {}
+    found: dict[str, Tensor | None] = {"angles": world.surface.outer_angles(angles)}
     if (directions := geometry.directions(world.surface, world.sector, angles)) is not None:
-        each["azimuth_deg"], each["elevation_deg"] = directions.unbind(-1)
-    each["distance_m"] = waves.distances(params) if geometry.base.is_one_point else None
+        found["azimuth_deg"], found["elevation_deg"] = directions.unbind(-1)
+    found["distance_m"] = waves.distances(params) if geometry.base.is_one_point else None
     if params.shape[-1] > waves.dims:
         bs_angles, delays = link.split_angles(params[..., waves.dims :])
-        each["bs_angles"] = None if bs_angles is None else wrap(bs_angles)
-        each["delays"] = delays = None if delays is None else (delays + _EARLY) % 1 - _EARLY
-        each["delays_s"] = delays * link.symbol_s if delays is not None and link.symbol_s else None
-    found = dict.fromkeys(_PER_PATH, angles[:, :0, 0])
-    given = ((name, x) for name, x in each.items() if x is not None)
-    found |= {k: (x.mT * is_path[:, None]).mT if x.ndim > 2 else x * is_path for k, x in given}
-    found |= {name: getattr(fit, name) for name in ("direct", "channel", "reflection", "explained")}
-    found["combiner"] = fit.reflection[:, :0]
-    if "antennas" in link.names:
-        field = fit.direct + (fit.channel @ fit.reflection[..., None])[..., 0]
-        unit = torch.nn.functional.normalize(field.unflatten(1, link.shape), dim=2, eps=TINY)
-        found["combiner"] = unit.flatten(1).conj().resolve_conj()
-    angles = world.surface.outer_angles(angles * is_path[..., None])
-    return found | {
-        "angles": angles,
-        "gains": fit.gains[..., :width],
-        "paths": counts,
+        found["bs_angles"] = None if bs_angles is None else wrap(bs_angles)
+        if delays is not None:
+            found["delays"] = shown = (delays + _EARLY) % 1 - _EARLY
+            found["delays_s"] = shown * link.symbol_s if link.symbol_s else None
+    return {name: x for name, x in found.items() if x is not None}
+
+
+def _paths_of(fit: Fit, world: Scenario, paths: int | None) -> dict[str, Tensor]:
+    """The fields with one slot a path. Slots past a measurement's count hold zeros."""
+    is_path = fit.gains.any(1) if world.link else fit.gains != 0
+    counts = is_path.sum(1)
+    width = paths or (int(counts.max()) if len(counts) else 0)
+    found = {
+        name: x * (is_path[:, :width, None] if x.ndim > 2 else is_path[:, :width])
+        for name, x in _locations(fit.params[:, :width], world).items()
     }
+    return found | {"gains": fit.gains[..., :width], "paths": counts}
+
+
+def _combiner(fit: Fit, link: Link) -> Tensor:
+    """Maximum-ratio weights (T, rows) over the antennas, under the fit's own setting."""
+    field = fit.direct + (fit.channel @ fit.reflection[..., None])[..., 0]
+    unit = torch.nn.functional.normalize(field.unflatten(1, link.shape), dim=2, eps=TINY)
+    return unit.flatten(1).conj().resolve_conj()
 
 
 def estimate_of(source: Source, paths: int | None) -> Estimate:
-    posterior, link = source.posterior, source.world.link
-    fields = _fields_of(posterior, source.world, paths)
-    fields["trusted"] = posterior.is_trusted
-    fields["fitted"] = source.shown(posterior.field)
-    none = dict.fromkeys(FIGURES, posterior.explained[:, None][:, :0])
-    none["outliers"] = posterior.field[..., :0] != 0
-    fields |= {name: posterior.tensors.get(name, x) for name, x in none.items()}
-    per_row = (*PER_ROW, "fitted", *["combiner"] * ("antennas" in link.names))
-    fields = {name: source.outer(x, name in per_row) for name, x in fields.items()}
+    fit, link = source.posterior, source.world.link
+    # What an estimator does not give is empty along its last axis.
+    empty, has_antennas = fit.explained[:, None][:, :0], "antennas" in link.names
+    each = {x.name: fit.tensors.get(x.name, empty) for x in fields(Estimate)}
+    each |= _paths_of(fit, source.world, paths) | {
+        "trusted": fit.is_trusted,
+        "fitted": source.shown(fit.field),
+        "outliers": fit.tensors.get("outliers", fit.field[..., :0] != 0),
+        "combiner": _combiner(fit, link) if has_antennas else fit.reflection[:, :0],
+    }
+    per_row = (*PER_ROW, "fitted", "combiner") if has_antennas else (*PER_ROW, "fitted")
+    each = {name: source.outer(x, name in per_row) for name, x in each.items()}
     if link.shares_hop:
-        fields |= {x: fields[x].select(len(source.users) - 1, 0).clone() for x in PER_CELL}
-    found = Estimate(**fields)
+        each |= {x: each[x].select(len(source.users) - 1, 0).clone() for x in PER_CELL}
+    found = Estimate(**each)
     object.__setattr__(found, "_source", source)
     return found
 

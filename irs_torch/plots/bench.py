@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from irs_torch.plots.style import label, legend, looks, new_figure
+from irs_torch.plots.style import heat_map, label, legend, looks, new_figure
 
 _STAGES = {
     "opening": ("#666666", "x"),
@@ -28,9 +28,10 @@ def steering_figure(
     """``levels`` are in dB, and NaN where a reading was lost or stale; ``first`` came before."""
     figure, y, kinds = new_figure(7.5, 3.8), np.array(levels), np.array(stages)
     axes, x = figure.subplots(), first + np.arange(1, len(y) + 1)
+    usual = 5 if len(y) < 2000 else 2
     for stage, (color, marker) in _STAGES.items():
         if (shown := (kinds == stage) & ~np.isnan(y)).any():
-            size = 10 if stage == "final" else 5 if len(y) < 2000 else 2
+            size = 10 if stage == "final" else usual
             axes.plot(x[shown], y[shown], marker, color=color, markersize=size, label=stage)
     if np.isnan(y).any():
         # On the lower edge, since they have no level.
@@ -52,13 +53,6 @@ def _curve(axes: Axes, values: np.ndarray, errors: np.ndarray, colour: str) -> N
     axes.locator_params(axis="x", integer=True)
 
 
-def _map(figure: Figure, axes: Axes, values: np.ndarray, colours: str, title: str) -> None:
-    figure.colorbar(axes.imshow(values, cmap=colours, vmin=0, aspect="auto"), ax=axes)
-    label(axes, "column", "row", title)
-    axes.grid(False)
-    axes.locator_params(integer=True)
-
-
 def response_figure(
     states: np.ndarray, deviations: np.ndarray, wiring: np.ndarray, factors: np.ndarray
 ) -> Figure:
@@ -74,15 +68,17 @@ def response_figure(
     _curve(phase, np.degrees(angles), np.degrees(turns), _PHASE)
     label(phase, "state", "phase (deg)")
 
-    places = np.argsort(wiring.ravel()).reshape(wiring.shape)
-    _map(figure, order, places, "viridis", "Wiring: each element's place in a command")
+    indices = np.argsort(wiring.ravel()).reshape(wiring.shape)
+    for axes, values, colours, title in (
+        (order, indices, "viridis", "Wiring: each element's place in a command"),
+        (dead, abs(factors), "gray", "Each element's amplitude; x is dead"),
+    ):
+        figure.colorbar(heat_map(axes, values, "column", "row", title, cmap=colours, vmin=0))
     rows, columns = np.divmod(wiring.ravel(), wiring.shape[1])
     # An arrow leads to the command's next element, where that is a neighbour.
     steps = np.flatnonzero(abs(np.diff(rows)) + abs(np.diff(columns)) == 1)
     arrows = columns[steps], rows[steps], 0.8 * np.diff(columns)[steps], 0.8 * np.diff(rows)[steps]
     order.quiver(*arrows, color="white", angles="xy", scale_units="xy", scale=1, width=0.004)
-
-    _map(figure, dead, abs(factors), "gray", "Each element's amplitude; x is dead")
     dead.plot(*np.nonzero(factors == 0)[::-1], "x", color=_PHASE, markersize=5)
     return figure
 

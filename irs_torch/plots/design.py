@@ -13,7 +13,7 @@ from torch import Tensor
 from irs_torch.channels.prior import Rays
 from irs_torch.channels.scenario import Scenario
 from irs_torch.losses.floor import angle_bounds, scoring_grid
-from irs_torch.plots.style import LABELS, label, legend, look, new_figure
+from irs_torch.plots.style import LABELS, heat_map, label, legend, look, new_figure
 from irs_torch.scores import ScoreRow
 from irs_torch.utils.tensors import REAL, power
 
@@ -21,22 +21,24 @@ _SHOWN = ("paper-pgm", "random", "sweep", "dft-spaced")
 _POINTS, _TIMES = 2000, 200
 _COLUMNS = ("x", "median_db", "lowest_db", "highest_db")
 _DASHES = {"adam": "--", "lbfgs": "-."}
+_PHASES = {"cmap": "twilight", "clim": (0, 360), "interpolation": "nearest"}
+_COVERAGE = {"origin": "lower", "extent": (-90, 90, -90, 90), "clim": (-15, 15)}
 _DOTS = 600
 
 
 def _density(axes: Axes, rows: Sequence[ScoreRow], world: Scenario) -> None:
     """On a planar surface, averaged as a bound over the vertical angle."""
     grid = scoring_grid(world.surface, world.sector)
-    curves = []
     psi = grid.starts[0] + grid.steps[0] * np.arange(grid.counts[0])
-    stride = math.ceil(len(psi) / _POINTS)
-    for row in rows:
-        bound = angle_bounds(row.W, world).view(len(psi), -1).mean(1)
-        curves.append((-10 * bound.log10()).clamp(min=-300).cpu().numpy())
+    bounds = torch.stack([angle_bounds(row.W, world).view(len(psi), -1).mean(1) for row in rows])
+    curves, stride = (
+        (-10 * bounds.log10()).clamp(min=-300).cpu().numpy(),
+        math.ceil(len(psi) / _POINTS),
+    )
+    for row, curve in zip(rows, curves, strict=True):
         style = look(row.name, marker="", zorder=3 if row.pattern else 2)
-        axes.plot(psi[::stride], curves[-1][::stride], alpha=1 if row.pattern else 0.6, **style)
-    top = max(curve.max() for curve in curves)
-    axes.set_ylim(max(min(curve.min() for curve in curves), top - 16) - 0.5, top + 0.5)
+        axes.plot(psi[::stride], curve[::stride], alpha=1 if row.pattern else 0.6, **style)
+    axes.set_ylim(max(curves.min(), curves.max() - 16) - 0.5, curves.max() + 0.5)
     name = "normalised angle" if world.surface.dims == 1 else "normalised horizontal angle"
     label(axes, name, "Fisher density (dB)", "Information on the angle")
 
@@ -73,7 +75,8 @@ def _convergence(axes: Axes, points: Sequence[dict[str, Any]], objective: str, a
             [[x[k] for k in _COLUMNS] for x in own if x["pattern"] == name]
         ).T
         style = look(name, marker="", linestyle=_DASHES.get(name, "-"), label=name)
-        axes.semilogx(x := x + (axis == "steps"), median, **style)
+        x = x + 1 if axis == "steps" else x
+        axes.semilogx(x, median, **style)
         axes.fill_between(x, low, high, color=style["color"], alpha=0.2, linewidth=0)
     across = "step + 1" if axis == "steps" else "time of one start (s)"
     label(axes, across, "loss (dB)", f"The {objective} objective")
@@ -107,22 +110,15 @@ def _phases(figure: SubFigure, rows: Sequence[ScoreRow]) -> None:
     panels = figure.subplots(1, len(rows), squeeze=False, sharey=True)[0]
     for axes, row in zip(panels, rows, strict=True):
         phases = (-row.W.angle().rad2deg()).remainder(360).T.cpu().numpy()
-        image = axes.imshow(
-            phases, cmap="twilight", vmin=0, vmax=360, aspect="auto", interpolation="nearest"
-        )
-        axes.set_title(row.name, loc="left", fontsize=10)
-        axes.set(xlabel="element")
-    panels[0].set(ylabel="pilot")
-    panels[0].locator_params(integer=True)
+        image = heat_map(axes, phases, "element", "pilot", row.name, **_PHASES)
+        axes.label_outer()
     figure.colorbar(image, ax=panels, label="reflection phase (deg)", ticks=[0, 180, 360], pad=0.01)
 
 
 def comparison_figure(rows: Sequence[ScoreRow], world: Scenario) -> Figure:
     points, metric = convergence_rows(rows), world.report.metric
-    objectives, has_errors = (
-        list(dict.fromkeys(x["objective"] for x in points)),
-        metric in rows[0].scores,
-    )
+    objectives = list(dict.fromkeys(x["objective"] for x in points))
+    has_errors = metric in rows[0].scores
     figure = new_figure(12 + len(objectives), 6.2)
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(3, 2))[:, 0]
     panels = top.subplots(1, 1 + len(objectives) + has_errors, squeeze=False)[0]
@@ -153,25 +149,13 @@ def coverage_figure(rows: Sequence[ScoreRow], world: Scenario, rays: Rays) -> Fi
     panels = figure.subplots(lines, columns, squeeze=False).flatten()
     degrees = torch.linspace(-90, 90, 121, dtype=REAL)
     directions = torch.cartesian_prod(degrees, degrees)
-    strength = rays.power
-    strong = strength.topk(min(_DOTS, int((strength > 0).sum()))).indices
-    dots = ((rays.azimuth_deg[strong] + 180) % 360 - 180, rays.elevation_deg[strong])
+    strength, strong = rays.power.topk(min(_DOTS, int((rays.power > 0).sum())))
+    dots = (rays.azimuth_deg[strong] + 180) % 360 - 180, rays.elevation_deg[strong]
+    size = 0.5 + 6 * (strength / strength.max()).sqrt()
     for axes, row in zip(panels, rows, strict=False):
         gain = _gain_db(row.W, world, rays, directions).view(len(degrees), -1).T
-        image = axes.imshow(
-            gain.numpy(),
-            origin="lower",
-            extent=(-90, 90, -90, 90),
-            vmin=-15,
-            vmax=15,
-            aspect="auto",
-        )
-        size = 0.5 + 6 * (strength[strong] / strength.max()).sqrt()
-        axes.scatter(
-            dots[0].numpy(), dots[1].numpy(), s=size.numpy(), c="#D55E00", linewidths=0, alpha=0.7
-        )
-        label(axes, "azimuth (deg)", "elevation (deg)", row.name)
-        axes.grid(False)
+        image = heat_map(axes, gain, "azimuth (deg)", "elevation (deg)", row.name, **_COVERAGE)
+        axes.scatter(*(x.numpy() for x in (*dots, size)), c="#D55E00", linewidths=0, alpha=0.7)
     for axes in panels[len(rows) :]:
         axes.set_axis_off()
     figure.colorbar(image, ax=panels, label="energy over a flat pattern (dB)", shrink=0.9)

@@ -20,6 +20,7 @@ _BOUNDS = {
     f"{x}_nmse_db": {"CRB": f"{x}_bound_db", _TOLD: f"{x}_oracle_db", _LINEAR: f"{x}_lmmse_db"}
     for x in ("mean", "median")
 } | {"angle_error_db": {"hybrid bound": "angle_bound_db"}}
+BOUND_COLUMNS = {column for beside in _BOUNDS.values() for column in beside.values()}
 _RATES = {name: column for column, name in KNOWN_RATES.items()}
 _THIN = ((0, (1, 1.5)), (0, (6, 1.5, 1, 1.5)), (0, (8, 3)))
 _MOST_TICKS = 12
@@ -28,7 +29,9 @@ _MOST_TICKS = 12
 def tick(value: Any) -> str:
     if isinstance(value, list | tuple):
         return " ".join(map(tick, value))
-    return f"{value:g}" if isinstance(value, float) else "none" if value is None else str(value)
+    if value is None:
+        return "none"
+    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def _positions(axes: Axes, rows: Sequence[Row], axis: str) -> dict[str, float]:
@@ -49,13 +52,13 @@ def _positions(axes: Axes, rows: Sequence[Row], axis: str) -> dict[str, float]:
     return values
 
 
-def _points(rows: Sequence[Row], axis: str, places: dict[str, float], score: str) -> np.ndarray:
+def _points(rows: Sequence[Row], axis: str, positions: dict[str, float], score: str) -> np.ndarray:
     """x, the value and both ends of its bar, (4, points). What is infinite leaves a gap.
 
     Several rows at one x, as in a sweep, give their median and their range.
     """
     points = []
-    for name, x in sorted(places.items(), key=lambda place: place[1]):
+    for name, x in sorted(positions.items(), key=lambda item: item[1]):
         own = [r for r in rows if tick(r[axis]) == name and np.isfinite(r.get(score, np.inf))]
         if len(own) > 1:
             points.append((x, *np.percentile([row[score] for row in own], (50, 0, 100))))
@@ -82,10 +85,16 @@ def _draw_bound(
     """Patterns that share it get one line. A blind pattern's may be huge, and sets no limit."""
     distinct = {x.tobytes(): (pattern, x) for pattern, x in reversed(each.items())}.values()
     for pattern, (x, value) in distinct:
-        pattern = pattern * (len(distinct) > 1)
-        style = styles.get(pattern, {"color": "black", "marker": "_" * (len(x) == 1)})
-        style = style | {"markersize": 2.5 if pattern else 14, "linewidth": 0.8}
-        axes.add_artist(Line2D(x, value, label=_name(name, pattern), linestyle=dashes, **style))
+        if len(distinct) > 1:
+            style = styles[pattern] | {"markersize": 2.5, "label": _name(name, pattern)}
+        else:
+            style = {
+                "color": "black",
+                "marker": "_" if len(x) == 1 else "",
+                "markersize": 14,
+                "label": name,
+            }
+        axes.add_artist(Line2D(x, value, linestyle=dashes, linewidth=0.8, **style))
 
 
 def draw(
@@ -96,22 +105,22 @@ def draw(
     ``goal`` is the rate that the columns of perfect CSI and of no surface refer to.
     """
     axis = axis or "pattern"
-    places, key, patterns = _positions(axes, rows, axis), {}, dict[str, Row]()
+    positions, key, patterns = _positions(axes, rows, axis), {}, dict[str, Row]()
     lines = _grouped(rows, "pattern", "estimator")
     names = [own[0].get("label") or _name(*pair) for pair, own in lines.items()]
     styles = looks(names)
     for name, own in zip(names, lines.values(), strict=True):
-        x, value, low, high = _points(own, axis, places, score)
+        x, value, low, high = _points(own, axis, positions, score)
         (key[name],) = axes.plot(x, value, label=name, zorder=3, **styles[name])
         axes.vlines(x, low, high, color=styles[name]["color"], linewidth=0.8)
         patterns.setdefault(own[0]["pattern"], {k: styles[name][k] for k in ("color", "marker")})
     is_rate = score in (goal if goal in RATE_GOALS else "rate_bits", "net_rate")
-    beside = (_RATES if is_rate else _BOUNDS.get(score, {})) if bounds else {}
+    beside = _RATES if is_rate else _BOUNDS.get(score, {})
     top = np.inf if is_rate or "mean_lmmse_db" in rows[0] else axes.dataLim.y1
-    beside = {name: x for name, x in beside.items() if any(x in row for row in rows)}
+    beside = {name: x for name, x in beside.items() if bounds and any(x in row for row in rows)}
     for (name, column), dashes in zip(beside.items(), _THIN, strict=False):
         groups = _grouped([row for row in rows if column in row], "pattern").items()
-        each = {pattern: _points(own, axis, places, column)[:2] for (pattern,), own in groups}
+        each = {pattern: _points(own, axis, positions, column)[:2] for (pattern,), own in groups}
         each = {pattern: x for pattern, x in each.items() if np.isfinite(x[1]).any()}
         if each:
             _draw_bound(axes, name, each, patterns, dashes)

@@ -1,12 +1,15 @@
 """Figures of line panels, sized for a journal's page width."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 from matplotlib.figure import Figure
 
 from irs_torch.plots.style import label, legend, look, new_figure
+
+# Each curve's x and y, by its name.
+Lines = Mapping[str, tuple[Sequence[float], Sequence[float]]]
 
 
 @dataclass(frozen=True)
@@ -14,7 +17,7 @@ class Panel:
     title: str
     x_label: str
     y_label: str
-    curves: dict[str, tuple[list[float], list[float]]] = field(default_factory=dict)
+    curves: Lines
     scales: tuple[str, str] = ("linear", "log")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from irs_torch.plots.style import label, legend, new_figure
+from irs_torch.plots.style import heat_map, label, legend, new_figure
 from irs_torch.utils.tensors import TINY
 
 _READ, _FIT = "#0072B2", "#D55E00"
@@ -40,10 +40,9 @@ def _map(figure: Figure, size: Axes, phase: Axes, channel: np.ndarray) -> None:
             label(axes, "element", name)
             axes.set_ylim(limits[0] - 1, limits[1] + 1)
         else:
-            figure.colorbar(axes.imshow(values, cmap=colours, clim=limits, aspect="auto"), ax=axes)
-            label(axes, "column", "row", name)
-            axes.grid(False)
-            axes.locator_params(integer=True)
+            figure.colorbar(
+                heat_map(axes, values, "column", "row", name, cmap=colours, clim=limits)
+            )
 
 
 def readings_figure(measurements: list[Shown], unit: str) -> Figure:

@@ -8,12 +8,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from irs_torch.plots.lines import draw, tick
+from irs_torch.plots.lines import BOUND_COLUMNS, draw, tick
 from irs_torch.plots.style import legend, new_figure
 from irs_torch.scores import Score, ScoreRow
 
-ORACLES = ("mean_bound_db", "median_bound_db", "mean_oracle_db", "median_oracle_db")
-_LINEAR = ("mean_lmmse_db", "median_lmmse_db")
 Points = Sequence[tuple[float, ScoreRow]]
 _MOST_CASES = 16
 _METRICS = ("loss_db", "median_nmse_db", "floor_gap_db", "steps", "seconds")
@@ -38,11 +36,7 @@ def rates_figure(points: Points, goal: str, axis: str) -> Figure:
 
 
 def _shown(row: ScoreRow, has_bounds: bool) -> ScoreRow:
-    scores = {
-        k: x
-        for k, x in row.scores.items()
-        if has_bounds or k not in (*ORACLES, *_LINEAR, "angle_bound_db")
-    }
+    scores = {name: x for name, x in row.scores.items() if has_bounds or name not in BOUND_COLUMNS}
     if "angle_error" in scores:
         scores["angle_error_db"] = Score(*(x**2 for x in scores["angle_error"])).in_db()
     return replace(row, scores=scores)
@@ -82,7 +76,7 @@ def sweep_figure(rows: Sequence[Mapping[str, Any]], varying: Sequence[str]) -> F
     panels = figure.subplots(len(shown), len(metrics), squeeze=False)
     for (i, j), axes in np.ndenumerate(panels):
         lines |= draw(axes, cases[shown[i]], axis, metrics[j])
-        axes.set_title(shown[i] * (not j), loc="left", fontsize=10, parse_math=False)
+        axes.set_title("" if j else shown[i], loc="left", fontsize=10, parse_math=False)
         axes.yaxis.label.set_fontsize(9)
         if metrics[j] in ("steps", "seconds"):
             axes.set_yscale("log")

@@ -8,6 +8,7 @@ from typing import Any
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers; markers do so in grey.
 _KNOWN = {
@@ -111,6 +112,13 @@ def label(axes: Axes, x: str, y: str, title: str = "") -> None:
     axes.set(xlabel=x, ylabel=y)
     axes.set_title(title, loc="left", fontsize=10)
     axes.grid(alpha=0.25)
+
+
+def heat_map(axes: Axes, values: Any, x: str, y: str, title: str, **style: Any) -> AxesImage:
+    label(axes, x, y, title)
+    axes.grid(False)
+    axes.locator_params(integer=True)
+    return axes.imshow(values, aspect="auto", **style)
 
 
 def legend(
