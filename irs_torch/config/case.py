@@ -33,7 +33,7 @@ from irs_torch.physics.baselines import BASELINES
 from irs_torch.physics.hardware import NAMED
 from irs_torch.physics.phases import check_size
 from irs_torch.utils import limits
-from irs_torch.utils.errors import InputError
+from irs_torch.utils.errors import InputError, at_most
 from irs_torch.utils.names import SOLVERS
 from irs_torch.utils.tensors import as_pattern, digest
 
@@ -139,8 +139,8 @@ def _record(given: Settings, world: Scenario) -> dict[str, Any]:
 def _check(case: Case) -> None:
     world, pilots, objective = case.world, case.pilots, case.objective
     states, receiver, name = world.states, world.receiver, world.receiver.name
-    if states and len(states.values) * world.surface.elements * pilots > limits.FILE_ENTRIES:
-        raise InputError("too many states for a pattern this large; use fewer, or none")
+    entries = len(states.values) * world.surface.elements * pilots if states else 0
+    at_most(entries, limits.FILE_ENTRIES, "states x entries of W", "use fewer states, or none")
     if objective == "site" and not isinstance(world.prior, SitePrior):
         raise InputError("the site objective needs a site; give one with --site")
     if isinstance(objective, str) and not OBJECTIVES[objective].suits(receiver):

@@ -1,5 +1,6 @@
 """Checks of one setting's value. Each takes its name too, and returns the value in one form."""
 
+import math
 from collections.abc import Callable, Iterable
 from functools import partial
 from os import PathLike, fspath
@@ -40,6 +41,11 @@ def as_list(value: Any) -> list[Any]:
     """From a sequence, an array or one value."""
     value = value.tolist() if hasattr(value, "tolist") else value
     return list(value) if isinstance(value, tuple | list | range | set) else [value]
+
+
+def size_of(value: Any) -> int:
+    """An array's number of values, before it is copied; 1 for anything else."""
+    return math.prod(getattr(value, "shape", ()))
 
 
 def pair(name: str, value: Any, low: float, high: float, rising: bool = False) -> list[float]:

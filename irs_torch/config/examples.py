@@ -10,11 +10,12 @@ from torch import Tensor
 
 from irs_torch.channels.examples import ArrayPrior, VectorPrior
 from irs_torch.config.board import surface_of
+from irs_torch.config.checks import size_of
 from irs_torch.config.settings import PATHS, Settings, Sizes
 from irs_torch.io.arrays import Contents, opened
 from irs_torch.physics.surface import Surface
 from irs_torch.utils import limits
-from irs_torch.utils.errors import InputError, warn, whole
+from irs_torch.utils.errors import InputError, at_most, warn, whole
 from irs_torch.utils.names import parse_antennas
 from irs_torch.utils.tensors import COMPLEX, as_tensor
 
@@ -29,8 +30,7 @@ def _opened(value: Any) -> Any:
 def _tensor(name: str, value: Any, preferred: Sequence[str]) -> Tensor:
     if isinstance(value, Contents):
         value = value.complex(preferred)
-    if math.prod(getattr(value, "shape", ())) > limits.CHANNEL_ENTRIES:
-        raise InputError(f"{name} is past the limit of {limits.CHANNEL_ENTRIES} values; keep fewer")
+    at_most(size_of(value), limits.CHANNEL_ENTRIES, f"values in {name}", "keep fewer")
     is_single = str(getattr(value, "dtype", "")).endswith("complex64")
     return as_tensor(name, value, torch.complex64 if is_single else COMPLEX, "cpu").detach()
 

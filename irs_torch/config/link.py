@@ -10,7 +10,7 @@ import torch
 from irs_torch.channels.prior import Prior
 from irs_torch.channels.scenario import Cell, Scenario
 from irs_torch.channels.sparse import ProductPrior
-from irs_torch.config.checks import refuse_any
+from irs_torch.config.checks import refuse_any, size_of
 from irs_torch.config.settings import (
     CELL_USERS,
     LINK_SIZES,
@@ -28,7 +28,7 @@ from irs_torch.physics.propagation.link import Link
 from irs_torch.physics.receivers.interface import Receiver
 from irs_torch.physics.surface import Surface
 from irs_torch.utils import limits
-from irs_torch.utils.errors import InputError
+from irs_torch.utils.errors import InputError, at_most
 from irs_torch.utils.names import RATE_GOALS, parse_antennas
 from irs_torch.utils.tensors import COMPLEX, REAL, as_tensor
 
@@ -55,10 +55,9 @@ def hop_of(value: Any, surface: Surface) -> SharedHop | None:
 
 
 def _checked(value: Any, error_db: Any, surface: Surface) -> SharedHop:
-    if value is None or not (size := math.prod(getattr(value, "shape", (1,)))):
+    if value is None or not size_of(value):
         raise InputError(f"what is given as hop holds none; {_AGAIN}")
-    if size > limits.CHANNEL_ENTRIES:
-        raise InputError(f"hop is past the limit of {limits.CHANNEL_ENTRIES} values; give fewer")
+    at_most(size_of(value), limits.CHANNEL_ENTRIES, "values in hop", "give fewer")
     hop = as_tensor("hop", value, COMPLEX, "cpu").detach()
     if hop.ndim == 2 and hop.shape[1] != surface.elements == len(hop):
         hop = hop.T
@@ -67,8 +66,7 @@ def _checked(value: Any, error_db: Any, surface: Surface) -> SharedHop:
             f"hop has shape {tuple(hop.shape)} but the surface has {surface} elements; "
             "give it as antennas x elements, and set elements"
         )
-    if hop.shape[-2] > limits.HOP_SIDE:
-        raise InputError(f"hop is past the limit of {limits.HOP_SIDE} antennas; give fewer")
+    at_most(hop.shape[-2], limits.HOP_SIDE, "antennas in hop", "give fewer")
     hop = hop.reshape(-1, *hop.shape[-2:])
     largest = hop.abs().amax((1, 2), keepdim=True)
     if not largest.all():
@@ -115,11 +113,8 @@ def link_of(given: Settings, surface: Surface) -> Link:
             "is given but not shared; add it to shared, or drop it",
         )
     entries = users * math.prod(sizes) * surface.elements
-    if math.prod(sizes) > limits.ROWS or entries > limits.LINK_ENTRIES:
-        raise InputError(
-            f"the shared axes are past the limit of {limits.ROWS} rows, or of "
-            f"{limits.LINK_ENTRIES} rows x elements; keep fewer of them"
-        )
+    at_most(math.prod(sizes), limits.ROWS, "rows of the shared axes", "keep fewer")
+    at_most(entries, limits.LINK_ENTRIES, "shared rows x elements", "keep fewer rows")
     rows = rows if "antennas" in names else 1
     link = Link(tuple(names), sizes, users=users, array_rows=rows, shares_hop=shares_hop)
     if "subcarriers" not in names:
@@ -144,10 +139,8 @@ def check_product(given: Settings, link: Link, receiver: Receiver) -> None:
             "powers hide the phases that tell two hops apart, so complex readings are needed; "
             "use the coherent receiver, or drop bs_paths, hop and shared users"
         )
-    if (given.bs_paths or 1) * (given.paths or PATHS) > limits.CASCADED_PATHS:
-        raise InputError(
-            f"bs_paths x paths is past the limit of {limits.CASCADED_PATHS}; use fewer, or scatter"
-        )
+    paths = (given.bs_paths or 1) * (given.paths or PATHS)
+    at_most(paths, limits.CASCADED_PATHS, "bs_paths x paths", "use fewer, or scatter")
 
 
 def cell_of(given: Settings, snr_db: float, prior: Prior) -> Cell | None:

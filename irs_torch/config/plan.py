@@ -19,7 +19,7 @@ from irs_torch.io.text import read_text
 from irs_torch.physics.baselines import BASELINES
 from irs_torch.physics.hardware import NAMED
 from irs_torch.utils import limits
-from irs_torch.utils.errors import InputError, located, nearest
+from irs_torch.utils.errors import InputError, at_most, located, nearest
 
 _CHARACTERS = 2**20
 _FILES = {"init", "groups", *(name for name, x in OPTIONS.items() if x.metavar == "FILE")}
@@ -41,8 +41,7 @@ def _pairs(path: Path, text: str) -> list[tuple[Any, Any]]:
 def _config(path: Path) -> dict[str, Any]:
     """The file's settings, with keys in lower case and underscores for dashes."""
     text, config = read_text(path), {}
-    if len(text) > _CHARACTERS:
-        raise InputError(f"{path} is past the limit of {_CHARACTERS} characters; shorten it")
+    at_most(len(text), _CHARACTERS, f"characters in {path}", "shorten it")
     for key, value in _pairs(path, text):
         name = str(key).strip().lstrip("-").lower().replace("-", "_")
         if name not in _KEYS:
@@ -124,8 +123,7 @@ def read_plan(path: Path) -> Plan:
         if out is not None and not isinstance(out, str):
             raise InputError("out must be one folder name")
         axes = {name: _choices(name, value, path.parent) for name, value in config.items()}
-        if math.prod(map(len, axes.values())) > limits.SWEEP_JOBS:
-            raise InputError(f"the lists make more than {limits.SWEEP_JOBS} jobs; shorten them")
+        at_most(math.prod(map(len, axes.values())), limits.SWEEP_JOBS, "jobs", "shorten the lists")
     jobs = []
     for combination in itertools.product(*axes.values()):
         job = dict(zip(axes, combination, strict=True))

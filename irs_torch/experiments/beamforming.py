@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from irs_torch.config.board import groups_of, states_of, with_preset
-from irs_torch.config.checks import as_list
+from irs_torch.config.checks import as_list, size_of
 from irs_torch.config.keywords import settings_from, takes
 from irs_torch.config.link import check_precodable
 from irs_torch.config.settings import Characterized, Datasheet, SurfaceSettings
@@ -20,7 +20,7 @@ from irs_torch.physics.hardware import Hardware, States
 from irs_torch.physics.signal import Channels
 from irs_torch.physics.surface import as_surface
 from irs_torch.utils import limits
-from irs_torch.utils.errors import InputError, choice, real, warn, whole
+from irs_torch.utils.errors import InputError, at_most, choice, real, warn, whole
 from irs_torch.utils.names import RATE_GOALS
 from irs_torch.utils.tensors import COMPLEX, REAL, Device, as_tensor
 
@@ -46,8 +46,9 @@ def _known(channel: Any, direct: Any) -> tuple[Tensor, Tensor]:
     """(..., users, antennas, elements), and the direct paths in its shape."""
     if channel is None or isinstance(channel, Channels):
         raise InputError("channel must be an array or an Estimate; of Channels, pass both arrays")
-    if math.prod(getattr(channel, "shape", ())) > 8 * limits.FILE_ENTRIES:
-        raise InputError("that many channels do not fit one batch; pass fewer sets of users")
+    at_most(
+        size_of(channel), limits.BATCH_ENTRIES, "values in the channels", "pass fewer sets of users"
+    )
     h = as_tensor("channel", channel, COMPLEX).detach()
     if h.ndim < 3 or not h.shape[-1]:
         raise InputError(

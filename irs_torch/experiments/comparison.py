@@ -24,7 +24,7 @@ from irs_torch.pattern import Pattern, with_groups
 from irs_torch.physics.signal import Channels, combined
 from irs_torch.plots.style import SCORES
 from irs_torch.utils import limits
-from irs_torch.utils.errors import InputError, choice, located, warn
+from irs_torch.utils.errors import InputError, at_most, choice, located, warn
 from irs_torch.utils.names import SOLVERS
 from irs_torch.utils.tensors import digest
 from irs_torch.utils.terminal import Progress, ProgressLine, labelled, silent
@@ -131,12 +131,12 @@ class Comparison:
             if len(causes) == len(own):
                 raise InputError(f"estimator {label}: {causes[own[0]]}")
             for job, cause in causes.items():
-                warn(f"{self._where(job, label)} is left out: {cause}")
+                warn(f"{label}{self._at(job.point)} is left out: {cause}")
             jobs = [job for job in jobs if job not in causes]
         return jobs
 
-    def _where(self, job: _Job, what: str) -> str:
-        return f"{what} at {self.axis.label(job.point)}" if self.axis.name else what
+    def _at(self, index: int) -> str:
+        return f" at {self.axis.label(index)}" if self.axis.name else ""
 
     @property
     def record(self) -> dict[str, Any]:
@@ -163,7 +163,7 @@ class Comparison:
         name = self.patterns[job.pattern]
         index = 0 if name in SOLVERS and self._is_designed_once(name) else job.point
         if isinstance(name, str) and (index, name) not in self._entries:
-            with located(self._where(job, f"pattern {job.pattern}")):
+            with located(f"pattern {job.pattern}{self._at(job.point)}"):
                 if name in SOLVERS:
                     made = design_one(self.points[index], name, progress=labelled(progress, name))
                     self._entries[index, name] = designed_entry(name, made)
@@ -194,8 +194,8 @@ class Comparison:
         for label, estimator in self.estimators.items():
             met = [entry for job, entry in jobs.items() if job.estimator == label]
             check_patterns(met, replace(self.points[index], estimator=estimator))
-        where = [self._where(job, f"pattern {job.pattern}") for job in jobs]
-        found = scored_cases([(x, job.case) for job, x in jobs.items()], step, self._batch, where)
+        cases = [(entry, job.case) for job, entry in jobs.items()]
+        found = scored_cases(cases, step, self._batch, self._at(index))
         rows = [row.at(axis.name, axis.values[index]) for row in found]
         key = "label" if self._is_paired else "estimator"
         return [row | {key: job.estimator} for job, row in zip(jobs, rows, strict=True)]
@@ -210,8 +210,8 @@ class Comparison:
         world, W, link = entry.world or case.world, entry.W.to(case.world.device), case.world.link
         if entry.policy:
             raise InputError("an adaptive pattern has other pilots in each trial; use a Sounder")
-        if trials_of(case) * world.users * link.rows * max(W.shape) > 8 * limits.FILE_ENTRIES:
-            raise InputError("those trials do not fit one batch; compare with fewer")
+        entries = trials_of(case) * world.users * link.rows * max(W.shape)
+        at_most(entries, limits.BATCH_ENTRIES, "values in the trials", "compare with fewer")
         batches = trials_under(W, replace(case, world=world), self._batch)
         truths, fields, _ = zip(*batches, strict=True)
         y = world.assumed.unit * world.receiver.read(torch.cat(fields))

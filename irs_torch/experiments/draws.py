@@ -17,7 +17,7 @@ from irs_torch.physics.phases import check_modulus
 from irs_torch.physics.signal import Channels
 from irs_torch.physics.surface import Surface, as_surface
 from irs_torch.utils import limits
-from irs_torch.utils.errors import InputError, whole
+from irs_torch.utils.errors import InputError, at_most, whole
 from irs_torch.utils.names import AXES, synonyms
 from irs_torch.utils.tensors import COMPLEX, REAL, Device, as_pattern, as_tensor, values_of
 
@@ -52,8 +52,8 @@ def sample_channels(
     count, world = whole("count", count, 1, limits.TRIALS), replace(world, cell=None)
     link, together = world.link, world.prior.users() or 1
     users = count * max(link.users, together)
-    if users * link.rows * world.surface.elements > 8 * limits.FILE_ENTRIES:
-        raise InputError(f"{count} channels of this size do not fit one batch; draw fewer at once")
+    entries = users * link.rows * world.surface.elements
+    at_most(entries, limits.BATCH_ENTRIES, "values in the channels", "draw fewer at once")
     (drawn,) = world.prior.draw_over(link, [users], generator)
     drawn = world.in_own_axes(world.placed(drawn, generator).to(device))
     return drawn.mapped(lambda x: x.unflatten(0, (count, -1))) if together > link.users else drawn

@@ -24,7 +24,7 @@ from irs_torch.experiments.setup import Setup, set_up
 from irs_torch.physics.phases import check_modulus
 from irs_torch.physics.surface import Surface
 from irs_torch.utils import limits
-from irs_torch.utils.errors import InputError, warn
+from irs_torch.utils.errors import InputError, at_most, warn
 from irs_torch.utils.tensors import as_pattern, linear_snr
 from irs_torch.utils.terminal import Progress, silent
 from irs_torch.utils.threads import threads_for
@@ -43,8 +43,8 @@ def readings_of(y: Any, setup: Setup) -> Tensor:
             f"y has shape {tuple(readings.shape)} but the pattern has {pilots} pilots; "
             f"put the pilots on the last axis{shared}"
         )
-    if readings.numel() // pilots * elements > 8 * limits.FILE_ENTRIES:
-        raise InputError("that many channels do not fit one result; pass y in smaller batches")
+    entries = readings.numel() // pilots * elements
+    at_most(entries, limits.BATCH_ENTRIES, "values in the channels", "pass y in smaller batches")
     return setup.world.receiver.saturated(readings, setup.pattern.W)
 
 

@@ -14,7 +14,7 @@ from irs_torch.physics.propagation.link import Link
 from irs_torch.physics.signal import Channels
 from irs_torch.physics.surface import wrap
 from irs_torch.utils import limits
-from irs_torch.utils.errors import InputError, whole
+from irs_torch.utils.errors import InputError, at_most, whole
 from irs_torch.utils.tensors import COMPLEX, TINY, as_tensor
 
 PER_CELL = ("hop", "hop_error_db")
@@ -107,8 +107,8 @@ class Estimate(_WithPosterior):
 
         They hold scatter too, so their ``angles`` and ``gains`` are empty.
         """
-        if whole("count", count, 1, limits.TRIALS) * self.channel.numel() > 8 * limits.FILE_ENTRIES:
-            raise InputError(f"{count} draws of this size do not fit one batch; draw fewer at once")
+        entries = whole("count", count, 1, limits.TRIALS) * self.channel.numel()
+        at_most(entries, limits.BATCH_ENTRIES, "values in the draws", "draw fewer at once")
         source = source_of(self)
         if source.posterior.is_point:
             raise InputError(
@@ -133,11 +133,8 @@ class Estimate(_WithPosterior):
             raise InputError(
                 f"settings must be {elements} elements x count, not of shape {tuple(given.shape)}"
             )
-        if self.direct.numel() * given.numel() // elements > 8 * limits.FILE_ENTRIES:
-            raise InputError(
-                "that many readings do not fit one result; predict fewer settings at once"
-            )
         rows = given.reshape(elements, -1).T
+        at_most(self.direct.numel() * len(rows), limits.BATCH_ENTRIES, "readings", "predict fewer")
         field = source.outer(source.posterior.predict(source.world.physics, rows))
         return source.shown(field).reshape((*self.direct.shape, *given.shape[1:]))
 

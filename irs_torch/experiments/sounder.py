@@ -20,7 +20,7 @@ from irs_torch.live.trackers.tracking import Tracking, most_tracked
 from irs_torch.optim.reflection import Gain
 from irs_torch.pattern import Policy
 from irs_torch.utils import limits
-from irs_torch.utils.errors import InputError, real, whole
+from irs_torch.utils.errors import InputError, at_most, real, whole
 from irs_torch.utils.tensors import as_numbers, stream
 from irs_torch.utils.threads import threads_for
 
@@ -49,10 +49,7 @@ class Sounder:
             raise InputError("a sounder takes one reading a pilot; give shared=() to sound one row")
         self.count = whole("count", count, 1, limits.TRIALS)
         self._pilots = W.shape[1]
-        if count * W.numel() > 8 * limits.FILE_ENTRIES:
-            raise InputError(
-                f"{count} users of this pattern do not fit one sounder; sound fewer at once"
-            )
+        at_most(count * W.numel(), limits.BATCH_ENTRIES, "users x entries of W", "sound fewer")
         name, known = problem_of(setup, world.paths, world.snr_db - world.gain_db, W.device)
         policy = setup.pattern.policy or Policy(self._pilots)
         policy = policy.for_another_mixture() if world.prior.examples() else policy

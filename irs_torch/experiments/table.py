@@ -3,7 +3,6 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -80,13 +79,13 @@ def scored_cases(
     cases: Sequence[tuple[Entry, Case]],
     progress: Progress = silent,
     batch: int | None = None,
-    where: Sequence[str] = (),
+    where: str = "",
 ) -> list[ScoreRow]:
-    """``where`` names each case in an error."""
+    """In an error, ``where`` follows the pattern's name."""
 
-    def row(index: int, progress: Progress) -> ScoreRow:
-        with located(where[index]) if where else nullcontext():
-            return score(*cases[index], progress, batch)
+    def row(entry: Entry, case: Case, progress: Progress) -> ScoreRow:
+        with located(f"pattern {entry.name}{where}"):
+            return score(entry, case, progress, batch)
 
     # Some rows share a learned model or reference rates, cached on first use; and a user's own
     # estimator need not be thread-safe.
@@ -94,8 +93,7 @@ def scored_cases(
         x.world.prior.examples() or x.world.cell or isinstance(x.estimator, Own) for _, x in cases
     )
     entries = max((entry.W.numel() * x.world.link.rows for entry, x in cases), default=0)
-    jobs = [partial(row, index) for index in range(len(cases))]
-    return side_by_side(jobs, entries, "scoring", progress, in_turn)
+    return side_by_side([partial(row, *x) for x in cases], entries, "scoring", progress, in_turn)
 
 
 def scored_rows(entries: list[Entry], case: Case, progress: Progress = silent) -> list[ScoreRow]:

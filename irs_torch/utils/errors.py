@@ -65,6 +65,11 @@ def real(name: str, value: object, low: float, high: float) -> float:
     return float(value)
 
 
+def at_most(count: int, most: int, noun: str, mend: str) -> None:
+    if count > most:
+        raise InputError(f"{count} {noun} are past the limit of {most}; {mend}")
+
+
 def choice(name: str, value: object, options: Iterable[str]) -> str:
     names = list(options)
     if not isinstance(value, str) or value not in names:
