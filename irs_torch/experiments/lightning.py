@@ -90,11 +90,10 @@ def _primitives(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _rewind(progress: Any) -> Any:
-    return (
-        {k: _rewind(x) for k, x in progress.items()}
-        if isinstance(progress, dict)
-        else type(progress)()
-    )
+    """Lightning's nested counters, all back at zero."""
+    if isinstance(progress, dict):
+        return {name: _rewind(x) for name, x in progress.items()}
+    return type(progress)()
 
 
 class DesignModule(RunModule):
@@ -154,7 +153,7 @@ class DesignModule(RunModule):
                 "leave the Trainer's precision at its default"
             )
         if (device.type, device.index or 0) != (self._home.type, self._home.index or 0):
-            which = f", devices=[{self._home.index}]" * (self._home.index is not None)
+            which = "" if self._home.index is None else f", devices=[{self._home.index}]"
             raise InputError(
                 f"the loss is on {self._home} but the Trainer on {device}; give the Trainer "
                 f"accelerator={self._home.type!r}{which}, or the module device={str(device)!r}"
@@ -162,8 +161,8 @@ class DesignModule(RunModule):
         self._check_double()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["run"] = {name: getattr(self.run, name) for name in _PROGRESS}
-        checkpoint["run"] |= {
+        checkpoint["run"] = {
+            **{name: getattr(self.run, name) for name in _PROGRESS},
             "history": list(self.run.histories[0]),
             "settings": _primitives(self._about["settings"]),
             "objects": self._objects,

@@ -10,7 +10,7 @@ from irs_torch.config.inherit import inherit
 from irs_torch.config.keywords import settings_from
 from irs_torch.config.link import link_of
 from irs_torch.config.scenario import scenario_of, with_implied
-from irs_torch.config.settings import Angles, Settings, Sizes
+from irs_torch.config.settings import Angles, Settings
 from irs_torch.io.response import played_on
 from irs_torch.pattern import Pattern, to_pattern, with_groups
 from irs_torch.physics.phases import check_log_size
@@ -18,7 +18,7 @@ from irs_torch.physics.sector import sector_for
 from irs_torch.physics.surface import Surface, surface_for
 from irs_torch.utils import limits
 from irs_torch.utils.errors import InputError
-from irs_torch.utils.names import AXES
+from irs_torch.utils.names import SHARED_AXES
 from irs_torch.utils.tensors import REAL, as_tensor
 
 
@@ -52,10 +52,9 @@ class Setup:
                     "check the order of its axes"
                 )
             own = replace(own, antennas="{}x{}".format(*link.array))
-        axes: dict[str, Any] = (
-            dict.fromkeys(AXES) | own.given(Sizes) | {"shared": list(sizes), "users": own.users}
-        )
-        link = link_of(settings := replace(self.settings, **axes), self.world.surface)
+        axes: dict[str, Any] = {name: getattr(own, name) for name in SHARED_AXES}
+        settings = replace(self.settings, shared=list(sizes), **axes)
+        link = link_of(settings, self.world.surface)
         if frequencies_ghz is not None:
             hertz = 1e9 * as_tensor("frequencies_ghz", frequencies_ghz, REAL, "cpu").flatten()
             link = link.at_frequencies(
@@ -87,8 +86,10 @@ def set_up(W: Any, given: Settings, surface: Any = None) -> Setup:
     if response := response_of(given):
         pattern, given = played_on(pattern, response), replace(given, response=response)
     if surface is not None:
-        pattern = _reshaped(pattern, surface := surface_for(pattern.W, surface), given)
+        surface = surface_for(pattern.W, surface)
+        pattern = _reshaped(pattern, surface, given)
         if not (given.spacing or with_preset(given).pitch_mm):
             given = replace(given, spacing=list(surface.spacing))
-    world = scenario_of(settings := with_implied(inherit(pattern, given)))
+    settings = with_implied(inherit(pattern, given))
+    world = scenario_of(settings)
     return Setup(with_groups("the pattern", pattern, world.groups), world, settings, given)

@@ -57,10 +57,11 @@ class Sounder:
         designed_for = None if known.assumed.diffuse else world.receiver.assumed_paths(world.paths)
         self._paths = setup.given.paths or designed_for
         with self._working():
-            self._sizes = [len(x) for x in torch.arange(count).split(most_tracked(known, name))]
-            self._loops = [
-                Loop.tracking(Tracking(W, policy, known, name, n, generator)) for n in self._sizes
-            ]
+            # Each loop follows as many users as fit its memory.
+            self._loops = {
+                Loop.tracking(Tracking(W, policy, known, name, len(users), generator)): users
+                for users in torch.arange(count).split(most_tracked(known, name))
+            }
         self._pending: Tensor | None = None
         self._readings: list[Tensor] = []
         self._counts = torch.zeros(count, dtype=torch.int64, device=W.device)
@@ -102,19 +103,12 @@ class Sounder:
             raise InputError(f"y must be {self.count} reading(s), one a user, not {len(values)}")
         values = values.to(self._pending.device)
         readings = self._accepted(values[:, None])[:, 0]
-        # A copy, since the caller may fill the same buffer again.
-        values = values.masked_fill(readings.isnan(), math.nan)
-        parts = zip(
-            self._loops,
-            self._pending.split(self._sizes),
-            readings.split(self._sizes),
-            strict=True,
-        )
         with self._working():
-            for loop, settings, part in parts:
-                loop.tell(settings, part)
+            for loop, users in self._loops.items():
+                loop.tell(self._pending[users], readings[users])
         self._pending, self._counts = None, self._counts + ~readings.isnan()
-        self._readings.append(values)
+        # A copy, since the caller may fill the same buffer again.
+        self._readings.append(values.masked_fill(readings.isnan(), math.nan))
 
     def _accepted(self, y: Tensor) -> Tensor:
         meter = self._setup.settings
@@ -125,8 +119,8 @@ class Sounder:
             raise InputError("there are no readings yet; call next and update first")
         y = torch.stack(self._readings, 1)
         with self._working():
-            parts = zip(self._loops, self._accepted(y).split(self._sizes), strict=True)
-            found = [loop.summary(self._paths, part) for loop, part in parts]
+            readings = self._accepted(y)
+            found = [loop.summary(self._paths, readings[x]) for loop, x in self._loops.items()]
         return Fit.joined(found), y
 
     def estimate(self) -> Estimate:
