@@ -97,7 +97,7 @@ def _scalar(name: str, value: Any, folder: Path) -> Any:
 
 
 def _choices(name: str, value: Any, folder: Path) -> list[Any]:
-    option, choices, values = OPTIONS[name], as_list(value), []
+    option, choices = OPTIONS[name], as_list(value)
     if not choices:
         raise InputError(f"{name} is an empty list; give a value or drop the key")
     is_flat = isinstance(value, list) and not any(isinstance(x, list) for x in value)
@@ -105,6 +105,7 @@ def _choices(name: str, value: Any, folder: Path) -> list[Any]:
         choices = [value]
     elif is_flat and option.words == "+" and option.parse is float and len(value) == 2:
         raise InputError(f"{name} reads two ways; write [[a, b]] for a pair, [[a], [b]] to sweep")
+    values: list[Any] = []
     for raw in choices:
         if option.words and isinstance(raw, list):
             parsed = [_scalar(name, x, folder) for x in raw]

@@ -34,6 +34,7 @@ _HARDWARE = ("pilots", "elements", "bits", "states", "beta", "groups", "preset")
 # No fixed design depends on _SCORING, and a design for the hybrid bound not on _PRIOR either.
 _SCORING = (*options(Room), "trials", "block_length")
 _PRIOR = ("snr_db", "paths")
+_BOUNDS = ("floor_gap_db", "angle_bound_db", "worst_angle_db", "gain_bound_db")
 
 
 class _Job(NamedTuple):
@@ -178,12 +179,7 @@ class Comparison:
             ("sum_rate", "min_rate", "rate_gap"): world.cell,
             ("loss_db", "miss"): world.report.metric == "loss_db",
             ("mean_lmmse_db", "median_lmmse_db"): world.has_scatter or world.assumed.moment,
-            (
-                "floor_gap_db",
-                "angle_bound_db",
-                "worst_angle_db",
-                "gain_bound_db",
-            ): world.report.bounds,
+            _BOUNDS: world.report.bounds,
         }
         absent = [name for names, is_met in needs.items() if not is_met for name in names]
         choice("--score", score, [x for x in SCORES if x not in absent])

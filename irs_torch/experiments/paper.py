@@ -81,11 +81,12 @@ def _density(name: str) -> Tensor:
 
 
 def table_one() -> list[dict[str, Any]]:
-    summaries = {"max_db": torch.max, "min_db": torch.min, "mean_db": torch.mean}
-    return [
-        {"pattern": name} | {k: float(10 * f(_density(name)).log10()) for k, f in summaries.items()}
-        for name in BASELINES
-    ]
+    rows = []
+    for name in BASELINES:
+        q = _density(name)
+        levels = {"max_db": q.max(), "min_db": q.min(), "mean_db": q.mean()}
+        rows.append({"pattern": name} | {k: float(10 * x.log10()) for k, x in levels.items()})
+    return rows
 
 
 def _bayesian_panels() -> list[Panel]:

@@ -85,15 +85,10 @@ def _draw_bound(
     """Patterns that share it get one line. A blind pattern's may be huge, and sets no limit."""
     distinct = {x.tobytes(): (pattern, x) for pattern, x in reversed(each.items())}.values()
     for pattern, (x, value) in distinct:
+        style: Row = {"color": "black", "marker": "_" if len(x) == 1 else "", "markersize": 14}
         if len(distinct) > 1:
-            style = styles[pattern] | {"markersize": 2.5, "label": _name(name, pattern)}
-        else:
-            style = {
-                "color": "black",
-                "marker": "_" if len(x) == 1 else "",
-                "markersize": 14,
-                "label": name,
-            }
+            style = styles[pattern] | {"markersize": 2.5}
+        style["label"] = _name(name, pattern) if len(distinct) > 1 else name
         axes.add_artist(Line2D(x, value, linestyle=dashes, linewidth=0.8, **style))
 
 

@@ -42,7 +42,7 @@ def test_the_curve_leaves_out_what_is_past_a_limit(run, monkeypatch):
     case = "--site street --objective channel --estimator ml --paths 1 --max-steps 2 --trials 4"
     limit = channel.PathLoss.check_size
     monkeypatch.setattr(channel.PathLoss, "check_size", lambda x, n: limit(x, n + 2**30 * (n > 6)))
-    run(f"design --elements 8 --pilots 6 {case} --out out")
+    assert "no point at 12 pilots" in run(f"design --elements 8 --pilots 6 {case} --out out")
     assert {x[0] for x in Path("out/pilots.csv").read_text().splitlines()[1:]} == {"3", "6"}
 
 

@@ -91,6 +91,14 @@ def test_channel_loss_sees_an_ambiguity_that_the_hybrid_bound_does_not():
     assert hybrid(aliased) < 1.2 * hybrid(W)
 
 
+def test_training_on_states_takes_restarts(generator):
+    examples = irs_torch.sample_channels(8, 20, generator=generator)
+    case = {"channels": examples, "bits": 1, "method": "adam", "max_steps": 2}
+    one, three = (irs_torch.design(8, 3, restarts=n, **case) for n in (1, 3))
+    assert len(three.starts) == 3 and three.states.holds(three.W)
+    assert three.scores["unseen_loss"] <= one.scores["unseen_loss"]
+
+
 def test_density_steers_the_channel_loss():
     loss = ChannelLoss(Surface(1, 16), paths=1, density=lambda psi: (psi.abs() < 0.2) * 1.0)
     inside, outside = (baseline("sweep", 16, 6, angle_range=r) for r in ((-0.3, 0.3), (0.4, 1)))
