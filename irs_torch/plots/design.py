@@ -153,7 +153,7 @@ def coverage_figure(rows: Sequence[ScoreRow], world: Scenario, rays: Rays) -> Fi
     dots = (rays.azimuth_deg[strong] + 180) % 360 - 180, rays.elevation_deg[strong]
     size = 0.5 + 6 * (strength / strength.max()).sqrt()
     for axes, row in zip(panels, rows, strict=False):
-        gain = _gain_db(row.W, world, rays, directions).view(len(degrees), -1).T
+        gain = _gain_db(row.W, world, rays, directions).view(len(degrees), -1).T.numpy()
         image = heat_map(axes, gain, "azimuth (deg)", "elevation (deg)", row.name, **_COVERAGE)
         axes.scatter(*(x.numpy() for x in (*dots, size)), c="#D55E00", linewidths=0, alpha=0.7)
     for axes in panels[len(rows) :]:
