@@ -10,11 +10,12 @@ from torch import Tensor
 
 from irs_torch.channels.examples import ArrayPrior, VectorPrior
 from irs_torch.config.board import surface_of
+from irs_torch.config.checks import size_of
 from irs_torch.config.settings import PATHS, Settings, Sizes
 from irs_torch.io.arrays import Contents, opened
 from irs_torch.physics.surface import Surface
 from irs_torch.utils import limits
-from irs_torch.utils.errors import InputError, warn, whole
+from irs_torch.utils.errors import InputError, at_most, warn, whole
 from irs_torch.utils.names import parse_antennas
 from irs_torch.utils.tensors import COMPLEX, as_tensor
 
@@ -29,8 +30,7 @@ def _opened(value: Any) -> Any:
 def _tensor(name: str, value: Any, preferred: Sequence[str]) -> Tensor:
     if isinstance(value, Contents):
         value = value.complex(preferred)
-    if math.prod(getattr(value, "shape", ())) > limits.CHANNEL_ENTRIES:
-        raise InputError(f"{name} is past the limit of {limits.CHANNEL_ENTRIES} values; keep fewer")
+    at_most(size_of(value), limits.CHANNEL_ENTRIES, f"values in {name}", "keep fewer")
     is_single = str(getattr(value, "dtype", "")).endswith("complex64")
     return as_tensor(name, value, torch.complex64 if is_single else COMPLEX, "cpu").detach()
 
@@ -48,8 +48,8 @@ def _has_antennas(h: Tensor, direct: Tensor | None, given: Settings) -> bool:
     if not given.elements:
         return bool(given.users) and _antennas(given) == h.shape[1] > 1
     surface = surface_of(given)
-    sides = (surface.rows, surface.columns)
-    return h.shape[2] == surface.elements and h.shape[1] > 1 and h.shape[:2] != sides
+    is_grid_by_count = h.shape[:2] == (surface.rows, surface.columns)
+    return h.shape[2] == surface.elements and h.shape[1] > 1 and not is_grid_by_count
 
 
 def _arranged(h: Tensor, direct: Tensor | None, given: Settings) -> tuple[Tensor, Surface]:
@@ -62,7 +62,7 @@ def _arranged(h: Tensor, direct: Tensor | None, given: Settings) -> tuple[Tensor
         raise InputError(f"channels must be count x elements, not of shape {shape}")
     if h.ndim == 3 and 1 in h.shape[1:] and given.elements:
         h = h.flatten(1)
-    leading = 1 + _has_antennas(h, direct, given)
+    leading = 2 if _has_antennas(h, direct, given) else 1
     is_flat = h.ndim == leading + 1
     own = h.shape[-1] if is_flat else "{}x{}".format(*h.shape[-2:])
     surface = surface_of(replace(given, elements=given.elements or own))
@@ -88,13 +88,12 @@ def _read(given: Settings) -> tuple[Tensor, Tensor | None]:
     """The channels, and their direct paths from ``direct_gains`` or the channels' own file."""
     source = _opened(getattr(given.channels, "channel", given.channels))
     h = _tensor("channels", source, ("channels", "channel", "h", "H"))
+    # Without users, the name direct may mean something else.
+    names = _DIRECT if given.users else _DIRECT[:1]
     if given.direct_gains is not None:
         source = _opened(getattr(given.direct_gains, "direct", given.direct_gains))
-    else:
-        # Without users, the name direct may mean something else.
-        names = _DIRECT if given.users else _DIRECT[:1]
-        if not (isinstance(source, Contents) and source.arrays.keys() & names):
-            return h, None
+    elif not (isinstance(source, Contents) and source.arrays.keys() & names):
+        return h, None
     return h, _tensor("direct_gains", source, _DIRECT)
 
 
@@ -103,7 +102,7 @@ def _directs(direct: Tensor, h: Tensor) -> Tensor:
     if direct.squeeze().shape != torch.empty(wanted).squeeze().shape:
         raise InputError(
             f"direct_gains has shape {tuple(direct.shape)} but the channels need {wanted}; "
-            "give one for each example" + " and antenna" * (h.ndim == 3)
+            "give one for each example and any antenna"
         )
     return direct.reshape(wanted).to(COMPLEX)
 

@@ -10,6 +10,7 @@ import torch
 from irs_torch.channels.prior import Prior
 from irs_torch.channels.scenario import Cell, Scenario
 from irs_torch.channels.sparse import ProductPrior
+from irs_torch.config.checks import refuse_any, size_of
 from irs_torch.config.settings import (
     CELL_USERS,
     LINK_SIZES,
@@ -27,7 +28,7 @@ from irs_torch.physics.propagation.link import Link
 from irs_torch.physics.receivers.interface import Receiver
 from irs_torch.physics.surface import Surface
 from irs_torch.utils import limits
-from irs_torch.utils.errors import InputError
+from irs_torch.utils.errors import InputError, at_most
 from irs_torch.utils.names import RATE_GOALS, parse_antennas
 from irs_torch.utils.tensors import COMPLEX, REAL, as_tensor
 
@@ -36,8 +37,8 @@ _AGAIN = 'estimate complex readings with shared=("users", "antennas"), and give 
 
 def _from_file(path: Path) -> tuple[Any, Any]:
     """The hop and its error in dB. A table of an estimate has its hop in a file beside it."""
-    path = hop_beside(path) if path.suffix.lower() == ".csv" and hop_beside(path).exists() else path
-    contents = opened(path)
+    has_beside = path.suffix.lower() == ".csv" and hop_beside(path).exists()
+    contents = opened(hop_beside(path) if has_beside else path)
     if "channel" in contents.arrays and "hop" not in contents.arrays:
         raise InputError(f"{path} holds no hop; {_AGAIN}")
     error_db = contents.numbers("hop_error_db").data if "hop_error_db" in contents.arrays else None
@@ -49,15 +50,14 @@ def hop_of(value: Any, surface: Surface) -> SharedHop | None:
     if value is None or isinstance(value, SharedHop):
         return value
     if isinstance(value, str):
-        if value == "none":
-            return None
-        value, error_db = _from_file(Path(value))
-    else:
-        value, error_db = getattr(value, "hop", value), getattr(value, "hop_error_db", None)
-    if value is None or not (size := math.prod(getattr(value, "shape", (1,)))):
+        return None if value == "none" else _checked(*_from_file(Path(value)), surface)
+    return _checked(getattr(value, "hop", value), getattr(value, "hop_error_db", None), surface)
+
+
+def _checked(value: Any, error_db: Any, surface: Surface) -> SharedHop:
+    if value is None or not size_of(value):
         raise InputError(f"what is given as hop holds none; {_AGAIN}")
-    if size > limits.CHANNEL_ENTRIES:
-        raise InputError(f"hop is past the limit of {limits.CHANNEL_ENTRIES} values; give fewer")
+    at_most(size_of(value), limits.CHANNEL_ENTRIES, "values in hop", "give fewer")
     hop = as_tensor("hop", value, COMPLEX, "cpu").detach()
     if hop.ndim == 2 and hop.shape[1] != surface.elements == len(hop):
         hop = hop.T
@@ -66,8 +66,7 @@ def hop_of(value: Any, surface: Surface) -> SharedHop | None:
             f"hop has shape {tuple(hop.shape)} but the surface has {surface} elements; "
             "give it as antennas x elements, and set elements"
         )
-    if hop.shape[-2] > limits.HOP_SIDE:
-        raise InputError(f"hop is past the limit of {limits.HOP_SIDE} antennas; give fewer")
+    at_most(hop.shape[-2], limits.HOP_SIDE, "antennas in hop", "give fewer")
     hop = hop.reshape(-1, *hop.shape[-2:])
     largest = hop.abs().amax((1, 2), keepdim=True)
     if not largest.all():
@@ -87,23 +86,19 @@ def shared_axes(given: LinkSettings) -> list[str]:
 
 def with_own_axes(given: Settings, prior: Prior) -> Settings:
     """With the antennas that the prior's channels have, and the users who share its hop."""
-    shared, array = shared_axes(given), given.antennas
-    if antennas := prior.antennas():
-        if isinstance(array, str) and math.prod(parse_antennas(array)) != antennas:
-            raise InputError(f"the hop has {antennas} antennas, not {array}; use one array")
-        array = array if isinstance(array, str) else antennas
-        shared = list(dict.fromkeys([*shared, "antennas"]))
-    elif prior.users() and array not in (None, 1):
-        raise InputError(f"the channels come with one antenna, not {array}; drop antennas")
-    elif prior.users():
+    array, antennas = given.antennas, prior.antennas()
+    if prior.users() and not antennas:
+        if array not in (None, 1):
+            raise InputError(f"the channels come with one antenna, not {array}; drop antennas")
         return replace(given, antennas=None)
     if isinstance(prior, ProductPrior) and given.users and given.shared is None:
-        shared = ["users", *shared]
-    return (
-        given
-        if not antennas and "users" not in shared
-        else replace(given, shared=shared, antennas=array)
-    )
+        given = replace(given, shared=["users", *shared_axes(given)])
+    if not antennas:
+        return given
+    if isinstance(array, str) and math.prod(parse_antennas(array)) != antennas:
+        raise InputError(f"the hop has {antennas} antennas, not {array}; use one array")
+    shared = list(dict.fromkeys([*shared_axes(given), "antennas"]))
+    return replace(given, shared=shared, antennas=array if isinstance(array, str) else antennas)
 
 
 def link_of(given: Settings, surface: Surface) -> Link:
@@ -112,14 +107,14 @@ def link_of(given: Settings, surface: Surface) -> Link:
     rows, columns = parse_antennas(given.antennas or LINK_SIZES["antennas"])
     each = LINK_SIZES | given.given(Sizes) | {"antennas": rows * columns}
     sizes, users = tuple(each[x] for x in names), (given.users or CELL_USERS) if shares_hop else 1
-    for name in given.given(Sizes).keys() - names if names else ():
-        raise InputError(f"{name} is given but not shared; add it to shared, or drop it")
-    entries = users * math.prod(sizes) * surface.elements
-    if math.prod(sizes) > limits.ROWS or entries > limits.LINK_ENTRIES:
-        raise InputError(
-            f"the shared axes are past the limit of {limits.ROWS} rows, or of "
-            f"{limits.LINK_ENTRIES} rows x elements; keep fewer of them"
+    if names:
+        refuse_any(
+            given.given(Sizes).keys() - names,
+            "is given but not shared; add it to shared, or drop it",
         )
+    entries = users * math.prod(sizes) * surface.elements
+    at_most(math.prod(sizes), limits.ROWS, "rows of the shared axes", "keep fewer")
+    at_most(entries, limits.LINK_ENTRIES, "shared rows x elements", "keep fewer rows")
     rows = rows if "antennas" in names else 1
     link = Link(tuple(names), sizes, users=users, array_rows=rows, shares_hop=shares_hop)
     if "subcarriers" not in names:
@@ -134,21 +129,18 @@ def link_of(given: Settings, surface: Surface) -> Link:
 
 def check_product(given: Settings, link: Link, receiver: Receiver) -> None:
     """For settings that name a hop, its paths, or users who share it."""
-    name = "shared users" if link.shares_hop else "bs_paths" if given.hop is None else "hop"
     if link.names != ("antennas",):
         raise InputError(
-            f"with {name}, the antennas must be shared, and no snapshots or subcarriers; "
-            "share antennas, if only an axis of 1"
+            "with bs_paths, hop or shared users, the antennas must be shared, and no snapshots or "
+            "subcarriers; share antennas, if only an axis of 1"
         )
     if not receiver.combines(link):
         raise InputError(
-            f"powers hide the phases that tell two hops apart, so with {name} complex readings "
-            "are needed; use the coherent receiver, or share only the antennas"
+            "powers hide the phases that tell two hops apart, so complex readings are needed; "
+            "use the coherent receiver, or drop bs_paths, hop and shared users"
         )
-    if (given.bs_paths or 1) * (given.paths or PATHS) > limits.CASCADED_PATHS:
-        raise InputError(
-            f"bs_paths x paths is past the limit of {limits.CASCADED_PATHS}; use fewer, or scatter"
-        )
+    paths = (given.bs_paths or 1) * (given.paths or PATHS)
+    at_most(paths, limits.CASCADED_PATHS, "bs_paths x paths", "use fewer, or scatter")
 
 
 def cell_of(given: Settings, snr_db: float, prior: Prior) -> Cell | None:

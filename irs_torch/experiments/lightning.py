@@ -90,11 +90,10 @@ def _primitives(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _rewind(progress: Any) -> Any:
-    return (
-        {k: _rewind(x) for k, x in progress.items()}
-        if isinstance(progress, dict)
-        else type(progress)()
-    )
+    """Lightning's nested counters, all back at zero."""
+    if isinstance(progress, dict):
+        return {name: _rewind(x) for name, x in progress.items()}
+    return type(progress)()
 
 
 class DesignModule(RunModule):
@@ -112,13 +111,12 @@ class DesignModule(RunModule):
         given = {name: x for name, x in told.given().items() if name in settings}
         given |= told.given(Dimensions)
         task = prepare(case, method)
-        states = case.world.states
-        if (states and not task.loss.is_noisy) or case.restarts > 1:
+        if (case.world.states and not task.loss.is_noisy) or case.restarts > 1:
             raise InputError(
                 "this module makes one run, with states only for the learned objective; "
                 "use design for the others, or for restarts"
             )
-        super().__init__(task.annealing(states, case.seed) if states else task.run(method))
+        super().__init__(task.run())
         if not task.loss.is_noisy:
             # Lightning runs a validation loop only for a module that has these.
             self.validation_step = self.val_dataloader = None  # type: ignore[assignment,method-assign]
@@ -155,7 +153,7 @@ class DesignModule(RunModule):
                 "leave the Trainer's precision at its default"
             )
         if (device.type, device.index or 0) != (self._home.type, self._home.index or 0):
-            which = f", devices=[{self._home.index}]" * (self._home.index is not None)
+            which = "" if self._home.index is None else f", devices=[{self._home.index}]"
             raise InputError(
                 f"the loss is on {self._home} but the Trainer on {device}; give the Trainer "
                 f"accelerator={self._home.type!r}{which}, or the module device={str(device)!r}"
@@ -163,8 +161,8 @@ class DesignModule(RunModule):
         self._check_double()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["run"] = {name: getattr(self.run, name) for name in _PROGRESS}
-        checkpoint["run"] |= {
+        checkpoint["run"] = {
+            **{name: getattr(self.run, name) for name in _PROGRESS},
             "history": list(self.run.histories[0]),
             "settings": _primitives(self._about["settings"]),
             "objects": self._objects,
