@@ -4,8 +4,10 @@ import argparse
 import math
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
+from copy import copy
 from dataclasses import replace
+from itertools import cycle
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -19,7 +21,7 @@ from irs_torch.config.settings import Dimensions, Ends, Settings
 from irs_torch.experiments.setup import Setup
 from irs_torch.lab import simulated
 from irs_torch.lab.bench import NoReading, state_indices
-from irs_torch.lab.boards import BOARDS, Tiles
+from irs_torch.lab.boards import BOARDS, Board
 from irs_torch.lab.log.file import LogFile, claimed
 from irs_torch.lab.log.record import Record
 from irs_torch.lab.meters import METERS, Meter
@@ -29,6 +31,7 @@ from irs_torch.lab.simulated import SimulatedBench
 from irs_torch.lab.steering import steering_setup
 from irs_torch.live.follow import WINDOW
 from irs_torch.pattern import Pattern
+from irs_torch.physics.hardware import tiles_of
 from irs_torch.utils import limits
 from irs_torch.utils.errors import InputError, real
 from irs_torch.utils.names import PRESETS, parse_elements
@@ -111,19 +114,14 @@ def setup_of(args: argparse.Namespace) -> Setup:
 def _tile(args: argparse.Namespace, setup: Setup) -> tuple[int, int]:
     """The shape of one board. Boards of no known shape stand side by side."""
     surface, count, states = setup.world.surface, len(args.board), setup.world.states
-    presets = {_device("board", x, BOARDS)[0].preset for x in args.board} - {None}
     rows, columns = surface.rows, max(1, surface.columns // count)
-    for preset in (PRESETS[x] for x in presets if x):
-        rows, columns = parse_elements(preset.elements)
-        if states and len(states.values) != 2**preset.bits:
-            raise InputError(
-                f"this board has {2**preset.bits} states; drop --bits, or mend --states"
-            )
-    if (
-        surface.rows % rows
-        or surface.columns % columns
-        or surface.elements != count * rows * columns
-    ):
+    for name in filter(None, [_device("board", x, BOARDS)[0].preset for x in args.board]):
+        rows, columns = parse_elements(PRESETS[name].elements)
+        own = 2 ** PRESETS[name].bits
+        if states and len(states.values) != own:
+            raise InputError(f"this board has {own} states; drop --bits, or mend --states")
+    is_ragged = surface.rows % rows or surface.columns % columns
+    if is_ragged or surface.elements != count * rows * columns:
         raise InputError(
             f"{count} board(s) of {rows}x{columns} do not tile {surface} elements; "
             "give --board once for each, and --elements for all together"
@@ -131,76 +129,69 @@ def _tile(args: argparse.Namespace, setup: Setup) -> tuple[int, int]:
     return rows, columns
 
 
-class Devices:
-    """Real boards and meters. They are opened last, once all else has been checked.
+def _meters(args: argparse.Namespace) -> list[tuple[type[Meter], str, str | None]]:
+    """Each meter's kind, address and query."""
+    meters, queries = [_device("meter", x, METERS) for x in args.meter], args.query or []
+    asked = sum(kind.takes_query for kind, _ in meters)
+    if len(set(meters)) < len(meters) and len(set(queries)) < 2:
+        raise InputError("--meter names one meter twice; name each once, or give each a --query")
+    if queries and not asked:
+        raise InputError("--query is for a visa meter; drop it, or add it to the command")
+    if asked > 1 and len(queries) not in (0, 1, asked):
+        raise InputError("give --query once for all visa meters, or once for each in turn")
+    # For one meter the last one holds, as with any other flag.
+    turns = cycle(queries[-asked:])
+    return [(kind, x, next(turns, None) if kind.takes_query else None) for kind, x in meters]
 
-    Several meters are the first of the shared axes, and the points of a reply are the next.
-    """
+
+def _replies(args: argparse.Namespace, setup: Setup) -> Replies:
+    """Several meters are the first of the shared axes, and the points of a reply are the next."""
+    axes = setup.axes[1:] if args.meter[1:] else setup.axes
+    if len(axes) > 1 or (args.meter[1:] and not setup.axes):
+        raise InputError(
+            "--shared must name an axis for several meters, and one for a reply's points; "
+            "give those, or steer from Python"
+        )
+    words = args.reply or (["re", "im"] if _asks_for_fields(args) else [])
+    is_guessed = args.units is None and not getattr(args, "pattern", None)
+    return (Traces if axes else Replies)(setup.settings.units, words, is_guessed, args.datatype)
+
+
+class Devices:
+    """Real boards and meters. ``failure`` says why the last reading was lost."""
 
     def __init__(self, args: argparse.Namespace, setup: Setup) -> None:
-        self._args, self._setup, self._shape = args, setup, _tile(args, setup)
+        self._args, self._setup, self._tile = args, setup, _tile(args, setup)
         self._timeout_s = real("timeout_s", args.timeout_s, 0.01, 3600)
-        self._kinds = [_device("meter", x, METERS) for x in args.meter]
-        if len(set(self._kinds)) < len(self._kinds) and len(set(args.query or ())) < 2:
-            raise InputError(
-                "--meter names one meter twice; name each once, or give each a --query"
-            )
-        self._queries = self._each_query(args.query or [])
-        points = len(setup.axes) - (len(args.meter) > 1)
-        if points not in (0, 1):
-            raise InputError(
-                "--shared must name an axis for several meters, and one for a reply's points; "
-                "give those, or steer from Python"
-            )
-        is_guessed = args.units is None and not getattr(args, "pattern", None)
-        words = args.reply or ["re", "im"] * _asks_for_fields(args)
-        told = setup.settings.units, words, is_guessed
-        self._replies = [
-            Traces(*told, args.datatype) if points else Replies(*told) for _ in args.meter
-        ]
+        self._named, self._replies = _meters(args), _replies(args, setup)
         self._meters: list[Meter] = []
+        self._boards: list[Board] = []
         self.failure = ""
 
-    def _each_query(self, queries: list[str]) -> list[str | None]:
-        asked = [kind.takes_query for kind, _ in self._kinds]
-        if queries and not any(asked):
-            raise InputError("--query is for a visa meter; drop it, or add it to the command")
-        # For one meter the last one holds, as with any other flag.
-        queries = queries[-1:] if sum(asked) == 1 else queries
-        if len(queries) not in (0, 1, sum(asked)):
-            raise InputError("give --query once for all visa meters, or once for each in turn")
-        turns = iter(queries * len(asked))
-        return [next(turns, None) if is_asked else None for is_asked in asked]
-
     def open(self, stack: ExitStack) -> None:
-        each = zip(self._kinds, self._queries, self._replies, strict=True)
-        for (kind, address), query, replies in each:
-            self._meters.append(meter := kind(address, self._timeout_s, query))
-            meter.replies = replies
-            stack.callback(meter.close)
-        boards = []
+        for kind, address, query in self._named:
+            meter = stack.enter_context(closing(kind(address, self._timeout_s, query)))
+            meter.replies = copy(self._replies)
+            self._meters.append(meter)
         for board, address in (_device("board", x, BOARDS) for x in self._args.board):
-            boards.append(board(address, self._timeout_s))
-            stack.callback(boards[-1].close)
-        self._tiles = Tiles(boards, self._shape)
+            self._boards.append(stack.enter_context(closing(board(address, self._timeout_s))))
 
     def send(self, setting: Tensor) -> None:
-        states = state_indices(setting, self._setup).numpy()
-        self._tiles.set(states.reshape(self._setup.world.surface.rows, -1))
+        states = state_indices(setting, self._setup).view(self._setup.world.surface.rows, -1)
+        for board, tile in zip(self._boards, tiles_of(states.numpy(), self._tile), strict=True):
+            board.set(tile)
 
     def read(self) -> Any:
-        parts, is_one = self._setup.world.receiver.likelihood.parts, len(self._meters) == 1
-        values = [meter.read(parts) for meter in self._meters]
+        values = [meter.read() for meter in self._meters]
         if lost := [i for i, x in enumerate(values) if x is None]:
-            name = "" if is_one else f"{self._args.meter[lost[0]]} "
-            self.failure = f"the meter {name}{self._meters[lost[0]].failure}"
+            self.failure = f"the meter {self._args.meter[lost[0]]} {self._meters[lost[0]].failure}"
         elif len(set(map(np.shape, values))) > 1:
             self.failure = "the meters give different numbers of points; set them alike"
-        elif not self._tiles.holds():
+        elif not all(board.holds() for board in self._boards):
             self.failure = "the meter was read while the board reset; check the board's power"
         else:
             self.failure = "the meter's replies are out of its range, or differ in length; check it"
-            return values[0] if is_one else np.array(values)
+            return np.array(values) if values[1:] else values[0]
         return None
 
 

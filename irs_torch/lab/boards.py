@@ -3,7 +3,6 @@
 import errno
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from contextlib import suppress
 from typing import ClassVar
 
@@ -11,10 +10,14 @@ import numpy as np
 
 from irs_torch.io.opensourceris import board_lines
 from irs_torch.lab.programs import Program
-from irs_torch.physics.hardware import tiles_of
 from irs_torch.utils.errors import InputError, optional
 
 _TRIES = 4
+_CAUSES = {
+    errno.EAGAIN: "is busy; close the program that holds it",
+    errno.EBUSY: "is busy; close the program that holds it",
+    errno.EACCES: "may not be opened; join the group that owns it, often dialout",
+}
 
 
 class Board(ABC):
@@ -51,12 +54,7 @@ class OpenSourceRIS(Board):
                 address, 115200, timeout=timeout_s, write_timeout=timeout_s, exclusive=True
             )
         except (OSError, ValueError) as error:
-            causes = {
-                errno.EAGAIN: "is busy; close the program that holds it",
-                errno.EBUSY: "is busy; close the program that holds it",
-                errno.EACCES: "may not be opened; join the group that owns it, often dialout",
-            }
-            cause = causes.get(getattr(error, "errno", 0), "is missing or busy; check its name")
+            cause = _CAUSES.get(getattr(error, "errno", 0), "is missing or busy; check its name")
             raise InputError(f"the serial port {address} {cause}") from None
 
     def _is_answered(self, line: bytes) -> bool:
@@ -110,17 +108,3 @@ class ProgramBoard(Board):
 
 
 BOARDS: dict[str, type[Board]] = {"opensourceris": OpenSourceRIS, "command": ProgramBoard}
-
-
-class Tiles:
-    """Boards of one ``shape`` that tile a surface, row by row from the top left."""
-
-    def __init__(self, boards: Sequence[Board], shape: tuple[int, int]) -> None:
-        self._boards, self._shape = boards, shape
-
-    def set(self, states: np.ndarray) -> None:
-        for board, tile in zip(self._boards, tiles_of(states, self._shape), strict=True):
-            board.set(tile)
-
-    def holds(self) -> bool:
-        return all(board.holds() for board in self._boards)

@@ -26,7 +26,7 @@ class Meter(ABC):
     """``failure`` says why the last reading was lost. ``replies`` parses each, by default in dB."""
 
     failure = ""
-    replies: Replies | None = None
+    replies = Replies("db")
     takes_query: ClassVar[bool] = False
 
     @abstractmethod
@@ -43,9 +43,8 @@ class Meter(ABC):
     def discard(self) -> None:  # noqa: B027
         """Drop what may be left of a reply that made no sense."""
 
-    def read(self, parts: int) -> Any:
-        """A level, or with two ``parts`` the field; an array of them from a trace; or None."""
-        self.replies = self.replies or Replies("db" if parts == 1 else None)
+    def read(self) -> Any:
+        """A level or a field, or an array of them from a trace; None if it was lost."""
         if (text := self.reply()) is None:
             return None
         try:
@@ -72,7 +71,7 @@ class VisaMeter(Meter):
         self._device: Any = None
         # The answers received so far to a compound query.
         self._parts: list[str] = []
-        # The queries whose replies may yet come, and whether any came since the last query.
+        # The count of replies that may yet come, and whether any came since the last query.
         self._owed, self._has_answered = 0, False
         try:
             with warnings.catch_warnings():

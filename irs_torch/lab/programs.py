@@ -37,5 +37,5 @@ class Program:
         except OSError as error:
             raise InputError(f"{self.name} cannot be run ({error.strerror}); mend it") from None
         said = done.stderr.decode(errors="replace").strip().rpartition("\n")[2][:120]
-        self.failure = f"ended with status {done.returncode}{f' ({said})' * bool(said)}; mend it"
+        self.failure = f"ended with status {done.returncode} ({said or 'no message'}); mend it"
         return None if done.returncode else decoded(done.stdout)

@@ -82,7 +82,7 @@ def test_a_late_reply_is_never_taken_for_a_later_reading(bench, delays):
             None if delay is None else time.sleep(delay * timeout_s) or reply
         )
     with closing(VisaMeter(analyser.resource, timeout_s, "READ?")) as meter:
-        found = [meter.read(1) for _ in range(7)]
+        found = [meter.read() for _ in range(7)]
     assert all(x in (None, query) for query, x in enumerate(found, 1)), found
     assert found[0] is None and found[-1] == 7
 

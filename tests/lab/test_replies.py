@@ -115,7 +115,7 @@ def test_two_queries_are_answered_on_one_line_or_two(bench, mark):
     bench.analyser.faults["all"] = lambda _: f"5.5E9{mark}-61.2"
     with closing(VisaMeter(bench.analyser.resource, 1, "CALC:MARK:X?;Y?")) as meter:
         meter.replies = Replies("db", ["skip", "db"])
-        assert [meter.read(1), meter.read(1)] == [-61.2, -61.2]
+        assert [meter.read(), meter.read()] == [-61.2, -61.2]
 
 
 @pytest.mark.parametrize("words", ["re", "db db", "deg", "re im db", "skip"])
@@ -163,7 +163,7 @@ def test_the_manuals_queries_are_taken_and_their_replies_read(bench, root):
     for query in queries:
         bench.analyser.faults["all"] = lambda _, q=query: "1;" * ("*OPC?" in q) + "-61.2,0"
         with closing(VisaMeter(bench.analyser.resource, 1, query)) as meter:
-            assert meter.read(1) == -61.2 and bench.analyser.heard[-1] == query
+            assert meter.read() == -61.2 and bench.analyser.heard[-1] == query
 
 
 @pytest.mark.parametrize(
@@ -177,7 +177,7 @@ def test_no_preset_passes_the_guard(command):
 
 def test_a_query_about_presets_passes_it(bench):
     with closing(VisaMeter(bench.analyser.resource, 1, "CALC:MARK:FUNC:EXEC MAX;RES?")) as meter:
-        assert meter.read(1) < 0
+        assert meter.read() < 0
 
 
 class SerialMeter:
@@ -217,7 +217,7 @@ def test_a_late_reply_on_a_serial_line_shifts_no_later_one(bench, delays, lost):
     timeout_s = 0.3
     mock = SerialMeter({k: x and x * timeout_s for k, x in delays.items()})
     with closing(mock), closing(VisaMeter(mock.resource, timeout_s, "READ?")) as meter:
-        found = [meter.read(1) for _ in range(7)]
+        found = [meter.read() for _ in range(7)]
     assert all(x in (None, -query) for query, x in enumerate(found, 1)), found
     assert found.count(None) == lost, found
 

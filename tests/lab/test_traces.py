@@ -99,7 +99,7 @@ def test_a_block_with_line_ends_in_it_comes_whole_and_faults_shift_no_later_repl
     }
     with closing(VisaMeter(analyser.resource, 0.15, "CALC:DATA? SDATA")) as meter:
         meter.replies = Traces(None, datatype="float32-big")
-        found = [meter.read(2) for _ in range(7)]
+        found = [meter.read() for _ in range(7)]
     assert [x is None for x in found] == [False, True] * 3 + [False]
     for count in (1, 3, 5, 7):
         assert found[count - 1] == pytest.approx(count * z, rel=1e-6)
@@ -114,7 +114,7 @@ def test_a_reply_that_does_not_state_its_end_comes_whole(bench, is_block):
     bench.analyser.form = lambda: "#0" + z.tobytes().decode("latin-1") if is_block else lines
     with closing(VisaMeter(bench.analyser.resource, 1, "CALC:DATA? SDATA")) as meter:
         meter.replies = Traces(None, datatype="float32-little")
-        assert [meter.read(2).tolist() for _ in range(2)] == [z.tolist()] * 2
+        assert [meter.read().tolist() for _ in range(2)] == [z.tolist()] * 2
 
 
 @pytest.mark.parametrize("form", [pytest.param(as_text, marks=pytest.mark.slow), as_block])
