@@ -96,7 +96,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with _printed_notes():
             command = importlib.import_module(f"{__name__}.{args.command}")
             args.code = {k: imported(x) for k, x in arguments.references(args).items()}
-            status: int = command.run(args)
+            status: int = command.run(args) or 0
         sys.stdout.flush()
         return status
     except InputError as error:

@@ -18,7 +18,7 @@ from irs_torch.experiments.setup import Setup, set_up
 from irs_torch.io import logs
 from irs_torch.io.readings import read_measurements
 from irs_torch.lab.log.file import own_title, spare_of, whole_rows, without_stale
-from irs_torch.lab.log.head import axes_of, entries_of, settings_of, with_settings
+from irs_torch.lab.log.head import axes_of, entries_of, request_of, settings_of, with_settings
 from irs_torch.lab.request import Request
 from irs_torch.physics.hardware import States
 from irs_torch.utils.errors import InputError, report, warn
@@ -79,7 +79,7 @@ def read_log(path: Path, given: Settings, columns: Any, variable: str | None = N
     check_states(str(path), setup.pattern, setup.world.states)
     y = log.y if "users" in axes else log.y[None]
     return _capture(path, replace(setup, axes=list(axes)), y, log.units)._replace(
-        request=Request.of(head)
+        request=request_of(table)
     )
 
 

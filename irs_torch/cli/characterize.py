@@ -1,17 +1,18 @@
 """Learn a board's response over the air, or from a log, and save it with its figure."""
 
 import argparse
+import math
 from pathlib import Path
 
 from torch import Tensor
 
 from irs_torch.cli import arguments, captures
-from irs_torch.cli.devices import Session, quirks, setup_of
+from irs_torch.cli.devices import devices_of, quirks, recorded, setup_of
 from irs_torch.experiments.estimation import readings_of
+from irs_torch.experiments.setup import Setup
 from irs_torch.io.files import check_folder, unused, write
-from irs_torch.io.response import Response
-from irs_torch.lab.characterization import READINGS, check_survey, learned, of_survey, surveying
-from irs_torch.physics.surface import as_surface
+from irs_torch.lab.characterization import check_survey, learned
+from irs_torch.lab.survey import READINGS, Survey
 from irs_torch.utils import terminal
 from irs_torch.utils.errors import InputError
 from irs_torch.utils.terminal import ProgressLine
@@ -20,33 +21,33 @@ from irs_torch.utils.terminal import ProgressLine
 _SHOWN = 16
 
 
-def _table(response: Response, deviations: Tensor) -> str:
-    count = len(response.states)
+def _table(states: Tensor, deviations: Tensor) -> str:
     rows = [["state", "amplitude", "phase deg", "error"]]
-    for i in range(0, count, -(-count // _SHOWN)):
-        z = response.states[i]
-        rows.append(
-            [str(i), f"{z.abs():.2f}", f"{z.angle().rad2deg():z.0f}", f"{deviations[i]:.2f}"]
-        )
+    for i in range(0, len(states), math.ceil(len(states) / _SHOWN)):
+        size, degrees = states[i].abs(), states[i].angle().rad2deg()
+        rows.append([str(i), f"{size:.2f}", f"{degrees:z.0f}", f"{deviations[i]:.2f}"])
     return terminal.table(rows)
 
 
-def _save(folder: Path, response: Response, deviations: Tensor, replaces: bool) -> None:
-    """A run that was resumed has more readings, and its earlier response is kept beside it."""
+def _learn(setup: Setup, settings: Tensor, y: Tensor, folder: Path, replaces: bool) -> None:
+    """If the response ``replaces`` an earlier one, that is kept beside it."""
     from irs_torch.plots.bench import response_figure
     from irs_torch.plots.style import render
 
+    with ProgressLine() as progress:
+        response, deviations = learned(setup, settings, y, progress)
     path = folder / "response.json"
     if replaces and path.is_file() and path.read_bytes() != bytes(response):
-        path.rename(kept := unused(path, "earlier"))
+        kept = path.rename(unused(path, "earlier"))
         print(f"The earlier response is now {kept}.")
     response.save(path)
-    shape = as_surface(response.elements).rows, -1
-    maps = (x.view(shape).numpy() for x in (response.wiring, response.factors))
+    maps = (
+        x.view(setup.world.surface.rows, -1).numpy() for x in (response.wiring, response.factors)
+    )
     figure = response_figure(response.states.numpy(), deviations.numpy(force=True), *maps)
     write(folder / "response.png", render(figure), overwrite=True)
     if len(response.states) > 2:
-        print(_table(response, deviations))
+        print(_table(response.states, deviations))
     print("\n".join(f"{note}." for note in response.notes if not note.startswith("In doubt")))
     print(f"Saved in {folder}: response.json, response.png; give the first as --response.")
 
@@ -59,22 +60,19 @@ def _from_log(args: argparse.Namespace) -> None:
     check_folder(folder := args.out or args.log.parent)
     setup, y = captures.read_log(args.log, arguments.given(args), args.columns)[:2]
     check_survey(setup)
-    with ProgressLine() as progress:
-        found = learned(
-            setup, setup.pattern.reflection.T.to(y.device), readings_of(y, setup)[0], progress
-        )
-    _save(folder, *found, args.force)
+    settings = setup.pattern.reflection.T.to(y.device)
+    _learn(setup, settings, readings_of(y, setup)[0], folder, args.force)
 
 
-def run(args: argparse.Namespace) -> int:
+def run(args: argparse.Namespace) -> None:
     if args.log:
-        _from_log(args)
-        return 0
+        return _from_log(args)
     check_survey(setup := setup_of(args))
-    session, readings = Session(args, setup), READINGS if args.readings is None else args.readings
-    survey = surveying(session.devices.send, session.devices.read, setup, readings)
-    with session.driven(survey, {"method": "characterize"}, "Characterizing the board"):
-        with ProgressLine() as progress:
-            found = of_survey(survey, setup, progress)
-        _save(session.folder, *found, True)
-    return 0
+    devices, readings = (
+        devices_of(args, setup),
+        READINGS if args.readings is None else args.readings,
+    )
+    survey = Survey(devices.send, devices.read, setup, readings)
+    about = {"method": "characterize"}
+    with recorded(args, survey, devices, about, "Characterizing the board") as record:
+        _learn(setup, *survey.sounded(), record.folder, replaces=True)

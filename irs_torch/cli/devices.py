@@ -1,7 +1,6 @@
 """From the flags of a bench to its devices, real or simulated, and a logged run on them."""
 
 import argparse
-import math
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
@@ -27,8 +26,8 @@ from irs_torch.lab.log.record import Record
 from irs_torch.lab.meters import METERS, Meter
 from irs_torch.lab.replies import Replies, Traces
 from irs_torch.lab.run import BenchRun
+from irs_torch.lab.setup import steering_setup
 from irs_torch.lab.simulated import SimulatedBench
-from irs_torch.lab.steering import steering_setup
 from irs_torch.live.follow import WINDOW
 from irs_torch.pattern import Pattern
 from irs_torch.physics.hardware import tiles_of
@@ -58,7 +57,8 @@ def _asks_for_fields(args: argparse.Namespace) -> bool:
     return any("SDAT" in query.upper() for query in args.query or ())
 
 
-def _simulated(args: argparse.Namespace, given: Settings, has_surface: bool) -> Settings:
+def _simulated(args: argparse.Namespace, given: Settings, pattern: Pattern | None) -> Settings:
+    """What the simulated bench implies."""
     if args.board or args.meter or args.query or args.reply:
         raise InputError("--simulate uses no devices; drop it, or the flags of the devices")
     implied = simulated.implied(quirks(args))
@@ -66,25 +66,25 @@ def _simulated(args: argparse.Namespace, given: Settings, has_surface: bool) -> 
         raise InputError("the simulated meter has its own axes; drop --shared for --simulate-meter")
     if given.states or given.response:
         implied = replace(implied, bits=None)
-    if not has_surface:
-        response = response_of(given)
-        implied |= settings_from(
-            {} if given.given(Ends) or args.simulate == "horn" else simulated.PLACES
-        )
-        implied |= Dimensions(
-            preset="opensourceris", elements=response.elements if response else None
-        )
-    return implied | given
+    if pattern or given.elements or given.preset:
+        return implied
+    if not given.given(Ends) and args.simulate != "horn":
+        implied |= settings_from(simulated.GEOMETRY)
+    response = response_of(given)
+    elements = response.elements if response else None
+    return implied | Dimensions(preset="opensourceris", elements=elements)
 
 
 def _real(args: argparse.Namespace, given: Settings, pattern: Pattern | None) -> Settings:
+    """What several meters, an analyser's trace and a board of a known kind imply."""
     if quirks(args):
         raise InputError("--simulate-board and --simulate-meter need a room; add --simulate clear")
     if not args.board or not args.meter:
         raise InputError("give --board and --meter, or try it with --simulate office")
-    axes = ["users"] * (len(args.meter) > 1) + ["subcarriers"] * _asks_for_fields(args)
-    is_coherent = _asks_for_fields(args) and not given.units
-    implied = Settings(shared=axes or None, receiver="coherent" if is_coherent else None)
+    implied = Settings(shared=["users"] if args.meter[1:] else None)
+    if _asks_for_fields(args):
+        axes = [*(implied.shared or ()), "subcarriers"]
+        implied = Settings(shared=axes, receiver=None if given.units else "coherent")
     if preset := _device("board", args.board[0], BOARDS)[0].preset:
         (rows, columns), response = parse_elements(PRESETS[preset].elements), response_of(given)
         elements = response.elements if response else f"{rows}x{columns * len(args.board)}"
@@ -92,16 +92,14 @@ def _real(args: argparse.Namespace, given: Settings, pattern: Pattern | None) ->
             preset=None if pattern and pattern.settings else preset,
             elements=None if pattern or given.preset else elements,
         )
-    return implied | given
+    return implied
 
 
 def setup_of(args: argparse.Namespace) -> Setup:
-    """A board of a known kind, an analyser's trace and the simulated bench bring settings."""
     given, path = arguments.given(args), getattr(args, "pattern", None)
     pattern = load_with(path, given) if path else None
-    has_surface = bool(pattern or given.elements or given.preset)
-    given = _simulated(args, given, has_surface) if args.simulate else _real(args, given, pattern)
-    setup = steering_setup(pattern, given)
+    implied = _simulated if args.simulate else _real
+    setup = steering_setup(pattern, implied(args, given, pattern) | given)
     if not setup.world.states:
         raise InputError("a board takes states, not any phase; give --bits or --states")
     if units := setup.world.receiver.units:
@@ -195,61 +193,56 @@ class Devices:
         return None
 
 
-class Session:
-    """``devices`` have ``send`` and ``read``."""
+def devices_of(
+    args: argparse.Namespace, setup: Setup, walks: bool = False
+) -> Devices | SimulatedBench:
+    """Both kinds have ``send`` and ``read``. Real ones are opened last, by ``recorded``."""
+    real("settle_ms", args.settle_ms or 0, 0, 6e4)
+    if args.simulate:
+        return SimulatedBench(args.simulate, setup, walks, quirks(args))
+    return Devices(args, setup)
 
-    def __init__(self, args: argparse.Namespace, setup: Setup, follow: bool = False) -> None:
-        self._args, self._setup, self._follow = args, setup, follow
-        settle_ms = _SETTLE_MS * (not args.simulate) if args.settle_ms is None else args.settle_ms
-        self._settle_s = real("settle_ms", settle_ms, 0, 6e4) / 1000
-        self.folder = args.out or Path(
-            "checkpoints", time.strftime(f"{args.command}_%Y%m%d_%H%M%S")
-        )
-        self.devices: Any
-        if args.simulate:
-            self.devices = SimulatedBench(args.simulate, setup, follow, quirks(args))
-        else:
-            self.devices = Devices(args, setup)
 
-    def _drive(self, run: BenchRun, log: LogFile, title: str) -> Record:
-        """The readings so far are saved, however the run ends."""
-        bench = run.bench
-        bench.settle_s, bench.watcher = self._settle_s, (record := Record(log, run))
-        log.resume(bench, WINDOW if self._follow else limits.LOG_ROWS)
-        for row in bench.rows:
-            record.keep(row)
+def _drive(run: BenchRun, devices: Any, record: Record, title: str) -> None:
+    """The readings so far are saved, however the run ends."""
+    with Signals() as signals:
+        try:
+            with record.line:
+                run()
+        except NoReading:
+            raise InputError(devices.failure) from None
+        except KeyboardInterrupt as error:
+            if run.final is not None:
+                print("The best setting so far is on the board.")
+            if not run.follow:
+                raise
+            run.stop = error.name if isinstance(error, Signalled) else "Ctrl-C"
+        finally:
+            signals.is_held = True
+            record.save(title)
+
+
+@contextmanager
+def recorded(
+    args: argparse.Namespace, run: BenchRun, devices: Any, about: Mapping[str, Any], title: str
+) -> Iterator[Record]:
+    """Drive the run with a log. Its folder stays locked until the block ends."""
+    bench, seed = run.bench, run.bench.setup.settings.seed
+    folder = args.out or Path("checkpoints", time.strftime(f"{args.command}_%Y%m%d_%H%M%S"))
+    name = "_".join([args.simulate, str(seed), *quirks(args)]) if args.simulate else "real"
+    usual_ms = 0 if args.simulate else _SETTLE_MS
+    bench.settle_s = (usual_ms if args.settle_ms is None else args.settle_ms) / 1000
+    with claimed(folder):
+        log = LogFile(folder / "log.csv", bench, {**about, "bench": name}, args.force)
+        log.resume(WINDOW if run.follow else limits.LOG_ROWS)
+        bench.watcher = record = Record(log, run)
         with ExitStack() as stack:
-            if not self._args.simulate:
-                self.devices.open(stack)
+            if not args.simulate:
+                devices.open(stack)
             if bench.taken:
-                earlier = f"the {bench.taken} readings in {log.path}"
-                print(f"Resuming after {earlier}; --force starts afresh.")
-            signals = stack.enter_context(Signals())
-            try:
-                with record.line:
-                    run()
-            except NoReading:
-                raise InputError(self.devices.failure) from None
-            except KeyboardInterrupt as error:
-                if run.final is not None:
-                    print("The best setting so far is on the board.")
-                if not self._follow:
-                    raise
-                run.stop = error.name if isinstance(error, Signalled) else "Ctrl-C"
-            finally:
-                signals.is_held = True
-                if any(not math.isnan(x) for x in record.levels.values()):
-                    saved = record.save(self._setup, title)
-                    print(f"Saved in {log.path.parent}: {', '.join(saved)}")
-        return record
-
-    @contextmanager
-    def driven(self, run: BenchRun, about: Mapping[str, str], title: str) -> Iterator[Record]:
-        """The folder stays this run's own until the block ends."""
-        args, seed = self._args, self._setup.settings.seed
-        name = "_".join([args.simulate, str(seed), *quirks(args)]) if args.simulate else "real"
-        with claimed(self.folder):
-            log = LogFile(
-                self.folder / "log.csv", self._setup, {**about, "bench": name}, args.force
-            )
-            yield self._drive(run, log, title)
+                print(
+                    f"Resuming after the {bench.taken} readings in {log.path}; "
+                    "--force starts afresh."
+                )
+            _drive(run, devices, record, title)
+        yield record

@@ -167,9 +167,9 @@ def run(args: argparse.Namespace) -> int:
     with ProgressLine() as progress, torch.no_grad():
         found, name = estimate_in(setup, y, frequencies_ghz, progress=progress)
         readings = readings_of(y, setup)
-        request = request._replace(kind=args.log_goal or request.kind)
-        is_null, is_joint = request.kind == "null", "users" in setup.axes
-        if setup.axes or request.kind != "gain":
+        request = request._replace(goal=args.log_goal or request.goal)
+        is_null, is_joint = request.goal == "null", "users" in setup.axes
+        if setup.axes or request.goal != "gain":
             found = replayed(setup, readings, found, request)
         shared = beamform(found, **asked) if asked else None
     cells, found = found, user_by_user(found)

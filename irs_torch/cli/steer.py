@@ -3,64 +3,73 @@
 import argparse
 import math
 
-from irs_torch.cli.devices import Session, setup_of
+import torch
+
+from irs_torch.cli.devices import devices_of, recorded, setup_of
 from irs_torch.experiments.beamforming import priorities
 from irs_torch.lab.log.record import Record
 from irs_torch.lab.request import Request
 from irs_torch.lab.simulated import SimulatedBench
-from irs_torch.lab.steering import LOSS_DB, Steering
-from irs_torch.utils.errors import InputError
+from irs_torch.lab.steering import LOSS_DB, SETTLED, Steering
+from irs_torch.utils.errors import InputError, warn
 
 
-def _report(run: Steering, record: Record, is_greedy: bool, loss_db: float) -> None:
-    found = None if is_greedy else run.estimate()
-    reason = run.reason(float(found.loss_db), loss_db) if found else run.stop
-    print(f"Stopped after {run.bench.taken} readings: {reason}.")
-    if run.bench.taken == run.resumed:
+def _print_level(run: Steering, record: Record) -> None:
+    """That of the final setting, if it was the last one read."""
+    row = run.recent[-1]
+    if row.index < run.resumed:
         print("Nothing was read now, so the board's setting is the log's; raise --readings.")
-    elif (row := run.final_row) and row.is_valid and row.users > 1:
-        levels = (10 * row.y.abs().square().nanmean(1).log10()).tolist()
-        each = ", ".join(f"{x:.1f} dB for user {user}" for user, x in enumerate(levels))
-        print(f"The board's setting reads {each}.")
-    elif row and not math.isnan(gain := (level := row.level_db) - record.mean_db("opening")):
-        least = "at least " * (level >= run.ceiling_db - 1e-9)
-        print(
-            f"The board's setting reads {least}{level:.1f} dB, "
-            f"{gain:+.1f} dB from the opening's mean."
-        )
+    elif row.is_valid and run.final is not None and torch.equal(row.setting, run.final):
+        if row.users > 1:
+            levels = 10 * row.y.abs().square().nanmean(1).log10()
+            level = ", ".join(f"{x:.1f} dB for user {user}" for user, x in enumerate(levels))
+        else:
+            gain_db = run.level_db(row) - record.opening_db()
+            gain = "" if math.isnan(gain_db) else f", {gain_db:+.1f} dB from the opening's mean"
+            level = f"{run.level_db(row):.1f} dB{gain}"
+        print(f"The board's setting reads {level}.")
+
+
+def _report(run: Steering, record: Record) -> None:
+    found = None if run.is_greedy else run.estimate()
+    is_met = found and run.stop == SETTLED and found.loss_db < run.loss_db
+    reason = f"the expected loss fell below {run.loss_db:g} dB" if is_met else run.stop
+    print(f"Stopped after {run.bench.taken} readings: {reason}.")
+    _print_level(run, record)
     if found:
-        scatter = f"{100 * found.scatter:.0f}% of the channel is scatter"
-        print(f"Expected loss {found.loss_db:.2f} dB; {scatter}.")
+        print(
+            f"Expected loss {found.loss_db:.2f} dB; {found.scatter:.0%} of the channel is scatter."
+        )
         if not found.trusted:
-            print("Note: the fit is no better than chance could do; allow more readings.")
+            warn("the fit is no better than chance could do; allow more readings")
 
 
-def _truth(bench: SimulatedBench) -> None:
+def _print_truth(bench: SimulatedBench) -> None:
     for index, user in enumerate(bench.users):
         now, most = user.truth_db()
-        whose = f" for user {index}" * (len(bench.users) > 1)
+        whose = f" for user {index}" if bench.users[1:] else ""
         print(
             f"Simulated truth{whose}: {now:.1f} dB, "
             f"{most - now:.2f} dB below the highest of any setting."
         )
 
 
-def run(args: argparse.Namespace) -> int:
+def run(args: argparse.Namespace) -> None:
     is_greedy = args.steer_method == "greedy"
     if is_greedy and args.follow:
         raise InputError("greedy flips do not follow; drop --follow, or --method")
     setup, request = setup_of(args), Request(args.steer_goal, args.weights, args.avoid)
-    session = Session(args, setup, args.follow)
-    devices, loss_db = session.devices, LOSS_DB if args.loss_db is None else args.loss_db
+    devices = devices_of(args, setup, args.follow)
+    loss_db = LOSS_DB if args.loss_db is None else args.loss_db
     steering = Steering(
         devices.send, devices.read, setup, args.readings, loss_db, request, args.follow, is_greedy
     )
-    if (users := len(devices.users if args.simulate else args.meter)) > 1:
+    users = len(devices.users if isinstance(devices, SimulatedBench) else args.meter)
+    if users > 1:
         priorities(request.weights, request.avoid, (users,), "cpu")
-    about = {**request.words(), "method": args.steer_method}
-    with session.driven(steering, about, f"Steering for {request.kind}") as record:
+    about = {**request._asdict(), "method": args.steer_method}
+    with recorded(args, steering, devices, about, f"Steering for {request.goal}") as record:
         if steering.final is not None:
-            _report(steering, record, is_greedy, loss_db)
-    if args.simulate:
-        _truth(devices)
-    return 0
+            _report(steering, record)
+    if isinstance(devices, SimulatedBench):
+        _print_truth(devices)

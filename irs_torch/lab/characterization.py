@@ -11,17 +11,16 @@ from irs_torch.config.keywords import settings_from, takes
 from irs_torch.config.settings import FOR_BENCHES, Datasheet, Noise, Places
 from irs_torch.estimators.board.layouts import DEPARTURE
 from irs_torch.estimators.board.search import BoardFit, BoardSearch, is_conjugate
-from irs_torch.estimators.board.trial import Sounding, factors, living
+from irs_torch.estimators.board.trial import Sounding, Trial, factors, living
 from irs_torch.estimators.decisions import explained_share
 from irs_torch.estimators.trust import TRUSTED
 from irs_torch.experiments.setup import Setup
 from irs_torch.io.response import Response
-from irs_torch.lab.bench import Bench, Read, Send
-from irs_torch.lab.steering import live_problem, sending, steering_setup
-from irs_torch.lab.survey import Survey
+from irs_torch.lab.bench import Read, Send
+from irs_torch.lab.setup import live_problem, sending, steering_setup
+from irs_torch.lab.survey import FEWEST, READINGS, Survey
 from irs_torch.pattern import playing
 from irs_torch.physics.hardware import States
-from irs_torch.physics.propagation.spherical import Feed
 from irs_torch.utils import limits
 from irs_torch.utils.errors import InputError, listed, warn, whole
 from irs_torch.utils.tensors import power, unit
@@ -46,7 +45,6 @@ _MIRRORS = (
 )
 # A reading is a burst if it lies this many times as far from the median as nine tenths do.
 _BURST = 3.0
-READINGS, FEWEST = 400, 64
 
 
 def _centre(states: Tensor) -> Tensor:
@@ -57,7 +55,7 @@ def _centre(states: Tensor) -> Tensor:
     return states.mean() + torch.view_as_complex(torch.linalg.solve(normal, A.T @ sizes))
 
 
-def _gauged(found: BoardFit, told: States) -> tuple[Tensor, Tensor]:
+def _normalised(found: BoardFit, told: States) -> tuple[Tensor, Tensor]:
     """The states and their deviations. The strongest, and the first one's phase, are as told."""
     if len(told.values) == 2:
         return told.coefficients(), 0 * found.deviations
@@ -67,7 +65,7 @@ def _gauged(found: BoardFit, told: States) -> tuple[Tensor, Tensor]:
     return states * size * unit(told.values[0] / states[0]), found.deviations * size
 
 
-def _rivals(found: BoardFit) -> Iterator[str]:
+def _ambiguities(found: BoardFit) -> Iterator[str]:
     """A mirror image is judged by the readings alone, and any other wiring by its prior too."""
     own = found.trial.guess
     close = sorted((x for x in found.rivals if x[1] > -DEPARTURE), key=lambda x: -x[1])
@@ -80,8 +78,8 @@ def _rivals(found: BoardFit) -> Iterator[str]:
         )
     if any(is_conjugate(own.states, guess.states) for guess, _ in close):
         yield (
-            "whether the phases turn the other way; to settle it, give the places with their "
-            "distances, or use a coherent receiver"
+            "whether the phases turn the other way; to settle it, give both ends' directions "
+            "and distances, or use a coherent receiver"
         )
     likely = (x for x, odds in close if odds - x.arrangement.cost > -own.arrangement.cost - _RARE)
     others = dict.fromkeys(x.arrangement for x in likely)
@@ -89,8 +87,7 @@ def _rivals(found: BoardFit) -> Iterator[str]:
         yield f"whether the wiring is '{other}'; to settle it, repeat with the user elsewhere"
 
 
-def _open(found: BoardFit, deviations: Tensor) -> Iterator[str]:
-    trial = found.trial
+def _left_open(found: BoardFit, deviations: Tensor) -> Iterator[str]:
     if len(deviations) > 2:
         yield (
             "the states' common factor and offset, which do not matter to steering, so they are "
@@ -100,8 +97,8 @@ def _open(found: BoardFit, deviations: Tensor) -> Iterator[str]:
         yield "what the two states reflect, which does not matter to steering; they stay as told"
     if vague := (deviations > _VAGUE).nonzero()[:, 0].tolist():
         yield f"state(s) {listed(vague)}, known to {deviations.max():.2f} only; take more readings"
-    yield from _rivals(found)
-    if doubtful := int((living(trial)[1] < _SURE).sum()):
+    yield from _ambiguities(found)
+    if doubtful := int((living(found.trial)[1] < _SURE).sum()):
         yield f"whether {doubtful} element(s) are dead; take more readings, or in a clearer room"
 
 
@@ -115,28 +112,33 @@ def _doubts(predicted: float, scatter: float) -> Iterator[str]:
         )
 
 
-def _feed_note(feed: Feed, wavelength: float | None) -> str:
-    distance = (
-        f"{feed.distance * wavelength:.2f} m" if wavelength else f"{feed.distance:.1f} wavelengths"
-    )
-    return (
-        f"Feed: a wave as from {distance}, with a taper of cos^{feed.taper:.0f}; "
-        "the user's own curvature is part of that"
-    )
+def _findings(trial: Trial, wavelength: float | None, outliers: int) -> Iterator[str]:
+    yield f"Wiring: {trial.guess.arrangement}"
+    dead = (~trial.guess.alive).view(trial.known.surface.rows, -1).nonzero().tolist()
+    where = f", at (row, column) {listed(map(tuple, dead), _NAMED)}" if dead else ""
+    yield f"Dead elements: {len(dead)}{where}"
+    if feed := trial.guess.feed:
+        in_waves = f"{feed.distance:.1f} wavelengths"
+        distance = f"{feed.distance * wavelength:.2f} m" if wavelength else in_waves
+        yield (
+            f"Feed: a wave as from {distance}, with a taper of cos^{feed.taper:.0f}; "
+            "the user's own curvature is part of that"
+        )
+    if outliers:
+        yield f"Set aside: {outliers} reading(s), as outliers"
 
 
-def response_of_fit(
+def _response(
     found: BoardFit, told: States, wavelength: float | None, bursts: int
 ) -> tuple[Response, Tensor]:
     """With the deviation of each state."""
-    trial, surface = found.trial, found.trial.known.surface
-    summary = trial.fitted.summary()
+    trial, summary = found.trial, found.trial.fitted.summary()
     if not summary.log_false_alarms < TRUSTED:
         raise InputError(
             "no usual board explains the readings better than chance; check that the user stands "
             "still and that the elements and states are as given, or take more readings"
         )
-    states, deviations = _gauged(found, told)
+    states, deviations = _normalised(found, told)
     if (torch.pdist(torch.view_as_real(states)) < _SAME).any():
         raise InputError("the readings do not tell the states apart; give a log that uses them all")
     sound = trial.y[None].masked_fill(summary.outliers, math.nan)
@@ -144,21 +146,15 @@ def response_of_fit(
     doubts = list(_doubts(predicted, float(summary.scatter)))
     for doubt in doubts:
         warn(doubt)
-    dead = [divmod(x, surface.columns) for x in (~trial.guess.alive).nonzero()[:, 0].tolist()]
-    outliers = bursts + int(summary.outliers.sum())
     notes = [
         f"The fit predicts {predicted:.1%} of the readings' variation, each from the others",
-        f"Wiring: {trial.guess.arrangement}",
-        f"Dead elements: {len(dead)}" + f", at (row, column) {listed(dead, _NAMED)}" * bool(dead),
-        *([_feed_note(feed, wavelength)] if (feed := trial.guess.feed) else []),
-        *[f"Set aside: {outliers} reading(s), as outliers"] * bool(outliers),
-        *(f"Left open: {x}" for x in _open(found, deviations)),
+        *_findings(trial, wavelength, bursts + int(summary.outliers.sum())),
+        *(f"Left open: {x}" for x in _left_open(found, deviations)),
         *(f"In doubt: {x}" for x in doubts),
     ]
-    wiring = trial.guess.arrangement.wiring()
-    return Response(
-        states, wiring, factors(trial), elements=surface, notes=notes, feed=feed
-    ), deviations
+    board = states, trial.guess.arrangement.wiring(), factors(trial)
+    response = Response(*board, elements=trial.known.surface, notes=notes, feed=trial.guess.feed)
+    return response, deviations
 
 
 def check_survey(setup: Setup) -> None:
@@ -169,13 +165,6 @@ def check_survey(setup: Setup) -> None:
     whole(
         "elements, to characterize,", setup.world.surface.elements, 2, limits.CALIBRATION_ELEMENTS
     )
-
-
-def surveying(send: Send, read: Read, setup: Setup, readings: int) -> Survey:
-    """``send`` gets the data sheet's coefficients."""
-    budget = whole("readings", readings, FEWEST, limits.SURVEY_READINGS)
-    with threads_for(setup.world.surface.elements):
-        return Survey(Bench(send, read, setup, budget), setup)
 
 
 @torch.no_grad()
@@ -198,14 +187,7 @@ def learned(
     sounding = Sounding(known, commands.T.to(y.device), world.receiver.saturated(y, settings.mH))
     with threads_for(commands.numel()):
         found = BoardSearch(sounding, world.states.coefficients(y.device), progress)()
-        return response_of_fit(
-            found, world.states, world.prior.geometry.wavelength, int(is_burst.sum())
-        )
-
-
-def of_survey(survey: Survey, setup: Setup, progress: Progress = silent) -> tuple[Response, Tensor]:
-    settings, y = zip(*((x.setting, x.y) for x in survey.rows), strict=True)
-    return learned(setup, torch.stack(settings), torch.stack(y), progress)
+        return _response(found, world.states, world.prior.geometry.wavelength, int(is_burst.sum()))
 
 
 @takes(Datasheet, Places, Noise, *FOR_BENCHES)
@@ -228,6 +210,6 @@ def characterize(
     """
     setup = steering_setup(None, settings_from(settings))
     check_survey(setup)
-    survey = surveying(sending(send, sends, setup), read, setup, readings)
+    survey = Survey(sending(send, sends, setup), read, setup, readings)
     survey()
-    return of_survey(survey, setup)[0]
+    return learned(setup, *survey.sounded())[0]

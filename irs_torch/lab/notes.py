@@ -7,7 +7,7 @@ import torch
 from irs_torch.estimators.board.search import BoardSearch
 from irs_torch.estimators.board.trial import Sounding
 from irs_torch.lab.bench import Row
-from irs_torch.live.still import FIRST_FIT, StillFit
+from irs_torch.live.still import FIRST_FIT, LiveFit
 from irs_torch.utils import limits
 from irs_torch.utils.errors import warn
 
@@ -17,7 +17,6 @@ _FALL_DB, _HELD, _GAPS = 3.0, 7, 2.0
 # So many settings at the highest value suggest clipping, and not just quantisation.
 _MANY = 4
 # The board is tested on so many of the first readings, whose settings vary most.
-_TESTED = 256
 _TESTED = 256
 
 
@@ -36,21 +35,24 @@ def note_fall(scores: list[float], last: int) -> None:
         )
 
 
-def board_search(fit: StillFit) -> BoardSearch | None:
+def board_search(live: LiveFit) -> BoardSearch | None:
     """A search for other states or wiring that explain the readings, if they allow one."""
-    known, hardware = fit.known, fit.known.physics.hardware
+    fit, known, hardware = live.still(), live.known, live.known.physics.hardware
+    if not fit or not hardware.states or known.surface.elements > limits.CALIBRATION_ELEMENTS:
+        return None
     y = torch.stack(fit.readings)
     kept = torch.where(~y.isnan())[0][:_TESTED]
-    is_too_large = known.surface.elements > limits.CALIBRATION_ELEMENTS
-    if not hardware.states or is_too_large or len(kept) < FIRST_FIT:
+    if len(kept) < FIRST_FIT:
         return None
     commands = hardware.ungrouped.command(torch.stack(fit.settings)[kept])
-    return BoardSearch(Sounding(known, commands, y[kept]), hardware.states.coefficients(y.device))
+    sounding = Sounding(fit.known, commands, y[kept])
+    return BoardSearch(sounding, hardware.states.coefficients(y.device))
 
 
-def note_board(search: BoardSearch) -> None:
+def note_board(live: LiveFit) -> None:
     """With a wrong board, a fit may still match the readings, and so understate its loss."""
-    if found := search.doubt():
+    search = board_search(live)
+    if search and (found := search.doubt()):
         what = "another wiring" if found.arrangement.cost else "other states"
         warn(
             f"the board does not seem to be as told, since {what} would explain the readings far "
@@ -58,17 +60,17 @@ def note_board(search: BoardSearch) -> None:
         )
 
 
-def note_clipping(rows: list[Row], ceiling_db: float) -> None:
+def note_clipping(levels_db: dict[Row, float], ceiling: float) -> None:
     """If nearly every reading clips, the fit finds no ceiling, so also look for a repeated top."""
-    if math.isfinite(ceiling_db):
+    top_db = max(levels_db.values(), default=0)
+    at_top = [row for row, level_db in levels_db.items() if level_db == top_db]
+    if math.isfinite(ceiling):
         warn(
-            f"the meter's readings pile up at {ceiling_db:.1f} dB, as if it clips, so they count "
-            "as lower bounds; if it does, raise its range or add an attenuator, and steer afresh"
+            f"the meter's readings pile up at {20 * math.log10(ceiling):.1f} dB, as if it clips, "
+            "so they count as lower bounds; if it does, raise its range or add an attenuator, "
+            "and steer afresh"
         )
-        return
-    top_db = max((x.level_db for x in rows), default=0)
-    at_top = [x for x in rows if x.level_db == top_db]
-    if len({x.key for x in at_top}) >= _MANY and any(x.stage == "opening" for x in at_top):
+    elif len({x.key for x in at_top}) >= _MANY and any(x.stage == "opening" for x in at_top):
         warn(
             f"the meter gave its highest value, {top_db:.1f} dB, for many settings, one of the "
             "opening's too; if it clips there, the loss may be more than is expected"

@@ -21,22 +21,18 @@ from irs_torch.optim.reflection import aligned
 from irs_torch.physics.hardware import States
 from irs_torch.physics.sector import sector_for, visible_range
 from irs_torch.utils.tensors import COMPLEX, REAL, phasor, stream
+from irs_torch.utils.threads import threads_for
 
 # The beams summed in a starting setting, and the evaluations of the loss that refine the start.
 _BEAMS, _EVALUATIONS = 32, 300
 # Past this many elements, the loss takes too long.
 _MOST_ELEMENTS = 512
-# A sweep's places to a beamwidth; past so many, each of its settings aims at several.
+# A sweep's beams to a beamwidth. Past so many beams, each of its settings holds several.
 _PER_BEAM, _SWEPT = 1.25, 48
 
 
-def _shipped(states: States) -> Tensor:
-    with as_file(files("irs_torch") / "data/opensourceris.txt") as path:
-        return states.entries()[torch.from_numpy(read_board(path)[0]).long()]
-
-
 def _is_shipped(world: Scenario) -> bool:
-    """For the preset's board, where nothing is known of the places."""
+    """For the preset's board, where no range of angles is given."""
     everywhere = sector_for(BOARD, [visible_range(BOARD, axis) for axis in BOARD.axes])
     is_plain = not world.groups and world.calibration is None
     return is_plain and world.surface == BOARD and world.sector == everywhere
@@ -60,7 +56,7 @@ def _designed(world: Scenario, known: Problem) -> Tensor:
 
 
 def beams(known: Problem) -> Tensor:
-    """Settings that sweep the users' range, in a random order. Each place gets two, a quarter turn
+    """Settings that sweep the users' range, in a random order. Each beam gets two, a quarter turn
     apart, so that one of them moves the reading whatever the direct path's phase.
     """
     generator, waves = stream(0, "beams"), known.assumed.waves
@@ -75,14 +71,18 @@ def beams(known: Problem) -> Tensor:
 
 @lru_cache(maxsize=4)
 def _kept(known: Problem) -> list[Tensor]:
-    """A slot for the design, since equal knowledge has the same one."""
+    """Holds the design once it is made, since equal problems have the same one."""
     return []
 
 
 def opening(world: Scenario, known: Problem) -> Tensor:
     """Physical coefficients (pilots, elements)."""
     if world.states and len(world.states.values) == 2 and _is_shipped(world):
-        return _shipped(world.states).mH.resolve_conj().to(world.device)
-    if not (slot := _kept(known)):
-        slot.append(_designed(replace(world, scatter=0, bs_scatter=0), known).mH.resolve_conj())
-    return slot[0]
+        with as_file(files("irs_torch") / "data/opensourceris.txt") as path:
+            indices = torch.from_numpy(read_board(path)[0]).long()
+        return world.states.entries()[indices].mH.resolve_conj().to(world.device)
+    kept = _kept(known)
+    if not kept:
+        with threads_for(world.surface.elements):
+            kept.append(_designed(replace(world, scatter=0, bs_scatter=0), known).mH.resolve_conj())
+    return kept[0]

@@ -1,13 +1,12 @@
 """What to steer for, as a user or a log states it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from irs_torch.estimators.interface import Problem
 from irs_torch.experiments.beamforming import priorities
-from irs_torch.io.text import number
 from irs_torch.live.loop import GOALS
 from irs_torch.live.served import Served
 from irs_torch.optim.reflection import Goal
@@ -17,30 +16,13 @@ from irs_torch.utils.tensors import stream
 
 
 class Request(NamedTuple):
-    kind: str = "gain"
+    goal: str = "gain"
     weights: Any = None
     avoid: Any = None
 
-    @classmethod
-    def of(cls, entries: Mapping[str, list[str]]) -> "Request":
-        """From the head of a log."""
-
-        def numbers(name: str) -> list[Any] | None:
-            found = [(word, number(word)) for word in entries.get(name, [])]
-            return [
-                w if x is None else int(x.real) if w.isdigit() else x.real for w, x in found
-            ] or None
-
-        return cls("".join(entries.get("goal", ["gain"])), numbers("weights"), numbers("avoid"))
-
-    def words(self) -> dict[str, str]:
-        """For the head of a log."""
-        lists = {"weights": self.weights, "avoid": self.avoid}
-        return {"goal": self.kind} | {k: " ".join(map(str, x)) for k, x in lists.items() if x}
-
-    def goal(self, known: Problem, axes: Sequence[str], seed: int) -> Goal:
+    def goal_for(self, known: Problem, axes: Sequence[str], seed: int) -> Goal:
         """``axes`` are those of a reading."""
-        kind, generator = choice("goal", self.kind, [*GOALS, "min_rate"]), stream(seed, "steer")
+        kind, generator = choice("goal", self.goal, [*GOALS, "min_rate"]), stream(seed, "steer")
         has_priorities = self.weights is not None or self.avoid is not None
         if (has_priorities or kind == "min_rate") and "users" not in axes:
             raise InputError(

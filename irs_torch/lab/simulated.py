@@ -16,8 +16,8 @@ from irs_torch.config.places import geometry_of, sector_of
 from irs_torch.config.settings import FeedSettings, InDegrees, Settings
 from irs_torch.estimators.board.layouts import Arrangement, Layout
 from irs_torch.experiments.setup import Setup
+from irs_torch.lab.bench import state_indices
 from irs_torch.optim.reflection import Gain
-from irs_torch.pattern import playing
 from irs_torch.physics.hardware import States, places_of
 from irs_torch.physics.propagation.link import NO_LINK, Link
 from irs_torch.physics.propagation.plane import Waves
@@ -29,16 +29,23 @@ from irs_torch.utils.errors import InputError
 from irs_torch.utils.names import BOARD_QUIRKS, ROOMS
 from irs_torch.utils.tensors import COMPLEX, REAL, phasor, power, stream
 
-# Where no flag says otherwise.
-PLACES = {"bs_azimuth": -20, "bs_elevation": 0, "bs_distance": 1.5, "user_distance": (1, 3)}
-PLACES |= {"user_azimuth": (-45, 45), "user_elevation": (-15, 15)}
+# Where both ends stand, unless a flag says otherwise.
+GEOMETRY = {
+    "bs_azimuth": -20,
+    "bs_elevation": 0,
+    "bs_distance": 1.5,
+    "user_azimuth": (-45, 45),
+    "user_elevation": (-15, 15),
+    "user_distance": (1, 3),
+}
 _ECHO, _ELEMENT_ERROR, _LEVEL_DB = 10 ** (-13 / 20), math.radians(10), -90
 # The direct path's range of amplitudes, as shares of the number of elements; and a weak surface's.
 _DIRECT, _DROWNING = (3 / 256, 100 / 256), 400 / 256
-# A walking user crosses the range of places and returns in about so many readings.
+# A walking user crosses the range of angles and returns in about so many readings.
 _WALK = 4000
 # The points of a wide reading, and the longest delay in cycles across its band.
 _POINTS, _CYCLES = {"trace": 201, "csi": 52}, 3.0
+_BITS = {"varactor": 4, "uneven": 2, "reordered": 2}
 _DEAD_SHARE = 0.2
 # A horn-fed bench, where no flag says otherwise. Its walls echo the user from thrice as far, its
 # elements couple to their neighbours, and its ground plane reflects a constant part.
@@ -48,10 +55,19 @@ _WALLS, _WALL, _COUPLING, _GROUND = 5, 0.35 / 3, 0.08, 0.25
 
 def implied(quirks: Collection[str]) -> Settings:
     """The settings that these quirks bring, where no flag says otherwise."""
-    bits = 4 * ("varactor" in quirks) or 2 * bool({"uneven", "reordered"} & {*quirks})
-    axes = ["users"] * ("users" in quirks) + ["subcarriers"] * bool(_POINTS.keys() & {*quirks})
+    bits = max((_BITS[x] for x in quirks if x in _BITS), default=None)
+    has_axis = {"users": "users" in quirks, "subcarriers": any(x in _POINTS for x in quirks)}
+    axes = [axis for axis, has in has_axis.items() if has]
     receiver = "coherent" if "trace" in quirks else None
-    return Settings(bits=bits or None, shared=axes or None, receiver=receiver)
+    return Settings(bits=bits, shared=axes or None, receiver=receiver)
+
+
+def _random_turns(count: int, generator: torch.Generator) -> Tensor:
+    return phasor(2 * math.pi * torch.rand(count, dtype=REAL, generator=generator))
+
+
+def _element_errors(surface: Surface, generator: torch.Generator) -> Tensor:
+    return phasor(_ELEMENT_ERROR * torch.randn(surface.elements, dtype=REAL, generator=generator))
 
 
 def _states(quirks: Collection[str], count: int) -> States:
@@ -65,10 +81,8 @@ def _states(quirks: Collection[str], count: int) -> States:
             raise InputError("the uneven board has 4 states; drop --bits and --states")
         sizes, degrees = torch.tensor([[1, 0.6, 0.7, 0.9], [0, 60, 150, 250]], dtype=REAL)
         states = torch.polar(sizes, degrees.deg2rad())
-    # A Gray code.
-    return States.of(
-        states[(order ^ order // 2).argsort().argsort() if "reordered" in quirks else order]
-    )
+    gray_code = order ^ order // 2
+    return States.of(states[gray_code.argsort().argsort()] if "reordered" in quirks else states)
 
 
 def _wiring(quirks: Collection[str], surface: Surface) -> Tensor:
@@ -86,7 +100,7 @@ def _wiring(quirks: Collection[str], surface: Surface) -> Tensor:
 
 def _horn(setup: Setup) -> Waves:
     told, surface = setup.given.given(FeedSettings, InDegrees), setup.world.surface
-    ends = settings_from(PLACES | _HORN | told)
+    ends = settings_from(GEOMETRY | _HORN | told)
     geometry = geometry_of(ends, surface, setup.settings.frequency_ghz or 5.8)
     return waves_for(surface, sector_of(ends, surface, geometry), geometry)
 
@@ -98,19 +112,19 @@ class SimulatedBench:
     """
 
     def __init__(
-        self, room: str, setup: Setup, walks: bool, quirks: Collection[str] = (), name: str = "room"
+        self, room: str, setup: Setup, walks: bool, quirks: Collection[str], name: str = "room"
     ) -> None:
-        world, seed, self._is_dbm = setup.world, setup.settings.seed, bool(setup.settings.units)
-        self._world, self._waves, self._generator = world, world.prior.waves, stream(seed, name)
-        surface, generator, self._is_horn = world.surface, self._generator, room == "horn"
-        self._waves = _horn(setup) if self._is_horn else self._waves
+        world, surface = setup.world, setup.world.surface
+        self._setup, self._world = setup, world
+        self._is_dbm, self._is_horn = bool(setup.settings.units), room == "horn"
+        self._waves = _horn(setup) if self._is_horn else world.prior.waves
+        self._generator = generator = stream(setup.settings.seed, name)
         base, user = ROOMS[room]
-        turns = phasor(2 * math.pi * torch.rand(4, dtype=REAL, generator=generator))
+        turns = _random_turns(4, generator)
         self._start, self._end, *echoes = self._waves.box.sample((4,), generator)
-        errors = torch.randn(surface.elements, dtype=REAL, generator=generator)
-        self._factors = world.physics.physical(phasor(_ELEMENT_ERROR * errors))
+        self._factors = world.physics.physical(_element_errors(surface, generator))
         self._hardware = world.hardware
-        self._places: Tensor | None = None
+        self._wired: Tensor | None = None
         if {*quirks} & {*BOARD_QUIRKS} - {"weak"}:
             self._build(quirks)
         points = max((n for kind, n in _POINTS.items() if kind in quirks), default=0)
@@ -118,15 +132,15 @@ class SimulatedBench:
             Link(("subcarriers",), (points,), delay_spread=_CYCLES / points) if points else NO_LINK
         )
         hops = [draw_scatter(surface, x, 1, generator)[0].squeeze(0) for x in (link, NO_LINK)]
+        # All of the channel but the user's line of sight.
         self._rest = math.sqrt(user) * hops[0] * (hops[1] if base else self._waves.incident())
-        self._rest += _ECHO * (not user) * self._waves.synthesise(torch.stack(echoes), turns[:2])
         if self._is_horn:
             walls = Waves(surface, sector_for(surface))
             paths = walls.sector.sample((_WALLS,), generator)
-            gains = _WALL * phasor(
-                2 * math.pi * torch.rand(_WALLS, dtype=REAL, generator=generator)
-            )
+            gains = _WALL * _random_turns(_WALLS, generator)
             self._rest = self._waves.response(self._start) * walls.synthesise(paths, gains)
+        elif not user:
+            self._rest += _ECHO * self._waves.synthesise(torch.stack(echoes), turns[:2])
         self._gain = math.sqrt(1 - user) * turns[2]
         low, high = (_DROWNING,) * 2 if "weak" in quirks else _DIRECT
         size = low * (high / low) ** float(torch.rand((), generator=generator)) * surface.elements
@@ -143,18 +157,17 @@ class SimulatedBench:
         """A board of its own, whatever is told, and the same one for every seed."""
         surface, told, generator = self._world.surface, self._world.states, stream(0, "board")
         assert told
-        errors = torch.randn(surface.elements, dtype=REAL, generator=generator)
-        ranks = torch.randperm(surface.elements, generator=generator) / surface.elements
-        self._factors = phasor(_ELEMENT_ERROR * errors) * (
-            ranks >= _DEAD_SHARE * ("dead" in quirks)
-        )
+        self._factors = _element_errors(surface, generator)
+        if "dead" in quirks:
+            ranks = torch.randperm(surface.elements, generator=generator) / surface.elements
+            self._factors[ranks < _DEAD_SHARE] = 0
         self._hardware = replace(self._hardware, states=_states(quirks, len(told.values)))
-        self._places = places_of(_wiring(quirks, surface))
+        self._wired = places_of(_wiring(quirks, surface))
 
     def _channel(self) -> Tensor:
-        share = math.sin(math.pi * self._count / _WALK) ** 2 * self._walks
-        place = self._start.lerp(self._end, share)
-        path = self._waves.response(place) * self._waves.centring(place)
+        share = math.sin(math.pi * self._count / _WALK) ** 2
+        params = self._start.lerp(self._end, share if self._walks else 0.0)
+        path = self._waves.response(params) * self._waves.centring(params)
         return (self._gain * path + self._rest) * self._factors
 
     def _field(self, setting: Tensor) -> Tensor:
@@ -166,10 +179,9 @@ class SimulatedBench:
         return self._direct + self._channel() @ setting.cpu()
 
     def send(self, setting: Tensor) -> None:
-        if self._places is not None:
-            command = playing(self._world, setting[None]).state_indices
-            assert command is not None
-            setting = self._hardware.ungrouped.setting(command[self._places, 0])
+        if self._wired is not None:
+            command = state_indices(setting, self._setup)
+            setting = self._hardware.ungrouped.setting(command[self._wired])
         for user in self.users:
             user._setting = setting
 
@@ -193,5 +205,5 @@ class SimulatedBench:
         goal = Gain(replace(self._world.physics, hardware=self._hardware, link=link))
         best = goal.ideal(channel[None], direct[None]).flatten()
         now, most = (10 * math.log10(power(self._field(x)).mean()) for x in (self._setting, best))
-        level = _LEVEL_DB * self._is_dbm
+        level = _LEVEL_DB if self._is_dbm else 0
         return now + level, max(now, most) + level

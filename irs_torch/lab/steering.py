@@ -2,97 +2,46 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from irs_torch.channels.scenario import Scenario
-from irs_torch.config.board import states_of
-from irs_torch.config.inherit import check_states
 from irs_torch.config.keywords import settings_from, takes
-from irs_torch.config.scenario import scenario_of, with_implied
-from irs_torch.config.settings import FOR_BENCHES, Noise, Places, Settings, Sharing, SurfaceSettings
-from irs_torch.estimators.board.search import BoardSearch
-from irs_torch.estimators.interface import PER_ROW, Fit, Problem
+from irs_torch.config.settings import FOR_BENCHES, Noise, Places, Sharing, SurfaceSettings
+from irs_torch.estimators.interface import PER_ROW, Fit
 from irs_torch.experiments.result import Estimate, Source, estimate_of
-from irs_torch.experiments.setup import Setup, set_up
-from irs_torch.lab.bench import Bench, Read, Send, state_indices
+from irs_torch.experiments.setup import Setup
+from irs_torch.lab.bench import Bench, Read, Send, Spent, key_of
+from irs_torch.lab.frozen import REPLAYS
 from irs_torch.lab.notes import board_search, note_board
 from irs_torch.lab.opening import opening
 from irs_torch.lab.request import Request
-from irs_torch.lab.run import FINAL_READINGS, GREEDY_PASSES, BenchRun
+from irs_torch.lab.run import FINAL_READINGS, BenchRun
+from irs_torch.lab.setup import live_problem, sending, steering_setup
+from irs_torch.live.flips import greedy_flips
 from irs_torch.live.loop import NEW_SEARCH
 from irs_torch.live.still import FIRST_FIT
-from irs_torch.pattern import Pattern, to_pattern
 from irs_torch.physics.forward import Draws
 from irs_torch.physics.propagation.link import Link
 from irs_torch.utils import limits
-from irs_torch.utils.errors import InputError, choice, real, whole
-from irs_torch.utils.tensors import REAL, linear_snr, phasor
+from irs_torch.utils.errors import real, whole
 from irs_torch.utils.threads import threads_for
 
 LOSS_DB = 0.5
+SETTLED = "the search had settled"
 # The opening, the check's two readings, and the end.
 FEWEST_READINGS = FIRST_FIT + 2 + FINAL_READINGS
-# The width of the path search. Later readings mend a miss, so it is narrower than an estimate's.
-_EFFORT = 12
+GREEDY_PASSES = 3
+# A run goes on if its last fit expects this many times the loss that it stopped at.
+_RECONSIDER = 1.5
 # What the default budget allows for the opening, the check and the end.
 _EXTRA = 64
 # The readings by which the evidence tells one wiring from another.
 _TELLING = 48
-
-
-def steering_setup(pattern: Any, given: Settings) -> Setup:
-    """The receiver reads power, unless the settings or a pattern's own say otherwise."""
-    if "snapshots" in (axes := given.shared or []):
-        raise InputError("steer shares users, antennas and subcarriers; average snapshots in read")
-    given = replace(given, shared=None if given.shared is None else [])
-    if pattern is None or given.units or not getattr(pattern, "settings", None):
-        given = Settings(receiver="power") | given
-    if pattern is not None:
-        setup = set_up(to_pattern(pattern), given)
-        check_states("the pattern", setup.pattern, setup.world.states)
-    else:
-        if not (given.elements or given.preset or given.response or given.channels is not None):
-            raise InputError("the surface is not known; give a preset, elements or a pattern")
-        world = scenario_of(settings := with_implied(given))
-        W = torch.zeros(world.surface.elements, 0, dtype=torch.complex128)
-        setup = Setup(Pattern(W=W, surface=world.surface), world, settings, given)
-    if setup.world.link:
-        raise InputError(
-            "steer takes one reading a setting, unless shared names its axes; give that"
-        )
-    whole("elements, to steer,", setup.world.surface.elements, 1, limits.STEERED_ELEMENTS)
-    return replace(setup, axes=axes)
-
-
-def live_problem(setup: Setup) -> Problem:
-    """What a run knows before its first reading. It assumes only a stated order or SNR."""
-    world, given = setup.world, setup.given
-    W = setup.pattern.W.to(world.device)[:, :0]
-    noise = None if given.snr_db is None else 1 / linear_snr(given.snr_db)
-    assumed = replace(world.assumed, paths=given.paths)
-    known = Problem.of(W, world, assumed, noise, given.effort or _EFFORT)
-    replace(known, W=W.new_zeros(len(W), FIRST_FIT)).orders("more elements")
-    return known
-
-
-def sending(send: Send, sends: str | None, setup: Setup) -> Send:
-    """From a setting to what the user's ``send`` takes, in the order of the board's commands."""
-    states, is_wired = setup.world.states, setup.world.wiring is not None
-    default = "indices" if is_wired else "coefficients"
-    if choice("sends", sends or default, ("coefficients", "indices")) == "indices":
-        if not states:
-            raise InputError("indices need a board with states; give bits or states")
-        return lambda setting: send(state_indices(setting, setup))
-    if not (is_wired and states):
-        return send
-    # The board's driver knows a state by the data sheet's coefficient, not by the measured one.
-    told = states_of(replace(setup.settings, response=None))
-    turns = 2 * math.pi / len(states.values) * torch.arange(len(states.values), dtype=REAL)
-    nominal = told.coefficients() if told else phasor(turns)
-    return lambda setting: send(nominal[state_indices(setting, setup)])
 
 
 def _budget(world: Scenario, readings: int | None, follow: bool, is_greedy: bool) -> float:
@@ -121,7 +70,7 @@ def _linked(
 
 
 class Steering(BenchRun):
-    """A checked request. Call it to drive ``bench``."""
+    """Searches until a fit expects to lose less than ``loss_db``, or by greedy flips."""
 
     def __init__(
         self,
@@ -135,52 +84,93 @@ class Steering(BenchRun):
         is_greedy: bool = False,
     ) -> None:
         world = setup.world
-        self._setup, self._is_greedy = setup, is_greedy
-        self._loss_db = real("loss_db", loss_db, 0, 100)
+        self.loss_db, self.is_greedy = real("loss_db", loss_db, 0, 100), is_greedy
         bench = Bench(send, read, setup, _budget(world, readings, follow, is_greedy))
-        W = setup.pattern.W.to(world.device)[:, : setup.pattern.opening]
         known = live_problem(setup)
-        aim = request.goal(known, setup.axes, setup.settings.seed)
-        settings = W.mH.resolve_conj()
+        goal = request.goal_for(known, setup.axes, setup.settings.seed)
+        settings = setup.pattern.W.to(world.device).mH.resolve_conj()[: setup.pattern.opening]
         if len(settings) < FIRST_FIT:
-            with threads_for(len(W)):
-                settings = torch.cat([settings, opening(world, known)[len(settings) :]])
-        super().__init__(bench, known, aim, settings, follow)
+            settings = torch.cat([settings, opening(world, known)[len(settings) :]])
+        super().__init__(bench, known, goal, settings, follow)
 
     def _read_opening(self) -> None:
         """The first reading tells how many users there are, which the goal must suit."""
-        if self._setup.axes and not self.bench.rows:
+        if self.bench.setup.axes and not self.bench.rows:
             self._score(self.bench.take(self._opening[0], "opening"))
         super()._read_opening()
 
-    def _board_search(self) -> BoardSearch | None:
-        fit = self._user.fit.still()
-        return board_search(fit) if fit and not self._is_greedy else None
+    def _search(self) -> None:
+        while self.bench.left > self.bench.reserve:
+            # Do not stop on a fit of the opening alone: no reading has yet tested its beam.
+            is_tested = self._user.fit.is_due and len(self._seen) > len(self._opening)
+            may_stop = is_tested and self.loss_db > 0 and not self._user.is_in_doubt
+            if may_stop and self._loop.loss_db(self._goal) < self.loss_db:
+                self._test_meter(is_urgent=True)
+                self.stop = SETTLED
+                return
+            if self.bench.left == self.bench.reserve + REPLAYS:
+                self._test_meter(is_urgent=True)
+            self._step()
 
-    def _is_premature(self, loss_db: float) -> bool:
-        """Also while too few readings of a one-bit board cast doubt on its wiring."""
-        if super()._is_premature(loss_db):
-            return True
-        bench, states = self.bench, self._setup.world.states
-        is_early = bench.taken < _TELLING and bench.left > NEW_SEARCH + bench.reserve
-        if not (loss_db and is_early and states and len(states.values) == 2):
+    def _flip(self) -> None:
+        """Greedy search from all zeros. A resumed run retraces its steps from the log."""
+        hardware = self._goal.physics.hardware
+        assert hardware.states
+        known = {key: [x for x in rows if x.stage == "greedy"] for key, rows in self._seen.items()}
+
+        def read(command: Tensor, _: int) -> Tensor:
+            setting = hardware.setting(command[0])
+            earlier = known.get(key_of(setting))
+            row = earlier.pop(0) if earlier else self._take(setting, "greedy")
+            return setting.real.new_tensor([self._score(row)])
+
+        start = hardware.command(self._opening[:1]).zero_()
+        greedy_flips(read, start, len(hardware.states.values), GREEDY_PASSES)
+        self.stop = f"{GREEDY_PASSES} passes were done"
+
+    def _is_premature(self) -> bool:
+        """Whether the final readings, a fresh search for paths, or an early doubt of a one-bit
+        board's wiring speak against having stopped.
+        """
+        bench, fit, states = self.bench, self._user.fit, self._goal.physics.hardware.states
+        may_go_on = bench.left > NEW_SEARCH + bench.reserve and self.loss_db > 0
+        if not may_go_on or self.is_greedy or self.follow or self.final is None:
             return False
-        return bool((search := self._board_search()) and search.suspects_wiring())
+        loss_db = self._goal.loss_db(fit.refitted(searches=True), self.final[None])
+        if self._user.is_in_doubt or loss_db > _RECONSIDER * self.loss_db:
+            return True
+        is_early = bench.taken < _TELLING and states and len(states.values) == 2
+        search = board_search(fit) if is_early else None
+        return bool(search and search.suspects_wiring())
 
-    def __call__(self) -> None:
-        with threads_for(self._setup.world.surface.elements), torch.no_grad():
-            self.drive(self._loss_db, self._is_greedy)
-            if search := self._board_search():
-                note_board(search)
+    def _drive(self) -> None:
+        search = self._flip if self.is_greedy else self._search
+        while not self.stop or self._is_premature():
+            self.stop = "the budget was spent"
+            with suppress(Spent):
+                search()
+            self._finish(uses_model=not self.is_greedy, takes_all=not self.loss_db)
+
+    def _review(self) -> None:
+        super()._review()
+        if not self.is_greedy:
+            note_board(self._user.fit)
 
     def estimate(self) -> Estimate:
-        world = self._setup.world
+        """The last fit, with the setting left on the board and its expected loss."""
+        assert self.final is not None
+        setup, world = self.bench.setup, self.bench.setup.world
         with threads_for(world.surface.elements), torch.no_grad():
-            posterior = self.summary()
-        if axes := self._setup.axes:
-            posterior, world = _linked(posterior, world, axes, self.bench.shape)
-        shown = world.receiver.display(0.0, self._setup.settings.units or "db")
-        return estimate_of(Source(posterior, world, (), shown), None)
+            found, posterior = self._loop.summary(), self._user.fit.posterior()
+            loss_db = self._goal.loss_db(posterior, self.final[None])
+            if self._proposed is not None:
+                # A setting that read better loses no more than the one that it beat.
+                loss_db = loss_db.minimum(self._goal.loss_db(posterior, self._proposed[None]))
+        found = replace(found, reflection=self.final[None], loss_db=loss_db)
+        if setup.axes:
+            found, world = _linked(found, world, setup.axes, self.bench.shape)
+        shown = world.receiver.display(0.0, setup.settings.units or "db")
+        return estimate_of(Source(found, world, (), shown), None)
 
 
 @takes(SurfaceSettings, Places, Noise, Sharing, *FOR_BENCHES)
@@ -219,9 +209,9 @@ def steer(
     (True, 0.3, -60)
     """
     setup = steering_setup(pattern, settings_from(settings))
-    send = sending(send, sends, setup)
+    request = Request(goal, weights, avoid)
     run = Steering(
-        send, read, setup, readings, loss_db, Request(goal, weights, avoid), bool(follow)
+        sending(send, sends, setup), read, setup, readings, loss_db, request, bool(follow)
     )
     try:
         run()

@@ -12,7 +12,7 @@ from irs_torch import InputError, InputWarning, Response
 from irs_torch.config.keywords import settings_from
 from irs_torch.estimators.board.layouts import Arrangement, Layout, layouts
 from irs_torch.estimators.board.trial import Guess, Sounding
-from irs_torch.lab.steering import live_problem, steering_setup
+from irs_torch.lab.setup import live_problem, steering_setup
 
 GRID = np.arange(256).reshape(16, 16)
 SERPENTINE = np.where(np.arange(16)[:, None] % 2, GRID[:, ::-1], GRID).ravel()

@@ -19,7 +19,6 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 
-from irs_torch.experiments.setup import Setup
 from irs_torch.io.files import check_folder, unused, write
 from irs_torch.io.logs import in_time_order, instant, log_table, read_log, split_log, times_of
 from irs_torch.io.tables import Table
@@ -47,7 +46,7 @@ def claimed(folder: Path) -> Iterator[None]:
     check_folder(folder)
     made = [x for x in (folder, *folder.parents) if not x.exists()]
     try:
-        lock = FileLock(path := folder / ".lock").acquire(timeout=0)
+        lock = FileLock(folder / ".lock").acquire(timeout=0)
     except Timeout:
         raise InputError(f"another run is using {folder}; wait for it, or change --out") from None
     try:
@@ -55,7 +54,7 @@ def claimed(folder: Path) -> Iterator[None]:
             yield
     finally:
         with suppress(OSError):
-            path.unlink(missing_ok=True)
+            (folder / ".lock").unlink(missing_ok=True)
             for empty in made:
                 empty.rmdir()
 
@@ -116,19 +115,16 @@ def _encoded(lines: Sequence[str]) -> bytes:
 
 def _stamp(path: Path) -> tuple[int, int] | None:
     """Size and time of modification, which show that another program has saved the file."""
-    if not path.exists():
-        return None
-    found = path.stat()
-    return found.st_size, found.st_mtime_ns
+    return (path.stat().st_size, path.stat().st_mtime_ns) if path.exists() else None
 
 
 class LogFile:
-    """Continues an existing log if its head has the same settings, which ``about`` adds to."""
+    """The log of a run on this ``bench``. ``about`` is what its head says beside the settings."""
 
-    def __init__(self, path: Path, setup: Setup, about: Mapping[str, str], force: bool) -> None:
-        self.path, self._setup = path, setup
-        self._about = defaults_of(setup) | dict(about)
-        self._readings = _COLUMNS.get(setup.settings.units or "", ["re", "im"])
+    def __init__(self, path: Path, bench: Bench, about: Mapping[str, Any], force: bool) -> None:
+        self.path, self._bench, self._setup = path, bench, bench.setup
+        self._about = defaults_of(bench.setup) | dict(about)
+        self._readings = _COLUMNS.get(bench.setup.settings.units or "", ["re", "im"])
         self._titles = ["time", "stage", "setting", *self._readings, "note"]
         # The head is written with the first valid reading. Until then, an older log stays.
         self._head: list[str] = []
@@ -137,24 +133,18 @@ class LogFile:
         self._latest = datetime.now(UTC)
         # Each file's stamp as we left it, and how many of the lines it holds; -1 to write it anew.
         self._files = {x: (_stamp(x), -1) for x in (path, spare_of(path)) if force}
-        found = [x for x in (spare_of(path), path) if x.exists() and not force]
-        self._table = self._take_over(found[0]) if found else None
 
     def _check_head(self, table: Table) -> None:
         """Refuse a log that was written with other settings."""
 
-        def settings(head: list[str]) -> dict[str, Any]:
+        def said(head: Sequence[str]) -> dict[str, Any]:
             headed = replace(table, head=head)
             about = {k: x for k, x in entries_of(headed).items() if k in (*ABOUT, "shared")}
             return settings_of(headed).given() | about
 
-        head = list(table.head)
-        if entries := entries_of(table):
-            # An older head leaves out the defaults.
-            head += [
-                f"# {k} = {x}" for k, x in defaults_of(self._setup).items() if k not in entries
-            ]
-        old, new = settings(head), settings(head_of(self._setup, self._about))
+        old, new = said(table.head), said(head_of(self._setup, self._about))
+        # An older head leaves out the defaults.
+        old = {name: new[name] for name in defaults_of(self._setup)} | old
         if names := sorted(name for name in old | new if old.get(name) != new.get(name)):
             raise InputError(
                 f"{table.path} holds a different result, as its head differs in {listed(names)}; "
@@ -210,10 +200,12 @@ class LogFile:
         self._latest = max(datetime.now(UTC), self._latest + timedelta(microseconds=1))
         return self._latest.astimezone().isoformat(timespec="microseconds")
 
-    def resume(self, bench: Bench, most: int) -> None:
-        """Give the bench the log's latest rows, at ``most`` so many."""
-        if not (table := self._table):
+    def resume(self, most: int) -> None:
+        """Continue an existing log, and give the bench at ``most`` so many of its latest rows."""
+        found = [x for x in (spare_of(self.path), self.path) if x.exists() and x not in self._files]
+        if not found:
             return
+        table, bench = self._take_over(found[0]), self._bench
         world, units = self._setup.world, self._setup.settings.units
         most = min(most, limits.LOG_ROWS, limits.LOG_ENTRIES // world.surface.elements)
         bench.taken = len(table.lines)
@@ -278,26 +270,31 @@ class LogFile:
             warn(f"{path} is held by another program, such as Excel; a spare log stands in for it")
         return self.path
 
-    def added(self, row: Row) -> None:
-        def spelt(x: Any) -> str:
-            return repr(x) if row.array is None else f"[{as_words(x.tolist())}]"
+    def _add(self, row: Row) -> None:
+        def spelt(x: np.ndarray) -> str:
+            words = as_words(x.ravel().tolist())
+            return f"[{words}]" if x.ndim else words
 
-        value = row.value if row.array is None else row.array.flatten().numpy()
+        value = row.value.numpy()
         parts = (value.real, value.imag)[: len(self._readings)]
         cells = [spelt(x) if row.is_valid else "" for x in parts]
         note = ""
         if not row.is_valid:
             note = "stale" if row.is_stale else "lost"
-            if row.is_stale or row.array is not None:
+            if row.is_stale or value.ndim:
                 note += f" {spelt(value)}"
-        self._times.append(time := self._now())
-        self._lines.append(_line([time, row.stage, self._setting(row.setting), *cells, note]))
+        self._times.append(self._now())
+        setting = self._setting(row.setting)
+        self._lines.append(_line([self._times[-1], row.stage, setting, *cells, note]))
         if row.is_valid and not self._head:
-            self._head = self._new_head(() if row.array is None else row.array.shape)
-        if self._head:
-            self.save()
+            self._head = self._new_head(value.shape)
 
-    def revised(self, stale: list[Row]) -> None:
-        self._lines += [f"# stale: {self._times[row.index]}" for row in stale]
-        if self._head:
+    def extend(self, rows: list[Row]) -> None:
+        """Log new rows, and mark those that have turned out to be stale."""
+        for row in rows:
+            if row.index < len(self._times):
+                self._lines.append(f"# stale: {self._times[row.index]}")
+            else:
+                self._add(row)
+        if rows and self._head:
             self.save()

@@ -26,6 +26,7 @@ from irs_torch.experiments.setup import Setup, set_up
 from irs_torch.io.response import Response
 from irs_torch.io.tables import Table
 from irs_torch.io.text import number
+from irs_torch.lab.request import Request
 from irs_torch.pattern import Pattern
 from irs_torch.utils.errors import InputError, located
 
@@ -50,11 +51,13 @@ def as_words(value: Any) -> str:
 def defaults_of(setup: Setup) -> dict[str, Any]:
     """What the fit assumes where nothing was said."""
     world, said = setup.world, setup.settings
-    found = {} if said.direct else {"direct": "unknown" if world.receiver.direct else "none"}
+    found: dict[str, Any] = {}
+    if not said.direct:
+        found["direct"] = "unknown" if world.receiver.direct else "none"
     if not (said.spacing or said.pitch_mm):
-        found["spacing"] = as_words(world.surface.spacing)
+        found["spacing"] = world.surface.spacing
     if not said.given(InDegrees, Angles):
-        found |= zip(options(Angles), map(as_words, world.sector.ranges), strict=False)
+        found |= zip(options(Angles), world.sector.ranges, strict=False)
     return found
 
 
@@ -69,8 +72,9 @@ def head_of(setup: Setup, about: Mapping[str, Any]) -> list[str]:
         "calibration": None if world.calibration is None else world.calibration.tolist(),
         "wiring": None if world.wiring is None else world.wiring.tolist(),
         "shared": setup.axes,
+        **about,
     }
-    entries = {"format": FORMAT, **found, **{k: x for k, x in lists.items() if x}, **about}
+    entries = {"format": FORMAT, **found, **{k: x for k, x in lists.items() if x}}
     return [f"# {_TITLE}", *(f"# {name} = {as_words(x)}" for name, x in entries.items())]
 
 
@@ -110,21 +114,31 @@ def axes_of(table: Table, given: Sequence[str] | None) -> dict[str, int]:
     return dict(zip(axes, [*leading, -1], strict=False))
 
 
+def _numbers(table: Table, name: str, words: list[str]) -> list[Any]:
+    """Whole ones are ints, unless they are coefficients."""
+    numbers = [x for x in map(number, words) if x is not None]
+    if not numbers or len(numbers) < len(words):
+        raise InputError(f"{table.path}: {name} in its head is not made of numbers; mend it")
+    if name in ("states", "calibration"):
+        return numbers
+    return [int(x.real) if x.real.is_integer() else x.real for x in numbers]
+
+
+def request_of(table: Table) -> Request:
+    entries = entries_of(table)
+    lists = {k: _numbers(table, k, x) for k, x in entries.items() if k in ("weights", "avoid")}
+    return Request("".join(entries.get("goal", ["gain"])), **lists)
+
+
 def settings_of(table: Table) -> Settings:
     """The checked settings in a log's head; none, unless ``steer`` wrote it."""
     found: dict[str, Any] = {}
     for name, words in entries_of(table).items():
-        if name not in _PLAIN + _LISTS:
-            continue
-        if name not in _LISTS and OPTIONS[name].parse is str:
+        if name in _PLAIN and OPTIONS[name].parse is str:
             found[name] = " ".join(words)
-            continue
-        numbers = [x for x in map(number, words) if x is not None]
-        if not numbers or len(numbers) < len(words):
-            raise InputError(f"{table.path}: {name} in its head is not made of numbers; mend it")
-        if name not in ("states", "calibration"):
-            numbers = [int(x.real) if x.real.is_integer() else x.real for x in numbers]
-        found[name] = numbers if name in _LISTS or OPTIONS[name].words else numbers[0]
+        elif name in _PLAIN + _LISTS:
+            numbers = _numbers(table, name, words)
+            found[name] = numbers if name in _LISTS or OPTIONS[name].words else numbers[0]
     with located(f"{table.path}, in its head"):
         if "wiring" in found:
             parts = (found.pop(name, None) for name in ("states", "wiring", "calibration"))
@@ -135,7 +149,8 @@ def settings_of(table: Table) -> Settings:
 def with_settings(pattern: Pattern, own: Settings) -> Pattern:
     """A log's settings count as a saved pattern's do, so that flags override them alike."""
     own = replace(own, response=None)
-    world = (run := set_up(pattern, replace(own, bits=None, states=None))).world
+    run = set_up(pattern, replace(own, bits=None, states=None))
+    world = run.world
     # A run repeats readings, so a repeated minimum must not be detected as the meter's floor.
     own = Settings(floor=-1e100) | own if world.receiver.units else own
     pattern = replace(run.pattern, surface=world.surface, sector=world.sector)

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import torch
 
-from irs_torch.experiments.setup import Setup
 from irs_torch.io.export import export
 from irs_torch.io.files import unused, write
-from irs_torch.lab.bench import Row, Watcher
+from irs_torch.lab.bench import Row
 from irs_torch.lab.log.file import LogFile
 from irs_torch.lab.run import BenchRun
 from irs_torch.pattern import playing
@@ -27,50 +27,43 @@ def _replaced(path: Path, save: Callable[[Path], None]) -> str:
     return path.name
 
 
-class Record(Watcher):
-    """Logs each reading, shows it, and keeps its level for the figure."""
+class Record:
+    """Logs each reading of a run, shows it, and keeps its stage and level for the figure."""
 
     def __init__(self, log: LogFile, run: BenchRun) -> None:
-        self._log, self._run, self._sign, self.line = log, run, run.sign, ProgressLine("{desc}")
-        self.stages: dict[int, str] = {}
-        self.levels: dict[int, float] = {}
-        self._best = -math.inf
+        self._log, self._run, self.line = log, run, ProgressLine("{desc}")
+        self.folder = log.path.parent
+        self._points = {x.index: (x.stage, run.level_db(x)) for x in run.bench.rows}
 
-    def keep(self, row: Row) -> None:
-        self.stages[row.index] = row.stage
-        self.levels[row.index] = level = self._run.level_db(row)
-        self._best = max(self._best, self._sign * level)
-
-    def added(self, row: Row) -> None:
-        self._log.added(row)
-        self.keep(row)
-        now = f"{self.levels[row.index]:.1f} dB" if row.is_valid else "none"
-        best = f", best {self._sign * self._best:.1f} dB" * math.isfinite(self._best)
-        self.line(f"reading {row.index + 1}, {row.stage}: {now}{best}", 0, 0)
-
-    def revised(self, rows: list[Row]) -> None:
-        self._log.revised(rows)
+    def __call__(self, rows: list[Row]) -> None:
+        self._log.extend(rows)
         for row in rows:
-            self.keep(row)
+            level_db = self._run.level_db(row)
+            self._points[row.index] = row.stage, level_db
+            shown = f"{level_db:.1f} dB" if row.is_valid else "none"
+            self.line(f"reading {row.index + 1}, {row.stage}: {shown}", 0, 0)
 
-    def mean_db(self, stage: str) -> float:
-        levels = torch.tensor([x for i, x in self.levels.items() if self.stages[i] == stage])
+    def opening_db(self) -> float:
+        """The opening's mean power."""
+        levels = torch.tensor([x for stage, x in self._points.values() if stage == "opening"])
         return float(10 * (10 ** (levels.double() / 10)).nanmean().log10())
 
-    def save(self, setup: Setup, title: str) -> list[str]:
-        """The log, the figure and the setting; returns their files' names."""
+    def save(self, title: str) -> None:
+        """The log, the figure and the setting; nothing, if no reading was valid."""
         from irs_torch.plots.bench import steering_figure
         from irs_torch.plots.style import render
 
-        run, folder, saved = self._run, self._log.path.parent, [self._log.save(is_last=True).name]
-        order = range(min(self.stages), run.bench.taken)
-        stages = [self.stages.get(i, "") for i in order]
-        levels = [self.levels.get(i, math.nan) for i in order]
-        image = render(steering_figure(stages, levels, title, order.start))
-        saved.append(_replaced(folder / "power.png", lambda x: write(x, image, overwrite=True)))
-        if run.final is not None:
-            final = playing(setup.world, run.final[None])
+        if all(math.isnan(x) for _, x in self._points.values()):
+            return
+        saved = [self._log.save(is_last=True).name]
+        stages, levels = zip(*self._points.values(), strict=True)
+        image = render(steering_figure(stages, levels, title, min(self._points)))
+        saved.append(
+            _replaced(self.folder / "power.png", partial(write, data=image, overwrite=True))
+        )
+        if self._run.final is not None:
+            final = playing(self._run.bench.setup.world, self._run.final[None])
             saved.append(
-                _replaced(folder / "setting.csv", lambda x: export(final, x, overwrite=True))
+                _replaced(self.folder / "setting.csv", partial(export, final, overwrite=True))
             )
-        return saved
+        print(f"Saved in {self.folder}: {', '.join(saved)}")

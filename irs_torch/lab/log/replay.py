@@ -14,13 +14,13 @@ from irs_torch.physics.propagation.link import NO_LINK
 
 
 def replayed(setup: Setup, readings: Tensor, found: Estimate, request: Request) -> Estimate:
-    """The estimate of one log's accepted readings (users, ..., K), with the wish's one setting."""
+    """The estimate of one log's accepted readings (users, ..., K), with the goal's one setting."""
     world, source, W = setup.world, source_of(found), setup.pattern.W.to(readings.device)
     known = Problem.of(
         W[:, :0], world, replace(world.assumed, paths=None), None, setup.settings.effort
     ).with_physics(link=NO_LINK)
     axes, played = setup.axes, W.mH.resolve_conj()
-    goal = request.goal(known, axes, 0)
+    goal = request.goal_for(known, axes, 0)
     y = readings.reshape(len(readings), -1, len(played)).permute(2, 0, 1)
     fit, is_read = live_fit(known, goal, False), ~y.isnan().flatten(1).all(1)
     for setting, reading in zip(played, y if axes else y.flatten(), strict=True):
