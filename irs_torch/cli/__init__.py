@@ -1,6 +1,6 @@
 """The irs-torch command.
 
-Each subcommand is a module with ``run``, imported once its flags are checked.
+Each subcommand is a module, imported once its flags are checked. Its ``run`` may return a status.
 """
 
 import atexit
@@ -14,19 +14,17 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import cache
 from typing import Any
 
 from irs_torch.cli import arguments
-from irs_torch.cli.imports import imported
 from irs_torch.utils.errors import InputError, InputWarning
 
 # The statuses that a shell gives a command ended by SIGINT and by SIGPIPE.
 _INTERRUPTED, _PIPE_CLOSED = 130, 141
-_STRICT = ("strict", "surrogateescape")
-_NO_MEMORY = "out of memory; use fewer elements, pilots or trials"
 # On the CPU, torch's failure to allocate is a plain RuntimeError.
 _ALLOCATION = re.compile(
-    r"OutOfMemoryError|DefaultCPUAllocator|out of memory|bad[_ ]alloc|Cannot allocate memory"
+    r"MemoryError|DefaultCPUAllocator|out of memory|bad[_ ]alloc|Cannot allocate memory"
 )
 
 
@@ -35,26 +33,20 @@ class _Notes(logging.Handler):
 
     def __init__(self) -> None:
         super().__init__()
-        self._seen: set[str] = set()
-
-    def say(self, text: str) -> None:
-        if text not in self._seen:
-            self._seen.add(text)
-            print(text)
+        self._print_once = cache(print)
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.say("Note: " * (record.levelno > logging.INFO) + f"{record.getMessage()}.")
+        start = "Note: " if record.levelno > logging.INFO else ""
+        self._print_once(f"{start}{record.getMessage()}.")
 
 
 @contextmanager
 def _printed_notes() -> Iterator[None]:
-    logger = logging.getLogger("irs_torch")
-    notes = _Notes()
-    usual = warnings.showwarning
+    logger, notes, usual = logging.getLogger("irs_torch"), _Notes(), warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
         if issubclass(category, InputWarning):
-            notes.say(f"Note: {message}.")
+            logger.warning(message)
         else:
             usual(message, category, *where, **more)
 
@@ -62,8 +54,7 @@ def _printed_notes() -> Iterator[None]:
     logger.addHandler(notes)
     logger.setLevel(logging.INFO)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", InputWarning)
+        with warnings.catch_warnings(action="always", category=InputWarning):
             warnings.showwarning = show
             yield
     finally:
@@ -82,7 +73,10 @@ def _drop_closed_streams() -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in _STRICT:
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in (
+        "strict",
+        "surrogateescape",
+    ):
         # Redirected on Windows, it has a code page that lacks letters of users' paths.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -92,13 +86,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
         args = arguments.parser().parse_args(argv)
-        arguments.keywords(args)
+        arguments.keywords(args, imports=False)
         with _printed_notes():
-            command = importlib.import_module(f"{__name__}.{args.command}")
-            args.code = {k: imported(x) for k, x in arguments.references(args).items()}
-            status: int = command.run(args) or 0
+            status = importlib.import_module(f"{__name__}.{args.command}").run(args)
         sys.stdout.flush()
-        return status
+        return status or 0
     except InputError as error:
         message = str(error)
     except BrokenPipeError:
@@ -107,12 +99,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _PIPE_CLOSED
     except OSError as error:
         message = f"{error}; check the path, its permissions and the free space"
-    except MemoryError:
-        message = _NO_MEMORY
-    except RuntimeError as error:
+    except (MemoryError, RuntimeError) as error:
         if not _ALLOCATION.search(f"{type(error).__name__} {error}"):
             raise
-        message = _NO_MEMORY
+        message = "out of memory; use fewer elements, pilots or trials"
     except KeyboardInterrupt as signalled:
         print("interrupted", file=sys.stderr)
         return getattr(signalled, "status", _INTERRUPTED)

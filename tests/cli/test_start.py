@@ -9,7 +9,7 @@ import torch
 
 import irs_torch
 from irs_torch.cli import main
-from irs_torch.cli.arguments import _FIRST
+from irs_torch.cli.commands import COMMANDS
 from irs_torch.config.scenario import RECEIVERS
 from irs_torch.estimators import ESTIMATORS
 from irs_torch.io.export import FORMATS
@@ -37,7 +37,7 @@ assert not {"torch", "numpy"} & sys.modules.keys()
     assert "examples:" in done.stdout and "--zone-weight" not in done.stdout
 
 
-@pytest.mark.parametrize("command", _FIRST)
+@pytest.mark.parametrize("command", COMMANDS)
 def test_help_fits_a_screen_or_two_and_the_rest_is_a_flag_away(command, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
     texts = []
@@ -47,7 +47,7 @@ def test_help_fits_a_screen_or_two_and_the_rest_is_a_flag_away(command, capsys, 
         texts.append(capsys.readouterr().out)
     short, whole = (set(re.findall(r"(?m)^  --[\w-]+", x)) for x in texts)
     assert len(texts[0].splitlines()) <= 60 and short <= whole
-    assert len(short) == 1 + len(_FIRST[command].split())
+    assert len(short) == 1 + len(COMMANDS[command].usual.split())
 
 
 def test_the_words_of_the_flags_are_those_of_the_tables():
