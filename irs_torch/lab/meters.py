@@ -87,9 +87,14 @@ class VisaMeter(Meter):
             ) from None
 
     def _open(self) -> None:
-        ends = {"read_termination": "\n", "write_termination": "\n", "encoding": "latin-1"}
-        times = dict.fromkeys(("open_timeout", "timeout"), round(1000 * self._timeout_s))
-        self._device = self._manager.open_resource(self._address, **times, **ends)
+        self._device = self._manager.open_resource(
+            self._address,
+            open_timeout=round(1000 * self._timeout_s),
+            timeout=round(1000 * self._timeout_s),
+            read_termination="\n",
+            write_termination="\n",
+            encoding="latin-1",
+        )
         self._is_serial = self._device.interface_type == self._visa.constants.InterfaceType.asrl
 
     def _line(self) -> str:
