@@ -1,13 +1,14 @@
 """The estimate command's part for several users: one setting and one precoder for a whole file."""
 
 import argparse
-from pathlib import Path
 from typing import Any
 
+from torch import Tensor
+
+from irs_torch.cli.console import GOALS
 from irs_torch.config.link import check_precodable
 from irs_torch.experiments.beamforming import priorities
 from irs_torch.experiments.setup import Setup
-from irs_torch.io.export import writer_for
 from irs_torch.optim.beamforming.downlink import check_downlink
 from irs_torch.optim.beamforming.search import Beams
 from irs_torch.pattern import Pattern
@@ -28,9 +29,9 @@ def request(args: argparse.Namespace, setup: Setup, shape: tuple[int, ...]) -> d
             raise InputError(
                 "one setting serves one cell; drop --power-db, or give one cell a file"
             )
-        # Drop the axis of cells. Several cells count as 0 users, so that the pattern's own number
-        # of users never matches below, and no beams are chosen.
-        shape = shape[1:] if shape[0] == 1 else (0, *shape[2:])
+        if shape[0] > 1:
+            return {}
+        shape = shape[1:]
     cell, has_other_axes = world.cell, set(world.link.names) - {"antennas"}
     if not given and not (cell and cell.users == shape[0] and not has_other_axes):
         return {}
@@ -42,28 +43,21 @@ def request(args: argparse.Namespace, setup: Setup, shape: tuple[int, ...]) -> d
     return ({"power_db": cell.power_db, "goal": cell.goal} if cell else {}) | given
 
 
-def path_beside(out: Path) -> Path:
-    return out.with_name(f"{out.stem}_beams{out.suffix}")
+def arrays(beams: Beams, setting: Pattern, is_table: bool) -> dict[str, Tensor]:
+    """What is saved. A table has it all in one row."""
+    found = dict(vars(beams))
+    if setting.state_indices is not None:
+        found["state_indices"] = setting.state_indices[:, 0]
+    return {name: x[None] if is_table else x for name, x in found.items()}
 
 
-def file_bytes(path: Path, beams: Beams, setting: Pattern) -> bytes:
-    arrays = dict(vars(beams))
-    if (indices := setting.state_indices) is not None:
-        arrays["state_indices"] = indices[:, 0]
-    # The CSV writer makes a row of each index of the first axis, so add one of length 1.
-    is_table = path.suffix.lower() == ".csv"
-    return writer_for(path)(
-        {k: (x[None] if is_table else x).cpu().numpy() for k, x in arrays.items()}
-    )
-
-
-def table(beams: Beams, asked: dict[str, Any]) -> str:
+def print_table(beams: Beams, asked: dict[str, Any]) -> None:
     shares = power(beams.precoder).sum(0) / 10 ** (asked["power_db"] / 10)
     rows = [["user", "power %", "expected bit/s/Hz"]]
     for user, (share, rate) in enumerate(zip(shares, beams.rates, strict=True)):
-        name = f"{user}" + " (avoided)" * (user in asked.get("avoid", ()))
+        name = f"{user} (avoided)" if user in asked.get("avoid", ()) else str(user)
         rows.append([name, f"{100 * share:.0f}", f"{rate:.2f}"])
     rows.append(["sum", f"{100 * shares.sum():.0f}", f"{beams.rates.sum():.2f}"])
-    goal = "lowest" if asked.get("goal") == "min_rate" else "sum"
-    title = f"One setting for all, for the {goal} rate at a power of {asked['power_db']:.3g} dB:"
-    return f"{title}\n{terminal.table(rows)}"
+    goal = GOALS[asked.get("goal", "sum_rate")]
+    print(f"One setting for all, for {goal} at a power of {asked['power_db']:.3g} dB:")
+    print(terminal.table(rows))

@@ -14,12 +14,11 @@ from irs_torch.utils.terminal import ProgressLine
 from irs_torch.utils.threads import threads_for
 
 
-def run(args: argparse.Namespace) -> int:
-    source = args.measurements
-    out = args.out or source.parent / f"{source.stem}_calibration.npz"
+def run(args: argparse.Namespace) -> None:
+    out = args.out or args.measurements.parent / f"{args.measurements.stem}_calibration.npz"
     to_bytes = writer_for(out, is_calibration=True)
     check_writable(out)
-    setup, y = captures.read(args)[:2]
+    setup, y = captures.read_pair(args)[:2]
     with ProgressLine() as progress, torch.no_grad(), threads_for(setup.pattern.W.numel()):
         found = calibrate_in(setup, y, progress)
     factors = found.factors.cpu()
@@ -30,16 +29,10 @@ def run(args: argparse.Namespace) -> int:
         f"phases off by {turned.angle().rad2deg().square().mean().sqrt():.1f} degrees RMS, "
         f"gains by {(20 * factors.abs().log10()).std():.2f} dB"
     )
-    rows = [
-        [
-            f"{len(found.after.log_false_alarms)} held-out captures, {args.paths or 1} path(s)",
-            "explained %",
-            "trusted %",
-        ]
-    ]
+    title = f"{len(found.after.log_false_alarms)} held-out captures, {args.paths or 1} path(s)"
+    rows = [[title, "explained %", "trusted %"]]
     for name, fit in (("without calibration", found.before), ("with it", found.after)):
         trusted = (fit.log_false_alarms < TRUSTED).double().mean()
         rows.append([name, f"{100 * fit.explained.mean():.1f}", f"{100 * trusted:.0f}"])
     print(terminal.table(rows))
     print(f"Saved in {out}; give it to design or estimate as --calibration")
-    return 0

@@ -21,7 +21,7 @@ from irs_torch.lab.log.file import own_title, spare_of, whole_rows, without_stal
 from irs_torch.lab.log.head import axes_of, entries_of, request_of, settings_of, with_settings
 from irs_torch.lab.request import Request
 from irs_torch.physics.hardware import States
-from irs_torch.utils.errors import InputError, report, warn
+from irs_torch.utils.errors import InputError, warn
 from irs_torch.utils.names import AXES
 
 
@@ -34,17 +34,14 @@ class Capture(NamedTuple):
     request: Request = Request()
 
 
-def source(args: argparse.Namespace) -> Path:
-    return Path(args.measurements or args.pattern)
-
-
-def _capture(path: Path, setup: Setup, y: np.ndarray, units: str | None) -> Capture:
+def _in_units(path: Path, setup: Setup, y: np.ndarray, units: str | None) -> tuple[Setup, Tensor]:
+    """``units`` are those that the file states, if any."""
     if units and setup.given.units not in (None, units):
         raise InputError(
             f"the header of {path} says {units}, not {setup.given.units}; "
             "drop --units, or mend the header"
         )
-    return Capture(setup.telling(units=units), torch.from_numpy(y.copy()).to(setup.world.device))
+    return setup.telling(units=units), torch.from_numpy(y.copy()).to(setup.world.device)
 
 
 def read_log(path: Path, given: Settings, columns: Any, variable: str | None = None) -> Capture:
@@ -78,12 +75,13 @@ def read_log(path: Path, given: Settings, columns: Any, variable: str | None = N
     setup = set_up(pattern, replace(given, receiver=log.receiver, shared=shared))
     check_states(str(path), setup.pattern, setup.world.states)
     y = log.y if "users" in axes else log.y[None]
-    return _capture(path, replace(setup, axes=list(axes)), y, log.units)._replace(
-        request=request_of(table)
-    )
+    setup = replace(setup, axes=list(axes))
+    return Capture(*_in_units(path, setup, y, log.units), request=request_of(table))
 
 
-def _read_two(args: argparse.Namespace, given: Settings) -> Capture:
+def read_pair(args: argparse.Namespace) -> Capture:
+    """A pattern and its measurements, in two files."""
+    given = arguments.given(args)
     if args.axes and given.shared is None:
         # Users are only measurements, unless --shared names them or they come in cells.
         axes = ["users"] * ("cells" in args.axes) + [x for x in args.axes if x in AXES]
@@ -95,32 +93,24 @@ def _read_two(args: argparse.Namespace, given: Settings) -> Capture:
         # As in a log, the readings tell the receiver.
         is_real = np.isrealobj(read(power=True, units=given.units).y)
         given = replace(given, receiver="power" if is_real else "coherent")
-    world = (setup := set_up(pattern, given)).world
-    check_states(args.pattern, setup.pattern, world.states)
-    is_power, units = bool(world.receiver.units), setup.settings.units
-    found = read(power=is_power, units=units, shared=world.link.axes, axes=args.axes)
-    capture = _capture(args.measurements, setup, found.y, found.units)
-    return capture._replace(frequencies_ghz=found.frequencies_ghz)
+    setup = set_up(pattern, given)
+    check_states(args.pattern, setup.pattern, setup.world.states)
+    is_power, units = bool(setup.world.receiver.units), setup.settings.units
+    found = read(power=is_power, units=units, shared=setup.world.link.axes, axes=args.axes)
+    return Capture(
+        *_in_units(args.measurements, setup, found.y, found.units), found.frequencies_ghz
+    )
 
 
 def read(args: argparse.Namespace) -> Capture:
-    given = arguments.given(args)
+    """Either form, as ``estimate`` takes them."""
     if args.measurements:
-        found = _read_two(args, given)
-    else:
-        for name in ("axes", "pilots_in", "layout", "variable", *options(Hops)):
-            if getattr(args, name, None):
-                flag = name.replace("_", "-")
-                raise InputError(f"a log has a setting and its reading on each row; drop --{flag}")
-        found = read_log(Path(args.pattern), given, args.columns, args.measurement_variable)
-    if ends := getattr(args, "frequencies_ghz", None):
-        names = found.setup.world.link.axes
-        count = found.y.shape[1 + names.index("subcarriers")] if "subcarriers" in names else 2
-        return found._replace(
-            frequencies_ghz=np.linspace(ends[0], ends[1], count) if len(ends) == 2 else ends
-        )
-    # Calibration takes each row alone.
-    if found.frequencies_ghz is not None and args.command == "estimate":
-        first, last = found.frequencies_ghz[[0, -1]]
-        report(source(args), f"subcarriers from {first:g} to {last:g} GHz, whatever the bandwidth")
-    return found
+        if args.log_goal:
+            raise InputError("--log-goal is for a log; drop it, or give that one file")
+        return read_pair(args)
+    for name in ("axes", "pilots_in", "layout", "variable", *options(Hops)):
+        if getattr(args, name):
+            flag = name.replace("_", "-")
+            raise InputError(f"a log has a setting and its reading on each row; drop --{flag}")
+    given = arguments.given(args)
+    return read_log(Path(args.pattern), given, args.columns, args.measurement_variable)

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import torch
 
-from irs_torch.cli import arguments
+from irs_torch.cli import arguments, console
 from irs_torch.experiments.beams import codebook, radiation
-from irs_torch.io.checkpoint import save
-from irs_torch.io.export import export
+from irs_torch.io.export import FORMATS
 from irs_torch.io.files import OutputFolder, csv_bytes
 from irs_torch.io.opensourceris import is_board
+from irs_torch.pattern import Pattern
 from irs_torch.plots.bench import beams_figure
 from irs_torch.plots.style import render
 from irs_torch.utils.tensors import REAL, decibels, digest
@@ -22,24 +22,18 @@ _CUT = torch.linspace(-90, 90, 721, dtype=REAL)
 _DRAWN = 9
 
 
-def run(args: argparse.Namespace) -> int:
+def run(args: argparse.Namespace) -> None:
     directions = list(product(args.azimuths, args.elevations))
     pattern = codebook(*zip(*directions, strict=True), **arguments.keywords(args))
-    has_lines = is_board(pattern.surface, pattern.states)
-    names = [
-        "codebook.pt",
-        "commands.csv",
-        *["lines.txt"] * has_lines,
-        "beams.csv",
-        "beams.png",
-    ]
+    files: dict[str, bytes | Pattern] = {
+        "codebook.pt": pattern,
+        "commands.csv": FORMATS["csv"](pattern),
+    }
+    if is_board(pattern.surface, pattern.states):
+        files["lines.txt"] = FORMATS["opensourceris"](pattern)
     record = pattern.settings | {"directions": [list(x) for x in directions]}
     out = args.out or Path("checkpoints", f"codebook_{digest(record)[:6]}")
-    (folder := OutputFolder(out, record, names, args.force)).claim()
-    save(pattern, out / names[0], overwrite=True)
-    export(pattern, out / names[1], overwrite=True)
-    if has_lines:
-        export(pattern, out / "lines.txt", format="opensourceris", overwrite=True)
+    folder = OutputFolder(out, record, [*files, "beams.csv", "beams.png"], args.force)
     cuts = {x: decibels(radiation(pattern, _CUT, x)) for x in args.elevations}
     beams = [(a, e, cuts[e][:, index]) for index, (a, e) in enumerate(directions)]
     rows = [
@@ -52,8 +46,6 @@ def run(args: argparse.Namespace) -> int:
         }
         for i, (a, e, x) in enumerate(beams)
     ]
-    folder.write("beams.csv", csv_bytes(rows))
     shown = {f"{a:g}, {e:g} deg": x.numpy() for a, e, x in beams[:: math.ceil(len(beams) / _DRAWN)]}
-    folder.write("beams.png", render(beams_figure(_CUT.numpy(), shown)))
-    print(f"Saved in {out}, for {len(beams)} beam(s): {', '.join(names)}")
-    return 0
+    files |= {"beams.csv": csv_bytes(rows), "beams.png": render(beams_figure(_CUT.numpy(), shown))}
+    console.save(folder, files)

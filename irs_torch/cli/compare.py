@@ -22,25 +22,25 @@ def _keep_point(comparison: Comparison, index: int, path: Path) -> None:
         write(path, json.dumps(comparison.rows_at(index, progress)).encode())
 
 
-def run(args: argparse.Namespace) -> int:
+def run(args: argparse.Namespace) -> None:
     names = args.estimators and [imported(x) if is_reference(x) else x for x in args.estimators]
     comparison = Comparison(list(dict.fromkeys(args.patterns)), names, arguments.keywords(args))
     if args.score:
         comparison.check_score(args.score)
-    axis = comparison.axis
-    first = comparison.points[0]
+    axis, first = comparison.axis, comparison.points[0]
     record = comparison.record | {"score": args.score}
     out = args.out or Path("checkpoints", "compare_" + console.folder_name(first, record))
-    (folder := OutputFolder(out, record, FILES, args.force)).claim()
+    OutputFolder(out, record, FILES, args.force).claim()
     paths = [out / "points" / f"{digest(record)}_{i}.json" for i in range(len(comparison.points))]
     jobs = {path: partial(_keep_point, comparison, i, path) for i, path in enumerate(paths)}
-    if (errors := run_jobs(jobs, args.devices, args.slurm, out, args.force)) is None:
-        return 0
+    errors = run_jobs(jobs, args.devices, args.slurm, out, args.force)
+    if errors is None:
+        return
     for message in errors.values():
         raise InputError(message)
     curves = comparison.curves(json.loads(x.read_bytes()) for x in paths)
 
-    start = f"At {axis.label(0)}: " * bool(axis.name)
+    start = f"At {axis.label(0)}: " if axis.name else ""
     print(start + console.heading(first.world, first.pilots), end="\n\n")
     print(curves.table(args.score), end="\n\n")
     counts = " or ".join(map(str, sorted({row["trials"] for row in curves.rows})))
@@ -49,5 +49,4 @@ def run(args: argparse.Namespace) -> int:
     # Your own estimator may change between runs. Other tasks may still be reading these.
     if share()[1] == 1:
         shutil.rmtree(out / "points")
-    print(f"Saved in {folder.path}: {', '.join(FILES)}")
-    return 0
+    print(f"Saved in {out}: {', '.join(FILES)}")

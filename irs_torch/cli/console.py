@@ -1,18 +1,23 @@
-"""Tables and notes in the terminal."""
+"""What the commands that design and score share: their tables, notes and folders."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
 
 from irs_torch.channels.scenario import Scenario
 from irs_torch.config.case import Case
+from irs_torch.io import checkpoint
+from irs_torch.io.files import OutputFolder
+from irs_torch.pattern import Pattern
 from irs_torch.scores import ScoreRow
+from irs_torch.utils.errors import warn
 from irs_torch.utils.tensors import digest
 from irs_torch.utils.terminal import table, with_interval
 
 # No note on the near field if the far field starts within this distance.
 _ARMS_LENGTH_M = 1.0
+GOALS = {"sum_rate": "the sum rate", "min_rate": "the lowest rate"}
 
 
 def folder_name(case: Case, record: Any) -> str:
@@ -20,6 +25,16 @@ def folder_name(case: Case, record: Any) -> str:
     world = case.world
     prior, snr_db = world.prior.label(), world.snr_db - world.gain_db
     return f"n{world.surface}_k{case.pilots}_{prior}_snr{snr_db:g}_{digest(record)[:6]}"
+
+
+def save(folder: OutputFolder, files: Mapping[str, bytes | Pattern]) -> None:
+    folder.claim()
+    for name, contents in files.items():
+        if isinstance(contents, Pattern):
+            checkpoint.save(contents, folder.path / name, overwrite=True)
+        else:
+            folder.write(name, contents)
+    print(f"Saved in {folder.path}: {', '.join(files)}")
 
 
 def _metric(
@@ -67,98 +82,90 @@ COLUMNS: dict[str, tuple[str, str, Callable[[ScoreRow], str]]] = {
 }
 
 
-def score_table(rows: Sequence[ScoreRow], names: Sequence[str], recommended: str = "") -> str:
+def print_scores(rows: Sequence[ScoreRow], names: Sequence[str], recommended: str = "") -> None:
     """The columns in ``names`` that have something to show."""
-    labels = [row.name + " (recommended)" * (row.name == recommended) for row in rows]
+    labels = [f"{x.name} (recommended)" if x.name == recommended else x.name for x in rows]
     columns = [["", "pattern", *labels]]
-    for top, bottom, cell in map(COLUMNS.__getitem__, names):
-        if any(cells := [cell(row) for row in rows]):
+    for top, bottom, cell in (COLUMNS[name] for name in names):
+        cells = [cell(row) for row in rows]
+        if any(cells):
             columns.append([top, bottom, *(text or "-" for text in cells)])
-    return table(list(zip(*columns, strict=True)))
+    print(table(list(zip(*columns, strict=True))), end="\n\n")
+
+
+def _users(count: int) -> str:
+    return "1 user" if count == 1 else f"{count} users"
 
 
 def heading(world: Scenario, pilots: int) -> str:
-    words = [
+    """The sizes, and whatever differs from the paper's case."""
+    spacing, link, cell = world.surface.spacing, world.link, world.cell
+    sizes: dict[str, object] = dict(zip(link.names, link.sizes, strict=True))
+    if link.array_rows > 1:
+        sizes["antennas"] = "{}x{}".format(*link.array)
+    own = "calibrated" if world.wiring is None else "the board's own response"
+    facts = [
         f"{world.surface} elements",
+        "spacing {:.3g} x {:.3g} wavelengths".format(*spacing) if spacing != (0.5, 0.5) else "",
         f"{pilots} pilots",
         f"SNR {world.snr_db - world.gain_db:g} dB",
+        f"{len(world.states.values)} states" if world.states else "",
+        f"{world.groups.count} groups" if world.groups else "",
+        f"{world.receiver.name} readings" if world.receiver.units else "",
+        *(f"{size} {name}" for name, size in sizes.items()),
+        f"cells of {_users(link.users)}" if link.shares_hop and not cell else "",
+        f"{_users(cell.users)} at a power of {cell.power_db:.3g} dB" if cell else "",
+        "no direct path" if not world.receiver.direct else "",
+        f"{100 * world.scatter:g}% scatter on the user's hop" if world.scatter else "",
+        f"{100 * world.bs_scatter:g}% scatter on the base station's hop"
+        if world.bs_scatter
+        else "",
+        own if world.wiring is not None or world.calibration is not None else "",
+        f"beta {world.beta:.3g}" if world.beta != 1 else "",
     ]
-    if world.surface.spacing != (0.5, 0.5):
-        words.insert(1, "spacing {:.3g} x {:.3g} wavelengths".format(*world.surface.spacing))
-    if world.states:
-        words.append(f"{len(world.states.values)} states")
-    if world.groups:
-        words.append(f"{world.groups.count} groups")
-    if world.receiver.units:
-        words.append(f"{world.receiver.name} readings")
-    link = world.link
-    sizes: dict[str, object] = dict(zip(link.names, link.sizes, strict=True))
-    sizes |= {"antennas": "{}x{}".format(*link.array)} if link.array_rows > 1 else {}
-    words += [f"{size} {name}" for name, size in sizes.items()]
-    if link.shares_hop and not world.cell:
-        words.append(f"cells of {link.users} user{'s' * (link.users > 1)}")
-    if cell := world.cell:
-        words.append(
-            f"{cell.users} user{'s' * (cell.users > 1)} at a power of {cell.power_db:.3g} dB"
-        )
-    if not world.receiver.direct:
-        words.append("no direct path")
-    for share, hop in ((world.scatter, "user's"), (world.bs_scatter, "base station's")):
-        if share:
-            words.append(f"{100 * share:g}% scatter on the {hop} hop")
-    if world.wiring is not None:
-        words.append("the board's own response")
-    elif world.calibration is not None:
-        words.append("calibrated")
-    if world.beta != 1:
-        words.append(f"beta {world.beta:.3g}")
-    return ", ".join(words) + world.prior.heading()
+    return ", ".join(filter(None, facts)) + world.prior.heading()
 
 
-def footnote(rows: Sequence[ScoreRow], world: Scenario) -> str:
-    lines, row = [], rows[0]
-    has_bounds = any("floor_gap_db" in x.scores for x in rows)
+def print_footnote(rows: Sequence[ScoreRow], world: Scenario) -> None:
+    row = rows[0]
     if row.trials and world.cell and not world.prior.examples():
-        lines.append(f"Rates: {row.estimator} estimator, {row.trials} fresh trials, 95% intervals.")
+        print(f"Rates: {row.estimator} estimator, {row.trials} fresh trials, 95% intervals.")
     elif row.trials and world.link.shares_hop:
-        lines.append(
+        print(
             f"Real error: {row.estimator} estimator, {row.trials} fresh cells, 95% intervals; "
             "a cell's NMSE is its error energy over its channel energy."
         )
     elif row.trials:
-        lines.append(world.prior.footnote(row.trials, str(row.estimator)))
+        print(world.prior.footnote(row.trials, str(row.estimator)))
     if (cell := world.cell) and row.trials:
-        goal = "sum" if cell.goal == "sum_rate" else "lowest"
-        lines.append(
-            f"Each trial serves {cell.users} user(s), for the {goal} rate. Net: that rate in a "
+        print(
+            f"Each trial serves {cell.users} user(s), for {GOALS[cell.goal]}. Net: that rate in a "
             f"block of {world.block_length} symbols, "
             f"less {cell.users * row.W.shape[1]} for the pilots."
         )
     elif "loss_db" in row.scores:
-        lines.append("Loss: the received power below that with the true channel, averaged in dB.")
-    elif has_bounds:
+        print("Loss: the received power below that with the true channel, averaged in dB.")
+    elif any("floor_gap_db" in x.scores for x in rows):
         floor = "exact" if all(world.sector.periodic) else "dual"
-        lines.append(
-            f"Angle and gain bounds: hybrid CRB per path, off the design grid; {floor} floor."
-        )
-    return "\n".join(lines)
+        print(f"Angle and gain bounds: hybrid CRB per path, off the design grid; {floor} floor.")
 
 
-def world_notes(world: Scenario, W: Tensor) -> Iterator[str]:
+def note_world(world: Scenario, W: Tensor) -> None:
     """Where the model may not hold, and what the readings cannot show."""
     geometry, waves = world.prior.geometry, world.prior.waves
     hops = {"--bs-distance": geometry.base, "--user-distance": geometry.users}
     flags = [flag for flag, hop in hops.items() if not hop.distance]
-    if flags and (start := geometry.far_field(world.surface) or 0) > _ARMS_LENGTH_M:
-        yield (
+    start = geometry.far_field(world.surface) or 0
+    if flags and start > _ARMS_LENGTH_M:
+        warn(
             f"the far-field model holds only beyond {start:.1f} m from this surface; "
             f"nearer than that, give {' and '.join(flags)}"
         )
-    if world.cell and world.cell.users > 1 == world.link.rows:
-        yield "one antenna cannot keep users' signals apart; give the array's size as --antennas"
+    if world.cell and world.cell.users > 1 and world.link.rows == 1:
+        warn("one antenna cannot keep users' signals apart; give the array's size as --antennas")
     mirrored = all(low < 0 < high for low, high in world.sector.ranges)
     if waves.is_plane and mirrored and world.receiver.mirrors(world.physics.calibrated(W)):
-        yield (
+        warn(
             "powers through two states cannot tell an angle from its negative; on one-bit "
             "hardware both have the same best setting, and a one-sided range of angles settles it"
         )

@@ -2,7 +2,6 @@
 
 import argparse
 import math
-from collections.abc import Iterator
 from pathlib import Path
 
 from irs_torch.cli import arguments, console
@@ -19,91 +18,90 @@ from irs_torch.experiments.table import (
     scored_rows,
     to_save,
 )
-from irs_torch.io.checkpoint import check_replaceable, save
+from irs_torch.io.checkpoint import check_replaceable
 from irs_torch.io.files import OutputFolder, csv_bytes
 from irs_torch.optim.run import STATIONARY, STEP_CAP, drive
+from irs_torch.pattern import Pattern
 from irs_torch.scores import ScoreRow
+from irs_torch.utils.errors import warn
 from irs_torch.utils.names import BASELINES, SOLVERS
 from irs_torch.utils.terminal import ProgressLine
 
 _FILES = ("results.csv", "comparison.png", "pilots.csv", "pilots.png", "coverage.png")
 _CONVERGENCE = ("convergence.csv", "convergence.png", "convergence.pdf")
+# The method whose design is made for real error.
+_MADE = "lbfgs"
 
 
-def _notes(rows: list[ScoreRow], case: Case) -> Iterator[str]:
+def _note_run(row: ScoreRow, pattern: Pattern, case: Case) -> None:
     world = case.world
+    if pattern.policy and pattern.opening < case.pilots:
+        warn(
+            f"{row.name} chooses its last {case.pilots - pattern.opening} pilots from the "
+            "readings; play it with irs_torch.Sounder"
+        )
+    elif pattern.policy:
+        warn(f"adapting does not pay here, so {row.name} plays as the fixed design")
+    late = pattern.history[pattern.steps * 3 // 4 :]
+    if pattern.stop == STEP_CAP and pattern.objective != "learned" and late[-1] < 0.99 * late[0]:
+        warn(f"{row.name} was still improving at the step cap; raise --max-steps")
+    is_free = pattern.objective == "hybrid" and not world.states and not world.groups
+    if pattern.stop == STATIONARY:
+        warn(f"{row.name} did not move: its start is a stationary point; try another --init")
+    elif is_free and "floor_gap_db" in row.scores:
+        on_grid_db = 10 * math.log10(pattern.history[-1]) - world.snr_db
+        excess_db = row.scores["angle_bound_db"].value - on_grid_db
+        if excess_db > 0.3:
+            warn(f"{row.name} is {excess_db:.1f} dB worse off its look-angles; raise --look-angles")
+        elif row.scores["floor_gap_db"].value > 0.4:
+            warn(f"{row.name} may be in a local minimum; try --restarts 4")
+
+
+def _winner(rows: list[ScoreRow], case: Case) -> str:
+    """The design made for real error, or the row that beats it beyond the 95% intervals.
+
+    Empty if there is no such design, or if the scores cannot tell.
+    """
+    world, metric = case.world, case.world.report.metric
+    made = [x for x in rows if x.name == _MADE and x.pattern and x.pattern.objective != "hybrid"]
+    if not made or not (world.identifiable(case.pilots) or world.report.rivals):
+        return ""
+    scores = {x.name: x.scores[metric] for x in rows if x.estimator and "continuous" not in x.name}
+    if not scores:
+        return _MADE
+    if scores[_MADE].low == -math.inf:
+        return ""
+    best = min(scores, key=lambda name: scores[name].high)
+    return best if scores[best].high < scores[_MADE].low else _MADE
+
+
+def _beaten_by(winner: str) -> str:
+    method = f", or --method {winner}" if winner in (*SOLVERS, *BASELINES) else ""
+    return (
+        f"{winner} scores better than {_MADE} here, so no row is recommended; "
+        f"try a higher --max-steps or --restarts 4{method}"
+    )
+
+
+def _report(rows: list[ScoreRow], case: Case) -> None:
+    world, winner = case.world, _winner(rows, case)
+    columns = (*world.report.columns, "steps", "time")
+    console.print_scores(rows, columns, recommended=_MADE if winner == _MADE else "")
+    console.print_footnote(rows, world)
     if not world.identifiable(case.pilots):
-        yield (
+        warn(
             f"{case.pilots} pilot(s) on {world.surface.elements} elements cannot identify "
             f"{world.paths} path(s), whatever the hybrid bound says"
         )
-    yield from console.world_notes(world, rows[0].W)
+    console.note_world(world, rows[0].W)
     for row in rows:
-        if not (pattern := row.pattern):
-            continue
-        if pattern.policy:
-            later = case.pilots - pattern.opening
-            yield (
-                f"{row.name} chooses its last {later} pilots from the readings; "
-                "play it with irs_torch.Sounder"
-                if later
-                else f"adapting does not pay here, so {row.name} plays as the fixed design"
-            )
-        if pattern.stop == STATIONARY:
-            yield f"{row.name} did not move: its start is a stationary point; try another --init"
-        late = pattern.history[pattern.steps * 3 // 4 :]
-        if (
-            pattern.stop == STEP_CAP
-            and pattern.objective != "learned"
-            and late[-1] < 0.99 * late[0]
-        ):
-            yield f"{row.name} was still improving at the step cap; raise --max-steps"
-        if (
-            pattern.objective != "hybrid"
-            or "floor_gap_db" not in row.scores
-            or world.states
-            or world.groups
-        ):
-            continue
-        seen = 10 * math.log10(pattern.history[-1]) - world.snr_db
-        if (excess := row.scores["angle_bound_db"].value - seen) > 0.3:
-            yield f"{row.name} is {excess:.1f} dB worse off its look-angles; raise --look-angles"
-        elif pattern.stop != STATIONARY and row.scores["floor_gap_db"].value > 0.4:
-            yield f"{row.name} may be in a local minimum; try --restarts 4"
+        if row.pattern:
+            _note_run(row, row.pattern, case)
+    if winner not in ("", _MADE):
+        warn(_beaten_by(winner))
 
 
-def _contest(rows: list[ScoreRow], case: Case) -> tuple[ScoreRow | None, ScoreRow | None]:
-    """The design made for real error, and any row that beats it beyond the 95% intervals."""
-    world, metric = case.world, case.world.report.metric
-    made = [r for r in rows if r.pattern and r.name == "lbfgs" and r.pattern.objective != "hybrid"]
-    if not made or not (world.identifiable(case.pilots) or world.report.rivals):
-        return None, None
-    rivals = [r for r in rows if r.estimator and "continuous" not in r.name]
-    if not rivals:
-        return made[0], None
-    best = min(rivals, key=lambda r: r.scores[metric].high)
-    low = made[0].scores[metric].low
-    if low == -math.inf:
-        return None, None
-    return made[0], best if best.scores[metric].high < low else None
-
-
-def _recommended(rows: list[ScoreRow], case: Case) -> str:
-    made, winner = _contest(rows, case)
-    return made.name if made and not winner else ""
-
-
-def _beaten(rows: list[ScoreRow], case: Case) -> Iterator[str]:
-    made, winner = _contest(rows, case)
-    if made and winner:
-        is_method = winner.name in (*SOLVERS, *BASELINES)
-        yield (
-            f"{winner.name} scores better than {made.name} here, so no row is recommended; "
-            "try a higher --max-steps or --restarts 4" + f", or --method {winner.name}" * is_method
-        )
-
-
-def _figures(rows: list[ScoreRow], curve: list[ScoreRow], case: Case) -> dict[str, bytes]:
+def _files(rows: list[ScoreRow], curve: list[ScoreRow], case: Case) -> dict[str, bytes]:
     from irs_torch.plots.design import (
         comparison_figure,
         convergence_figure,
@@ -118,12 +116,13 @@ def _figures(rows: list[ScoreRow], curve: list[ScoreRow], case: Case) -> dict[st
     if rays := world.prior.rays():
         shown = [row for row in rows if " " not in row.name]
         figures["coverage.png"] = coverage_figure(shown, world, rays)
-    points = [(row.W.shape[1], row) for row in curve]
-    if points and world.cell:
-        figures["pilots.png"] = rates_figure(points, world.cell.goal, "pilots")
-    elif points:
-        figures["pilots.png"] = pilots_figure(points)
-    files = {name: render(figure) for name, figure in figures.items()}
+    files = {"results.csv": csv_bytes([row.flat() for row in rows])}
+    if points := [(row.W.shape[1], row) for row in curve]:
+        figures["pilots.png"] = (
+            rates_figure(points, world.cell.goal, "pilots") if world.cell else pilots_figure(points)
+        )
+        files["pilots.csv"] = csv_bytes([{"pilots": k} | row.flat() for k, row in points])
+    files |= {name: render(figure) for name, figure in figures.items()}
     if case.restarts > 1 and (losses := convergence_rows(rows)):
         figure = convergence_figure(losses)
         data = csv_bytes(losses), render(figure, dpi=200), render(figure, "pdf")
@@ -131,11 +130,9 @@ def _figures(rows: list[ScoreRow], curve: list[ScoreRow], case: Case) -> dict[st
     return files
 
 
-def run(args: argparse.Namespace) -> int:
+def run(args: argparse.Namespace) -> None:
     case = resolve(arguments.given(args))
-    world = case.world
-    scored = for_scoring(case)
-    report = world.report
+    world, scored = case.world, for_scoring(case)
     names = [f"{method}.pt" for method in case.method]
     out = args.out or Path("checkpoints", console.folder_name(case, case.record))
     folder = OutputFolder(out, case.record, [*names, *_FILES, *_CONVERGENCE], args.force)
@@ -149,31 +146,17 @@ def run(args: argparse.Namespace) -> int:
         with_paper = all(x.pattern.objective != "hybrid" for x in entries if x.pattern)
         others = [n for n in reference_names(scored, with_paper) if n not in case.method]
         rows = scored_rows(entries + reference_entries(scored, others), scored, progress)
-        patterns = [to_save(row, case, progress=progress) for row in rows if row.pattern]
-        rivals = rival_rows(scored, progress)
-        curve = against_pilots(rows, scored, progress) if report.curve and rows[0].trials else []
-    rows += rivals
-    files = {"results.csv": csv_bytes([row.flat() for row in rows])}
-    files |= _figures(rows, curve, case)
-    if curve:
-        files["pilots.csv"] = csv_bytes([{"pilots": row.W.shape[1]} | row.flat() for row in curve])
+        patterns = {f"{x.name}.pt": to_save(x, case, progress=progress) for x in rows if x.pattern}
+        has_curve = world.report.curve and rows[0].trials
+        curve = against_pilots(rows, scored, progress) if has_curve else []
+        rows += rival_rows(scored, progress)
+    files = _files(rows, curve, case)
 
     print(console.heading(world, case.pilots), end="\n\n")
-    columns = (*report.columns, "steps", "time")
-    print(console.score_table(rows, columns, _recommended(rows, scored)), end="\n\n")
-    print(console.footnote(rows, scored.world))
+    _report(rows, scored)
     if scored.world.held_out and (examples := world.prior.examples()):
         print(f"The saved pattern and estimator are fitted to all {examples} {world.prior.noun}.")
-    for note in (*_notes(rows, scored), *_beaten(rows, scored)):
-        print(f"Note: {note}.")
-
     if not args.force:
-        for name, pattern in zip(names, patterns, strict=True):
-            check_replaceable(pattern, folder.path / name)
-    folder.claim()
-    for name, pattern in zip(names, patterns, strict=True):
-        save(pattern, folder.path / name, overwrite=True)
-    for name, data in files.items():
-        folder.write(name, data)
-    print(f"Saved in {folder.path}: {', '.join([*names, *files])}")
-    return 0
+        for name, pattern in patterns.items():
+            check_replaceable(pattern, out / name)
+    console.save(folder, {**patterns, **files})

@@ -2,32 +2,31 @@
 
 import argparse
 import math
-from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from irs_torch.cli import beams, captures, console
-from irs_torch.cli.diagnose import blind_spots
-from irs_torch.estimators.trust import POOR_DB
+from irs_torch.cli import beams, captures, console, diagnose
+from irs_torch.cli.diagnose import LISTED, SHOWN
 from irs_torch.experiments.beamforming import beamform
 from irs_torch.experiments.estimation import estimate_in, readings_of
 from irs_torch.experiments.result import FIGURES, PER_CELL, Estimate, source_of, user_by_user
 from irs_torch.experiments.setup import Setup
-from irs_torch.io.export import export, hop_beside, npz_bytes, writer_for
+from irs_torch.io.export import export, hop_beside, writer_for
 from irs_torch.io.files import check_writable, write
 from irs_torch.io.opensourceris import board_lines, is_board
 from irs_torch.lab.log.replay import replayed
 from irs_torch.optim.beamforming.search import Beams
 from irs_torch.pattern import Pattern, playing
-from irs_torch.utils import limits, terminal
-from irs_torch.utils.errors import InputError
+from irs_torch.utils import terminal
 from irs_torch.utils.tensors import power
 from irs_torch.utils.terminal import ProgressLine
 
-_DECIMALS = {"distance m": 2, "bs angle": 4, "delay": 4}
-_SHOWN, _DRAWN, _LISTED = 5, 3, 12
+_DRAWN = 3
 _UNITS = {"db": "dB", "power": "power"}
 
 
@@ -35,32 +34,35 @@ def _listed(values: Tensor, decimals: int) -> str:
     return ", ".join(f"{x:.{decimals}f}" for x in values.reshape(-1))
 
 
+def _polar(gain: Tensor) -> list[str]:
+    """Over shared axes, a gain is shown by its RMS."""
+    if gain.ndim:
+        return [f"{power(gain).mean().sqrt():.4g}", "-"]
+    return [f"{gain.abs():.4g}", f"{gain.angle().rad2deg():z.1f}" if gain.is_complex() else "-"]
+
+
 def _paths_table(found: Estimate) -> str:
-    places = {"azimuth deg": found.azimuth_deg, "elevation deg": found.elevation_deg}
-    places |= {"distance m": found.distance_m, "bs angle": found.bs_angles}
-    places |= (
-        {"delay ns": 1e9 * found.delays_s} if found.delays_s.numel() else {"delay": found.delays}
-    )
-    places = {k: x for k, x in places.items() if x.numel()}
-    direct, gains = found.direct, found.gains
-    if direct.ndim > 1:
-        # Over shared axes, a gain is shown by its RMS.
-        direct = power(direct).flatten(1).mean(1).sqrt()
-        gains = power(gains).flatten(1, -2).mean(1).sqrt()
-    rows = [
-        ["measurement", "path", "angle psi", "gain", "phase deg", *places, "explained", "trusted"]
+    # What else may be known of a path, with its decimals.
+    more = [
+        ("azimuth deg", found.azimuth_deg, 1),
+        ("elevation deg", found.elevation_deg, 1),
+        ("distance m", found.distance_m, 2),
+        ("bs angle", found.bs_angles, 4),
+        ("delay ns", 1e9 * found.delays_s, 1)
+        if found.delays_s.numel()
+        else ("delay", found.delays, 4),
     ]
-    for row in range(min(_SHOWN, len(found.direct))):
-        verdict = [f"{found.explained[row]:.3f}", "yes" if found.trusted[row] else "NO"]
-        entries = [("direct", "-", direct[row], ["-"] * len(places) + verdict)]
-        for path in range(min(_LISTED, int(found.paths[row]))):
-            angle = _listed(found.angles[row, path], 4)
-            place = [_listed(x[row, path], _DECIMALS.get(k, 1)) for k, x in places.items()]
-            entries.append((str(path + 1), angle, gains[row, path], [*place, "", ""]))
-        for name, angle, gain, rest in entries:
-            size = f"{gain.abs():.4g}"
-            phase = f"{gain.angle().rad2deg():z.1f}" if gain.is_complex() else "-"
-            rows.append([str(row), name, angle, size, phase, *rest])
+    known = {title: (x, decimals) for title, x, decimals in more if x.numel()}
+    rows = [
+        ["measurement", "path", "angle psi", "gain", "phase deg", *known, "explained", "trusted"]
+    ]
+    for i, direct in enumerate(found.direct[:SHOWN]):
+        verdict = f"{found.explained[i]:.3f}", "yes" if found.trusted[i] else "NO"
+        rows.append([str(i), "direct", "-", *_polar(direct), *["-"] * len(known), *verdict])
+        for path in range(min(LISTED, int(found.paths[i]))):
+            cells = [_listed(found.angles[i, path], 4), *_polar(found.gains[i, ..., path])]
+            cells += [_listed(x[i, path], decimals) for x, decimals in known.values()]
+            rows.append([str(i), str(path + 1), *cells, "", ""])
     return terminal.table(rows)
 
 
@@ -68,49 +70,36 @@ def _setting_table(found: Estimate, readings: Tensor, is_null: bool) -> str:
     """The gain is the setting's expected power over the readings' mean in watts, outliers aside."""
     read = readings.abs().square().masked_fill(found.outliers, math.nan).flatten(1).nanmean(1)
     gains = (source_of(found).posterior.power_db - 10 * read.log10()).nan_to_num(0, 0, 0)
-    expected = [f"expected {x} dB" for x in ("gain", "loss", "error")]
-    rows = [["measurement", *expected[:2], "scatter %", "outliers", expected[2]]]
-    for row in range(min(_SHOWN, len(readings))):
-        cells = f"{gains[row]:z.1f}", f"{found.loss_db[row]:.2f}", f"{100 * found.scatter[row]:.0f}"
-        outliers, error = int(found.outliers[row].sum()), found.error_db[row]
-        rows.append([str(row), *cells, str(outliers), f"{error:z.1f}"])
+    columns = {
+        "measurement": map(str, range(len(readings))),
+        "expected gain dB": (f"{x:z.1f}" for x in gains),
+        "expected loss dB": (f"{x:.2f}" for x in found.loss_db),
+        "scatter %": (f"{100 * x:.0f}" for x in found.scatter),
+        "outliers": (f"{x.sum()}" for x in found.outliers),
+        "expected error dB": (f"{x:z.1f}" for x in found.error_db),
+    }
+    rows = [list(columns), *islice(zip(*columns.values(), strict=True), SHOWN)]
     loss = "above the meter's noise" if is_null else "below the best that there is"
     about = f"Gain: the best setting over the mean reading. Loss: {loss}."
     return f"{terminal.table(rows)}\n{about} Error: the channel's NMSE."
 
 
-def _set_aside(found: Estimate) -> Iterator[str]:
-    for row, outliers in enumerate(found.outliers[:_SHOWN]):
-        if pilots := outliers.nonzero()[:, -1].unique().tolist():
-            listed = ", ".join(map(str, pilots[:_LISTED])) + ", ..." * (len(pilots) > _LISTED)
-            yield f"measurement {row} has outliers, set aside, at pilot(s) {listed}, counted from 0"
-
-
-def _notes(setup: Setup, readings: Tensor, found: Estimate) -> Iterator[str]:
-    world = setup.world
-    lost = int(readings.isnan().sum())
-    floored = int(world.receiver.likelihood.is_floored(readings).sum())
-    if lost or floored:
-        yield f"{lost} reading(s) count as lost, and {floored} as at or below a floor"
-    if clipped := int(world.receiver.likelihood.is_clipped(readings).sum()):
-        yield (
-            f"{clipped} reading(s) lie at the meter's ceiling, and count as lower bounds; "
-            "if it does not clip, give a --ceiling above them all"
+def _report(setup: Setup, readings: Tensor, found: Estimate, is_null: bool) -> None:
+    print(_paths_table(found))
+    if is_null:
+        print(
+            "The goal is a null, so the setting is the lowest; --log-goal gain gives the highest."
         )
-    yield from _set_aside(found)
-    yield from console.world_notes(world, setup.pattern.W)
-    yield from blind_spots(setup, found)
-    if callable(setup.settings.estimator):
-        yield "your estimator's unknowns cannot be counted, so go by explained, not by trusted"
-        return
-    is_poor = ~found.trusted & (found.error_db > POOR_DB if found.error_db.numel() else False)
-    if chance := int((~found.trusted & ~is_poor).sum()):
-        yield f"{chance} of {len(found.trusted)} fit(s) are no better than chance could do"
-    if missed := int(is_poor.sum()):
-        yield (
-            f"{missed} of {len(found.trusted)} fit(s) may have missed most of the channel, by "
-            "their own expected error, and are not trusted; more pilots would show more of it"
+    if "users" in setup.axes:
+        print(
+            "Each user is a measurement. One setting serves them all, and the loss is its goal's."
         )
+    if found.loss_db.numel():
+        print(_setting_table(found, readings, is_null))
+    diagnose.note_readings(setup, readings, found)
+    console.note_world(setup.world, setup.pattern.W)
+    diagnose.note_unseen(setup, found)
+    diagnose.note_trust(setup, found)
 
 
 def _figure(y: Tensor, found: Estimate, units: str | None) -> bytes:
@@ -148,48 +137,52 @@ def _arrays(found: Estimate, best: Pattern, is_table: bool) -> dict[str, Tensor]
     return {k: x for k, x in arrays.items() if x.numel() or k in ("angles", "gains")}
 
 
-def _hop_line(found: Estimate, path: Path) -> str:
-    errors = _listed(found.hop_error_db[:_SHOWN], 1)
-    return f"The hop, with an expected error of {errors} dB, is for --hop {path}"
+def _frequencies(given: list[float], setup: Setup, y: Tensor) -> Any:
+    """Those of --frequencies-ghz. Two stand for the first and the last."""
+    axes = setup.world.link.axes
+    if len(given) == 2 and "subcarriers" in axes:
+        return np.linspace(given[0], given[1], y.shape[1 + axes.index("subcarriers")])
+    return given
 
 
-def run(args: argparse.Namespace) -> int:
-    source = captures.source(args)
+def run(args: argparse.Namespace) -> None:
+    source = Path(args.measurements or args.pattern)
     out = args.out or source.parent / f"{source.stem}_estimate.npz"
-    to_bytes = writer_for(out)
+    is_table = out.suffix.lower() == ".csv"
+    # Refuse a name or a place before the work.
+    writer_for(out)
     for path in filter(None, (out, args.setting)):
         check_writable(path)
     setup, y, frequencies_ghz, request = captures.read(args)
-    world = setup.world
+    if args.frequencies_ghz:
+        frequencies_ghz = _frequencies(args.frequencies_ghz, setup, y)
+    world, request = setup.world, request._replace(goal=args.log_goal or request.goal)
     asked = beams.request(args, setup, tuple(y.shape))
-    if args.log_goal and args.measurements:
-        raise InputError("--log-goal is for a log; drop it, or give that one file")
     with ProgressLine() as progress, torch.no_grad():
-        found, name = estimate_in(setup, y, frequencies_ghz, progress=progress)
+        cells, name = estimate_in(setup, y, frequencies_ghz, progress=progress)
         readings = readings_of(y, setup)
-        request = request._replace(goal=args.log_goal or request.goal)
-        is_null, is_joint = request.goal == "null", "users" in setup.axes
         if setup.axes or request.goal != "gain":
-            found = replayed(setup, readings, found, request)
-        shared = beamform(found, **asked) if asked else None
-    cells, found = found, user_by_user(found)
+            cells = replayed(setup, readings, cells, request)
+        shared = beamform(cells, **asked) if asked else None
+    found, counted = user_by_user(cells), f"{len(y)} measurement(s)"
     if world.link.shares_hop:
+        counted = f"{y.shape[1]} user(s) in each of {len(y)} cell(s)"
         y, readings = y.flatten(0, 1), readings.flatten(0, 1)
-    best, is_table = playing(world, found.reflection), out.suffix.lower() == ".csv"
-    arrays = _arrays(cells, best, is_table)
-    write(out, to_bytes({k: x.cpu().numpy() for k, x in arrays.items()}), overwrite=args.force)
-    hop_path = hop_beside(out) if is_table else out
+        shared = shared and Beams(*(x[0] for x in vars(shared).values()))
+
+    best = playing(world, found.reflection)
+    files = {out: _arrays(cells, best, is_table)}
     has_hop = bool(cells.hop.numel() and (world.link.shares_hop or args.bs_paths))
     if has_hop and is_table:
-        hop = {k: getattr(cells, k).cpu().numpy() for k in PER_CELL}
-        write(hop_path, npz_bytes(hop), overwrite=args.force)
+        files[hop_beside(out)] = {k: getattr(cells, k) for k in PER_CELL}
     if shared:
-        if world.link.shares_hop:
-            shared = Beams(*(x[0] for x in vars(shared).values()))
-        best, path = playing(world, shared.reflection[None]), beams.path_beside(out)
-        write(path, beams.file_bytes(path, shared, best), overwrite=args.force)
-    elif is_joint:
+        best = playing(world, shared.reflection[None])
+        files[out.with_stem(f"{out.stem}_beams")] = beams.arrays(shared, best, is_table)
+    elif "users" in setup.axes:
         best = playing(world, found.reflection[:1])
+    for path, arrays in files.items():
+        data = writer_for(path)({k: x.cpu().numpy() for k, x in arrays.items()})
+        write(path, data, overwrite=args.force)
     figure = out.with_name(f"{out.name}.png")
     write(figure, _figure(y, found, setup.settings.units), overwrite=True)
     if args.setting:
@@ -197,41 +190,17 @@ def run(args: argparse.Namespace) -> int:
         export(best, args.setting, format=args.format or by_ending, overwrite=args.force)
 
     print(f"{world.surface} elements, angles in {world.sector}")
-    counted = f"{len(y)} measurement(s)"
-    if world.link.shares_hop:
-        counted += ", {1} user(s) in each of {0} cell(s)".format(*cells.paths.shape)
-    print(f"{counted}, {name} estimator" + f"; the first {_SHOWN}:" * (len(y) > _SHOWN))
-    print(_paths_table(found))
-    if is_null:
-        print(
-            "The goal is a null, so the setting is the lowest; --log-goal gain gives the highest."
-        )
-    if is_joint:
-        print(
-            "Each user is a measurement. One setting serves them all, and the loss is its goal's."
-        )
-    if found.loss_db.numel():
-        print(_setting_table(found, readings, is_null))
-    for note in _notes(setup, readings, found):
-        print(f"Note: {note}.")
+    print(f"{counted}, {name} estimator" + (f"; the first {SHOWN}:" if len(y) > SHOWN else ""))
+    _report(setup, readings, found, request.goal == "null")
     if shared:
-        print(beams.table(shared, asked))
-    elif (
-        1 < len(y) == cells.paths.shape[-1] <= limits.USERS
-        and world.link.names == ("antennas",)
-        and world.receiver.combines(world.link)
-    ):
-        print(f"To serve all {len(y)} as users, with one setting and a precoder, add --power-db.")
-    if (indices := best.state_indices) is not None and is_board(world.surface, world.states):
+        beams.print_table(shared, asked)
+    if best.state_indices is not None and is_board(world.surface, world.states):
         print(f"The board's command for {'all' if shared else 'measurement 0'}:")
-        print(board_lines(indices[:, :1].numpy(), world.surface), end="")
-    print(f"Saved in {out}: {', '.join(arrays)}")
+        print(board_lines(best.state_indices[:, :1].numpy(), world.surface), end="")
+    for path, arrays in files.items():
+        print(f"Saved in {path}: {', '.join(arrays)}")
     if has_hop:
-        print(_hop_line(cells, hop_path))
-    if shared:
-        print(f"Saved in {path}: {', '.join(vars(shared))}")
-    print(
-        f"Readings, predictions and a map: {figure}"
-        + f"; best setting: {args.setting}" * bool(args.setting)
-    )
-    return 0
+        errors, path = _listed(cells.hop_error_db[:SHOWN], 1), hop_beside(out) if is_table else out
+        print(f"The hop, with an expected error of {errors} dB, is for --hop {path}")
+    setting = f"; best setting: {args.setting}" if args.setting else ""
+    print(f"Readings, predictions and a map: {figure}{setting}")

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from irs_torch.channels.scenario import RATES
+from irs_torch.channels.scenario import RATES, Scenario
 from irs_torch.cli import arguments, console
 from irs_torch.config.board import load_with
 from irs_torch.config.case import Case, resolve
-from irs_torch.config.inherit import check_surface, for_scores
+from irs_torch.config.inherit import for_scores
 from irs_torch.experiments.table import (
     Entry,
     for_scoring,
@@ -35,14 +35,21 @@ _SNR_OFFSETS = (-15, -7.5, 7.5, 15)
 _CURVE_TRIALS = 200
 
 
-def _check_alike(patterns: dict[str, Pattern], case: Case) -> None:
+def _entries(patterns: dict[str, Pattern], case: Case) -> Iterator[Entry]:
+    """The patterns, the fixed form of each one that adapts, and the baselines."""
     for name, pattern in patterns.items():
-        check_surface(name, pattern, case.world.surface)
+        entry = given_entry(name, pattern, case)
         if pattern.W.shape[1] != case.pilots:
             raise InputError(
                 f"{name} has {pattern.W.shape[1]} pilots, not {case.pilots}; "
                 "evaluate one size at a time"
             )
+        yield entry
+        if policy := pattern.policy:
+            fixed = pattern.W if policy.fixed is None else policy.fixed
+            yield Entry(f"{name} fixed", fixed, entry.world)
+    for name in reference_names(case, with_paper=not case.world.prior.report.bounds):
+        yield Entry(name, reference(name, case), case.world)
 
 
 def _other_snrs(
@@ -62,13 +69,28 @@ def _other_snrs(
         yield from ((snr, row) for row in scored_cases(cases, labelled(progress, f"{snr:g} dB")))
 
 
-def run(args: argparse.Namespace) -> int:
+def _report(rows: list[ScoreRow], references: list[ScoreRow], world: Scenario) -> None:
+    """The ``references`` steer or serve without pilots, and so have no error of the channel."""
+    has_bounds = world.prior.report.bounds
+    if world.cell or "loss_db" in rows[0].scores:
+        console.print_scores(rows + references, RATES if world.cell else _STEERING)
+    errors = [name for name in _ERRORS if not (world.cell and name in RATES)]
+    console.print_scores(rows, errors if has_bounds else ["estimator", *errors])
+    if has_bounds:
+        console.print_scores(rows, _BOUNDS[:1] if world.report.rivals and references else _BOUNDS)
+    console.print_footnote(rows, world)
+    console.note_world(world, rows[0].W)
+
+
+def run(args: argparse.Namespace) -> None:
+    from irs_torch.plots.scores import rates_figure, snr_figure
+    from irs_torch.plots.style import render
+
     given = arguments.given(args)
     paths = list(dict.fromkeys(args.files))
     unique = len({Path(path).name for path in paths}) == len(paths)
     patterns = {Path(path).name if unique else path: load_with(path, given) for path in paths}
     case = resolve(for_scores(next(iter(patterns.values())), given))
-    _check_alike(patterns, case)
     if case.trials == 0:
         raise InputError("evaluate measures the real error; give at least 1 trial")
     record = case.record | {"patterns": {name: digest(p.W) for name, p in patterns.items()}}
@@ -76,44 +98,21 @@ def run(args: argparse.Namespace) -> int:
     folder = OutputFolder(out, record, ("results.csv", "snr.csv", "snr.png"), args.force)
 
     scored = for_scoring(case)
-    bounds = scored.world.prior.report.bounds
-    entries = []
-    for name, pattern in patterns.items():
-        entries.append(entry := given_entry(name, pattern, scored))
-        if policy := pattern.policy:
-            fixed = pattern.W if policy.fixed is None else policy.fixed
-            entries.append(Entry(f"{name} fixed", fixed, entry.world))
-    for name in reference_names(scored, with_paper=not bounds):
-        entries.append(Entry(name, reference(name, scored), scored.world))
+    entries, world = list(_entries(patterns, scored)), scored.world
     with ProgressLine() as progress:
         rows = scored_rows(entries, scored, progress)
-        curve = [(scored.world.snr_db - scored.world.gain_db, row) for row in rows]
+        curve = [(world.snr_db - world.gain_db, row) for row in rows]
         curve += _other_snrs(entries, rows, scored, progress)
-        rivals = rival_rows(scored, progress)
+        references = rival_rows(scored, progress)
     curve.sort(key=lambda point: point[0])
 
     print(console.heading(case.world, case.pilots), end="\n\n")
-    if scored.world.cell:
-        print(console.score_table(rows + rivals, RATES), end="\n\n")
-    elif "loss_db" in rows[0].scores:
-        print(console.score_table(rows + rivals, _STEERING), end="\n\n")
-    errors = [name for name in _ERRORS if not (scored.world.cell and name in RATES)]
-    print(console.score_table(rows, ["estimator"] * (not bounds) + errors), end="\n\n")
-    if bounds:
-        shown = _BOUNDS[:1] if scored.world.report.rivals and rivals else _BOUNDS
-        print(console.score_table(rows, shown), end="\n\n")
-    print(console.footnote(rows, scored.world))
-    for note in console.world_notes(scored.world, rows[0].W):
-        print(f"Note: {note}.")
-
-    from irs_torch.plots.scores import rates_figure, snr_figure
-    from irs_torch.plots.style import render
-
-    folder.claim()
-    folder.write("results.csv", csv_bytes([row.flat() for row in rows + rivals]))
-    folder.write("snr.csv", csv_bytes([{"snr_db": snr} | row.flat() for snr, row in curve]))
-    cell = scored.world.cell
+    _report(rows, references, world)
+    cell = world.cell
     figure = rates_figure(curve, cell.goal, "snr_db") if cell else snr_figure(curve, patterns)
-    folder.write("snr.png", render(figure))
-    print(f"Saved in {folder.path}: results.csv, snr.csv, snr.png")
-    return 0
+    files = {
+        "results.csv": csv_bytes([row.flat() for row in rows + references]),
+        "snr.csv": csv_bytes([{"snr_db": snr} | row.flat() for snr, row in curve]),
+        "snr.png": render(figure),
+    }
+    console.save(folder, files)

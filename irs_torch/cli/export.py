@@ -14,7 +14,7 @@ from irs_torch.physics.surface import as_surface
 from irs_torch.utils.errors import InputError
 
 
-def run(args: argparse.Namespace) -> int:
+def run(args: argparse.Namespace) -> None:
     given = arguments.given(args)
     for_board = args.format == "opensourceris"
     if given.frequency_ghz and not given.states:
@@ -31,4 +31,3 @@ def run(args: argparse.Namespace) -> int:
     print(f"Saved {args.target}: {pattern.surface} elements, {pattern.W.shape[1]} pilots")
     if for_board and pattern.settings and pattern.surface.spacing == (0.5, 0.5):
         print("Note: designed for half-wave spacing; --preset opensourceris gives the board's.")
-    return 0

@@ -9,7 +9,7 @@ from irs_torch.utils import terminal
 from irs_torch.utils.terminal import ProgressLine
 
 
-def run(args: argparse.Namespace) -> int:
+def run(args: argparse.Namespace) -> None:
     from irs_torch.experiments.paper import FIGURES, claims, table_one
     from irs_torch.plots.panels import panel_figure
     from irs_torch.plots.style import render
@@ -38,4 +38,3 @@ def run(args: argparse.Namespace) -> int:
         cells = [[f"{x:.2f}" if isinstance(x, float) else str(x) for x in r.values()] for r in rows]
         print(terminal.table([list(rows[0]), *cells]), end="\n\n")
     print(f"Saved in {folder.path}: table1.csv, claims.csv, and each figure as CSV, PNG and PDF")
-    return 0

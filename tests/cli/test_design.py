@@ -10,7 +10,6 @@ import torch
 import irs_torch
 from irs_torch.cli import design as design_command
 from irs_torch.cli import main
-from irs_torch.scores import ScoreRow
 
 QUICK = "design --trials 8 --max-steps 5"
 
@@ -171,8 +170,6 @@ def test_a_design_that_is_beaten_says_by_what(capsys):
 
 
 @pytest.mark.parametrize("winner", ["paper-pgm", "lbfgs rounded", "greedy flips"])
-def test_only_a_method_is_suggested_as_one(monkeypatch, winner):
-    rows = [ScoreRow(name, torch.empty(0), {}) for name in ("lbfgs", winner)]
-    monkeypatch.setattr(design_command, "_contest", lambda *_: rows)
-    (note,) = design_command._beaten(rows, None)
+def test_only_a_method_is_suggested_as_one(winner):
+    note = design_command._beaten_by(winner)
     assert winner in note and "--method" not in note

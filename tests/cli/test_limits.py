@@ -15,7 +15,9 @@ from irs_torch.optim.run import Run
 @pytest.fixture
 def no_work(monkeypatch):
     monkeypatch.setattr(Run, "__init__", lambda *_: pytest.fail("a solver was started"))
-    monkeypatch.setattr("irs_torch.cli.captures.read", lambda _: pytest.fail("a file was read"))
+    monkeypatch.setattr(
+        "irs_torch.cli.captures.read_pair", lambda _: pytest.fail("a file was read")
+    )
 
 
 @pytest.mark.parametrize(

@@ -65,7 +65,7 @@ def readings(generator):
 
 def test_estimate_offers_one_setting_for_a_file_of_users(run, peer, readings):
     line = "estimate p.pt y.npy --axes users antennas pilots --paths 1"
-    assert "add --power-db" in run(line) and not Path("y_estimate_beams.npz").exists()
+    assert "One setting" not in run(line) and not Path("y_estimate_beams.npz").exists()
     printed = run(f"{line} --power-db 0 --goal min_rate --avoid 2 --setting all.npy")
     assert "2 (avoided)" in printed and "for the lowest rate" in printed
     saved = np.load("y_estimate_beams.npz")

@@ -177,7 +177,7 @@ def test_blocks_cannot_tell_an_angle_from_its_aliases(run):
     rows = (f"{joined(x.repeat(4), '')},{z:.4f}" for x, z in zip(blocks, field, strict=True))
     printed = run(f"estimate {written('a.csv', 'setting,y', rows)} --paths 1")
     note = next(x for x in printed.splitlines() if "blocks of 4 columns" in x)
-    assert all(x in note for x in ("0.100", "0.600", "-0.400", "-0.900"))
+    assert "differ by 0.500" in note
 
 
 def test_a_sheet_whose_readings_are_missing_does_not_pass_off_its_pilot_numbers():
