@@ -68,7 +68,7 @@ def _normalised(found: BoardFit, told: States) -> tuple[Tensor, Tensor]:
 def _ambiguities(found: BoardFit) -> Iterator[str]:
     """A mirror image is judged by the readings alone, and any other wiring by its prior too."""
     own = found.trial.guess
-    close = sorted((x for x in found.rivals if x[1] > -DEPARTURE), key=lambda x: -x[1])
+    close = sorted((x for x in found.alternatives if x[1] > -DEPARTURE), key=lambda x: -x[1])
     images = dict(zip(own.arrangement.mirrors(), _MIRRORS, strict=False))
     if names := [images[x] for x in images if any(x == guess.arrangement for guess, _ in close)]:
         settings = " and ".join(dict.fromkeys(x for _, x in names))
@@ -152,7 +152,7 @@ def _response(
         *(f"Left open: {x}" for x in _left_open(found, deviations)),
         *(f"In doubt: {x}" for x in doubts),
     ]
-    board = states, trial.guess.arrangement.wiring(), factors(trial)
+    board = states, trial.guess.arrangement.wiring().clone(), factors(trial)
     response = Response(*board, elements=trial.known.surface, notes=notes, feed=trial.guess.feed)
     return response, deviations
 

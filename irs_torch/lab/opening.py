@@ -38,14 +38,20 @@ def _is_shipped(world: Scenario) -> bool:
     return is_plain and world.surface == BOARD and world.sector == everywhere
 
 
-def _designed(world: Scenario, known: Problem) -> Tensor:
-    """Random sums of beams into the users' range, refined for the channel objective."""
-    generator, waves, hardware = stream(0, "opening"), known.assumed.waves, known.physics.hardware
+def sums_of_beams(known: Problem, generator: torch.Generator) -> Tensor:
+    """Settings (pilots, elements), each a random sum of beams into the users' range."""
+    waves = known.assumed.waves
     params = waves.box.sample((FIRST_FIT, _BEAMS), generator)
     gains = torch.randn(FIRST_FIT, _BEAMS, dtype=COMPLEX, generator=generator)
-    beams = known.physics.physical(waves.synthesise(params, gains).to(world.device))
-    W = aligned(beams, hardware).mH.resolve_conj()
-    if waves.surface.elements > _MOST_ELEMENTS or not world.most_paths(FIRST_FIT):
+    beams = known.physics.physical(waves.synthesise(params, gains).to(known.W))
+    return aligned(beams, known.physics.hardware)
+
+
+def _designed(world: Scenario, known: Problem) -> Tensor:
+    """Those sums, refined for the channel objective."""
+    generator, hardware = stream(0, "opening"), known.physics.hardware
+    W = sums_of_beams(known, generator).mH.resolve_conj()
+    if world.surface.elements > _MOST_ELEMENTS or not world.most_paths(FIRST_FIT):
         return W
     states = hardware.states or States.uniform(3, hardware.beta)
     tuning = Tuning(FIRST_FIT, None, 0, 0, sparing=True)

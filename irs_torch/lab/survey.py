@@ -15,7 +15,7 @@ from torch import Tensor
 from irs_torch.estimators.interface import Problem
 from irs_torch.experiments.setup import Setup
 from irs_torch.lab.bench import Bench, Read, Row, Send, Spent, key_of
-from irs_torch.lab.opening import opening
+from irs_torch.lab.opening import sums_of_beams
 from irs_torch.lab.run import BenchRun
 from irs_torch.lab.setup import live_problem
 from irs_torch.optim.reflection import Gain, aligned
@@ -67,9 +67,10 @@ class Survey(BenchRun):
             send, read, setup, whole("readings", readings, FEWEST, limits.SURVEY_READINGS)
         )
         self._seed, self._states, self._told = setup.settings.seed, setup.world.states, 0
-        self._known, binary = live_problem(setup), replace(setup.world, states=States.uniform(1))
-        signs = opening(binary, self._known.with_physics(hardware=binary.hardware))
-        self._bits = binary.hardware.command(signs)
+        self._known = live_problem(setup)
+        binary = replace(setup.world.hardware, states=States.uniform(1))
+        signs = sums_of_beams(self._known.with_physics(hardware=binary), stream(0, "opening"))
+        self._bits = binary.command(signs)
         values, count = self._states.values, len(self._states.values)
         pairs = (0, count // 2), (count // 4, 3 * count // 4), (0, count - 1)
         self._pairs = list(dict.fromkeys(States((values[i], values[j])) for i, j in pairs))

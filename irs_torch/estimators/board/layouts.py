@@ -67,6 +67,7 @@ class Layout(NamedTuple):
             upright = tiles_of(self._scan(*self.shape), self.tile)
         return torch.stack([TURNS[name](upright).flatten(1) for name in self.turns], 1)
 
+    @lru_cache(maxsize=256)  # noqa: B019
     def elements(self) -> Tensor:
         """(positions, a tile's elements)."""
         return tiles_of(torch.arange(math.prod(self.shape)).view(self.shape), self.tile).flatten(1)
@@ -94,6 +95,7 @@ class Arrangement(NamedTuple):
     def upright(cls, layout: Layout) -> "Arrangement":
         return cls(layout, (0,) * layout.tiles, tuple(range(layout.tiles)))
 
+    @lru_cache(maxsize=4096)  # noqa: B019
     def wiring(self) -> Tensor:
         places = self.layout.places()[range(self.layout.tiles), self.turns].flatten()
         return self.layout.elements()[list(self.positions)].flatten()[places.argsort()]

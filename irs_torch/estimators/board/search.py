@@ -28,7 +28,7 @@ from irs_torch.utils.tensors import SINGLE
 from irs_torch.utils.terminal import Progress, silent
 
 # The starts that get a trial, the wirings that do in each round, and the most rounds.
-_STARTS, _RIVALS, _ROUNDS = 2, 5, 4
+_STARTS, _PROPOSALS, _ROUNDS = 2, 5, 4
 # A proposal gets a trial if its log odds are within this of the best one's.
 _WINDOW = 15.0
 # Up to this share of the elements, another wiring is a small change.
@@ -42,11 +42,11 @@ _FLIPS = (-1, 1), (1, -1), (-1, -1)
 
 
 class BoardFit(NamedTuple):
-    """The best trial, the deviation of each of its states, and its rivals with their log odds."""
+    """The best trial, its states' deviations, and other guesses with their log odds."""
 
     trial: Trial
     deviations: Tensor
-    rivals: list[tuple[Guess, float]]
+    alternatives: list[tuple[Guess, float]]
 
 
 class BoardSearch:
@@ -146,9 +146,14 @@ class BoardSearch:
         """Other wirings that score near the best, under a plane wave and under a feed."""
         now, found = trial.guess.arrangement, []
         # Once a feed has shown, its curvature has settled the conjugate too.
-        for channel, image in self._images(trial)[: 1 if trial.guess.feed else 2]:
-            feeds = [self._feed(channel, [now, *self._plain])] + [None] * (not trial.guess.feed)
-            for feed in dict.fromkeys(feeds):
+        for index, (channel, image) in enumerate(self._images(trial)[: 1 + (not trial.guess.feed)]):
+            feeds = {self._feed(channel, [now, *self._plain])}
+            if not trial.guess.feed:
+                feeds.add(None)
+            if index and self._is_symmetric:
+                # A plane wave's conjugate is another plane wave, so that has been scored.
+                feeds.discard(None)
+            for feed in sorted(feeds, key=bool, reverse=True):
                 lit = self._phases(guess := image._replace(feed=feed))
                 each = (
                     self._matcher(channel, lit, now)
@@ -161,7 +166,7 @@ class BoardSearch:
         guesses = self._near_best(trial, close)
         # A feed for the present wiring is tried first.
         guesses.sort(key=lambda x: not (x.feed and x.arrangement == now))
-        return [x for x in guesses[:_RIVALS] if not self._is_ruled_out(x, trial)]
+        return [x for x in guesses[:_PROPOSALS] if not self._is_ruled_out(x, trial)]
 
     def _is_ruled_out(self, other: Guess, trial: Trial) -> bool:
         """A change of a few elements leaves the paths as they are, and needs no fit of its own."""
@@ -236,7 +241,7 @@ class BoardSearch:
     def _resumed(self, trial: Trial, guess: Guess | None = None) -> Trial:
         return self._sounding.tried(guess or trial.guess, trial, searches=False)
 
-    def _rival(self, guess: Guess, best: Trial) -> Trial:
+    def _alternative(self, guess: Guess, best: Trial) -> Trial:
         """A close one gets a second fit, as the best one has had."""
         trial = self._sounding.tried(guess)
         return trial if trial.evidence < best.evidence - 3 * _WINDOW else self._again(trial)
@@ -274,7 +279,7 @@ class BoardSearch:
             best = self.settled(best, 3) if len(best.guess.states) > 2 else self._again(best)
             others: list[tuple[Guess, float]] = []
             for guess in self.proposals(best):
-                if self._merit(trial := self._rival(guess, best)) > self._merit(best):
+                if self._merit(trial := self._alternative(guess, best)) > self._merit(best):
                     best, others = trial, []
                     break
                 others.append((guess, trial.evidence))
@@ -288,11 +293,11 @@ class BoardSearch:
         if own.feed and (feed := self._feed(best.by_place(), [own.arrangement])):
             best = max(best, self._resumed(best, own._replace(feed=feed)), key=self._merit)
         seen = {_key(x) for x, _ in others}
-        trials = [self._rival(x, best) for x in self._mirrored(best) if _key(x) not in seen]
+        trials = [self._alternative(x, best) for x in self._mirrored(best) if _key(x) not in seen]
         # A wiring is named only if it beats the plain one under the feed that suits that.
         trials += [self._with_feed(best, plain)] if own.arrangement != plain else []
         # Evidence grows as a fit is carried on, so others are held against one as fresh as theirs.
-        fresh = self._rival(best.guess, best) if trials or others else best
+        fresh = self._alternative(best.guess, best) if trials or others else best
         winner = max([fresh, *trials], key=self._merit)
         is_rewired = winner.guess.arrangement != own.arrangement
         if winner is not fresh and (not is_rewired or self._merit(winner) > self._merit(best)):
