@@ -5,6 +5,7 @@ import importlib
 import logging
 import math
 import numbers
+import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -16,6 +17,10 @@ _OWN_FRAMES = ("irs_torch.", "torch.")
 
 class InputError(ValueError):
     """Bad input. The message is one line that names the cause and the remedy."""
+
+    def __init__(self, message: str) -> None:
+        # A bad value may be an array, whose text runs over many lines.
+        super().__init__(re.sub(r"\n.*\n\s*|\n\s*", " ... ", message, flags=re.DOTALL))
 
 
 class InputWarning(UserWarning):

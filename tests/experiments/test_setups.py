@@ -57,6 +57,12 @@ def test_lmmse_warns_of_an_snr_that_the_readings_contradict(
             estimate(readings, W, 3, true_db, estimator="lmmse")
 
 
+def test_an_array_in_place_of_a_number_is_refused_in_one_line():
+    with pytest.raises(InputError, match="elements must be a whole number") as error:
+        irs_torch.sample_channels(baseline("random"), 2)
+    assert "\n" not in str(error.value) and len(str(error.value)) < 300
+
+
 def test_a_modulus_above_beta_is_warned_of():
     W, truth = baseline("random"), irs_torch.sample_channels(32, 2)
     y = observe(W, truth, snr_db=10)

@@ -48,11 +48,11 @@ class Quantiles:
         pool: Beam,
         count: int,
         told: int | None = None,
-        has_bins: bool = False,
+        hides_noise: bool = False,
     ) -> None:
         self.fits, self.kept, self._told = fits, self._kept(fits[0], pool, count), told
         link, self._bins = fits[0].atoms.link, None
-        if has_bins and link.angle_axes and fits[0].atoms.modes.shape:
+        if link.angle_axes and fits[0].atoms.modes.shape:
             self._bins = Bins.of(link, self.kept.best().first())
         every = [x for fit in fits for x in self._log_joints(fit)]
         logs, noises = (torch.cat([x[k] for x in every], 2) for k in (0, 1))
@@ -66,6 +66,12 @@ class Quantiles:
             modes, has_snr = fits[0].atoms.modes, fits[0].stated is not None
             is_loud = has_snr & (modes.ratios[self._columns[:, 1]] * modes.values.mean() > 1)
             self._logs += math.log(_UNSTATED) * ((self.kept.orders < told)[..., None] | is_loud)
+        self._hides_noise = hides_noise
+        if hides_noise:
+            # The bins' floor may be scatter, and taking it for noise can cost tens of dB. So they
+            # only weigh the paths.
+            plain = self._logs.masked_fill(self._columns[:, 0] % 2 == 1, -math.inf).log_softmax(2)
+            self._logs = (plain + self._logs.logsumexp(2, True)).nan_to_num(-math.inf)
         self.evidence = self._logs.logsumexp((1, 2))
         weights, order = self._logs.flatten(1).softmax(1).sort(descending=True, stable=True)
         turns = ((torch.arange(count).to(weights) + 0.5) / count).repeat(len(order), 1)
@@ -176,17 +182,19 @@ class Quantiles:
         rows, size = torch.arange(len(means)), (power(means).sum((2, 3)) + variances).mean(1)
         # With the noise left free, all rungs are alike, and would outvote rung 0 by their number.
         # Even odds are safe only where unread scatter would dominate the error anyway.
-        modes = self.fits[0].atoms.modes
-        is_even = self.fits[0].stated is None and len(modes.values) < modes.A.shape[1]
+        modes, is_stated = self.fits[0].atoms.modes, self.fits[0].stated is not None
+        is_even = not is_stated and len(modes.values) < modes.A.shape[1]
         votes = torch.where((self.quantiles.beam.state[..., :1] == 0) & is_even, 1 / CLEAN, 1)
         risks = (errors.log() + errors / size[:, None, None]) @ votes.to(errors)
         pick = risks[..., 0].nan_to_num(0).argmin(1)
         odds, kept = self._unseen
         hidden = means[0, 0].numel() * (odds * kept).sum(1) / (1 + odds.sum(1))
-        # Scatter that the noise hides may have any level, and its highest would rule a plain mean.
-        typical = positive(variances).log().mean(1).exp()
-        error = (distances[rows, pick].mean(1) + typical + hidden) / (size + hidden)
-        return channels[rows, pick], error, outside.mean(1) / size
+        # Scatter under a stated noise may have any level, and the highest would rule a plain mean.
+        typical = positive(variances).log().mean(1).exp() if is_stated else variances.mean(1)
+        error = distances[rows, pick].mean(1) + typical
+        # Nothing bounds a hidden noise but the residual, so the worst hypothesis counts.
+        error = errors[rows, pick].amax(1) if self._hides_noise else error
+        return channels[rows, pick], (error + hidden) / (size + hidden), outside.mean(1) / size
 
     def draws(self, count: int, generator: torch.Generator | None) -> Tensor:
         """Channels (T, count, rows, elements)."""

@@ -74,7 +74,7 @@ def with_checked_snr(known: Problem, y: Tensor) -> Problem:
     signal = float((V.conj() * (known.assumed.covariance().to(V) @ V)).sum().real) / y.shape[1]
     _, fitted = next(PathsAndScatter(single).fits(y[:: math.ceil(len(y) / _PROBES)]))
     shares = fitted.mixture.quantiles.beam.state[..., 1].clamp(max=0.99)
-    low, high = shares.quantile(shares.new_tensor([0.1, 0.9]), 1).quantile(0.6, 1).tolist()
+    low, high = shares.quantile(shares.new_tensor([0.1, 0.9]), 1).quantile(0.5, 1).tolist()
     stated, noise = known.noise / (known.noise + signal), max(signal * high / (1 - high), 1e-30)
     if low / _TOLERANCE < stated < high * _TOLERANCE:
         return known

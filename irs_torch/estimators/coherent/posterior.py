@@ -86,9 +86,7 @@ class CoherentPosterior(Inferred):
         pool = with_scatter(fit, known.assumed.paths, most, effort_of(known, fit))
         fits = [fit, *map(fit.under, model.shaped)]
         count = max(1, min(QUANTILES, _ENTRIES // (y.shape[1] * len(known.W))))
-        # The bins' floor would be taken for noise, which can cost tens of dB if it is scatter.
-        has_bins = not model.known.hides_noise
-        self.mixture = Quantiles(fits, pool, count, known.assumed.paths, has_bins)
+        self.mixture = Quantiles(fits, pool, count, known.assumed.paths, model.known.hides_noise)
         self.outliers, self.gain = torch.zeros_like(read.real).bool(), torch.ones_like(read[:, :1])
         self.log_prior = torch.zeros_like(self.scale)
 
