@@ -142,6 +142,22 @@ def test_scatter_at_few_delays_is_no_outlier_and_its_error_is_expected(generator
     assert abs(found.error_db.numpy() - errors).max() < 4
 
 
+def test_a_noise_that_no_pilot_shows_bounds_the_error_and_asks_for_the_snr(book):
+    W, y, h, _ = (case := book.Case("scatter alone", "dft", 30)).drawn(0, 5)
+    with pytest.warns(irs_torch.InputWarning, match="upper bound; give snr_db"):
+        assert error_db(case.estimate(y, W).channel, h[:, 0]) < -44
+    # Here what the paths leave really is noise.
+    assert abs(book.Case("three paths", "dft", 0).errors(0, is_told=False).bias) < 2
+
+
+def test_scatter_at_few_delays_is_not_taken_for_noise_under_a_dft(generator):
+    W, case = irs_torch.baseline("dft", "3x6", 19), {"subcarriers": 16, "scatter": 0.5}
+    truth = irs_torch.sample_channels("3x6", 3, generator=generator, **case)
+    y = irs_torch.observe(W, truth, snr_db=30, generator=generator)
+    found = estimate(y, W, elements="3x6", shared="subcarriers")
+    assert 10 * (found.channel - truth.channel).abs().square().mean().log10() < -30 - 12.8 + 1
+
+
 def test_a_drifting_phase_is_taken_out(book):
     case = book.Case("three paths", "random", 25)
     W, y, h, _ = case.drawn(3, 6)

@@ -314,4 +314,10 @@ class PathsAndScatter:
         parts = list(self.fits(y))
         first = parts[0][1].mixture
         check_noise(self.known, first.fits[0], first.best.beam.state[:, 0, 1], may_be_higher=False)
-        return Fit.placed((rows, x.summary()) for rows, x in parts)
+        found = Fit.placed((rows, x.summary()) for rows, x in parts)
+        if self.known.hides_noise and not found.is_trusted.all():
+            warn(
+                "with no pilot to spare, scatter cannot be told from noise, so error_db is only an "
+                "upper bound; give snr_db, or add a pilot"
+            )
+        return found
