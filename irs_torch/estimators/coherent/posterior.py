@@ -32,6 +32,7 @@ from irs_torch.physics.forward import Draws
 from irs_torch.physics.posterior import Gaussians
 from irs_torch.physics.propagation.scatter import ScatterModes, scatter_modes
 from irs_torch.utils import limits
+from irs_torch.utils.errors import warn
 from irs_torch.utils.tensors import COMPLEX, SINGLE, decibels, filled, positive, power, stream
 
 # Beside white scatter: the shares of one scattered hop, of two, and of the elements' own errors.
