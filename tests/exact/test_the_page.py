@@ -78,7 +78,8 @@ def hypothesis(y, W, s0, psi, rung, s):
     density = noise_integral((r.conj() @ inverse @ r).real, len(y) - c, s0) - len(y) * np.log(np.pi)
     logs = [np.linalg.slogdet(x)[1] for x in (inverse, s / v * gram, P)]
     share = min(1, rho * s * np.sum(abs(V) ** 2) / np.sum(abs(y) ** 2))
-    prior = 5 / 6 * 0.2 * share**0.2 * np.log(10**0.15) if rung else 1 / 6
+    of_rung = 0.2 * share**0.2 * np.log(10**0.15) if s0 else 1 / 73
+    prior = 5 / 6 * of_rung if rung else 1 / 6
     density += logs[0] + logs[1] + logs[2] / 2 - c * np.log(s) + np.log(prior)
     density += np.sum(np.log(2 * np.sqrt(2 * np.pi) / N) + m - 3 * np.log1p(m + abs(g) ** 2 / v))
     pull = (B.conj().T @ inverse @ r).real / np.sqrt(s * F.diagonal())

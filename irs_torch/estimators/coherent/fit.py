@@ -192,6 +192,9 @@ class PathLikelihood:
         modes, total = self.atoms.modes, positive(self.total / self.rows)[owner, None]
         powers = noises * modes.ratios[1 : 1 if self.is_clean else None] * modes.values.sum()
         each = (1 - CLEAN) * _DIFFUSE * RUNG_STEP * (powers / total).clamp(max=1) ** _DIFFUSE
+        if self.stated is None:
+            # Most rungs then have the same share, so their number would decide.
+            each = torch.full_like(each, (1 - CLEAN) / max(1, each.shape[1]))
         return pad(each, (1, 0), value=CLEAN).log()
 
     def projected(self, beam: Beam, whiten: Tensor, ridge: Tensor, steps: int) -> Projected:
