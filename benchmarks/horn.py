@@ -31,7 +31,7 @@ def wirings() -> None:
     rows = []
     for run, metres in enumerate(np.geomspace(0.3, 1.5, 20)):
         bits, is_serpentine = (1, 1, 2, 2, 1, 1, 4, 4)[run % 8], bool(run % 2)
-        bench = HornBench(16, metres, bits, 100 + run, is_serpentine)
+        bench = HornBench(16, metres, bits, 400 + run, is_serpentine)
         found = irs_torch.characterize(bench.send, bench.read, **bench.told)
         feed = next((x.split()[5] for x in found.notes if x.startswith("Feed")), "-")
         wiring = "serpentine" if is_serpentine else "plain"

@@ -322,7 +322,7 @@ class Solver(Group):
 
     method: list[str] | None = setting(str, checks.methods,
         f"one or more of {', '.join(names.SOLVERS)}, or a baseline's name to save it "
-        "(default: all three; lbfgs alone for any objective but hybrid)", words="+")
+        "(default: every solver; lbfgs alone for any objective but hybrid)", words="+")
     init: Any = setting(str, checks.source,
         f"the start: a pattern file, or one of {', '.join(names.BASELINES)}", default="random",
         metavar="NAME_OR_FILE")

@@ -24,7 +24,7 @@ from irs_torch.utils.errors import InputError, at_most, choice, real, warn, whol
 from irs_torch.utils.names import RATE_GOALS
 from irs_torch.utils.tensors import COMPLEX, REAL, Device, as_tensor
 
-# Channels and power may multiply to this much, which keeps every square within float64.
+# The most that a channel's entry times the root of the power may be, so that squares fit float64.
 _LARGEST = 1e60
 
 

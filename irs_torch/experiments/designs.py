@@ -18,6 +18,7 @@ from irs_torch.experiments.scores.simulate import default_estimator
 from irs_torch.optim.discrete import AnnealRun, DiscreteSearch
 from irs_torch.optim.loss import Composed, PatternLoss
 from irs_torch.optim.run import Driver, Result, best_of, drive
+from irs_torch.optim.solvers import SOLVERS
 from irs_torch.pattern import Pattern
 from irs_torch.physics.baselines import BASELINES
 from irs_torch.physics.hardware import States
@@ -34,7 +35,7 @@ _BATCH = 2**16
 def _best_run(task: Task, method: str, case: Case, driver: Driver, progress: Progress) -> Result:
     """Starts run as one batch where the solver and the loss gain by that, and else in turn."""
     generator, (elements, pilots) = stream(case.seed, "restarts"), task.start.shape
-    is_batched = task.loss.is_batched and method != "lbfgs"
+    is_batched = task.loss.is_batched and SOLVERS[method].takes_batches
     size, results = per_block(elements * pilots, _BATCH) if is_batched else 1, []
     for first in range(0, case.restarts, size):
         given = [] if first else [task.start[None]]

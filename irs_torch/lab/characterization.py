@@ -37,7 +37,7 @@ _PREDICTED, _SCATTERED = 0.7, 0.8
 _SAME = 1e-8
 # The dead elements and the other wirings that are named, and the log odds against one that is not.
 _NAMED, _OTHERS, _RARE = 8, 2, 2 * DEPARTURE
-# Each mirror image, and the setting that tells it.
+# Each mirror image of the wiring, and the option whose range tells it from the original.
 _MIRRORS = (
     ("left to right", "user_azimuth"),
     ("top to bottom", "user_elevation"),

@@ -236,7 +236,7 @@ def check(bench: Bench, settings: Tensor, known: Problem, is_resumed: bool) -> N
         raise InputError(
             "the surface changes the reading no more than the noise does; check that the board "
             "switches and that the meter is tuned to the link, in its range and not frozen; "
-            "or average more, or wait longer"
+            "or average more, wait longer, or allow more readings"
         ) from None
     except InputError:
         bench.mark_stale(bench.rows[first:])

@@ -69,6 +69,7 @@ class Run(nn.Module, ABC):
     """
 
     optimizer: torch.optim.Optimizer
+    takes_batches = True
 
     def __init__(self, loss: PatternLoss, start: Tensor, options: Options) -> None:
         super().__init__()

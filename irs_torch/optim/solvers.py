@@ -2,7 +2,6 @@
 Nocedal, Math. Program. 45, 1989), and Adam with a falling rate for noisy losses.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -79,6 +78,9 @@ class AdamRun(PhaseRun):
 
 
 class LbfgsRun(PhaseRun):
+    # Its line search would couple the starts.
+    takes_batches = False
+
     def __init__(self, loss: PatternLoss, start: Tensor, options: Options) -> None:
         super().__init__(loss, start, options)
         self.optimizer = torch.optim.LBFGS(
@@ -122,7 +124,7 @@ class TrainingRun(PhaseRun):
         return super().advance(optimizer)
 
 
-SOLVERS: dict[str, Callable[[PatternLoss, Tensor, Options], Run]] = {
+SOLVERS: dict[str, type[Run]] = {
     "pgm": PgmRun,
     "adam": AdamRun,
     "lbfgs": LbfgsRun,

@@ -53,7 +53,7 @@ class Product(NamedTuple):
     base: Gaussian | None
     users: list[Gaussian]
     bound: float
-    # Paths for the hop's first fit.
+    # The paths that start the first fit of the base station's hop.
     seeds: Beam | None = None
 
 

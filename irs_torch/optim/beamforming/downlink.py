@@ -150,7 +150,7 @@ def draws_of(found: Posterior, users: int, purpose: str) -> Sets:
     generator = stream(0, purpose)
     for slots in torch.arange(count).split(max(1, _BLOCK // point[0].numel())):
         drawn = in_sets(*found.draw(len(slots), generator), users)
-        # Measurements may share random numbers; shifting the slots decorrelates the users' errors.
+        # Users may share random numbers, so each one's draws are rotated by its index.
         for user in range(users):
             for every, part in zip((h, d), drawn, strict=True):
                 every[:, (slots + user) % count, user] = part[:, :, user]

@@ -114,7 +114,7 @@ class SphericalWaves(Waves):
         counts = tuple(max(few, math.ceil(per_beam * n * w / 2 - 1e-9)) for n, w, few in triples)
         if math.prod(counts) * self.surface.elements > limits.NEAR_FIELD_ENTRIES:
             raise InputError(
-                "this surface resolves too many places in the near field; "
+                "this surface resolves too many positions in the near field; "
                 "narrow the users' angles or distances"
             )
         return Grid.over(self.box, counts, 0.5)

@@ -244,7 +244,7 @@ def _floored(values: Tensor, units: str) -> Tensor:
     marker = lowest.remainder(_ROUND_DB) == 0 if units == "db" else lowest == 0
     repeats = at_lowest.sum(-1, keepdim=True) > 1
     others = (values > lowest).sum(-1, keepdim=True) > 1
-    # No instrument spans 100 dB between two settings of one surface.
+    # No instrument spans 100 dB, so a reading that far below the median counts as floored.
     absurd = values < values.nanmedian(-1, keepdim=True).values - 100 if units == "db" else False
     return (at_lowest & (marker | repeats) & others) | absurd
 
