@@ -80,14 +80,17 @@ def test_stated_clean_paths_are_not_passed_over_for_scatter():
     assert rows[0]["mean_nmse_db"] < rows[1]["mean_nmse_db"] + 0.5
 
 
+@pytest.mark.parametrize(("scatter", "snr_db"), [(1, 30), (1, None), (0, 30), (0, None)])
 @pytest.mark.parametrize("antennas", [1, 4])
-def test_a_path_near_broadside_under_on_off_pilots_is_not_taken_for_noise(book, antennas):
-    """Only their weakest mode reads it, where it is 27 dB above the stated noise."""
+def test_a_path_at_broadside_under_on_off_pilots_is_neither_noise_nor_an_outlier(
+    book, antennas, scatter, snr_db
+):
+    """Only the pilot with all elements off tells it from the direct path."""
     rng, case = np.random.default_rng(0), book.Case("Rice 0 dB", "on-off", 30, antennas=antennas)
-    W, h = book.pattern("on-off", 32, rng), 1 + normal(rng, 10, antennas, 32)
-    found = case.estimate(h @ W + 10**-1.5 * normal(rng, 10, antennas, 33), W, snr_db=30)
+    W, h = book.pattern("on-off", 32, rng), 1 + scatter * normal(rng, 10, antennas, 32)
+    found = case.estimate(h @ W + 10**-1.5 * normal(rng, 10, antennas, 33), W, snr_db=snr_db)
     # Least squares subtracts the first reading from each, which doubles the noise.
-    assert error_db(found.channel.view(h.shape), h) < -30 + 1.5
+    assert 10 * np.log10(np.mean(abs(found.channel.view(h.shape).numpy() - h) ** 2)) < -27 + 1.5
 
 
 def test_one_large_reading_under_a_dft_is_a_path_and_no_outlier(book):

@@ -117,9 +117,9 @@ def checked(
     numbers = is_read.sum((1, 2))
     single, gain = _outliers(*flat, numbers)
     whole, more = _outliers(squares.sum(1), odds.sum(1) + rare, is_read.sum(1), numbers)
-    outliers = single.view(y.shape).where((gain >= more)[..., None], whole[:, None])
-    outliers &= ~is_lost
-    drift, log_prior = 0 * y[:, 0], ((broad + rare) * outliers).sum((1, 2))
+    outliers = single.view(y.shape).where((gain >= more)[..., None], whole[:, None]) & ~is_lost
+    count = single.sum(1).where(gain[:, 0] >= more[:, 0], whole.sum(1))
+    drift, log_prior = 0 * y[:, 0], (broad * outliers).sum((1, 2)) + rare * count
     if y.shape[1] == 1 and len(cosines := drifts(time)):
         drift, occam = _drift(found, receiver, y - errors, z, cosines)
         is_whole = ~outliers.any((1, 2))

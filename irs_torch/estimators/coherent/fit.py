@@ -250,11 +250,6 @@ class PathLikelihood:
         log_joint = (log_joint + offset[:, None]).nan_to_num(-1e300, -1e300, -1e300)
         best = log_joint.argmax(1, keepdim=True)
         state = torch.cat([best, noises.gather(1, best).nan_to_num(1)], 1)
-        # Correct that scaling for weak paths, which the best rung's noise and scatter would hide.
-        rise = (modes.log_weights[rung] - modes.log_weights[best[:, 0]]) / len(modes.values)
-        rise = (rise + (state[:, 1] / noise).log())[:, None]
-        sunk = ((left + (1 - left) * (-rise).exp()).log() + (1 - left) * rise) @ numbers
-        log_joint, offset = log_joint - sunk.nan_to_num(0)[:, None], offset - sunk
         strengths = (strengths / unsure).nan_to_num(0).clamp(min=1e-100) * (beam.strengths > 0)
         found = Beam(owner, point.theta, strengths, state, log_joint.logsumexp(1))
         return Solution(

@@ -27,6 +27,7 @@ from irs_torch.estimators.coherent.paths import (
 from irs_torch.estimators.decisions import completed
 from irs_torch.estimators.interface import Fit, Inferred, Problem
 from irs_torch.estimators.rows import Repeats, as_rows, by_pilots
+from irs_torch.estimators.search import NEGLIGIBLE
 from irs_torch.estimators.trust import warn_of_no_scatter
 from irs_torch.physics.forward import Draws
 from irs_torch.physics.posterior import Gaussians
@@ -281,18 +282,22 @@ class PathsAndScatter:
     def fitted(self, y: Tensor) -> CoherentPosterior:
         """One measurement, without its faults."""
         read = as_rows(y)
-        found = self._filled(read, read)
+        found = as_read = self._filled(read, read)
         for _ in range(_REFITS):
             if not found.is_faulty:
                 break
-            outliers, gain, is_kept = found.outliers, found.gain, found.model.is_kept
+            outliers, gain = found.outliers.clone(), found.gain.clone()
+            is_kept = found.model.is_kept
             outliers[..., is_kept] |= found.checked.outliers
             gain[..., is_kept] *= 1 + found.checked.drift
             units = found.checked.outliers.sum() * 2 * found.scale.log()
             log_prior = found.log_prior + found.checked.log_prior - units
             found = self._filled(read, (read / gain).masked_fill(outliers, math.nan))
             found.outliers, found.gain, found.log_prior = outliers, gain, log_prior
-        return found
+        # A path that only one pilot reads looks like an outlier to the others, so the evidence of
+        # the two fits decides.
+        is_doubtful = found.outliers.any() and found.evidence < as_read.evidence + NEGLIGIBLE
+        return as_read if is_doubtful else found
 
     def fits(self, y: Tensor) -> Iterator[tuple[Tensor, CoherentPosterior]]:
         """Indices of measurements, and their posterior; a later one overrides an earlier one."""
