@@ -23,6 +23,8 @@ from irs_torch.utils.tensors import CACHED, SINGLE, positive, power, unravelled
 _PER_BEAM, _BINS = 3, 16
 # The most that a path may move over the band that is searched, in beamwidths.
 _SQUINT = 0.7
+# With squint, one in so many of the usual candidates is tried.
+_SPARED = 4
 # A path that is still to be found counts as noise, so the scan assumes that the noise has at most
 # this share of the readings' power.
 _HOPED_NOISE = 1e-4
@@ -55,6 +57,9 @@ class PathProblem(PathLikelihood):
         link, size = self.atoms.link, self.atoms.dictionary.grid.size
         size *= _BINS ** bool(link.angle_axes) * (beam.paths.shape[2] + link.size("snapshots"))
         size += _PER_BEAM ** len(link.angle_axes) * self.t[0].numel()
+        if len(link.ratios()) > 1 and not on_grid:
+            # Following a path across a squinted band costs more than refining it.
+            children = math.ceil(children / _SPARED)
         return beam.blockwise(partial(self._grown, children, on_grid), CACHED // size)
 
     def repeats(self, beam: Beam) -> Tensor:
