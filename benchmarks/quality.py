@@ -1,6 +1,6 @@
 """How good the designs are: real error and certificates at N=32, K=8, L=3, 5 dB, and one bit.
 
-Usage: python benchmarks/quality.py [SOLVERS_DIR | GRID_DIR PILOTS_DIR FIGURE.png]
+Usage: python benchmarks/quality.py [SOLVERS_DIR | GRID_DIR FIGURE.png [PILOTS_DIR]]
 
 The folders are those of the sweeps pgm_vs_adam, grid and pilots in train/sweeps, to summarise.
 """
@@ -118,9 +118,10 @@ def summarise_pilots(folder: str) -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 3:
-        summarise_grid(sys.argv[1], sys.argv[3])
-        summarise_pilots(sys.argv[2])
+    if len(sys.argv) > 2:
+        summarise_grid(*sys.argv[1:3])
+        for folder in sys.argv[3:]:
+            summarise_pilots(folder)
     elif len(sys.argv) > 1:
         solvers(sys.argv[1])
     else:
