@@ -106,10 +106,11 @@ class Problem:
 
     @property
     def hides_noise(self) -> bool:
-        """Whether any noise could as well be a part of the channel: no SNR is stated, and the
-        pilots are just enough for least squares.
+        """Whether any noise could as well be a part of the channel: no SNR is stated, the pilots
+        are just enough for least squares, and no hop ties the users or the antennas together.
         """
-        return not self.noise and self.receiver.free(self.W.shape[1]) == len(self.W)
+        is_unknown = not (self.noise or self.link.shares_hop or self.assumed.hop)
+        return is_unknown and self.receiver.free(self.W.shape[1]) == len(self.W)
 
     def learned(self) -> tuple[MixtureModel, float]:
         """The learned prior and the noise variance, or a refusal."""

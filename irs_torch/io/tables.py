@@ -97,7 +97,7 @@ def _separator(lines: list[str]) -> str:
 
     def found(line: str, mark: str) -> tuple[int, int]:
         cells = map(str.strip, _TIME.sub("T", re.sub(r'"[^"]*"', "0", line)).split(mark))
-        numbers = [x for x in cells if kind(x) == "number"]
+        numbers = [x for x in cells if kind(x) == "number" and not x.endswith(",")]
         # Under a wrong separator, the unsplit row would count as a list.
         numbers = [x for x in numbers if reading(x)[0] is not None or not re.search("[,;\t]", x)]
         return sum(map(str.isdigit, "".join(numbers))), len(numbers)

@@ -10,6 +10,7 @@ from irs_torch import InputError, load_site, save_site
 from irs_torch.io.arrays import opened
 from irs_torch.io.readings import read_measurements
 from irs_torch.io.states import load_states
+from irs_torch.io.tables import split_text
 
 STATES = "state,amplitude,phase_deg\n0,0.9,10.5\n1,0.55,-160.25\n"
 SITE = """link,user,power_db,phase_deg,azimuth_deg,elevation_deg
@@ -127,3 +128,8 @@ def test_doubtful_measurements_are_refused():
 def test_titles_that_look_like_pieces_of_numbers_are_titles():
     Path("h.csv").write_text("e0,e1,j2\n1+2j,3,4j\n5,6-1j,7\n")
     assert opened("h.csv").complex(()).tolist() == [[1 + 2j, 3, 4j], [5, 6 - 1j, 7]]
+
+
+def test_a_space_after_the_comma_does_not_split_a_cell_of_states():
+    rows, _, mark = split_text(Path("log.csv"), "setting, dbm\n1 0 1 1, -53.1\n0 0 1 0, -61.5\n")
+    assert mark == "," and rows[2] == ["1 0 1 1", "-53.1"]

@@ -75,7 +75,7 @@ def for_link(known: Problem) -> Estimator:
     if not (link.shares_hop or assumed.bs_paths):
         return OneUser(known)
     each = replace(known, assumed=replace(assumed, paths=None, bs_paths=None))
-    if known.hides_noise and not link.shares_hop:
+    if known.hides_noise:
         return OneUser(each)
     each = each.with_physics(link=replace(link, shares_hop=False, users=1))
     return BothHops(known, lambda y: OneUser(each)(y))
